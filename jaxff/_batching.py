@@ -1,0 +1,64 @@
+"""Evaluation in chunks of bounded memory, and arrays that are shared between compiled calls."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Tree = TypeVar("Tree")
+WORKSPACE = 2**19  # array entries that one chunk may hold: a few MB, which stays in cache
+
+
+def chunked(function: Callable[..., Any], *arrays: Any, cost: int) -> Any:
+    """Apply a row-wise `function` along the first axis; one row holds about `cost` entries while it is worked on."""
+    size = len(arrays[0])
+    rows = max(1, WORKSPACE // cost)
+    if size <= rows:
+        return function(*arrays)
+    count = math.ceil(size / rows)
+    rows = math.ceil(size / count)
+    evaluate = jax.checkpoint(function) if count > 64 else function  # so that gradients are bounded too
+
+    def step(out: Any, start: jax.Array) -> tuple[Any, None]:
+        part = evaluate(*(jax.lax.dynamic_slice_in_dim(array, start, rows) for array in arrays))
+        return jax.tree.map(lambda o, p: jax.lax.dynamic_update_slice_in_dim(o, p, start, 0), out, part), None
+
+    # The last chunk overlaps the one before, which avoids a padded copy of the result.
+    starts = np.minimum(np.arange(count) * rows, size - rows)
+    shapes = jax.eval_shape(evaluate, *(jax.ShapeDtypeStruct((rows, *a.shape[1:]), a.dtype) for a in arrays))
+    empty = jax.tree.map(lambda part: jnp.zeros((size, *part.shape[1:]), part.dtype), shapes)
+    return jax.lax.scan(step, empty, starts)[0]
+
+
+def elementwise(function: Callable[..., Any], *arrays: Any, cost: int) -> Any:
+    """`chunked` over the broadcast of `arrays`; `function` takes flat arrays and may append axes."""
+    shape = np.broadcast_shapes(*(np.shape(array) for array in arrays))
+    flat = chunked(function, *(jnp.broadcast_to(array, shape).ravel() for array in arrays), cost=cost)
+    return jax.tree.map(lambda part: part.reshape(shape + part.shape[1:]), flat)
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flags: jax.Array) -> jax.Array:
+    """`any` that also reduces over vmapped axes, so that a `cond` on it still runs one branch only."""
+    return jnp.any(flags)
+
+
+@anywhere.def_vmap
+def _anywhere_batched(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return anywhere(flags), False
+
+
+def on_device(tree: Tree) -> Tree:
+    """Turn NumPy tables into JAX arrays that are safe to cache, also while a trace is under way."""
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(jnp.asarray, tree)
+
+
+def bucket(size: float) -> int:
+    """Round up to 4, 5, 6 or 7 times a power of two, so that similar boxes share compiled code."""
+    size = max(1, math.ceil(size))
+    step = 2 ** max(0, size.bit_length() - 3)
+    return -(-size // step) * step

@@ -1,0 +1,103 @@
+"""Validation of arguments: errors for concrete values, NaN for traced ones."""
+
+import operator
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Momentum = tuple[int, int, int]
+MAX_MOMENTUM = 20
+
+
+def require_x64() -> None:
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise RuntimeError("jaxff needs JAX's 64-bit mode, which is off: jax.config.update('jax_enable_x64', True)")
+
+
+def traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def numbers(name: str, value: Any, *, allow_complex: bool = False) -> Any:
+    """Promote to 64 bits: a NumPy array of finite values if concrete, a JAX array if traced."""
+    require_x64()
+    is_traced = isinstance(value, jax.core.Tracer) or (isinstance(value, list | tuple) and traced(value))
+    try:
+        array: Any = jnp.asarray(value) if is_traced else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} = {value!r} is not an array of numbers") from error
+    if array.dtype.kind not in ("iufc" if allow_complex else "iuf"):
+        kind = "numbers" if allow_complex else "real numbers"
+        raise ValueError(f"{name} = {value!r}: give {kind}")
+    array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
+    if not is_traced:
+        refuse(name, array, ~np.isfinite(array), "is not finite: give finite numbers")
+    return array
+
+
+def refuse(name: str, value: Any, bad: Any, reason: str) -> None:
+    """Raise for the first element of `value` that is `bad`, unless either is traced."""
+    if not traced(value, bad) and np.any(bad):
+        value, bad = np.broadcast_arrays(value, bad)
+        raise ValueError(f"{name} = {value[bad].flat[0]:.12g} {reason}")
+
+
+def positive(name: str, value: Any) -> Any:
+    array = numbers(name, value)
+    refuse(name, array, array <= 0, "is not positive: give a positive, finite number")
+    return array
+
+
+def integer(name: str, value: Any, low: int, high: int) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = low - 1
+    if isinstance(value, bool) or not low <= number <= high:
+        raise ValueError(f"{name} = {value!r}: give a plain integer from {low} to {high} (static under jit)")
+    return number
+
+
+def momentum(name: str, value: Any) -> Momentum:
+    """Three integers d, with P = 2πd/L."""
+    if traced(value):
+        raise ValueError(f"{name} fixes array sizes and cannot be traced: pass a tuple, and mark it static under jit")
+    try:
+        array = np.asarray(value)
+        good = array.shape == (3,) and array.dtype.kind in "iuf" and bool(np.all(array == np.round(array)))
+    except ValueError:
+        good = False
+    if not good:
+        raise ValueError(f"{name} = {value!r}: give three integers, such as (0, 0, 1), with P = 2πd/L")
+    if np.abs(array).max() > MAX_MOMENTUM:
+        raise ValueError(f"{name} = {value!r} is past the limit: keep each component within ±{MAX_MOMENTUM}")
+    return int(array[0]), int(array[1]), int(array[2])
+
+
+def broadcast_shape(**arrays: Any) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*(np.shape(array) for array in arrays.values()))
+    except ValueError:
+        shapes = ", ".join(f"{name} has shape {np.shape(array)}" for name, array in arrays.items())
+        raise ValueError(f"{shapes}: these do not broadcast against each other") from None
+
+
+def room_for(what: str, entries: int) -> None:
+    """Refuse a complex result that would take more than a third of the machine's memory."""
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        memory = 16 * 2**30
+    if 16 * entries > memory / 3:
+        raise ValueError(
+            f"{what} would take {16 * entries / 2**30:.3g} GiB, past the limit of a third of this machine's memory "
+            f"({memory / 3 / 2**30:.3g} GiB): ask for fewer energies at a time, or a lower rank or lmax"
+        )
+
+
+def poison(ok: Any) -> jax.Array:
+    """1 where `ok`, else NaN. As a factor it spoils a result and its gradient; `where` would leave a gradient of 0."""
+    return jnp.where(ok, 1.0, jnp.nan)

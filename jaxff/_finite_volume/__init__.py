@@ -1,0 +1,1 @@
+"""The box and its geometric functions: zeta functions, F and G."""

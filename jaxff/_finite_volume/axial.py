@@ -1,0 +1,76 @@
+"""Sums of solid harmonics whose weights are symmetric around the total momentum.
+
+A boost along d leaves the transverse momentum alone, so the azimuthal factor (x + iy)^m is summed over each
+class of points once, in NumPy. Only the dependence on the momentum along d is left to evaluate.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._checks import Momentum
+from jaxff._finite_volume.lattice import orbits, padded
+from jaxff._geometry.harmonics import recurrence, rotation_matrix
+from jaxff._geometry.kinematics import axes_along
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Rings:
+    """Classes of lattice momenta with equal n² and n·d."""
+
+    d: Any
+    across: Any  # transverse momentum squared
+    along: Any
+    azimuthal: Any  # (orders, classes): the weighted sum of cos mφ (m ≥ 0) or sin |m|φ (m < 0), with its power of |n⊥|
+    to_lattice: Any  # ((lmax + 1) · orders, n): from the frame along d to real harmonics in the lattice's axes
+    orders: tuple[int, ...] = field(metadata={"static": True})  # the m whose sums do not vanish; 0 comes first
+    lmax: int = field(metadata={"static": True})
+
+    def sum(self, weight: jax.Array, z: jax.Array, r2: jax.Array) -> jax.Array:
+        """Σ weight · √(4π) r^l y_lm(r) for real harmonics, from arrays (energies, classes); shape (energies, n)."""
+        sums = legendre_sums(weight[:, None] * self.azimuthal[None], z, r2, self.orders, self.lmax)
+        return sums.reshape(len(sums), self.to_lattice.shape[0]) @ self.to_lattice
+
+    def symmetric(self, weight: jax.Array, z: jax.Array, r2: jax.Array) -> jax.Array:
+        """The same for nodes that stand for whole circles around d."""
+        sums = legendre_sums(weight[:, None], z, r2, (0,), self.lmax)[..., 0].real
+        return sums @ self.to_lattice[:: len(self.orders)]
+
+
+def legendre_sums(weight: jax.Array, z: jax.Array, r2: jax.Array, orders: tuple[int, ...], lmax: int) -> jax.Array:
+    """Σ weight · P_lm(z, r²) over the last axis; shape (energies, l, orders)."""
+    a, b, seed = (table[:, None, np.abs(orders), None] for table in recurrence(lmax))
+    before, current = jnp.zeros_like(weight), seed[0] * weight
+    sums = [current.sum(axis=-1)]
+    for l in range(1, lmax + 1):
+        before, current = current, a[l] * z[:, None] * current - b[l] * r2[:, None] * before + seed[l] * weight
+        sums.append(current.sum(axis=-1))
+    return jnp.stack(sums, axis=1)
+
+
+def rings(points: np.ndarray, weights: np.ndarray, d: Momentum, lmax: int) -> Rings:
+    axis = np.array(d if any(d) else (0, 0, 1))
+    axes = axes_along(axis)
+    keys, index = orbits(points, axis)
+    along = keys[:, 1] / np.linalg.norm(axis)
+    transverse = points @ (axes[0] + 1j * axes[1])
+
+    orders, columns, power = [0], [np.bincount(index, weights, len(keys))], weights + 0j
+    for m in range(1, lmax + 1):
+        power = power * -transverse
+        noise = 1e-11 * np.bincount(index, np.abs(power), len(keys))
+        for order, part in ((m, power.real), (-m, power.imag)):
+            column = np.sqrt(2) * np.bincount(index, part, len(keys))
+            if np.any(np.abs(column) > noise):
+                orders.append(order)
+                columns.append(np.where(np.abs(column) > noise, column, 0.0))
+
+    rotation = rotation_matrix(axes, lmax)
+    to_lattice = [rotation[l * l + l + m] if abs(m) <= l else 0 * rotation[0] for l in range(lmax + 1) for m in orders]
+    across = (keys[:, 0] * (axis @ axis) - keys[:, 1] ** 2) / (axis @ axis)
+    keys, azimuthal = padded(np.c_[across, along], np.stack(columns, axis=1))
+    return Rings(np.array(d, float), keys[:, 0], keys[:, 1], azimuthal.T, np.array(to_lattice), tuple(orders), lmax)

@@ -1,0 +1,179 @@
+"""The finite-volume function G of arXiv:1812.10504."""
+
+import math
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._batching import chunked, elementwise
+from jaxff._checks import Momentum, broadcast_shape, integer, momentum, room_for, traced
+from jaxff._finite_volume import moments
+from jaxff._finite_volume.box import Box, Design, Leaves, energies, unpack
+from jaxff._finite_volume.g_plan import Plan, plan
+from jaxff._finite_volume.leg import Leg, leg, per_wave
+from jaxff._geometry.kinematics import expand, trail
+from jaxff._geometry.quadrature import chebyshev, chebyshev_basis, gauss
+from jaxff._geometry.tensors import boosted_harmonics, contract, monomials, product_rows
+from jaxff.loops._assembly import energy_products
+from jaxff.loops._singular import singular_integrands, singular_scalar, weighted_sums
+
+MAX_DEGREE = 10
+_WIDEST_ROW = 4096
+
+
+def indices(lmax: Any, rank: Any) -> tuple[int, int]:
+    lmax, rank = integer("lmax", lmax, 0, MAX_DEGREE // 2), integer("rank", rank, 0, MAX_DEGREE)
+    if rank + 2 * lmax > MAX_DEGREE:
+        raise ValueError(f"rank = {rank} with lmax = {lmax} is past the limit rank + 2·lmax ≤ {MAX_DEGREE}: lower one")
+    return lmax, rank
+
+
+def g_function(
+    box: Box, e_f: Any, e_i: Any, d_f: Any, d_i: Any, *, lmax: int = 0, rank: int = 0, barrier: bool = True
+) -> jax.Array:
+    """G at pairs of c.m. energies, in the frames P = 2πd/L; shape broadcast(e_f, e_i) + (4,)*rank + (n, n).
+
+        G^(μ…ν)_(ℓf mf; ℓi mi) = [1/L³ Σ_k − ∫d³k/(2π)³] 𝒴_ℓf,mf(k*_f) k^μ…k^ν 𝒴*_ℓi,mi(k*_i) / (2ω_k2 A_f A_i)
+
+    Here A = (P − k)² − m1² + iε at k⁰ = ω_k2, 𝒴_ℓm = √(4π) Y_ℓm (k*/q*)^ℓ and n = (lmax + 1)². The unit is
+    mass^(rank−2). G is not finite on a free level, on the triangle singularity or, for ℓ > 0, at threshold.
+    `barrier=False` gives q*_f^ℓf G q*_i^ℓi, which stays finite at threshold.
+
+    Pass arrays of energies rather than vmapping over them: the work is then shared, and done in chunks of a few MB.
+
+    >>> round(float(g_function(Box(6, 1), 2.3, 2.5, (0, 0, 1), (0, 0, 0))[0, 0].real), 6)
+    0.006929
+    """
+    return _evaluate(box, e_f, e_i, d_f, d_i, lmax, rank, barrier, grid=False)
+
+
+def g_grid(
+    box: Box, e_f: Any, e_i: Any, d_f: Any, d_i: Any, *, lmax: int = 0, rank: int = 0, barrier: bool = True
+) -> jax.Array:
+    """`g_function` at every pair from two lists of energies; shape (len(e_f), len(e_i)) + (4,)*rank + (n, n)."""
+    return _evaluate(box, e_f, e_i, d_f, d_i, lmax, rank, barrier, grid=True)
+
+
+def _evaluate(
+    box: Box, e_f: Any, e_i: Any, d_f: Any, d_i: Any, lmax: int, rank: int, barrier: bool, *, grid: bool
+) -> jax.Array:
+    design, leaves = unpack(box)
+    key = (momentum("d_f", d_f), momentum("d_i", d_i), *indices(lmax, rank))
+    e_f, e_i = energies(design, "e_f", e_f), energies(design, "e_i", e_i)
+    if grid and (e_f.ndim != 1 or e_i.ndim != 1):
+        raise ValueError(f"e_f and e_i have shapes {e_f.shape} and {e_i.shape}: give two lists, or use g_function")
+    size = e_f.size * e_i.size if grid else math.prod(broadcast_shape(e_f=e_f, e_i=e_i))
+    room_for(f"G at {size} pairs of energies", size * 4**rank * (lmax + 1) ** 4)
+    tables = plan(design, *key)
+
+    # The far nodes are tabulated when that pays: for many energies, or for a concrete box, whose table is kept.
+    many, table = size >= 4 * tables.chebyshev, None
+    if traced(leaves):
+        table = _tabulate(leaves, tables) if many else None
+    elif many or tables.degree <= 4:
+        table = _kept_table(design, *key, float(leaves.L), float(leaves.m1), float(leaves.m2))
+    if grid and table is not None and 0 < e_i.size <= _WIDEST_ROW:
+        return _on_grid(leaves, tables, table, e_f, e_i, bool(barrier))
+    return _on_pairs(leaves, tables, table, e_f[:, None] if grid else e_f, e_i, bool(barrier))
+
+
+@lru_cache(maxsize=32)
+def _kept_table(design: Design, d_f: Momentum, d_i: Momentum, lmax: int, rank: int, *leaves: float) -> jax.Array:
+    with jax.core.eval_context():
+        return _tabulate(unpack(Box.tree_unflatten(design, leaves))[1], plan(design, d_f, d_i, lmax, rank))
+
+
+@jax.jit
+def _tabulate(box: Leaves, plan: Plan) -> jax.Array:
+    """Chebyshev coefficients (monomials, final, initial) of the far nodes' moments over the box's energy range."""
+    points, matrix = chebyshev(plan.chebyshev)
+    low, high = box.limits[:, 3]
+    e = low + (high - low) * (points + 1) / 2
+    values = moments.outer(plan.far, box.m2 / box.unit, leg(box, e, plan.d_f), leg(box, e, plan.d_i), plan.degree)
+    return jnp.einsum("af,mfi,bi->mab", matrix, values, matrix)
+
+
+def _basis(box: Leaves, plan: Plan, e: jax.Array) -> jax.Array:
+    low, high = box.limits[:, 3]
+    return chebyshev_basis((2 * e - (low + high)) / (high - low), plan.chebyshev)
+
+
+def _cost(plan: Plan) -> int:
+    """Array entries that one pair of energies holds after the sum over nodes."""
+    if plan.degree == 0:
+        return 4
+    tensors = 2 * product_rows(plan.lmax, plan.rank)[0].size + 4**plan.rank * (plan.lmax + 1) ** 4
+    return 8 * plan.feynman + 2 * plan.assembly.shape[1] + tensors
+
+
+@partial(jax.jit, static_argnames="barrier")
+def _on_pairs(box: Leaves, plan: Plan, table: jax.Array | None, e_f: Any, e_i: Any, barrier: bool) -> jax.Array:
+    m2 = box.m2 / box.unit
+
+    def evaluate(e_f: jax.Array, e_i: jax.Array) -> jax.Array:
+        legs = leg(box, e_f, plan.d_f), leg(box, e_i, plan.d_i)
+        total = moments.paired_lattice(plan.near, m2, legs, plan.degree)
+        if table is None:
+            total += moments.paired(plan.far, m2, legs, plan.degree)
+        else:
+            total += jnp.sum((table @ _basis(box, plan, e_i)) * _basis(box, plan, e_f)[None], axis=1)
+        return _finish(box, plan, total, *legs, box.guard(e_f), box.guard(e_i), barrier)
+
+    far = plan.far.size if table is None else plan.chebyshev * (2 + len(monomials(plan.degree)))
+    return elementwise(evaluate, e_f, e_i, cost=_cost(plan) + far + len(plan.near.keys))
+
+
+@partial(jax.jit, static_argnames="barrier")
+def _on_grid(box: Leaves, plan: Plan, table: jax.Array, e_f: Any, e_i: Any, barrier: bool) -> jax.Array:
+    initial = leg(box, e_i[None], plan.d_i)
+    columns = _basis(box, plan, e_i)
+
+    def evaluate(e_f: jax.Array) -> jax.Array:
+        legs = leg(box, e_f, plan.d_f), leg(box, e_i, plan.d_i)
+        (f, i), weights = moments.lattice_terms(plan.near, box.m2 / box.unit, legs, plan.degree)
+        left = jnp.concatenate([weights[:, None] / f[None], jnp.einsum("af,mab->mfb", _basis(box, plan, e_f), table)], 2)
+        total = left @ jnp.concatenate([1 / i.T, columns])
+        final = leg(box, e_f[:, None], plan.d_f)
+        return _finish(box, plan, total, final, initial, box.guard(e_f[:, None]), box.guard(e_i[None]), barrier)
+
+    return chunked(evaluate, e_f, cost=len(e_i) * _cost(plan) + len(table) * len(plan.near.keys))
+
+
+def _singular(box: Leaves, plan: Plan, final: Leg, initial: Leg) -> jax.Array:
+    """The moments of what the arc leaves out of the integral."""
+    difference = plan.d_f - plan.d_i
+    transfer = difference @ difference - (final.time - initial.time) ** 2
+    if plan.degree == 0:
+        omega = final.a / (2 * final.e) + initial.a / (2 * initial.e)
+        return singular_scalar(final.e, initial.e, omega, final.q + initial.q, transfer)[None]
+    tau, weights = gauss(2 * plan.feynman)
+    tau, weights = tau[tau > 0], np.tile(weights[tau > 0], 2)
+    masses = (box.m1 / box.unit) ** 2, (box.m2 / box.unit) ** 2
+    roots = 2 * final.e * final.q, 2 * initial.e * initial.q
+    transfer = transfer + 0j if plan.euclidean else transfer
+    values, factor = singular_integrands(final.e**2, initial.e**2, transfer, *masses, *roots, plan.degree, tau)
+    products = energy_products(weighted_sums(values, weights) * factor[None], final.time, initial.time, plan.degree)
+    return jax.lax.complex(*(jnp.tensordot(plan.assembly, part, 1) for part in (products.real, products.imag)))
+
+
+def _finish(
+    box: Leaves,
+    plan: Plan,
+    total: jax.Array,
+    final: Leg,
+    initial: Leg,
+    guard_f: jax.Array,
+    guard_i: jax.Array,
+    barrier: bool,
+) -> jax.Array:
+    """From the moments of the nodes to G, in the units of the box."""
+
+    def side(leg: Leg, factor: jax.Array, conjugate: bool) -> jax.Array:
+        scale = 1 / leg.barrier(plan.lmax) if barrier else expand(per_wave(box.unit, plan.lmax), factor.ndim + 1)
+        return boosted_harmonics(leg.p, plan.lmax, conjugate=conjugate) * (scale * trail(factor, 1))[..., None]
+
+    sides = side(final, guard_f * box.unit ** (plan.rank - 2), False), side(initial, guard_i, True)
+    return contract(total - _singular(box, plan, final, initial), *sides, plan.lmax, plan.rank)

@@ -1,0 +1,44 @@
+"""Integer momenta and their orbits."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxff._batching import bucket
+
+MAX_POINTS = 10_000_000
+
+
+def ball(radius: float, centre: Any = (0, 0, 0)) -> np.ndarray:
+    """All integer vectors within `radius` of `centre`."""
+    if 4.19 * radius**3 > MAX_POINTS:
+        raise ValueError(
+            f"this request needs {4.19 * radius**3:.2g} lattice momenta, past the limit of {MAX_POINTS:.0g}: "
+            "narrow the Box's e_min to e_max, or use a smaller L or d"
+        )
+    axes = [np.arange(int(np.floor(c - radius)), int(np.ceil(c + radius)) + 1) for c in centre]
+    x, y, z = ((axis - c) ** 2 for axis, c in zip(axes, centre, strict=True))
+    inside = np.nonzero(x[:, None, None] + y[:, None] <= radius**2 - z)
+    return np.stack([axis[index] for axis, index in zip(axes, inside, strict=True)], axis=1)
+
+
+def orbits(points: np.ndarray, *frames: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Rows (n², n·d, …) of the classes of points that share every denominator, and the class of each point."""
+    keys = np.stack([np.sum(points**2, axis=1), *(points @ np.array(d) for d in frames)], axis=1)
+    shifted = keys - keys.min(axis=0, initial=0)
+    flat = np.ravel_multi_index(tuple(shifted.T), tuple(shifted.max(axis=0, initial=0) + 1))
+    _, first, index = np.unique(flat, return_index=True, return_inverse=True)
+    return keys[first].astype(float), index
+
+
+def padded(keys: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fill up to a common size with weightless nodes that lie far from every pole."""
+    extra = bucket(max(len(keys), 4)) - len(keys)
+    filler = np.zeros((extra, keys.shape[1]))
+    filler[:, 0] = 1e5
+    return np.concatenate([keys, filler]), np.pad(weights, ((0, extra), (0, 0)))
+
+
+def free_energy(n2: Any, nd: Any, d2: Any, m1: Any, m2: Any) -> Any:
+    """E* of two free particles with momenta d − n and n, in units of 2π/L; NumPy or JAX."""
+    return (((m1**2 + (n2 - 2 * nd + d2)) ** 0.5 + (m2**2 + n2) ** 0.5) ** 2 - d2) ** 0.5

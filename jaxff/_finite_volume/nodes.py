@@ -1,0 +1,101 @@
+"""Nodes and weights for the windowed sum minus its integral. They do not depend on the energies.
+
+The lattice gives the sum. The integral is a set of shells outside the ball |k| < K₀, and the ball itself, taken
+along an arc in complex η (|k| = m2 sinh η) that passes clear of every pole. Units are 2π/L.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.sparse import csr_array
+
+from jaxff._batching import bucket
+from jaxff._checks import Momentum
+from jaxff._finite_volume.lattice import ball, orbits, padded
+from jaxff._finite_volume.resolution import Resolution
+from jaxff._geometry.kinematics import axes_along
+from jaxff._geometry.quadrature import gauss, sphere
+from jaxff._geometry.tensors import monomials, static_monomials
+
+MEASURE = 1 / (2 * (2 * np.pi) ** 3)
+MAX_ENTRIES = 10**8
+
+
+class Points(NamedTuple):
+    """Classes of points that share their denominators."""
+
+    keys: Any  # rows (n², n·d, …), one product for each frame
+    weights: Any  # rows of weighted sums over the class, of each spatial monomial or azimuthal harmonic
+
+
+class Radial(NamedTuple):
+    middle: Any
+    height: Any
+    t: Any
+    t_weights: Any
+    k: Any
+    k_weights: Any
+
+    def shells(self, m2: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """|k|, ω and the weight in −∫d³k/(2π)³2ω."""
+        omega = jnp.sqrt(self.k**2 + m2**2)
+        return self.k, omega, -4 * np.pi * MEASURE * self.k_weights * self.k**2 / omega
+
+    def arc(self, m2: Any, *, real: bool = False) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The same for the ball; sums over these nodes need their real part taken. `real` stays on the real axis."""
+        eta0 = jnp.arcsinh(self.middle / m2)
+        if real:
+            eta, slope = eta0 * self.t * (2 / np.pi), eta0 * (2 / np.pi)
+        else:
+            eta = eta0 * jnp.sin(self.t) + 1j * self.height * jnp.cos(self.t)
+            slope = eta0 * jnp.cos(self.t) - 1j * self.height * jnp.sin(self.t)
+        k = m2 * jnp.sinh(eta)
+        return k, m2 * jnp.cosh(eta), -4 * np.pi * MEASURE * self.t_weights * slope * k**2
+
+
+def radial_rule(resolution: Resolution) -> Radial:
+    t, w = gauss(2 * resolution.arc, -np.pi / 2, np.pi / 2)  # the integrand is even in t
+    window = resolution.window
+    return Radial(window.middle, resolution.height, t[t > 0], w[t > 0], *window.shells(resolution.shells))
+
+
+def lattice_points(resolution: Resolution, frames: Sequence[Momentum], degree: int) -> Points:
+    points = ball(resolution.window.outer)
+    keys, index = orbits(points, *frames)
+    if len(keys) * len(monomials(degree)) > MAX_ENTRIES:
+        raise ValueError(
+            f"{len(keys)} classes of momenta at rank + 2·lmax = {degree} are past the limit of {MAX_ENTRIES:.0g} table "
+            "entries: lower rank, lmax or the Box's e_max"
+        )
+    weights = np.zeros((len(keys), len(monomials(degree, 3))))
+    for part in np.array_split(np.arange(len(points)), 1 + len(points) // 20000):
+        classes = csr_array((np.ones(len(part)), (index[part], np.arange(len(part)))), shape=(len(keys), len(part)))
+        weights += classes @ static_monomials(points[part].astype(float), degree)
+    squares, shell = np.unique(keys[:, 0], return_inverse=True)
+    return Points(keys, weights * resolution.window(np.sqrt(squares))[shell, None])
+
+
+def directions(resolution: Resolution, frames: Sequence[Momentum], degree: int) -> Points:
+    """A rule on the sphere, with the directions merged that the symmetry of the frames makes equivalent."""
+    vectors = np.array(frames, float)
+    normal = np.cross(vectors[0], vectors[-1])
+    if normal.any():  # pairs of mirror images
+        half = resolution.degree // 4 + 1
+        points, weights = sphere(2 * half, resolution.degree + 1)
+        points, weights = (
+            np.stack([array[:half], array[: half - 1 : -1]], axis=2).reshape(-1, 2, *array.shape[2:])
+            for array in (points, weights)
+        )
+        points = points @ axes_along(normal)
+    else:  # rings around the common axis
+        points, weights = sphere(bucket(resolution.degree // 2 + 1), degree + 1)
+        points = points @ axes_along(vectors[np.argmax(np.abs(vectors).sum(axis=1))])
+    keys = np.c_[np.ones(len(points)), points[:, 0] @ vectors.T]
+    return Points(keys, np.einsum("cp,cpm->cm", weights, static_monomials(points, degree)))
+
+
+def select(points: Points, chosen: Any = slice(None)) -> Points:
+    return Points(*padded(points.keys[chosen], points.weights[chosen]))

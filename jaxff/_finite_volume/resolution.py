@@ -1,0 +1,141 @@
+"""How many nodes reach `tol`: estimates from the distance between each rule and the nearest singularity.
+
+All momenta are in units of 2π/L. *Digits* are natural logarithms of the accuracy that one term needs.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import i0e
+
+from jaxff._batching import bucket
+from jaxff._checks import Momentum
+from jaxff._finite_volume.box import Design
+from jaxff._geometry.kinematics import momentum_squared
+from jaxff._geometry.quadrature import Rule, convergence_rate, gauss, gauss_for_weight
+
+ROUNDING = 37.0  # digits of a double
+MAX_NODES = 600
+
+
+class Window(NamedTuple):
+    """H(|k|): 1 up to `inner`, then falling to 0 at `outer` as the integral of the Kaiser kernel I₀(β√(1−z²))."""
+
+    inner: float
+    beta: float
+
+    @property
+    def middle(self) -> float:
+        return self.inner + self.beta / (2 * np.pi)
+
+    @property
+    def outer(self) -> float:
+        return self.inner + self.beta / np.pi
+
+    def tail(self, k: np.ndarray) -> np.ndarray:
+        """|H − θ(middle − k)|."""
+        start = np.append(np.minimum(np.abs(k - self.middle) * 2 * np.pi / self.beta, 1.0), 0.0)[:, None]
+        x, w = gauss(48, 0.0, 1.0)
+        root = np.sqrt(1 - np.minimum(start + (1 - start) * x, 1.0) ** 2)
+        area = (1 - start[:, 0]) * ((i0e(self.beta * root) * np.exp(self.beta * (root - 1))) @ w)
+        return area[:-1] / (2 * area[-1])
+
+    def __call__(self, k: np.ndarray) -> np.ndarray:
+        return np.where(k < self.middle, 1 - self.tail(k), self.tail(k))
+
+    def shells(self, n: int) -> Rule:
+        """Radial nodes and weights for ∫dk [H − θ(middle − k)] f(k): a Gauss rule of that weight on either side."""
+        x, w = gauss(96, 0.0, self.outer - self.middle)
+        x, w = gauss_for_weight(x, w * self.tail(self.middle + x), n)
+        return np.r_[self.middle - x, self.middle + x], np.r_[-w, w]
+
+
+class Resolution(NamedTuple):
+    window: Window
+    shells: int  # radial nodes on either side of the window's middle
+    height: float  # of the arc η = η₀ sin t + i·height·cos t
+    arc: int  # nodes on it
+    degree: int  # of the rule on the sphere
+
+
+def count(what: str, n: float) -> int:
+    if not n <= MAX_NODES:
+        raise ValueError(
+            f"these kinematics need {n:.0f} {what}, past the limit of {MAX_NODES}: "
+            "raise the Box's e_min, or use a smaller d or a looser tol"
+        )
+    return bucket(n)
+
+
+def doppler(design: Design, d: Momentum) -> float:
+    """The largest γ(1 + β) of a frame."""
+    e, p = design.corners()[2].min(), math.hypot(*d)
+    return (math.hypot(e, p) + p) / e
+
+
+def resolve(design: Design, frames: tuple[Momentum, ...], rank: int, harmonics: int, order: int) -> Resolution:
+    """For a numerator with `rank` Lorentz indices and `harmonics` powers of k*, over poles of total `order`."""
+    m1, m2, e = (np.tile(value, len(frames)) for value in design.corners())
+    p = np.repeat([math.hypot(*d) for d in frames], len(e) // len(frames))
+    time, a = np.hypot(e, p), e**2 + m2**2 - m1**2
+    q = np.sqrt(np.maximum(momentum_squared(e, m1, m2), 0.0))
+    inner = float(np.max((time * q + p * np.hypot(q, m2)) / e)) + 0.5
+
+    # Far nodes outweigh the result by powers of the cutoff, and the rules must be that much better.
+    light = float(min(m1.min(), m2.min()))
+    boost = max(doppler(design, d) for d in frames)
+    degree = rank + harmonics
+    digits = base = 1.5 - math.log(design.tol) + 0.7 * max(0, order - 2)
+    for _ in range(3):
+        k = inner + 0.75 * digits / np.pi
+        growth = rank * math.log(math.hypot(k, m2.max()) / light) + max(0, 2 - order) * math.log(k / min(light, 1.0))
+        digits = min(ROUNDING, base + growth + harmonics * math.log(k * math.sqrt(boost) / min(light, 1.0)))
+    window = Window(inner, digits)
+    shells = bucket(0.22 * digits + 0.25 * degree + 1)
+
+    # Along the direction cos θ the poles lie at η = y ± arcosh(a/2m2W), W² = E² − P² cos² θ, and again at 2πi − η.
+    along = p * np.array([[-1.0], [-0.7], [0.0], [0.7], [1.0]])
+    spread = np.arccosh(a / (2 * m2 * np.sqrt(time**2 - along**2)) + 0j)
+    poles = np.arctanh(along / time) + np.stack([spread, -spread.conj()])
+    eta0 = np.arcsinh(window.middle / m2)
+    k_shell = window.shells(shells)[0][:, None]
+    t = np.linspace(0, np.pi / 2, 17)[:, None]
+
+    def sphere_degree(k: np.ndarray, omega: np.ndarray, weight: np.ndarray) -> float:
+        rate = convergence_rate((2 * time * omega - a) / (2 * np.maximum(p, 1e-30) * (k + 1e-30)))
+        return float(np.max((digits + np.log(weight + 1e-300)) / rate))
+
+    tail = window.tail(k_shell[:, 0])[:, None] * (k_shell / window.middle) ** degree
+    on_shells = sphere_degree(k_shell, np.hypot(k_shell, m2), tail)
+    options = []
+    for height in np.pi * 0.85 ** np.arange(16):
+        if np.any((poles.real / eta0) ** 2 + (poles.imag / height) ** 2 >= 1):
+            break
+        # Solve η₀ sin t + i·height·cos t = η for e^(it).
+        eta = np.concatenate([poles, 2j * np.pi + poles.conj()])
+        root = np.sqrt(eta**2 + (height**2 - eta0**2))
+        z = 1j * (height + eta0) / np.concatenate([eta + root, eta - root])
+        rate = convergence_rate(-1j * np.log(z) * 2 / np.pi).min()
+        arc = (digits + 2 * order) / (4 * rate) + 1 + 0.15 * (degree + 2) * max(height, eta0.max())
+        eta = eta0 * np.sin(t) + 1j * height * np.cos(t)
+        k = m2 * np.sinh(eta)
+        on_arc = sphere_degree(k, m2 * np.cosh(eta), np.abs(k / window.middle) ** 2)
+        options.append((arc * 2 + 2 * shells, max(on_arc, on_shells) + degree + 1, height, arc))
+    if not options:
+        raise ValueError(f"e_min = {design.e_min:g} is too close to |m1 − m2| for this frame: raise the Box's e_min")
+    _, sphere, height, arc = min(options, key=lambda option: option[0] * option[1] ** len(frames))
+    return Resolution(window, shells, float(height), count("radial nodes", arc), count("angular nodes", sphere))
+
+
+def feynman_nodes(design: Design, d_f: Momentum, d_i: Momentum, degree: int) -> int:
+    """Half the nodes of the singular part. Its integrand has poles at P_x² = 0, outside 0 ≤ x ≤ 1."""
+    e = design.corners()[2]
+    e_f, e_i = np.meshgrid(*[np.linspace(e.min(), e.max(), 9)] * 2)
+    p_f, p_i = np.array(d_f), np.array(d_i)
+    product = np.sqrt((e_f**2 + p_f @ p_f) * (e_i**2 + p_i @ p_i)) - p_f @ p_i
+    ratio = np.minimum(e_f, e_i) ** 2 / (product + np.sqrt(np.abs(product**2 - (e_f * e_i) ** 2)))
+    distance = float(np.min(ratio / np.maximum(1 - ratio, 1e-3)))
+    # Close to the triangle singularity the path is long, u ≈ 10, and the poles are near its ends.
+    rate = float(convergence_rate(1 + math.log1p(2 * distance) / 10))
+    return count("Feynman nodes", (1.5 * degree - math.log(design.tol)) / (4 * rate))

@@ -1,0 +1,121 @@
+"""The functions Z⁽ⁿ⁾_JM of arXiv:1812.10504, with the cutoff removed."""
+
+import math
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._batching import bucket, elementwise, on_device
+from jaxff._checks import Momentum, integer, momentum, poison, room_for
+from jaxff._finite_volume.axial import Rings, rings
+from jaxff._finite_volume.box import Box, Design, Leaves, energies, unpack
+from jaxff._finite_volume.lattice import ball
+from jaxff._finite_volume.leg import Leg, leg
+from jaxff._finite_volume.nodes import MEASURE, Radial, radial_rule
+from jaxff._finite_volume.resolution import resolve
+from jaxff._finite_volume.zeta import MAX_WAVE
+from jaxff._geometry.harmonics import to_real
+from jaxff._geometry.quadrature import gauss
+from jaxff.loops._bubble import inverse
+
+MAX_ORDER = 6
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Z:
+    rings: Rings
+    radial: Radial
+    cosines: Any
+    weights: Any
+    order: int = field(metadata={"static": True})
+
+    @property
+    def cost(self) -> int:
+        nodes = len(self.cosines) * (len(self.radial.k) + 3 * len(self.radial.t))
+        return (self.rings.azimuthal.size + nodes) * (1 + min(self.rings.lmax, 2))
+
+    def __call__(self, box: Leaves, state: Leg) -> jax.Array:
+        """Z⁽ⁿ⁾_JM for real harmonics, less its term in an odd power of x; shape (energies, n)."""
+        m2, n = box.m2 / box.unit, self.order
+        gamma, speed = (state.time / state.e)[:, None], (jnp.sqrt(state.d @ state.d) / state.e)[:, None]
+        x2, pole = state.q2[:, None], jnp.abs(state.a / (2 * state.e))[:, None]
+
+        def starred(omega: jax.Array, along: jax.Array, across: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+            z = gamma * along[None] - speed * omega[None]
+            return gamma * omega[None] - speed * along[None], z, z * z + across[None]
+
+        omega = jnp.sqrt(m2**2 + self.rings.along**2 + self.rings.across)
+        energy, z, r2 = starred(omega, self.rings.along, self.rings.across)
+        total = self.rings.sum(energy / (omega[None] * state.snap(x2 - r2) ** n), z, r2)
+
+        # ω*/(x² − k*²)ⁿ has poles at ω* = ±pole. The arc avoids those at +, and the real axis those at −.
+        def fraction(energy: jax.Array) -> jax.Array:
+            over = inverse(pole - energy)
+            return sum((c * (2 * pole) ** (j + 1 - 2 * n) * over**j for c, j in _fractions(n)), 0 * over)
+
+        for (k, omega, weight), integrand in (
+            (self.radial.shells(m2), lambda energy, r2: energy / (x2 - r2) ** n),
+            (self.radial.arc(m2), lambda energy, r2: fraction(energy)),
+            (self.radial.arc(m2, real=True), lambda energy, r2: -fraction(-energy)),
+        ):
+            along, across = jnp.outer(k, self.cosines).ravel(), jnp.outer(k * k, 1 - self.cosines**2).ravel()
+            energy, z, r2 = starred(jnp.repeat(omega, len(self.cosines)), along, across)
+            weight = jnp.outer(weight / MEASURE, self.weights).reshape(1, -1)
+            total += self.rings.symmetric(weight * integrand(energy, r2), z, r2)
+        return total * poison((n == 1) | (pole > 0.02 * m2))  # the partial fractions cancel as ω* → 0
+
+
+def _fractions(n: int) -> list[tuple[float, int]]:
+    """Pairs (c, j) with w/(p² − w²)ⁿ = Σ c (2p)^(j+1−2n) [(p − w)^(−j) − (p + w)^(−j)]."""
+    terms = {1: 0.5}
+    for order in range(1, n):  # apply −∂/∂p² and divide by the order
+        new = dict.fromkeys(range(1, order + 2), 0.0)
+        for j, c in terms.items():
+            new[j] += 2 * c * (2 * order - 1 - j) / order
+            new[j + 1] += c * j / order
+        terms = new
+    return [(c, j) for j, c in terms.items() if c]
+
+
+@lru_cache(maxsize=128)
+def z_tables(design: Design, d: Momentum, jmax: int, order: int) -> Z:
+    resolution = resolve(design, (d,), 0, jmax, order)
+    points = ball(resolution.window.outer)
+    squares, shell = np.unique(np.sum(points**2, axis=1), return_inverse=True)
+    lattice = rings(points, resolution.window(np.sqrt(squares))[shell], d, jmax)
+    cosines, weights = gauss(bucket(resolution.degree // 2 + 1))
+    return on_device(Z(lattice, radial_rule(resolution), cosines, weights / 2, order))
+
+
+def threshold_term(x: jax.Array, order: int) -> jax.Array:
+    """−∫d³r/(x² − r² + iε)ⁿ = 2π²i (−∂/∂x²)^(n−1) x/(n − 1)!."""
+    return 2j * np.pi**2 * math.prod((k - 0.5) / (k + 1) for k in range(order - 1)) * x ** (3 - 2 * order)
+
+
+def z_function(box: Box, e: Any, d: Any, *, jmax: int = 0, n: int = 1) -> jax.Array:
+    """The dimensionless Z⁽ⁿ⁾_JM for J ≤ jmax ≤ 12 and n ≤ 6; shape e.shape + ((jmax + 1)²,), index J² + J + M.
+
+        Z⁽ⁿ⁾_JM = [Σ_r ω*_k2/ω_k2 − ∫d³r*] √(4π) r*^J Y_JM(r̂*)/(x² − r*² + iε)ⁿ,   r* = k*L/2π,   x = q*L/2π
+
+    It is not finite on a free level nor, for n > 1 and J = 0, at threshold.
+    """
+    design, leaves = unpack(box)
+    d, e = momentum("d", d), energies(design, "e", e)
+    jmax, n = integer("jmax", jmax, 0, MAX_WAVE), integer("n", n, 1, MAX_ORDER)
+    room_for(f"z_function at {e.size} energies", e.size * (jmax + 1) ** 2)
+    return _z_function(leaves, z_tables(design, d, jmax, n), e)
+
+
+@jax.jit
+def _z_function(box: Leaves, tables: Z, e: Any) -> jax.Array:
+    def evaluate(e: jax.Array) -> jax.Array:
+        state = leg(box, e, tables.rings.d)
+        values = tables(box, state) @ to_real(tables.rings.lmax).conj()
+        return values.at[:, 0].add(threshold_term(state.q, tables.order)) * box.guard(e)[:, None]
+
+    return elementwise(evaluate, e, cost=tables.cost)

@@ -1,0 +1,96 @@
+"""Lüscher's zeta function by a Gaussian split, Z = Σ r^l Y_lm e^(−Λ(r²−x²))/(r²−x²) + δ_l0 (closed form).
+
+Λ is taken so small that the sum over the dual lattice, of order e^(−π²/Λ), is below the tolerance.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._batching import elementwise, on_device
+from jaxff._checks import Momentum, integer, momentum, room_for
+from jaxff._finite_volume.axial import Rings, rings
+from jaxff._finite_volume.box import Box, Design, Leaves, energies, unpack
+from jaxff._finite_volume.lattice import ball, orbits
+from jaxff._finite_volume.leg import Leg, leg
+from jaxff._geometry.harmonics import to_real
+from jaxff._geometry.kinematics import momentum_squared
+
+MAX_WAVE = 12
+_LARGEST_EXPONENT = 6.0  # of Λ|x²|: terms of size e^(Λx²) cancel
+_SERIES = np.array([1 / (math.factorial(k) * (k - 0.5)) for k in range(38, -1, -1)])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Zeta:
+    rings: Rings
+    width: Any  # Λ
+
+    @property
+    def cost(self) -> int:
+        return self.rings.azimuthal.size * (1 + min(self.rings.lmax, 2))
+
+    def __call__(self, box: Leaves, state: Leg) -> jax.Array:
+        """−√(4π) Z_lm/γ for real harmonics, which is the real part of the paper's Z⁽¹⁾ up to O(e^(−mL))."""
+        gamma = state.time / state.e
+        shift = jnp.sqrt(state.d @ state.d) * state.a / (2 * state.e**2)
+        z = (self.rings.along[None] - shift[:, None]) * (1 / gamma)[:, None]
+        r2 = z * z + self.rings.across[None]
+        gap = r2 - state.q2[:, None]
+        total = self.rings.sum(jnp.exp(-self.width * gap) / state.snap(gap), z, r2) / gamma[:, None]
+        integral = np.pi**1.5 / jnp.sqrt(self.width) * jnp.polyval(_SERIES, self.width * state.q2, unroll=64)
+        return -total - integral[:, None] * (np.arange(total.shape[1]) == 0)[None]
+
+
+@lru_cache(maxsize=128)
+def zeta_tables(design: Design, d: Momentum, lmax: int) -> Zeta:
+    m1, m2, e = design.corners(17)
+    x2 = momentum_squared(e, m1, m2)
+    digits = min(4 - math.log(design.tol), 34.0)
+    width = min(0.5, _LARGEST_EXPONENT / np.abs(x2).max())
+    while np.pi**2 / width - width * x2.max() - (lmax + 0.5) * math.log(np.pi / width) < digits + 1:
+        width *= 0.98
+    reach = digits / width
+    for _ in range(3):
+        reach = (digits + lmax / 2 * math.log(reach + max(x2.max(), 0))) / width
+
+    # Keep what lies inside the ellipsoid r² − x² < reach at any of the energies.
+    length = math.hypot(*d)
+    gamma, shift = np.hypot(e, length) / e, (1 + (m2**2 - m1**2) / e**2) / 2
+    radius2 = np.maximum(x2, 0) + reach
+    centre = shift.mean()
+    points = ball(float(np.max(gamma * np.sqrt(radius2) + np.abs(shift - centre) * length)), centre * np.array(d))
+    keys, index = orbits(points, d)
+    along = keys[:, 1:] / max(length, 1)
+    inside = np.any(keys[:, :1] - along**2 + ((along - shift * length) / gamma) ** 2 < radius2, axis=1)
+    points = points[inside[index]]
+    return on_device(Zeta(rings(points, np.ones(len(points)), d, lmax), np.float64(width)))
+
+
+def luscher_zeta(box: Box, e: Any, d: Any, *, lmax: int = 0) -> jax.Array:
+    """Lüscher's dimensionless Z_lm(1; x²) for l ≤ lmax ≤ 12; shape e.shape + ((lmax + 1)²,), index l² + l + m.
+
+        Z_lm = Σ_n r^l Y_lm(r̂)/(r² − x²),   x = q*L/2π,   r = γ̂⁻¹(n − ½d (1 + (m2² − m1²)/E*²))
+
+    It is not finite on a free level. At rest Z₀₀ vanishes at x² = 0.472894247.
+    """
+    design, leaves = unpack(box)
+    d, lmax, e = momentum("d", d), integer("lmax", lmax, 0, MAX_WAVE), energies(design, "e", e)
+    room_for(f"luscher_zeta at {e.size} energies", e.size * (lmax + 1) ** 2)
+    return _luscher_zeta(leaves, zeta_tables(design, d, lmax), e)
+
+
+@jax.jit
+def _luscher_zeta(box: Leaves, tables: Zeta, e: Any) -> jax.Array:
+    def evaluate(e: jax.Array) -> jax.Array:
+        state = leg(box, e, tables.rings.d)
+        factor = -box.guard(e) * state.time / (state.e * np.sqrt(4 * np.pi))
+        return (tables(box, state) * factor[:, None]) @ to_real(tables.rings.lmax).conj()
+
+    return elementwise(evaluate, e, cost=tables.cost)

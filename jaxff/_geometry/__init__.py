@@ -1,0 +1,1 @@
+"""Kinematics, harmonics, tensors, quadrature and the cubic group."""

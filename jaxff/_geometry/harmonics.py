@@ -1,0 +1,82 @@
+"""Solid harmonics √(4π) r^l Y_lm (complex, Condon-Shortley, index l² + l + m), and their algebra."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from jaxff._geometry.quadrature import exact_sphere
+
+
+@cache
+def waves(lmax: int) -> np.ndarray:
+    """l for each index."""
+    return np.repeat(np.arange(lmax + 1), 2 * np.arange(lmax + 1) + 1)
+
+
+@cache
+def recurrence(lmax: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Tables [l, m ≥ 0] for √(4π) r^l Y_lm = P_lm (x + iy)^m, where P_l = a z P_(l−1) − b r² P_(l−2) + seed."""
+    a, b, seed = np.zeros((3, lmax + 1, lmax + 1))
+    for m in range(lmax + 1):
+        seed[m, m] = 1.0 if m == 0 else -seed[m - 1, m - 1] * np.sqrt((2 * m + 1) / (2 * m))
+        for l in range(m + 1, lmax + 1):
+            a[l, m] = np.sqrt((4 * l * l - 1) / (l * l - m * m))
+            b[l, m] = a[l, m] / a[l - 1, m] if l > m + 1 else 0.0
+    return a, b, seed
+
+
+def solid(vector: Any, lmax: int) -> Any:
+    """√(4π) r^l Y_lm of a NumPy or JAX vector (..., 3): polynomials, so smooth at the poles and at r = 0."""
+    x, y, z = vector[..., 0], vector[..., 1], vector[..., 2]
+    r2 = x * x + y * y + z * z
+    a, b, seed = recurrence(lmax)
+    values = {}
+    up = down = 0j * x + 1
+    for m in range(lmax + 1):
+        before, current = 0.0, seed[m, m]
+        for l in range(m, lmax + 1):
+            if l > m:
+                before, current = current, a[l, m] * z * current - b[l, m] * r2 * before
+            values[l * l + l - m] = current * down
+            values[l * l + l + m] = current * up
+        up, down = up * (x + 1j * y), -down * (x - 1j * y)
+    return vector.__array_namespace__().stack([values[index] for index in sorted(values)], axis=-1)
+
+
+@cache
+def to_real(lmax: int) -> np.ndarray:
+    """The unitary U for which U·Y is real: index m > 0 goes as cos mφ and m < 0 as sin |m|φ, so l = 1 is (y, z, x)."""
+    u = np.zeros(((lmax + 1) ** 2,) * 2, complex)
+    for l in range(lmax + 1):
+        centre = l * l + l
+        u[centre, centre] = 1
+        for m in range(1, l + 1):
+            u[centre + m, [centre + m, centre - m]] = np.array([(-1) ** m, 1]) / np.sqrt(2)
+            u[centre - m, [centre + m, centre - m]] = np.array([(-1) ** m, -1]) / (1j * np.sqrt(2))
+    return u
+
+
+def real_solid(vector: Any, lmax: int) -> Any:
+    """The real combinations U·Y; for a complex vector, the same polynomials."""
+    values = solid(vector, lmax) @ to_real(lmax).T
+    return values if vector.dtype.kind == "c" else values.real
+
+
+def _cleaned(array: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(array) < 1e-13, 0.0, array)
+
+
+def rotation_matrix(rotation: np.ndarray, lmax: int) -> np.ndarray:
+    """D with y(R v) = D y(v) for the real harmonics y; R may be improper."""
+    directions, weights = exact_sphere(2 * lmax)
+    return _cleaned((real_solid(directions @ rotation.T, lmax).T * weights) @ real_solid(directions, lmax))
+
+
+@cache
+def real_gaunt(lmax: int) -> np.ndarray:
+    """g[JM, a, b] with y_a y_b = Σ g y_JM on the unit sphere, for real harmonics."""
+    directions, weights = exact_sphere(4 * lmax)
+    y = real_solid(directions, 2 * lmax)
+    low = y[:, : (lmax + 1) ** 2]
+    return _cleaned(np.tensordot(y.T * weights, low[:, :, None] * low[:, None, :], 1))

@@ -1,0 +1,80 @@
+"""Two-body kinematics. Arithmetic alone serves NumPy tables and JAX arrays alike."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+METRIC = np.array([1.0, -1.0, -1.0, -1.0])
+
+
+def momentum_squared(e: Any, m1: Any, m2: Any) -> Any:
+    """q*², in the factored form that keeps its digits near threshold."""
+    return (e - (m1 + m2)) * (e + (m1 + m2)) * (e - (m1 - m2)) * (e + (m1 - m2)) / (4 * e * e)
+
+
+def upper_root(x: Any) -> jax.Array:
+    """The square root with Im ≥ 0: √(x + iε) for real x, and the physical sheet for complex x."""
+    if jnp.iscomplexobj(x):
+        root = jnp.sqrt(x)
+        return jnp.where(root.imag < 0, -root, root)
+    root = jnp.sqrt(jnp.abs(x))
+    return jax.lax.complex(jnp.where(x < 0, 0.0, root), jnp.where(x < 0, root, 0.0))
+
+
+def dot(p: Any, k: Any) -> Any:
+    """The Minkowski product over the last axis."""
+    return p[..., 0] * k[..., 0] - p[..., 1] * k[..., 1] - p[..., 2] * k[..., 2] - p[..., 3] * k[..., 3]
+
+
+def four_vector(time: Any, space: Any) -> jax.Array:
+    shape = np.broadcast_shapes(jnp.shape(time), jnp.shape(space)[:-1])
+    return jnp.concatenate([jnp.broadcast_to(time, shape)[..., None], jnp.broadcast_to(space, (*shape, 3))], axis=-1)
+
+
+def on_shell(mass: Any, space: Any) -> jax.Array:
+    """The four-vector of the given mass and three-momentum."""
+    return four_vector(jnp.sqrt(mass**2 + jnp.sum(space**2, axis=-1)), space)
+
+
+def boost(p: jax.Array) -> jax.Array:
+    """The pure boost Λ^μ_ν into the rest frame of p, shape p.shape + (4,). Its inverse is the boost of p·METRIC."""
+    u = p / jnp.sqrt(dot(p, p))[..., None]
+    gamma, v = u[..., :1], u[..., 1:]
+    space = expand(np.eye(3), v.ndim + 1) + v[..., :, None] * v[..., None, :] / (1 + gamma[..., None])
+    top = jnp.concatenate([gamma, -v], axis=-1)[..., None, :]
+    return jnp.concatenate([top, jnp.concatenate([-v[..., None], space], axis=-1)], axis=-2)
+
+
+def reflect(p: jax.Array) -> jax.Array:
+    """Flip the spatial components, which also lowers an index."""
+    return p * expand(METRIC, p.ndim)
+
+
+def expand(array: Any, ndim: int) -> Any:
+    """Prepend unit axes up to `ndim`."""
+    return array.reshape((1,) * (ndim - array.ndim) + array.shape)
+
+
+def trail(array: Any, count: int) -> Any:
+    """Append `count` unit axes."""
+    return jnp.reshape(array, jnp.shape(array) + (1,) * count)
+
+
+def powers(x: Any, highest: int) -> jax.Array:
+    """x⁰ … x^highest along a new first axis, with derivatives that are right at x = 0."""
+    values = [jnp.ones_like(x)]
+    for _ in range(highest):
+        values.append(values[-1] * x)
+    return jnp.stack(values)
+
+
+def axes_along(axis: Any, hint: Any = None) -> np.ndarray:
+    """Rows x̂, ŷ, ẑ of a right-handed frame with ẑ along `axis`, and x̂ as near `hint` or a lattice axis as can be."""
+    z = np.array(axis if np.any(axis) else (0, 0, 1), float)
+    z /= np.linalg.norm(z)
+    x = np.eye(3)[np.argmin(np.abs(z))] if hint is None else np.array(hint, float)
+    x = x - z * (x @ z)
+    x /= np.linalg.norm(x)
+    return np.array([x, np.cross(z, x), z])

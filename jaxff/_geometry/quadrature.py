@@ -1,0 +1,77 @@
+"""Quadrature and interpolation rules, built once in NumPy."""
+
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+Rule = tuple[np.ndarray, np.ndarray]
+
+
+@cache
+def gauss(n: int, low: float = -1.0, high: float = 1.0) -> Rule:
+    """Gauss-Legendre nodes and weights on [low, high]."""
+    x, w = np.polynomial.legendre.leggauss(n)
+    return low + (high - low) * (x + 1) / 2, w * (high - low) / 2
+
+
+def gauss_for_weight(x: np.ndarray, w: np.ndarray, n: int) -> Rule:
+    """The n-point Gauss rule of the positive measure that a finer rule (x, w) represents, by Lanczos iteration."""
+    vectors = [np.sqrt(w / w.sum())]
+    for _ in range(n - 1):
+        new, basis = x * vectors[-1], np.array(vectors)
+        for _ in range(2):
+            new = new - basis.T @ (basis @ new)
+        vectors.append(new / np.linalg.norm(new))
+    basis = np.array(vectors)
+    jacobi = (basis * x) @ basis.T
+    nodes, modes = eigh_tridiagonal(np.diag(jacobi), np.diag(jacobi, 1))
+    return nodes, w.sum() * modes[0] ** 2
+
+
+@cache
+def double_exponential() -> Rule:
+    """A rule on [0, 1] for integrands that are nearly singular at the ends. Every other node makes a coarser rule."""
+    t = 0.16 * np.arange(-70, 71)
+    v = 4 * np.sinh(t / 4)
+    return 1 / (1 + np.exp(-v)), 0.16 * np.cosh(t / 4) / (4 * np.cosh(v / 2) ** 2)
+
+
+def sphere(polar: int, azimuths: int) -> Rule:
+    """Directions (polar, azimuths, 3) and their weights, which add up to 1."""
+    z, w = gauss(polar)
+    phi = 2 * np.pi * (np.arange(azimuths) + 0.5) / azimuths
+    s = np.sqrt(1 - z * z)[:, None]
+    directions = np.stack(np.broadcast_arrays(s * np.cos(phi), s * np.sin(phi), z[:, None]), axis=-1)
+    return directions, np.repeat(w[:, None] / (2 * azimuths), azimuths, axis=1)
+
+
+def exact_sphere(degree: int) -> Rule:
+    """A flat list of directions and weights that averages polynomials of this degree exactly."""
+    directions, weights = sphere(degree // 2 + 1, degree + 1)
+    return directions.reshape(-1, 3), weights.ravel()
+
+
+def convergence_rate(z: Any) -> np.ndarray:
+    """log ρ of the Bernstein ellipse through z: with a pole at z, degree n on [−1, 1] leaves an error ρ⁻ⁿ."""
+    return np.abs(np.arccosh(np.asarray(z, complex)).real)
+
+
+@cache
+def chebyshev(n: int) -> Rule:
+    """Points in [−1, 1], and the matrix that takes values there to coefficients of T_0 … T_(n−1)."""
+    angles = np.pi * (np.arange(n) + 0.5) / n
+    matrix = 2 / n * np.cos(np.outer(np.arange(n), angles))
+    matrix[0] /= 2
+    return np.cos(angles), matrix
+
+
+def chebyshev_basis(x: jax.Array, n: int) -> jax.Array:
+    """T_0(x) … T_(n−1)(x) along a new first axis, by doubling: T_(m+k) = 2 T_m T_k − T_(m−k)."""
+    values = jnp.stack([jnp.ones_like(x), x])
+    while len(values) < n:
+        values = jnp.concatenate([values, 2 * values[-1:] * values[1:] - values[-2::-1]])
+    return values[:n]

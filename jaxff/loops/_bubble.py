@@ -1,0 +1,74 @@
+"""The inner Feynman integral of the triangle, which is that of a two-particle bubble.
+
+Joining the two propagators of particle 1 with a parameter x leaves a bubble with total momentum
+P_x = x P_f + (1−x) P_i and masses M1² = m1² + x(1−x)Q² and m2². Its denominator is
+
+    M²(y) = m2² − a y + W² y²,     W² = P_x²,     a = W² + m2² − M1²,     λ = a² − 4 m2² W².
+
+All integrals over y are linear in J = ∫dy/M² = J_regular + 2πi/√λ. The last term holds every singularity.
+"""
+
+import math
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+def inverse(z: jax.Array) -> jax.Array:
+    """1/z without the guards against overflow that make complex division slow."""
+    if not jnp.iscomplexobj(z):
+        return 1 / z
+    norm = 1 / (z.real**2 + z.imag**2)
+    return jax.lax.complex(z.real * norm, -z.imag * norm)
+
+
+def inverse_moments(a: Any, w2: Any, m2_2: Any, j: Any, count: int, log_ratio: Any = None) -> list[Any]:
+    """∫₀¹ yⁿ dy/M² for n < count, from J and log(M1²/m2²). Without that logarithm, only the terms that hold J."""
+    over = inverse(w2)
+    total, product = a * over, m2_2 * over
+    values = [j, total * j / 2 if log_ratio is None else (total * j + log_ratio * over) / 2]
+    for n in range(1, count - 1):
+        value = total * values[n] - product * values[n - 1]
+        values.append(value if log_ratio is None else value + over / n)
+    return values
+
+
+def log_moments(a: Any, w2: Any, m2_2: Any, moments: list[Any], log_m1: Any = None) -> dict[tuple[int, int], Any]:
+    """[p, n] → 2⁻ᵖ/p! ∫₀¹ yⁿ M²ᵖ (log M²/μ² − 1 − ½ … − 1/p) dy, as far as `moments` reach; log_m1 is log M1²/μ²."""
+    logs = [(a * moments[n + 1] - 2 * w2 * moments[n + 2]) / (n + 1) for n in range(len(moments) - 2)]
+    plain: list[Any] = [1 / (n + 1) for n in range(len(logs))]
+    if log_m1 is not None:
+        logs = [value + log_m1 * unit for value, unit in zip(logs, plain, strict=True)]
+
+    def times_m2(values: list[Any]) -> list[Any]:
+        return [m2_2 * values[n] - a * values[n + 1] + w2 * values[n + 2] for n in range(len(values) - 2)]
+
+    result, p = {}, 0
+    while logs:
+        for n, value in enumerate(logs):
+            result[p, n] = value / (2**p * math.factorial(p))
+        p += 1
+        logs = times_m2(logs)
+        if log_m1 is not None:
+            plain = times_m2(plain)
+            logs = [value - unit / p for value, unit in zip(logs, plain, strict=True)]
+    return result
+
+
+@cache
+def structures(rank: int) -> tuple[tuple[int, int, int], ...]:
+    """(p, a, b) for the coefficient of p metrics, a factors P_f and b factors P_i, up to 2p + a + b = rank."""
+    return tuple(
+        (p, a, n - 2 * p - a) for n in range(rank + 1) for p in range(n // 2, -1, -1) for a in range(n - 2 * p, -1, -1)
+    )
+
+
+def integrands(x: Any, a: Any, w2: Any, m2_2: Any, moments: list[Any], rank: int, log_m1: Any = None) -> list[Any]:
+    """16π² times the integrand over x of each tensor coefficient, from rank + 2 `inverse_moments`."""
+    logs = log_moments(a, w2, m2_2, moments, log_m1)
+    return [
+        (moments[f + i + 1] if p == 0 else logs[p - 1, f + i + 1] / 2) * (x**f * (1 - x) ** i)
+        for p, f, i in structures(rank)
+    ]

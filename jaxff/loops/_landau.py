@@ -1,0 +1,85 @@
+"""Where the triangle singularity lies, and how large its step is."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxff._checks import broadcast_shape, numbers, poison, positive
+
+
+def invariants(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, *, allow_complex: bool = False) -> list[jax.Array]:
+    """The five arguments, checked and broadcast against each other."""
+    named = {name: numbers(name, v, allow_complex=allow_complex) for name, v in (("s_f", s_f), ("s_i", s_i))}
+    named |= {"Q2": numbers("Q2", Q2), "m1": positive("m1", m1), "m2": positive("m2", m2)}
+    shape = broadcast_shape(**named)
+    return [jnp.broadcast_to(value, shape) for value in named.values()]
+
+
+def landau(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any) -> jax.Array:
+    """The Landau function of arXiv:1812.10504, whose zeros are the candidates for the triangle singularity.
+
+    X = m1² [(s_f − s_i)² + Q² (2m2² − m1² + s_f + s_i)] − Q² [m2⁴ − m2² (Q² + s_f + s_i) + s_f s_i]
+    """
+    s_f, s_i, Q2, m1, m2 = invariants(s_f, s_i, Q2, m1, m2)
+    first = m1**2 * ((s_f - s_i) ** 2 + Q2 * (2 * m2**2 - m1**2 + s_f + s_i))
+    return (first - Q2 * (m2**4 - m2**2 * (Q2 + s_f + s_i) + s_f * s_i)) * poison((m1 > 0) & (m2 > 0))
+
+
+def critical_point(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """(x, y, inside): where the Feynman denominator is stationary, and whether x > 0, y > 0 and x + y < 1.
+
+    The triangle is singular where `landau` vanishes and `inside` holds. At zero Gram determinant there is no such point.
+    """
+    s_f, s_i, Q2, m1, m2 = invariants(s_f, s_i, Q2, m1, m2)
+    product = (s_f + s_i + Q2) / 2
+    a_f, a_i = s_f + m2**2 - m1**2, s_i + m2**2 - m1**2
+    scale = poison((m1 > 0) & (m2 > 0)) / (2 * (product**2 - s_f * s_i))
+    x, y = (product * a_i - s_i * a_f) * scale, (product * a_f - s_f * a_i) * scale
+    return x, y, (x > 0) & (y > 0) & (x + y < 1)
+
+
+def step(s_f: Any, s_i: Any, Q2: Any) -> jax.Array:
+    """The step of Re I_A across the triangle singularity, 1/(16 √((P_f·P_i)² − s_f s_i)), towards larger Q²."""
+    s_f, s_i, Q2, _, _ = invariants(s_f, s_i, Q2, 1.0, 1.0)
+    return 1 / (16 * jnp.sqrt((s_f + s_i + Q2) ** 2 / 4 - s_f * s_i))
+
+
+def singular_energy(e_i: Any, p_f: Any, p_i: Any, m1: Any, m2: Any) -> jax.Array:
+    """The E_f* of the triangle singularity at fixed E_i* and three-momenta p_f, p_i (3,); NaN where there is none.
+
+    All three lines are on shell, with the spectator between the two total velocities, where the rapidity of P_f
+    relative to P_i is the sum of particle 2's rapidities in the two rest frames. The lowest such E_f* is returned.
+    """
+    e_i, m1, m2 = positive("e_i", e_i), positive("m1", m1), positive("m2", m2)
+    p_f, p_i = numbers("p_f", p_f), numbers("p_i", p_i)
+    if p_f.shape != (3,) or p_i.shape != (3,):
+        raise ValueError(f"p_f and p_i have shapes {p_f.shape} and {p_i.shape}: give three components each, 2πd/L")
+    shape = broadcast_shape(e_i=e_i, m1=m1, m2=m2)
+    e_i, m1, m2 = (jnp.broadcast_to(value, shape) for value in (e_i, m1, m2))
+    return _singular_energy(e_i, p_f, p_i, m1, m2)
+
+
+@jax.jit
+def _singular_energy(e_i: jax.Array, p_f: jax.Array, p_i: jax.Array, m1: jax.Array, m2: jax.Array) -> jax.Array:
+    def energy(eta: jax.Array) -> jax.Array:
+        return m2 * jnp.cosh(eta) + jnp.sqrt(m1**2 + (m2 * jnp.sinh(eta)) ** 2)
+
+    exists = e_i > m1 + m2
+    eta_i = jnp.arccosh(jnp.where(exists, (e_i**2 + m2**2 - m1**2) / (2 * e_i * m2), 2.0))
+
+    def gap(eta: jax.Array) -> jax.Array:
+        e_f = energy(eta)
+        product = jnp.sqrt((e_f**2 + p_f @ p_f) * (e_i**2 + p_i @ p_i)) - p_f @ p_i
+        return jnp.cosh(eta + eta_i) - product / (e_f * e_i)
+
+    def bisect(function: Any, low: jax.Array) -> jax.Array:
+        def halve(step: Any, low: jax.Array) -> jax.Array:
+            trial = low + 16.0 * 0.5**step
+            return jnp.where(function(trial) < 0, trial, low)
+
+        return jax.lax.fori_loop(0, 60, halve, low)
+
+    zero = jnp.zeros_like(e_i)
+    eta = jax.lax.custom_root(gap, zero, bisect, lambda slope, y: y / slope(jnp.ones_like(y)))
+    return energy(eta) * poison(exists & (gap(zero) < 0) & (m1 > 0) & (m2 > 0))
