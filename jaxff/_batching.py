@@ -18,19 +18,13 @@ def chunked(function: Callable[..., Any], *arrays: Any, cost: int) -> Any:
     rows = max(1, WORKSPACE // cost)
     if size <= rows:
         return function(*arrays)
+    # A divisor of the size, if one is near, saves a padded copy of the result.
+    rows = next((n for n in range(rows, rows // 2, -1) if size % n == 0), math.ceil(size / math.ceil(size / rows)))
     count = math.ceil(size / rows)
-    rows = math.ceil(size / count)
-    evaluate = jax.checkpoint(function) if count > 64 else function  # so that gradients are bounded too
-
-    def step(out: Any, start: jax.Array) -> tuple[Any, None]:
-        part = evaluate(*(jax.lax.dynamic_slice_in_dim(array, start, rows) for array in arrays))
-        return jax.tree.map(lambda o, p: jax.lax.dynamic_update_slice_in_dim(o, p, start, 0), out, part), None
-
-    # The last chunk overlaps the one before, which avoids a padded copy of the result.
-    starts = np.minimum(np.arange(count) * rows, size - rows)
-    shapes = jax.eval_shape(evaluate, *(jax.ShapeDtypeStruct((rows, *a.shape[1:]), a.dtype) for a in arrays))
-    empty = jax.tree.map(lambda part: jnp.zeros((size, *part.shape[1:]), part.dtype), shapes)
-    return jax.lax.scan(step, empty, starts)[0]
+    filler = count * rows - size
+    blocks = [jnp.pad(a, [(0, filler)] + [(0, 0)] * (a.ndim - 1), "edge").reshape(count, rows, *a.shape[1:]) for a in arrays]
+    parts = jax.lax.map(jax.checkpoint(lambda block: function(*block), prevent_cse=False), blocks)  # gradients too
+    return jax.tree.map(lambda part: part.reshape(count * rows, *part.shape[2:])[:size], parts)
 
 
 def elementwise(function: Callable[..., Any], *arrays: Any, cost: int) -> Any:

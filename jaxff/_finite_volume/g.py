@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxff._batching import chunked, elementwise
 from jaxff._checks import Momentum, broadcast_shape, integer, momentum, room_for, traced
@@ -15,10 +14,11 @@ from jaxff._finite_volume.box import Box, Design, Leaves, energies, unpack
 from jaxff._finite_volume.g_plan import Plan, plan
 from jaxff._finite_volume.leg import Leg, leg, per_wave
 from jaxff._geometry.kinematics import expand, trail
-from jaxff._geometry.quadrature import chebyshev, chebyshev_basis, gauss
+from jaxff._geometry.quadrature import chebyshev, chebyshev_basis, half_gauss
 from jaxff._geometry.tensors import boosted_harmonics, contract, monomials, product_rows
 from jaxff.loops._assembly import energy_products
-from jaxff.loops._singular import singular_integrands, singular_scalar, weighted_sums
+from jaxff.loops._bubble import Triangle
+from jaxff.loops._singular import singular_coefficients, singular_scalar
 
 MAX_DEGREE = 10
 _WIDEST_ROW = 4096
@@ -149,13 +149,11 @@ def _singular(box: Leaves, plan: Plan, final: Leg, initial: Leg) -> jax.Array:
     if plan.degree == 0:
         omega = final.a / (2 * final.e) + initial.a / (2 * initial.e)
         return singular_scalar(final.e, initial.e, omega, final.q + initial.q, transfer)[None]
-    tau, weights = gauss(2 * plan.feynman)
-    tau, weights = tau[tau > 0], np.tile(weights[tau > 0], 2)
-    masses = (box.m1 / box.unit) ** 2, (box.m2 / box.unit) ** 2
-    roots = 2 * final.e * final.q, 2 * initial.e * initial.q
     transfer = transfer + 0j if plan.euclidean else transfer
-    values, factor = singular_integrands(final.e**2, initial.e**2, transfer, *masses, *roots, plan.degree, tau)
-    products = energy_products(weighted_sums(values, weights) * factor[None], final.time, initial.time, plan.degree)
+    loop = Triangle(final.e**2, initial.e**2, transfer, (box.m1 / box.unit) ** 2, (box.m2 / box.unit) ** 2)
+    roots = 2 * final.e * final.q, 2 * initial.e * initial.q
+    coefficients = singular_coefficients(loop, *roots, plan.degree, half_gauss(plan.feynman))
+    products = energy_products(coefficients, final.time, initial.time, plan.degree)
     return jax.lax.complex(*(jnp.tensordot(plan.assembly, part, 1) for part in (products.real, products.imag)))
 
 

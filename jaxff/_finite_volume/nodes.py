@@ -17,7 +17,7 @@ from jaxff._checks import Momentum
 from jaxff._finite_volume.lattice import ball, orbits, padded
 from jaxff._finite_volume.resolution import Resolution
 from jaxff._geometry.kinematics import axes_along
-from jaxff._geometry.quadrature import gauss, sphere
+from jaxff._geometry.quadrature import half_gauss, sphere
 from jaxff._geometry.tensors import monomials, static_monomials
 
 MEASURE = 1 / (2 * (2 * np.pi) ** 3)
@@ -57,9 +57,9 @@ class Radial(NamedTuple):
 
 
 def radial_rule(resolution: Resolution) -> Radial:
-    t, w = gauss(2 * resolution.arc, -np.pi / 2, np.pi / 2)  # the integrand is even in t
+    t, w = np.multiply(half_gauss(resolution.arc), np.pi / 2)  # the integrand is even in t
     window = resolution.window
-    return Radial(window.middle, resolution.height, t[t > 0], w[t > 0], *window.shells(resolution.shells))
+    return Radial(window.middle, resolution.height, t, w, *window.shells(resolution.shells))
 
 
 def lattice_points(resolution: Resolution, frames: Sequence[Momentum], degree: int) -> Points:

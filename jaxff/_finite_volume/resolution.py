@@ -15,7 +15,7 @@ from jaxff._finite_volume.box import Design
 from jaxff._geometry.kinematics import momentum_squared
 from jaxff._geometry.quadrature import Rule, convergence_rate, gauss, gauss_for_weight
 
-ROUNDING = 37.0  # digits of a double
+MAX_DIGITS = 48.0  # beyond this, rounding errors outweigh what a wider window gains
 MAX_NODES = 600
 
 
@@ -90,8 +90,18 @@ def resolve(design: Design, frames: tuple[Momentum, ...], rank: int, harmonics: 
     for _ in range(3):
         k = inner + 0.75 * digits / np.pi
         growth = rank * math.log(math.hypot(k, m2.max()) / light) + max(0, 2 - order) * math.log(k / min(light, 1.0))
-        digits = min(ROUNDING, base + growth + harmonics * math.log(k * math.sqrt(boost) / min(light, 1.0)))
+        digits = min(MAX_DIGITS, base + growth + harmonics * math.log(k * math.sqrt(boost) / min(light, 1.0)))
     window = Window(inner, digits)
+
+    # What the window cuts away must be smooth across the boost too. Its poles lie at transverse momentum iκ,
+    # and a boost brings them close to the real axis far out in the forward direction.
+    while True:
+        k_z = np.linspace(window.inner, 2 * window.outer, 48)[:, None]
+        kappa2 = (((k_z - p * a / (2 * e**2)) * e / time) ** 2 - momentum_squared(e, m1, m2)).min(axis=1)
+        cut = 1 - window(np.sqrt(np.maximum(k_z[:, 0] ** 2 - kappa2, 0.0)))
+        if np.all(cut * np.exp(-2 * np.pi * np.sqrt(np.maximum(kappa2, 0.0))) <= math.exp(-digits)):
+            break
+        window = Window(window.inner + 0.03 * window.outer, digits)
     shells = bucket(0.22 * digits + 0.25 * degree + 1)
 
     # Along the direction cos θ the poles lie at η = y ± arcosh(a/2m2W), W² = E² − P² cos² θ, and again at 2πi − η.
@@ -117,11 +127,11 @@ def resolve(design: Design, frames: tuple[Momentum, ...], rank: int, harmonics: 
         root = np.sqrt(eta**2 + (height**2 - eta0**2))
         z = 1j * (height + eta0) / np.concatenate([eta + root, eta - root])
         rate = convergence_rate(-1j * np.log(z) * 2 / np.pi).min()
-        arc = (digits + 2 * order) / (4 * rate) + 1 + 0.15 * (degree + 2) * max(height, eta0.max())
+        arc = (digits + 2 * order) / (5 * rate) + 1 + 0.12 * (degree + 2) * max(height, eta0.max())
         eta = eta0 * np.sin(t) + 1j * height * np.cos(t)
         k = m2 * np.sinh(eta)
         on_arc = sphere_degree(k, m2 * np.cosh(eta), np.abs(k / window.middle) ** 2)
-        options.append((arc * 2 + 2 * shells, max(on_arc, on_shells) + degree + 1, height, arc))
+        options.append((arc * 2 + 2 * shells, 0.85 * max(on_arc, on_shells) + degree + 1, height, arc))
     if not options:
         raise ValueError(f"e_min = {design.e_min:g} is too close to |m1 − m2| for this frame: raise the Box's e_min")
     _, sphere, height, arc = min(options, key=lambda option: option[0] * option[1] ** len(frames))
@@ -138,4 +148,4 @@ def feynman_nodes(design: Design, d_f: Momentum, d_i: Momentum, degree: int) -> 
     distance = float(np.min(ratio / np.maximum(1 - ratio, 1e-3)))
     # Close to the triangle singularity the path is long, u ≈ 10, and the poles are near its ends.
     rate = float(convergence_rate(1 + math.log1p(2 * distance) / 10))
-    return count("Feynman nodes", (1.5 * degree - math.log(design.tol)) / (4 * rate))
+    return count("Feynman nodes", (1.5 * degree - math.log(design.tol)) / (5.6 * rate) + 1)

@@ -52,7 +52,7 @@ class Zeta:
 def zeta_tables(design: Design, d: Momentum, lmax: int) -> Zeta:
     m1, m2, e = design.corners(17)
     x2 = momentum_squared(e, m1, m2)
-    digits = min(4 - math.log(design.tol), 34.0)
+    digits = min(6 - math.log(design.tol), 34.0)
     width = min(0.5, _LARGEST_EXPONENT / np.abs(x2).max())
     while np.pi**2 / width - width * x2.max() - (lmax + 0.5) * math.log(np.pi / width) < digits + 1:
         width *= 0.98

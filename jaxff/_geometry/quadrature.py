@@ -18,6 +18,12 @@ def gauss(n: int, low: float = -1.0, high: float = 1.0) -> Rule:
     return low + (high - low) * (x + 1) / 2, w * (high - low) / 2
 
 
+def half_gauss(n: int) -> Rule:
+    """The n positive nodes of the 2n-point rule on [−1, 1]."""
+    x, w = gauss(2 * n)
+    return x[n:], w[n:]
+
+
 def gauss_for_weight(x: np.ndarray, w: np.ndarray, n: int) -> Rule:
     """The n-point Gauss rule of the positive measure that a finer rule (x, w) represents, by Lanczos iteration."""
     vectors = [np.sqrt(w / w.sum())]

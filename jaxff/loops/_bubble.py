@@ -10,10 +10,29 @@ All integrals over y are linear in J = ∫dy/M² = J_regular + 2πi/√λ. The l
 
 import math
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+
+from jaxff._geometry.kinematics import expand, powers
+
+
+class Triangle(NamedTuple):
+    """The invariants of a triangle, with squared masses."""
+
+    s_f: Any
+    s_i: Any
+    Q2: Any
+    m1_2: Any
+    m2_2: Any
+
+    def at(self, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+        """a, W², M1² and m2² at the nodes x, whose first axis is a new one."""
+        s_f, s_i, Q2, m1_2, m2_2 = (expand(jnp.asarray(value), x.ndim) for value in self)
+        s_x, bend = s_i + x * (s_f - s_i), x * (1 - x) * Q2
+        return s_x + (m2_2 - m1_2), s_x + bend, m1_2 + bend, m2_2
 
 
 def inverse(z: jax.Array) -> jax.Array:
@@ -65,10 +84,18 @@ def structures(rank: int) -> tuple[tuple[int, int, int], ...]:
     )
 
 
-def integrands(x: Any, a: Any, w2: Any, m2_2: Any, moments: list[Any], rank: int, log_m1: Any = None) -> list[Any]:
-    """16π² times the integrand over x of each tensor coefficient, from rank + 2 `inverse_moments`."""
+def kernels(a: Any, w2: Any, m2_2: Any, moments: list[Any], rank: int, log_m1: Any = None) -> list[list[Any]]:
+    """[p][m]: 16π² times the integral over y for p metrics and m momenta, from rank + 2 `inverse_moments`."""
     logs = log_moments(a, w2, m2_2, moments, log_m1)
-    return [
-        (moments[f + i + 1] if p == 0 else logs[p - 1, f + i + 1] / 2) * (x**f * (1 - x) ** i)
-        for p, f, i in structures(rank)
-    ]
+    return [moments[1:]] + [[logs[p - 1, m + 1] / 2 for m in range(rank - 2 * p + 1)] for p in range(1, rank // 2 + 1)]
+
+
+def integrate(x: jax.Array, weights: jax.Array, values: list[list[Any]]) -> jax.Array:
+    """Σ weights · xᵃ (1−x)ᵇ · values[p][a + b] over the first axis, for each of `structures` along a new first axis."""
+    rank = len(values[0]) - 1
+    if rank <= 4:  # one fused loop each
+        return jnp.stack([jnp.sum(weights * x**a * (1 - x) ** b * values[p][a + b], axis=0) for p, a, b in structures(rank)])
+    p, a, b = np.array(structures(rank)).T  # a small graph, which compiles quickly
+    starts = np.cumsum([0] + [len(row) for row in values])
+    table = jnp.stack([weights * value for row in values for value in row])
+    return jnp.sum(powers(x, rank)[a] * powers(1 - x, rank)[b] * table[starts[p] + a + b], axis=1)

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._geometry.kinematics import trail
-from jaxff.loops._bubble import integrands, inverse, inverse_moments
+from jaxff._geometry.quadrature import Rule
+from jaxff.loops._bubble import Triangle, integrate, inverse, inverse_moments, kernels
 
 _SERIES = 1e-3  # below this |tanh² u|, series in u² keep values and derivatives right through A = 0
 
@@ -85,35 +86,20 @@ def _path(square: jax.Array, r_f: jax.Array, r_i: jax.Array, tau: np.ndarray) ->
     return 0.5 + jnp.concatenate([even + odd, even - odd]), half
 
 
-def singular_integrands(
-    s_f: Any,
-    s_i: Any,
-    q2_transfer: Any,
-    m1_2: Any,
-    m2_2: Any,
-    r_f: jax.Array,
-    r_i: jax.Array,
-    rank: int,
-    tau: np.ndarray,
-    ends: tuple[Any, Any] | None = None,
-) -> tuple[list[jax.Array], jax.Array]:
-    """Each tensor coefficient's integrand at the nodes (τ, −τ), and the factor that multiplies ∫₋₁¹ dτ.
+def singular_coefficients(
+    loop: Triangle, r_f: jax.Array, r_i: jax.Array, rank: int, rule: Rule, ends: tuple[Any, Any] | None = None
+) -> jax.Array:
+    """The tensor coefficients (structures, ...), from the half τ ≥ 0 of a symmetric rule on [−1, 1].
 
-    With `ends`, x runs from ends[0] to ends[1], where √λ is r_i and r_f.
+    With `ends`, x runs only from ends[0] to ends[1], where √λ is r_i and r_f.
     """
-    square = (s_f - s_i) ** 2 + 4 * m2_2 * q2_transfer
+    square = (loop.s_f - loop.s_i) ** 2 + 4 * loop.m2_2 * loop.Q2
     if ends is None:
-        x, half = _path(square, r_f, r_i, tau)
+        x, half = _path(square, r_f, r_i, rule[0])
     else:
         length = ends[1] - ends[0]
-        x, half = _path(square * length**2, r_f, r_i, tau)
+        x, half = _path(square * length**2, r_f, r_i, rule[0])
         x, half = ends[0][None] + length[None] * x, half * length
-    s_f, s_i, q2_transfer, m1_2, m2_2 = (jnp.broadcast_to(v, half.shape)[None] for v in (s_f, s_i, q2_transfer, m1_2, m2_2))
-    s_x = s_i + x * (s_f - s_i)
-    a, w2 = s_x + (m2_2 - m1_2), s_x + x * (1 - x) * q2_transfer
-    return integrands(x, a, w2, m2_2, inverse_moments(a, w2, m2_2, 1.0, rank + 2), rank), half * (0.125j / np.pi)
-
-
-def weighted_sums(values: list[jax.Array], weights: Any) -> jax.Array:
-    """Σ weights · values over the first axis of each, stacked along a new first axis."""
-    return jnp.stack([jnp.sum(trail(weights, value.ndim - weights.ndim) * value, axis=0) for value in values])
+    a, w2, _, m2_2 = loop.at(x)
+    values = kernels(a, w2, m2_2, inverse_moments(a, w2, m2_2, 1.0, rank + 2), rank)
+    return integrate(x, trail(np.tile(rule[1], 2), half.ndim), values) * (half * (0.125j / np.pi))[None]

@@ -1,0 +1,3 @@
+from jaxff._cli import main
+
+raise SystemExit(main())

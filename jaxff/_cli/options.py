@@ -1,0 +1,71 @@
+"""Options and output that the commands share."""
+
+import argparse
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxff._finite_volume.box import SCHEMES, Box
+from jaxff.io._atomic import replacing, writable
+
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled code between runs, unless JAXFF_NO_CACHE is set or JAX has been given a cache already."""
+    if os.environ.get("JAXFF_NO_CACHE") or jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxff"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return  # a read-only home costs time, and nothing else
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def add_box(parser: argparse.ArgumentParser, *, L: float | None = None, m1: float | None = None) -> Any:
+    group = parser.add_argument_group("the box (any unit, with L in its inverse)")
+    group.add_argument("--L", type=float, default=L, help="side of the box" + (f" (default {L:g})" if L else ""))
+    group.add_argument("--m1", type=float, default=m1, help="mass of particle 1" + (f" (default {m1:g})" if m1 else ""))
+    group.add_argument("--m2", type=float, help="mass of particle 2, the spectator (default m1)")
+    group.add_argument("--e-min", type=float, help="lowest c.m. energy (default m1 + m2 - min(m1, m2)/2)")
+    group.add_argument("--e-max", type=float, help="highest c.m. energy (default m1 + m2 + 2 min(m1, m2))")
+    group.add_argument("--tol", type=float, default=1e-8, help="accuracy (default 1e-8)")
+    return group
+
+
+def add_spectrum_box(parser: argparse.ArgumentParser) -> None:
+    group = add_box(parser)
+    group.add_argument("--identical", action="store_true", help="the two particles are identical")
+    group.add_argument("--scheme", choices=SCHEMES, default="luscher", help="form of F (default luscher)")
+
+
+def box_from(options: argparse.Namespace, **changes: Any) -> Box:
+    names = ("L", "m1", "m2", "e_min", "e_max", "tol", "identical", "scheme")
+    given = {name: getattr(options, name) for name in names if hasattr(options, name)} | changes
+    for name in ("L", "m1"):
+        if given[name] is None:
+            raise ValueError(f"--{name} is missing: give --L and --m1, with L in the inverse unit of the mass")
+    return Box(**given)
+
+
+def picture_path(name: str, flag: str) -> Path:
+    path = writable(name)
+    if path.suffix.lower() not in _PICTURES:
+        raise ValueError(f"{flag} = {name!r}: give a name that ends in one of {', '.join(_PICTURES)}")
+    return path
+
+
+def new_figure(columns: int = 1, rows: int = 1) -> tuple[Any, Any]:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6 * columns, 5 * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False).ravel()
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)

@@ -1,0 +1,33 @@
+"""The levels of two particles that do not interact: the poles of F and G."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from jaxff._checks import Momentum
+from jaxff._finite_volume.box import Design
+from jaxff._finite_volume.lattice import ball, free_energy
+from jaxff._geometry.kinematics import momentum_squared
+
+
+@lru_cache(maxsize=128)
+def free_momenta(design: Design, d: Momentum) -> np.ndarray:
+    """The integer momenta n of particle 2 whose free level can lie below e_max, within the headroom of the box."""
+    m1, m2, e = design.corners()
+    length, q = math.hypot(*d), np.sqrt(np.maximum(momentum_squared(e, m1, m2), 0))
+    points = ball(float(np.max((np.hypot(e, length) * q + length * np.hypot(q, m2)) / e)) + 1)
+    (_, m1, m2, _), (L, _, _, e_max) = design.limits()
+    unit = 2 * np.pi / L
+    energy = unit * free_energy(np.sum(points**2, axis=1), points @ d, np.dot(d, d), m1 / unit, m2 / unit)
+    return points[energy <= e_max]
+
+
+def free_energies(design: Design, d: Momentum, L: float, m1: float, m2: float) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct free E* in the box's range, and for each of `free_momenta` the index of its level, or −1."""
+    points, unit = free_momenta(design, d), 2 * np.pi / L
+    energy = unit * free_energy(np.sum(points**2, axis=1), points @ d, np.dot(d, d), m1 / unit, m2 / unit)
+    inside = (energy >= design.e_min * (1 - 1e-14)) & (energy <= design.e_max * (1 + 1e-14))
+    ordered = np.sort(energy[inside])
+    distinct = ordered[np.diff(ordered, prepend=0) > 1e-13 * ordered]
+    return distinct, np.where(inside, np.searchsorted(distinct, energy, side="right") - 1, -1)

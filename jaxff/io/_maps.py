@@ -1,0 +1,66 @@
+"""Maps of G as .npz files."""
+
+import zipfile
+import zlib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxff._finite_volume.box import Box
+from jaxff._version import __version__
+from jaxff.io._atomic import FilePath, replacing
+
+FORMAT_VERSION = 1
+_BOX = ("L", "m1", "m2", "identical", "e_min", "e_max", "tol", "scheme")
+
+
+class Map(NamedTuple):
+    """The arguments of `g_grid`, and its result `G`."""
+
+    box: Box
+    e_f: Any
+    e_i: Any
+    d_f: Any
+    d_i: Any
+    G: Any
+    barrier: bool = True
+
+
+def save_map(path: FilePath, saved: Map) -> None:
+    """Write a map atomically. `numpy.load` reads the file too."""
+    g = np.asarray(saved.G)
+    if g.ndim < 4 or g.shape[:2] != (len(saved.e_f), len(saved.e_i)):
+        raise ValueError(f"G has shape {g.shape}: give the whole result of g_grid at e_f and e_i")
+    fields = {name: getattr(saved.box, name) for name in _BOX} | saved._asdict()
+    del fields["box"]
+    fields |= {"G": g, "lmax": round(g.shape[-1] ** 0.5) - 1, "rank": g.ndim - 4}
+    with replacing(path) as file:
+        np.savez(file, format="jaxff map", format_version=FORMAT_VERSION, jaxff_version=__version__, **fields)
+
+
+def read_npz(path: FilePath) -> dict[str, np.ndarray]:
+    """All arrays of an .npz file. Pickled objects are refused."""
+    with open(path, "rb") as file:
+        if not zipfile.is_zipfile(file):
+            raise ValueError(f"{path} is not an .npz file, or is cut short")
+        file.seek(0)
+        try:
+            with np.load(file, allow_pickle=False) as archive:
+                return {name: np.asarray(archive[name]) for name in archive.files}
+        except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+            raise ValueError(f"{path} is damaged or holds pickled objects, which are never loaded ({error})") from None
+
+
+def load_map(path: FilePath) -> Map:
+    """Read what `save_map` or `jaxff map` wrote."""
+    fields = read_npz(path)
+    if str(fields.get("format")) != "jaxff map":
+        raise ValueError(f"{path} is not a map written by jaxff")
+    try:
+        if fields["format_version"] > FORMAT_VERSION:
+            raise ValueError(f"{path} has format version {fields['format_version']}: upgrade jaxff to read it")
+        box = Box(**{name: fields[name].item() for name in _BOX})
+        frames = [tuple(fields[name].tolist()) for name in ("d_f", "d_i")]
+        return Map(box, fields["e_f"], fields["e_i"], frames[0], frames[1], fields["G"], bool(fields["barrier"]))
+    except KeyError as missing:
+        raise ValueError(f"{path} lacks the entry {missing}") from None
