@@ -30,6 +30,10 @@ def g_error(value, exact, mass=1.0, rank=0):
     return np.abs(value - exact).max() / max(np.abs(exact).max(), mass ** (rank - 2) / (16 * np.pi**2))
 
 
+def approx(expected, **tolerances):
+    return pytest.approx(np.asarray(expected)[()], **tolerances)
+
+
 def relative(value, exact):
     return np.abs(np.asarray(value) - np.asarray(exact)).max() / np.abs(exact).max()
 

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import REST, Z
+from helpers import REST, Z, approx
 
 import jaxff
 from jaxff import Box, f_function, g_function, g_grid, luscher_zeta, z_function
@@ -80,4 +80,4 @@ def test_box_is_an_immutable_pytree():
     with pytest.raises(AttributeError):
         BOX.L = 7
     slope = jax.grad(lambda box: jaxff.f_function(box, 2.5, Z).real.sum())(BOX)
-    assert slope.L == pytest.approx(jax.grad(lambda L: f_function(Box(L, 1), 2.5, Z).real.sum())(6.0))
+    assert slope.L == approx(jax.grad(lambda L: f_function(Box(L, 1), 2.5, Z).real.sum())(6.0))

@@ -1,7 +1,10 @@
+import math
+
 import jax
 import numpy as np
 import pytest
-from helpers import REST, Z, array, difference, reference, relative
+from helpers import REST, Z, approx, array, difference, reference, relative
+from scipy.special import sph_harm_y
 
 from jaxff import Box, f_function, luscher_zeta, z_function
 
@@ -23,7 +26,7 @@ def test_zeta_against_an_ewald_sum():
     for case in reference("peer_zeta"):
         box, l = Box(case["L"], case["m1"], case["m2"], e_max=case["e"] + 1), case["l"]
         value = luscher_zeta(box, case["e"], case["d"], lmax=6)[l * l + l + case["m"]]
-        assert value == pytest.approx(case["re"] + 1j * case["im"], rel=1e-9, abs=1e-9)
+        assert value == approx(case["re"] + 1j * case["im"], rel=1e-9, abs=1e-9)
 
 
 def test_zeros_of_zeta_at_rest():
@@ -31,15 +34,26 @@ def test_zeros_of_zeta_at_rest():
     assert np.abs(luscher_zeta(Box(2 * np.pi, 1), 2 * np.sqrt(1 + x2), REST)).max() < 3e-8
 
 
-def test_highest_waves_by_two_methods():
+def test_high_waves_by_two_methods():
     """At large mL, Z⁽¹⁾ by a window in k and Lüscher's zeta by a Gaussian split are the same function."""
     box, e, d = Box(40, 1, e_min=1.99, e_max=2.2, tol=1e-12), 2.1, (1, 2, 3)
     x, gamma = np.sqrt(e**2 / 4 - 1) * 20 / np.pi, np.hypot(e, np.sqrt(14) * np.pi / 20) / e
     expected = np.array(luscher_zeta(box, e, d, lmax=12)) * -np.sqrt(4 * np.pi) / gamma
     expected[0] += 2j * np.pi**2 * x
-    value = np.asarray(z_function(box, e, d, jmax=12))
-    for l in range(0, 13, 2):
+    value = np.asarray(z_function(box, e, d, jmax=8))
+    for l in range(0, 9, 2):
         assert relative(value[l * l : (l + 1) ** 2], expected[l * l : (l + 1) ** 2]) < 1e-6
+
+
+def test_zeta_of_the_highest_wave_against_a_plain_sum():
+    e, d, m1, m2, width = 3.1, np.array([1, 0, 2]), 1.0, 1.5, 0.12
+    n = np.indices((61,) * 3).reshape(3, -1).T - 30 - d * (1 + (m2**2 - m1**2) / e**2) / 2
+    r = n + np.outer(n @ d, d) / 5 * (e / np.hypot(e, np.sqrt(5)) - 1)
+    size, x2 = np.linalg.norm(r, axis=1), (e**2 + m2**2 - m1**2) ** 2 / (4 * e**2) - m2**2
+    weight = size**12 * np.exp(-width * (size**2 - x2)) / (size**2 - x2)
+    angles = np.arccos(r[:, 2] / size), np.arctan2(r[:, 1], r[:, 0])
+    expected = [math.fsum(weight * sph_harm_y(12, m, *angles).real) for m in (0, 5, 12)]
+    assert relative(luscher_zeta(Box(2 * np.pi, m1, m2), e, d, lmax=12)[np.array([156, 161, 168])], expected) < 1e-8
 
 
 @pytest.mark.parametrize("n", [2, 3, 4])

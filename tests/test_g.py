@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import METRIC, REST, Z, array, difference, g_error, reference, relative, total_momentum
+from helpers import METRIC, REST, Z, approx, array, difference, g_error, reference, relative, total_momentum
 from scipy.special import erfc, sph_harm_y
 
 from jaxff import Box, f_function, g_function, g_grid, loops
@@ -30,7 +30,9 @@ def by_definition(L, m1, m2, e_f, e_i, d_f, d_i, lm_f, lm_i, mu):
 
     def summand(k):
         k = np.c_[np.sqrt(m2**2 + np.sum(k * k, axis=1)), k]
-        value = np.prod(k[:, list(mu)], axis=1) / (2 * k[:, 0]) * erfc((np.linalg.norm(k[:, 1:], axis=1) * L - 60) / 10) / 2
+        value = (
+            np.prod(k[:, list(mu)], axis=1) / (2 * k[:, 0]) * erfc((np.linalg.norm(k[:, 1:], axis=1) * L - 60) / 10) / 2
+        )
         for e, d, (l, m), conjugate in ((e_f, d_f, lm_f, False), (e_i, d_i, lm_i, True)):
             p = total_momentum(e, d, L)
             pk = k @ (METRIC * p)
@@ -94,10 +96,10 @@ def test_forward_limit_is_the_mass_derivative_of_f(d):
 def test_step_across_the_triangle_singularity():
     p_i = total_momentum(2.05, REST, 6)
     e = float(loops.singular_energy(2.05, [0, 0, np.pi / 3], [0, 0, 0], 1, 1))
-    assert e == pytest.approx(2.069772128, abs=1e-9)
+    assert e == approx(2.069772128, abs=1e-9)
     below, above = g_function(BOX, [e - 1e-10, e + 1e-10], 2.05, Z, REST)[:, 0, 0].real
     product = total_momentum(e, Z, 6) @ (METRIC * p_i)
-    assert above - below == pytest.approx(1 / (16 * np.sqrt(product**2 - (e * 2.05) ** 2)), rel=1e-6)
+    assert above - below == approx(1 / (16 * np.sqrt(product**2 - (e * 2.05) ** 2)), rel=1e-6)
 
 
 def test_covariance_under_the_cubic_group():
@@ -161,7 +163,9 @@ def test_derivatives(d_f, d_i, e_f, e_i, lmax):
     assert relative(gradient(x), [difference(lambda h, n=n: g(x + h * n), 0.0) for n in np.eye(5)]) < 1e-7
     if lmax == 0:
         assert relative(jax.jacfwd(g)(x), gradient(x)) < 1e-12
-        assert relative(jax.hessian(g)(x), [difference(lambda h, n=n: gradient(x + h * n), 0.0) for n in np.eye(5)]) < 1e-7
+        assert (
+            relative(jax.hessian(g)(x), [difference(lambda h, n=n: gradient(x + h * n), 0.0) for n in np.eye(5)]) < 1e-7
+        )
 
 
 def test_every_route_agrees():

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import REST, ROOT, Z, relative
+from helpers import REST, ROOT, Z, approx, relative
 from matplotlib.figure import Figure
 
 import jaxff
@@ -12,7 +12,9 @@ SAMPLE = ROOT / "tests" / "samples" / "map-v1.npz"
 
 
 def test_map_command_writes_a_picture_and_the_values(cli, tmp_path):
-    code, out, _ = cli("map", "--m2", 1.5, "--d-f", "-1,0,0", "--mu", "t", "--points", 12, "--e-f", 2.6, 5, "--out", "a.png")
+    code, out, _ = cli(
+        "map", "--m2", 1.5, "--d-f", "-1,0,0", "--mu", "t", "--points", 12, "--e-f", 2.6, 5, "--out", "a.png"
+    )
     assert code == 0 and "a.png" in out and "a.npz" in out
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.npz", "a.png"]
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
@@ -47,7 +49,15 @@ def test_help_has_an_example(cli):
 
 
 def test_momentum_spellings():
-    spellings = {"001": Z, "PSQ1": Z, "P1": Z, "D2": (0, 1, 1), "p110": (1, 1, 0), "0-11": (0, -1, 1), "(0, 0, 12)": (0, 0, 12)}
+    spellings = {
+        "001": Z,
+        "PSQ1": Z,
+        "P1": Z,
+        "D2": (0, 1, 1),
+        "p110": (1, 1, 0),
+        "0-11": (0, -1, 1),
+        "(0, 0, 12)": (0, 0, 12),
+    }
     assert {text: parse_momentum(text) for text in spellings} == spellings
     with pytest.raises(ValueError, match="0,0,3 or 1,2,2|1,2,2 or 0,0,3"):
         parse_momentum("PSQ9")
@@ -94,4 +104,4 @@ def test_contour_map_marks_the_triangle_singularity():
     box, e, ax = Box(6, 1), np.linspace(1.8, 3, 31), Figure().subplots()
     jaxff.plot.contour_map(box, e, e, Z, REST, g_grid(box, e, e, Z, REST), ax=ax)
     e_f, e_i = ax.lines[-1].get_data()
-    assert np.interp(2.05, e_i, e_f) == pytest.approx(2.06977, abs=1e-4)
+    assert np.interp(2.05, e_i, e_f) == approx(2.06977, abs=1e-4)

@@ -218,6 +218,12 @@ def unpack(box: Box) -> tuple[Design, Leaves]:
     return design, Leaves(L, m1, m2, _limits(design), np.float64(0.5 if design.identical else 1.0))
 
 
+def exchanged(box: Box) -> Box:
+    """The same box with the roles of the two particles swapped."""
+    design = box._design
+    return Box.tree_unflatten(design._replace(m1=design.m2, m2=design.m1), (box.L, box.m2, box.m1))
+
+
 def energies(design: Design, name: str, e: Any) -> Any:
     """Check c.m. energies against the range of the box."""
     e = numbers(name, e)

@@ -1,6 +1,6 @@
 """F in its three schemes, and the real symmetric box matrix B behind it.
 
-    F_(ℓm;ℓ'm') = (ξ/8πE*) [i q*^(2ℓ+1) δ − B] / q*^(ℓ+ℓ')
+F_(ℓm;ℓ'm') = (ξ/8πE*) [i q*^(2ℓ+1) δ − B] / q*^(ℓ+ℓ')
 """
 
 from dataclasses import dataclass, field
@@ -42,7 +42,7 @@ class BoxMatrix:
         if isinstance(self.sums, moments.Nodes):
             lmax = max(self.waves)
             radii = 6 * len(self.sums.radial.t) * len(monomials(2 * lmax))
-            return self.sums.size + radii + product_rows(lmax, 0)[0].size
+            return self.sums.size + radii + product_rows(lmax, 0).size
         return self.sums.cost + 4 * len(self.waves) ** 2
 
     def __call__(self, box: Leaves, state: Leg) -> jax.Array:
@@ -113,9 +113,11 @@ def _f_function(box: Leaves, matrix: BoxMatrix, e: Any, barrier: bool) -> jax.Ar
     def evaluate(e: jax.Array) -> jax.Array:
         state = leg(box, e, matrix.d)
         diagonal = 1j * state.q[:, None] * per_wave(state.q2, lmax)
-        values = diagonal[..., None] * np.eye(len(u))[None] - jnp.einsum("al,pab,bm->plm", u.conj(), matrix(box, state), u)
+        values = diagonal[..., None] * np.eye(len(u))[None] - jnp.einsum(
+            "al,pab,bm->plm", u.conj(), matrix(box, state), u
+        )
         scale = 1 / state.barrier(lmax) if barrier else per_wave(box.unit, lmax)[None]
-        factor = box.guard(e) * box.xi / (8 * np.pi * state.e)
+        factor = state.guard * box.xi / (8 * np.pi * state.e)
         return values * (scale * factor[:, None])[..., None] * scale[:, None]
 
     return elementwise(evaluate, e, cost=matrix.cost)

@@ -11,11 +11,11 @@ from jaxff._batching import chunked, elementwise
 from jaxff._checks import Momentum, broadcast_shape, integer, momentum, room_for, traced
 from jaxff._finite_volume import moments
 from jaxff._finite_volume.box import Box, Design, Leaves, energies, unpack
+from jaxff._finite_volume.components import Form, components
 from jaxff._finite_volume.g_plan import Plan, plan
-from jaxff._finite_volume.leg import Leg, leg, per_wave
-from jaxff._geometry.kinematics import expand, trail
+from jaxff._finite_volume.leg import Leg, leg
 from jaxff._geometry.quadrature import chebyshev, chebyshev_basis, half_gauss
-from jaxff._geometry.tensors import boosted_harmonics, contract, monomials, product_rows
+from jaxff._geometry.tensors import monomials, product_rows
 from jaxff.loops._assembly import energy_products
 from jaxff.loops._bubble import Triangle
 from jaxff.loops._singular import singular_coefficients, singular_scalar
@@ -47,18 +47,23 @@ def g_function(
     >>> round(float(g_function(Box(6, 1), 2.3, 2.5, (0, 0, 1), (0, 0, 0))[0, 0].real), 6)
     0.006929
     """
-    return _evaluate(box, e_f, e_i, d_f, d_i, lmax, rank, barrier, grid=False)
+    return _evaluate(box, e_f, e_i, d_f, d_i, lmax, rank, Form(bool(barrier)), grid=False)
 
 
 def g_grid(
     box: Box, e_f: Any, e_i: Any, d_f: Any, d_i: Any, *, lmax: int = 0, rank: int = 0, barrier: bool = True
 ) -> jax.Array:
     """`g_function` at every pair from two lists of energies; shape (len(e_f), len(e_i)) + (4,)*rank + (n, n)."""
-    return _evaluate(box, e_f, e_i, d_f, d_i, lmax, rank, barrier, grid=True)
+    return _evaluate(box, e_f, e_i, d_f, d_i, lmax, rank, Form(bool(barrier)), grid=True)
+
+
+def g_monomials(box: Box, e_f: Any, e_i: Any, d_f: Any, d_i: Any, lmax: int, degree: int) -> jax.Array:
+    """G without barrier factors for every monomial of k up to `degree`; shape (..., monomials, n, n)."""
+    return _evaluate(box, e_f, e_i, d_f, d_i, lmax, degree, Form(barrier=False, every_rank=True), grid=False)
 
 
 def _evaluate(
-    box: Box, e_f: Any, e_i: Any, d_f: Any, d_i: Any, lmax: int, rank: int, barrier: bool, *, grid: bool
+    box: Box, e_f: Any, e_i: Any, d_f: Any, d_i: Any, lmax: int, rank: int, form: Form, *, grid: bool
 ) -> jax.Array:
     design, leaves = unpack(box)
     key = (momentum("d_f", d_f), momentum("d_i", d_i), *indices(lmax, rank))
@@ -76,8 +81,8 @@ def _evaluate(
     elif many or tables.degree <= 4:
         table = _kept_table(design, *key, float(leaves.L), float(leaves.m1), float(leaves.m2))
     if grid and table is not None and 0 < e_i.size <= _WIDEST_ROW:
-        return _on_grid(leaves, tables, table, e_f, e_i, bool(barrier))
-    return _on_pairs(leaves, tables, table, e_f[:, None] if grid else e_f, e_i, bool(barrier))
+        return _on_grid(leaves, tables, table, e_f, e_i, form)
+    return _on_pairs(leaves, tables, table, e_f[:, None] if grid else e_f, e_i, form)
 
 
 @lru_cache(maxsize=32)
@@ -105,12 +110,12 @@ def _cost(plan: Plan) -> int:
     """Array entries that one pair of energies holds after the sum over nodes."""
     if plan.degree == 0:
         return 4
-    tensors = 2 * product_rows(plan.lmax, plan.rank)[0].size + 4**plan.rank * (plan.lmax + 1) ** 4
+    tensors = 2 * product_rows(plan.lmax, plan.rank).size + 4**plan.rank * (plan.lmax + 1) ** 4
     return 8 * plan.feynman + 2 * plan.assembly.shape[1] + tensors
 
 
-@partial(jax.jit, static_argnames="barrier")
-def _on_pairs(box: Leaves, plan: Plan, table: jax.Array | None, e_f: Any, e_i: Any, barrier: bool) -> jax.Array:
+@partial(jax.jit, static_argnames="form")
+def _on_pairs(box: Leaves, plan: Plan, table: jax.Array | None, e_f: Any, e_i: Any, form: Form) -> jax.Array:
     m2 = box.m2 / box.unit
 
     def evaluate(e_f: jax.Array, e_i: jax.Array) -> jax.Array:
@@ -120,24 +125,26 @@ def _on_pairs(box: Leaves, plan: Plan, table: jax.Array | None, e_f: Any, e_i: A
             total += moments.paired(plan.far, m2, legs, plan.degree)
         else:
             total += jnp.sum((table @ _basis(box, plan, e_i)) * _basis(box, plan, e_f)[None], axis=1)
-        return _finish(box, plan, total, *legs, box.guard(e_f), box.guard(e_i), barrier)
+        return _finish(box, plan, total, *legs, form)
 
     far = plan.far.size if table is None else plan.chebyshev * (2 + len(monomials(plan.degree)))
     return elementwise(evaluate, e_f, e_i, cost=_cost(plan) + far + len(plan.near.keys))
 
 
-@partial(jax.jit, static_argnames="barrier")
-def _on_grid(box: Leaves, plan: Plan, table: jax.Array, e_f: Any, e_i: Any, barrier: bool) -> jax.Array:
+@partial(jax.jit, static_argnames="form")
+def _on_grid(box: Leaves, plan: Plan, table: jax.Array, e_f: Any, e_i: Any, form: Form) -> jax.Array:
     initial = leg(box, e_i[None], plan.d_i)
     columns = _basis(box, plan, e_i)
 
     def evaluate(e_f: jax.Array) -> jax.Array:
         legs = leg(box, e_f, plan.d_f), leg(box, e_i, plan.d_i)
         (f, i), weights = moments.lattice_terms(plan.near, box.m2 / box.unit, legs, plan.degree)
-        left = jnp.concatenate([weights[:, None] / f[None], jnp.einsum("af,mab->mfb", _basis(box, plan, e_f), table)], 2)
+        left = jnp.concatenate(
+            [weights[:, None] / f[None], jnp.einsum("af,mab->mfb", _basis(box, plan, e_f), table)], 2
+        )
         total = left @ jnp.concatenate([1 / i.T, columns])
         final = leg(box, e_f[:, None], plan.d_f)
-        return _finish(box, plan, total, final, initial, box.guard(e_f[:, None]), box.guard(e_i[None]), barrier)
+        return _finish(box, plan, total, final, initial, form)
 
     return chunked(evaluate, e_f, cost=len(e_i) * _cost(plan) + len(table) * len(plan.near.keys))
 
@@ -157,21 +164,5 @@ def _singular(box: Leaves, plan: Plan, final: Leg, initial: Leg) -> jax.Array:
     return jax.lax.complex(*(jnp.tensordot(plan.assembly, part, 1) for part in (products.real, products.imag)))
 
 
-def _finish(
-    box: Leaves,
-    plan: Plan,
-    total: jax.Array,
-    final: Leg,
-    initial: Leg,
-    guard_f: jax.Array,
-    guard_i: jax.Array,
-    barrier: bool,
-) -> jax.Array:
-    """From the moments of the nodes to G, in the units of the box."""
-
-    def side(leg: Leg, factor: jax.Array, conjugate: bool) -> jax.Array:
-        scale = 1 / leg.barrier(plan.lmax) if barrier else expand(per_wave(box.unit, plan.lmax), factor.ndim + 1)
-        return boosted_harmonics(leg.p, plan.lmax, conjugate=conjugate) * (scale * trail(factor, 1))[..., None]
-
-    sides = side(final, guard_f * box.unit ** (plan.rank - 2), False), side(initial, guard_i, True)
-    return contract(total - _singular(box, plan, final, initial), *sides, plan.lmax, plan.rank)
+def _finish(box: Leaves, plan: Plan, total: jax.Array, final: Leg, initial: Leg, form: Form) -> jax.Array:
+    return components(box, total - _singular(box, plan, final, initial), final, initial, plan.lmax, plan.rank, form)

@@ -17,6 +17,7 @@ class Leg(NamedTuple):
     a: jax.Array  # s + m2² − m1², so that (P − k)² − m1² = a − 2P·k on shell
     q2: jax.Array
     d: jax.Array
+    guard: jax.Array  # 1, or NaN where the box does not serve this energy
 
     @property
     def q(self) -> jax.Array:
@@ -26,10 +27,21 @@ class Leg(NamedTuple):
     def p(self) -> jax.Array:
         return four_vector(self.time, self.d)
 
+    @property
+    def length(self) -> jax.Array:
+        """|d|. The square root has no derivative at rest, and d none at all."""
+        return jnp.sqrt(jax.lax.stop_gradient(self.d @ self.d))
+
     def snap(self, denominator: jax.Array) -> jax.Array:
         """Zero for a denominator (..., nodes) that is rounding error alone: on a pole, results are not finite."""
         noise = 4 * np.finfo(float).eps * self.time[..., None] ** 2
         return denominator * (jnp.abs(denominator) > noise)
+
+    def starred(self, omega: jax.Array, along: jax.Array, across: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """ω*, k* along d and k*², each (energies, nodes), from ω, k along d and the transverse k²."""
+        gamma, speed = (self.time / self.e)[:, None], (self.length / self.e)[:, None]
+        z = gamma * along[None] - speed * omega[None]
+        return gamma * omega[None] - speed * along[None], z, z * z + across[None]
 
     def barrier(self, lmax: int) -> jax.Array:
         """q*^l for each harmonic, along a new last axis."""
@@ -44,5 +56,5 @@ def per_wave(x: Any, lmax: int) -> jax.Array:
 def leg(box: Leaves, e: Any, d: jax.Array) -> Leg:
     q2 = momentum_squared(e, box.m1, box.m2) / box.unit**2  # before scaling, which would blur the threshold
     a = (e * e + (box.m2 - box.m1) * (box.m2 + box.m1)) / box.unit**2
-    e = e / box.unit
-    return Leg(e, jnp.sqrt(e * e + d @ d), a, q2, d)
+    scaled = e / box.unit
+    return Leg(scaled, jnp.sqrt(scaled**2 + d @ d), a, q2, d, box.guard(e))

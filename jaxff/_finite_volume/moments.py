@@ -88,7 +88,9 @@ def outer(nodes: Nodes, m2: Any, final: Leg, initial: Leg, degree: int) -> jax.A
 
     size = len(nodes.lattice.keys)
     blocks = math.gcd(size, 2 ** int(total[..., 0].size * size // 2**18).bit_length())
-    total = jax.lax.scan(add_lattice, total, jax.tree.map(lambda x: x.reshape(blocks, size // blocks, -1), nodes.lattice))[0]
+    total = jax.lax.scan(
+        add_lattice, total, jax.tree.map(lambda x: x.reshape(blocks, size // blocks, -1), nodes.lattice)
+    )[0]
 
     def add_sphere(total: jax.Array, radius: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
         k, omega, factors = radius

@@ -62,8 +62,7 @@ def radial_rule(resolution: Resolution) -> Radial:
     return Radial(window.middle, resolution.height, t, w, *window.shells(resolution.shells))
 
 
-def lattice_points(resolution: Resolution, frames: Sequence[Momentum], degree: int) -> Points:
-    points = ball(resolution.window.outer)
+def classes(points: np.ndarray, frames: Sequence[Momentum], degree: int) -> Points:
     keys, index = orbits(points, *frames)
     if len(keys) * len(monomials(degree)) > MAX_ENTRIES:
         raise ValueError(
@@ -72,8 +71,13 @@ def lattice_points(resolution: Resolution, frames: Sequence[Momentum], degree: i
         )
     weights = np.zeros((len(keys), len(monomials(degree, 3))))
     for part in np.array_split(np.arange(len(points)), 1 + len(points) // 20000):
-        classes = csr_array((np.ones(len(part)), (index[part], np.arange(len(part)))), shape=(len(keys), len(part)))
-        weights += classes @ static_monomials(points[part].astype(float), degree)
+        members = csr_array((np.ones(len(part)), (index[part], np.arange(len(part)))), shape=(len(keys), len(part)))
+        weights += members @ static_monomials(points[part].astype(float), degree)
+    return Points(keys, weights)
+
+
+def lattice_points(resolution: Resolution, frames: Sequence[Momentum], degree: int) -> Points:
+    keys, weights = classes(ball(resolution.window.outer), frames, degree)
     squares, shell = np.unique(keys[:, 0], return_inverse=True)
     return Points(keys, weights * resolution.window(np.sqrt(squares))[shell, None])
 

@@ -4,6 +4,7 @@ All momenta are in units of 2π/L. *Digits* are natural logarithms of the accura
 """
 
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from jaxff._geometry.kinematics import momentum_squared
 from jaxff._geometry.quadrature import Rule, convergence_rate, gauss, gauss_for_weight
 
 MAX_DIGITS = 48.0  # beyond this, rounding errors outweigh what a wider window gains
+MAX_DOPPLER = 16.0
 MAX_NODES = 600
 
 
@@ -74,6 +76,19 @@ def doppler(design: Design, d: Momentum) -> float:
     return (math.hypot(e, p) + p) / e
 
 
+def _check_rounding(cutoff: float, m2: float, scale: float, rank: int, harmonics: int) -> None:
+    """The sum and the integral cancel to powers of the cutoff. The prefactor is fitted to measured errors."""
+    error = 3e-19 * (math.hypot(cutoff, m2) / m2) ** rank * (cutoff / scale) ** harmonics
+    message = (
+        f"with {rank + harmonics} powers of k, rounding leaves a relative error of about {error:.0e} in this box and "
+        "frame: lower rank or lmax, use a smaller d, or raise the Box's e_min"
+    )
+    if error > 1e-2:
+        raise ValueError(message)
+    if error > 1e-4:
+        warnings.warn(message, RuntimeWarning, stacklevel=6)
+
+
 def resolve(design: Design, frames: tuple[Momentum, ...], rank: int, harmonics: int, order: int) -> Resolution:
     """For a numerator with `rank` Lorentz indices and `harmonics` powers of k*, over poles of total `order`."""
     m1, m2, e = (np.tile(value, len(frames)) for value in design.corners())
@@ -85,6 +100,11 @@ def resolve(design: Design, frames: tuple[Momentum, ...], rank: int, harmonics: 
     # Far nodes outweigh the result by powers of the cutoff, and the rules must be that much better.
     light = float(min(m1.min(), m2.min()))
     boost = max(doppler(design, d) for d in frames)
+    if boost > MAX_DOPPLER:
+        raise ValueError(
+            f"d = {max(frames, key=lambda d: math.hypot(*d))} at e_min = {design.e_min:g} is a boost of γ(1 + β) = "
+            f"{boost:.3g}, past the limit of {MAX_DOPPLER:g}: use a smaller d, or raise the Box's e_min"
+        )
     degree = rank + harmonics
     digits = base = 1.5 - math.log(design.tol) + 0.7 * max(0, order - 2)
     for _ in range(3):
@@ -95,14 +115,16 @@ def resolve(design: Design, frames: tuple[Momentum, ...], rank: int, harmonics: 
 
     # What the window cuts away must be smooth across the boost too. Its poles lie at transverse momentum iκ,
     # and a boost brings them close to the real axis far out in the forward direction.
+    forward = min(digits, base + (8 if degree <= 4 else 4))  # k* is small there, and a wider window adds rounding
     while True:
         k_z = np.linspace(window.inner, 2 * window.outer, 48)[:, None]
         kappa2 = (((k_z - p * a / (2 * e**2)) * e / time) ** 2 - momentum_squared(e, m1, m2)).min(axis=1)
         cut = 1 - window(np.sqrt(np.maximum(k_z[:, 0] ** 2 - kappa2, 0.0)))
-        if np.all(cut * np.exp(-2 * np.pi * np.sqrt(np.maximum(kappa2, 0.0))) <= math.exp(-digits)):
+        if np.all(cut * np.exp(-2 * np.pi * np.sqrt(np.maximum(kappa2, 0.0))) <= math.exp(-forward)):
             break
         window = Window(window.inner + 0.03 * window.outer, digits)
     shells = bucket(0.22 * digits + 0.25 * degree + 1)
+    _check_rounding(window.middle, float(m2.min()), min(light, 1.0) / math.sqrt(boost), rank, harmonics)
 
     # Along the direction cos θ the poles lie at η = y ± arcosh(a/2m2W), W² = E² − P² cos² θ, and again at 2πi − η.
     along = p * np.array([[-1.0], [-0.7], [0.0], [0.7], [1.0]])

@@ -42,15 +42,10 @@ class Z:
     def __call__(self, box: Leaves, state: Leg) -> jax.Array:
         """Z⁽ⁿ⁾_JM for real harmonics, less its term in an odd power of x; shape (energies, n)."""
         m2, n = box.m2 / box.unit, self.order
-        gamma, speed = (state.time / state.e)[:, None], (jnp.sqrt(state.d @ state.d) / state.e)[:, None]
         x2, pole = state.q2[:, None], jnp.abs(state.a / (2 * state.e))[:, None]
 
-        def starred(omega: jax.Array, along: jax.Array, across: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-            z = gamma * along[None] - speed * omega[None]
-            return gamma * omega[None] - speed * along[None], z, z * z + across[None]
-
         omega = jnp.sqrt(m2**2 + self.rings.along**2 + self.rings.across)
-        energy, z, r2 = starred(omega, self.rings.along, self.rings.across)
+        energy, z, r2 = state.starred(omega, self.rings.along, self.rings.across)
         total = self.rings.sum(energy / (omega[None] * state.snap(x2 - r2) ** n), z, r2)
 
         # ω*/(x² − k*²)ⁿ has poles at ω* = ±pole. The arc avoids those at +, and the real axis those at −.
@@ -64,7 +59,7 @@ class Z:
             (self.radial.arc(m2, real=True), lambda energy, r2: -fraction(-energy)),
         ):
             along, across = jnp.outer(k, self.cosines).ravel(), jnp.outer(k * k, 1 - self.cosines**2).ravel()
-            energy, z, r2 = starred(jnp.repeat(omega, len(self.cosines)), along, across)
+            energy, z, r2 = state.starred(jnp.repeat(omega, len(self.cosines)), along, across)
             weight = jnp.outer(weight / MEASURE, self.weights).reshape(1, -1)
             total += self.rings.symmetric(weight * integrand(energy, r2), z, r2)
         return total * poison((n == 1) | (pole > 0.02 * m2))  # the partial fractions cancel as ω* → 0
@@ -116,6 +111,6 @@ def _z_function(box: Leaves, tables: Z, e: Any) -> jax.Array:
     def evaluate(e: jax.Array) -> jax.Array:
         state = leg(box, e, tables.rings.d)
         values = tables(box, state) @ to_real(tables.rings.lmax).conj()
-        return values.at[:, 0].add(threshold_term(state.q, tables.order)) * box.guard(e)[:, None]
+        return values.at[:, 0].add(threshold_term(state.q, tables.order)) * state.guard[:, None]
 
     return elementwise(evaluate, e, cost=tables.cost)

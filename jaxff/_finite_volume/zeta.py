@@ -39,7 +39,7 @@ class Zeta:
     def __call__(self, box: Leaves, state: Leg) -> jax.Array:
         """−√(4π) Z_lm/γ for real harmonics, which is the real part of the paper's Z⁽¹⁾ up to O(e^(−mL))."""
         gamma = state.time / state.e
-        shift = jnp.sqrt(state.d @ state.d) * state.a / (2 * state.e**2)
+        shift = state.length * state.a / (2 * state.e**2)
         z = (self.rings.along[None] - shift[:, None]) * (1 / gamma)[:, None]
         r2 = z * z + self.rings.across[None]
         gap = r2 - state.q2[:, None]
@@ -90,7 +90,7 @@ def luscher_zeta(box: Box, e: Any, d: Any, *, lmax: int = 0) -> jax.Array:
 def _luscher_zeta(box: Leaves, tables: Zeta, e: Any) -> jax.Array:
     def evaluate(e: jax.Array) -> jax.Array:
         state = leg(box, e, tables.rings.d)
-        factor = -box.guard(e) * state.time / (state.e * np.sqrt(4 * np.pi))
+        factor = -state.guard * state.time / (state.e * np.sqrt(4 * np.pi))
         return (tables(box, state) * factor[:, None]) @ to_real(tables.rings.lmax).conj()
 
     return elementwise(evaluate, e, cost=tables.cost)

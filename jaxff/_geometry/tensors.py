@@ -71,15 +71,29 @@ def harmonic_polynomials(p: jax.Array, lmax: int) -> jax.Array:
     return coefficients * jnp.broadcast_to(same_degree, coefficients.shape)
 
 
+def transformed(moments: jax.Array, matrix: jax.Array, degree: int) -> jax.Array:
+    """The moments (monomials, ...) of k' = matrix · k from those of k; the matrices are (..., 4, 4)."""
+    if degree == 0:
+        return moments
+    points, inverse, _ = _interpolation(degree)
+    degrees = monomials(degree).sum(axis=1)
+    weights = jnp.einsum("naj,a...->n...j", (degrees == np.arange(degree + 1)[:, None])[..., None] * inverse, moments)
+    return jnp.sum(monomials_of(jnp.einsum("...mn,jn->...jm", matrix, points), degree) * weights[degrees], axis=-1)
+
+
 @cache
-def product_rows(lmax: int, rank: int) -> tuple[np.ndarray, np.ndarray]:
-    """Moment rows [symmetric Lorentz component, final monomial, initial monomial], and each full index's component."""
-    side, lorentz = monomials(lmax), monomials(rank)
-    first = np.sum(lorentz.sum(axis=1) < rank)
-    rows = position(lorentz[first:, None, None] + side[:, None] + side, rank + 2 * lmax)
+def component_rows(rank: int) -> np.ndarray:
+    """The row of `monomials(rank)` for each set of `rank` Lorentz indices; shape (4,)*rank."""
     indices = np.indices((4,) * rank, dtype=np.int8)
     exponents = np.stack([np.sum(indices == mu, axis=0, dtype=np.int8) for mu in range(4)], axis=-1)
-    return rows, np.asarray(position(exponents, rank) - first)
+    return np.asarray(position(exponents, rank))
+
+
+@cache
+def product_rows(lmax: int, rank: int) -> np.ndarray:
+    """Moment rows [monomial of the current, final monomial, initial monomial]."""
+    side = monomials(lmax)
+    return position(monomials(rank)[:, None, None] + side[:, None] + side, rank + 2 * lmax)
 
 
 def boosted_harmonics(p: jax.Array, lmax: int, *, conjugate: bool = False) -> jax.Array:
@@ -90,13 +104,18 @@ def boosted_harmonics(p: jax.Array, lmax: int, *, conjugate: bool = False) -> ja
     return jnp.einsum("lr,...ra->...la", matrix, harmonic_polynomials(p, lmax))
 
 
-def contract(moments: jax.Array, final: jax.Array, initial: jax.Array, lmax: int, rank: int) -> jax.Array:
-    """From moments (monomials, ...) and two sets of polynomials (..., n, monomials) to (..., 4, …, 4, n, n)."""
-    rows, component = product_rows(lmax, rank)
-    tensor = jnp.moveaxis(moments, 0, -1)[..., rows]
+def contract(
+    moments: jax.Array, final: jax.Array, initial: jax.Array, lmax: int, rank: int, *, every_rank: bool = False
+) -> jax.Array:
+    """From moments (monomials, ...) and two sets of polynomials (..., n, monomials) to (..., 4, …, 4, n, n).
+
+    With `every_rank`, one axis over `monomials(rank)` stands in place of the Lorentz indices.
+    """
+    first = 0 if every_rank else component_rows(rank).min()
+    tensor = jnp.moveaxis(moments, 0, -1)[..., product_rows(lmax, rank)[first:]]
     if lmax:
         tensor = jnp.einsum("...sab,...mb->...sam", tensor, initial)
         tensor = jnp.einsum("...la,...sam->...slm", final, tensor)
     else:
         tensor = tensor * (final * initial)[..., None]
-    return tensor[..., component, :, :]
+    return tensor if every_rank else tensor[..., component_rows(rank) - first, :, :]

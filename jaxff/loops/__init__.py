@@ -1,5 +1,6 @@
 """The infinite-volume triangle loop and its singularities."""
 
 from jaxff.loops._landau import critical_point, landau, singular_energy, step
+from jaxff.loops._triangle import triangle, triangle_coefficients
 
-__all__ = ["critical_point", "landau", "singular_energy", "step"]
+__all__ = ["critical_point", "landau", "singular_energy", "step", "triangle", "triangle_coefficients"]

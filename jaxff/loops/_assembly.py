@@ -44,7 +44,9 @@ def _energy_terms(degree: int) -> tuple[np.ndarray, np.ndarray]:
     """The distinct products C · E_f^u · E_i^v as rows (C, u, v), and the one that each term holds."""
     _, coefficient, final, initial, _ = _terms(degree)
     time = monomials(degree)[:, 0]
-    products, index = np.unique(np.stack([coefficient, time[final], time[initial]], axis=1), axis=0, return_inverse=True)
+    products, index = np.unique(
+        np.stack([coefficient, time[final], time[initial]], axis=1), axis=0, return_inverse=True
+    )
     return products, index.ravel()
 
 

@@ -43,6 +43,13 @@ def inverse(z: jax.Array) -> jax.Array:
     return jax.lax.complex(z.real * norm, -z.imag * norm)
 
 
+def horner(coefficients: list[float], z: Any) -> Any:
+    value: Any = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        value = value * z + coefficient
+    return value
+
+
 def inverse_moments(a: Any, w2: Any, m2_2: Any, j: Any, count: int, log_ratio: Any = None) -> list[Any]:
     """∫₀¹ yⁿ dy/M² for n < count, from J and log(M1²/m2²). Without that logarithm, only the terms that hold J."""
     over = inverse(w2)
@@ -94,7 +101,9 @@ def integrate(x: jax.Array, weights: jax.Array, values: list[list[Any]]) -> jax.
     """Σ weights · xᵃ (1−x)ᵇ · values[p][a + b] over the first axis, for each of `structures` along a new first axis."""
     rank = len(values[0]) - 1
     if rank <= 4:  # one fused loop each
-        return jnp.stack([jnp.sum(weights * x**a * (1 - x) ** b * values[p][a + b], axis=0) for p, a, b in structures(rank)])
+        return jnp.stack(
+            [jnp.sum(weights * x**a * (1 - x) ** b * values[p][a + b], axis=0) for p, a, b in structures(rank)]
+        )
     p, a, b = np.array(structures(rank)).T  # a small graph, which compiles quickly
     starts = np.cumsum([0] + [len(row) for row in values])
     table = jnp.stack([weights * value for row in values for value in row])

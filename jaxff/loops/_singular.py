@@ -15,25 +15,18 @@ import numpy as np
 
 from jaxff._geometry.kinematics import trail
 from jaxff._geometry.quadrature import Rule
-from jaxff.loops._bubble import Triangle, integrate, inverse, inverse_moments, kernels
+from jaxff.loops._bubble import Triangle, horner, integrate, inverse, inverse_moments, kernels
 
 _SERIES = 1e-3  # below this |tanh² u|, series in u² keep values and derivatives right through A = 0
 
 
-def _horner(coefficients: list[float], z: Any) -> Any:
-    value: Any = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        value = value * z + coefficient
-    return value
-
-
 def _artanh(root: jax.Array, r: jax.Array) -> jax.Array:
-    """artanh(root/r), where a real r stands for r + iε on the physical sheet and for −(|r| + iε) on the second."""
+    """artanh(root/r). On the cut, r comes from within the first quadrant (physical sheet) or the third (second)."""
     if jnp.iscomplexobj(root):
         ratio = (r + root) / (r - root)
         u = jnp.log(ratio) / 2
         on_cut = (ratio.imag == 0) & (ratio.real < 0)
-        side = jnp.where((r.real < 0) == (root.real < 0), -1.0, 1.0)
+        side = jnp.where((r.real + r.imag < 0) == (root.real < root.imag), -1.0, 1.0)
         return jnp.where(on_cut, jnp.log(-ratio) / 2 + 0.5j * np.pi * side, u)
     rho, kappa = r.real, r.imag  # both ≥ 0: real energies on the physical sheet
     real = jnp.log1p(4 * rho * root / ((rho - root) ** 2 + kappa**2)) / 4
@@ -47,7 +40,7 @@ def rapidity(square: jax.Array, r: jax.Array) -> tuple[jax.Array, jax.Array, jax
     """
     small = jnp.abs(square) <= _SERIES * (r.real**2 + r.imag**2)
     over = inverse(jnp.where(small, r, 1.0))
-    series = over * _horner([1 / (2 * k + 1) for k in range(6)], jnp.where(small, square, 0.0) * over * over)
+    series = over * horner([1 / (2 * k + 1) for k in range(6)], jnp.where(small, square, 0.0) * over * over)
     root = jnp.sqrt(jnp.where(small, 1.0, square))
     u = _artanh(root, jnp.where(small, 2.0, r))
     return small, jnp.where(small, series, u * inverse(root)), u, root
@@ -77,9 +70,9 @@ def _path(square: jax.Array, r_f: jax.Array, r_i: jax.Array, tau: np.ndarray) ->
     u2 = jnp.where(small, square * half**2, 0.0)
     sinh = [1 / math.factorial(2 * k + 1) for k in range(4)]
     cosh = [1 / math.factorial(2 * k + 2) for k in range(4)]
-    over = 0.5 * inverse(_horner(sinh, u2))
-    odd_series = _horner([c * nodes ** (2 * k + 1) for k, c in enumerate(sinh)], u2[None]) * over[None]
-    even_series = _horner([c * (nodes ** (2 * k + 2) - 1) for k, c in enumerate(cosh)], u2[None])
+    over = 0.5 * inverse(horner(sinh, u2))
+    odd_series = horner([c * nodes ** (2 * k + 1) for k, c in enumerate(sinh)], u2[None]) * over[None]
+    even_series = horner([c * (nodes ** (2 * k + 2) - 1) for k, c in enumerate(cosh)], u2[None])
     even_series = even_series * (over * (r_f - r_i) * half)[None]
 
     odd, even = jnp.where(small[None], odd_series, odd), jnp.where(small[None], even_series, even)

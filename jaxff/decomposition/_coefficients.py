@@ -1,0 +1,135 @@
+"""The numerator of G in spherical harmonics or in Lorentz tensors, and G at P_f = P_i from Z⁽¹⁾ and Z⁽²⁾."""
+
+import math
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._batching import elementwise
+from jaxff._checks import integer, momentum, numbers, poison, positive, refuse, room_for
+from jaxff._finite_volume.box import Box, Leaves, energies, unpack
+from jaxff._finite_volume.components import Form, components
+from jaxff._finite_volume.g import indices
+from jaxff._finite_volume.leg import leg
+from jaxff._finite_volume.z import Z, threshold_term, z_tables
+from jaxff._geometry.harmonics import real_gaunt, real_solid, to_real, waves
+from jaxff._geometry.kinematics import METRIC, boost, dot, four_vector, momentum_squared, powers, reflect, upper_root
+from jaxff._geometry.quadrature import exact_sphere
+from jaxff._geometry.tensors import (
+    boosted_harmonics,
+    component_rows,
+    contract,
+    monomials,
+    static_monomials,
+    transformed,
+)
+
+
+def b_coefficients(lmax: int) -> np.ndarray:
+    """B[JM, ℓm, ℓ'm'] = √(4π) ∫dΩ Y*_JM Y_ℓm Y*_ℓ'm' for ℓ, ℓ' ≤ lmax ≤ 6 and J ≤ 2·lmax."""
+    u = to_real(integer("lmax", lmax, 0, 6))
+    return np.tensordot(to_real(2 * lmax).T, u.conj().T @ real_gaunt(lmax) @ u, 1).real
+
+
+@cache
+def _projection(degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each monomial's spatial part as Σ c (k²)ᵖ y_JM(k) in real solid harmonics: c and p, both [monomial, JM]."""
+    directions, weights = exact_sphere(2 * degree)
+    values = static_monomials(np.c_[np.ones(len(weights)), directions], degree)
+    overlap = (values.T * weights) @ real_solid(directions, degree)
+    power = np.subtract.outer(monomials(degree)[:, 1:].sum(axis=1), waves(degree))
+    return overlap * (power >= 0) * (power % 2 == 0), np.maximum(power, 0) // 2
+
+
+def _starred_moments(k2: jax.Array, m2: Any, degree: int) -> jax.Array:
+    """The coefficient of y_JM in each monomial of k* on shell; shape (monomials, points, JM)."""
+    overlap, power = _projection(degree)
+    time = powers(jnp.sqrt(k2 + m2**2), degree)[monomials(degree)[:, 0]]
+    return overlap[:, None] * time[..., None] * powers(k2, degree // 2)[power].swapaxes(1, 2)
+
+
+def c_coefficients(beta: Any, k2: Any, m2: Any, *, lmax: int = 0, rank: int = 0, derivative: bool = False) -> jax.Array:
+    """C_σ,JM(β, k*), or with `derivative` its ∂/∂k*² at fixed β. It is defined by
+
+        4π k*^(ℓf+ℓi) Y_ℓf,mf(k̂*) k^μ…k^ν Y*_ℓi,mi(k̂*) = √(4π) Σ_JM C_σ,JM k*^J Y_JM(k̂*)
+
+    `beta` (..., 3) is the velocity P/E and `k2` = k*² may be negative. The shape is their broadcast
+    + (4,)*rank + (n, n) + ((rank + 2·lmax + 1)²,).
+    """
+    lmax, rank = indices(lmax, rank)
+    beta, k2, m2 = numbers("beta", beta), numbers("k2", k2), positive("m2", m2)
+    if beta.shape[-1:] != (3,):
+        raise ValueError(f"beta has shape {beta.shape}: give three components, P/E")
+    speed = (beta**2).sum(axis=-1) ** 0.5
+    refuse("|beta|", speed, speed >= 1, "is not below the speed of light: give P/E")
+    refuse("k2", k2, k2 <= -(m2**2), "is not above −m2², so ω* is not real")
+    size = math.prod(np.broadcast_shapes(speed.shape, k2.shape, m2.shape))
+    room_for("C", size * 4**rank * (lmax + 1) ** 4 * (rank + 2 * lmax + 1) ** 2)
+    return _c_coefficients(beta, k2, m2, lmax, rank, bool(derivative))
+
+
+@partial(jax.jit, static_argnums=(3, 4, 5))
+def _c_coefficients(beta: jax.Array, k2: jax.Array, m2: jax.Array, lmax: int, rank: int, derivative: bool) -> jax.Array:
+    degree = rank + 2 * lmax
+
+    def evaluate(k2: jax.Array, m2: jax.Array, *beta: jax.Array) -> jax.Array:
+        p = four_vector(1.0, jnp.stack(beta, axis=-1))[:, None]
+        pair = jax.jvp(lambda k2: _starred_moments(k2, m2, degree), (k2,), (jnp.ones_like(k2),))
+        values = transformed(pair[derivative] * poison(m2 > 0)[None, :, None], boost(reflect(p)), degree)
+        sides = boosted_harmonics(p, lmax), boosted_harmonics(p, lmax, conjugate=True)
+        return jnp.moveaxis(contract(values, *sides, lmax, rank), 1, -1) @ to_real(degree)
+
+    return elementwise(evaluate, k2, m2, *jnp.moveaxis(beta, -1, 0), cost=(len(monomials(degree)) * (degree + 1)) ** 2)
+
+
+def g_from_zeta(box: Box, e: Any, d: Any, *, lmax: int = 0, rank: int = 0) -> jax.Array:
+    """G(P, P, L) from Z⁽¹⁾ and Z⁽²⁾, shaped as `g_function`, from which it differs by O(e^(−mL)).
+
+        G = ω*_q2/(2E*² q*^(ℓf+ℓi)) Σ_(n=1,2) Σ_JM (2π/L)^(J−2n)/L³ · Z⁽ⁿ⁾_JM (−∂/∂q*²)^(2−n) C_σ,JM(β, q*)
+
+    It needs s > m1² − m2², and is NaN below.
+    """
+    design, leaves = unpack(box)
+    d, e, (lmax, rank) = momentum("d", d), energies(design, "e", e), indices(lmax, rank)
+    room_for(f"G at {e.size} energies", e.size * 4**rank * (lmax + 1) ** 4)
+    return _g_from_zeta(leaves, *(z_tables(design, d, rank + 2 * lmax, n) for n in (1, 2)), e, lmax, rank)
+
+
+@partial(jax.jit, static_argnums=(4, 5))
+def _g_from_zeta(box: Leaves, single: Z, double: Z, e: jax.Array, lmax: int, rank: int) -> jax.Array:
+    degree = rank + 2 * lmax
+
+    def evaluate(e: jax.Array) -> jax.Array:
+        state = leg(box, e, single.rings.d)
+        z1, z2 = ((z(box, state) + 0j).at[:, 0].add(threshold_term(state.q, z.order)) for z in (single, double))
+        c, slope = jax.jvp(lambda k2: _starred_moments(k2, box.m2 / box.unit, degree), (state.q2,), (jnp.ones_like(e),))
+        factor = poison(state.a > 0) * state.a / (4 * state.e**3 * (2 * np.pi) ** 3)
+        values = jnp.sum(c * z2[None] - slope * z1[None], axis=-1) * factor[None]
+        return components(box, transformed(values, boost(reflect(state.p)), degree), state, state, lmax, rank, Form())
+
+    return elementwise(evaluate, e, cost=single.cost + double.cost + 3 * len(monomials(degree)) ** 2)
+
+
+def m_tensor(p_f: Any, p_i: Any, m1: Any, m2: Any, l_f: int, l_i: int, *, rank: int = 0) -> jax.Array:
+    """The symmetric tensor M_σ with M_σ^(ν1…νN) k_ν1…k_νN = 𝒴_ℓf,mf(k*_f) k^μ1…k^μn 𝒴*_ℓi,mi(k*_i), N = n + ℓf + ℓi.
+
+    For one pair of four-vectors; the shape is (4,)*rank + (2ℓf + 1, 2ℓi + 1) + (4,)*N, with all indices upper.
+    """
+    p_f, p_i, m1, m2 = numbers("p_f", p_f), numbers("p_i", p_i), positive("m1", m1), positive("m2", m2)
+    if p_f.shape != (4,) or p_i.shape != (4,):
+        raise ValueError(f"p_f and p_i have shapes {p_f.shape} and {p_i.shape}: give one four-vector each, and vmap")
+    lmax, rank = indices(max(integer("l_f", l_f, 0, 5), integer("l_i", l_i, 0, 5)), rank)
+    total = rank + l_f + l_i
+    room_for("M", 4 ** (rank + total) * (lmax + 1) ** 4)
+    degrees = monomials(rank + 2 * lmax).sum(axis=1)
+    component = component_rows(total) - component_rows(total).min()
+    sides = []
+    for p, l, conjugate in ((p_f, l_f, False), (p_i, l_i, True)):
+        q = upper_root(momentum_squared(jnp.sqrt(dot(p, p)), m1, m2))
+        sides.append(boosted_harmonics(jnp.asarray(p), lmax, conjugate=conjugate)[None, l * l : (l + 1) ** 2] / q**l)
+    signs = np.prod(METRIC ** monomials(rank + 2 * lmax)[degrees == total], axis=1)
+    unit = np.eye(len(degrees))[:, degrees == total] * signs / np.bincount(component.ravel())
+    return jnp.moveaxis(contract(jnp.asarray(unit), sides[0], sides[1], lmax, rank), 0, -1)[..., component]

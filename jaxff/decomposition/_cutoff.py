@@ -1,0 +1,102 @@
+"""Z⁽ⁿ⁾_JM at a finite cutoff α, and its integral Ξ⁽ⁿ⁾."""
+
+import math
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import factorial, poch
+
+from jaxff._batching import elementwise, on_device
+from jaxff._checks import Momentum, broadcast_shape, integer, momentum, numbers, poison, positive, refuse, traced
+from jaxff._finite_volume.axial import Rings, rings
+from jaxff._finite_volume.box import Box, Design, Leaves, energies, unpack
+from jaxff._finite_volume.lattice import ball
+from jaxff._finite_volume.leg import leg
+from jaxff._finite_volume.z import MAX_ORDER, threshold_term
+from jaxff._finite_volume.zeta import MAX_WAVE
+from jaxff._geometry.harmonics import to_real
+from jaxff._geometry.kinematics import momentum_squared, upper_root
+from jaxff._geometry.quadrature import half_gauss
+
+_LARGEST_EXPONENT = 12.0
+
+
+def _power(cutoff: str, n: int) -> int:
+    if cutoff not in ("power", "gaussian"):
+        raise ValueError(f"cutoff = {cutoff!r}: choose 'power', exp[−α(r² − x²)ⁿ], or 'gaussian', exp[−α(r² − x²)]")
+    return n if cutoff == "power" else 1
+
+
+def exprel(z: jax.Array) -> jax.Array:
+    """(e^z − 1)/z, smooth through z = 0."""
+    small = jnp.abs(z) < 1e-4
+    safe = jnp.where(small, 1.0, z)
+    return jnp.where(small, 1 + z * (1 / 2 + z * (1 / 6 + z / 24)), jnp.expm1(safe) / safe)
+
+
+def _xi(x2: jax.Array, alpha: jax.Array, n: int, power: int) -> jax.Array:
+    x = upper_root(x2)
+    guard = poison((alpha > 0) & (alpha * jnp.abs(x2) ** power <= _LARGEST_EXPONENT))
+    if power == 1:  # the Taylor terms in α that keep a pole, and a series for the rest
+        k = np.arange(70.0)[::-1]
+        rest = np.pi**1.5 * alpha ** (n - 1.5) * jnp.polyval(1 / (factorial(k) * poch(k - 0.5, n)), alpha * x2)
+        return (rest - sum(alpha**j / math.factorial(j) * threshold_term(x, n - j) for j in range(n))) * guard
+    edge = jax.lax.stop_gradient(jnp.sqrt(4 * jnp.abs(x2) + (40 / alpha) ** (1 / n)))[:, None]
+    t, w = (values[None] for values in half_gauss(160))
+    inner = (edge * t) ** 2 * exprel(-alpha[:, None] * ((edge * t) ** 2 - x2[:, None]) ** n) * alpha[:, None]
+    outer = edge**2 * t ** (2 * n - 4) / (edge**2 - x2[:, None] * t**2) ** n
+    return (-threshold_term(x, n) - 4 * np.pi * (-1) ** n * jnp.sum(edge * w * (inner + outer), axis=1)) * guard
+
+
+def xi(x2: Any, alpha: Any, *, n: int = 1, cutoff: str = "power") -> jax.Array:
+    """Ξ⁽ⁿ⁾ = 4π ∫₀^∞ dr r² h/(x² − r² + iε)ⁿ, with the cutoff function h of `z_cutoff`; x2 and alpha broadcast."""
+    n, x2, alpha = integer("n", n, 1, MAX_ORDER), numbers("x2", x2), positive("alpha", alpha)
+    power = _power(cutoff, n)
+    broadcast_shape(x2=x2, alpha=alpha)
+    refuse("alpha", alpha, alpha * abs(x2) ** power > _LARGEST_EXPONENT, "cuts inside the pole: lower it")
+    return elementwise(partial(_xi, n=n, power=power), x2, alpha, cost=500)
+
+
+@lru_cache(maxsize=16)
+def _lattice(design: Design, d: Momentum, jmax: int, reach: float) -> Rings:
+    m1, m2, e = design.corners()
+    k, length = np.sqrt(np.maximum(momentum_squared(e, m1, m2), 0) + reach), math.hypot(*d)
+    points = ball(float(np.max((np.hypot(e, length) * k + length * np.hypot(k, m2)) / e)))
+    return on_device(rings(points, np.ones(len(points)), d, jmax))
+
+
+def z_cutoff(box: Box, e: Any, d: Any, *, alpha: Any, jmax: int = 0, n: int = 1, cutoff: str = "power") -> jax.Array:
+    """`z_function` with its summand and integrand multiplied by a cutoff function h; e and alpha broadcast.
+
+    "power" is the paper's h = exp[−α(r*² − x²)ⁿ], whose effect is O(α e^(−mL)). "gaussian" is exp[−α(r*² − x²)],
+    which for n > 1 adds α Z⁽ⁿ⁻¹⁾ + O(α²). The smallest alpha sizes the sum, so alpha cannot be traced.
+    """
+    design, leaves = unpack(box)
+    d, e, alpha = momentum("d", d), energies(design, "e", e), positive("alpha", alpha)
+    jmax, n = integer("jmax", jmax, 0, MAX_WAVE), integer("n", n, 1, MAX_ORDER)
+    if traced(alpha):
+        raise ValueError("alpha sizes the sum and cannot be traced: pass plain numbers")
+    power = _power(cutoff, n)
+    broadcast_shape(e=e, alpha=alpha)
+    x2 = momentum_squared(e, leaves.m1, leaves.m2) / leaves.unit**2
+    refuse("alpha", alpha, alpha * abs(x2) ** power > _LARGEST_EXPONENT, "cuts inside the pole: lower it")
+    return _z_cutoff(
+        leaves, _lattice(design, d, jmax, ((32 + 3 * jmax) / alpha.min()) ** (1 / power)), e, alpha, n, power
+    )
+
+
+@partial(jax.jit, static_argnums=(4, 5))
+def _z_cutoff(box: Leaves, lattice: Rings, e: Any, alpha: Any, n: int, power: int) -> jax.Array:
+    def evaluate(e: jax.Array, alpha: jax.Array) -> jax.Array:
+        state = leg(box, e, lattice.d)
+        omega = jnp.sqrt((box.m2 / box.unit) ** 2 + lattice.along**2 + lattice.across)
+        energy, z, r2 = state.starred(omega, lattice.along, lattice.across)
+        gap = state.q2[:, None] - r2
+        weight = energy * jnp.exp(-alpha[:, None] * (-gap) ** power) / (omega[None] * state.snap(gap) ** n)
+        total = lattice.sum(weight, z, r2) @ to_real(lattice.lmax).conj()
+        return total.at[:, 0].add(-_xi(state.q2, alpha, n, power)) * state.guard[:, None]
+
+    return elementwise(evaluate, e, alpha, cost=3 * lattice.azimuthal.size)

@@ -1,0 +1,166 @@
+"""G as a cut-off sum, minus the covariant triangle I_A, minus the smooth remainder I_N."""
+
+import math
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._batching import bucket, elementwise, on_device
+from jaxff._checks import Momentum, broadcast_shape, integer, momentum, poison, positive, refuse, room_for, traced
+from jaxff._finite_volume.box import Box, Design, Leaves, energies, unpack
+from jaxff._finite_volume.components import Form, components
+from jaxff._finite_volume.g import indices
+from jaxff._finite_volume.lattice import ball, orbits
+from jaxff._finite_volume.leg import leg
+from jaxff._finite_volume.moments import lattice_terms
+from jaxff._finite_volume.nodes import Points, classes, select
+from jaxff._finite_volume.resolution import count, doppler
+from jaxff._geometry.kinematics import axes_along, momentum_squared
+from jaxff._geometry.tensors import monomials
+from jaxff.decomposition._smooth import Grid, grid, smooth_moments
+from jaxff.loops._triangle import loop_moments, pauli_villars, shifts
+
+MAX_DEGREE = 6  # beyond it the Pauli-Villars terms cancel to no digits
+_TIMELIKE = 3.6  # times m1²: I_N is singular from (P_f − P_i)² = 4 m1² on
+
+
+class Split(NamedTuple):
+    """The terms of g = sum − i_a − i_n, each shaped as `g_function`."""
+
+    sum: jax.Array
+    i_a: jax.Array
+    i_n: jax.Array
+    g: jax.Array
+
+
+class _Tables(NamedTuple):
+    d_f: Any
+    d_i: Any
+    lattice: Points
+    grid: Grid
+    axes: Any
+
+
+@lru_cache(maxsize=16)
+def _tables(design: Design, d_f: Momentum, d_i: Momentum, alpha_bar: float, degree: int, heaviest: float) -> _Tables:
+    m1, m2, e = design.corners(5)
+    q2 = momentum_squared(e, m1, m2)
+    reach = (28 + 3 * degree) / (
+        alpha_bar * (2 * np.pi / design.limits()[1, 0]) ** 4
+    )  # of (k*_f² − q_f²)(k*_i² − q_i²)
+    star = math.sqrt(max(q2.max(), 0) + math.sqrt(reach))
+    boosts = [doppler(design, d) for d in (d_f, d_i)]
+    points = ball(max(boosts) * math.hypot(star, m2.max()))
+    keys, index = orbits(points, d_f, d_i)
+    omega = np.sqrt(keys[:, :1] + m2**2)
+    gaps = [
+        np.min(((np.hypot(e, math.hypot(*d)) * omega - keys[:, n, None]) / e) ** 2 - m2**2 - q2, axis=1).clip(0)
+        for n, d in ((1, d_f), (2, d_i))
+    ]
+    lattice = select(classes(points[(gaps[0] * gaps[1] < reach)[index]], (d_f, d_i), degree))
+
+    e_f, e_i = np.meshgrid(e, e)
+    gamma = (np.hypot(e_f, math.hypot(*d_f)) * np.hypot(e_i, math.hypot(*d_i)) - np.dot(d_f, d_i)) / (e_f * e_i)
+    speed, light = np.sqrt(np.abs(gamma**2 - 1)), float(min(m1.min(), m2.min()))
+    relative, moving = float(np.max(gamma + speed)), float(np.max(e_f * speed))
+    pole = math.sqrt(max(q2.max(), 0) + m2.max() ** 2) * relative
+    edge = math.hypot(star * math.sqrt(relative), pole)
+    far = max(2 * edge, 2 * math.hypot(heaviest * light * 1.25, m1.max(), m2.max()) + 2 * moving)
+    radial = count("radial nodes", 64 + 8 * moving / light + 8 * relative)
+    polar = count("angular nodes", 12 + degree + 10 * moving / light + 6 * relative)
+    normal = np.cross(d_f, d_i)
+    axes = axes_along(d_f, normal) if normal.any() else axes_along(d_f if any(d_f) else d_i)
+    nodes = grid(light, edge, far, bucket(radial), polar)
+    return on_device(_Tables(np.array(d_f, float), np.array(d_i, float), lattice, nodes, axes))
+
+
+def g_from_split(
+    box: Box,
+    e_f: Any,
+    e_i: Any,
+    d_f: Any,
+    d_i: Any,
+    *,
+    alpha_bar: float,
+    lmax: int = 0,
+    rank: int = 0,
+    subtractions: int | None = None,
+    scale: float | None = None,
+) -> Split:
+    """G by the paper's recipe, with the cutoff H = exp[−ᾱ (k*_f² − q*_f²)(k*_i² − q*_i²)]; rank + 2·lmax ≤ 6.
+
+    `alpha_bar` is in mass⁻⁴ and cannot be traced; `.g` tends to `g_function` as it goes to 0. From
+    N = rank + 2·lmax = 2 on, I_A and I_N hold `subtractions` (default N//2 + 1) Pauli-Villars terms at
+    Λ_j = 2^(j−1) · scale · m. `scale` is 3, or more if the box's range needs it; `.g` does not depend on it.
+    I_N is singular at (P_f − P_i)² = 4 m1², so momentum transfers above 3.6 m1² are refused.
+    """
+    design, leaves = unpack(box)
+    d_f, d_i, (lmax, rank) = momentum("d_f", d_f), momentum("d_i", d_i), indices(lmax, rank)
+    e_f, e_i, degree = energies(design, "e_f", e_f), energies(design, "e_i", e_i), rank + 2 * lmax
+    if degree > MAX_DEGREE:
+        raise ValueError(f"rank + 2·lmax = {degree} is past this route's limit of {MAX_DEGREE}: use g_function")
+    if traced(alpha_bar) or positive("alpha_bar", alpha_bar).ndim:
+        raise ValueError("alpha_bar sizes the sum: give one plain number, static under jit")
+    room_for("the split of G", 4 * math.prod(broadcast_shape(e_f=e_f, e_i=e_i)) * 4**rank * (lmax + 1) ** 4)
+    if subtractions is None:
+        subtractions = degree // 2 + 1 if degree > 1 else 0
+    subtractions = integer("subtractions", subtractions, degree // 2, 5)
+    light = min(design.m1, design.m2)
+    lowest = math.sqrt(1.3 * max(momentum_squared(design.e_max, design.m1, design.m2), 0) / light**2 + 1)
+    scale = max(3.0, 1.1 * lowest) if scale is None else float(scale)
+    pauli_villars(subtractions, scale)
+    refuse(
+        "scale",
+        scale,
+        bool(subtractions) and scale < lowest,
+        f"lets the regulators go on shell: give {lowest:.2f} or more",
+    )
+
+    def time(e: Any, d: Momentum) -> Any:
+        return (e**2 + leaves.unit**2 * np.dot(d, d)) ** 0.5
+
+    if not traced(leaves, e_f, e_i):
+        transfer = (time(e_f, d_f) - time(e_i, d_i)) ** 2 - (leaves.unit * math.dist(d_f, d_i)) ** 2
+        reason = f"is above {_TIMELIKE} m1², close to or past the singularity of I_N: use g_function"
+        refuse("(P_f − P_i)²", transfer, transfer > _TIMELIKE * leaves.m1**2, reason)
+    tables = _tables(design, d_f, d_i, float(alpha_bar), degree, scale * 2 ** (subtractions - 1) * bool(subtractions))
+    return _split(
+        leaves, tables, e_f, e_i, float(alpha_bar), lmax, rank, subtractions, scale, not np.cross(d_f, d_i).any()
+    )
+
+
+@partial(jax.jit, static_argnums=(5, 6, 7, 8, 9))
+def _split(
+    box: Leaves,
+    tables: _Tables,
+    e_f: Any,
+    e_i: Any,
+    alpha_bar: Any,
+    lmax: int,
+    rank: int,
+    n: int,
+    scale: float,
+    collinear: bool,
+) -> Split:
+    degree, alpha = rank + 2 * lmax, alpha_bar * box.unit**4
+    m1, m2 = box.m1 / box.unit, box.m2 / box.unit
+
+    def evaluate(e_f: jax.Array, e_i: jax.Array) -> Split:
+        legs = final, initial = leg(box, e_f, tables.d_f), leg(box, e_i, tables.d_i)
+        (f, i), weights = lattice_terms(tables.lattice, m2, legs, degree)
+        gap_f, gap_i = (a * (a - 2 * s.a[:, None]) / (4 * s.e[:, None] ** 2) for a, s in ((f, final), (i, initial)))
+        total = weights @ (jnp.exp(-alpha * gap_f * gap_i) / (f * i)).T
+        i_a = loop_moments(final.p, initial.p, m1, m2, m1, degree, subtractions=n, scale=scale)
+        i_n = smooth_moments(
+            tables.grid, tables.axes, collinear, *legs, (m1, m2), shifts(n, scale, m1, m2), alpha, degree
+        )
+        transfer = (final.time - initial.time) ** 2 - jnp.sum((tables.d_f - tables.d_i) ** 2)
+        i_n = i_n * poison(transfer <= _TIMELIKE * m1**2)[None]
+        total, i_a, i_n = (components(box, term + 0j, *legs, lmax, rank, Form()) for term in (total, i_a, i_n))
+        return Split(total, i_a, i_n, total - i_a - i_n)
+
+    nodes = (len(tables.grid.inner) + len(tables.grid.outer)) * len(tables.grid.cosines) * (degree + 1)
+    return elementwise(evaluate, e_f, e_i, cost=nodes + len(tables.lattice.keys) + 2 * len(monomials(degree)) ** 2)

@@ -1,0 +1,160 @@
+"""The outer Feynman integral of the triangle, for flat arrays of invariants.
+
+With b = M1² + m2² − W² and c = b/(2 M1 m2), J = f(c)/(M1 m2), where f(c) = arccos(c)/√(1 − c²). Where Re b < 0
+this is written −f(−c)/(M1 m2) + 2πi/√λ. The first term is smooth and is integrated over x; the second is the
+singular part. b is linear in x, so at most two pieces of [0, 1] arise.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._batching import anywhere
+from jaxff._checks import poison
+from jaxff._geometry.kinematics import upper_root
+from jaxff._geometry.quadrature import double_exponential, gauss, half_gauss
+from jaxff.loops._bubble import Triangle, horner, integrate, inverse, inverse_moments, kernels, log_moments
+from jaxff.loops._singular import singular_coefficients
+
+_LOOP = 1 / (16 * np.pi**2)
+
+
+def angle_ratio(c: jax.Array, halvings: int = 7) -> jax.Array:
+    """f(c) = θ/sin θ at c = cos θ, by halving θ and then a series. Analytic but for the cut c < −1."""
+    product: Any = 1.0
+    for _ in range(halvings):
+        c = jnp.sqrt((1 + c) / 2)
+        product = product * c
+    series = [2**k * math.factorial(k) ** 2 / math.factorial(2 * k + 1) for k in range(10)]
+    return horner(series, 1 - c) * inverse(product)
+
+
+def _roots(loop: Triangle, masses: tuple[Any, Any] | None, sheets: tuple[int, int]) -> list[jax.Array]:
+    """√λ = 2E*q* for the final and the initial state."""
+    if masses is None:
+        squares = [(s + loop.m2_2 - loop.m1_2) ** 2 - 4 * loop.m2_2 * s for s in (loop.s_f, loop.s_i)]
+    else:
+        squares = [
+            (s - (masses[0] + masses[1]) ** 2) * (s - (masses[0] - masses[1]) ** 2) for s in (loop.s_f, loop.s_i)
+        ]
+    return [upper_root(square) * (1 if sheet == 1 else -1) for square, sheet in zip(squares, sheets, strict=True)]
+
+
+def _is_easy(loop: Triangle) -> jax.Array:
+    """Whether all that the smooth part is singular at lies well away from 0 ≤ x ≤ 1, as it does near threshold."""
+    low, high = jnp.minimum(loop.s_f, loop.s_i), jnp.maximum(loop.s_f, loop.s_i)
+    b, product = loop.m1_2 + loop.m2_2 - low, 2 * jnp.sqrt(loop.m1_2 * loop.m2_2)
+    transfer = (
+        (loop.Q2 >= -2.5 * loop.m1_2)
+        & (loop.Q2 <= 12 * loop.m1_2)
+        & (loop.Q2 >= -((high - low) ** 2) / (4 * loop.m2_2))
+    )
+    return (b <= 0) & transfer & (high - low <= 3 * (product - b)) & (high <= 5 * low) & (high <= 200 * product)
+
+
+def _easy(loop: Triangle, roots: list[jax.Array], mu2: jax.Array, rank: int) -> jax.Array:
+    x, weights = (values[:, None] for values in gauss(18 + rank // 2 * 2, 0.0, 1.0))
+    a, w2, m1_2, m2_2 = loop.at(jnp.asarray(x))
+    over = jax.lax.rsqrt(m1_2 * m2_2)
+    j = -angle_ratio((a / 2 - m2_2) * over, 4) * over
+    log_ratio = jnp.log(m1_2 / m2_2)
+    moments = inverse_moments(a, w2, m2_2, j, rank + 2, log_ratio)
+    smooth = integrate(x, weights, kernels(a, w2, m2_2, moments, rank, log_ratio + jnp.log(m2_2 / mu2[None])))
+    return _LOOP * smooth + singular_coefficients(loop, roots[0], roots[1], rank, half_gauss(14 + 2 * rank))
+
+
+def _by_quadrature(a: jax.Array, m1_2: jax.Array, m2_2: jax.Array, count: int) -> jax.Array:
+    """∫yⁿ dy/M² directly, for W² so small that the recursion in n would lose its digits."""
+
+    def add(total: jax.Array, node: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+        y, rest, weights = node
+        value = inverse(m2_2 * rest**2 + (2 * m2_2 - a) * y * rest + m1_2 * y**2)
+        return total + weights[:, None, None] * value[None], None
+
+    y, weights = double_exponential()
+    nodes = (y, y[::-1], weights[:, None] * y[:, None] ** np.arange(count))
+    return jax.lax.scan(add, jnp.zeros((count, *a.shape), complex), nodes)[0]
+
+
+def _general(loop: Triangle, roots: list[jax.Array], mu2: jax.Array, rank: int, split_all: bool) -> jax.Array:
+    """Any kinematics, on a rule that crowds towards x = 0, ½, 1 and the zero of b. NaN where it does not converge."""
+    loop = Triangle(*(value + 0j for value in loop))
+    b_f, b_i = (jax.lax.stop_gradient(loop.m1_2 + loop.m2_2 - s).real for s in (loop.s_f, loop.s_i))
+    if split_all:
+        b_f = b_i = -jnp.ones_like(b_f)
+    crossing = (b_f < 0) != (b_i < 0)
+    cut = jnp.where(crossing, b_i / jnp.where(crossing, b_i - b_f, 1.0), 0.25)
+    edges = jnp.stack([0 * cut, jnp.minimum(cut, 0.5), jnp.maximum(cut, 0.5), 0 * cut + 1])[:, None]
+    middle, length = (edges[1:] + edges[:-1]) / 2, edges[1:] - edges[:-1]
+
+    # Near and past the threshold of the current, M1² has zeros: pass them on the side that its −iε asks for.
+    timelike = loop.Q2.real < -3 * loop.m1_2.real
+    t, weights = (values[None, :, None] for values in double_exponential())
+    bulge = 1j * jnp.where(middle < 0.5, 1.0, -1.0) * timelike[None, None]
+    x = (edges[:-1] + length * (t + bulge * t * (1 - t))).reshape(-1, len(cut))
+    weights = (length * weights * (1 + bulge * (1 - 2 * t))).reshape(x.shape)
+    split = jnp.repeat((b_i[None] + middle[:, 0] * (b_f - b_i)[None]) < 0, t.size, axis=0)
+
+    a, w2, m1_2, m2_2 = loop.at(x)
+    m1_2 = m1_2 - 1e-200j
+    over = jnp.where(split, -1.0, 1.0) * inverse(jnp.sqrt(m1_2) * jnp.sqrt(m2_2))
+    c = (m2_2 - a / 2) * over
+    loss = (jnp.maximum(jnp.abs(a), jnp.sqrt(jnp.abs(m2_2 * w2))) / jnp.abs(w2)) ** (rank + 2)
+    direct = ~(loss < 1e3) & ~split & (m1_2.real > 0)
+    logs = jnp.log(m1_2 / mu2[None]), jnp.log(m2_2 / mu2[None])
+    moments = jnp.stack(
+        inverse_moments(a, jnp.where(direct, 1.0, w2), m2_2, angle_ratio(c) * over, rank + 2, logs[0] - logs[1])
+    )
+    moments = jax.lax.cond(
+        anywhere(direct),
+        lambda: jnp.where(direct[None], _by_quadrature(a, m1_2, m2_2, rank + 2), moments),
+        lambda: moments,
+    )
+    values = kernels(a, w2, m2_2, list(moments), rank, logs[0])
+    odd = np.tile(np.arange(t.size) % 2 * 2.0, 3)[:, None]
+    smooth, coarse = (_LOOP * integrate(x, weights * factor, values) for factor in (1.0, odd))
+
+    present = (b_f < 0) | (b_i < 0)
+    _, _, m1_cut, _ = loop.at(cut[None])
+    product = jnp.sqrt(m1_cut[0] - 1e-200j) * jnp.sqrt(loop.m2_2)
+    b_cut = loop.m1_2 + loop.m2_2 - loop.s_i - cut * (loop.s_f - loop.s_i)
+    root_cut = 2j * product * jnp.sqrt(1 - jnp.where(crossing, b_cut / (2 * product), 0.0) ** 2)
+    r_f, r_i = (jnp.where(b < 0, root, root_cut) for b, root in zip((b_f, b_i), roots, strict=True))
+    ends = jnp.where(b_i < 0, 0.0, cut), jnp.where(b_f < 0, 1.0, cut)
+    harmless = Triangle(*(jnp.where(present, value, 1.0) for value in loop))
+    tau, weights = (values[t.size // 2 :] for values in double_exponential())
+    weights = weights * np.r_[1.0, np.full(len(tau) - 1, 2.0)]
+    singular, coarse_singular = (
+        singular_coefficients(harmless, r_f, r_i, rank, (2 * tau[::n] - 1, n * weights[::n]), ends) * present[None]
+        for n in (1, 2)
+    )
+
+    error = jnp.abs(smooth[0] - coarse[0]) + jnp.abs(singular[0] - coarse_singular[0])
+    sound = (direct | (loss < 1e8)) & (jnp.abs(jnp.angle(1 + c)) < 2.8) & (~split | (w2.real > 0))
+    ok = jnp.all(sound, axis=0) & (error <= 2e-5 * (jnp.abs(smooth[0]) + jnp.abs(singular[0])))
+    return (smooth + singular) * poison(ok)[None]
+
+
+def smooth_bubble(s: Any, m1: Any, m2: Any, mu: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The bubble's coefficients of 1, P and g, less their threshold singularity; analytic for s > (m1 − m2)²."""
+    a = s + m2**2 - m1**2
+    j = -angle_ratio((a / 2 - m2**2) / (m1 * m2)) / (m1 * m2)
+    logs = log_moments(a, s, m2**2, inverse_moments(a, s, m2**2, j, 5, 2 * jnp.log(m1 / m2)), 2 * jnp.log(m1 / mu))
+    return _LOOP * logs[0, 0], _LOOP * logs[0, 1], _LOOP * logs[1, 0]
+
+
+def feynman(
+    loop: Triangle, masses: tuple[Any, Any] | None, mu2: jax.Array, rank: int, sheets: tuple[int, int] = (1, 1)
+) -> jax.Array:
+    """The tensor coefficients (structures, points) of I_A. `masses` are m1 and m2 where the squares in `loop` are real."""
+    roots = _roots(loop, masses, sheets)
+    if sheets != (1, 1) or any(jnp.iscomplexobj(value) for value in loop):
+        return _general(loop, roots, mu2, rank, sheets != (1, 1))
+    return jax.lax.cond(
+        anywhere(~_is_easy(loop)),
+        lambda: _general(loop, roots, mu2, rank, False),
+        lambda: _easy(loop, roots, mu2, rank),
+    )
