@@ -1,6 +1,7 @@
 """Momenta as people write them."""
 
 import re
+from typing import Any
 
 from jaxff._checks import Momentum, momentum
 
@@ -10,7 +11,9 @@ def parse_momentum(text: str, name: str = "d") -> Momentum:
     body = text.strip().lower().replace("−", "-")
     if square := re.fullmatch(r"(?:psq[_=]?([0-9]{1,3})|[pd]([0-9]{1,2}))", body):
         d2 = int(square[1] or square[2])
-        found = [(a, b, c) for c in range(21) for b in range(c + 1) for a in range(b + 1) if a * a + b * b + c * c == d2]
+        found = [
+            (a, b, c) for c in range(21) for b in range(c + 1) for a in range(b + 1) if a * a + b * b + c * c == d2
+        ]
         if len(found) != 1:
             choices = " or ".join(",".join(map(str, d)) for d in found)
             reason = f"could be {choices}: give the components" if found else "is no sum of three squares"
@@ -27,3 +30,8 @@ def parse_momentum(text: str, name: str = "d") -> Momentum:
 
 def momentum_label(d: Momentum) -> str:
     return ("" if all(abs(n) < 10 for n in d) else ",").join(map(str, d))
+
+
+def frame(d: Any, name: str = "d") -> Momentum:
+    """Three integers, or any spelling that `parse_momentum` reads."""
+    return parse_momentum(d, name) if isinstance(d, str) else momentum(name, d)

@@ -1,0 +1,1 @@
+"""Amplitudes, the quantization condition, its levels and their residues."""
