@@ -8,25 +8,70 @@ from types import ModuleType
 
 import jax
 
-from jaxff import io, loops
+from jaxff import decomposition, groups, io, loops
 from jaxff._finite_volume.box import Box
 from jaxff._finite_volume.f import f_function
 from jaxff._finite_volume.g import g_function, g_grid
 from jaxff._finite_volume.z import z_function
 from jaxff._finite_volume.zeta import luscher_zeta
+from jaxff._spectrum.amplitude import Amplitude
+from jaxff._spectrum.levels import free_levels, levels
+from jaxff._spectrum.models import BreitWigner, EffectiveRange, KMatrix
+from jaxff._spectrum.phases import box_matrix, phase_shift, pseudo_phase
+from jaxff._spectrum.residues import lellouch_luscher, residue, residue_factor, transition_element
+from jaxff._spectrum.state import State
+from jaxff._transitions.currents import Current, ScalarCurrent, TensorCurrent, VectorCurrent
+from jaxff._transitions.elements import extract, fixed_combination, matrix_element, w_l_df
+from jaxff._transitions.form_factors import Dipole, Monopole, ZExpansion
+from jaxff._transitions.full import full_amplitude
+from jaxff._transitions.on_shell import OnShell
+from jaxff._transitions.smooth import Polynomial, Smooth
 from jaxff._version import __version__
+from jaxff.loops import triangle
 
 jax.config.update("jax_enable_x64", True)
 
 __all__ = [
+    "Amplitude",
     "Box",
+    "BreitWigner",
+    "Current",
+    "Dipole",
+    "EffectiveRange",
+    "KMatrix",
+    "Monopole",
+    "OnShell",
+    "Polynomial",
+    "ScalarCurrent",
+    "Smooth",
+    "State",
+    "TensorCurrent",
+    "VectorCurrent",
+    "ZExpansion",
     "__version__",
+    "box_matrix",
+    "decomposition",
+    "extract",
     "f_function",
+    "fixed_combination",
+    "free_levels",
+    "full_amplitude",
     "g_function",
     "g_grid",
+    "groups",
     "io",
+    "lellouch_luscher",
+    "levels",
     "loops",
     "luscher_zeta",
+    "matrix_element",
+    "phase_shift",
+    "pseudo_phase",
+    "residue",
+    "residue_factor",
+    "transition_element",
+    "triangle",
+    "w_l_df",
     "z_function",
 ]
 

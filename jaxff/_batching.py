@@ -22,7 +22,9 @@ def chunked(function: Callable[..., Any], *arrays: Any, cost: int) -> Any:
     rows = next((n for n in range(rows, rows // 2, -1) if size % n == 0), math.ceil(size / math.ceil(size / rows)))
     count = math.ceil(size / rows)
     filler = count * rows - size
-    blocks = [jnp.pad(a, [(0, filler)] + [(0, 0)] * (a.ndim - 1), "edge").reshape(count, rows, *a.shape[1:]) for a in arrays]
+    blocks = [
+        jnp.pad(a, [(0, filler)] + [(0, 0)] * (a.ndim - 1), "edge").reshape(count, rows, *a.shape[1:]) for a in arrays
+    ]
     parts = jax.lax.map(jax.checkpoint(lambda block: function(*block), prevent_cse=False), blocks)  # gradients too
     return jax.tree.map(lambda part: part.reshape(count * rows, *part.shape[2:])[:size], parts)
 

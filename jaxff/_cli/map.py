@@ -37,7 +37,11 @@ def register(commands: Any) -> None:
     add("--lm-f", default="0,0", metavar="L,M", help="final harmonic to draw (default 0,0)")
     add("--lm-i", default="0,0", metavar="L,M", help="initial harmonic to draw (default 0,0)")
     add("--no-barrier", action="store_true", help="multiply by q_f^l q_i^l, which is finite at threshold")
-    add("--out", default="map.png", help="the picture; every component goes to the same name with .npz (default map.png)")
+    add(
+        "--out",
+        default="map.png",
+        help="the picture; every component goes to the same name with .npz (default map.png)",
+    )
 
 
 def _harmonic(text: str, flag: str) -> tuple[int, int]:

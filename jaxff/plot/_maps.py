@@ -53,7 +53,9 @@ def contour_map(
     steps = linear * np.sinh(np.linspace(-1, 1, 30) * np.arcsinh(top / linear))
     norm = AsinhNorm(linear, -top, top)
     filled = ax.contourf(e_f, e_i, field.T, levels=steps, norm=norm, cmap="RdBu_r", extend="both")
-    ticks = [float(f"{value:.1g}") for value in linear * np.sinh(np.linspace(-0.92, 0.92, 7) * np.arcsinh(top / linear))]
+    ticks = [
+        float(f"{value:.1g}") for value in linear * np.sinh(np.linspace(-0.92, 0.92, 7) * np.arcsinh(top / linear))
+    ]
     ticks[3] = 0.0
     bar = ax.figure.colorbar(filled, ax=ax, ticks=ticks, format=FuncFormatter(lambda value, _: f"{value:g}"))
     bar.minorticks_off()

@@ -1,0 +1,1 @@
+"""Currents, the amplitudes W and W_df, and finite-volume matrix elements."""

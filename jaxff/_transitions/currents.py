@@ -1,0 +1,178 @@
+"""Single-particle matrix elements w = Σ_j K_j f_j(Q²): kinematic tensors times form factors."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._checks import integer, poison, traced
+from jaxff._functions import as_pytree
+from jaxff._geometry.kinematics import METRIC, dot, expand
+from jaxff._geometry.tensors import component_rows, monomials, monomials_of
+
+FormFactor = Callable[[Any], Any] | None
+MAX_RANK = 6
+
+
+class Current:
+    """A local current with `rank` Lorentz indices, from terms (tensor, f1, f2).
+
+    tensor(p_f, p_i) takes the four-momenta of the struck particle and returns shape (4,)*rank, indices upper. It
+    must be a polynomial of at most `degree` (default: `rank`) in p_f + p_i; it may be any function of p_f − p_i.
+    f1 and f2 are the form factors of particles 1 and 2 as functions of Q², or None for no coupling.
+    For identical particles f1 serves both. The current is a pytree of its form factors.
+    """
+
+    traceless = False
+
+    def __init__(
+        self,
+        terms: Sequence[tuple[Callable[..., Any], FormFactor, FormFactor]],
+        *,
+        rank: int,
+        degree: int | None = None,
+    ) -> None:
+        self.rank = integer("rank", rank, 0, MAX_RANK)
+        self.degree = integer("degree", rank if degree is None else degree, 0, MAX_RANK)
+        if not terms or any(len(term) != 3 or not callable(term[0]) for term in terms):
+            raise ValueError(f"terms = {terms!r}: give a list of (tensor, f1, f2)")
+        self.tensors = tuple(term[0] for term in terms)
+        self.form_factors = tuple(
+            tuple(None if term[n] is None else as_pytree(f"f{n}", term[n]) for term in terms) for n in (1, 2)
+        )
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node_class(cls)
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return self.form_factors, (self.tensors, self.rank, self.degree, self.traceless)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, form_factors: Any) -> "Current":
+        current = object.__new__(cls)
+        current.tensors, current.rank, current.degree, current.traceless = static
+        current.form_factors = tuple(form_factors)
+        return current
+
+    def __call__(self, p_f: Any, p_i: Any, particle: int = 1) -> jax.Array:
+        """w for particle 1 or 2 between the four-momenta p_i and p_f; shape (4,)*rank."""
+        p_f, p_i = jnp.asarray(p_f), jnp.asarray(p_i)
+        return self._vertex(p_f, p_i, -dot(p_f - p_i, p_f - p_i), integer("particle", particle, 1, 2))
+
+    def _vertex(self, p_f: jax.Array, p_i: jax.Array, Q2: Any, particle: int) -> jax.Array:
+        total = jnp.zeros((4,) * self.rank)
+        for tensor, f in zip(self.tensors, self.form_factors[particle - 1], strict=True):
+            if f is not None:
+                value = jnp.asarray(tensor(p_f, p_i))
+                if value.shape != total.shape:
+                    raise ValueError(
+                        f"a tensor of the current has shape {value.shape}, but rank = {self.rank} needs {total.shape}"
+                    )
+                total = total + value * f(Q2)
+        return total
+
+
+jax.tree_util.register_pytree_node_class(Current)
+
+
+def _unity(p_f: jax.Array, p_i: jax.Array) -> jax.Array:
+    return jnp.ones(())
+
+
+def _sum(p_f: jax.Array, p_i: jax.Array) -> jax.Array:
+    return p_f + p_i
+
+
+def remove_trace(tensor: jax.Array) -> jax.Array:
+    """The traceless part in the first two indices."""
+    metric = np.diag(METRIC).reshape((4, 4) + (1,) * (tensor.ndim - 2))
+    return tensor - metric * jnp.sum(metric * tensor, axis=(0, 1), keepdims=True) / 4
+
+
+def _momentum_flux(p_f: jax.Array, p_i: jax.Array) -> jax.Array:
+    return jnp.outer(p_f + p_i, p_f + p_i) / 2
+
+
+def _stress(p_f: jax.Array, p_i: jax.Array) -> jax.Array:
+    q = p_f - p_i
+    return (jnp.outer(q, q) - np.diag(METRIC) * dot(q, q)) / 2
+
+
+def _traceless(tensor: Callable[..., jax.Array], p_f: jax.Array, p_i: jax.Array) -> jax.Array:
+    return remove_trace(tensor(p_f, p_i))
+
+
+_RANK_TWO = {
+    False: (_momentum_flux, _stress),
+    True: (partial(_traceless, _momentum_flux), partial(_traceless, _stress)),
+}
+
+
+class ScalarCurrent(Current):
+    """w = f(Q²), with f1 for particle 1 and f2 for particle 2. None means no coupling."""
+
+    def __init__(self, f1: FormFactor, f2: FormFactor = None) -> None:
+        super().__init__([(_unity, f1, f2)], rank=0)
+
+
+class VectorCurrent(Current):
+    """w^μ = (p_f + p_i)^μ f(Q²), with f1 for particle 1 and f2 for particle 2. None means no coupling."""
+
+    def __init__(self, f1: FormFactor, f2: FormFactor = None) -> None:
+        super().__init__([(_sum, f1, f2)], rank=1)
+
+
+class TensorCurrent(Current):
+    """The symmetric current of gluonic and gravitational structure, or with `traceless` its traceless part:
+
+    w^μν = ½ (p_f + p_i)^μ (p_f + p_i)^ν A(Q²) + ½ (q^μ q^ν − g^μν q²) D(Q²),   q = p_f − p_i.
+    """
+
+    def __init__(
+        self,
+        a1: FormFactor,
+        d1: FormFactor = None,
+        a2: FormFactor = None,
+        d2: FormFactor = None,
+        *,
+        traceless: bool = False,
+    ) -> None:
+        flux, stress = _RANK_TWO[bool(traceless)]
+        super().__init__([(flux, a1, a2), (stress, d1, d2)], rank=2)
+        self.traceless = bool(traceless)
+
+
+def struck(current: Current, identical: bool) -> list[int]:
+    """The particles that bring a triangle diagram. Identical particles have one, with no symmetry factor."""
+    if not isinstance(current, Current):
+        raise TypeError(f"current = {current!r}: give a ScalarCurrent, VectorCurrent, TensorCurrent or Current")
+    particles = [n for n in (1, 2) if any(f is not None for f in current.form_factors[n - 1])]
+    if identical and 2 in particles:
+        raise ValueError("the current has a form factor f2, but the particles are identical: f1 serves both")
+    return particles
+
+
+def expansion(current: Current, particle: int, p_f: jax.Array, p_i: jax.Array, Q2: Any) -> jax.Array:
+    """w(P_f − k, P_i − k) as coefficients of the monomials of the spectator's k; shape (4,)*rank + (monomials,)."""
+
+    def vertex(k: jax.Array) -> jax.Array:
+        return current._vertex(p_f - k, p_i - k, Q2, particle)
+
+    derivative, size, zero = vertex, len(monomials(current.degree)), jnp.zeros(4)
+    total: Any = 0.0
+    for n in range(current.degree + 1):
+        total += jnp.tensordot(derivative(zero), np.eye(size)[component_rows(n)] / math.factorial(n), n)
+        derivative = jax.jacfwd(derivative)
+
+    k = jnp.abs(p_f[0]) * np.array([0.61, -0.37, 0.53, 0.29])
+    terms = total * expand(monomials_of(k, current.degree), total.ndim)
+    wrong = jnp.max(jnp.abs(vertex(k) - terms.sum(axis=-1))) > 1e-10 * jnp.max(jnp.abs(terms))
+    if not traced(wrong) and wrong:
+        raise ValueError(
+            f"the current is no polynomial of degree = {current.degree} in the momenta: give its true degree"
+        )
+    return total * poison(~wrong)
