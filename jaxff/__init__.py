@@ -8,7 +8,7 @@ from types import ModuleType
 
 import jax
 
-from jaxff import decomposition, groups, io, loops
+from jaxff import decomposition, fitting, groups, io, loops
 from jaxff._finite_volume.box import Box
 from jaxff._finite_volume.f import f_function
 from jaxff._finite_volume.g import g_function, g_grid
@@ -20,6 +20,7 @@ from jaxff._spectrum.models import BreitWigner, EffectiveRange, KMatrix
 from jaxff._spectrum.phases import box_matrix, phase_shift, pseudo_phase
 from jaxff._spectrum.residues import lellouch_luscher, residue, residue_factor, transition_element
 from jaxff._spectrum.state import State
+from jaxff._spread import spread
 from jaxff._transitions.currents import Current, ScalarCurrent, TensorCurrent, VectorCurrent
 from jaxff._transitions.elements import extract, fixed_combination, matrix_element, w_l_df
 from jaxff._transitions.form_factors import Dipole, Monopole, ZExpansion
@@ -53,6 +54,7 @@ __all__ = [
     "decomposition",
     "extract",
     "f_function",
+    "fitting",
     "fixed_combination",
     "free_levels",
     "full_amplitude",
@@ -69,6 +71,7 @@ __all__ = [
     "pseudo_phase",
     "residue",
     "residue_factor",
+    "spread",
     "transition_element",
     "triangle",
     "w_l_df",

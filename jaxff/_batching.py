@@ -2,18 +2,23 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._spread import spread
+
 Tree = TypeVar("Tree")
 WORKSPACE = 2**19  # array entries that one chunk may hold: a few MB, which stays in cache
 
 
-def chunked(function: Callable[..., Any], *arrays: Any, cost: int) -> Any:
+def chunked(function: Callable[..., Any], *arrays: Any, cost: int, devices: Any = None) -> Any:
     """Apply a row-wise `function` along the first axis; one row holds about `cost` entries while it is worked on."""
+    if devices:
+        return spread(partial(chunked, function, cost=cost), devices)(*arrays)
     size = len(arrays[0])
     rows = max(1, WORKSPACE // cost)
     if size <= rows:
@@ -29,10 +34,10 @@ def chunked(function: Callable[..., Any], *arrays: Any, cost: int) -> Any:
     return jax.tree.map(lambda part: part.reshape(count * rows, *part.shape[2:])[:size], parts)
 
 
-def elementwise(function: Callable[..., Any], *arrays: Any, cost: int) -> Any:
+def elementwise(function: Callable[..., Any], *arrays: Any, cost: int, devices: Any = None) -> Any:
     """`chunked` over the broadcast of `arrays`; `function` takes flat arrays and may append axes."""
     shape = np.broadcast_shapes(*(np.shape(array) for array in arrays))
-    flat = chunked(function, *(jnp.broadcast_to(array, shape).ravel() for array in arrays), cost=cost)
+    flat = chunked(function, *(jnp.broadcast_to(array, shape).ravel() for array in arrays), cost=cost, devices=devices)
     return jax.tree.map(lambda part: part.reshape(shape + part.shape[1:]), flat)
 
 

@@ -1,7 +1,9 @@
 """Validation of arguments: errors for concrete values, NaN for traced ones."""
 
+import importlib
 import operator
 import os
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -96,6 +98,16 @@ def room_for(what: str, entries: int) -> None:
             f"{what} would take {16 * entries / 2**30:.3g} GiB, past the limit of a third of this machine's memory "
             f"({memory / 3 / 2**30:.3g} GiB): ask for fewer energies at a time, or a lower rank or lmax"
         )
+
+
+def extra(module: str, name: str) -> ModuleType:
+    """Import an optional dependency."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"this needs {module}: run pip install {module}, or install jaxff with its [{name}] extra"
+        ) from error
 
 
 def poison(ok: Any) -> jax.Array:

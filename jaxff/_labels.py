@@ -1,9 +1,10 @@
-"""Momenta as people write them."""
+"""Momenta, levels and matrix elements as people write them."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxff._checks import Momentum, momentum
+from jaxff._geometry.cubic import irrep_name
 
 
 def parse_momentum(text: str, name: str = "d") -> Momentum:
@@ -29,9 +30,69 @@ def parse_momentum(text: str, name: str = "d") -> Momentum:
 
 
 def momentum_label(d: Momentum) -> str:
-    return ("" if all(abs(n) < 10 for n in d) else ",").join(map(str, d))
+    return ("" if all(abs(n) < 10 for n in d) else "_").join(map(str, d))
 
 
 def frame(d: Any, name: str = "d") -> Momentum:
     """Three integers, or any spelling that `parse_momentum` reads."""
     return parse_momentum(d, name) if isinstance(d, str) else momentum(name, d)
+
+
+class Level(NamedTuple):
+    """A column of energies, headed d/irrep/level."""
+
+    d: Momentum
+    irrep: str
+    number: int
+
+    def __str__(self) -> str:
+        return f"{momentum_label(self.d)}/{self.irrep}/{self.number}"
+
+
+class Element(NamedTuple):
+    """A column of matrix elements, headed final<Jμ…>initial, where a state is d/irrep/level or d/irrep/level/row."""
+
+    final: Level
+    row_f: int
+    component: tuple[int, ...]
+    initial: Level
+    row_i: int
+
+    def __str__(self) -> str:
+        return f"{self.final}/{self.row_f}<J{''.join(map(str, self.component))}>{self.initial}/{self.row_i}"
+
+
+_LEVEL = r"([^/<>]+)/([^/<>]+)/\s*([0-9]{1,6})\s*"
+_STATE = _LEVEL + r"(?:/\s*([0-9])\s*)?"
+
+
+def looks_like_label(text: str) -> bool:
+    """Whether a column's name has the form of a level or a matrix element, be it valid or not."""
+    return bool(re.match(r"[^/\s]+\s*/\s*[A-Za-z][^/\s]*\s*/\s*[0-9]", text.strip()))
+
+
+def parse_label(text: str) -> Level | Element:
+    def level(d: str, irrep: str, number: str) -> Level:
+        vector = parse_momentum(d)
+        return Level(vector, irrep_name(vector, irrep), int(number))
+
+    try:
+        if match := re.fullmatch(_LEVEL, text):
+            return level(*match.groups())
+        if match := re.fullmatch(rf"{_STATE}<\s*j([0-3txyz]*)\s*>{_STATE}", text, re.IGNORECASE):
+            parts = match.groups()
+            component = tuple("0123txyz".index(letter) % 4 for letter in parts[4].lower())
+            return Element(level(*parts[:3]), int(parts[3] or 0), component, level(*parts[5:8]), int(parts[8] or 0))
+    except ValueError as error:
+        raise ValueError(f"column {text!r}: {error}") from None
+    raise ValueError(
+        f"column {text!r} is neither a level, such as 001/A1/0, nor an element, such as 001/E/0/1<J2>000/T1u/0/2"
+    )
+
+
+def standard_name(text: str) -> str:
+    """A column's name as we spell it, or unchanged if it is not one of ours."""
+    try:
+        return str(parse_label(text))
+    except ValueError:
+        return {"l": "L", "m1": "m1", "m2": "m2"}.get(text.lower(), text)

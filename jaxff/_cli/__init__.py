@@ -2,15 +2,16 @@
 
 import argparse
 import re
-import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+from jaxff._cli import fit, levels, phase_shifts, synthetic
 from jaxff._cli import map as map_command
-from jaxff._cli.options import use_compilation_cache
+from jaxff._cli.options import join_cluster, note, use_compilation_cache
 from jaxff._version import __version__
 
-_COMMANDS = (map_command,)
+_COMMANDS = (map_command, levels, phase_shifts, fit, synthetic)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -36,11 +37,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     try:
         use_compilation_cache()
-        options.run(options)
+        join_cluster(options)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: note(f"jaxff: warning: {message}")
+            options.run(options)
     except (ValueError, OSError, ImportError) as error:
-        print("jaxff: error:", " ".join(str(error).split()), file=sys.stderr)
+        note("jaxff: error: " + " ".join(str(error).split()))
         return 2
     except KeyboardInterrupt:
-        print("jaxff: interrupted", file=sys.stderr)
+        note("jaxff: interrupted")
         return 130
     return 0

@@ -9,7 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxff._checks import integer, room_for
-from jaxff._cli.options import add_box, box_from, new_figure, picture_path, save_figure
+from jaxff._cli.options import add_box, add_devices, box_from, is_leader, new_figure, picture_path, save_figure
 from jaxff._finite_volume.box import Box
 from jaxff._finite_volume.g import g_grid, indices
 from jaxff._labels import momentum_label, parse_momentum
@@ -42,6 +42,7 @@ def register(commands: Any) -> None:
         default="map.png",
         help="the picture; every component goes to the same name with .npz (default map.png)",
     )
+    add_devices(parser)
 
 
 def _harmonic(text: str, flag: str) -> tuple[int, int]:
@@ -88,8 +89,12 @@ def run(options: argparse.Namespace) -> None:
     with tqdm(total=points, desc="G", unit="row", delay=1, leave=False) as progress:
         for start in range(0, points, rows):
             block = slice(min(start, points - rows), start + rows)  # blocks of one size are compiled once
-            g[block] = g_grid(box, e_f[block], e_i, d_f, d_i, lmax=lmax, rank=rank, barrier=barrier)
+            g[block] = g_grid(
+                box, e_f[block], e_i, d_f, d_i, lmax=lmax, rank=rank, barrier=barrier, devices=options.devices
+            )
             progress.update(min(rows, points - start))
+    if not is_leader():
+        return
     save_map(data, Map(box, e_f, e_i, d_f, d_i, g, barrier))
 
     name = "G" + (f"  μ = {''.join(map(str, mu))}" if mu else "") + (f"  ℓm = {l_f},{m_f}; {l_i},{m_i}" if lmax else "")

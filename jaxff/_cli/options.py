@@ -2,6 +2,8 @@
 
 import argparse
 import os
+import re
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -69,3 +71,43 @@ def new_figure(columns: int = 1, rows: int = 1) -> tuple[Any, Any]:
 def save_figure(figure: Any, path: Path) -> None:
     with replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
+
+
+def note(message: str) -> None:
+    """A remark beside the result, which stays out of a pipe."""
+    print(message, file=sys.stderr)
+
+
+def add_devices(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--devices",
+        type=lambda text: int(text) if text.isdecimal() else text,
+        metavar="all|N",
+        help="spread the work over all devices, or over N",
+    )
+    parser.add_argument(
+        "--distributed",
+        nargs="?",
+        const="auto",
+        metavar="HOST:PORT,COUNT,INDEX",
+        help="join several processes, and spread the work over all their devices; under Slurm or Open MPI give no value",
+    )
+
+
+def join_cluster(options: argparse.Namespace) -> None:
+    """This has to come before any computation."""
+    cluster = getattr(options, "distributed", None)
+    if cluster is None:
+        return
+    if cluster == "auto":
+        jax.distributed.initialize()
+    elif (match := re.fullmatch(r"([^,]+:[0-9]+),([0-9]+),([0-9]+)", cluster)) and int(match[3]) < int(match[2]):
+        jax.distributed.initialize(match[1], int(match[2]), int(match[3]), coordinator_bind_address=match[1])
+    else:
+        raise ValueError(f"--distributed = {cluster!r}: write HOST:PORT,COUNT,INDEX, with INDEX from 0 to COUNT − 1")
+    options.devices = options.devices or "all"
+
+
+def is_leader() -> bool:
+    """Of several processes, only the first writes and prints."""
+    return jax.process_index() == 0

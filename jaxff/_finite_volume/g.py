@@ -16,6 +16,7 @@ from jaxff._finite_volume.g_plan import Plan, plan
 from jaxff._finite_volume.leg import Leg, leg
 from jaxff._geometry.quadrature import chebyshev, chebyshev_basis, half_gauss
 from jaxff._geometry.tensors import monomials, product_rows
+from jaxff._spread import device_list
 from jaxff.loops._assembly import energy_products
 from jaxff.loops._bubble import Triangle
 from jaxff.loops._singular import singular_coefficients, singular_scalar
@@ -32,7 +33,16 @@ def indices(lmax: Any, rank: Any) -> tuple[int, int]:
 
 
 def g_function(
-    box: Box, e_f: Any, e_i: Any, d_f: Any, d_i: Any, *, lmax: int = 0, rank: int = 0, barrier: bool = True
+    box: Box,
+    e_f: Any,
+    e_i: Any,
+    d_f: Any,
+    d_i: Any,
+    *,
+    lmax: int = 0,
+    rank: int = 0,
+    barrier: bool = True,
+    devices: Any = None,
 ) -> jax.Array:
     """G at pairs of c.m. energies, in the frames P = 2πd/L; shape broadcast(e_f, e_i) + (4,)*rank + (n, n).
 
@@ -43,18 +53,28 @@ def g_function(
     `barrier=False` gives q*_f^ℓf G q*_i^ℓi, which stays finite at threshold.
 
     Pass arrays of energies rather than vmapping over them: the work is then shared, and done in chunks of a few MB.
+    `devices` ("all", a number or a list) spreads them as in `jaxff.spread`.
 
     >>> round(float(g_function(Box(6, 1), 2.3, 2.5, (0, 0, 1), (0, 0, 0))[0, 0].real), 6)
     0.006929
     """
-    return _evaluate(box, e_f, e_i, d_f, d_i, lmax, rank, Form(bool(barrier)), grid=False)
+    return _evaluate(box, e_f, e_i, d_f, d_i, lmax, rank, Form(bool(barrier)), grid=False, devices=devices)
 
 
 def g_grid(
-    box: Box, e_f: Any, e_i: Any, d_f: Any, d_i: Any, *, lmax: int = 0, rank: int = 0, barrier: bool = True
+    box: Box,
+    e_f: Any,
+    e_i: Any,
+    d_f: Any,
+    d_i: Any,
+    *,
+    lmax: int = 0,
+    rank: int = 0,
+    barrier: bool = True,
+    devices: Any = None,
 ) -> jax.Array:
     """`g_function` at every pair from two lists of energies; shape (len(e_f), len(e_i)) + (4,)*rank + (n, n)."""
-    return _evaluate(box, e_f, e_i, d_f, d_i, lmax, rank, Form(bool(barrier)), grid=True)
+    return _evaluate(box, e_f, e_i, d_f, d_i, lmax, rank, Form(bool(barrier)), grid=True, devices=devices)
 
 
 def g_monomials(box: Box, e_f: Any, e_i: Any, d_f: Any, d_i: Any, lmax: int, degree: int) -> jax.Array:
@@ -63,7 +83,17 @@ def g_monomials(box: Box, e_f: Any, e_i: Any, d_f: Any, d_i: Any, lmax: int, deg
 
 
 def _evaluate(
-    box: Box, e_f: Any, e_i: Any, d_f: Any, d_i: Any, lmax: int, rank: int, form: Form, *, grid: bool
+    box: Box,
+    e_f: Any,
+    e_i: Any,
+    d_f: Any,
+    d_i: Any,
+    lmax: int,
+    rank: int,
+    form: Form,
+    *,
+    grid: bool,
+    devices: Any = None,
 ) -> jax.Array:
     design, leaves = unpack(box)
     key = (momentum("d_f", d_f), momentum("d_i", d_i), *indices(lmax, rank))
@@ -72,7 +102,7 @@ def _evaluate(
         raise ValueError(f"e_f and e_i have shapes {e_f.shape} and {e_i.shape}: give two lists, or use g_function")
     size = e_f.size * e_i.size if grid else math.prod(broadcast_shape(e_f=e_f, e_i=e_i))
     room_for(f"G at {size} pairs of energies", size * 4**rank * (lmax + 1) ** 4)
-    tables = plan(design, *key)
+    tables, devices = plan(design, *key), device_list(devices) if size else None
 
     # The far nodes are tabulated when that pays: for many energies, or for a concrete box, whose table is kept.
     many, table = size >= 4 * tables.chebyshev, None
@@ -81,8 +111,8 @@ def _evaluate(
     elif many or tables.degree <= 4:
         table = _kept_table(design, *key, float(leaves.L), float(leaves.m1), float(leaves.m2))
     if grid and table is not None and 0 < e_i.size <= _WIDEST_ROW:
-        return _on_grid(leaves, tables, table, e_f, e_i, form)
-    return _on_pairs(leaves, tables, table, e_f[:, None] if grid else e_f, e_i, form)
+        return _on_grid(leaves, tables, table, e_f, e_i, form, devices)
+    return _on_pairs(leaves, tables, table, e_f[:, None] if grid else e_f, e_i, form, devices)
 
 
 @lru_cache(maxsize=32)
@@ -114,8 +144,10 @@ def _cost(plan: Plan) -> int:
     return 8 * plan.feynman + 2 * plan.assembly.shape[1] + tensors
 
 
-@partial(jax.jit, static_argnames="form")
-def _on_pairs(box: Leaves, plan: Plan, table: jax.Array | None, e_f: Any, e_i: Any, form: Form) -> jax.Array:
+@partial(jax.jit, static_argnames=("form", "devices"))
+def _on_pairs(
+    box: Leaves, plan: Plan, table: jax.Array | None, e_f: Any, e_i: Any, form: Form, devices: Any
+) -> jax.Array:
     m2 = box.m2 / box.unit
 
     def evaluate(e_f: jax.Array, e_i: jax.Array) -> jax.Array:
@@ -128,11 +160,11 @@ def _on_pairs(box: Leaves, plan: Plan, table: jax.Array | None, e_f: Any, e_i: A
         return _finish(box, plan, total, *legs, form)
 
     far = plan.far.size if table is None else plan.chebyshev * (2 + len(monomials(plan.degree)))
-    return elementwise(evaluate, e_f, e_i, cost=_cost(plan) + far + len(plan.near.keys))
+    return elementwise(evaluate, e_f, e_i, cost=_cost(plan) + far + len(plan.near.keys), devices=devices)
 
 
-@partial(jax.jit, static_argnames="form")
-def _on_grid(box: Leaves, plan: Plan, table: jax.Array, e_f: Any, e_i: Any, form: Form) -> jax.Array:
+@partial(jax.jit, static_argnames=("form", "devices"))
+def _on_grid(box: Leaves, plan: Plan, table: jax.Array, e_f: Any, e_i: Any, form: Form, devices: Any) -> jax.Array:
     initial = leg(box, e_i[None], plan.d_i)
     columns = _basis(box, plan, e_i)
 
@@ -146,7 +178,7 @@ def _on_grid(box: Leaves, plan: Plan, table: jax.Array, e_f: Any, e_i: Any, form
         final = leg(box, e_f[:, None], plan.d_f)
         return _finish(box, plan, total, final, initial, form)
 
-    return chunked(evaluate, e_f, cost=len(e_i) * _cost(plan) + len(table) * len(plan.near.keys))
+    return chunked(evaluate, e_f, cost=len(e_i) * _cost(plan) + len(table) * len(plan.near.keys), devices=devices)
 
 
 def _singular(box: Leaves, plan: Plan, final: Leg, initial: Leg) -> jax.Array:

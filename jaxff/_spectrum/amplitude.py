@@ -16,7 +16,7 @@ from jaxff._geometry.kinematics import momentum_squared, upper_root
 MAX_WAVE = 6
 
 
-@jax.tree_util.register_pytree_node_class
+@jax.tree_util.register_pytree_with_keys_class
 class Amplitude:
     """Partial waves {ℓ: wave}, where wave(e, q2) is q*^(2ℓ+1) cot δ_ℓ. Waves that are left out do not interact.
 
@@ -62,8 +62,8 @@ class Amplitude:
         _, q, wave, _ = self._kinematics(box, e, l)
         return phase(q.real ** (2 * l + 1), wave) * poison(q.imag == 0)
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[int, ...]]:
-        return tuple(self._waves.values()), tuple(self._waves)
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[int, ...]]:
+        return [(jax.tree_util.DictKey(l), wave) for l, wave in self._waves.items()], tuple(self._waves)
 
     @classmethod
     def tree_unflatten(cls, ls: tuple[int, ...], waves: Any) -> "Amplitude":

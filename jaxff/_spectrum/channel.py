@@ -22,11 +22,29 @@ from jaxff._spectrum.amplitude import Amplitude
 
 
 class Poles(NamedTuple):
-    """The free levels of a frame, and the rank of B's residue at each."""
+    """The free levels of a frame, and the rank of B's residue at each. The methods need a leading axis."""
 
     e: jax.Array
     rank: jax.Array
     guard: jax.Array  # B is not evaluated closer to a level than this, where rounding would decide the side
+
+    def for_all(self) -> "Poles":
+        return Poles(*(x[None] for x in self))
+
+    def nearest(self, e: jax.Array, among: Any = True) -> tuple[jax.Array, jax.Array]:
+        """The nearest free level, and its guard."""
+        distance = jnp.where(among, jnp.abs(self.e - e[:, None]), jnp.inf)
+        index = jnp.argmin(distance, axis=1, keepdims=True)
+        pole, guard = (
+            jnp.take_along_axis(jnp.broadcast_to(x, distance.shape), index, 1)[:, 0] for x in (self.e, self.guard)
+        )
+        return pole, guard
+
+    def off_poles(self, e: jax.Array, low: Any = -jnp.inf, high: Any = jnp.inf) -> jax.Array:
+        """e, moved out of the guard around a free level to a side that lies inside (low, high)."""
+        pole, guard = self.nearest(e)
+        up = (pole - guard <= low) | ((e >= pole) & (pole + guard < high))
+        return jnp.where(jnp.abs(e - pole) < guard, jnp.where(up, pole + guard, pole - guard), e)
 
 
 @jax.tree_util.register_dataclass

@@ -14,12 +14,12 @@ from jaxff._finite_volume.free import free_energies, free_momenta
 from jaxff._geometry.cubic import irrep_name, little_group, representation
 from jaxff._labels import frame
 from jaxff._spectrum.amplitude import Amplitude, compiled_form
-from jaxff._spectrum.channel import Channel, channel, interaction
+from jaxff._spectrum.channel import Channel, Poles, channel, interaction
 from jaxff._spectrum.roots import Condition, solve
 from jaxff._spectrum.wave_poles import pole_counters
 
 # Unphysical amplitudes have roots of negative norm, which count −1 and could hide a level. Cells keep them apart.
-_EDGES = np.r_[0.0, (np.arange(256) + 0.381966) / 256, 1.0]
+EDGES = np.r_[0.0, (np.arange(256) + 0.381966) / 256, 1.0]
 
 
 def _condition(tables: Channel, box: Leaves, amplitude: Amplitude) -> Condition:
@@ -30,17 +30,23 @@ def _condition(tables: Channel, box: Leaves, amplitude: Amplitude) -> Condition:
             chunked(partial(tables.b, box), e, cost=tables.matrix.cost),
         ),
         lambda e: sum(tables.waves.count(l) * counters[l](e) for l in set(tables.waves)),
-        jax.tree.map(lambda x: x[None], tables.poles(box)),
+        tables.poles(box).for_all(),
     )
+
+
+def cell_edges(poles: Poles, box: Leaves) -> jax.Array:
+    """`EDGES` from e_min to e_max, clear of the free levels."""
+    low, high = box.limits[:, 3]
+    return jnp.clip(poles.off_poles(low + (high - low) * EDGES), low, high)
 
 
 @jax.jit
 def count_on_edges(tables: Channel, box: Leaves, amplitude: Amplitude) -> tuple[jax.Array, jax.Array]:
     """Energies from e_min to e_max, and the level count at each."""
     box, amplitude = jax.lax.stop_gradient((box, amplitude))
-    condition, (low, high) = _condition(tables, box, amplitude), box.limits[:, 3]
-    edges = jnp.clip(condition.off_poles(low + (high - low) * _EDGES), low, high)
-    return edges, condition.count(edges) * box.guard(low)
+    condition = _condition(tables, box, amplitude)
+    edges = cell_edges(condition.poles, box)
+    return edges, condition.count(edges) * box.guard(edges[0])
 
 
 def brackets(edges: jax.Array, counts: jax.Array, size: int) -> tuple[jax.Array, ...]:

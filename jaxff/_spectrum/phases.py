@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._batching import elementwise
-from jaxff._checks import integer, poison, room_for
+from jaxff._checks import Momentum, integer, poison, room_for
 from jaxff._finite_volume.box import Box, Leaves, energies, unpack
 from jaxff._finite_volume.f import wave_limit
 from jaxff._finite_volume.leg import leg
@@ -37,6 +37,17 @@ def _box_matrix(box: Leaves, tables: Channel, e: Any) -> jax.Array:
     return elementwise(
         lambda e: tables.b(box, e) * units[None] * box.guard(e)[:, None, None], e, cost=tables.matrix.cost
     )
+
+
+def one_wave_b(box: Box, e: Any, d: Momentum, irrep: str, l: int) -> jax.Array:
+    """q*^(2l+1) cot δ_l on either side of threshold, for a wave that occurs once in the irrep."""
+    design, leaves = unpack(box)
+    tables = channel(design, d, irrep, (l,))
+    if len(tables.waves) > 1:
+        raise ValueError(
+            f"l = {l} occurs {len(tables.waves)} times in {irrep}, so a level fixes no one δ: fit it instead"
+        )
+    return _box_matrix(leaves, tables, energies(design, "e", e))[..., 0, 0]
 
 
 def _one_wave(box: Box, e: Any, d: Any, irrep: str, l: int) -> tuple[Leaves, Channel, Any]:

@@ -33,21 +33,6 @@ class Condition(NamedTuple):
         values = eigh(balanced(*self.terms(e))[0])[0]
         return (jnp.sum(values < 0, axis=1) + self.jumps(e)) * poison(jnp.all(jnp.isfinite(values), axis=1))
 
-    def nearest(self, e: jax.Array, among: Any = True) -> tuple[jax.Array, jax.Array]:
-        """The nearest free level, and its guard."""
-        distance = jnp.where(among, jnp.abs(self.poles.e - e[:, None]), jnp.inf)
-        index = jnp.argmin(distance, axis=1, keepdims=True)
-        pole, guard = (
-            jnp.take_along_axis(jnp.broadcast_to(x, distance.shape), index, 1)[:, 0] for x in self.poles[::2]
-        )
-        return pole, guard
-
-    def off_poles(self, e: jax.Array, low: Any = -jnp.inf, high: Any = jnp.inf) -> jax.Array:
-        """e, moved out of the guard around a free level to a side that lies inside (low, high)."""
-        pole, guard = self.nearest(e)
-        up = (pole - guard <= low) | ((e >= pole) & (pole + guard < high))
-        return jnp.where(jnp.abs(e - pole) < guard, jnp.where(up, pole + guard, pole - guard), e)
-
 
 class _Search(NamedTuple):
     e: jax.Array
@@ -55,12 +40,14 @@ class _Search(NamedTuple):
     high: jax.Array
     vector: jax.Array
     done: jax.Array
+    intercept: jax.Array  # with `slope`, the tangent to B at the last energy tried
+    slope: jax.Array
     steps: Any
 
 
 def _iterate(condition: Condition, start: jax.Array, low: Any, high: Any, index: jax.Array, rising: Any) -> _Search:
     def advance(state: _Search) -> _Search:
-        e = condition.off_poles(state.e, state.low, state.high)
+        e = condition.poles.off_poles(state.e, state.low, state.high)
         (diagonal, b), (diagonal_slope, b_slope) = jax.jvp(condition.terms, (e,), (jnp.ones_like(e),))
         matrix, scale = balanced(diagonal, b)
         values, vectors = eigh(matrix)
@@ -73,39 +60,58 @@ def _iterate(condition: Condition, start: jax.Array, low: Any, high: Any, index:
         chosen = np.arange(values.shape[1])[None] == jnp.clip(branch, 0, values.shape[1] - 1)[:, None]
         value, vector = jnp.sum(values * chosen, axis=1), jnp.sum(vectors * chosen[:, None], axis=2)
         slope = jnp.einsum("pa,pab,pb->p", vector * scale, embedded(diagonal_slope) - b_slope, vector * scale)
-        step = -value / (slope + value / (e - condition.nearest(e, condition.poles.rank > 0)[0]))
+        step = -value / (slope + value / (e - condition.poles.nearest(e, condition.poles.rank > 0)[0]))
         usable = (branch >= 0) & (branch < values.shape[1]) & (e + step >= low) & (e + step <= high)
         close = (jnp.abs(value) < 1e-7) & (jnp.abs(step) < 1e-9 * e) | (jnp.abs(step) < 2 * _EPS * e)
-        pole, guard = condition.nearest(e)
+        pole, guard = condition.poles.nearest(e)
         cornered = (high - low < 4 * _EPS * e) | ((low >= pole - 1.01 * guard) & (high <= pole + 1.01 * guard))
         done = ((usable & close) | cornered) & jnp.isfinite(value)
         newton = usable & (done | (state.steps < 8) | (state.steps % 2 == 0))  # bisection bounds the effort
-        new = (jnp.where(newton, e + step, (low + high) / 2), low, high, vector, done)
+        new = (
+            jnp.where(newton, e + step, (low + high) / 2),
+            low,
+            high,
+            vector,
+            done,
+            b - e[:, None, None] * b_slope,
+            b_slope,
+        )
         kept = (
             jnp.where(state.done.reshape((-1,) + (1,) * (a.ndim - 1)), a, b) for a, b in zip(state, new, strict=False)
         )
         return _Search(*kept, state.steps + 1)  # type: ignore[call-arg]
 
-    vector = jnp.zeros(jax.eval_shape(condition.terms, start)[0].shape)
-    first = _Search(start, low + 0 * start, high + 0 * start, vector, jnp.zeros(start.shape, bool), 0)
+    vector, b = (jnp.zeros(term.shape) for term in jax.eval_shape(condition.terms, start))
+    first = _Search(start, low + 0 * start, high + 0 * start, vector, jnp.zeros(start.shape, bool), b, b, 0)
     return jax.lax.while_loop(
         lambda state: ~jnp.all(state.done | jnp.isnan(index)) & (state.steps < 130), advance, first
     )
 
 
 def solve(
-    build: Callable[[Any], Condition], parameters: Any, start: Any, low: Any, high: Any, index: Any, rising: Any
+    build: Callable[[Any], Condition],
+    parameters: Any,
+    start: Any,
+    low: Any,
+    high: Any,
+    index: Any,
+    rising: Any,
+    *,
+    exact: bool = True,
 ) -> jax.Array:
     """The energies in [low, high] at which the count of `build(parameters)` steps between index − 1 and index.
 
     They are differentiable in the parameters, implicitly and to any order, and NaN where the search fails.
+    Without `exact`, B is replaced by its tangent: quicker, and right for first derivatives in the waves alone.
     """
     frozen = build(jax.lax.stop_gradient(parameters))
     found = _iterate(frozen, *jax.lax.stop_gradient((start, low, high, index)), rising)
-    offset, terms = frozen.off_poles(found.e) - found.e, build(parameters).terms
+    offset, terms = frozen.poles.off_poles(found.e) - found.e, build(parameters).terms
 
     def residual(e: jax.Array) -> jax.Array:
-        return bordered(balanced(*terms(e + offset))[0], found.vector)[1]
+        diagonal, b = terms(e + offset)
+        b = b if exact else found.intercept + (e + offset)[:, None, None] * found.slope
+        return bordered(balanced(diagonal, b)[0], found.vector)[1]
 
     root = jax.lax.custom_root(residual, found.e, lambda _, e: e, lambda slope, y: y / slope(jnp.ones_like(y)))
     return root * poison(found.done)

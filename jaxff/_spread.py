@@ -1,0 +1,52 @@
+"""Spreading a batch over devices and hosts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxff._checks import integer
+
+
+def device_list(devices: Any) -> tuple[Any, ...] | None:
+    if devices is None:
+        return None
+    if isinstance(devices, str):
+        if devices != "all":
+            raise ValueError(f"devices = {devices!r}: give 'all', a number of devices, or a list from jax.devices()")
+        return tuple(jax.devices())
+    if isinstance(devices, list | tuple) and devices and all(isinstance(device, jax.Device) for device in devices):
+        return tuple(devices)
+    return tuple(jax.devices()[: integer("devices", devices, 1, jax.device_count())])
+
+
+def spread(function: Callable[..., Any], devices: Any = "all") -> Callable[..., Any]:
+    """Split the first axis of a batched function's arguments among devices, and join the results.
+
+    `function` maps arrays with a common first axis to arrays with that first axis, as `jax.vmap(f)` does. Its
+    length need not divide evenly. `devices` is "all", a number, a list from `jax.devices()`, or None for no change.
+    After `jax.distributed.initialize`, every process makes the same call and gets the whole result.
+    """
+    chosen = device_list(devices)
+    if chosen is None:
+        return function
+    mesh = Mesh(np.array(chosen), ("batch",))
+    split = jax.shard_map(
+        function, mesh=mesh, in_specs=PartitionSpec("batch"), out_specs=PartitionSpec("batch"), check_vma=False
+    )
+
+    @jax.jit
+    def joined(*arrays: Any) -> Any:
+        sizes = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(arrays)}
+        if len(sizes) != 1 or sizes & {(), (0,)}:
+            raise ValueError(f"the arguments have first axes {sorted(sizes)}: give them one common, non-empty axis")
+        (size,) = sizes.pop()
+        rows = np.minimum(np.arange(size + -size % len(chosen)), size - 1)
+        results = split(*jax.tree.map(lambda array: jnp.asarray(array)[rows], arrays))
+        everywhere = NamedSharding(mesh, PartitionSpec())
+        return jax.tree.map(lambda part: jax.lax.with_sharding_constraint(part, everywhere)[:size], results)
+
+    return joined

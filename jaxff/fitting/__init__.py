@@ -1,0 +1,29 @@
+"""Correlated fits of amplitudes and of W_df, and the poles and form factors that follow from them."""
+
+from jaxff.fitting._adapters import from_gvar, from_pyerrors, to_gvar, to_pyerrors
+from jaxff.fitting._analysis import Analysis
+from jaxff.fitting._ensemble import Ensemble
+from jaxff.fitting._poles import Pole, find_pole, form_factors, pole_matrix_element, poles, radii
+from jaxff.fitting._result import Estimate, Result
+from jaxff.fitting._samples import Samples
+from jaxff.fitting._synthetic import add_noise, exact_data
+
+__all__ = [
+    "Analysis",
+    "Ensemble",
+    "Estimate",
+    "Pole",
+    "Result",
+    "Samples",
+    "add_noise",
+    "exact_data",
+    "find_pole",
+    "form_factors",
+    "from_gvar",
+    "from_pyerrors",
+    "pole_matrix_element",
+    "poles",
+    "radii",
+    "to_gvar",
+    "to_pyerrors",
+]
