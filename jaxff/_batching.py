@@ -13,6 +13,7 @@ from jaxff._spread import spread
 
 Tree = TypeVar("Tree")
 WORKSPACE = 2**19  # array entries that one chunk may hold: a few MB, which stays in cache
+KEPT = "kept"
 
 
 def chunked(function: Callable[..., Any], *arrays: Any, cost: int, devices: Any = None) -> Any:
@@ -30,7 +31,9 @@ def chunked(function: Callable[..., Any], *arrays: Any, cost: int, devices: Any 
     blocks = [
         jnp.pad(a, [(0, filler)] + [(0, 0)] * (a.ndim - 1), "edge").reshape(count, rows, *a.shape[1:]) for a in arrays
     ]
-    parts = jax.lax.map(jax.checkpoint(lambda block: function(*block), prevent_cse=False), blocks)  # gradients too
+    # Reverse mode works each chunk out again, which bounds its memory too, but for what is marked as worth keeping.
+    evaluate = jax.checkpoint(function, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(KEPT))
+    parts = jax.lax.map(lambda block: evaluate(*block), blocks)
     return jax.tree.map(lambda part: part.reshape(count * rows, *part.shape[2:])[:size], parts)
 
 

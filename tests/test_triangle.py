@@ -6,6 +6,7 @@ from scipy.integrate import quad
 
 from jaxff import loops, triangle
 from jaxff.loops import triangle_coefficients
+from jaxff.loops._feynman import is_easy
 
 LOOP = 16 * np.pi**2
 
@@ -80,13 +81,11 @@ def test_symmetry_among_the_three_channels():
 
 
 def test_both_rules_agree_wherever_the_quick_one_is_used():
-    from jaxff.loops._feynman import Triangle, _is_easy
-
     rng = np.random.default_rng(0)
     m2 = np.exp(rng.uniform(-2, 2, 20000))
     s_f, s_i = (1 + m2**2) * np.exp(rng.uniform(0, 2.5, (2, len(m2))))
     points = np.array([s_f, s_i, rng.uniform(-3, 13, len(m2)), 1 + 0 * m2, m2])
-    points = points[:, np.asarray(_is_easy(Triangle(*points[:4], m2**2)))][:, :1500]
+    points = points[:, is_easy(*points)][:, :1500]
     quick, general = triangle_coefficients(*points, rank=3), triangle_coefficients(*points, rank=3, eps=0.0)
     for name in ("C0", "fff", "fii", "00i"):
         assert (

@@ -30,9 +30,12 @@ class Rings:
     orders: tuple[int, ...] = field(metadata={"static": True})  # the m whose sums do not vanish; 0 comes first
     lmax: int = field(metadata={"static": True})
 
-    def sum(self, weight: jax.Array, z: jax.Array, r2: jax.Array) -> jax.Array:
-        """Σ weight · √(4π) r^l y_lm(r) for real harmonics, from arrays (energies, classes); shape (energies, n)."""
-        sums = legendre_sums(weight[:, None] * self.azimuthal[None], z, r2, self.orders, self.lmax)
+    def sum(self, weight: jax.Array, z: jax.Array, r2: jax.Array, by_wave: Any = None) -> jax.Array:
+        """Σ weight · √(4π) r^l y_lm(r) for real harmonics, from arrays (energies, classes); shape (energies, n).
+
+        `by_wave` holds a further weight for each l.
+        """
+        sums = legendre_sums(weight[:, None] * self.azimuthal[None], z, r2, self.orders, self.lmax, by_wave)
         return sums.reshape(len(sums), self.to_lattice.shape[0]) @ self.to_lattice
 
     def symmetric(self, weight: jax.Array, z: jax.Array, r2: jax.Array) -> jax.Array:
@@ -41,15 +44,19 @@ class Rings:
         return sums @ self.to_lattice[:: len(self.orders)]
 
 
-def legendre_sums(weight: jax.Array, z: jax.Array, r2: jax.Array, orders: tuple[int, ...], lmax: int) -> jax.Array:
+def legendre_sums(
+    weight: jax.Array, z: jax.Array, r2: jax.Array, orders: tuple[int, ...], lmax: int, by_wave: Any = None
+) -> jax.Array:
     """Σ weight · P_lm(z, r²) over the last axis; shape (energies, l, orders)."""
     a, b, seed = (table[:, None, np.abs(orders), None] for table in recurrence(lmax))
     before, current = jnp.zeros_like(weight), seed[0] * weight
-    sums = [current.sum(axis=-1)]
+    terms = [current]
     for l in range(1, lmax + 1):
         before, current = current, a[l] * z[:, None] * current - b[l] * r2[:, None] * before + seed[l] * weight
-        sums.append(current.sum(axis=-1))
-    return jnp.stack(sums, axis=1)
+        terms.append(current)
+    if by_wave is not None:
+        terms = [term * factor[:, None] for term, factor in zip(terms, by_wave, strict=True)]
+    return jnp.stack([term.sum(axis=-1) for term in terms], axis=1)
 
 
 def rings(points: np.ndarray, weights: np.ndarray, d: Momentum, lmax: int) -> Rings:

@@ -14,12 +14,13 @@ from jaxff._finite_volume.box import Box, Design, Leaves, energies, unpack
 from jaxff._finite_volume.components import Form, components
 from jaxff._finite_volume.g_plan import Plan, plan
 from jaxff._finite_volume.leg import Leg, leg
+from jaxff._geometry.kinematics import momentum_squared, upper_root
 from jaxff._geometry.quadrature import chebyshev, chebyshev_basis, half_gauss
 from jaxff._geometry.tensors import monomials, product_rows
 from jaxff._spread import device_list
 from jaxff.loops._assembly import energy_products
 from jaxff.loops._bubble import Triangle
-from jaxff.loops._singular import singular_coefficients, singular_scalar
+from jaxff.loops._singular import quick_singular, singular_scalar
 
 MAX_DEGREE = 10
 _WIDEST_ROW = 4096
@@ -183,15 +184,24 @@ def _on_grid(box: Leaves, plan: Plan, table: jax.Array, e_f: Any, e_i: Any, form
 
 def _singular(box: Leaves, plan: Plan, final: Leg, initial: Leg) -> jax.Array:
     """The moments of what the arc leaves out of the integral."""
-    difference = plan.d_f - plan.d_i
-    transfer = difference @ difference - (final.time - initial.time) ** 2
+    squares = [d @ d for d in (plan.d_f, plan.d_i, plan.d_f - plan.d_i)]
     if plan.degree == 0:
         omega = final.a / (2 * final.e) + initial.a / (2 * initial.e)
+        transfer = squares[2] - (final.time - initial.time) ** 2
         return singular_scalar(final.e, initial.e, omega, final.q + initial.q, transfer)[None]
-    transfer = transfer + 0j if plan.euclidean else transfer
-    loop = Triangle(final.e**2, initial.e**2, transfer, (box.m1 / box.unit) ** 2, (box.m2 / box.unit) ** 2)
-    roots = 2 * final.e * final.q, 2 * initial.e * initial.q
-    coefficients = singular_coefficients(loop, *roots, plan.degree, half_gauss(plan.feynman))
+
+    def build(e_f: Any, e_i: Any, m1: Any, m2: Any, unit: Any, *d2: Any) -> tuple[Triangle, jax.Array, jax.Array]:
+        s_f, s_i = (e_f / unit) ** 2, (e_i / unit) ** 2
+        transfer = d2[2] - (jnp.sqrt(s_f + d2[0]) - jnp.sqrt(s_i + d2[1])) ** 2
+        r_f, r_i = (2 * e * upper_root(momentum_squared(e, m1, m2)) / unit**2 for e in (e_f, e_i))
+        return (
+            Triangle(s_f, s_i, transfer + 0j if euclidean else transfer, (m1 / unit) ** 2, (m2 / unit) ** 2),
+            r_f,
+            r_i,
+        )
+
+    arguments, euclidean = (final.given, initial.given, box.m1, box.m2, box.unit, *squares), plan.euclidean
+    coefficients = quick_singular(build, arguments, plan.degree, half_gauss(plan.feynman))
     products = energy_products(coefficients, final.time, initial.time, plan.degree)
     return jax.lax.complex(*(jnp.tensordot(plan.assembly, part, 1) for part in (products.real, products.imag)))
 

@@ -18,6 +18,7 @@ class Leg(NamedTuple):
     q2: jax.Array
     d: jax.Array
     guard: jax.Array  # 1, or NaN where the box does not serve this energy
+    given: jax.Array  # E* in the unit of the box
 
     @property
     def q(self) -> jax.Array:
@@ -57,4 +58,4 @@ def leg(box: Leaves, e: Any, d: jax.Array) -> Leg:
     q2 = momentum_squared(e, box.m1, box.m2) / box.unit**2  # before scaling, which would blur the threshold
     a = (e * e + (box.m2 - box.m1) * (box.m2 + box.m1)) / box.unit**2
     scaled = e / box.unit
-    return Leg(scaled, jnp.sqrt(scaled**2 + d @ d), a, q2, d, box.guard(e))
+    return Leg(scaled, jnp.sqrt(scaled**2 + d @ d), a, q2, d, box.guard(e), e)

@@ -1,6 +1,8 @@
-"""Lüscher's zeta function by a Gaussian split, Z = Σ r^l Y_lm e^(−Λ(r²−x²))/(r²−x²) + δ_l0 (closed form).
+"""Lüscher's zeta function by Ewald's split, with 𝒴 = r^l Y_lm and r = γ̂⁻¹(n − αd):
 
-Λ is taken so small that the sum over the dual lattice, of order e^(−π²/Λ), is below the tolerance.
+    Z = Σ_n 𝒴(r) e^(−Λ(r²−x²))/(r² − x²) + γ Σ_w e^(2πiα w·d) ∫₀^Λ dt (π/t)^(3/2) 𝒴(iπγ̂w/t) e^(tx² − π²(γ̂w)²/t)
+
+The term w = 0 is a series in Λx². In the others, 1/t is integrated by Gauss-Laguerre.
 """
 
 import math
@@ -19,7 +21,7 @@ from jaxff._finite_volume.box import Box, Design, Leaves, energies, unpack
 from jaxff._finite_volume.lattice import ball, orbits
 from jaxff._finite_volume.leg import Leg, leg
 from jaxff._geometry.harmonics import to_real
-from jaxff._geometry.kinematics import momentum_squared
+from jaxff._geometry.kinematics import momentum_squared, powers
 
 MAX_WAVE = 12
 _LARGEST_EXPONENT = 6.0  # of Λ|x²|: terms of size e^(Λx²) cancel
@@ -30,11 +32,12 @@ _SERIES = np.array([1 / (math.factorial(k) * (k - 0.5)) for k in range(38, -1, -
 @dataclass(frozen=True)
 class Zeta:
     rings: Rings
+    dual: Rings
     width: Any  # Λ
 
     @property
     def cost(self) -> int:
-        return self.rings.azimuthal.size * (1 + min(self.rings.lmax, 2))
+        return (self.rings.azimuthal.size + 12 * self.dual.azimuthal.size) * (1 + min(self.rings.lmax, 2))
 
     def __call__(self, box: Leaves, state: Leg) -> jax.Array:
         """−√(4π) Z_lm/γ for real harmonics, which is the real part of the paper's Z⁽¹⁾ up to O(e^(−mL))."""
@@ -45,7 +48,19 @@ class Zeta:
         gap = r2 - state.q2[:, None]
         total = self.rings.sum(jnp.exp(-self.width * gap) / state.snap(gap), z, r2) / gamma[:, None]
         integral = np.pi**1.5 / jnp.sqrt(self.width) * jnp.polyval(_SERIES, self.width * state.q2, unroll=64)
-        return -total - integral[:, None] * (np.arange(total.shape[1]) == 0)[None]
+        return -total - integral[:, None] * (np.arange(total.shape[1]) == 0)[None] - self._dual_sum(state, gamma, shift)
+
+    def _dual_sum(self, state: Leg, gamma: jax.Array, shift: jax.Array) -> jax.Array:
+        u, weights = np.polynomial.laguerre.laggauss(8 + self.dual.lmax // 2)
+        s = 1 / self.width + u / np.pi**2
+        radial = (weights * np.exp(u) / jnp.sqrt(np.pi * s))[:, None] * powers(np.pi * s, self.dual.lmax).T
+        z = gamma[:, None] * self.dual.along[None]
+        r2 = z * z + self.dual.across[None]
+        decay = jnp.exp(state.q2[:, None, None] / s[None, None] - np.pi**2 * r2[..., None] * s[None, None])
+        angle = 2 * np.pi * shift[:, None] * self.dual.along[None]
+        cos, sin = jnp.cos(angle), jnp.sin(angle)
+        factors = [(cos, -sin, -cos, sin)[n % 4] * (decay @ radial[:, n]) for n in range(self.dual.lmax + 1)]
+        return self.dual.sum(jnp.ones_like(z), z, r2, factors)
 
 
 @lru_cache(maxsize=128)
@@ -53,9 +68,9 @@ def zeta_tables(design: Design, d: Momentum, lmax: int) -> Zeta:
     m1, m2, e = design.corners(17)
     x2 = momentum_squared(e, m1, m2)
     digits = min(6 - math.log(design.tol), 34.0)
-    width = min(0.5, _LARGEST_EXPONENT / np.abs(x2).max())
-    while np.pi**2 / width - width * x2.max() - (lmax + 0.5) * math.log(np.pi / width) < digits + 1:
-        width *= 0.98
+    width = min(1.0, _LARGEST_EXPONENT / np.abs(x2).max())
+    dual = ball(math.sqrt(width * (digits + width * max(x2.max(), 0) + lmax * math.log(2 * np.pi / width))) / np.pi)
+    dual = dual[dual.any(axis=1)]
     reach = digits / width
     for _ in range(3):
         reach = (digits + lmax / 2 * math.log(reach + max(x2.max(), 0))) / width
@@ -70,7 +85,7 @@ def zeta_tables(design: Design, d: Momentum, lmax: int) -> Zeta:
     along = keys[:, 1:] / max(length, 1)
     inside = np.any(keys[:, :1] - along**2 + ((along - shift * length) / gamma) ** 2 < radius2, axis=1)
     points = points[inside[index]]
-    return on_device(Zeta(rings(points, np.ones(len(points)), d, lmax), np.float64(width)))
+    return on_device(Zeta(*(rings(n, np.ones(len(n)), d, lmax) for n in (points, dual)), np.float64(width)))
 
 
 def luscher_zeta(box: Box, e: Any, d: Any, *, lmax: int = 0) -> jax.Array:

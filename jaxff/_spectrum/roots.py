@@ -45,7 +45,9 @@ class _Search(NamedTuple):
     steps: Any
 
 
-def _iterate(condition: Condition, start: jax.Array, low: Any, high: Any, index: jax.Array, rising: Any) -> _Search:
+def _iterate(
+    condition: Condition, start: jax.Array, low: Any, high: Any, index: jax.Array, rising: Any, last_step: float
+) -> _Search:
     def advance(state: _Search) -> _Search:
         e = condition.poles.off_poles(state.e, state.low, state.high)
         (diagonal, b), (diagonal_slope, b_slope) = jax.jvp(condition.terms, (e,), (jnp.ones_like(e),))
@@ -62,7 +64,7 @@ def _iterate(condition: Condition, start: jax.Array, low: Any, high: Any, index:
         slope = jnp.einsum("pa,pab,pb->p", vector * scale, embedded(diagonal_slope) - b_slope, vector * scale)
         step = -value / (slope + value / (e - condition.poles.nearest(e, condition.poles.rank > 0)[0]))
         usable = (branch >= 0) & (branch < values.shape[1]) & (e + step >= low) & (e + step <= high)
-        close = (jnp.abs(value) < 1e-7) & (jnp.abs(step) < 1e-9 * e) | (jnp.abs(step) < 2 * _EPS * e)
+        close = (jnp.abs(value) < 100 * last_step) & (jnp.abs(step) < last_step * e) | (jnp.abs(step) < 2 * _EPS * e)
         pole, guard = condition.poles.nearest(e)
         cornered = (high - low < 4 * _EPS * e) | ((low >= pole - 1.01 * guard) & (high <= pole + 1.01 * guard))
         done = ((usable & close) | cornered) & jnp.isfinite(value)
@@ -105,7 +107,7 @@ def solve(
     Without `exact`, B is replaced by its tangent: quicker, and right for first derivatives in the waves alone.
     """
     frozen = build(jax.lax.stop_gradient(parameters))
-    found = _iterate(frozen, *jax.lax.stop_gradient((start, low, high, index)), rising)
+    found = _iterate(frozen, *jax.lax.stop_gradient((start, low, high, index)), rising, 1e-9 if exact else 1e-7)
     offset, terms = frozen.poles.off_poles(found.e) - found.e, build(parameters).terms
 
     def residual(e: jax.Array) -> jax.Array:

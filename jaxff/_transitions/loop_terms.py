@@ -76,9 +76,8 @@ def finite_volume_term(
     return total
 
 
-@partial(jax.jit, static_argnums=(4, 5, 6))
-def _triangle(pairs: Pair, m1: Any, m2: Any, mu: Any, lmax: int, degree: int, sheets: tuple[int, int]) -> jax.Array:
-    values = coefficients(*pairs[2:], m1, m2, mu, rank=degree + 2 * lmax, sheets=sheets)
+@partial(jax.jit, static_argnums=(2, 3))
+def _triangle(values: jax.Array, pairs: Pair, lmax: int, degree: int) -> jax.Array:
     sides = boosted_harmonics(pairs.p_f, lmax), boosted_harmonics(pairs.p_i, lmax, conjugate=True)
     return contract(assemble(values, pairs.p_f, pairs.p_i, degree + 2 * lmax), *sides, lmax, degree, every_rank=True)
 
@@ -92,7 +91,8 @@ def triangle_term(box: Box, current: Current, pairs: Pair, lmax: int, sheets: tu
     """𝒢 is I_A with the numerators of G, in MS-bar at the scale m1."""
     total = _zeros(current, lmax, pairs)
     for particle in struck(current, box.identical):
-        loop = _triangle(pairs, *masses(box, particle), box.m1, lmax, current.degree, sheets)
+        values = coefficients(*pairs[2:], *masses(box, particle), box.m1, rank=current.degree + 2 * lmax, sheets=sheets)
+        loop = _triangle(values, pairs, lmax, current.degree)
         total += _coupled(current, particle, lmax, pairs, loop)
     return total
 

@@ -97,14 +97,15 @@ def kernels(a: Any, w2: Any, m2_2: Any, moments: list[Any], rank: int, log_m1: A
     return [moments[1:]] + [[logs[p - 1, m + 1] / 2 for m in range(rank - 2 * p + 1)] for p in range(1, rank // 2 + 1)]
 
 
+def integrands(x: jax.Array, values: list[list[Any]]) -> list[jax.Array]:
+    """xᵃ (1−x)ᵇ · values[p][a + b] for each of `structures`."""
+    return [x**a * (1 - x) ** b * values[p][a + b] for p, a, b in structures(len(values[0]) - 1)]
+
+
 def integrate(x: jax.Array, weights: jax.Array, values: list[list[Any]]) -> jax.Array:
-    """Σ weights · xᵃ (1−x)ᵇ · values[p][a + b] over the first axis, for each of `structures` along a new first axis."""
+    """The weighted sums of `integrands` over the first axis, stacked. Slower than `summed`, but a far smaller graph."""
     rank = len(values[0]) - 1
-    if rank <= 4:  # one fused loop each
-        return jnp.stack(
-            [jnp.sum(weights * x**a * (1 - x) ** b * values[p][a + b], axis=0) for p, a, b in structures(rank)]
-        )
-    p, a, b = np.array(structures(rank)).T  # a small graph, which compiles quickly
+    p, a, b = np.array(structures(rank)).T
     starts = np.cumsum([0] + [len(row) for row in values])
     table = jnp.stack([weights * value for row in values for value in row])
     return jnp.sum(powers(x, rank)[a] * powers(1 - x, rank)[b] * table[starts[p] + a + b], axis=1)

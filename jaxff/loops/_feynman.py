@@ -16,8 +16,9 @@ from jaxff._batching import anywhere
 from jaxff._checks import poison
 from jaxff._geometry.kinematics import upper_root
 from jaxff._geometry.quadrature import double_exponential, gauss, half_gauss
-from jaxff.loops._bubble import Triangle, horner, integrate, inverse, inverse_moments, kernels, log_moments
-from jaxff.loops._singular import singular_coefficients
+from jaxff.loops._bubble import Triangle, horner, integrands, integrate, inverse, inverse_moments, kernels, log_moments
+from jaxff.loops._singular import FUSED_RANK, quick_singular, singular_coefficients
+from jaxff.loops._sums import summed
 
 _LOOP = 1 / (16 * np.pi**2)
 
@@ -32,38 +33,37 @@ def angle_ratio(c: jax.Array, halvings: int = 7) -> jax.Array:
     return horner(series, 1 - c) * inverse(product)
 
 
-def _roots(loop: Triangle, masses: tuple[Any, Any] | None, sheets: tuple[int, int]) -> list[jax.Array]:
-    """√λ = 2E*q* for the final and the initial state."""
-    if masses is None:
-        squares = [(s + loop.m2_2 - loop.m1_2) ** 2 - 4 * loop.m2_2 * s for s in (loop.s_f, loop.s_i)]
-    else:
-        squares = [
-            (s - (masses[0] + masses[1]) ** 2) * (s - (masses[0] - masses[1]) ** 2) for s in (loop.s_f, loop.s_i)
-        ]
-    return [upper_root(square) * (1 if sheet == 1 else -1) for square, sheet in zip(squares, sheets, strict=True)]
+def _with_roots(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any) -> tuple[Triangle, jax.Array, jax.Array]:
+    """The invariants, and √λ = 2E*q* on the physical sheet for the final and the initial state."""
+    r_f, r_i = (upper_root((s - (m1 + m2) ** 2) * (s - (m1 - m2) ** 2)) for s in (s_f, s_i))
+    return Triangle(s_f, s_i, Q2, m1**2, m2**2), r_f, r_i
 
 
-def _is_easy(loop: Triangle) -> jax.Array:
+def is_easy(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any) -> Any:
     """Whether all that the smooth part is singular at lies well away from 0 ≤ x ≤ 1, as it does near threshold."""
-    low, high = jnp.minimum(loop.s_f, loop.s_i), jnp.maximum(loop.s_f, loop.s_i)
-    b, product = loop.m1_2 + loop.m2_2 - low, 2 * jnp.sqrt(loop.m1_2 * loop.m2_2)
-    transfer = (
-        (loop.Q2 >= -2.5 * loop.m1_2)
-        & (loop.Q2 <= 12 * loop.m1_2)
-        & (loop.Q2 >= -((high - low) ** 2) / (4 * loop.m2_2))
-    )
-    return (b <= 0) & transfer & (high - low <= 3 * (product - b)) & (high <= 5 * low) & (high <= 200 * product)
+    gap = abs(s_f - s_i)
+    low = (s_f + s_i - gap) / 2
+    transfer = (Q2 >= -2.5 * m1**2) & (Q2 <= 12 * m1**2) & (Q2 <= 2.5 * low) & (4 * m2**2 * Q2 >= -(gap**2))
+    return transfer & (low >= m1**2 + m2**2) & (gap <= 3 * (low - (m1 - m2) ** 2)) & (low + gap <= 400 * m1 * m2)
 
 
-def _easy(loop: Triangle, roots: list[jax.Array], mu2: jax.Array, rank: int) -> jax.Array:
-    x, weights = (values[:, None] for values in gauss(18 + rank // 2 * 2, 0.0, 1.0))
-    a, w2, m1_2, m2_2 = loop.at(jnp.asarray(x))
-    over = jax.lax.rsqrt(m1_2 * m2_2)
-    j = -angle_ratio((a / 2 - m2_2) * over, 4) * over
-    log_ratio = jnp.log(m1_2 / m2_2)
-    moments = inverse_moments(a, w2, m2_2, j, rank + 2, log_ratio)
-    smooth = integrate(x, weights, kernels(a, w2, m2_2, moments, rank, log_ratio + jnp.log(m2_2 / mu2[None])))
-    return _LOOP * smooth + singular_coefficients(loop, roots[0], roots[1], rank, half_gauss(14 + 2 * rank))
+def easy(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any, rank: int) -> jax.Array:
+    """The tensor coefficients (structures, points) where `is_easy` holds, on short Gauss rules."""
+    x, weights = (values[:, None] for values in gauss(18 + rank // 4 * 4, 0.0, 1.0))
+
+    def smooth(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any) -> list[list[Any]]:
+        a, w2, m1_2, m2_2 = Triangle(s_f, s_i, Q2, m1**2, m2**2).at(jnp.asarray(x))
+        over = 1 / jnp.sqrt(m1_2 * m2_2)
+        j, log_ratio = -angle_ratio((a / 2 - m2_2) * over, 4) * over, jnp.log(m1_2 / m2_2)
+        moments = inverse_moments(a, w2, m2_2, j, rank + 2, log_ratio)
+        return kernels(a, w2, m2_2, moments, rank, log_ratio + 2 * jnp.log(m2 / mu)[None])
+
+    arguments = s_f, s_i, Q2, m1, m2, mu
+    if rank > FUSED_RANK:
+        total = integrate(x, weights, smooth(*arguments))
+    else:
+        total = summed(lambda *arguments: [weights * term for term in integrands(x, smooth(*arguments))])(*arguments)
+    return _LOOP * total + quick_singular(_with_roots, arguments[:5], rank, half_gauss(17 + rank // 2))
 
 
 def _by_quadrature(a: jax.Array, m1_2: jax.Array, m2_2: jax.Array, count: int) -> jax.Array:
@@ -79,11 +79,12 @@ def _by_quadrature(a: jax.Array, m1_2: jax.Array, m2_2: jax.Array, count: int) -
     return jax.lax.scan(add, jnp.zeros((count, *a.shape), complex), nodes)[0]
 
 
-def _general(loop: Triangle, roots: list[jax.Array], mu2: jax.Array, rank: int, split_all: bool) -> jax.Array:
+def general(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any, rank: int, sheets: tuple[int, int]) -> jax.Array:
     """Any kinematics, on a rule that crowds towards x = 0, ½, 1 and the zero of b. NaN where it does not converge."""
-    loop = Triangle(*(value + 0j for value in loop))
+    loop, r_f, r_i = _with_roots(s_f, s_i, Q2, m1, m2)
+    loop, roots = Triangle(*(value + 0j for value in loop)), (r_f * (3 - 2 * sheets[0]), r_i * (3 - 2 * sheets[1]))
     b_f, b_i = (jax.lax.stop_gradient(loop.m1_2 + loop.m2_2 - s).real for s in (loop.s_f, loop.s_i))
-    if split_all:
+    if sheets != (1, 1):
         b_f = b_i = -jnp.ones_like(b_f)
     crossing = (b_f < 0) != (b_i < 0)
     cut = jnp.where(crossing, b_i / jnp.where(crossing, b_i - b_f, 1.0), 0.25)
@@ -104,7 +105,7 @@ def _general(loop: Triangle, roots: list[jax.Array], mu2: jax.Array, rank: int, 
     c = (m2_2 - a / 2) * over
     loss = (jnp.maximum(jnp.abs(a), jnp.sqrt(jnp.abs(m2_2 * w2))) / jnp.abs(w2)) ** (rank + 2)
     direct = ~(loss < 1e3) & ~split & (m1_2.real > 0)
-    logs = jnp.log(m1_2 / mu2[None]), jnp.log(m2_2 / mu2[None])
+    logs = jnp.log(m1_2 / mu[None] ** 2), jnp.log(m2_2 / mu[None] ** 2)
     moments = jnp.stack(
         inverse_moments(a, jnp.where(direct, 1.0, w2), m2_2, angle_ratio(c) * over, rank + 2, logs[0] - logs[1])
     )
@@ -115,7 +116,7 @@ def _general(loop: Triangle, roots: list[jax.Array], mu2: jax.Array, rank: int, 
     )
     values = kernels(a, w2, m2_2, list(moments), rank, logs[0])
     odd = np.tile(np.arange(t.size) % 2 * 2.0, 3)[:, None]
-    smooth, coarse = (_LOOP * integrate(x, weights * factor, values) for factor in (1.0, odd))
+    smooth, coarse = _LOOP * integrate(x, weights, values), _LOOP * jnp.sum(weights * odd * values[0][0], axis=0)
 
     present = (b_f < 0) | (b_i < 0)
     _, _, m1_cut, _ = loop.at(cut[None])
@@ -128,11 +129,11 @@ def _general(loop: Triangle, roots: list[jax.Array], mu2: jax.Array, rank: int, 
     tau, weights = (values[t.size // 2 :] for values in double_exponential())
     weights = weights * np.r_[1.0, np.full(len(tau) - 1, 2.0)]
     singular, coarse_singular = (
-        singular_coefficients(harmless, r_f, r_i, rank, (2 * tau[::n] - 1, n * weights[::n]), ends) * present[None]
-        for n in (1, 2)
+        singular_coefficients(harmless, r_f, r_i, order, (2 * tau[::n] - 1, n * weights[::n]), ends) * present[None]
+        for n, order in ((1, rank), (2, 0))
     )
 
-    error = jnp.abs(smooth[0] - coarse[0]) + jnp.abs(singular[0] - coarse_singular[0])
+    error = jnp.abs(smooth[0] - coarse) + jnp.abs(singular[0] - coarse_singular[0])
     sound = (direct | (loss < 1e8)) & (jnp.abs(jnp.angle(1 + c)) < 2.8) & (~split | (w2.real > 0))
     ok = jnp.all(sound, axis=0) & (error <= 2e-5 * (jnp.abs(smooth[0]) + jnp.abs(singular[0])))
     return (smooth + singular) * poison(ok)[None]
@@ -144,17 +145,3 @@ def smooth_bubble(s: Any, m1: Any, m2: Any, mu: Any) -> tuple[jax.Array, jax.Arr
     j = -angle_ratio((a / 2 - m2**2) / (m1 * m2)) / (m1 * m2)
     logs = log_moments(a, s, m2**2, inverse_moments(a, s, m2**2, j, 5, 2 * jnp.log(m1 / m2)), 2 * jnp.log(m1 / mu))
     return _LOOP * logs[0, 0], _LOOP * logs[0, 1], _LOOP * logs[1, 0]
-
-
-def feynman(
-    loop: Triangle, masses: tuple[Any, Any] | None, mu2: jax.Array, rank: int, sheets: tuple[int, int] = (1, 1)
-) -> jax.Array:
-    """The tensor coefficients (structures, points) of I_A. `masses` are m1 and m2 where the squares in `loop` are real."""
-    roots = _roots(loop, masses, sheets)
-    if sheets != (1, 1) or any(jnp.iscomplexobj(value) for value in loop):
-        return _general(loop, roots, mu2, rank, sheets != (1, 1))
-    return jax.lax.cond(
-        anywhere(~_is_easy(loop)),
-        lambda: _general(loop, roots, mu2, rank, False),
-        lambda: _easy(loop, roots, mu2, rank),
-    )

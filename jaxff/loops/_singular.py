@@ -7,16 +7,19 @@ are gone. The path is the straight line to t₁ = 2u/√A, tanh u = √A/(r_f + 
 """
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._geometry.kinematics import trail
+from jaxff._geometry.kinematics import expand, trail
 from jaxff._geometry.quadrature import Rule
-from jaxff.loops._bubble import Triangle, horner, integrate, inverse, inverse_moments, kernels
+from jaxff.loops._bubble import Triangle, horner, integrands, integrate, inverse, inverse_moments, kernels
+from jaxff.loops._sums import summed
 
+FUSED_RANK = 4  # above it, one loop over all coefficients takes too long to compile
 _SERIES = 1e-3  # below this |tanh² u|, series in u² keep values and derivatives right through A = 0
 
 
@@ -56,43 +59,66 @@ def singular_scalar(e_f: Any, e_i: Any, omega: Any, q: Any, q2_transfer: Any) ->
     return (0.25j / np.pi) * (omega * over) * rapidity(tanh2 * omega**2, q)[1]
 
 
-def _path(square: jax.Array, r_f: jax.Array, r_i: jax.Array, tau: np.ndarray) -> tuple[jax.Array, jax.Array]:
-    """x at τ and at −τ, for τ ≥ 0, along a new first axis; and t₁/2."""
+def _path(square: jax.Array, r_f: jax.Array, r_i: jax.Array, tau: np.ndarray) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The parts of x that are even and odd in τ, along a new first axis; and t₁/2."""
     small, half, u, root = rapidity(square, r_f + r_i)
     nodes = trail(tau, u.ndim)
 
-    grow, edge = jnp.exp(u[None] * nodes), jnp.exp(u)
-    shrink, edge_inverse = inverse(grow), inverse(edge)
-    over = 0.5 * inverse(edge - edge_inverse)
-    odd = (grow - shrink) * over[None]
-    even = (grow + shrink - (edge + edge_inverse)[None]) * (over * (r_f - r_i) * inverse(root))[None]
+    def hyperbolic(z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """2 sinh z and 2 cosh z. As |Im z| ≤ π/2, short series give its sine and cosine, and they vectorise."""
+        cos = horner([(-1) ** k / math.factorial(2 * k) for k in range(11)], z.imag**2)
+        sin = horner([(-1) ** k / math.factorial(2 * k + 1) for k in range(11)], z.imag**2) * z.imag
+        grow = jnp.exp(z.real)
+        plus, minus = grow + 1 / grow, grow - 1 / grow
+        return jax.lax.complex(minus * cos, plus * sin), jax.lax.complex(plus * cos, minus * sin)
+
+    (sinh, cosh), (sinh_end, cosh_end) = hyperbolic(u[None] * nodes), hyperbolic(u)
+    over = 0.5 * inverse(sinh_end)
+    odd, even = sinh * over[None], (cosh - cosh_end[None]) * (over * (r_f - r_i) * inverse(root))[None]
 
     u2 = jnp.where(small, square * half**2, 0.0)
-    sinh = [1 / math.factorial(2 * k + 1) for k in range(4)]
-    cosh = [1 / math.factorial(2 * k + 2) for k in range(4)]
-    over = 0.5 * inverse(horner(sinh, u2))
-    odd_series = horner([c * nodes ** (2 * k + 1) for k, c in enumerate(sinh)], u2[None]) * over[None]
-    even_series = horner([c * (nodes ** (2 * k + 2) - 1) for k, c in enumerate(cosh)], u2[None])
+    sines, cosines = ([1 / math.factorial(2 * k + n) for k in range(4)] for n in (1, 2))
+    over = 0.5 * inverse(horner(sines, u2))
+    odd_series = horner([c * nodes ** (2 * k + 1) for k, c in enumerate(sines)], u2[None]) * over[None]
+    even_series = horner([c * (nodes ** (2 * k + 2) - 1) for k, c in enumerate(cosines)], u2[None])
     even_series = even_series * (over * (r_f - r_i) * half)[None]
+    return 0.5 + jnp.where(small[None], even_series, even), jnp.where(small[None], odd_series, odd), half
 
-    odd, even = jnp.where(small[None], odd_series, odd), jnp.where(small[None], even_series, even)
-    return 0.5 + jnp.concatenate([even + odd, even - odd]), half
+
+def _square(loop: Triangle) -> jax.Array:
+    return (loop.s_f - loop.s_i) ** 2 + 4 * loop.m2_2 * loop.Q2
+
+
+def _kernels(loop: Triangle, x: jax.Array, rank: int, weight: jax.Array) -> list[list[Any]]:
+    a, w2, _, m2_2 = loop.at(x)
+    return kernels(a, w2, m2_2, inverse_moments(a, w2, m2_2, weight * (0.125j / np.pi), rank + 2), rank)
 
 
 def singular_coefficients(
-    loop: Triangle, r_f: jax.Array, r_i: jax.Array, rank: int, rule: Rule, ends: tuple[Any, Any] | None = None
+    loop: Triangle, r_f: jax.Array, r_i: jax.Array, rank: int, rule: Rule, ends: tuple[Any, Any] = (0.0, 1.0)
 ) -> jax.Array:
     """The tensor coefficients (structures, ...), from the half τ ≥ 0 of a symmetric rule on [−1, 1].
 
-    With `ends`, x runs only from ends[0] to ends[1], where √λ is r_i and r_f.
+    x runs from ends[0] to ends[1], where √λ is r_i and r_f.
     """
-    square = (loop.s_f - loop.s_i) ** 2 + 4 * loop.m2_2 * loop.Q2
-    if ends is None:
-        x, half = _path(square, r_f, r_i, rule[0])
-    else:
-        length = ends[1] - ends[0]
-        x, half = _path(square * length**2, r_f, r_i, rule[0])
-        x, half = ends[0][None] + length[None] * x, half * length
-    a, w2, _, m2_2 = loop.at(x)
-    values = kernels(a, w2, m2_2, inverse_moments(a, w2, m2_2, 1.0, rank + 2), rank)
-    return integrate(x, trail(np.tile(rule[1], 2), half.ndim), values) * (half * (0.125j / np.pi))[None]
+    length = jnp.asarray(ends[1] - ends[0])
+    even, odd, half = _path(_square(loop) * length**2, r_f, r_i, rule[0])
+    x = expand(jnp.asarray(ends[0]), even.ndim) + expand(length, even.ndim) * jnp.concatenate([even + odd, even - odd])
+    return integrate(x, trail(np.tile(rule[1], 2), half.ndim), _kernels(loop, x, rank, (half * length)[None]))
+
+
+def quick_singular(
+    build: Callable[..., tuple[Triangle, jax.Array, jax.Array]], arguments: Sequence[Any], rank: int, rule: Rule
+) -> jax.Array:
+    """`singular_coefficients` of build(*arguments) = (loop, r_f, r_i), where `build` acts point by point."""
+    if rank > FUSED_RANK:
+        return singular_coefficients(*build(*arguments), rank, rule)
+
+    def terms(*arguments: Any) -> list[jax.Array]:
+        loop, r_f, r_i = build(*arguments)
+        even, odd, half = _path(_square(loop), r_f, r_i, rule[0])
+        weight = trail(rule[1], half.ndim) * half[None]
+        up, down = (integrands(x, _kernels(loop, x, rank, weight)) for x in (even + odd, even - odd))
+        return [a + b for a, b in zip(up, down, strict=True)]
+
+    return summed(terms)(*arguments)

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._batching import elementwise
-from jaxff._checks import integer, numbers, poison, positive, refuse, room_for
+from jaxff._batching import anywhere, elementwise
+from jaxff._checks import integer, numbers, poison, positive, refuse, room_for, traced
 from jaxff._geometry.kinematics import dot
 from jaxff.loops._assembly import assemble
-from jaxff.loops._bubble import Triangle, structures
-from jaxff.loops._feynman import feynman
+from jaxff.loops._bubble import structures
+from jaxff.loops._feynman import easy, general, is_easy
 from jaxff.loops._landau import invariants
 
 MAX_RANK = 12
@@ -38,7 +38,6 @@ def shifts(n: int, scale: float, m1: Any, m2: Any) -> list[tuple[float, Any]]:
     return [(c, (scale**2 * 4**j - 1) * light**2) for j, c in enumerate(pauli_villars(n, scale).tolist())]
 
 
-@partial(jax.jit, static_argnames=("rank", "sheets", "subtractions", "scale"))
 def coefficients(
     s_f: Any,
     s_i: Any,
@@ -54,22 +53,49 @@ def coefficients(
     scale: float = 3.0,
 ) -> jax.Array:
     """The coefficients in the order of `structures`, along a new first axis."""
+    point = s_f, s_i, Q2, m1, m2
+    if eps is not None or subtractions or sheets != (1, 1) or any(map(jnp.iscomplexobj, point)):
+        rule = "general"
+    else:  # concrete values spare the compiler the rule that they do not need
+        rule = "easy" if not traced(point) and np.all(is_easy(*np.broadcast_arrays(*point))) else "either"
+    return _coefficients(*point, mu, eps, rank, sheets, subtractions, scale, rule)
 
+
+@partial(jax.jit, static_argnums=range(7, 12))
+def _coefficients(
+    s_f: Any,
+    s_i: Any,
+    Q2: Any,
+    m1: Any,
+    m2: Any,
+    mu: Any,
+    eps: Any,
+    rank: int,
+    sheets: Any,
+    n: int,
+    scale: float,
+    rule: str,
+) -> jax.Array:
     def evaluate(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any, width: Any) -> jax.Array:
-        shift = 0.0 if eps is None else -1j * width
-        loop = Triangle(s_f, s_i, Q2, m1**2 + shift, m2**2 + shift)
-        total = feynman(loop, (m1, m2) if eps is None else None, mu**2, rank, sheets)
-        if subtractions:
-            weights, heavy = (jnp.array(column) for column in zip(*shifts(subtractions, scale, m1, m2), strict=True))
-            terms = jax.lax.map(
-                lambda shift: feynman(loop._replace(m1_2=loop.m1_2 + shift, m2_2=loop.m2_2 + shift), None, mu**2, rank),
-                heavy,
+        point = s_f, s_i, Q2, m1, m2
+
+        def shifted(shift: Any) -> jax.Array:
+            shift = shift if eps is None else shift - 1j * width
+            return general(s_f, s_i, Q2, jnp.sqrt(m1**2 + shift), jnp.sqrt(m2**2 + shift), mu, rank, sheets)
+
+        if rule == "easy":
+            total = easy(*point, mu, rank)
+        elif rule == "either":
+            total = jax.lax.cond(anywhere(~is_easy(*point)), lambda: shifted(0.0), lambda: easy(*point, mu, rank))
+        else:
+            weights, heavy = (
+                jnp.array(column) for column in zip((1.0, 0 * m1), *shifts(n, scale, m1, m2), strict=True)
             )
-            total += jnp.tensordot(weights, terms, 1)
+            total = jnp.tensordot(weights, jax.lax.map(shifted, heavy), 1)
         return (total * poison((m1 > 0) & (m2 > 0) & (mu > 0) & (width >= 0))[None]).T
 
-    width = 0.0 if eps is None else eps
-    return jnp.moveaxis(elementwise(evaluate, s_f, s_i, Q2, m1, m2, mu, width, cost=160 * len(structures(rank))), -1, 0)
+    arguments = s_f, s_i, Q2, m1, m2, mu, 0.0 if eps is None else eps
+    return jnp.moveaxis(elementwise(evaluate, *arguments, cost=160 * len(structures(rank))), -1, 0)
 
 
 def loop_moments(p_f: jax.Array, p_i: jax.Array, m1: Any, m2: Any, mu: Any, degree: int, **options: Any) -> jax.Array:
@@ -109,12 +135,15 @@ def triangle_coefficients(
     rank, subtractions = integer("rank", rank, 0, MAX_RANK), integer("subtractions", subtractions, 0, 12)
     if 0 < subtractions < rank // 2:
         raise ValueError(f"subtractions = {subtractions} leaves rank {rank} divergent: give {rank // 2} or more")
+    sheets = check_sheets(sheets)
+    if subtractions and sheets != (1, 1):
+        raise ValueError("Pauli-Villars terms have no second sheet: use MS-bar, with subtractions = 0")
     values = invariants(s_f, s_i, Q2, m1, m2, allow_complex=True)
     room_for(f"the triangle at {values[0].size} points", values[0].size * len(structures(rank)))
     if eps is not None:
         eps = numbers("eps", eps)
         refuse("eps", eps, eps < 0, "is negative: give ε ≥ 0, in mass²")
-    options = {"rank": rank, "sheets": check_sheets(sheets), "subtractions": subtractions, "scale": float(scale)}
+    options = {"rank": rank, "sheets": sheets, "subtractions": subtractions, "scale": float(scale)}
     result = coefficients(*values, positive("mu", mu), eps, **options)  # type: ignore[arg-type]
     return {"00" * p + "f" * a + "i" * b or "C0": row for (p, a, b), row in zip(structures(rank), result, strict=True)}
 
