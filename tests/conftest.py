@@ -7,8 +7,6 @@ from jaxff._cli import main
 
 matplotlib.use("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# Most of the suite's time is compilation, and most of that is optimisation that small arrays do not need.
-jax.config.update("jax_disable_most_optimizations", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)
 settings.load_profile("seeded")
 

@@ -70,7 +70,7 @@ def _divided(function: Callable[[Any], Any], s_f: Any, s_i: Any) -> jax.Array:
     """[h(s_f) − h(s_i)]/(s_f − s_i), smooth through s_f = s_i."""
     gap = s_f - s_i
     near = jnp.abs(gap) < 1e-4 * jnp.abs(s_f)
-    points = (s_f + s_i) / 2 + jnp.stack([gap, -gap]) * (0.5 / np.sqrt(3))
+    points = jnp.stack([(s_f + s_i + side * gap / np.sqrt(3)) / 2 for side in (1, -1)])
     slope = jax.jvp(function, (points,), (jnp.ones_like(points),))[1].mean(axis=0)
     return jnp.where(near, slope, (function(s_f) - function(s_i)) / jnp.where(near, 1.0, gap))
 

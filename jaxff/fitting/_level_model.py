@@ -1,6 +1,6 @@
 """The model's energies for the levels of one ensemble."""
 
-from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,8 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from jaxff._batching import chunked
 from jaxff._checks import poison
 from jaxff._finite_volume.box import Box, Leaves, unpack
+from jaxff._finite_volume.f import BoxMatrix, unprojected
+from jaxff._finite_volume.leg import leg
 from jaxff._spectrum.amplitude import Amplitude
 from jaxff._spectrum.channel import Channel, Poles, balanced, channel, eigh, embedded, interaction
 from jaxff._spectrum.levels import EDGES, brackets, cell_edges
@@ -19,65 +22,73 @@ from jaxff.fitting._ensemble import Ensemble, standard
 
 
 @jax.jit
-def _fixed_parts(tables: Channel, boxes: Leaves, e: jax.Array) -> tuple[Any, ...]:
-    """For each row the free levels, and B at e_min. For row 0, B on `EDGES`, and at the data e with its slope."""
+def _poles(tables: Channel, boxes: Leaves) -> tuple[Poles, jax.Array, jax.Array]:
+    """For each of `boxes` the free levels, and the lowest of the cell edges; for the first box, all edges."""
 
-    def at_start(box: Leaves) -> tuple[Poles, jax.Array, jax.Array]:
+    def one(box: Leaves) -> tuple[Poles, jax.Array]:
         poles = tables.poles(box)
-        edges = cell_edges(poles.for_all(), box)
-        return poles, edges[0], tables.b(box, edges[:1])[0]
+        return poles, cell_edges(poles.for_all(), box)
 
-    central = jax.tree.map(lambda x: x[0], boxes)
-    edges = cell_edges(tables.poles(central).for_all(), central)
-    values, slopes = jax.jvp(lambda e: tables.b(central, e), (jnp.r_[edges, e],), (jnp.ones(len(edges) + len(e)),))
-    return (
-        jax.lax.map(at_start, boxes, batch_size=64),
-        edges,
-        values[: len(edges)],
-        values[len(edges) :],
-        slopes[len(edges) :],
-    )
+    poles, edges = jax.vmap(one)(boxes)
+    return poles, edges[:, 0], edges[0]
+
+
+@jax.jit
+def _with_slope(matrix: BoxMatrix, boxes: Leaves, rows: jax.Array, e: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """B and ∂B/∂E* at each energy, in its own row of `boxes`."""
+
+    def one(row: jax.Array, e: jax.Array) -> tuple[jax.Array, jax.Array]:
+        box = jax.tree.map(lambda x: x[row], boxes)
+        return jax.jvp(lambda e: matrix(box, leg(box, e[None], matrix.d))[0], (e,), (jnp.ones_like(e),))
+
+    return chunked(jax.vmap(one), rows, e, cost=2 * matrix.cost)
 
 
 class LevelModel:
-    """All levels are solved for together, in matrices padded to one size. Each is followed by its count from e_min."""
+    """All levels are solved for together, in matrices padded to one size. Each is followed by its count from e_min.
+
+    B is evaluated for each frame and projected onto each level's irrep, which keeps the compiled code small.
+    """
 
     def __init__(self, ensemble: Ensemble, waves: tuple[int, ...]) -> None:
-        self.design = unpack(ensemble.box)[0]
-        groups = defaultdict(list)
-        for n, level in enumerate(ensemble.levels):
-            groups[standard(level.d), level.irrep].append(n)
-        self.columns = [np.array(columns) for columns in groups.values()]
-        self.channels = [channel(self.design, d, irrep, waves) for d, irrep in groups]
-        self.order = np.argsort(np.concatenate(self.columns))
-        self.size, self.waves = max(len(tables.waves) for tables in self.channels), waves
-        self.owner = np.concatenate([np.full(len(columns), n) for n, columns in enumerate(self.columns)])[self.order]
+        self.design, self.waves = unpack(ensemble.box)[0], waves
+        keys = [(standard(level.d), level.irrep) for level in ensemble.levels]
+        self.keys = sorted(set(keys))
+        self.owner = np.array([self.keys.index(key) for key in keys])
+        self.channels = [channel(self.design, *key, waves) for key in self.keys]
+        self.size, n = max(len(tables.waves) for tables in self.channels), (max(waves) + 1) ** 2
+        self.basis = np.array([np.pad(t.basis, np.c_[[0, 0], np.subtract((self.size, n), t.basis.shape)]) for t in self.channels])
         padded = [tables.waves + (-1,) * (self.size - len(tables.waves)) for tables in self.channels]
         self.slots = (np.array(padded)[..., None] == np.array(waves)) * 1.0  # [channel, occurrence, wave]
+        self.matrices = {d: unprojected(self.design, d, max(waves)) for d, _ in self.keys}
 
-    def _pad(self, b: Any) -> jax.Array:
-        return jnp.pad(b, [(0, 0)] * (b.ndim - 2) + [(0, self.size - b.shape[-1])] * 2)
-
-    def _joined(self, parts: list[Any]) -> jax.Array:
-        return jnp.concatenate([self._pad(b) for b in parts])[self.order]
+    def _by_frame(self, owner: np.ndarray, evaluate: Callable[[BoxMatrix, np.ndarray], Any]) -> Any:
+        """Join evaluate(matrix, entries) over the frames, and project each entry onto the channel that owns it."""
+        entries = [np.flatnonzero([self.keys[n][0] == d for n in owner]) for d in self.matrices]
+        order, basis = np.argsort(np.concatenate(entries)), self.basis[owner]
+        parts = map(evaluate, self.matrices.values(), entries)
+        return jax.tree.map(lambda *b: jnp.einsum("pal,plm,pbm->pab", basis, jnp.concatenate(b)[order], basis), *parts)
 
     def prepare(self, ensemble: Ensemble) -> tuple[Any, Any]:
-        """What does not depend on the parameters: by sample, and for the central values."""
-        _, leaves = unpack(ensemble.box)
-        rows = len(ensemble.energies) if ensemble.leaves else 1
-        boxes = jax.tree.map(lambda x: np.broadcast_to(x, (rows, *np.shape(x))), leaves)._replace(**ensemble.leaves)
-        parts = [_fixed_parts(tables, boxes, ensemble.energies[0]) for tables in self.channels]
-        by_sample, edges, on_edges, at_data, slopes = zip(*parts, strict=True)
-        poles, lowest, at_lowest = zip(*by_sample, strict=True)
-        width = max(p.e.shape[1] for p in poles)
-        poles = [Poles(*(np.pad(x, ((0, 0), (0, width - x.shape[1]))) for x in p)) for p in poles]
-        stacked = jax.tree.map(
-            lambda *x: np.stack(x, axis=1), *zip(poles, lowest, map(self._pad, at_lowest), strict=True)
-        )
-        at_data, slopes = (
-            self._joined([b[c] for b, c in zip(x, self.columns, strict=True)]) for x in (at_data, slopes)
-        )
-        return stacked, (np.stack(edges), np.stack([self._pad(b) for b in on_edges]), at_data, slopes)
+        """What does not depend on the parameters.
+
+        By sample and channel: the free levels, the lowest energy, and B there. For the central values: each
+        channel's cell edges with B there, and B with its slope at the data.
+        """
+        rows, count = len(ensemble.energies) if ensemble.leaves else 1, len(self.channels)
+        boxes = jax.tree.map(lambda x: np.broadcast_to(x, (rows, *np.shape(x))), unpack(ensemble.box)[1])
+        boxes = boxes._replace(**ensemble.leaves)
+        parts, lowest, edges = zip(*(jax.device_get(_poles(tables, boxes)) for tables in self.channels), strict=True)
+        width = max(part.e.shape[1] for part in parts)
+        poles = jax.tree.map(lambda *x: np.stack([np.pad(y, ((0, 0), (0, width - y.shape[1]))) for y in x], axis=1), *parts)
+        lowest, edges = np.stack(lowest, axis=1), np.stack(edges)
+
+        e = np.r_[lowest.ravel(), edges.ravel(), ensemble.energies[0]]
+        row = np.r_[np.repeat(np.arange(rows), count), np.zeros(len(e) - lowest.size, int)]
+        owner = np.r_[np.tile(np.arange(count), rows), np.repeat(np.arange(count), len(EDGES)), self.owner]
+        b, slope = jax.device_get(self._by_frame(owner, lambda matrix, n: _with_slope(matrix, boxes, row[n], e[n])))
+        at_lowest, on_edges, at_data = np.split(b, np.cumsum([lowest.size, edges.size]))
+        return (poles, lowest, at_lowest.reshape(rows, count, *b.shape[1:])), (edges, on_edges, at_data, slope[-len(at_data) :])
 
     def _condition(
         self, box: Leaves, amplitude: Amplitude, poles: Poles, owner: np.ndarray, b: Any, rounds: int
@@ -98,7 +109,7 @@ class LevelModel:
         leaves, (poles, lowest, at_lowest) = unpack(box)[1], fixed
 
         def b(e: jax.Array) -> jax.Array:
-            return self._joined([tables.b(leaves, e[c]) for tables, c in zip(self.channels, self.columns, strict=True)])
+            return self._by_frame(self.owner, lambda matrix, n: matrix(leaves, leg(leaves, e[n], matrix.d)))
 
         frozen = jax.lax.stop_gradient(amplitude)
         first = self._condition(leaves, frozen, poles, self.owner, lambda _: at_lowest[self.owner], 0)
@@ -122,7 +133,7 @@ class LevelModel:
         edges, on_edges, _, _ = central
         owner = np.repeat(np.arange(len(self.channels)), edges.shape[1])
         condition = self._condition(
-            unpack(box)[1], amplitude, fixed[0], owner, lambda _: on_edges.reshape(-1, self.size, self.size), 0
+            unpack(box)[1], amplitude, fixed[0], owner, lambda _: on_edges, 0
         )
         counts = condition.count(edges.ravel()).reshape(edges.shape)
         size = min(edges.shape[1], 8 + self.size * fixed[0].e.shape[1])
@@ -147,7 +158,8 @@ class LevelModel:
         """Give each datum its own level of the model: the nearest, preferring those between the same free levels."""
         data = ensemble.energies[0]
         index, start = np.zeros((2, len(data))), np.zeros(len(data))
-        for n, columns in enumerate(self.columns):
+        for n in range(len(self.channels)):
+            columns = np.flatnonzero(self.owner == n)
             e, count, rising = (np.asarray(x[n])[np.isfinite(candidates[0][n])] for x in candidates)
             if len(e) < len(columns):
                 names = ", ".join(str(ensemble.levels[c]) for c in columns)

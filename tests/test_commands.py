@@ -1,0 +1,75 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+from helpers import ROOT, Z, approx
+
+import jaxff
+from jaxff import Amplitude, Box, BreitWigner
+from jaxff.fitting import add_noise, exact_data
+
+BOX, RHO = Box(6, 1), Amplitude({1: BreitWigner(3.0, 6.0)})
+SHORT = "levels.csv --L 6 --m1 1 --resampling bootstrap".split()
+
+
+@pytest.fixture
+def table(tmp_path):
+    samples = add_noise(exact_data(BOX, RHO, [f"001/A1/{n}" for n in range(4)]), samples=100)
+    np.savetxt(tmp_path / "levels.csv", samples.rows[1:], delimiter=",", header=",".join(samples.names), comments="")
+    return samples.rows[1:]
+
+
+def test_levels(cli, tmp_path):
+    wave = "1=breit-wigner:mass=3,coupling=6"
+    code, out, _ = cli(*"levels --L 6 --m1 1 --d PSQ1 --irrep a1 --json --plot l.png --L-range 5.9 6.1 --wave".split(), wave)
+    assert code == 0 and (tmp_path / "l.png").exists()
+    assert [row["e"] for row in json.loads(out)["levels"]] == approx(jaxff.levels(BOX, RHO, Z, "A1"))
+
+
+def test_phase_shifts(cli, table, tmp_path):
+    code, out, _ = cli("phase-shifts", *SHORT, "--l", 1, "--json", "--plot", "delta.svg")
+    assert code == 0 and (tmp_path / "delta.svg").exists()
+    delta = json.loads(out)["levels"][1]["delta"]
+    assert delta["value"] == approx(jaxff.phase_shift(BOX, table[:, 1].mean(), Z, "A1", 1))
+    assert delta["error"] == approx(np.std(jaxff.phase_shift(BOX, table[:, 1], Z, "A1", 1), ddof=1))
+
+
+def test_fit_in_short_form(cli, table, tmp_path):
+    code, out, _ = cli("fit", *SHORT, *"--wave 1=breit-wigner --json --out r.json --plot fit.png --report r.txt".split())
+    printed = json.loads(out)
+    assert code == 0 and printed["dof"] == 2 and printed["chi2"] < 15 and printed["poles"][-1]["sheet"] == 2
+    for name, true in (("mass", 3), ("coupling", 6)):
+        assert abs(printed["parameters"][name]["value"] - true) < 4 * printed["parameters"][name]["error"] < 0.1 * true
+    assert str(jaxff.io.load_result("r.json")) in (tmp_path / "r.txt").read_text() and (tmp_path / "fit.png").exists()
+
+
+def test_analysis_file_of_format_version_1(cli, tmp_path):
+    """Its matrix elements were made with A = 0.02, from single-particle form factors that vary by sample."""
+    for name in ("analysis-v1.toml", "elements-v1.csv"):
+        shutil.copy(ROOT / "tests" / "samples" / name, tmp_path)
+    code, out, _ = cli("fit", "analysis-v1.toml", "--json")
+    constant = json.loads(out)["parameters"]["constant"]
+    assert code == 0 and abs(constant["value"] - 0.02) < 3 * constant["error"] < 0.005
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("levels --L 6 --m1 1 --wave 1=breit-wigner", "lacks a value for mass, coupling"),
+        ("levels --L 6 --m1 1 --wave 1=breit-wigner:mass=3,coupling=6 --irrep A1g", "choose from T1u"),
+        ("levels --L 6 --m1 1 --wave 1=__import__('os')", "a model from"),
+        ("levels --m1 1 --wave 0=scattering-length:a=1", "--L is missing"),
+        ("fit levels.csv --L 6 --m1 1 --wave 1=breit-wigner", "resampling"),
+        ("fit absent.csv --L 6 --m1 1 --wave 1=breit-wigner", "absent.csv"),
+        ("fit levels.csv --L 0.04 --m1 139.57 --wave 1=breit-wigner --resampling bootstrap", "unit of the energies"),
+        ("fit levels.csv --L 6 --m1 1 --wave 1=breit-wigner --resampling bootstrap --out levels.csv", "is an input"),
+        ("fit levels.csv --L 6 --m1 1 --wave 1=breit-wigner --resampling bootstrap --fix mass", "has no value"),
+        ("fit typo.toml", "unknown or repeated key 'svdcut'"),
+        ("synthetic --out .", "not an empty folder"),
+    ],
+)
+def test_bad_input_is_one_line(cli, table, tmp_path, arguments, message):
+    (tmp_path / "typo.toml").write_text("svdcut = 0.1")
+    code, out, err = cli(*arguments.split())
+    assert (code, out, err.count("\n")) == (2, "", 1) and message in err
