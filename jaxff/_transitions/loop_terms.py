@@ -77,7 +77,7 @@ def finite_volume_term(
 
 
 @partial(jax.jit, static_argnums=(2, 3))
-def _triangle(values: jax.Array, pairs: Pair, lmax: int, degree: int) -> jax.Array:
+def _triangle(values: list[jax.Array], pairs: Pair, lmax: int, degree: int) -> jax.Array:
     sides = boosted_harmonics(pairs.p_f, lmax), boosted_harmonics(pairs.p_i, lmax, conjugate=True)
     return contract(assemble(values, pairs.p_f, pairs.p_i, degree + 2 * lmax), *sides, lmax, degree, every_rank=True)
 

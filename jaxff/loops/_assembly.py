@@ -31,11 +31,11 @@ def _terms(degree: int) -> tuple[np.ndarray, ...]:
     return row, coefficient, final, initial, weight
 
 
-def assemble(coefficients: jax.Array, p_f: jax.Array, p_i: jax.Array, degree: int) -> jax.Array:
-    """Moments (monomials, ...) from coefficients (structures, ...) and four-vectors (..., 4)."""
+def assemble(coefficients: list[jax.Array], p_f: jax.Array, p_i: jax.Array, degree: int) -> jax.Array:
+    """Moments (monomials, ...) from the coefficients of `structures` and four-vectors (..., 4)."""
     row, coefficient, final, initial, weight = _terms(degree)
     vectors = monomials_of(p_f, degree)[final] * monomials_of(p_i, degree)[initial]
-    terms = coefficients[coefficient] * (trail(weight, vectors.ndim - 1) * vectors)
+    terms = jnp.stack(coefficients)[coefficient] * (trail(weight, vectors.ndim - 1) * vectors)
     return jax.ops.segment_sum(terms, row, math.comb(degree + 4, 4))
 
 

@@ -98,12 +98,17 @@ def kernels(a: Any, w2: Any, m2_2: Any, moments: list[Any], rank: int, log_m1: A
 
 
 def integrands(x: jax.Array, values: list[list[Any]]) -> list[jax.Array]:
-    """xᵃ (1−x)ᵇ · values[p][a + b] for each of `structures`."""
-    return [x**a * (1 - x) ** b * values[p][a + b] for p, a, b in structures(len(values[0]) - 1)]
+    """xᵃ · values[p][a + b] for each of `structures`. `with_complements` then supplies the factors (1−x)ᵇ."""
+    return [x**a * values[p][a + b] if a else values[p][b] for p, a, b in structures(len(values[0]) - 1)]
+
+
+def with_complements(sums: jax.Array, rank: int) -> jax.Array:
+    rows = dict(zip(structures(rank), sums, strict=True))
+    return jnp.stack([sum((-1) ** n * math.comb(b, n) * rows[p, a + n, b - n] for n in range(b + 1)) for p, a, b in rows])
 
 
 def integrate(x: jax.Array, weights: jax.Array, values: list[list[Any]]) -> jax.Array:
-    """The weighted sums of `integrands` over the first axis, stacked. Slower than `summed`, but a far smaller graph."""
+    """Σ weights · xᵃ (1−x)ᵇ · values[p][a + b], for each of `structures`. Slower than `summed`, but a far smaller graph."""
     rank = len(values[0]) - 1
     p, a, b = np.array(structures(rank)).T
     starts = np.cumsum([0] + [len(row) for row in values])

@@ -16,7 +16,7 @@ from jaxff._batching import anywhere
 from jaxff._checks import poison
 from jaxff._geometry.kinematics import upper_root
 from jaxff._geometry.quadrature import double_exponential, gauss, half_gauss
-from jaxff.loops._bubble import Triangle, horner, integrands, integrate, inverse, inverse_moments, kernels, log_moments
+from jaxff.loops._bubble import Triangle, horner, integrands, integrate, inverse, inverse_moments, kernels, log_moments, with_complements
 from jaxff.loops._singular import FUSED_RANK, quick_singular, singular_coefficients
 from jaxff.loops._sums import summed
 
@@ -63,6 +63,7 @@ def easy(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any, rank: int) -> j
         total = integrate(x, weights, smooth(*arguments))
     else:
         total = summed(lambda *arguments: [weights * term for term in integrands(x, smooth(*arguments))])(*arguments)
+        total = with_complements(total, rank)
     return _LOOP * total + quick_singular(_with_roots, arguments[:5], rank, half_gauss(17 + rank // 2))
 
 

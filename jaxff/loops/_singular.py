@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxff._geometry.kinematics import expand, trail
 from jaxff._geometry.quadrature import Rule
-from jaxff.loops._bubble import Triangle, horner, integrands, integrate, inverse, inverse_moments, kernels
+from jaxff.loops._bubble import Triangle, horner, integrands, integrate, inverse, inverse_moments, kernels, with_complements
 from jaxff.loops._sums import summed
 
 FUSED_RANK = 4  # above it, one loop over all coefficients takes too long to compile
@@ -121,4 +121,4 @@ def quick_singular(
         up, down = (integrands(x, _kernels(loop, x, rank, weight)) for x in (even + odd, even - odd))
         return [a + b for a, b in zip(up, down, strict=True)]
 
-    return summed(terms)(*arguments)
+    return with_complements(summed(terms)(*arguments), rank)

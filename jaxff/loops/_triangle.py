@@ -51,8 +51,8 @@ def coefficients(
     sheets: tuple[int, int] = (1, 1),
     subtractions: int = 0,
     scale: float = 3.0,
-) -> jax.Array:
-    """The coefficients in the order of `structures`, along a new first axis."""
+) -> list[jax.Array]:
+    """The coefficients, in the order of `structures`."""
     point = s_f, s_i, Q2, m1, m2
     if eps is not None or subtractions or sheets != (1, 1) or any(map(jnp.iscomplexobj, point)):
         rule = "general"
@@ -75,8 +75,8 @@ def _coefficients(
     n: int,
     scale: float,
     rule: str,
-) -> jax.Array:
-    def evaluate(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any, width: Any) -> jax.Array:
+) -> list[jax.Array]:
+    def evaluate(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any, width: Any) -> list[jax.Array]:
         point = s_f, s_i, Q2, m1, m2
 
         def shifted(shift: Any) -> jax.Array:
@@ -92,10 +92,10 @@ def _coefficients(
                 jnp.array(column) for column in zip((1.0, 0 * m1), *shifts(n, scale, m1, m2), strict=True)
             )
             total = jnp.tensordot(weights, jax.lax.map(shifted, heavy), 1)
-        return (total * poison((m1 > 0) & (m2 > 0) & (mu > 0) & (width >= 0))[None]).T
+        return list(total * poison((m1 > 0) & (m2 > 0) & (mu > 0) & (width >= 0))[None])
 
     arguments = s_f, s_i, Q2, m1, m2, mu, 0.0 if eps is None else eps
-    return jnp.moveaxis(elementwise(evaluate, *arguments, cost=160 * len(structures(rank))), -1, 0)
+    return elementwise(evaluate, *arguments, cost=160 * len(structures(rank)))
 
 
 def loop_moments(p_f: jax.Array, p_i: jax.Array, m1: Any, m2: Any, mu: Any, degree: int, **options: Any) -> jax.Array:
