@@ -12,7 +12,7 @@ import numpy as np
 from jaxff._spread import spread
 
 Tree = TypeVar("Tree")
-WORKSPACE = 2**19  # array entries that one chunk may hold: a few MB, which stays in cache
+WORKSPACE = 2**20  # array entries that one chunk may hold: a few MB, which stays in cache
 KEPT = "kept"
 
 

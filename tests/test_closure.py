@@ -12,7 +12,9 @@ from jaxff.fitting import Analysis, Ensemble, add_noise, exact_data, find_pole, 
 TRUE = {"mass": 2.8, "coupling": 6.0, "magnetic": 0.05, "quadrupole": 0.002}
 BOXES = [Box(6, 1, e_min=2.1, e_max=3.6).replace(L=L) for L in (5.5, 6, 6.5)]
 CURRENT = VectorCurrent(Monopole(2.8))
-COLUMNS = [f"001/E/{f}/0<J{mu}>000/T1u/{i}/{row}" for f, i, (mu, row) in itertools.product((0, 1), (0, 1), [(0, 0), (1, 2)])]
+COLUMNS = [
+    f"001/E/{f}/0<J{mu}>000/T1u/{i}/{row}" for f, i, (mu, row) in itertools.product((0, 1), (0, 1), [(0, 0), (1, 2)])
+]
 
 
 def amplitude(p):
@@ -57,6 +59,8 @@ def test_leaving_out_g_gives_a_bias(truth):
     fixed, base, scale = amplitude(TRUE), w_df(TRUE), {}
     for name, current in (("with G", CURRENT), ("without", VectorCurrent(None))):
         ensemble = Ensemble(BOXES[1], draw(truth, 0)[1], current=current)
-        scale[name] = Analysis(ensemble, {"scale": 0.5}, amplitude=fixed, w_df=lambda p, f, i: p["scale"] * base(f, i)).fit()
+        scale[name] = Analysis(
+            ensemble, {"scale": 0.5}, amplitude=fixed, w_df=lambda p, f, i: p["scale"] * base(f, i)
+        ).fit()
     assert abs(scale["with G"]["scale"].value - 1) < 3 * scale["with G"]["scale"].error
     assert abs(scale["without"]["scale"].value - 1) > 10 * scale["without"]["scale"].error

@@ -22,7 +22,9 @@ def table(tmp_path):
 
 def test_levels(cli, tmp_path):
     wave = "1=breit-wigner:mass=3,coupling=6"
-    code, out, _ = cli(*"levels --L 6 --m1 1 --d PSQ1 --irrep a1 --json --plot l.png --L-range 5.9 6.1 --wave".split(), wave)
+    code, out, _ = cli(
+        *"levels --L 6 --m1 1 --d PSQ1 --irrep a1 --json --plot l.png --L-range 5.9 6.1 --wave".split(), wave
+    )
     assert code == 0 and (tmp_path / "l.png").exists()
     assert [row["e"] for row in json.loads(out)["levels"]] == approx(jaxff.levels(BOX, RHO, Z, "A1"))
 
@@ -36,7 +38,9 @@ def test_phase_shifts(cli, table, tmp_path):
 
 
 def test_fit_in_short_form(cli, table, tmp_path):
-    code, out, _ = cli("fit", *SHORT, *"--wave 1=breit-wigner --json --out r.json --plot fit.png --report r.txt".split())
+    code, out, _ = cli(
+        "fit", *SHORT, *"--wave 1=breit-wigner --json --out r.json --plot fit.png --report r.txt".split()
+    )
     printed = json.loads(out)
     assert code == 0 and printed["dof"] == 2 and printed["chi2"] < 15 and printed["poles"][-1]["sheet"] == 2
     for name, true in (("mass", 3), ("coupling", 6)):

@@ -40,7 +40,9 @@ def environment(devices):
 
 
 def test_two_devices():
-    run = subprocess.run([sys.executable, "-c", ON_TWO_DEVICES], env=environment(2), capture_output=True, text=True, timeout=400)
+    run = subprocess.run(
+        [sys.executable, "-c", ON_TWO_DEVICES], env=environment(2), capture_output=True, text=True, timeout=400
+    )
     assert run.returncode == 0, run.stderr
 
 
@@ -50,7 +52,9 @@ def test_two_processes(tmp_path):
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     command = [sys.executable, "-m", "jaxff", "map", "--points", "9", "--e-i", "2.1", "3", "--distributed"]
     processes = [
-        subprocess.Popen([*command, f"{address},2,{n}"], cwd=tmp_path, env=environment(1), stdout=subprocess.PIPE, text=True)
+        subprocess.Popen(
+            [*command, f"{address},2,{n}"], cwd=tmp_path, env=environment(1), stdout=subprocess.PIPE, text=True
+        )
         for n in range(2)
     ]
     try:
@@ -58,7 +62,10 @@ def test_two_processes(tmp_path):
     finally:
         for process in processes:
             process.kill()
-    assert [process.returncode for process in processes] == [0, 0] and ["wrote" in out for out in printed] == [True, False]
+    assert [process.returncode for process in processes] == [0, 0] and ["wrote" in out for out in printed] == [
+        True,
+        False,
+    ]
     saved = jaxff.io.load_map(tmp_path / "map.npz")
     assert relative(saved.G, jaxff.g_grid(*saved[:5])) < 1e-11
 
@@ -68,7 +75,9 @@ def model(x):
 
 
 def on_shell(box, x):
-    return jaxff.OnShell(box, model(x), jaxff.VectorCurrent(jaxff.Monopole(x)), jaxff.Smooth({"PP:M": x}, conserved=True))
+    return jaxff.OnShell(
+        box, model(x), jaxff.VectorCurrent(jaxff.Monopole(x)), jaxff.Smooth({"PP:M": x}, conserved=True)
+    )
 
 
 def transition(function, box, x, middle):
@@ -82,7 +91,9 @@ def pole(box, x):
 KERNELS = {
     "g_function": lambda box, x: jaxff.g_function(box, x, 2.5, Z, (0, 1, 0), lmax=1, rank=1),
     "g_grid": lambda box, x: jaxff.g_grid(box, x + jnp.zeros(200), np.full(200, 2.5), Z, REST, rank=1),
-    "f_function": lambda box, x: [jaxff.f_function(Box(6, 1, scheme=s).replace(m1=box.m1), x, Z, lmax=1) for s in ("kss", "covariant")],
+    "f_function": lambda box, x: [
+        jaxff.f_function(Box(6, 1, scheme=s).replace(m1=box.m1), x, Z, lmax=1) for s in ("kss", "covariant")
+    ],
     "zeta functions": lambda box, x: (jaxff.luscher_zeta(box, x, Z, lmax=2), jaxff.z_function(box, x, Z, n=2)),
     "loops": lambda box, x: (
         jaxff.triangle(x, 5, 1, box.m1, 1),
@@ -111,7 +122,14 @@ KERNELS = {
         transition(jaxff.extract, box, x, np.ones(4)),
     ),
     "full_amplitude": lambda box, x: jaxff.full_amplitude(
-        box, model(x), jaxff.ScalarCurrent(jaxff.Dipole(x)), lambda *_: np.eye(4), [x, 0, 0, 0], [3, 0, 0, 1], [0, 0, 1], [1, 0, 0]
+        box,
+        model(x),
+        jaxff.ScalarCurrent(jaxff.Dipole(x)),
+        lambda *_: np.eye(4),
+        [x, 0, 0, 0],
+        [3, 0, 0, 1],
+        [0, 0, 1],
+        [1, 0, 0],
     ),
     "form factors": lambda box, x: fitting.form_factors(on_shell(box, x), pole(box, x), x),
 }

@@ -41,7 +41,9 @@ def result(analysis):
 
 def by_scipy(data, covariance, extra=lambda x: []):
     white = np.linalg.inv(np.linalg.cholesky(covariance))
-    return least_squares(lambda x: np.r_[white @ (spectrum(x) - data), extra(x)], [-0.5, 0.5], jac="3-point", xtol=1e-12, ftol=1e-12)
+    return least_squares(
+        lambda x: np.r_[white @ (spectrum(x) - data), extra(x)], [-0.5, 0.5], jac="3-point", xtol=1e-12, ftol=1e-12
+    )
 
 
 def test_against_scipy(samples, result):
@@ -130,7 +132,9 @@ def test_messages_say_what_to_do(samples, analysis):
     few = Samples({name: samples[name][:5] for name in samples.names}, "bootstrap", first_row_central=False)
     with pytest.raises(ValueError, match="5 samples cannot give the covariance of 5 data.*SVD cut"):
         analysis.with_samples(few).fit()
-    twin = analysis.with_samples(samples.assign({"000/A1g/1": samples["000/A1g/0"] + spectrum([-0.6, 0.8])[1] - samples.central[0]}))
+    twin = analysis.with_samples(
+        samples.assign({"000/A1g/1": samples["000/A1g/0"] + spectrum([-0.6, 0.8])[1] - samples.central[0]})
+    )
     with pytest.raises(ValueError, match="singular, as 000/A1g/0, 000/A1g/1 depend.*SVD cut"):
         twin.fit()
     assert twin.fit(svd_cut=0.01).svd_modes == 1
@@ -145,7 +149,12 @@ def test_messages_say_what_to_do(samples, analysis):
 
 
 def test_printing():
-    cases = {(0.39678, 0.00133): "0.39678(133)", (0.253, 0.032): "0.253(32)", (770.3, 4.56): "770.3(4.6)", (-1234, 56): "-1234(56)"}
+    cases = {
+        (0.39678, 0.00133): "0.39678(133)",
+        (0.253, 0.032): "0.253(32)",
+        (770.3, 4.56): "770.3(4.6)",
+        (-1234, 56): "-1234(56)",
+    }
     cases |= {(3.2e-9, 4e-10): "3.20(40)e-09", (2.0, 0.0): "2", (1 - 2j, 0.5 + 0.25j): "1.00(50) - 2.00(25)i"}
     assert {pair: str(Estimate(*pair)) for pair in cases} == cases
 
@@ -156,14 +165,18 @@ def test_saved_results_open_whole(result, tmp_path):
     assert str(loaded) == str(result) and np.array_equal(loaded.samples, result.samples)
     stored = jaxff.io.load_result(ROOT / "tests" / "samples" / "result-v1.json")
     assert stored.derive(lambda p: 2 * p["a"]).error == approx(2 * stored["a"].error) and stored.dof == 1
-    (tmp_path / "fit.json").write_text((tmp_path / "fit.json").read_text().replace('"format_version": 1', '"format_version": 2'))
+    (tmp_path / "fit.json").write_text(
+        (tmp_path / "fit.json").read_text().replace('"format_version": 1', '"format_version": 2')
+    )
     with pytest.raises(ValueError, match="upgrade"):
         jaxff.io.load_result(tmp_path / "fit.json")
 
 
 def test_gvar(samples, result):
     gvar = pytest.importorskip("gvar")
-    table = jaxff.fitting.from_gvar(dict(zip(samples.names, gvar.gvar(samples.central, samples.covariance), strict=True)))
+    table = jaxff.fitting.from_gvar(
+        dict(zip(samples.names, gvar.gvar(samples.central, samples.covariance), strict=True))
+    )
     assert relative(table.covariance, samples.covariance) < 1e-9 and np.array_equal(table.central, samples.central)
     p = jaxff.fitting.to_gvar(result)
     assert (p["a"] + p["r"]).sdev == approx(result.covariance.sum() ** 0.5)

@@ -28,7 +28,9 @@ def test_pole_of_a_scattering_length(a, sheet):
 def test_resonance_pole_and_its_coupling():
     (pole,) = [pole for pole in poles(BOX, RHO, 1) if pole.sheet == 2]
     circle = 0.01 * np.exp(2j * np.pi * np.arange(16) / 16)
-    assert pole.width > 0 and pole.coupling**2 == approx(-np.mean(circle * RHO.scattering(BOX, np.sqrt(pole.e**2 + circle), 1, sheet=2)))
+    assert pole.width > 0 and pole.coupling**2 == approx(
+        -np.mean(circle * RHO.scattering(BOX, np.sqrt(pole.e**2 + circle), 1, sheet=2))
+    )
 
     def width(g):
         return find_pole(BOX, Amplitude({1: BreitWigner(2.8, g)}), 1, 2.8, sheet=2).width
@@ -42,7 +44,14 @@ def test_resonance_pole_and_its_coupling():
 @pytest.mark.parametrize(
     ("box", "amplitude", "current", "guess", "sheet", "charge"),
     [
-        (Box(6, 1, 1.4), Amplitude({0: EffectiveRange(-2.0, 0.4)}), VectorCurrent(Monopole(2), Monopole(3, 0.5)), 2.2, 1, 1.5),
+        (
+            Box(6, 1, 1.4),
+            Amplitude({0: EffectiveRange(-2.0, 0.4)}),
+            VectorCurrent(Monopole(2), Monopole(3, 0.5)),
+            2.2,
+            1,
+            1.5,
+        ),
         (Box(6, 1, identical=True), Amplitude({0: BreitWigner(2.6, 6.0, l=0)}), PHOTON, 2.6 - 0.2j, 2, 2),
         (BOX, RHO, PHOTON, 2.8 - 0.1j, 2, 1),
     ],
@@ -72,7 +81,11 @@ def test_named_form_factors_rebuild_the_matrix_element():
     g, eta = form_factors(w_df, pole, Q2), Q2 / (4 * pole.e**2)
     g1 = g["charge"] - 2 / 3 * eta * g["quadrupole"]
     g3 = (g["quadrupole"] - g1 + g["magnetic"]) / (1 + eta)
-    expected = -g1 * structure("ee*P") + g["magnetic"] * (structure("f*iq") - structure("fq*i")) + g3 * structure("fq*iq*P") / (2 * pole.e**2)
+    expected = (
+        -g1 * structure("ee*P")
+        + g["magnetic"] * (structure("f*iq") - structure("fq*i"))
+        + g3 * structure("fq*iq*P") / (2 * pole.e**2)
+    )
     assert relative(pole_matrix_element(w_df, pole, Q2), expected) < 1e-10
 
     w_df = OnShell(box, RHO, ScalarCurrent(Monopole(2)), Smooth({"PP:ee": 0.1}))
@@ -97,5 +110,8 @@ def test_continuation_is_continuous_and_analytic():
     assert relative(w_df.continued(7.5 + 1e-10j, 6.8 + 1e-10j, 0.6), physical) < 1e-8
     assert relative(w_df.continued(7.5 - 1e-10j, 6.8 - 1e-10j, 0.6, sheets=(2, 2)), physical) < 1e-8
     assert relative(w_df.continued(7.5 + 1e-10j, 6.8 - 1e-10j, 0.6, sheets=(1, 2)), physical) < 1e-8
-    along, across = (difference(lambda h, n=n: w_df.continued(7.5 - 0.9j + h * n, 6.8 - 0.4j, 0.6, sheets=(2, 2)), 0.0) for n in (1, 1j))
+    along, across = (
+        difference(lambda h, n=n: w_df.continued(7.5 - 0.9j + h * n, 6.8 - 0.4j, 0.6, sheets=(2, 2)), 0.0)
+        for n in (1, 1j)
+    )
     assert relative(across, 1j * along) < 1e-8

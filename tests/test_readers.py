@@ -97,7 +97,11 @@ def test_format_version_1_and_a_round_trip(tmp_path):
 def test_npz(tmp_path):
     np.savez(tmp_path / "a.npz", **{"001/a1/0": [1.0, 2, 4], "resampling": "Jackknife", "first_row": "central"})
     samples = read_samples(tmp_path / "a.npz")
-    assert (samples.names, samples.resampling, samples.covariance[0, 0]) == (("001/A1/0",), "jackknife", pytest.approx(1))
+    assert (samples.names, samples.resampling, samples.covariance[0, 0]) == (
+        ("001/A1/0",),
+        "jackknife",
+        pytest.approx(1),
+    )
     np.savez(tmp_path / "a.npz", **{"001/A1/0": [1.0, np.nan]})
     with pytest.raises(ValueError, match="a.npz, row 1.*001/A1/0"):
         read_samples(tmp_path / "a.npz", resampling="bootstrap")

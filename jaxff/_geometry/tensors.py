@@ -118,4 +118,6 @@ def contract(
         tensor = jnp.einsum("...la,...sam->...slm", final, tensor)
     else:
         tensor = tensor * (final * initial)[..., None]
-    return tensor if every_rank else tensor[..., component_rows(rank) - first, :, :]
+    if rank == 1 or every_rank:  # no component repeats
+        return tensor
+    return tensor[..., component_rows(rank) - first, :, :]

@@ -57,7 +57,9 @@ class LevelModel:
         self.owner = np.array([self.keys.index(key) for key in keys])
         self.channels = [channel(self.design, *key, waves) for key in self.keys]
         self.size, n = max(len(tables.waves) for tables in self.channels), (max(waves) + 1) ** 2
-        self.basis = np.array([np.pad(t.basis, np.c_[[0, 0], np.subtract((self.size, n), t.basis.shape)]) for t in self.channels])
+        self.basis = np.array(
+            [np.pad(t.basis, np.c_[[0, 0], np.subtract((self.size, n), t.basis.shape)]) for t in self.channels]
+        )
         padded = [tables.waves + (-1,) * (self.size - len(tables.waves)) for tables in self.channels]
         self.slots = (np.array(padded)[..., None] == np.array(waves)) * 1.0  # [channel, occurrence, wave]
         self.matrices = {d: unprojected(self.design, d, max(waves)) for d, _ in self.keys}
@@ -80,7 +82,9 @@ class LevelModel:
         boxes = boxes._replace(**ensemble.leaves)
         parts, lowest, edges = zip(*(jax.device_get(_poles(tables, boxes)) for tables in self.channels), strict=True)
         width = max(part.e.shape[1] for part in parts)
-        poles = jax.tree.map(lambda *x: np.stack([np.pad(y, ((0, 0), (0, width - y.shape[1]))) for y in x], axis=1), *parts)
+        poles = jax.tree.map(
+            lambda *x: np.stack([np.pad(y, ((0, 0), (0, width - y.shape[1]))) for y in x], axis=1), *parts
+        )
         lowest, edges = np.stack(lowest, axis=1), np.stack(edges)
 
         e = np.r_[lowest.ravel(), edges.ravel(), ensemble.energies[0]]
@@ -88,7 +92,12 @@ class LevelModel:
         owner = np.r_[np.tile(np.arange(count), rows), np.repeat(np.arange(count), len(EDGES)), self.owner]
         b, slope = jax.device_get(self._by_frame(owner, lambda matrix, n: _with_slope(matrix, boxes, row[n], e[n])))
         at_lowest, on_edges, at_data = np.split(b, np.cumsum([lowest.size, edges.size]))
-        return (poles, lowest, at_lowest.reshape(rows, count, *b.shape[1:])), (edges, on_edges, at_data, slope[-len(at_data) :])
+        return (poles, lowest, at_lowest.reshape(rows, count, *b.shape[1:])), (
+            edges,
+            on_edges,
+            at_data,
+            slope[-len(at_data) :],
+        )
 
     def _condition(
         self, box: Leaves, amplitude: Amplitude, poles: Poles, owner: np.ndarray, b: Any, rounds: int
@@ -132,9 +141,7 @@ class LevelModel:
         """Each channel's levels to the width of a cell: energy, count from e_min and direction."""
         edges, on_edges, _, _ = central
         owner = np.repeat(np.arange(len(self.channels)), edges.shape[1])
-        condition = self._condition(
-            unpack(box)[1], amplitude, fixed[0], owner, lambda _: on_edges, 0
-        )
+        condition = self._condition(unpack(box)[1], amplitude, fixed[0], owner, lambda _: on_edges, 0)
         counts = condition.count(edges.ravel()).reshape(edges.shape)
         size = min(edges.shape[1], 8 + self.size * fixed[0].e.shape[1])
         low, high, index, rising, exists = jax.vmap(lambda e, n: brackets(e, n - n[0], size))(edges, counts)

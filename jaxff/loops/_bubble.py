@@ -104,7 +104,9 @@ def integrands(x: jax.Array, values: list[list[Any]]) -> list[jax.Array]:
 
 def with_complements(sums: jax.Array, rank: int) -> jax.Array:
     rows = dict(zip(structures(rank), sums, strict=True))
-    return jnp.stack([sum((-1) ** n * math.comb(b, n) * rows[p, a + n, b - n] for n in range(b + 1)) for p, a, b in rows])
+    return jnp.stack(
+        [sum((-1) ** n * math.comb(b, n) * rows[p, a + n, b - n] for n in range(b + 1)) for p, a, b in rows]
+    )
 
 
 def integrate(x: jax.Array, weights: jax.Array, values: list[list[Any]]) -> jax.Array:

@@ -16,7 +16,17 @@ from jaxff._batching import anywhere
 from jaxff._checks import poison
 from jaxff._geometry.kinematics import upper_root
 from jaxff._geometry.quadrature import double_exponential, gauss, half_gauss
-from jaxff.loops._bubble import Triangle, horner, integrands, integrate, inverse, inverse_moments, kernels, log_moments, with_complements
+from jaxff.loops._bubble import (
+    Triangle,
+    horner,
+    integrands,
+    integrate,
+    inverse,
+    inverse_moments,
+    kernels,
+    log_moments,
+    with_complements,
+)
 from jaxff.loops._singular import FUSED_RANK, quick_singular, singular_coefficients
 from jaxff.loops._sums import summed
 

@@ -16,7 +16,16 @@ import numpy as np
 
 from jaxff._geometry.kinematics import expand, trail
 from jaxff._geometry.quadrature import Rule
-from jaxff.loops._bubble import Triangle, horner, integrands, integrate, inverse, inverse_moments, kernels, with_complements
+from jaxff.loops._bubble import (
+    Triangle,
+    horner,
+    integrands,
+    integrate,
+    inverse,
+    inverse_moments,
+    kernels,
+    with_complements,
+)
 from jaxff.loops._sums import summed
 
 FUSED_RANK = 4  # above it, one loop over all coefficients takes too long to compile

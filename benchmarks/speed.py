@@ -1,0 +1,189 @@
+"""Speed in units of t0, the time of baseline.py for ONE value of G in the same run. Takes about five minutes.
+
+python benchmarks/speed.py [GROUP ...] [--rho FOLDER]
+"""
+
+import argparse
+import itertools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+ONE_CORE = "--one-core" in sys.argv
+if ONE_CORE and hasattr(os, "sched_setaffinity"):  # before JAX starts its threads
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+import baseline  # noqa: E402
+import jax  # noqa: E402
+import numpy as np  # noqa: E402
+from timing import BOX, FRAMES, RNG, best, energies, machine, once  # noqa: E402
+
+import jaxff  # noqa: E402
+from jaxff import fitting  # noqa: E402
+
+VECTOR = {"lmax": 1, "rank": 1}
+A40_BOX, A40_MODEL = jaxff.Box(32, 0.14154351642, e_max=0.7), jaxff.Amplitude({1: jaxff.BreitWigner(0.397, 5.4)})
+A40_LEVELS = {
+    "000/T1u": 2,
+    "001/A1": 3,
+    "001/E": 2,
+    "110/A1": 2,
+    "110/B1": 1,
+    "110/B2": 2,
+    "111/A1": 2,
+    "111/E": 2,
+    "002/A1": 2,
+}
+
+
+def grid(box=BOX, **indices):
+    return jaxff.g_grid(box, energies(200), energies(200), *FRAMES, **indices)
+
+
+def maps(options):
+    yield "first scalar map, with compilation", once(grid), 330
+    jax.clear_caches()
+    yield "first map of 64 components, with compilation", once(lambda: grid(**VECTOR)), 330
+    yield "scalar 200 x 200 map", best(grid, 20), 0.67
+    yield "the same with a new mass at each call", best(lambda: grid(BOX.replace(m1=RNG.normal(1, 0.01))), 20), 0.67
+    yield "map of 64 components", best(lambda: grid(**VECTOR)), 15
+    yield "the same with a new mass at each call", best(lambda: grid(BOX.replace(m1=RNG.normal(1, 0.01)), **VECTOR)), 15
+
+
+def pairs(options):
+    yield "100,000 scattered pairs, scalar", best(lambda: jaxff.g_function(BOX, *energies(2, 100_000), *FRAMES)), 8
+    each = jax.jit(jax.vmap(lambda m, f, i: jaxff.g_function(BOX.replace(m1=m, m2=m), f, i, *FRAMES, **VECTOR)))
+    yield (
+        "1000 samples with their own mass, 64 components",
+        best(lambda: each(RNG.normal(1, 0.01, 1000), *energies(2, 1000))),
+        50,
+    )
+    e_f, e_i = RNG.uniform(2, 3.2, (2, 1000))
+    split = best(lambda: jaxff.decomposition.g_from_split(BOX, e_f, e_i, (0, 0, 1), (0, 0, 0), alpha_bar=1 / 81))
+    yield "g_from_split, one scalar value in a batch", split / 1000, 1 / 50
+
+
+def gradients(options):
+    cases = [
+        ("scalar map", jaxff.g_grid, 200, {}),
+        ("map of 64 components", jaxff.g_grid, 200, VECTOR),
+        ("100,000 pairs", jaxff.g_function, 100_000, {}),
+    ]
+    for name, function, size, indices in cases:
+
+        def total(e_f, e_i, function=function, indices=indices):
+            return function(BOX, e_f, e_i, *FRAMES, **indices).real.sum()
+
+        value, both = (
+            best(lambda f=f, size=size: f(*energies(2, size)), 7)
+            for f in (jax.jit(total), jax.jit(jax.value_and_grad(total, (0, 1))))
+        )
+        print(f"| value and gradient in the energies, over the value: {name} | {both / value:.2g} times | 4 times |")
+    yield from ()
+
+
+def rho_samples(folder):
+    """ETMC's ensemble A40 if its folder is given, else synthetic data with the same levels and similar errors."""
+    if folder:
+        files = {path: path.stem.split("_") for path in sorted(Path(folder).glob("D*.txt"))}
+        columns = {f"{d}/{irrep}/{n}": np.loadtxt(path)[:, 0] for path, (_, irrep, d, n) in files.items()}
+        return fitting.Samples(columns, "bootstrap", first_row_central=False)
+    names = [f"{channel}/{n}" for channel, count in A40_LEVELS.items() for n in range(count)]
+    return fitting.add_noise(fitting.exact_data(A40_BOX, A40_MODEL, names), energy_noise=0.01, samples=1500)
+
+
+def spectrum(options):
+    samples, data = rho_samples(options.rho), "A40" if options.rho else "synthetic"
+    columns = [(np.maximum(samples[name][1:], 0.2831), *name.split("/")[:2]) for name in samples.names]
+    yield (
+        "phase shifts, 1500 samples of 18 levels",
+        best(lambda: [jaxff.phase_shift(A40_BOX, *c, 1) for c in columns]),
+        30,
+    )
+    analysis = fitting.Analysis(
+        fitting.Ensemble(A40_BOX, samples),
+        {"mass": 0.38, "coupling": 6.0},
+        amplitude=lambda p: jaxff.Amplitude({1: jaxff.BreitWigner(**p)}),
+        progress=False,
+    )
+    yield f"1500 refits of 18 levels ({data})", best(lambda: analysis.fit().values, 2), 300
+
+
+def elements(options):
+    rho, current = jaxff.Amplitude({1: jaxff.BreitWigner(2.8, 6.0)}), jaxff.VectorCurrent(jaxff.Monopole(2.8))
+    terms = list(itertools.product(["PP:M", "PP:Q", "PP:T"], [(0, 0, 0), (0, 0, 1), (1, 0, 0)])) + [("PP:O", (0, 1, 0))]
+
+    def smooth(x):
+        groups = {name: {powers: c for (n, powers), c in zip(terms, x, strict=True) if n == name} for name, _ in terms}
+        return jaxff.Smooth({name: jaxff.Polynomial(group, 8.0) for name, group in groups.items()}, conserved=True)
+
+    kinds = [("A1", 0, 2), ("A1", 1, 0), ("A1", 3, 2), ("E", 0, 0), ("E", 1, 2), ("E", 3, 0)]
+    box = jaxff.Box(7, 1)
+    names = [
+        f"001/{irrep}/{f}/0<J{mu}>000/T1u/{i}/{row}"
+        for (irrep, mu, row) in kinds
+        for f in range(5 - (irrep == "E"))
+        for i in range(4)
+    ]
+    truth = fitting.exact_data(
+        box, rho, names[:100], current, jaxff.OnShell(box, rho, current, smooth(np.full(10, 0.001)))
+    )
+    samples = fitting.add_noise(truth, energy_noise=1e-4, samples=1000)
+    ensemble = fitting.Ensemble(box, samples, current=current)
+    analysis = fitting.Analysis(ensemble, np.zeros(10), amplitude=rho, smooth=smooth, progress=False)
+    yield "1000 refits of 100 matrix elements, 10 parameters", best(lambda: analysis.fit().values, 2), 200
+    yield (
+        "the same with G and the triangle of every sample",
+        best(lambda: analysis.with_samples(samples).fit().values, 1),
+        None,
+    )
+
+
+def one_core(options):
+    if not ONE_CORE:
+        subprocess.run([sys.executable, __file__, "one_core", "--one-core"], check=True)
+        return
+    box = jaxff.Box(4, 1)
+    for lmax in (0, 2):
+        seconds = best(lambda lmax=lmax: jaxff.luscher_zeta(box, energies(20_000), (0, 1, 1), lmax=lmax))
+        print(f"| luscher_zeta to l = {lmax}, one core | {seconds * 50:.2g} µs per energy | |")
+    points = RNG.uniform([4, 4, 0], [12, 12, 4], (100_000, 3)).T
+    seconds = best(lambda: jaxff.loops.triangle_coefficients(*points, 1, 1, rank=3))
+    print(f"| triangle coefficients to rank 3, one core | {seconds * 10:.2g} µs per point | |")
+    yield from ()
+
+
+def peak(options):
+    """The scalar map's matrix product has 2 · 200² · (near nodes + Chebyshev points) operations, and so on."""
+    from jaxff._finite_volume.g_plan import plan
+
+    a = jax.numpy.asarray(RNG.normal(size=(2000, 2000)))
+    rate = 2 * 2000**3 / best(lambda: a @ a)
+    print(f"| matrix-multiply peak, 64-bit | {rate / 1e9:.3g} GFLOP/s | |")
+    for name, lmax, moments, per_pair in (
+        ("scalar map", 0, 1, 0),
+        ("map of 64 components", 1, 35, 4 * 40 * 35 + 8 * 720),
+    ):
+        tables = plan(BOX._design, *FRAMES, lmax, lmax)
+        work = 200**2 * (2 * moments * (len(tables.near.keys) + tables.chebyshev) + per_pair)
+        share = work / best(lambda lmax=lmax: grid(lmax=lmax, rank=lmax)) / rate
+        print(f"| matrix products of the {name}, over its time | {100 * share:.2g} % of that peak | |")
+    yield from ()
+
+
+GROUPS = {group.__name__: group for group in (maps, pairs, gradients, spectrum, elements, one_core, peak)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(GROUPS)} (default all)")
+    parser.add_argument("--rho", help="the folder of ensemble A40 from HISKP-LQCD/Nf211-2pi-I1-scattering-data")
+    parser.add_argument("--one-core", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    sys.stdout.reconfigure(line_buffering=True)
+    t0 = baseline.t0()
+    if not ONE_CORE:
+        print(f"{machine()}; t0 = {1e3 * t0:.1f} ms\n\n| Work | Measured | Target |\n|---|---|---|")
+    for group in options.groups or GROUPS:
+        for name, seconds, target in GROUPS[group](options):
+            print(f"| {name} | {seconds / t0:.3g} t0 | {f'{target:g} t0' if target else ''} |")
