@@ -31,13 +31,15 @@ def row(label, box, size, lmax, rank):
 
 if __name__ == "__main__":
     print(
-        f"{machine()}; t0 = {1e3 * baseline.t0():.1f} ms\n\n| Scalar G | ns per point | Peak memory beyond the output |\n|---|---|---|"
+        f"{machine()}; t0 = {1e3 * baseline.t0():.1f} ms\n\n"
+        "| Scalar G | ns per point | Peak memory beyond the output |\n|---|---|---|"
     )
     for kind, n in (("map", 200), ("map", 2000), ("pairs", 100_000), ("pairs", 1_000_000)):
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             seconds, memory = pool.apply(large, (kind, n))
         print(
-            f"| {f'{n} x {n} map' if kind == 'map' else f'{n:,} pairs'} | {seconds * 1e9:.0f} | {memory / 1e9:.2f} GB |",
+            f"| {f'{n} x {n} map' if kind == 'map' else f'{n:,} pairs'} "
+            f"| {seconds * 1e9:.0f} | {memory / 1e9:.2f} GB |",
             flush=True,
         )
     print("\n| mL (scalar 200 x 200 map) | First call, s | µs per point |\n|---|---|---|")

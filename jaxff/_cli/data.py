@@ -60,7 +60,7 @@ def ensemble_from(options: argparse.Namespace, *, used: Any = (), **keywords: An
     for name, value in leaves.items():
         if getattr(options, name) is not None and not np.isclose(getattr(options, name), value, rtol=0.02):
             raise ValueError(
-                f"--{name} = {getattr(options, name):g}, but the column {name} of {options.file} has {value:g}: drop one"
+                f"--{name} = {getattr(options, name):g}, but its column in {options.file} has {value:g}: drop one"
             )
     box = box_from(options, **leaves)
     box_frame = options.box_frame or options.quantity.startswith("elab")

@@ -58,7 +58,8 @@ def run(options: argparse.Namespace) -> None:
         from jaxff.plot import levels_against_size
 
         figure, axes = new_figure(min(len(channels), 3), -(-len(channels) // 3))
-        sizes = np.linspace(*(options.L_range or (0.8 * box.L, 1.3 * box.L)), 40)
+        low, high = options.L_range or (0.8 * box.L, 1.3 * box.L)
+        sizes = np.linspace(low, high, 40)
         for ax, key in zip(axes, channels, strict=False):
             levels_against_size(box, amplitude, *key, sizes, ax=ax)
         for ax in axes[len(channels) :]:

@@ -99,10 +99,10 @@ def run(options: argparse.Namespace) -> None:
 
     name = "G" + (f"  μ = {''.join(map(str, mu))}" if mu else "") + (f"  ℓm = {l_f},{m_f}; {l_i},{m_i}" if lmax else "")
     name += "" if barrier else "  (no barrier factors)"
-    component = g[(slice(None), slice(None), *mu, l_f * l_f + l_f + m_f, l_i * l_i + l_i + m_i)]
+    index: Any = (..., *mu, l_f * l_f + l_f + m_f, l_i * l_i + l_i + m_i)
     figure, axes = new_figure(2)
     for ax, part in zip(axes, ("real", "imag"), strict=True):
-        contour_map(box, e_f, e_i, d_f, d_i, component, part=part, ax=ax, name=name, legend=part == "imag")
+        contour_map(box, e_f, e_i, d_f, d_i, g[index], part=part, ax=ax, name=name, legend=part == "imag")
     frames = f"$d_f$ = {momentum_label(d_f)},  $d_i$ = {momentum_label(d_i)}"
     figure.suptitle(f"$L$ = {box.L:g},  $m_1$ = {box.m1:g},  $m_2$ = {box.m2:g},  {frames}")
     save_figure(figure, picture)

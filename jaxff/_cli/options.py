@@ -90,7 +90,7 @@ def add_devices(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         const="auto",
         metavar="HOST:PORT,COUNT,INDEX",
-        help="join several processes, and spread the work over all their devices; under Slurm or Open MPI give no value",
+        help="spread the work over the devices of several processes; under Slurm or Open MPI give no value",
     )
 
 

@@ -57,17 +57,18 @@ def points(ensemble: Ensemble, l: int, levels: list[Level]) -> list[Point]:
     return found
 
 
-def draw(ax: Any, found: list[Point], labelled: bool = True, **style: Any) -> None:
+def draw(ax: Any, found: list[Point], label: str | None = None, **style: Any) -> None:
+    """One series for each irrep, or a single one with `label`."""
     from jaxff.plot import phase_shifts
 
     groups = defaultdict(list)
     for point in found:
         if point.delta is not None:
-            groups[f"{momentum_label(point.level.d)} {point.level.irrep}"].append((*point.e, *point.delta))
-    for label, rows in groups.items():
+            groups[label or f"{momentum_label(point.level.d)} {point.level.irrep}"].append((*point.e, *point.delta))
+    for name, rows in groups.items():
         e, e_error, delta, delta_error = np.array(rows).T
-        phase_shifts(e, delta, e_error, delta_error, label=label if labelled else None, ax=ax, **style)
-    if labelled and groups:
+        phase_shifts(e, delta, e_error, delta_error, label=name, ax=ax, **style)
+    if groups:
         ax.legend(fontsize="small")
 
 

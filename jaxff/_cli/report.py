@@ -70,7 +70,8 @@ def picture(settings: Settings, result: Result, path: Path) -> None:
                 if point.delta is not None:
                     turns = np.round((point.delta.value - np.interp(point.e.value, e, centre)) / np.pi)
                     shown.append(point._replace(delta=Estimate(point.delta.value - np.pi * turns, point.delta.error)))
-            draw(ax, shown, **({"labelled": False, "color": f"C{n}"} if len(settings.ensembles) > 1 else {}))
+            style: dict[str, Any] = {"label": ensemble.name, "color": f"C{n}"} if len(settings.ensembles) > 1 else {}
+            draw(ax, shown, **style)
         ax.set(title=f"l = {l}", xlabel=r"$E^\star$", ylabel=r"$\delta$ (degrees)")
     pulls(result, ax=axes[-1])
     save_figure(figure, path)

@@ -103,7 +103,8 @@ def read_settings(path: Path, defaults: argparse.Namespace) -> Settings:
         raise ValueError(f"{path} has format version {top['format_version']}: upgrade jaxff to read it")
     waves = Waves(f"{l}={text}" for l, text in top["waves"].items())
 
-    current, used, smooth = None, [], None
+    current, smooth = None, None
+    used: list[str] = []
     terms = [
         _table(f"{path} [[smooth]]", t, ("name", "structure", "powers", "start"), ("name", "structure"))
         for t in top.get("smooth", [])

@@ -18,7 +18,7 @@ from jaxff.fitting import add_noise, exact_data
 from jaxff.io import save_samples
 from jaxff.io._atomic import replacing
 
-_EXAMPLES = """The model is a Breit-Wigner of mass 2.8 and coupling 6, in units of the pion mass, in boxes of L = 5, 6 and 7.
+_EXAMPLES = """The model is a Breit-Wigner of mass 2.8 and coupling 6 (pion mass 1), in boxes of L = 5, 6 and 7.
 
 examples:
   jaxff synthetic --out demo && jaxff fit demo/analysis.toml

@@ -99,7 +99,8 @@ class Waves:
 
     def candidates(self, box: Box, count: int = 4096) -> dict[str, np.ndarray]:
         """Starting points: the values given, and a wide scatter of the rest."""
-        rng, light, found = np.random.default_rng(0), min(box.m1, box.m2), {}
+        rng, light = np.random.default_rng(0), min(box.m1, box.m2)
+        found: dict[str, np.ndarray] = {}
         for wave in self.waves:
             draws = {
                 "mass": rng.uniform(box.e_min, box.e_max, count),

@@ -46,7 +46,9 @@ class Design(NamedTuple):
     def corners(self, energies: int = 9) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """m1, m2 and E* in units of 2π/L, as flat arrays over the extremes that the tables have to serve."""
         limits = self.limits().T
-        L, m1, m2, e = np.array(list(itertools.product(*limits[:3], np.linspace(*limits[3], energies)))).T
+        L, m1, m2, e = np.array(
+            list(itertools.product(*limits[:3], np.linspace(limits[3, 0], limits[3, 1], energies)))
+        ).T
         return m1 * L / (2 * np.pi), m2 * L / (2 * np.pi), e * L / (2 * np.pi)
 
 
@@ -140,7 +142,8 @@ class Box:
     def replace(self, *, L: Any = None, m1: Any = None, m2: Any = None) -> "Box":
         """The same resolution and energy range with new leaves, which may be traced.
 
-        Each may differ by up to 10 % from the value the box was built with. For identical particles, one mass sets both.
+        Each may differ by up to 10 % from the value the box was built with (less for a heavy partner).
+        For identical particles, one mass sets both.
         """
         if self.identical:
             m1, m2 = m2 if m1 is None else m1, m1 if m2 is None else m2

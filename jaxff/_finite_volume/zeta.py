@@ -85,7 +85,8 @@ def zeta_tables(design: Design, d: Momentum, lmax: int) -> Zeta:
     along = keys[:, 1:] / max(length, 1)
     inside = np.any(keys[:, :1] - along**2 + ((along - shift * length) / gamma) ** 2 < radius2, axis=1)
     points = points[inside[index]]
-    return on_device(Zeta(*(rings(n, np.ones(len(n)), d, lmax) for n in (points, dual)), np.float64(width)))
+    direct, reciprocal = (rings(n, np.ones(len(n)), d, lmax) for n in (points, dual))
+    return on_device(Zeta(direct, reciprocal, np.float64(width)))
 
 
 def luscher_zeta(box: Box, e: Any, d: Any, *, lmax: int = 0) -> jax.Array:

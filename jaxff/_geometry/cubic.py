@@ -79,7 +79,7 @@ def irrep_names(d: Momentum) -> tuple[str, ...]:
 
 
 def irrep_name(d: Momentum, text: Any) -> str:
-    """Our name for an irrep as others spell it: any case, PLUS or p for g, MINUS or m for u, E2 for E, a G-parity suffix."""
+    """Our name for an irrep in any case, with PLUS or p for g, MINUS or m for u, E2 for E, or a G-parity suffix."""
     sign = r"plus|minus|[pm+-]"
     match = re.fullmatch(
         rf"(a[12]?|b[12]|e2?|t[12])[_^ ]?([gu]|{sign})?({sign})?", str(text).strip().lower().replace("−", "-")

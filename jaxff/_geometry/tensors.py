@@ -64,7 +64,7 @@ def _interpolation(lmax: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def harmonic_polynomials(p: jax.Array, lmax: int) -> jax.Array:
-    """Coefficients (..., n, monomials) of the real solid harmonics of k* in the rest frame of p, as polynomials in k."""
+    """Coefficients (..., n, monomials) of the real solid harmonics of k* in the frame of p, as polynomials in k."""
     points, inverse, same_degree = _interpolation(lmax)
     starred = jnp.einsum("...am,jm->...ja", boost(p)[..., 1:, :], points)
     coefficients = jnp.einsum("...jl,aj->...la", real_solid(starred, lmax), inverse)

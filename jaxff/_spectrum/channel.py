@@ -100,7 +100,7 @@ def interaction(box: Leaves, amplitude: Amplitude, waves: tuple[int, ...], e: ja
 
 
 def balanced(diagonal: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """D (diag − B) D with entries of order 1, and D. It has the same roots and the same number of negative eigenvalues."""
+    """D (diag − B) D with entries of order 1, and D. It keeps the roots and the signs of the eigenvalues."""
     scale = (diagonal**2 + jnp.diagonal(b, axis1=-2, axis2=-1) ** 2 + 1) ** -0.25
     return (embedded(diagonal) - b) * scale[..., None] * scale[..., None, :], scale
 
@@ -112,7 +112,7 @@ def embedded(diagonal: jax.Array) -> jax.Array:
 
 
 def bordered(matrix: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """x and f with matrix · x = f · vector and vector · x = 1. Both are smooth where the matrix is singular, and f is 0."""
+    """x and f with matrix · x = f · vector and vector · x = 1. Both are smooth at a singular matrix, where f is 0."""
     if matrix.shape[-1] == 1:
         return 1 / vector, matrix[..., 0, 0] / vector[..., 0] ** 2
     border = jnp.concatenate([vector, jnp.zeros_like(vector[..., :1])], axis=-1)

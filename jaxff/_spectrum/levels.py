@@ -46,11 +46,11 @@ def count_on_edges(tables: Channel, box: Leaves, amplitude: Amplitude) -> tuple[
     box, amplitude = jax.lax.stop_gradient((box, amplitude))
     condition = _condition(tables, box, amplitude)
     edges = cell_edges(condition.poles, box)
-    return edges, condition.count(edges) * box.guard(edges[0])
+    return edges, condition.levels_below(edges) * box.guard(edges[0])
 
 
-def brackets(edges: jax.Array, counts: jax.Array, size: int) -> tuple[jax.Array, ...]:
-    """For the lowest `size` levels: the cell's ends, the count above the step, whether it rises, and whether it exists."""
+def brackets(edges: jax.Array, counts: jax.Array, size: int) -> tuple[Any, ...]:
+    """For the lowest `size` levels: the cell's ends, the count above the step, whether it rises and exists."""
     steps = jnp.diff(counts)
     passed, wanted = jnp.cumsum(jnp.abs(steps)), np.arange(size)
     cell = jnp.minimum(jnp.searchsorted(passed, wanted, side="right"), len(steps) - 1)

@@ -28,7 +28,7 @@ class Condition(NamedTuple):
     def jumps(self, e: jax.Array) -> jax.Array:
         return jnp.sum(self.poles.rank * (self.poles.e < e[:, None]), axis=1) + self.wave_poles(e)
 
-    def count(self, e: jax.Array) -> jax.Array:
+    def levels_below(self, e: jax.Array) -> jax.Array:
         """The number of levels below e, up to a constant; NaN where H is not finite."""
         values = eigh(balanced(*self.terms(e))[0])[0]
         return (jnp.sum(values < 0, axis=1) + self.jumps(e)) * poison(jnp.all(jnp.isfinite(values), axis=1))

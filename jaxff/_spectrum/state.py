@@ -123,6 +123,6 @@ def on_level(name: str, e: Any, mismatch: jax.Array, strict: bool) -> Any:
     """Refuse, or poison, an energy that is no level of the amplitude."""
     if not strict:
         return jnp.ones(mismatch.shape)
-    reason = "is not a level of this amplitude in that irrep: take it from levels(...), or pass strict=False for a measured energy"
+    reason = "is not a level of this amplitude: take it from levels(...), or pass strict=False for a measured energy"
     refuse(name, e, mismatch > MISMATCH, reason)
     return poison(mismatch <= MISMATCH)

@@ -24,7 +24,10 @@ def pole_counters(box: Leaves, amplitude: Amplitude, rounds: int = ROUNDS) -> di
             return lambda e: wave.poles_below(e, momentum_squared(e, box.m1, box.m2))
         scale = jnp.minimum(box.m1, box.m2) ** (2 * l + 1)
         return _search(
-            lambda e: wave(e, momentum_squared(e, box.m1, box.m2)) / scale + 0 * e, *box.limits[:, 3], rounds
+            lambda e: wave(e, momentum_squared(e, box.m1, box.m2)) / scale + 0 * e,
+            box.limits[0, 3],
+            box.limits[1, 3],
+            rounds,
         )
 
     return {l: counter(l, wave) for l, wave in amplitude.waves.items()}

@@ -106,7 +106,7 @@ def _traceless(tensor: Callable[..., jax.Array], p_f: jax.Array, p_i: jax.Array)
     return remove_trace(tensor(p_f, p_i))
 
 
-_RANK_TWO = {
+_RANK_TWO: dict[bool, Any] = {
     False: (_momentum_flux, _stress),
     True: (partial(_traceless, _momentum_flux), partial(_traceless, _stress)),
 }

@@ -29,7 +29,7 @@ def evaluated(w_df: WDf, pair: Pair, rank: int, lmax: int, name: str = "w_df") -
     value, shape = jnp.asarray(w_df(pair.p_f, pair.p_i)), (4,) * rank + ((lmax + 1) ** 2,) * 2
     if value.shape != shape:
         raise ValueError(
-            f"{name} returns shape {value.shape}, but a current of rank {rank} with waves up to l = {lmax} needs {shape}"
+            f"{name} returns shape {value.shape}, but rank {rank} with waves up to l = {lmax} needs {shape}"
         )
     return value
 

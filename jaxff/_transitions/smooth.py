@@ -116,7 +116,7 @@ def invariants(
     for name, c in smooth.coefficients.items():
         if name not in valid:
             raise ValueError(
-                f"{name!r} is no structure of this current between the amplitude's waves: choose from {', '.join(valid)}"
+                f"{name!r} is no structure for this current and these waves: choose from {', '.join(valid)}"
             )
         terms.append(
             (

@@ -2,7 +2,8 @@
 
 A name such as "PS:fq*P" holds the final and the initial wave, and a product of
 
-    P = P_f + P_i,   q = P_f − P_i,   g (the metric),   f = ε_f,   i = ε_i*,   ee = ε_f·ε_i*,   fq = ε_f·q,   iq = ε_i*·q.
+    P = P_f + P_i,   q = P_f − P_i,   g (the metric),   f = ε_f,   i = ε_i*,
+    ee = ε_f·ε_i*,   fq = ε_f·q,   iq = ε_i*·q.
 
 The polarisation ε_m of a P wave is defined by √(4π) k* Y_1m(k̂*) = √3 ε_m·k. Two Lorentz indices are symmetrised.
 """

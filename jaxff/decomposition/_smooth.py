@@ -98,7 +98,11 @@ def smooth_moments(
     def poles(k: jax.Array, shift: Any) -> tuple[list[jax.Array], list[jax.Array]]:
         """The poles in k⁰ below and above the contour."""
         m1_2, m2_2 = (m**2 + shift for m in masses)
-        pairs = [(0.0, k * k + m2_2), (time, k * k - 2 * k * along * cosine + along**2 + m1_2), (e_i, k * k + m1_2)]
+        pairs: list[Any] = [
+            (0.0, k * k + m2_2),
+            (time, k * k - 2 * k * along * cosine + along**2 + m1_2),
+            (e_i, k * k + m1_2),
+        ]
         return [e + jnp.sqrt(square) for e, square in pairs], [e - jnp.sqrt(square) for e, square in pairs]
 
     k = nodes.inner[None, :, None]

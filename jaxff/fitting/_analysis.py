@@ -61,7 +61,7 @@ class Analysis:
         self._fixed, self._central = on_device((fixed, central))
 
     def with_samples(self, samples: Samples | Sequence[Samples]) -> "Analysis":
-        """The same analysis of other samples with the same columns, one set for each ensemble. Compiled code is kept."""
+        """The same analysis, without compiling again, of other samples with the same columns for each ensemble."""
         samples = [samples] if isinstance(samples, Samples) else list(samples)
         if [s.names for s in samples] != [e.samples.names for e in self.ensembles]:
             raise ValueError(

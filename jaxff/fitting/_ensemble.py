@@ -64,7 +64,9 @@ class Ensemble:
     @cached_property
     def leaves(self) -> dict[str, np.ndarray]:
         """Those of L, m1 and m2 that vary by sample."""
-        leaves = {name: self.samples[name] for name in ("L", "m1", "m2") if name in self.samples.names}
+        leaves: dict[str, np.ndarray] = {
+            name: self.samples[name] for name in ("L", "m1", "m2") if name in self.samples.names
+        }
         return {"m2": leaves["m1"]} | leaves if "m1" in leaves and self.box.m1 == self.box.m2 else leaves
 
     @cached_property

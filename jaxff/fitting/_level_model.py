@@ -80,12 +80,12 @@ class LevelModel:
         rows, count = len(ensemble.energies) if ensemble.leaves else 1, len(self.channels)
         boxes = jax.tree.map(lambda x: np.broadcast_to(x, (rows, *np.shape(x))), unpack(ensemble.box)[1])
         boxes = boxes._replace(**ensemble.leaves)
-        parts, lowest, edges = zip(*(jax.device_get(_poles(tables, boxes)) for tables in self.channels), strict=True)
+        parts, firsts, cells = zip(*(jax.device_get(_poles(tables, boxes)) for tables in self.channels), strict=True)
         width = max(part.e.shape[1] for part in parts)
         poles = jax.tree.map(
             lambda *x: np.stack([np.pad(y, ((0, 0), (0, width - y.shape[1]))) for y in x], axis=1), *parts
         )
-        lowest, edges = np.stack(lowest, axis=1), np.stack(edges)
+        lowest, edges = np.stack(firsts, axis=1), np.stack(cells)
 
         e = np.r_[lowest.ravel(), edges.ravel(), ensemble.energies[0]]
         row = np.r_[np.repeat(np.arange(rows), count), np.zeros(len(e) - lowest.size, int)]
@@ -122,7 +122,7 @@ class LevelModel:
 
         frozen = jax.lax.stop_gradient(amplitude)
         first = self._condition(leaves, frozen, poles, self.owner, lambda _: at_lowest[self.owner], 0)
-        offset, (low, high) = first.count(lowest[self.owner]), leaves.limits[:, 3]
+        offset, (low, high) = first.levels_below(lowest[self.owner]), leaves.limits[:, 3]
         e = solve(
             lambda amplitude: self._condition(leaves, amplitude, poles, self.owner, b, 0),
             amplitude,
@@ -142,7 +142,7 @@ class LevelModel:
         edges, on_edges, _, _ = central
         owner = np.repeat(np.arange(len(self.channels)), edges.shape[1])
         condition = self._condition(unpack(box)[1], amplitude, fixed[0], owner, lambda _: on_edges, 0)
-        counts = condition.count(edges.ravel()).reshape(edges.shape)
+        counts = condition.levels_below(edges.ravel()).reshape(edges.shape)
         size = min(edges.shape[1], 8 + self.size * fixed[0].e.shape[1])
         low, high, index, rising, exists = jax.vmap(lambda e, n: brackets(e, n - n[0], size))(edges, counts)
         return jnp.where(exists, (low + high) / 2, jnp.nan), index, rising * 1.0

@@ -68,7 +68,7 @@ class Model:
             )
 
         self.columns = [
-            [str(label) for label in e.levels * bool(levels) + e.elements * bool(elements)]  # type: ignore[operator]
+            [str(label) for label in e.levels * bool(levels) + e.elements * bool(elements)]
             for e, levels, elements in zip(ensembles, self.levels, self.elements, strict=True)
         ]
         if not any(self.columns):

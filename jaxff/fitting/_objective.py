@@ -14,14 +14,15 @@ from jaxff.fitting._solver import Minimum, minimise, whitening
 
 
 def _schedule(sources: Sequence[Samples]) -> tuple[np.ndarray, tuple[tuple[str, int], ...], list[slice]]:
-    """Which row of each independent source every refit uses, with the central fit first; the blocks; each source's block.
+    """Each fit's row of every independent source, with the central fit first; the blocks; each source's block.
 
     Bootstraps of one length are varied together. Any other source is varied alone, and the variances add.
     """
     groups: dict[Any, list[int]] = {}
     for n, source in enumerate(sources):
         groups.setdefault(len(source) if source.resampling == "bootstrap" else ("alone", n), []).append(n)
-    rows, blocks, spans = [np.zeros((1, len(sources)), int)], [], {}
+    rows, blocks = [np.zeros((1, len(sources)), int)], []
+    spans: dict[int, slice] = {}
     for members in groups.values():
         source, start = sources[members[0]], sum(map(len, rows))
         rows.append(np.outer(np.arange(1, len(source) + 1), np.isin(np.arange(len(sources)), members)))
@@ -63,7 +64,7 @@ class Objective:
             self.labels += self.sources[-1].names
         if not 0 < self.free.sum() <= len(self.labels):
             raise ValueError(
-                f"{len(self.labels)} data cannot fix {self.free.sum()} free parameters: add data or priors, or change fixed"
+                f"{len(self.labels)} data cannot fix {self.free.sum()} free parameters: add priors, or change fixed"
             )
         self.rows, self.blocks, self.spans = _schedule(self.sources)
         self.data = np.concatenate([table[self.rows[:, n]] for n, table in enumerate(tables)], axis=1)
@@ -142,9 +143,9 @@ class Objective:
             for n in range(low, low + len(ensemble.levels) * bool(levels)):
                 if gap[n] > max(5 * self.errors[n], 0.15 * min(ensemble.box.m1, ensemble.box.m2)):
                     raise ValueError(
-                        f"the model has no level near {self.labels[n]} at E* = {self.data[0, n]:.6g}; the best fit puts "
-                        f"it at {best.values[0, n]:.6g}: add a wave or a resonance, start from other parameters, check the "
-                        "units and whether the energies are c.m. ones, or leave the level out"
+                        f"the model has no level near {self.labels[n]} at E* = {self.data[0, n]:.6g}; the best fit "
+                        f"puts it at {best.values[0, n]:.6g}: add a wave or a resonance, start from other parameters, "
+                        "check the units and whether the energies are c.m. ones, or leave the level out"
                     )
         slope, free = self.white @ best.jacobian[0], [name for name, f in zip(self.names, self.free, strict=True) if f]
         _, sizes, directions = np.linalg.svd(slope / (np.linalg.norm(slope, axis=0) + 1e-300), full_matrices=False)

@@ -53,7 +53,8 @@ class Estimate(NamedTuple):
             return f"{_compact(self.value.real, self.error.real)} {'-' if self.value.imag < 0 else '+'} {imaginary}i"
         return _compact(float(self.value), float(self.error))
 
-    __repr__ = __str__
+    def __repr__(self) -> str:
+        return str(self)
 
 
 def estimate(central: np.ndarray, samples: np.ndarray, blocks: tuple[tuple[str, int], ...]) -> Estimate:

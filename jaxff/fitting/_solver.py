@@ -21,16 +21,17 @@ def whitening(rows: np.ndarray, labels: Sequence[str], svd_cut: float, counted: 
     errors = np.linalg.norm(rows, axis=0)
     if not np.all(errors > 0):
         raise ValueError(
-            f"the covariance is singular, as {labels[int(np.argmin(errors > 0))]} does not vary: leave it out or give it an error"
+            f"the covariance is singular, as {labels[int(np.argmin(errors > 0))]} does not vary: leave it out"
         )
     values, vectors = np.linalg.eigh((rows / errors).T @ (rows / errors))
     floor = svd_cut * values[-1]
     if max(values[0], floor) < 1e-12 * values[-1]:
         involved = ", ".join(
-            labels[n] for n in np.flatnonzero(np.abs(vectors[:, 0]) > 0.3 * np.abs(vectors[:, 0]).max())
+            labels[int(n)] for n in np.flatnonzero(np.abs(vectors[:, 0]) > 0.3 * np.abs(vectors[:, 0]).max())
         )
         raise ValueError(
-            f"the covariance is singular, as {involved} depend on each other: leave one out, or set an SVD cut (svd_cut, --svd-cut)"
+            f"the covariance is singular, as {involved} depend on each other: "
+            "leave one out, or set an SVD cut (svd_cut, --svd-cut)"
         )
     if counted and not svd_cut and len(rows) < 3 * len(labels):
         warnings.warn(

@@ -55,7 +55,7 @@ def save_result(path: FilePath, result: Result) -> None:
 
 
 def load_result(path: FilePath, *, like: Any = None) -> Result:
-    """Read what `save_result` wrote. Its parameters are a flat dict by name, or a pytree shaped `like` the one fitted."""
+    """Read what `save_result` wrote. The parameters are a flat dict, or a pytree shaped `like` the fitted one."""
     try:
         saved = json.loads(read_text(path))
     except (json.JSONDecodeError, RecursionError) as error:

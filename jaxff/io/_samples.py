@@ -37,7 +37,7 @@ def _checked(path: FilePath, name: str, values: np.ndarray) -> np.ndarray:
     if not np.isfinite(values).all():
         row = int(np.argmin(np.isfinite(values)))
         raise ValueError(
-            f"{path}, row {row} (from 0), column {name!r}: {values[row]} is not a finite number; mend it, or leave the column out"
+            f"{path}, row {row} (from 0), column {name!r}: {values[row]} is not finite; mend it or leave it out"
         )
     return values
 

@@ -131,7 +131,8 @@ def _numbers(path: FilePath, cells: list[tuple[int, str, str]], decimal: str | N
     ):
         row, name, text = commas[0]
         raise ValueError(
-            f"{path}, row {row}, column {name!r}: the comma in {text} may mark thousands: if it is decimal, say so (--decimal , or decimal=',')"
+            f"{path}, row {row}, column {name!r}: the comma in {text} may mark thousands: "
+            "if it is decimal, say so (--decimal , or decimal=',')"
         )
     decimal = decimal or ("," if len(commas) > sum("." in text for _, _, text in cells) else ".")
     values = []

@@ -97,7 +97,7 @@ def kernels(a: Any, w2: Any, m2_2: Any, moments: list[Any], rank: int, log_m1: A
     return [moments[1:]] + [[logs[p - 1, m + 1] / 2 for m in range(rank - 2 * p + 1)] for p in range(1, rank // 2 + 1)]
 
 
-def integrands(x: jax.Array, values: list[list[Any]]) -> list[jax.Array]:
+def integrands(x: Any, values: list[list[Any]]) -> list[jax.Array]:
     """xᵃ · values[p][a + b] for each of `structures`. `with_complements` then supplies the factors (1−x)ᵇ."""
     return [x**a * values[p][a + b] if a else values[p][b] for p, a, b in structures(len(values[0]) - 1)]
 
@@ -109,8 +109,8 @@ def with_complements(sums: jax.Array, rank: int) -> jax.Array:
     )
 
 
-def integrate(x: jax.Array, weights: jax.Array, values: list[list[Any]]) -> jax.Array:
-    """Σ weights · xᵃ (1−x)ᵇ · values[p][a + b], for each of `structures`. Slower than `summed`, but a far smaller graph."""
+def integrate(x: Any, weights: Any, values: list[list[Any]]) -> jax.Array:
+    """Σ weights · xᵃ (1−x)ᵇ · values[p][a + b], for each of `structures`. Slower than `summed`, but compact."""
     rank = len(values[0]) - 1
     p, a, b = np.array(structures(rank)).T
     starts = np.cumsum([0] + [len(row) for row in values])

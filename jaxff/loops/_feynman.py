@@ -80,7 +80,7 @@ def easy(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any, rank: int) -> j
 def _by_quadrature(a: jax.Array, m1_2: jax.Array, m2_2: jax.Array, count: int) -> jax.Array:
     """∫yⁿ dy/M² directly, for W² so small that the recursion in n would lose its digits."""
 
-    def add(total: jax.Array, node: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+    def add(total: jax.Array, node: Any) -> tuple[jax.Array, None]:
         y, rest, weights = node
         value = inverse(m2_2 * rest**2 + (2 * m2_2 - a) * y * rest + m1_2 * y**2)
         return total + weights[:, None, None] * value[None], None

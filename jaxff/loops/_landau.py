@@ -30,7 +30,7 @@ def landau(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any) -> jax.Array:
 def critical_point(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
     """(x, y, inside): where the Feynman denominator is stationary, and whether x > 0, y > 0 and x + y < 1.
 
-    The triangle is singular where `landau` vanishes and `inside` holds. At zero Gram determinant there is no such point.
+    The triangle is singular where `landau` vanishes and `inside` holds. At zero Gram determinant there is no point.
     """
     s_f, s_i, Q2, m1, m2 = invariants(s_f, s_i, Q2, m1, m2)
     product = (s_f + s_i + Q2) / 2

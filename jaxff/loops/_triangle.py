@@ -143,8 +143,9 @@ def triangle_coefficients(
     if eps is not None:
         eps = numbers("eps", eps)
         refuse("eps", eps, eps < 0, "is negative: give ε ≥ 0, in mass²")
-    options = {"rank": rank, "sheets": sheets, "subtractions": subtractions, "scale": float(scale)}
-    result = coefficients(*values, positive("mu", mu), eps, **options)  # type: ignore[arg-type]
+    s_f, s_i, Q2, m1, m2 = values
+    options: dict[str, Any] = {"rank": rank, "sheets": sheets, "subtractions": subtractions, "scale": float(scale)}
+    result = coefficients(s_f, s_i, Q2, m1, m2, positive("mu", mu), eps, **options)
     return {"00" * p + "f" * a + "i" * b or "C0": row for (p, a, b), row in zip(structures(rank), result, strict=True)}
 
 

@@ -99,7 +99,7 @@ def slice_plot(
     gaps = np.r_[levels, float(box.m1 + box.m2), np.ravel(breaks)]
     ax.plot(*with_gaps(e, curve, gaps), label=None if label is None else literal(label), **style)
     for level in levels:
-        ax.axvline(level, **(_MARKS["free level"] | {"color": "0.75"}), zorder=0)
+        ax.axvline(level, color="0.75", linestyle="--", linewidth=0.7, zorder=0)
     if np.isfinite(curve).any():
         low, high = np.nanquantile(curve, [0.12, 0.88])
         room = 1.2 * (high - low)

@@ -1,6 +1,6 @@
 """Levels against the volume, phase shifts, and the bands and pulls of a fit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from jaxff.plot._common import axes_or_new, literal
 
 
 def levels_against_size(
-    box: Box, amplitude: Amplitude, d: Any, irrep: str, sizes: Sequence[float], *, ax: Axes | None = None
+    box: Box, amplitude: Amplitude, d: Any, irrep: str, sizes: Any, *, ax: Axes | None = None
 ) -> Axes:
     """The levels of one irrep at each L in `sizes`, as dots, over the free levels, dashed. The box gives all but L."""
     d, sizes = frame(d), np.sort(positive("sizes", sizes).ravel())
@@ -58,8 +58,8 @@ def phase_shifts(
 ) -> Axes:
     """Phase shifts, given in radians and drawn in degrees, with error bars; `style` goes to `Axes.errorbar`."""
     ax = axes_or_new(ax)
-    style = {"fmt": "o", "markersize": 4, "linewidth": 1, "label": label and literal(label)} | style
-    ax.errorbar(e, np.degrees(delta), None if delta_error is None else np.degrees(delta_error), e_error, **style)
+    options: dict[str, Any] = {"fmt": "o", "markersize": 4, "linewidth": 1, "label": label and literal(label)} | style
+    ax.errorbar(e, np.degrees(delta), None if delta_error is None else np.degrees(delta_error), e_error, **options)
     ax.set(xlabel=r"$E^\star$", ylabel=r"$\delta$ (degrees)")
     return ax
 
@@ -77,7 +77,7 @@ def band(
     value, error = result.derive(function)
     if np.iscomplexobj(value) or np.shape(value) != np.shape(x):
         raise ValueError(
-            f"function returns {np.asarray(value).dtype} values of shape {np.shape(value)}: return one real value for each x"
+            f"function returns {np.asarray(value).dtype} of shape {np.shape(value)}: return a real value for each x"
         )
     ax = axes_or_new(ax)
     (line,) = ax.plot(x, value, label=label and literal(label), **style)

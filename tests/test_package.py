@@ -1,0 +1,48 @@
+"""The examples in the README and the docstrings, and the direction of imports."""
+
+import ast
+import doctest
+import importlib
+import subprocess
+import sys
+
+from helpers import ROOT
+
+import jaxff
+
+LAYERS = [
+    ("_cli", "__main__"),
+    ("plot",),
+    ("io",),
+    ("fitting",),
+    ("_transitions",),
+    ("_spectrum", "groups"),
+    ("decomposition",),
+    ("_finite_volume",),
+    ("loops",),
+    ("_geometry", "_labels", "_functions", "_batching", "_spread", "_checks", "_version"),
+]
+
+
+def test_examples():
+    results = [doctest.testfile(str(ROOT / "README.md"), module_relative=False, encoding="utf-8")]
+    results += [doctest.testmod(importlib.import_module(f"jaxff.{name}")) for name in ("_finite_volume.g", "loops._triangle")]
+    assert all(result.attempted and not result.failed for result in results)
+
+
+def test_imports_point_down_the_layers():
+    depth = {name: n for n, names in enumerate(LAYERS) for name in names}
+    for path in (ROOT / "jaxff").rglob("*.py"):
+        own = path.relative_to(ROOT / "jaxff").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if own != "__init__" and isinstance(node, ast.ImportFrom) and node.module.startswith("jaxff"):
+                other = node.module.split(".")[1]
+                assert depth[other] >= depth[own] and (other != "decomposition" or own == other), (path, other)
+
+
+def test_importing_loads_no_optional_package_and_starts_no_backend():
+    """`jax.distributed.initialize` has to come before the backend starts."""
+    code = "import sys, jax, jaxff; jax.config.update('jax_num_cpu_devices', 2); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert not {"matplotlib", "h5py", "gvar", "pyerrors"} & set(loaded)
+    assert all(hasattr(jaxff, name) for name in jaxff.__all__)
