@@ -55,7 +55,12 @@ def snapshot(name: str, function: Any, arguments: int) -> Any:
     """Trace a plain function afresh. Keyed on the function alone, compiled code would miss a changed global."""
     if not isinstance(function, Plain):
         return function
-    closed = jax.make_jaxpr(lambda *x: jnp.asarray(function(*x)) * jnp.float64(1))(*[jnp.float64(1)] * arguments)
+    try:
+        closed = jax.make_jaxpr(lambda *x: jnp.asarray(function(*x)) * jnp.float64(1))(*[jnp.float64(1)] * arguments)
+    except jax.errors.JAXTypeError as error:
+        raise ValueError(
+            f"{name} is not a JAX function: use jax.numpy for numpy and math, and jnp.where for if"
+        ) from error
     if closed.out_avals[0].shape:
         raise ValueError(f"{name} returns shape {closed.out_avals[0].shape} for scalars: return one number for each")
     return Snapshot(list(closed.consts), _Program(id(function.function), str(closed.jaxpr), (closed.jaxpr, function)))

@@ -68,7 +68,8 @@ _STATE = _LEVEL + r"(?:/\s*([0-9])\s*)?"
 
 def looks_like_label(text: str) -> bool:
     """Whether a column's name has the form of a level or a matrix element, be it valid or not."""
-    return bool(re.match(r"[^/\s]+\s*/\s*[A-Za-z][^/\s]*\s*/\s*[0-9]", text.strip()))
+    state = r"(psq|[pd])?[-+−0-9(\[=_][-+−0-9_,()\[\] ]*/\s*[a-z][\w+^−-]*\s*/\s*[0-9]+(\s*/\s*[0-9]+)?"
+    return bool(re.fullmatch(rf"{state}(\s*<\s*\w+\s*>\s*{state})?", text.strip(), re.IGNORECASE))
 
 
 def parse_label(text: str) -> Level | Element:

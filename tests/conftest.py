@@ -1,3 +1,5 @@
+import os
+
 import jax
 import matplotlib
 import pytest
@@ -5,6 +7,14 @@ from hypothesis import HealthCheck, settings
 
 from jaxff._cli import main
 
+# Nearly all of the suite's time is compilation, which these flags halve. XLA aborts on a flag that it does not know.
+# The notebooks and the tests that start a new process run fully optimised code.
+if jax.__version__.startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+        "--xla_cpu_parallel_codegen_split_count=1",
+    )
 matplotlib.use("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)

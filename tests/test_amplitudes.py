@@ -77,13 +77,15 @@ def test_unknown_structures_are_refused():
     [
         (BOX, BOTH, VectorCurrent(Monopole(2.5))),
         (BOX, BOTH, VectorCurrent(Monopole(2.5), Monopole(3.0, -0.4))),
+        (BOX, Amplitude({1: BreitWigner(3.0, 6.0)}), VectorCurrent(Monopole(2.5), Monopole(3.0, -0.4))),
         (Box(6, 1, identical=True), Amplitude({0: EffectiveRange(-0.5)}), VectorCurrent(Monopole(2.5))),
     ],
-    ids=["two poles", "four poles", "identical"],
+    ids=["two poles", "four poles", "P wave alone", "identical"],
 )
 def test_the_full_amplitude_is_conserved(box, amplitude, current):
     """Only with the right barrier factors, signs and arguments do the pole terms cancel q·W_df."""
-    names = [name for name in Smooth.structures(current, conserved=True) if amplitude.lmax or name.startswith("SS")]
+    held = {"SP"[l] for l in amplitude.waves}
+    names = [name for name in Smooth.structures(current, conserved=True) if set(name[:2]) <= held]
     w_df = OnShell(box, amplitude, current, Smooth(dict.fromkeys(names, 0.02), conserved=True))
     w = np.asarray(
         jaxff.full_amplitude(box, amplitude, current, w_df, P_F, P_I, *np.random.default_rng(0).normal(size=(2, 5, 3)))

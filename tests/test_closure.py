@@ -7,7 +7,7 @@ import pytest
 from helpers import approx
 
 from jaxff import Amplitude, Box, BreitWigner, Monopole, OnShell, Smooth, VectorCurrent
-from jaxff.fitting import Analysis, Ensemble, add_noise, exact_data, find_pole, form_factors
+from jaxff.fitting import Analysis, Ensemble, Samples, add_noise, exact_data, find_pole, form_factors
 
 TRUE = {"mass": 2.8, "coupling": 6.0, "magnetic": 0.05, "quadrupole": 0.002}
 BOXES = [Box(6, 1, e_min=2.1, e_max=3.6).replace(L=L) for L in (5.5, 6, 6.5)]
@@ -64,3 +64,13 @@ def test_leaving_out_g_gives_a_bias(truth):
         ).fit()
     assert abs(scale["with G"]["scale"].value - 1) < 3 * scale["with G"]["scale"].error
     assert abs(scale["without"]["scale"].value - 1) > 10 * scale["without"]["scale"].error
+
+
+def test_the_fit_predicts_what_matrix_element_gives_where_waves_mix():
+    """Unequal masses in flight: the S wave enters the state although it does not interact."""
+    box, columns = Box(6, 1, 1.4, e_max=3.4), ["001/A1/1<J0>000/T1u/0/2", "001/A1/1<J1>000/T1u/0/0"]
+    truth = exact_data(box, amplitude(TRUE), columns, CURRENT, OnShell(box, amplitude(TRUE), CURRENT, smooth(TRUE)))
+    ensemble = Ensemble(box, Samples.from_covariance(truth, [1e-4, 1e-4, 1e-6, 1e-6]), current=CURRENT)
+    fit = Analysis(ensemble, {"magnetic": 0.0, "quadrupole": 0.0}, amplitude=amplitude(TRUE), smooth=smooth)
+    result = fit.fit(priors={"magnetic": (0.05, 1.0)})
+    assert result.chi2 < 1e-6 and result["quadrupole"].value == approx(0.002, rel=1e-5)

@@ -36,7 +36,12 @@ np.testing.assert_allclose(*fits, rtol=1e-9)
 
 
 def environment(devices):
-    return os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices), "JAXFF_NO_CACHE": "1"}
+    return os.environ | {
+        "JAX_PLATFORMS": "cpu",
+        "JAX_NUM_CPU_DEVICES": str(devices),
+        "JAXFF_NO_CACHE": "1",
+        "XLA_FLAGS": "",
+    }
 
 
 def test_two_devices():

@@ -185,3 +185,12 @@ def test_a_second_call_compiles_nothing(caplog):
     with jax.log_compiles(), caplog.at_level("WARNING"):
         g_grid(Box(6.0, 1.0).replace(m1=1.01), np.linspace(1.9, 3.3, 7), list(np.linspace(2, 3, 7)), list(D_F), D_I)
     assert not caplog.records
+
+
+def test_second_derivatives_of_a_tensor_at_p_f_equal_to_p_i():
+    gradient = jax.jit(jax.grad(lambda x: g_function(BOX, x[0], x[1], Z, Z, rank=1)[3, 0, 0].imag))
+    x = np.array([2.5, 2.5])
+    assert (
+        relative(jax.jacfwd(gradient)(x), [difference(lambda h, n=n: gradient(x + h * n), 0.0) for n in np.eye(2)])
+        < 1e-7
+    )

@@ -98,14 +98,16 @@ def test_current_conservation():
         assert divergence(UNEQUAL, BOUND, PHOTON, w_df, final, initial) < 1e-7
 
 
-def test_current_conservation_with_mixed_waves_and_both_particles():
+@pytest.mark.parametrize("amplitude", [BOTH, RHO], ids=["S and P", "an S wave that does not interact"])
+def test_current_conservation_with_mixed_waves_and_both_particles(amplitude):
     box, current = (
         Box(18, 1, 1.4, e_min=2.3, e_max=2.8, scheme="covariant"),
         VectorCurrent(Monopole(2.5), Monopole(3, -0.4)),
     )
-    w_df = conserved(box, BOTH, current, dict.fromkeys(Smooth.structures(current, conserved=True), 0.02))
-    final, initial = level(box, BOTH, Z, "A1", 2), level(box, BOTH, (0, 1, 0), "A1", 3)
-    assert divergence(box, BOTH, current, w_df, final, initial) < 1e-7
+    names = [name for name in Smooth.structures(current, conserved=True) if amplitude is BOTH or name[:2] == "PP"]
+    w_df = conserved(box, amplitude, current, dict.fromkeys(names, 0.02))
+    final, initial = level(box, amplitude, Z, "A1", 2), level(box, amplitude, (0, 1, 0), "A1", 3)
+    assert divergence(box, amplitude, current, w_df, final, initial) < 1e-7
 
 
 def test_feynman_hellmann():

@@ -26,7 +26,9 @@ LAYERS = [
 
 def test_examples():
     results = [doctest.testfile(str(ROOT / "README.md"), module_relative=False, encoding="utf-8")]
-    results += [doctest.testmod(importlib.import_module(f"jaxff.{name}")) for name in ("_finite_volume.g", "loops._triangle")]
+    results += [
+        doctest.testmod(importlib.import_module(f"jaxff.{name}")) for name in ("_finite_volume.g", "loops._triangle")
+    ]
     assert all(result.attempted and not result.failed for result in results)
 
 

@@ -35,6 +35,8 @@ def read(tmp_path, content, **options):
         CLEAN.replace("\n", ",\n"),
         CLEAN.replace("\n", "\n\n,,\n"),
         "Levels of 001/A1/0 and others, 2026\n# a comment\n" + CLEAN + "# the end",
+        "\n".join('"' + line.replace(",", '","') + '"' for line in CLEAN.splitlines()),
+        CLEAN.replace("\n", ",checked\n"),
         CLEAN.upper(),
         CLEAN.lower(),
         CLEAN.replace("000/T1u", "PSQ0/T1up").replace("0.4,", '"4D-1",'),
@@ -52,6 +54,8 @@ def test_files_as_people_save_them(tmp_path, content):
     [
         (CLEAN.replace("0.331", ""), r"levels.csv, row 3, column '001/A1/0': the value is missing"),
         (CLEAN.replace("0.331", "NaN"), r"row 3, column '001/A1/0': 'NaN'"),
+        (CLEAN.replace("0.391", "#DIV/0!"), r"row 2, column '000/T1u/0'"),
+        (CLEAN.replace("0.391", "#N/A"), r"row 2, column '000/T1u/0'"),
         (CLEAN.replace("0.391", "=1+1"), r"row 2, column '000/T1u/0'"),
         (CLEAN.replace(",0.139", ""), r"row 4, column 'm1'"),
         (CLEAN.replace(".", ","), "decimal commas"),
@@ -79,6 +83,7 @@ def test_resampling_and_the_central_row_are_never_guessed(tmp_path):
 
 
 def test_other_headers_and_none(tmp_path):
+    assert read(tmp_path, "m1,001/A1/0\n1,2\n1,3\n").names == ("m1", "001/A1/0")
     assert read(tmp_path, "cfg,E\nx,1.5\ny,2.5\n", columns={"e": "001/A1/0"})["001/A1/0"].tolist() == [2, 1.5, 2.5]
     assert read(tmp_path, "1.5 9\n2.5 9\n", names=["001/A1/0", ""]).rows.tolist() == [[2], [1.5], [2.5]]
     assert read(tmp_path, "001/A1/0\n1,234\n1,250\n", decimal=",").rows[1, 0] == 1.234

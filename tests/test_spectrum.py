@@ -142,6 +142,7 @@ def test_phase_shifts_invert_levels():
         (lambda: levels(BOX, RHO, Z, "T1u"), "A1, A2, B1, B2, E"),
         (lambda: levels(Box(6, 1, identical=True), RHO, Z, "A1"), "identical"),
         (lambda: levels(BOX, Amplitude({0: lambda e, q2: jnp.sqrt(q2)}), Z, "A1"), "NaN at e = 1.5"),
+        (lambda: levels(BOX, Amplitude({0: lambda e, q2: np.sqrt(e)}), Z, "A1"), "not a JAX function"),
         (lambda: levels(BOX, Amplitude({0: lambda e, q2: 1j * e}), Z, "A1"), "complex"),
         (lambda: jax.jit(lambda box: levels(box, RHO, Z, "A1"))(BOX), "size="),
         (lambda: jaxff.phase_shift(BOX, 4.5, Z, "A1", 1), "1.5 to 4"),

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxff._checks import numbers
 from jaxff._finite_volume.box import Box
@@ -55,19 +56,26 @@ class OnShell:
         """
         return self._dressed(breit(s_f, s_i, Q2), check_sheets(sheets))
 
-    def _amputated(self, kinematics: Pair, sheets: tuple[int, int]) -> jax.Array:
-        """A + Σ f·𝒢, without barrier factors."""
+    def _terms(self, kinematics: Pair, sheets: tuple[int, int]) -> tuple[jax.Array, jax.Array]:
+        """A and Σ f·𝒢, without barrier factors."""
         lmax, current = self.amplitude.lmax, self.current
-        total = triangle_term(self.box, current, kinematics, lmax, sheets)
+        loop = triangle_term(self.box, current, kinematics, lmax, sheets)
         if not isinstance(self.smooth, Smooth):
-            return total + evaluated(self.smooth, kinematics, current.rank, lmax, "smooth")
-        for name, c in invariants(self.smooth, self.box, self.amplitude, current, *kinematics[2:]).items():
-            total += c * tensor(name, kinematics, lmax, current.traceless)
-        return total
+            return evaluated(self.smooth, kinematics, current.rank, lmax, "smooth"), loop
+        terms = invariants(self.smooth, self.box, self.amplitude, current, *kinematics[2:]).items()
+        return sum(
+            (c * tensor(name, kinematics, lmax, current.traceless) for name, c in terms), jnp.zeros_like(loop)
+        ), loop
+
+    def _amputated(self, kinematics: Pair, sheets: tuple[int, int]) -> jax.Array:
+        return jnp.add(*self._terms(kinematics, sheets))
 
     def _dressed(self, kinematics: Pair, sheets: tuple[int, int]) -> jax.Array:
         f, i = (legs(self.box, self.amplitude, jnp.sqrt(s), n) for s, n in zip(kinematics[2:4], sheets, strict=True))
-        return sandwich(f, self._amputated(kinematics, sheets), i, self.current.rank)
+        (smooth, loop), rank = self._terms(kinematics, sheets), self.current.rank
+        # A Smooth holds the M of an S wave that does not interact.
+        own = (np.arange(len(f)) == 0) * (isinstance(self.smooth, Smooth) and 0 not in self.amplitude.waves)
+        return sandwich(f + own, smooth, i + own, rank) + sandwich(f, loop, i, rank)
 
 
 def breit(s_f: Any, s_i: Any, Q2: Any) -> Pair:

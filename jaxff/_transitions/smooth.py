@@ -79,6 +79,7 @@ def _longitudinal(box: Box, amplitude: Amplitude, particle: int, s_f: Any, s_i: 
     """The part of A that makes q·W_df = f(Q²) [M(s_f) − M(s_i)], and its like for P waves, at f = 1.
 
     q·𝒢 is a difference of bubbles, whose threshold singularities are those of M⁻¹. What is left is smooth.
+    If the S wave does not interact, the mixing terms hold its M⁻¹, which diverges: they are given times M instead.
     """
     m_struck, m_other = masses(box, particle)
 
@@ -91,14 +92,14 @@ def _longitudinal(box: Box, amplitude: Amplitude, particle: int, s_f: Any, s_i: 
 
     def mixing(s: Any) -> jax.Array:
         share = (s + m_other**2 - m_struck**2) / (2 * s)
-        return (np.sqrt(3) if particle == 2 else -np.sqrt(3)) * (share * inverse(0, s) - bubble(s)[1])
+        value = share * inverse(0, s) - bubble(s)[1] if 0 in amplitude.waves else share
+        return (np.sqrt(3) if particle == 2 else -np.sqrt(3)) * value
 
     terms = {}
     if 0 in amplitude.waves:
         terms["SS:P"] = -_divided(lambda s: inverse(0, s) - bubble(s)[0], s_f, s_i)
     if 1 in amplitude.waves:
         terms["PP:ee*P"] = _divided(lambda s: inverse(1, s) + 3 * bubble(s)[2], s_f, s_i)
-    if len(terms) == 2:
         terms |= {"PS:f": mixing(s_i), "SP:i": mixing(s_f)}
     return terms
 

@@ -121,6 +121,9 @@ class ElementModel:
         total = between(inner, fixed["loop"])
         if isinstance(ansatz, Smooth):
             terms = invariants(ansatz, box, amplitude, current_for(self.ensemble, fixed["columns"]), *pairs[2:])
+            if 0 not in amplitude.waves:  # a Smooth holds the M of an S wave that does not interact
+                s_wave = [np.arange(self.size) < row.channel.waves.count(0) for row, _ in self.states]
+                inner = [jnp.where(s[None], b, a) for s, a, b in zip(s_wave, inner, outer, strict=True)]
             for n, name in enumerate(self.structures):
                 total += jnp.broadcast_to(terms[name], pairs.Q2.shape)[self.transition] * between(
                     inner, fixed["structures"][:, n]

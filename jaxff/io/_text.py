@@ -17,7 +17,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMMENT = re.compile(r'\s*"?(#+|%|//)\s*')
+# A cell such as #DIV/0! or #N/A starts no comment.
+_COMMENT = re.compile(r'\s*"?(?!#[\w/]+[!?]|#N/?[AVD]\b|#+[,;\t]\s*[-+.0-9])(#+|%|//|```)\s*')
+_BOX = ("l", "m1", "m2")
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([ed][+-]?[0-9]+)?", re.IGNORECASE)
 
 
@@ -113,6 +115,12 @@ def read_table(
         )
 
     chosen = [k for k, name in enumerate(header) if name and wanted(name)]
+    # A column of remarks, with no number in it and no name that we know, is no data.
+    chosen = [
+        k
+        for k in chosen
+        if is_name(header[k]) or header[k].lower() in _BOX or any(_NUMBER.fullmatch(cells[k]) for _, cells in rows)
+    ]
     if twice := [header[k] for k in chosen if header.count(header[k]) > 1]:
         raise ValueError(f"{path}: column {twice[0]!r} appears twice: keep one")
     cells_by_place = [(row, header[k], cells[k]) for row, cells in rows for k in chosen]

@@ -25,9 +25,8 @@ from jaxff.loops._bubble import (
     inverse_moments,
     kernels,
     log_moments,
-    with_complements,
 )
-from jaxff.loops._singular import FUSED_RANK, quick_singular, singular_coefficients
+from jaxff.loops._singular import quick_singular, singular_coefficients
 from jaxff.loops._sums import summed
 
 _LOOP = 1 / (16 * np.pi**2)
@@ -59,7 +58,7 @@ def is_easy(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any) -> Any:
 
 def easy(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any, rank: int) -> jax.Array:
     """The tensor coefficients (structures, points) where `is_easy` holds, on short Gauss rules."""
-    x, weights = (values[:, None] for values in gauss(18 + rank // 4 * 4, 0.0, 1.0))
+    x, weights = (values[:, None] for values in gauss(22 + rank // 4 * 4, 0.0, 1.0))
 
     def smooth(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any) -> list[list[Any]]:
         a, w2, m1_2, m2_2 = Triangle(s_f, s_i, Q2, m1**2, m2**2).at(jnp.asarray(x))
@@ -69,11 +68,12 @@ def easy(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any, rank: int) -> j
         return kernels(a, w2, m2_2, moments, rank, log_ratio + 2 * jnp.log(m2 / mu)[None])
 
     arguments = s_f, s_i, Q2, m1, m2, mu
-    if rank > FUSED_RANK:
-        total = integrate(x, weights, smooth(*arguments))
-    else:
-        total = summed(lambda *arguments: [weights * term for term in integrands(x, smooth(*arguments))])(*arguments)
-        total = with_complements(total, rank)
+    total = summed(
+        lambda *y: [weights * term for term in integrands(x, smooth(*y))],
+        lambda *y: integrate(x, weights, smooth(*y)),
+        arguments,
+        rank,
+    )
     return _LOOP * total + quick_singular(_with_roots, arguments[:5], rank, half_gauss(17 + rank // 2))
 
 

@@ -24,11 +24,9 @@ from jaxff.loops._bubble import (
     inverse,
     inverse_moments,
     kernels,
-    with_complements,
 )
 from jaxff.loops._sums import summed
 
-FUSED_RANK = 4  # above it, one loop over all coefficients takes too long to compile
 _SERIES = 1e-3  # below this |tanh² u|, series in u² keep values and derivatives right through A = 0
 
 
@@ -120,8 +118,6 @@ def quick_singular(
     build: Callable[..., tuple[Triangle, jax.Array, jax.Array]], arguments: Sequence[Any], rank: int, rule: Rule
 ) -> jax.Array:
     """`singular_coefficients` of build(*arguments) = (loop, r_f, r_i), where `build` acts point by point."""
-    if rank > FUSED_RANK:
-        return singular_coefficients(*build(*arguments), rank, rule)
 
     def terms(*arguments: Any) -> list[jax.Array]:
         loop, r_f, r_i = build(*arguments)
@@ -130,4 +126,4 @@ def quick_singular(
         up, down = (integrands(x, _kernels(loop, x, rank, weight)) for x in (even + odd, even - odd))
         return [a + b for a, b in zip(up, down, strict=True)]
 
-    return with_complements(summed(terms)(*arguments), rank)
+    return summed(terms, lambda *x: singular_coefficients(*build(*x), rank, rule), arguments, rank)

@@ -1,6 +1,7 @@
-"""Many quadratures on the same nodes, in one pass."""
+"""The quadratures of all tensor coefficients in one pass over the nodes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,37 +11,65 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxff._batching import KEPT
 from jaxff._geometry.kinematics import expand
+from jaxff.loops._bubble import with_complements
+
+_HIGHEST_RANK = 4  # above it, one loop over all coefficients takes too long to compile
 
 
-def summed(integrands: Callable[..., list[jax.Array]]) -> Callable[..., jax.Array]:
-    """A function that sums each of `integrands(*arguments)` over its first axis, and stacks the sums.
+def _moving(tangents: Any) -> list[int]:
+    return [n for n, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
 
-    Each point's integrands may depend only on that point's arguments, and analytically on complex ones. One loop
-    serves them all, about three times as fast as a sum for each. Their derivatives join the same loop, so that
-    reverse mode stores nothing for each node.
+
+def _of_some(function: Callable[..., Any], x: Sequence[Any], chosen: list[int]) -> Callable[..., Any]:
+    """`function` with all but the chosen arguments held at x."""
+    return lambda *y: function(*(y[chosen.index(n)] if n in chosen else value for n, value in enumerate(x)))
+
+
+def summed(
+    integrands: Callable[..., list[jax.Array]], compact: Callable[..., jax.Array], arguments: Sequence[Any], rank: int
+) -> jax.Array:
+    """compact(*arguments), about three times as fast, from `integrands(*arguments)` at each node.
+
+    Each point's result may depend only on that point's arguments. First derivatives join the same loop, so that
+    reverse mode stores nothing for each node. Higher ones are left to `compact`, whose graph stays small.
     """
+    if rank > _HIGHEST_RANK:
+        return compact(*arguments)
 
-    @jax.custom_jvp
-    def sums(*arguments: Any) -> jax.Array:
-        terms = jnp.broadcast_arrays(*integrands(*arguments))
+    def fused(moving: list[int], *x: Any) -> jax.Array:
+        """The value, then its derivative in each of the `moving` arguments."""
+        terms = integrands(*x)
+        for n in moving:
+            terms += jax.jvp(_of_some(integrands, x, [n]), (x[n],), (jnp.ones_like(x[n]),))[1]
         zeros = [jnp.zeros((), term.dtype) for term in terms]
-        return jnp.stack(jax.lax.reduce(terms, zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (0,)))
+        sums = jax.lax.reduce(jnp.broadcast_arrays(*terms), zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
+        return jnp.stack([with_complements(part, rank) for part in jnp.split(jnp.stack(sums), len(moving) + 1)])
 
-    def derivative(arguments: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-        moving = [n for n, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+    def unfused(moving: list[int], *x: Any) -> jax.Array:
+        def along(direction: jax.Array) -> Any:
+            tangents = [step * jnp.ones_like(x[n]) for step, n in zip(direction, moving, strict=True)]
+            return jax.jvp(_of_some(compact, x, moving), [x[n] for n in moving], tangents)
 
-        def extended(*x: Any) -> list[jax.Array]:
-            terms = integrands(*x)
-            for n in moving:
-                terms += jax.jvp(lambda y, n=n: integrands(*x[:n], y, *x[n + 1 :]), (x[n],), (jnp.ones_like(x[n]),))[1]
-            return terms
+        value, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(moving)))
+        return jnp.concatenate([value[None], slopes])
 
-        both = summed(extended)(*arguments)
+    def second_derivative(first: list[int], x: Any, tangents: Any) -> Any:
+        moving = _moving(tangents)
+        return jax.jvp(
+            _of_some(partial(unfused, first), x, moving), [x[n] for n in moving], [tangents[n] for n in moving]
+        )
+
+    def first_derivative(x: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+        moving = _moving(tangents)
+        with_slopes = jax.custom_jvp(lambda *x: fused(moving, *x))
+        with_slopes.defjvp(lambda x, tangents: second_derivative(moving, x, tangents), symbolic_zeros=True)
+        both = with_slopes(*x)
         if jnp.iscomplexobj(both):  # only real arrays can be marked
             both = jax.lax.complex(checkpoint_name(both.real, KEPT), checkpoint_name(both.imag, KEPT))
-        value, *slopes = jnp.split(both, len(moving) + 1)
+        value, *slopes = both
         change = (slope * expand(jnp.asarray(tangents[n]), slope.ndim) for n, slope in zip(moving, slopes, strict=True))
         return value, sum(change, jnp.zeros_like(value))
 
-    sums.defjvp(derivative, symbolic_zeros=True)
-    return sums
+    value = jax.custom_jvp(lambda *x: fused([], *x)[0])
+    value.defjvp(first_derivative, symbolic_zeros=True)
+    return value(*arguments)
