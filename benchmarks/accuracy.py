@@ -1,8 +1,10 @@
 """The error of G at default tol as rank + 2·lmax grows, in the measure that `tol` refers to.
 
 Each figure is the largest difference, over 30 pairs of energies in the default range, from a box with other nodes
-(a tighter tol and a wider range). Takes about ten minutes.
+(a tighter tol and a wider range). Takes about five minutes.
 """
+
+import warnings
 
 import numpy as np
 
@@ -22,6 +24,7 @@ def error(L, d_f, d_i, lmax, rank):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")  # of the rounding that is measured here
     print("| mL, d_f, d_i | " + " | ".join(f"{lmax}, {rank}" for lmax, rank in INDICES) + " |")
     for L, d_f, d_i in FRAMES:
         cells = []

@@ -118,7 +118,7 @@ def read_settings(path: Path, defaults: argparse.Namespace) -> Settings:
             if (
                 len(powers) != 3
                 or not all(type(n) is int and 0 <= n <= 12 for n in powers)
-                or term["name"] in waves.names
+                or term["name"] in ("", *waves.names)
             ):
                 raise ValueError(f"{path} [[smooth]] {term['name']}: give a new name, and three powers from 0 to 12")
 

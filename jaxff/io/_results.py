@@ -78,10 +78,10 @@ def load_result(path: FilePath, *, like: Any = None) -> Result:
             np.array([saved["parameters"][name]["value"] for name in names], float),
             np.array(saved["samples"], float),
         )
-        if samples.shape != (sum(n for _, n in blocks), len(names)):
-            raise ValueError(f"{path} is damaged: its samples have shape {samples.shape}")
+        if samples.shape != (sum(n for _, n in blocks), len(names)) or not np.isfinite(values).all():
+            raise ValueError(f"{path} is damaged: it has the values {values} and samples of shape {samples.shape}")
         labels = tuple(row["label"] for row in saved["data"])
         fixed, chi2, modes = tuple(saved["fixed"]), float(saved["chi2"]), int(saved["svd_modes"])
         return Result(names, values, samples, blocks, fixed, chi2, labels, data, model, errors, modes, unravel)
     except (KeyError, TypeError) as error:
-        raise ValueError(f"{path} is damaged, or is the summary that --json prints: it lacks a valid {error}") from None
+        raise ValueError(f"{path} is damaged, or is only the summary that --json prints ({error!r})") from None

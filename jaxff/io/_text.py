@@ -23,7 +23,8 @@ _BOX = ("l", "m1", "m2")
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([ed][+-]?[0-9]+)?", re.IGNORECASE)
 
 
-def read_text(path: FilePath) -> str:
+def read_text(path: FilePath, *, any_code_page: bool = False) -> str:
+    """A code page cannot be told from the bytes, so it is accepted only where all that matters is ASCII."""
     data = Path(path).read_bytes()
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data[:400].count(0) > len(data[:400]) // 4:  # UTF-16 without its mark
@@ -31,9 +32,9 @@ def read_text(path: FilePath) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise ValueError(f"{path} starts as {encoding} text but is damaged: save it again as UTF-8") from None
-        text = data.decode("cp1252", errors="replace")  # labels and numbers are ASCII in every code page
+        if encoding != "utf-8" or not any_code_page:
+            raise ValueError(f"{path} is not valid {encoding} text: save it again as UTF-8") from None
+        text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise ValueError(f"{path} is not a text file: save the table as CSV")
     return re.sub("[\ufeff\u200b\x1a]", "", text).replace("\r\n", "\n").replace("\r", "\n")
@@ -77,7 +78,7 @@ def read_table(
     decimal: str | None,
 ) -> Table:
     """The `wanted` columns. The header is the line with names that `is_name` knows, unless `names` stands in for it."""
-    lines = read_text(path).split("\n")
+    lines = read_text(path, any_code_page=True).split("\n")
     if names is not None:
         start, header = -1, list(names)
         body = [line.strip() for line in lines if line.strip() and not _COMMENT.match(line)]
