@@ -79,6 +79,14 @@ def momentum(name: str, value: Any) -> Momentum:
     return int(array[0]), int(array[1]), int(array[2])
 
 
+def four_vectors(p_f: Any, p_i: Any) -> tuple[jax.Array, jax.Array]:
+    """One pair of total four-momenta."""
+    p_f, p_i = jnp.asarray(numbers("p_f", p_f)), jnp.asarray(numbers("p_i", p_i))
+    if p_f.shape != (4,) or p_i.shape != (4,):
+        raise ValueError(f"p_f and p_i have shapes {p_f.shape} and {p_i.shape}: give one four-vector each, and vmap")
+    return p_f, p_i
+
+
 def broadcast_shape(**arrays: Any) -> tuple[int, ...]:
     try:
         return np.broadcast_shapes(*(np.shape(array) for array in arrays.values()))
@@ -98,6 +106,11 @@ def room_for(what: str, entries: int) -> None:
             f"{what} would take {16 * entries / 2**30:.3g} GiB, past the limit of a third of this machine's memory "
             f"({memory / 3 / 2**30:.3g} GiB): ask for fewer energies at a time, or a lower rank or lmax"
         )
+
+
+def known_version(path: Any, version: Any, newest: int) -> None:
+    if version > newest:
+        raise ValueError(f"{path} has format version {version}: upgrade jaxff to read it")
 
 
 def extra(module: str, name: str) -> ModuleType:

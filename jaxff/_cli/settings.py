@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxff._checks import known_version
 from jaxff._cli.data import KEYS, ensemble_from
 from jaxff._cli.waves import Waves, assignments, number
 from jaxff._transitions.currents import Current, ScalarCurrent, TensorCurrent, VectorCurrent
@@ -99,8 +100,7 @@ def read_settings(path: Path, defaults: argparse.Namespace) -> Settings:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
     keys = ("format_version", "waves", "ensemble", "current", "smooth", "priors", "fixed", "svd_cut", "output")
     top = _table(str(path), document, keys, ("waves", "ensemble"))
-    if top.get("format_version", 1) > FORMAT_VERSION:
-        raise ValueError(f"{path} has format version {top['format_version']}: upgrade jaxff to read it")
+    known_version(path, top.get("format_version", 1), FORMAT_VERSION)
     waves = Waves(f"{l}={text}" for l, text in top["waves"].items())
 
     current, smooth = None, None

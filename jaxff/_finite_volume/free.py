@@ -8,7 +8,7 @@ import numpy as np
 from jaxff._checks import Momentum
 from jaxff._finite_volume.box import Design
 from jaxff._finite_volume.lattice import ball, free_energy
-from jaxff._geometry.kinematics import momentum_squared
+from jaxff._geometry.kinematics import furthest, momentum_squared
 
 
 @lru_cache(maxsize=128)
@@ -16,7 +16,7 @@ def free_momenta(design: Design, d: Momentum) -> np.ndarray:
     """The integer momenta n of particle 2 whose free level can lie below e_max, within the headroom of the box."""
     m1, m2, e = design.corners()
     length, q = math.hypot(*d), np.sqrt(np.maximum(momentum_squared(e, m1, m2), 0))
-    points = ball(float(np.max((np.hypot(e, length) * q + length * np.hypot(q, m2)) / e)) + 1)
+    points = ball(furthest(q, m2, e, length) + 1)
     (_, m1, m2, _), (L, _, _, e_max) = design.limits()
     unit = 2 * np.pi / L
     energy = unit * free_energy(np.sum(points**2, axis=1), points @ d, np.dot(d, d), m1 / unit, m2 / unit)

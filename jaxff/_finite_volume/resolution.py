@@ -13,7 +13,7 @@ from scipy.special import i0e
 from jaxff._batching import bucket
 from jaxff._checks import Momentum
 from jaxff._finite_volume.box import Design
-from jaxff._geometry.kinematics import momentum_squared
+from jaxff._geometry.kinematics import furthest, momentum_squared
 from jaxff._geometry.quadrature import Rule, convergence_rate, gauss, gauss_for_weight
 
 MAX_DIGITS = 48.0  # beyond this, rounding errors outweigh what a wider window gains
@@ -95,7 +95,7 @@ def resolve(design: Design, frames: tuple[Momentum, ...], rank: int, harmonics: 
     p = np.repeat([math.hypot(*d) for d in frames], len(e) // len(frames))
     time, a = np.hypot(e, p), e**2 + m2**2 - m1**2
     q = np.sqrt(np.maximum(momentum_squared(e, m1, m2), 0.0))
-    inner = float(np.max((time * q + p * np.hypot(q, m2)) / e)) + 0.5
+    inner = furthest(q, m2, e, p) + 0.5
 
     # Far nodes outweigh the result by powers of the cutoff, and the rules must be that much better.
     light = float(min(m1.min(), m2.min()))

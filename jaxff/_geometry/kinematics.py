@@ -14,6 +14,11 @@ def momentum_squared(e: Any, m1: Any, m2: Any) -> Any:
     return (e - (m1 + m2)) * (e + (m1 + m2)) * (e - (m1 - m2)) * (e + (m1 - m2)) / (4 * e * e)
 
 
+def furthest(k: np.ndarray, mass: np.ndarray, e: np.ndarray, p: Any) -> float:
+    """The largest box-frame momentum of a particle with c.m. momentum k, over tables of E* and total momentum p."""
+    return float(np.max((np.hypot(e, p) * k + p * np.hypot(k, mass)) / e))
+
+
 def upper_root(x: Any) -> jax.Array:
     """The square root with Im ≥ 0: √(x + iε) for real x, and the physical sheet for complex x."""
     if jnp.iscomplexobj(x):

@@ -39,8 +39,7 @@ class Amplitude:
 
     def _kinematics(self, box: Box, e: Any, l: int, sheet: int = 1) -> tuple[Any, jax.Array, jax.Array, Any]:
         _, leaves = unpack(box)
-        if l not in self._waves:
-            raise ValueError(f"l = {l!r} is not a wave of this amplitude: choose from {list(self._waves)}")
+        require_wave(self, l)
         e = jnp.asarray(numbers("e", e, allow_complex=True))
         q2 = momentum_squared(e, leaves.m1, leaves.m2)
         q = upper_root(q2) * (3 - 2 * integer("sheet", sheet, 1, 2))
@@ -73,6 +72,11 @@ class Amplitude:
 
     def __repr__(self) -> str:
         return f"Amplitude({self._waves})"
+
+
+def require_wave(amplitude: Amplitude, l: int) -> None:
+    if l not in amplitude.waves:
+        raise ValueError(f"l = {l!r} is not a wave of this amplitude: choose from {list(amplitude.waves)}")
 
 
 def phase(sine: Any, cosine: Any) -> jax.Array:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxff._checks import numbers, poison, refuse
+from jaxff._checks import four_vectors, numbers, poison, refuse
 from jaxff._finite_volume.box import Box, unpack
 from jaxff._geometry.harmonics import solid
 from jaxff._geometry.kinematics import boost, dot, momentum_squared, on_shell, reflect
@@ -29,9 +29,7 @@ def full_amplitude(
     is off shell. W is not finite where that leg goes on shell.
     """
     unpack(box)
-    p_f, p_i = (jnp.asarray(numbers(name, p)) for name, p in (("p_f", p_f), ("p_i", p_i)))
-    if p_f.shape != (4,) or p_i.shape != (4,):
-        raise ValueError(f"p_f and p_i have shapes {p_f.shape} and {p_i.shape}: give one four-vector each, and vmap")
+    p_f, p_i = four_vectors(p_f, p_i)
     kinematics, lmax, guard = pair(p_f, p_i), amplitude.lmax, 1.0
     directions = []
     for side, s, direction in (("f", kinematics.s_f, direction_f), ("i", kinematics.s_i, direction_i)):

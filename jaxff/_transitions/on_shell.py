@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._checks import numbers
+from jaxff._checks import four_vectors, numbers
 from jaxff._finite_volume.box import Box
 from jaxff._functions import as_pytree
 from jaxff._geometry.kinematics import four_vector
@@ -41,12 +41,7 @@ class OnShell:
 
     def __call__(self, p_f: Any, p_i: Any) -> jax.Array:
         """W_df at one pair of four-vectors; shape (4,)*rank + (n, n)."""
-        p_f, p_i = jnp.asarray(numbers("p_f", p_f)), jnp.asarray(numbers("p_i", p_i))
-        if p_f.shape != (4,) or p_i.shape != (4,):
-            raise ValueError(
-                f"p_f and p_i have shapes {p_f.shape} and {p_i.shape}: give one four-vector each, and vmap"
-            )
-        return self._dressed(pair(p_f, p_i), (1, 1))
+        return self._dressed(pair(*four_vectors(p_f, p_i)), (1, 1))
 
     def continued(self, s_f: Any, s_i: Any, Q2: Any, *, sheets: tuple[int, int] = (1, 1)) -> jax.Array:
         """W_df at one complex s_f and s_i, each on sheet 1 or 2, and real Q²; shape (4,)*rank + (n, n).

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._batching import elementwise
-from jaxff._checks import integer, momentum, numbers, poison, positive, refuse, room_for
+from jaxff._checks import four_vectors, integer, momentum, numbers, poison, positive, refuse, room_for
 from jaxff._finite_volume.box import Box, Leaves, energies, unpack
 from jaxff._finite_volume.components import Form, components
 from jaxff._finite_volume.g import indices
@@ -118,9 +118,8 @@ def m_tensor(p_f: Any, p_i: Any, m1: Any, m2: Any, l_f: int, l_i: int, *, rank: 
 
     For one pair of four-vectors; the shape is (4,)*rank + (2ℓf + 1, 2ℓi + 1) + (4,)*N, with all indices upper.
     """
-    p_f, p_i, m1, m2 = numbers("p_f", p_f), numbers("p_i", p_i), positive("m1", m1), positive("m2", m2)
-    if p_f.shape != (4,) or p_i.shape != (4,):
-        raise ValueError(f"p_f and p_i have shapes {p_f.shape} and {p_i.shape}: give one four-vector each, and vmap")
+    p_f, p_i = four_vectors(p_f, p_i)
+    m1, m2 = positive("m1", m1), positive("m2", m2)
     lmax, rank = indices(max(integer("l_f", l_f, 0, 5), integer("l_i", l_i, 0, 5)), rank)
     total = rank + l_f + l_i
     room_for("M", 4 ** (rank + total) * (lmax + 1) ** 4)

@@ -18,7 +18,7 @@ from jaxff._finite_volume.leg import leg
 from jaxff._finite_volume.z import MAX_ORDER, threshold_term
 from jaxff._finite_volume.zeta import MAX_WAVE
 from jaxff._geometry.harmonics import to_real
-from jaxff._geometry.kinematics import momentum_squared, upper_root
+from jaxff._geometry.kinematics import furthest, momentum_squared, upper_root
 from jaxff._geometry.quadrature import half_gauss
 
 _LARGEST_EXPONENT = 12.0
@@ -64,7 +64,7 @@ def xi(x2: Any, alpha: Any, *, n: int = 1, cutoff: str = "power") -> jax.Array:
 def _lattice(design: Design, d: Momentum, jmax: int, reach: float) -> Rings:
     m1, m2, e = design.corners()
     k, length = np.sqrt(np.maximum(momentum_squared(e, m1, m2), 0) + reach), math.hypot(*d)
-    points = ball(float(np.max((np.hypot(e, length) * k + length * np.hypot(k, m2)) / e)))
+    points = ball(furthest(k, m2, e, length))
     return on_device(rings(points, np.ones(len(points)), d, jmax))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxff._checks import integer, numbers, poison, traced
 from jaxff._finite_volume.box import Box, unpack
 from jaxff._geometry.kinematics import momentum_squared, upper_root
-from jaxff._spectrum.amplitude import Amplitude
+from jaxff._spectrum.amplitude import Amplitude, require_wave
 from jaxff._transitions.currents import ScalarCurrent, VectorCurrent, struck
 from jaxff._transitions.loop_terms import masses
 from jaxff._transitions.on_shell import OnShell, breit
@@ -57,8 +57,7 @@ def _slope_in_s(box: Box, amplitude: Amplitude, l: int, q: jax.Array) -> jax.Arr
 
 def _newton(box: Box, amplitude: Amplitude, l: int, q: jax.Array) -> jax.Array:
     """The momentum of the pole that Newton's method reaches from q, or NaN."""
-    if l not in amplitude.waves:
-        raise ValueError(f"l = {l!r} is not a wave of this amplitude: choose from {list(amplitude.waves)}")
+    require_wave(amplitude, l)
     light = jnp.minimum(box.m1, box.m2)
 
     def advance(_: Any, q: jax.Array) -> jax.Array:

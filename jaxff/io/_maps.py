@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxff._checks import known_version
 from jaxff._finite_volume.box import Box
 from jaxff._version import __version__
 from jaxff.io._atomic import FilePath, replacing
@@ -57,8 +58,7 @@ def load_map(path: FilePath) -> Map:
     if str(fields.get("format")) != "jaxff map":
         raise ValueError(f"{path} is not a map written by jaxff")
     try:
-        if fields["format_version"] > FORMAT_VERSION:
-            raise ValueError(f"{path} has format version {fields['format_version']}: upgrade jaxff to read it")
+        known_version(path, fields["format_version"], FORMAT_VERSION)
         box = Box(**{name: fields[name].item() for name in _BOX})
         frames = [tuple(fields[name].tolist()) for name in ("d_f", "d_i")]
         return Map(box, fields["e_f"], fields["e_i"], frames[0], frames[1], fields["G"], bool(fields["barrier"]))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxff._checks import known_version
 from jaxff._version import __version__
 from jaxff.fitting import Result
 from jaxff.fitting._result import flatten
@@ -64,8 +65,7 @@ def load_result(path: FilePath, *, like: Any = None) -> Result:
         raise ValueError(f"{path} is not a fit result written by jaxff")
     unravel = None
     try:
-        if saved["format_version"] > FORMAT_VERSION:
-            raise ValueError(f"{path} has format version {saved['format_version']}: upgrade jaxff to read it")
+        known_version(path, saved["format_version"], FORMAT_VERSION)
         names, blocks = tuple(saved["names"]), tuple((str(kind), int(n)) for kind, n in saved["blocks"])
         if like is not None:
             expected, _, unravel = flatten(like)

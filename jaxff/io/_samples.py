@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxff._checks import known_version
 from jaxff._labels import looks_like_label
 from jaxff.fitting import Samples
 from jaxff.io._atomic import FilePath, replacing
@@ -82,8 +83,7 @@ def read_samples(
         table, notes = read_table(path, wanted if columns else looks_like_label, names, wanted, decimal)
         stated = {key: match[1] for key, pattern in _STATEMENTS.items() if (match := re.search(pattern, notes.lower()))}
 
-    if int(stated.get("format_version", 1)) > FORMAT_VERSION:
-        raise ValueError(f"{path} has format version {stated['format_version']}: upgrade jaxff to read it")
+    known_version(path, int(stated.get("format_version", 1)), FORMAT_VERSION)
     if stated.get("first_row") not in (None, "central", "sample"):
         raise ValueError(f"{path} states first row: {stated['first_row']}; write 'central' or 'sample'")
     central = _agreed(
