@@ -42,7 +42,7 @@ def summed(
         for n in moving:
             terms += jax.jvp(_of_some(integrands, x, [n]), (x[n],), (jnp.ones_like(x[n]),))[1]
         zeros = [jnp.zeros((), term.dtype) for term in terms]
-        sums = jax.lax.reduce(jnp.broadcast_arrays(*terms), zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
+        sums = jax.lax.reduce(list(jnp.broadcast_arrays(*terms)), zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
         return jnp.stack([with_complements(part, rank) for part in jnp.split(jnp.stack(sums), len(moving) + 1)])
 
     def unfused(moving: list[int], *x: Any) -> jax.Array:
