@@ -9,24 +9,33 @@ from types import ModuleType
 import jax
 
 from jaxff import decomposition, fitting, groups, io, loops
+from jaxff._amplitudes.amplitude import Amplitude
+from jaxff._amplitudes.blocks import Block
+from jaxff._amplitudes.channels import Channel, Wave
+from jaxff._amplitudes.currents import Current, ScalarCurrent, TensorCurrent, VectorCurrent
+from jaxff._amplitudes.full import full_amplitude
+from jaxff._amplitudes.models import BreitWigner, EffectiveRange, KMatrix, PoleSum
+from jaxff._amplitudes.on_shell import OnShell
+from jaxff._amplitudes.particle_form_factors import Dipole, Monopole, ZExpansion
+from jaxff._amplitudes.smooth import Polynomial, Smooth
 from jaxff._finite_volume.box import Box
 from jaxff._finite_volume.f import f_function
 from jaxff._finite_volume.g import g_function, g_grid
 from jaxff._finite_volume.z import z_function
 from jaxff._finite_volume.zeta import luscher_zeta
-from jaxff._spectrum.amplitude import Amplitude
-from jaxff._spectrum.levels import free_levels, levels
-from jaxff._spectrum.models import BreitWigner, EffectiveRange, KMatrix
+from jaxff._spectrum.free_levels import free_levels
+from jaxff._spectrum.levels import levels
 from jaxff._spectrum.phases import box_matrix, phase_shift, pseudo_phase
-from jaxff._spectrum.residues import lellouch_luscher, residue, residue_factor, transition_element
-from jaxff._spectrum.state import State
+from jaxff._spectrum.residues import (
+    lellouch_luscher,
+    lellouch_luscher_vector,
+    residue,
+    residue_factor,
+    transition_element,
+)
+from jaxff._spectrum.state import Like, State
 from jaxff._spread import spread
-from jaxff._transitions.currents import Current, ScalarCurrent, TensorCurrent, VectorCurrent
 from jaxff._transitions.elements import extract, fixed_combination, matrix_element, w_l_df
-from jaxff._transitions.form_factors import Dipole, Monopole, ZExpansion
-from jaxff._transitions.full import full_amplitude
-from jaxff._transitions.on_shell import OnShell
-from jaxff._transitions.smooth import Polynomial, Smooth
 from jaxff._version import __version__
 from jaxff.loops import triangle
 
@@ -34,20 +43,25 @@ jax.config.update("jax_enable_x64", True)
 
 __all__ = [
     "Amplitude",
+    "Block",
     "Box",
     "BreitWigner",
+    "Channel",
     "Current",
     "Dipole",
     "EffectiveRange",
     "KMatrix",
+    "Like",
     "Monopole",
     "OnShell",
+    "PoleSum",
     "Polynomial",
     "ScalarCurrent",
     "Smooth",
     "State",
     "TensorCurrent",
     "VectorCurrent",
+    "Wave",
     "ZExpansion",
     "__version__",
     "box_matrix",
@@ -63,6 +77,7 @@ __all__ = [
     "groups",
     "io",
     "lellouch_luscher",
+    "lellouch_luscher_vector",
     "levels",
     "loops",
     "luscher_zeta",

@@ -58,7 +58,7 @@ def _anywhere_batched(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Ar
 def on_device(tree: Tree) -> Tree:
     """Turn NumPy tables into JAX arrays that are safe to cache, also while a trace is under way."""
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(jnp.asarray, tree)
+        return jax.device_put(tree)
 
 
 def bucket(size: float) -> int:
@@ -66,3 +66,8 @@ def bucket(size: float) -> int:
     size = max(1, math.ceil(size))
     step = 2 ** max(0, size.bit_length() - 3)
     return -(-size // step) * step
+
+
+def capacity(size: int, least: int) -> int:
+    """`least` times the first power of two that holds `size`: coarser than `bucket`, for room that costs little."""
+    return least * 2 ** max(0, math.ceil(math.log2(max(size, 1) / least)))

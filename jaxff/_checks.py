@@ -2,13 +2,15 @@
 
 import importlib
 import operator
-import os
+from numbers import Real
 from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxff._memory import memory
 
 Momentum = tuple[int, int, int]
 MAX_MOMENTUM = 20
@@ -23,12 +25,17 @@ def traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def pinned(value: object) -> bool:
+    """Whether this is an array that the user has put on one device, where results must then follow."""
+    return isinstance(value, jax.Array) and not traced(value) and value.committed and len(value.devices()) == 1
+
+
 def numbers(name: str, value: Any, *, allow_complex: bool = False) -> Any:
-    """Promote to 64 bits: a NumPy array of finite values if concrete, a JAX array if traced."""
+    """Promote to 64 bits: a JAX array if traced or `pinned`, else a NumPy array. Concrete values must be finite."""
     require_x64()
     is_traced = isinstance(value, jax.core.Tracer) or (isinstance(value, list | tuple) and traced(value))
     try:
-        array: Any = jnp.asarray(value) if is_traced else np.asarray(value)
+        array: Any = jnp.asarray(value) if is_traced or pinned(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} = {value!r} is not an array of numbers") from error
     if array.dtype.kind not in ("iufc" if allow_complex else "iuf"):
@@ -61,6 +68,20 @@ def integer(name: str, value: Any, low: int, high: int) -> int:
     if isinstance(value, bool) or not low <= number <= high:
         raise ValueError(f"{name} = {value!r}: give a plain integer from {low} to {high} (static under jit)")
     return number
+
+
+def half_integer(name: str, value: float, high: float) -> float:
+    """A spin: an int if it is whole."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_number and 0 <= value <= high and 2 * value % 1 == 0):
+        raise ValueError(f"{name} = {value!r}: give one of 0, 0.5, 1, … up to {high:g}")
+    return float(value) if value % 1 else int(value)
+
+
+def sign(name: str, value: int) -> int:
+    if not isinstance(value, Real) or isinstance(value, bool) or value not in (1, -1):
+        raise ValueError(f"{name} = {value!r}: give 1 or -1")
+    return int(value)
 
 
 def momentum(name: str, value: Any) -> Momentum:
@@ -96,15 +117,12 @@ def broadcast_shape(**arrays: Any) -> tuple[int, ...]:
 
 
 def room_for(what: str, entries: int) -> None:
-    """Refuse a complex result that would take more than a third of the machine's memory."""
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        memory = 16 * 2**30
-    if 16 * entries > memory / 3:
+    """Refuse a complex result that would take more than a third of the memory."""
+    limit = memory() / 3
+    if 16 * entries > limit:
         raise ValueError(
-            f"{what} would take {16 * entries / 2**30:.3g} GiB, past the limit of a third of this machine's memory "
-            f"({memory / 3 / 2**30:.3g} GiB): ask for fewer energies at a time, or a lower rank or lmax"
+            f"{what} would take {16 * entries / 2**30:.3g} GiB, past the limit of a third of the memory at hand "
+            f"({limit / 2**30:.3g} GiB): ask for fewer energies at a time, or a lower rank or lmax"
         )
 
 

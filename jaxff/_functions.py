@@ -1,11 +1,18 @@
 """Users' functions as arguments of compiled code."""
 
-from collections.abc import Callable
+import hashlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from jaxff._checks import traced
+from jaxff._types import Array, Number
+
+Function = Callable[..., Number]
 
 
 @jax.tree_util.register_dataclass
@@ -13,54 +20,74 @@ import jax.numpy as jnp
 class Plain:
     """A function with no parameters of its own, as a pytree without leaves."""
 
-    function: Callable[..., Any] = field(metadata={"static": True})
+    function: Function = field(metadata={"static": True})
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Number) -> Number:
         return self.function(*arguments)
 
 
 @dataclass(frozen=True)
 class _Program:
-    function: int  # its id; `jaxpr` holds on to the function itself, so that the id is not used again
-    text: str
-    jaxpr: Any = field(compare=False)
+    fingerprint: str
+    jaxpr: Jaxpr = field(compare=False)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Snapshot:
-    """What a function of real scalars computes now, with the arrays that it closes over as leaves."""
+    """What a function computes now, for arguments of one shape and type. The arrays that it closes over are leaves."""
 
-    constants: list[Any]
+    function: Function
+    constants: list[Array]
     program: _Program = field(metadata={"static": True})
 
-    def __call__(self, *arguments: Any) -> jax.Array:
-        return jnp.vectorize(lambda *x: jax.core.eval_jaxpr(self.program.jaxpr[0], self.constants, *x)[0])(
-            *jnp.broadcast_arrays(*arguments)
-        )
+    def __call__(self, *arguments: Number) -> jax.Array:
+        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(self.function), *arguments)[0]
 
 
-def as_pytree(name: str, function: Any) -> Any:
+def as_pytree(name: str, function: Function) -> Function:
     """A callable pytree as it is; any other callable wrapped so that it can sit inside one."""
     if not callable(function):
         raise ValueError(f"{name} = {function!r} is not a function")
-    return (
-        Plain(function)
-        if jax.tree_util.treedef_is_leaf(jax.tree.structure(function)) and jax.tree.leaves(function)
-        else function
-    )
+    is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function)) and jax.tree.leaves(function)
+    return Plain(function) if is_leaf else function
 
 
-def snapshot(name: str, function: Any, arguments: int) -> Any:
-    """Trace a plain function afresh. Keyed on the function alone, compiled code would miss a changed global."""
-    if not isinstance(function, Plain):
-        return function
+def original(function: Function) -> Function:
+    """The user's own object, with whatever methods it has."""
+    while isinstance(function, Plain | Snapshot):
+        function = function.function
+    return function
+
+
+def _embedded_arrays(jaxpr: Jaxpr) -> Iterator[Array]:
+    """The arrays that are part of a program, and that its text does not show."""
+    operands = [*jaxpr.outvars, *(operand for equation in jaxpr.eqns for operand in equation.invars)]
+    yield from (operand.val for operand in operands if isinstance(operand, Literal) and np.ndim(operand.val))
+    for equation in jaxpr.eqns:
+        for parameter in equation.params.values():
+            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
+                if isinstance(inner, ClosedJaxpr | Jaxpr):
+                    yield from getattr(inner, "consts", ())
+                    yield from _embedded_arrays(getattr(inner, "jaxpr", inner))
+
+
+def snapshot(name: str, function: Function, *examples: np.ndarray) -> Snapshot:
+    """Trace a function afresh. Keyed on the function alone, compiled code would miss a changed global."""
+
+    def trace() -> ClosedJaxpr:
+        return jax.make_jaxpr(lambda f, *x: jnp.asarray(f(*x)) * np.float64(1))(function, *examples)
+
     try:
-        closed = jax.make_jaxpr(lambda *x: jnp.asarray(function(*x)) * jnp.float64(1))(*[jnp.float64(1)] * arguments)
+        closed = trace()
+        if any(True for _ in _embedded_arrays(closed.jaxpr)):
+            with jax.disable_jit():  # an inner jit would hand back its own, older trace
+                closed = trace()
     except jax.errors.JAXTypeError as error:
         raise ValueError(
             f"{name} is not a JAX function: use jax.numpy for numpy and math, and jnp.where for if"
         ) from error
-    if closed.out_avals[0].shape:
-        raise ValueError(f"{name} returns shape {closed.out_avals[0].shape} for scalars: return one number for each")
-    return Snapshot(list(closed.consts), _Program(id(function.function), str(closed.jaxpr), (closed.jaxpr, function)))
+    digest = hashlib.sha256(str(closed.jaxpr).encode())
+    for array in _embedded_arrays(closed.jaxpr):
+        digest.update(repr(id(array)).encode() if traced(array) else np.asarray(array).tobytes())
+    return Snapshot(function, list(closed.consts), _Program(digest.hexdigest(), closed.jaxpr))

@@ -4,7 +4,7 @@ import re
 from typing import Any, NamedTuple
 
 from jaxff._checks import Momentum, momentum
-from jaxff._geometry.cubic import irrep_name
+from jaxff._geometry.cubic import irrep_name, is_fermionic
 
 
 def parse_momentum(text: str, name: str = "d") -> Momentum:
@@ -97,3 +97,10 @@ def standard_name(text: str) -> str:
         return str(parse_label(text))
     except ValueError:
         return {"l": "L", "m1": "m1", "m2": "m2"}.get(text.lower(), text)
+
+
+def listed_name(text: str) -> str:
+    """The same, but a level in a fermionic irrep stays as its file spells it: programs pick those by that name."""
+    name = standard_name(text)
+    is_ours = looks_like_label(name) and name != text
+    return text if is_ours and is_fermionic(name.split("/")[1]) else name

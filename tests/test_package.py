@@ -19,8 +19,20 @@ LAYERS = [
     ("_spectrum", "groups"),
     ("decomposition",),
     ("_finite_volume",),
+    ("_amplitudes",),
     ("loops",),
-    ("_geometry", "_labels", "_functions", "_batching", "_spread", "_checks", "_version"),
+    (
+        "_geometry",
+        "_labels",
+        "_functions",
+        "_batching",
+        "_spread",
+        "_checks",
+        "_memory",
+        "_progress",
+        "_types",
+        "_version",
+    ),
 ]
 
 

@@ -4,8 +4,8 @@ import pytest
 from helpers import approx, difference, relative
 
 from jaxff import Amplitude, Box, BreitWigner, EffectiveRange, Monopole, OnShell, ScalarCurrent, Smooth, VectorCurrent
-from jaxff._transitions.on_shell import breit
-from jaxff._transitions.structures import tensor
+from jaxff._amplitudes.on_shell import breit
+from jaxff._amplitudes.structures import tensor
 from jaxff.fitting import find_pole, form_factors, pole_matrix_element, poles, radii
 
 BOX = Box(6, 1)

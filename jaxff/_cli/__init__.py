@@ -4,11 +4,12 @@ import argparse
 import re
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
-from jaxff._cli import fit, levels, phase_shifts, synthetic
+from jaxff._cli import cache, fit, levels, phase_shifts, synthetic
 from jaxff._cli import map as map_command
-from jaxff._cli.options import join_cluster, note, use_compilation_cache
+from jaxff._cli.options import join_cluster, note
 from jaxff._version import __version__
 
 _COMMANDS = (map_command, levels, phase_shifts, fit, synthetic)
@@ -24,6 +25,11 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"jaxff: error: {message} (see {self.prog} --help)\n")
 
 
+def _show(warning: str, folder: Path | None) -> None:
+    if not (folder and cache.repair(folder, warning)):
+        note(f"jaxff: warning: {warning}")
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(
         prog="jaxff",
@@ -36,10 +42,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command.register(commands)
     options = parser.parse_args(arguments)
     try:
-        use_compilation_cache()
+        folder = cache.open_cache()
         join_cluster(options)
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: note(f"jaxff: warning: {message}")
+            warnings.filterwarnings("always", cache.DAMAGED)
+            warnings.filterwarnings("default", category=RuntimeWarning, module="jaxff")
+            warnings.showwarning = lambda message, *_, **__: _show(str(message), folder)
             options.run(options)
     except (ValueError, OSError, ImportError) as error:
         note("jaxff: error: " + " ".join(str(error).split()))

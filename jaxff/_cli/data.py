@@ -1,21 +1,33 @@
 """From the options that name a file of samples to an Ensemble."""
 
 import argparse
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
+from jaxff._checks import positive
+from jaxff._cli.currents import Transition
 from jaxff._cli.options import add_spectrum_box, box_from, note
-from jaxff._labels import Level, parse_label
-from jaxff.fitting import Ensemble
+from jaxff._cli.particles import Content
+from jaxff._cli.tables import FLAG, LIST, NUMBER, TABLE, TEXT
+from jaxff._cli.waves import number
+from jaxff._finite_volume.box import Box
+from jaxff.fitting import Ensemble, Samples
+from jaxff.fitting._ensemble import chosen_levels
 from jaxff.fitting._samples import RESAMPLINGS
 from jaxff.io import read_samples
 from jaxff.io._hdf5 import QUANTITIES
 
-KEYS = (
-    *("file", "L", "m1", "m2", "e_min", "e_max", "tol", "identical", "scheme"),
-    *("resampling", "first_row_central", "box_frame", "columns", "decimal", "channel", "quantity"),
-)
+# The options that describe an ensemble, which are also the keys of its table in a TOML file.
+KEYS = {
+    **dict.fromkeys(("file", "scheme", "resampling", "decimal", "channel", "quantity"), TEXT),
+    **dict.fromkeys(("L", "m1", "m2", "e_min", "e_max", "tol"), NUMBER),
+    **dict.fromkeys(("identical", "first_row_central", "box_frame"), FLAG),
+    **dict.fromkeys(("columns", "pins"), TABLE),
+    **dict.fromkeys(("irreps", "window"), LIST),
+    "anisotropy": NUMBER + TEXT,
+}
 
 
 def add_data(parser: argparse.ArgumentParser, file_help: str) -> None:
@@ -38,47 +50,94 @@ def add_data(parser: argparse.ArgumentParser, file_help: str) -> None:
         help="read only such columns, renamed; may be repeated",
     )
     add("--decimal", choices=[".", ","], help="the decimal mark, where a table leaves it open")
-    add("--channel", help="the top-level group of an HDF5 file")
+    add("--channel", help="the top-level group of an HDF5 file, or the volume of an XML file")
     add("--quantity", choices=QUANTITIES, default="ecm", help="which energies of a PyCALQ file (default ecm)")
+    add("--anisotropy", metavar="XI", help="a_s/a_t, or its column; L is then in sites, and energies in 1/a_t")
+    add("--irrep", action="append", dest="irreps", help="use only this irrep, as A1 or 001/A1; may be repeated")
+    add("--window", type=float, nargs=2, metavar=("LOW", "HIGH"), help="use only levels with their E* in this range")
+    parser.set_defaults(pins=None, masses=None)
 
 
-def ensemble_from(options: argparse.Namespace, *, used: Any = (), **keywords: Any) -> Ensemble:
-    """`used` names further columns that the caller reads. The box's range is widened to hold the data, unless given."""
-    columns = options.columns
-    if isinstance(columns, list):
-        if not all("=" in pair for pair in columns):
-            raise ValueError(f"--column = {columns}: write each as OLD=NEW")
-        columns = dict(pair.rsplit("=", 1) for pair in columns)
-    reading = {
-        name: getattr(options, name) for name in ("resampling", "first_row_central", "decimal", "channel", "quantity")
-    }
-    samples = read_samples(options.file, columns=columns, **reading)
-    if unused := [name for name in samples.names if "/" not in name and name not in ("L", "m1", "m2", *used)]:
-        note(f"{options.file}: not using the columns {', '.join(map(ascii, unused))}")
+def _pairs(given: Sequence[str] | Mapping[str, str] | None, flag: str, form: str) -> dict[str, str] | None:
+    """A table of a TOML file, or a repeated flag."""
+    if given is None or isinstance(given, Mapping):
+        return given and dict(given)
+    if not all("=" in pair for pair in given):
+        raise ValueError(f"{flag} = {given}: write each as {form}")
+    return {name: value for name, _, value in (pair.rpartition("=") for pair in given)}
 
+
+def _central_leaves(options: argparse.Namespace, samples: Samples) -> dict[str, float]:
+    """L, m1 and m2, as far as the file's columns give them."""
     leaves = {name: samples[name][0] for name in ("L", "m1", "m2") if name in samples.names}
     for name, value in leaves.items():
         if getattr(options, name) is not None and not np.isclose(getattr(options, name), value, rtol=0.02):
             raise ValueError(
                 f"--{name} = {getattr(options, name):g}, but its column in {options.file} has {value:g}: drop one"
             )
-    box = box_from(options, **leaves)
-    box_frame = options.box_frame or options.quantity.startswith("elab")
-    labels = [parse_label(name) for name in samples.names if "/" in name]
-    e = [
-        np.sqrt((samples[str(level)] ** 2 - box_frame * (2 * np.pi / box.L) ** 2 * np.dot(level.d, level.d)).clip(0))
-        for level in labels
-        if isinstance(level, Level)
-    ]
-    if e:
-        light, threshold = min(box.m1, box.m2), box.m1 + box.m2
-        if np.min(e) < threshold - 1.6 * light or np.max(e) > threshold + 30 * light:
-            raise ValueError(
-                f"{options.file} has c.m. energies from {np.min(e):.6g} to {np.max(e):.6g}, far from the threshold "
-                f"m1 + m2 = {threshold:g}: give the masses in the unit of the energies"
-            )
-        span = {"e_min": min(box.e_min, np.min(e) - 0.2 * light), "e_max": max(box.e_max, np.max(e) + light)}
-        box = box_from(
-            options, **leaves, **{name: value for name, value in span.items() if getattr(options, name) is None}
+    return leaves
+
+
+def _anisotropy(options: argparse.Namespace, samples: Samples) -> tuple[float, str | None]:
+    """The central ξ, and its column if it has one."""
+    if options.L is None or "L" in samples.names:
+        raise ValueError('with an anisotropy, give L as the number of sites, and no column "L"')
+    if options.anisotropy in samples.names:
+        return samples[options.anisotropy][0], options.anisotropy
+    return float(positive("anisotropy", number(options.anisotropy, "anisotropy, which names no column,"))), None
+
+
+def _range_for(options: argparse.Namespace, box: Box, e: np.ndarray) -> dict[str, float]:
+    """e_min and e_max that hold the energies, as far as they are not given."""
+    first = min(box.channels, key=lambda channel: float(channel.threshold))
+    light, threshold = min(float(first.m1), float(first.m2)), float(first.threshold)
+    if np.min(e) < threshold - 1.6 * light or np.max(e) > threshold + 30 * light:
+        raise ValueError(
+            f"{options.file} has c.m. energies from {np.min(e):.6g} to {np.max(e):.6g}, far from the threshold "
+            f"m1 + m2 = {threshold:g}: give the masses in the unit of the energies, or choose a window of levels"
         )
-    return Ensemble(box, samples, box_frame=box_frame, **keywords)
+    span = {"e_min": min(box.e_min, np.min(e) - 0.2 * light), "e_max": max(box.e_max, np.max(e) + light)}
+    return {name: value for name, value in span.items() if getattr(options, name) is None}
+
+
+def ensemble_from(
+    options: argparse.Namespace, content: Content | None = None, transition: Transition | None = None, name: str = ""
+) -> Ensemble:
+    """The particles are those of `content`, or else of the options. The box's range is widened to hold the data."""
+    reading = {
+        key: getattr(options, key) for key in ("resampling", "first_row_central", "decimal", "channel", "quantity")
+    }
+    samples = read_samples(options.file, columns=_pairs(options.columns, "--column", "OLD=NEW"), **reading)
+    leaves, anisotropy = _central_leaves(options, samples), None
+    if options.anisotropy is not None:
+        xi, anisotropy = _anisotropy(options, samples)
+        leaves["L"] = options.L * xi
+
+    used, columns = ("L", "m1", "m2", anisotropy, *(transition.columns if transition else ())), None
+    box_with = partial(box_from, options, **leaves)
+    if content is None and options.masses is not None:
+        raise ValueError("masses needs [particles]: with [waves], give m1 and m2")
+    if content is not None:
+        if options.m1 is not None or options.m2 is not None or options.identical:
+            raise ValueError("with [particles], an ensemble has masses in place of m1, m2 and identical")
+        masses = content.masses(options.masses or {})
+        columns = [[mass if isinstance(mass, str) else None for mass in pair] for pair in masses]
+        box_with = partial(box_with, m1=None, m2=None, channels=content.channels(masses, samples))
+    elif unused := [column for column in samples.names if "/" not in column and column not in used]:
+        note(f"{options.file}: not using the columns {', '.join(map(ascii, unused))}")
+
+    box, box_frame = box_with(), options.box_frame or options.quantity.startswith("elab")
+    e = np.array(list(chosen_levels(samples, box.L, box_frame, options.irreps, options.window).values()))
+    pins = _pairs(options.pins, "--pin", "LEVEL=ENERGY") or {}
+    return Ensemble(
+        box_with(**_range_for(options, box, e)),
+        samples,
+        current=transition.current if transition else None,
+        box_frame=box_frame,
+        name=name,
+        masses=columns,
+        anisotropy=anisotropy,
+        irreps=options.irreps,
+        window=options.window,
+        pins={level.strip(): number(value, f"the pin of {level}") for level, value in pins.items()},
+    )

@@ -12,7 +12,7 @@ from jaxff._cli.data import KEYS, add_data, ensemble_from
 from jaxff._cli.options import add_devices, is_leader, note, picture_path
 from jaxff._cli.settings import Settings, read_settings
 from jaxff._cli.waves import Waves, add_waves, number
-from jaxff.fitting import Analysis, Estimate
+from jaxff.fitting import Analysis, Result
 from jaxff.io import save_result
 from jaxff.io._atomic import replacing, writable
 from jaxff.io._results import summary, to_json
@@ -31,68 +31,91 @@ def register(commands: Any) -> None:
     add = parser.add_argument
     add("--prior", action="append", default=[], metavar="NAME=MEAN,WIDTH", help="a Gaussian prior; may be repeated")
     add("--fix", action="append", default=[], metavar="NAME", help="hold a parameter at the value given in --wave")
+    add(
+        "--pin",
+        action="append",
+        dest="pins",
+        metavar="LEVEL=ENERGY",
+        help="match a level to the model's level nearest to this energy; may be repeated",
+    )
+    add("--no-fit", action="store_true", help="hold all parameters, and report chi2 at their starting values")
     add("--svd-cut", type=float, help="least eigenvalue of the correlation matrix, over the largest (default 0)")
     add("--json", action="store_true", help="print JSON in place of the report")
     add("--out", metavar="FILE", help="save the result, with every refit, as JSON")
-    add("--plot", metavar="FILE", help="draw the phase shifts with their bands, and the pulls")
+    add("--plot", metavar="FILE", help="draw the amplitudes with their bands, the poles and the pulls")
+    add("--plot-levels", metavar="FILE", help="draw the data beside the model's levels against L")
     add("--report", metavar="FILE", help="save the report")
     add_devices(parser)
 
 
 def _settings(parser: argparse.ArgumentParser, options: argparse.Namespace) -> Settings:
     if Path(options.file).suffix.lower() != ".toml":
-        return Settings([ensemble_from(options)], Waves(options.wave), None, {}, {}, [], 0.0, {})
-    if given := [key for key in (*KEYS[1:], "wave") if getattr(options, key) != parser.get_default(key)]:
-        raise ValueError(f"--{given[0].replace('_', '-')} does not go with a TOML file: set it in {options.file}")
-    return read_settings(Path(options.file), options)
+        return Settings([ensemble_from(options)], Waves(options.wave))
+    if given := [key for key in (*KEYS, "wave") if key != "file" and getattr(options, key) != parser.get_default(key)]:
+        raise ValueError(
+            f"--{given[0].replace('_', '-').removesuffix('s')} does not go with a TOML file: set it in {options.file}"
+        )
+    return read_settings(Path(options.file).expanduser(), options)
 
 
-def run(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
-    settings = _settings(parser, options)
-    files = settings.output | {
-        k: v for k, v in (("result", options.out), ("plot", options.plot), ("report", options.report)) if v
-    }
-    paths = {key: picture_path(name, "--plot") if key == "plot" else writable(name) for key, name in files.items()}
-    taken = {Path(options.file).resolve(), *(path.resolve() for path in settings.inputs)}
+def _outputs(settings: Settings, options: argparse.Namespace) -> dict[str, Path]:
+    flags = {"result": options.out, "plot": options.plot, "plot_levels": options.plot_levels, "report": options.report}
+    files = dict(settings.output) | {key: name for key, name in flags.items() if name}
+    paths = {key: picture_path(name, "--plot") if "plot" in key else writable(name) for key, name in files.items()}
+    taken = {Path(options.file).expanduser().resolve(), *(path.resolve() for path in settings.inputs)}
     for path in paths.values():
         if path.resolve() in taken:
             raise ValueError(f"{path} is an input or another output of this fit: choose a new name")
         taken.add(path.resolve())
-    priors, fixed = dict(settings.priors), settings.fixed + options.fix
+    return paths
+
+
+def _fit(settings: Settings, options: argparse.Namespace) -> tuple[Analysis, Result]:
+    amplitude, transition = settings.amplitude, settings.transition
+    candidates = amplitude.candidates(settings.ensembles[0].box)
+    for name, value in transition.start.items() if transition else ():
+        candidates[name] = np.full_like(candidates[amplitude.names[0]], value)
+
+    priors, fixed = dict(settings.priors), [*settings.fixed, *options.fix]
     for text in options.prior:
         name, _, values = text.partition("=")
         priors[name.strip()] = [number(value, f"--prior {name}") for value in values.split(",")]
-    if unset := [name for name in fixed if name in settings.waves.names and name not in settings.waves.given]:
+    if options.no_fit:
+        priors, fixed = {}, list(candidates)
+    if unset := [name for name in fixed if name in amplitude.names and name not in amplitude.given]:
         raise ValueError(f"{unset[0]} is fixed but has no value: give one, as in 1=breit-wigner:coupling=6")
 
-    candidates = settings.waves.candidates(settings.ensembles[0].box)
-    candidates |= {
-        name: np.full_like(candidates[settings.waves.names[0]], x) for name, x in settings.smooth_start.items()
-    }
-    start = {name: values[0] for name, values in candidates.items()}
-    analysis = Analysis(
-        settings.ensembles, start, amplitude=settings.waves, smooth=settings.smooth, devices=options.devices
-    )
-    if len(settings.waves.given) < len(settings.waves.names):
+    start, smooth = {name: values[0] for name, values in candidates.items()}, transition.smooth if transition else None
+    analysis = Analysis(settings.ensembles, start, amplitude=amplitude, smooth=smooth, devices=options.devices)
+    if len(amplitude.given) < len(amplitude.names):
         analysis = analysis.starting_from(candidates)
-    result = analysis.fit(
-        priors=priors, fixed=fixed, svd_cut=settings.svd_cut if options.svd_cut is None else options.svd_cut
-    )
+    svd_cut = settings.svd_cut if options.svd_cut is None else options.svd_cut
+    return analysis, analysis.fit(priors=priors, fixed=fixed, svd_cut=svd_cut)
+
+
+def run(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
+    settings = _settings(parser, options)
+    paths = _outputs(settings, options)
+    analysis, result = _fit(settings, options)
     if not is_leader():
         return
     if "result" in paths:
         save_result(paths["result"], result)
 
-    poles = report.derived(settings, result)
+    poles = report.derived(settings, analysis, result)
     if options.json:
-        rows = [{name: x._asdict() if isinstance(x, Estimate) else x for name, x in pole.items()} for pole in poles]
-        print(to_json(summary(result) | {"poles": rows}))
+        print(to_json(summary(result) | {"poles": [pole.as_json() for pole in poles]}))
     else:
         print(report.text(result, poles))
     if "report" in paths:
         with replacing(paths["report"]) as file:
             file.write(f"jaxff fit report, format version 1\n\n{report.text(result, poles)}\n".encode())
-    if "plot" in paths:
-        report.picture(settings, result, paths["plot"])
+    if paths.keys() & {"plot", "plot_levels"}:
+        from jaxff._cli import pictures  # matplotlib takes a while to load
+
+        if "plot" in paths:
+            pictures.amplitudes(settings, result, poles, paths["plot"])
+        if "plot_levels" in paths:
+            pictures.levels(settings, result, paths["plot_levels"])
     if paths:
         note("wrote " + ", ".join(map(str, paths.values())))

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxff._cli.options import add_spectrum_box, box_from, new_figure, note, picture_path, save_figure
+from jaxff._cli.options import add_spectrum_box, box_from, new_panels, note, picture_path, save_figure
 from jaxff._cli.waves import Waves, add_waves
-from jaxff._geometry.cubic import irrep_name, irrep_names, subduce
+from jaxff._finite_volume.box import unpack_all
+from jaxff._geometry.cubic import irrep_name
 from jaxff._labels import Level, parse_momentum
 from jaxff._spectrum.levels import levels
+from jaxff._spectrum.tables import irreps_holding
 from jaxff.io._results import to_json
 
 _EXAMPLES = """examples:
@@ -37,11 +39,11 @@ def run(options: argparse.Namespace) -> None:
     box, waves = box_from(options), Waves(options.wave)
     if missing := [name for name in waves.names if name not in waves.given]:
         raise ValueError(f"--wave lacks a value for {', '.join(missing)}: write, say, 1=breit-wigner:mass=3,coupling=6")
-    amplitude, channels = waves(waves.given), []
+    amplitude, irreps = waves(waves.given), []
     for d in (parse_momentum(text, "--d") for text in options.d or ["000"]):
-        held = [name for name in irrep_names(d) if any(len(subduce(d, name, l)) for l in amplitude.waves)]
-        channels += [(d, irrep) for irrep in ([irrep_name(d, options.irrep)] if options.irrep else held)]
-    found = [(Level(*key, n), e) for key in channels for n, e in enumerate(np.asarray(levels(box, amplitude, *key)))]
+        held = irreps_holding(unpack_all(box)[0], d, amplitude.partial_waves)
+        irreps += [(d, irrep) for irrep in ([irrep_name(d, options.irrep)] if options.irrep else held)]
+    found = [(Level(*key, n), e) for key in irreps for n, e in enumerate(np.asarray(levels(box, amplitude, *key)))]
     rows = [
         {"level": str(level), "e": e, "e_box": np.hypot(e, 2 * np.pi / box.L * np.linalg.norm(level.d))}
         for level, e in found
@@ -57,12 +59,10 @@ def run(options: argparse.Namespace) -> None:
     if picture:
         from jaxff.plot import levels_against_size
 
-        figure, axes = new_figure(min(len(channels), 3), -(-len(channels) // 3))
+        figure, axes = new_panels(len(irreps))
         low, high = options.L_range or (0.8 * box.L, 1.3 * box.L)
         sizes = np.linspace(low, high, 40)
-        for ax, key in zip(axes, channels, strict=False):
+        for ax, key in zip(axes, irreps, strict=True):
             levels_against_size(box, amplitude, *key, sizes, ax=ax)
-        for ax in axes[len(channels) :]:
-            ax.set_axis_off()
         save_figure(figure, picture)
         note(f"wrote {picture}")

@@ -6,13 +6,13 @@ import re
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from jaxff._checks import integer, room_for
 from jaxff._cli.options import add_box, add_devices, box_from, is_leader, new_figure, picture_path, save_figure
 from jaxff._finite_volume.box import Box
 from jaxff._finite_volume.g import g_grid, indices
 from jaxff._labels import momentum_label, parse_momentum
+from jaxff._progress import progress_bar
 from jaxff.io import Map, save_map
 from jaxff.io._atomic import writable
 
@@ -86,7 +86,7 @@ def run(options: argparse.Namespace) -> None:
     e_f, e_i = (np.linspace(low, high, points) for low, high in ranges)
     g = np.empty(shape, complex)
     rows = math.ceil(points / math.ceil(g.size / _BLOCK))
-    with tqdm(total=points, desc="G", unit="row", delay=1, leave=False) as progress:
+    with progress_bar(total=points, desc="rows of G") as progress:
         for start in range(0, points, rows):
             block = slice(min(start, points - rows), start + rows)  # blocks of one size are compiled once
             g[block] = g_grid(

@@ -1,7 +1,6 @@
 """Options and output that the commands share."""
 
 import argparse
-import os
 import re
 import sys
 from pathlib import Path
@@ -13,19 +12,6 @@ from jaxff._finite_volume.box import SCHEMES, Box
 from jaxff.io._atomic import replacing, writable
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
-
-
-def use_compilation_cache() -> None:
-    """Keep compiled code between runs, unless JAXFF_NO_CACHE is set or JAX has been given a cache already."""
-    if os.environ.get("JAXFF_NO_CACHE") or jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxff"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return  # a read-only home costs time, and nothing else
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 def add_box(parser: argparse.ArgumentParser, *, L: float | None = None, m1: float | None = None) -> Any:
@@ -48,7 +34,7 @@ def add_spectrum_box(parser: argparse.ArgumentParser) -> None:
 def box_from(options: argparse.Namespace, **changes: Any) -> Box:
     names = ("L", "m1", "m2", "e_min", "e_max", "tol", "identical", "scheme")
     given = {name: getattr(options, name) for name in names if hasattr(options, name)} | changes
-    for name in ("L", "m1"):
+    for name in ("L",) if "channels" in given else ("L", "m1"):
         if given[name] is None:
             raise ValueError(f"--{name} is missing: give --L and --m1, with L in the inverse unit of the mass")
     return Box(**given)
@@ -66,6 +52,15 @@ def new_figure(columns: int = 1, rows: int = 1) -> tuple[Any, Any]:
 
     figure = Figure(figsize=(6 * columns, 5 * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
+
+
+def new_panels(count: int) -> tuple[Any, Any]:
+    """A figure with this many axes, in rows of up to three."""
+    columns = 2 if count == 4 else min(count, 3)
+    figure, axes = new_figure(columns, -(-count // columns))
+    for spare in axes[count:]:
+        spare.set_axis_off()
+    return figure, axes[:count]
 
 
 def save_figure(figure: Any, path: Path) -> None:
@@ -100,9 +95,18 @@ def join_cluster(options: argparse.Namespace) -> None:
     if cluster is None:
         return
     if cluster == "auto":
-        jax.distributed.initialize()
+        try:
+            jax.distributed.initialize()
+        except ValueError:
+            raise ValueError(
+                "--distributed found no cluster, and JAX 0.10 does not know Open MPI 5: give HOST:PORT,COUNT,INDEX, "
+                "where under mpirun COUNT is $OMPI_COMM_WORLD_SIZE and INDEX is $OMPI_COMM_WORLD_RANK"
+            ) from None
     elif (match := re.fullmatch(r"([^,]+:[0-9]+),([0-9]+),([0-9]+)", cluster)) and int(match[3]) < int(match[2]):
-        jax.distributed.initialize(match[1], int(match[2]), int(match[3]), coordinator_bind_address=match[1])
+        address, count, index = match[1], int(match[2]), int(match[3])
+        jax.distributed.initialize(
+            address, count, index, coordinator_bind_address=address, cluster_detection_method="deactivate"
+        )
     else:
         raise ValueError(f"--distributed = {cluster!r}: write HOST:PORT,COUNT,INDEX, with INDEX from 0 to COUNT − 1")
     options.devices = options.devices or "all"

@@ -2,20 +2,28 @@
 
 import argparse
 from collections import defaultdict
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxff._amplitudes.channels import Wave
+from jaxff._batching import chunked
 from jaxff._cli.data import add_data, ensemble_from
 from jaxff._cli.options import new_figure, note, picture_path, save_figure
-from jaxff._geometry.cubic import subduce
+from jaxff._finite_volume.box import Leaves, unpack_all
 from jaxff._geometry.kinematics import momentum_squared
 from jaxff._labels import Level, momentum_label
-from jaxff._spectrum.phases import one_wave_b
+from jaxff._spectrum.phases import in_mass_units
+from jaxff._spectrum.tables import Request, Tables, shared_tables
 from jaxff.fitting import Ensemble, Estimate
+from jaxff.fitting._ensemble import same_level, sampled_leaves
 from jaxff.fitting._result import estimate
 from jaxff.io._results import to_json
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _EXAMPLES = """example:
   jaxff phase-shifts levels.csv --L 32 --m1 0.1415 --l 1 --resampling bootstrap --plot delta.png"""
@@ -35,31 +43,47 @@ class Point(NamedTuple):
     level: Level
     e: Estimate
     cotangent: Estimate  # q*^(2l+1) cot δ
-    delta: Estimate | None  # None if a sample lies below threshold
+    delta: Estimate | None  # None if the central value lies below threshold
+    below_threshold: int  # how many samples do; the error of δ leaves them out
 
 
-def points(ensemble: Ensemble, l: int, levels: list[Level]) -> list[Point]:
-    blocks, found = ((ensemble.samples.resampling, len(ensemble.samples)),), []
-    for level in levels:
+@jax.jit
+def _cotangents(tables: Tables, boxes: Sequence[Leaves], e: jax.Array) -> jax.Array:
+    """B of one slot, with each energy in its own box."""
+    leaves, structure = jax.tree.flatten(boxes)
+
+    def one(e: jax.Array, *leaves: jax.Array) -> jax.Array:
+        return in_mass_units(tables, structure.unflatten(leaves), e)[0, 0].real
+
+    return chunked(jax.vmap(one), e, *leaves, cost=tables.cost)
+
+
+def points(ensemble: Ensemble, wave: Wave, levels: list[Level]) -> list[Point]:
+    volume, blocks = unpack_all(ensemble.box)[0], ((ensemble.samples.resampling, len(ensemble.samples)),)
+    requests = tuple(Request(volume, level.d, level.irrep, (wave,)) for level in map(same_level, levels))
+    for request in requests:
+        if (count := len(request.slot_waves)) > 1:
+            raise ValueError(
+                f"{wave} occurs {count} times in {request.irrep}, so a level fixes no one δ: fit it instead"
+            )
+    boxes, found = sampled_leaves(ensemble, len(ensemble.sizes)), []
+    for level, tables in zip(levels, shared_tables(requests) if levels else (), strict=True):
         e = ensemble.energies[:, ensemble.levels.index(level)]
-
-        def solve(leaves: Any, e: Any, level: Level = level) -> Any:
-            box = ensemble.box.replace(**leaves)
-            return one_wave_b(box, e, level.d, level.irrep, l), momentum_squared(e, box.m1, box.m2)
-
-        b, q2 = map(np.asarray, (jax.vmap(solve) if ensemble.leaves else solve)(ensemble.leaves, e))
-        delta = None
-        if np.all(q2 > 0):
-            angle = np.arctan2(q2 ** (l + 0.5), b)
-            angle = angle - np.pi * np.round((angle - angle[0]) / np.pi)  # samples on the branch of the central value
-            delta = estimate(np.asarray(angle[0]), angle[1:], blocks)
-        found.append(Point(level, *(estimate(np.asarray(x[0]), x[1:], blocks) for x in (e, b)), delta))  # type: ignore[call-arg]
+        b, q2 = (
+            np.asarray(_cotangents(tables, boxes, e)),
+            momentum_squared(e, *ensemble.mass_samples[:, wave.channel].T),
+        )
+        angle = np.arctan2(np.where(q2 > 0, q2, np.nan) ** (wave.l + 0.5), b)
+        angle = angle - np.pi * np.round((angle - angle[0]) / np.pi)  # samples on the branch of the central value
+        energy, cotangent, delta = (estimate(np.asarray(x[0]), x[1:], blocks) for x in (e, b, angle))
+        found.append(Point(level, energy, cotangent, delta if q2[0] > 0 else None, int(np.sum(q2[1:] <= 0))))
     return found
 
 
-def draw(ax: Any, found: list[Point], label: str | None = None, **style: Any) -> None:
+def draw(ax: "Axes", found: list[Point], label: str | None = None, color: str | None = None) -> None:
     """One series for each irrep, or a single one with `label`."""
     from jaxff.plot import phase_shifts
+    from jaxff.plot._common import literal
 
     groups = defaultdict(list)
     for point in found:
@@ -67,27 +91,37 @@ def draw(ax: Any, found: list[Point], label: str | None = None, **style: Any) ->
             groups[label or f"{momentum_label(point.level.d)} {point.level.irrep}"].append((*point.e, *point.delta))
     for name, rows in groups.items():
         e, e_error, delta, delta_error = np.array(rows).T
-        phase_shifts(e, delta, e_error, delta_error, label=name, ax=ax, **style)
+        phase_shifts(e, delta, e_error, delta_error, label=literal(name), ax=ax, color=color)
     if groups:
         ax.legend(fontsize="small")
 
 
+def _as_json(point: Point) -> dict[str, object]:
+    fields = point._asdict() | {"level": str(point.level)}
+    return {name: x._asdict() if isinstance(x, Estimate) else x for name, x in fields.items()}
+
+
+def _as_line(point: Point, samples: int) -> str:
+    line = f"{point.level!s:<16}{point.e!s:>18}{point.cotangent!s:>22}{point.delta or 'below threshold'!s:>20}"
+    if point.delta and point.below_threshold:
+        line += f"  ({point.below_threshold} of {samples} samples below threshold, where only q cot delta is smooth)"
+    return line
+
+
 def run(options: argparse.Namespace) -> None:
     picture = options.plot and picture_path(options.plot, "--plot")
-    ensemble = ensemble_from(options)
-    held = [level for level in ensemble.levels if len(subduce(level.d, level.irrep, options.l))]
-    found = points(ensemble, options.l, held or ensemble.levels)  # with none held, this raises and lists the choices
+    ensemble, wave = ensemble_from(options), Wave(options.l)
+    volume = unpack_all(ensemble.box)[0]
+    held = [level for level in ensemble.levels if Request(volume, level.d, level.irrep, (wave,)).slot_waves]
+    found = points(ensemble, wave, held or ensemble.levels)  # with none held, this raises and lists the choices
     if others := [str(level) for level in ensemble.levels if level not in held]:
         note(f"leaving out {', '.join(others)}, which do not hold l = {options.l}")
     if options.json:
-        rows = [
-            {name: str(x) if name == "level" else x and x._asdict() for name, x in p._asdict().items()} for p in found
-        ]
+        rows = list(map(_as_json, found))
         print(to_json({"format": "jaxff phase shifts", "format_version": 1, "l": options.l, "levels": rows}))
     else:
         print(f"{'level':<16}{'E*':>18}{'q^(2l+1) cot delta':>22}{'delta (rad)':>20}")
-        for p in found:
-            print(f"{p.level!s:<16}{p.e!s:>18}{p.cotangent!s:>22}{p.delta or 'below threshold'!s:>20}")
+        print(*(_as_line(point, len(ensemble.samples)) for point in found), sep="\n")
     if picture:
         figure, (ax,) = new_figure()
         draw(ax, found)

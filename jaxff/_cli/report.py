@@ -1,77 +1,70 @@
-"""What `jaxff fit` derives from a result and draws."""
+"""What `jaxff fit` derives from a result and prints."""
 
-from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-import jax.numpy as jnp
-import numpy as np
+import jax
 
-from jaxff._cli.options import new_figure, save_figure
-from jaxff._cli.phase_shifts import draw, points
+from jaxff._amplitudes.channels import Channels, Wave
+from jaxff._amplitudes.on_shell import OnShell
 from jaxff._cli.settings import Settings
-from jaxff._geometry.cubic import subduce
-from jaxff._transitions.on_shell import OnShell
-from jaxff.fitting import Estimate, Result, find_pole, form_factors, poles
-from jaxff.fitting._element_model import current_for
+from jaxff.fitting import Analysis, Estimate, Result, find_pole, form_factors
+from jaxff.fitting._ensemble import current_for
+from jaxff.fitting._parameters import Parameters
+from jaxff.fitting._pole_errors import PoleEstimate
 
 
-def derived(settings: Settings, result: Result) -> list[dict[str, Any]]:
-    """Each pole in the first box's range, with its form factors at Q² = 0 if matrix elements were fitted."""
-    ensemble, found = settings.ensembles[0], []
-    box, amplitude = ensemble.box, settings.waves(result.parameters)
-    for pole in (pole for l in amplitude.waves for pole in poles(box, amplitude, l)):
+class PoleReport(NamedTuple):
+    found: PoleEstimate
+    title: str
+    quantities: dict[str, Estimate]
 
-        def quantities(parameters: Any, pole: Any = pole) -> dict[str, Any]:
-            amplitude = settings.waves(parameters)
-            moved = find_pole(box, amplitude, pole.l, pole.e, sheet=pole.sheet)
-            values = {"mass": moved.mass, "width": moved.width, "|coupling|": jnp.abs(moved.coupling)}
-            if settings.smooth and pole.l < 2 and (current := current_for(ensemble, ensemble.samples.central)).rank < 2:
-                factors = form_factors(OnShell(box, amplitude, current, settings.smooth(parameters)), moved, 0.0)
-                values |= {f"{name}(0)": value for name, value in factors.items()}
-            return values
-
-        found.append({"l": pole.l, "sheet": pole.sheet} | result.derive(quantities))
-    return found
+    def as_json(self) -> dict[str, object]:
+        pole = self.found.pole
+        waves = [{"l": wave.l, "j": wave.j, "spin": wave.spin, "channel": wave.channel} for wave in pole.waves]
+        labels = {"l": pole.l, "sheet": pole.sheet, "signs": pole.signs, "waves": waves, "acausal": bool(pole.acausal)}
+        estimates = self.quantities | {"e": self.found.e, "couplings": self.found.couplings}
+        return labels | {name: estimate._asdict() for name, estimate in estimates.items()}
 
 
-def text(result: Result, found: list[dict[str, Any]]) -> str:
+def wave_name(wave: Wave, channels: Channels) -> str:
+    name = channels[wave.channel].name
+    return str(wave) if name is None else f"{name} {wave.term}"
+
+
+def _form_factors(settings: Settings, result: Result, found: PoleEstimate) -> dict[str, Estimate]:
+    """At Q² = 0, if matrix elements were fitted and the pole has named form factors."""
+    ensemble, pole, transition = settings.ensembles[0], found.pole, settings.transition
+    if transition is None or pole.l > 1 or (current := current_for(ensemble, ensemble.samples.central)).rank > 1:
+        return {}
+
+    def at_zero(parameters: Parameters) -> dict[str, jax.Array]:
+        box, amplitude = ensemble.central_box, settings.amplitude(parameters)
+        moved = find_pole(box, amplitude, pole.l, pole.e, signs=pole.signs)
+        return form_factors(OnShell(box, amplitude, current, transition.smooth(parameters)), moved, 0.0)
+
+    return {f"{name}(0)": value for name, value in result.derive(at_zero).items()}
+
+
+def derived(settings: Settings, analysis: Analysis, result: Result) -> list[PoleReport]:
+    """Each pole in the first box's range."""
+    channels, reports = settings.ensembles[0].box.channels, []
+    for found in analysis.poles(result):
+        pole, moduli = found.pole, map(Estimate, *found.moduli)
+        names = [wave_name(wave, channels) for wave in pole.waves]
+        title = f"pole of {', '.join(names)} on sheet {pole.sheet}"
+        if len(pole.signs) > 1:
+            title += f", signs of Im q ({', '.join('+' if sign > 0 else '-' for sign in pole.signs)})"
+        if pole.acausal:
+            title += "\n  warning: a complex pole on the physical sheet, which no causal amplitude has"
+        keys = ["|coupling|"] if len(names) == 1 else [f"|coupling| {name}" for name in names]
+        quantities = {"mass": found.mass, "width": found.width} | dict(zip(keys, moduli, strict=True))
+        reports.append(PoleReport(found, title, quantities | _form_factors(settings, result, found)))
+    return reports
+
+
+def text(result: Result, poles: list[PoleReport]) -> str:
     lines = [str(result)]
-    for pole in found:
-        lines += ["", f"pole of l = {pole['l']} on sheet {pole['sheet']}"]
-        lines += [f"  {name:<14} {value}" for name, value in pole.items() if isinstance(value, Estimate)]
+    for pole in poles:
+        width = max(14, *map(len, pole.quantities))
+        lines += ["", pole.title, *(f"  {name:<{width}} {value}" for name, value in pole.quantities.items())]
     return "\n".join(lines)
-
-
-def picture(settings: Settings, result: Result, path: Path) -> None:
-    """For each wave δ with its band, and the levels that hold that wave alone; then the pulls."""
-    from jaxff.plot import band, pulls
-
-    box, ls = settings.ensembles[0].box, [wave.l for wave in settings.waves.waves]
-    highest = max(ensemble.energies[0].max() for ensemble in settings.ensembles)
-    e = box.m1 + box.m2 + np.linspace(1e-3, 1.1, 200) * max(highest - box.m1 - box.m2, min(box.m1, box.m2) / 2)
-    figure, axes = new_figure(len(ls) + 1)
-    for ax, l in zip(axes, ls, strict=False):
-        centre = np.unwrap(settings.waves(result.parameters).phase_shift(box, e, l), period=np.pi)
-
-        def degrees(parameters: Any, l: int = l, centre: Any = centre) -> Any:
-            delta = settings.waves(parameters).phase_shift(box, e, l)
-            return jnp.degrees(delta - np.pi * jnp.round((delta - centre) / np.pi))
-
-        band(result, e, degrees, ax=ax, color="0.2")
-        for n, ensemble in enumerate(settings.ensembles):
-            counts = [[len(subduce(level.d, level.irrep, k)) for k in ls] for level in ensemble.levels]
-            alone = [
-                level
-                for level, count in zip(ensemble.levels, counts, strict=True)
-                if sum(count) == count[ls.index(l)] == 1
-            ]
-            shown = []
-            for point in points(ensemble, l, alone):
-                if point.delta is not None:
-                    turns = np.round((point.delta.value - np.interp(point.e.value, e, centre)) / np.pi)
-                    shown.append(point._replace(delta=Estimate(point.delta.value - np.pi * turns, point.delta.error)))
-            style: dict[str, Any] = {"label": ensemble.name, "color": f"C{n}"} if len(settings.ensembles) > 1 else {}
-            draw(ax, shown, **style)
-        ax.set(title=f"l = {l}", xlabel=r"$E^\star$", ylabel=r"$\delta$ (degrees)")
-    pulls(result, ax=axes[-1])
-    save_figure(figure, path)

@@ -5,15 +5,14 @@ import itertools
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
+from jaxff._amplitudes.amplitude import Amplitude
+from jaxff._amplitudes.currents import VectorCurrent
+from jaxff._amplitudes.models import BreitWigner
+from jaxff._amplitudes.on_shell import OnShell
+from jaxff._amplitudes.particle_form_factors import Monopole
+from jaxff._amplitudes.smooth import Smooth
 from jaxff._finite_volume.box import Box
-from jaxff._spectrum.amplitude import Amplitude
-from jaxff._spectrum.models import BreitWigner
-from jaxff._transitions.currents import VectorCurrent
-from jaxff._transitions.form_factors import Monopole
-from jaxff._transitions.on_shell import OnShell
-from jaxff._transitions.smooth import Smooth
+from jaxff._progress import progress_bar
 from jaxff.fitting import add_noise, exact_data
 from jaxff.io import save_samples
 from jaxff.io._atomic import replacing
@@ -70,13 +69,13 @@ def register(commands: Any) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    folder = Path(options.out)
+    folder = Path(options.out).expanduser()
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise ValueError(f"--out = {options.out!r} exists and is not an empty folder: choose a new one")
     amplitude, current = Amplitude({1: BreitWigner(2.8, 6.0)}), VectorCurrent(Monopole(2.8))
     smooth = Smooth({"PP:M": 0.05, "PP:Q": 0.002, "PP:T": -0.001}, conserved=True)
     settings, tables = _HEAD + _CURRENT * options.elements, {}
-    for L in tqdm((5, 6, 7), desc="volumes", delay=2, leave=False):
+    for L in progress_bar((5, 6, 7), desc="volumes"):
         box, columns = Box(L, 1), _LEVELS + _ELEMENTS * options.elements
         values = exact_data(box, amplitude, columns, current, OnShell(box, amplitude, current, smooth))
         tables[f"L{L}.csv"] = add_noise(values, samples=options.samples, seed=10 * options.seed + L)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxff._amplitudes.amplitude import Amplitude
+from jaxff._amplitudes.models import BreitWigner, EffectiveRange, KMatrix
 from jaxff._finite_volume.box import Box
-from jaxff._spectrum.amplitude import Amplitude
-from jaxff._spectrum.models import BreitWigner, EffectiveRange, KMatrix
 
 _MODELS = {
     "breit-wigner": ("mass", "coupling"),

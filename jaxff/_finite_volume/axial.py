@@ -4,7 +4,8 @@ A boost along d leaves the transverse momentum alone, so the azimuthal factor (x
 class of points once, in NumPy. Only the dependence on the momentum along d is left to evaluate.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -15,6 +16,9 @@ from jaxff._checks import Momentum
 from jaxff._finite_volume.lattice import orbits, padded
 from jaxff._geometry.harmonics import recurrence, rotation_matrix
 from jaxff._geometry.kinematics import axes_along
+from jaxff._types import Array
+
+_BLOCK = 64
 
 
 @jax.tree_util.register_dataclass
@@ -29,6 +33,43 @@ class Rings:
     to_lattice: Any  # ((lmax + 1) · orders, n): from the frame along d to real harmonics in the lattice's axes
     orders: tuple[int, ...] = field(metadata={"static": True})  # the m whose sums do not vanish; 0 comes first
     lmax: int = field(metadata={"static": True})
+    blocks: Array | None = None  # in `widened` tables, how many blocks of classes are in use
+
+    def widened(self, orders: tuple[int, ...], classes: int, *, skip_filler: bool) -> "Rings":
+        """The same sums in arrays of a given shape, so that frames and volumes can share compiled code.
+
+        With `skip_filler` the room that is left over costs no time, but there is no reverse-mode derivative.
+        """
+        places, used = [orders.index(m) for m in self.orders], len(self.along)
+        azimuthal = np.zeros((len(orders), classes))
+        azimuthal[places, :used] = self.azimuthal
+        to_lattice = np.zeros((self.lmax + 1, len(orders), (self.lmax + 1) ** 2))
+        to_lattice[:, places] = np.asarray(self.to_lattice).reshape(self.lmax + 1, len(places), -1)
+        across = np.pad(np.asarray(self.across), (0, classes - used), constant_values=1e5)
+        along = np.pad(np.asarray(self.along), (0, classes - used))
+        blocks = np.array(-(-used // _BLOCK)) if skip_filler else None
+        return Rings(
+            self.d, across, along, azimuthal, to_lattice.reshape(-1, to_lattice.shape[2]), orders, self.lmax, blocks
+        )
+
+    def accumulated(self, part: Callable[["Rings"], jax.Array], energies: int) -> jax.Array:
+        """part(self), which is some `sum` of shape (energies, n), over the blocks that are in use."""
+        if self.blocks is None:
+            return part(self)
+
+        def add(n: jax.Array, total: jax.Array) -> jax.Array:
+            across, along, azimuthal = (
+                jax.lax.dynamic_slice_in_dim(table, n * _BLOCK, _BLOCK, -1, allow_negative_indices=False)
+                for table in (self.across, self.along, self.azimuthal)
+            )
+            return total + part(replace(self, across=across, along=along, azimuthal=azimuthal))
+
+        return jax.lax.fori_loop(0, self.blocks, add, jnp.zeros((energies, (self.lmax + 1) ** 2)))
+
+    @property
+    def entries(self) -> int:
+        """Table entries that are worked on at a time."""
+        return len(self.orders) * (len(self.along) if self.blocks is None else _BLOCK)
 
     def sum(self, weight: jax.Array, z: jax.Array, r2: jax.Array, by_wave: Any = None) -> jax.Array:
         """Σ weight · √(4π) r^l y_lm(r) for real harmonics, from arrays (energies, classes); shape (energies, n).

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -9,8 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._checks import numbers, poison, positive, refuse, require_x64, traced
+from jaxff._amplitudes.channels import MAX_CHANNELS, Channel, Channels, Species, channels_of, only_channel
+from jaxff._checks import integer, numbers, pinned, poison, positive, refuse, traced
 from jaxff._geometry.kinematics import momentum_squared
+from jaxff._types import Number
 
 SCHEMES = ("luscher", "kss", "covariant")
 HEADROOM = 0.1
@@ -24,7 +27,7 @@ _UNITS = (
 
 
 class Design(NamedTuple):
-    """The static part of a box: the values that its tables are built for."""
+    """The static part of one channel in a box: the values that its tables are built for."""
 
     L: float
     m1: float
@@ -66,6 +69,14 @@ class Leaves(NamedTuple):
         """2π/L, the unit of momentum in which the kernels work."""
         return 2 * np.pi / self.L
 
+    @property
+    def e_min(self) -> Number:
+        return self.limits[0, 3]
+
+    @property
+    def e_max(self) -> Number:
+        return self.limits[1, 3]
+
     def guard(self, e: Any) -> jax.Array:
         """1 for each energy that the tables serve at these leaves, else NaN."""
         low, high = self.limits
@@ -90,86 +101,142 @@ def _scalar(name: str, value: Any) -> float:
 
 @jax.tree_util.register_pytree_with_keys_class
 class Box:
-    """A periodic cube of side `L` that holds two spinless particles of masses `m1` and `m2` (default: `m1`).
+    """A periodic cube of side `L` that holds a list of `channels`, or two spinless particles of masses `m1` and `m2`.
 
-    Any unit serves, with `L` in its inverse. `L`, `m1` and `m2` are the differentiable leaves of this immutable
-    pytree; the rest fixes array sizes. With m = min(m1, m2), c.m. energies may run from `e_min` (default
-    m1 + m2 − m/2) to `e_max` (default m1 + m2 + 2m). `tol` is the accuracy asked of G. `scheme` picks the form
-    of F: "luscher", "kss" or "covariant", which differ by O(e^(−mL)).
+    Any unit serves, with `L` in its inverse. `L` and the masses are the differentiable leaves of this immutable
+    pytree; the rest fixes array sizes. With m = min(m1, m2) in the channel of the lowest threshold, c.m. energies may
+    run from `e_min` (default m1 + m2 − m/2) to `e_max` (default m1 + m2 + 2m). `tol` is the accuracy asked of G.
+    `scheme` picks the form of F: "luscher", "kss" or "covariant", which differ by O(e^(−mL)).
     """
 
-    __slots__ = ("L", "m1", "m2", "_design")
-    L: Any
-    m1: Any
-    m2: Any
-    _design: Design
+    __slots__ = ("L", "channels", "_designs")
+    L: Number
+    channels: Channels
+    _designs: tuple[Design, ...]  # one for each channel
 
     def __init__(
         self,
-        L: Any,
-        m1: Any,
-        m2: Any = None,
+        L: Number,
+        m1: Number | None = None,
+        m2: Number | None = None,
         *,
         identical: bool = False,
         e_min: float | None = None,
         e_max: float | None = None,
         tol: float = 1e-8,
         scheme: str = "luscher",
+        channels: Sequence[Channel] | None = None,
     ) -> None:
-        given = (L, m1, m1 if m2 is None else m2)
-        L, m1, m2 = values = [_scalar(name, value) for name, value in zip(_LEAVES, given, strict=True)]
-        light = min(m1, m2)
-        e_min = m1 + m2 - light / 2 if e_min is None else _scalar("e_min", e_min)
-        e_max = m1 + m2 + 2 * light if e_max is None else _scalar("e_max", e_max)
-        if not isinstance(identical, bool | np.bool_):
-            raise ValueError(f"identical = {identical!r}: give True or False")
-        design = Design(L, m1, m2, bool(identical), e_min, e_max, _scalar("tol", tol), scheme)
-        _check_design(design)
-        leaves = [numbers(name, a) if traced(a) else b for name, a, b in zip(_LEAVES, given, values, strict=True)]
-        self._fill(design, leaves)
+        size = _scalar("L", L)
+        if channels is None and m1 is not None:
+            channels = (Channel(m1, m2, identical=identical),)
+        elif channels is None or m1 is not None or m2 is not None or identical:
+            raise ValueError("give a Box either m1 (with m2 and identical, if need be) or channels")
+        channels = _checked_channels(channels)
+        masses = [(_scalar("m1", channel.m1), _scalar("m2", channel.m2)) for channel in channels]
+        lowest = min(masses, key=sum)
+        e_min = sum(lowest) - min(lowest) / 2 if e_min is None else _scalar("e_min", e_min)
+        e_max = sum(lowest) + 2 * min(lowest) if e_max is None else _scalar("e_max", e_max)
+        designs = tuple(
+            Design(size, *pair, channel.identical, e_min, e_max, _scalar("tol", tol), scheme)
+            for pair, channel in zip(masses, channels, strict=True)
+        )
+        for design in designs:
+            _check_design(design)
+        self._fill(numbers("L", L) if traced(L) or pinned(L) else size, channels, designs)
 
-    def _fill(self, design: Design, leaves: Any) -> "Box":
-        for name, value in zip(self.__slots__, (*leaves, design), strict=True):
+    def _fill(self, L: Number, channels: Channels, designs: tuple[Design, ...]) -> "Box":
+        for name, value in zip(self.__slots__, (L, channels, designs), strict=True):
             object.__setattr__(self, name, value)
         return self
 
-    identical = property(lambda self: self._design.identical, doc="Whether the particles are identical (ξ = ½).")
-    e_min = property(lambda self: self._design.e_min, doc="The lowest c.m. energy served.")
-    e_max = property(lambda self: self._design.e_max, doc="The highest c.m. energy served.")
-    tol = property(lambda self: self._design.tol, doc="The accuracy asked for.")
-    scheme = property(lambda self: self._design.scheme, doc="The form of F.")
+    def _only(self, name: str) -> Channel:
+        if len(self.channels) > 1:
+            raise AttributeError(f"a Box of several channels has no one {name}: use box.channels[n].{name}")
+        return self.channels[0]
 
-    def replace(self, *, L: Any = None, m1: Any = None, m2: Any = None) -> "Box":
+    m1 = property(lambda self: self._only("m1").m1, doc="The mass of particle 1, if there is one channel.")
+    m2 = property(lambda self: self._only("m2").m2, doc="The mass of particle 2, if there is one channel.")
+    identical = property(lambda self: self._only("identical").identical, doc="Whether the particles are identical.")
+    e_min = property(lambda self: self._designs[0].e_min, doc="The lowest c.m. energy served.")
+    e_max = property(lambda self: self._designs[0].e_max, doc="The highest c.m. energy served.")
+    tol = property(lambda self: self._designs[0].tol, doc="The accuracy asked for.")
+    scheme = property(lambda self: self._designs[0].scheme, doc="The form of F.")
+
+    def replace(
+        self,
+        *,
+        L: Number | None = None,
+        m1: Number | None = None,
+        m2: Number | None = None,
+        masses: Sequence[tuple[Number | None, Number | None]] | None = None,
+        channels: Sequence[Channel] | None = None,
+    ) -> "Box":
         """The same resolution and energy range with new leaves, which may be traced.
 
-        Each may differ by up to 10 % from the value the box was built with (less for a heavy partner).
+        With several channels give `masses`, a pair for each with None for no change, or new `channels` of the same
+        particles. Each leaf may differ by up to 10 % from the value the box was built with (less for a heavy partner).
         For identical particles, one mass sets both.
         """
-        if self.identical:
-            m1, m2 = m2 if m1 is None else m1, m1 if m2 is None else m2
-        leaves = [
-            getattr(self, name) if value is None else positive(name, value)[()]
-            for name, value in zip(_LEAVES, (L, m1, m2), strict=True)
-        ]
-        _check_leaves(self._design, leaves)
-        return self.tree_unflatten(self._design, leaves)
+        if (m1 is not None or m2 is not None) + (masses is not None) + (channels is not None) > 1:
+            raise ValueError("give new masses in one way: as m1 and m2, as masses, or as channels")
+        if m1 is not None or m2 is not None:
+            masses = [(m1, m2)]
+        if masses is not None:
+            if len(masses) != len(self.channels) or any(len(pair) != 2 for pair in masses):
+                raise ValueError(f"give masses=[(m1, m2), ...] with a pair for each of {len(self.channels)} channels")
+            channels = [old.replace(m1=a, m2=b) for old, (a, b) in zip(self.channels, masses, strict=True)]
+        channels = self.channels if channels is None else _checked_channels(channels)
+        if [new.species for new in channels] != [old.species for old in self.channels]:
+            raise ValueError("the new channels differ from the old in more than their masses: build a new Box")
+        box = object.__new__(Box)._fill(self.L if L is None else positive("L", L)[()], channels, self._designs)
+        _check_leaves(box)
+        return box
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Design]:
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES], self._design
+    def channel(self, n: int) -> "Box":
+        """The box that holds channel `n` alone."""
+        n = integer("channel", n, 0, len(self.channels) - 1)
+        return object.__new__(Box)._fill(self.L, (self.channels[n],), (self._designs[n],))
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[object, object]], "_Static"]:
+        key, labels = jax.tree_util.GetAttrKey, tuple((channel.species, channel.name) for channel in self.channels)
+        names = _LEAVES if len(self.channels) == 1 else ("L", "channels")
+        return [(key(name), getattr(self, name)) for name in names], _Static(self._designs, labels)
 
     @classmethod
-    def tree_unflatten(cls, design: Design, leaves: Any) -> "Box":
-        return object.__new__(cls)._fill(design, leaves)
+    def tree_unflatten(cls, static: "_Static", children: Sequence) -> "Box":
+        L, *rest = children
+        channels = (Channel.tree_unflatten(static.labels[0], rest),) if len(static.designs) == 1 else tuple(rest[0])
+        return object.__new__(cls)._fill(L, channels, static.designs)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self.tree_unflatten, (self._design, (self.L, self.m1, self.m2))
+    def __reduce__(self) -> tuple[object, ...]:
+        children, static = self.tree_flatten_with_keys()
+        return self.tree_unflatten, (static, [child for _, child in children])
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a Box is immutable: use box.replace(...) or build a new one")
 
     def __repr__(self) -> str:
-        fields = self._design._replace(L=self.L, m1=self.m1, m2=self.m2)._asdict()
-        return "Box(" + ", ".join(f"{k}={v!r}" if k == "scheme" else f"{k}={v}" for k, v in fields.items()) + ")"
+        first, *others = self.channels
+        particles = f"m1={first.m1}, m2={first.m2}, identical={first.identical}"
+        if others or any(first.spins) or first.parity < 0 or first.name:
+            particles = f"channels={list(self.channels)}"
+        return f"Box(L={self.L}, {particles}, e_min={self.e_min}, e_max={self.e_max}, tol={self.tol}, scheme={self.scheme!r})"
+
+
+class _Static(NamedTuple):
+    designs: tuple[Design, ...]
+    labels: tuple[tuple[Species, str | None], ...]
+
+
+def _checked_channels(channels: Sequence[Channel]) -> Channels:
+    if not isinstance(channels, Sequence) or not channels or not all(isinstance(c, Channel) for c in channels):
+        raise ValueError(f"channels = {channels!r}: give a list of jaxff.Channel")
+    if len(channels) > MAX_CHANNELS:
+        raise ValueError(f"{len(channels)} channels are past the limit of {MAX_CHANNELS}: leave some out")
+    if len({channel.species.fermionic for channel in channels}) > 1:
+        raise ValueError("channels of whole and of half-integer total spin never mix: give each kind its own Box")
+    return tuple(channels)
 
 
 def _check_design(design: Design) -> None:
@@ -188,7 +255,9 @@ def _check_design(design: Design) -> None:
     if e_min >= e_max:
         raise ValueError(f"e_min = {e_min:g} is not below e_max = {e_max:g}: set both, in the unit of the masses")
     if e_min <= abs(m1 - m2):
-        raise ValueError(f"e_min = {e_min:g} is not above |m1 − m2| = {abs(m1 - m2):g}, where the formalism ends")
+        raise ValueError(
+            f"e_min = {e_min:g} is not above |m1 − m2| = {abs(m1 - m2):g}, where the formalism ends: raise it"
+        )
     radius = math.sqrt(max(0.0, momentum_squared(e_max, m1, m2))) * L / (2 * np.pi)
     if not radius <= MAX_RADIUS:
         raise ValueError(
@@ -200,31 +269,59 @@ def _check_design(design: Design) -> None:
 _limits = lru_cache(maxsize=256)(Design.limits)
 
 
-def _check_leaves(design: Design, leaves: list[Any]) -> None:
-    for name, value, (low, high) in zip(_LEAVES, leaves, _limits(design).T, strict=False):
-        reason = f"is outside {low:.6g} to {high:.6g}, which this Box's tables serve: build a new Box for it"
-        refuse(name, value, (value < low) | (value > high), reason)
-    if design.identical and not traced(leaves[1:]):
-        refuse("m2", leaves[2], leaves[1] != leaves[2], "differs from m1, but the particles are identical")
+def _check_leaves(box: Box) -> None:
+    for design, channel in zip(box._designs, box.channels, strict=True):
+        for name, value, (low, high) in zip(_LEAVES, (box.L, channel.m1, channel.m2), _limits(design).T, strict=False):
+            reason = f"is outside {low:.6g} to {high:.6g}, which this Box's tables serve: build a new Box for it"
+            refuse(name, value, (value < low) | (value > high), reason)
+        if design.identical:
+            refuse("m2", channel.m2, channel.m1 != channel.m2, "differs from m1, but the particles are identical")
 
 
-def unpack(box: Box) -> tuple[Design, Leaves]:
-    """Check a box, and split it into what sizes the tables and what the kernels take."""
-    require_x64()
+class Volume(NamedTuple):
+    """The static part of a box of any channels."""
+
+    designs: tuple[Design, ...]
+    species: tuple[Species, ...]
+
+
+def unpack_all(box: Box) -> tuple[Volume, tuple[Leaves, ...]]:
+    """Check a box, and split it into what sizes the tables and what the kernels take for each channel."""
     if not isinstance(box, Box):
         raise TypeError(f"box = {box!r}: the first argument must be a jaxff.Box")
-    design, values = box._design, [positive(name, getattr(box, name)) for name in _LEAVES]
-    if any(value.ndim for value in values):
+    channels, L = channels_of(box), positive("L", box.L)
+    if L.ndim:
         raise ValueError("box holds arrays of L or masses: use jax.vmap over them, with box.replace inside")
-    _check_leaves(design, values)
-    L, m1, m2 = values
-    return design, Leaves(L, m1, m2, _limits(design), np.float64(0.5 if design.identical else 1.0))
+    _check_leaves(box)
+    leaves = tuple(
+        Leaves(L, numbers("m1", channel.m1), numbers("m2", channel.m2), _limits(design), np.float64(channel.xi))
+        for design, channel in zip(box._designs, channels, strict=True)
+    )
+    return Volume(box._designs, tuple(channel.species for channel in channels)), leaves
+
+
+def unpack(box: Box, *, allow_spin: bool = False) -> tuple[Design, Leaves]:
+    """The same for a function that serves one channel."""
+    volume, leaves = unpack_all(box)
+    only_channel(box, allow_spin=allow_spin)
+    return volume.designs[0], leaves[0]
+
+
+def rebuilt(box: Box, **changes: Number | Channels) -> Box:
+    """A box with tables for its present leaves, and with some arguments of `Box` changed."""
+    kept = {name: getattr(box, name) for name in ("L", "channels", "e_min", "e_max", "tol", "scheme")}
+    return Box(**kept | changes)
 
 
 def exchanged(box: Box) -> Box:
-    """The same box with the roles of the two particles swapped."""
-    design = box._design
-    return Box.tree_unflatten(design._replace(m1=design.m2, m2=design.m1), (box.L, box.m2, box.m1))
+    """A box of one channel with the roles of the two particles swapped."""
+    (design,), (channel,) = box._designs, box.channels
+    swapped = channel.replace(m1=channel.m2, m2=channel.m1)
+    return object.__new__(Box)._fill(box.L, (swapped,), (design._replace(m1=design.m2, m2=design.m1),))
+
+
+def leaves_at(design: Design, L: float, m1: float, m2: float) -> Leaves:
+    return Leaves(*map(np.float64, (L, m1, m2)), _limits(design), np.float64(0.5 if design.identical else 1.0))
 
 
 def energies(design: Design, name: str, e: Any) -> Any:

@@ -1,8 +1,9 @@
-"""F in its three schemes, and the real symmetric box matrix B behind it.
+"""F in its three schemes, and the Hermitian box matrix B behind it.
 
 F_(ℓm;ℓ'm') = (ξ/8πE*) [i q*^(2ℓ+1) δ − B] / q*^(ℓ+ℓ')
 """
 
+import math
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import Any
@@ -21,8 +22,8 @@ from jaxff._finite_volume.resolution import resolve
 from jaxff._finite_volume.z import Z, z_tables
 from jaxff._finite_volume.zeta import Zeta, zeta_tables
 from jaxff._geometry.harmonics import real_gaunt, to_real, waves
-from jaxff._geometry.kinematics import powers
 from jaxff._geometry.tensors import contract, harmonic_polynomials, monomials, product_rows
+from jaxff._types import Array
 
 MAX_WAVE = {"luscher": 6, "kss": 6, "covariant": 5}
 
@@ -30,35 +31,43 @@ MAX_WAVE = {"luscher": 6, "kss": 6, "covariant": 5}
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class BoxMatrix:
-    """B between chosen real combinations of harmonics, in units of 2π/L."""
+    """One channel's B between chosen states, in units of 2π/L. It is a fixed combination of real `_features`."""
 
-    d: Any
+    d: Array
     sums: Zeta | Z | moments.Nodes
-    coupling: Any  # the combinations (covariant scheme), or the Gaunt coefficients between them
-    waves: tuple[int, ...] = field(metadata={"static": True})
+    coupling: Array | None  # (1 or 2, features, states, states): the real part, then any imaginary part
+    lmax: int = field(metadata={"static": True})
 
     @property
     def cost(self) -> int:
+        entries = 4 * (self.lmax + 1) ** 4 if self.coupling is None else 4 * self.coupling.shape[-1] ** 2
         if isinstance(self.sums, moments.Nodes):
-            lmax = max(self.waves)
-            radii = 6 * len(self.sums.radial.t) * len(monomials(2 * lmax))
-            return self.sums.size + radii + product_rows(lmax, 0).size
-        return self.sums.cost + 4 * len(self.waves) ** 2
+            radii = 6 * len(self.sums.radial.t) * len(monomials(2 * self.lmax))
+            return self.sums.size + radii + product_rows(self.lmax, 0).size + entries
+        return self.sums.cost + entries
+
+    def _features(self, box: Leaves, state: Leg) -> jax.Array:
+        """Z_JM times powers of q*² or, in the covariant scheme, B between all real harmonics; (energies, features)."""
+        if isinstance(self.sums, moments.Nodes):
+            total = moments.paired(self.sums, box.m2 / box.unit, [state], 2 * self.lmax)
+            side = harmonic_polynomials(state.p, self.lmax)
+            full = -8 * np.pi * state.e[:, None, None] * contract(total, side, side, self.lmax, 0)
+            return full.reshape(len(full), (self.lmax + 1) ** 4)
+        z = self.sums(box, state)
+        return jnp.concatenate([z[:, :count] * state.q2[:, None] ** p for p, count in _powers(self.lmax)], axis=1)
 
     def __call__(self, box: Leaves, state: Leg) -> jax.Array:
-        """Shape (energies, combinations, combinations)."""
-        lmax = max(self.waves)
-        if isinstance(self.sums, moments.Nodes):
-            total = moments.paired(self.sums, box.m2 / box.unit, [state], 2 * lmax)
-            side = jnp.einsum("al,plm->pam", self.coupling, harmonic_polynomials(state.p, lmax))
-            return -8 * np.pi * state.e[:, None, None] * contract(total, side, side, lmax, 0)
-        z, q2 = self.sums(box, state), powers(state.q2, lmax).T
-        total = jnp.zeros((len(z), *self.coupling.shape[1:]))
-        for j in range(2 * lmax + 1):
-            block = slice(j * j, (j + 1) ** 2)
-            power = np.maximum(np.add.outer(self.waves, self.waves) - j, 0) // 2
-            total += jnp.tensordot(z[:, block], self.coupling[block], 1) * q2[:, power]
-        return total * (-0.5 / np.pi**2)
+        """Shape (energies, states, states). Without a coupling, the states are the real harmonics."""
+        features = self._features(box, state)
+        if self.coupling is None:
+            return features.reshape(len(features), *[(self.lmax + 1) ** 2] * 2)
+        parts = [jnp.tensordot(features, part, 1) for part in self.coupling]
+        return parts[0] if len(parts) == 1 else jax.lax.complex(*parts)
+
+
+def _powers(lmax: int) -> list[tuple[int, int]]:
+    """Each power (l + l′ − J)/2 of q*², and the number of Z_JM that it can multiply."""
+    return [(p, (2 * (lmax - p) + 1) ** 2) for p in range(lmax + 1)]
 
 
 def wave_limit(design: Design, lmax: Any, name: str = "lmax") -> int:
@@ -76,17 +85,28 @@ def _sums(design: Design, d: Momentum, lmax: int) -> Zeta | Z | moments.Nodes:
     return on_device(moments.Nodes(lattice, directions(resolution, (d,), 2 * lmax), radial_rule(resolution)))
 
 
-def projected(design: Design, d: Momentum, basis: np.ndarray, basis_waves: tuple[int, ...]) -> BoxMatrix:
-    """The tables for B between the rows of `basis`, each a combination of the real harmonics of one wave."""
-    lmax = max(basis_waves)
-    basis = basis[:, : (lmax + 1) ** 2]
-    coupling = basis if design.scheme == "covariant" else basis @ real_gaunt(lmax) @ basis.T
-    return on_device(BoxMatrix(np.array(d, float), _sums(design, d, lmax), coupling, basis_waves))
+def projected(design: Design, d: Momentum, states: np.ndarray, ls: np.ndarray) -> BoxMatrix:
+    """The tables for B between `states` [state, spin, real harmonic], each of which has one orbital momentum in `ls`.
+
+    Spin is a spectator. B is real if the states are.
+    """
+    lmax = math.isqrt(states.shape[-1]) - 1
+    if design.scheme == "covariant":
+        coupling = np.einsum("asl,bsm->lmab", states.conj(), states, optimize=True).reshape(-1, *[len(states)] * 2)
+    else:
+        gaunt = sum(spin.conj() @ real_gaunt(lmax) @ spin.T for spin in states.swapaxes(0, 1))
+        twice_power = np.add.outer(ls, ls) - waves(2 * lmax)[:, None, None]
+        coupling = np.concatenate([(gaunt * (twice_power == 2 * p))[:count] for p, count in _powers(lmax)])
+        coupling = coupling * (-0.5 / np.pi**2)
+    parts = np.stack([coupling.real, coupling.imag]) if np.iscomplexobj(coupling) else coupling[None]
+    return BoxMatrix(np.array(d, float), _sums(design, d, lmax), parts, lmax)
 
 
 @lru_cache(maxsize=128)
 def unprojected(design: Design, d: Momentum, lmax: int) -> BoxMatrix:
-    return projected(design, d, np.eye((lmax + 1) ** 2), tuple(waves(lmax).tolist()))
+    if design.scheme == "covariant":
+        return on_device(BoxMatrix(np.array(d, float), _sums(design, d, lmax), None, lmax))
+    return on_device(projected(design, d, np.eye((lmax + 1) ** 2)[:, None], waves(lmax)))
 
 
 def f_function(box: Box, e: Any, d: Any, *, lmax: int = 0, barrier: bool = True) -> jax.Array:
@@ -107,7 +127,7 @@ def f_function(box: Box, e: Any, d: Any, *, lmax: int = 0, barrier: bool = True)
 
 @partial(jax.jit, static_argnames="barrier")
 def _f_function(box: Leaves, matrix: BoxMatrix, e: Any, barrier: bool) -> jax.Array:
-    lmax = max(matrix.waves)
+    lmax = matrix.lmax
     u = to_real(lmax)
 
     def evaluate(e: jax.Array) -> jax.Array:

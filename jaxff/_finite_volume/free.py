@@ -11,6 +11,12 @@ from jaxff._finite_volume.lattice import ball, free_energy
 from jaxff._geometry.kinematics import furthest, momentum_squared
 
 
+def energies_of(points: np.ndarray, d: Momentum, L: float | np.ndarray, m1: float, m2: float) -> np.ndarray:
+    """E* with particle 2 at each of these integer momenta."""
+    unit = 2 * np.pi / L
+    return unit * free_energy(np.sum(points**2, axis=1), points @ d, np.dot(d, d), m1 / unit, m2 / unit)
+
+
 @lru_cache(maxsize=128)
 def free_momenta(design: Design, d: Momentum) -> np.ndarray:
     """The integer momenta n of particle 2 whose free level can lie below e_max, within the headroom of the box."""
@@ -18,15 +24,12 @@ def free_momenta(design: Design, d: Momentum) -> np.ndarray:
     length, q = math.hypot(*d), np.sqrt(np.maximum(momentum_squared(e, m1, m2), 0))
     points = ball(furthest(q, m2, e, length) + 1)
     (_, m1, m2, _), (L, _, _, e_max) = design.limits()
-    unit = 2 * np.pi / L
-    energy = unit * free_energy(np.sum(points**2, axis=1), points @ d, np.dot(d, d), m1 / unit, m2 / unit)
-    return points[energy <= e_max]
+    return points[energies_of(points, d, L, m1, m2) <= e_max]
 
 
 def free_energies(design: Design, d: Momentum, L: float, m1: float, m2: float) -> tuple[np.ndarray, np.ndarray]:
     """The distinct free E* in the box's range, and for each of `free_momenta` the index of its level, or −1."""
-    points, unit = free_momenta(design, d), 2 * np.pi / L
-    energy = unit * free_energy(np.sum(points**2, axis=1), points @ d, np.dot(d, d), m1 / unit, m2 / unit)
+    energy = energies_of(free_momenta(design, d), d, L, m1, m2)
     inside = (energy >= design.e_min * (1 - 1e-14)) & (energy <= design.e_max * (1 + 1e-14))
     ordered = np.sort(energy[inside])
     distinct = ordered[np.diff(ordered, prepend=0) > 1e-13 * ordered]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxff._batching import chunked, elementwise
 from jaxff._checks import Momentum, broadcast_shape, integer, momentum, room_for, traced
 from jaxff._finite_volume import moments
-from jaxff._finite_volume.box import Box, Design, Leaves, energies, unpack
+from jaxff._finite_volume.box import Box, Design, Leaves, energies, leaves_at, unpack
 from jaxff._finite_volume.components import Form, components
 from jaxff._finite_volume.g_plan import Plan, plan
 from jaxff._finite_volume.leg import Leg, leg
@@ -119,21 +119,21 @@ def _evaluate(
 @lru_cache(maxsize=32)
 def _kept_table(design: Design, d_f: Momentum, d_i: Momentum, lmax: int, rank: int, *leaves: float) -> jax.Array:
     with jax.core.eval_context():
-        return _tabulate(unpack(Box.tree_unflatten(design, leaves))[1], plan(design, d_f, d_i, lmax, rank))
+        return _tabulate(leaves_at(design, *leaves), plan(design, d_f, d_i, lmax, rank))
 
 
 @jax.jit
 def _tabulate(box: Leaves, plan: Plan) -> jax.Array:
     """Chebyshev coefficients (monomials, final, initial) of the far nodes' moments over the box's energy range."""
     points, matrix = chebyshev(plan.chebyshev)
-    low, high = box.limits[:, 3]
+    low, high = box.e_min, box.e_max
     e = low + (high - low) * (points + 1) / 2
     values = moments.outer(plan.far, box.m2 / box.unit, leg(box, e, plan.d_f), leg(box, e, plan.d_i), plan.degree)
     return jnp.einsum("af,mfi,bi->mab", matrix, values, matrix)
 
 
 def _basis(box: Leaves, plan: Plan, e: jax.Array) -> jax.Array:
-    low, high = box.limits[:, 3]
+    low, high = box.e_min, box.e_max
     return chebyshev_basis((2 * e - (low + high)) / (high - low), plan.chebyshev)
 
 

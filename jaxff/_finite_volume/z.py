@@ -99,7 +99,7 @@ def z_function(box: Box, e: Any, d: Any, *, jmax: int = 0, n: int = 1) -> jax.Ar
 
     It is not finite on a free level nor, for n > 1 and J = 0, at threshold.
     """
-    design, leaves = unpack(box)
+    design, leaves = unpack(box, allow_spin=True)
     d, e = momentum("d", d), energies(design, "e", e)
     jmax, n = integer("jmax", jmax, 0, MAX_WAVE), integer("n", n, 1, MAX_ORDER)
     room_for(f"z_function at {e.size} energies", e.size * (jmax + 1) ** 2)

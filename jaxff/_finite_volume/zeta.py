@@ -6,6 +6,7 @@ The term w = 0 is a series in Λx². In the others, 1/t is integrated by Gauss-L
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -14,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._batching import elementwise, on_device
+from jaxff._batching import capacity, elementwise, on_device
 from jaxff._checks import Momentum, integer, momentum, room_for
 from jaxff._finite_volume.axial import Rings, rings
 from jaxff._finite_volume.box import Box, Design, Leaves, energies, unpack
@@ -37,16 +38,20 @@ class Zeta:
 
     @property
     def cost(self) -> int:
-        return (self.rings.azimuthal.size + 12 * self.dual.azimuthal.size) * (1 + min(self.rings.lmax, 2))
+        return (self.rings.entries + 12 * self.dual.entries) * (1 + min(self.rings.lmax, 2))
 
     def __call__(self, box: Leaves, state: Leg) -> jax.Array:
         """−√(4π) Z_lm/γ for real harmonics, which is the real part of the paper's Z⁽¹⁾ up to O(e^(−mL))."""
         gamma = state.time / state.e
         shift = state.length * state.a / (2 * state.e**2)
-        z = (self.rings.along[None] - shift[:, None]) * (1 / gamma)[:, None]
-        r2 = z * z + self.rings.across[None]
-        gap = r2 - state.q2[:, None]
-        total = self.rings.sum(jnp.exp(-self.width * gap) / state.snap(gap), z, r2) / gamma[:, None]
+
+        def direct_sum(rings: Rings) -> jax.Array:
+            z = (rings.along[None] - shift[:, None]) * (1 / gamma)[:, None]
+            r2 = z * z + rings.across[None]
+            gap = r2 - state.q2[:, None]
+            return rings.sum(jnp.exp(-self.width * gap) / state.snap(gap), z, r2)
+
+        total = self.rings.accumulated(direct_sum, len(gamma)) / gamma[:, None]
         integral = np.pi**1.5 / jnp.sqrt(self.width) * jnp.polyval(_SERIES, self.width * state.q2, unroll=64)
         return -total - integral[:, None] * (np.arange(total.shape[1]) == 0)[None] - self._dual_sum(state, gamma, shift)
 
@@ -61,6 +66,23 @@ class Zeta:
         cos, sin = jnp.cos(angle), jnp.sin(angle)
         factors = [(cos, -sin, -cos, sin)[n % 4] * (decay @ radial[:, n]) for n in range(self.dual.lmax + 1)]
         return self.dual.sum(jnp.ones_like(z), z, r2, factors)
+
+
+def of_one_shape(tables: Sequence[Zeta], *, any_frame: bool) -> list[Zeta]:
+    """Tables of one lmax, widened to a common shape. With `any_frame` it is that of all frames and most volumes."""
+    lmax = tables[0].rings.lmax
+    used = {m for table in tables for m in table.rings.orders + table.dual.orders}
+    orders = tuple(sorted(range(-lmax, lmax + 1) if any_frame else used, key=abs))
+    direct = capacity(max(len(table.rings.along) for table in tables), 4096)
+    dual = capacity(max(len(table.dual.along) for table in tables), 32 if any_frame else 16)
+    return [
+        Zeta(
+            table.rings.widened(orders, direct, skip_filler=True),
+            table.dual.widened(orders, dual, skip_filler=False),
+            table.width,
+        )
+        for table in tables
+    ]
 
 
 @lru_cache(maxsize=128)
@@ -96,7 +118,7 @@ def luscher_zeta(box: Box, e: Any, d: Any, *, lmax: int = 0) -> jax.Array:
 
     It is not finite on a free level. At rest Z₀₀ vanishes at x² = 0.472894247.
     """
-    design, leaves = unpack(box)
+    design, leaves = unpack(box, allow_spin=True)
     d, lmax, e = momentum("d", d), integer("lmax", lmax, 0, MAX_WAVE), energies(design, "e", e)
     room_for(f"luscher_zeta at {e.size} energies", e.size * (lmax + 1) ** 2)
     return _luscher_zeta(leaves, zeta_tables(design, d, lmax), e)

@@ -1,4 +1,4 @@
-"""The cubic group, the little groups of a momentum, and subduction onto their irreps.
+"""The cubic group, the little groups of a momentum, and the irreps of their double covers.
 
 Everything is defined for a standard orientation of d and carried to the others by one stated rotation.
 """
@@ -7,12 +7,14 @@ import itertools
 import re
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxff._checks import Momentum
-from jaxff._geometry.harmonics import rotation_matrix
+from jaxff._geometry.spin import rotation_about, wigner
+
+Irreps = dict[str, Callable[[np.ndarray], complex | np.ndarray]]  # each irrep's matrix for a group element
 
 _DOUBLET = np.array([[-1, -1, 2] / np.sqrt(6), [1, -1, 0] / np.sqrt(2)])
 
@@ -26,17 +28,44 @@ def _swap(r: np.ndarray) -> int:
     return _det(np.abs(r))
 
 
-_EVEN: dict[str, Callable[[np.ndarray], Any]] = {
+def _with_parity(even: Irreps) -> Irreps:
+    def odd(name: str) -> Callable[[np.ndarray], complex | np.ndarray]:
+        return lambda r: _det(r) * even[name](r)
+
+    return {f"{name}g": even[name] for name in even} | {f"{name}u": odd(name) for name in even}
+
+
+def _spinor(r: np.ndarray) -> np.ndarray:
+    return wigner(r, 0.5)[::-1, ::-1]  # spin up is row 0
+
+
+def _mirror_pair(normal: tuple[int, int, int], j: float) -> Irreps:
+    """F1 and F2, in which inversion times the rotation by π about `normal` is +i and −i.
+
+    They are combinations of the states m = ±j along (1, 1, 1) if j = 3/2, and of any two if j = 1/2.
+    """
+
+    def character(sign: int, r: np.ndarray) -> complex:
+        half_turn = rotation_about(np.array(normal), np.pi, j)
+        projector = (np.eye(len(half_turn)) - 1j * sign * half_turn) / 2
+        if j == 1.5:
+            third = rotation_about(np.ones(3), 2 * np.pi / 3, j)
+            projector = projector @ (np.eye(4) - third + third @ third) / 3
+        return complex(np.trace(projector @ wigner(r, j)))
+
+    return {"F1": lambda r: character(1, r), "F2": lambda r: character(-1, r)}
+
+
+_EVEN: Irreps = {
     "A1": lambda r: 1,
     "A2": _swap,
     "E": lambda r: _DOUBLET @ np.abs(r) @ _DOUBLET.T,
     "T1": lambda r: _det(r) * r,
     "T2": lambda r: _swap(r) * _det(r) * r,
 }
-_MIRROR: dict[str, Callable[[np.ndarray], Any]] = {"A1": lambda r: 1, "A2": _det}
-_IRREPS: dict[str, dict[str, Callable[..., Any]]] = {
-    "000": {f"{name}g": f for name, f in _EVEN.items()}
-    | {f"{name}u": lambda r, f=f: _det(r) * f(r) for name, f in _EVEN.items()},
+_MIRROR: Irreps = {"A1": lambda r: 1, "A2": _det}
+_BOSONIC: dict[str, Irreps] = {
+    "000": _with_parity(_EVEN),
     "00n": _MIRROR | {"B1": _swap, "B2": lambda r: _swap(r) * _det(r), "E": lambda r: r[:2, :2]},
     "0nn": _MIRROR | {"B1": lambda r: r[0, 0], "B2": lambda r: r[0, 0] * _det(r)},
     "nnn": _MIRROR | {"E": lambda r: _DOUBLET @ r @ _DOUBLET.T},
@@ -44,6 +73,22 @@ _IRREPS: dict[str, dict[str, Callable[..., Any]]] = {
     "nnm": _MIRROR,
     "nmp": {"A1": lambda r: 1},
 }
+_TWO_SPINORS: Irreps = {"G1": _spinor, "G2": lambda r: _swap(r) * _spinor(r)}
+_FERMIONIC: dict[str, Irreps] = {
+    "000": _with_parity(_TWO_SPINORS | {"H": lambda r: wigner(r, 1.5)[::-1, ::-1]}),
+    "00n": _TWO_SPINORS,
+    "0nn": {"G": _spinor},
+    "nnn": {"G": _spinor} | _mirror_pair((1, -1, 0), 1.5),
+    "0nm": _mirror_pair((1, 0, 0), 0.5),
+    "nnm": _mirror_pair((1, -1, 0), 0.5),
+    "nmp": {"F": lambda r: 1},
+}
+
+
+class Orientation(NamedTuple):
+    family: str
+    standard: np.ndarray
+    turn: np.ndarray  # the first of `elements` that is a rotation from `standard` to d
 
 
 @cache
@@ -55,8 +100,7 @@ def elements() -> np.ndarray:
 
 
 @cache
-def orientation(d: Momentum) -> tuple[str, np.ndarray, np.ndarray]:
-    """The family of d, its standard orientation, and the first of `elements` that is a rotation from that to d."""
+def orientation(d: Momentum) -> Orientation:
     a, b, c = sorted(map(abs, d))
     if c == 0 or b == 0:
         family = "00n" if c else "000"
@@ -66,7 +110,13 @@ def orientation(d: Momentum) -> tuple[str, np.ndarray, np.ndarray]:
         family = ("nnn", "nnm", "nmp")[len({a, b, c}) - 1]
     standard = np.array((b, c, a) if family == "nnm" and b == c else (a, b, c))
     candidates = [(sign * standard, r) for sign in (1, -1) for r in elements()[:24]]  # nmp has two mirror images
-    return next((family, start, r) for start, r in candidates if np.array_equal(r @ start, d))
+    return next(Orientation(family, start, r) for start, r in candidates if np.array_equal(r @ start, d))
+
+
+def standard_frame(d: Momentum) -> Momentum:
+    """The orientation that stands for all that have the same spectrum."""
+    x, y, z = np.abs(orientation(d).standard).tolist()
+    return x, y, z
 
 
 @cache
@@ -74,15 +124,21 @@ def little_group(d: Momentum) -> np.ndarray:
     return elements()[np.all(elements() @ d == d, axis=1)]
 
 
-def irrep_names(d: Momentum) -> tuple[str, ...]:
-    return tuple(_IRREPS[orientation(d)[0]])
+def irrep_names(d: Momentum, fermionic: bool = False) -> tuple[str, ...]:
+    return tuple((_FERMIONIC if fermionic else _BOSONIC)[orientation(d).family])
 
 
-def irrep_name(d: Momentum, text: Any) -> str:
+def is_fermionic(irrep: str) -> bool:
+    """Whether a rotation by 2π is −1 in it."""
+    return irrep[0] in "FGH"
+
+
+def irrep_name(d: Momentum, text: str) -> str:
     """Our name for an irrep in any case, with PLUS or p for g, MINUS or m for u, E2 for E, or a G-parity suffix."""
     sign = r"plus|minus|[pm+-]"
     match = re.fullmatch(
-        rf"(a[12]?|b[12]|e2?|t[12])[_^ ]?([gu]|{sign})?({sign})?", str(text).strip().lower().replace("−", "-")
+        rf"(a[12]?|b[12]|e2?|t[12]|[fg][12]?|h)[_^ ]?([gu]|{sign})?({sign})?",
+        str(text).strip().lower().replace("−", "-"),
     )
     name = ""
     if match and any(d):
@@ -90,45 +146,28 @@ def irrep_name(d: Momentum, text: Any) -> str:
         name = "A1" if name == "A" and irrep_names(d) == ("A1",) else name
     elif match and match[2]:
         name = match[1].upper() + ("g" if match[2] in ("g", "p", "+", "plus") else "u")
-    if name not in irrep_names(d):
-        raise ValueError(f"irrep = {text!r} is not an irrep of d = {d}: choose from {', '.join(irrep_names(d))}")
+    if name not in irrep_names(d) + irrep_names(d, True):
+        raise ValueError(
+            f"irrep = {text!r} is not an irrep of d = {d}: choose from {', '.join(irrep_names(d, True))} for "
+            f"half-integer spin, or else from {', '.join(irrep_names(d))}"
+        )
     return name
 
 
 @cache
 def representation(d: Momentum, irrep: str) -> np.ndarray:
-    """Real matrices Γ, one for each of `little_group(d)`, with f_μ(R k) = Σ Γ_μν f_ν(k) for the rows f."""
-    family, _, turn = orientation(d)
-    return np.array([np.atleast_2d(_IRREPS[family][irrep](turn.T @ r @ turn)) for r in little_group(d)], float)
+    """Matrices Γ, one for each of `little_group(d)`, with D(R)|μ⟩ = Σ |ν⟩ Γ_νμ for the rows |μ⟩.
 
-
-@cache
-def _wave_matrices(d: Momentum, l: int) -> np.ndarray:
-    return np.array([rotation_matrix(r, l)[l * l :, l * l :] for r in little_group(d)])
-
-
-@cache
-def subduce(d: Momentum, irrep: str, l: int) -> np.ndarray:
-    """Orthonormal coefficients [occurrence, row, m] of the real harmonics of wave l.
-
-    In the standard orientation, row 0 of each occurrence is the projection of the first harmonic in the order
-    m = 0, 1, −1, 2, … that gives something new, and has a positive coefficient there.
+    Those of a bosonic irrep are real. In a fermionic one, R stands for that of its two covers which `wigner` takes.
     """
-    _, standard, turn = orientation(d)
-    if not np.array_equal(standard, d):
-        return subduce(tuple(standard.tolist()), irrep, l) @ rotation_matrix(turn.T, l)[l * l :, l * l :]
-    gamma = representation(d, irrep)
-    transfer = np.einsum("gr,gmn->rmn", gamma[:, 0], _wave_matrices(d, l)) * gamma.shape[1] / len(gamma)
-    found = np.zeros((0, gamma.shape[1], 2 * l + 1))
-    for m in sorted(range(-l, l + 1), key=lambda m: (abs(m), -m)):
-        rows = transfer[:, l + m] - np.tensordot(found[:, 0] @ transfer[0, l + m], found, 1)
-        if (norm := np.linalg.norm(rows[0])) > 1e-8:
-            found = np.concatenate([found, rows[None] / norm])
-    return found
+    family, _, turn = orientation(d)
+    matrix_of = (_FERMIONIC if is_fermionic(irrep) else _BOSONIC)[family][irrep]
+    gamma = np.array([np.atleast_2d(matrix_of(turn.T @ r @ turn)) for r in little_group(d)]) * 1.0
+    if not is_fermionic(irrep):
+        return gamma
 
-
-def row_basis(d: Momentum, irrep: str, row: int, waves: tuple[int, ...]) -> tuple[np.ndarray, tuple[int, ...]]:
-    """One row of every occurrence among `waves`, as coefficients of all real harmonics; and the wave of each."""
-    size = (max(waves) + 1) ** 2
-    blocks = [np.pad(subduce(d, irrep, l)[:, row], ((0, 0), (l * l, size - (l + 1) ** 2))) for l in waves]
-    return np.concatenate(blocks), tuple(l for l, block in zip(waves, blocks, strict=True) for _ in block)
+    # Turning an element to the standard orientation can lead to its other cover.
+    spin_turn = _spinor(turn)
+    turned = [spin_turn @ _spinor(turn.T @ r @ turn) @ spin_turn.conj().T for r in little_group(d)]
+    signs = [round(np.vdot(u, _spinor(r)).real / 2) for u, r in zip(turned, little_group(d), strict=True)]
+    return gamma * np.array(signs)[:, None, None]

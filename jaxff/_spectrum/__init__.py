@@ -1,1 +1,1 @@
-"""Amplitudes, the quantization condition, its levels and their residues."""
+"""The quantization condition, its levels and their residues."""

@@ -1,120 +1,114 @@
 """Finite-volume levels from an amplitude."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
-from jaxff._batching import bucket, chunked
-from jaxff._checks import integer, poison, traced
-from jaxff._finite_volume.box import Box, Leaves, unpack
-from jaxff._finite_volume.free import free_energies, free_momenta
-from jaxff._geometry.cubic import irrep_name, little_group, representation
+from jaxff._amplitudes.amplitude import Amplitude, checked, compiled_form
+from jaxff._amplitudes.k_poles import ROUNDS
+from jaxff._batching import bucket
+from jaxff._checks import integer, pinned, poison, traced
+from jaxff._finite_volume.box import Box, Leaves, unpack_all
+from jaxff._geometry.cubic import irrep_name
+from jaxff._geometry.hermitian import eigh, embedded
 from jaxff._labels import frame
-from jaxff._spectrum.amplitude import Amplitude, compiled_form
-from jaxff._spectrum.channel import Channel, Poles, channel, interaction
-from jaxff._spectrum.roots import Condition, solve
-from jaxff._spectrum.wave_poles import pole_counters
+from jaxff._spectrum.condition import Condition, Interaction, Jumps, balanced, levels_below
+from jaxff._spectrum.free_states import FreePoles, Residues
+from jaxff._spectrum.roots import Wanted, solve
+from jaxff._spectrum.tables import Request, Tables, shared_tables, tables_for
+from jaxff._types import Array, Frame
 
 # Unphysical amplitudes have roots of negative norm, which count −1 and could hide a level. Cells keep them apart.
 EDGES = np.r_[0.0, (np.arange(256) + 0.381966) / 256, 1.0]
+_BATCH = 32  # levels that are solved for together when their number is not known in advance
 
 
-def _condition(tables: Channel, box: Leaves, amplitude: Amplitude) -> Condition:
-    counters = pole_counters(box, amplitude)
-    return Condition(
-        lambda e: (
-            interaction(box, amplitude, tables.waves, e),
-            chunked(partial(tables.b, box), e, cost=tables.matrix.cost),
-        ),
-        lambda e: sum(tables.waves.count(l) * counters[l](e) for l in set(tables.waves)),
-        tables.poles(box).for_all(),
-    )
+def brackets(edges: Array, counts: Array, numbers: Array) -> Wanted:
+    """The levels with these numbers, counted from the first edge."""
+    xp = counts.__array_namespace__()
+    steps = counts[1:] - counts[:-1]
+    passed = xp.cumsum(xp.abs(steps))
+    cell = xp.minimum(xp.sum(passed[None] <= numbers[:, None], axis=1), len(steps) - 1)
+    within, rising = numbers - passed[cell] + xp.abs(steps[cell]), steps[cell] > 0
+    count = xp.where(numbers < passed[-1], counts[cell] + xp.where(rising, within + 1, -within), np.nan)
+    return Wanted(count, rising, edges[cell], edges[cell + 1], (edges[cell] + edges[cell + 1]) / 2)
 
 
-def cell_edges(poles: Poles, box: Leaves) -> jax.Array:
-    """`EDGES` from e_min to e_max, clear of the free levels."""
-    low, high = box.limits[:, 3]
-    return jnp.clip(poles.off_poles(low + (high - low) * EDGES), low, high)
-
-
-@jax.jit
-def count_on_edges(tables: Channel, box: Leaves, amplitude: Amplitude) -> tuple[jax.Array, jax.Array]:
-    """Energies from e_min to e_max, and the level count at each."""
-    box, amplitude = jax.lax.stop_gradient((box, amplitude))
-    condition = _condition(tables, box, amplitude)
-    edges = cell_edges(condition.poles, box)
-    return edges, condition.levels_below(edges) * box.guard(edges[0])
-
-
-def brackets(edges: jax.Array, counts: jax.Array, size: int) -> tuple[Any, ...]:
-    """For the lowest `size` levels: the cell's ends, the count above the step, whether it rises and exists."""
-    steps = jnp.diff(counts)
-    passed, wanted = jnp.cumsum(jnp.abs(steps)), np.arange(size)
-    cell = jnp.minimum(jnp.searchsorted(passed, wanted, side="right"), len(steps) - 1)
-    within, rising, exists = wanted - passed[cell] + jnp.abs(steps[cell]), steps[cell] > 0, wanted < passed[-1]
-    index = counts[cell] + jnp.where(rising, within + 1, -within)
-    return edges[cell], edges[cell + 1], index, rising, exists
+def _without_unshifted(interaction: Interaction, poles: FreePoles, residues: Residues) -> FreePoles:
+    """A free state on which a singular K̃ does not act stays at its energy. Leave it out of the count."""
+    if not any(block.form.by_k for block in interaction.amplitude.blocks):
+        return poles
+    k = jnp.nan_to_num(interaction.parts(poles.e).k, nan=1.0) + embedded(1.0 * ~interaction.by_k)
+    k = k / (jnp.max(jnp.abs(k), axis=2, keepdims=True) + 1e-300)
+    size = jnp.max(jnp.abs(residues.span), axis=(1, 2))[:, None]
+    acted_on = jnp.sum(jnp.linalg.svd(k @ residues.span, compute_uv=False) > 1e-13 * size, axis=1)
+    return poles._replace(rank=jnp.minimum(poles.rank, acted_on))
 
 
 @partial(jax.jit, static_argnames="size")
-def _levels(tables: Channel, box: Leaves, amplitude: Amplitude, edges: Any, counts: Any, size: int) -> jax.Array:
-    low, high, index, rising, exists = brackets(edges, counts, size)
+def _levels(
+    tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude, first: int, size: int
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """`size` levels from number `first` on, padded with NaN; energies from e_min to e_max; the count at each."""
+    interaction = Interaction(amplitude, tables.channels(boxes), boxes[0].unit, tables.slots.for_all())
+    condition = Condition(interaction, Partial(Tables.b, tables, boxes))
+    frozen, box = jax.lax.stop_gradient((condition, boxes[0]))
+    poles = _without_unshifted(frozen.interaction, *tables.poles(boxes)).for_all()
+    jumps = Jumps(poles, frozen.interaction.surveys(box.e_min, box.e_max, ROUNDS))
+
+    edges = box.e_min + (box.e_max - box.e_min) * EDGES
+    edges = poles.nearest(edges).cleared(edges, box.e_min, box.e_max)
+    matrix = balanced(*frozen.matrix(edges))
+    counts = levels_below(matrix, eigh(matrix)[0], jumps.below(frozen.interaction, edges))
+    counts = counts * tables.guard(boxes, box.e_min)
+    wanted = brackets(edges, counts, first + np.arange(size))
+
     # The filler repeats the first level: a NaN there would spoil the gradient of the others.
-    low, high, index, rising = (jnp.where(exists, x, x[0]) for x in (low, high, index * poison(exists[0]), rising))
-    e = solve(lambda p: _condition(tables, *p), (box, amplitude), (low + high) / 2, low, high, index, rising)
-    return jnp.sort(jnp.where(exists | ~exists[0], e, jnp.nan))
+    exists = jnp.isfinite(wanted.count)
+    e = solve(condition, jumps, jax.tree.map(lambda x: jnp.where(exists, x, x[0]), wanted))
+    return jnp.sort(jnp.where(exists | ~exists[0], e, jnp.nan)) * poison(exists[0]), edges, counts
 
 
-def levels(box: Box, amplitude: Amplitude, d: Any, irrep: str, *, size: int | None = None) -> jax.Array:
-    """Every c.m. energy in [e_min, e_max] at which det[M⁻¹ + F] = 0 in this irrep, sorted.
-
-    Bound states below threshold are included, and a level of a several-row irrep appears once. The levels are
-    differentiable in the amplitude's parameters, the masses and L. Under jit or vmap give `size`: the result is
-    then the lowest `size` levels, padded with NaN.
-    """
-    design, leaves = unpack(box)
-    d, amplitude = frame(d), compiled_form(amplitude)
-    tables = channel(design, d, irrep_name(d, irrep), tuple(amplitude.waves))
-    edges, counts = count_on_edges(tables, *jax.lax.stop_gradient((leaves, amplitude)))
-    broken = not traced(counts) and np.isnan(counts).any()
-    if broken and not traced(leaves, amplitude):
-        e = np.asarray(edges)[np.isnan(counts)][0]
-        raise ValueError(f"the amplitude is NaN at e = {e:.6g}: make it real there, or narrow the Box's e_min to e_max")
-    if size is not None:
-        return _levels(tables, leaves, amplitude, edges, counts, integer("size", size, 1, 100_000))
+def _concrete_levels(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude) -> jax.Array:
+    (tables,) = shared_tables((request,), any_frame=True)
+    lowest, edges, counts = _levels(tables, boxes, amplitude, 0, _BATCH)
     if traced(counts):
         raise ValueError(
             "the number of levels is not known under jit or vmap: give size=n for the lowest n, padded with NaN"
         )
-    total = 1 if broken else int(np.abs(np.diff(counts)).sum())
-    return _levels(tables, leaves, amplitude, edges, counts, bucket(max(total, 8)))[:total]
+    if np.isnan(counts := np.asarray(counts)).any():
+        e = np.asarray(edges)[np.isnan(counts)][0]
+        raise ValueError(f"the amplitude is NaN at e = {e:.6g}: make it real there, or narrow the Box's e_min to e_max")
+    total = int(np.abs(np.diff(counts)).sum())
+    higher = [_levels(tables, boxes, amplitude, first, _BATCH)[0] for first in range(_BATCH, total, _BATCH)]
+    return jax.device_put(
+        np.sort(np.concatenate([lowest, *higher])[:total]), lowest.sharding if pinned(lowest) else None
+    )
 
 
-class FreeLevels(NamedTuple):
-    e: np.ndarray
-    multiplicity: np.ndarray
+def levels(box: Box, amplitude: Amplitude, d: Frame, irrep: str, *, size: int | None = None) -> jax.Array:
+    """Every c.m. energy in [e_min, e_max] at which det[K̃⁻¹ − B] = 0 in this irrep, sorted.
 
-
-def free_levels(box: Box, d: Any, irrep: str | None = None) -> FreeLevels:
-    """The c.m. energies of free particles in the box's range, and how often `irrep` occurs at each.
-
-    Without an irrep, the multiplicity is the number of states. The length varies, so the box cannot be traced.
+    Bound states below threshold are included, and a level of a several-row irrep appears once. Free states on which
+    the amplitude does not act stay at their `free_levels`, and are left out. The levels are differentiable in the
+    amplitude's parameters, the masses and L. Under jit or vmap give `size`: the result is then the lowest `size`
+    levels, padded with NaN.
     """
-    design, leaves = unpack(box)
-    if traced(leaves):
-        raise ValueError(
-            "the number of free levels is not known for a traced box: call free_levels outside jit and grad"
-        )
-    d = frame(d)
-    e, level = free_energies(design, d, float(leaves.L), float(leaves.m1), float(leaves.m2))
-    n = free_momenta(design, d)[level >= 0]
-    group, characters = np.eye(3, dtype=int)[None], np.ones(1)
-    if irrep is not None:
-        group, characters = little_group(d), np.trace(representation(d, irrep_name(d, irrep)), axis1=1, axis2=2)
-    images = [n, np.array(d) - n] if design.identical else [n]
-    fixed = np.mean([np.all(image @ group.swapaxes(1, 2) == n, axis=2) for image in images], axis=0)
-    multiplicity = np.rint(np.bincount(level[level >= 0], characters @ fixed / len(group), len(e))).astype(int)
-    return FreeLevels(e[multiplicity > 0], multiplicity[multiplicity > 0])
+    volume, boxes = unpack_all(box)
+    checked(box, amplitude)
+    d, amplitude = frame(d), compiled_form(amplitude)
+    request = Request(volume, d, irrep_name(d, irrep), amplitude.partial_waves)
+    is_traced = traced(boxes, amplitude)
+    if size is None and not is_traced:
+        return _concrete_levels(request, boxes, amplitude)
+    if size is not None:
+        e, _, counts = _levels(tables_for(request), boxes, amplitude, 0, integer("size", size, 1, 100_000))
+        if not is_traced and not traced(counts) and np.isnan(counts).any():
+            _concrete_levels(request, boxes, amplitude)  # says where
+        return e
+    total = len(_concrete_levels(request, *jax.lax.stop_gradient((boxes, amplitude))))
+    return _levels(tables_for(request), boxes, amplitude, 0, bucket(max(total, 8)))[0][:total]

@@ -1,96 +1,116 @@
-"""Phase shifts from finite-volume levels."""
+"""The box matrix, and phase shifts from finite-volume levels."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._amplitudes.amplitude import above_threshold
+from jaxff._amplitudes.channels import MAX_SPIN, Wave, as_wave, check_wave
+from jaxff._amplitudes.scattering import phase
 from jaxff._batching import elementwise
-from jaxff._checks import Momentum, integer, poison, room_for
-from jaxff._finite_volume.box import Box, Leaves, energies, unpack
+from jaxff._checks import half_integer, integer, poison, room_for
+from jaxff._finite_volume.box import Box, Leaves, energies, unpack_all
 from jaxff._finite_volume.f import wave_limit
-from jaxff._finite_volume.leg import leg
 from jaxff._geometry.cubic import irrep_name
+from jaxff._geometry.hermitian import outer
 from jaxff._labels import frame
-from jaxff._spectrum.amplitude import above_threshold, phase
-from jaxff._spectrum.channel import Channel, allowed, channel, eigh
+from jaxff._spectrum.tables import Request, Tables, every_wave, tables_for
+from jaxff._types import Array, Frame, Numbers
 
 
-def box_matrix(box: Box, e: Any, d: Any, irrep: str, *, lmax: int) -> jax.Array:
-    """The real symmetric B of det[diag(q*^(2ℓ+1) cot δ_ℓ) − B] = 0, for any one row of the irrep.
+def box_matrix(
+    box: Box, e: Numbers, d: Frame, irrep: str, *, lmax: int, spin: float | None = None, channel: int | None = None
+) -> jax.Array:
+    """The Hermitian B of det[K̃⁻¹ − B] = 0 in one channel and total spin, for any one row of the irrep.
 
-    Its shape is e.shape + (k, k), over the occurrences of the irrep in ℓ ≤ lmax (even ℓ for identical particles),
-    ℓ ascending. Entry (ℓ, ℓ') is in mass^(ℓ+ℓ'+1). It is smooth through threshold, and not finite on a free level.
+    Its shape is e.shape + (k, k), over the occurrences of the irrep in every wave of ℓ ≤ lmax that the particles can
+    form, by ascending ℓ and then j. Entry (ℓ, ℓ') is in mass^(ℓ+ℓ'+1). It is real without spin, smooth through
+    threshold, and not finite on a free level. `spin` and `channel` may be left out where there is only one.
     """
-    design, leaves = unpack(box)
+    volume, boxes = unpack_all(box)
+    if channel is None and len(boxes) > 1:
+        raise ValueError(f"B is diagonal in the box's {len(boxes)} channels: give channel=0, 1, …")
+    channel = integer("channel", channel or 0, 0, len(boxes) - 1)
+    species, design = volume.species[channel], volume.designs[channel]
+    if spin is None and len(species.total_spins) > 1:
+        raise ValueError(f"B is diagonal in the total spin: give spin=, from {list(species.total_spins)}")
+    spin = half_integer("spin", species.total_spins[0] if spin is None else spin, MAX_SPIN)
+    lowest = int(spin) % 2 if species.identical else 0
+    check_wave(Wave(lowest, j=lowest + spin, spin=spin, channel=channel), volume.species)
+    if wave_limit(design, lmax) < lowest:
+        raise ValueError(f"lmax = 0 leaves no wave: identical particles of total spin {spin} have odd l")
+
     d, e = frame(d), energies(design, "e", e)
-    tables = channel(design, d, irrep_name(d, irrep), allowed(design, wave_limit(design, lmax)))
-    room_for(f"B at {e.size} energies", e.size * len(tables.waves) ** 2)
-    return _box_matrix(leaves, tables, e)
+    tables = tables_for(Request(volume, d, irrep_name(d, irrep), every_wave(species, lmax, spin, channel)))
+    room_for(f"B at {e.size} energies", e.size * len(tables.slots.l) ** 2)
+    return in_mass_units(tables, boxes, e)
 
 
 @jax.jit
-def _box_matrix(box: Leaves, tables: Channel, e: Any) -> jax.Array:
-    units = box.unit ** (np.add.outer(tables.waves, tables.waves) + 1)
-    return elementwise(
-        lambda e: tables.b(box, e) * units[None] * box.guard(e)[:, None, None], e, cost=tables.matrix.cost
+def in_mass_units(tables: Tables, boxes: Sequence[Leaves], e: Array) -> jax.Array:
+    """B at an array of energies."""
+    factors = boxes[0].unit ** (tables.slots.l + 0.5)
+
+    def evaluate(e: jax.Array) -> jax.Array:
+        return tables.b(boxes, e) * outer(factors, factors)[None] * tables.guard(boxes, e)[:, None, None]
+
+    return elementwise(evaluate, e, cost=tables.cost)
+
+
+def _one_wave(
+    box: Box, e: Numbers, d: Frame, irrep: str, l: Wave | int
+) -> tuple[Tables, Sequence[Leaves], Array, Wave]:
+    volume, boxes = unpack_all(box)
+    d, wave = frame(d), as_wave(l, box.channels)
+    tables = tables_for(Request(volume, d, irrep_name(d, irrep), (wave,)))
+    return (
+        tables,
+        boxes,
+        above_threshold(box.channels[wave.channel].threshold, energies(volume.designs[0], "e", e)),
+        wave,
     )
 
 
-def one_wave_b(box: Box, e: Any, d: Momentum, irrep: str, l: int) -> jax.Array:
-    """q*^(2l+1) cot δ_l on either side of threshold, for a wave that occurs once in the irrep."""
-    design, leaves = unpack(box)
-    tables = channel(design, d, irrep, (l,))
-    if len(tables.waves) > 1:
-        raise ValueError(
-            f"l = {l} occurs {len(tables.waves)} times in {irrep}, so a level fixes no one δ: fit it instead"
-        )
-    return _box_matrix(leaves, tables, energies(design, "e", e))[..., 0, 0]
+def phase_shift(box: Box, e: Numbers, d: Frame, irrep: str, l: Wave | int, *, branch: int | None = None) -> jax.Array:
+    """δ in radians, in [0, π), for levels at the c.m. energies `e` if only one wave interacts: q*^(2l+1) cot δ = B.
 
-
-def _one_wave(box: Box, e: Any, d: Any, irrep: str, l: int) -> tuple[Leaves, Channel, Any]:
-    design, leaves = unpack(box)
-    d = frame(d)
-    tables = channel(design, d, irrep_name(d, irrep), (wave_limit(design, l, "l"),))
-    return leaves, tables, above_threshold(box, energies(design, "e", e))
-
-
-def phase_shift(box: Box, e: Any, d: Any, irrep: str, l: int, *, branch: int | None = None) -> jax.Array:
-    """δ_l in radians, in [0, π), for levels at the c.m. energies `e` if only wave l interacts: q*^(2l+1) cot δ = B.
-
-    If the wave occurs several times in the irrep, so does δ: `branch` picks B's eigenvalue, counted from the lowest.
+    `l` is that `Wave`, or an integer where that names one. If the wave occurs several times in the irrep, so does δ:
+    `branch` picks B's eigenvalue, counted from the lowest.
     """
-    leaves, tables, e = _one_wave(box, e, d, irrep, l)
-    if branch is None and len(tables.waves) > 1:
-        raise ValueError(
-            f"l = {l} occurs {len(tables.waves)} times in {irrep}, so δ has that many values: give branch=0, 1, …"
-        )
-    return _phase(leaves, tables, e, integer("branch", branch or 0, 0, len(tables.waves) - 1), False)
+    tables, boxes, e, wave = _one_wave(box, e, d, irrep, l)
+    count = len(tables.slots.l)
+    if branch is None and count > 1:
+        raise ValueError(f"{wave} occurs {count} times in {irrep}, so δ has that many values: give branch=0, 1, …")
+    return _phase(tables, boxes, e, wave, integer("branch", branch or 0, 0, count - 1), False)
 
 
-def pseudo_phase(box: Box, e: Any, d: Any, irrep: str, l: int) -> jax.Array:
-    """The geometric phase φ of the condition δ_l + φ = nπ, for a wave that occurs once in the irrep.
+def pseudo_phase(box: Box, e: Numbers, d: Frame, irrep: str, l: Wave | int) -> jax.Array:
+    """The geometric phase φ of the condition δ + φ = nπ, for a wave that occurs once in the irrep.
 
     It is continuous, starts from [0, π] at threshold and is a multiple of π at each free level that couples.
     """
-    leaves, tables, e = _one_wave(box, e, d, irrep, l)
-    if len(tables.waves) > 1:
-        raise ValueError(f"l = {l} occurs {len(tables.waves)} times in {irrep}, so there is no one φ: use box_matrix")
-    return _phase(leaves, tables, e, 0, True)
+    tables, boxes, e, wave = _one_wave(box, e, d, irrep, l)
+    if (count := len(tables.slots.l)) > 1:
+        raise ValueError(f"{wave} occurs {count} times in {irrep}, so there is no one φ: use box_matrix")
+    return _phase(tables, boxes, e, wave, 0, True)
 
 
-@partial(jax.jit, static_argnums=(3, 4))
-def _phase(box: Leaves, tables: Channel, e: Any, branch: int, pseudo: bool) -> jax.Array:
+@partial(jax.jit, static_argnames=("wave", "branch", "pseudo"))
+def _phase(tables: Tables, boxes: Sequence[Leaves], e: Array, wave: Wave, branch: int, pseudo: bool) -> jax.Array:
+    channel = tables.channels(boxes)[wave.channel]
+
     def evaluate(e: jax.Array) -> jax.Array:
-        state = leg(box, e, tables.matrix.d)
-        b = eigh(tables.matrix(box, state))[0][:, branch]
-        sine, guard = jnp.sqrt(state.q2) * state.q2 ** tables.waves[0], state.guard * poison(jnp.isfinite(b))
+        b = tables.b(boxes, e)
+        cotangent = b[:, 0, 0].real if b.shape[1] == 1 else jnp.linalg.eigvalsh(b)[:, branch]
+        x2 = channel.q2(e) / boxes[0].unit ** 2
+        sine, guard = jnp.sqrt(x2) * x2**wave.l, tables.guard(boxes, e) * poison(jnp.isfinite(cotangent))
         if not pseudo:
-            return phase(sine, b) * guard
-        poles = tables.poles(box)
-        counted = (poles.e > box.m1 + box.m2 + poles.guard)[None] & (poles.e[None] < e[:, None])
-        return (jnp.arctan2(sine, -b) + np.pi * jnp.sum(poles.rank[None] * counted, axis=1)) * guard
+            return phase(sine, cotangent) * guard
+        poles, _ = tables.poles(boxes)
+        above = poles._replace(rank=poles.rank * (poles.e > channel.threshold + poles.guard))
+        return (jnp.arctan2(sine, -cotangent) + np.pi * above.for_all().passed(e)) * guard
 
-    return elementwise(evaluate, e, cost=tables.matrix.cost)
+    return elementwise(evaluate, e, cost=tables.cost)

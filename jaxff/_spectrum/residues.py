@@ -1,101 +1,265 @@
 """The residue R, and the conversion of 0 → 2 and 1 → 2 matrix elements."""
 
-from typing import Any
+import warnings
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxff._amplitudes.amplitude import Amplitude, checked, compiled_form
+from jaxff._amplitudes.channels import Wave, as_wave
 from jaxff._batching import elementwise
-from jaxff._checks import numbers, poison, positive
-from jaxff._finite_volume.box import Box, Design, Leaves, energies, unpack
-from jaxff._geometry.kinematics import expand, trail
-from jaxff._spectrum.amplitude import Amplitude, compiled_form
-from jaxff._spectrum.state import Row, State, Wavefunction, at_level, on_level, row_tables
+from jaxff._checks import Momentum, broadcast_shape, numbers, poison, positive, refuse, traced
+from jaxff._finite_volume.box import Box, Leaves, Volume, energies, unpack_all
+from jaxff._geometry.hermitian import applied
+from jaxff._geometry.kinematics import expand
+from jaxff._geometry.spin import multiplicity
+from jaxff._geometry.subduction import subduce
+from jaxff._spectrum.condition import Interaction
+from jaxff._spectrum.state import State
+from jaxff._spectrum.tables import Request, Tables, every_wave, tables_for
+from jaxff._spectrum.wavefunction import Wavefunction, aligned, free_amplitudes, wavefunction
+from jaxff._types import Array, Number, Numbers
+
+MISMATCH = 1e-3  # how far from singular, relatively, the quantization condition may be at a level
+
+
+def row_request(volume: Volume, amplitude: Amplitude, d: Momentum, irrep: str, row: int) -> Request:
+    """Without spin, R holds every wave up to the amplitude's highest, interacting or not."""
+    waves = amplitude.partial_waves
+    if any(any(species.spins) for species in volume.species):
+        return Request(volume, d, irrep, waves, (), row)
+    every = (wave for n, species in enumerate(volume.species) for wave in every_wave(species, amplitude.lmax, 0, n))
+    return Request(volume, d, irrep, waves, tuple(wave for wave in every if wave not in waves), row)
+
+
+@lru_cache(maxsize=256)
+def row_basis(request: Request) -> np.ndarray:
+    """Each slot's state in the index of R; shape (slots, n)."""
+    species, listed = request.volume.species, request.waves + request.idle
+    if any(any(own.spins) for own in species):
+        *starts, size = np.cumsum([0] + [multiplicity(wave.j) for wave in listed])
+    else:
+        harmonics = (max(wave.l for wave in listed) + 1) ** 2
+        starts, size = [wave.channel * harmonics + wave.l**2 for wave in listed], len(species) * harmonics
+    blocks = []
+    for wave, start in zip(listed, starts, strict=True):
+        states = subduce(request.d, request.irrep, wave.j, wave.parity(species[wave.channel]))[:, request.row]
+        blocks.append(np.pad(states, ((0, 0), (start, size - start - multiplicity(wave.j)))))
+    return np.concatenate(blocks)
 
 
 @jax.jit
-def _wavefunction(box: Leaves, amplitude: Amplitude, row: Row, e: Any) -> Wavefunction:
-    return elementwise(lambda e: at_level(box, amplitude, row, e), e, cost=2 * row.channel.matrix.cost)
+def _at_levels(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude, e: Array) -> Wavefunction:
+    interaction = Interaction(amplitude, tables.channels(boxes), boxes[0].unit, tables.slots.for_all())
+
+    def evaluate(e: jax.Array) -> Wavefunction:
+        b, b_slope = jax.jvp(lambda e: tables.b(boxes, e), (e,), (jnp.ones_like(e),))
+        return wavefunction(interaction, tables.d @ tables.d, e, b, b_slope).times(tables.guard(boxes, e))
+
+    return elementwise(evaluate, e, cost=2 * tables.cost)
 
 
-def tables_for(design: Design, amplitude: Amplitude, state: State, name: str = "state") -> Row:
-    if not isinstance(state, State):
-        raise TypeError(f"{name} = {state!r}: give a jaxff.State(e, d, irrep)")
-    energies(design, f"{name}.e", state.e)
-    return row_tables(design, state.d, state.irrep, state.row, tuple(amplitude.waves))
+@jax.jit
+def _on_free_states(tables: Tables, boxes: Sequence[Leaves], e: Array, direction: Array) -> jax.Array:
+    """Unit vectors of `free_amplitudes`; shape e.shape + (amplitudes,)."""
+    flat = applied(free_amplitudes(tables, boxes, e.ravel()), direction.reshape(e.size, direction.shape[-1]))
+    return (flat / jnp.linalg.norm(flat, axis=1, keepdims=True)).reshape(*e.shape, flat.shape[1])
+
+
+class Factorised(NamedTuple):
+    """A state, with R = |ket⟩⟨bra|."""
+
+    request: Request
+    wave: Wavefunction
+
+    @property
+    def basis(self) -> np.ndarray:
+        return row_basis(self.request)
+
+    @property
+    def has_spin(self) -> bool:
+        return any(any(species.spins) for species in self.request.volume.species)
+
+    @property
+    def ket(self) -> jax.Array:
+        """r. Without spin its index goes with Y*, as the columns of F do."""
+        return self.wave.outer @ (self.basis if self.has_spin else self.basis.conj())
+
+    @property
+    def bra(self) -> jax.Array:
+        """r̃: the null vector and the basis are conjugated, but not the phases of scattering."""
+        return self.wave.outer_bra @ (self.basis.conj() if self.has_spin else self.basis)
+
+
+def _carried(
+    box: Box, amplitude: Amplitude, tables: Tables, state: State, wave: Wavefunction, name: str
+) -> Wavefunction:
+    """The state with the sign that it has at its central value."""
+    assert state.like is not None
+    (volume, boxes), central = unpack_all(box), state.like
+    central_volume, central_boxes = unpack_all(box if central.box is None else central.box)
+    central_amplitude = amplitude if central.amplitude is None else compiled_form(central.amplitude)
+    if central_volume != volume or central_amplitude.partial_waves != amplitude.partial_waves:
+        raise ValueError(f"{name}.like must have the waves of the amplitude, and the Box that box.replace started from")
+    e = energies(volume.designs[0], f"{name}.like", central.e)
+    if broadcast_shape(**{f"{name}.e": state.e, f"{name}.like": e}) != np.shape(state.e):
+        raise ValueError(f"{name}.like has shape {e.shape}: give one central energy, or one for each column of samples")
+    direction = _at_levels(tables, central_boxes, central_amplitude, e).direction
+    reference = _on_free_states(tables, central_boxes, e, direction)
+    own = _on_free_states(tables, boxes, numbers("e", state.e), wave.direction)
+    return aligned(wave, jnp.sum(expand(reference, own.ndim).conj() * own, axis=-1))
+
+
+def _warn_of_flips(tables: Tables, boxes: Sequence[Leaves], state: State, wave: Wavefunction, name: str) -> None:
+    """Neighbours in energy that are nearly the same state, but for the sign, are samples on two sides of a flip."""
+    if np.size(state.e) < 2 or traced(wave) or not np.any(np.asarray(wave.mismatch) > 1e-9):
+        return
+    order = np.argsort(e := np.ravel(state.e))
+    states = np.asarray(_on_free_states(tables, boxes, state.e, wave.direction)).reshape(len(e), -1)[order]
+    light = min(float(mass) for box in boxes for mass in (box.m1, box.m2))
+    flips = (np.sum(states[1:].conj() * states[:-1], axis=1).real < -0.5) & (np.diff(e[order]) < 0.05 * light)
+    if flips.any():
+        warnings.warn(
+            f"the sign of {name} flips near e = {e[order][np.argmax(flips)]:.8g}, at a free energy or where another "
+            "wave takes the lead. If these are samples of one level, give State(..., like=its central energy)",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 def factorised(
-    box: Box, amplitude: Amplitude, state: State, strict: bool, name: str = "state"
-) -> tuple[Row, Wavefunction]:
-    design, leaves = unpack(box)
-    amplitude = compiled_form(amplitude)
-    row = tables_for(design, amplitude, state, name)
-    inner, outer, mismatch = _wavefunction(leaves, amplitude, row, state.e)
-    factor = trail(on_level(f"{name}.e", state.e, mismatch, strict), 1)
-    return row, Wavefunction(inner * factor, outer * factor, mismatch)
+    box: Box, amplitude: Amplitude, state: State, strict: bool, name: str = "state", *, signed: bool = True
+) -> Factorised:
+    """`strict` refuses, or poisons, an energy that is no level. `signed` says whether the state's sign matters."""
+    volume, boxes = unpack_all(box)
+    checked(box, amplitude)
+    if not isinstance(state, State):
+        raise TypeError(f"{name} = {state!r}: give a jaxff.State(e, d, irrep)")
+    amplitude, e = compiled_form(amplitude), energies(volume.designs[0], f"{name}.e", state.e)
+    request = row_request(volume, amplitude, state.d, state.irrep, state.row)
+    tables = tables_for(request._replace(row=0))
+    wave = _at_levels(tables, boxes, amplitude, e)
+    if strict:
+        reason = (
+            "is not a level of this amplitude: take it from levels(...), or pass strict=False for a measured energy"
+        )
+        refuse(f"{name}.e", e, wave.mismatch > MISMATCH, reason)
+        wave = wave.times(poison(wave.mismatch <= MISMATCH))
+    if signed and state.like is not None:
+        wave = _carried(box, amplitude, tables, state, wave, name)
+    elif signed:
+        _warn_of_flips(tables, boxes, state, wave, name)
+    return Factorised(request, wave)
 
 
 def residue(box: Box, amplitude: Amplitude, state: State, *, strict: bool = True) -> jax.Array:
     """R = lim (E − E_n)/(F⁻¹ + M) for one row of the irrep, with E the energy in the frame of the box.
 
-    The shape is state.e.shape + (n, n), with n from the amplitude's highest wave; the unit is mass. For one wave,
-    R = e^(−2iδ) ξ q*/(8πE*) / [∂(φ + δ)/∂E]. An energy that is not a level is refused unless `strict` is False.
+    The shape is state.e.shape + (n, n), and the unit is mass. Without spin the index is channel·(lmax + 1)² + l² + l + m,
+    up to the amplitude's highest wave. With spin it runs over `amplitude.partial_waves`, and m = −j … j in each.
+    For one wave, R = e^(−2iδ) ξ q*/(8πE*) / [∂(φ + δ)/∂E]. An energy that is not a level is refused unless `strict`
+    is False.
     """
-    row, wave = factorised(box, amplitude, state, strict)
-    return (wave.outer @ row.basis.conj())[..., None] * (wave.outer @ row.basis)[..., None, :]
+    found = factorised(box, amplitude, state, strict, signed=False)
+    return found.ket[..., None] * found.bra[..., None, :]
 
 
 def residue_factor(box: Box, amplitude: Amplitude, state: State, *, strict: bool = True) -> jax.Array:
-    """The vector r with R_(ℓm;ℓ'm') = r_ℓm (−1)^m' r_ℓ',−m'; shape state.e.shape + (n,).
+    """The vector r with R = r ⊗ r̃, where r̃_ℓm = (−1)^m r_ℓ,−m if there is no spin; shape state.e.shape + (n,).
 
-    r is M⁻¹ q*^ℓ times a real combination of the irrep's `groups.subduction` functions, whose largest term is
-    positive. For one wave above threshold that makes r = |R|^½ e^(−iδ) S*, with δ in [0, π).
+    r is M⁻¹ q*^ℓ times a combination of the irrep's `groups.subduction` states, whose largest term is positive; see
+    `State` for samples. For one wave above threshold that makes r = |R|^½ e^(−iδ) S*, with δ in [0, π).
     """
-    row, wave = factorised(box, amplitude, state, strict)
-    return wave.outer @ row.basis.conj()
+    return factorised(box, amplitude, state, strict).ket
 
 
-def _normalisation(box: Box, single: Any) -> Any:
+def _normalisation(box: Box, single: Numbers | None) -> Number:
     if single is None:
         return box.L**1.5
-    single = positive("single", single)
-    return jnp.sqrt(2 * single) * box.L**3 * poison(single > 0)
+    energy = positive("single", single)
+    return jnp.sqrt(2 * energy) * box.L**3 * poison(energy > 0)
+
+
+def lellouch_luscher_vector(
+    box: Box, amplitude: Amplitude, state: State, *, single: Numbers | None = None, strict: bool = True
+) -> jax.Array:
+    """The weights w with ⟨state|J(0)|0⟩ = Σ w·h, for any channels, spins and mixing; shape state.e.shape + (n,).
+
+    h is the infinite-volume amplitude in the index of `residue`, and w = r̃/L^(3/2). With `single`, the box-frame
+    energy of an initial particle, w = r̃/(L³ √(2·single)) gives ⟨state|J(0)|particle⟩ for a 1 → 2 amplitude.
+    """
+    bra, norm = factorised(box, amplitude, state, strict).bra, jnp.asarray(_normalisation(box, single))[..., None]
+    return expand(bra, norm.ndim) / expand(norm, bra.ndim)
 
 
 def transition_element(
-    box: Box, amplitude: Amplitude, state: State, h: Any, *, single: Any = None, strict: bool = True
+    box: Box, amplitude: Amplitude, state: State, h: Numbers, *, single: Numbers | None = None, strict: bool = True
 ) -> jax.Array:
     """⟨state|J(0)|0⟩ from the infinite-volume amplitude ⟨k̂*, out|J|0⟩ = √(4π) Σ h_ℓm Y*_ℓm(k̂*), with h (..., n).
 
     With `single`, the box-frame energy of an initial particle, it is ⟨state|J(0)|particle⟩ for a 1 → 2 amplitude h.
     Finite-volume states have unit norm: the result is r̃·h/L^(3/2), or r̃·h/(L³ √(2·single)).
     """
-    row, wave = factorised(box, amplitude, state, strict)
-    h, r = jnp.asarray(numbers("h", h, allow_complex=True)), wave.outer @ row.basis
-    if h.shape[-1:] != r.shape[-1:]:
+    weights = lellouch_luscher_vector(box, amplitude, state, single=single, strict=strict)
+    given = jnp.asarray(numbers("h", h, allow_complex=True))
+    if given.shape[-1:] != weights.shape[-1:]:
         raise ValueError(
-            f"h has shape {h.shape}: its last axis must hold the {r.shape[-1]} harmonics up to the highest wave"
+            f"h has shape {given.shape}: its last axis must hold the {weights.shape[-1]} harmonics up to the highest wave"
         )
-    return jnp.sum(expand(r, h.ndim) * expand(h, r.ndim), axis=-1) / _normalisation(box, single)
+    return jnp.sum(expand(weights, given.ndim) * expand(given, weights.ndim), axis=-1)
 
 
-def single_wave(amplitude: Amplitude, row: Row, name: str, advice: str) -> int:
-    """The index of the only occurrence that interacts."""
-    active = [n for n, l in enumerate(row.channel.waves) if l in amplitude.waves]
-    if len(active) > 1:
-        raise ValueError(f"waves l = {[row.channel.waves[n] for n in active]} mix in the irrep of {name}: {advice}")
-    return active[0]
+def lone_weight(box: Box, state: Factorised, only: Wave | int | None, name: str, advice: str) -> jax.Array:
+    """The entry of r̃ in the one wave that a measurement can be converted into. With a second wave in r there is none.
+
+    `only` is the user's word that the amplitudes in all other waves vanish.
+    """
+    slots, interacting = state.request.slot_waves, state.request.waves
+    candidates = [as_wave(only, box.channels)] if only is not None else interacting
+    chosen = [n for n, wave in enumerate(slots) if wave in candidates]
+    if not chosen:
+        raise ValueError(f"only = {only!r} is not in the irrep of {name}, which holds {', '.join(map(str, slots))}")
+    wave = slots[chosen[0]]
+
+    # An idle wave is reached through B alone: within the channel, and from the other parity only for unequal masses.
+    idle = [] if only is not None else [w for w in slots if w not in interacting and w.channel == wave.channel]
+    channel = box.channels[wave.channel]
+    is_alone = len(chosen) == 1 and all((w.l - wave.l) % 2 for w in idle) and (not idle or channel.m1 == channel.m2)
+    if not traced(is_alone) and not is_alone:
+        weights = "" if traced(state.wave) else _combination(slots, np.asarray(state.wave.outer_bra))
+        raise ValueError(
+            f"the waves {', '.join(map(str, slots))} mix in {name}, whether they interact or not, so one number fixes "
+            f"only a combination of their amplitudes{weights}: {advice}"
+        )
+    return state.wave.outer_bra[..., chosen[0]] * poison(is_alone)
+
+
+def _combination(slots: tuple[Wave, ...], weights: np.ndarray) -> str:
+    first = weights.reshape(-1, len(slots))[:1]
+    terms = (f"({weight:.4g}) × [{wave}]" for row in first for weight, wave in zip(row, slots, strict=True))
+    return ", " + " + ".join(terms)
 
 
 def lellouch_luscher(
-    box: Box, amplitude: Amplitude, state: State, *, single: Any = None, strict: bool = True
+    box: Box,
+    amplitude: Amplitude,
+    state: State,
+    *,
+    single: Numbers | None = None,
+    strict: bool = True,
+    only: Wave | int | None = None,
 ) -> jax.Array:
-    """The factor from a finite-volume 0 → 2 matrix element to the subduced amplitude S·h, where one wave interacts.
+    """The factor from a finite-volume 0 → 2 matrix element to the subduced amplitude S·h, where one wave contributes.
 
     It is L^(3/2) e^(iδ)/|R|^½. With `single`, the box-frame energy of an initial particle, it converts a 1 → 2
     matrix element and is L³ √(2·single) e^(iδ)/|R|^½. This inverts `transition_element`.
+
+    If r has a second wave, interacting or not, the call is refused. `only=l` states that h vanishes in all others.
     """
-    row, wave = factorised(box, amplitude, state, strict)
-    index = single_wave(amplitude, row, "state", "one number fixes only a combination; fit transition_element instead")
-    return _normalisation(box, single) / wave.outer[..., index]
+    advice = "lellouch_luscher_vector gives its weights; or state with only=l that h vanishes in the other waves"
+    weight = lone_weight(box, factorised(box, amplitude, state, strict), only, "state", advice)
+    return _normalisation(box, single) / weight

@@ -1,119 +1,120 @@
-"""Roots of the quantization condition, found by counting.
+"""Roots of the quantization condition. A bracket with different counts at its ends holds one, however near a pole."""
 
-With H = diag(q*^(2ℓ+1) cot δ_ℓ) − B, the number of negative eigenvalues of H changes only at a level, at a pole
-of B or at a pole of a wave. Adding the known jumps at the poles leaves a count that steps by one at each level
-and nowhere else. A bracket with different counts at its ends therefore holds a level, however close to a pole.
-"""
-
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from jaxff._checks import poison
-from jaxff._spectrum.channel import Poles, balanced, bordered, eigh, embedded
+from jaxff._geometry.hermitian import eigenvector, eigh, entry, expectation
+from jaxff._spectrum.condition import Condition, Jumps, balanced, levels_below
+from jaxff._types import Array
 
 _EPS = np.finfo(float).eps
+_MAX_STEPS = 150
 
 
-class Condition(NamedTuple):
-    """One quantization condition for each of a list of energies."""
+class Wanted(NamedTuple):
+    """Levels to look for; each array has one entry for each."""
 
-    terms: Callable[[jax.Array], tuple[jax.Array, jax.Array]]  # the waves (energies, n), and B (energies, n, n)
-    wave_poles: Callable[[jax.Array], Any]
-    poles: Poles  # with a leading axis of the length of the list, or of 1
-
-    def jumps(self, e: jax.Array) -> jax.Array:
-        return jnp.sum(self.poles.rank * (self.poles.e < e[:, None]), axis=1) + self.wave_poles(e)
-
-    def levels_below(self, e: jax.Array) -> jax.Array:
-        """The number of levels below e, up to a constant; NaN where H is not finite."""
-        values = eigh(balanced(*self.terms(e))[0])[0]
-        return (jnp.sum(values < 0, axis=1) + self.jumps(e)) * poison(jnp.all(jnp.isfinite(values), axis=1))
+    count: Array  # of `levels_below`: it steps between count − 1 and count. NaN stands for no level.
+    rising: Array  # False for a root of negative norm, at which the count falls
+    low: Array
+    high: Array
+    start: Array
 
 
 class _Search(NamedTuple):
     e: jax.Array
     low: jax.Array
     high: jax.Array
-    vector: jax.Array
-    done: jax.Array
-    intercept: jax.Array  # with `slope`, the tangent to B at the last energy tried
-    slope: jax.Array
-    steps: Any
+    reach: jax.Array  # the longest step. It grows from a small one, so that the search stays near its start.
+    branch: jax.Array  # which eigenvalue of H has to cross 0
+    is_open: jax.Array
+    found: jax.Array
 
 
-def _iterate(
-    condition: Condition, start: jax.Array, low: Any, high: Any, index: jax.Array, rising: Any, last_step: float
+def _advance(
+    condition: Condition, jumps: Jumps, wanted: Wanted, last_step: float, state: _Search, turn: jax.Array
 ) -> _Search:
-    def advance(state: _Search) -> _Search:
-        e = condition.poles.off_poles(state.e, state.low, state.high)
-        (diagonal, b), (diagonal_slope, b_slope) = jax.jvp(condition.terms, (e,), (jnp.ones_like(e),))
-        matrix, scale = balanced(diagonal, b)
-        values, vectors = eigh(matrix)
-        jumps = condition.jumps(e)
-        past = (jnp.sum(values < 0, axis=1) + jumps >= index) == rising
-        low, high = jnp.where(past, state.low, e), jnp.where(past, e, state.high)
+    near = jumps.free.nearest(state.e)
+    e = near.cleared(state.e, state.low, state.high)
+    matrix, slope, scale = jax.jvp(condition.matrix, (e,), (jnp.ones_like(e),), has_aux=True)
+    matrix = balanced(matrix, scale)
+    values, vectors = eigh(matrix)
+    known = jumps.below(condition.interaction, e)
+    count = levels_below(matrix, values, known)
+    is_past = (count >= wanted.count) == wanted.rising
+    low, high = jnp.where(is_past, state.low, e), jnp.where(is_past, e, state.high)
 
-        # Newton's step for the eigenvalue that has to cross, with the nearest pole of B divided out.
-        branch = (index - jumps - 1).astype(int)
-        chosen = np.arange(values.shape[1])[None] == jnp.clip(branch, 0, values.shape[1] - 1)[:, None]
-        value, vector = jnp.sum(values * chosen, axis=1), jnp.sum(vectors * chosen[:, None], axis=2)
-        slope = jnp.einsum("pa,pab,pb->p", vector * scale, embedded(diagonal_slope) - b_slope, vector * scale)
-        step = -value / (slope + value / (e - condition.poles.nearest(e, condition.poles.rank > 0)[0]))
-        usable = (branch >= 0) & (branch < values.shape[1]) & (e + step >= low) & (e + step <= high)
-        close = (jnp.abs(value) < 100 * last_step) & (jnp.abs(step) < last_step * e) | (jnp.abs(step) < 2 * _EPS * e)
-        pole, guard = condition.poles.nearest(e)
-        cornered = (high - low < 4 * _EPS * e) | ((low >= pole - 1.01 * guard) & (high <= pole + 1.01 * guard))
-        done = ((usable & close) | cornered) & jnp.isfinite(value)
-        newton = usable & (done | (state.steps < 8) | (state.steps % 2 == 0))  # bisection bounds the effort
-        new = (
-            jnp.where(newton, e + step, (low + high) / 2),
-            low,
-            high,
-            vector,
-            done,
-            b - e[:, None, None] * b_slope,
-            b_slope,
-        )
-        kept = (
-            jnp.where(state.done.reshape((-1,) + (1,) * (a.ndim - 1)), a, b) for a, b in zip(state, new, strict=False)
-        )
-        return _Search(*kept, state.steps + 1)  # type: ignore[call-arg]
+    # Newton's step for the eigenvalue that has to cross, with the nearest pole of B divided out.
+    needed = wanted.count - known - 1
+    branch = jnp.clip(needed, 0, values.shape[1] - 1).astype(int)
+    value, vector = entry(values, branch), entry(vectors, branch) * scale
+    pole = jumps.free.nearest(e, jumps.free.rank > 0).e
+    step = -value / (expectation(slope, vector) + value / (e - pole))
+    is_inside = (branch == needed) & (e + step >= low) & (e + step <= high)
 
-    vector, b = (jnp.zeros(term.shape) for term in jax.eval_shape(condition.terms, start))
-    first = _Search(start, low + 0 * start, high + 0 * start, vector, jnp.zeros(start.shape, bool), b, b, 0)
-    return jax.lax.while_loop(
-        lambda state: ~jnp.all(state.done | jnp.isnan(index)) & (state.steps < 130), advance, first
-    )
+    is_close = (jnp.abs(value) < 100 * last_step) & (jnp.abs(step) < last_step * e) | (jnp.abs(step) < 2 * _EPS * e)
+    on_pole = (low >= near.e - 1.01 * near.guard) & (high <= near.e + 1.01 * near.guard)
+    is_finite = jnp.isfinite(count)
+    found = ((is_inside & is_close) | on_pole | (high - low < 4 * _EPS * e)) & is_finite
+    by_newton = is_inside & (found | (turn < 8) | (turn % 2 == 0))  # bisection bounds the effort
+    target = jnp.clip(jnp.where(by_newton, e + step, (low + high) / 2), e - state.reach, e + state.reach)
+    new = _Search(target, low, high, 2 * state.reach, branch, is_finite & ~found, found)
+    return jax.tree.map(lambda new, old: jnp.where(state.is_open, new, old), new, state)
+
+
+@jax.custom_jvp
+def _implicit(condition: Condition, e: jax.Array, offset: jax.Array, branch: jax.Array) -> jax.Array:
+    """The roots e as functions of the condition. H is looked at in e + offset, which is clear of the poles."""
+    return e
+
+
+def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    """With the null vector v of H, de = −v†(dH)v / v†(∂H/∂e)v."""
+    condition, _, offset, branch = primals
+    e = _implicit(*primals)
+    matrix, slope, scale = jax.jvp(condition.matrix, (e + offset,), (jnp.ones_like(e),), has_aux=True)
+    vector = eigenvector(balanced(matrix, scale), branch) * scale
+
+    leaves, structure = jax.tree.flatten(condition)
+    moving = {n: t for n, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero)}
+
+    def matrix_at(moved: dict[int, jax.Array]) -> jax.Array:
+        return structure.unflatten([moved.get(n, leaf) for n, leaf in enumerate(leaves)]).matrix(e + offset)[0]
+
+    change = jax.jvp(matrix_at, ({n: leaves[n] for n in moving},), (moving,))[1]
+    return e, -expectation(change, vector) / expectation(slope, vector)
+
+
+_implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
 
 
 def solve(
-    build: Callable[[Any], Condition],
-    parameters: Any,
-    start: Any,
-    low: Any,
-    high: Any,
-    index: Any,
-    rising: Any,
-    *,
-    exact: bool = True,
+    condition: Condition, jumps: Jumps, wanted: Wanted, *, reach: float = 1.0, last_step: float = 1e-9
 ) -> jax.Array:
-    """The energies in [low, high] at which the count of `build(parameters)` steps between index − 1 and index.
+    """The wanted levels, or NaN. They are differentiable in the condition, implicitly and to any order.
 
-    They are differentiable in the parameters, implicitly and to any order, and NaN where the search fails.
-    Without `exact`, B is replaced by its tangent: quicker, and right for first derivatives in the waves alone.
+    The first step covers at most the fraction `reach` of a bracket. The last is below `last_step` times e, which
+    leaves an error of about its square.
     """
-    frozen = build(jax.lax.stop_gradient(parameters))
-    found = _iterate(frozen, *jax.lax.stop_gradient((start, low, high, index)), rising, 1e-9 if exact else 1e-7)
-    offset, terms = frozen.poles.off_poles(found.e) - found.e, build(parameters).terms
-
-    def residual(e: jax.Array) -> jax.Array:
-        diagonal, b = terms(e + offset)
-        b = b if exact else found.intercept + (e + offset)[:, None, None] * found.slope
-        return bordered(balanced(diagonal, b)[0], found.vector)[1]
-
-    root = jax.lax.custom_root(residual, found.e, lambda _, e: e, lambda slope, y: y / slope(jnp.ones_like(y)))
-    return root * poison(found.done)
+    frozen, jumps, wanted = jax.lax.stop_gradient((condition, jumps, wanted))
+    first = _Search(
+        e=jnp.asarray(wanted.start),
+        low=jnp.asarray(wanted.low),
+        high=jnp.asarray(wanted.high),
+        reach=jnp.asarray(reach * (wanted.high - wanted.low)),
+        branch=jnp.zeros(wanted.count.shape, int),
+        is_open=jnp.isfinite(wanted.count),
+        found=jnp.zeros(wanted.count.shape, bool),
+    )
+    last, _ = jax.lax.while_loop(
+        lambda carry: jnp.any(carry[0].is_open) & (carry[1] < _MAX_STEPS),
+        lambda carry: (_advance(frozen, jumps, wanted, last_step, *carry), carry[1] + 1),
+        (first, jnp.int64(0)),
+    )
+    offset = jumps.free.nearest(last.e).cleared(last.e) - last.e
+    return _implicit(condition, last.e, offset, last.branch) * poison(last.found)

@@ -1,1 +1,1 @@
-"""Currents, the amplitudes W and W_df, and finite-volume matrix elements."""
+"""Matrix elements in a box."""

@@ -5,60 +5,54 @@
 where r is `residue_factor` and r̃_ℓm = (−1)^m r_ℓ,−m.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._amplitudes.amplitude import Amplitude
+from jaxff._amplitudes.currents import Current
+from jaxff._amplitudes.elastic import elastic
+from jaxff._amplitudes.transition import WDf, each, evaluated, sandwich
 from jaxff._checks import broadcast_shape, integer, numbers
 from jaxff._finite_volume.box import Box, energies, unpack
 from jaxff._geometry.kinematics import expand, trail
 from jaxff._labels import frame
-from jaxff._spectrum.amplitude import Amplitude
-from jaxff._spectrum.residues import factorised, single_wave
+from jaxff._spectrum.residues import Factorised, factorised, lone_weight
 from jaxff._spectrum.state import State
-from jaxff._transitions.currents import Current
-from jaxff._transitions.loop_terms import Pair, each, finite_volume_term, in_box, legs, sandwich
-
-WDf = Callable[[jax.Array, jax.Array], Any]
-
-
-def evaluated(w_df: WDf, pair: Pair, rank: int, lmax: int, name: str = "w_df") -> jax.Array:
-    value, shape = jnp.asarray(w_df(pair.p_f, pair.p_i)), (4,) * rank + ((lmax + 1) ** 2,) * 2
-    if value.shape != shape:
-        raise ValueError(
-            f"{name} returns shape {value.shape}, but rank {rank} with waves up to l = {lmax} needs {shape}"
-        )
-    return value
+from jaxff._transitions.loop_terms import finite_volume_term, in_box
+from jaxff._types import Frame, Numbers
 
 
 def w_l_df(
-    box: Box, amplitude: Amplitude, current: Current, w_df: WDf, e_f: Any, e_i: Any, d_f: Any, d_i: Any
+    box: Box, amplitude: Amplitude, current: Current, w_df: WDf, e_f: Numbers, e_i: Numbers, d_f: Frame, d_i: Frame
 ) -> jax.Array:
     """W_L,df = W_df + M (Σ C f G) M at any c.m. energies; shape broadcast(e_f, e_i) + (4,)*rank + (n, n)."""
     design, d_f, d_i = unpack(box)[0], frame(d_f, "d_f"), frame(d_i, "d_i")
     e_f, e_i = energies(design, "e_f", e_f), energies(design, "e_i", e_i)
     loop = finite_volume_term(box, current, e_f, e_i, d_f, d_i, amplitude.lmax)
     direct = each(lambda pair: evaluated(w_df, pair, current.rank, amplitude.lmax), in_box(box, e_f, e_i, d_f, d_i))
-    return direct + sandwich(legs(box, amplitude, e_f), loop, legs(box, amplitude, e_i), current.rank)
+    scattering = elastic(box, amplitude)
+    return direct + sandwich(scattering.legs(e_f).dressed, loop, scattering.legs(e_i).dressed, current.rank)
 
 
 class _Parts(NamedTuple):
-    final: jax.Array  # r̃_f
-    initial: jax.Array  # r_i
+    final: Factorised
+    initial: Factorised
     loop: jax.Array  # r̃_f M (Σ C f G) M r_i
-    ends: Any  # the tables and wave function of each state
 
 
 def _parts(box: Box, amplitude: Amplitude, current: Current, final: State, initial: State, strict: bool) -> _Parts:
-    ends = [factorised(box, amplitude, state, strict, name) for state, name in ((final, "final"), (initial, "initial"))]
-    (row_f, f), (row_i, i) = ends
+    elastic(box, amplitude)
+    signed = final is not initial  # the sign of a state drops out of its own expectation value
+    f = factorised(box, amplitude, final, strict, "final", signed=signed)
+    i = factorised(box, amplitude, initial, strict, "initial", signed=signed)
     broadcast_shape(**{"final.e": final.e, "initial.e": initial.e})
     loop = finite_volume_term(box, current, final.e, initial.e, final.d, initial.d, amplitude.lmax)
-    loop = sandwich(f.inner @ row_f.basis, loop, i.inner @ row_i.basis.conj(), current.rank).sum(axis=(-2, -1))
-    return _Parts(f.outer @ row_f.basis, i.outer @ row_i.basis.conj(), loop, ends)
+    loop = sandwich(f.wave.inner @ f.basis, loop, i.wave.inner @ i.basis.conj(), current.rank)
+    return _Parts(f, i, loop.sum(axis=(-2, -1)))
 
 
 def matrix_element(
@@ -73,7 +67,9 @@ def matrix_element(
     parts = _parts(box, amplitude, current, final, initial, strict)
     pairs = in_box(box, final.e, initial.e, final.d, initial.d)
     direct = each(lambda pair: evaluated(w_df, pair, current.rank, amplitude.lmax), pairs)
-    return (sandwich(parts.final, direct, parts.initial, current.rank).sum(axis=(-2, -1)) + parts.loop) / box.L**3
+    return (
+        sandwich(parts.final.bra, direct, parts.initial.ket, current.rank).sum(axis=(-2, -1)) + parts.loop
+    ) / box.L**3
 
 
 class Extracted(NamedTuple):
@@ -91,7 +87,7 @@ class Combination(NamedTuple):
 
 
 def _measured(
-    box: Box, current: Current, element: Any, component: Any, loop: jax.Array
+    box: Box, current: Current, element: Numbers, component: int | Sequence[int] | None, loop: jax.Array
 ) -> tuple[jax.Array, jax.Array, int]:
     """L³ times the element and the loop term, broadcast together, and the Lorentz indices that are left."""
     element, rank = jnp.asarray(numbers("element", element, allow_complex=True)), current.rank
@@ -113,27 +109,34 @@ def extract(
     box: Box,
     amplitude: Amplitude,
     current: Current,
-    element: Any,
+    element: Numbers,
     final: State,
     initial: State,
     *,
-    component: Any = None,
+    component: int | Sequence[int] | None = None,
+    only: int | Sequence[int] | None = None,
 ) -> Extracted:
-    """W_L,df and W_df from a measured ⟨final|J(0)|initial⟩, where one wave interacts in each of the two irreps.
+    """W_L,df and W_df from a measured ⟨final|J(0)|initial⟩, where each of the two states holds one wave.
 
         W_L,df = L³ e^(iδ_f) ⟨f|J|i⟩ e^(iδ_i)/|R_f R_i|^½,     W_df = W_L,df − M (Σ C f G) M
 
     `element` has shape (samples…) + (4,)*rank, or (samples…) if `component` names its Lorentz indices; the states'
     energies may be samples too, and need not be exact levels of the amplitude. The element must carry the sign
-    of `matrix_element`: the two terms of W_df add differently for the other one.
+    of `matrix_element`: the two terms of W_df add differently for the other one. For samples, give each State
+    its central energy as `like`.
+
+    If a state holds a second wave, interacting or not, the call is refused: so it is in a moving frame's A1 for a
+    P wave of unequal masses. `only=l` or `only=(l_f, l_i)` states that all other entries of W_df vanish, which they do
+    not for a conserved current. `.w_l_df` is then that W_df plus the whole G term.
     """
     parts = _parts(box, amplitude, current, final, initial, False)
     measured, loop, rank = _measured(box, current, element, component, parts.loop)
-    advice = "one element fixes only a combination of them, which fixed_combination gives"
-    f, i = (
-        wave.outer[..., single_wave(amplitude, row, name, advice)]
-        for (row, wave), name in zip(parts.ends, ("final", "initial"), strict=True)
-    )
+    if np.shape(only) not in ((), (2,)):
+        raise ValueError(f"only = {only!r}: give one l for both states, or (l_f, l_i)")
+    only_f, only_i = only if isinstance(only, Sequence) else (only, only)
+    advice = "fixed_combination gives it; or state with only=(l_f, l_i) that the other entries of W_df vanish"
+    f = lone_weight(box, parts.final, only_f, "final", advice)
+    i = lone_weight(box, parts.initial, only_i, "initial", advice)
     factor = expand(trail(jnp.multiply(*jnp.broadcast_arrays(f, i)), rank), measured.ndim)
     return Extracted(measured / factor, (measured - loop) / factor)
 
@@ -142,11 +145,11 @@ def fixed_combination(
     box: Box,
     amplitude: Amplitude,
     current: Current,
-    element: Any,
+    element: Numbers,
     final: State,
     initial: State,
     *,
-    component: Any = None,
+    component: int | Sequence[int] | None = None,
 ) -> Combination:
     """The one linear combination of the entries of W_df that a measured element fixes, for any mixing of waves.
 
@@ -154,5 +157,5 @@ def fixed_combination(
     """
     parts = _parts(box, amplitude, current, final, initial, False)
     measured, loop, _ = _measured(box, current, element, component, parts.loop)
-    f, i = jnp.broadcast_arrays(parts.final, parts.initial)
+    f, i = jnp.broadcast_arrays(parts.final.bra, parts.initial.ket)
     return Combination(f[..., None] * i[..., None, :], measured - loop)

@@ -1,11 +1,13 @@
 """Correlated fits of amplitudes and of W_df, and the poles and form factors that follow from them."""
 
+from jaxff._amplitudes.pole_form_factors import form_factors, pole_matrix_element, radii
+from jaxff._amplitudes.poles import Pole, find_pole, poles
 from jaxff.fitting._adapters import from_gvar, from_pyerrors, to_gvar, to_pyerrors
 from jaxff.fitting._analysis import Analysis
 from jaxff.fitting._ensemble import Ensemble
-from jaxff.fitting._poles import Pole, find_pole, form_factors, pole_matrix_element, poles, radii
 from jaxff.fitting._result import Estimate, Result
 from jaxff.fitting._samples import Samples
+from jaxff.fitting._signs import find_signs
 from jaxff.fitting._synthetic import add_noise, exact_data
 
 __all__ = [
@@ -18,6 +20,7 @@ __all__ = [
     "add_noise",
     "exact_data",
     "find_pole",
+    "find_signs",
     "form_factors",
     "from_gvar",
     "from_pyerrors",

@@ -4,20 +4,33 @@ import copy
 import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._batching import on_device
-from jaxff._checks import numbers, positive, refuse
+from jaxff._amplitudes.amplitude import Amplitude, checked
+from jaxff._amplitudes.channels import Wave
+from jaxff._amplitudes.smooth import Smooth
+from jaxff._amplitudes.transition import WDf
+from jaxff._checks import integer, numbers, positive, refuse
 from jaxff._spread import device_list
+from jaxff._types import Array, Devices
+from jaxff.fitting._covariance import schedule
+from jaxff.fitting._elements import Elements
 from jaxff.fitting._ensemble import Ensemble
-from jaxff.fitting._model import Fixed, Model
-from jaxff.fitting._objective import Objective
-from jaxff.fitting._result import Result, flatten
+from jaxff.fitting._levels import Levels, level_terms
+from jaxff.fitting._matching import Match, Untaken
+from jaxff.fitting._model import Model
+from jaxff.fitting._objective import Entry, Memories, Objective
+from jaxff.fitting._parameters import Parameters, flatten
+from jaxff.fitting._pole_errors import PoleEstimate, pole_estimates
+from jaxff.fitting._result import Result
 from jaxff.fitting._samples import Samples
+from jaxff.fitting._solver import Minimum, Status
+from jaxff.fitting._term import Prediction, Priors
+
+PriorsByName = Mapping[str, Sequence[float]]
 
 
 class Analysis:
@@ -36,29 +49,46 @@ class Analysis:
     def __init__(
         self,
         ensembles: Ensemble | Sequence[Ensemble],
-        parameters: Any,
+        parameters: Parameters,
         *,
-        amplitude: Any,
-        smooth: Callable[[Any], Any] | None = None,
-        w_df: Callable[..., Any] | None = None,
+        amplitude: Amplitude | Callable[[Parameters], Amplitude],
+        smooth: Callable[[Parameters], Smooth | WDf] | None = None,
+        w_df: Callable[[Parameters, jax.Array, jax.Array], Array] | None = None,
         progress: bool = True,
-        devices: Any = None,
+        devices: Devices = None,
     ) -> None:
         ensembles = [ensembles] if isinstance(ensembles, Ensemble) else list(ensembles)
+        if not ensembles or not all(isinstance(ensemble, Ensemble) for ensemble in ensembles):
+            raise TypeError(f"ensembles = {ensembles!r}: give an Ensemble, or a list of them")
         self.names, self._start, self._unravel = flatten(parameters)
-        self._model = Model(ensembles, self._unravel, self._start, amplitude, smooth, w_df, device_list(devices))
+        room = len(schedule([ensemble.samples for ensemble in ensembles]).rows) + 2 * len(self.names)
+        self._model = Model(self._unravel, amplitude, smooth, w_df, device_list(devices), room)
         self._progress = progress
+        if self._model.fits_elements and not any(ensemble.elements for ensemble in ensembles):
+            raise ValueError(
+                "there is an ansatz for W_df, but no column is a matrix element, headed as in 001/A1/0<J0>000/A1g/0"
+            )
+        if not self._model.fits_elements and not self._model.fits_energies:
+            raise ValueError(
+                "nothing depends on the parameters: make amplitude a function of them, or give smooth or w_df"
+            )
         self._load(ensembles)
 
     def _load(self, ensembles: list[Ensemble]) -> None:
-        self.ensembles, fixed, central = ensembles, [], []
-        for ensemble, levels, elements in zip(ensembles, self._model.levels, self._model.elements, strict=True):
-            by_sample, at_centre = levels.prepare(ensemble) if levels else (None, None)
-            fixed.append(
-                Fixed(ensemble.leaves, by_sample, elements.prepare(ensemble, self._progress) if elements else None)
-            )
-            central.append(at_centre)
-        self._fixed, self._central = on_device((fixed, central))
+        self.ensembles, self._entries = ensembles, []
+        model, amplitude = self._model, self._model.amplitude(self._start)
+        for ensemble in ensembles:
+            checked(ensemble.central_box, amplitude)
+        if len({tuple((c.spins, c.parity) for c in ensemble.box.channels) for ensemble in ensembles}) > 1:
+            raise ValueError("the boxes of all ensembles must hold the same channels, in the same order")
+        self._levels = level_terms(ensembles, model, amplitude.partial_waves) if model.fits_energies else []
+        for n, ensemble in enumerate(ensembles):
+            name = ensemble.name or (f"ensemble {n}" if len(ensembles) > 1 else "")
+            prefix = f"{name}: " if name else ""
+            if model.fits_energies:
+                self._entries.append(Entry(self._levels[n], n, prefix))
+            if model.fits_elements and ensemble.elements:
+                self._entries.append(Entry(Elements(ensemble, n, model, self._start, self._progress), n, prefix))
 
     def with_samples(self, samples: Samples | Sequence[Samples]) -> "Analysis":
         """The same analysis, without compiling again, of other samples with the same columns for each ensemble."""
@@ -71,84 +101,163 @@ class Analysis:
         other._load([dataclasses.replace(e, samples=s) for e, s in zip(self.ensembles, samples, strict=True)])
         return other
 
-    def starting_from(self, candidates: Any) -> "Analysis":
+    def starting_from(self, candidates: Parameters) -> "Analysis":
         """The same analysis, starting from whichever candidate lies nearest to the energies.
 
         `candidates` is a pytree like the parameters, with one more leading axis. Thousands cost little.
         """
-        if not any(self._model.levels):
+        if not self._levels:
             raise ValueError("candidates are judged by the energies, which this analysis does not fit")
-        x = np.concatenate([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(candidates)], axis=1)
-        distances = self._model.distances(x, self._fixed, self._central, [e.energies[0] for e in self.ensembles])
-        spread = np.concatenate([0.003 * e.energies[0] + e.energies[1:].std(axis=0) for e in self.ensembles])
-        loss = np.sum(np.log1p((np.concatenate(distances, axis=1) / spread) ** 2), axis=1)
+        x = np.concatenate([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(candidates)], axis=1) * 1.0
+        loss = np.zeros(len(x))
+        for levels in self._levels:
+            scatter = 0.003 * levels.data[0] + levels.data[1:].std(axis=0)
+            loss += np.sum(np.log1p((levels.distances(x) / scatter) ** 2), axis=1)
         other = copy.copy(self)
         other._start = x[np.argmin(np.nan_to_num(loss, nan=np.inf))]
         return other
 
-    def _objective(self, priors: Mapping[str, Any] | None, fixed: Sequence[str], svd_cut: float) -> Objective:
+    def _objective(self, priors: PriorsByName | None, fixed: Sequence[str], svd_cut: float) -> Objective:
         priors, fixed = dict(priors or {}), [fixed] if isinstance(fixed, str) else list(fixed)
         for name in [*priors, *fixed]:
             if name not in self.names:
                 raise ValueError(f"{name!r} is no parameter: choose from {', '.join(self.names)}")
+        gaussians = {}
         for name, prior in priors.items():
             if np.shape(prior) != (2,) or name in fixed:
                 raise ValueError(
                     f"the prior of {name} = {prior!r}: give (mean, width), for a parameter that is not fixed"
                 )
-            priors[name] = (
-                float(numbers(f"the prior of {name}", prior[0])),
-                float(positive(f"the prior width of {name}", prior[1])),
+            mean, width = prior
+            gaussians[name] = (
+                float(numbers(f"the prior of {name}", mean)),
+                float(positive(f"the prior width of {name}", width)),
             )
         refuse("svd_cut", svd_cut, not 0 <= numbers("svd_cut", svd_cut) < 1, "is out of range: give 0 ≤ svd_cut < 1")
-        return Objective(
-            self._model, self.ensembles, self._fixed, self._central, self.names, self._start, priors, fixed, svd_cut
-        )
 
-    def fit(
-        self, *, priors: Mapping[str, Any] | None = None, fixed: Sequence[str] = (), svd_cut: float = 0.0
-    ) -> Result:
+        entries = self._entries + ([Entry(Priors(gaussians, self.names), len(self.ensembles), "")] if priors else [])
+        free, data = np.array([name not in fixed for name in self.names], bool), sum(len(e.term.names) for e in entries)
+        if free.sum() > data:
+            raise ValueError(f"{data} data cannot fix {free.sum()} free parameters: add priors, or change fixed")
+        return Objective(entries, self._start, free, svd_cut)
+
+    def _best(self, objective: Objective) -> tuple[Minimum[Memories], list[Match]]:
+        """The central fit, or the reason that there is none."""
+        best = objective.fit_central()
+        status, values = best.status[0], best.prediction.values[0]
+        if status == Status.NOT_FINITE:
+            raise ValueError(f"{objective.reason(status, best.culprit[0])}; start from other parameters")
+        matches = []
+        for levels, _, _, span in objective.entries:
+            if isinstance(levels, Levels):
+                own = levels.matches(objective.labels[span], values[span], objective.errors[span])
+                matches += own
+                _refuse_far_levels(own, levels.ensemble, objective.free.any())
+        free = [name for name, is_free in zip(self.names, objective.free, strict=True) if is_free]
+        _refuse_loose_parameters(objective.white @ best.prediction.jacobian[0], free)
+        if status != Status.CONVERGED:
+            reached = ", ".join(f"{name} = {value:.6g}" for name, value in zip(free, best.x[0], strict=True))
+            raise ValueError(
+                f"the fit did not converge, and stopped at {reached}, because {objective.reason(status, best.culprit[0])}"
+                "; start from other parameters, or add priors"
+            )
+        return best, matches
+
+    def fit(self, *, priors: PriorsByName | None = None, fixed: Sequence[str] = (), svd_cut: float = 0.0) -> Result:
         """Fit the central values, then all samples in one batch.
 
-        `priors` maps names to Gaussian (mean, width). `fixed` names keep their starting values. `svd_cut` raises
-        each eigenvalue of an ensemble's correlation matrix to at least that fraction of the largest.
+        `priors` maps names to Gaussian (mean, width). `fixed` names keep their starting values; with all of them
+        fixed, the result has χ² at the start. `svd_cut` raises each eigenvalue of an ensemble's correlation matrix to
+        at least that fraction of the largest.
         """
         objective = self._objective(priors, fixed, svd_cut)
-        best = objective.fit_central()
-        samples = objective.fit_samples(best, self._progress)
-        residual = objective.data[0] - best.values[0]
+        best, matches = self._best(objective)
+        x, values = objective.whole(best.x)[0], best.prediction.values[0]
+        samples, failures = np.tile(x, (len(objective.data) - 1, 1)), {}
+        if objective.free.any():
+            refits = objective.fit_samples(best, self._progress)
+            samples = np.where(refits.status[:, None] == Status.CONVERGED, objective.whole(refits.x), np.nan)
+            failures = {
+                int(n): objective.reason(refits.status[n], refits.culprit[n]) for n in np.flatnonzero(refits.status)
+            }
+        untaken: list[Untaken] = []
+        for levels, _, prefix, span in objective.entries:
+            untaken += levels.untaken(prefix, x, values[span]) if isinstance(levels, Levels) else []
         result = Result(
             names=self.names,
-            values=objective.whole(best.x)[0],
-            samples=np.where(samples.converged[:, None], objective.whole(samples.x), np.nan),
-            blocks=objective.blocks,
-            fixed=tuple(name for name, free in zip(self.names, objective.free, strict=True) if not free),
-            chi2=float(np.sum((objective.white @ residual) ** 2)),
+            values=x,
+            samples=samples,
+            blocks=objective.schedule.blocks,
+            fixed=tuple(name for name, is_free in zip(self.names, objective.free, strict=True) if not is_free),
+            chi2=objective.chi2(best),
             labels=tuple(objective.labels),
             data=objective.data[0],
-            model=best.values[0],
+            model=values,
             errors=objective.errors,
             svd_modes=objective.svd_modes,
             unravel=self._unravel,
+            matches=tuple(matches),
+            untaken=tuple(untaken),
+            failures=failures,
         )
-        if result.failed:
-            warnings.warn(result.failure_report(), RuntimeWarning, stacklevel=2)
+        for message in result.warnings:
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
         return result
 
+    def poles(self, result: Result, wave: Wave | int | None = None, *, ensemble: int = 0) -> list[PoleEstimate]:
+        """The poles of the fitted amplitude in one ensemble's range, in the block of `wave` or in all, with errors.
+
+        Each is followed over the refits, with that sample's masses, and through a threshold if it crosses one.
+        """
+        number = integer("ensemble", ensemble, 0, len(self.ensembles) - 1)
+        fitted = sorted({entry.source for entry in self._entries})
+        planned = schedule([self.ensembles[n].samples for n in fitted])
+        if result.names != self.names or result.blocks[: len(planned.blocks)] != planned.blocks:
+            raise ValueError("this result has other parameters or samples than this analysis")
+        rows = np.zeros(len(result.samples), int)  # the refits for priors come last, and have the central masses
+        if number in fitted:
+            rows[: len(planned.rows) - 1] = planned.rows[1:, fitted.index(number)]
+        return pole_estimates(self._model, self.ensembles[number], result, rows, wave)
+
     def log_density(
-        self, *, priors: Mapping[str, Any] | None = None, svd_cut: float = 0.0
-    ) -> Callable[[Any], jax.Array]:
+        self, *, priors: PriorsByName | None = None, svd_cut: float = 0.0
+    ) -> Callable[[Parameters], jax.Array]:
         """−χ²/2 of the central values as a JAX function of the parameters, for a sampler such as blackjax.
 
-        The covariance and the matching of levels are those of the best fit. It is −∞ where the model fails.
+        The covariance, the matching of levels and the signs of states are those of the best fit. It is −∞ where the
+        model fails.
         """
         objective = self._objective(priors, (), svd_cut)
-        best, count = objective.fit_central(), len(self.ensembles)
+        best = self._best(objective)[0].prediction
+        pairs = zip(objective.entries, best.memory, strict=True)
+        near = [(e.term, Prediction(best.values[:, e.span], best.jacobian[:, e.span], memory)) for e, memory in pairs]
 
-        def log_density(parameters: Any) -> jax.Array:
-            x = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(parameters)])
-            values = self._model.predict(x, [0] * count, best.values[0], self._fixed, objective.index, True)
-            residual = objective.white @ (jnp.r_[values, x[objective.with_prior]] - objective.data[0])
+        @jax.jit
+        def log_density(parameters: Parameters) -> jax.Array:
+            x = jnp.concatenate([jnp.ravel(leaf) * np.float64(1) for leaf in jax.tree.leaves(parameters)])
+            values = jnp.concatenate([term.central(x, prediction) for term, prediction in near])
+            residual = objective.white @ (values - objective.data[0])
             return jnp.where(jnp.isfinite(residual).all(), -(residual @ residual) / 2, -jnp.inf)
 
         return log_density
+
+
+def _refuse_far_levels(matches: Sequence[Match], ensemble: Ensemble, was_fitted: bool) -> None:
+    light = ensemble.mass_samples[0].min()
+    for match in matches:
+        if was_fitted and not match.pinned and abs(match.model - match.e) > max(5 * match.error, 0.15 * light):
+            raise ValueError(
+                f"the model has no level near {match.label} at E* = {match.e:.6g}; the best fit puts it at "
+                f"{match.model:.6g}: add a wave or a resonance, start from other parameters, check the units and "
+                "whether the energies are c.m. ones, or leave the level out"
+            )
+
+
+def _refuse_loose_parameters(slope: np.ndarray, names: Sequence[str]) -> None:
+    """`slope` is the whitened Jacobian."""
+    if not names:
+        return
+    _, sizes, directions = np.linalg.svd(slope / (np.linalg.norm(slope, axis=0) + 1e-300), full_matrices=False)
+    if sizes[-1] < 1e-6:
+        loose = ", ".join(name for name, weight in zip(names, directions[-1], strict=True) if abs(weight) > 0.1)
+        raise ValueError(f"the data do not determine {loose}: fix a parameter, give it a prior, or add data")

@@ -1,24 +1,77 @@
 """One box with its data."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from jaxff._checks import Momentum
-from jaxff._finite_volume.box import Box, energies, unpack
-from jaxff._geometry.cubic import orientation
-from jaxff._labels import Element, Level, parse_label
-from jaxff._transitions.currents import Current
+from jaxff._amplitudes.currents import Current
+from jaxff._checks import Momentum, numbers, positive
+from jaxff._finite_volume.box import Box, Leaves, energies, unpack_all
+from jaxff._geometry.cubic import irrep_name, standard_frame
+from jaxff._labels import Element, Level, parse_label, parse_momentum
+from jaxff._types import Array, Number
 from jaxff.fitting._samples import Samples
 
+CurrentOf = Current | Callable[[Mapping[str, Number]], Current]
 
-def standard(d: Momentum) -> Momentum:
-    """The orientation that stands for all that have the same spectrum."""
-    x, y, z = np.abs(orientation(d)[1]).tolist()
-    return x, y, z
+
+def same_level(level: Level) -> Level:
+    """The label that all orientations of one level share."""
+    return level._replace(d=standard_frame(level.d))
+
+
+def cm_energy(e: np.ndarray, d: Momentum, L: Number, name: str) -> np.ndarray:
+    """E* from an energy in the frame of the box."""
+    square = e**2 - (2 * np.pi / np.asarray(L)) ** 2 * np.dot(d, d)
+    if np.any(square <= 0):
+        raise ValueError(
+            f"{name} = {e[np.argmin(square)]:.6g} is below its own momentum, so it is no energy in the frame of the "
+            "box: if these are c.m. energies, drop box_frame (--box-frame); otherwise check L"
+        )
+    return np.sqrt(square)
+
+
+def chosen_levels(
+    samples: Samples, L: Number, box_frame: bool, irreps: Sequence[str] | None, window: Sequence[float] | None
+) -> dict[Level, np.ndarray]:
+    """E* (rows,) of each level that lies in one of `irreps`, with its central value in `window`."""
+    labels = [parse_label(name) for name in samples.names if "/" in name]
+    levels = [label for label in labels if isinstance(label, Level)]
+    if not levels:
+        raise ValueError(f"no column is a level, headed as in 001/A1/0: found {', '.join(samples.names)}")
+    if irreps is not None:
+        wanted = [_levels_in(text, levels) for text in ([irreps] if isinstance(irreps, str) else irreps)]
+        levels = [level for level in levels if any(level in group for group in wanted)]
+    found = {level: samples[str(level)] for level in levels}
+    if box_frame:
+        found = {level: cm_energy(e, level.d, L, str(level)) for level, e in found.items()}
+    if window is not None:
+        if numbers("window", window).shape != (2,):
+            raise ValueError(f"window = {window!r}: give the lowest and the highest c.m. energy")
+        low, high = window
+        found = {level: e for level, e in found.items() if low <= e[0] <= high}
+    if not found:
+        raise ValueError(f"no level is left by irreps = {irreps} and window = {window}: widen them")
+    return found
+
+
+def _levels_in(text: str, levels: list[Level]) -> list[Level]:
+    """The levels that "G1" or "001/G1" names, in any orientation."""
+    frame, _, name = str(text).rpartition("/")
+    d = standard_frame(parse_momentum(frame)) if frame else None
+
+    def is_named(level: Level) -> bool:
+        try:
+            return d in (None, standard_frame(level.d)) and irrep_name(level.d, name) == level.irrep
+        except ValueError:  # that frame has no such irrep
+            return False
+
+    if not (found := list(filter(is_named, levels))):
+        present = dict.fromkeys(str(level).rpartition("/")[0] for level in levels)
+        raise ValueError(f"irreps has {text!r}, in which there is no level: choose from {', '.join(present)}")
+    return found
 
 
 @dataclass(frozen=True)
@@ -27,64 +80,139 @@ class Ensemble:
 
     A column "001/A1/0" holds a level (d/irrep/level), as a c.m. energy or, with `box_frame`, in the frame of the box.
     A column "001/E/0/1<J2>000/T1u/0/2" holds a matrix element (final, Lorentz indices, initial; the fourth field
-    of a state is its row), between levels that are columns too. Columns "L", "m1" and "m2" make the box vary by
-    sample; with equal masses, "m1" alone sets both. `current` is a Current, or a function that builds one from a
-    dict of one sample's columns.
+    of a state is its row), between levels that are columns too. `current` is a Current, or a function that builds one
+    from a dict of one sample's columns.
+
+    The box can vary by sample. `masses` names the columns of each channel's two masses, with None for a fixed one; with
+    one channel they may simply be called "m1" and "m2", and "m1" alone sets two equal masses. A column "L" gives L.
+    On an anisotropic lattice the box has L = ξ × sites, and `anisotropy` names the column of ξ, by which L then varies.
+
+    `irreps`, such as ["000/G1u", "G"], and `window` = (lowest, highest) central E* choose among the levels. `pins` maps
+    a level's column to an energy: the fit then takes the model's level nearest to that, whatever the datum.
     """
 
     box: Box
     samples: Samples
     _: KW_ONLY
-    current: Current | Callable[[Mapping[str, Any]], Current] | None = None
+    current: CurrentOf | None = None
     box_frame: bool = False
     name: str = ""
+    masses: Sequence[Sequence[str | None]] | None = None
+    anisotropy: str | None = None
+    irreps: Sequence[str] | None = None
+    window: Sequence[float] | None = None
+    pins: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        design = unpack(self.box)[0]
+        volume, _ = unpack_all(self.box)
         if not isinstance(self.samples, Samples):
             raise TypeError(f"samples = {self.samples!r}: give Samples, or read them with jaxff.io.read_samples")
-        if not self.levels:
-            raise ValueError(f"no column is a level, headed as in 001/A1/0: found {', '.join(self.samples.names)}")
-        self.box.replace(**self.leaves)
-        for level, column in zip(self.levels, self.energies.T, strict=True):
-            energies(design, f"a sample of {level}", column)
+        self.box.replace(L=self.sizes, masses=self.mass_samples.transpose(1, 2, 0))
+        for level, e in self._energies.items():
+            energies(volume.designs[0], f"a sample of {level}", e)
+        if absent := [level for level in self.pinned if level not in map(same_level, self.levels)]:
+            raise ValueError(f"{absent[0]} is pinned, but is none of the levels {', '.join(map(str, self.levels))}")
 
-    @cached_property
-    def _labels(self) -> list[Level | Element]:
-        return [parse_label(name) for name in self.samples.names if "/" in name]
-
-    @cached_property
-    def levels(self) -> list[Level]:
-        return [label for label in self._labels if isinstance(label, Level)]
-
-    @cached_property
-    def elements(self) -> list[Element]:
-        return [label for label in self._labels if isinstance(label, Element)]
+    def _column(self, name: str | None, otherwise: Number) -> np.ndarray:
+        return np.full(len(self.samples) + 1, float(otherwise)) if name is None else self.samples[name]
 
     @cached_property
     def leaves(self) -> dict[str, np.ndarray]:
-        """Those of L, m1 and m2 that vary by sample."""
-        leaves: dict[str, np.ndarray] = {
-            name: self.samples[name] for name in ("L", "m1", "m2") if name in self.samples.names
-        }
-        return {"m2": leaves["m1"]} | leaves if "m1" in leaves and self.box.m1 == self.box.m2 else leaves
+        """The columns "L", "m1" and "m2"."""
+        leaves = {name: self.samples[name] for name in ("L", "m1", "m2") if name in self.samples.names}
+        first = self.box.channels[0]
+        return {"m2": leaves["m1"]} | leaves if "m1" in leaves and first.m1 == first.m2 else leaves
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """L (rows,)."""
+        if self.anisotropy is None:
+            return self._column("L" if "L" in self.leaves else None, self.box.L)
+        if not isinstance(self.anisotropy, str) or "L" in self.leaves:
+            raise ValueError(
+                f"anisotropy = {self.anisotropy!r}: build the Box with L = ξ × sites, and name a column here only "
+                'if ξ varies by sample and there is no column "L"'
+            )
+        return float(self.box.L) * self.samples[self.anisotropy] / self.samples[self.anisotropy][0]
+
+    @cached_property
+    def mass_samples(self) -> np.ndarray:
+        """(rows, channels, 2)."""
+        channels = self.box.channels
+        if self.masses is None:
+            if len(channels) > 1 and {"m1", "m2"} & set(self.leaves):
+                raise ValueError('with several channels, columns "m1" and "m2" are ambiguous: give masses=[...]')
+            pairs = [[self.leaves.get(n, self._column(None, getattr(c, n))) for n in ("m1", "m2")] for c in channels]
+        elif len(self.masses) != len(channels) or any(np.shape(pair) != (2,) for pair in self.masses):
+            raise ValueError(f"masses = {self.masses!r}: name two columns for each of the {len(channels)} channels")
+        else:
+            pairs = [
+                [self._column(first, channel.m1), self._column(second, channel.m2)]
+                for channel, (first, second) in zip(channels, self.masses, strict=True)
+            ]
+        return np.transpose(pairs, (2, 0, 1))
+
+    @cached_property
+    def box_varies(self) -> bool:
+        return bool(np.ptp(self.sizes) or np.ptp(self.mass_samples, axis=0).any())
+
+    @cached_property
+    def central_box(self) -> Box:
+        return self.box.replace(L=self.sizes[0], masses=self.mass_samples[0].tolist())
+
+    @cached_property
+    def _energies(self) -> dict[Level, np.ndarray]:
+        return chosen_levels(self.samples, self.sizes, self.box_frame, self.irreps, self.window)
+
+    @cached_property
+    def levels(self) -> list[Level]:
+        return list(self._energies)
 
     @cached_property
     def energies(self) -> np.ndarray:
         """E* (rows, levels)."""
-        e = np.stack([self.samples[str(level)] for level in self.levels], axis=1)
-        if not self.box_frame:
-            return e
-        unit = 2 * np.pi / np.reshape(self.leaves.get("L", self.box.L), (-1, 1))
-        return np.sqrt((e**2 - unit**2 * [np.dot(level.d, level.d) for level in self.levels]).clip(0))
+        return np.stack(list(self._energies.values()), axis=1)
+
+    @cached_property
+    def elements(self) -> list[Element]:
+        """The matrix elements, less those of levels that `irreps` and `window` leave out."""
+        labels = [parse_label(name) for name in self.samples.names if "/" in name]
+        left_out = {same_level(label) for label in labels if isinstance(label, Level)} - set(
+            map(same_level, self.levels)
+        )
+        elements = [label for label in labels if isinstance(label, Element)]
+        return [e for e in elements if not left_out & {same_level(e.final), same_level(e.initial)}]
+
+    @cached_property
+    def pinned(self) -> dict[Level, float]:
+        found = {}
+        for name, e in self.pins.items():
+            if not isinstance(level := parse_label(name), Level) or np.ndim(e):
+                raise ValueError(f"pins has {name!r} = {e!r}: give a level, and the energy of the model's level")
+            found[same_level(level)] = float(positive(f"the pin of {name}", e))
+        return found
 
     def column_of(self, level: Level) -> int:
         """Where the energy of a state is found: under its own label, or that of another orientation."""
-        same = [
-            n
-            for n, other in enumerate(self.levels)
-            if (standard(other.d), *other[1:]) == (standard(level.d), *level[1:])
-        ]
+        same = [n for n, other in enumerate(self.levels) if same_level(other) == same_level(level)]
         if not same:
             raise ValueError(f"a matrix element needs the energy of {level}, which is no column: add it")
         return self.levels.index(level) if level in self.levels else same[0]
+
+
+def sampled_leaves(ensemble: Ensemble, rows: int) -> list[Leaves]:
+    """Each channel's leaves in the first `rows` samples, with a leading axis over those."""
+    masses = ensemble.mass_samples[:rows].transpose(1, 2, 0)
+    return [
+        Leaves(ensemble.sizes[:rows], m1, m2, np.tile(box.limits, (rows, 1, 1)), np.full(rows, box.xi))
+        for box, (m1, m2) in zip(unpack_all(ensemble.box)[1], masses, strict=True)
+    ]
+
+
+def current_for(ensemble: Ensemble, row: Array) -> Current:
+    """The current of one sample, from its row of columns."""
+    if ensemble.current is None:
+        raise ValueError("matrix elements need the single-particle form factors: give the Ensemble a current")
+    if isinstance(ensemble.current, Current):
+        return ensemble.current
+    return ensemble.current(dict(zip(ensemble.samples.names, row, strict=True)))

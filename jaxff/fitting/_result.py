@@ -2,29 +2,18 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from scipy.special import chdtrc
 
-from jaxff._checks import numbers
+from jaxff.fitting._matching import Match, Untaken
+from jaxff.fitting._parameters import Parameters, Unravel
 from jaxff.fitting._samples import deviations
-
-
-def flatten(parameters: Any) -> tuple[tuple[str, ...], np.ndarray, Callable[[Any], Any]]:
-    """Names and values of a pytree's numbers, and the way back."""
-    names = []
-    for path, leaf in jax.tree.leaves_with_path(parameters):
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
-        shape = numbers(f"parameter {name}", leaf).shape
-        names += [name + (str(list(index)) if index else "") for index in np.ndindex(shape)]
-    values, unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), parameters))
-    return tuple(names), np.asarray(values), unravel
 
 
 def _compact(value: float, error: float) -> str:
@@ -87,7 +76,10 @@ class Result:
     model: np.ndarray
     errors: np.ndarray  # of data minus model
     svd_modes: int
-    unravel: Callable[[Any], Any] | None = field(default=None)  # from a vector to the parameters' pytree
+    unravel: Unravel | None = None  # from a vector to the parameters' pytree
+    matches: tuple[Match, ...] = ()  # one for each measured level
+    untaken: tuple[Untaken, ...] = ()
+    failures: Mapping[int, str] = field(default_factory=dict)  # the reason for each of `failed`
 
     @property
     def dof(self) -> int:
@@ -117,11 +109,11 @@ class Result:
         return rows.T @ rows
 
     @property
-    def parameters(self) -> Any:
+    def parameters(self) -> Parameters:
         """The best values, as the pytree that the fit was given."""
         return self._tree(self.values)
 
-    def _tree(self, x: Any) -> Any:
+    def _tree(self, x: np.ndarray | jax.Array) -> Parameters:
         return self.unravel(x) if self.unravel else dict(zip(self.names, x, strict=True))
 
     def __getitem__(self, name: str) -> Estimate:
@@ -131,14 +123,14 @@ class Result:
             np.asarray(self.values[self.names.index(name)]), self.samples[:, self.names.index(name)], self.blocks
         )
 
-    def derive(self, function: Callable[[Any], Any]) -> Any:
+    def derive(self, function: Callable[[Parameters], Parameters]) -> Parameters:
         """Evaluate a JAX function of the parameters on every refit. Each array that it returns becomes an Estimate."""
         good = np.isfinite(self.samples).all(axis=1)
         x = np.r_[self.values[None], np.where(good[:, None], self.samples, self.values)]
         x = np.pad(x, ((0, -len(x) % 32), (0, 0)), "edge")
-        results = jax.lax.map(lambda x: function(self._tree(x)), jnp.asarray(x), batch_size=32)
+        results = jax.jit(lambda x: jax.lax.map(lambda x: function(self._tree(x)), x, batch_size=32))(x)
 
-        def summarise(values: Any) -> Estimate:
+        def summarise(values: np.ndarray) -> Estimate:
             values = np.array(values)[: len(good) + 1] * 1.0
             lost = good & (np.isfinite(values[:1]) & ~np.isfinite(values[1:])).reshape(len(good), -1).any(axis=1)
             if lost.any():
@@ -157,26 +149,44 @@ class Result:
 
     def failure_report(self) -> str:
         shown = ", ".join(map(str, self.failed[:10])) + (", …" if len(self.failed) > 10 else "")
+        reasons = "".join(f"; in {n}, {reason}" for reason, n in Counter(self.failures.values()).most_common(3))
         return (
-            f"{len(self.failed)} of {len(self.samples)} refits failed ({shown}); the errors leave them out and may be "
-            "too small: add priors, or widen the Box's range"
+            f"{len(self.failed)} of {len(self.samples)} refits failed ({shown}){reasons}. The errors leave them out and "
+            "may be too small: add priors, or fix a parameter"
         )
+
+    @property
+    def warnings(self) -> list[str]:
+        """What a user should look into before publishing."""
+        doubtful = [match.warning() for match in self.matches if match.crossed is not None and not match.pinned]
+        return doubtful + ([self.failure_report()] if self.failed else [])
+
+    def _table(self, width: int) -> list[str]:
+        matches = {match.label: match for match in self.matches}
+        heading = f"{'':<{width}}  {'data':>18}  {'model':>12}   pull"
+        lines = [heading + (f"  {'free below':>11} {'free above':>11}" if matches else "")]
+        for n, label in enumerate(self.labels):
+            datum = Estimate(self.data[n], self.errors[n])
+            line = f"{label:<{width}}  {datum!s:>18}  {self.model[n]:>12.6g}  {self.pulls[n]:+5.2f}"
+            if match := matches.get(label):
+                free = ["-" if math.isnan(e) else f"{e:.6g}" for e in (match.free_below, match.free_above)]
+                line += "  {:>11} {:>11}".format(*free)
+                line += "  pinned" if match.pinned else "" if match.crossed is None else "  across a free level"
+            lines.append(line)
+        return lines
 
     def __repr__(self) -> str:
         width = max(map(len, self.names + self.labels))
-        lines = [f"{name:<{width}}  {self[name]}{'  (fixed)' * (name in self.fixed)}" for name in self.names]
+        lines = [f"{name:<{width}}  {self[name]}" + ("  (fixed)" if name in self.fixed else "") for name in self.names]
         ratio = f" = {self.chi2 / self.dof:.2f}   p = {self.p_value:.3f}" if self.dof else ""
         lines += ["", f"chi2/dof = {self.chi2:.2f}/{self.dof}{ratio}   AIC = {self.aic:.2f}"]
-        lines.append(
-            "errors from "
-            + " + ".join("a covariance" if k == "gaussian" else f"{n} {k} samples" for k, n in self.blocks)
-        )
-        lines += [f"the SVD cut raised {self.svd_modes} modes"] * bool(self.svd_modes) + [self.failure_report()] * bool(
-            self.failed
-        )
-        lines += ["", f"{'':<{width}}  {'data':>18}  {'model':>12}   pull"]
-        for label, value, error, model, pull in zip(
-            self.labels, self.data, self.errors, self.model, self.pulls, strict=True
-        ):
-            lines.append(f"{label:<{width}}  {Estimate(value, error)!s:>18}  {model:>12.6g}  {pull:+5.2f}")
+        sources = ("a covariance" if kind == "gaussian" else f"{n} {kind} samples" for kind, n in self.blocks)
+        lines.append("errors from " + " + ".join(sources))
+        if self.svd_modes:
+            lines.append(f"the SVD cut raised {self.svd_modes} modes")
+        lines += [f"warning: {message}" for message in self.warnings]
+        lines += ["", *self._table(width)]
+        if self.untaken:
+            lines += ["", "levels of the model among the data that no datum took:"]
+            lines += [f"  {level.irrep} at {level.e:.6g}" for level in self.untaken]
         return "\n".join(lines)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxff._checks import numbers
-from jaxff._labels import standard_name
+from jaxff._labels import listed_name, standard_name
 
 RESAMPLINGS = ("bootstrap", "jackknife")
 STEP = 0.05  # "gaussian" samples are steps of ±STEP standard deviations, which propagate a covariance linearly
@@ -48,8 +48,9 @@ class Samples:
         self._fill(list(columns), rows if first_row_central else np.r_[rows.mean(axis=0)[None], rows], resampling)
 
     def _fill(self, names: Sequence[str], rows: np.ndarray, resampling: str) -> "Samples":
-        self.names = tuple(standard_name(str(name)) for name in names)
-        if twice := [name for name in self.names if self.names.count(name) > 1]:
+        self.names = tuple(listed_name(str(name)) for name in names)
+        self._column = {standard_name(name): n for n, name in enumerate(self.names)}
+        if twice := [name for n, name in enumerate(self.names) if self._column[standard_name(name)] != n]:
             raise ValueError(f"column {twice[0]!r} appears twice: keep one")
         self.rows, self.resampling = rows, resampling  # row 0 is the central value
         self.rows.flags.writeable = False
@@ -70,14 +71,29 @@ class Samples:
         steps = STEP * (vectors * np.sqrt(values.clip(0))).T * errors
         return object.__new__(cls)._fill(list(means), mean + np.r_[0 * steps[:1], steps, -steps], "gaussian")
 
+    @classmethod
+    def from_bins(cls, columns: Mapping[str, Any], resampling: str = "jackknife") -> "Samples":
+        """The means of independent bins, resampled: all jackknife samples, or 1000 bootstrap ones of a fixed seed."""
+        table = cls(columns, resampling, first_row_central=False)
+        mean, bins = table.rows[0], table.rows[1:]
+        if resampling == "jackknife":
+            rows = mean + (mean - bins) / (len(bins) - 1)
+        else:
+            rows = (
+                np.random.default_rng(0).multinomial(len(bins), np.full(len(bins), 1 / len(bins)), 1000)
+                @ bins
+                / len(bins)
+            )
+        return table._fill(table.names, np.r_[mean[None], rows], resampling)
+
     def __len__(self) -> int:
         return len(self.rows) - 1
 
     def __getitem__(self, name: str) -> np.ndarray:
         """One column, with its central value first."""
-        if standard_name(name) not in self.names:
+        if standard_name(name) not in self._column:
             raise ValueError(f"there is no column {name!r}: choose from {', '.join(self.names)}")
-        return self.rows[:, self.names.index(standard_name(name))]
+        return self.rows[:, self._column[standard_name(name)]]
 
     @property
     def central(self) -> np.ndarray:
@@ -97,7 +113,8 @@ class Samples:
         """Add or replace columns, each with its central value first, as indexing gives them."""
         table = {name: self[name] for name in self.names}
         for name, values in columns.items():
-            table[standard_name(name)] = numbers(f"column {name!r}", values)
+            place = self._column.get(standard_name(name))
+            table[listed_name(name) if place is None else self.names[place]] = numbers(f"column {name!r}", values)
             if np.shape(values) != self.rows.shape[:1]:
                 raise ValueError(
                     f"column {name!r} has shape {np.shape(values)}: give the central value and {len(self)} samples"

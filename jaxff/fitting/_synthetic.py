@@ -1,58 +1,73 @@
 """Synthetic lattice data from a known model."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
+from jaxff._amplitudes.amplitude import Amplitude
+from jaxff._amplitudes.currents import Current
+from jaxff._amplitudes.transition import WDf
 from jaxff._checks import integer, positive, refuse
 from jaxff._finite_volume.box import Box
 from jaxff._labels import Element, Level, parse_label
-from jaxff._spectrum.amplitude import Amplitude
 from jaxff._spectrum.levels import levels
 from jaxff._spectrum.state import State
-from jaxff._transitions.currents import Current
 from jaxff._transitions.elements import matrix_element
-from jaxff.fitting._ensemble import standard
+from jaxff.fitting._ensemble import same_level
 from jaxff.fitting._samples import Samples
 
 
+def element_values(
+    box: Box,
+    amplitude: Amplitude,
+    current: Current,
+    w_df: WDf,
+    elements: Sequence[Element],
+    energy: Callable[[Level], float],
+) -> dict[str, float]:
+    """The model's matrix elements with the states at these energies, each in the convention at its own energy."""
+    groups = defaultdict(list)
+    for e in elements:
+        groups[(e.final.d, e.final.irrep, e.row_f), (e.initial.d, e.initial.irrep, e.row_i)].append(e)
+    values = {}
+    for (final, initial), group in groups.items():
+        e_f, e_i = np.array([(energy(e.final), energy(e.initial)) for e in group]).T
+        states = State(e_f, *final, like=e_f), State(e_i, *initial, like=e_i)
+        result = np.real(matrix_element(box, amplitude, current, w_df, *states, strict=False))
+        values |= {str(e): float(row[e.component]) for e, row in zip(group, result, strict=True)}
+    return values
+
+
 def exact_data(
-    box: Box, amplitude: Amplitude, columns: Sequence[str], current: Current | None = None, w_df: Any = None
+    box: Box, amplitude: Amplitude, columns: Sequence[str], current: Current | None = None, w_df: WDf | None = None
 ) -> dict[str, float]:
     """The values of the named levels and matrix elements, and of the levels that those need.
 
     Level n of an irrep is the n-th above the box's e_min, from 0.
     """
     labels = [parse_label(name) for name in columns]
+    elements = [label for label in labels if isinstance(label, Element)]
     wanted = [label for label in labels if isinstance(label, Level)]
-    elements = defaultdict(list)
-    for label in labels:
-        if isinstance(label, Element):
-            wanted += [level._replace(d=standard(level.d)) for level in (label.final, label.initial)]
-            elements[label.final[:2], label.row_f, label.initial[:2], label.row_i].append(label)
-    spectra = {key: np.asarray(levels(box, amplitude, *key)) for key in {(standard(w.d), w.irrep) for w in wanted}}
+    wanted += [same_level(level) for element in elements for level in (element.final, element.initial)]
+    irreps = {(level.d, level.irrep) for level in map(same_level, wanted)}
+    spectra = {key: np.asarray(levels(box, amplitude, *key)) for key in irreps}
 
     def energy(level: Level) -> float:
-        spectrum = spectra[standard(level.d), level.irrep]
+        spectrum = spectra[same_level(level).d, level.irrep]
         if level.number >= len(spectrum):
             raise ValueError(
                 f"{level} does not exist, as that irrep has {len(spectrum)} levels in the box's range: raise e_max"
             )
         return float(spectrum[level.number])
 
-    distinct = {(standard(level.d), *level[1:]): level for level in reversed(wanted)}
+    distinct = {same_level(level): level for level in reversed(wanted)}
     values = {str(level): energy(level) for level in sorted(distinct.values())}
-    for (final, row_f, initial, row_i), group in elements.items():
-        if current is None or w_df is None:
-            raise ValueError(f"{group[0]} is a matrix element: give current and w_df")
-        e_f, e_i = np.array([(energy(label.final), energy(label.initial)) for label in group]).T
-        result = np.real(
-            matrix_element(box, amplitude, current, w_df, State(e_f, *final, row_f), State(e_i, *initial, row_i))
-        )
-        values |= {str(label): float(row[label.component]) for label, row in zip(group, result, strict=True)}
-    return values
+    if not elements:
+        return values
+    if current is None or w_df is None:
+        raise ValueError(f"{elements[0]} is a matrix element: give current and w_df")
+    return values | element_values(box, amplitude, current, w_df, elements, energy)
 
 
 def add_noise(

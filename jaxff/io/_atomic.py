@@ -2,8 +2,9 @@
 
 import os
 import secrets
+import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -15,6 +16,8 @@ def writable(path: FilePath) -> Path:
     path = Path(path).expanduser()
     if path.is_dir():
         raise ValueError(f"{path} is a folder: give the name of a file")
+    if path.exists() and not path.is_file():
+        raise ValueError(f"{path} is no regular file, and is never replaced: give the name of a file")
     if not path.parent.is_dir():
         raise ValueError(f"cannot write {path}: the folder {path.parent} does not exist; create it first")
     if not os.access(path.parent, os.W_OK):
@@ -22,13 +25,25 @@ def writable(path: FilePath) -> Path:
     return path
 
 
+def _inherit(scratch: Path, old: os.stat_result) -> None:
+    """The old file's mode, before anything is written; and its owner and group, as far as we may."""
+    if hasattr(os, "chown"):
+        for owner in (old.st_uid, -1):
+            with suppress(OSError):
+                os.chown(scratch, owner, old.st_gid)
+                break
+    scratch.chmod(stat.S_IMODE(old.st_mode))
+
+
 @contextmanager
 def replacing(path: FilePath) -> Iterator[BinaryIO]:
-    """Write beside `path`, and move the finished file into its place."""
+    """Write beside `path`, and move the finished file into its place. It keeps the mode of the file that it replaces."""
     path = writable(path).resolve()
     scratch = path.with_name(f".jaxff-{secrets.token_hex(6)}.tmp")
     try:
         with scratch.open("xb") as file:
+            if path.exists():
+                _inherit(scratch, path.stat())
             yield file
             file.flush()
             os.fsync(file.fileno())

@@ -2,6 +2,7 @@
 
 import zipfile
 import zlib
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,7 +42,7 @@ def save_map(path: FilePath, saved: Map) -> None:
 
 def read_npz(path: FilePath) -> dict[str, np.ndarray]:
     """All arrays of an .npz file. Pickled objects are refused."""
-    with open(path, "rb") as file:
+    with Path(path).expanduser().open("rb") as file:
         if not zipfile.is_zipfile(file):
             raise ValueError(f"{path} is not an .npz file, or is cut short")
         file.seek(0)

@@ -9,7 +9,8 @@ import numpy as np
 from jaxff._checks import known_version
 from jaxff._version import __version__
 from jaxff.fitting import Result
-from jaxff.fitting._result import flatten
+from jaxff.fitting._matching import Match, Untaken
+from jaxff.fitting._parameters import flatten
 from jaxff.io._atomic import FilePath, replacing
 from jaxff.io._text import read_text
 
@@ -46,6 +47,10 @@ def summary(result: Result) -> dict[str, Any]:
             for name in ("chi2", "dof", "p_value", "aic", "fixed", "svd_modes", "blocks", "failed")
         },
         "data": [dict(zip(("label", "value", "error", "model", "pull"), row, strict=True)) for row in rows],
+        "matches": [match._asdict() | {"crossed": match.crossed} for match in result.matches],
+        "untaken": [level._asdict() for level in result.untaken],
+        "failures": [{"refit": refit, "reason": reason} for refit, reason in result.failures.items()],
+        "warnings": result.warnings,
     }
 
 
@@ -53,6 +58,12 @@ def save_result(path: FilePath, result: Result) -> None:
     """Write a result with all its refits, atomically."""
     with replacing(path) as file:
         file.write(to_json(summary(result) | {"names": result.names, "samples": result.samples}).encode())
+
+
+def _match(row: dict[str, str | float | None]) -> Match:
+    energies = np.array([row[key] for key in ("e", "error", "model", "free_below", "free_above")], float)
+    e, error, model, below, above = energies.tolist()
+    return Match(str(row["label"]), e, error, model, below, above, bool(row["pinned"]))
 
 
 def load_result(path: FilePath, *, like: Any = None) -> Result:
@@ -82,6 +93,11 @@ def load_result(path: FilePath, *, like: Any = None) -> Result:
             raise ValueError(f"{path} is damaged: it has the values {values} and samples of shape {samples.shape}")
         labels = tuple(row["label"] for row in saved["data"])
         fixed, chi2, modes = tuple(saved["fixed"]), float(saved["chi2"]), int(saved["svd_modes"])
-        return Result(names, values, samples, blocks, fixed, chi2, labels, data, model, errors, modes, unravel)
+        return Result(
+            *(names, values, samples, blocks, fixed, chi2, labels, data, model, errors, modes, unravel),
+            matches=tuple(map(_match, saved.get("matches", ()))),
+            untaken=tuple(Untaken(str(row["irrep"]), float(row["e"])) for row in saved.get("untaken", ())),
+            failures={int(row["refit"]): str(row["reason"]) for row in saved.get("failures", ())},
+        )
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged, or is only the summary that --json prints ({error!r})") from None

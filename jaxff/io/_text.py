@@ -3,7 +3,7 @@
 import codecs
 import csv
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([ed][+-]?[0-9]+)?", r
 
 def read_text(path: FilePath, *, any_code_page: bool = False) -> str:
     """A code page cannot be told from the bytes, so it is accepted only where all that matters is ASCII."""
-    data = Path(path).read_bytes()
+    data = Path(path).expanduser().read_bytes()
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data[:400].count(0) > len(data[:400]) // 4:  # UTF-16 without its mark
         encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
@@ -74,10 +74,10 @@ def read_table(
     path: FilePath,
     is_name: Callable[[str], bool],
     names: Sequence[str] | None,
-    wanted: Callable[[str], bool],
+    wanted: Callable[[list[str]], Collection[str]],
     decimal: str | None,
 ) -> Table:
-    """The `wanted` columns. The header is the line with names that `is_name` knows, unless `names` stands in for it."""
+    """The columns wanted(header). The header is the line with names that `is_name` knows, unless `names` is given."""
     lines = read_text(path, any_code_page=True).split("\n")
     if names is not None:
         start, header = -1, list(names)
@@ -115,7 +115,8 @@ def read_table(
             f"{path} has no rows of numbers below its header: each column is one quantity, and each row a sample"
         )
 
-    chosen = [k for k, name in enumerate(header) if name and wanted(name)]
+    asked = wanted(header)
+    chosen = [k for k, name in enumerate(header) if name and name in asked]
     # A column of remarks, with no number in it and no name that we know, is no data.
     chosen = [
         k

@@ -6,7 +6,7 @@ singular part. b is linear in x, so at most two pieces of [0, 1] arise.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -150,9 +150,17 @@ def general(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any, rank: int, s
     return (smooth + singular) * poison(ok)[None]
 
 
-def smooth_bubble(s: Any, m1: Any, m2: Any, mu: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The bubble's coefficients of 1, P and g, less their threshold singularity; analytic for s > (m1 − m2)²."""
+class Bubble(NamedTuple):
+    """The coefficients of 1, P and g."""
+
+    scalar: jax.Array
+    vector: jax.Array
+    metric: jax.Array
+
+
+def smooth_bubble(s: Any, m1: Any, m2: Any, mu: Any) -> Bubble:
+    """The bubble less its threshold singularity; analytic for s > (m1 − m2)²."""
     a = s + m2**2 - m1**2
     j = -angle_ratio((a / 2 - m2**2) / (m1 * m2)) / (m1 * m2)
     logs = log_moments(a, s, m2**2, inverse_moments(a, s, m2**2, j, 5, 2 * jnp.log(m1 / m2)), 2 * jnp.log(m1 / mu))
-    return _LOOP * logs[0, 0], _LOOP * logs[0, 1], _LOOP * logs[1, 0]
+    return Bubble(_LOOP * logs[0, 0], _LOOP * logs[0, 1], _LOOP * logs[1, 0])

@@ -21,7 +21,7 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 
 def literal(text: Any) -> str:
-    """Text that matplotlib shows as it is, and does not read as mathematics."""
+    """A name from a file, in a form that matplotlib shows as it is and does not read as mathematics."""
     return str(text).replace("$", r"\$")
 
 

@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter
 
 from jaxff._finite_volume.box import Box
 from jaxff.loops import singular_energy
-from jaxff.plot._common import PARTS, axes_or_new, literal, part_of, poles, with_gaps
+from jaxff.plot._common import PARTS, axes_or_new, part_of, poles, with_gaps
 
 _MARKS: dict[str, dict[str, Any]] = {
     "free level": {"color": "0.25", "linestyle": "--", "linewidth": 0.7},
@@ -68,7 +68,7 @@ def contour_map(
     along = threshold + max(e_i.max() - threshold, 0) * np.linspace(1e-5, 1, 2000) ** 2
     ax.plot(_triangle(box, along, d_f, d_i), along, **_MARKS["triangle singularity"])
     ax.set(xlim=(e_f.min(), e_f.max()), ylim=(e_i.min(), e_i.max()), xlabel=r"$E_f^\star$", ylabel=r"$E_i^\star$")
-    ax.set_title(f"{PARTS[part][0]} {literal(name)}")
+    ax.set_title(f"{PARTS[part][0]} {name}")
     if legend:
         handles = [Line2D([], [], label=label, **style) for label, style in _MARKS.items()]
         ax.legend(handles=handles, loc="upper right", fontsize="x-small")
@@ -97,7 +97,7 @@ def slice_plot(
     ax = axes_or_new(ax)
     before = ax.get_ylim() if ax.lines else (0.0, 0.0)
     gaps = np.r_[levels, float(box.m1 + box.m2), np.ravel(breaks)]
-    ax.plot(*with_gaps(e, curve, gaps), label=None if label is None else literal(label), **style)
+    ax.plot(*with_gaps(e, curve, gaps), label=label, **style)
     for level in levels:
         ax.axvline(level, color="0.75", linestyle="--", linewidth=0.7, zorder=0)
     if np.isfinite(curve).any():

@@ -1,48 +1,71 @@
 """Levels against the volume, phase shifts, and the bands and pulls of a fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from tqdm import tqdm
 
+from jaxff._amplitudes.amplitude import Amplitude
 from jaxff._checks import positive
-from jaxff._finite_volume.box import Box
-from jaxff._finite_volume.free import free_momenta
-from jaxff._finite_volume.lattice import free_energy
-from jaxff._geometry.cubic import irrep_name
+from jaxff._finite_volume.box import Box, rebuilt, unpack
+from jaxff._finite_volume.free import energies_of, free_momenta
+from jaxff._geometry.cubic import irrep_name, standard_frame
 from jaxff._labels import frame, momentum_label
-from jaxff._spectrum.amplitude import Amplitude
-from jaxff._spectrum.levels import free_levels, levels
-from jaxff.fitting import Result
+from jaxff._progress import progress_bar
+from jaxff._spectrum.free_levels import free_levels
+from jaxff._spectrum.levels import levels
+from jaxff._types import Frame, Numbers
+from jaxff.fitting import Ensemble, Result
+from jaxff.fitting._ensemble import same_level
+from jaxff.fitting._samples import deviations
 from jaxff.plot._common import axes_or_new, literal
 
 
 def levels_against_size(
-    box: Box, amplitude: Amplitude, d: Any, irrep: str, sizes: Any, *, ax: Axes | None = None
+    box: Box, amplitude: Amplitude, d: Frame, irrep: str, sizes: Numbers, *, ax: Axes | None = None
 ) -> Axes:
     """The levels of one irrep at each L in `sizes`, as dots, over the free levels, dashed. The box gives all but L."""
-    d, sizes = frame(d), np.sort(positive("sizes", sizes).ravel())
-    ax, nearby = axes_or_new(ax), None
+    d, lengths = frame(d), np.sort(positive("sizes", sizes).ravel())
+    ax = axes_or_new(ax)
+    for L in progress_bar(lengths, desc="volumes"):
+        e = np.asarray(levels(rebuilt(box, L=L), amplitude, d, irrep))
+        ax.plot(np.full(len(e), L), e, "o", color="tab:blue", markersize=3 if len(lengths) < 60 else 1.5)
 
-    def resized(L: float) -> Box:
-        return Box(**box._design._replace(L=L, m1=float(box.m1), m2=float(box.m2))._asdict())
-
-    for L in tqdm(sizes[::-1], desc="volumes", delay=2, leave=False):
-        if nearby is None or L < 0.9 * nearby.L:  # one box serves 10 % either way
-            nearby = resized(L / 1.099)
-        e = np.asarray(levels(nearby.replace(L=L), amplitude, d, irrep))
-        ax.plot(np.full(len(e), L), e, "o", color="tab:blue", markersize=3)
-
-    largest, along = resized(sizes[-1]), np.linspace(sizes[0], sizes[-1], 200)[:, None]
-    n, unit = free_momenta(largest._design, d), 2 * np.pi / along
-    keys = np.unique(np.c_[np.sum(n * n, axis=1), n @ d], axis=0)
-    free = unit * free_energy(keys[:, 0], keys[:, 1], np.dot(d, d), largest.m1 / unit, largest.m2 / unit)
-    present = np.isclose(free[-1][:, None], free_levels(largest, d, irrep).e, rtol=1e-12).any(axis=1)
-    ax.plot(along, free[:, present], "--", color="0.5", linewidth=0.7, zorder=0)
+    largest, along = rebuilt(box, L=lengths[-1]), np.linspace(lengths[0], lengths[-1], 200)[:, None]
+    for own in map(largest.channel, range(len(box.channels))):
+        design = unpack(own, allow_spin=True)[0]
+        free = np.unique(energies_of(free_momenta(design, d), d, along, design.m1, design.m2), axis=1)
+        present = np.isclose(free[-1][:, None], free_levels(own, d, irrep).e, rtol=1e-12).any(axis=1)
+        ax.plot(along, free[:, present], "--", color="0.5", linewidth=0.7, zorder=0)
     ax.set(xlabel="$L$", ylabel=r"$E^\star$", ylim=(box.e_min, box.e_max))
     ax.set_title(f"d = {momentum_label(d)}, {irrep_name(d, irrep)}")
+    return ax
+
+
+def spectrum(
+    ensembles: Ensemble | Sequence[Ensemble], amplitude: Amplitude, d: Frame, irrep: str, *, ax: Axes | None = None
+) -> Axes:
+    """The measured levels of one irrep beside `levels_against_size`, which takes the first ensemble's masses."""
+    ensembles, d = [ensembles] if isinstance(ensembles, Ensemble) else ensembles, standard_frame(frame(d))
+    irrep, data = irrep_name(d, irrep), []
+    for ensemble in ensembles:
+        errors = np.linalg.norm(deviations(ensemble.energies[1:], ensemble.samples.resampling), axis=0)
+        for level, e, error in zip(map(same_level, ensemble.levels), ensemble.energies[0], errors, strict=True):
+            if (level.d, level.irrep) == (d, irrep):
+                data.append((ensemble.sizes[0], e, error))
+    if not data:
+        raise ValueError(f"no ensemble has a level in {momentum_label(d)}/{irrep}")
+    L, e, error = np.array(data).T
+
+    box, every = ensembles[0].central_box, np.concatenate([ensemble.energies[0] for ensemble in ensembles])
+    margin = 0.12 * np.ptp(every) + 2 * error.max()
+    shown = rebuilt(box, e_min=max(every.min() - margin, box.e_min), e_max=every.max() + margin)
+    ax = levels_against_size(shown, amplitude, d, irrep, np.linspace(0.85 * L.min(), 1.15 * L.max(), 80), ax=ax)
+    ax.plot([], [], "o", color="tab:blue", markersize=2, label="model")
+    ax.plot([], [], "--", color="0.5", linewidth=0.7, label="free")
+    ax.errorbar(L, e, error, fmt="s", color="black", markerfacecolor="none", markersize=5, capsize=3, label="data")
+    ax.legend(fontsize="small", loc="upper right")
     return ax
 
 
@@ -58,7 +81,7 @@ def phase_shifts(
 ) -> Axes:
     """Phase shifts, given in radians and drawn in degrees, with error bars; `style` goes to `Axes.errorbar`."""
     ax = axes_or_new(ax)
-    options: dict[str, Any] = {"fmt": "o", "markersize": 4, "linewidth": 1, "label": label and literal(label)} | style
+    options: dict[str, Any] = {"fmt": "o", "markersize": 4, "linewidth": 1, "label": label} | style
     ax.errorbar(e, np.degrees(delta), None if delta_error is None else np.degrees(delta_error), e_error, **options)
     ax.set(xlabel=r"$E^\star$", ylabel=r"$\delta$ (degrees)")
     return ax
@@ -80,7 +103,7 @@ def band(
             f"function returns {np.asarray(value).dtype} of shape {np.shape(value)}: return a real value for each x"
         )
     ax = axes_or_new(ax)
-    (line,) = ax.plot(x, value, label=label and literal(label), **style)
+    (line,) = ax.plot(x, value, label=label, **style)
     ax.fill_between(x, value - error, value + error, color=line.get_color(), alpha=0.25, linewidth=0)
     return ax
 

@@ -2,20 +2,19 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._finite_volume.box import Box
+from jaxff._amplitudes.currents import Current, VectorCurrent, form_factor, struck
+from jaxff._amplitudes.elastic import Elastic
+from jaxff._amplitudes.structures import BLOCKS, MAX_RANK, names, transverse
+from jaxff._amplitudes.triangle_term import masses
 from jaxff._functions import as_pytree
-from jaxff._geometry.kinematics import momentum_squared
-from jaxff._spectrum.amplitude import Amplitude
-from jaxff._transitions.currents import Current, VectorCurrent, struck
-from jaxff._transitions.loop_terms import masses
-from jaxff._transitions.structures import BLOCKS, MAX_RANK, names, transverse
-from jaxff.loops._feynman import smooth_bubble
+from jaxff._types import Number
+from jaxff.loops._feynman import Bubble, smooth_bubble
 
 
 @jax.tree_util.register_dataclass
@@ -75,60 +74,57 @@ def _divided(function: Callable[[Any], Any], s_f: Any, s_i: Any) -> jax.Array:
     return jnp.where(near, slope, (function(s_f) - function(s_i)) / jnp.where(near, 1.0, gap))
 
 
-def _longitudinal(box: Box, amplitude: Amplitude, particle: int, s_f: Any, s_i: Any) -> dict[str, Any]:
+class Coefficients(NamedTuple):
+    """The coefficient of each structure that is present in A, by the kind of `Legs` that it takes."""
+
+    dressed: dict[str, Number]
+    contact: dict[str, Number]  # these terms of A are given without their factor K⁻¹ of the S wave
+
+
+def _longitudinal(scattering: Elastic, particle: int, s_f: Number, s_i: Number) -> Coefficients:
     """The part of A that makes q·W_df = f(Q²) [M(s_f) − M(s_i)], and its like for P waves, at f = 1.
 
     q·𝒢 is a difference of bubbles, whose threshold singularities are those of M⁻¹. What is left is smooth.
-    If the S wave does not interact, the mixing terms hold its M⁻¹, which diverges: they are given times M instead.
     """
-    m_struck, m_other = masses(box, particle)
+    m_struck, m_other = masses(scattering.channel, particle)
 
-    def inverse(l: int, s: Any) -> Any:
-        e = jnp.sqrt(s)
-        return amplitude.waves[l](e, momentum_squared(e, box.m1, box.m2)) / (8 * np.pi * e)
+    def bubble(s: Number) -> Bubble:
+        return smooth_bubble(s, m_struck, m_other, scattering.channel.m1)
 
-    def bubble(s: Any) -> tuple[jax.Array, ...]:
-        return smooth_bubble(s, m_struck, m_other, box.m1)
-
-    def mixing(s: Any) -> jax.Array:
-        share = (s + m_other**2 - m_struck**2) / (2 * s)
-        value = share * inverse(0, s) - bubble(s)[1] if 0 in amplitude.waves else share
-        return (np.sqrt(3) if particle == 2 else -np.sqrt(3)) * value
-
-    terms = {}
-    if 0 in amplitude.waves:
-        terms["SS:P"] = -_divided(lambda s: inverse(0, s) - bubble(s)[0], s_f, s_i)
-    if 1 in amplitude.waves:
-        terms["PP:ee*P"] = _divided(lambda s: inverse(1, s) + 3 * bubble(s)[2], s_f, s_i)
-        terms |= {"PS:f": mixing(s_i), "SP:i": mixing(s_f)}
+    terms = Coefficients({}, {})
+    if 0 in scattering.blocks:
+        terms.dressed["SS:P"] = -_divided(lambda s: scattering.inverse_k(0, s) - bubble(s).scalar, s_f, s_i)
+    if 1 in scattering.blocks:
+        terms.dressed["PP:ee*P"] = _divided(lambda s: scattering.inverse_k(1, s) + 3 * bubble(s).metric, s_f, s_i)
+        mixing = np.sqrt(3) if particle == 2 else -np.sqrt(3)
+        for name, s in (("PS:f", s_i), ("SP:i", s_f)):
+            terms.dressed[name] = -mixing * bubble(s).vector
+            terms.contact[name] = mixing * (s + m_other**2 - m_struck**2) / (2 * s)
     return terms
 
 
+def _add(total: dict[str, Number], factor: Number, parts: Mapping[str, Number]) -> None:
+    for name, part in parts.items():
+        total[name] = total.get(name, 0.0) + factor * part
+
+
 def invariants(
-    smooth: Smooth, box: Box, amplitude: Amplitude, current: Current, s_f: Any, s_i: Any, Q2: Any
-) -> dict[str, Any]:
-    """The coefficient of each of `names` that is present in A."""
-    valid = [
-        n for n in Smooth.structures(current, conserved=smooth.conserved) if set(BLOCKS[n[:2]]) <= set(amplitude.waves)
-    ]
-    if smooth.conserved and amplitude.lmax > 1:
-        raise ValueError(f"conserved = True is built for S and P waves, but the amplitude has l = {amplitude.lmax}")
-    terms: list[tuple[Any, dict[str, Any]]] = []
+    smooth: Smooth, scattering: Elastic, current: Current, s_f: Number, s_i: Number, Q2: Number
+) -> Coefficients:
+    every = Smooth.structures(current, conserved=smooth.conserved)
+    valid = [name for name in every if set(BLOCKS[name[:2]]) <= set(scattering.blocks)]
+    if smooth.conserved and scattering.lmax > 1:
+        raise ValueError(f"conserved = True is built for S and P waves, but the amplitude has l = {scattering.lmax}")
+    total = Coefficients({}, {})
     for name, c in smooth.coefficients.items():
         if name not in valid:
             raise ValueError(
                 f"{name!r} is no structure for this current and these waves: choose from {', '.join(valid)}"
             )
-        terms.append(
-            (
-                c(s_f, s_i, Q2) if callable(c) else c,
-                transverse(s_f - s_i, Q2)[name] if smooth.conserved else {name: 1.0},
-            )
-        )
-    for particle in struck(current, box.identical) if smooth.conserved else []:
-        terms.append((current.form_factors[particle - 1][0](Q2), _longitudinal(box, amplitude, particle, s_f, s_i)))  # type: ignore[misc]
-    total: dict[str, Any] = {}
-    for factor, parts in terms:
-        for name, part in parts.items():
-            total[name] = total.get(name, 0.0) + factor * part
+        parts = transverse(s_f - s_i, Q2)[name] if smooth.conserved else {name: 1.0}
+        _add(total.dressed, c(s_f, s_i, Q2) if callable(c) else c, parts)
+    for particle in struck(current, scattering.channel.identical) if smooth.conserved else []:
+        f, required = form_factor(current, particle, Q2), _longitudinal(scattering, particle, s_f, s_i)
+        _add(total.dressed, f, required.dressed)
+        _add(total.contact, f, required.contact)
     return total

@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._amplitudes.currents import remove_trace
+from jaxff._amplitudes.transition import Pair
 from jaxff._geometry.kinematics import METRIC
 from jaxff._geometry.tensors import boosted_harmonics
-from jaxff._transitions.currents import remove_trace
-from jaxff._transitions.loop_terms import Pair
 
 BLOCKS = {"SS": (0, 0), "SP": (0, 1), "PS": (1, 0), "PP": (1, 1)}
 MAX_RANK = 2

@@ -13,6 +13,7 @@ from jaxff._checks import integer, poison, traced
 from jaxff._functions import as_pytree
 from jaxff._geometry.kinematics import METRIC, dot, expand
 from jaxff._geometry.tensors import component_rows, monomials, monomials_of
+from jaxff._types import Number
 
 FormFactor = Callable[[Any], Any] | None
 MAX_RANK = 6
@@ -154,6 +155,12 @@ def struck(current: Current, identical: bool) -> list[int]:
     if identical and 2 in particles:
         raise ValueError("the current has a form factor f2, but the particles are identical: f1 serves both")
     return particles
+
+
+def form_factor(current: Current, particle: int, Q2: Number) -> Number:
+    """f of one particle, for a current of one term."""
+    (f,) = current.form_factors[particle - 1]
+    return 0.0 if f is None else f(Q2)
 
 
 def expansion(current: Current, particle: int, p_f: jax.Array, p_i: jax.Array, Q2: Any) -> jax.Array:

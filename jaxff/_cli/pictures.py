@@ -1,0 +1,76 @@
+"""What `jaxff fit` draws."""
+
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxff._amplitudes.channels import Wave
+from jaxff._cli.options import new_panels, save_figure
+from jaxff._cli.phase_shifts import draw, points
+from jaxff._cli.report import PoleReport, wave_name
+from jaxff._cli.settings import Settings
+from jaxff._finite_volume.box import unpack_all
+from jaxff._spectrum.tables import Request
+from jaxff.fitting import Estimate, Result
+from jaxff.fitting._levels import irreps_of
+from jaxff.fitting._parameters import Parameters
+from jaxff.plot import band, cross_sections, poles, pulls, spectrum
+from jaxff.plot._common import literal
+
+
+def _energies(settings: Settings, threshold: float) -> np.ndarray:
+    """From a threshold to a little past the data."""
+    highest = max(ensemble.energies[0].max() for ensemble in settings.ensembles)
+    reach = highest - threshold if highest > threshold else settings.ensembles[0].mass_samples[0].min() / 2
+    return threshold + np.linspace(1e-3, 1.1, 200) * reach
+
+
+def _phase_shift(ax: Axes, settings: Settings, result: Result, wave: Wave) -> None:
+    """δ with its band, and the levels that hold this wave alone."""
+    box, best = settings.ensembles[0].central_box, settings.amplitude(result.parameters)
+    e = _energies(settings, float(box.channels[wave.channel].threshold))
+    centre = np.unwrap(best.phase_shift(box, e, wave), period=np.pi)
+
+    def degrees(parameters: Parameters) -> jax.Array:
+        delta = settings.amplitude(parameters).phase_shift(box, e, wave)
+        return jnp.degrees(delta - np.pi * jnp.round((delta - centre) / np.pi))
+
+    band(result, e, degrees, ax=ax, color="0.2")
+    for n, ensemble in enumerate(settings.ensembles):
+        volume = unpack_all(ensemble.box)[0]
+        alone = [x for x in ensemble.levels if Request(volume, x.d, x.irrep, best.partial_waves).slot_waves == (wave,)]
+        shown = []
+        for point in points(ensemble, wave, alone):
+            if point.delta is not None:
+                turns = np.round((point.delta.value - np.interp(point.e.value, e, centre)) / np.pi)
+                shown.append(point._replace(delta=Estimate(point.delta.value - np.pi * turns, point.delta.error)))
+        draw(ax, shown, *((ensemble.name, f"C{n}") if len(settings.ensembles) > 1 else ()))
+    ax.set(title=literal(wave_name(wave, box.channels)), xlabel=r"$E^\star$", ylabel=r"$\delta$ (degrees)")
+
+
+def amplitudes(settings: Settings, result: Result, found: list[PoleReport], path: Path) -> None:
+    """A panel for each block, one for the poles if there are any, and the pulls."""
+    box, blocks = settings.ensembles[0].central_box, settings.amplitude(result.parameters).blocks
+    figure, axes = new_panels(len(blocks) + bool(found) + 1)
+    for ax, block in zip(axes, blocks, strict=False):
+        if len(block.waves) == 1:
+            _phase_shift(ax, settings, result, block.waves[0])
+        else:
+            e = _energies(settings, min(float(box.channels[wave.channel].threshold) for wave in block.waves))
+            cross_sections(box, settings.amplitude, block.waves[0], e, result=result, ax=ax)
+    if found:
+        poles(box, [pole.found for pole in found], ax=axes[-2])
+    pulls(result, ax=axes[-1])
+    save_figure(figure, path)
+
+
+def levels(settings: Settings, result: Result, path: Path) -> None:
+    """A panel for each irrep."""
+    irreps = sorted({key for ensemble in settings.ensembles for key in irreps_of(ensemble)})
+    figure, axes = new_panels(len(irreps))
+    for ax, (d, irrep) in zip(axes, irreps, strict=True):
+        spectrum(settings.ensembles, settings.amplitude(result.parameters), d, irrep, ax=ax)
+    save_figure(figure, path)

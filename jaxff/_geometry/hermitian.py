@@ -1,0 +1,88 @@
+"""Small Hermitian matrices, in batches along the first axis."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._geometry.kinematics import expand
+from jaxff._types import Array
+
+
+def diagonal(matrices: Array) -> jax.Array:
+    """The real diagonals (..., n)."""
+    on_diagonal = expand(np.eye(matrices.shape[-1], dtype=bool), matrices.ndim)
+    return jnp.sum(jnp.where(on_diagonal, matrices.real, 0), axis=-1)
+
+
+def embedded(values: Array) -> jax.Array:
+    """Diagonal matrices (..., n, n) from values (..., n)."""
+    return jnp.where(expand(np.eye(values.shape[-1], dtype=bool), values.ndim + 1), values[..., None], 0)
+
+
+def outer(left: Array, right: Array) -> Array:
+    return left[..., :, None] * right[..., None, :]
+
+
+def applied(matrices: Array, vectors: Array) -> jax.Array:
+    return jnp.sum(matrices * vectors[..., None, :], axis=-1)
+
+
+def expectation(matrices: Array, vectors: Array) -> jax.Array:
+    """v† M v."""
+    return jnp.sum(vectors.conj() * applied(matrices, vectors), axis=-1).real
+
+
+def eigh(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Ascending eigenvalues, and eigenvectors as columns. Sizes 1 and 2 have closed forms."""
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0].real, jnp.ones_like(matrices)
+    if matrices.shape[-1] > 2:
+        return jnp.linalg.eigh(matrices, symmetrize_input=False)
+    first, second, mixing = matrices[..., 0, 0].real, matrices[..., 1, 1].real, matrices[..., 0, 1]
+    mean, half_gap = (first + second) / 2, (first - second) / 2
+    radius = jnp.sqrt(half_gap**2 + (mixing * mixing.conj()).real)
+
+    # The eigenvector of the upper eigenvalue is (up, down), written without a cancellation.
+    large = jnp.where(radius > 0, radius + jnp.abs(half_gap), 1.0)
+    norm = jax.lax.rsqrt(large**2 + (mixing * mixing.conj()).real)
+    up = jnp.where(half_gap >= 0, large, mixing) * norm
+    down = jnp.where(half_gap >= 0, mixing.conj(), large) * norm
+    vectors = jnp.stack([jnp.stack([-down.conj(), up], axis=-1), jnp.stack([up.conj(), down], axis=-1)], axis=-2)
+    return jnp.stack([mean - radius, mean + radius], axis=-1), vectors
+
+
+def entry(values: jax.Array, index: jax.Array) -> jax.Array:
+    """values[p, ..., index[p]] for each p."""
+    chosen = np.arange(values.shape[-1])[None] == index[:, None]
+    return jnp.sum(jnp.where(chosen.reshape(len(index), *[1] * (values.ndim - 2), -1), values, 0), axis=-1)
+
+
+@jax.custom_jvp
+def eigenvector(matrices: jax.Array, index: jax.Array) -> jax.Array:
+    """The unit eigenvector number `index` (p,) of matrices (p, n, n); differentiable even if others are degenerate."""
+    return entry(eigh(matrices)[1], index)
+
+
+@eigenvector.defjvp
+def _eigenvector_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+    (matrices, index), change = primals, tangents[0]
+    vector = eigenvector(matrices, index)
+    if matrices.shape[-1] == 1:
+        return vector, jnp.zeros_like(vector)
+    value = jnp.broadcast_to(expectation(matrices, vector)[:, None], vector.shape)
+    regular = matrices - embedded(value) + outer(vector, vector.conj())
+    source = applied(change, vector) - expectation(change, vector)[:, None] * vector
+    return vector, -applied(jnp.linalg.inv(regular), source)
+
+
+def angle_sum(matrices: jax.Array) -> jax.Array:
+    """Σ arctan(eigenvalue) of real symmetric matrices. The pivots of A − i never vanish, and their phases add to it."""
+    if matrices.shape[-1] == 1:
+        return jnp.arctan(matrices[..., 0, 0])
+    rest = matrices - 1j * expand(np.eye(matrices.shape[-1]), matrices.ndim)
+    total = jnp.zeros(matrices.shape[:-2])
+    while rest.shape[-1]:
+        pivot = rest[..., 0, 0]
+        total += jnp.arctan2(pivot.real, jnp.abs(pivot.imag))
+        rest = rest[..., 1:, 1:] - outer(rest[..., 1:, 0], rest[..., 0, 1:] / pivot[..., None])
+    return total

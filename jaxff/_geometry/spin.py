@@ -1,0 +1,65 @@
+"""Angular momentum j, whole or half: rotations and Clebsch-Gordan coefficients. Projections run from −j to j."""
+
+from functools import cache
+
+import numpy as np
+
+
+def multiplicity(j: float) -> int:
+    return round(2 * j) + 1
+
+
+def projections(j: float) -> np.ndarray:
+    return np.arange(multiplicity(j)) - j
+
+
+def sums_of(j1: float, j2: float) -> tuple[float, ...]:
+    """|j1 − j2|, …, j1 + j2."""
+    return tuple(abs(j1 - j2) + n for n in range(multiplicity(min(j1, j2))))
+
+
+def _raising(j: float) -> np.ndarray:
+    m = projections(j)[:-1]
+    return np.diag(np.sqrt((j - m) * (j + m + 1)), -1)
+
+
+def rotation_about(axis: np.ndarray, angle: float, j: float) -> np.ndarray:
+    """D = exp(−iθ n·J), the active and right-handed rotation. Its period is 4π."""
+    x, y, z = axis / np.linalg.norm(axis)
+    generator = ((x - 1j * y) * _raising(j) + (x + 1j * y) * _raising(j).T) / 2 + z * np.diag(projections(j))
+    m, states = np.linalg.eigh(generator)
+    return (states * np.exp(-1j * angle * m)) @ states.conj().T
+
+
+def wigner(matrix: np.ndarray, j: float) -> np.ndarray:
+    """D of an orthogonal matrix, less its inversion.
+
+    For half-integer j that fixes D up to a sign. We take the angle from 0 to π, and at π the axis whose first
+    non-zero component is positive.
+    """
+    rotation = matrix * round(np.linalg.det(matrix))
+    cosine = (np.trace(rotation) - 1) / 2
+    twice_sine = (rotation - rotation.T)[[2, 0, 1], [1, 2, 0]]  # times the axis
+    if np.linalg.norm(twice_sine) > 1e-9:
+        return rotation_about(twice_sine, np.arctan2(np.linalg.norm(twice_sine) / 2, cosine), j)
+    if cosine > 0:
+        return np.eye(multiplicity(j), dtype=complex)
+    along_axis = rotation + np.eye(3)  # 2 n nᵀ
+    return rotation_about(along_axis[np.argmax(np.diag(along_axis) > 1e-9)], np.pi, j)
+
+
+@cache
+def clebsch_gordan(j1: float, j2: float, j: float) -> np.ndarray:
+    """⟨j1 m1; j2 m2|j m⟩ in Condon and Shortley's phases; shape (m1, m2, m)."""
+    n1, n2 = multiplicity(j1), multiplicity(j2)
+    raising = np.kron(_raising(j1), np.eye(n2)) + np.kron(np.eye(n1), _raising(j2))
+
+    # The state m = j is the one that J₊ annihilates. Its term of the highest m1 is positive.
+    at_top = np.flatnonzero(np.add.outer(projections(j1), projections(j2)).ravel() == j)
+    top = np.zeros(n1 * n2)
+    top[at_top] = np.linalg.svd(raising[:, at_top])[2][-1]
+    states = [top * np.sign(top[at_top[-1]])]
+    while len(states) < multiplicity(j):
+        lowered = raising.T @ states[-1]
+        states.append(lowered / np.linalg.norm(lowered))
+    return np.stack(states[::-1], axis=1).reshape(n1, n2, -1)

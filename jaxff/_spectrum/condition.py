@@ -1,0 +1,122 @@
+"""The quantization condition det[K̃⁻¹ − B] = 0, as a Hermitian matrix H that is singular exactly at the levels.
+
+With K̃⁻¹ = inverse + k⁻¹ it is H = [[inverse − B, 1], [1, −k]], which needs no inverse of k. If every block is given
+by K̃⁻¹, H is its first quarter alone. Everything is in units of 2π/L.
+
+The number of negative eigenvalues of H changes only at a level, at a pole of B or at a pole of a block's function.
+Adding the known jumps at the poles leaves a count that steps by one at each level and nowhere else.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+
+from jaxff._amplitudes import k_poles
+from jaxff._amplitudes.amplitude import Amplitude
+from jaxff._amplitudes.blocks import HUGE, KParts
+from jaxff._amplitudes.channels import Channels
+from jaxff._checks import poison
+from jaxff._geometry.hermitian import diagonal, embedded, outer
+from jaxff._spectrum.free_states import FreePoles
+from jaxff._spectrum.tables import Slots
+from jaxff._types import Number
+
+_APART = 4.0  # the eigenvalue of a row of H that takes no part
+
+
+class Interaction(NamedTuple):
+    """An amplitude, as the slots of an irrep see it. `slots` has one row for each energy, or one for all."""
+
+    amplitude: Amplitude
+    channels: Channels
+    unit: Number
+    slots: Slots
+
+    @property
+    def by_k(self) -> jax.Array:
+        """Which slots belong to a block that is given by K̃."""
+        return jnp.any(
+            self._is_wave & np.array([[[b.form.by_k for b in self.amplitude.blocks for _ in b.waves]]]), axis=2
+        )
+
+    @property
+    def _is_wave(self) -> jax.Array:
+        return self.slots.wave[..., None] == np.arange(len(self.amplitude.partial_waves))[None, None]
+
+    def _on_slots(self, matrices: jax.Array) -> jax.Array:
+        """From (energies, waves, waves) to (energies, slots, slots). Each occurrence scatters into itself alone."""
+        rows = jnp.sum(jnp.where(self._is_wave[..., None], jnp.clip(matrices, -HUGE, HUGE)[:, None], 0), axis=2)
+        entries = jnp.sum(jnp.where(self._is_wave[:, None], rows[:, :, None], 0), axis=3)
+        return jnp.where(self.slots.occurrence[:, :, None] == self.slots.occurrence[:, None], entries, 0)
+
+    def parts(self, e: jax.Array) -> KParts:
+        """K̃ over the slots, at a list of energies."""
+        ls = np.array([wave.l for wave in self.amplitude.partial_waves])
+        units = self.unit ** (np.add.outer(ls, ls) + 1)
+
+        def over_waves(e: jax.Array) -> KParts:
+            parts = [block.parts(self.channels, e) for block in self.amplitude.blocks]
+            inverse = block_diag(*(part.inverse for part in parts)) / units
+            if all(part.k is None for part in parts):
+                return KParts(inverse, None)
+            return KParts(inverse, block_diag(*(jnp.zeros_like(i) if k is None else k for i, k in parts)) * units)
+
+        return jax.tree.map(self._on_slots, jax.vmap(over_waves)(e))
+
+    def matrix(self, parts: KParts, b: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """H, and the diagonal of a D for which D H D has entries of order 1 and the same signs of its eigenvalues."""
+        interacts = self.slots.wave >= 0
+        b = jnp.where(outer(interacts, interacts), b, 0)
+        size = jnp.sqrt(diagonal(parts.inverse) ** 2 + diagonal(b) ** 2 + 1)
+        top = parts.inverse - b + embedded(_APART * ~interacts)
+        if parts.k is None:
+            return top, jax.lax.rsqrt(size)
+        by_k = jnp.broadcast_to(self.by_k, size.shape)
+        link, bottom = embedded(by_k * 1.0), -parts.k - embedded(_APART * ~by_k)
+        k_size = jnp.where(by_k, jnp.sqrt(diagonal(parts.k) ** 2 + size**-2), 1.0)
+        return jnp.block([[top, link], [link, bottom]]), jax.lax.rsqrt(jnp.concatenate([size, k_size], axis=1))
+
+    def surveys(self, low: Number, high: Number, rounds: int) -> list[k_poles.Survey | None]:
+        return [k_poles.survey(b, self.channels, self.unit, low, high, rounds) for b in self.amplitude.blocks]
+
+    @property
+    def occurrences(self) -> jax.Array:
+        """How often the irrep occurs in each block; shape (energies or 1, blocks)."""
+        first_waves = np.cumsum([0] + [len(block.waves) for block in self.amplitude.blocks[:-1]])
+        return jnp.sum(self.slots.wave[..., None] == first_waves[None, None], axis=1)
+
+    def steps_below(self, surveys: list[k_poles.Survey | None], e: jax.Array) -> jax.Array:
+        """The jumps that the poles of each block have made below each energy; shape (energies, blocks)."""
+        pairs = zip(self.amplitude.blocks, surveys, strict=True)
+        return jnp.stack([k_poles.steps_below(b, self.channels, self.unit, found, e) for b, found in pairs], axis=1)
+
+
+class Condition(NamedTuple):
+    interaction: Interaction
+    b: Callable[[jax.Array], jax.Array]  # a pytree, which gives B (energies, slots, slots)
+
+    def matrix(self, e: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self.interaction.matrix(self.interaction.parts(e), self.b(e))
+
+
+class Jumps(NamedTuple):
+    """What counting needs besides H."""
+
+    free: FreePoles
+    surveys: list[k_poles.Survey | None]
+
+    def below(self, interaction: Interaction, e: jax.Array) -> jax.Array:
+        return self.free.passed(e) + jnp.sum(interaction.occurrences * interaction.steps_below(self.surveys, e), axis=1)
+
+
+def balanced(matrix: jax.Array, scale: jax.Array) -> jax.Array:
+    return matrix * outer(scale, scale)
+
+
+def levels_below(matrix: jax.Array, eigenvalues: jax.Array, jumps: jax.Array) -> jax.Array:
+    """The count, from H; NaN where that is not finite."""
+    return (jnp.sum(eigenvalues < 0, axis=1) + jumps) * poison(jnp.isfinite(jnp.sum(matrix, axis=(1, 2))))

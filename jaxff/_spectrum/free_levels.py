@@ -1,0 +1,63 @@
+"""The levels of particles that do not interact."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxff._amplitudes.channels import Channel
+from jaxff._checks import Momentum, traced
+from jaxff._finite_volume.box import Box, unpack_all
+from jaxff._finite_volume.free import free_energies, free_momenta
+from jaxff._geometry.cubic import irrep_name, little_group, representation
+from jaxff._geometry.spin import wigner
+from jaxff._labels import frame
+from jaxff._spectrum.tables import check_irrep
+from jaxff._types import Frame
+
+
+class FreeLevels(NamedTuple):
+    e: np.ndarray
+    multiplicity: np.ndarray
+
+
+def _characters(channel: Channel, d: Momentum, group: np.ndarray, n: np.ndarray) -> np.ndarray:
+    """What each momentum n of particle 2, with its spins, adds to the trace of each element; shape (group, momenta)."""
+    first, second = (np.array([wigner(r, spin) for r in group]) for spin in channel.spins)
+    parity = np.where(np.linalg.det(group) < 0, channel.parity, 1)
+    images = n @ group.swapaxes(1, 2)
+    direct = np.all(images == n, axis=2) * (np.einsum("gaa,gbb->g", first, second) * parity)[:, None]
+    if not channel.identical:
+        return direct
+    statistics = -1 if channel.spins[0] % 1 else 1
+    exchange = np.all(images == np.array(d) - n, axis=2) * np.einsum("gab,gba->g", first, second)[:, None]
+    return (direct + statistics * exchange) / 2
+
+
+def free_levels(box: Box, d: Frame, irrep: str | None = None) -> FreeLevels:
+    """The c.m. energies of free particles in the box's range, over all channels, and how often `irrep` occurs at each.
+
+    Without an irrep, the multiplicity is the number of states, spins included. `box.channel(n)` picks one channel.
+    The length varies, so the box cannot be traced.
+    """
+    volume, boxes = unpack_all(box)
+    if traced(boxes):
+        raise ValueError(
+            "the number of free levels is not known for a traced box: call free_levels outside jit and grad"
+        )
+    d = frame(d)
+    group, characters = np.eye(3, dtype=int)[None], np.ones(1)
+    if irrep is not None:
+        irrep = irrep_name(d, irrep)
+        check_irrep(volume, d, irrep)
+        group, characters = little_group(d), np.trace(representation(d, irrep), axis1=1, axis2=2)
+    energies, multiplicities = [], []
+    for design, channel in zip(volume.designs, box.channels, strict=True):
+        e, level = free_energies(design, d, float(box.L), float(channel.m1), float(channel.m2))
+        shares = characters.conj() @ _characters(channel, d, group, free_momenta(design, d)[level >= 0]) / len(group)
+        energies.append(e)
+        multiplicities.append(np.rint(np.bincount(level[level >= 0], shares.real, len(e))))
+
+    order = np.argsort(e := np.concatenate(energies))
+    is_new = np.diff(e[order], prepend=0) > 1e-13 * e[order]
+    multiplicity = np.bincount(np.cumsum(is_new) - 1, np.concatenate(multiplicities)[order]).astype(int)
+    return FreeLevels(e[order][is_new][multiplicity > 0], multiplicity[multiplicity > 0])

@@ -1,0 +1,130 @@
+"""The states of free particles in one irrep. They are the poles of B:
+
+    B_ab → −Σ_k E y*_a(k) y_b(k) / (4π² ω1 ω2 (e − e_k))        in units of 2π/L
+
+where y_a(k) is state a's solid harmonic at the c.m. momentum of k, and the sum runs over its spins too.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._checks import Momentum
+from jaxff._finite_volume.box import Design, Leaves
+from jaxff._finite_volume.free import free_momenta
+from jaxff._finite_volume.lattice import free_energy, orbits
+from jaxff._geometry.harmonics import real_solid, waves
+from jaxff._geometry.hermitian import eigh, entry
+from jaxff._types import Array, Number
+
+_FAR = 1e5  # n² of the filler, which lies above every energy
+
+
+class FreeStates(NamedTuple):
+    """The tables of one channel."""
+
+    d: Array
+    momenta: Array  # (momenta, 3), of particle 2
+    orbit: Array  # (momenta,): the class of each; the filler's is past the last
+    keys: Array  # (classes, 2): n² and n·d
+    states: Array  # (states, spins, real harmonics)
+
+    def widened(self, momenta: int, classes: int) -> "FreeStates":
+        spare = momenta - len(self.momenta)
+        return self._replace(
+            momenta=np.pad(self.momenta, ((0, spare), (0, 0))),
+            orbit=np.pad(self.orbit, (0, spare), constant_values=10**8),
+            keys=np.r_[self.keys, np.tile([_FAR, 0], (classes - len(self.keys), 1))],
+        )
+
+
+def free_states(design: Design, d: Momentum, states: np.ndarray) -> FreeStates:
+    momenta = free_momenta(design, d)
+    keys, orbit = orbits(momenta, d)
+    return FreeStates(np.array(d, float), momenta.astype(float), orbit, keys, states)
+
+
+class Couplings(NamedTuple):
+    """How the states of an irrep see each free momentum, in units of 2π/L."""
+
+    e: jax.Array  # (momenta,)
+    weight: jax.Array  # (momenta,): E/(4π² ω1 ω2)
+    solid: jax.Array  # (momenta, spins, states): y
+    spherical: jax.Array  # the same without k*^l. At threshold there is no direction, and only the S wave is left.
+
+
+def couplings(free: FreeStates, box: Leaves) -> Couplings:
+    n, d = free.momenta, free.d[None]
+    omega_1 = jnp.sqrt((box.m1 / box.unit) ** 2 + jnp.sum((d - n) ** 2, axis=1))
+    omega_2 = jnp.sqrt((box.m2 / box.unit) ** 2 + jnp.sum(n * n, axis=1))
+    time = omega_1 + omega_2
+    e = jnp.sqrt(time**2 - jnp.sum(d * d))
+    starred = n + d * ((jnp.sum(n * d, axis=1) / (time + e) - omega_2) / e)[:, None]
+    size = jnp.sqrt(jnp.sum(starred**2, axis=1, keepdims=True))
+    lmax = math.isqrt(free.states.shape[-1]) - 1
+    harmonics = real_solid(jnp.where(size > 1e-7, starred / size, 0.0), lmax) * (free.orbit < len(free.keys))[:, None]
+    spherical = jnp.einsum("kl,asl->ksa", harmonics, free.states)
+    solid = jnp.einsum("kl,asl->ksa", harmonics * size ** waves(lmax)[None], free.states)
+    return Couplings(e, time / (4 * np.pi**2 * omega_1 * omega_2), solid, spherical)
+
+
+class FreePoles(NamedTuple):
+    """The distinct free energies, ascending. The methods need a leading axis: one row for each energy, or for all."""
+
+    e: jax.Array
+    rank: jax.Array  # of B's residue
+    guard: jax.Array  # B is not evaluated closer to a pole than this, where rounding would decide the side
+
+    def for_all(self) -> "FreePoles":
+        return FreePoles(*(x[None] for x in self))
+
+    def passed(self, e: jax.Array) -> jax.Array:
+        """The ranks of the poles below e."""
+        return jnp.sum(jnp.where(self.e < e[:, None], self.rank, 0), axis=1)
+
+    def nearest(self, e: jax.Array, among: Array | bool = True) -> "FreePoles":
+        distance = jnp.where(among, jnp.abs(self.e - e[:, None]), jnp.inf)
+        index = jnp.argmin(distance, axis=1)
+        return FreePoles(*(entry(jnp.broadcast_to(x, distance.shape), index) for x in self))
+
+    def cleared(self, e: jax.Array, low: Number = -np.inf, high: Number = np.inf) -> jax.Array:
+        """e, moved out of the guard around its `nearest` pole, which this is, to a side inside (low, high)."""
+        up = (self.e - self.guard <= low) | ((e >= self.e) & (self.e + self.guard < high))
+        return jnp.where(jnp.abs(e - self.e) < self.guard, jnp.where(up, self.e + self.guard, self.e - self.guard), e)
+
+
+class Residues(NamedTuple):
+    """Matrices (poles, states, states) for each of `FreePoles`."""
+
+    of_b: jax.Array  # B → of_b/(e − pole), with B in units of 2π/L and e in the box's unit
+    span: jax.Array  # the same range, with entries of order 1
+
+
+def free_poles(channels: Sequence[tuple[FreeStates, Leaves]]) -> tuple[FreePoles, Residues]:
+    """The poles of B, over the channels that the irrep holds. They carry no derivatives."""
+    energies, guards, residues = [], [], []
+    for free, box in jax.lax.stop_gradient(list(channels)):
+        d2, m1, m2 = free.d @ free.d, box.m1 / box.unit, box.m2 / box.unit
+        e = free_energy(free.keys[:, 0], free.keys[:, 1], d2, m1, m2)
+        energies.append(e * box.unit)
+        guards.append(32 * np.finfo(float).eps * (e**2 + d2) ** 1.5 / (e * jnp.minimum(m1, m2)) * box.unit)
+        seen = couplings(free, box)
+        y = jnp.stack([seen.solid * jnp.sqrt(seen.weight * box.unit)[:, None, None], seen.spherical], axis=1)
+        residues.append(jax.ops.segment_sum(jnp.sum(y.conj()[..., None] * y[..., None, :], axis=2), free.orbit, len(e)))
+
+    # Energies that rounding cannot tell apart are one pole, whose guard covers them all.
+    e, guard, order = jax.lax.sort(
+        (jnp.concatenate(energies), jnp.concatenate(guards), jnp.arange(sum(map(len, energies)))), num_keys=1
+    )
+    group = jnp.cumsum(jnp.diff(e, prepend=0.0) > 3 * jnp.maximum(guard, jnp.roll(guard, 1))) - 1
+    reach = jax.ops.segment_max(jnp.stack([guard - e, e + guard], axis=1), group, len(e))
+    is_used = np.arange(len(e)) <= group[-1]
+    centre = jnp.where(is_used, (reach[:, 1] - reach[:, 0]) / 2, 1e3 * e[-1])
+    half_width = jnp.where(is_used, (reach[:, 1] + reach[:, 0]) / 2, 0.0)
+    summed = jax.ops.segment_sum(jnp.concatenate(residues)[order], group, len(e))
+    rank = jnp.sum(eigh(summed[:, 1])[0] > 1e-10, axis=1)
+    return FreePoles(centre, rank, half_width), Residues(-summed[:, 0], summed[:, 1])

@@ -1,0 +1,91 @@
+"""B as a few poles plus a smooth rest. Held as arrays, it makes the solver one small program for every irrep."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._batching import chunked
+from jaxff._finite_volume.box import Leaves, Volume
+from jaxff._geometry.quadrature import chebyshev_basis, convergence_rate
+from jaxff._spectrum.free_states import FreePoles
+from jaxff._spectrum.tables import Tables
+from jaxff._types import Array
+
+_MARGIN = 0.3  # poles within this many ranges above the range are kept as poles
+_DIGITS = 27.0  # as a natural logarithm
+_SHIFTS = np.array([0.0, -0.15, 0.15, -0.3, 0.3])  # of a node, in units of the spacing
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Interpolated:
+    """B = Σ residues/(e − poles) + Σ coefficients T_n(x), with x from −1 at `low` to 1 at `high`.
+
+    To be called, each array needs a leading axis with one entry for each energy.
+    """
+
+    poles: FreePoles
+    residues: Array  # (poles, slots, slots)
+    coefficients: Array  # (terms, slots, slots)
+    low: Array
+    high: Array
+
+    def __call__(self, e: jax.Array) -> jax.Array:
+        x = (2 * e - (self.low + self.high)) / (self.high - self.low)
+        polynomials = chebyshev_basis(x, self.coefficients.shape[1]).T
+        fractions = 1 / (e[:, None] - self.poles.e)
+        smooth = jnp.sum(self.coefficients * polynomials[..., None, None], axis=1)
+        return smooth + jnp.sum(self.residues * fractions[..., None, None], axis=1)
+
+
+def for_range(volume: Volume, low: float, high: float) -> tuple[Volume, int]:
+    """The volume whose tables serve an interpolation over this range, and the number of terms that it needs."""
+    top = high + _MARGIN * (high - low)
+    bottom = max(abs(design.m1 - design.m2) for design in volume.designs)  # where the formalism ends
+    singular = np.array([top, bottom + 0.1 * (low - bottom)])
+    rate = convergence_rate((2 * singular - (low + high)) / (high - low)).min()
+    designs = tuple(design._replace(e_min=low, e_max=top) for design in volume.designs)
+    return volume._replace(designs=designs), 16 * max(2, math.ceil(_DIGITS / rate / 16))
+
+
+def _interpolate(tables: Tables, low: Array, high: Array, terms: int, boxes: Sequence[Leaves]) -> Interpolated:
+    poles, residues = tables.poles(boxes)
+
+    # Close to a pole the subtraction would lose digits, so each Chebyshev node steps aside as far as it can.
+    choices = np.cos(np.pi * (np.arange(terms)[:, None] + 0.5 + _SHIFTS[None]) / terms)
+    energies = (low + high + (high - low) * choices) / 2
+    clearance = jnp.min(jnp.abs(energies[..., None] - poles.e[None, None]), axis=2)
+    is_chosen = np.arange(len(_SHIFTS))[None] == jnp.argmax(clearance, axis=1)[:, None]
+    e = jnp.sum(energies * is_chosen, axis=1)
+    polynomials = jnp.sum(np.polynomial.chebyshev.chebvander(choices, terms - 1) * is_chosen[..., None], axis=1)
+
+    rest = tables.b(boxes, e) - jnp.tensordot(1 / (e[:, None] - poles.e[None]), residues.of_b, 1)
+    coefficients = jnp.linalg.solve(polynomials, rest.reshape(terms, -1)).reshape(rest.shape)
+    return Interpolated(poles, residues.of_b, coefficients, jnp.asarray(low), jnp.asarray(high))
+
+
+@partial(jax.jit, static_argnames="terms")
+def interpolate(tables: Tables, boxes: Sequence[Leaves], low: Array, high: Array, terms: int) -> Interpolated:
+    """For each of a list of boxes, whose leaves have a leading axis. The poles lie exactly where each box has them."""
+    leaves, structure = jax.tree.flatten(boxes)
+
+    def one(*leaves: jax.Array) -> Interpolated:
+        return _interpolate(tables, low, high, terms, structure.unflatten(leaves))
+
+    return chunked(jax.vmap(one), *leaves, cost=terms * tables.cost)
+
+
+def has_converged(table: Interpolated, tol: float) -> bool:
+    """Whether the last terms of concrete tables are negligible, on the scale of B in each slot."""
+    coefficients, width = np.abs(table.coefficients), np.asarray(table.high - table.low)[..., None, None, None]
+    is_near = (np.asarray(table.poles.e) < np.asarray(table.high)[..., None])[..., None, None]
+    size = 1 + coefficients.max(axis=-3) + (np.abs(table.residues) * is_near / width).sum(axis=-3)
+    root = np.sqrt(np.diagonal(size, axis1=-2, axis2=-1))
+    return bool(
+        np.all(coefficients[..., -2:, :, :].max(axis=-3) < 100 * max(tol, 1e-8) * root[..., None] * root[..., None, :])
+    )

@@ -1,0 +1,222 @@
+"""The tables behind the quantization condition in one row of one irrep.
+
+Its matrices run over *slots*: one for each occurrence of the irrep in each partial wave.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxff._amplitudes.channels import MAX_WAVE, Channel, Channels, Species, Wave, check_wave
+from jaxff._batching import bucket, capacity, chunked, on_device
+from jaxff._checks import Momentum
+from jaxff._finite_volume.box import Leaves, Volume
+from jaxff._finite_volume.f import BoxMatrix, projected, wave_limit
+from jaxff._finite_volume.leg import leg
+from jaxff._finite_volume.zeta import Zeta, of_one_shape
+from jaxff._geometry.cubic import irrep_names, is_fermionic
+from jaxff._geometry.spin import multiplicity, sums_of
+from jaxff._geometry.subduction import subduce, wave_states
+from jaxff._spectrum.free_states import FreePoles, FreeStates, Residues, free_poles, free_states
+from jaxff._types import Array
+
+MAX_SLOTS = 128
+
+
+class Request(NamedTuple):
+    """What tables are built for."""
+
+    volume: Volume
+    d: Momentum
+    irrep: str
+    waves: tuple[Wave, ...]  # those that interact, in the amplitude's order
+    idle: tuple[Wave, ...] = ()  # further waves in which B is wanted
+    row: int = 0
+
+    def occurrences(self, wave: Wave) -> int:
+        return len(subduce(self.d, self.irrep, wave.j, wave.parity(self.volume.species[wave.channel])))
+
+    @property
+    def slot_waves(self) -> tuple[Wave, ...]:
+        return tuple(wave for wave in self.waves + self.idle for _ in range(self.occurrences(wave)))
+
+
+class Slots(NamedTuple):
+    """Arrays (slots,), or with a leading axis for several irreps. The filler has wave −1."""
+
+    wave: Array  # its place in the amplitude; −1 if it does not interact
+    occurrence: Array
+    l: Array
+    channel: Array
+
+    def for_all(self) -> "Slots":
+        return Slots(*(x[None] for x in self))
+
+
+class ChannelTables(NamedTuple):
+    b: BoxMatrix
+    free: FreeStates
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Tables:
+    d: Array
+    slots: Slots
+    by_channel: dict[int, ChannelTables]
+    species: tuple[Species, ...] = field(metadata={"static": True})
+
+    @property
+    def cost(self) -> int:
+        return sum(part.b.cost for part in self.by_channel.values())
+
+    def channels(self, boxes: Sequence[Leaves]) -> Channels:
+        pairs = zip(self.species, boxes, strict=True)
+        return tuple(Channel.tree_unflatten((species, None), (box.m1, box.m2)) for species, box in pairs)
+
+    def guard(self, boxes: Sequence[Leaves], e: jax.Array) -> jax.Array:
+        """1 for each energy that the tables serve at these leaves, else NaN."""
+        first, *others = (box.guard(e) for box in boxes)
+        return sum(others, first) / len(boxes)
+
+    def b(self, boxes: Sequence[Leaves], e: jax.Array) -> jax.Array:
+        """B in units of 2π/L at a list of energies; shape (energies, slots, slots)."""
+
+        def evaluate(e: jax.Array) -> jax.Array:
+            first, *others = (part.b(boxes[n], leg(boxes[n], e, self.d)) for n, part in self.by_channel.items())
+            return sum(others, first)
+
+        return chunked(evaluate, e, cost=self.cost)
+
+    def poles(self, boxes: Sequence[Leaves]) -> tuple[FreePoles, Residues]:
+        return free_poles([(part.free, boxes[n]) for n, part in self.by_channel.items()])
+
+
+def every_wave(species: Species, lmax: int, spin: float, channel: int = 0) -> tuple[Wave, ...]:
+    """All waves of one total spin, by ascending l and then j."""
+    ls = species.orbital_waves(lmax, spin)
+    return tuple(Wave(l, j=j, spin=spin, channel=channel) for l in ls for j in sums_of(l, spin))
+
+
+def irreps_holding(volume: Volume, d: Momentum, waves: tuple[Wave, ...]) -> list[str]:
+    names = irrep_names(d, volume.species[0].fermionic)
+    return [name for name in names if Request(volume, d, name, waves).slot_waves]
+
+
+def check_irrep(volume: Volume, d: Momentum, irrep: str) -> None:
+    fermionic = volume.species[0].fermionic
+    if is_fermionic(irrep) != fermionic:
+        kinds = ("bosonic", "fermionic")
+        raise ValueError(
+            f"irrep = {irrep!r} is {kinds[not fermionic]}, but particles of spins {volume.species[0].spins} form a "
+            f"{kinds[fermionic]} state: choose from {', '.join(irrep_names(d, fermionic))}"
+        )
+
+
+def _check(request: Request) -> None:
+    volume, d, irrep, waves = request.volume, request.d, request.irrep, request.waves
+    for wave in waves:
+        check_wave(wave, volume.species)
+        wave_limit(volume.designs[wave.channel], wave.l, "l")
+    check_irrep(volume, d, irrep)
+    if not any(map(request.occurrences, waves)):
+        others = () if any(volume.species[0].spins) else every_wave(volume.species[0], MAX_WAVE, 0)
+        held = [wave.l for wave in others if request.occurrences(wave)]
+        raise ValueError(
+            f"irrep = {irrep!r} of d = {d} holds none of the waves ({', '.join(map(str, waves))}): "
+            f"choose from {', '.join(irreps_holding(volume, d, waves))}"
+            + (f", or a wave from l = {held}" if held else "")
+        )
+    if (size := len(request.slot_waves)) > MAX_SLOTS:
+        raise ValueError(
+            f"irrep = {irrep!r} of d = {d} needs a matrix of size {size}, past the limit of {MAX_SLOTS}: take fewer waves"
+        )
+
+
+def _states(request: Request, channel: int, lmax: int, size: int) -> np.ndarray:
+    """Each slot in terms of |S σ⟩ × real harmonics, for one channel; shape (size, spins, harmonics)."""
+    listed = request.waves + request.idle
+    spins = sorted({wave.spin for wave in listed if wave.channel == channel})
+    first_spin = dict(zip(spins, np.cumsum([0, *map(multiplicity, spins)]), strict=False))
+    is_complex = any(wave.l and wave.spin for wave in listed)
+    states = np.zeros((size, sum(map(multiplicity, spins)), (lmax + 1) ** 2), complex)
+    slot = 0
+    for wave in listed:
+        count, l = request.occurrences(wave), wave.l
+        if count and wave.channel == channel:
+            parity, first = wave.parity(request.volume.species[channel]), first_spin[wave.spin]
+            own = wave_states(request.d, request.irrep, request.row, l, wave.spin, wave.j, parity)
+            states[slot : slot + count, first : first + own.shape[1], l * l : (l + 1) ** 2] = own
+        slot += count
+    if is_complex:
+        return states
+
+    # In an S wave the spin is a mere label, and B is diagonal in it.
+    for row in np.flatnonzero([wave.spin and wave.channel == channel for wave in request.slot_waves]):
+        wave = request.slot_waves[row]
+        states[row] = 0
+        states[row, first_spin[wave.spin] + row - request.slot_waves.index(wave), 0] = 1
+    return states.real
+
+
+def _build(request: Request, size: int, lmax: dict[int, int]) -> Tables:
+    """Tables of `size` slots, with the harmonics up to `lmax` in each of its channels."""
+    waves, spare = request.slot_waves, size - len(request.slot_waves)
+    slots = Slots(
+        wave=np.array([request.waves.index(wave) if wave in request.waves else -1 for wave in waves] + [-1] * spare),
+        occurrence=np.array([n - waves.index(wave) for n, wave in enumerate(waves)] + [0] * spare),
+        l=np.array([wave.l for wave in waves] + [0] * spare),
+        channel=np.array([wave.channel for wave in waves] + [0] * spare),
+    )
+    by_channel = {}
+    for n, highest in lmax.items():
+        design, states = request.volume.designs[n], _states(request, n, highest, size)
+        by_channel[n] = ChannelTables(
+            projected(design, request.d, states, slots.l), free_states(design, request.d, states)
+        )
+    return Tables(np.array(request.d, float), slots, by_channel, request.volume.species)
+
+
+def _highest(waves: Sequence[Wave]) -> dict[int, int]:
+    return {n: max(wave.l for wave in waves if wave.channel == n) for n in sorted({wave.channel for wave in waves})}
+
+
+@lru_cache(maxsize=256)
+def tables_for(request: Request) -> Tables:
+    """The smallest tables, which are the quickest for many energies and serve every transformation of JAX."""
+    _check(request)
+    tables = _build(request, len(request.slot_waves), _highest(request.slot_waves))
+    by_channel = {
+        n: part._replace(
+            free=part.free.widened(bucket(max(len(part.free.momenta), 4)), bucket(len(part.free.keys) + 4))
+        )
+        for n, part in tables.by_channel.items()
+    }
+    return on_device(replace(tables, by_channel=by_channel))
+
+
+@lru_cache(maxsize=64)
+def shared_tables(requests: tuple[Request, ...], *, any_frame: bool = False) -> tuple[Tables, ...]:
+    """Tables for the same waves in several irreps or volumes, of one shape so that they share compiled code.
+
+    With `any_frame`, that shape depends on the number of slots alone, but for very large volumes. This holds in the
+    Lüscher scheme, and the tables have forward-mode derivatives only.
+    """
+    for request in requests:
+        _check(request)
+    size, lmax = max(len(r.slot_waves) for r in requests), _highest(requests[0].waves + requests[0].idle)
+    built = [_build(request, size, lmax) for request in requests]
+    for n in lmax:
+        parts = [tables.by_channel[n] for tables in built]
+        momenta = capacity(max(len(part.free.momenta) for part in parts), 1024 if any_frame else 64)
+        classes = capacity(max(len(part.free.keys) for part in parts) + 1, 256 if any_frame else 16)
+        zetas = [part.b.sums for part in parts if isinstance(part.b.sums, Zeta)]
+        widened = iter(of_one_shape(zetas, any_frame=any_frame) if zetas else ())
+        for tables, part in zip(built, parts, strict=True):
+            b = replace(part.b, sums=next(widened)) if isinstance(part.b.sums, Zeta) else part.b
+            tables.by_channel[n] = ChannelTables(b, part.free.widened(momenta, classes))
+    return on_device(tuple(built))

@@ -1,0 +1,225 @@
+"""Measured energies as a term of a fit."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxff._amplitudes.channels import Wave
+from jaxff._batching import on_device
+from jaxff._checks import Momentum
+from jaxff._finite_volume.box import unpack_all
+from jaxff._labels import momentum_label
+from jaxff._spectrum.interpolation import for_range, has_converged, interpolate
+from jaxff._spectrum.levels import EDGES, brackets
+from jaxff._spectrum.roots import Wanted
+from jaxff._spectrum.tables import Request, Tables, shared_tables
+from jaxff.fitting import _level_kernels as kernels
+from jaxff.fitting._ensemble import Ensemble, same_level, sampled_leaves
+from jaxff.fitting._level_kernels import BySample, Memory, Problem, Spectrum
+from jaxff.fitting._matching import Match, Untaken, assign
+from jaxff.fitting._model import Batched, Model
+from jaxff.fitting._term import Prediction
+
+_BEYOND = 1.5  # how far the search reaches past the data, in (q*L/2π)²
+
+
+def search_range(ensemble: Ensemble) -> tuple[float, float]:
+    """Where the model's levels are looked for. It follows from the data, so that a fit ignores the box's range."""
+    channels, unit = ensemble.central_box.channels, 2 * np.pi / ensemble.sizes[0]
+    first = min(channels, key=lambda channel: float(channel.threshold))
+    m1, m2 = float(first.m1), float(first.m2)
+
+    def moved(e: float, squares: float) -> float:
+        q2 = max(float(first.q2(e)) + squares * unit**2, -(min(m1, m2) ** 2))
+        return (m1**2 + q2) ** 0.5 + (m2**2 + q2) ** 0.5
+
+    lowest = min([ensemble.energies.min(), *ensemble.pinned.values()])
+    highest = max([ensemble.energies.max(), *ensemble.pinned.values()])
+    bottom = np.abs(np.diff(ensemble.mass_samples, axis=2)).max()  # where the formalism ends
+    down = min(max(lowest - moved(lowest, -_BEYOND), 0.1 * min(m1, m2)), min(m1, m2) / 2, (lowest - bottom) / 2)
+    up = min(moved(highest, _BEYOND) - highest, min(m1, m2))
+    return float(lowest - down), float(highest + max(up, 0.1 * down))
+
+
+def irreps_of(ensemble: Ensemble) -> list[tuple[Momentum, str]]:
+    return sorted({(level.d, level.irrep) for level in map(same_level, ensemble.levels)})
+
+
+class Room(NamedTuple):
+    """The sizes to which the arrays of all ensembles are filled up, so that they share their programs."""
+
+    levels: int
+    irreps: int
+    terms: int
+
+
+def level_terms(ensembles: Sequence[Ensemble], model: Model, waves: tuple[Wave, ...]) -> list["Levels"]:
+    requests, terms = [], []
+    for ensemble in ensembles:
+        volume, count = for_range(unpack_all(ensemble.box)[0], *search_range(ensemble))
+        requests.append([Request(volume, d, irrep, waves) for d, irrep in irreps_of(ensemble)])
+        terms.append(count)
+    tables = iter(shared_tables(tuple(request for own in requests for request in own)))
+    room = Room(max(len(ensemble.levels) for ensemble in ensembles), max(map(len, requests)), max(terms))
+    return [Levels(e, model, [next(tables) for _ in own], room) for e, own in zip(ensembles, requests, strict=True)]
+
+
+def _filled(count: int, room: int) -> np.ndarray:
+    """Indices that repeat the last of `count` entries until there are `room`."""
+    return np.minimum(np.arange(room), count - 1)
+
+
+def _tabulate(ensemble: Ensemble, tables: Sequence[Tables], room: Room) -> BySample:
+    boxes = sampled_leaves(ensemble, len(ensemble.sizes) if ensemble.box_varies else 1)
+    low, high = map(np.float64, search_range(ensemble))
+    parts = jax.device_get([interpolate(own, boxes, low, high, room.terms) for own in tables])
+    b = jax.tree.map(lambda *x: np.stack(x, axis=1)[:, _filled(len(tables), room.irreps)], *parts)
+    if not has_converged(b, ensemble.box.tol):
+        raise ValueError(
+            f"B cannot be tabulated accurately from E* = {low:.6g} to {high:.6g} in this box: "
+            "take a narrower window of levels, or fewer high waves"
+        )
+    return BySample(b, tables[0].channels(boxes), boxes[0].unit)
+
+
+class _Candidates(NamedTuple):
+    """All levels of the model in one irrep, ascending."""
+
+    e: np.ndarray
+    count: np.ndarray
+    rising: np.ndarray
+
+
+class Levels:
+    """The levels of one ensemble; see `Term`."""
+
+    choice_is_binding = True
+
+    def __init__(self, ensemble: Ensemble, model: Model, tables: Sequence[Tables], room: Room) -> None:
+        self.ensemble, self.source, self.data = ensemble, ensemble.samples, ensemble.energies
+        self.names, self.varies_by_sample = list(map(str, ensemble.levels)), ensemble.box_varies
+        self._model, self._irreps, self._range = model, irreps_of(ensemble), search_range(ensemble)
+        self._same = [same_level(level) for level in ensemble.levels]
+        self._irrep = np.array([self._irreps.index((level.d, level.irrep)) for level in self._same])
+        self._filled = _filled(len(self.names), room.levels)
+
+        by_sample, irrep = _tabulate(ensemble, tables, room), self._irrep[self._filled]
+        self._poles = jax.tree.map(lambda x: x[0], by_sample.b.poles)  # of the central box, by irrep
+        slots = jax.tree.map(lambda *x: np.stack(x)[irrep], *(own.slots for own in tables))
+        self._spectrum = on_device(Spectrum(by_sample, irrep, slots))
+
+        chunk = {1: 64, 2: 16}.get(slots.l.shape[1], 4)  # the central fit pays for a whole chunk
+        self._predict = model.kept(
+            "levels", lambda: Batched(partial(kernels.predict, model), chunk, model.room, model.devices)
+        )
+        self._probe = model.kept("probe", lambda: Batched(partial(kernels.probe, model), chunk, 4096, None))
+
+    def _free(self, irrep: int) -> np.ndarray:
+        """The free levels that the waves see."""
+        return self._poles.e[irrep][self._poles.rank[irrep] > 0]
+
+    def _clear_of_poles(self, e: np.ndarray) -> np.ndarray:
+        """Energies (..., levels), with those that hit a free level moved a little."""
+        poles = self._poles.e[self._irrep[self._filled]]
+        return e * (1 + 1e-9 * np.any(np.abs(e[..., None] - poles) < 1e-11 * poles, axis=-1))
+
+    def _candidates(self, x: np.ndarray) -> tuple[list[_Candidates], np.ndarray]:
+        """For each irrep; and the angles that their counts go with."""
+        low, high = self._range
+        edges = self._clear_of_poles(np.outer(low + (high - low) * EDGES, np.ones(len(self._filled))))
+        seen = self._probe(self._spectrum, Problem(np.tile(x, (len(edges), 1)), np.zeros(len(edges), int), edges, None))
+        columns = [int(np.argmax(self._irrep == n)) for n in range(len(self._irreps))]
+        wanted: list[Wanted] = []
+        for column in columns:
+            is_finite = np.isfinite(seen.count[:, column])
+            if is_finite.sum() < 2:
+                raise ValueError(
+                    f"the amplitude is not finite around {self.names[column]}: start from other parameters"
+                )
+            counts = seen.count[is_finite, column]
+            wanted.append(brackets(edges[is_finite, column], counts, np.arange(int(np.abs(np.diff(counts)).sum()))))
+
+        # Problem k asks for level k of every irrep.
+        most = max(1, *(len(own.count) for own in wanted))
+        count, start = np.full((2, most, len(self._filled)), np.nan)
+        rising = np.ones(count.shape, bool)
+        for column, own in zip(columns, wanted, strict=True):
+            rows = slice(len(own.count))
+            count[rows, column], rising[rows, column], start[rows, column] = own.count, own.rising, own.start
+        memory = Memory(count, rising, np.tile(seen.angles[0], (most, 1)))
+        e, _, _ = self._predict(self._spectrum, Problem(np.tile(x, (most, 1)), np.zeros(most, int), start, memory))
+        orders = [np.argsort(e[:, column])[: np.isfinite(e[:, column]).sum()] for column in columns]
+        pairs = zip(orders, columns, strict=True)
+        return [_Candidates(e[pair], count[pair], rising[pair]) for pair in pairs], np.asarray(seen.angles[0])
+
+    def choose(self, x: np.ndarray, errors: np.ndarray) -> Prediction[Memory]:
+        """Columns that hold one level in several orientations take the same level of the model."""
+        (low, high), (candidates, angles) = self._range, self._candidates(x)
+        count, start = np.zeros((2, len(self.names)))
+        rising = np.ones(len(self.names), bool)
+        for n, model in enumerate(candidates):
+            distinct = sorted({level for level, irrep in zip(self._same, self._irrep, strict=True) if irrep == n})
+            if len(model.e) < len(distinct):
+                raise ValueError(
+                    f"the model has {len(model.e)} levels from E* = {low:.6g} to {high:.6g} for the {len(distinct)} data "
+                    f"{', '.join(map(str, distinct))}: start from other parameters, add a wave or a resonance, or "
+                    "leave out a level"
+                )
+            holds = np.array([[level == own for own in self._same] for level in distinct])  # (distinct, columns)
+            weights = holds / errors**2
+            data, error = weights @ self.data[0] / weights.sum(axis=1), weights.sum(axis=1) ** -0.5
+            pins = np.array([self.ensemble.pinned.get(level, np.nan) for level in distinct])
+            chosen = assign(data, np.hypot(error, (high - low) / 256), pins, model.e, self._free(n))
+            if chosen is None:
+                raise ValueError(f"two of {', '.join(map(str, distinct))} are pinned to one level of the model")
+            taken, columns = np.nonzero(holds)
+            start[columns], count[columns], rising[columns] = (values[chosen[taken]] for values in model)
+        memory = Memory(count[None, self._filled], rising[None, self._filled], angles[None])
+        return self.predict(x[None], np.zeros(1, int), start[None], memory)
+
+    def predict(self, x: np.ndarray, rows: np.ndarray, guess: np.ndarray, memory: Memory) -> Prediction[Memory]:
+        values, jacobian, memory = self._predict(self._spectrum, Problem(x, rows, guess[:, self._filled], memory))
+        return Prediction(values[:, : len(self.names)], jacobian[:, : len(self.names)], memory)
+
+    def central(self, x: jax.Array, near: Prediction[Memory]) -> jax.Array:
+        problem = Problem(x, np.array(0), near.values[0, self._filled], jax.tree.map(lambda x: x[0], near.memory))
+        return kernels.energies(self._model, self._spectrum, problem)[0][: len(self.names)]
+
+    def why_not_finite(self, index: int) -> str:
+        return "its level has left the range {:.6g} to {:.6g} around the data, or the amplitude is not finite".format(
+            *self._range
+        )
+
+    def distances(self, x: np.ndarray) -> np.ndarray:
+        """From each datum to the model's nearest level, roughly, for many sets of parameters; (sets, levels)."""
+        e = np.tile(self._clear_of_poles(self.data[0, self._filled]), (len(x), 1))
+        return np.asarray(self._probe(self._spectrum, Problem(x, np.zeros(len(x), int), e, None)).distance)[
+            :, : len(self.names)
+        ]
+
+    def matches(self, labels: Sequence[str], values: np.ndarray, errors: np.ndarray) -> list[Match]:
+        found = []
+        for n, label in enumerate(labels):
+            e, free = float(self.data[0, n]), np.r_[np.nan, self._free(self._irrep[n]), np.nan]
+            above = int(np.searchsorted(free[1:-1], e)) + 1
+            is_pinned = self._same[n] in self.ensemble.pinned
+            found.append(
+                Match(
+                    label, e, float(errors[n]), float(values[n]), float(free[above - 1]), float(free[above]), is_pinned
+                )
+            )
+        return found
+
+    def untaken(self, prefix: str, x: np.ndarray, values: np.ndarray) -> list[Untaken]:
+        found = []
+        for n, ((d, irrep), model) in enumerate(zip(self._irreps, self._candidates(x)[0], strict=True)):
+            taken, left = values[self._irrep == n], list(model.e)
+            for e in np.unique(taken)[: len(left)]:
+                left.pop(int(np.argmin(np.abs(np.array(left) - e))))
+            spanned = np.r_[taken, self.data[0, self._irrep == n]]
+            name = f"{prefix}{momentum_label(d)}/{irrep}"
+            found += [Untaken(name, float(e)) for e in left if spanned.min() < e < spanned.max()]
+        return found

@@ -1,0 +1,99 @@
+"""The signs of the states in measured matrix elements, from a model without parameters."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxff._amplitudes.amplitude import Amplitude
+from jaxff._amplitudes.currents import VectorCurrent
+from jaxff._amplitudes.on_shell import OnShell
+from jaxff._amplitudes.smooth import Smooth
+from jaxff._amplitudes.transition import WDf
+from jaxff._labels import Element
+from jaxff.fitting._ensemble import Ensemble, current_for
+from jaxff.fitting._result import Estimate
+from jaxff.fitting._samples import Samples
+from jaxff.fitting._synthetic import element_values
+
+_SURE = 1.0  # the weight from which an element's sign is trusted
+
+
+class Evidence(NamedTuple):
+    """What one element between two different states says."""
+
+    element: str
+    final: str
+    initial: str
+    data: Estimate
+    model: float
+
+    @property
+    def weight(self) -> float:
+        """Positive if the signs agree. It is large only if the moduli agree too, and differ from 0."""
+        value, error = self.data
+        return value * self.model / (9 * error**2 + (abs(value) - abs(self.model)) ** 2 + 0.01 * self.model**2 + 1e-300)
+
+
+@dataclass(frozen=True, repr=False)
+class Signs:
+    """The outcome of `find_signs`; print it for a report."""
+
+    signs: dict[str, int]  # the factor that takes each state d/irrep/level/row of the data to jaxff's convention
+    samples: Samples  # the data with those factors applied
+    groups: list[list[str]]  # states whose relative signs are fixed. With more than one group, some are open.
+    conflicts: list[Evidence]  # trusted elements whose sign is wrong all the same
+
+    def __repr__(self) -> str:
+        lines = [f"{state:<20} {'kept' if sign > 0 else 'flipped'}" for state, sign in self.signs.items()]
+        if len(self.groups) > 1:
+            lines.append("no element fixes the signs between these groups, so fit both ways:")
+            lines += ["  " + ", ".join(group) for group in self.groups]
+        lines += [f"conflict: {e.element} is {e.data}, and the model has {e.model:.6g}" for e in self.conflicts]
+        return "\n".join(lines)
+
+
+def _ends(element: Element) -> tuple[str, str]:
+    return f"{element.final}/{element.row_f}", f"{element.initial}/{element.row_i}"
+
+
+def find_signs(ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None = None) -> Signs:
+    """Find the sign that each state has in an ensemble's matrix elements, relative to jaxff's convention.
+
+    The central values are compared with the conserved model `OnShell(..., Smooth(conserved=True))`, which has no
+    parameters, or with `w_df`. States are joined along the elements that the model describes best. In each group that
+    results, as few states as possible are flipped.
+    """
+    box, samples, current = ensemble.central_box, ensemble.samples, current_for(ensemble, ensemble.samples.central)
+    if not ensemble.elements:
+        raise ValueError("no column is a matrix element, headed as in 001/A1/0<J0>000/A1g/0, so there are no signs")
+    if w_df is None and not isinstance(current, VectorCurrent):
+        raise ValueError("only the vector current has a model without parameters: give a rough w_df for this one")
+    w_df = OnShell(box, amplitude, current, Smooth(conserved=True)) if w_df is None else w_df
+    linking = [element for element in ensemble.elements if len(set(_ends(element))) == 2]
+    model = element_values(
+        box, amplitude, current, w_df, linking, lambda level: ensemble.energies[0, ensemble.column_of(level)]
+    )
+    errors = dict(zip(samples.names, np.sqrt(np.diag(samples.covariance)), strict=True))
+    evidence = [
+        Evidence(str(e), *_ends(e), Estimate(samples[str(e)][0], errors[str(e)]), model[str(e)]) for e in linking
+    ]
+    trusted = sorted((e for e in evidence if abs(e.weight) > _SURE), key=lambda e: -abs(e.weight))
+
+    signs = dict.fromkeys(sorted(state for element in ensemble.elements for state in _ends(element)), 1)
+    group_of = {state: [state] for state in signs}
+    for link in trusted:
+        joining, joined = group_of[link.final], group_of[link.initial]
+        if joining is not joined:
+            factor = 1 if link.weight * signs[link.final] * signs[link.initial] > 0 else -1
+            joined += joining
+            for state in joining:
+                signs[state], group_of[state] = signs[state] * factor, joined
+    groups = [list(group) for group in sorted({tuple(sorted(group)) for group in group_of.values()})]
+    for group in groups:
+        factor = int(np.sign(sum(signs[state] for state in group)) or signs[group[0]])
+        signs |= {state: signs[state] * factor for state in group}
+
+    flipped = {e.element: samples[e.element] * signs[e.final] * signs[e.initial] for e in evidence}
+    conflicts = [e for e in trusted if e.weight * signs[e.final] * signs[e.initial] < 0]
+    return Signs(signs, samples.assign(flipped), groups, conflicts)

@@ -1,0 +1,104 @@
+"""Amplitudes of coupled waves, and their poles."""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxff._amplitudes.amplitude import Amplitude, locate
+from jaxff._amplitudes.channels import Channels, Wave
+from jaxff._amplitudes.poles import Pole
+from jaxff._checks import numbers
+from jaxff._finite_volume.box import Box
+from jaxff._types import Numbers
+from jaxff.fitting import Result
+from jaxff.fitting._parameters import Parameters
+from jaxff.fitting._pole_errors import PoleEstimate
+from jaxff.plot._common import axes_or_new, literal
+
+
+def _channel_name(channels: Channels, n: int) -> str:
+    return literal(channels[n].name or f"channel {n}")
+
+
+def _mark_thresholds(ax: Axes, channels: Channels) -> None:
+    """Those that lie in view."""
+    low, high = ax.get_xlim()
+    for n, channel in enumerate(channels):
+        if low <= (e := float(channel.threshold)) <= high:
+            ax.axvline(e, color="0.5", linestyle=":", linewidth=1, zorder=0)
+            name = " " + (_channel_name(channels, n) if len(channels) > 1 else "threshold")
+            ax.text(e, 0.02, name, transform=ax.get_xaxis_transform(), color="0.4", fontsize="small")
+
+
+def cross_sections(
+    box: Box,
+    amplitude: Amplitude | Callable[[Parameters], Amplitude],
+    wave: Wave | int,
+    e: Numbers,
+    *,
+    result: Result | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """ρ_a ρ_b |t_ab|² at the energies `e`, for each pair of waves in the block that holds `wave`.
+
+    With a `result`, `amplitude` is the fit's function of the parameters, and each curve gets its 1σ band.
+    """
+    if callable(amplitude) != (result is not None):
+        raise ValueError("give an Amplitude, or a fit's function of the parameters together with its result")
+    energies = numbers("e", e).ravel()
+
+    def built(parameters: Parameters) -> Amplitude:
+        return amplitude(parameters) if callable(amplitude) else amplitude
+
+    channels, block, _ = locate(box, built(result and result.parameters), wave)
+
+    def squares(parameters: Parameters) -> jax.Array:
+        return jnp.abs(built(parameters).s_matrix(box, energies, wave) - np.eye(len(block.waves))[None]) ** 2 / 4
+
+    value, error = (np.asarray(squares(None)), None) if result is None else result.derive(squares)
+    ax = axes_or_new(ax)
+    is_one_each = len({own.channel for own in block.waves}) == len(block.waves) > 1
+    names = [_channel_name(channels, own.channel) if is_one_each else str(own) for own in block.waves]
+    for a, b in itertools.combinations_with_replacement(range(len(names)), 2):
+        is_open = energies >= max(channels[block.waves[n].channel].threshold for n in (a, b))
+        curve = np.where(is_open, value[:, a, b], np.nan)
+        (line,) = ax.plot(energies, curve, label=f"{names[a]} → {names[b]}")
+        if error is not None:
+            low, high = curve - error[:, a, b], curve + error[:, a, b]
+            ax.fill_between(energies, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+    parity = "+" if block.waves[0].parity(channels[block.waves[0].channel].species) > 0 else "-"
+    ax.set(xlabel=r"$E^\star$", ylabel=r"$\rho_a \rho_b |t_{ab}|^2$", ylim=(0, min(ax.get_ylim()[1], 1.1)))
+    ax.set_title(f"$J^P = {block.waves[0].term[2:]}^{parity}$")
+    _mark_thresholds(ax, channels)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def poles(box: Box, found: Sequence[Pole | PoleEstimate], *, ax: Axes | None = None) -> Axes:
+    """Poles in the complex energy plane, from `fitting.poles` or `Analysis.poles`, with a colour for each sheet."""
+    ax, named = axes_or_new(ax), set()
+    for entry in found:
+        pole, error = (entry.pole, entry.e.error) if isinstance(entry, PoleEstimate) else (entry, 0j)
+        signs = ", ".join("+" if sign > 0 else "−" for sign in pole.signs)
+        label = f"sheet {pole.sheet} ({signs})" + (", not causal" if pole.acausal else "")
+        marker = "X" if pole.acausal else "os^vD"[(pole.sheet - 1) % 5]
+        ax.errorbar(
+            *(pole.e.real, pole.e.imag, error.imag, error.real),
+            fmt=marker,
+            color=f"C{(pole.sheet - 1) % 10}",
+            markerfacecolor="none",
+            label=None if label in named else label,
+        )
+        named.add(label)
+    ax.axhline(0, color="0.5", linewidth=0.7, zorder=0)
+    ax.update_datalim([(min(float(channel.threshold) for channel in box.channels), 0)])
+    ax.margins(0.12)
+    ax.set(xlabel=r"Re $E^\star$", ylabel=r"Im $E^\star$", title="poles, by the signs of Im q")
+    _mark_thresholds(ax, box.channels)
+    if named:
+        ax.legend(fontsize="small")
+    return ax
