@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any, TypeVar
 
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._spread import spread
+from jaxff._spread import spread, without_mesh
 
 Tree = TypeVar("Tree")
 WORKSPACE = 2**20  # array entries that one chunk may hold: a few MB, which stays in cache
@@ -56,9 +57,17 @@ def _anywhere_batched(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Ar
 
 
 def on_device(tree: Tree) -> Tree:
-    """Turn NumPy tables into JAX arrays that are safe to cache, also while a trace is under way."""
+    """Turn NumPy tables into JAX arrays that are safe to cache, also under a trace or a mesh."""
     with jax.ensure_compile_time_eval():
-        return jax.device_put(tree)
+        return without_mesh(lambda: jax.device_put(tree))
+
+
+def compile_ahead(lowered: jax.stages.Lowered) -> Future[jax.stages.Compiled]:
+    """Compile on another core, while Python goes on to trace the next program. A later call finds the result."""
+    worker = ThreadPoolExecutor(1)
+    compiling = worker.submit(lowered.compile)
+    worker.shutdown(wait=jax.process_count() > 1)  # several processes have to compile in one order
+    return compiling
 
 
 def bucket(size: float) -> int:

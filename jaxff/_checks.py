@@ -49,7 +49,7 @@ def numbers(name: str, value: Any, *, allow_complex: bool = False) -> Any:
 
 def refuse(name: str, value: Any, bad: Any, reason: str) -> None:
     """Raise for the first element of `value` that is `bad`, unless either is traced."""
-    if not traced(value, bad) and np.any(bad):
+    if not traced(value, bad) and np.asarray(bad).any():
         value, bad = np.broadcast_arrays(value, bad)
         raise ValueError(f"{name} = {value[bad].flat[0]:.12g} {reason}")
 

@@ -1,14 +1,17 @@
 """Spreading a batch over devices and hosts."""
 
 from collections.abc import Callable
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxff._checks import integer
+from jaxff._checks import integer, traced
+
+Result = TypeVar("Result")
 
 
 def device_list(devices: Any) -> tuple[Any, ...] | None:
@@ -49,4 +52,19 @@ def spread(function: Callable[..., Any], devices: Any = "all") -> Callable[..., 
         everywhere = NamedSharding(mesh, PartitionSpec())
         return jax.tree.map(lambda part: jax.lax.with_sharding_constraint(part, everywhere)[:size], results)
 
-    return joined
+    def under_any_mesh(*arrays: Any) -> Any:
+        if jax.sharding.get_abstract_mesh().empty:
+            return joined(*arrays)
+        if traced(arrays):  # the program around us belongs to the user's mesh, which places the work
+            return function(*arrays)
+        return jax.tree.map(jnp.asarray, without_mesh(lambda: jax.device_get(joined(*jax.device_get(arrays)))))
+
+    return under_any_mesh
+
+
+def without_mesh(work: Callable[[], Result]) -> Result:
+    """work() as it would be outside `jax.set_mesh`, which holds for one thread."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return work()
+    with ThreadPoolExecutor(1) as worker:
+        return worker.submit(work).result()

@@ -13,7 +13,8 @@ from jaxff._amplitudes.models import Ready
 from jaxff._checks import numbers, poison, positive, refuse
 from jaxff._functions import Function, Snapshot, as_pytree, original, snapshot
 from jaxff._geometry.hermitian import embedded
-from jaxff._types import Array, Number
+from jaxff._geometry.kinematics import integer_powers, momentum_squared
+from jaxff._types import Number
 
 CONVENTIONS = ("standard", "chew-mandelstam")
 HUGE = 1e100  # stands for infinity in K̃ or K̃⁻¹
@@ -89,11 +90,16 @@ class Block:
         return np.array([wave.l for wave in self.waves])
 
     def __str__(self) -> str:
-        return f"wave {self.waves[0].l}" if self.form.scalar else f"the block of {', '.join(map(str, self.waves))}"
+        return f"wave {self.waves[0].l}" if self.form.scalar else f"the block [{', '.join(map(str, self.waves))}]"
+
+    def masses(self, channels: Channels) -> tuple[jax.Array, jax.Array]:
+        """m1 and m2 of each wave."""
+        own = [channels[wave.channel] for wave in self.waves]
+        return jnp.array([channel.m1 for channel in own]), jnp.array([channel.m2 for channel in own])
 
     def q2(self, channels: Channels, e: Number) -> jax.Array:
         """q*² of each wave, at one energy."""
-        return jnp.stack([channels[wave.channel].q2(e) for wave in self.waves])
+        return momentum_squared(e, *self.masses(channels))
 
     def _arguments(self, channels: Channels, e: jax.Array) -> tuple[jax.Array, jax.Array]:
         return e, channels[0].q2(e) if self.form.scalar else self.q2(channels, e)
@@ -115,7 +121,7 @@ class Block:
             matrix = matrix * poison(~is_asymmetric(matrix))
         shift = jnp.zeros(len(self.waves))
         if self.form.convention == "chew-mandelstam":
-            smooth = jnp.stack([smooth_part(channels[wave.channel], e, self.subtract_at) for wave in self.waves])
+            smooth = smooth_part(*self.masses(channels), e, self.subtract_at)
             shift = e / 2 * smooth * integer_powers(self.q2(channels, e), self.ls)
             factor = 2 / e * 2.0 ** np.add.outer(self.ls, self.ls)
             matrix = matrix * factor if self.form.by_k else matrix / factor
@@ -169,8 +175,3 @@ def is_asymmetric(matrix: jax.Array) -> jax.Array:
     size = jnp.abs(matrix)
     scale = size + size.T + jnp.sqrt(jnp.outer(jnp.diag(size), jnp.diag(size)))
     return jnp.any(jnp.abs(matrix - matrix.T) > 1e-9 * scale)
-
-
-def integer_powers(x: Array, exponents: np.ndarray) -> jax.Array:
-    """x[..., n] ** exponents[n], with derivatives that are right at x = 0."""
-    return jnp.stack([x[..., n] ** int(exponent) for n, exponent in enumerate(exponents)], axis=-1)

@@ -77,5 +77,5 @@ def steps_below(block: Block, channels: Channels, unit: Number, found: Survey | 
     if found is None:
         stated = jax.vmap(lambda e: block.stated("poles_below", channels, e))(e)
         return stated * (-1.0 if block.form.by_k else 1.0)
-    cell = jnp.clip(jnp.sum(found.e[None] <= e[:, None], axis=1) - 1, 0, len(found.trend) - 1)
+    cell = jnp.clip(jnp.searchsorted(found.e, e, side="right") - 1, 0, len(found.trend) - 1)
     return found.passed[cell] + _steps(angle(block, channels, unit, e) - found.angle[cell], found.trend[cell])

@@ -8,8 +8,9 @@ from jaxff._amplitudes.amplitude import locate
 from jaxff._amplitudes.currents import ScalarCurrent, VectorCurrent, form_factor, struck
 from jaxff._amplitudes.elastic import elastic
 from jaxff._amplitudes.on_shell import OnShell, breit
-from jaxff._amplitudes.poles import Pole, strength
+from jaxff._amplitudes.poles import Pole
 from jaxff._amplitudes.smooth import Smooth, invariants
+from jaxff._amplitudes.surface import strength
 from jaxff._amplitudes.triangle_term import masses
 from jaxff._checks import numbers, traced
 from jaxff._types import Numbers
@@ -22,7 +23,7 @@ def _strength(w_df: OnShell, pole: Pole) -> jax.Array:
         raise TypeError("w_df must be an OnShell: only that form is known at complex energies")
     elastic(w_df.box, w_df.amplitude)
     channels, block, _ = locate(w_df.box, w_df.amplitude, pole.l)
-    value = strength(block.compiled(complex), channels, pole)
+    value = strength(block.compiled(complex), channels, pole.e, 3 - 2 * pole.sheet)
     if not traced(value) and np.isnan(value):
         raise ValueError(f"pole.e = {pole.e} is no pole of the amplitude in w_df: find it with that amplitude")
     return value

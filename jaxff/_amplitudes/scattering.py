@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._amplitudes.blocks import Block, integer_powers
+from jaxff._amplitudes.blocks import Block
 from jaxff._amplitudes.channels import Channels
 from jaxff._checks import integer, poison, sign
 from jaxff._geometry.hermitian import embedded, outer
-from jaxff._geometry.kinematics import upper_root
+from jaxff._geometry.kinematics import integer_powers, upper_root
 
 
 def channel_numbers(block: Block) -> list[int]:
@@ -52,7 +52,7 @@ class Fraction(NamedTuple):
 
 def fraction(block: Block, channels: Channels, e: jax.Array, q: jax.Array) -> Fraction:
     inverse, k = block.parts(channels, e)
-    rest, one = inverse - 1j * embedded(integer_powers(q, 2 * block.ls + 1)), jnp.eye(len(q), dtype=complex)
+    rest, one = inverse - 1j * embedded(q * integer_powers(q * q, block.ls)), jnp.eye(len(q), dtype=complex)
     return Fraction(rest, one) if k is None else Fraction(one + k @ rest, k + 0j)
 
 

@@ -87,6 +87,7 @@ def _fit(settings: Settings, options: argparse.Namespace) -> tuple[Analysis, Res
 
     start, smooth = {name: values[0] for name, values in candidates.items()}, transition.smooth if transition else None
     analysis = Analysis(settings.ensembles, start, amplitude=amplitude, smooth=smooth, devices=options.devices)
+    analysis._prepare_poles()
     if len(amplitude.given) < len(amplitude.names):
         analysis = analysis.starting_from(candidates)
     svd_cut = settings.svd_cut if options.svd_cut is None else options.svd_cut

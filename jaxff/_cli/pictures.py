@@ -60,6 +60,9 @@ def amplitudes(settings: Settings, result: Result, found: list[PoleReport], path
             _phase_shift(ax, settings, result, block.waves[0])
         else:
             e = _energies(settings, min(float(box.channels[wave.channel].threshold) for wave in block.waves))
+            peaks = [x.found.pole for x in found if x.found.pole.waves == block.waves and x.found.pole.width > 0]
+            near = [np.linspace(-4, 4, 41) * pole.width + pole.mass for pole in peaks]  # or a narrow one is missed
+            e = np.unique(np.clip(np.concatenate([e, *near]), e[0], e[-1]))
             cross_sections(box, settings.amplitude, block.waves[0], e, result=result, ax=ax)
     if found:
         poles(box, [pole.found for pole in found], ax=axes[-2])

@@ -17,7 +17,7 @@ from jaxff._finite_volume.leg import Leg, leg
 from jaxff._geometry.kinematics import momentum_squared, upper_root
 from jaxff._geometry.quadrature import chebyshev, chebyshev_basis, half_gauss
 from jaxff._geometry.tensors import monomials, product_rows
-from jaxff._spread import device_list
+from jaxff._spread import device_list, without_mesh
 from jaxff.loops._assembly import energy_products
 from jaxff.loops._bubble import Triangle
 from jaxff.loops._singular import quick_singular, singular_scalar
@@ -104,6 +104,8 @@ def _evaluate(
     size = e_f.size * e_i.size if grid else math.prod(broadcast_shape(e_f=e_f, e_i=e_i))
     room_for(f"G at {size} pairs of energies", size * 4**rank * (lmax + 1) ** 4)
     tables, devices = plan(design, *key), device_list(devices) if size else None
+    if devices and not traced(leaves, e_f, e_i):
+        leaves, e_f, e_i = jax.device_get((leaves, e_f, e_i))  # they may be pinned to one device
 
     # The far nodes are tabulated when that pays: for many energies, or for a concrete box, whose table is kept.
     many, table = size >= 4 * tables.chebyshev, None
@@ -119,7 +121,7 @@ def _evaluate(
 @lru_cache(maxsize=32)
 def _kept_table(design: Design, d_f: Momentum, d_i: Momentum, lmax: int, rank: int, *leaves: float) -> jax.Array:
     with jax.core.eval_context():
-        return _tabulate(leaves_at(design, *leaves), plan(design, d_f, d_i, lmax, rank))
+        return without_mesh(lambda: _tabulate(leaves_at(design, *leaves), plan(design, d_f, d_i, lmax, rank)))
 
 
 @jax.jit

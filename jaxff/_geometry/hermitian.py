@@ -1,11 +1,15 @@
 """Small Hermitian matrices, in batches along the first axis."""
 
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxff._geometry.kinematics import expand
 from jaxff._types import Array
+
+Values = TypeVar("Values", np.ndarray, jax.Array)
 
 
 def diagonal(matrices: Array) -> jax.Array:
@@ -19,7 +23,16 @@ def embedded(values: Array) -> jax.Array:
     return jnp.where(expand(np.eye(values.shape[-1], dtype=bool), values.ndim + 1), values[..., None], 0)
 
 
-def outer(left: Array, right: Array) -> Array:
+def block_diagonal(blocks: list[jax.Array]) -> jax.Array:
+    """One matrix from several."""
+    ends = np.cumsum([len(block) for block in blocks])
+    rows = [
+        jnp.pad(block, ((0, 0), (end - len(block), ends[-1] - end))) for block, end in zip(blocks, ends, strict=True)
+    ]
+    return blocks[0] if len(blocks) == 1 else jnp.concatenate(rows)
+
+
+def outer(left: Values, right: Values) -> Values:
     return left[..., :, None] * right[..., None, :]
 
 

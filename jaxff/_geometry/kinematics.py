@@ -75,6 +75,14 @@ def powers(x: Any, highest: int) -> jax.Array:
     return jnp.stack(values)
 
 
+def integer_powers(x: jax.Array, exponents: np.ndarray | jax.Array, highest: int | None = None) -> jax.Array:
+    """x ** exponents, with derivatives that are right at x = 0. Traced exponents need their `highest`."""
+    result = jnp.ones_like(x)
+    for n in range(int(exponents.max()) if highest is None else highest):
+        result = result * jnp.where(exponents > n, x, 1)
+    return result
+
+
 def axes_along(axis: Any, hint: Any = None) -> np.ndarray:
     """Rows x̂, ŷ, ẑ of a right-handed frame with ẑ along `axis`, and x̂ as near `hint` or a lattice axis as can be."""
     z = np.array(axis if np.any(axis) else (0, 0, 1), float)

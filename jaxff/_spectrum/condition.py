@@ -13,14 +13,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 
 from jaxff._amplitudes import k_poles
 from jaxff._amplitudes.amplitude import Amplitude
 from jaxff._amplitudes.blocks import HUGE, KParts
 from jaxff._amplitudes.channels import Channels
-from jaxff._checks import poison
-from jaxff._geometry.hermitian import diagonal, embedded, outer
+from jaxff._geometry.hermitian import block_diagonal, diagonal, embedded, outer
 from jaxff._spectrum.free_states import FreePoles
 from jaxff._spectrum.tables import Slots
 from jaxff._types import Number
@@ -60,10 +58,10 @@ class Interaction(NamedTuple):
 
         def over_waves(e: jax.Array) -> KParts:
             parts = [block.parts(self.channels, e) for block in self.amplitude.blocks]
-            inverse = block_diag(*(part.inverse for part in parts)) / units
+            inverse = block_diagonal([part.inverse for part in parts]) / units
             if all(part.k is None for part in parts):
                 return KParts(inverse, None)
-            return KParts(inverse, block_diag(*(jnp.zeros_like(i) if k is None else k for i, k in parts)) * units)
+            return KParts(inverse, block_diagonal([jnp.zeros_like(i) if k is None else k for i, k in parts]) * units)
 
         return jax.tree.map(self._on_slots, jax.vmap(over_waves)(e))
 
@@ -115,8 +113,3 @@ class Jumps(NamedTuple):
 
 def balanced(matrix: jax.Array, scale: jax.Array) -> jax.Array:
     return matrix * outer(scale, scale)
-
-
-def levels_below(matrix: jax.Array, eigenvalues: jax.Array, jumps: jax.Array) -> jax.Array:
-    """The count, from H; NaN where that is not finite."""
-    return (jnp.sum(eigenvalues < 0, axis=1) + jumps) * poison(jnp.isfinite(jnp.sum(matrix, axis=(1, 2))))

@@ -17,8 +17,8 @@ from jaxff._checks import Momentum
 from jaxff._finite_volume.box import Design, Leaves
 from jaxff._finite_volume.free import free_momenta
 from jaxff._finite_volume.lattice import free_energy, orbits
-from jaxff._geometry.harmonics import real_solid, waves
-from jaxff._geometry.hermitian import eigh, entry
+from jaxff._geometry.harmonics import real_solid
+from jaxff._geometry.hermitian import eigh
 from jaxff._types import Array, Number
 
 _FAR = 1e5  # n² of the filler, which lies above every energy
@@ -53,8 +53,11 @@ class Couplings(NamedTuple):
 
     e: jax.Array  # (momenta,)
     weight: jax.Array  # (momenta,): E/(4π² ω1 ω2)
-    solid: jax.Array  # (momenta, spins, states): y
-    spherical: jax.Array  # the same without k*^l. At threshold there is no direction, and only the S wave is left.
+    y: jax.Array  # (momenta, 2, spins, states): y, then the same without k*^l
+
+    @property
+    def solid(self) -> jax.Array:
+        return self.y[:, 0]
 
 
 def couplings(free: FreeStates, box: Leaves) -> Couplings:
@@ -66,14 +69,16 @@ def couplings(free: FreeStates, box: Leaves) -> Couplings:
     starred = n + d * ((jnp.sum(n * d, axis=1) / (time + e) - omega_2) / e)[:, None]
     size = jnp.sqrt(jnp.sum(starred**2, axis=1, keepdims=True))
     lmax = math.isqrt(free.states.shape[-1]) - 1
-    harmonics = real_solid(jnp.where(size > 1e-7, starred / size, 0.0), lmax) * (free.orbit < len(free.keys))[:, None]
-    spherical = jnp.einsum("kl,asl->ksa", harmonics, free.states)
-    solid = jnp.einsum("kl,asl->ksa", harmonics * size ** waves(lmax)[None], free.states)
-    return Couplings(e, time / (4 * np.pi**2 * omega_1 * omega_2), solid, spherical)
+    direction = jnp.where(size > 1e-7, starred / size, 0.0)  # at threshold there is none, and only the S wave is left
+    harmonics = real_solid(jnp.stack([starred, direction], axis=1), lmax) * (free.orbit < len(free.keys))[:, None, None]
+    return Couplings(e, time / (4 * np.pi**2 * omega_1 * omega_2), jnp.einsum("knl,asl->knsa", harmonics, free.states))
 
 
 class FreePoles(NamedTuple):
-    """The distinct free energies, ascending. The methods need a leading axis: one row for each energy, or for all."""
+    """The free energies. Of several equal ones, the first has the rank of all.
+
+    The methods need a leading axis: one row for each energy, or for all.
+    """
 
     e: jax.Array
     rank: jax.Array  # of B's residue
@@ -86,13 +91,35 @@ class FreePoles(NamedTuple):
         """The ranks of the poles below e."""
         return jnp.sum(jnp.where(self.e < e[:, None], self.rank, 0), axis=1)
 
-    def nearest(self, e: jax.Array, among: Array | bool = True) -> "FreePoles":
-        distance = jnp.where(among, jnp.abs(self.e - e[:, None]), jnp.inf)
-        index = jnp.argmin(distance, axis=1)
-        return FreePoles(*(entry(jnp.broadcast_to(x, distance.shape), index) for x in self))
+    def nearest(self, e: jax.Array) -> "Nearest":
+        distance = jnp.abs(self.e - e[:, None])
+        pole, guard = jnp.broadcast_to(self.e, distance.shape), jnp.broadcast_to(self.guard, distance.shape)
+        _, pole, guard = _at_least(distance, pole, guard)
+        return Nearest(pole, guard)
+
+    def nearest_seen(self, e: jax.Array) -> jax.Array:
+        """The same among the poles that have a residue."""
+        distance = jnp.where(self.rank > 0, jnp.abs(self.e - e[:, None]), jnp.inf)
+        return _at_least(distance, jnp.broadcast_to(self.e, distance.shape))[1]
+
+
+def _at_least(keys: jax.Array, *values: jax.Array) -> tuple[jax.Array, ...]:
+    """The least key of each row, and the values that go with it, in one pass."""
+
+    def lesser(first: tuple[jax.Array, ...], second: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        return tuple(jax.lax.select(first[0] <= second[0], a, b) for a, b in zip(first, second, strict=True))
+
+    return jax.lax.reduce((keys, *values), (np.float64(np.inf),) * (1 + len(values)), lesser, (1,))
+
+
+class Nearest(NamedTuple):
+    """The nearest pole to each of a list of energies."""
+
+    e: jax.Array
+    guard: jax.Array
 
     def cleared(self, e: jax.Array, low: Number = -np.inf, high: Number = np.inf) -> jax.Array:
-        """e, moved out of the guard around its `nearest` pole, which this is, to a side inside (low, high)."""
+        """e, moved out of the guard to a side inside (low, high)."""
         up = (self.e - self.guard <= low) | ((e >= self.e) & (self.e + self.guard < high))
         return jnp.where(jnp.abs(e - self.e) < self.guard, jnp.where(up, self.e + self.guard, self.e - self.guard), e)
 
@@ -106,25 +133,23 @@ class Residues(NamedTuple):
 
 def free_poles(channels: Sequence[tuple[FreeStates, Leaves]]) -> tuple[FreePoles, Residues]:
     """The poles of B, over the channels that the irrep holds. They carry no derivatives."""
-    energies, guards, residues = [], [], []
+    energies, guards, terms, classes = [], [], [], []
     for free, box in jax.lax.stop_gradient(list(channels)):
-        d2, m1, m2 = free.d @ free.d, box.m1 / box.unit, box.m2 / box.unit
+        d2, m1, m2 = jnp.sum(free.d**2), box.m1 / box.unit, box.m2 / box.unit
+        classes.append(free.orbit + sum(map(len, energies)))
         e = free_energy(free.keys[:, 0], free.keys[:, 1], d2, m1, m2)
         energies.append(e * box.unit)
         guards.append(32 * np.finfo(float).eps * (e**2 + d2) ** 1.5 / (e * jnp.minimum(m1, m2)) * box.unit)
         seen = couplings(free, box)
-        y = jnp.stack([seen.solid * jnp.sqrt(seen.weight * box.unit)[:, None, None], seen.spherical], axis=1)
-        residues.append(jax.ops.segment_sum(jnp.sum(y.conj()[..., None] * y[..., None, :], axis=2), free.orbit, len(e)))
+        y = seen.y * jnp.sqrt(jnp.where(np.array([[True, False]]), seen.weight[:, None] * box.unit, 1))[..., None, None]
+        terms.append(jnp.sum(y.conj()[..., None] * y[..., None, :], axis=2))
 
     # Energies that rounding cannot tell apart are one pole, whose guard covers them all.
-    e, guard, order = jax.lax.sort(
-        (jnp.concatenate(energies), jnp.concatenate(guards), jnp.arange(sum(map(len, energies)))), num_keys=1
-    )
-    group = jnp.cumsum(jnp.diff(e, prepend=0.0) > 3 * jnp.maximum(guard, jnp.roll(guard, 1))) - 1
-    reach = jax.ops.segment_max(jnp.stack([guard - e, e + guard], axis=1), group, len(e))
-    is_used = np.arange(len(e)) <= group[-1]
-    centre = jnp.where(is_used, (reach[:, 1] - reach[:, 0]) / 2, 1e3 * e[-1])
-    half_width = jnp.where(is_used, (reach[:, 1] + reach[:, 0]) / 2, 0.0)
-    summed = jax.ops.segment_sum(jnp.concatenate(residues)[order], group, len(e))
+    e, guard = jnp.concatenate(energies), jnp.concatenate(guards)
+    is_same = jnp.abs(e[:, None] - e[None]) <= 1.5 * (guard[:, None] + guard[None])
+    first = jnp.min(jnp.where(is_same, jnp.arange(len(e))[None], len(e)), axis=1)
+    low = jnp.min(jnp.where(is_same, (e - guard)[None], np.inf), axis=1)
+    high = jnp.max(jnp.where(is_same, (e + guard)[None], -np.inf), axis=1)
+    summed = jax.ops.segment_sum(jnp.concatenate(terms), first.at[jnp.concatenate(classes)].get(mode="clip"), len(e))
     rank = jnp.sum(eigh(summed[:, 1])[0] > 1e-10, axis=1)
-    return FreePoles(centre, rank, half_width), Residues(-summed[:, 0], summed[:, 1])
+    return FreePoles((low + high) / 2, rank, (high - low) / 2), Residues(-summed[:, 0], summed[:, 1])

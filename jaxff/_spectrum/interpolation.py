@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxff._batching import chunked
 from jaxff._finite_volume.box import Leaves, Volume
-from jaxff._geometry.quadrature import chebyshev_basis, convergence_rate
+from jaxff._geometry.hermitian import outer
+from jaxff._geometry.quadrature import convergence_rate
 from jaxff._spectrum.free_states import FreePoles
 from jaxff._spectrum.tables import Tables
 from jaxff._types import Array
@@ -19,6 +20,16 @@ from jaxff._types import Array
 _MARGIN = 0.3  # poles within this many ranges above the range are kept as poles
 _DIGITS = 27.0  # as a natural logarithm
 _SHIFTS = np.array([0.0, -0.15, 0.15, -0.3, 0.3])  # of a node, in units of the spacing
+
+
+def _chebyshev(x: jax.Array, terms: int) -> jax.Array:
+    """T_n(x) for x (energies, 1) and n < terms. Each doubles its way up the bits of n, so all are one kernel."""
+    lower, upper = jnp.ones_like(x), x  # T_k and T_(k+1), where k is the leading bits
+    for place in reversed(range((terms - 1).bit_length())):
+        is_set = (np.arange(terms)[None] >> place) % 2 == 1
+        middle, doubled = 2 * lower * upper - x, 2 * jnp.where(is_set, upper, lower) ** 2 - 1
+        lower, upper = jnp.where(is_set, middle, doubled), jnp.where(is_set, doubled, middle)
+    return lower
 
 
 @jax.tree_util.register_dataclass
@@ -30,17 +41,17 @@ class Interpolated:
     """
 
     poles: FreePoles
-    residues: Array  # (poles, slots, slots)
-    coefficients: Array  # (terms, slots, slots)
+    residues: Array  # (slots, slots, poles)
+    coefficients: Array  # (slots, slots, terms)
     low: Array
     high: Array
 
     def __call__(self, e: jax.Array) -> jax.Array:
         x = (2 * e - (self.low + self.high)) / (self.high - self.low)
-        polynomials = chebyshev_basis(x, self.coefficients.shape[1]).T
+        polynomials = _chebyshev(x[:, None], self.coefficients.shape[-1])
         fractions = 1 / (e[:, None] - self.poles.e)
-        smooth = jnp.sum(self.coefficients * polynomials[..., None, None], axis=1)
-        return smooth + jnp.sum(self.residues * fractions[..., None, None], axis=1)
+        smooth = jnp.sum(self.coefficients * polynomials[:, None, None], axis=3)
+        return smooth + jnp.sum(self.residues * fractions[:, None, None], axis=3)
 
 
 def for_range(volume: Volume, low: float, high: float) -> tuple[Volume, int]:
@@ -66,7 +77,7 @@ def _interpolate(tables: Tables, low: Array, high: Array, terms: int, boxes: Seq
 
     rest = tables.b(boxes, e) - jnp.tensordot(1 / (e[:, None] - poles.e[None]), residues.of_b, 1)
     coefficients = jnp.linalg.solve(polynomials, rest.reshape(terms, -1)).reshape(rest.shape)
-    return Interpolated(poles, residues.of_b, coefficients, jnp.asarray(low), jnp.asarray(high))
+    return Interpolated(poles, *(jnp.moveaxis(x, 0, 2) for x in (residues.of_b, coefficients)), low, high)
 
 
 @partial(jax.jit, static_argnames="terms")
@@ -82,10 +93,7 @@ def interpolate(tables: Tables, boxes: Sequence[Leaves], low: Array, high: Array
 
 def has_converged(table: Interpolated, tol: float) -> bool:
     """Whether the last terms of concrete tables are negligible, on the scale of B in each slot."""
-    coefficients, width = np.abs(table.coefficients), np.asarray(table.high - table.low)[..., None, None, None]
-    is_near = (np.asarray(table.poles.e) < np.asarray(table.high)[..., None])[..., None, None]
-    size = 1 + coefficients.max(axis=-3) + (np.abs(table.residues) * is_near / width).sum(axis=-3)
+    coefficients, width = np.abs(table.coefficients), np.asarray(table.high - table.low)[..., None, None]
+    size = 1 + coefficients.max(axis=-1) + np.abs(table.residues).sum(axis=-1) / width
     root = np.sqrt(np.diagonal(size, axis1=-2, axis2=-1))
-    return bool(
-        np.all(coefficients[..., -2:, :, :].max(axis=-3) < 100 * max(tol, 1e-8) * root[..., None] * root[..., None, :])
-    )
+    return bool(np.all(coefficients[..., -2:].max(axis=-1) < 100 * max(tol, 1e-8) * outer(root, root)))

@@ -11,27 +11,27 @@ from jax.tree_util import Partial
 from jaxff._amplitudes.amplitude import Amplitude, checked, compiled_form
 from jaxff._amplitudes.k_poles import ROUNDS
 from jaxff._batching import bucket
-from jaxff._checks import integer, pinned, poison, traced
+from jaxff._checks import integer, pinned, traced
 from jaxff._finite_volume.box import Box, Leaves, unpack_all
 from jaxff._geometry.cubic import irrep_name
-from jaxff._geometry.hermitian import eigh, embedded
+from jaxff._geometry.hermitian import embedded
 from jaxff._labels import frame
-from jaxff._spectrum.condition import Condition, Interaction, Jumps, balanced, levels_below
+from jaxff._spectrum.condition import Condition, Interaction, Jumps
 from jaxff._spectrum.free_states import FreePoles, Residues
-from jaxff._spectrum.roots import Wanted, solve
+from jaxff._spectrum.roots import Look, Wanted, solve
 from jaxff._spectrum.tables import Request, Tables, shared_tables, tables_for
 from jaxff._types import Array, Frame
 
 # Unphysical amplitudes have roots of negative norm, which count −1 and could hide a level. Cells keep them apart.
 EDGES = np.r_[0.0, (np.arange(256) + 0.381966) / 256, 1.0]
-_BATCH = 32  # levels that are solved for together when their number is not known in advance
+_BATCH = 44  # levels that are solved for together when their number is not known in advance
 
 
 def brackets(edges: Array, counts: Array, numbers: Array) -> Wanted:
     """The levels with these numbers, counted from the first edge."""
     xp = counts.__array_namespace__()
     steps = counts[1:] - counts[:-1]
-    passed = xp.cumsum(xp.abs(steps))
+    passed = xp.sum(xp.where(xp.tri(len(steps), dtype=bool), xp.abs(steps)[None], 0), axis=1)
     cell = xp.minimum(xp.sum(passed[None] <= numbers[:, None], axis=1), len(steps) - 1)
     within, rising = numbers - passed[cell] + xp.abs(steps[cell]), steps[cell] > 0
     count = xp.where(numbers < passed[-1], counts[cell] + xp.where(rising, within + 1, -within), np.nan)
@@ -49,45 +49,68 @@ def _without_unshifted(interaction: Interaction, poles: FreePoles, residues: Res
     return poles._replace(rank=jnp.minimum(poles.rank, acted_on))
 
 
-@partial(jax.jit, static_argnames="size")
-def _levels(
-    tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude, first: int, size: int
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """`size` levels from number `first` on, padded with NaN; energies from e_min to e_max; the count at each."""
+def _condition(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude) -> Condition:
     interaction = Interaction(amplitude, tables.channels(boxes), boxes[0].unit, tables.slots.for_all())
-    condition = Condition(interaction, Partial(Tables.b, tables, boxes))
-    frozen, box = jax.lax.stop_gradient((condition, boxes[0]))
-    poles = _without_unshifted(frozen.interaction, *tables.poles(boxes)).for_all()
-    jumps = Jumps(poles, frozen.interaction.surveys(box.e_min, box.e_max, ROUNDS))
+    return Condition(interaction, Partial(Tables.b, tables, boxes))
 
+
+@jax.jit
+def _jumps(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude) -> Jumps:
+    interaction = _condition(tables, boxes, amplitude).interaction
+    poles = _without_unshifted(interaction, *tables.poles(boxes))
+    return Jumps(poles.for_all(), interaction.surveys(boxes[0].e_min, boxes[0].e_max, ROUNDS))
+
+
+@jax.jit
+def _solve(
+    tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude, jumps: Jumps, wanted: Wanted
+) -> tuple[jax.Array, Look]:
+    return solve(_condition(tables, boxes, amplitude), jumps, wanted)
+
+
+def _at_edges(box: Leaves) -> Wanted:
+    """A look at each of `EDGES`. One that hits a pole is moved to a side of it within the range."""
+    every = np.ones(len(EDGES))
     edges = box.e_min + (box.e_max - box.e_min) * EDGES
-    edges = poles.nearest(edges).cleared(edges, box.e_min, box.e_max)
-    matrix = balanced(*frozen.matrix(edges))
-    counts = levels_below(matrix, eigh(matrix)[0], jumps.below(frozen.interaction, edges))
-    counts = counts * tables.guard(boxes, box.e_min)
-    wanted = brackets(edges, counts, first + np.arange(size))
+    return Wanted(np.nan * every, every > 0, box.e_min * every, box.e_max * every, edges)
+
+
+@partial(jax.jit, static_argnames="size")
+def _lowest(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude, size: int) -> jax.Array:
+    """Padded with NaN, for any transformation of JAX."""
+    frozen = jax.lax.stop_gradient((tables, boxes, amplitude))
+    jumps = _jumps(*frozen)
+    _, look = _solve(*frozen, jumps, _at_edges(frozen[1][0]))
+    wanted = brackets(look.e, look.count * tables.guard(boxes, boxes[0].e_min), np.arange(size))
 
     # The filler repeats the first level: a NaN there would spoil the gradient of the others.
     exists = jnp.isfinite(wanted.count)
-    e = solve(condition, jumps, jax.tree.map(lambda x: jnp.where(exists, x, x[0]), wanted))
-    return jnp.sort(jnp.where(exists | ~exists[0], e, jnp.nan)) * poison(exists[0]), edges, counts
+    e, _ = _solve(tables, boxes, amplitude, jumps, jax.tree.map(lambda x: jnp.where(exists, x, x[0]), wanted))
+    return jnp.sort(jnp.where(exists | ~exists[0], e, jnp.nan))
 
 
-def _concrete_levels(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude) -> jax.Array:
+def _all_levels(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude) -> jax.Array:
+    """For concrete arguments, by two programs that serve every frame, irrep, volume and number of levels."""
     (tables,) = shared_tables((request,), any_frame=True)
-    lowest, edges, counts = _levels(tables, boxes, amplitude, 0, _BATCH)
-    if traced(counts):
+    jumps = _jumps(tables, boxes, amplitude)
+    if traced(jumps):
         raise ValueError(
             "the number of levels is not known under jit or vmap: give size=n for the lowest n, padded with NaN"
         )
-    if np.isnan(counts := np.asarray(counts)).any():
-        e = np.asarray(edges)[np.isnan(counts)][0]
+
+    def in_batches(wanted: Wanted) -> tuple[np.ndarray, Look]:
+        count = len(wanted.count)
+        batches = np.minimum(np.arange(count + -count % _BATCH), count - 1).reshape(-1, _BATCH)
+        parts = [_solve(tables, boxes, amplitude, jumps, Wanted(*(x[rows] for x in wanted))) for rows in batches]
+        return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
+
+    _, look = in_batches(_at_edges(boxes[0]))
+    if np.isnan(look.count).any():
+        e = look.e[np.isnan(look.count)][0]
         raise ValueError(f"the amplitude is NaN at e = {e:.6g}: make it real there, or narrow the Box's e_min to e_max")
-    total = int(np.abs(np.diff(counts)).sum())
-    higher = [_levels(tables, boxes, amplitude, first, _BATCH)[0] for first in range(_BATCH, total, _BATCH)]
-    return jax.device_put(
-        np.sort(np.concatenate([lowest, *higher])[:total]), lowest.sharding if pinned(lowest) else None
-    )
+    total = int(np.abs(np.diff(look.count)).sum())
+    found = np.sort(in_batches(brackets(look.e, look.count, np.arange(total)))[0]) if total else np.zeros(0)
+    return jax.device_put(found, next((x.sharding for x in jax.tree.leaves((boxes, amplitude)) if pinned(x)), None))
 
 
 def levels(box: Box, amplitude: Amplitude, d: Frame, irrep: str, *, size: int | None = None) -> jax.Array:
@@ -102,13 +125,12 @@ def levels(box: Box, amplitude: Amplitude, d: Frame, irrep: str, *, size: int | 
     checked(box, amplitude)
     d, amplitude = frame(d), compiled_form(amplitude)
     request = Request(volume, d, irrep_name(d, irrep), amplitude.partial_waves)
-    is_traced = traced(boxes, amplitude)
-    if size is None and not is_traced:
-        return _concrete_levels(request, boxes, amplitude)
     if size is not None:
-        e, _, counts = _levels(tables_for(request), boxes, amplitude, 0, integer("size", size, 1, 100_000))
-        if not is_traced and not traced(counts) and np.isnan(counts).any():
-            _concrete_levels(request, boxes, amplitude)  # says where
+        e = _lowest(tables_for(request), boxes, amplitude, integer("size", size, 1, 100_000))
+        if not traced(boxes, amplitude, e) and np.isnan(np.asarray(e)[0]):
+            _all_levels(request, boxes, amplitude)  # raises if the cause is a NaN in the amplitude
         return e
-    total = len(_concrete_levels(request, *jax.lax.stop_gradient((boxes, amplitude))))
-    return _levels(tables_for(request), boxes, amplitude, 0, bucket(max(total, 8)))[0][:total]
+    if not traced(boxes, amplitude):
+        return _all_levels(request, boxes, amplitude)
+    total = len(_all_levels(request, *jax.lax.stop_gradient((boxes, amplitude))))
+    return _lowest(tables_for(request), boxes, amplitude, bucket(max(total, 8)))[:total]

@@ -9,7 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxff._checks import poison
 from jaxff._geometry.hermitian import eigenvector, eigh, entry, expectation
-from jaxff._spectrum.condition import Condition, Jumps, balanced, levels_below
+from jaxff._spectrum.condition import Condition, Jumps, balanced
 from jaxff._types import Array
 
 _EPS = np.finfo(float).eps
@@ -19,21 +19,30 @@ _MAX_STEPS = 150
 class Wanted(NamedTuple):
     """Levels to look for; each array has one entry for each."""
 
-    count: Array  # of `levels_below`: it steps between count − 1 and count. NaN stands for no level.
+    count: Array  # the level is where the count steps between count − 1 and count. NaN asks for one look at `start`.
     rising: Array  # False for a root of negative norm, at which the count falls
     low: Array
     high: Array
     start: Array
 
 
+class Look(NamedTuple):
+    """What H says at the last energies that a search has tried."""
+
+    e: Array
+    count: Array  # of the levels below; NaN where H is not finite
+    distance: Array  # to the nearest level, by one Newton step
+
+
 class _Search(NamedTuple):
     e: jax.Array
     low: jax.Array
     high: jax.Array
-    reach: jax.Array  # the longest step. It grows from a small one, so that the search stays near its start.
+    reach: jax.Array  # the longest step. It grows when it is too short, so that the search stays near its start.
     branch: jax.Array  # which eigenvalue of H has to cross 0
     is_open: jax.Array
     found: jax.Array
+    look: Look
 
 
 def _advance(
@@ -44,26 +53,38 @@ def _advance(
     matrix, slope, scale = jax.jvp(condition.matrix, (e,), (jnp.ones_like(e),), has_aux=True)
     matrix = balanced(matrix, scale)
     values, vectors = eigh(matrix)
+    rates = expectation(slope[:, None], vectors.swapaxes(1, 2) * scale[:, None])
     known = jumps.below(condition.interaction, e)
-    count = levels_below(matrix, values, known)
+    count = (jnp.sum(values < 0, axis=1) + known) * poison(jnp.isfinite(jnp.sum(matrix, axis=(1, 2))))
     is_past = (count >= wanted.count) == wanted.rising
     low, high = jnp.where(is_past, state.low, e), jnp.where(is_past, e, state.high)
 
-    # Newton's step for the eigenvalue that has to cross, with the nearest pole of B divided out.
+    # Newton's step for the eigenvalue that has to cross 0, plain or with the nearest pole of B divided out. The second
+    # is the better one, unless it dives into a pole that only another eigenvalue has.
     needed = wanted.count - known - 1
     branch = jnp.clip(needed, 0, values.shape[1] - 1).astype(int)
-    value, vector = entry(values, branch), entry(vectors, branch) * scale
-    pole = jumps.free.nearest(e, jumps.free.rank > 0).e
-    step = -value / (expectation(slope, vector) + value / (e - pole))
-    is_inside = (branch == needed) & (e + step >= low) & (e + step <= high)
+    value, rate, from_pole = entry(values, branch), entry(rates, branch), e - jumps.free.nearest_seen(e)
+    plain, divided = -value / rate, -value / (rate + value / from_pole)
 
-    is_close = (jnp.abs(value) < 100 * last_step) & (jnp.abs(step) < last_step * e) | (jnp.abs(step) < 2 * _EPS * e)
+    def lands_inside(step: jax.Array) -> jax.Array:
+        return (branch == needed) & (e + step >= low) & (e + step <= high)
+
+    dives = (plain / from_pole < -1) & (values.shape[1] > 1)
+    step = jnp.where(lands_inside(plain) & (dives | ~lands_inside(divided)), plain, divided)
+    is_inside = lands_inside(step)
+
+    # Beside a pole, any eigenvalue can be small and its step short. A root is much closer than the pole is.
+    distance = jnp.maximum(jnp.abs(plain), jnp.abs(divided))
+    is_close = (jnp.abs(value) < 100 * last_step) & (distance < jnp.minimum(last_step * e, 1e-3 * jnp.abs(from_pole)))
     on_pole = (low >= near.e - 1.01 * near.guard) & (high <= near.e + 1.01 * near.guard)
-    is_finite = jnp.isfinite(count)
-    found = ((is_inside & is_close) | on_pole | (high - low < 4 * _EPS * e)) & is_finite
-    by_newton = is_inside & (found | (turn < 8) | (turn % 2 == 0))  # bisection bounds the effort
-    target = jnp.clip(jnp.where(by_newton, e + step, (low + high) / 2), e - state.reach, e + state.reach)
-    new = _Search(target, low, high, 2 * state.reach, branch, is_finite & ~found, found)
+    is_cornered = on_pole | (high - low < 4 * _EPS * e)
+    found = (is_inside & (is_close | (distance < 2 * _EPS * e)) | is_cornered) & jnp.isfinite(count)
+    by_newton = is_inside & (found | (turn < 12) | (turn % 2 == 0))  # bisection bounds the effort
+    move = jnp.where(by_newton, step, (low + high) / 2 - e)
+    target = e + jnp.clip(move, -state.reach, state.reach)
+    reach = jnp.where(jnp.abs(move) > state.reach, 2 * state.reach, state.reach)
+    look = Look(e, count, jnp.min(jnp.abs(values / rates), axis=1))
+    new = _Search(target, low, high, reach, branch, jnp.isfinite(count + wanted.count) & ~found, found, look)
     return jax.tree.map(lambda new, old: jnp.where(state.is_open, new, old), new, state)
 
 
@@ -95,26 +116,30 @@ _implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
 
 def solve(
     condition: Condition, jumps: Jumps, wanted: Wanted, *, reach: float = 1.0, last_step: float = 1e-9
-) -> jax.Array:
+) -> tuple[jax.Array, Look]:
     """The wanted levels, or NaN. They are differentiable in the condition, implicitly and to any order.
 
     The first step covers at most the fraction `reach` of a bracket. The last is below `last_step` times e, which
     leaves an error of about its square.
     """
     frozen, jumps, wanted = jax.lax.stop_gradient((condition, jumps, wanted))
+    zeros = np.zeros(wanted.count.shape)
     first = _Search(
         e=jnp.asarray(wanted.start),
         low=jnp.asarray(wanted.low),
         high=jnp.asarray(wanted.high),
         reach=jnp.asarray(reach * (wanted.high - wanted.low)),
-        branch=jnp.zeros(wanted.count.shape, int),
-        is_open=jnp.isfinite(wanted.count),
-        found=jnp.zeros(wanted.count.shape, bool),
+        branch=jnp.asarray(zeros, int),
+        is_open=jnp.asarray(zeros == 0),
+        found=jnp.asarray(zeros != 0),
+        look=Look(zeros, zeros, zeros),
     )
     last, _ = jax.lax.while_loop(
         lambda carry: jnp.any(carry[0].is_open) & (carry[1] < _MAX_STEPS),
         lambda carry: (_advance(frozen, jumps, wanted, last_step, *carry), carry[1] + 1),
-        (first, jnp.int64(0)),
+        (first, np.int64(0)),
     )
     offset = jumps.free.nearest(last.e).cleared(last.e) - last.e
-    return _implicit(condition, last.e, offset, last.branch) * poison(last.found)
+    return _implicit(condition, last.e, offset, last.branch) * poison(
+        last.found & jnp.isfinite(wanted.count)
+    ), last.look

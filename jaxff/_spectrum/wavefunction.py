@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxff._finite_volume.box import Leaves
 from jaxff._geometry.hermitian import applied, eigenvector, eigh, entry, expectation
-from jaxff._geometry.kinematics import upper_root
+from jaxff._geometry.kinematics import integer_powers, upper_root
 from jaxff._spectrum.condition import Interaction, balanced
 from jaxff._spectrum.free_states import couplings
 from jaxff._spectrum.tables import Tables
@@ -44,13 +44,6 @@ def _of_slots(interaction: Interaction, by_channel: Sequence[Array | float]) -> 
     return sum(chosen, jnp.zeros(()))
 
 
-def _power(x: jax.Array, ls: Array, lmax: int) -> jax.Array:
-    result = jnp.ones_like(x)
-    for l in range(lmax):
-        result = result * jnp.where(ls > l, x, 1)
-    return result
-
-
 def wavefunction(interaction: Interaction, d2: Array, e: jax.Array, b: jax.Array, b_slope: jax.Array) -> Wavefunction:
     """From B and ∂B/∂E* at a list of energies. Off a level, the eigenvector nearest to zero is taken.
 
@@ -71,7 +64,7 @@ def wavefunction(interaction: Interaction, d2: Array, e: jax.Array, b: jax.Array
     boxed = jnp.where(interacts, through_k, applied(b, direction))  # both are B · direction on a level
 
     x = upper_root(_of_slots(interaction, [channel.q2(e) for channel in interaction.channels])) / unit
-    barrier = _power(x, slots.l, interaction.amplitude.lmax)
+    barrier = integer_powers(x, slots.l, interaction.amplitude.lmax)
     leading = entry(direction, jnp.argmax(jnp.abs(direction) * (jnp.abs(barrier) + 1e-30), axis=1))
     phase = (leading.conj() / jnp.abs(leading))[:, None]
     direction, boxed = direction * phase, boxed * phase

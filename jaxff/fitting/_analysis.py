@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,13 +25,20 @@ from jaxff.fitting._matching import Match, Untaken
 from jaxff.fitting._model import Model
 from jaxff.fitting._objective import Entry, Memories, Objective
 from jaxff.fitting._parameters import Parameters, flatten
-from jaxff.fitting._pole_errors import PoleEstimate, pole_estimates
-from jaxff.fitting._result import Result
-from jaxff.fitting._samples import Samples
+from jaxff.fitting._pole_errors import PoleEstimate, pole_estimates, prepare_poles
+from jaxff.fitting._result import Result, estimate
+from jaxff.fitting._samples import STEP, Samples
 from jaxff.fitting._solver import Minimum, Status
 from jaxff.fitting._term import Prediction, Priors
 
 PriorsByName = Mapping[str, Sequence[float]]
+
+
+class _Refits(NamedTuple):
+    samples: np.ndarray
+    blocks: tuple[tuple[str, int], ...]
+    failures: dict[int, str]
+    flat: tuple[str, ...]
 
 
 class Analysis:
@@ -81,7 +89,7 @@ class Analysis:
             checked(ensemble.central_box, amplitude)
         if len({tuple((c.spins, c.parity) for c in ensemble.box.channels) for ensemble in ensembles}) > 1:
             raise ValueError("the boxes of all ensembles must hold the same channels, in the same order")
-        self._levels = level_terms(ensembles, model, amplitude.partial_waves) if model.fits_energies else []
+        self._levels = level_terms(ensembles, model, self._start) if model.fits_energies else []
         for n, ensemble in enumerate(ensembles):
             name = ensemble.name or (f"ensemble {n}" if len(ensembles) > 1 else "")
             prefix = f"{name}: " if name else ""
@@ -163,6 +171,23 @@ class Analysis:
             )
         return best, matches
 
+    def _refits(self, objective: Objective, best: Minimum[Memories]) -> _Refits:
+        x, blocks = objective.whole(best.x), objective.schedule.blocks
+        if not objective.free.any():
+            return _Refits(np.tile(x, (len(objective.data) - 1, 1)), blocks, {}, ())
+        curvatures = objective.flat_curvatures(best)
+        found = objective.fit_samples(best, curvatures, self._progress)
+        samples = np.where(found.status[:, None] == Status.CONVERGED, objective.whole(found.x), np.nan)
+        failures = {int(n): objective.reason(found.status[n], found.culprit[n]) for n in np.flatnonzero(found.status)}
+
+        # Refits that stay on a stationary point say nothing of its error. Two more stand for the curvature's.
+        errors = np.zeros(len(self.names))
+        errors[objective.free] = np.where(curvatures > 0, curvatures, np.inf) ** -0.5
+        flat = np.flatnonzero(estimate(x[0], samples, blocks).error < 0.1 * errors)
+        for step in STEP * np.diag(errors)[flat]:
+            samples, blocks = np.r_[samples, x + step, x - step], (*blocks, ("gaussian", 2))
+        return _Refits(samples, blocks, failures, tuple(self.names[n] for n in flat))
+
     def fit(self, *, priors: PriorsByName | None = None, fixed: Sequence[str] = (), svd_cut: float = 0.0) -> Result:
         """Fit the central values, then all samples in one batch.
 
@@ -173,21 +198,15 @@ class Analysis:
         objective = self._objective(priors, fixed, svd_cut)
         best, matches = self._best(objective)
         x, values = objective.whole(best.x)[0], best.prediction.values[0]
-        samples, failures = np.tile(x, (len(objective.data) - 1, 1)), {}
-        if objective.free.any():
-            refits = objective.fit_samples(best, self._progress)
-            samples = np.where(refits.status[:, None] == Status.CONVERGED, objective.whole(refits.x), np.nan)
-            failures = {
-                int(n): objective.reason(refits.status[n], refits.culprit[n]) for n in np.flatnonzero(refits.status)
-            }
+        refits = self._refits(objective, best)
         untaken: list[Untaken] = []
         for levels, _, prefix, span in objective.entries:
             untaken += levels.untaken(prefix, x, values[span]) if isinstance(levels, Levels) else []
         result = Result(
             names=self.names,
             values=x,
-            samples=samples,
-            blocks=objective.schedule.blocks,
+            samples=refits.samples,
+            blocks=refits.blocks,
             fixed=tuple(name for name, is_free in zip(self.names, objective.free, strict=True) if not is_free),
             chi2=objective.chi2(best),
             labels=tuple(objective.labels),
@@ -198,7 +217,8 @@ class Analysis:
             unravel=self._unravel,
             matches=tuple(matches),
             untaken=tuple(untaken),
-            failures=failures,
+            failures=refits.failures,
+            flat=refits.flat,
         )
         for message in result.warnings:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -218,6 +238,10 @@ class Analysis:
         if number in fitted:
             rows[: len(planned.rows) - 1] = planned.rows[1:, fitted.index(number)]
         return pole_estimates(self._model, self.ensembles[number], result, rows, wave)
+
+    def _prepare_poles(self) -> None:
+        """Have what `poles` needs compiled while the fit runs."""
+        prepare_poles(self._model, self.ensembles[0], self._start)
 
     def log_density(
         self, *, priors: PriorsByName | None = None, svd_cut: float = 0.0

@@ -1,18 +1,17 @@
 """Measured energies as a term of a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxff._amplitudes.channels import Wave
-from jaxff._batching import on_device
+from jaxff._batching import compile_ahead, on_device
 from jaxff._checks import Momentum
 from jaxff._finite_volume.box import unpack_all
 from jaxff._labels import momentum_label
-from jaxff._spectrum.interpolation import for_range, has_converged, interpolate
+from jaxff._spectrum.interpolation import Interpolated, for_range, has_converged, interpolate
 from jaxff._spectrum.levels import EDGES, brackets
 from jaxff._spectrum.roots import Wanted
 from jaxff._spectrum.tables import Request, Tables, shared_tables
@@ -56,15 +55,17 @@ class Room(NamedTuple):
     terms: int
 
 
-def level_terms(ensembles: Sequence[Ensemble], model: Model, waves: tuple[Wave, ...]) -> list["Levels"]:
-    requests, terms = [], []
+def level_terms(ensembles: Sequence[Ensemble], model: Model, start: np.ndarray) -> list["Levels"]:
+    requests, terms, waves = [], [], model.amplitude(start).partial_waves
     for ensemble in ensembles:
         volume, count = for_range(unpack_all(ensemble.box)[0], *search_range(ensemble))
         requests.append([Request(volume, d, irrep, waves) for d, irrep in irreps_of(ensemble)])
         terms.append(count)
     tables = iter(shared_tables(tuple(request for own in requests for request in own)))
     room = Room(max(len(ensemble.levels) for ensemble in ensembles), max(map(len, requests)), max(terms))
-    return [Levels(e, model, [next(tables) for _ in own], room) for e, own in zip(ensembles, requests, strict=True)]
+    return [
+        Levels(e, model, start, [next(tables) for _ in own], room) for e, own in zip(ensembles, requests, strict=True)
+    ]
 
 
 def _filled(count: int, room: int) -> np.ndarray:
@@ -72,17 +73,28 @@ def _filled(count: int, room: int) -> np.ndarray:
     return np.minimum(np.arange(room), count - 1)
 
 
-def _tabulate(ensemble: Ensemble, tables: Sequence[Tables], room: Room) -> BySample:
+def _tabulate(
+    ensemble: Ensemble, tables: Sequence[Tables], room: Room, meanwhile: Callable[[BySample], None]
+) -> BySample:
+    """`meanwhile` gets the shapes of the result while the first table's program compiles."""
     boxes = sampled_leaves(ensemble, len(ensemble.sizes) if ensemble.box_varies else 1)
     low, high = map(np.float64, search_range(ensemble))
-    parts = jax.device_get([interpolate(own, boxes, low, high, room.terms) for own in tables])
-    b = jax.tree.map(lambda *x: np.stack(x, axis=1)[:, _filled(len(tables), room.irreps)], *parts)
-    if not has_converged(b, ensemble.box.tol):
+
+    def joined(parts: Sequence[Interpolated]) -> BySample:
+        b = jax.tree.map(lambda *x: np.stack(x, axis=1)[:, _filled(len(parts), room.irreps)], *parts)
+        return BySample(b, tables[0].channels(boxes), boxes[0].unit)
+
+    lowered = interpolate.lower(tables[0], boxes, low, high, room.terms)
+    compiling = compile_ahead(lowered)
+    meanwhile(joined([jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), lowered.out_info)]))
+    compiling.result()
+    by_sample = joined([interpolate(own, boxes, low, high, room.terms) for own in tables])
+    if not has_converged(by_sample.b, ensemble.box.tol):
         raise ValueError(
             f"B cannot be tabulated accurately from E* = {low:.6g} to {high:.6g} in this box: "
             "take a narrower window of levels, or fewer high waves"
         )
-    return BySample(b, tables[0].channels(boxes), boxes[0].unit)
+    return by_sample
 
 
 class _Candidates(NamedTuple):
@@ -98,7 +110,9 @@ class Levels:
 
     choice_is_binding = True
 
-    def __init__(self, ensemble: Ensemble, model: Model, tables: Sequence[Tables], room: Room) -> None:
+    def __init__(
+        self, ensemble: Ensemble, model: Model, start: np.ndarray, tables: Sequence[Tables], room: Room
+    ) -> None:
         self.ensemble, self.source, self.data = ensemble, ensemble.samples, ensemble.energies
         self.names, self.varies_by_sample = list(map(str, ensemble.levels)), ensemble.box_varies
         self._model, self._irreps, self._range = model, irreps_of(ensemble), search_range(ensemble)
@@ -106,31 +120,35 @@ class Levels:
         self._irrep = np.array([self._irreps.index((level.d, level.irrep)) for level in self._same])
         self._filled = _filled(len(self.names), room.levels)
 
-        by_sample, irrep = _tabulate(ensemble, tables, room), self._irrep[self._filled]
-        self._poles = jax.tree.map(lambda x: x[0], by_sample.b.poles)  # of the central box, by irrep
+        irrep = self._irrep[self._filled]
         slots = jax.tree.map(lambda *x: np.stack(x)[irrep], *(own.slots for own in tables))
-        self._spectrum = on_device(Spectrum(by_sample, irrep, slots))
-
-        chunk = {1: 64, 2: 16}.get(slots.l.shape[1], 4)  # the central fit pays for a whole chunk
-        self._predict = model.kept(
-            "levels", lambda: Batched(partial(kernels.predict, model), chunk, model.room, model.devices)
+        chunk = {1: 64, 2: 8}.get(slots.l.shape[1], 4)  # the central fit pays for a whole chunk
+        self._blocks = len(model.amplitude(start).blocks)
+        self._solve = model.kept(
+            "levels", lambda: Batched(partial(kernels.answer, model), chunk, model.room, model.devices)
         )
-        self._probe = model.kept("probe", lambda: Batched(partial(kernels.probe, model), chunk, 4096, None))
+        example = self._looking(start[None], self.data[:1, self._filled])
+        by_sample = _tabulate(
+            ensemble, tables, room, lambda shapes: self._solve.prepare(Spectrum(shapes, irrep, slots), example)
+        )
+        self._poles = jax.tree.map(lambda x: x[0], by_sample.b.poles)  # of the central box, by irrep
+        self._spectrum = on_device(Spectrum(by_sample, irrep, slots))
 
     def _free(self, irrep: int) -> np.ndarray:
         """The free levels that the waves see."""
-        return self._poles.e[irrep][self._poles.rank[irrep] > 0]
+        return np.sort(self._poles.e[irrep][self._poles.rank[irrep] > 0])
 
-    def _clear_of_poles(self, e: np.ndarray) -> np.ndarray:
-        """Energies (..., levels), with those that hit a free level moved a little."""
-        poles = self._poles.e[self._irrep[self._filled]]
-        return e * (1 + 1e-9 * np.any(np.abs(e[..., None] - poles) < 1e-11 * poles, axis=-1))
+    def _looking(self, x: np.ndarray, e: np.ndarray) -> Problem:
+        """Problems that search for nothing, and look at the energies (problems, levels) in the central box."""
+        memory = Memory(np.full(e.shape, np.nan), np.ones(e.shape, bool), np.full((len(x), self._blocks), np.nan))
+        return Problem(x, np.zeros(len(x), int), e, memory)
 
     def _candidates(self, x: np.ndarray) -> tuple[list[_Candidates], np.ndarray]:
         """For each irrep; and the angles that their counts go with."""
         low, high = self._range
-        edges = self._clear_of_poles(np.outer(low + (high - low) * EDGES, np.ones(len(self._filled))))
-        seen = self._probe(self._spectrum, Problem(np.tile(x, (len(edges), 1)), np.zeros(len(edges), int), edges, None))
+        edges = np.outer(low + (high - low) * EDGES, np.ones(len(self._filled)))
+        answer = self._solve(self._spectrum, self._looking(np.tile(x, (len(edges), 1)), edges))
+        seen, angles = answer.look, np.asarray(answer.memory.angles[0])
         columns = [int(np.argmax(self._irrep == n)) for n in range(len(self._irreps))]
         wanted: list[Wanted] = []
         for column in columns:
@@ -140,20 +158,20 @@ class Levels:
                     f"the amplitude is not finite around {self.names[column]}: start from other parameters"
                 )
             counts = seen.count[is_finite, column]
-            wanted.append(brackets(edges[is_finite, column], counts, np.arange(int(np.abs(np.diff(counts)).sum()))))
+            wanted.append(brackets(seen.e[is_finite, column], counts, np.arange(int(np.abs(np.diff(counts)).sum()))))
 
         # Problem k asks for level k of every irrep.
         most = max(1, *(len(own.count) for own in wanted))
-        count, start = np.full((2, most, len(self._filled)), np.nan)
+        count, start = np.full((most, len(self._filled)), np.nan), np.full((most, len(self._filled)), low)
         rising = np.ones(count.shape, bool)
         for column, own in zip(columns, wanted, strict=True):
             rows = slice(len(own.count))
             count[rows, column], rising[rows, column], start[rows, column] = own.count, own.rising, own.start
-        memory = Memory(count, rising, np.tile(seen.angles[0], (most, 1)))
-        e, _, _ = self._predict(self._spectrum, Problem(np.tile(x, (most, 1)), np.zeros(most, int), start, memory))
+        memory = Memory(count, rising, np.tile(angles, (most, 1)))
+        e = self._solve(self._spectrum, Problem(np.tile(x, (most, 1)), np.zeros(most, int), start, memory)).e
         orders = [np.argsort(e[:, column])[: np.isfinite(e[:, column]).sum()] for column in columns]
         pairs = zip(orders, columns, strict=True)
-        return [_Candidates(e[pair], count[pair], rising[pair]) for pair in pairs], np.asarray(seen.angles[0])
+        return [_Candidates(e[pair], count[pair], rising[pair]) for pair in pairs], angles
 
     def choose(self, x: np.ndarray, errors: np.ndarray) -> Prediction[Memory]:
         """Columns that hold one level in several orientations take the same level of the model."""
@@ -181,7 +199,7 @@ class Levels:
         return self.predict(x[None], np.zeros(1, int), start[None], memory)
 
     def predict(self, x: np.ndarray, rows: np.ndarray, guess: np.ndarray, memory: Memory) -> Prediction[Memory]:
-        values, jacobian, memory = self._predict(self._spectrum, Problem(x, rows, guess[:, self._filled], memory))
+        values, jacobian, memory, _ = self._solve(self._spectrum, Problem(x, rows, guess[:, self._filled], memory))
         return Prediction(values[:, : len(self.names)], jacobian[:, : len(self.names)], memory)
 
     def central(self, x: jax.Array, near: Prediction[Memory]) -> jax.Array:
@@ -195,10 +213,8 @@ class Levels:
 
     def distances(self, x: np.ndarray) -> np.ndarray:
         """From each datum to the model's nearest level, roughly, for many sets of parameters; (sets, levels)."""
-        e = np.tile(self._clear_of_poles(self.data[0, self._filled]), (len(x), 1))
-        return np.asarray(self._probe(self._spectrum, Problem(x, np.zeros(len(x), int), e, None)).distance)[
-            :, : len(self.names)
-        ]
+        problems = self._looking(x, np.tile(self.data[0, self._filled], (len(x), 1)))
+        return np.asarray(self._solve(self._spectrum, problems).look.distance)[:, : len(self.names)]
 
     def matches(self, labels: Sequence[str], values: np.ndarray, errors: np.ndarray) -> list[Match]:
         found = []

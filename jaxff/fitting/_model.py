@@ -1,6 +1,7 @@
 """The user's model as functions of a flat vector of parameters, and the programs that are compiled for it."""
 
 from collections.abc import Callable, Hashable
+from concurrent.futures import Future
 from functools import partial
 from typing import Generic, TypeVar
 
@@ -11,7 +12,7 @@ import numpy as np
 from jaxff._amplitudes.amplitude import Amplitude
 from jaxff._amplitudes.smooth import Smooth
 from jaxff._amplitudes.transition import WDf
-from jaxff._batching import capacity
+from jaxff._batching import capacity, compile_ahead
 from jaxff._spread import spread
 from jaxff._types import Array
 from jaxff.fitting._parameters import Parameters, Unravel
@@ -31,29 +32,48 @@ class Batched(Generic[Shared, Problem, Answer]):
     ) -> None:
         self._one, self._devices = one, devices
         self._chunk = chunk * len(devices or [None])
-        self._room = capacity(room, self._chunk)
+        self._room = capacity(max(room, 512), self._chunk)
         self._compiled = jax.jit(self._loop)
+        self._compiling: Future[jax.stages.Compiled] | None = None
 
     def _loop(self, shared: Shared, problems: Problem, count: jax.Array) -> Answer:
         evaluate = jax.jit(spread(jax.vmap(partial(self._one, shared)), self._devices))
 
         def chunk(n: jax.Array | int) -> Answer:
-            rows = partial(jax.lax.dynamic_slice_in_dim, start_index=n * self._chunk, slice_size=self._chunk)
+            rows = partial(
+                jax.lax.dynamic_slice_in_dim,
+                start_index=n * self._chunk,
+                slice_size=self._chunk,
+                allow_negative_indices=False,
+            )
             return evaluate(jax.tree.map(rows, problems))
 
         def store(n: jax.Array, answers: Answer) -> Answer:
-            put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=n * self._chunk, axis=0)
+            put = partial(
+                jax.lax.dynamic_update_slice_in_dim, start_index=n * self._chunk, axis=0, allow_negative_indices=False
+            )
             return jax.tree.map(put, answers, chunk(n))
 
-        room = len(jax.tree.leaves(problems)[0])
-        empty = jax.tree.map(lambda x: jnp.zeros((room, *x.shape[1:]), x.dtype), jax.eval_shape(partial(chunk, 0)))
-        return jax.lax.fori_loop(0, -(-count // self._chunk), store, empty)
+        empty = jax.tree.map(
+            lambda x: jnp.zeros((self._room, *x.shape[1:]), x.dtype), jax.eval_shape(partial(chunk, 0))
+        )
+        return jax.lax.fori_loop(0, jax.lax.div(count + self._chunk - 1, self._chunk), store, empty)
+
+    def _round(self, problems: Problem, first: int) -> tuple[Problem, np.int64]:
+        count = min(len(jax.tree.leaves(problems)[0]) - first, self._room)
+        rows = first + np.minimum(np.arange(self._room), count - 1)
+        return jax.tree.map(lambda x: np.asarray(x)[rows], problems), np.int64(count)
+
+    def prepare(self, shared: Shared, problems: Problem) -> None:
+        """Start compiling for arguments of these shapes, and return at once."""
+        self._compiling = self._compiling or compile_ahead(self._compiled.lower(shared, *self._round(problems, 0)))
 
     def __call__(self, shared: Shared, problems: Problem) -> Answer:
+        if self._compiling:
+            self._compiling.result()
         count = len(jax.tree.leaves(problems)[0])
-        rows = np.minimum(np.arange(capacity(count, self._room)), count - 1)
-        answers = self._compiled(shared, jax.tree.map(lambda x: np.asarray(x)[rows], problems), count)
-        return jax.tree.map(lambda x: np.array(np.asarray(x)[:count]), answers)
+        rounds = [self._compiled(shared, *self._round(problems, first)) for first in range(0, count, self._room)]
+        return jax.tree.map(lambda *x: np.concatenate([np.asarray(part)[:count] for part in x])[:count], *rounds)
 
 
 def row_of(arrays: Made, row: Array | int) -> Made:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxff.fitting._covariance import schedule, whitening
 from jaxff.fitting._samples import deviations
-from jaxff.fitting._solver import MAX_STEPS, Minimum, Status, minimise, take
+from jaxff.fitting._solver import MAX_STEPS, Minimum, Status, measured_curvature, minimise, take
 from jaxff.fitting._term import Prediction, Term
 
 Memories = tuple[object, ...]  # one for each term
@@ -37,6 +37,7 @@ class Objective:
         self._rows = [self.schedule.rows[:, list(sources).index(entry.source)] for entry in entries]
         self._source_of = np.concatenate([[list(sources).index(e.source)] * len(e.term.names) for e in entries])
         self.data = np.concatenate([e.term.data[rows] for e, rows in zip(entries, self._rows, strict=True)], axis=1)
+        self._offsets = np.zeros(self.data.shape)  # of each sample's prediction from the central one, when last seen
         self._weigh(self.data - self.data[:1])
 
     def _weigh(self, residuals: np.ndarray) -> None:
@@ -144,13 +145,27 @@ class Objective:
     def _in_every_sample(self, best: Minimum[Memories]) -> Prediction[Memories]:
         problems = np.arange(len(self.data))
         x, near = take((best.x, best.prediction), 0 * problems)
-        return self._predict(problems, x, near.values, near.memory)
+        guess = near.values + np.nan_to_num(self._offsets)
+        prediction = self._predict(problems, x, guess, near.memory)
+        self._offsets = prediction.values - near.values
+        return prediction
 
-    def fit_samples(self, best: Minimum[Memories], progress: bool) -> Minimum[Memories]:
+    def flat_curvatures(self, best: Minimum[Memories]) -> np.ndarray:
+        """The curvature of χ²/2 in each free parameter on which the model depends only in second order.
+
+        That is a coupling at 0, whose refits can all stay there. The others have 0.
+        """
+        curvature = measured_curvature(
+            self._predict, np.zeros(1, int), best.x, best.prediction, self.data[:1], self.white
+        )
+        second, first = np.diag(curvature[0]), np.sum((self.white @ best.prediction.jacobian[0]) ** 2, axis=0)
+        return np.where(second > 100 * first, second, 0.0)
+
+    def fit_samples(self, best: Minimum[Memories], stiffness: np.ndarray, progress: bool) -> Minimum[Memories]:
         problems = np.arange(1, len(self.data))
         varies = any(entry.term.varies_by_sample for entry in self.entries)
         first = take(self._in_every_sample(best), problems) if varies else take(best.prediction, 0 * problems)
-        return minimise(self._predict, problems, best.x[0 * problems], first, self.data[1:], self.white, progress)
+        return minimise(self._predict, problems, best.x[0 * problems], first, self.data[1:], self.white, progress, stiffness)
 
     def reason(self, status: int, culprit: int) -> str:
         """Why a fit failed."""

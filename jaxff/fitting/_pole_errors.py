@@ -4,12 +4,14 @@ import warnings
 from functools import partial
 from typing import NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxff._amplitudes.amplitude import locate
 from jaxff._amplitudes.channels import Channels, Wave
-from jaxff._amplitudes.poles import Pole, Reached, poles, reach, surface_point
+from jaxff._amplitudes.poles import Pole, search
+from jaxff._amplitudes.scattering import channel_numbers
+from jaxff._amplitudes.surface import Reached, reach, surface_point
 from jaxff._types import Array
 from jaxff.fitting._ensemble import Ensemble
 from jaxff.fitting._model import Batched, Model
@@ -27,13 +29,28 @@ class PoleEstimate(NamedTuple):
     moduli: Estimate  # of the couplings
 
 
-class _Refit(NamedTuple):
+class _Problem(NamedTuple):
     x: Array
-    channels: Channels
+    masses: Array  # (channels, 2)
+    start: Array
 
 
-def _follow(model: Model, block: int, start: Array, refit: _Refit) -> Reached:
-    return reach(model.amplitude(refit.x).blocks[block].compiled(complex), refit.channels, jax.numpy.asarray(start))
+def _reach(model: Model, number: int, channels: Channels, _: None, problem: _Problem) -> Reached:
+    own = tuple(channel.replace(m1=m1, m2=m2) for channel, (m1, m2) in zip(channels, problem.masses, strict=True))
+    return reach(model.amplitude(problem.x).blocks[number].compiled(complex), own, jnp.asarray(problem.start))
+
+
+def _program(model: Model, ensemble: Ensemble, number: int) -> Batched[None, _Problem, Reached]:
+    """It serves both the search for the poles of one block and their refits."""
+    channels = ensemble.box.channels
+    key = ("poles", number, tuple(channel.species for channel in channels))
+    return model.kept(key, lambda: Batched(partial(_reach, model, number, channels), 64, model.room, None))
+
+
+def prepare_poles(model: Model, ensemble: Ensemble, x: np.ndarray) -> None:
+    for number, block in enumerate(model.amplitude(x).blocks):
+        start = np.zeros((1, len(channel_numbers(block))), complex)
+        _program(model, ensemble, number).prepare(None, _Problem(x[None], ensemble.mass_samples[:1], start))
 
 
 def _with_errors(pole: Pole, followed: Reached, result: Result) -> PoleEstimate:
@@ -43,7 +60,7 @@ def _with_errors(pole: Pole, followed: Reached, result: Result) -> PoleEstimate:
         warnings.warn(message, RuntimeWarning, stacklevel=4)
     central = np.asarray(pole.couplings)
     signs = np.where((followed.couplings @ central.conj()).real < 0, -1, 1)  # the couplings' common sign is free
-    e = np.where(is_fitted, followed.e, np.nan)
+    e = followed.e * np.where(is_fitted, 1.0, np.nan)
     couplings = followed.couplings * np.where(is_fitted, signs, np.nan)[:, None]
 
     def of(value: Array, samples: np.ndarray) -> Estimate:
@@ -60,16 +77,21 @@ def pole_estimates(
 ) -> list[PoleEstimate]:
     """`rows` holds the ensemble's sample in each refit."""
     box, amplitude = ensemble.central_box, model.amplitude(result.values)
-    masses = ensemble.mass_samples[rows].transpose(1, 2, 0)
-    channels = tuple(channel.replace(m1=m1, m2=m2) for channel, (m1, m2) in zip(box.channels, masses, strict=True))
-    refits = _Refit(np.where(np.isfinite(result.samples), result.samples, result.values), channels)
-    found = []
-    for own in [block.waves[0] for block in amplitude.blocks] if wave is None else [wave]:
-        block = locate(box, amplitude, own)[1]
-        number = amplitude.blocks.index(block)
-        follow = model.kept(
-            ("poles", number), lambda n=number: Batched(partial(_follow, model, n), 64, model.room, None)
-        )
-        for pole in poles(box, amplitude, own):
-            found.append(_with_errors(pole, follow(surface_point(block, box.channels, pole), refits), result))
-    return found
+    refits = np.where(np.isfinite(result.samples), result.samples, result.values)
+
+    def of_block(own: Wave | int) -> list[PoleEstimate]:
+        _, block, index = locate(box, amplitude, own)
+        program = _program(model, ensemble, amplitude.blocks.index(block))
+
+        def at_best_fit(starts: np.ndarray) -> Reached:
+            central = np.zeros(len(starts), int)
+            return program(None, _Problem(result.values[None][central], ensemble.mass_samples[central], starts))
+
+        def followed(pole: Pole) -> Reached:
+            starts = np.tile(surface_point(block, box.channels, complex(pole.e), pole.signs), (len(rows), 1))
+            return program(None, _Problem(refits, ensemble.mass_samples[rows], starts))
+
+        return [_with_errors(pole, followed(pole), result) for pole in search(box, block, index, at_best_fit)]
+
+    waves = [block.waves[0] for block in amplitude.blocks] if wave is None else [wave]
+    return [found for own in waves for found in of_block(own)]

@@ -80,6 +80,7 @@ class Result:
     matches: tuple[Match, ...] = ()  # one for each measured level
     untaken: tuple[Untaken, ...] = ()
     failures: Mapping[int, str] = field(default_factory=dict)  # the reason for each of `failed`
+    flat: tuple[str, ...] = ()  # parameters on which the model does not depend in first order, at the best fit
 
     @property
     def dof(self) -> int:
@@ -159,6 +160,11 @@ class Result:
     def warnings(self) -> list[str]:
         """What a user should look into before publishing."""
         doubtful = [match.warning() for match in self.matches if match.crossed is not None and not match.pinned]
+        doubtful += [
+            f"the model does not depend on {name} in first order at the best fit, as for a coupling at 0, so its error "
+            "is taken from the curvature of χ² and is only a guide: fix it, or fit its square"
+            for name in self.flat
+        ]
         return doubtful + ([self.failure_report()] if self.failed else [])
 
     def _table(self, width: int) -> list[str]:
@@ -181,7 +187,8 @@ class Result:
         ratio = f" = {self.chi2 / self.dof:.2f}   p = {self.p_value:.3f}" if self.dof else ""
         lines += ["", f"chi2/dof = {self.chi2:.2f}/{self.dof}{ratio}   AIC = {self.aic:.2f}"]
         sources = ("a covariance" if kind == "gaussian" else f"{n} {kind} samples" for kind, n in self.blocks)
-        lines.append("errors from " + " + ".join(sources))
+        counted = (source if n == 1 else f"{n} × {source}" for source, n in Counter(sources).items())
+        lines.append("errors from " + " + ".join(counted))
         if self.svd_modes:
             lines.append(f"the SVD cut raised {self.svd_modes} modes")
         lines += [f"warning: {message}" for message in self.warnings]

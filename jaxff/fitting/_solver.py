@@ -7,12 +7,13 @@ from typing import Generic, NamedTuple
 import jax
 import numpy as np
 
+from jaxff._geometry.hermitian import outer
 from jaxff._progress import progress_bar
 from jaxff.fitting._term import Memory, Prediction
 
 TOLERANCE = 1e-7  # a fit has converged when a full step would lower χ² by less
 MAX_STEPS = 100
-_PATIENCE = 12  # steps after which the model's own curvature is taken into account
+_PATIENCE = 16  # steps after which the model's curvature is measured
 
 
 class Status(IntEnum):
@@ -58,30 +59,80 @@ def _step(hessian: np.ndarray, gradient: np.ndarray, damping: np.ndarray) -> np.
     return -np.linalg.solve(hessian + extra, gradient[..., None])[..., 0]
 
 
-def _with_curvature(
+def _form(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return np.sum(vectors * _times(matrices, vectors), axis=1)
+
+
+def _positive(hessian: np.ndarray) -> np.ndarray:
+    """With the signs of its eigenvalues dropped."""
+    root = np.sqrt(_diagonal(np.abs(hessian)))
+    values, vectors = np.linalg.eigh(hessian / outer(root, root))
+    return (vectors * np.abs(values)[:, None]) @ vectors.swapaxes(1, 2) * outer(root, root)
+
+
+class _Point(NamedTuple):
+    """χ² = |residual|² around one point of each problem; the Hessian of χ²/2 is `normal` plus the model's curvature."""
+
+    residual: np.ndarray  # (problems, data), whitened
+    slope: np.ndarray  # (problems, data, parameters)
+
+    @property
+    def chi2(self) -> np.ndarray:
+        return np.sum(self.residual**2, axis=1)
+
+    @property
+    def gradient(self) -> np.ndarray:
+        return _times(self.slope.swapaxes(1, 2), self.residual)
+
+    @property
+    def normal(self) -> np.ndarray:
+        return self.slope.swapaxes(1, 2) @ self.slope
+
+
+def _point(prediction: Prediction[Memory], data: np.ndarray, white: np.ndarray) -> _Point:
+    return _Point((prediction.values - data) @ white.T, white @ prediction.jacobian)
+
+
+def measured_curvature(
     model: Model[Memory],
     problems: np.ndarray,
     x: np.ndarray,
     here: Prediction[Memory],
-    pull: np.ndarray,
-    normal: np.ndarray,
+    data: np.ndarray,
+    white: np.ndarray,
 ) -> np.ndarray:
-    """`normal` + Σ pull · ∂²model, from differences of exact Jacobians, made positive.
+    """Σ residual · ∂²residual, from differences of exact Jacobians.
 
-    Gauss-Newton steps never settle where this matters, as at a coupling whose best square would be negative.
+    Gauss-Newton steps never settle where this dominates, as at a coupling whose best square would be negative.
     """
-    count, size = x.shape
-    shifts = np.minimum(1e-3 / np.sqrt(_diagonal(normal)), 1e-4 * np.maximum(np.abs(x), 1e-2))
+    (count, size), point = x.shape, _point(here, data, white)
+    shifts = np.minimum(1e-3 / np.sqrt(_diagonal(point.normal)), 1e-4 * np.maximum(np.abs(x), 1e-2))
     rows = np.repeat(np.arange(count), size)
-    displaced = (x[:, None] + np.eye(size) * shifts[:, None]).reshape(-1, size)
-    nearby = model(problems[rows], displaced, here.values[rows], take(here.memory, rows))
-    change = nearby.jacobian.reshape(count, size, -1, size) - here.jacobian[:, None]
-    curvature = np.nan_to_num(np.einsum("pd,padb->pab", pull, change) / shifts[:, :, None])
-    hessian = normal + (curvature + curvature.swapaxes(1, 2)) / 2
-    root = np.sqrt(_diagonal(np.abs(hessian)))
-    scale = root[:, :, None] * root[:, None]
-    values, vectors = np.linalg.eigh(hessian / scale)
-    return (vectors * np.abs(values)[:, None]) @ vectors.swapaxes(1, 2) * scale
+    steps = (np.eye(size) * shifts[:, None]).reshape(-1, size)
+    guess = here.values[rows] + _times(here.jacobian[rows], steps)
+    nearby = model(problems[rows], x[rows] + steps, guess, take(here.memory, rows))
+    change = (white @ nearby.jacobian).reshape(count, size, -1, size) - point.slope[:, None]
+    curvature = np.nan_to_num(np.einsum("pd,padb->pab", point.residual, change) / shifts[:, :, None])
+    return (curvature + curvature.swapaxes(1, 2)) / 2
+
+
+def _learnt_curvature(curvature: np.ndarray, step: np.ndarray, before: _Point, after: _Point) -> np.ndarray:
+    """The same, estimated for free from a step that was taken: the secant update of Dennis, Gay and Welsch."""
+    seen = _times((after.slope - before.slope).swapaxes(1, 2), after.residual)
+    ratio = np.abs(np.sum(step * seen, axis=1)) / (np.abs(_form(curvature, step)) + 1e-300)
+    curvature = curvature * np.minimum(ratio, 1.0)[:, None, None]
+    missing, change = seen - _times(curvature, step), after.gradient - before.gradient
+    along = np.sum(change * step, axis=1, keepdims=True)
+    change = change / np.where(along > 0, along, np.inf)
+    overlap = np.sum(missing * step, axis=1)[:, None, None]
+    return curvature + outer(missing, change) + outer(change, missing) - overlap * outer(change, change)
+
+
+def _next_damping(damping: np.ndarray, hessian: np.ndarray, step: np.ndarray, success: np.ndarray) -> np.ndarray:
+    """`success` is the fall in χ² over that which was expected. After a poor step the next is half as long, or less."""
+    stiffness = damping + _form(hessian, step) / np.sum(_diagonal(hessian) * step**2 + 1e-300, axis=1)
+    shortening = np.clip(np.nan_to_num(1 - success, nan=3.0), 1.0, 4.0)
+    return np.where(success > 0.25, damping / np.where(success > 0.75, 5, 1.5), damping + shortening * stiffness)
 
 
 def minimise(
@@ -92,10 +143,16 @@ def minimise(
     data: np.ndarray,
     white: np.ndarray,
     progress: bool = False,
+    stiffness: np.ndarray | None = None,
 ) -> Minimum[Memory]:
-    """Minimise |white · (model − data)|² for each row of x, at which the model gives `first`."""
+    """Minimise |white · (model − data)|² for each row of x, at which the model gives `first`.
+
+    `stiffness` is a curvature for each parameter that is known in advance, and that the Jacobian does not show.
+    """
     x, best = x.copy(), jax.tree.map(np.array, first)
     damping, culprit = np.zeros(len(x)), _first_not_finite(first)
+    curvature, is_curved = np.zeros((*x.shape, x.shape[1])), np.zeros(len(x), bool)
+    is_hard, known = np.zeros(len(x), bool), np.diag(np.zeros(x.shape[1]) if stiffness is None else stiffness)
     status = np.where(culprit < 0, Status.OUT_OF_STEPS, Status.NOT_FINITE)
     active = np.flatnonzero(culprit < 0)
     with progress_bar(total=len(x), desc="samples fitted", shown=progress) as bar:
@@ -103,36 +160,43 @@ def minimise(
             if not len(active):
                 break
             here = take(best, active)
-            residual, slope = (here.values - data[active]) @ white.T, white @ here.jacobian
-            chi2, gradient = np.sum(residual**2, axis=1), _times(slope.swapaxes(1, 2), residual)
-            hessian = slope.swapaxes(1, 2) @ slope
-            if turn >= _PATIENCE:
-                hessian = _with_curvature(model, problems[active], x[active], here, residual @ white, hessian)
+            newly_hard = active[~is_hard[active] & ((turn >= _PATIENCE) | (damping[active] > 1e3))]
+            is_hard[newly_hard], damping[newly_hard] = True, 0.0
+            if len(hard := active[is_hard[active]]):
+                measured = measured_curvature(model, problems[hard], x[hard], take(best, hard), data[hard], white)
+                curvature[hard], is_curved[hard] = measured - known, True
+            point = _point(here, data[active], white)
+            hessian, curved = point.normal + known, is_curved[active]
+            hessian[curved] = _positive(hessian[curved] + curvature[active[curved]])
 
-            full = _step(hessian, gradient, np.zeros(len(active)))
-            is_done = -np.sum(gradient * full, axis=1) < TOLERANCE * np.maximum(1.0, chi2 / 100)
+            full = _step(hessian, point.gradient, np.zeros(len(active)))
+            is_done = _form(hessian, full) < TOLERANCE * np.maximum(1.0, point.chi2 / 100)
             x[active[is_done]] += full[is_done]
             best.values[active[is_done]] += _times(here.jacobian, full)[is_done]
             status[active[is_done]] = Status.CONVERGED
             bar.update(int(is_done.sum()))
             is_stuck = ~is_done & (damping[active] > 1e12)
             status[active[is_stuck]] = Status.STALLED
-            left = np.flatnonzero(~is_done & ~is_stuck)
-            active, here, chi2, gradient, hessian = take((active, here, chi2, gradient, hessian), left)
+            active, here, point, hessian = take((active, here, point, hessian), np.flatnonzero(~is_done & ~is_stuck))
             if not len(active):
                 break
 
-            step = _step(hessian, gradient, damping[active])
+            step = _step(hessian, point.gradient, damping[active])
             trial = model(problems[active], x[active] + step, here.values + _times(here.jacobian, step), here.memory)
-            missing = _first_not_finite(trial)
+            missing, after = _first_not_finite(trial), _point(trial, data[active], white)
             culprit[active] = np.where(missing >= 0, missing, np.where(damping[active] > 1, culprit[active], -1))
-            gain = chi2 - np.sum(((trial.values - data[active]) @ white.T) ** 2, axis=1)
-            is_better = (gain > 0) & (missing < 0)
-            x[active[is_better]] += step[is_better]
+            gain = np.where(missing < 0, point.chi2 - after.chi2, np.nan)
+            linear = -2 * np.sum(step * point.gradient, axis=1)
+            damping[active] = _next_damping(damping[active], hessian, step, gain / (linear - _form(hessian, step)))
+
+            # The curvature is used for as long as it would have improved the forecast of the gain.
+            surprise = linear - _form(point.normal + known, step) - gain
+            is_curved[active] = np.abs(surprise - _form(curvature[active], step)) < np.abs(surprise)
+            better = np.flatnonzero(gain > 0)
+            moved = active[better]
+            curvature[moved] = _learnt_curvature(curvature[moved], *take((step, point, after), better))
+            x[moved] += step[better]
             for kept, new in zip(jax.tree.leaves(best), jax.tree.leaves(trial), strict=True):
-                kept[active[is_better]] = new[is_better]
-            expected = -np.sum(step * (2 * gradient + _times(hessian, step)), axis=1)
-            is_trusted = is_better & (gain > expected / 4)
-            damping[active] = np.where(is_trusted, damping[active] / 5, np.maximum(4 * damping[active], 1e-3))
+                kept[moved] = new[better]
     status[(status >= Status.STALLED) & (culprit >= 0)] = Status.BLOCKED
     return Minimum(x, best, status, culprit)

@@ -50,6 +50,7 @@ def summary(result: Result) -> dict[str, Any]:
         "matches": [match._asdict() | {"crossed": match.crossed} for match in result.matches],
         "untaken": [level._asdict() for level in result.untaken],
         "failures": [{"refit": refit, "reason": reason} for refit, reason in result.failures.items()],
+        "flat": result.flat,
         "warnings": result.warnings,
     }
 
@@ -97,6 +98,7 @@ def load_result(path: FilePath, *, like: Any = None) -> Result:
             *(names, values, samples, blocks, fixed, chi2, labels, data, model, errors, modes, unravel),
             matches=tuple(map(_match, saved.get("matches", ()))),
             untaken=tuple(Untaken(str(row["irrep"]), float(row["e"])) for row in saved.get("untaken", ())),
+            flat=tuple(map(str, saved.get("flat", ()))),
             failures={int(row["refit"]): str(row["reason"]) for row in saved.get("failures", ())},
         )
     except (KeyError, TypeError) as error:

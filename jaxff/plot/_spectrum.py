@@ -61,7 +61,7 @@ def spectrum(
     box, every = ensembles[0].central_box, np.concatenate([ensemble.energies[0] for ensemble in ensembles])
     margin = 0.12 * np.ptp(every) + 2 * error.max()
     shown = rebuilt(box, e_min=max(every.min() - margin, box.e_min), e_max=every.max() + margin)
-    ax = levels_against_size(shown, amplitude, d, irrep, np.linspace(0.85 * L.min(), 1.15 * L.max(), 80), ax=ax)
+    ax = levels_against_size(shown, amplitude, d, irrep, np.linspace(0.85 * L.min(), 1.15 * L.max(), 60), ax=ax)
     ax.plot([], [], "o", color="tab:blue", markersize=2, label="model")
     ax.plot([], [], "--", color="0.5", linewidth=0.7, label="free")
     ax.errorbar(L, e, error, fmt="s", color="black", markerfacecolor="none", markersize=5, capsize=3, label="data")
