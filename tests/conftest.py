@@ -9,12 +9,12 @@ from jaxff._cli import main
 
 # Nearly all of the suite's time is compilation, which these flags halve. XLA aborts on a flag that it does not know.
 # The notebooks and the tests that start a new process run fully optimised code.
-if jax.__version__.startswith("0.10."):
-    os.environ.setdefault(
-        "XLA_FLAGS",
-        "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-        "--xla_cpu_parallel_codegen_split_count=1",
-    )
+QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+FLAGS = {
+    "0.10": f"{QUICK} --xla_cpu_use_fusion_emitters=false",
+    "0.12": f"{QUICK} --xla_cpu_experimental_ynn_fusion_type=",
+}
+os.environ.setdefault("XLA_FLAGS", FLAGS.get(jax.__version__.rsplit(".", 1)[0], QUICK.split()[0]))
 matplotlib.use("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)

@@ -1,6 +1,8 @@
+import contextlib
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -46,3 +48,19 @@ def total_momentum(e, d, L):
 def difference(function, x, h=1e-4):
     """A fourth-order central difference."""
     return (8 * (function(x + h) - function(x - h)) - (function(x + 2 * h) - function(x - 2 * h))) / (12 * h)
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the programs that are compiled meanwhile."""
+    names = []
+
+    def listen(event, duration, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

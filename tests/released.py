@@ -22,6 +22,14 @@ def parameters(function):
     ]
 
 
+def accepts_all_calls(old, new):
+    """Whether every call that suited the `old` parameters suits the `new` ones."""
+    positions = [[p.rstrip("=") for p in listed if p[0] != "*"] for listed in (old, new)]
+    required = [{p.lstrip("*") for p in listed if p[-1] != "="} for listed in (old, new)]
+    names = [{p.strip("*=") for p in listed} for listed in (old, new)]
+    return positions[0] == positions[1][: len(positions[0])] and required[1] <= required[0] and names[0] <= names[1]
+
+
 def members(cls):
     fields = [field.name for field in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
     for name in [*fields, *dir(cls)]:

@@ -37,6 +37,18 @@ def test_phase_shifts(cli, table, tmp_path):
     assert delta["error"] == approx(np.std(jaxff.phase_shift(BOX, table[:, 1], Z, "A1", 1), ddof=1))
 
 
+def test_phase_shifts_with_a_sample_below_threshold(cli):
+    arguments = (
+        ROOT / "tests/inputs/near_threshold.csv",
+        *"--L 23.259 --m1 1 --l 0 --identical --resampling bootstrap".split(),
+    )
+    (row,) = json.loads(cli("phase-shifts", *arguments, "--json")[1])["levels"]
+    box, e = Box(23.259, 1, identical=True), np.loadtxt(arguments[0], skiprows=1)
+    assert row["delta"]["value"] == approx(jaxff.phase_shift(box, e.mean(), "000", "A1g", 0))
+    assert row["cotangent"]["error"] == approx(np.std(jaxff.box_matrix(box, e, "000", "A1g", lmax=0), ddof=1))
+    assert row["below_threshold"] == 1 and "1 of 6 samples below threshold" in cli("phase-shifts", *arguments)[1]
+
+
 def test_fit_in_short_form(cli, table, tmp_path):
     code, out, _ = cli(
         "fit", *SHORT, *"--wave 1=breit-wigner --json --out r.json --plot fit.png --report r.txt".split()

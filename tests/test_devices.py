@@ -1,6 +1,7 @@
 """Several devices and several processes give what one gives, and nothing is tied to the CPU."""
 
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -32,6 +33,34 @@ data = Ensemble(box, add_noise({"000/A1g/0": 2.02, "000/A1g/1": 2.96}, samples=7
 model = lambda p: jaxff.Amplitude({0: jaxff.EffectiveRange(p["a"])})
 fits = [Analysis(data, {"a": -0.3}, amplitude=model, devices=n).fit().samples for n in ("all", None)]
 np.testing.assert_allclose(*fits, rtol=1e-9)
+
+# Matrix elements are prepared on all devices too.
+current = jaxff.ScalarCurrent(jaxff.Monopole(2.5))
+data = Ensemble(box, add_noise({"000/A1g/0": 2.02, "000/A1g/0<J>000/A1g/0": 0.002}, samples=71), current=current)
+given = {"amplitude": model({"a": -0.3}), "w_df": lambda p, *_: p["w"] * np.ones((1, 1))}
+analyses = [Analysis(data, {"w": 1.0}, **given, devices=n) for n in ("all", None)]
+np.testing.assert_allclose(*(analysis.fit().samples for analysis in analyses), rtol=1e-8)
+layout = analyses[0]._entries[0].term._layout
+rows = jaxff.fitting._elements._sample_of(data)
+assert len(layout.prepare(jax.tree.map(lambda x: x[0], rows), rows).loop.sharding.device_set) == 2
+
+# A user's mesh does not get in the way, nor into the tables that are kept.
+other = jaxff.Box(5, 1)
+with jax.set_mesh(jax.make_mesh((2,), ("x",))):
+    under_mesh = jaxff.spread(sample)(masses, e), jaxff.g_grid(other, e, e, *frames, devices="all")
+np.testing.assert_allclose(under_mesh[0], sample(masses, e), rtol=1e-11)
+
+# A result lies where its input was put.
+second = jax.devices()[1]
+put = lambda x: jax.device_put(x, second)
+placed = [
+    jaxff.g_grid(other, put(e), e, *frames),
+    jaxff.triangle(put(5.0), 6, 1, 1, 1),
+    jaxff.levels(box, put(model({"a": -0.3})), "000", "A1g"),
+    jaxff.phase_shift(put(box), 2.5, "000", "A1g", 0),
+]
+assert all(result.devices() == {second} for result in placed)
+np.testing.assert_allclose(under_mesh[1], placed[0], rtol=1e-11)
 """
 
 
@@ -79,6 +108,14 @@ def model(x):
     return Amplitude({0: lambda e, q2: x / 5 + q2, 1: jaxff.BreitWigner(x, 6.0)})
 
 
+COUPLED = Box(6, channels=[jaxff.Channel(m, spins=(0, 0.5)) for m in (1, 1.5)])
+
+
+def coupled(x):
+    waves = [jaxff.Wave(1, j=1.5, spin=0.5, channel=n) for n in (0, 1)]
+    return Amplitude([jaxff.Block(waves, k=jaxff.PoleSum([x], [[1, 0.5]]), convention="chew-mandelstam")])
+
+
 def on_shell(box, x):
     return jaxff.OnShell(
         box, model(x), jaxff.VectorCurrent(jaxff.Monopole(x)), jaxff.Smooth({"PP:M": x}, conserved=True)
@@ -114,6 +151,11 @@ KERNELS = {
         decomposition.m_tensor([x, 0, 0, 1], [3, 0, 0, 0], 1, 1, 1, 0),
     ),
     "levels": lambda box, x: jaxff.levels(box, model(x), Z, "A1", size=4),
+    "spin and channels": lambda box, x: (
+        jaxff.levels(COUPLED, coupled(x), Z, "G1", size=4),
+        jaxff.residue(COUPLED, coupled(x), State(x, Z, "G1")),
+        fitting.find_pole(COUPLED, coupled(x), coupled(x).partial_waves[0], x, signs=(-1, 1)),
+    ),
     "phases": lambda box, x: (
         jaxff.box_matrix(box, x, Z, "A1", lmax=1),
         jaxff.phase_shift(box, x, Z, "E", 1) + jaxff.pseudo_phase(box, x, Z, "E", 1),
@@ -140,10 +182,24 @@ KERNELS = {
 }
 
 
+def not_for_a_gpu(function, *arguments, platform="cuda"):
+    """The calls to code outside XLA in the lowered program, but for those to CUDA's own libraries."""
+    text = jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
+    targets = set(re.findall(r"custom_call @([\w.]+)", text))
+    return {name for name in targets if not re.match("cu(solver|blas|_)|mhlo.topk|Sharding", name)}
+
+
 @pytest.mark.parametrize("name", KERNELS)
 def test_kernels_and_their_gradients_lower_for_cuda(name):
     def total(box, x):
         return sum(jnp.sum(jnp.real(leaf)) for leaf in jax.tree.leaves(KERNELS[name](box, x)))
 
-    text = jax.jit(jax.value_and_grad(total, (0, 1))).trace(BOX, 2.8).lower(lowering_platforms=("cuda",)).as_text()
-    assert "callback" not in text and "lapack" not in text
+    assert not not_for_a_gpu(jax.value_and_grad(total, (0, 1)), BOX, 2.8)
+
+
+def test_that_search_finds_what_is_tied_to_the_cpu():
+    matrix = np.eye(3)
+    assert not not_for_a_gpu(jnp.linalg.eigh, matrix)
+    assert any("lapack" in name for name in not_for_a_gpu(jnp.linalg.eigh, matrix, platform="cpu"))
+    assert not_for_a_gpu(jax.ffi.ffi_call("lapack_dpotrf_ffi", jax.ShapeDtypeStruct((3, 3), float)), matrix)
+    assert not_for_a_gpu(lambda x: jax.pure_callback(np.sin, x, x), matrix, platform="cpu")

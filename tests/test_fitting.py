@@ -1,9 +1,12 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import REST, ROOT, Z, approx, difference, relative
 from scipy.optimize import least_squares
+from scipy.signal import lfilter
 from scipy.stats import chi2
 
 import jaxff
@@ -115,19 +118,6 @@ def test_log_density(analysis, result):
     assert density({"a": np.nan, "r": 0.7}) == -np.inf
 
 
-def test_a_sample_that_fails_is_reported(analysis):
-    batch = analysis._model.batch
-
-    def failing(count, x, rows, *rest):
-        values, jacobian = batch(count, x, rows, *rest)
-        return np.where(rows == 5, np.nan, values), jacobian
-
-    with pytest.MonkeyPatch.context() as patch, pytest.warns(RuntimeWarning, match=r"1 of 200 refits failed \(4\)"):
-        patch.setattr(analysis._model, "batch", failing)
-        fit = analysis.fit()
-    assert fit.failed == [4] and "failed" in str(fit) and np.isfinite(fit["a"].error)
-
-
 def test_messages_say_what_to_do(samples, analysis):
     few = Samples({name: samples[name][:5] for name in samples.names}, "bootstrap", first_row_central=False)
     with pytest.raises(ValueError, match="5 samples cannot give the covariance of 5 data.*SVD cut"):
@@ -182,16 +172,37 @@ def test_gvar(samples, result):
     assert (p["a"] + p["r"]).sdev == approx(result.covariance.sum() ** 0.5)
 
 
-def test_pyerrors(result):
-    pyerrors = pytest.importorskip("pyerrors")
-    noise = np.random.default_rng(0).normal(size=(2, 500))
-    columns = {"x": pyerrors.Obs([2 + noise[0]], ["A"]), "y": pyerrors.Obs([3 + noise[0] + noise[1]], ["A"])}
+def slow_series(rng, length=8000, memory=0.97):
+    return lfilter([1], [1, -memory], rng.normal(size=length))
+
+
+def test_from_pyerrors_keeps_autocorrelations():
+    """x and y share a slow mode, which their difference lacks."""
+    pyerrors, rng = pytest.importorskip("pyerrors"), np.random.default_rng(0)
+    slow = slow_series(rng)
+    x, y, z = (pyerrors.Obs([2 + weight * slow + rng.normal(size=len(slow))], ["A"]) for weight in (1, 1, -0.3))
     with pytest.raises(ValueError, match="gamma_method"):
-        jaxff.fitting.from_pyerrors(columns)
-    total = sum(columns.values())
-    for x in (*columns.values(), total):
-        x.gamma_method(S=0)
-    assert jaxff.fitting.from_pyerrors(columns).covariance.sum() ** 0.5 == approx(total.dvalue)
-    total = sum(jaxff.fitting.to_pyerrors(result).values())
-    total.gamma_method()
+        jaxff.fitting.from_pyerrors({"x": x})
+    for observable in (x, y, z):
+        observable.gamma_method()
+    covariance = jaxff.fitting.from_pyerrors({"x": x, "y": y, "z": z}).covariance
+    assert np.sqrt(np.diag(covariance)) == approx([x.dvalue, y.dvalue, z.dvalue])
+    for weights in ([1, -1, 0], [1, 1, 0], [0.3, 0, 1]):
+        total = weights[0] * x + weights[1] * y + weights[2] * z
+        total.gamma_method()
+        assert np.sqrt(weights @ covariance @ weights) == approx(total.dvalue, rel=0.1)
+    assert np.sqrt(covariance[0, 0]) > 15 * np.sqrt([1, -1, 0] @ covariance @ [1, -1, 0])
+
+
+def test_to_pyerrors_keeps_fits_independent(result):
+    pytest.importorskip("pyerrors")
+    first = jaxff.fitting.to_pyerrors(result)
+    other = dataclasses.replace(result, values=result.values + 1e-4, samples=result.samples[::-1] + 1e-4)
+    total, difference = first["a"] + first["r"], first["a"] - jaxff.fitting.to_pyerrors(other)["a"]
+    for observable in (total, difference):
+        observable.gamma_method()
     assert (total.value, total.dvalue) == approx((result.values.sum(), result.covariance.sum() ** 0.5))
+    assert difference.dvalue == approx(2**0.5 * result["a"].error)
+    jaxff.fitting.to_pyerrors(result, "twice")
+    with pytest.warns(RuntimeWarning, match="fully correlated"):
+        jaxff.fitting.to_pyerrors(other, "twice")

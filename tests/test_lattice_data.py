@@ -1,14 +1,19 @@
 """Against other groups' analyses of real spectra. The data are not ours, so these tests skip where they are absent."""
 
+import argparse
 import csv
 import json
+import re
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from helpers import approx, lattice_data
+from helpers import ROOT, approx, lattice_data
 
 import jaxff
 from jaxff import Amplitude, Box, BreitWigner, EffectiveRange
+from jaxff._cli.data import add_data
+from jaxff._cli.settings import read_settings
 from jaxff.fitting import Analysis, Ensemble, Samples
 
 
@@ -89,3 +94,40 @@ def test_two_pion_scattering_length():
         Ensemble(box, samples), {"a": -0.1}, amplitude=lambda p: Amplitude({0: EffectiveRange(**p)})
     ).fit()
     assert abs(result["a"].value + 0.0481) < 2 * np.hypot(result["a"].error, 0.0086)
+
+
+def example(name, data, tmp_path):
+    """The text of an analysis from the manual, in a folder that holds its data."""
+    (tmp_path / data.name).symlink_to(data)
+    return (ROOT / "docs" / "examples" / f"{name}.toml").read_text(encoding="utf-8")
+
+
+def test_the_two_poles_of_lambda_1405(cli, tmp_path):
+    text = example("lambda1405", lattice_data("lambda1405") / "levels.hdf5", tmp_path)
+    (tmp_path / "a.toml").write_text(text, encoding="utf-8")
+    printed = json.loads(cli("fit", "a.toml", "--json")[1])
+    assert printed["dof"] == 11 and printed["chi2"] < 33.32 and len(printed["failed"]) < 8
+    for name, (value, error) in {"a": (-6.4, 3.7), "b": (-11.0, 1.5), "c": (11.2, 1.7), "d": (-3324, 366)}.items():
+        assert printed["parameters"][name]["value"] == approx(value, abs=0.25 * error)
+    virtual, resonance = [p for p in printed["poles"] if p["signs"] == [-1, 1] and p["mass"]["value"] < 0.47]
+    assert (virtual["mass"]["value"], virtual["width"]["value"]) == approx((0.44646, 0), abs=3e-4)
+    assert (resonance["mass"]["value"], resonance["width"]["value"] / 2) == approx((0.46305, 0.00360), abs=3e-4)
+
+
+def test_ddbar_at_its_authors_parameters_and_refitted(tmp_path):
+    path = lattice_data("ddbar") / "fit.xml"
+    text = example("ddbar", path, tmp_path)
+    entries = ElementTree.parse(path).find("Minimum/MinimumParams/GlobalParams/VALUES")
+    values = [entry.findtext("Val/value") for entry in entries if entry.findtext("Val/fixed") != "true"]
+    for name, value in zip("g0 g1 c_D c_psi m0 m1 g3_D g3_psi c3_D c3_psi m3".split(), values, strict=True):
+        text = re.sub(rf"(?m)^{name} = .*", f"{name} = {value}", text)
+    (tmp_path / "a.toml").write_text(text, encoding="utf-8")
+    add_data(parser := argparse.ArgumentParser(), "")
+    settings = read_settings(tmp_path / "a.toml", parser.parse_args(["a.toml"]))
+    analysis = Analysis(settings.ensembles, settings.amplitude.given, amplitude=settings.amplitude)
+    with pytest.warns(RuntimeWarning, match="across the free level"):
+        theirs = analysis.fit(fixed=analysis.names)
+    assert len(theirs.labels) == 25 and theirs.chi2 == approx(22.852, abs=0.005)
+    with pytest.warns(RuntimeWarning, match="across the free level|g3_D in first order"):
+        ours = analysis.fit()
+    assert ours.chi2 < theirs.chi2 and not ours.failed and ours.dof == 14

@@ -3,9 +3,12 @@
 import ast
 import doctest
 import importlib
+import json
 import subprocess
 import sys
 
+import pytest
+import released
 from helpers import ROOT
 
 import jaxff
@@ -60,3 +63,29 @@ def test_importing_loads_no_optional_package_and_starts_no_backend():
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert not {"matplotlib", "h5py", "gvar", "pyerrors"} & set(loaded)
     assert all(hasattr(jaxff, name) for name in jaxff.__all__)
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "tests" / "samples").glob("interface-*.json")), ids=lambda path: path.stem
+)
+def test_released_names_parameters_and_flags_remain(path):
+    """`python tests/released.py` prints the file for a new release."""
+    old, new = json.loads(path.read_text()), released.interface()
+    for command, flags in old["flags"].items():
+        assert set(flags) <= set(new["flags"][command])
+    assert set(old["names"]) <= set(new["names"])
+    for name, parameters in old["names"].items():
+        assert parameters is None or released.accepts_all_calls(parameters, new["names"][name]), name
+
+
+def test_that_check_can_fail():
+    old = ["box", "e=", "*lmax"]
+    assert released.accepts_all_calls(old, ["box=", "e=", "more=", "*lmax="])
+    for new in (
+        ["e=", "box", "*lmax"],
+        ["box", "e", "*lmax"],
+        ["box", "e="],
+        [*old, "*needed"],
+        ["box", "*e=", "*lmax"],
+    ):
+        assert not released.accepts_all_calls(old, new)

@@ -135,3 +135,72 @@ def test_real_hdf5_files():
     assert len(pycalq) == 800 and {"PSQ0/G1g/0", "pi(0)"} <= set(pycalq.names)
     sigmond = read_samples(lattice_data("layouts") / "sigmond.hdf5")
     assert (len(sigmond), sigmond.resampling, sigmond.names[0]) == (200, "jackknife", "E_cm_0 0")
+
+
+def test_an_exact_name_wins(tmp_path):
+    table = "e,E,Ecm,ecm\n1,5,0,0\n3,7,0,0\n"
+    assert read(tmp_path, table, columns={"E": "001/A1/0"}).central.tolist() == [6]
+    assert read(tmp_path, table, columns={"e": "x", "E": "y"}).central.tolist() == [2, 6]
+    with pytest.raises(ValueError, match="'Ecm' and 'ecm': give one exactly"):
+        read(tmp_path, table, columns={"ECM": "x"})
+
+
+def write_sigmond(path, kind, columns):
+    with pytest.importorskip("h5py").File(path, "w") as file:
+        file["Info/FIdentifier"], file["root/Header"] = f"Sigmond--{kind}File", "<Jackknife/>"
+        for name, values in columns.items():
+            file[f"root/Values/<MCObservable><Info>{name} 0 n re<|Info><|MCObservable>"] = values
+
+
+def test_sigmond_names_and_bins(tmp_path):
+    bins = np.random.default_rng(0).normal(0.4, 0.1, 200)
+    write_sigmond(tmp_path / "a.h5", "Samplings", {"E": bins, "e": 2 * bins})
+    assert read_samples(tmp_path / "a.h5", columns={"E 0": "x"}).central == bins[0]
+    write_sigmond(tmp_path / "a.h5", "Bins", {"E": bins})
+    for resampling, tolerance in ((None, 1e-12), ("bootstrap", 0.1)):
+        samples = read_samples(tmp_path / "a.h5", resampling=resampling)
+        assert samples.central[0] == pytest.approx(bins.mean())
+        assert samples.covariance[0, 0] == pytest.approx(bins.var(ddof=1) / 200, rel=tolerance)
+
+
+def test_pycalq_references_and_other_names_of_frames(tmp_path):
+    with pytest.importorskip("h5py").File(tmp_path / "a.h5", "w") as file:
+        for name in ("P001/A1/ecm_0", "Pref011/A1/ecm_0", "moving/A1/ecm_0", "single_hadrons/pi(0)"):
+            file[f"{name}_ref"] = [1.0, 2.0, 3.0]
+        file["single_hadrons/ref"] = [0.1, 0.2, 0.3]
+    with pytest.warns(RuntimeWarning, match="'moving' name no momentum"):
+        samples = read_samples(tmp_path / "a.h5", resampling="bootstrap", quantity="ecm_ref")
+    assert set(samples.names) == {"001/A1/0", "011/A1/0", "pi(0)_ref", "ref"}
+
+
+def xml_levels():
+    keys = [f"<V>16</V><d>0 0 1</d><irrep>A1</irrep><level_num>{n}</level_num>" for n in (0, 3)]
+    data = "".join(
+        f"<elem><Key>{key}</Key><Val><value>{value}</value><error>{value / 100}</error></Val></elem>"
+        for key, value in zip(keys, (2.0, 3.0), strict=True)
+    )
+    correlation = f"<elem><Key><First>{keys[0]}</First><Second>{keys[1]}</Second></Key><Val>0.5</Val></elem>"
+    volume = f"<elem><Key>V16</Key><Val><DATA>{data}</DATA><CORR>{correlation}</CORR></Val></elem>"
+    return f'<?xml version="1.0"?>\n<Ecm_data><Energy_Levels>{volume}</Energy_Levels></Ecm_data>\n'
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_xml_levels(tmp_path, encoding):
+    samples = read(tmp_path, xml_levels().encode(encoding), resampling=None)
+    assert samples.names == ("001/A1/0", "001/A1/3") and samples.central.tolist() == [2, 3]
+    np.testing.assert_allclose(samples.covariance, [[4e-4, 3e-4], [3e-4, 9e-4]])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (xml_levels()[:-40], "cut short"),
+        (xml_levels().replace("CORR", "X"), "lacks the correlation of 001/A1/0 with 001/A1/3"),
+        (xml_levels().replace(">2.0<", ">two<"), "volume V16.*two"),
+        (xml_levels().replace("\n<Ecm", '\n<!DOCTYPE a [<!ENTITY b "c">]><Ecm'), "never expanded"),
+    ],
+    ids=["cut", "correlation", "number", "entity"],
+)
+def test_damaged_xml_is_named(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, content, resampling=None)

@@ -101,6 +101,29 @@ def test_a_changed_global_is_noticed():
         assert levels(BOX, amplitude, REST, "A1g") == approx(expected, abs=1e-13)
 
 
+TABLE = np.array([0.3, 0.5])
+
+
+def from_table(q2):
+    return jnp.polyval(jnp.asarray(TABLE), q2)
+
+
+@pytest.mark.parametrize(
+    "wave",
+    [
+        lambda e, q2: jax.jit(lambda q2: from_table(q2))(q2),
+        lambda e, q2, kept=jax.jit(from_table): kept(q2),  # noqa: B008
+        jax.tree_util.Partial(lambda scale, e, q2: scale * from_table(q2), 1.0),
+    ],
+    ids=["a new jit", "a kept jit", "a pytree"],
+)
+def test_a_changed_global_array_is_noticed(wave, monkeypatch):
+    for table in ([0.3, 0.5], [0.1, -2.0]):
+        monkeypatch.setitem(globals(), "TABLE", np.array(table))
+        expected = levels(BOX, Amplitude({0: EffectiveRange(1 / table[1], 2 * table[0])}), REST, "A1g")
+        assert levels(BOX, Amplitude({0: wave}), REST, "A1g") == approx(expected, abs=1e-12)
+
+
 def test_fixed_size_and_derivatives():
     box = Box(6, 1, 1.2)
 

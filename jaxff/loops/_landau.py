@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._checks import broadcast_shape, numbers, poison, positive, traced
+from jaxff._checks import broadcast_shape, numbers, poison, positive
 
 
 def invariants(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, *, allow_complex: bool = False) -> list[Any]:
@@ -14,7 +14,7 @@ def invariants(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, *, allow_complex: 
     named = {name: numbers(name, v, allow_complex=allow_complex) for name, v in (("s_f", s_f), ("s_i", s_i))}
     named |= {"Q2": numbers("Q2", Q2), "m1": positive("m1", m1), "m2": positive("m2", m2)}
     shape = broadcast_shape(**named)
-    return [(jnp if traced(value) else np).broadcast_to(value, shape) for value in named.values()]
+    return [(np if isinstance(value, np.ndarray) else jnp).broadcast_to(value, shape) for value in named.values()]
 
 
 def landau(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any) -> jax.Array:
