@@ -69,7 +69,7 @@ def _embedded_arrays(jaxpr: Jaxpr) -> Iterator[Array]:
             for inner in parameter if isinstance(parameter, tuple) else (parameter,):
                 if isinstance(inner, ClosedJaxpr | Jaxpr):
                     yield from getattr(inner, "consts", ())
-                    yield from _embedded_arrays(getattr(inner, "jaxpr", inner))
+                    yield from _embedded_arrays(inner.jaxpr if isinstance(inner, ClosedJaxpr) else inner)
 
 
 def snapshot(name: str, function: Function, *examples: np.ndarray) -> Snapshot:

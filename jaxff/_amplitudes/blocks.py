@@ -127,10 +127,13 @@ class Block:
             matrix = matrix * factor if self.form.by_k else matrix / factor
         return KParts(embedded(shift), matrix) if self.form.by_k else KParts(matrix + embedded(shift), None)
 
-    def stated(self, method: str, channels: Channels, e: jax.Array) -> jax.Array | None:
-        """The function's own `poles_below` or `denominator` at one energy, if it has that method."""
-        own = getattr(original(self.function), method, None)
-        return None if own is None else jnp.reshape(own(*self._arguments(channels, e)), ())
+    def states(self, method: str) -> bool:
+        """Whether the function has its own `poles_below` or `denominator`."""
+        return hasattr(original(self.function), method)
+
+    def stated(self, method: str, channels: Channels, e: jax.Array) -> jax.Array:
+        """That method's value at one energy."""
+        return jnp.reshape(getattr(original(self.function), method)(*self._arguments(channels, e)), ())
 
     def compiled(self, dtype: type = float) -> "Block":
         """The block as an argument of compiled code that works at energies of this type."""
@@ -138,7 +141,9 @@ class Block:
             numbers(f"a parameter of {self}", leaf)
         if type(self.function).__module__.startswith("jaxff.") and isinstance(self.function, Ready | Snapshot):
             return self
-        examples = np.ones((), dtype), np.ones(() if self.form.scalar else len(self.waves), dtype)
+        examples: list[np.ndarray] = [
+            np.ones(shape, dtype) for shape in ((), () if self.form.scalar else self.ls.shape)
+        ]
         function = snapshot(f"the function of {self}", self.function, *examples)
         return self.tree_unflatten(self.form, (function, self.subtract_at))
 
@@ -148,7 +153,9 @@ class Block:
             raise ValueError(f"{self} has the parities {parities}: give each parity its own Block")
 
     def check_subtraction(self, channels: Channels) -> None:
-        for channel in (channels[wave.channel] for wave in self.waves if self.subtract_at is not None):
+        if self.subtract_at is None:
+            return
+        for channel in (channels[wave.channel] for wave in self.waves):
             reason = "is not above |m1 − m2| of a channel, where I(s) ends: subtract at a higher energy"
             refuse("subtract_at", self.subtract_at, self.subtract_at <= abs(channel.m1 - channel.m2), reason)
 
@@ -167,7 +174,8 @@ class Block:
 
     def __repr__(self) -> str:
         function = f"{'k' if self.form.by_k else 'k_inverse'}={original(self.function)!r}"
-        return f"Block({list(self.waves)}, {function}, convention={self.form.convention!r}, subtract_at={self.subtract_at})"
+        convention = f"convention={self.form.convention!r}, subtract_at={self.subtract_at}"
+        return f"Block({list(self.waves)}, {function}, {convention})"
 
 
 def is_asymmetric(matrix: jax.Array) -> jax.Array:

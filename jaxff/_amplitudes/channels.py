@@ -1,7 +1,7 @@
 """Two-particle channels, and their partial waves."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple, Protocol
 
@@ -171,7 +171,7 @@ def only_channel(box: Particles, *, allow_spin: bool = False) -> Channel:
     return first
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Wave:
     """The partial wave of orbital momentum `l`, total spin `spin` and total angular momentum `j` in a channel.
 
@@ -179,19 +179,18 @@ class Wave:
     """
 
     l: int
-    _: KW_ONLY
-    j: float = None  # type: ignore[assignment]  # filled in below
-    spin: float = 0
-    channel: int = 0
+    j: float
+    spin: float
+    channel: int
 
-    def __post_init__(self) -> None:
-        l, spin = integer("l", self.l, 0, MAX_WAVE), half_integer("spin", self.spin, MAX_SPIN)
+    def __init__(self, l: int, *, j: float | None = None, spin: float = 0, channel: int = 0) -> None:
+        l, spin = integer("l", l, 0, MAX_WAVE), half_integer("spin", spin, MAX_SPIN)
         possible = sums_of(l, spin)
-        j = possible[0] if self.j is None and len(possible) == 1 else self.j
-        if j not in possible:
+        j = possible[0] if j is None and len(possible) == 1 else j
+        if j is None or j not in possible:
             choices = ", ".join(f"{value:g}" for value in possible)
-            raise ValueError(f"j = {self.j!r} with l = {l} and spin = {spin:g}: choose j from {choices}")
-        channel = integer("channel", self.channel, 0, MAX_CHANNELS - 1)
+            raise ValueError(f"j = {j!r} with l = {l} and spin = {spin:g}: choose j from {choices}")
+        channel = integer("channel", channel, 0, MAX_CHANNELS - 1)
         vars(self).update(l=l, j=half_integer("j", j, MAX_WAVE + MAX_SPIN), spin=spin, channel=channel)
 
     def parity(self, species: Species) -> int:

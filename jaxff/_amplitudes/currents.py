@@ -43,7 +43,7 @@ class Current:
             raise ValueError(f"terms = {terms!r}: give a list of (tensor, f1, f2)")
         self.tensors = tuple(term[0] for term in terms)
         self.form_factors = tuple(
-            tuple(None if term[n] is None else as_pytree(f"f{n}", term[n]) for term in terms) for n in (1, 2)
+            tuple(None if (f := term[n]) is None else as_pytree(f"f{n}", f) for term in terms) for n in (1, 2)
         )
 
     def __init_subclass__(cls) -> None:

@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxff._amplitudes.blocks import HUGE, Block
 from jaxff._amplitudes.channels import Channels
-from jaxff._functions import original
 from jaxff._geometry.hermitian import angle_sum
 from jaxff._types import Number
 
@@ -43,7 +42,7 @@ def survey(block: Block, channels: Channels, unit: Number, low: Number, high: Nu
     Its tails show, though, as a mismatch between a cell's change of Θ and the slopes at its ends, so each
     round divides the cells where that mismatch is largest.
     """
-    if hasattr(original(block.function), "poles_below"):
+    if block.states("poles_below"):
         return None
     fresh = _REFINED * (_PIECES - 1)
 

@@ -57,13 +57,13 @@ class OnShell:
         loop = triangle_term(scattering.channel, current, kinematics, scattering.lmax, sheets)
         nothing = jnp.zeros_like(loop)
         if not isinstance(self.smooth, Smooth):
-            return evaluated(self.smooth, kinematics, current.rank, scattering.lmax, "smooth") + loop, nothing
+            return loop + evaluated(self.smooth, kinematics, current.rank, scattering.lmax, "smooth"), nothing
 
         def combined(coefficients: dict[str, Number]) -> jax.Array:
             terms = (
                 c * tensor(name, kinematics, scattering.lmax, current.traceless) for name, c in coefficients.items()
             )
-            return sum(terms, nothing)
+            return jnp.asarray(sum(terms, nothing))
 
         smooth = invariants(self.smooth, scattering, current, kinematics.s_f, kinematics.s_i, kinematics.Q2)
         return combined(smooth.dressed) + loop, combined(smooth.contact)

@@ -18,7 +18,6 @@ from jaxff._amplitudes.scattering import channel_numbers, sheet_signs
 from jaxff._amplitudes.surface import Reached, point_on_sheet, reach
 from jaxff._batching import chunked
 from jaxff._checks import numbers, poison, traced
-from jaxff._functions import original
 from jaxff._types import Array, Numbers
 
 MAX_SEARCHED_CHANNELS = 8
@@ -50,9 +49,9 @@ class Pole:
         return -2 * self.e.imag
 
     @property
-    def acausal(self) -> Array:
+    def acausal(self) -> bool:
         """Whether it is a complex pole on the physical sheet, which no causal amplitude has."""
-        return (self.sheet == 1) & (abs(self.e.imag) > 1e-9 * abs(self.e))
+        return self.sheet == 1 and abs(complex(self.e).imag) > 1e-9 * abs(complex(self.e))
 
 
 def _sheet_number(signs: Sequence[int]) -> int:
@@ -123,7 +122,7 @@ def _starting_energies(box: Particles, block: Block, depth: float) -> np.ndarray
     rings = [
         np.ravel(box.channels[n].threshold + width * np.outer([1e-2, 1e-4], directions)) for n in channel_numbers(block)
     ]
-    if not hasattr(original(block.function), "denominator"):
+    if not block.states("denominator"):
         light = min(jax.tree.leaves(box.channels))
         if (found := jax.device_get(_survey(block.compiled(), box.channels, light, box.e_min, box.e_max))) is not None:
             radii = width * 0.4 ** np.arange(4, 34)
@@ -164,7 +163,7 @@ def search(box: Particles, block: Block, index: int, reach_all: Callable[[np.nda
     found = []
     while len(left):
         first = left[0]
-        found.append(_pole(block, index, _signs(u[first]), e[first], couplings[first]))
+        found.append(_pole(block, index, _signs(u[first]).tolist(), e[first], couplings[first]))
         left = left[np.abs(u[left] - u[first]).max(axis=1) > 1e-9 * light**0.5]
     for pole in (pole for pole in found if pole.acausal):
         message = f"{block} has a complex pole on the physical sheet, at {pole.e:.6g}: the model is not causal there"

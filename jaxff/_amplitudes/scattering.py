@@ -78,7 +78,7 @@ def s_matrix(block: Block, channels: Channels, e: jax.Array) -> jax.Array:
     q2 = block.q2(channels, e)
     root = jnp.where(q2 > 0, jnp.where(q2 > 0, q2, 1.0) ** 0.25, 0.0) * jnp.sqrt(2 / e)  # √ρ
     physical = (1,) * len(channel_numbers(block))
-    return np.eye(len(q2)) + 2j * outer(root, root) * t_matrix(block, channels, e, physical)
+    return jnp.eye(len(q2)) + 2j * outer(root, root) * t_matrix(block, channels, e, physical)
 
 
 def phase(sine: jax.Array, cosine: jax.Array) -> jax.Array:

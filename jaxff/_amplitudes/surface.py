@@ -59,10 +59,11 @@ class _Chart(NamedTuple):
         """f and N with (K̃⁻¹ − i q*^(2l+1))⁻¹ = N/f. Both are free of the poles of the block's function."""
         e, q = self.momenta(t)
         denominator, numerator = fraction(self.block, self.channels, e, q)
-        factor = self.block.stated("denominator", self.channels, e)
-        if factor is None and self.block.form.by_k:  # this has its own poles above the real axis, out of the way
-            factor = 1 / _determinant(np.eye(len(q)) + 1j * numerator * self._k_units)
-        factor = 1.0 if factor is None else factor
+        factor = jnp.ones(())
+        if self.block.states("denominator"):
+            factor = self.block.stated("denominator", self.channels, e)
+        elif self.block.form.by_k:  # this has its own poles above the real axis, out of the way
+            factor = 1 / _determinant(jnp.eye(len(q)) + 1j * numerator * self._k_units)
         return _determinant(denominator) * factor, _product(_adjugate(denominator), numerator) * factor
 
     @property
@@ -139,7 +140,7 @@ def _converge(block: Block, channels: Channels, u: jax.Array) -> tuple[jax.Array
     def is_open(state: _Newton) -> jax.Array:
         return (state.calm < 3) & (state.steps < _MAX_STEPS) & jnp.isfinite(state.u[0])
 
-    first = _Newton(u, np.zeros((len(block.waves),) * 2, complex), np.int64(0), np.int64(0))
+    first = _Newton(u, jnp.zeros((len(block.waves),) * 2, complex), jnp.zeros((), int), jnp.zeros((), int))
     last = jax.lax.while_loop(is_open, advance, first)
     on_axis = jnp.all(jnp.abs(last.u.real) < 1e-11 * scale)
     noise = 1e-15 * jnp.max(_thresholds(block, channels)) if block.form.by_k else 0.0  # of a mean over a circle

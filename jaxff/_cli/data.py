@@ -61,7 +61,7 @@ def add_data(parser: argparse.ArgumentParser, file_help: str) -> None:
 def _pairs(given: Sequence[str] | Mapping[str, str] | None, flag: str, form: str) -> dict[str, str] | None:
     """A table of a TOML file, or a repeated flag."""
     if given is None or isinstance(given, Mapping):
-        return given and dict(given)
+        return None if given is None else dict(given)
     if not all("=" in pair for pair in given):
         raise ValueError(f"{flag} = {given}: write each as {form}")
     return {name: value for name, _, value in (pair.rpartition("=") for pair in given)}
@@ -69,7 +69,7 @@ def _pairs(given: Sequence[str] | Mapping[str, str] | None, flag: str, form: str
 
 def _central_leaves(options: argparse.Namespace, samples: Samples) -> dict[str, float]:
     """L, m1 and m2, as far as the file's columns give them."""
-    leaves = {name: samples[name][0] for name in ("L", "m1", "m2") if name in samples.names}
+    leaves: dict[str, float] = {name: samples[name][0] for name in ("L", "m1", "m2") if name in samples.names}
     for name, value in leaves.items():
         if getattr(options, name) is not None and not np.isclose(getattr(options, name), value, rtol=0.02):
             raise ValueError(

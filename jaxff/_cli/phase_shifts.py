@@ -53,7 +53,7 @@ def _cotangents(tables: Tables, boxes: Sequence[Leaves], e: jax.Array) -> jax.Ar
     leaves, structure = jax.tree.flatten(boxes)
 
     def one(e: jax.Array, *leaves: jax.Array) -> jax.Array:
-        return in_mass_units(tables, structure.unflatten(leaves), e)[0, 0].real
+        return in_mass_units(tables, jax.tree.unflatten(structure, leaves), e)[0, 0].real
 
     return chunked(jax.vmap(one), e, *leaves, cost=tables.cost)
 

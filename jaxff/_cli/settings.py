@@ -73,8 +73,8 @@ def read_settings(path: Path, defaults: argparse.Namespace) -> Settings:
         options = argparse.Namespace(**vars(defaults) | entry | {"file": located(entry["file"])})
         inputs.append(options.file)
         is_shared = [other.get("file") for other in top["ensemble"] if isinstance(other, dict)].count(entry["file"]) > 1
-        name = entry.get("name", entry.get("channel") if is_shared and "channel" in entry else options.file.stem)
-        ensembles.append(ensemble_from(options, content, transition, name))
+        default_name = entry["channel"] if is_shared and "channel" in entry else options.file.stem
+        ensembles.append(ensemble_from(options, content, transition, str(entry.get("name", default_name))))
     if not ensembles:
         raise ValueError(f"{path} has no [[ensemble]]")
     output = checked_table(f"{path} [output]", top.get("output", {}), _OUTPUT)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxff._amplitudes.channels import MAX_CHANNELS, Channel, Channels, Species, channels_of, only_channel
 from jaxff._checks import integer, numbers, pinned, poison, positive, refuse, traced
 from jaxff._geometry.kinematics import momentum_squared
-from jaxff._types import Number
+from jaxff._types import Array, Number
 
 SCHEMES = ("luscher", "kss", "covariant")
 HEADROOM = 0.1
@@ -169,7 +169,7 @@ class Box:
         L: Number | None = None,
         m1: Number | None = None,
         m2: Number | None = None,
-        masses: Sequence[tuple[Number | None, Number | None]] | None = None,
+        masses: Sequence[Sequence[Number | None]] | Array | None = None,
         channels: Sequence[Channel] | None = None,
     ) -> "Box":
         """The same resolution and energy range with new leaves, which may be traced.
@@ -221,7 +221,8 @@ class Box:
         particles = f"m1={first.m1}, m2={first.m2}, identical={first.identical}"
         if others or any(first.spins) or first.parity < 0 or first.name:
             particles = f"channels={list(self.channels)}"
-        return f"Box(L={self.L}, {particles}, e_min={self.e_min}, e_max={self.e_max}, tol={self.tol}, scheme={self.scheme!r})"
+        design = f"e_min={self.e_min}, e_max={self.e_max}, tol={self.tol}, scheme={self.scheme!r}"
+        return f"Box(L={self.L}, {particles}, {design})"
 
 
 class _Static(NamedTuple):
@@ -307,10 +308,10 @@ def unpack(box: Box, *, allow_spin: bool = False) -> tuple[Design, Leaves]:
     return volume.designs[0], leaves[0]
 
 
-def rebuilt(box: Box, **changes: Number | Channels) -> Box:
-    """A box with tables for its present leaves, and with some arguments of `Box` changed."""
-    kept = {name: getattr(box, name) for name in ("L", "channels", "e_min", "e_max", "tol", "scheme")}
-    return Box(**kept | changes)
+def rebuilt(box: Box, *, L: float | None = None, e_min: float | None = None, e_max: float | None = None) -> Box:
+    """A box with tables for its present leaves, and for another size or range."""
+    e_min, e_max = e_min or box.e_min, e_max or box.e_max
+    return Box(L or box.L, channels=box.channels, e_min=e_min, e_max=e_max, tol=box.tol, scheme=box.scheme)
 
 
 def exchanged(box: Box) -> Box:
@@ -321,7 +322,9 @@ def exchanged(box: Box) -> Box:
 
 
 def leaves_at(design: Design, L: float, m1: float, m2: float) -> Leaves:
-    return Leaves(*map(np.float64, (L, m1, m2)), _limits(design), np.float64(0.5 if design.identical else 1.0))
+    return Leaves(
+        np.float64(L), np.float64(m1), np.float64(m2), _limits(design), np.float64(0.5 if design.identical else 1)
+    )
 
 
 def energies(design: Design, name: str, e: Any) -> Any:

@@ -85,7 +85,7 @@ def _sums(design: Design, d: Momentum, lmax: int) -> Zeta | Z | moments.Nodes:
     return on_device(moments.Nodes(lattice, directions(resolution, (d,), 2 * lmax), radial_rule(resolution)))
 
 
-def projected(design: Design, d: Momentum, states: np.ndarray, ls: np.ndarray) -> BoxMatrix:
+def projected(design: Design, d: Momentum, states: np.ndarray, ls: Array) -> BoxMatrix:
     """The tables for B between `states` [state, spin, real harmonic], each of which has one orbital momentum in `ls`.
 
     Spin is a spectator. B is real if the states are.

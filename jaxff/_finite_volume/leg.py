@@ -9,6 +9,7 @@ import numpy as np
 from jaxff._finite_volume.box import Leaves
 from jaxff._geometry.harmonics import waves
 from jaxff._geometry.kinematics import four_vector, momentum_squared, powers, upper_root
+from jaxff._types import Array
 
 
 class Leg(NamedTuple):
@@ -16,7 +17,7 @@ class Leg(NamedTuple):
     time: jax.Array  # E, in the frame of the box
     a: jax.Array  # s + m2² − m1², so that (P − k)² − m1² = a − 2P·k on shell
     q2: jax.Array
-    d: jax.Array
+    d: Array
     guard: jax.Array  # 1, or NaN where the box does not serve this energy
     given: jax.Array  # E* in the unit of the box
 
@@ -54,7 +55,7 @@ def per_wave(x: Any, lmax: int) -> jax.Array:
     return jnp.moveaxis(powers(x, lmax), 0, -1)[..., waves(lmax)]
 
 
-def leg(box: Leaves, e: Any, d: jax.Array) -> Leg:
+def leg(box: Leaves, e: Any, d: Array) -> Leg:
     q2 = momentum_squared(e, box.m1, box.m2) / box.unit**2  # before scaling, which would blur the threshold
     a = (e * e + (box.m2 - box.m1) * (box.m2 + box.m1)) / box.unit**2
     scaled = e / box.unit

@@ -67,7 +67,7 @@ class Interaction(NamedTuple):
 
     def matrix(self, parts: KParts, b: jax.Array) -> tuple[jax.Array, jax.Array]:
         """H, and the diagonal of a D for which D H D has entries of order 1 and the same signs of its eigenvalues."""
-        interacts = self.slots.wave >= 0
+        interacts = jnp.asarray(self.slots.wave >= 0)
         b = jnp.where(outer(interacts, interacts), b, 0)
         size = jnp.sqrt(diagonal(parts.inverse) ** 2 + diagonal(b) ** 2 + 1)
         top = parts.inverse - b + embedded(_APART * ~interacts)

@@ -133,10 +133,11 @@ class Residues(NamedTuple):
 
 def free_poles(channels: Sequence[tuple[FreeStates, Leaves]]) -> tuple[FreePoles, Residues]:
     """The poles of B, over the channels that the irrep holds. They carry no derivatives."""
-    energies, guards, terms, classes = [], [], [], []
+    energies, guards, terms, classes, earlier = [], [], [], [], 0
     for free, box in jax.lax.stop_gradient(list(channels)):
         d2, m1, m2 = jnp.sum(free.d**2), box.m1 / box.unit, box.m2 / box.unit
-        classes.append(free.orbit + sum(map(len, energies)))
+        classes.append(free.orbit + earlier)
+        earlier += len(free.keys)
         e = free_energy(free.keys[:, 0], free.keys[:, 1], d2, m1, m2)
         energies.append(e * box.unit)
         guards.append(32 * np.finfo(float).eps * (e**2 + d2) ** 1.5 / (e * jnp.minimum(m1, m2)) * box.unit)

@@ -77,7 +77,7 @@ def _interpolate(tables: Tables, low: Array, high: Array, terms: int, boxes: Seq
 
     rest = tables.b(boxes, e) - jnp.tensordot(1 / (e[:, None] - poles.e[None]), residues.of_b, 1)
     coefficients = jnp.linalg.solve(polynomials, rest.reshape(terms, -1)).reshape(rest.shape)
-    return Interpolated(poles, *(jnp.moveaxis(x, 0, 2) for x in (residues.of_b, coefficients)), low, high)
+    return Interpolated(poles, jnp.moveaxis(residues.of_b, 0, 2), jnp.moveaxis(coefficients, 0, 2), low, high)
 
 
 @partial(jax.jit, static_argnames="terms")
@@ -86,7 +86,7 @@ def interpolate(tables: Tables, boxes: Sequence[Leaves], low: Array, high: Array
     leaves, structure = jax.tree.flatten(boxes)
 
     def one(*leaves: jax.Array) -> Interpolated:
-        return _interpolate(tables, low, high, terms, structure.unflatten(leaves))
+        return _interpolate(tables, low, high, terms, jax.tree.unflatten(structure, leaves))
 
     return chunked(jax.vmap(one), *leaves, cost=terms * tables.cost)
 

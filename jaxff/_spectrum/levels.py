@@ -40,9 +40,9 @@ def brackets(edges: Array, counts: Array, numbers: Array) -> Wanted:
 
 def _without_unshifted(interaction: Interaction, poles: FreePoles, residues: Residues) -> FreePoles:
     """A free state on which a singular K̃ does not act stays at its energy. Leave it out of the count."""
-    if not any(block.form.by_k for block in interaction.amplitude.blocks):
+    if (k := interaction.parts(poles.e).k) is None:
         return poles
-    k = jnp.nan_to_num(interaction.parts(poles.e).k, nan=1.0) + embedded(1.0 * ~interaction.by_k)
+    k = jnp.nan_to_num(k, nan=1.0) + embedded(1.0 * ~interaction.by_k)
     k = k / (jnp.max(jnp.abs(k), axis=2, keepdims=True) + 1e-300)
     size = jnp.max(jnp.abs(residues.span), axis=(1, 2))[:, None]
     acted_on = jnp.sum(jnp.linalg.svd(k @ residues.span, compute_uv=False) > 1e-13 * size, axis=1)
@@ -81,10 +81,10 @@ def _lowest(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude, size:
     frozen = jax.lax.stop_gradient((tables, boxes, amplitude))
     jumps = _jumps(*frozen)
     _, look = _solve(*frozen, jumps, _at_edges(frozen[1][0]))
-    wanted = brackets(look.e, look.count * tables.guard(boxes, boxes[0].e_min), np.arange(size))
+    wanted = brackets(look.e, look.counts * tables.guard(boxes, boxes[0].e_min), np.arange(size))
 
     # The filler repeats the first level: a NaN there would spoil the gradient of the others.
-    exists = jnp.isfinite(wanted.count)
+    exists = jnp.isfinite(wanted.counts)
     e, _ = _solve(tables, boxes, amplitude, jumps, jax.tree.map(lambda x: jnp.where(exists, x, x[0]), wanted))
     return jnp.sort(jnp.where(exists | ~exists[0], e, jnp.nan))
 
@@ -99,17 +99,17 @@ def _all_levels(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude)
         )
 
     def in_batches(wanted: Wanted) -> tuple[np.ndarray, Look]:
-        count = len(wanted.count)
+        count = len(wanted.counts)
         batches = np.minimum(np.arange(count + -count % _BATCH), count - 1).reshape(-1, _BATCH)
         parts = [_solve(tables, boxes, amplitude, jumps, Wanted(*(x[rows] for x in wanted))) for rows in batches]
         return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
 
     _, look = in_batches(_at_edges(boxes[0]))
-    if np.isnan(look.count).any():
-        e = look.e[np.isnan(look.count)][0]
+    if np.isnan(look.counts).any():
+        e = look.e[np.isnan(look.counts)][0]
         raise ValueError(f"the amplitude is NaN at e = {e:.6g}: make it real there, or narrow the Box's e_min to e_max")
-    total = int(np.abs(np.diff(look.count)).sum())
-    found = np.sort(in_batches(brackets(look.e, look.count, np.arange(total)))[0]) if total else np.zeros(0)
+    total = int(np.abs(np.diff(look.counts)).sum())
+    found = np.sort(in_batches(brackets(look.e, look.counts, np.arange(total)))[0]) if total else np.zeros(0)
     return jax.device_put(found, next((x.sharding for x in jax.tree.leaves((boxes, amplitude)) if pinned(x)), None))
 
 

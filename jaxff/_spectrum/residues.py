@@ -41,7 +41,7 @@ def row_basis(request: Request) -> np.ndarray:
     """Each slot's state in the index of R; shape (slots, n)."""
     species, listed = request.volume.species, request.waves + request.idle
     if any(any(own.spins) for own in species):
-        *starts, size = np.cumsum([0] + [multiplicity(wave.j) for wave in listed])
+        *starts, size = np.cumsum([0] + [multiplicity(wave.j) for wave in listed]).tolist()
     else:
         harmonics = (max(wave.l for wave in listed) + 1) ** 2
         starts, size = [wave.channel * harmonics + wave.l**2 for wave in listed], len(species) * harmonics
@@ -64,7 +64,7 @@ def _at_levels(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude, e:
 
 
 @jax.jit
-def _on_free_states(tables: Tables, boxes: Sequence[Leaves], e: Array, direction: Array) -> jax.Array:
+def _on_free_states(tables: Tables, boxes: Sequence[Leaves], e: jax.Array, direction: jax.Array) -> jax.Array:
     """Unit vectors of `free_amplitudes`; shape e.shape + (amplitudes,)."""
     flat = applied(free_amplitudes(tables, boxes, e.ravel()), direction.reshape(e.size, direction.shape[-1]))
     return (flat / jnp.linalg.norm(flat, axis=1, keepdims=True)).reshape(*e.shape, flat.shape[1])
@@ -119,7 +119,9 @@ def _warn_of_flips(tables: Tables, boxes: Sequence[Leaves], state: State, wave: 
     if np.size(state.e) < 2 or traced(wave) or not np.any(np.asarray(wave.mismatch) > 1e-9):
         return
     order = np.argsort(e := np.ravel(state.e))
-    states = np.asarray(_on_free_states(tables, boxes, state.e, wave.direction)).reshape(len(e), -1)[order]
+    states = np.asarray(_on_free_states(tables, boxes, numbers("e", state.e), wave.direction)).reshape(len(e), -1)[
+        order
+    ]
     light = min(float(mass) for box in boxes for mass in (box.m1, box.m2))
     flips = (np.sum(states[1:].conj() * states[:-1], axis=1).real < -0.5) & (np.diff(e[order]) < 0.05 * light)
     if flips.any():
@@ -159,8 +161,9 @@ def factorised(
 def residue(box: Box, amplitude: Amplitude, state: State, *, strict: bool = True) -> jax.Array:
     """R = lim (E − E_n)/(F⁻¹ + M) for one row of the irrep, with E the energy in the frame of the box.
 
-    The shape is state.e.shape + (n, n), and the unit is mass. Without spin the index is channel·(lmax + 1)² + l² + l + m,
-    up to the amplitude's highest wave. With spin it runs over `amplitude.partial_waves`, and m = −j … j in each.
+    The shape is state.e.shape + (n, n), and the unit is mass. Without spin the index is
+    channel·(lmax + 1)² + l² + l + m, up to the amplitude's highest wave. With spin it runs over
+    `amplitude.partial_waves`, and over m = −j … j in each.
     For one wave, R = e^(−2iδ) ξ q*/(8πE*) / [∂(φ + δ)/∂E]. An energy that is not a level is refused unless `strict`
     is False.
     """
@@ -208,7 +211,7 @@ def transition_element(
     given = jnp.asarray(numbers("h", h, allow_complex=True))
     if given.shape[-1:] != weights.shape[-1:]:
         raise ValueError(
-            f"h has shape {given.shape}: its last axis must hold the {weights.shape[-1]} harmonics up to the highest wave"
+            f"h has shape {given.shape}: its last axis must hold the {weights.shape[-1]} entries of `residue`'s index"
         )
     return jnp.sum(expand(weights, given.ndim) * expand(given, weights.ndim), axis=-1)
 
@@ -262,4 +265,4 @@ def lellouch_luscher(
     """
     advice = "lellouch_luscher_vector gives its weights; or state with only=l that h vanishes in the other waves"
     weight = lone_weight(box, factorised(box, amplitude, state, strict), only, "state", advice)
-    return _normalisation(box, single) / weight
+    return jnp.divide(_normalisation(box, single), weight)

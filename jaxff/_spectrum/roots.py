@@ -19,7 +19,7 @@ _MAX_STEPS = 150
 class Wanted(NamedTuple):
     """Levels to look for; each array has one entry for each."""
 
-    count: Array  # the level is where the count steps between count − 1 and count. NaN asks for one look at `start`.
+    counts: Array  # the level is where the count steps from one less to this. NaN asks for one look at `start`.
     rising: Array  # False for a root of negative norm, at which the count falls
     low: Array
     high: Array
@@ -30,7 +30,7 @@ class Look(NamedTuple):
     """What H says at the last energies that a search has tried."""
 
     e: Array
-    count: Array  # of the levels below; NaN where H is not finite
+    counts: Array  # of the levels below; NaN where H is not finite
     distance: Array  # to the nearest level, by one Newton step
 
 
@@ -56,12 +56,12 @@ def _advance(
     rates = expectation(slope[:, None], vectors.swapaxes(1, 2) * scale[:, None])
     known = jumps.below(condition.interaction, e)
     count = (jnp.sum(values < 0, axis=1) + known) * poison(jnp.isfinite(jnp.sum(matrix, axis=(1, 2))))
-    is_past = (count >= wanted.count) == wanted.rising
+    is_past = (count >= wanted.counts) == wanted.rising
     low, high = jnp.where(is_past, state.low, e), jnp.where(is_past, e, state.high)
 
     # Newton's step for the eigenvalue that has to cross 0, plain or with the nearest pole of B divided out. The second
     # is the better one, unless it dives into a pole that only another eigenvalue has.
-    needed = wanted.count - known - 1
+    needed = wanted.counts - known - 1
     branch = jnp.clip(needed, 0, values.shape[1] - 1).astype(int)
     value, rate, from_pole = entry(values, branch), entry(rates, branch), e - jumps.free.nearest_seen(e)
     plain, divided = -value / rate, -value / (rate + value / from_pole)
@@ -84,7 +84,7 @@ def _advance(
     target = e + jnp.clip(move, -state.reach, state.reach)
     reach = jnp.where(jnp.abs(move) > state.reach, 2 * state.reach, state.reach)
     look = Look(e, count, jnp.min(jnp.abs(values / rates), axis=1))
-    new = _Search(target, low, high, reach, branch, jnp.isfinite(count + wanted.count) & ~found, found, look)
+    new = _Search(target, low, high, reach, branch, jnp.isfinite(count + wanted.counts) & ~found, found, look)
     return jax.tree.map(lambda new, old: jnp.where(state.is_open, new, old), new, state)
 
 
@@ -105,7 +105,9 @@ def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array
     moving = {n: t for n, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero)}
 
     def matrix_at(moved: dict[int, jax.Array]) -> jax.Array:
-        return structure.unflatten([moved.get(n, leaf) for n, leaf in enumerate(leaves)]).matrix(e + offset)[0]
+        return jax.tree.unflatten(structure, [moved.get(n, leaf) for n, leaf in enumerate(leaves)]).matrix(e + offset)[
+            0
+        ]
 
     change = jax.jvp(matrix_at, ({n: leaves[n] for n in moving},), (moving,))[1]
     return e, -expectation(change, vector) / expectation(slope, vector)
@@ -123,7 +125,7 @@ def solve(
     leaves an error of about its square.
     """
     frozen, jumps, wanted = jax.lax.stop_gradient((condition, jumps, wanted))
-    zeros = np.zeros(wanted.count.shape)
+    zeros = np.zeros(wanted.counts.shape)
     first = _Search(
         e=jnp.asarray(wanted.start),
         low=jnp.asarray(wanted.low),
@@ -137,9 +139,9 @@ def solve(
     last, _ = jax.lax.while_loop(
         lambda carry: jnp.any(carry[0].is_open) & (carry[1] < _MAX_STEPS),
         lambda carry: (_advance(frozen, jumps, wanted, last_step, *carry), carry[1] + 1),
-        (first, np.int64(0)),
+        (first, jnp.zeros((), int)),
     )
     offset = jumps.free.nearest(last.e).cleared(last.e) - last.e
     return _implicit(condition, last.e, offset, last.branch) * poison(
-        last.found & jnp.isfinite(wanted.count)
+        last.found & jnp.isfinite(wanted.counts)
     ), last.look

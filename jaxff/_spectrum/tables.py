@@ -22,7 +22,7 @@ from jaxff._geometry.cubic import irrep_names, is_fermionic
 from jaxff._geometry.spin import multiplicity, sums_of
 from jaxff._geometry.subduction import subduce, wave_states
 from jaxff._spectrum.free_states import FreePoles, FreeStates, Residues, free_poles, free_states
-from jaxff._types import Array
+from jaxff._types import Array, Number
 
 MAX_SLOTS = 128
 
@@ -78,7 +78,7 @@ class Tables:
         pairs = zip(self.species, boxes, strict=True)
         return tuple(Channel.tree_unflatten((species, None), (box.m1, box.m2)) for species, box in pairs)
 
-    def guard(self, boxes: Sequence[Leaves], e: jax.Array) -> jax.Array:
+    def guard(self, boxes: Sequence[Leaves], e: Number) -> jax.Array:
         """1 for each energy that the tables serve at these leaves, else NaN."""
         first, *others = (box.guard(e) for box in boxes)
         return sum(others, first) / len(boxes)
@@ -133,7 +133,8 @@ def _check(request: Request) -> None:
         )
     if (size := len(request.slot_waves)) > MAX_SLOTS:
         raise ValueError(
-            f"irrep = {irrep!r} of d = {d} needs a matrix of size {size}, past the limit of {MAX_SLOTS}: take fewer waves"
+            f"irrep = {irrep!r} of d = {d} needs a matrix of size {size}, past the limit of {MAX_SLOTS}: "
+            "take fewer waves"
         )
 
 

@@ -131,7 +131,7 @@ def extract(
     """
     parts = _parts(box, amplitude, current, final, initial, False)
     measured, loop, rank = _measured(box, current, element, component, parts.loop)
-    if np.shape(only) not in ((), (2,)):
+    if isinstance(only, Sequence) and len(only) != 2:
         raise ValueError(f"only = {only!r}: give one l for both states, or (l_f, l_i)")
     only_f, only_i = only if isinstance(only, Sequence) else (only, only)
     advice = "fixed_combination gives it; or state with only=(l_f, l_i) that the other entries of W_df vanish"

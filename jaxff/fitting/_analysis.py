@@ -160,14 +160,14 @@ class Analysis:
             if isinstance(levels, Levels):
                 own = levels.matches(objective.labels[span], values[span], objective.errors[span])
                 matches += own
-                _refuse_far_levels(own, levels.ensemble, objective.free.any())
+                _refuse_far_levels(own, levels.ensemble, bool(objective.free.any()))
         free = [name for name, is_free in zip(self.names, objective.free, strict=True) if is_free]
         _refuse_loose_parameters(objective.white @ best.prediction.jacobian[0], free)
         if status != Status.CONVERGED:
             reached = ", ".join(f"{name} = {value:.6g}" for name, value in zip(free, best.x[0], strict=True))
             raise ValueError(
-                f"the fit did not converge, and stopped at {reached}, because {objective.reason(status, best.culprit[0])}"
-                "; start from other parameters, or add priors"
+                f"the fit did not converge, and stopped at {reached}, because "
+                f"{objective.reason(status, best.culprit[0])}; start from other parameters, or add priors"
             )
         return best, matches
 

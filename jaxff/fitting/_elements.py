@@ -89,7 +89,8 @@ class _Layout:
         self.ensemble, self.model, self.box = ensemble, model, ensemble.central_box
         amplitude, ansatz, elements = model.amplitude(start), model.ansatz(start), ensemble.elements
         scattering, current = elastic(self.box, amplitude), current_for(ensemble, ensemble.samples.central)
-        self.lmax, self.rank, self.structures = amplitude.lmax, current.rank, ()
+        self.lmax, self.rank = amplitude.lmax, current.rank
+        self.structures: tuple[str, ...] = ()
         if isinstance(ansatz, Smooth):
             s = jax.ShapeDtypeStruct((), float)
             self.structures = tuple(jax.eval_shape(partial(invariants, ansatz, scattering, current), s, s, s).dressed)
@@ -134,7 +135,7 @@ class _Layout:
         return _State((x, y, z), level.irrep, self.ensemble.column_of(level))
 
     def _box(self, sample: _Sample) -> Box:
-        return self.box if sample.masses is None else self.box.replace(L=sample.L, masses=[tuple(sample.masses[0])])
+        return self.box if sample.masses is None else self.box.replace(L=sample.L, masses=sample.masses)
 
     def _projected(self, values: jax.Array) -> jax.Array:
         """From (transitions, ..., 4, …, 4, n, n) to (elements, ..., slots, slots)."""
@@ -229,7 +230,8 @@ class Elements:
         return self.predict(x[None], np.zeros(1, int), self.data[:1], np.zeros((1, *self._layout.slots.l.shape)))
 
     def predict(self, x: np.ndarray, rows: np.ndarray, guess: np.ndarray, memory: np.ndarray) -> Prediction[np.ndarray]:
-        return Prediction(*self._layout.predict(self._fixed, _Problem(x, rows, memory)))
+        values, jacobian, memory = map(np.asarray, self._layout.predict(self._fixed, _Problem(x, rows, memory)))
+        return Prediction(values, jacobian, memory)
 
     def central(self, x: jax.Array, near: Prediction[np.ndarray]) -> jax.Array:
         return self._layout.values(self._fixed, _Problem(x, np.array(0), near.memory[0]))[0]

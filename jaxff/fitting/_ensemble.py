@@ -119,7 +119,9 @@ class Ensemble:
     @cached_property
     def leaves(self) -> dict[str, np.ndarray]:
         """The columns "L", "m1" and "m2"."""
-        leaves = {name: self.samples[name] for name in ("L", "m1", "m2") if name in self.samples.names}
+        leaves: dict[str, np.ndarray] = {
+            name: self.samples[name] for name in ("L", "m1", "m2") if name in self.samples.names
+        }
         first = self.box.channels[0]
         return {"m2": leaves["m1"]} | leaves if "m1" in leaves and first.m1 == first.m2 else leaves
 
@@ -143,7 +145,7 @@ class Ensemble:
             if len(channels) > 1 and {"m1", "m2"} & set(self.leaves):
                 raise ValueError('with several channels, columns "m1" and "m2" are ambiguous: give masses=[...]')
             pairs = [[self.leaves.get(n, self._column(None, getattr(c, n))) for n in ("m1", "m2")] for c in channels]
-        elif len(self.masses) != len(channels) or any(np.shape(pair) != (2,) for pair in self.masses):
+        elif len(self.masses) != len(channels) or any(isinstance(pair, str) or len(pair) != 2 for pair in self.masses):
             raise ValueError(f"masses = {self.masses!r}: name two columns for each of the {len(channels)} channels")
         else:
             pairs = [

@@ -42,7 +42,7 @@ class Spectrum(NamedTuple):
 
 
 class Memory(NamedTuple):
-    count: Array  # (levels,)
+    counts: Array  # (levels,)
     rising: Array  # (levels,)
     angles: Array  # (blocks,): the mean over the range of Θ, with its steps taken out
 
@@ -77,7 +77,7 @@ def energies(model: Model, spectrum: Spectrum, problem: Problem) -> tuple[jax.Ar
     angles = _mean_angles(frozen, surveys, low + (high - low) * _ANGLE_POINTS)
     shifts = jnp.round((angles - memory.angles) / np.pi)
     shifts = jnp.where(jnp.isnan(shifts), 0, shifts)
-    count = memory.count - jnp.sum(interaction.occurrences * shifts[None], axis=1)
+    count = memory.counts - jnp.sum(interaction.occurrences * shifts[None], axis=1)
 
     wanted = Wanted(count, memory.rising, b.low, b.high, jnp.clip(problem.e, b.low, b.high))
     e, look = solve(Condition(interaction, b), Jumps(b.poles, surveys), wanted, reach=0.04, last_step=1e-8)

@@ -101,7 +101,7 @@ class _Candidates(NamedTuple):
     """All levels of the model in one irrep, ascending."""
 
     e: np.ndarray
-    count: np.ndarray
+    counts: np.ndarray
     rising: np.ndarray
 
 
@@ -152,23 +152,24 @@ class Levels:
         columns = [int(np.argmax(self._irrep == n)) for n in range(len(self._irreps))]
         wanted: list[Wanted] = []
         for column in columns:
-            is_finite = np.isfinite(seen.count[:, column])
+            is_finite = np.isfinite(seen.counts[:, column])
             if is_finite.sum() < 2:
                 raise ValueError(
                     f"the amplitude is not finite around {self.names[column]}: start from other parameters"
                 )
-            counts = seen.count[is_finite, column]
+            counts = seen.counts[is_finite, column]
             wanted.append(brackets(seen.e[is_finite, column], counts, np.arange(int(np.abs(np.diff(counts)).sum()))))
 
         # Problem k asks for level k of every irrep.
-        most = max(1, *(len(own.count) for own in wanted))
+        most = max(1, *(len(own.counts) for own in wanted))
         count, start = np.full((most, len(self._filled)), np.nan), np.full((most, len(self._filled)), low)
         rising = np.ones(count.shape, bool)
         for column, own in zip(columns, wanted, strict=True):
-            rows = slice(len(own.count))
-            count[rows, column], rising[rows, column], start[rows, column] = own.count, own.rising, own.start
+            rows = slice(len(own.counts))
+            count[rows, column], rising[rows, column], start[rows, column] = own.counts, own.rising, own.start
         memory = Memory(count, rising, np.tile(angles, (most, 1)))
-        e = self._solve(self._spectrum, Problem(np.tile(x, (most, 1)), np.zeros(most, int), start, memory)).e
+        problems = Problem(np.tile(x, (most, 1)), np.zeros(most, int), start, memory)
+        e = np.asarray(self._solve(self._spectrum, problems).e)
         orders = [np.argsort(e[:, column])[: np.isfinite(e[:, column]).sum()] for column in columns]
         pairs = zip(orders, columns, strict=True)
         return [_Candidates(e[pair], count[pair], rising[pair]) for pair in pairs], angles
@@ -182,9 +183,9 @@ class Levels:
             distinct = sorted({level for level, irrep in zip(self._same, self._irrep, strict=True) if irrep == n})
             if len(model.e) < len(distinct):
                 raise ValueError(
-                    f"the model has {len(model.e)} levels from E* = {low:.6g} to {high:.6g} for the {len(distinct)} data "
-                    f"{', '.join(map(str, distinct))}: start from other parameters, add a wave or a resonance, or "
-                    "leave out a level"
+                    f"the model has {len(model.e)} levels from E* = {low:.6g} to {high:.6g} for the {len(distinct)} "
+                    f"data {', '.join(map(str, distinct))}: start from other parameters, add a wave or a resonance, "
+                    "or leave out a level"
                 )
             holds = np.array([[level == own for own in self._same] for level in distinct])  # (distinct, columns)
             weights = holds / errors**2
@@ -199,8 +200,9 @@ class Levels:
         return self.predict(x[None], np.zeros(1, int), start[None], memory)
 
     def predict(self, x: np.ndarray, rows: np.ndarray, guess: np.ndarray, memory: Memory) -> Prediction[Memory]:
-        values, jacobian, memory, _ = self._solve(self._spectrum, Problem(x, rows, guess[:, self._filled], memory))
-        return Prediction(values[:, : len(self.names)], jacobian[:, : len(self.names)], memory)
+        answer = self._solve(self._spectrum, Problem(x, rows, guess[:, self._filled], memory))
+        own = slice(len(self.names))
+        return Prediction(np.asarray(answer.e)[:, own], np.asarray(answer.jacobian)[:, own], answer.memory)
 
     def central(self, x: jax.Array, near: Prediction[Memory]) -> jax.Array:
         problem = Problem(x, np.array(0), near.values[0, self._filled], jax.tree.map(lambda x: x[0], near.memory))

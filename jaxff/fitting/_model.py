@@ -17,7 +17,10 @@ from jaxff._spread import spread
 from jaxff._types import Array
 from jaxff.fitting._parameters import Parameters, Unravel
 
-Shared, Problem, Answer, Made = (TypeVar("Shared"), TypeVar("Problem"), TypeVar("Answer"), TypeVar("Made"))
+Shared = TypeVar("Shared")
+Problem = TypeVar("Problem")
+Answer = TypeVar("Answer")
+Made = TypeVar("Made")
 
 
 class Batched(Generic[Shared, Problem, Answer]):
@@ -82,11 +85,11 @@ def row_of(arrays: Made, row: Array | int) -> Made:
 
 
 def with_jacobian(
-    function: Callable[[jax.Array], tuple[jax.Array, Made]], x: jax.Array
+    function: Callable[[jax.Array], tuple[jax.Array, Made]], x: Array
 ) -> tuple[jax.Array, jax.Array, Made]:
     """The values of function(x) = (values, more), their Jacobian, and the rest."""
 
-    def along(direction: jax.Array) -> tuple[jax.Array, jax.Array, Made]:
+    def along(direction: Array) -> tuple[jax.Array, jax.Array, Made]:
         return jax.jvp(function, (x,), (direction,), has_aux=True)
 
     return jax.vmap(along, out_axes=(None, 1, None))(np.eye(len(x)))

@@ -96,7 +96,7 @@ class Objective:
         return minimise(self._predict, np.zeros(1, int), x, first, self.data[:1], white)
 
     def _first_minimum(self) -> Minimum[Memories]:
-        """A convention may differ between the start and the truth, which the binding terms alone come near: try both."""
+        """A convention may differ at the start and at the truth, which the binding terms come near: try both."""
         x = self.start[None, self.free]
         first = self._choose(x)
         best = self._descend(x, first)
@@ -165,7 +165,9 @@ class Objective:
         problems = np.arange(1, len(self.data))
         varies = any(entry.term.varies_by_sample for entry in self.entries)
         first = take(self._in_every_sample(best), problems) if varies else take(best.prediction, 0 * problems)
-        return minimise(self._predict, problems, best.x[0 * problems], first, self.data[1:], self.white, progress, stiffness)
+        return minimise(
+            self._predict, problems, best.x[0 * problems], first, self.data[1:], self.white, progress, stiffness
+        )
 
     def reason(self, status: int, culprit: int) -> str:
         """Why a fit failed."""
@@ -174,4 +176,5 @@ class Objective:
         if status == Status.OUT_OF_STEPS:
             return f"χ² still falls after {MAX_STEPS} steps, as if a parameter ran away"
         entry = next(entry for entry in self.entries if culprit < entry.span.stop)
-        return f"the model is not finite for {self.labels[culprit]}: {entry.term.why_not_finite(culprit - entry.span.start)}"
+        cause = entry.term.why_not_finite(culprit - entry.span.start)
+        return f"the model is not finite for {self.labels[culprit]}: {cause}"

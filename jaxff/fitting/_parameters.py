@@ -25,6 +25,6 @@ def flatten(parameters: Parameters) -> tuple[tuple[str, ...], np.ndarray, Unrave
 
     def unravel(x: Array) -> Parameters:
         leaves = [x[end - array.size : end].reshape(array.shape) for end, array in zip(ends, arrays, strict=True)]
-        return structure.unflatten(leaves if traced(x) else jax.device_put(leaves))
+        return jax.tree.unflatten(structure, leaves if traced(x) else jax.device_put(leaves))
 
     return tuple(names), np.concatenate([np.zeros(0), *map(np.ravel, arrays)]), unravel

@@ -63,8 +63,8 @@ def _with_errors(pole: Pole, followed: Reached, result: Result) -> PoleEstimate:
     e = followed.e * np.where(is_fitted, 1.0, np.nan)
     couplings = followed.couplings * np.where(is_fitted, signs, np.nan)[:, None]
 
-    def of(value: Array, samples: np.ndarray) -> Estimate:
-        return estimate(np.asarray(value), samples, result.blocks)
+    def of(value: Array, samples: Array) -> Estimate:
+        return estimate(np.asarray(value), np.asarray(samples), result.blocks)
 
     moduli = of(np.abs(central), np.abs(couplings))
     return PoleEstimate(

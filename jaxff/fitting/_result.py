@@ -152,8 +152,8 @@ class Result:
         shown = ", ".join(map(str, self.failed[:10])) + (", …" if len(self.failed) > 10 else "")
         reasons = "".join(f"; in {n}, {reason}" for reason, n in Counter(self.failures.values()).most_common(3))
         return (
-            f"{len(self.failed)} of {len(self.samples)} refits failed ({shown}){reasons}. The errors leave them out and "
-            "may be too small: add priors, or fix a parameter"
+            f"{len(self.failed)} of {len(self.samples)} refits failed ({shown}){reasons}. The errors leave them out "
+            "and may be too small: add priors, or fix a parameter"
         )
 
     @property

@@ -30,7 +30,7 @@ def element_values(
     groups = defaultdict(list)
     for e in elements:
         groups[(e.final.d, e.final.irrep, e.row_f), (e.initial.d, e.initial.irrep, e.row_i)].append(e)
-    values = {}
+    values: dict[str, float] = {}
     for (final, initial), group in groups.items():
         e_f, e_i = np.array([(energy(e.final), energy(e.initial)) for e in group]).T
         states = State(e_f, *final, like=e_f), State(e_i, *initial, like=e_i)

@@ -37,7 +37,7 @@ def _inherit(scratch: Path, old: os.stat_result) -> None:
 
 @contextmanager
 def replacing(path: FilePath) -> Iterator[BinaryIO]:
-    """Write beside `path`, and move the finished file into its place. It keeps the mode of the file that it replaces."""
+    """Write beside `path`, and move the finished file into its place, with the mode of the file that was there."""
     path = writable(path).resolve()
     scratch = path.with_name(f".jaxff-{secrets.token_hex(6)}.tmp")
     try:
