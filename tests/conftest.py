@@ -21,6 +21,13 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="module", autouse=True)
+def released_programs():
+    """Linux allows a process 65530 memory maps, and each compiled kernel takes some."""
+    yield
+    jax.clear_caches()
+
+
 @pytest.fixture
 def cli(tmp_path, monkeypatch, capsys):
     """Run `jaxff …` in an empty folder; gives the exit code and what was printed."""

@@ -45,6 +45,11 @@ def total_momentum(e, d, L):
     return np.r_[np.sqrt(e**2 + p @ p), p]
 
 
+def centred(samples, truth):
+    """The same scatter around the true values."""
+    return samples.assign({name: samples[name] - samples[name][0] + truth[name] for name in truth})
+
+
 def difference(function, x, h=1e-4):
     """A fourth-order central difference."""
     return (8 * (function(x + h) - function(x - h)) - (function(x + 2 * h) - function(x - 2 * h))) / (12 * h)

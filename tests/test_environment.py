@@ -34,7 +34,7 @@ def run_with_cache(folder, *arguments):
     }
     command = [sys.executable, "-c", COUNTING, *arguments]
     run = subprocess.run(
-        command, cwd=folder, env=environment | {"XDG_CACHE_HOME": str(folder)}, capture_output=True, text=True
+        command, cwd=folder, env=environment | {"XDG_CACHE_HOME": str(folder / "c")}, capture_output=True, text=True
     )
     assert run.returncode == 0, run.stderr
     return int(run.stdout.split()[-1]), run.stdout, run.stderr
@@ -52,7 +52,7 @@ def test_synthetic_data_fit_and_a_warm_cache_compiles_nothing(tmp_path):
     assert result.dof == 16 and (tmp_path / "second/fit.png").exists()
 
     # A truncated entry is replaced, in silence.
-    (entry,) = (tmp_path / "jaxff").glob("jit__jumps-*-cache")
+    (entry,) = (tmp_path / "c/jaxff").glob("jit__jumps-*-cache")
     entry.write_bytes(entry.read_bytes()[:100])
     compiled, _, warnings = run_with_cache(tmp_path, "synthetic", "--out", "third")
     assert compiled == 1 and "Error reading" not in warnings and entry.stat().st_size > 100

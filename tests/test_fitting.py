@@ -128,7 +128,7 @@ def test_messages_say_what_to_do(samples, analysis):
     with pytest.raises(ValueError, match="singular, as 000/A1g/0, 000/A1g/1 depend.*SVD cut"):
         twin.fit()
     assert twin.fit(svd_cut=0.01).svd_modes == 1
-    with pytest.raises(ValueError, match="no level near 000/A1g/0.*add a wave"):
+    with pytest.raises(ValueError, match=r"no level near \S+/0 at E.*best fit puts it.*add a wave"):
         analysis.with_samples(samples.assign({"000/A1g/0": samples["000/A1g/0"] + 0.45})).fit()
     with pytest.raises(ValueError, match="choose from a, r"):
         analysis.fit(fixed=["b"])

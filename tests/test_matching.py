@@ -7,7 +7,7 @@ import shutil
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import REST, ROOT, Z, approx
+from helpers import REST, ROOT, Z, approx, centred
 
 import jaxff
 from jaxff import Amplitude, Block, Box, BreitWigner, Channel, EffectiveRange, PoleSum, Wave, levels
@@ -91,7 +91,8 @@ def test_levels_that_no_datum_took_are_listed():
 def test_a_refit_that_fails_carries_its_reason(tmp_path):
     """The model ends at a = −0.61, which some samples would pass."""
     box = Box(6, 1)
-    samples = add_noise(exact_data(box, ere({"a": -0.6}), ["000/A1g/0", "000/A1g/1"]), samples=40, seed=1)
+    truth = exact_data(box, ere({"a": -0.6}), ["000/A1g/0", "000/A1g/1"])
+    samples = centred(add_noise(truth, samples=40, seed=1), truth)
 
     def limited(p):
         return ere({"a": p["a"] + 0 * jnp.sqrt(p["a"] + 0.61)})

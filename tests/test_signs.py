@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import REST, Z, approx, relative, total_momentum
+from helpers import REST, Z, approx, centred, relative, total_momentum
 
 import jaxff
 from jaxff import Amplitude, Box, BreitWigner, EffectiveRange, Like, Monopole, OnShell, Smooth, State, levels
@@ -122,8 +122,7 @@ def test_a_fit_carries_signs_through_a_change_of_the_leading_wave():
 
     true, columns = {"a": 0.172, "w": 20.0}, ["001/A1/1<J>001/A1/0", "001/A1/2<J>001/A1/1", "001/A1/0<J>001/A1/0"]
     truth = exact_data(HEAVY, mixed(true), columns, SCALAR, lambda *p: w_df(true, *p))
-    samples = add_noise(truth, energy_noise=3e-4, samples=63)
-    samples = samples.assign({name: samples[name] - samples[name][0] + truth[name] for name in truth})
+    samples = centred(add_noise(truth, energy_noise=3e-4, samples=63), truth)
     analysis = Analysis(Ensemble(HEAVY, samples, current=SCALAR), true, amplitude=mixed, w_df=w_df)
     for a in (0.1, 0.25):
         result = analysis.starting_from({"a": [a], "w": [10.0]}).fit()
@@ -140,7 +139,21 @@ def test_a_fit_carries_signs_across_a_free_energy():
     assert 5 < np.sum(columns["001/A1/0"] < free) < 55
     ensemble = Ensemble(WEAK_BOX, Samples(columns, "bootstrap", first_row_central=True), current=PHOTON)
     result = Analysis(ensemble, {"w": 1.0}, amplitude=WEAK, w_df=lambda p, *_: p["w"] * np.ones((4, 1, 1))).fit()
-    assert abs(result["w"].value) < 1e-4 and result["w"].error < 10  # a flipped sample would be off by thousands
+    assert abs(result["w"].value) < 1e-4
+
+    final, initial = (columns[level] for level in ("001/A1/0", "000/A1g/0"))
+    states = State(final, Z, "A1", like=final[0]), State(initial, REST, "A1g", like=initial[0])
+    weights, value = jaxff.fixed_combination(WEAK_BOX, WEAK, PHOTON, ensemble.samples[name], *states, component=0)
+    assert np.abs(value).max() < 0.1  # a flipped sample would leave 1.8
+    assert result.samples[:, 0] == approx((value.real / weights[:, 0, 0].real)[1:], rel=1e-4)
+
+
+def test_the_residue_of_a_noisy_level_beside_a_free_one():
+    """The level is shifted by less than its error, and R must not follow the distance from the free energy."""
+    level = levels(WEAK_BOX, WEAK, Z, "A1")[0]
+    state = State(level + np.array([0, 3e-3, -1e-3, -3e-3]), Z, "A1", like=level)
+    factors = np.asarray(jaxff.lellouch_luscher(WEAK_BOX, WEAK, state, strict=False))
+    assert factors == approx(np.full(4, factors[0]), rel=5e-3)
 
 
 def test_find_signs():

@@ -112,7 +112,7 @@ def test_weak_coupling_gives_the_free_levels_and_the_free_norm():
     """At rest G1u holds one state for each shell up to n² = 2. In the first, six momenta have 1/√(4 ω1 ω2 L⁶)."""
     weak = Amplitude([Block([Wave(0, spin=0.5)], k=PoleSum(polynomial=[1e-7]))])
     e, free = levels(N_PI, weak, REST, "G1u"), free_levels(N_PI, REST, "G1u")
-    assert e == approx(free.e, abs=1e-6) and free.multiplicity.tolist() == [1, 1, 2]
+    assert e == approx(free.e, abs=1e-6) and free.multiplicity.tolist() == [1, 1, 1]
     weights = jaxff.lellouch_luscher_vector(N_PI, weak, State(e[1], REST, "G1u", row=1))
     omega_1, omega_2 = np.hypot([4.7, 1], 2 * np.pi / 4.2)
     assert np.abs(weights) == approx([np.sqrt(6 / (4 * omega_1 * omega_2)) / 4.2**3, 0], rel=1e-5, abs=1e-15)

@@ -16,6 +16,7 @@ from jaxff._amplitudes.blocks import Block
 from jaxff._amplitudes.channels import Channels
 from jaxff._amplitudes.scattering import channel_numbers, fraction, m_factors, per_wave
 from jaxff._checks import poison
+from jaxff._geometry.hermitian import product
 from jaxff._geometry.kinematics import upper_root
 from jaxff._types import Numbers
 from jaxff.loops._bubble import inverse
@@ -64,7 +65,7 @@ class _Chart(NamedTuple):
             factor = self.block.stated("denominator", self.channels, e)
         elif self.block.form.by_k:  # this has its own poles above the real axis, out of the way
             factor = 1 / _determinant(jnp.eye(len(q)) + 1j * numerator * self._k_units)
-        return _determinant(denominator) * factor, _product(_adjugate(denominator), numerator) * factor
+        return _determinant(denominator) * factor, product(_adjugate(denominator), numerator) * factor
 
     @property
     def _k_units(self) -> jax.Array:
@@ -95,10 +96,6 @@ class _Chart(NamedTuple):
 
 def _lightest(channels: Channels) -> jax.Array:
     return jnp.min(jnp.array(jax.tree.leaves(channels)))
-
-
-def _product(left: jax.Array, right: jax.Array) -> jax.Array:
-    return jnp.sum(left[:, :, None] * right[None], axis=1)
 
 
 def _thresholds(block: Block, channels: Channels) -> jax.Array:

@@ -40,6 +40,21 @@ def applied(matrices: Array, vectors: Array) -> jax.Array:
     return jnp.sum(matrices * vectors[..., None, :], axis=-1)
 
 
+def product(left: jax.Array, right: jax.Array) -> jax.Array:
+    return jnp.sum(left[..., :, :, None] * right[..., None, :, :], axis=-2)
+
+
+def inverse(matrices: jax.Array) -> jax.Array:
+    """Of any square matrices. Sizes 1 and 2 have closed forms."""
+    if matrices.shape[-1] == 1:
+        return 1 / matrices
+    if matrices.shape[-1] > 2:
+        return jnp.linalg.inv(matrices)
+    (a, b), (c, d) = ([matrices[..., row, column] for column in (0, 1)] for row in (0, 1))
+    adjugate = jnp.stack([jnp.stack([d, -b], axis=-1), jnp.stack([-c, a], axis=-1)], axis=-2)
+    return adjugate / (a * d - b * c)[..., None, None]
+
+
 def expectation(matrices: Array, vectors: Array) -> jax.Array:
     """v† M v."""
     return jnp.sum(vectors.conj() * applied(matrices, vectors), axis=-1).real
@@ -85,7 +100,7 @@ def _eigenvector_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, 
     value = jnp.broadcast_to(expectation(matrices, vector)[:, None], vector.shape)
     regular = matrices - embedded(value) + outer(vector, vector.conj())
     source = applied(change, vector) - expectation(change, vector)[:, None] * vector
-    return vector, -applied(jnp.linalg.inv(regular), source)
+    return vector, -applied(inverse(regular), source)
 
 
 def angle_sum(matrices: jax.Array) -> jax.Array:

@@ -23,7 +23,7 @@ from jaxff._spectrum.free_states import FreePoles
 from jaxff._spectrum.tables import Slots
 from jaxff._types import Number
 
-_APART = 4.0  # the eigenvalue of a row of H that takes no part
+APART = 4.0  # the eigenvalue of a row of H that takes no part
 
 
 class Interaction(NamedTuple):
@@ -70,11 +70,11 @@ class Interaction(NamedTuple):
         interacts = jnp.asarray(self.slots.wave >= 0)
         b = jnp.where(outer(interacts, interacts), b, 0)
         size = jnp.sqrt(diagonal(parts.inverse) ** 2 + diagonal(b) ** 2 + 1)
-        top = parts.inverse - b + embedded(_APART * ~interacts)
+        top = parts.inverse - b + embedded(APART * ~interacts)
         if parts.k is None:
             return top, jax.lax.rsqrt(size)
         by_k = jnp.broadcast_to(self.by_k, size.shape)
-        link, bottom = embedded(by_k * 1.0), -parts.k - embedded(_APART * ~by_k)
+        link, bottom = embedded(by_k * 1.0), -parts.k - embedded(APART * ~by_k)
         k_size = jnp.where(by_k, jnp.sqrt(diagonal(parts.k) ** 2 + size**-2), 1.0)
         return jnp.block([[top, link], [link, bottom]]), jax.lax.rsqrt(jnp.concatenate([size, k_size], axis=1))
 

@@ -75,6 +75,11 @@ class Factorised(NamedTuple):
 
     request: Request
     wave: Wavefunction
+    side: Number  # the sign of the gain at the central value
+
+    def standard(self) -> "Factorised":
+        """With the norm 1/∂(δ + φ)/∂E off a level too, for a use in which no G takes part."""
+        return self._replace(wave=self.wave.times(self.wave.gain * self.side))
 
     @property
     def basis(self) -> np.ndarray:
@@ -95,9 +100,7 @@ class Factorised(NamedTuple):
         return self.wave.outer_bra @ (self.basis.conj() if self.has_spin else self.basis)
 
 
-def _carried(
-    box: Box, amplitude: Amplitude, tables: Tables, state: State, wave: Wavefunction, name: str
-) -> Wavefunction:
+def _carried(box: Box, amplitude: Amplitude, tables: Tables, state: State, found: Factorised, name: str) -> Factorised:
     """The state with the sign that it has at its central value."""
     assert state.like is not None
     (volume, boxes), central = unpack_all(box), state.like
@@ -108,10 +111,11 @@ def _carried(
     e = energies(volume.designs[0], f"{name}.like", central.e)
     if broadcast_shape(**{f"{name}.e": state.e, f"{name}.like": e}) != np.shape(state.e):
         raise ValueError(f"{name}.like has shape {e.shape}: give one central energy, or one for each column of samples")
-    direction = _at_levels(tables, central_boxes, central_amplitude, e).direction
-    reference = _on_free_states(tables, central_boxes, e, direction)
-    own = _on_free_states(tables, boxes, numbers("e", state.e), wave.direction)
-    return aligned(wave, jnp.sum(expand(reference, own.ndim).conj() * own, axis=-1))
+    at_centre = _at_levels(tables, central_boxes, central_amplitude, e)
+    reference = _on_free_states(tables, central_boxes, e, at_centre.direction)
+    own = _on_free_states(tables, boxes, numbers("e", state.e), found.wave.direction)
+    overlap = jnp.sum(expand(reference, own.ndim).conj() * own, axis=-1)
+    return found._replace(wave=aligned(found.wave, overlap), side=expand(jnp.sign(at_centre.gain), overlap.ndim))
 
 
 def _warn_of_flips(tables: Tables, boxes: Sequence[Leaves], state: State, wave: Wavefunction, name: str) -> None:
@@ -151,11 +155,12 @@ def factorised(
         )
         refuse(f"{name}.e", e, wave.mismatch > MISMATCH, reason)
         wave = wave.times(poison(wave.mismatch <= MISMATCH))
+    found = Factorised(request, wave, jnp.sign(wave.gain))
     if signed and state.like is not None:
-        wave = _carried(box, amplitude, tables, state, wave, name)
-    elif signed:
+        return _carried(box, amplitude, tables, state, found, name)
+    if signed:
         _warn_of_flips(tables, boxes, state, wave, name)
-    return Factorised(request, wave)
+    return found
 
 
 def residue(box: Box, amplitude: Amplitude, state: State, *, strict: bool = True) -> jax.Array:
@@ -167,7 +172,7 @@ def residue(box: Box, amplitude: Amplitude, state: State, *, strict: bool = True
     For one wave, R = e^(−2iδ) ξ q*/(8πE*) / [∂(φ + δ)/∂E]. An energy that is not a level is refused unless `strict`
     is False.
     """
-    found = factorised(box, amplitude, state, strict, signed=False)
+    found = factorised(box, amplitude, state, strict, signed=False).standard()
     return found.ket[..., None] * found.bra[..., None, :]
 
 
@@ -177,7 +182,7 @@ def residue_factor(box: Box, amplitude: Amplitude, state: State, *, strict: bool
     r is M⁻¹ q*^ℓ times a combination of the irrep's `groups.subduction` states, whose largest term is positive; see
     `State` for samples. For one wave above threshold that makes r = |R|^½ e^(−iδ) S*, with δ in [0, π).
     """
-    return factorised(box, amplitude, state, strict).ket
+    return factorised(box, amplitude, state, strict).standard().ket
 
 
 def _normalisation(box: Box, single: Numbers | None) -> Number:
@@ -195,7 +200,8 @@ def lellouch_luscher_vector(
     h is the infinite-volume amplitude in the index of `residue`, and w = r̃/L^(3/2). With `single`, the box-frame
     energy of an initial particle, w = r̃/(L³ √(2·single)) gives ⟨state|J(0)|particle⟩ for a 1 → 2 amplitude.
     """
-    bra, norm = factorised(box, amplitude, state, strict).bra, jnp.asarray(_normalisation(box, single))[..., None]
+    bra = factorised(box, amplitude, state, strict).standard().bra
+    norm = jnp.asarray(_normalisation(box, single))[..., None]
     return expand(bra, norm.ndim) / expand(norm, bra.ndim)
 
 
@@ -264,5 +270,5 @@ def lellouch_luscher(
     If r has a second wave, interacting or not, the call is refused. `only=l` states that h vanishes in all others.
     """
     advice = "lellouch_luscher_vector gives its weights; or state with only=l that h vanishes in the other waves"
-    weight = lone_weight(box, factorised(box, amplitude, state, strict), only, "state", advice)
+    weight = lone_weight(box, factorised(box, amplitude, state, strict).standard(), only, "state", advice)
     return jnp.divide(_normalisation(box, single), weight)

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._amplitudes.blocks import KParts
 from jaxff._finite_volume.box import Leaves
-from jaxff._geometry.hermitian import applied, eigenvector, eigh, entry, expectation
+from jaxff._geometry.hermitian import applied, eigenvector, eigh, embedded, entry, expectation, inverse, outer, product
 from jaxff._geometry.kinematics import integer_powers, upper_root
-from jaxff._spectrum.condition import Interaction, balanced
+from jaxff._spectrum.condition import APART, Interaction
 from jaxff._spectrum.free_states import couplings
 from jaxff._spectrum.tables import Tables
 from jaxff._types import Array
@@ -22,6 +23,7 @@ class Wavefunction(NamedTuple):
     """Coefficients (energies, slots), with R_ab = outer_a outer_bra_b.
 
     A wave that does not interact is the limit K̃ → 0 of one that does: `inner` is 0 there, and the others are not.
+    Off a level, `outer` stays M⁻¹ times `inner`, and vanishes with it on a free energy, where G has its pole.
     """
 
     direction: jax.Array  # the null vector of K̃⁻¹ − B, in units of 2π/L and of any length
@@ -29,13 +31,15 @@ class Wavefunction(NamedTuple):
     contact: jax.Array  # K⁻¹ inner in an S wave, and `inner` in the others; see `Legs`
     outer: jax.Array  # −F q*^ℓ inner
     outer_bra: jax.Array  # `outer` of the conjugate direction; the same if there is no spin
+    gain: jax.Array  # (energies,): 1 on a level. Off one, `outer` times this has the norm 1/∂(δ + φ)/∂E.
     mismatch: jax.Array  # (energies,): how far from singular the condition is, relatively; 0 on a level
 
     def times(self, factor: Array) -> "Wavefunction":
         """With one factor for each energy."""
         vectors = (self.direction, self.inner, self.contact, self.outer)
-        direction, inner, contact, outer = (vector * factor[..., None] for vector in vectors)
-        return Wavefunction(direction, inner, contact, outer, self.outer_bra * factor.conj()[..., None], self.mismatch)
+        direction, inner, contact, ket = (vector * factor[..., None] for vector in vectors)
+        outer_bra = self.outer_bra * factor.conj()[..., None]
+        return self._replace(direction=direction, inner=inner, contact=contact, outer=ket, outer_bra=outer_bra)
 
 
 def _of_slots(interaction: Interaction, by_channel: Sequence[Array | float]) -> jax.Array:
@@ -44,40 +48,94 @@ def _of_slots(interaction: Interaction, by_channel: Sequence[Array | float]) -> 
     return sum(chosen, jnp.zeros(()))
 
 
-def wavefunction(interaction: Interaction, d2: Array, e: jax.Array, b: jax.Array, b_slope: jax.Array) -> Wavefunction:
-    """From B and ∂B/∂E* at a list of energies. Off a level, the eigenvector nearest to zero is taken.
+class _Nearest(NamedTuple):
+    """The two vectors (v, K̃⁻¹v) and (v, Bv) that are closest to each other. On a level they are the same."""
 
-    The phase is such that the largest term of q*^ℓ · direction is positive.
+    direction: jax.Array  # v of the first
+    through_k: jax.Array  # K̃⁻¹v
+    in_box: jax.Array  # v of the second
+    tangent: jax.Array  # (energies,), of the angle between them
+
+
+def _nearest(interaction: Interaction, parts: KParts, b: jax.Array, size: jax.Array) -> _Nearest:
+    """With t = (K̃⁻¹ − i)⁻¹ and g = (B − i)⁻¹, the angles are half the eigenphases of (1 + 2it)†(1 + 2ig).
+
+    For one wave that is like δ + φ. Unlike K̃⁻¹ − B, it has no pole at a free energy. Each slot has a unit `size`.
     """
-    slots, unit, size = interaction.slots, interaction.unit, b.shape[-1]
+    interacts, scale = jnp.broadcast_to(interaction.slots.wave >= 0, size.shape), jax.lax.rsqrt(size)
+    one, scales = embedded(jnp.ones(size.shape)), outer(scale, scale)
+    g = inverse(jnp.where(outer(interacts, interacts), b, 0) * scales - 1j * one)
+    rest = parts.inverse * scales + embedded(APART * ~interacts) - 1j * one
+    if parts.k is None:
+        t = inverse(rest)
+    else:
+        by_k = embedded(jnp.broadcast_to(interaction.by_k, size.shape) * 1.0)
+        k = parts.k / scales + one - by_k
+        t = product(inverse(by_k + product(k, rest)), k)
+    tangents = product(inverse(one + 1j * (g + t)), g - t)
+    tangents = (tangents + tangents.conj().swapaxes(1, 2)) / 2
+
+    values, vectors = eigh(jax.lax.stop_gradient(tangents))
+    takes_part = jnp.sum(jnp.abs(vectors) ** 2 * interacts[..., None], axis=1) > 0.5
+    z = eigenvector(tangents, jnp.argmin(jnp.where(takes_part, jnp.abs(values), np.inf), axis=1))
+    z, tangent = jnp.where(interacts, z, 0), expectation(tangents, z)
+    turned = z * ((1 + 1j * tangent) * jax.lax.rsqrt(1 + tangent**2))[:, None]
+    v = applied(t, turned)
+    return _Nearest(v * scale, (turned + 1j * v) / scale, applied(g, z) * scale, tangent)
+
+
+def _rate_of_k(interaction: Interaction, parts: KParts, slope: KParts, nearest: _Nearest) -> jax.Array:
+    """v† (∂K̃⁻¹/∂e) v."""
+    rate = expectation(slope.inverse, nearest.direction)
+    if slope.k is None:
+        return rate
+    return rate - expectation(slope.k, nearest.through_k - applied(parts.inverse, nearest.direction))
+
+
+def _mismatch(nearest: _Nearest, b: jax.Array, rounding: jax.Array) -> jax.Array:
+    """Beside a free level the angle is always small, so K̃⁻¹ and B are compared with each other too."""
+    v = nearest.direction
+    of_k, of_b = jnp.sum(v.conj() * nearest.through_k, axis=1).real, expectation(b, v)
+    relative = jnp.abs(of_k - of_b) / jnp.sqrt(of_k**2 + of_b**2 + jnp.sum(jnp.abs(v) ** 2, axis=1) ** 2)
+    return jnp.where(jnp.abs(nearest.tangent) < rounding, 0.0, jnp.maximum(relative, jnp.abs(nearest.tangent)))
+
+
+def wavefunction(interaction: Interaction, d2: Array, e: jax.Array, b: jax.Array, b_slope: jax.Array) -> Wavefunction:
+    """From B and ∂B/∂E* at a list of energies. The phase is such that the largest term of q*^ℓ · direction is positive.
+
+    A measured energy is no exact level. The result is then that of the nearest one, smooth through a free energy.
+    """
+    slots, unit = interaction.slots, interaction.unit
+    x2 = _of_slots(interaction, [channel.q2(e) for channel in interaction.channels]) / unit**2
     parts, parts_slope = jax.jvp(interaction.parts, (e,), (jnp.ones_like(e),))
-    matrix, slope, scale = jax.jvp(interaction.matrix, (parts, b), (parts_slope, b_slope), has_aux=True)
-    matrix = balanced(matrix, scale)
-    distances = jnp.abs(eigh(jax.lax.stop_gradient(matrix))[0])
-    null = eigenvector(matrix, jnp.argmin(distances, axis=1)) * scale
-    rate, distance = expectation(slope, null), jnp.min(distances, axis=1)
-    mismatch = jnp.where(distance < 1e-13 * jnp.abs(e * rate), 0.0, distance)  # all that the rounding of e allows
+    nearest = _nearest(interaction, parts, b, (1 + x2**2) ** (slots.l / 2 + 0.25))
+    direction = nearest.direction
+    boxed = jnp.where(slots.wave >= 0, nearest.through_k, applied(b, direction))  # both are B · direction on a level
 
-    interacts = slots.wave >= 0
-    direction = jnp.where(interacts, null[:, :size], 0)
-    through_k = applied(parts.inverse, direction) + (0 if parts.k is None else null[:, size:])
-    boxed = jnp.where(interacts, through_k, applied(b, direction))  # both are B · direction on a level
+    rate_of_k = _rate_of_k(interaction, parts, parts_slope, nearest)
+    rate = rate_of_k - expectation(b_slope, direction)
+    rate_of_angle = rate_of_k - expectation(b_slope, nearest.in_box)
+    between = rate_of_k - jnp.sum(nearest.in_box.conj() * applied(b_slope, direction), axis=1).real
+    gain = jnp.sign(between * rate) * jnp.sqrt(jnp.abs(rate / rate_of_angle))
+    mismatch = jax.lax.stop_gradient(_mismatch(nearest, b, 1e-13 * jnp.abs(e * rate_of_angle)))
 
-    x = upper_root(_of_slots(interaction, [channel.q2(e) for channel in interaction.channels])) / unit
+    x = upper_root(x2)
     barrier = integer_powers(x, slots.l, interaction.amplitude.lmax)
     leading = entry(direction, jnp.argmax(jnp.abs(direction) * (jnp.abs(barrier) + 1e-30), axis=1))
     phase = (leading.conj() / jnp.abs(leading))[:, None]
-    direction, boxed = direction * phase, boxed * phase
+    direction, boxed, in_box = direction * phase, boxed * phase, nearest.in_box * phase * jnp.sign(gain)[:, None]
+    if not jnp.iscomplexobj(b):
+        direction, boxed, in_box = direction.real, boxed.real, in_box.real
 
     time = jnp.sqrt(e**2 + d2 * unit**2)
     norm = upper_root(-8 * np.pi * e**2 / (rate * time * unit))[:, None]
     root_xi = _of_slots(interaction, [channel.xi**0.5 for channel in interaction.channels])
     to_outer = norm * root_xi * (unit / (8 * np.pi * e))[:, None]
     inner = direction * norm / (root_xi * unit**slots.l)
-    outer = (boxed / barrier - 1j * x * barrier * direction) * to_outer
-    outer_bra = (boxed.conj() / barrier - 1j * x * barrier * direction.conj()) * to_outer
+    ket = (boxed / barrier - 1j * x * barrier * direction) * to_outer
+    bra = (boxed.conj() / barrier - 1j * x * barrier * direction.conj()) * to_outer
     contact = jnp.where(slots.l == 0, boxed * to_outer, inner)
-    return Wavefunction(direction, inner, contact, outer, outer_bra, mismatch)
+    return Wavefunction(in_box, inner, contact, ket, bra, gain, mismatch)
 
 
 def free_amplitudes(tables: Tables, boxes: Sequence[Leaves], e: jax.Array) -> jax.Array:

@@ -116,7 +116,8 @@ class Analysis:
         """
         if not self._levels:
             raise ValueError("candidates are judged by the energies, which this analysis does not fit")
-        x = np.concatenate([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(candidates)], axis=1) * 1.0
+        leaves = jax.tree.structure(jax.eval_shape(self._unravel, self._start)).flatten_up_to(candidates)
+        x = np.concatenate([np.reshape(leaf, (len(leaf), -1)) for leaf in leaves], axis=1) * 1.0
         loss = np.zeros(len(x))
         for levels in self._levels:
             scatter = 0.003 * levels.data[0] + levels.data[1:].std(axis=0)
@@ -268,13 +269,13 @@ class Analysis:
 
 def _refuse_far_levels(matches: Sequence[Match], ensemble: Ensemble, was_fitted: bool) -> None:
     light = ensemble.mass_samples[0].min()
-    for match in matches:
-        if was_fitted and not match.pinned and abs(match.model - match.e) > max(5 * match.error, 0.15 * light):
-            raise ValueError(
-                f"the model has no level near {match.label} at E* = {match.e:.6g}; the best fit puts it at "
-                f"{match.model:.6g}: add a wave or a resonance, start from other parameters, check the units and "
-                "whether the energies are c.m. ones, or leave the level out"
-            )
+    far = [m for m in matches if not m.pinned and abs(m.model - m.e) > max(5 * m.error, 0.15 * light)]
+    if was_fitted and far:
+        named = ", nor ".join(f"{m.label} at E* = {m.e:.6g} (the best fit puts it at {m.model:.6g})" for m in far[:4])
+        raise ValueError(
+            f"the model has no level near {named}: add a wave or a resonance, start from other parameters, check the "
+            "units and whether the energies are c.m. ones, or leave the level out"
+        )
 
 
 def _refuse_loose_parameters(slope: np.ndarray, names: Sequence[str]) -> None:

@@ -155,10 +155,10 @@ class Objective:
 
         That is a coupling at 0, whose refits can all stay there. The others have 0.
         """
-        curvature = measured_curvature(
-            self._predict, np.zeros(1, int), best.x, best.prediction, self.data[:1], self.white
-        )
-        second, first = np.diag(curvature[0]), np.sum((self.white @ best.prediction.jacobian[0]) ** 2, axis=0)
+        central = np.zeros(1, int)
+        here = self._predict(central, best.x, best.prediction.values, best.prediction.memory)
+        curvature = measured_curvature(self._predict, central, best.x, here, self.data[:1], self.white)
+        second, first = np.diag(curvature[0]), np.sum((self.white @ here.jacobian[0]) ** 2, axis=0)
         return np.where(second > 100 * first, second, 0.0)
 
     def fit_samples(self, best: Minimum[Memories], stiffness: np.ndarray, progress: bool) -> Minimum[Memories]:
