@@ -1,6 +1,6 @@
 """Speed in units of t0, the time of baseline.py for ONE value of G in the same run. Takes about five minutes.
 
-python benchmarks/speed.py [GROUP ...] [--rho FOLDER]
+python benchmarks/speed.py [GROUP ...] [--rho FOLDER] [--lambda1405 FILE]
 """
 
 import argparse
@@ -8,7 +8,7 @@ import itertools
 import os
 import subprocess
 import sys
-from pathlib import Path
+import warnings
 
 ONE_CORE = "--one-core" in sys.argv
 if ONE_CORE and hasattr(os, "sched_setaffinity"):  # before JAX starts its threads
@@ -17,24 +17,13 @@ if ONE_CORE and hasattr(os, "sched_setaffinity"):  # before JAX starts its threa
 import baseline  # noqa: E402
 import jax  # noqa: E402
 import numpy as np  # noqa: E402
+import spectra  # noqa: E402
 from timing import BOX, FRAMES, RNG, best, energies, machine, once  # noqa: E402
 
 import jaxff  # noqa: E402
 from jaxff import fitting  # noqa: E402
 
 VECTOR = {"lmax": 1, "rank": 1}
-A40_BOX, A40_MODEL = jaxff.Box(32, 0.14154351642, e_max=0.7), jaxff.Amplitude({1: jaxff.BreitWigner(0.397, 5.4)})
-A40_LEVELS = {
-    "000/T1u": 2,
-    "001/A1": 3,
-    "001/E": 2,
-    "110/A1": 2,
-    "110/B1": 1,
-    "110/B2": 2,
-    "111/A1": 2,
-    "111/E": 2,
-    "002/A1": 2,
-}
 
 
 def grid(box=BOX, **indices):
@@ -83,31 +72,32 @@ def gradients(options):
     yield from ()
 
 
-def rho_samples(folder):
-    """ETMC's ensemble A40 if its folder is given, else synthetic data with the same levels and similar errors."""
-    if folder:
-        files = {path: path.stem.split("_") for path in sorted(Path(folder).glob("D*.txt"))}
-        columns = {f"{d}/{irrep}/{n}": np.loadtxt(path)[:, 0] for path, (_, irrep, d, n) in files.items()}
-        return fitting.Samples(columns, "bootstrap", first_row_central=False)
-    names = [f"{channel}/{n}" for channel, count in A40_LEVELS.items() for n in range(count)]
-    return fitting.add_noise(fitting.exact_data(A40_BOX, A40_MODEL, names), energy_noise=0.01, samples=1500)
-
-
 def spectrum(options):
-    samples, data = rho_samples(options.rho), "A40" if options.rho else "synthetic"
+    samples, data = spectra.rho_samples(options.rho), "A40" if options.rho else "synthetic"
     columns = [(np.maximum(samples[name][1:], 0.2831), *name.split("/")[:2]) for name in samples.names]
     yield (
         "phase shifts, 1500 samples of 18 levels",
-        best(lambda: [jaxff.phase_shift(A40_BOX, *c, 1) for c in columns]),
+        best(lambda: [jaxff.phase_shift(spectra.RHO_BOX, *c, 1) for c in columns]),
         30,
     )
     analysis = fitting.Analysis(
-        fitting.Ensemble(A40_BOX, samples),
+        fitting.Ensemble(spectra.RHO_BOX, samples),
         {"mass": 0.38, "coupling": 6.0},
         amplitude=lambda p: jaxff.Amplitude({1: jaxff.BreitWigner(**p)}),
         progress=False,
     )
-    yield f"1500 refits of 18 levels ({data})", best(lambda: analysis.fit().values, 2), 300
+    yield f"1500 refits of 18 levels ({data})", best(lambda: analysis.fit().values, 3), 40
+
+
+def coupled(options):
+    ensemble, data = spectra.lambda_ensemble(options.lambda1405), "Λ(1405)" if options.lambda1405 else "synthetic"
+    analysis = fitting.Analysis(ensemble, spectra.LAMBDA_START, amplitude=spectra.lambda_amplitude, progress=False)
+    yield f"800 refits of 15 levels in two channels ({data})", best(lambda: analysis.fit().values, 2), 500
+    yield "the same with B tabulated for every sample", best(lambda: refit(analysis, ensemble.samples), 1), None
+
+
+def refit(analysis, samples):
+    return analysis.with_samples(samples).fit().values
 
 
 def elements(options):
@@ -133,11 +123,7 @@ def elements(options):
     ensemble = fitting.Ensemble(box, samples, current=current)
     analysis = fitting.Analysis(ensemble, np.zeros(10), amplitude=rho, smooth=smooth, progress=False)
     yield "1000 refits of 100 matrix elements, 10 parameters", best(lambda: analysis.fit().values, 2), 200
-    yield (
-        "the same with G and the triangle of every sample",
-        best(lambda: analysis.with_samples(samples).fit().values, 1),
-        None,
-    )
+    yield "the same with G and the triangle of every sample", best(lambda: refit(analysis, samples), 1), None
 
 
 def one_core(options):
@@ -148,6 +134,9 @@ def one_core(options):
     for lmax in (0, 2):
         seconds = best(lambda lmax=lmax: jaxff.luscher_zeta(box, energies(20_000), (0, 1, 1), lmax=lmax))
         print(f"| luscher_zeta to l = {lmax}, one core | {seconds * 50:.2g} µs per energy | |")
+    nucleons = jaxff.Box(4, channels=[jaxff.Channel(1, spins=(0.5, 0.5))])
+    seconds = best(lambda: jaxff.box_matrix(nucleons, energies(20_000), (0, 0, 1), "E", lmax=2, spin=1))
+    print(f"| box matrix of NN (S = 1, lmax = 2, 001 E), one core | {seconds * 50:.2g} µs per energy | |")
     points = RNG.uniform([4, 4, 0], [12, 12, 4], (100_000, 3)).T
     seconds = best(lambda: jaxff.loops.triangle_coefficients(*points, 1, 1, rank=3))
     print(f"| triangle coefficients to rank 3, one core | {seconds * 10:.2g} µs per point | |")
@@ -156,6 +145,7 @@ def one_core(options):
 
 def peak(options):
     """The scalar map's matrix product has 2 · 200² · (near nodes + Chebyshev points) operations, and so on."""
+    from jaxff._finite_volume.box import unpack
     from jaxff._finite_volume.g_plan import plan
 
     a = jax.numpy.asarray(RNG.normal(size=(2000, 2000)))
@@ -165,22 +155,24 @@ def peak(options):
         ("scalar map", 0, 1, 0),
         ("map of 64 components", 1, 35, 4 * 40 * 35 + 8 * 720),
     ):
-        tables = plan(BOX._design, *FRAMES, lmax, lmax)
+        tables = plan(unpack(BOX)[0], *FRAMES, lmax, lmax)
         work = 200**2 * (2 * moments * (len(tables.near.keys) + tables.chebyshev) + per_pair)
         share = work / best(lambda lmax=lmax: grid(lmax=lmax, rank=lmax)) / rate
         print(f"| matrix products of the {name}, over its time | {100 * share:.2g} % of that peak | |")
     yield from ()
 
 
-GROUPS = {group.__name__: group for group in (maps, pairs, gradients, spectrum, elements, one_core, peak)}
+GROUPS = {group.__name__: group for group in (maps, pairs, gradients, spectrum, coupled, elements, one_core, peak)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(GROUPS)} (default all)")
-    parser.add_argument("--rho", help="the folder of ensemble A40 from HISKP-LQCD/Nf211-2pi-I1-scattering-data")
+    parser.add_argument("--rho", help=spectra.RHO_HELP)
+    parser.add_argument("--lambda1405", help=spectra.LAMBDA_HELP)
     parser.add_argument("--one-core", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     sys.stdout.reconfigure(line_buffering=True)
+    warnings.simplefilter("ignore", RuntimeWarning)  # of the fits, which would break up the table
     t0 = baseline.t0()
     if not ONE_CORE:
         print(f"{machine()}; t0 = {1e3 * t0:.1f} ms\n\n| Work | Measured | Target |\n|---|---|---|")
