@@ -26,7 +26,7 @@ from jaxff.loops._bubble import (
     kernels,
     log_moments,
 )
-from jaxff.loops._singular import quick_singular, singular_coefficients
+from jaxff.loops._singular import checked_singular, quick_singular
 from jaxff.loops._sums import summed
 
 _LOOP = 1 / (16 * np.pi**2)
@@ -34,10 +34,16 @@ _LOOP = 1 / (16 * np.pi**2)
 
 def angle_ratio(c: jax.Array, halvings: int = 7) -> jax.Array:
     """f(c) = θ/sin θ at c = cos θ, by halving θ and then a series. Analytic but for the cut c < −1."""
-    product: Any = 1.0
-    for _ in range(halvings):
-        c = jnp.sqrt((1 + c) / 2)
-        product = product * c
+
+    def halve(state: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple[jax.Array, jax.Array], None]:
+        cosine = jnp.sqrt((1 + state[0]) / 2)
+        return (cosine, state[1] * cosine), None
+
+    # A few steps are fused with what follows. More stay a loop, or the compiler would copy them into each use.
+    state = jnp.asarray(c), jnp.ones_like(c)
+    for _ in range(halvings if halvings <= 4 else 0):
+        state = halve(state, None)[0]
+    c, product = state if halvings <= 4 else jax.lax.scan(halve, state, length=halvings)[0]
     series = [2**k * math.factorial(k) ** 2 / math.factorial(2 * k + 1) for k in range(10)]
     return horner(series, 1 - c) * inverse(product)
 
@@ -139,28 +145,28 @@ def general(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any, rank: int, s
     harmless = Triangle(*(jnp.where(present, value, 1.0) for value in loop))
     tau, weights = (values[t.size // 2 :] for values in double_exponential())
     weights = weights * np.r_[1.0, np.full(len(tau) - 1, 2.0)]
-    singular, coarse_singular = (
-        singular_coefficients(harmless, r_f, r_i, order, (2 * tau[::n] - 1, n * weights[::n]), ends) * present[None]
-        for n, order in ((1, rank), (2, 0))
-    )
+    singular, coarse_singular = checked_singular(harmless, r_f, r_i, rank, (2 * tau - 1, weights), ends)
+    singular = singular * present[None]
 
-    error = jnp.abs(smooth[0] - coarse) + jnp.abs(singular[0] - coarse_singular[0])
+    error = jnp.abs(smooth[0] - coarse) + jnp.abs(singular[0] - coarse_singular * present)
     sound = (direct | (loss < 1e8)) & (jnp.abs(jnp.angle(1 + c)) < 2.8) & (~split | (w2.real > 0))
     ok = jnp.all(sound, axis=0) & (error <= 2e-5 * (jnp.abs(smooth[0]) + jnp.abs(singular[0])))
     return (smooth + singular) * poison(ok)[None]
 
 
 class Bubble(NamedTuple):
-    """The coefficients of 1, P and g."""
+    """The coefficients of 1, P, g, PP and each placement of gP."""
 
     scalar: jax.Array
     vector: jax.Array
     metric: jax.Array
+    tensor: jax.Array
+    metric_vector: jax.Array
 
 
 def smooth_bubble(s: Any, m1: Any, m2: Any, mu: Any) -> Bubble:
     """The bubble less its threshold singularity; analytic for s > (m1 − m2)²."""
     a = s + m2**2 - m1**2
     j = -angle_ratio((a / 2 - m2**2) / (m1 * m2)) / (m1 * m2)
-    logs = log_moments(a, s, m2**2, inverse_moments(a, s, m2**2, j, 5, 2 * jnp.log(m1 / m2)), 2 * jnp.log(m1 / mu))
-    return Bubble(_LOOP * logs[0, 0], _LOOP * logs[0, 1], _LOOP * logs[1, 0])
+    logs = log_moments(a, s, m2**2, inverse_moments(a, s, m2**2, j, 6, 2 * jnp.log(m1 / m2)), 2 * jnp.log(m1 / mu))
+    return Bubble(*(_LOOP * logs[key] for key in ((0, 0), (0, 1), (1, 0), (0, 2), (1, 1))))

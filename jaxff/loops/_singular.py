@@ -101,17 +101,22 @@ def _kernels(loop: Triangle, x: jax.Array, rank: int, weight: jax.Array) -> list
     return kernels(a, w2, m2_2, inverse_moments(a, w2, m2_2, weight * (0.125j / np.pi), rank + 2), rank)
 
 
-def singular_coefficients(
+def checked_singular(
     loop: Triangle, r_f: jax.Array, r_i: jax.Array, rank: int, rule: Rule, ends: tuple[Any, Any] = (0.0, 1.0)
-) -> jax.Array:
-    """The tensor coefficients (structures, ...), from the half τ ≥ 0 of a symmetric rule on [−1, 1].
-
-    x runs from ends[0] to ends[1], where √λ is r_i and r_f.
+) -> tuple[jax.Array, jax.Array]:
+    """The tensor coefficients (structures, ...), from the half τ ≥ 0 of a symmetric rule on [−1, 1]; and the scalar
+    one from every second node. x runs from ends[0] to ends[1], where √λ is r_i and r_f.
     """
     length = jnp.asarray(ends[1] - ends[0])
     even, odd, half = _path(_square(loop) * length**2, r_f, r_i, rule[0])
     x = expand(jnp.asarray(ends[0]), even.ndim) + expand(length, even.ndim) * jnp.concatenate([even + odd, even - odd])
-    return integrate(x, trail(np.tile(rule[1], 2), half.ndim), _kernels(loop, x, rank, (half * length)[None]))
+    values = _kernels(loop, x, rank, (half * length)[None])
+    fine, coarse = (trail(np.tile(rule[1] * w, 2), half.ndim) for w in (1, 2 - 2 * (np.arange(len(rule[1])) % 2)))
+    return integrate(x, fine, values), jnp.sum(coarse * values[0][0], axis=0)
+
+
+def singular_coefficients(loop: Triangle, r_f: jax.Array, r_i: jax.Array, rank: int, rule: Rule) -> jax.Array:
+    return checked_singular(loop, r_f, r_i, rank, rule)[0]
 
 
 def quick_singular(
