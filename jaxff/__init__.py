@@ -15,9 +15,12 @@ from jaxff._amplitudes.channels import Channel, Wave
 from jaxff._amplitudes.currents import Current, ScalarCurrent, TensorCurrent, VectorCurrent
 from jaxff._amplitudes.full import full_amplitude
 from jaxff._amplitudes.models import BreitWigner, EffectiveRange, KMatrix, PoleSum
+from jaxff._amplitudes.moments import Moments
 from jaxff._amplitudes.on_shell import OnShell
 from jaxff._amplitudes.particle_form_factors import Dipole, Monopole, ZExpansion
+from jaxff._amplitudes.production import Production
 from jaxff._amplitudes.smooth import Polynomial, Smooth
+from jaxff._amplitudes.sources import Photoproduction, Source, Timelike
 from jaxff._finite_volume.box import Box
 from jaxff._finite_volume.f import f_function
 from jaxff._finite_volume.g import g_function, g_grid
@@ -36,6 +39,7 @@ from jaxff._spectrum.residues import (
 from jaxff._spectrum.state import Like, State
 from jaxff._spread import spread
 from jaxff._transitions.elements import extract, fixed_combination, matrix_element, w_l_df
+from jaxff._transitions.production import production_element
 from jaxff._version import __version__
 from jaxff.loops import triangle
 
@@ -52,14 +56,19 @@ __all__ = [
     "EffectiveRange",
     "KMatrix",
     "Like",
+    "Moments",
     "Monopole",
     "OnShell",
+    "Photoproduction",
     "PoleSum",
     "Polynomial",
+    "Production",
     "ScalarCurrent",
     "Smooth",
+    "Source",
     "State",
     "TensorCurrent",
+    "Timelike",
     "VectorCurrent",
     "Wave",
     "ZExpansion",
@@ -83,6 +92,7 @@ __all__ = [
     "luscher_zeta",
     "matrix_element",
     "phase_shift",
+    "production_element",
     "pseudo_phase",
     "residue",
     "residue_factor",

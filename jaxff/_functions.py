@@ -1,8 +1,10 @@
 """Users' functions as arguments of compiled code."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,7 @@ from jaxff._checks import traced
 from jaxff._types import Array, Number
 
 Function = Callable[..., Number]
+Result = TypeVar("Result")
 
 
 @jax.tree_util.register_dataclass
@@ -58,6 +61,24 @@ def original(function: Function) -> Function:
     while isinstance(function, Plain | Snapshot):
         function = function.function
     return function
+
+
+def _is_foreign(node: object) -> bool:
+    """Whether it runs a user's code."""
+    is_ours = type(node).__module__.startswith("jaxff.") and not isinstance(node, Plain)
+    return callable(node) and not (is_ours and getattr(node, "is_ready", True))
+
+
+@cache
+def _compiled(function: Callable[..., Result], static: tuple[Hashable, ...]) -> Callable[..., Result]:
+    return jax.jit(partial(function, *static))
+
+
+def run_compiled(function: Callable[..., Result], static: tuple[Hashable, ...], *arguments: object) -> Result:
+    """function(*static, *arguments) as one program; or step by step if a user's code, which may change, takes part."""
+    if any(map(_is_foreign, jax.tree.leaves(arguments, is_leaf=_is_foreign))):
+        return function(*static, *arguments)
+    return _compiled(function, static)(*arguments)
 
 
 def _embedded_arrays(jaxpr: Jaxpr) -> Iterator[Array]:

@@ -49,6 +49,11 @@ class Level(NamedTuple):
         return f"{momentum_label(self.d)}/{self.irrep}/{self.number}"
 
 
+def _heading(final: Level, row: int, current: str, component: tuple[int, ...], initial: str, part: str) -> str:
+    text = f"{final}/{row}<{current}{''.join(map(str, component))}>{initial}"
+    return f"{part}({text})" if part else text
+
+
 class Element(NamedTuple):
     """A column of matrix elements, headed final<Jμ…>initial, where a state is d/irrep/level or d/irrep/level/row."""
 
@@ -57,37 +62,81 @@ class Element(NamedTuple):
     component: tuple[int, ...]
     initial: Level
     row_i: int
+    current: str = "J"
+    part: str = ""  # "re", "im" or "abs", if the heading is wrapped in one
 
     def __str__(self) -> str:
-        return f"{self.final}/{self.row_f}<J{''.join(map(str, self.component))}>{self.initial}/{self.row_i}"
+        return _heading(self.final, self.row_f, self.current, self.component, f"{self.initial}/{self.row_i}", self.part)
 
 
+class Produced(NamedTuple):
+    """A column of 0 → 2 elements, headed final<Jμ…>vac, or of 1 → 2 ones, headed final<Jμ…>particle@d[/row]."""
+
+    final: Level
+    row_f: int
+    component: tuple[int, ...]
+    particle: str | None
+    d_i: Momentum
+    row_i: int
+    current: str
+    part: str
+
+    def __str__(self) -> str:
+        row = f"/{self.row_i}" if self.row_i else ""
+        initial = "vac" if self.particle is None else f"{self.particle}@{momentum_label(self.d_i)}{row}"
+        return _heading(self.final, self.row_f, self.current, self.component, initial, self.part)
+
+
+Label = Level | Element | Produced
 _LEVEL = r"([^/<>]+)/([^/<>]+)/\s*([0-9]{1,6})\s*"
-_STATE = _LEVEL + r"(?:/\s*([0-9])\s*)?"
+_ROW = r"(?:/\s*([0-9])\s*)?"
+_WRAPPED = r"\s*(re|im|abs)\s*\((.*>.*)\)\s*"
+_VACUUM = r"\s*(?:vac|vacuum|0)\s*"
+
+
+def _unwrapped(text: str) -> tuple[str, str]:
+    match = re.fullmatch(_WRAPPED, text, re.IGNORECASE)
+    return (match[1].lower(), match[2]) if match else ("", text)
 
 
 def looks_like_label(text: str) -> bool:
     """Whether a column's name has the form of a level or a matrix element, be it valid or not."""
     state = r"(psq|[pd])?[-+−0-9(\[=_][-+−0-9_,()\[\] ]*/\s*[a-z][\w+^−-]*\s*/\s*[0-9]+(\s*/\s*[0-9]+)?"
-    return bool(re.fullmatch(rf"{state}(\s*<\s*\w+\s*>\s*{state})?", text.strip(), re.IGNORECASE))
+    initial = rf"({state}|{_VACUUM}|[^/<>@]+@[^<>]+)"
+    return bool(re.fullmatch(rf"{state}(\s*<\s*\w+\s*>\s*{initial})?", _unwrapped(text)[1].strip(), re.IGNORECASE))
 
 
-def parse_label(text: str) -> Level | Element:
-    def level(d: str, irrep: str, number: str) -> Level:
-        vector = parse_momentum(d)
-        return Level(vector, irrep_name(vector, irrep), int(number))
+def _level(d: str, irrep: str, number: str) -> Level:
+    vector = parse_momentum(d)
+    return Level(vector, irrep_name(vector, irrep), int(number))
 
+
+def _element(text: str) -> Element | Produced | None:
+    part, text = _unwrapped(text)
+    if not (match := re.fullmatch(rf"{_LEVEL}{_ROW}<\s*([a-z])([0-3txyz]*)\s*>(.*)", text, re.IGNORECASE)):
+        return None
+    d, irrep, number, row, current, indices, initial = match.groups()
+    ends = _level(d, irrep, number), int(row or 0), tuple("0123txyz".index(letter) % 4 for letter in indices.lower())
+    if re.fullmatch(_VACUUM, initial, re.IGNORECASE):
+        return Produced(*ends, None, (0, 0, 0), 0, current.upper(), part)
+    if single := re.fullmatch(rf"\s*([^/<>@\s]+)\s*@([^/<>]+){_ROW}", initial):
+        return Produced(*ends, single[1], parse_momentum(single[2]), int(single[3] or 0), current.upper(), part)
+    if state := re.fullmatch(_LEVEL + _ROW, initial):
+        return Element(*ends, _level(state[1], state[2], state[3]), int(state[4] or 0), current.upper(), part)
+    return None
+
+
+def parse_label(text: str) -> Label:
     try:
         if match := re.fullmatch(_LEVEL, text):
-            return level(*match.groups())
-        if match := re.fullmatch(rf"{_STATE}<\s*j([0-3txyz]*)\s*>{_STATE}", text, re.IGNORECASE):
-            parts = match.groups()
-            component = tuple("0123txyz".index(letter) % 4 for letter in parts[4].lower())
-            return Element(level(*parts[:3]), int(parts[3] or 0), component, level(*parts[5:8]), int(parts[8] or 0))
+            return _level(*match.groups())
+        if element := _element(text):
+            return element
     except ValueError as error:
         raise ValueError(f"column {text!r}: {error}") from None
     raise ValueError(
-        f"column {text!r} is neither a level, such as 001/A1/0, nor an element, such as 001/E/0/1<J2>000/T1u/0/2"
+        f"column {text!r} is neither a level, such as 001/A1/0, nor an element, such as 001/E/0/1<J2>000/T1u/0/2, "
+        "001/E/0/1<J2>vac or abs(001/E/0/1<J1>pi@000)"
     )
 
 

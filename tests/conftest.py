@@ -8,7 +8,6 @@ from hypothesis import HealthCheck, settings
 from jaxff._cli import main
 
 # Nearly all of the suite's time is compilation, which these flags halve. XLA aborts on a flag that it does not know.
-# The notebooks and the tests that start a new process run fully optimised code.
 QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 FLAGS = {
     "0.10": f"{QUICK} --xla_cpu_use_fusion_emitters=false",
@@ -19,6 +18,15 @@ matplotlib.use("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_programs(tmp_path_factory):
+    """Workers and modules find each other's compiled code on disk."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture(scope="module", autouse=True)

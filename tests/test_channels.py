@@ -119,6 +119,7 @@ def test_a_plain_function_is_searched_for_its_poles():
     assert found[0] == pytest.approx(found[1], abs=1e-11) and -1e-7 < found[0][-1, -1, 3.33].imag < 0
 
 
+@pytest.mark.quick
 def test_uncoupled_channels_give_the_union_of_their_spectra():
     first, second = EffectiveRange(-0.7, 0.4), EffectiveRange(1.5)
     union = np.sort(

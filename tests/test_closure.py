@@ -1,20 +1,30 @@
-"""From synthetic data in three volumes back to the W_df and the resonance form factors that made them."""
+"""From synthetic data back to the amplitudes and form factors that made them."""
 
-import itertools
+import json
 
 import numpy as np
 import pytest
 from helpers import approx
 
-from jaxff import Amplitude, Box, BreitWigner, Monopole, OnShell, Smooth, VectorCurrent
+from jaxff import (
+    Amplitude,
+    Box,
+    BreitWigner,
+    EffectiveRange,
+    Monopole,
+    OnShell,
+    Photoproduction,
+    Production,
+    Smooth,
+    Timelike,
+    VectorCurrent,
+)
+from jaxff._cli import report
+from jaxff._cli.examples import EXAMPLES
 from jaxff.fitting import Analysis, Ensemble, Samples, add_noise, exact_data, find_pole, form_factors
 
 TRUE = {"mass": 2.8, "coupling": 6.0, "magnetic": 0.05, "quadrupole": 0.002}
-BOXES = [Box(6, 1, e_min=2.1, e_max=3.6).replace(L=L) for L in (5.5, 6, 6.5)]
 CURRENT = VectorCurrent(Monopole(2.8))
-COLUMNS = [
-    f"001/E/{f}/0<J{mu}>000/T1u/{i}/{row}" for f, i, (mu, row) in itertools.product((0, 1), (0, 1), [(0, 0), (1, 2)])
-]
 
 
 def amplitude(p):
@@ -25,45 +35,67 @@ def smooth(p):
     return Smooth({"PP:M": p["magnetic"], "PP:Q": p["quadrupole"]}, conserved=True)
 
 
-def w_df(p):
-    return OnShell(BOXES[0], amplitude(p), CURRENT, smooth(p))
+def true_at_the_pole(name):
+    """What the report must give, from the model that made the data."""
+    box, rho = Box(6, 1), amplitude(TRUE)
+    pole = find_pole(box, rho, 1, 2.8 - 0.1j, sheet=2)
+    if name == "timelike":
+        return "decay constant", form_factors(Production(box, rho, Timelike(lambda s: 1 + 0.01 * s, omnes=8)), pole)
+    if name == "photoproduction":
+        source = Photoproduction(lambda s, Q2: 0.05 + 0.001 * (s - 8), particle="pi")
+        return "transition_pi(0)", form_factors(Production(box, rho, source), pole)
+    return "magnetic(0)", {"magnetic": form_factors(OnShell(box, rho, CURRENT, smooth(TRUE)), pole)["magnetic"]}
 
 
-@pytest.fixture(scope="module")
-def truth():
-    return [exact_data(box, amplitude(TRUE), COLUMNS, CURRENT, w_df(TRUE)) for box in BOXES]
+@pytest.mark.filterwarnings("ignore:.*across the free level")
+@pytest.mark.parametrize("name", ["rho-form-factors", "timelike", "photoproduction", "coupled"])
+def test_each_example_closes_with_pulls_of_unit_width(name, cli, tmp_path, monkeypatch):
+    example, seen = EXAMPLES[name], []
+    truth = {L: example.measure(L) for L in example.sizes[: 2 if name == "photoproduction" else 1]}
+    monkeypatch.setitem(EXAMPLES, name, example._replace(measure=truth.get, sizes=tuple(truth)))
+    monkeypatch.setattr(
+        report, "derived", lambda fitted, derived=report.derived: seen.append(fitted) or derived(fitted)
+    )
+    assert cli("synthetic", "--example", name, "--samples", 63)[0] == 0
+    code, out, _ = cli("fit", "demo/analysis.toml", "--json", "--report", "report.txt")
+    assert code == 0 and (tmp_path / "demo/fit.png").exists() and "<r^2>" in (tmp_path / "report.txt").read_text()
 
+    printed = json.loads(out)
+    pole = next(pole for pole in printed["poles"] if pole["sheet"] == 2)
+    key, expected = ("charge(0)", {"charge": 1}) if name == "coupled" else true_at_the_pole(name)
+    (value,) = expected.values()
+    assert abs(pole[key]["value"]["re"] - np.real(value)) < 3 * pole[key]["error"]["re"] + 1e-9 < 0.1 * abs(value)
+    curve = (printed["timelike"] if name == "timelike" else pole)["form_factors"][0]
+    assert len(curve["value"]) > 5 and bool(curve["data"]) == (name in ("timelike", "photoproduction"))
 
-def draw(truth, seed):
-    return [add_noise(values, noise=0.01, samples=127, seed=3 * seed + n) for n, values in enumerate(truth)]
+    def draw(values):
+        """With its exact covariance, which spares the pulls the noise of an estimated one."""
+        errors = np.abs([x * (0.01 if "<" in key else 0.001) for key, x in values.items()])
+        return Samples.from_covariance(
+            dict(zip(values, rng.normal(list(values.values()), errors), strict=True)), errors
+        )
 
-
-def test_pulls_have_unit_width(truth):
-    ensembles = [Ensemble(box, samples, current=CURRENT) for box, samples in zip(BOXES, draw(truth, 0), strict=True)]
-    start = {"mass": 2.75, "coupling": 5.5, "magnetic": 0.0, "quadrupole": 0.0}
-    analysis = Analysis(ensembles, start, amplitude=amplitude, smooth=smooth)
-    fits = [analysis.with_samples(draw(truth, seed)).fit() for seed in range(20)]
-    pulls = np.array([[(fit[name].value - value) / fit[name].error for name, value in TRUE.items()] for fit in fits])
+    rng = np.random.default_rng(0)
+    fits = [seen[0].analysis.with_samples(list(map(draw, truth.values()))).fit() for _ in range(20)]
+    pulls = np.array([[(fit[key].value - true) / fit[key].error for key, true in example.true.items()] for fit in fits])
     assert np.abs(pulls.mean(axis=0)).max() < 3 / np.sqrt(20) and pulls.std() == approx(1, abs=0.25)
     assert np.mean([fit.chi2 for fit in fits]) == approx(fits[0].dof, rel=0.3)
 
-    def magnetic(p):
-        return form_factors(w_df(p), find_pole(BOXES[0], amplitude(p), 1, 2.8 - 0.1j, sheet=2), 0.5)["magnetic"]
 
-    value, error = fits[0].derive(magnetic)
-    assert abs((value - magnetic(TRUE)).real) < 3 * error.real < 0.05 * abs(value)
-
-
-def test_leaving_out_g_gives_a_bias(truth):
+def test_leaving_out_g_gives_a_bias():
     """The same W_df, as a function of the momenta, fitted with the loop's coupling to the current and without."""
-    fixed, base, scale = amplitude(TRUE), w_df(TRUE), {}
+    box, fixed, scale = Box(6, 1), Amplitude({0: EffectiveRange(-0.6)}), {}
+    columns = ["001/A1/0<J0>000/A1g/0", "001/A1/1<J0>000/A1g/1"]
+
+    def w_df(p, p_f, p_i):
+        return p["scale"] * 20 * (p_f + p_i)[:, None, None]
+
+    samples = add_noise(exact_data(box, fixed, columns, CURRENT, lambda *p: w_df({"scale": 1}, *p)), samples=63)
     for name, current in (("with G", CURRENT), ("without", VectorCurrent(None))):
-        ensemble = Ensemble(BOXES[1], draw(truth, 0)[1], current=current)
-        scale[name] = Analysis(
-            ensemble, {"scale": 0.5}, amplitude=fixed, w_df=lambda p, f, i: p["scale"] * base(f, i)
-        ).fit()
-    assert abs(scale["with G"]["scale"].value - 1) < 3 * scale["with G"]["scale"].error
-    assert abs(scale["without"]["scale"].value - 1) > 10 * scale["without"]["scale"].error
+        ensemble = Ensemble(box, samples, current=current)
+        scale[name] = Analysis(ensemble, {"scale": 0.5}, amplitude=fixed, w_df=w_df).fit()["scale"]
+    assert abs(scale["with G"].value - 1) < 3 * scale["with G"].error
+    assert abs(scale["without"].value - 1) > 10 * scale["without"].error
 
 
 def test_the_fit_predicts_what_matrix_element_gives_where_waves_mix():

@@ -3,11 +3,11 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import ROOT, Z, approx
+from helpers import ROOT, Z, approx, centred
 
 import jaxff
 from jaxff import Amplitude, Box, BreitWigner
-from jaxff.fitting import add_noise, exact_data
+from jaxff.fitting import add_noise, exact_data, find_pole, form_factors
 
 BOX, RHO = Box(6, 1), Amplitude({1: BreitWigner(3.0, 6.0)})
 SHORT = "levels.csv --L 6 --m1 1 --resampling bootstrap".split()
@@ -49,6 +49,7 @@ def test_phase_shifts_with_a_sample_below_threshold(cli):
     assert row["below_threshold"] == 1 and "1 of 6 samples below threshold" in cli("phase-shifts", *arguments)[1]
 
 
+@pytest.mark.quick
 def test_fit_in_short_form(cli, table, tmp_path):
     code, out, _ = cli(
         "fit", *SHORT, *"--wave 1=breit-wigner --json --out r.json --plot fit.png --report r.txt".split()
@@ -67,6 +68,35 @@ def test_analysis_file_of_format_version_1(cli, tmp_path):
     code, out, _ = cli("fit", "analysis-v1.toml", "--json")
     constant = json.loads(out)["parameters"]["constant"]
     assert code == 0 and abs(constant["value"] - 0.02) < 3 * constant["error"] < 0.005
+
+
+def test_one_amplitude_is_drawn_with_its_data_and_fitted_by_its_moment(cli, tmp_path):
+    """A bound state's scalar form factor. Each element fixes one value of it; one is made 3σ too large."""
+    box, amplitude = Box(6, 1), jaxff.Amplitude({0: jaxff.EffectiveRange(-2.0)})
+    current, columns = jaxff.ScalarCurrent(jaxff.Monopole(2.5)), [f"001/A1/{n}<S>000/A1g/0" for n in (0, 1)]
+    w_df = jaxff.OnShell(box, amplitude, current, jaxff.Smooth({"SS:1": 0.002}))
+    truth = exact_data(box, amplitude, columns, {"S": current}, {"S": w_df})
+    samples = centred(add_noise(truth, energy_noise=1e-6, samples=63), truth)
+    jaxff.io.save_samples(tmp_path / "a.csv", samples.assign({columns[-1]: 1.03 * samples[columns[-1]]}))
+    (tmp_path / "a.toml").write_text(
+        """waves = { 0 = "scattering-length:a=-2" }
+        current = { kind = "scalar", letter = "S", f1 = "monopole:mass=2.5" }
+        moments = { l = 0, pole = 1.7, start = { scalar = 1 } }
+        ensemble = [{ file = "a.csv", L = 6, m1 = 1 }]"""
+    )
+    printed = json.loads(cli("fit", "a.toml", "--json")[1])
+    (pole,), fitted = printed["poles"], printed["parameters"]["scalar_S"]
+    true = form_factors(w_df, find_pole(box, amplitude, 0, 1.7, sheet=1))["scalar"].real
+    assert (
+        pole["scalar_S(0)"]["value"]["re"] == approx(fitted["value"])
+        and abs(fitted["value"] - true) < 4 * fitted["error"]
+    )
+
+    (curve,), pulls = pole["form_factors"], [row["pull"] for row in printed["data"] if "<" in row["label"]]
+    on_curve = np.interp([point["x"] for point in curve["data"]], curve["Q2"], [y["re"] for y in curve["value"]])
+    assert np.abs([(p["y"] - y) / p["error"] for p, y in zip(curve["data"], on_curve, strict=True)]) == approx(
+        np.abs(pulls)
+    )
 
 
 @pytest.mark.parametrize(

@@ -44,6 +44,7 @@ def test_worked_coefficients():
     assert relative(slope, difference(lambda k2: c_coefficients([0, 0, beta], k2, 1, lmax=1, rank=1), k2)) < 1e-9
 
 
+@pytest.mark.quick
 def test_b_coefficients_build_f():
     e, d, b = 2.7, (1, 2, 0), b_coefficients(2)
     assert b[6, 1, 3] == approx(0) and b[2, 6, 2] == approx(2 / np.sqrt(5))  # ⟨ℓ m ℓ' −m'|JM⟩ with ℓ' ≠ ℓ

@@ -58,9 +58,17 @@ def test_synthetic_data_fit_and_a_warm_cache_compiles_nothing(tmp_path):
     assert compiled == 1 and "Error reading" not in warnings and entry.stat().st_size > 100
 
 
+@pytest.fixture
+def no_cache():
+    folder = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", None)
+    yield
+    jax.config.update("jax_compilation_cache_dir", folder)
+
+
 @pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX modes")
 @pytest.mark.parametrize("shared", ["jaxff", "."])
-def test_a_cache_folder_that_others_may_write_is_not_used(tmp_path, monkeypatch, capsys, shared):
+def test_a_cache_folder_that_others_may_write_is_not_used(no_cache, tmp_path, monkeypatch, capsys, shared):
     monkeypatch.delenv("JAXFF_NO_CACHE", raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     (tmp_path / "jaxff").mkdir(mode=0o700)

@@ -29,6 +29,7 @@ def test_zeta_against_an_ewald_sum():
         assert value == approx(case["re"] + 1j * case["im"], rel=1e-9, abs=1e-9)
 
 
+@pytest.mark.quick
 def test_zeros_of_zeta_at_rest():
     x2 = np.array([-0.095900719, 0.472894247, 1.441591313, 2.627007612])
     assert np.abs(luscher_zeta(Box(2 * np.pi, 1), 2 * np.sqrt(1 + x2), REST)).max() < 3e-8

@@ -162,6 +162,12 @@ def test_saved_results_open_whole(result, tmp_path):
         jaxff.io.load_result(tmp_path / "fit.json")
 
 
+def test_a_saved_result_with_matches_and_failures_opens_whole():
+    saved = jaxff.io.load_result(ROOT / "tests" / "samples" / "result-v1-matches.json")
+    assert saved.failed == list(saved.failures) == [2] and saved.labels[6] == "L5: abs(000/T1u/0/0<J1>vac)"
+    assert (saved.matches[1].label, saved.matches[1].e) == (saved.labels[1], saved.data[1])
+
+
 def test_gvar(samples, result):
     gvar = pytest.importorskip("gvar")
     table = jaxff.fitting.from_gvar(

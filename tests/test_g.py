@@ -77,6 +77,7 @@ def test_highest_rank_traces_down_to_lower_ones():
     assert relative(np.einsum("mm...,m->...", high, METRIC), low) < 1e-6
 
 
+@pytest.mark.quick
 def test_ward_identity():
     e_f, e_i = np.array([2.3, 3.1, 4.2]), np.array([3.7, 2.5, 2.9])
     scalar, vector = (g_function(COVARIANT, e_f, e_i, D_F, D_I, rank=rank)[..., 0, 0] for rank in (0, 1))

@@ -47,6 +47,7 @@ def test_every_orientation_follows_from_its_rotation():
             np.testing.assert_allclose(rows, groups.subduction(r.T @ d, name, 2) @ harmonics(2, K), atol=1e-12)
 
 
+@pytest.mark.quick
 def test_named_rows():
     x, y, z = K / np.linalg.norm(K)
 

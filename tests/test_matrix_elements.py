@@ -173,6 +173,7 @@ def test_wigner_eckart():
     assert relative(elements((0, -1, 0)), turned(jaxff.groups.rotation((0, -1, 0)), standard)) < 1e-7
 
 
+@pytest.mark.quick
 def test_free_limit():
     """The struck particle goes from rest to 2π/L, with norms 1/√(2ωL³); the spectator stays."""
     weak, omega = Amplitude({0: EffectiveRange(1e-7)}), np.hypot(1, np.pi / 3)

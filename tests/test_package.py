@@ -39,6 +39,7 @@ LAYERS = [
 ]
 
 
+@pytest.mark.quick
 def test_examples():
     results = [doctest.testfile(str(ROOT / "README.md"), module_relative=False, encoding="utf-8")]
     results += [

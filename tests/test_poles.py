@@ -4,8 +4,10 @@ import pytest
 from helpers import approx, difference, relative
 
 from jaxff import Amplitude, Box, BreitWigner, EffectiveRange, Monopole, OnShell, ScalarCurrent, Smooth, VectorCurrent
+from jaxff._amplitudes.currents import by_channel
 from jaxff._amplitudes.on_shell import breit
 from jaxff._amplitudes.structures import tensor
+from jaxff._amplitudes.triangle_term import triangle_term
 from jaxff.fitting import find_pole, form_factors, pole_matrix_element, poles, radii
 
 BOX = Box(6, 1)
@@ -19,6 +21,7 @@ def conserved(box, amplitude, current, coefficients=None):
 
 
 @pytest.mark.parametrize(("a", "sheet"), [(-2.0, 1), (2.0, 2)], ids=["bound", "virtual"])
+@pytest.mark.quick
 def test_pole_of_a_scattering_length(a, sheet):
     (pole,) = poles(BOX, Amplitude({0: EffectiveRange(a)}), 0)
     assert (pole.sheet, pole.e) == (sheet, approx(np.sqrt(3)))
@@ -97,8 +100,9 @@ def test_named_form_factors_rebuild_the_matrix_element():
 def test_orbital_magnetic_moment():
     """The sheets differ by slow, free particles. With the charge on particle 1 in a P wave, g = m2/m1."""
     box, e = Box(6, 1, 3), 4 + 1e-6 - 1e-12j
-    w_df, kinematics = OnShell(box, RHO, POINT), breit(e**2, e**2, 1e-9)
-    cut = (w_df._amputated(kinematics, (2, 2)) - w_df._amputated(kinematics, (1, 1))).ravel()
+    kinematics = breit(e**2, e**2, 1e-9)
+    second, first = (triangle_term(box.channels, by_channel(POINT), kinematics, 1, [(sign,)] * 2) for sign in (-1, 1))
+    cut = (second - first).ravel()
     basis = np.array([tensor(f"PP:{name}", kinematics, 1, False).ravel() for name in ("ee*P", "f*iq", "fq*i")])
     charge, magnetic, _ = np.linalg.lstsq(basis.T, cut)[0]
     assert -magnetic / charge == approx(3, rel=1e-2)

@@ -114,6 +114,7 @@ def test_npz(tmp_path):
         Samples({"x": [1, 2]}, "bootstrap", first_row_central=True)
 
 
+@pytest.mark.quick
 def test_hdf5_layouts(tmp_path):
     h5py = pytest.importorskip("h5py")
     with h5py.File(tmp_path / "old.h5", "w") as file:

@@ -117,6 +117,7 @@ def from_table(q2):
     ],
     ids=["a new jit", "a kept jit", "a pytree"],
 )
+@pytest.mark.quick
 def test_a_changed_global_array_is_noticed(wave, monkeypatch):
     for table in ([0.3, 0.5], [0.1, -2.0]):
         monkeypatch.setitem(globals(), "TABLE", np.array(table))

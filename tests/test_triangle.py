@@ -55,6 +55,7 @@ def test_reference_values(together):
         (2, 3, 200, 1, 1),
     ],
 )
+@pytest.mark.quick
 def test_below_threshold(point):
     assert triangle(*point) == approx(by_feynman_parameters(*point), rel=1e-10)
 

@@ -1,7 +1,8 @@
 """Single-particle matrix elements w = Σ_j K_j f_j(Q²): kinematic tensors times form factors."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,6 @@ from jaxff._checks import integer, poison, traced
 from jaxff._functions import as_pytree
 from jaxff._geometry.kinematics import METRIC, dot, expand
 from jaxff._geometry.tensors import component_rows, monomials, monomials_of
-from jaxff._types import Number
 
 FormFactor = Callable[[Any], Any] | None
 MAX_RANK = 6
@@ -48,6 +48,11 @@ class Current:
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node_class(cls)
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether its tensors are jaxff's own."""
+        return type(self) is not Current
 
     def tree_flatten(self) -> tuple[Any, Any]:
         return self.form_factors, (self.tensors, self.rank, self.degree, self.traceless)
@@ -147,20 +152,52 @@ class TensorCurrent(Current):
         self.traceless = bool(traceless)
 
 
+CurrentsLike = Current | Sequence[Current | None]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Currents:
+    """One current, as the particles of each channel feel it."""
+
+    each: tuple[Current | None, ...]
+    rank: int = field(metadata={"static": True})
+    traceless: bool = field(metadata={"static": True})
+
+    def all_are(self, kind: type[Current]) -> bool:
+        return all(isinstance(current, kind | None) for current in self.each)
+
+    def only(self, channels: Sequence[int]) -> "Currents":
+        return replace(self, each=tuple(own if n in channels else None for n, own in enumerate(self.each)))
+
+
+def by_channel(current: CurrentsLike, channels: int | None = None) -> Currents:
+    """Check a current, or a list with one or None for each of `channels`."""
+    each = tuple(current) if isinstance(current, list | tuple) else (current,)
+    if any(isinstance(own, Mapping | list | tuple) for own in each):
+        raise ValueError(
+            "currents that change a particle's species, and so lead from one channel to another, are not served: "
+            "give a flat list with one current, or None, for each channel"
+        )
+    present = [own for own in each if own is not None]
+    if not present or not all(isinstance(own, Current) for own in present):
+        raise TypeError(
+            f"current = {current!r}: give a ScalarCurrent, VectorCurrent, TensorCurrent or Current. "
+            "One that couples to no particle is such as ScalarCurrent(None)"
+        )
+    if channels not in (None, len(each)):
+        raise ValueError(f"the box has {channels} channels: give a list with one current, or None, for each")
+    if len({(own.rank, own.traceless) for own in present}) > 1:
+        raise ValueError("the currents of all channels are one operator: give them the same rank and trace")
+    return Currents(each, present[0].rank, present[0].traceless)
+
+
 def struck(current: Current, identical: bool) -> list[int]:
     """The particles that bring a triangle diagram. Identical particles have one, with no symmetry factor."""
-    if not isinstance(current, Current):
-        raise TypeError(f"current = {current!r}: give a ScalarCurrent, VectorCurrent, TensorCurrent or Current")
     particles = [n for n in (1, 2) if any(f is not None for f in current.form_factors[n - 1])]
     if identical and 2 in particles:
         raise ValueError("the current has a form factor f2, but the particles are identical: f1 serves both")
     return particles
-
-
-def form_factor(current: Current, particle: int, Q2: Number) -> Number:
-    """f of one particle, for a current of one term."""
-    (f,) = current.form_factors[particle - 1]
-    return 0.0 if f is None else f(Q2)
 
 
 def expansion(current: Current, particle: int, p_f: jax.Array, p_i: jax.Array, Q2: Any) -> jax.Array:

@@ -1,29 +1,60 @@
 """The full 2 + J → 2 amplitude W, with the poles that W_df leaves out."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxff._amplitudes.amplitude import Amplitude
-from jaxff._amplitudes.channels import Particles
-from jaxff._amplitudes.currents import Current, struck
-from jaxff._amplitudes.elastic import elastic
+from jaxff._amplitudes.channels import Channel, Particles
+from jaxff._amplitudes.currents import CurrentsLike, by_channel, struck
+from jaxff._amplitudes.spinless import spinless
 from jaxff._amplitudes.transition import WDf, evaluated, pair
 from jaxff._amplitudes.triangle_term import masses
-from jaxff._checks import four_vectors, numbers, poison, refuse
+from jaxff._checks import four_vectors, integer, numbers, poison, refuse
 from jaxff._geometry.harmonics import solid
 from jaxff._geometry.kinematics import boost, dot, on_shell, reflect
 from jaxff._types import Numbers
 
 
+class _End(NamedTuple):
+    """The final or the initial state."""
+
+    number: int
+    channel: Channel
+    p: jax.Array
+    e: jax.Array
+    y: jax.Array  # the harmonics of its direction
+    second: jax.Array  # the four-momentum of particle 2
+
+
+def _end(number: int, channel: Channel, p: jax.Array, direction: jax.Array, lmax: int) -> _End:
+    e = jnp.sqrt(dot(p, p))
+    second = boost(reflect(p)) @ on_shell(channel.m2, jnp.sqrt(channel.q2(e)) * direction)
+    return _End(number, channel, p, e, solid(direction, lmax), second)
+
+
+def _unit_vectors(side: str, direction: Numbers) -> jax.Array:
+    vectors = jnp.asarray(numbers(f"direction_{side}", direction))
+    if vectors.shape[-1:] != (3,):
+        raise ValueError(f"direction_{side} has shape {vectors.shape}: give three components")
+    length = jnp.linalg.norm(vectors, axis=-1, keepdims=True)
+    refuse(f"the length of direction_{side}", length, length == 0, "points nowhere: give a vector that is not 0")
+    return vectors / length
+
+
 def full_amplitude(
     box: Particles,
     amplitude: Amplitude,
-    current: Current,
+    current: CurrentsLike,
     w_df: WDf,
     p_f: Numbers,
     p_i: Numbers,
     direction_f: Numbers,
     direction_i: Numbers,
+    *,
+    channels: tuple[int, int] = (0, 0),
 ) -> jax.Array:
     """W between states of total four-momenta p_i and p_f, above threshold; shape broadcast(directions) + (4,)*rank.
 
@@ -33,43 +64,51 @@ def full_amplitude(
         W = W_df − M̄(P_f) w₁/((P_f − k)² − m1²) − w₁ M̄(P_i)/((P_i − k')² − m1²),
 
     and two more such terms if particle 2 couples or is identical. M̄ has a barrier factor (k*/q*)^ℓ on the leg that
-    is off shell. W is not finite where that leg goes on shell.
+    is off shell. W is not finite where that leg goes on shell. `channels` are the final and the initial one.
     """
-    scattering = elastic(box, amplitude)
-    channel = scattering.channel
-    p_f, p_i = four_vectors(p_f, p_i)
-    kinematics, lmax, guard = pair(p_f, p_i), amplitude.lmax, 1.0
-    directions = []
-    for side, s, direction in (("f", kinematics.s_f, direction_f), ("i", kinematics.s_i, direction_i)):
-        direction = jnp.asarray(numbers(f"direction_{side}", direction))
-        if direction.shape[-1:] != (3,):
-            raise ValueError(f"direction_{side} has shape {direction.shape}: give three components")
-        length, low = jnp.linalg.norm(direction, axis=-1, keepdims=True), s <= channel.threshold**2
-        refuse(f"the length of direction_{side}", length, length == 0, "points nowhere: give a vector that is not 0")
+    scattering = spinless(box, amplitude)
+    count, lmax = len(scattering.channels), amplitude.lmax
+    currents, kinematics = by_channel(current, count), pair(*four_vectors(p_f, p_i))
+    if np.shape(channels) != (2,):
+        raise ValueError(f"channels = {channels!r}: give the numbers of the final and the initial channel")
+    a, b = (integer("channels", number, 0, count - 1) for number in channels)
+    guard = jnp.ones(())
+    for side, s, number in (("f", kinematics.s_f, a), ("i", kinematics.s_i, b)):
+        low = s <= scattering.channels[number].threshold ** 2
         refuse(f"p_{side}²", s, low, "is not above threshold, so there is no scattering state")
-        directions.append(direction / length)
-        guard = guard * poison(~low)  # type: ignore[assignment]
-    particles = struck(current, channel.identical)
-    divergence_free = evaluated(w_df, kinematics, current.rank, lmax)
+        guard = guard * poison(~low)
+
+    def entry(matrix: jax.Array, row: int, column: int) -> jax.Array:
+        n = (lmax + 1) ** 2
+        return matrix[..., row * n : (row + 1) * n, column * n : (column + 1) * n]
+
+    def poles(near: _End, far: _End, near_is_final: bool) -> jax.Array:
+        """The particles rescatter on the near side, and the current acts on the far one."""
+        own, channel, total = currents.each[far.number], far.channel, jnp.zeros((4,) * currents.rank, complex)
+        if own is None:
+            return total
+        particles = struck(own, channel.identical)
+        outgoing = near.y.conj() @ entry(scattering.dressed(near.e), near.number, far.number)
+        for particle in [1, 2] if channel.identical and particles else particles:
+            spectator = far.second if particle == 1 else far.p - far.second
+            inner, outer = near.p - spectator, far.p - spectator
+            starred = (boost(near.p) @ (spectator if particle == 1 else inner))[1:]
+            momenta = (inner, outer) if near_is_final else (outer, inner)
+            vertex = own._vertex(*momenta, kinematics.Q2, 1 if channel.identical else particle)
+            gap = dot(inner, inner) - masses(channel, particle)[0] ** 2
+            total -= outgoing @ solid(starred, lmax) * vertex / (gap * (jnp.abs(gap) > 4e-15 * near.p[0] ** 2))
+        return total
+
+    divergence_free = entry(evaluated(w_df, kinematics, currents.rank, scattering.size), a, b)
 
     def one(n_f: jax.Array, n_i: jax.Array) -> jax.Array:
-        y_f, y_i = solid(n_f, lmax), solid(n_i, lmax)
-        total = y_f.conj() @ divergence_free @ y_i
-        ends = [(p, jnp.sqrt(dot(p, p)), n, y) for p, n, y in ((p_f, n_f, y_f), (p_i, n_i, y_i))]
-        second = [boost(reflect(p)) @ on_shell(channel.m2, jnp.sqrt(channel.q2(e)) * n) for p, e, n, _ in ends]
-        for near, far in ((0, 1), (1, 0)):  # the particles rescatter on the near side, and the current acts on the far
-            (p, e, _, y), p_far = ends[near], ends[far][0]
-            for particle in [1, 2] if channel.identical and particles else particles:
-                spectator = second[far] if particle == 1 else p_far - second[far]
-                inner, outer = p - spectator, p_far - spectator
-                starred = (boost(p) @ (spectator if particle == 1 else inner))[1:]
-                rescattering = jnp.sum(scattering.legs(e).dressed * y.conj() * solid(starred, lmax))
-                momenta = (inner, outer) if near == 0 else (outer, inner)
-                vertex = current._vertex(*momenta, kinematics.Q2, 1 if channel.identical else particle)
-                gap = dot(inner, inner) - masses(channel, particle)[0] ** 2
-                total -= rescattering * vertex / (gap * (jnp.abs(gap) > 4e-15 * p[0] ** 2))
+        final = _end(a, scattering.channels[a], kinematics.p_f, n_f, lmax)
+        initial = _end(b, scattering.channels[b], kinematics.p_i, n_i, lmax)
+        total = (
+            final.y.conj() @ divergence_free @ initial.y + poles(final, initial, True) + poles(initial, final, False)
+        )
         return total * guard
 
-    n_f, n_i = jnp.broadcast_arrays(*directions)
+    n_f, n_i = jnp.broadcast_arrays(_unit_vectors("f", direction_f), _unit_vectors("i", direction_i))
     values = jax.vmap(one)(n_f.reshape(-1, 3), n_i.reshape(-1, 3))
     return values.reshape(n_f.shape[:-1] + values.shape[1:])

@@ -1,23 +1,28 @@
 """The on-shell form of W_df (Briceño, Jackura, Ortega-Gama and Sherman, arXiv:2012.13338)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxff._amplitudes.amplitude import Amplitude
 from jaxff._amplitudes.channels import Particles
-from jaxff._amplitudes.currents import Current
-from jaxff._amplitudes.elastic import elastic
-from jaxff._amplitudes.smooth import Smooth, invariants
+from jaxff._amplitudes.currents import Currents, CurrentsLike, by_channel
+from jaxff._amplitudes.smooth import Implicit, Smooth, check_smooth, invariants, term_of
+from jaxff._amplitudes.spinless import Spinless, spinless
 from jaxff._amplitudes.structures import tensor
 from jaxff._amplitudes.transition import Pair, WDf, evaluated, pair, sandwich
 from jaxff._amplitudes.triangle_term import triangle_term
-from jaxff._checks import four_vectors, numbers
-from jaxff._functions import as_pytree
-from jaxff._geometry.kinematics import four_vector
-from jaxff._types import Number, Numbers
+from jaxff._checks import four_vectors, numbers, sign
+from jaxff._functions import as_pytree, run_compiled
+from jaxff._geometry.kinematics import expand, four_vector
+from jaxff._types import Numbers
 from jaxff.loops._triangle import check_sheets
+
+Signs = tuple[tuple[int, ...], tuple[int, ...]]  # of Im q* in each channel, final and initial
+Sides = tuple[str, str]  # fields of `Legs`
 
 
 @jax.tree_util.register_dataclass
@@ -26,60 +31,90 @@ class OnShell:
     """W_df = M [A + Σ f·𝒢] M, as the function of (P_f, P_i) that `matrix_element` takes.
 
     𝒢 is the covariant triangle with the numerators of G, in MS-bar at the scale m1, and holds every singularity
-    besides those of M. A is real and smooth. `smooth` gives q*_f^ℓf A q*_i^ℓi, as a `Smooth` or as any function of
-    (P_f, P_i). Only the box's particles matter, not its size.
+    besides those of M. A is real and smooth. `smooth` gives q*_f^ℓf A q*_i^ℓi, as a `Smooth`, as `Moments` or as
+    any function of (P_f, P_i).
+
+    Only the box's particles matter, not its size. With several channels, 𝒢 is diagonal in them, and
+    `current` is a list with one current, or None, for each.
     """
 
     box: Particles
     amplitude: Amplitude
-    current: Current
-    smooth: Smooth | WDf = field(default_factory=Smooth)
+    current: CurrentsLike
+    smooth: Smooth | Implicit | WDf = field(default_factory=Smooth)
 
     def __post_init__(self) -> None:
+        if isinstance(self.smooth, Implicit):
+            object.__setattr__(self, "smooth", self.smooth.smooth(self.box, self.amplitude, self.current))
         if callable(self.smooth):
             object.__setattr__(self, "smooth", as_pytree("smooth", self.smooth))
 
     def __call__(self, p_f: Numbers, p_i: Numbers) -> jax.Array:
         """W_df at one pair of four-vectors; shape (4,)*rank + (n, n)."""
-        return self._dressed(pair(*four_vectors(p_f, p_i)), (1, 1))
+        physical = (1,) * len(self.box.channels)
+        return self._dressed(pair(*four_vectors(p_f, p_i)), (physical, physical))
 
-    def continued(self, s_f: Numbers, s_i: Numbers, Q2: Numbers, *, sheets: tuple[int, int] = (1, 1)) -> jax.Array:
+    def continued(
+        self,
+        s_f: Numbers,
+        s_i: Numbers,
+        Q2: Numbers,
+        *,
+        sheets: tuple[int, int] = (1, 1),
+        signs: Sequence[Sequence[int]] | None = None,
+    ) -> jax.Array:
         """W_df at one complex s_f and s_i, each on sheet 1 or 2, and real Q²; shape (4,)*rank + (n, n).
 
         The frame has P_f + P_i at rest and P_f along +z: for s_f = s_i, the Breit frame. Sheet 2, from below, joins
         the physical amplitude where Q² is smaller than at the triangle singularity, and is analytic in Q² from there.
+        With several channels give `signs`: those of Im q* in each of the box's channels, as (final, initial).
         """
-        return self._dressed(breit(s_f, s_i, Q2), check_sheets(sheets))
+        count = len(self.box.channels)
+        if check_sheets(sheets) != (1, 1) and (count > 1 or signs is not None):
+            raise ValueError(f"sheets = {sheets!r} is for one channel: give signs=(final, initial) alone")
+        signs = [[3 - 2 * sheet] * count for sheet in sheets] if signs is None else signs
+        if np.shape(signs) != (2, count):
+            raise ValueError(f"signs = {signs!r}: give (final, initial), each with the signs of {count} channels")
+        final, initial = (tuple(sign("signs", value) for value in side) for side in signs)
+        return self._dressed(breit(s_f, s_i, Q2), (final, initial))
 
-    def _terms(self, kinematics: Pair, sheets: tuple[int, int]) -> tuple[jax.Array, jax.Array]:
-        """A + Σ f·𝒢 without barrier factors: the part between dressed `Legs`, and that between contact ones."""
-        scattering, current = elastic(self.box, self.amplitude), self.current
-        loop = triangle_term(scattering.channel, current, kinematics, scattering.lmax, sheets)
-        nothing = jnp.zeros_like(loop)
-        if not isinstance(self.smooth, Smooth):
-            return loop + evaluated(self.smooth, kinematics, current.rank, scattering.lmax, "smooth"), nothing
+    def _checked(self) -> tuple[Spinless, Currents]:
+        scattering = spinless(self.box, self.amplitude)
+        currents = by_channel(self.current, len(scattering.channels))
+        if isinstance(self.smooth, Smooth):
+            check_smooth(self.smooth, scattering, currents)
+        return scattering, currents
 
-        def combined(coefficients: dict[str, Number]) -> jax.Array:
-            terms = (
-                c * tensor(name, kinematics, scattering.lmax, current.traceless) for name, c in coefficients.items()
-            )
-            return jnp.asarray(sum(terms, nothing))
+    def _dressed(self, kinematics: Pair, signs: Signs) -> jax.Array:
+        scattering, currents = self._checked()
+        loop = triangle_term(scattering.channels, currents, kinematics, scattering.lmax, signs)
+        return run_compiled(_with_legs, (signs,), scattering, currents, self.smooth, kinematics, loop)
 
-        smooth = invariants(self.smooth, scattering, current, kinematics.s_f, kinematics.s_i, kinematics.Q2)
-        return combined(smooth.dressed) + loop, combined(smooth.contact)
 
-    def _amputated(self, kinematics: Pair, sheets: tuple[int, int]) -> jax.Array:
-        """What multiplies a double pole in one wave."""
-        return self._terms(kinematics, sheets)[0]
+def amputated(
+    scattering: Spinless, currents: Currents, smooth: Smooth | WDf, kinematics: Pair, loop: jax.Array
+) -> dict[Sides, jax.Array]:
+    """A + Σ f·𝒢 without barrier factors, by the legs that each part stands between. `loop` is the second term."""
+    parts = {("dressed", "dressed"): loop}
+    if not isinstance(smooth, Smooth):
+        parts["dressed", "dressed"] += evaluated(smooth, kinematics, currents.rank, scattering.size, "smooth")
+        return parts
+    total = invariants(smooth, scattering, currents, kinematics.s_f, kinematics.s_i, kinematics.Q2)
+    for factors, matrix in total.terms.items():
+        name, final, initial = term_of(factors)
+        structure = tensor(name, kinematics, scattering.lmax, currents.traceless)
+        parts[final, initial] = parts.get((final, initial), 0) + jnp.kron(expand(matrix, structure.ndim), structure)
+    return parts
 
-    def _dressed(self, kinematics: Pair, sheets: tuple[int, int]) -> jax.Array:
-        scattering, rank = elastic(self.box, self.amplitude), self.current.rank
-        final = scattering.legs(jnp.sqrt(kinematics.s_f), sheets[0])
-        initial = scattering.legs(jnp.sqrt(kinematics.s_i), sheets[1])
-        dressed, contact = self._terms(kinematics, sheets)
-        return sandwich(final.dressed, dressed, initial.dressed, rank) + sandwich(
-            final.contact, contact, initial.contact, rank
-        )
+
+def _with_legs(
+    signs: Signs, scattering: Spinless, currents: Currents, smooth: Smooth | WDf, kinematics: Pair, loop: jax.Array
+) -> jax.Array:
+    final = scattering.legs(jnp.sqrt(kinematics.s_f), signs[0])._asdict()
+    initial = scattering.legs(jnp.sqrt(kinematics.s_i), signs[1])._asdict()
+    parts = amputated(scattering, currents, smooth, kinematics, loop)
+    first, *others = (sandwich(final[f], part, initial[i], currents.rank) for (f, i), part in parts.items())
+    return sum(others, first)
 
 
 def breit(s_f: Numbers, s_i: Numbers, Q2: Numbers) -> Pair:

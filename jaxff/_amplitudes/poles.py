@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxff._amplitudes.amplitude import Amplitude, locate
 from jaxff._amplitudes.blocks import Block
 from jaxff._amplitudes.channels import Channels, Particles, Wave
 from jaxff._amplitudes.scattering import channel_numbers, sheet_signs
-from jaxff._amplitudes.surface import Reached, point_on_sheet, reach
+from jaxff._amplitudes.surface import Reached, point_on_sheet, reach, reduced_residue
 from jaxff._batching import chunked
 from jaxff._checks import numbers, poison, traced
 from jaxff._types import Array, Numbers
@@ -103,6 +104,22 @@ def find_pole(
             "poles(box, amplitude, l) lists them"
         )
     return _pole(block, index, signs, e, couplings)
+
+
+class Residue(NamedTuple):
+    block: Block
+    signs: tuple[int, ...]
+    matrix: jax.Array  # g gᵀ over the block's waves, with g = couplings/q*^l
+
+
+def residue_of(box: Particles, amplitude: Amplitude, pole: Pole) -> Residue:
+    """Taken from the amplitude, which is thereby checked to have that pole."""
+    channels, block, _ = locate(box, amplitude, pole.waves[0] if pole.waves else pole.l)
+    signs = pole.signs or sheet_signs(block, pole.sheet, None)
+    matrix = reduced_residue(block.compiled(complex), channels, pole.e, signs)
+    if not traced(matrix) and np.isnan(matrix).any():
+        raise ValueError(f"pole.e = {pole.e} is no pole of the amplitude in w_df: find it with that amplitude")
+    return Residue(block, signs, matrix)
 
 
 @jax.jit

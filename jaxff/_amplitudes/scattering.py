@@ -62,9 +62,13 @@ def reduced_t(block: Block, channels: Channels, e: jax.Array, q: jax.Array) -> j
     return numerator / denominator if len(q) == 1 else jnp.linalg.solve(denominator, numerator)
 
 
+def root_xi(block: Block, channels: Channels) -> np.ndarray:
+    return np.sqrt([channels[wave.channel].xi for wave in block.waves])
+
+
 def m_factors(block: Block, channels: Channels, e: jax.Array, q: jax.Array) -> jax.Array:
     """What multiplies each entry of `reduced_t` in M = 8πE* ξ^(−½) q*^l (K̃⁻¹ − i q*^(2l+1))⁻¹ q*^l ξ^(−½)."""
-    legs = integer_powers(q, block.ls) / np.sqrt([channels[wave.channel].xi for wave in block.waves])
+    legs = integer_powers(q, block.ls) / root_xi(block, channels)
     return 8 * np.pi * e * outer(legs, legs)
 
 

@@ -9,17 +9,18 @@ The polarisation ε_m of a P wave is defined by √(4π) k* Y_1m(k̂*) = √3 ε
 """
 
 import itertools
-from functools import cache
-from typing import Any
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxff._amplitudes.currents import remove_trace
+from jaxff._amplitudes.symbols import P, Sum, divergence, ee, f, fq, g, i, iq, q
 from jaxff._amplitudes.transition import Pair
 from jaxff._geometry.kinematics import METRIC
 from jaxff._geometry.tensors import boosted_harmonics
+from jaxff._types import Number
 
 BLOCKS = {"SS": (0, 0), "SP": (0, 1), "PS": (1, 0), "PP": (1, 1)}
 MAX_RANK = 2
@@ -39,35 +40,69 @@ def names(rank: int, traceless: bool = False) -> tuple[str, ...]:
     return tuple(found)
 
 
-def transverse(delta: Any, Q2: Any) -> dict[str, dict[str, Any]]:
-    """The vector structures with q·A = 0, as combinations of `names(1)`; `delta` is s_f − s_i = q·P."""
+def transverse(rank: int, delta: Number, Q2: Number) -> dict[str, Sum]:
+    """The structures of rank 1 or 2 with q·A = 0; `delta` is s_f − s_i = q·P."""
+
+    def dot(vector: Sum) -> Sum:
+        return divergence(vector, delta, Q2)
+
+    def field(a: Sum, b: Sum) -> Sum:
+        return a * dot(b) - b * dot(a)
+
+    def curvature(a: Sum, b: Sum) -> Sum:
+        return g * dot(a) * dot(b) - Q2 * a * b - q * (a * dot(b) + b * dot(a))
+
+    if rank == 1:
+        return {
+            "SS:T": field(q, P),
+            "SP:T": field(q, i),
+            "SP:U": field(i, P),
+            "PS:T": field(q, f),
+            "PS:U": field(f, P),
+            "PP:T": ee * field(q, P),
+            "PP:M": field(f, i),
+            "PP:Q": (fq * field(P, i) + iq * field(P, f)) / 2,
+            "PP:O": fq * field(q, i) + iq * field(q, f),
+        }
+    stress = q * q + Q2 * g
     return {
-        "SS:T": {"SS:P": Q2, "SS:q": delta},
-        "SP:T": {"SP:i": Q2, "SP:iq*q": 1.0},
-        "SP:U": {"SP:i": delta, "SP:iq*P": -1.0},
-        "PS:T": {"PS:f": Q2, "PS:fq*q": 1.0},
-        "PS:U": {"PS:f": delta, "PS:fq*P": -1.0},
-        "PP:T": {"PP:ee*P": Q2, "PP:ee*q": delta},
-        "PP:M": {"PP:f*iq": 1.0, "PP:fq*i": -1.0},
-        "PP:Q": {"PP:fq*iq*P": 1.0, "PP:f*iq": -delta / 2, "PP:fq*i": -delta / 2},
-        "PP:O": {"PP:f*iq": Q2, "PP:fq*i": Q2, "PP:fq*iq*q": 2.0},
+        "SS:A": curvature(P, P),
+        "SS:D": stress,
+        "SP:A": iq * curvature(P, P),
+        "SP:D": iq * stress,
+        "SP:E": curvature(P, i),
+        "PS:A": fq * curvature(P, P),
+        "PS:D": fq * stress,
+        "PS:E": curvature(P, f),
+        "PP:A0": ee * curvature(P, P),
+        "PP:A1": field(P, f) * field(P, i),
+        "PP:J": field(f, i) * field(q, P),
+        "PP:D0": ee * stress,
+        "PP:D1": fq * iq * stress,
+        "PP:E": curvature(f, i),
+        "PP:O": fq * curvature(P, i) + iq * curvature(P, f),
     }
 
 
+def polarisation(p: jax.Array, *, conjugate: bool = False) -> jax.Array:
+    """ε^μ_m, or its conjugate, for a P wave of total momentum p; shape (4, 3)."""
+    return boosted_harmonics(p, 1, conjugate=conjugate)[1:, 1:].T * METRIC[:, None] / np.sqrt(3)
+
+
+@partial(jax.jit, static_argnames=("name", "lmax", "traceless"))
 def tensor(name: str, pair: Pair, lmax: int, traceless: bool) -> jax.Array:
     """One structure at one pair of momenta; shape (4,)*rank + (n, n)."""
-    q = pair.p_f - pair.p_i
-    f = boosted_harmonics(pair.p_f, 1)[1:, 1:].T * METRIC[:, None] / np.sqrt(3)
-    i = boosted_harmonics(pair.p_i, 1, conjugate=True)[1:, 1:].T * METRIC[:, None] / np.sqrt(3)
+    transfer = pair.p_f - pair.p_i
+    final, initial = polarisation(pair.p_f), polarisation(pair.p_i, conjugate=True)
     factors = {
         "1": jnp.ones((1, 1)),
-        "ee": jnp.einsum("ma,m,mb->ab", f, METRIC, i),
-        "fq": ((q * METRIC) @ f)[:, None],
-        "iq": ((q * METRIC) @ i)[None],
+        "ee": jnp.einsum("ma,m,mb->ab", final, METRIC, initial),
+        "fq": ((transfer * METRIC) @ final)[:, None],
+        "iq": ((transfer * METRIC) @ initial)[None],
         "P": (pair.p_f + pair.p_i)[:, None, None],
-        "q": q[:, None, None],
-        "f": f[:, :, None],
-        "i": i[:, None],
+        "q": transfer[:, None, None],
+        "f": final[:, :, None],
+        "i": initial[:, None],
         "g": jnp.diag(METRIC)[..., None, None],
     }
     block, product = name.split(":")

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxff._amplitudes.blocks import Block
 from jaxff._amplitudes.channels import Channels
-from jaxff._amplitudes.scattering import channel_numbers, fraction, m_factors, per_wave
+from jaxff._amplitudes.scattering import channel_numbers, fraction, m_factors, per_wave, root_xi
 from jaxff._checks import poison
 from jaxff._geometry.hermitian import product
 from jaxff._geometry.kinematics import upper_root
@@ -191,10 +191,10 @@ def surface_point(block: Block, channels: Channels, e: complex, signs: Sequence[
     return np.array(signs) * (-np.abs(root.real) + 1j * np.abs(root.imag))
 
 
-@partial(jax.jit, static_argnames="sign")
-def strength(block: Block, channels: Channels, e: jax.Array, sign: int) -> jax.Array:
-    """coupling²/q*^(2l) of a lone wave; NaN if there is no pole at e."""
-    u = point_on_sheet(block, channels, e, (sign,))
-    chart = _Chart(block, channels, jax.lax.stop_gradient(u))
-    step, residue = chart.newton(u[0])
-    return 8 * np.pi * e / channels[0].xi * residue[0, 0] * poison(jnp.abs(step) < 1e-7 * jnp.abs(e) ** 0.5)
+@partial(jax.jit, static_argnames="signs")
+def reduced_residue(block: Block, channels: Channels, e: jax.Array, signs: tuple[int, ...]) -> jax.Array:
+    """g gᵀ with g = couplings/q*^l, over the block's waves; NaN if there is no pole at e."""
+    u = point_on_sheet(block, channels, e, signs)
+    chart, root = _Chart(block, channels, jax.lax.stop_gradient(u)), root_xi(block, channels)
+    step, residue = chart.newton(chart.coordinate(u))
+    return 8 * np.pi * e / np.outer(root, root) * residue * poison(jnp.abs(step) < 1e-7 * jnp.abs(e) ** 0.5)

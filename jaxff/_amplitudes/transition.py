@@ -33,16 +33,30 @@ def each(function: Callable[[Pair], jax.Array], pairs: Pair) -> jax.Array:
     return function(pairs)
 
 
-def evaluated(w_df: WDf, pair: Pair, rank: int, lmax: int, name: str = "w_df") -> jax.Array:
-    value, shape = jnp.asarray(w_df(pair.p_f, pair.p_i)), (4,) * rank + ((lmax + 1) ** 2,) * 2
+def evaluated(w_df: WDf, pair: Pair, rank: int, size: int, name: str = "w_df") -> jax.Array:
+    value, shape = jnp.asarray(w_df(pair.p_f, pair.p_i)), (4,) * rank + (size, size)
     if value.shape != shape:
         raise ValueError(
-            f"{name} returns shape {value.shape}, but rank {rank} with waves up to l = {lmax} needs {shape}"
+            f"{name} returns shape {value.shape}, but rank {rank} with the amplitude's channels and waves needs {shape}"
         )
     return value
 
 
 def sandwich(final: jax.Array, middle: jax.Array, initial: jax.Array, rank: int) -> jax.Array:
-    """Multiply rows and columns of (..., 4, …, 4, n, n) by vectors (..., n)."""
-    final, initial = (x.reshape(x.shape[:-1] + (1,) * rank + x.shape[-1:]) for x in (final, initial))
-    return expand(final[..., None], middle.ndim) * middle * expand(initial[..., None, :], middle.ndim)
+    """Σ final[..., x, a] middle[..., 4, …, 4, a, b] initial[..., y, b]."""
+    final, initial = (
+        expand(x.reshape(x.shape[:-2] + (1,) * rank + x.shape[-2:]), middle.ndim) for x in (final, initial)
+    )
+    return final @ middle @ initial.swapaxes(-1, -2)
+
+
+def between(final: jax.Array, middle: jax.Array, initial: jax.Array, rank: int) -> jax.Array:
+    """The same for vectors (..., n); shape (..., 4, …, 4)."""
+    return sandwich(final[..., None, :], middle, initial[..., None, :], rank)[..., 0, 0]
+
+
+def by_blocks(blocks: list[jax.Array]) -> jax.Array:
+    """A matrix that is diagonal in the channel, from one (..., n, n) for each."""
+    size, leading = blocks[0].shape[-1], [(0, 0)] * (blocks[0].ndim - 1)
+    rows = [jnp.pad(block, [*leading, (n * size, (len(blocks) - 1 - n) * size)]) for n, block in enumerate(blocks)]
+    return blocks[0] if len(blocks) == 1 else jnp.concatenate(rows, axis=-2)

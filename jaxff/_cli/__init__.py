@@ -1,9 +1,12 @@
 """The `jaxff` command."""
 
 import argparse
+import atexit
+import gc
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -30,6 +33,18 @@ def _show(warning: str, folder: Path | None) -> None:
         note(f"jaxff: warning: {warning}")
 
 
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """Tracing makes many objects that all stay alive, and Python would search them for garbage again and again."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(
         prog="jaxff",
@@ -44,7 +59,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         folder = cache.open_cache()
         join_cluster(options)
-        with warnings.catch_warnings():
+        with _rare_collections(), warnings.catch_warnings():
             warnings.filterwarnings("always", cache.DAMAGED)
             warnings.filterwarnings("default", category=RuntimeWarning, module="jaxff")
             warnings.showwarning = lambda message, *_, **__: _show(str(message), folder)

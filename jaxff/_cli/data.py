@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from jaxff._checks import positive
-from jaxff._cli.currents import Transition
 from jaxff._cli.options import add_spectrum_box, box_from, note
 from jaxff._cli.particles import Content
 from jaxff._cli.tables import FLAG, LIST, NUMBER, TABLE, TEXT
+from jaxff._cli.transitions import Transitions
 from jaxff._cli.waves import number
 from jaxff._finite_volume.box import Box
 from jaxff.fitting import Ensemble, Samples
@@ -55,7 +55,7 @@ def add_data(parser: argparse.ArgumentParser, file_help: str) -> None:
     add("--anisotropy", metavar="XI", help="a_s/a_t, or its column; L is then in sites, and energies in 1/a_t")
     add("--irrep", action="append", dest="irreps", help="use only this irrep, as A1 or 001/A1; may be repeated")
     add("--window", type=float, nargs=2, metavar=("LOW", "HIGH"), help="use only levels with their E* in this range")
-    parser.set_defaults(pins=None, masses=None)
+    parser.set_defaults(pins=None, masses=None, particles={}, renormalisation=1.0)
 
 
 def _pairs(given: Sequence[str] | Mapping[str, str] | None, flag: str, form: str) -> dict[str, str] | None:
@@ -101,7 +101,7 @@ def _range_for(options: argparse.Namespace, box: Box, e: np.ndarray) -> dict[str
 
 
 def ensemble_from(
-    options: argparse.Namespace, content: Content | None = None, transition: Transition | None = None, name: str = ""
+    options: argparse.Namespace, content: Content | None = None, transitions: Transitions | None = None, name: str = ""
 ) -> Ensemble:
     """The particles are those of `content`, or else of the options. The box's range is widened to hold the data."""
     reading = {
@@ -113,7 +113,9 @@ def ensemble_from(
         xi, anisotropy = _anisotropy(options, samples)
         leaves["L"] = options.L * xi
 
-    used, columns = ("L", "m1", "m2", anisotropy, *(transition.columns if transition else ())), None
+    particles, z, columns = dict(options.particles), options.renormalisation, None
+    used = ["L", "m1", "m2", anisotropy, *particles.values(), *(z.values() if isinstance(z, dict) else [z])]
+    used += transitions.columns if transitions else []
     box_with = partial(box_from, options, **leaves)
     if content is None and options.masses is not None:
         raise ValueError("masses needs [particles]: with [waves], give m1 and m2")
@@ -121,6 +123,8 @@ def ensemble_from(
         if options.m1 is not None or options.m2 is not None or options.identical:
             raise ValueError("with [particles], an ensemble has masses in place of m1, m2 and identical")
         masses = content.masses(options.masses or {})
+        known = {name: particle.mass for name, particle in content.particles.items() if particle.mass is not None}
+        particles = known | (options.masses or {}) | particles
         columns = [[mass if isinstance(mass, str) else None for mass in pair] for pair in masses]
         box_with = partial(box_with, m1=None, m2=None, channels=content.channels(masses, samples))
     elif unused := [column for column in samples.names if "/" not in column and column not in used]:
@@ -132,7 +136,9 @@ def ensemble_from(
     return Ensemble(
         box_with(**_range_for(options, box, e)),
         samples,
-        current=transition.current if transition else None,
+        current=transitions.current if transitions and transitions.currents else None,
+        particles=particles,
+        renormalisation=z,
         box_frame=box_frame,
         name=name,
         masses=columns,

@@ -9,8 +9,10 @@ import numpy as np
 
 from jaxff._cli import report
 from jaxff._cli.data import KEYS, add_data, ensemble_from
+from jaxff._cli.form_factors import Fitted
 from jaxff._cli.options import add_devices, is_leader, note, picture_path
 from jaxff._cli.settings import Settings, read_settings
+from jaxff._cli.transitions import Transitions
 from jaxff._cli.waves import Waves, add_waves, number
 from jaxff.fitting import Analysis, Result
 from jaxff.io import save_result
@@ -42,7 +44,7 @@ def register(commands: Any) -> None:
     add("--svd-cut", type=float, help="least eigenvalue of the correlation matrix, over the largest (default 0)")
     add("--json", action="store_true", help="print JSON in place of the report")
     add("--out", metavar="FILE", help="save the result, with every refit, as JSON")
-    add("--plot", metavar="FILE", help="draw the amplitudes with their bands, the poles and the pulls")
+    add("--plot", metavar="FILE", help="draw the amplitudes and form factors with their bands, the poles and the pulls")
     add("--plot-levels", metavar="FILE", help="draw the data beside the model's levels against L")
     add("--report", metavar="FILE", help="save the report")
     add_devices(parser)
@@ -50,7 +52,8 @@ def register(commands: Any) -> None:
 
 def _settings(parser: argparse.ArgumentParser, options: argparse.Namespace) -> Settings:
     if Path(options.file).suffix.lower() != ".toml":
-        return Settings([ensemble_from(options)], Waves(options.wave))
+        ensemble, waves = ensemble_from(options), Waves(options.wave)
+        return Settings([ensemble], waves, Transitions({}, [], waves, {}))
     if given := [key for key in (*KEYS, "wave") if key != "file" and getattr(options, key) != parser.get_default(key)]:
         raise ValueError(
             f"--{given[0].replace('_', '-').removesuffix('s')} does not go with a TOML file: set it in {options.file}"
@@ -71,9 +74,9 @@ def _outputs(settings: Settings, options: argparse.Namespace) -> dict[str, Path]
 
 
 def _fit(settings: Settings, options: argparse.Namespace) -> tuple[Analysis, Result]:
-    amplitude, transition = settings.amplitude, settings.transition
+    amplitude, transitions = settings.amplitude, settings.transitions
     candidates = amplitude.candidates(settings.ensembles[0].box)
-    for name, value in transition.start.items() if transition else ():
+    for name, value in transitions.start.items():
         candidates[name] = np.full_like(candidates[amplitude.names[0]], value)
 
     priors, fixed = dict(settings.priors), [*settings.fixed, *options.fix]
@@ -85,8 +88,19 @@ def _fit(settings: Settings, options: argparse.Namespace) -> tuple[Analysis, Res
     if unset := [name for name in fixed if name in amplitude.names and name not in amplitude.given]:
         raise ValueError(f"{unset[0]} is fixed but has no value: give one, as in 1=breit-wigner:coupling=6")
 
-    start, smooth = {name: values[0] for name, values in candidates.items()}, transition.smooth if transition else None
-    analysis = Analysis(settings.ensembles, start, amplitude=amplitude, smooth=smooth, devices=options.devices)
+    for ensemble in settings.ensembles:
+        if ensemble.elements and not transitions.currents:
+            note(f"not fitting {len(ensemble.elements)} elements of 2 -> 2, which need a [current] in a TOML file")
+        if ensemble.produced and not transitions.recipes:
+            note(f"not fitting {len(ensemble.produced)} elements of 0 -> 2 or 1 -> 2, which need a [[source]]")
+    analysis = Analysis(
+        settings.ensembles,
+        {name: values[0] for name, values in candidates.items()},
+        amplitude=amplitude,
+        smooth=transitions.smooth if transitions.currents else None,
+        sources=transitions.sources if transitions.recipes else None,
+        devices=options.devices,
+    )
     analysis._prepare_poles()
     if len(amplitude.given) < len(amplitude.names):
         analysis = analysis.starting_from(candidates)
@@ -103,19 +117,19 @@ def run(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
     if "result" in paths:
         save_result(paths["result"], result)
 
-    poles = report.derived(settings, analysis, result)
+    derived = report.derived(Fitted(settings, analysis, result))
     if options.json:
-        print(to_json(summary(result) | {"poles": [pole.as_json() for pole in poles]}))
+        print(to_json(summary(result) | derived.as_json()))
     else:
-        print(report.text(result, poles))
+        print(report.text(result, derived))
     if "report" in paths:
         with replacing(paths["report"]) as file:
-            file.write(f"jaxff fit report, format version 1\n\n{report.text(result, poles)}\n".encode())
+            file.write(f"jaxff fit report, format version 1\n\n{report.text(result, derived)}\n".encode())
     if paths.keys() & {"plot", "plot_levels"}:
         from jaxff._cli import pictures  # matplotlib takes a while to load
 
         if "plot" in paths:
-            pictures.amplitudes(settings, result, poles, paths["plot"])
+            pictures.amplitudes(settings, result, derived, paths["plot"])
         if "plot_levels" in paths:
             pictures.levels(settings, result, paths["plot_levels"])
     if paths:

@@ -8,16 +8,17 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxff._amplitudes.channels import Wave
+from jaxff._cli.form_factors import Curve
 from jaxff._cli.options import new_panels, save_figure
 from jaxff._cli.phase_shifts import draw, points
-from jaxff._cli.report import PoleReport, wave_name
+from jaxff._cli.report import Derived, wave_name
 from jaxff._cli.settings import Settings
 from jaxff._finite_volume.box import unpack_all
 from jaxff._spectrum.tables import Request
 from jaxff.fitting import Estimate, Result
 from jaxff.fitting._levels import irreps_of
 from jaxff.fitting._parameters import Parameters
-from jaxff.plot import band, cross_sections, poles, pulls, spectrum
+from jaxff.plot import band, cross_sections, form_factor, poles, pulls, spectrum
 from jaxff.plot._common import literal
 
 
@@ -51,10 +52,29 @@ def _phase_shift(ax: Axes, settings: Settings, result: Result, wave: Wave) -> No
     ax.set(title=literal(wave_name(wave, box.channels)), xlabel=r"$E^\star$", ylabel=r"$\delta$ (degrees)")
 
 
-def amplitudes(settings: Settings, result: Result, found: list[PoleReport], path: Path) -> None:
-    """A panel for each block, one for the poles if there are any, and the pulls."""
+def _form_factor(ax: Axes, curve: Curve, title: str) -> None:
+    form_factor(curve.x, curve.y, ax=ax)
+    if curve.points:
+        x, y, error = np.array(curve.points).T
+        label = "data" if curve.against == "E" else "data, carried to the pole"
+        ax.errorbar(x, y, error, fmt="o", markersize=3, linewidth=1, color="0.15", label=label)
+        ax.legend(fontsize="small")
+    ax.set(title=title, xlabel=r"$E^\star$" if curve.against == "E" else "$Q^2$", ylabel=literal(curve.name))
+
+
+def amplitudes(settings: Settings, result: Result, derived: Derived, path: Path) -> None:
+    """A panel for each block and each form factor, one for the poles if there are any, and the pulls."""
+    found = derived.poles
+    curves = [(curve, "timelike form factor") for curve in derived.timelike.curves]
+    for report in found:
+        pole = report.found.pole
+        curves += [
+            (curve, f"pole at {complex(pole.e):.4g} on sheet {pole.sheet}".replace("j", "i")) for curve in report.curves
+        ]
     box, blocks = settings.ensembles[0].central_box, settings.amplitude(result.parameters).blocks
-    figure, axes = new_panels(len(blocks) + bool(found) + 1)
+    figure, axes = new_panels(len(blocks) + len(curves) + bool(found) + 1)
+    for ax, (curve, title) in zip(axes[len(blocks) :], curves, strict=False):
+        _form_factor(ax, curve, title)
     for ax, block in zip(axes, blocks, strict=False):
         if len(block.waves) == 1:
             _phase_shift(ax, settings, result, block.waves[0])

@@ -2,28 +2,40 @@
 
 from typing import NamedTuple
 
-import jax
+import numpy as np
 
 from jaxff._amplitudes.channels import Channels, Wave
-from jaxff._amplitudes.on_shell import OnShell
-from jaxff._cli.settings import Settings
-from jaxff.fitting import Analysis, Estimate, Result, find_pole, form_factors
-from jaxff.fitting._ensemble import current_for
-from jaxff.fitting._parameters import Parameters
+from jaxff._cli import form_factors
+from jaxff._cli.form_factors import Curve, Fitted, FormFactors
+from jaxff.fitting import Estimate, Result
 from jaxff.fitting._pole_errors import PoleEstimate
+
+_ROWS = 20  # a table of more has only some of them printed
 
 
 class PoleReport(NamedTuple):
     found: PoleEstimate
     title: str
     quantities: dict[str, Estimate]
+    curves: list[Curve]
 
     def as_json(self) -> dict[str, object]:
         pole = self.found.pole
         waves = [{"l": wave.l, "j": wave.j, "spin": wave.spin, "channel": wave.channel} for wave in pole.waves]
         labels = {"l": pole.l, "sheet": pole.sheet, "signs": pole.signs, "waves": waves, "acausal": bool(pole.acausal)}
         estimates = self.quantities | {"e": self.found.e, "couplings": self.found.couplings}
-        return labels | {name: estimate._asdict() for name, estimate in estimates.items()}
+        curves = {"form_factors": [curve.as_json() for curve in self.curves]}
+        return labels | {name: estimate._asdict() for name, estimate in estimates.items()} | curves
+
+
+class Derived(NamedTuple):
+    poles: list[PoleReport]
+    timelike: FormFactors
+
+    def as_json(self) -> dict[str, object]:
+        timelike = {name: estimate._asdict() for name, estimate in self.timelike.quantities.items()}
+        curves = {"form_factors": [curve.as_json() for curve in self.timelike.curves]}
+        return {"poles": [pole.as_json() for pole in self.poles], "timelike": timelike | curves}
 
 
 def wave_name(wave: Wave, channels: Channels) -> str:
@@ -31,24 +43,10 @@ def wave_name(wave: Wave, channels: Channels) -> str:
     return str(wave) if name is None else f"{name} {wave.term}"
 
 
-def _form_factors(settings: Settings, result: Result, found: PoleEstimate) -> dict[str, Estimate]:
-    """At Q² = 0, if matrix elements were fitted and the pole has named form factors."""
-    ensemble, pole, transition = settings.ensembles[0], found.pole, settings.transition
-    if transition is None or pole.l > 1 or (current := current_for(ensemble, ensemble.samples.central)).rank > 1:
-        return {}
-
-    def at_zero(parameters: Parameters) -> dict[str, jax.Array]:
-        box, amplitude = ensemble.central_box, settings.amplitude(parameters)
-        moved = find_pole(box, amplitude, pole.l, pole.e, signs=pole.signs)
-        return form_factors(OnShell(box, amplitude, current, transition.smooth(parameters)), moved, 0.0)
-
-    return {f"{name}(0)": value for name, value in result.derive(at_zero).items()}
-
-
-def derived(settings: Settings, analysis: Analysis, result: Result) -> list[PoleReport]:
-    """Each pole in the first box's range."""
-    channels, reports = settings.ensembles[0].box.channels, []
-    for found in analysis.poles(result):
+def derived(fitted: Fitted) -> Derived:
+    """Each pole in the first box's range, and the form factors."""
+    channels, reports = fitted.settings.ensembles[0].box.channels, []
+    for found in fitted.analysis.poles(fitted.result):
         pole, moduli = found.pole, map(Estimate, *found.moduli)
         names = [wave_name(wave, channels) for wave in pole.waves]
         title = f"pole of {', '.join(names)} on sheet {pole.sheet}"
@@ -58,13 +56,25 @@ def derived(settings: Settings, analysis: Analysis, result: Result) -> list[Pole
             title += "\n  warning: a complex pole on the physical sheet, which no causal amplitude has"
         keys = ["|coupling|"] if len(names) == 1 else [f"|coupling| {name}" for name in names]
         quantities = {"mass": found.mass, "width": found.width} | dict(zip(keys, moduli, strict=True))
-        reports.append(PoleReport(found, title, quantities | _form_factors(settings, result, found)))
-    return reports
+        own = FormFactors({}, []) if pole.acausal else form_factors.of_pole(fitted, pole)
+        reports.append(PoleReport(found, title, quantities | own.quantities, own.curves))
+    return Derived(reports, form_factors.timelike(fitted))
 
 
-def text(result: Result, poles: list[PoleReport]) -> str:
+def _section(title: str, quantities: dict[str, Estimate], curves: list[Curve]) -> list[str]:
+    width = max([14, *map(len, quantities)])
+    lines = ["", title, *(f"  {name:<{width}} {value}" for name, value in quantities.items())]
+    for curve in curves:
+        lines += ["", f"  {'Q^2' if curve.against == 'Q2' else 'E*':>10}  {curve.name}"]
+        for n in np.arange(len(curve.x))[:: max(1, len(curve.x) // _ROWS)]:
+            lines.append(f"  {curve.x[n]:>10.5g}  {Estimate(curve.y.value[n], curve.y.error[n])}")
+    return lines
+
+
+def text(result: Result, found: Derived) -> str:
     lines = [str(result)]
-    for pole in poles:
-        width = max(14, *map(len, pole.quantities))
-        lines += ["", pole.title, *(f"  {name:<{width}} {value}" for name, value in pole.quantities.items())]
+    for pole in found.poles:
+        lines += _section(pole.title, pole.quantities, pole.curves)
+    if found.timelike.curves:
+        lines += _section("timelike form factor", *found.timelike)
     return "\n".join(lines)

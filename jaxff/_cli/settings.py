@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from jaxff._checks import known_version
 from jaxff._cli.blocks import Blocks
-from jaxff._cli.currents import Transition, read_transition
 from jaxff._cli.data import KEYS, ensemble_from
 from jaxff._cli.particles import Content, read_content
 from jaxff._cli.tables import LIST, NUMBER, TABLE, TEXT, Table, checked_table
+from jaxff._cli.transitions import Transitions, read_transitions
 from jaxff._cli.waves import Waves
 from jaxff.fitting import Ensemble
 from jaxff.io._text import read_text
@@ -19,16 +19,18 @@ from jaxff.io._text import read_text
 FORMAT_VERSION = 2
 _TOP = {
     **dict.fromkeys(("format_version", "svd_cut"), NUMBER),
-    **dict.fromkeys(("waves", "particles", "channels", "parameters", "current", "priors", "output"), TABLE),
-    **dict.fromkeys(("block", "ensemble", "smooth", "fixed"), LIST),
+    **dict.fromkeys(("waves", "particles", "channels", "parameters", "renormalisation", "priors", "output"), TABLE),
+    **dict.fromkeys(("current", "moments"), TABLE + LIST),
+    **dict.fromkeys(("block", "ensemble", "smooth", "source", "fixed"), LIST),
 }
+_ENSEMBLE = KEYS | {"name": TEXT, "masses": TABLE, "particles": TABLE, "renormalisation": NUMBER + TEXT + TABLE}
 _OUTPUT = dict.fromkeys(("result", "plot", "plot_levels", "report"), TEXT)
 
 
 class Settings(NamedTuple):
     ensembles: list[Ensemble]
     amplitude: Waves | Blocks
-    transition: Transition | None = None
+    transitions: Transitions
     priors: Mapping[str, Sequence[float]] = {}
     fixed: Sequence[str] = ()
     svd_cut: float = 0.0
@@ -60,28 +62,26 @@ def read_settings(path: Path, defaults: argparse.Namespace) -> Settings:
         known_version(path, version, FORMAT_VERSION)
     top = checked_table(str(path), document, _TOP, ("ensemble",))
     amplitude, content = _amplitude(str(path), top)
-    transition = None
-    if top.get("smooth") or "current" in top:
-        transition = read_transition(str(path), top.get("current", {}), top.get("smooth", []), amplitude.names)
+    transitions = read_transitions(str(path), top, amplitude, amplitude.names, list(content.pairs) if content else [])
 
     def located(name: str) -> Path:
         return path.parent / Path(name).expanduser()
 
     ensembles, inputs = [], []
     for entry in top["ensemble"]:
-        entry = checked_table(f"{path} [[ensemble]]", entry, KEYS | {"name": TEXT, "masses": TABLE}, ("file",))
+        entry = checked_table(f"{path} [[ensemble]]", entry, _ENSEMBLE, ("file",))
         options = argparse.Namespace(**vars(defaults) | entry | {"file": located(entry["file"])})
         inputs.append(options.file)
         is_shared = [other.get("file") for other in top["ensemble"] if isinstance(other, dict)].count(entry["file"]) > 1
         default_name = entry["channel"] if is_shared and "channel" in entry else options.file.stem
-        ensembles.append(ensemble_from(options, content, transition, str(entry.get("name", default_name))))
+        ensembles.append(ensemble_from(options, content, transitions, str(entry.get("name", default_name))))
     if not ensembles:
         raise ValueError(f"{path} has no [[ensemble]]")
     output = checked_table(f"{path} [output]", top.get("output", {}), _OUTPUT)
     return Settings(
         ensembles,
         amplitude,
-        transition,
+        transitions,
         priors=top.get("priors", {}),
         fixed=top.get("fixed", []),
         svd_cut=top.get("svd_cut", 0.0),

@@ -185,7 +185,7 @@ class Box:
         if masses is not None:
             if len(masses) != len(self.channels) or any(len(pair) != 2 for pair in masses):
                 raise ValueError(f"give masses=[(m1, m2), ...] with a pair for each of {len(self.channels)} channels")
-            channels = [old.replace(m1=a, m2=b) for old, (a, b) in zip(self.channels, masses, strict=True)]
+            channels = [old.replace(m1=masses[n][0], m2=masses[n][1]) for n, old in enumerate(self.channels)]
         channels = self.channels if channels is None else _checked_channels(channels)
         if [new.species for new in channels] != [old.species for old in self.channels]:
             raise ValueError("the new channels differ from the old in more than their masses: build a new Box")

@@ -11,12 +11,12 @@ import numpy as np
 
 from jaxff._amplitudes.amplitude import Amplitude, checked, compiled_form
 from jaxff._amplitudes.channels import Wave, as_wave
+from jaxff._amplitudes.index import index_of
 from jaxff._batching import elementwise
 from jaxff._checks import Momentum, broadcast_shape, numbers, poison, positive, refuse, traced
 from jaxff._finite_volume.box import Box, Leaves, Volume, energies, unpack_all
 from jaxff._geometry.hermitian import applied
 from jaxff._geometry.kinematics import expand
-from jaxff._geometry.spin import multiplicity
 from jaxff._geometry.subduction import subduce
 from jaxff._spectrum.condition import Interaction
 from jaxff._spectrum.state import State
@@ -40,15 +40,10 @@ def row_request(volume: Volume, amplitude: Amplitude, d: Momentum, irrep: str, r
 def row_basis(request: Request) -> np.ndarray:
     """Each slot's state in the index of R; shape (slots, n)."""
     species, listed = request.volume.species, request.waves + request.idle
-    if any(any(own.spins) for own in species):
-        *starts, size = np.cumsum([0] + [multiplicity(wave.j) for wave in listed]).tolist()
-    else:
-        harmonics = (max(wave.l for wave in listed) + 1) ** 2
-        starts, size = [wave.channel * harmonics + wave.l**2 for wave in listed], len(species) * harmonics
-    blocks = []
-    for wave, start in zip(listed, starts, strict=True):
+    index, blocks = index_of(species, listed), []
+    for wave in listed:
         states = subduce(request.d, request.irrep, wave.j, wave.parity(species[wave.channel]))[:, request.row]
-        blocks.append(np.pad(states, ((0, 0), (start, size - start - multiplicity(wave.j)))))
+        blocks.append(states @ index.places([wave])[0])
     return np.concatenate(blocks)
 
 
@@ -58,7 +53,9 @@ def _at_levels(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude, e:
 
     def evaluate(e: jax.Array) -> Wavefunction:
         b, b_slope = jax.jvp(lambda e: tables.b(boxes, e), (e,), (jnp.ones_like(e),))
-        return wavefunction(interaction, tables.d @ tables.d, e, b, b_slope).times(tables.guard(boxes, e))
+        return wavefunction(interaction, tables.d @ tables.d, e, b, b_slope, tables.active).times(
+            tables.guard(boxes, e)
+        )
 
     return elementwise(evaluate, e, cost=2 * tables.cost)
 
@@ -185,7 +182,7 @@ def residue_factor(box: Box, amplitude: Amplitude, state: State, *, strict: bool
     return factorised(box, amplitude, state, strict).standard().ket
 
 
-def _normalisation(box: Box, single: Numbers | None) -> Number:
+def normalisation(box: Box, single: Numbers | None) -> Number:
     if single is None:
         return box.L**1.5
     energy = positive("single", single)
@@ -201,7 +198,7 @@ def lellouch_luscher_vector(
     energy of an initial particle, w = r̃/(L³ √(2·single)) gives ⟨state|J(0)|particle⟩ for a 1 → 2 amplitude.
     """
     bra = factorised(box, amplitude, state, strict).standard().bra
-    norm = jnp.asarray(_normalisation(box, single))[..., None]
+    norm = jnp.asarray(normalisation(box, single))[..., None]
     return expand(bra, norm.ndim) / expand(norm, bra.ndim)
 
 
@@ -271,4 +268,4 @@ def lellouch_luscher(
     """
     advice = "lellouch_luscher_vector gives its weights; or state with only=l that h vanishes in the other waves"
     weight = lone_weight(box, factorised(box, amplitude, state, strict).standard(), only, "state", advice)
-    return jnp.divide(_normalisation(box, single), weight)
+    return jnp.divide(normalisation(box, single), weight)

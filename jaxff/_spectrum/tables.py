@@ -69,6 +69,7 @@ class Tables:
     slots: Slots
     by_channel: dict[int, ChannelTables]
     species: tuple[Species, ...] = field(metadata={"static": True})
+    active: int = field(metadata={"static": True})  # no slot past these interacts
 
     @property
     def cost(self) -> int:
@@ -179,7 +180,7 @@ def _build(request: Request, size: int, lmax: dict[int, int]) -> Tables:
         by_channel[n] = ChannelTables(
             projected(design, request.d, states, slots.l), free_states(design, request.d, states)
         )
-    return Tables(np.array(request.d, float), slots, by_channel, request.volume.species)
+    return Tables(np.array(request.d, float), slots, by_channel, request.volume.species, size)
 
 
 def _highest(waves: Sequence[Wave]) -> dict[int, int]:
@@ -197,7 +198,7 @@ def tables_for(request: Request) -> Tables:
         )
         for n, part in tables.by_channel.items()
     }
-    return on_device(replace(tables, by_channel=by_channel))
+    return on_device(replace(tables, by_channel=by_channel, active=int(np.sum(tables.slots.wave >= 0))))
 
 
 @lru_cache(maxsize=64)

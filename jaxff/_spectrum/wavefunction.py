@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._amplitudes.blocks import KParts
+from jaxff._amplitudes.spinless import Legs
+from jaxff._checks import poison
 from jaxff._finite_volume.box import Leaves
 from jaxff._geometry.hermitian import applied, eigenvector, eigh, embedded, entry, expectation, inverse, outer, product
 from jaxff._geometry.kinematics import integer_powers, upper_root
@@ -28,7 +30,8 @@ class Wavefunction(NamedTuple):
 
     direction: jax.Array  # the null vector of K̃⁻¹ − B, in units of 2π/L and of any length
     inner: jax.Array  # M outer/q*^ℓ, which multiplies a term without barrier factors. It is real for a positive norm.
-    contact: jax.Array  # K⁻¹ inner in an S wave, and `inner` in the others; see `Legs`
+    contact: jax.Array  # this and the next are to `inner` as in `Legs`
+    bare: jax.Array
     outer: jax.Array  # −F q*^ℓ inner
     outer_bra: jax.Array  # `outer` of the conjugate direction; the same if there is no spin
     gain: jax.Array  # (energies,): 1 on a level. Off one, `outer` times this has the norm 1/∂(δ + φ)/∂E.
@@ -36,10 +39,14 @@ class Wavefunction(NamedTuple):
 
     def times(self, factor: Array) -> "Wavefunction":
         """With one factor for each energy."""
-        vectors = (self.direction, self.inner, self.contact, self.outer)
-        direction, inner, contact, ket = (vector * factor[..., None] for vector in vectors)
-        outer_bra = self.outer_bra * factor.conj()[..., None]
-        return self._replace(direction=direction, inner=inner, contact=contact, outer=ket, outer_bra=outer_bra)
+        kets = {
+            name: getattr(self, name) * factor[..., None] for name in ("direction", "inner", "contact", "bare", "outer")
+        }
+        return self._replace(**kets, outer_bra=self.outer_bra * factor.conj()[..., None])
+
+    @property
+    def legs(self) -> Legs:
+        return Legs(self.inner, self.contact, self.bare)
 
 
 def _of_slots(interaction: Interaction, by_channel: Sequence[Array | float]) -> jax.Array:
@@ -84,12 +91,34 @@ def _nearest(interaction: Interaction, parts: KParts, b: jax.Array, size: jax.Ar
     return _Nearest(v * scale, (turned + 1j * v) / scale, applied(g, z) * scale, tangent)
 
 
-def _rate_of_k(interaction: Interaction, parts: KParts, slope: KParts, nearest: _Nearest) -> jax.Array:
+def _nearest_among(active: int, interaction: Interaction, parts: KParts, b: jax.Array, size: jax.Array) -> _Nearest:
+    """The same if only the first `active` slots can interact. Small matrices have closed forms."""
+    slots = jax.tree.map(lambda x: x[:, :active], interaction.slots)
+    parts, corner = jax.tree.map(lambda x: x[:, :active, :active], (parts, b))
+    found = _nearest(interaction._replace(slots=slots), parts, corner, size[:, :active])
+    direction, through_k, in_box = (
+        jnp.pad(x, ((0, 0), (0, b.shape[1] - active))) for x in (found.direction, found.through_k, found.in_box)
+    )
+    return _Nearest(direction, through_k, in_box, found.tangent)
+
+
+def _rate_of_k(parts: KParts, slope: KParts, nearest: _Nearest) -> jax.Array:
     """v† (∂K̃⁻¹/∂e) v."""
     rate = expectation(slope.inverse, nearest.direction)
     if slope.k is None:
         return rate
-    return rate - expectation(slope.k, nearest.through_k - applied(parts.inverse, nearest.direction))
+    return rate - expectation(slope.k, _through_bare_k(parts, nearest))
+
+
+def _through_bare_k(parts: KParts, nearest: _Nearest) -> jax.Array:
+    return nearest.through_k - applied(parts.inverse, nearest.direction)
+
+
+def _has_digits(parts: KParts, slope: KParts, nearest: _Nearest, rate: jax.Array) -> jax.Array:
+    """At a distance Δ from a pole of a matrix K̃, its slope has rounding errors of 1e-16/Δ² in every direction."""
+    if slope.k is None:
+        return jnp.ones(rate.shape, bool)
+    return expectation(jnp.abs(slope.k), jnp.abs(_through_bare_k(parts, nearest))) < 1e12 * jnp.abs(rate)
 
 
 def _mismatch(nearest: _Nearest, b: jax.Array, rounding: jax.Array) -> jax.Array:
@@ -100,20 +129,24 @@ def _mismatch(nearest: _Nearest, b: jax.Array, rounding: jax.Array) -> jax.Array
     return jnp.where(jnp.abs(nearest.tangent) < rounding, 0.0, jnp.maximum(relative, jnp.abs(nearest.tangent)))
 
 
-def wavefunction(interaction: Interaction, d2: Array, e: jax.Array, b: jax.Array, b_slope: jax.Array) -> Wavefunction:
+def wavefunction(
+    interaction: Interaction, d2: Array, e: jax.Array, b: jax.Array, b_slope: jax.Array, active: int
+) -> Wavefunction:
     """From B and ∂B/∂E* at a list of energies. The phase is such that the largest term of q*^ℓ · direction is positive.
 
     A measured energy is no exact level. The result is then that of the nearest one, smooth through a free energy.
+    The slots that interact are among the first `active`.
     """
     slots, unit = interaction.slots, interaction.unit
     x2 = _of_slots(interaction, [channel.q2(e) for channel in interaction.channels]) / unit**2
     parts, parts_slope = jax.jvp(interaction.parts, (e,), (jnp.ones_like(e),))
-    nearest = _nearest(interaction, parts, b, (1 + x2**2) ** (slots.l / 2 + 0.25))
+    nearest = _nearest_among(active, interaction, parts, b, (1 + x2**2) ** (slots.l / 2 + 0.25))
     direction = nearest.direction
     boxed = jnp.where(slots.wave >= 0, nearest.through_k, applied(b, direction))  # both are B · direction on a level
 
-    rate_of_k = _rate_of_k(interaction, parts, parts_slope, nearest)
+    rate_of_k = _rate_of_k(parts, parts_slope, nearest)
     rate = rate_of_k - expectation(b_slope, direction)
+    rate = rate * poison(_has_digits(parts, parts_slope, nearest, rate))
     rate_of_angle = rate_of_k - expectation(b_slope, nearest.in_box)
     between = rate_of_k - jnp.sum(nearest.in_box.conj() * applied(b_slope, direction), axis=1).real
     gain = jnp.sign(between * rate) * jnp.sqrt(jnp.abs(rate / rate_of_angle))
@@ -134,8 +167,9 @@ def wavefunction(interaction: Interaction, d2: Array, e: jax.Array, b: jax.Array
     inner = direction * norm / (root_xi * unit**slots.l)
     ket = (boxed / barrier - 1j * x * barrier * direction) * to_outer
     bra = (boxed.conj() / barrier - 1j * x * barrier * direction.conj()) * to_outer
-    contact = jnp.where(slots.l == 0, boxed * to_outer, inner)
-    return Wavefunction(in_box, inner, contact, ket, bra, gain, mismatch)
+    contact = boxed * to_outer * unit**slots.l
+    bare = contact - applied(parts.inverse, direction) * to_outer * unit**slots.l
+    return Wavefunction(in_box, inner, contact, bare, ket, bra, gain, mismatch)
 
 
 def free_amplitudes(tables: Tables, boxes: Sequence[Leaves], e: jax.Array) -> jax.Array:

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._amplitudes.amplitude import Amplitude
-from jaxff._amplitudes.currents import Current
-from jaxff._amplitudes.elastic import elastic
-from jaxff._amplitudes.transition import WDf, each, evaluated, sandwich
+from jaxff._amplitudes.channels import Wave
+from jaxff._amplitudes.currents import CurrentsLike, by_channel
+from jaxff._amplitudes.spinless import spinless
+from jaxff._amplitudes.transition import WDf, between, each, evaluated, sandwich
 from jaxff._checks import broadcast_shape, integer, numbers
-from jaxff._finite_volume.box import Box, energies, unpack
+from jaxff._finite_volume.box import Box, energies, unpack_all
 from jaxff._geometry.kinematics import expand, trail
 from jaxff._labels import frame
 from jaxff._spectrum.residues import Factorised, factorised, lone_weight
@@ -27,49 +28,57 @@ from jaxff._types import Frame, Numbers
 
 
 def w_l_df(
-    box: Box, amplitude: Amplitude, current: Current, w_df: WDf, e_f: Numbers, e_i: Numbers, d_f: Frame, d_i: Frame
+    box: Box, amplitude: Amplitude, current: CurrentsLike, w_df: WDf, e_f: Numbers, e_i: Numbers, d_f: Frame, d_i: Frame
 ) -> jax.Array:
     """W_L,df = W_df + M (Σ C f G) M at any c.m. energies; shape broadcast(e_f, e_i) + (4,)*rank + (n, n)."""
-    design, d_f, d_i = unpack(box)[0], frame(d_f, "d_f"), frame(d_i, "d_i")
+    scattering, d_f, d_i = spinless(box, amplitude), frame(d_f, "d_f"), frame(d_i, "d_i")
+    currents, design = by_channel(current, len(box.channels)), unpack_all(box)[0].designs[0]
     e_f, e_i = energies(design, "e_f", e_f), energies(design, "e_i", e_i)
-    loop = finite_volume_term(box, current, e_f, e_i, d_f, d_i, amplitude.lmax)
-    direct = each(lambda pair: evaluated(w_df, pair, current.rank, amplitude.lmax), in_box(box, e_f, e_i, d_f, d_i))
-    scattering = elastic(box, amplitude)
-    return direct + sandwich(scattering.legs(e_f).dressed, loop, scattering.legs(e_i).dressed, current.rank)
+    loop = finite_volume_term(box, currents, e_f, e_i, d_f, d_i, amplitude.lmax)
+    direct = each(lambda pair: evaluated(w_df, pair, currents.rank, scattering.size), in_box(box, e_f, e_i, d_f, d_i))
+    return direct + sandwich(scattering.dressed(e_f), loop, scattering.dressed(e_i), currents.rank)
 
 
 class _Parts(NamedTuple):
     final: Factorised
     initial: Factorised
     loop: jax.Array  # r̃_f M (Σ C f G) M r_i
+    rank: int
 
 
-def _parts(box: Box, amplitude: Amplitude, current: Current, final: State, initial: State, strict: bool) -> _Parts:
-    elastic(box, amplitude)
+def _parts(box: Box, amplitude: Amplitude, current: CurrentsLike, final: State, initial: State, strict: bool) -> _Parts:
+    currents = by_channel(current, len(spinless(box, amplitude).channels))
     signed = final is not initial  # the sign of a state drops out of its own expectation value
     f = factorised(box, amplitude, final, strict, "final", signed=signed)
     i = factorised(box, amplitude, initial, strict, "initial", signed=signed)
     broadcast_shape(**{"final.e": final.e, "initial.e": initial.e})
-    loop = finite_volume_term(box, current, final.e, initial.e, final.d, initial.d, amplitude.lmax)
-    loop = sandwich(f.wave.inner @ f.basis, loop, i.wave.inner @ i.basis.conj(), current.rank)
-    return _Parts(f, i, loop.sum(axis=(-2, -1)))
+    loop = finite_volume_term(box, currents, final.e, initial.e, final.d, initial.d, amplitude.lmax)
+    loop = between(f.wave.inner @ f.basis, loop, i.wave.inner @ i.basis.conj(), currents.rank)
+    return _Parts(f, i, loop, currents.rank)
 
 
 def matrix_element(
-    box: Box, amplitude: Amplitude, current: Current, w_df: WDf, final: State, initial: State, *, strict: bool = True
+    box: Box,
+    amplitude: Amplitude,
+    current: CurrentsLike,
+    w_df: WDf,
+    final: State,
+    initial: State,
+    *,
+    strict: bool = True,
 ) -> jax.Array:
     """⟨final|J(0)|initial⟩ between states of unit norm; shape broadcast(final.e, initial.e) + (4,)*rank.
 
-    w_df(P_f, P_i) takes two four-vectors in the frame of the box and returns (4,)*rank + (n, n), where n follows the
-    amplitude's highest wave. The product of this element and its reverse is Tr[R_i W_L,df R_f W_L,df]/L⁶. Its sign
-    follows from those of the two `residue_factor`s. An energy that is not a level is refused unless `strict` is False.
+    w_df(P_f, P_i) takes two four-vectors in the frame of the box and returns (4,)*rank + (n, n), in the index of
+    `residue`. With several channels, `current` is a list with one current, or None, for each.
+
+    The product of this element and its reverse is Tr[R_i W_L,df R_f W_L,df]/L⁶. Its sign follows from those of the two
+    `residue_factor`s. An energy that is not a level is refused unless `strict` is False.
     """
     parts = _parts(box, amplitude, current, final, initial, strict)
     pairs = in_box(box, final.e, initial.e, final.d, initial.d)
-    direct = each(lambda pair: evaluated(w_df, pair, current.rank, amplitude.lmax), pairs)
-    return (
-        sandwich(parts.final.bra, direct, parts.initial.ket, current.rank).sum(axis=(-2, -1)) + parts.loop
-    ) / box.L**3
+    direct = each(lambda pair: evaluated(w_df, pair, parts.rank, parts.final.basis.shape[1]), pairs)
+    return (between(parts.final.bra, direct, parts.initial.ket, parts.rank) + parts.loop) / box.L**3
 
 
 class Extracted(NamedTuple):
@@ -87,10 +96,10 @@ class Combination(NamedTuple):
 
 
 def _measured(
-    box: Box, current: Current, element: Numbers, component: int | Sequence[int] | None, loop: jax.Array
+    box: Box, parts: _Parts, element: Numbers, component: int | Sequence[int] | None
 ) -> tuple[jax.Array, jax.Array, int]:
     """L³ times the element and the loop term, broadcast together, and the Lorentz indices that are left."""
-    element, rank = jnp.asarray(numbers("element", element, allow_complex=True)), current.rank
+    element, loop, rank = jnp.asarray(numbers("element", element, allow_complex=True)), parts.loop, parts.rank
     if component is not None:
         component = [integer("component", mu, 0, 3) for mu in np.atleast_1d(component)]
         if len(component) != rank:
@@ -108,13 +117,13 @@ def _measured(
 def extract(
     box: Box,
     amplitude: Amplitude,
-    current: Current,
+    current: CurrentsLike,
     element: Numbers,
     final: State,
     initial: State,
     *,
     component: int | Sequence[int] | None = None,
-    only: int | Sequence[int] | None = None,
+    only: Wave | int | Sequence[Wave | int] | None = None,
 ) -> Extracted:
     """W_L,df and W_df from a measured ⟨final|J(0)|initial⟩, where each of the two states holds one wave.
 
@@ -130,7 +139,7 @@ def extract(
     not for a conserved current. `.w_l_df` is then that W_df plus the whole G term.
     """
     parts = _parts(box, amplitude, current, final, initial, False)
-    measured, loop, rank = _measured(box, current, element, component, parts.loop)
+    measured, loop, rank = _measured(box, parts, element, component)
     if isinstance(only, Sequence) and len(only) != 2:
         raise ValueError(f"only = {only!r}: give one l for both states, or (l_f, l_i)")
     only_f, only_i = only if isinstance(only, Sequence) else (only, only)
@@ -144,7 +153,7 @@ def extract(
 def fixed_combination(
     box: Box,
     amplitude: Amplitude,
-    current: Current,
+    current: CurrentsLike,
     element: Numbers,
     final: State,
     initial: State,
@@ -156,6 +165,6 @@ def fixed_combination(
     The arguments are those of `extract`. The weights, r̃_f ⊗ r_i, have shape broadcast(final.e, initial.e) + (n, n).
     """
     parts = _parts(box, amplitude, current, final, initial, False)
-    measured, loop, _ = _measured(box, current, element, component, parts.loop)
+    measured, loop, _ = _measured(box, parts, element, component)
     f, i = jnp.broadcast_arrays(parts.final.bra, parts.initial.ket)
     return Combination(f[..., None] * i[..., None, :], measured - loop)

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._amplitudes.currents import Current, struck
-from jaxff._amplitudes.transition import Pair, pair
+from jaxff._amplitudes.currents import Currents, struck
+from jaxff._amplitudes.transition import Pair, by_blocks, pair
 from jaxff._amplitudes.triangle_term import coupled, zeros
 from jaxff._checks import Momentum
 from jaxff._finite_volume.box import Box, exchanged
@@ -20,11 +20,14 @@ def in_box(box: Box, e_f: Number, e_i: Number, d_f: Momentum, d_i: Momentum) -> 
 
 
 def finite_volume_term(
-    box: Box, current: Current, e_f: Number, e_i: Number, d_f: Momentum, d_i: Momentum, lmax: int
+    box: Box, currents: Currents, e_f: Number, e_i: Number, d_f: Momentum, d_i: Momentum, lmax: int
 ) -> jax.Array:
-    pairs = in_box(box, e_f, e_i, d_f, d_i)
-    total = zeros(current, lmax, pairs)
-    for particle in struck(current, box.identical):
-        g = g_monomials(box if particle == 1 else exchanged(box), e_f, e_i, d_f, d_i, lmax, current.degree)
-        total += coupled(current, particle, lmax, pairs, g)
-    return total
+    pairs, blocks = in_box(box, e_f, e_i, d_f, d_i), []
+    for n, current in enumerate(currents.each):
+        own, total = box.channel(n), zeros(currents.rank, lmax, pairs)
+        if current is not None:
+            for particle in struck(current, own.identical):
+                g = g_monomials(own if particle == 1 else exchanged(own), e_f, e_i, d_f, d_i, lmax, current.degree)
+                total += coupled(current, particle, lmax, pairs, g)
+        blocks.append(total)
+    return by_blocks(blocks)

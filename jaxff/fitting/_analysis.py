@@ -12,17 +12,17 @@ import numpy as np
 
 from jaxff._amplitudes.amplitude import Amplitude, checked
 from jaxff._amplitudes.channels import Wave
-from jaxff._amplitudes.smooth import Smooth
-from jaxff._amplitudes.transition import WDf
+from jaxff._amplitudes.sources import Source
 from jaxff._checks import integer, numbers, positive, refuse
+from jaxff._finite_volume.box import Box
 from jaxff._spread import device_list
-from jaxff._types import Array, Devices
+from jaxff._types import Array, Devices, Number
 from jaxff.fitting._covariance import schedule
-from jaxff.fitting._elements import Elements
+from jaxff.fitting._elements import Elements, fitted_labels
 from jaxff.fitting._ensemble import Ensemble
 from jaxff.fitting._levels import Levels, level_terms
 from jaxff.fitting._matching import Match, Untaken
-from jaxff.fitting._model import Model
+from jaxff.fitting._model import Ansatz, Functions, Model
 from jaxff.fitting._objective import Entry, Memories, Objective
 from jaxff.fitting._parameters import Parameters, flatten
 from jaxff.fitting._pole_errors import PoleEstimate, pole_estimates, prepare_poles
@@ -41,14 +41,24 @@ class _Refits(NamedTuple):
     flat: tuple[str, ...]
 
 
+def prefix_of(ensembles: Sequence[Ensemble], n: int) -> str:
+    """Of the labels of one ensemble's data."""
+    name = ensembles[n].name or (f"ensemble {n}" if len(ensembles) > 1 else "")
+    return f"{name}: " if name else ""
+
+
 class Analysis:
     """Correlated least squares for the data of one or more ensembles.
 
     `parameters` is a pytree of starting values, usually a dict. `amplitude` is a function from it to an Amplitude,
-    and the energies are then fitted; or a fixed Amplitude. To fit matrix elements as well, give one of
+    and the energies are then fitted; or a fixed Amplitude. To fit 2 → 2 elements as well, give one of
 
-    - smooth(parameters) → a `Smooth`, or a function of (P_f, P_i): the A of `OnShell`;
+    - smooth(parameters) → the A of `OnShell`: a `Smooth`, `Moments` or a function of (P_f, P_i); or a dict of those
+      by the letter of the current;
     - w_df(parameters, P_f, P_i) → W_df itself.
+
+    For 0 → 2 and 1 → 2 elements give sources(parameters) → a list with a `Source`, `Timelike` or `Photoproduction` for
+    each current and initial state.
 
     Everything that does not depend on the parameters is computed here, once. G and R are taken at the measured
     energies. `devices` spreads the samples as in `jaxff.spread`.
@@ -60,8 +70,9 @@ class Analysis:
         parameters: Parameters,
         *,
         amplitude: Amplitude | Callable[[Parameters], Amplitude],
-        smooth: Callable[[Parameters], Smooth | WDf] | None = None,
+        smooth: Callable[[Parameters], Ansatz | Mapping[str, Ansatz]] | None = None,
         w_df: Callable[[Parameters, jax.Array, jax.Array], Array] | None = None,
+        sources: Callable[[Parameters], Source | Sequence[Source]] | None = None,
         progress: bool = True,
         devices: Devices = None,
     ) -> None:
@@ -70,15 +81,19 @@ class Analysis:
             raise TypeError(f"ensembles = {ensembles!r}: give an Ensemble, or a list of them")
         self.names, self._start, self._unravel = flatten(parameters)
         room = len(schedule([ensemble.samples for ensemble in ensembles]).rows) + 2 * len(self.names)
-        self._model = Model(self._unravel, amplitude, smooth, w_df, device_list(devices), room)
+        self._model = Model(
+            self.names, self._unravel, Functions(amplitude, smooth, w_df, sources), device_list(devices), room
+        )
         self._progress = progress
         if self._model.fits_elements and not any(ensemble.elements for ensemble in ensembles):
             raise ValueError(
                 "there is an ansatz for W_df, but no column is a matrix element, headed as in 001/A1/0<J0>000/A1g/0"
             )
-        if not self._model.fits_elements and not self._model.fits_energies:
+        if self._model.fits_sources and not any(ensemble.produced for ensemble in ensembles):
+            raise ValueError("there are sources, but no column is headed as in 001/E/0/0<J1>vac or 001/E/0/0<J2>pi@000")
+        if not (self._model.fits_elements or self._model.fits_sources or self._model.fits_energies):
             raise ValueError(
-                "nothing depends on the parameters: make amplitude a function of them, or give smooth or w_df"
+                "nothing depends on the parameters: make amplitude a function of them, or give smooth, w_df or sources"
             )
         self._load(ensembles)
 
@@ -91,11 +106,10 @@ class Analysis:
             raise ValueError("the boxes of all ensembles must hold the same channels, in the same order")
         self._levels = level_terms(ensembles, model, self._start) if model.fits_energies else []
         for n, ensemble in enumerate(ensembles):
-            name = ensemble.name or (f"ensemble {n}" if len(ensembles) > 1 else "")
-            prefix = f"{name}: " if name else ""
+            prefix = prefix_of(ensembles, n)
             if model.fits_energies:
                 self._entries.append(Entry(self._levels[n], n, prefix))
-            if model.fits_elements and ensemble.elements:
+            if fitted_labels(ensemble, model):
                 self._entries.append(Entry(Elements(ensemble, n, model, self._start, self._progress), n, prefix))
 
     def with_samples(self, samples: Samples | Sequence[Samples]) -> "Analysis":
@@ -116,7 +130,8 @@ class Analysis:
         """
         if not self._levels:
             raise ValueError("candidates are judged by the energies, which this analysis does not fit")
-        leaves = jax.tree.structure(jax.eval_shape(self._unravel, self._start)).flatten_up_to(candidates)
+        arrays = jax.tree.map(lambda _, leaf: np.asarray(leaf), jax.eval_shape(self._unravel, self._start), candidates)
+        leaves = jax.tree.leaves(arrays)
         x = np.concatenate([np.reshape(leaf, (len(leaf), -1)) for leaf in leaves], axis=1) * 1.0
         loss = np.zeros(len(x))
         for levels in self._levels:
@@ -230,6 +245,33 @@ class Analysis:
 
         Each is followed over the refits, with that sample's masses, and through a threshold if it crosses one.
         """
+        rows = self._rows(result, ensemble)
+        return pole_estimates(self._model, self.ensembles[ensemble], result, rows, wave)
+
+    def derive(
+        self,
+        result: Result,
+        function: Callable[[Parameters, Box, Mapping[str, Number]], Parameters],
+        *,
+        ensemble: int = 0,
+    ) -> Parameters:
+        """`Result.derive` for function(parameters, box, columns), with each refit's own sample of one ensemble.
+
+        The errors then include those of the masses, and of the form factors that a current takes from the columns.
+        """
+        rows, own = np.r_[0, self._rows(result, ensemble)], self.ensembles[ensemble]
+        names = [name for name in own.samples.names if "/" not in name]
+        extra = own.sizes[rows], own.mass_samples[rows], {name: own.samples[name][rows] for name in names}
+
+        def of_sample(parameters: Parameters, L: Array, masses: Array, columns: Mapping[str, Number]) -> Parameters:
+            return function(
+                parameters, own.box.replace(L=L, masses=masses) if own.box_varies else own.central_box, columns
+            )
+
+        return result._derive(of_sample, *extra)
+
+    def _rows(self, result: Result, ensemble: int) -> np.ndarray:
+        """The sample of one ensemble in each refit."""
         number = integer("ensemble", ensemble, 0, len(self.ensembles) - 1)
         fitted = sorted({entry.source for entry in self._entries})
         planned = schedule([self.ensembles[n].samples for n in fitted])
@@ -238,7 +280,7 @@ class Analysis:
         rows = np.zeros(len(result.samples), int)  # the refits for priors come last, and have the central masses
         if number in fitted:
             rows[: len(planned.rows) - 1] = planned.rows[1:, fitted.index(number)]
-        return pole_estimates(self._model, self.ensembles[number], result, rows, wave)
+        return rows
 
     def _prepare_poles(self) -> None:
         """Have what `poles` needs compiled while the fit runs."""

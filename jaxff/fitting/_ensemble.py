@@ -3,23 +3,47 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
+from typing import TypeVar, cast
 
 import numpy as np
 
-from jaxff._amplitudes.currents import Current
-from jaxff._checks import Momentum, numbers, positive
+from jaxff._amplitudes.currents import Current, CurrentsLike
+from jaxff._checks import Momentum, numbers, positive, refuse
 from jaxff._finite_volume.box import Box, Leaves, energies, unpack_all
 from jaxff._geometry.cubic import irrep_name, standard_frame
-from jaxff._labels import Element, Level, parse_label, parse_momentum
+from jaxff._labels import Element, Label, Level, Produced, parse_label, parse_momentum
 from jaxff._types import Array, Number
 from jaxff.fitting._samples import Samples
 
-CurrentOf = Current | Callable[[Mapping[str, Number]], Current]
+NamedCurrents = CurrentsLike | Mapping[str, CurrentsLike]
+CurrentOf = NamedCurrents | Callable[[Mapping[str, Number]], NamedCurrents]
+Factor = float | str
+Value = TypeVar("Value")
 
 
 def same_level(level: Level) -> Level:
     """The label that all orientations of one level share."""
     return level._replace(d=standard_frame(level.d))
+
+
+def levels_of(label: Label) -> list[Level]:
+    """The levels that a column needs."""
+    if isinstance(label, Element):
+        return [label.final, label.initial]
+    return [label if isinstance(label, Level) else label.final]
+
+
+def by_letter(what: str, given: Mapping[str, Value] | Value, current: str) -> Value:
+    """One current's entry of a dict. What is no dict belongs to J."""
+    entries = (
+        {str(name).upper(): value for name, value in given.items()} if isinstance(given, Mapping) else {"J": given}
+    )
+    if current not in entries:
+        raise ValueError(
+            f"there are 2 → 2 elements of the current {current}, but {what} is for {', '.join(entries)}: "
+            "give a dict with an entry for each letter"
+        )
+    return entries[current]
 
 
 def cm_energy(e: np.ndarray, d: Momentum, L: Number, name: str) -> np.ndarray:
@@ -80,8 +104,13 @@ class Ensemble:
 
     A column "001/A1/0" holds a level (d/irrep/level), as a c.m. energy or, with `box_frame`, in the frame of the box.
     A column "001/E/0/1<J2>000/T1u/0/2" holds a matrix element (final, Lorentz indices, initial; the fourth field
-    of a state is its row), between levels that are columns too. `current` is a Current, or a function that builds one
-    from a dict of one sample's columns.
+    of a state is its row), between levels that are columns too. The initial state may also be "vac", or a particle and
+    its momentum, as "pi@001"; and the whole may be wrapped in abs(…), re(…) or im(…). Any letter names a current.
+
+    2 → 2 elements need `current`: a Current, a list with one for each channel, a dict of those by letter, or a function
+    that builds any of these from a dict of one sample's columns. `particles` gives the mass of each initial particle,
+    as a number or a column. The data times `renormalisation` are the elements of the physical current: it is a number,
+    the name of a column or of a fitted parameter, or a dict of those by letter.
 
     The box can vary by sample. `masses` names the columns of each channel's two masses, with None for a fixed one; with
     one channel they may simply be called "m1" and "m2", and "m1" alone sets two equal masses. A column "L" gives L.
@@ -102,6 +131,8 @@ class Ensemble:
     irreps: Sequence[str] | None = None
     window: Sequence[float] | None = None
     pins: Mapping[str, float] = field(default_factory=dict)
+    particles: Mapping[str, Factor] = field(default_factory=dict)
+    renormalisation: Factor | Mapping[str, Factor] = 1.0
 
     def __post_init__(self) -> None:
         volume, _ = unpack_all(self.box)
@@ -176,14 +207,49 @@ class Ensemble:
         return np.stack(list(self._energies.values()), axis=1)
 
     @cached_property
-    def elements(self) -> list[Element]:
-        """The matrix elements, less those of levels that `irreps` and `window` leave out."""
+    def _measured(self) -> list[Label]:
+        """All labels, less the matrix elements of levels that `irreps` and `window` leave out."""
         labels = [parse_label(name) for name in self.samples.names if "/" in name]
-        left_out = {same_level(label) for label in labels if isinstance(label, Level)} - set(
-            map(same_level, self.levels)
-        )
-        elements = [label for label in labels if isinstance(label, Element)]
-        return [e for e in elements if not left_out & {same_level(e.final), same_level(e.initial)}]
+        every = {same_level(label) for label in labels if isinstance(label, Level)}
+        left_out = every - set(map(same_level, self.levels))
+        return [label for label in labels if not left_out & set(map(same_level, levels_of(label)))]
+
+    @cached_property
+    def elements(self) -> list[Element]:
+        """The 2 → 2 matrix elements."""
+        return [label for label in self._measured if isinstance(label, Element)]
+
+    @cached_property
+    def produced(self) -> list[Produced]:
+        """The 0 → 2 and 1 → 2 matrix elements."""
+        return [label for label in self._measured if isinstance(label, Produced)]
+
+    def mass_of(self, particle: str, row: Array) -> Number:
+        """Of an initial particle, in the sample with these columns."""
+        mass = self.particles.get(particle, particle)
+        if not isinstance(mass, str):
+            return float(positive(f"the mass of {particle}", mass))
+        if mass not in self.samples.names:
+            raise ValueError(
+                f"the mass of the initial particle {particle} is unknown, as there is no column {mass!r}: give it, "
+                f"as particles={{{particle!r}: a number or a column}}"
+            )
+        return row[self.samples.names.index(mass)]
+
+    def renormalisation_of(self, current: str) -> Factor:
+        given = self.renormalisation
+        if isinstance(given, Mapping):
+            present = {label.current for label in self._measured if not isinstance(label, Level)}
+            if unknown := [name for name in given if str(name).upper() not in present]:
+                raise ValueError(
+                    f"renormalisation has {unknown[0]!r}, but the currents are {', '.join(sorted(present))}"
+                )
+            given = {name.upper(): z for name, z in given.items()}.get(current, 1.0)
+        if isinstance(given, str):
+            return given
+        z = float(numbers("renormalisation", given))
+        refuse("renormalisation", z, z == 0, "leaves no current: give a factor that is not 0")
+        return z
 
     @cached_property
     def pinned(self) -> dict[Level, float]:
@@ -211,10 +277,11 @@ def sampled_leaves(ensemble: Ensemble, rows: int) -> list[Leaves]:
     ]
 
 
-def current_for(ensemble: Ensemble, row: Array) -> Current:
+def current_for(ensemble: Ensemble, row: Array, name: str = "J") -> CurrentsLike:
     """The current of one sample, from its row of columns."""
-    if ensemble.current is None:
+    given = ensemble.current
+    if given is None:
         raise ValueError("matrix elements need the single-particle form factors: give the Ensemble a current")
-    if isinstance(ensemble.current, Current):
-        return ensemble.current
-    return ensemble.current(dict(zip(ensemble.samples.names, row, strict=True)))
+    if callable(given) and not isinstance(given, Current):
+        given = given(dict(zip(ensemble.samples.names, row, strict=True)))
+    return cast(CurrentsLike, by_letter("the Ensemble's current", given, name))

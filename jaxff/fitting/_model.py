@@ -1,20 +1,23 @@
 """The user's model as functions of a flat vector of parameters, and the programs that are compiled for it."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import Future
 from functools import partial
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxff._amplitudes.amplitude import Amplitude
+from jaxff._amplitudes.moments import Moments
 from jaxff._amplitudes.smooth import Smooth
+from jaxff._amplitudes.sources import Source, source_for
 from jaxff._amplitudes.transition import WDf
-from jaxff._batching import capacity, compile_ahead
+from jaxff._batching import bucket, compile_ahead
 from jaxff._spread import spread
 from jaxff._types import Array
+from jaxff.fitting._ensemble import by_letter
 from jaxff.fitting._parameters import Parameters, Unravel
 
 Shared = TypeVar("Shared")
@@ -27,16 +30,23 @@ class Batched(Generic[Shared, Problem, Answer]):
     """one(shared, problem) for any number of problems, in chunks, by one compiled program.
 
     The arrays have room for at least `room` problems, and a loop stops after those that are given. So the central fit,
-    all samples and the few that are slow to converge need no compilation of their own.
+    all samples and the few that are slow to converge need no compilation of their own. A program that is not
+    `is_hot` does little work, and is compiled in haste.
     """
 
     def __init__(
-        self, one: Callable[[Shared, Problem], Answer], chunk: int, room: int, devices: tuple[jax.Device, ...] | None
+        self,
+        one: Callable[[Shared, Problem], Answer],
+        chunk: int,
+        room: int,
+        devices: tuple[jax.Device, ...] | None,
+        *,
+        is_hot: bool = True,
     ) -> None:
         self._one, self._devices = one, devices
         self._chunk = chunk * len(devices or [None])
-        self._room = capacity(max(room, 512), self._chunk)
-        self._compiled = jax.jit(self._loop)
+        self._room = bucket(max(room, 512) / self._chunk) * self._chunk
+        self._compiled = jax.jit(self._loop, compiler_options=None if is_hot else {"xla_backend_optimization_level": 0})
         self._compiling: Future[jax.stages.Compiled] | None = None
 
     def _loop(self, shared: Shared, problems: Problem, count: jax.Array) -> Answer:
@@ -95,36 +105,54 @@ def with_jacobian(
     return jax.vmap(along, out_axes=(None, 1, None))(np.eye(len(x)))
 
 
+Ansatz = Smooth | Moments | WDf
+
+
+class Functions(NamedTuple):
+    """What `Analysis` was given, each as a function of the parameters."""
+
+    amplitude: Amplitude | Callable[[Parameters], Amplitude]
+    smooth: Callable[[Parameters], Ansatz | Mapping[str, Ansatz]] | None
+    w_df: Callable[[Parameters, jax.Array, jax.Array], Array] | None
+    sources: Callable[[Parameters], Source | Sequence[Source]] | None
+
+
 class Model:
     def __init__(
         self,
+        names: tuple[str, ...],
         unravel: Unravel,
-        amplitude: Amplitude | Callable[[Parameters], Amplitude],
-        smooth: Callable[[Parameters], Smooth | WDf] | None,
-        w_df: Callable[[Parameters, jax.Array, jax.Array], Array] | None,
+        given: Functions,
         devices: tuple[jax.Device, ...] | None,
         room: int,
     ) -> None:
-        if smooth is not None and w_df is not None:
+        if given.smooth is not None and given.w_df is not None:
             raise ValueError("give either smooth (A of the on-shell form) or w_df, not both")
-        self._unravel, self._amplitude, self._smooth, self._w_df = unravel, amplitude, smooth, w_df
-        self.fits_energies, self.on_shell = callable(amplitude), w_df is None
-        self.fits_elements = smooth is not None or w_df is not None
+        if given.sources is not None and not callable(given.sources):
+            raise TypeError(f"sources = {given.sources!r}: give a function from the parameters to a list of sources")
+        self.names, self._unravel, self._given = names, unravel, given
+        self.fits_energies, self.on_shell = callable(given.amplitude), given.w_df is None
+        self.fits_elements, self.fits_sources = bool(given.smooth or given.w_df), given.sources is not None
         self.devices, self.room = devices, room  # `room` is about the number of refits
         self._kept: dict[Hashable, object] = {}
 
     def amplitude(self, x: Array) -> Amplitude:
-        made = self._amplitude(self._unravel(x)) if callable(self._amplitude) else self._amplitude
+        given = self._given.amplitude
+        made = given(self._unravel(x)) if callable(given) else given
         if not isinstance(made, Amplitude):
             raise TypeError(f"amplitude gives {made!r}: pass an Amplitude, or a function from the parameters to one")
         return made
 
-    def ansatz(self, x: Array) -> Smooth | WDf:
+    def ansatz(self, x: Array, current: str) -> Ansatz:
         """A if `on_shell`, else W_df."""
-        if self._w_df is not None:
-            return partial(self._w_df, self._unravel(x))
-        assert self._smooth is not None
-        return self._smooth(self._unravel(x))
+        if self._given.w_df is not None:
+            return by_letter("w_df", partial(self._given.w_df, self._unravel(x)), current)
+        assert self._given.smooth is not None
+        return cast(Ansatz, by_letter("smooth", self._given.smooth(self._unravel(x)), current))
+
+    def source(self, x: Array, current: str, particle: str | None) -> Source:
+        assert self._given.sources is not None
+        return source_for(self._given.sources(self._unravel(x)), current, particle)
 
     def kept(self, key: Hashable, make: Callable[[], Made]) -> Made:
         """make(), once for each key, so that ensembles and new samples share their programs."""

@@ -44,7 +44,8 @@ def _program(model: Model, ensemble: Ensemble, number: int) -> Batched[None, _Pr
     """It serves both the search for the poles of one block and their refits."""
     channels = ensemble.box.channels
     key = ("poles", number, tuple(channel.species for channel in channels))
-    return model.kept(key, lambda: Batched(partial(_reach, model, number, channels), 64, model.room, None))
+    one = partial(_reach, model, number, channels)
+    return model.kept(key, lambda: Batched(one, 64, model.room, None, is_hot=len(channels) > 1))
 
 
 def prepare_poles(model: Model, ensemble: Ensemble, x: np.ndarray) -> None:

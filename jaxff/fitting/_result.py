@@ -5,6 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -37,10 +38,11 @@ class Estimate(NamedTuple):
     def __str__(self) -> str:
         if np.ndim(self.value):
             return "[" + ", ".join(str(Estimate(*pair)) for pair in zip(self.value, self.error, strict=True)) + "]"
-        if np.iscomplexobj(self.value):
-            imaginary = _compact(abs(self.value.imag), self.error.imag)
-            return f"{_compact(self.value.real, self.error.real)} {'-' if self.value.imag < 0 else '+'} {imaginary}i"
-        return _compact(float(self.value), float(self.error))
+        value, error, rounding = complex(self.value), complex(self.error), 1e-12 * abs(self.value)
+        real = _compact(value.real, 0.0 if error.real < rounding else error.real)
+        if not np.iscomplexobj(self.value) or max(abs(value.imag), error.imag) < rounding:
+            return real
+        return f"{real} {'-' if value.imag < 0 else '+'} {_compact(abs(value.imag), error.imag)}i"
 
     def __repr__(self) -> str:
         return str(self)
@@ -126,10 +128,19 @@ class Result:
 
     def derive(self, function: Callable[[Parameters], Parameters]) -> Parameters:
         """Evaluate a JAX function of the parameters on every refit. Each array that it returns becomes an Estimate."""
+        return self._derive(function)
+
+    def _derive(self, function: Callable[..., Parameters], *more: Parameters) -> Parameters:
+        """`more` are further arguments, with a row for the central values and for each refit."""
         good = np.isfinite(self.samples).all(axis=1)
         x = np.r_[self.values[None], np.where(good[:, None], self.samples, self.values)]
-        x = np.pad(x, ((0, -len(x) % 32), (0, 0)), "edge")
-        results = jax.jit(lambda x: jax.lax.map(lambda x: function(self._tree(x)), x, batch_size=32))(x)
+        filled = np.minimum(np.arange(len(x) + -len(x) % 32), len(x) - 1)
+
+        def one(row: tuple[Parameters, ...]) -> Parameters:
+            x, *others = row
+            return function(self._tree(x), *others)
+
+        results = jax.jit(partial(jax.lax.map, one, batch_size=32))(jax.tree.map(lambda x: x[filled], (x, *more)))
 
         def summarise(values: np.ndarray) -> Estimate:
             values = np.array(values)[: len(good) + 1] * 1.0

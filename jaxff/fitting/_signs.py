@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxff._amplitudes.amplitude import Amplitude
-from jaxff._amplitudes.currents import VectorCurrent
+from jaxff._amplitudes.currents import TensorCurrent, VectorCurrent, by_channel
 from jaxff._amplitudes.on_shell import OnShell
 from jaxff._amplitudes.smooth import Smooth
 from jaxff._amplitudes.transition import WDf
@@ -57,26 +57,31 @@ def _ends(element: Element) -> tuple[str, str]:
     return f"{element.final}/{element.row_f}", f"{element.initial}/{element.row_i}"
 
 
-def find_signs(ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None = None) -> Signs:
+def find_signs(ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None = None, *, current: str = "J") -> Signs:
     """Find the sign that each state has in an ensemble's matrix elements, relative to jaxff's convention.
 
     The central values are compared with the conserved model `OnShell(..., Smooth(conserved=True))`, which has no
     parameters, or with `w_df`. States are joined along the elements that the model describes best. In each group that
-    results, as few states as possible are flipped.
+    results, as few states as possible are flipped. The 2 → 2 elements of the `current` of this letter decide, and all
+    signed elements are flipped. A renormalisation that is to be fitted counts as 1.
     """
-    box, samples, current = ensemble.central_box, ensemble.samples, current_for(ensemble, ensemble.samples.central)
+    box, samples, letter = ensemble.central_box, ensemble.samples, current.upper()
+    coupling = current_for(ensemble, samples.central, letter)
     if not ensemble.elements:
         raise ValueError("no column is a matrix element, headed as in 001/A1/0<J0>000/A1g/0, so there are no signs")
-    if w_df is None and not isinstance(current, VectorCurrent):
-        raise ValueError("only the vector current has a model without parameters: give a rough w_df for this one")
-    w_df = OnShell(box, amplitude, current, Smooth(conserved=True)) if w_df is None else w_df
-    linking = [element for element in ensemble.elements if len(set(_ends(element))) == 2]
+    if w_df is None and not any(map(by_channel(coupling).all_are, (VectorCurrent, TensorCurrent))):
+        raise ValueError("only a conserved current has a model without parameters: give a rough w_df for this one")
+    w_df = OnShell(box, amplitude, coupling, Smooth(conserved=True)) if w_df is None else w_df
+    signed = [element for element in ensemble.elements if element.part != "abs"]
+    linking = [element for element in signed if element.current == letter and len(set(_ends(element))) == 2]
     model = element_values(
-        box, amplitude, current, w_df, linking, lambda level: ensemble.energies[0, ensemble.column_of(level)]
+        box, amplitude, coupling, w_df, linking, lambda level: ensemble.energies[0, ensemble.column_of(level)]
     )
+    z = ensemble.renormalisation_of(letter)
+    z = (samples[z][0] if z in samples.names else 1.0) if isinstance(z, str) else z
     errors = dict(zip(samples.names, np.sqrt(np.diag(samples.covariance)), strict=True))
     evidence = [
-        Evidence(str(e), *_ends(e), Estimate(samples[str(e)][0], errors[str(e)]), model[str(e)]) for e in linking
+        Evidence(str(e), *_ends(e), Estimate(samples[str(e)][0], errors[str(e)]), model[str(e)] / z) for e in linking
     ]
     trusted = sorted((e for e in evidence if abs(e.weight) > _SURE), key=lambda e: -abs(e.weight))
 
@@ -94,6 +99,8 @@ def find_signs(ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None = None
         factor = int(np.sign(sum(signs[state] for state in group)) or signs[group[0]])
         signs |= {state: signs[state] * factor for state in group}
 
-    flipped = {e.element: samples[e.element] * signs[e.final] * signs[e.initial] for e in evidence}
+    flipped = {str(e): samples[str(e)] * np.prod([signs[end] for end in _ends(e)]) for e in signed}
+    for label in (label for label in ensemble.produced if label.part != "abs"):
+        flipped[str(label)] = samples[str(label)] * signs.get(f"{label.final}/{label.row_f}", 1)
     conflicts = [e for e in trusted if e.weight * signs[e.final] * signs[e.initial] < 0]
     return Signs(signs, samples.assign(flipped), groups, conflicts)

@@ -12,6 +12,7 @@ from jaxff._progress import progress_bar
 from jaxff.fitting._term import Memory, Prediction
 
 TOLERANCE = 1e-7  # a fit has converged when a full step would lower χ² by less
+_ROUGH = 1e-2  # the same, a tenth of an error away, if rounding in the model lets no step lower χ²
 MAX_STEPS = 100
 _PATIENCE = 16  # steps after which the model's curvature is measured
 
@@ -176,7 +177,8 @@ def minimise(
             status[active[is_done]] = Status.CONVERGED
             bar.update(int(is_done.sum()))
             is_stuck = ~is_done & (damping[active] > 1e12)
-            status[active[is_stuck]] = Status.STALLED
+            is_near = (_form(hessian, full) < _ROUGH) & (culprit[active] < 0)
+            status[active[is_stuck]] = np.where(is_near[is_stuck], Status.CONVERGED, Status.STALLED)
             active, here, point, hessian = take((active, here, point, hessian), np.flatnonzero(~is_done & ~is_stuck))
             if not len(active):
                 break

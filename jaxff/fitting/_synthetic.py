@@ -2,26 +2,30 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from typing import cast
 
 import numpy as np
 
 from jaxff._amplitudes.amplitude import Amplitude
-from jaxff._amplitudes.currents import Current
+from jaxff._amplitudes.currents import CurrentsLike
+from jaxff._amplitudes.sources import Source, source_for
 from jaxff._amplitudes.transition import WDf
 from jaxff._checks import integer, positive, refuse
 from jaxff._finite_volume.box import Box
-from jaxff._labels import Element, Level, parse_label
+from jaxff._labels import Element, Level, Produced, parse_label
 from jaxff._spectrum.levels import levels
 from jaxff._spectrum.state import State
 from jaxff._transitions.elements import matrix_element
-from jaxff.fitting._ensemble import same_level
+from jaxff._transitions.production import production_element
+from jaxff.fitting._ensemble import NamedCurrents, by_letter, levels_of, same_level
+from jaxff.fitting._produced import component_of
 from jaxff.fitting._samples import Samples
 
 
 def element_values(
     box: Box,
     amplitude: Amplitude,
-    current: Current,
+    current: CurrentsLike,
     w_df: WDf,
     elements: Sequence[Element],
     energy: Callable[[Level], float],
@@ -35,21 +39,55 @@ def element_values(
         e_f, e_i = np.array([(energy(e.final), energy(e.initial)) for e in group]).T
         states = State(e_f, *final, like=e_f), State(e_i, *initial, like=e_i)
         result = np.real(matrix_element(box, amplitude, current, w_df, *states, strict=False))
-        values |= {str(e): float(row[e.component]) for e, row in zip(group, result, strict=True)}
+        values |= {str(e): _part(e, complex(row[e.component])) for e, row in zip(group, result, strict=True)}
+    return values
+
+
+def _part(label: Element | Produced, value: complex) -> float:
+    return float(abs(value) if label.part == "abs" else value.imag if label.part == "im" else value.real)
+
+
+def _produced_values(
+    box: Box,
+    amplitude: Amplitude,
+    sources: Source | Sequence[Source],
+    particles: Mapping[str, float],
+    labels: Sequence[Produced],
+    energy: Callable[[Level], float],
+) -> dict[str, float]:
+    values = {}
+    for label in labels:
+        if label.particle is not None and label.particle not in particles:
+            raise ValueError(f"{label} needs the mass of {label.particle}: give it in particles")
+        source, mass = source_for(sources, label.current, label.particle), particles.get(label.particle or "")
+        final = State(np.array(energy(label.final)), label.final.d, label.final.irrep, label.row_f)
+        every = np.asarray(production_element(box, amplitude, source, final, mass=mass, d=label.d_i))
+        value = every[component_of(label, every.shape)]
+        if not label.part and abs(value.imag) > 1e-7 * np.abs(every).max() + 1e-14:
+            raise ValueError(f"{label} is complex, {value:.6g}: head the column with re(…), im(…) or abs(…)")
+        values[str(label)] = _part(label, value)
     return values
 
 
 def exact_data(
-    box: Box, amplitude: Amplitude, columns: Sequence[str], current: Current | None = None, w_df: WDf | None = None
+    box: Box,
+    amplitude: Amplitude,
+    columns: Sequence[str],
+    current: NamedCurrents | None = None,
+    w_df: WDf | Mapping[str, WDf] | None = None,
+    *,
+    sources: Source | Sequence[Source] = (),
+    particles: Mapping[str, float] | None = None,
 ) -> dict[str, float]:
     """The values of the named levels and matrix elements, and of the levels that those need.
 
-    Level n of an irrep is the n-th above the box's e_min, from 0.
+    Level n of an irrep is the n-th above the box's e_min, from 0. 2 → 2 elements need `current` and `w_df`, or dicts
+    of them by letter. The others need `sources`, and the masses of any initial `particles`.
     """
     labels = [parse_label(name) for name in columns]
     elements = [label for label in labels if isinstance(label, Element)]
     wanted = [label for label in labels if isinstance(label, Level)]
-    wanted += [same_level(level) for element in elements for level in (element.final, element.initial)]
+    wanted += [same_level(level) for label in labels if not isinstance(label, Level) for level in levels_of(label)]
     irreps = {(level.d, level.irrep) for level in map(same_level, wanted)}
     spectra = {key: np.asarray(levels(box, amplitude, *key)) for key in irreps}
 
@@ -63,11 +101,14 @@ def exact_data(
 
     distinct = {same_level(level): level for level in reversed(wanted)}
     values = {str(level): energy(level) for level in sorted(distinct.values())}
-    if not elements:
-        return values
-    if current is None or w_df is None:
-        raise ValueError(f"{elements[0]} is a matrix element: give current and w_df")
-    return values | element_values(box, amplitude, current, w_df, elements, energy)
+    for name in sorted({element.current for element in elements}):
+        if current is None or w_df is None:
+            raise ValueError(f"{elements[0]} is a matrix element: give current and w_df")
+        own = [element for element in elements if element.current == name]
+        coupling = cast(CurrentsLike, by_letter("current", current, name))
+        values |= element_values(box, amplitude, coupling, by_letter("w_df", w_df, name), own, energy)
+    produced = [label for label in labels if isinstance(label, Produced)]
+    return values | _produced_values(box, amplitude, sources, particles or {}, produced, energy)
 
 
 def add_noise(

@@ -16,10 +16,10 @@ from jaxff._progress import progress_bar
 from jaxff._spectrum.free_levels import free_levels
 from jaxff._spectrum.levels import levels
 from jaxff._types import Frame, Numbers
-from jaxff.fitting import Ensemble, Result
+from jaxff.fitting import Ensemble, Estimate, Result
 from jaxff.fitting._ensemble import same_level
 from jaxff.fitting._samples import deviations
-from jaxff.plot._common import axes_or_new, literal
+from jaxff.plot._common import PARTS, axes_or_new, literal
 
 
 def levels_against_size(
@@ -102,9 +102,25 @@ def band(
         raise ValueError(
             f"function returns {np.asarray(value).dtype} of shape {np.shape(value)}: return a real value for each x"
         )
+    return _with_band(axes_or_new(ax), x, Estimate(value, error), label=label, **style)
+
+
+def _with_band(ax: Axes, x: Numbers, y: Estimate, **style: Any) -> Axes:
+    (line,) = ax.plot(np.asarray(x), y.value, **style)
+    ax.fill_between(
+        np.asarray(x), y.value - y.error, y.value + y.error, color=line.get_color(), alpha=0.25, linewidth=0
+    )
+    return ax
+
+
+def form_factor(x: Numbers, y: Estimate, *, ax: Axes | None = None) -> Axes:
+    """An estimate from `derive`, with a value for each of x, and its 1σ band. A complex one gets two curves."""
     ax = axes_or_new(ax)
-    (line,) = ax.plot(x, value, label=label, **style)
-    ax.fill_between(x, value - error, value + error, color=line.get_color(), alpha=0.25, linewidth=0)
+    if np.nanmax(np.abs(np.imag(y.value)), initial=0) <= 1e-9 * np.nanmax(np.abs(y.value), initial=0):
+        return _with_band(ax, x, Estimate(np.real(y.value), np.real(y.error)))
+    for name, part in PARTS.values():
+        _with_band(ax, x, Estimate(part(y.value), part(y.error)), label=name)
+    ax.legend(fontsize="small")
     return ax
 
 

@@ -1,0 +1,193 @@
+"""The part of A that the Ward identity fixes, for the vector and the conserved rank-two current.
+
+Let the current give q·w = n(k) [(P_f − k)² − (P_i − k)²] on one particle, where k is the spectator's momentum. Then
+q·𝒢 is a difference of two bubbles, whose threshold singularities are those of M⁻¹, and the identity asks for
+
+    q·A = ⟨y_f n y_i*⟩_i − ⟨y_f n y_i*⟩_f
+
+where ⟨…⟩ is K⁻¹ times the mean over on-shell directions, less the smooth part of the bubble. If all particles have one
+form factor, that has a solution without a pole at Q² = 0. What the form factors differ by vanishes there, and so has
+one too. Coefficients are columns over the channels, and stand for diagonal matrices, unless a name says otherwise.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._amplitudes.currents import Currents
+from jaxff._amplitudes.spinless import Spinless
+from jaxff._amplitudes.symbols import ONE, P, Sum, divergence, ee, f, fq, g, i, iq, q, symbol
+from jaxff._checks import poison, traced
+from jaxff._geometry.kinematics import momentum_squared
+from jaxff._types import Number
+from jaxff.loops._feynman import smooth_bubble
+
+K_FINAL, K_INITIAL, BARE = "K_f", "K_i", "k"  # factors that stand for K⁻¹ on one side, and for k⁻¹ on both
+_PARITY = (1.0, -1.0)  # of a P wave when particle 1 or 2 is struck
+_ROOT_3 = 3**0.5
+
+
+def divided(function: Callable[[jax.Array], jax.Array], x_f: Number, x_i: Number, scale: Number) -> jax.Array:
+    """[h(x_f) − h(x_i)]/(x_f − x_i), smooth through x_f = x_i. h varies on the given scale, but for its poles."""
+    gap, middle = x_f - x_i, (x_f + x_i) / 2
+    points = jnp.stack([x_f, x_i, middle + gap / np.sqrt(12), middle - gap / np.sqrt(12)])
+    values, slopes = jax.jvp(jax.vmap(function), (points,), (jnp.ones_like(points),))
+    change, slope = values[0] - values[1], (slopes[2] + slopes[3]) / 2
+    is_straight = jnp.abs(slopes[0] - slopes[1]) <= 1e-2 * jnp.abs(slope)
+    is_near = (jnp.abs(gap) < 1e-4 * jnp.abs(scale)) & (is_straight | (jnp.abs(gap) < 1e-9 * jnp.abs(scale)))
+    return jnp.where(is_near, slope, change / jnp.where(is_near, 1.0, gap))
+
+
+class _Moments(NamedTuple):
+    """⟨…⟩ on one side of total momentum p, for one struck particle."""
+
+    one: Sum  # in the S wave: ⟨1⟩
+    p: Sum  # ⟨k⟩ = p · this
+    pp: Sum  # ⟨kk⟩ = pp · this + g · metric
+    metric: Sum
+    e: Sum  # in the P wave: ⟨k (ε·k)⟩ = ε · this
+    ep: Sum  # ⟨kk (ε·k)⟩ = (εp + pε) · this
+
+
+def _masses(scattering: Spinless, particle: int) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Of the struck particle, of the spectator, and the scale of MS-bar."""
+    m1, m2 = (jnp.array([[getattr(channel, name)] for channel in scattering.channels]) for name in ("m1", "m2"))
+    return (m1, m2, m1) if particle == 1 else (m2, m1, m1)
+
+
+def _xi(scattering: Spinless) -> np.ndarray:
+    return np.array([[channel.xi] for channel in scattering.channels])
+
+
+def _moments(scattering: Spinless, s: Number, side: str, particle: int) -> _Moments:
+    struck, spectator, scale = _masses(scattering, particle)
+    bubble = jax.tree.map(lambda x: x * _xi(scattering), smooth_bubble(s, struck, spectator, scale))
+    share, q2 = (s + spectator**2 - struck**2) / (2 * s), momentum_squared(jnp.sqrt(s), struck, spectator)
+    k_inverse = symbol(side)
+    return _Moments(
+        one=k_inverse - bubble.scalar,
+        p=k_inverse * share - bubble.vector,
+        pp=k_inverse * (share**2 + q2 / (3 * s)) - bubble.tensor,
+        metric=k_inverse * (-q2 / 3) - bubble.metric,
+        e=k_inverse * (-1 / 3) - bubble.metric,
+        ep=k_inverse * (-share / 3) - bubble.metric_vector,
+    )
+
+
+def _slope(scattering: Spinless, l: int, s_f: Number, s_i: Number) -> Sum:
+    """The divided difference of `one` in the S wave, or of 3 `e` in the P wave; matrices over the channels."""
+    if l not in scattering.ls:
+        return Sum()
+    sign, diagonal = (-1.0) ** l, np.eye(len(scattering.channels)) * _xi(scattering)
+
+    def smooth(s: jax.Array) -> jax.Array:
+        bubble = smooth_bubble(s, *_masses(scattering, 1))
+        return sign * scattering.parts(l, s).inverse - diagonal * (3 * bubble.metric if l else bubble.scalar)
+
+    slope = ONE * divided(smooth, s_f, s_i, s_f)
+    if not scattering.by_k(l):
+        return slope
+    of_k = divided(lambda s: jnp.asarray(scattering.parts(l, s).k), s_f, s_i, s_f)
+    has_digits = jnp.max(jnp.abs(of_k * s_f ** (l + 1))) < 1e15  # not if both energies are on a pole of K
+    return slope - symbol(BARE) * (sign * of_k * poison(has_digits))
+
+
+class _Kinematics(NamedTuple):
+    final: list[_Moments]  # for each struck particle
+    initial: list[_Moments]
+    slope_s: Sum
+    slope_p: Sum
+    diagonal: np.ndarray
+    delta: Number
+    Q2: Number
+
+
+def _vector(at: _Kinematics, factors: jax.Array, common: jax.Array, rest: jax.Array | None) -> Sum:
+    """`factors` are those of the two particles. Their sum is common + q² · rest."""
+    final, initial = at.final[0], at.initial[0]
+    local = Sum()
+    for n, parity in enumerate(_PARITY):
+        local -= (f * at.initial[n].p + i * at.final[n].p) * (parity * _ROOT_3 * factors[n])
+    if rest is not None:
+        local += q * (initial.one - final.one + 3 * ee * (initial.e - final.e)) * rest[0]
+    return local * at.diagonal - P * (at.slope_s + ee * at.slope_p) * common
+
+
+def _flux(moments: _Moments, parity: float, p: Sum, own: Sum, other: Sum, other_p: Sum) -> Sum:
+    """⟨y_f (P/2 − k) y_i*⟩ on the side of momentum p and polarisation `own`; `other_p` is other·p."""
+    from_s = P * moments.one / 2 - p * moments.p
+    mixed = other_p * (P * moments.p / 2 - p * moments.pp) - other * moments.metric - own * moments.e
+    from_p = ee * P * moments.e / 2 - (ee * p + other_p * own) * moments.ep
+    return from_s + parity * _ROOT_3 * mixed + 3 * from_p
+
+
+def _tensor(at: _Kinematics, common: jax.Array, rest: jax.Array) -> Sum:
+    """Each particle's form factor A is common + q² · rest."""
+    (final, final_2), (initial, initial_2) = at.final, at.initial
+    both_s, both_p = final.one + initial.one, 3 * (final.e + initial.e)
+    mixed = iq * (final.p - final_2.p) - fq * (initial.p - initial_2.p)
+    local = g * (both_s + ee * both_p + _ROOT_3 * mixed) / 2 + f * i * both_p
+    slopes = P * P * (at.slope_s + ee * at.slope_p) / 2 + P * (fq * i - iq * f) * at.slope_p
+
+    vector = Sum()
+    for n, parity in enumerate(_PARITY):
+        on_initial = _flux(at.initial[n], parity, (P - q) / 2, i, f, -fq)
+        on_final = _flux(at.final[n], parity, (P + q) / 2, f, i, iq)
+        vector += (on_initial - on_final) * rest[n]
+    differing = 2 * q * vector - g * divergence(vector, at.delta, at.Q2)
+    return (local * at.diagonal - slopes) * common + differing * at.diagonal
+
+
+def _factors(scattering: Spinless, currents: Currents, Q2: Number) -> jax.Array:
+    """f, or A, of each particle; shape (2, channels, 1)."""
+    rows = []
+    for channel, current in zip(scattering.channels, currents.each, strict=True):
+        first, second = (None, None) if current is None else (own[0] for own in current.form_factors)
+        rows.append(
+            [0.0 * Q2 if x is None else x(Q2) + 0.0 * Q2 for x in (first, first if channel.identical else second)]
+        )
+    return jnp.array(rows).T[..., None]
+
+
+def _common_and_excess(scattering: Spinless, currents: Currents, Q2: Number) -> tuple[jax.Array, jax.Array]:
+    """The form factor of each channel's leader, and what the channel's (vector) or each particle's (rank two) adds."""
+    factors = _factors(scattering, currents, Q2)
+    own = factors.sum(axis=0, keepdims=True) if currents.rank == 1 else factors
+    common = own.mean(axis=0)[scattering.leaders]
+    return common, own - common[None]
+
+
+def charges_agree(scattering: Spinless, currents: Currents) -> jax.Array:
+    """Raises if it can be seen that they do not."""
+    excess = _common_and_excess(scattering, currents, 0.0)[1]
+    agree = jnp.max(jnp.abs(excess)) <= 1e-12 * jnp.max(jnp.abs(_factors(scattering, currents, 0.0)))
+    if not traced(agree) and not agree:
+        needed = "the same total charge f1(0) + f2(0)" if currents.rank == 1 else "the same A(0) for every particle"
+        found = np.asarray(_factors(scattering, currents, 0.0))[..., 0].T.tolist()
+        raise ValueError(f"a conserved current needs {needed} in channels that are coupled, but they have {found}")
+    return agree
+
+
+def longitudinal(scattering: Spinless, currents: Currents, s_f: Number, s_i: Number, Q2: Number) -> Sum:
+    """At one point, with matrices over the channels as coefficients."""
+    at = _Kinematics(
+        final=[_moments(scattering, s_f, K_FINAL, particle) for particle in (1, 2)],
+        initial=[_moments(scattering, s_i, K_INITIAL, particle) for particle in (1, 2)],
+        slope_s=_slope(scattering, 0, s_f, s_i),
+        slope_p=_slope(scattering, 1, s_f, s_i),
+        diagonal=np.eye(len(scattering.channels)),
+        delta=s_f - s_i,
+        Q2=Q2,
+    )
+    split = partial(_common_and_excess, scattering, currents)
+    common = split(Q2)[0] * poison(charges_agree(scattering, currents))
+    if currents.rank == 1 and len(set(scattering.leaders)) == len(scattering.channels):
+        return _vector(at, _factors(scattering, currents, Q2), common, None)
+    rest = -divided(lambda Q2: split(Q2)[1], Q2, 0.0 * Q2, scattering.channels[0].m1 ** 2)
+    if currents.rank == 1:
+        return _vector(at, _factors(scattering, currents, Q2), common, rest)
+    return _tensor(at, common, rest)
