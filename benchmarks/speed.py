@@ -126,6 +126,47 @@ def elements(options):
     yield "the same with G and the triangle of every sample", best(lambda: refit(analysis, samples), 1), None
 
 
+def mixed(options):
+    """Levels, 0 → 2, 1 → 2 and 2 → 2 elements of two coupled P waves."""
+    box = jaxff.Box(6, channels=[jaxff.Channel(1), jaxff.Channel(1.4)], e_min=2, e_max=4)
+    waves = [jaxff.Wave(1), jaxff.Wave(1, channel=1)]
+    current = [jaxff.VectorCurrent(jaxff.Monopole(2.8)), jaxff.VectorCurrent(jaxff.Monopole(3.5))]
+    true = {
+        "k": np.array([2.8, 0.8, 0.5, 0.05]),
+        "timelike": np.array([0.16, 0.1, 0.01]),
+        "photo": np.array([0.05, 0.03, -0.004]),
+        "smooth": np.array([0.05, 0.03, 0.002, -0.001]),
+        "Z": 0.8,
+    }
+
+    def amplitude(p):
+        mass, *couplings, constant = p["k"]
+        return jaxff.Amplitude([jaxff.Block(waves, k=jaxff.PoleSum([mass], [couplings], [constant * np.eye(2)]))])
+
+    def sources(p):
+        return [
+            jaxff.Timelike(lambda s: p["timelike"][:2] + p["timelike"][2] * s),
+            jaxff.Photoproduction(lambda s, Q2: p["photo"][:2] + p["photo"][2] * Q2, particle="pi"),
+        ]
+
+    def smooth(p):
+        coefficients = {"PP:M": jax.numpy.diag(p["smooth"][:2]), "PP:Q": p["smooth"][2], "PP:T": p["smooth"][3]}
+        return jaxff.Smooth(coefficients, conserved=True)
+
+    levels = spectra.columns({"000/T1u": 4, "001/A1": 4, "001/E": 4})
+    names = [f"abs({level}<J{3 if 'A1' in level else 1}>vac)" for level in levels]
+    names += [f"{level}<J2>pi@{d}" for level in levels if "A1" not in level for d in ("00-1", "002")]
+    kinds = [("A1", 0, 2), ("A1", 1, 0), ("E", 0, 0), ("E", 1, 2), ("E", 3, 0)]
+    names += [f"001/{x}/{f}/0<J{mu}>000/T1u/{i}/{row}" for x, mu, row in kinds for f, i in np.ndindex(4, 3)]
+    w_df = jaxff.OnShell(box, amplitude(true), current, smooth(true))
+    exact = fitting.exact_data(box, amplitude(true), names, current, w_df, sources=sources(true), particles={"pi": 1})
+    samples = fitting.add_noise({name: x / (0.8 if "<" in name else 1) for name, x in exact.items()}, samples=1000)
+    ensemble = fitting.Ensemble(box, samples, current=current, particles={"pi": 1}, renormalisation="Z")
+    analysis = fitting.Analysis(ensemble, true, amplitude=amplitude, smooth=smooth, sources=sources, progress=False)
+    name = f"1000 refits of {len(exact)} mixed data in two channels, {len(analysis.names)} parameters"
+    yield name, best(lambda: analysis.fit().values, 2), 300
+
+
 def one_core(options):
     if not ONE_CORE:
         subprocess.run([sys.executable, __file__, "one_core", "--one-core"], check=True)
@@ -162,7 +203,9 @@ def peak(options):
     yield from ()
 
 
-GROUPS = {group.__name__: group for group in (maps, pairs, gradients, spectrum, coupled, elements, one_core, peak)}
+GROUPS = {
+    group.__name__: group for group in (maps, pairs, gradients, spectrum, coupled, elements, mixed, one_core, peak)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
