@@ -100,5 +100,5 @@ def poles(box: Box, found: Sequence[Pole | PoleEstimate], *, ax: Axes | None = N
     ax.set(xlabel=r"Re $E^\star$", ylabel=r"Im $E^\star$", title="poles, by the signs of Im q")
     _mark_thresholds(ax, box.channels)
     if named:
-        ax.legend(fontsize="small")
+        ax.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=2)  # inside it hides poles
     return ax
