@@ -26,6 +26,7 @@ from jaxff._finite_volume.f import f_function
 from jaxff._finite_volume.g import g_function, g_grid
 from jaxff._finite_volume.z import z_function
 from jaxff._finite_volume.zeta import luscher_zeta
+from jaxff._memory import workspace
 from jaxff._spectrum.free_levels import free_levels
 from jaxff._spectrum.levels import levels
 from jaxff._spectrum.phases import box_matrix, phase_shift, pseudo_phase
@@ -100,6 +101,7 @@ __all__ = [
     "transition_element",
     "triangle",
     "w_l_df",
+    "workspace",
     "z_function",
 ]
 

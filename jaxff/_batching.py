@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any, TypeVar
 
@@ -10,10 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._memory import workspace_entries
 from jaxff._spread import spread, without_mesh
+from jaxff._types import Array
 
 Tree = TypeVar("Tree")
-WORKSPACE = 2**20  # array entries that one chunk may hold: a few MB, which stays in cache
+Result = TypeVar("Result")
 KEPT = "kept"
 
 
@@ -22,7 +23,7 @@ def chunked(function: Callable[..., Any], *arrays: Any, cost: int, devices: Any 
     if devices:
         return spread(partial(chunked, function, cost=cost), devices)(*arrays)
     size = len(arrays[0])
-    rows = max(1, WORKSPACE // cost)
+    rows = max(1, workspace_entries() // cost)
     if size <= rows:
         return function(*arrays)
     # A divisor of the size, if one is near, saves a padded copy of the result.
@@ -45,6 +46,34 @@ def elementwise(function: Callable[..., Any], *arrays: Any, cost: int, devices: 
     return jax.tree.map(lambda part: part.reshape(shape + part.shape[1:]), flat)
 
 
+def filled(rows: np.ndarray, room: int) -> np.ndarray:
+    """With the last row repeated until there are `room`."""
+    result = np.empty((room, *rows.shape[1:]), rows.dtype)
+    result[: len(rows)], result[len(rows) :] = rows, rows[-1]
+    return result
+
+
+def looped(function: Callable[[Tree], Result], rows: Tree, count: Array, chunk: int) -> Result:
+    """Apply a row-wise function to the first `count` rows, `chunk` at a time. One program serves every count."""
+    room = len(jax.tree.leaves(rows)[0])
+    if chunk == room:
+        return function(rows)
+
+    @jax.jit  # traced once, for the shapes and for the loop
+    def from_row(start: Array) -> Result:
+        cut = partial(jax.lax.dynamic_slice_in_dim, start_index=start, slice_size=chunk, allow_negative_indices=False)
+        return function(jax.tree.map(cut, rows))
+
+    def store(n: jax.Array, results: Result) -> Result:
+        start = n * np.int64(chunk)
+        put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0, allow_negative_indices=False)
+        return jax.tree.map(put, results, from_row(start))
+
+    shapes = from_row.eval_shape(np.int64(0))
+    empty = jax.tree.map(lambda part: jnp.zeros((room, *part.shape[1:]), part.dtype), shapes)
+    return jax.lax.fori_loop(0, jax.lax.div(count + chunk - 1, chunk), store, empty)
+
+
 @jax.custom_batching.custom_vmap
 def anywhere(flags: jax.Array) -> jax.Array:
     """`any` that also reduces over vmapped axes, so that a `cond` on it still runs one branch only."""
@@ -60,14 +89,6 @@ def on_device(tree: Tree) -> Tree:
     """Turn NumPy tables into JAX arrays that are safe to cache, also under a trace or a mesh."""
     with jax.ensure_compile_time_eval():
         return without_mesh(lambda: jax.device_put(tree))
-
-
-def compile_ahead(lowered: jax.stages.Lowered) -> Future[jax.stages.Compiled]:
-    """Compile on another core, while Python goes on to trace the next program. A later call finds the result."""
-    worker = ThreadPoolExecutor(1)
-    compiling = worker.submit(lowered.compile)
-    worker.shutdown(wait=jax.process_count() > 1)  # several processes have to compile in one order
-    return compiling
 
 
 def bucket(size: float) -> int:

@@ -1,6 +1,7 @@
 """Validation of arguments: errors for concrete values, NaN for traced ones."""
 
 import importlib
+import math
 import operator
 from numbers import Real
 from types import ModuleType
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._memory import memory
+from jaxff._types import Array
 
 Momentum = tuple[int, int, int]
 MAX_MOMENTUM = 20
@@ -30,9 +32,21 @@ def pinned(value: object) -> bool:
     return isinstance(value, jax.Array) and not traced(value) and value.committed and len(value.devices()) == 1
 
 
+def on_host(array: Array) -> Array:
+    """As a NumPy array, unless it is traced or `pinned`."""
+    return array if isinstance(array, jax.core.Tracer) or pinned(array) else np.asarray(array)
+
+
+def namespace(*trees: object) -> ModuleType:
+    """NumPy if all values are on the host, where arithmetic needs no compiler; else jax.numpy."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
 def numbers(name: str, value: Any, *, allow_complex: bool = False) -> Any:
     """Promote to 64 bits: a JAX array if traced or `pinned`, else a NumPy array. Concrete values must be finite."""
     require_x64()
+    if isinstance(value, float) and math.isfinite(value):
+        return np.array(value)
     is_traced = isinstance(value, jax.core.Tracer) or (isinstance(value, list | tuple) and traced(value))
     try:
         array: Any = jnp.asarray(value) if is_traced or pinned(value) else np.asarray(value)
@@ -86,6 +100,8 @@ def sign(name: str, value: int) -> int:
 
 def momentum(name: str, value: Any) -> Momentum:
     """Three integers d, with P = 2πd/L."""
+    if type(value) is tuple and len(value) == 3 and all(type(n) is int and abs(n) <= MAX_MOMENTUM for n in value):
+        return value
     if traced(value):
         raise ValueError(f"{name} fixes array sizes and cannot be traced: pass a tuple, and mark it static under jit")
     try:
@@ -100,17 +116,18 @@ def momentum(name: str, value: Any) -> Momentum:
     return int(array[0]), int(array[1]), int(array[2])
 
 
-def four_vectors(p_f: Any, p_i: Any) -> tuple[jax.Array, jax.Array]:
+def four_vectors(p_f: Any, p_i: Any) -> tuple[Array, Array]:
     """One pair of total four-momenta."""
-    p_f, p_i = jnp.asarray(numbers("p_f", p_f)), jnp.asarray(numbers("p_i", p_i))
+    p_f, p_i = numbers("p_f", p_f), numbers("p_i", p_i)
     if p_f.shape != (4,) or p_i.shape != (4,):
         raise ValueError(f"p_f and p_i have shapes {p_f.shape} and {p_i.shape}: give one four-vector each, and vmap")
     return p_f, p_i
 
 
 def broadcast_shape(**arrays: Any) -> tuple[int, ...]:
+    distinct = {np.shape(array) for array in arrays.values()}
     try:
-        return np.broadcast_shapes(*(np.shape(array) for array in arrays.values()))
+        return distinct.pop() if len(distinct) == 1 else np.broadcast_shapes(*distinct)
     except ValueError:
         shapes = ", ".join(f"{name} has shape {np.shape(array)}" for name, array in arrays.items())
         raise ValueError(f"{shapes}: these do not broadcast against each other") from None
@@ -118,8 +135,7 @@ def broadcast_shape(**arrays: Any) -> tuple[int, ...]:
 
 def room_for(what: str, entries: int) -> None:
     """Refuse a complex result that would take more than a third of the memory."""
-    limit = memory() / 3
-    if 16 * entries > limit:
+    if entries > 1000 and 16 * entries > (limit := memory() / 3):
         raise ValueError(
             f"{what} would take {16 * entries / 2**30:.3g} GiB, past the limit of a third of the memory at hand "
             f"({limit / 2**30:.3g} GiB): ask for fewer energies at a time, or a lower rank or lmax"
@@ -141,6 +157,6 @@ def extra(module: str, name: str) -> ModuleType:
         ) from error
 
 
-def poison(ok: Any) -> jax.Array:
+def poison(ok: Any) -> Any:
     """1 where `ok`, else NaN. As a factor it spoils a result and its gradient; `where` would leave a gradient of 0."""
-    return jnp.where(ok, 1.0, jnp.nan)
+    return namespace(ok).where(ok, 1.0, jnp.nan)

@@ -1,9 +1,8 @@
 """Users' functions as arguments of compiled code."""
 
 import hashlib
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cache, partial
 from typing import TypeVar
 
 import jax
@@ -11,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxff._checks import traced
+from jaxff._checks import on_host, traced
 from jaxff._types import Array, Number
 
 Function = Callable[..., Number]
-Result = TypeVar("Result")
+Tree = TypeVar("Tree")
 
 
 @jax.tree_util.register_dataclass
@@ -69,16 +68,18 @@ def _is_foreign(node: object) -> bool:
     return callable(node) and not (is_ours and getattr(node, "is_ready", True))
 
 
-@cache
-def _compiled(function: Callable[..., Result], static: tuple[Hashable, ...]) -> Callable[..., Result]:
-    return jax.jit(partial(function, *static))
+def runs_foreign_code(tree: object) -> bool:
+    return any(map(_is_foreign, jax.tree.leaves(tree, is_leaf=_is_foreign)))
 
 
-def run_compiled(function: Callable[..., Result], static: tuple[Hashable, ...], *arguments: object) -> Result:
-    """function(*static, *arguments) as one program; or step by step if a user's code, which may change, takes part."""
-    if any(map(_is_foreign, jax.tree.leaves(arguments, is_leaf=_is_foreign))):
-        return function(*static, *arguments)
-    return _compiled(function, static)(*arguments)
+def as_floats(tree: Tree) -> Tree:
+    """3, 3.0 and numpy.float64(3) are three types to jit, and would each be compiled for."""
+
+    def promoted(leaf: Array) -> Array:
+        leaf = on_host(leaf)
+        return leaf * np.float64(1) if isinstance(leaf, np.ndarray) else leaf
+
+    return jax.tree.map(promoted, tree)
 
 
 def _embedded_arrays(jaxpr: Jaxpr) -> Iterator[Array]:

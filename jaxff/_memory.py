@@ -1,10 +1,17 @@
-"""How much memory a result may fill: the least of the device's, the container's and the host's."""
+"""How much memory there is, and how much of it one chunk of work may fill."""
 
+import math
 import os
+from contextlib import AbstractContextManager
 from functools import cache
+from numbers import Real
 from pathlib import Path
 
 import jax
+
+CACHE_ENTRIES = 2**20  # array entries that one chunk holds on a CPU: a few MB, which stay in cache
+_ENTRY = 16  # bytes
+_chosen = jax.make_user_context(None)  # a workspace in entries; jit compiles anew when it changes
 
 
 def container_limits(root: Path = Path("/")) -> list[int]:
@@ -37,6 +44,38 @@ def _host_memory() -> int:
 
 
 def memory() -> int:
-    """Bytes."""
+    """Bytes: the least of the device's, the container's and the host's."""
     on_device = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     return min(on_device, _host_memory()) if on_device else _host_memory()
+
+
+def accelerator_entries(memory: int) -> int:
+    """The largest power of two within an eighth of this many bytes. Every chunk costs an accelerator its launches."""
+    return 2 ** (max(1, memory // (8 * _ENTRY)).bit_length() - 1)
+
+
+def _entries(name: str, megabytes: object) -> int:
+    if not isinstance(megabytes, Real) or isinstance(megabytes, bool) or not 0.01 <= float(megabytes) < math.inf:
+        raise ValueError(f"{name} = {megabytes!r}: give a number of megabytes, from 0.01 up")
+    return int(float(megabytes) * 2**20 / _ENTRY)
+
+
+@cache
+def _default_entries() -> int:
+    if text := os.environ.get("JAXFF_WORKSPACE", "").strip():
+        return _entries("JAXFF_WORKSPACE", float(text) if text.replace(".", "", 1).isdecimal() else text)
+    return CACHE_ENTRIES if jax.default_backend() == "cpu" else accelerator_entries(memory())
+
+
+def workspace_entries() -> int:
+    return _chosen.value or _default_entries()
+
+
+def workspace(megabytes: float) -> AbstractContextManager[None]:
+    """Within `with jaxff.workspace(megabytes):`, work is cut into chunks of about this size.
+
+    The default is 16 on a CPU, and up to an eighth of the memory on an accelerator; the environment variable
+    JAXFF_WORKSPACE changes it. Results do not depend on it beyond rounding. An `Analysis` keeps the size that it was
+    built under.
+    """
+    return _chosen(_entries("megabytes", megabytes))

@@ -41,8 +41,7 @@ given = {"amplitude": model({"a": -0.3}), "w_df": lambda p, *_: p["w"] * np.ones
 analyses = [Analysis(data, {"w": 1.0}, **given, devices=n) for n in ("all", None)]
 np.testing.assert_allclose(*(analysis.fit().samples for analysis in analyses), rtol=1e-8)
 layout = analyses[0]._entries[0].term._layout
-rows = jaxff.fitting._states.Sample(data.energies, data.samples.rows, None, None)
-assert len(layout.prepare(jax.tree.map(lambda x: x[0], rows), rows).in_box.b.sharding.device_set) == 2
+assert len(layout.prepare(jaxff.fitting._states.samples_of(data)).groups[0].loop.sharding.device_set) == 2
 
 # A user's mesh does not get in the way, nor into the tables that are kept.
 other = jaxff.Box(5, 1)

@@ -27,6 +27,8 @@ LAYERS = [
     (
         "_geometry",
         "_labels",
+        "_pointwise",
+        "_programs",
         "_functions",
         "_batching",
         "_spread",

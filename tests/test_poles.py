@@ -7,7 +7,7 @@ from jaxff import Amplitude, Box, BreitWigner, EffectiveRange, Monopole, OnShell
 from jaxff._amplitudes.currents import by_channel
 from jaxff._amplitudes.on_shell import breit
 from jaxff._amplitudes.structures import tensor
-from jaxff._amplitudes.triangle_term import triangle_term
+from jaxff._amplitudes.triangle_term import triangle_term, triangles
 from jaxff.fitting import find_pole, form_factors, pole_matrix_element, poles, radii
 
 BOX = Box(6, 1)
@@ -101,7 +101,8 @@ def test_orbital_magnetic_moment():
     """The sheets differ by slow, free particles. With the charge on particle 1 in a P wave, g = m2/m1."""
     box, e = Box(6, 1, 3), 4 + 1e-6 - 1e-12j
     kinematics = breit(e**2, e**2, 1e-9)
-    second, first = (triangle_term(box.channels, by_channel(POINT), kinematics, 1, [(sign,)] * 2) for sign in (-1, 1))
+    loops = (triangles(box.channels, by_channel(POINT), kinematics, 1, [(sign,)] * 2) for sign in (-1, 1))
+    second, first = (triangle_term(by_channel(POINT), kinematics, own, 1) for own in loops)
     cut = (second - first).ravel()
     basis = np.array([tensor(f"PP:{name}", kinematics, 1, False).ravel() for name in ("ee*P", "f*iq", "fq*i")])
     charge, magnetic, _ = np.linalg.lstsq(basis.T, cut)[0]

@@ -1,7 +1,6 @@
 """The scattering amplitude, block by block."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import partial
 from types import MappingProxyType
 
 import jax
@@ -12,8 +11,10 @@ from jaxff._amplitudes import scattering
 from jaxff._amplitudes.blocks import Block, is_asymmetric
 from jaxff._amplitudes.channels import MAX_WAVE, Channels, Particles, Wave, as_wave, channels_of, check_wave
 from jaxff._checks import integer, numbers, poison, refuse
-from jaxff._functions import Function, as_pytree
-from jaxff._types import Number, Numbers
+from jaxff._functions import Function, as_floats, as_pytree
+from jaxff._pointwise import pointwise
+from jaxff._programs import program
+from jaxff._types import Array, Number, Numbers
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -133,20 +134,26 @@ class Amplitude:
 
 
 def at_each(
-    function: Callable[..., jax.Array], block: Block, channels: Channels, e: Numbers, *static: Hashable
+    function: Callable[..., jax.Array],
+    block: Block,
+    channels: Channels,
+    e: Numbers,
+    *static: Hashable,
+    on_host: bool = False,
 ) -> jax.Array:
     """function(block, channels, e, *static) of one energy, at an array of them."""
-    e = numbers("e", e, allow_complex=True)
-    return _at_each(function, block.compiled(complex if np.iscomplexobj(e) else float), channels, e, static)
+    energies = numbers("e", e, allow_complex=True)
+    block = block.compiled(complex if np.iscomplexobj(energies) else float)
+    kernel = _at_each.over(energies.shape, 16 * len(block.waves) ** 2, entries=len(block.waves) ** 2, on_host=on_host)
+    return kernel(energies, block, as_floats(channels), function=function, static=static)
 
 
-@partial(jax.jit, static_argnames=("function", "static"))
+@pointwise("the amplitude")
 def _at_each(
-    function: Callable[..., jax.Array], block: Block, channels: Channels, e: jax.Array, static: tuple[Hashable, ...]
+    e: Array, block: Block, channels: Channels, *, function: Callable[..., jax.Array], static: tuple[Hashable, ...]
 ) -> jax.Array:
     masses_ok = jnp.all(jnp.array(jax.tree.leaves(channels)) > 0)
-    values = jax.vmap(lambda e: function(block, channels, e, *static) * poison(masses_ok & (e.real > 0)))(e.ravel())
-    return values.reshape(e.shape + values.shape[1:])
+    return jax.vmap(lambda e: function(block, channels, e, *static) * poison(masses_ok & (e.real > 0)))(e)
 
 
 def above_threshold(threshold: Number, e: jax.Array) -> jax.Array:
@@ -154,8 +161,8 @@ def above_threshold(threshold: Number, e: jax.Array) -> jax.Array:
     return e
 
 
-@jax.jit
-def _asymmetric(block: Block, channels: Channels, e: jax.Array) -> jax.Array:
+@program("the amplitude", is_hot=False)
+def _asymmetric(block: Block, channels: Channels, e: Array) -> jax.Array:
     return jax.vmap(lambda e: is_asymmetric(block.given(channels, e)))(e)
 
 
@@ -172,7 +179,7 @@ def checked(box: Particles, amplitude: Amplitude) -> Channels:
         if len(block.waves) > 1:
             e = np.linspace(box.e_min, box.e_max, 7)
             reason = f"gives a matrix that is not symmetric in {block}: K and K⁻¹ are real and symmetric"
-            refuse("e", e, _asymmetric(block.compiled(), channels, e), reason)
+            refuse("e", e, _asymmetric(block.compiled(), as_floats(channels), e), reason)
     return channels
 
 

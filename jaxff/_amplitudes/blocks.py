@@ -11,7 +11,7 @@ from jaxff._amplitudes.channels import Channels, Wave
 from jaxff._amplitudes.chew_mandelstam import smooth_part
 from jaxff._amplitudes.models import Ready
 from jaxff._checks import numbers, poison, positive, refuse
-from jaxff._functions import Function, Snapshot, as_pytree, original, snapshot
+from jaxff._functions import Function, Snapshot, as_floats, as_pytree, original, snapshot
 from jaxff._geometry.hermitian import embedded
 from jaxff._geometry.kinematics import integer_powers, momentum_squared
 from jaxff._types import Number
@@ -139,8 +139,10 @@ class Block:
         """The block as an argument of compiled code that works at energies of this type."""
         for leaf in jax.tree.leaves(self):
             numbers(f"a parameter of {self}", leaf)
-        if type(self.function).__module__.startswith("jaxff.") and isinstance(self.function, Ready | Snapshot):
+        if isinstance(self.function, Snapshot):
             return self
+        if type(self.function).__module__.startswith("jaxff.") and isinstance(self.function, Ready):
+            return as_floats(self)
         examples: list[np.ndarray] = [
             np.ones(shape, dtype) for shape in ((), () if self.form.scalar else self.ls.shape)
         ]

@@ -1,5 +1,6 @@
 """Two-particle channels, and their partial waves."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -150,14 +151,15 @@ def channels_of(box: Particles) -> Channels:
     require_x64()
     if not hasattr(box, "channels"):
         raise TypeError(f"box = {box!r}: the first argument must be a jaxff.Box")
-    if any(positive("a mass", mass).ndim for mass in jax.tree.leaves(box.channels)):
+    masses = [mass for channel in box.channels for mass in (channel.m1, channel.m2)]
+    if any(not (isinstance(mass, float) and 0 < mass < math.inf) and positive("a mass", mass).ndim for mass in masses):
         raise ValueError("box holds arrays of L or masses: use jax.vmap over them, with box.replace inside")
     return box.channels
 
 
-def only_channel(box: Particles, *, allow_spin: bool = False) -> Channel:
+def only_channel(channels: Channels, *, allow_spin: bool = False) -> Channel:
     """The channel of a box, for a function that serves no more than one."""
-    first, *others = channels_of(box)
+    first, *others = channels
     if others:
         raise ValueError(
             f"this function does not serve several channels yet, and the box has {len(others) + 1}: "

@@ -14,6 +14,7 @@ from jaxff._checks import integer, poison, traced
 from jaxff._functions import as_pytree
 from jaxff._geometry.kinematics import METRIC, dot, expand
 from jaxff._geometry.tensors import component_rows, monomials, monomials_of
+from jaxff._types import Array
 
 FormFactor = Callable[[Any], Any] | None
 MAX_RANK = 6
@@ -200,11 +201,11 @@ def struck(current: Current, identical: bool) -> list[int]:
     return particles
 
 
-def expansion(current: Current, particle: int, p_f: jax.Array, p_i: jax.Array, Q2: Any) -> jax.Array:
+def expansion(current: Current, particle: int, p_f: Array, p_i: Array, Q2: Any) -> jax.Array:
     """w(P_f − k, P_i − k) as coefficients of the monomials of the spectator's k; shape (4,)*rank + (monomials,)."""
 
     def vertex(k: jax.Array) -> jax.Array:
-        return current._vertex(p_f - k, p_i - k, Q2, particle)
+        return current._vertex(jnp.subtract(p_f, k), jnp.subtract(p_i, k), Q2, particle)
 
     derivative, size, zero = vertex, len(monomials(current.degree)), jnp.zeros(4)
     total: Any = 0.0

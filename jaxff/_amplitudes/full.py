@@ -1,5 +1,6 @@
 """The full 2 + J → 2 amplitude W, with the poles that W_df leaves out."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,14 +9,16 @@ import numpy as np
 
 from jaxff._amplitudes.amplitude import Amplitude
 from jaxff._amplitudes.channels import Channel, Particles
-from jaxff._amplitudes.currents import CurrentsLike, by_channel, struck
-from jaxff._amplitudes.spinless import spinless
-from jaxff._amplitudes.transition import WDf, evaluated, pair
+from jaxff._amplitudes.currents import Currents, CurrentsLike, by_channel, struck
+from jaxff._amplitudes.on_shell import at_pairs
+from jaxff._amplitudes.spinless import Spinless, spinless
+from jaxff._amplitudes.transition import Pair, WDf, pair
 from jaxff._amplitudes.triangle_term import masses
-from jaxff._checks import four_vectors, integer, numbers, poison, refuse
+from jaxff._checks import four_vectors, integer, namespace, numbers, poison, refuse
 from jaxff._geometry.harmonics import solid
 from jaxff._geometry.kinematics import boost, dot, on_shell, reflect
-from jaxff._types import Numbers
+from jaxff._pointwise import broadcast, each_point, returns_jax_arrays
+from jaxff._types import Array, Numbers
 
 
 class _End(NamedTuple):
@@ -29,21 +32,23 @@ class _End(NamedTuple):
     second: jax.Array  # the four-momentum of particle 2
 
 
-def _end(number: int, channel: Channel, p: jax.Array, direction: jax.Array, lmax: int) -> _End:
+def _end(number: int, channel: Channel, given: Array, direction: Array, lmax: int) -> _End:
+    p = jnp.asarray(given)
     e = jnp.sqrt(dot(p, p))
     second = boost(reflect(p)) @ on_shell(channel.m2, jnp.sqrt(channel.q2(e)) * direction)
     return _End(number, channel, p, e, solid(direction, lmax), second)
 
 
-def _unit_vectors(side: str, direction: Numbers) -> jax.Array:
-    vectors = jnp.asarray(numbers(f"direction_{side}", direction))
+def _unit_vectors(side: str, direction: Numbers) -> Array:
+    vectors = numbers(f"direction_{side}", direction)
     if vectors.shape[-1:] != (3,):
         raise ValueError(f"direction_{side} has shape {vectors.shape}: give three components")
-    length = jnp.linalg.norm(vectors, axis=-1, keepdims=True)
+    length = namespace(vectors).linalg.norm(vectors, axis=-1, keepdims=True)
     refuse(f"the length of direction_{side}", length, length == 0, "points nowhere: give a vector that is not 0")
     return vectors / length
 
 
+@returns_jax_arrays
 def full_amplitude(
     box: Particles,
     amplitude: Amplitude,
@@ -67,48 +72,57 @@ def full_amplitude(
     is off shell. W is not finite where that leg goes on shell. `channels` are the final and the initial one.
     """
     scattering = spinless(box, amplitude)
-    count, lmax = len(scattering.channels), amplitude.lmax
+    count = len(scattering.channels)
     currents, kinematics = by_channel(current, count), pair(*four_vectors(p_f, p_i))
     if np.shape(channels) != (2,):
         raise ValueError(f"channels = {channels!r}: give the numbers of the final and the initial channel")
     a, b = (integer("channels", number, 0, count - 1) for number in channels)
-    guard = jnp.ones(())
     for side, s, number in (("f", kinematics.s_f, a), ("i", kinematics.s_i, b)):
         low = s <= scattering.channels[number].threshold ** 2
         refuse(f"p_{side}²", s, low, "is not above threshold, so there is no scattering state")
-        guard = guard * poison(~low)
+    divergence_free = at_pairs(w_df, kinematics, currents.rank, scattering.size)
+    directions = broadcast(_unit_vectors("f", direction_f), _unit_vectors("i", direction_i))
+    kernel = _with_poles.over(directions[0].shape[:-1], entries=4**currents.rank)
+    return kernel(directions, scattering, currents, kinematics, divergence_free, a=a, b=b)
 
-    def entry(matrix: jax.Array, row: int, column: int) -> jax.Array:
-        n = (lmax + 1) ** 2
-        return matrix[..., row * n : (row + 1) * n, column * n : (column + 1) * n]
 
-    def poles(near: _End, far: _End, near_is_final: bool) -> jax.Array:
-        """The particles rescatter on the near side, and the current acts on the far one."""
-        own, channel, total = currents.each[far.number], far.channel, jnp.zeros((4,) * currents.rank, complex)
-        if own is None:
-            return total
-        particles = struck(own, channel.identical)
-        outgoing = near.y.conj() @ entry(scattering.dressed(near.e), near.number, far.number)
-        for particle in [1, 2] if channel.identical and particles else particles:
-            spectator = far.second if particle == 1 else far.p - far.second
-            inner, outer = near.p - spectator, far.p - spectator
-            starred = (boost(near.p) @ (spectator if particle == 1 else inner))[1:]
-            momenta = (inner, outer) if near_is_final else (outer, inner)
-            vertex = own._vertex(*momenta, kinematics.Q2, 1 if channel.identical else particle)
-            gap = dot(inner, inner) - masses(channel, particle)[0] ** 2
-            total -= outgoing @ solid(starred, lmax) * vertex / (gap * (jnp.abs(gap) > 4e-15 * near.p[0] ** 2))
+def _entry(matrix: Array, row: int, column: int, lmax: int) -> Array:
+    """Between two channels."""
+    n = (lmax + 1) ** 2
+    return matrix[..., row * n : (row + 1) * n, column * n : (column + 1) * n]
+
+
+def _poles(
+    scattering: Spinless, currents: Currents, Q2: Array, near: _End, far: _End, near_is_final: bool
+) -> jax.Array:
+    """The particles rescatter on the near side, and the current acts on the far one."""
+    own, channel, total = currents.each[far.number], far.channel, jnp.zeros((4,) * currents.rank, complex)
+    if own is None:
         return total
+    particles, lmax = struck(own, channel.identical), scattering.lmax
+    outgoing = near.y.conj() @ _entry(scattering.dressed(near.e), near.number, far.number, lmax)
+    for particle in [1, 2] if channel.identical and particles else particles:
+        spectator = far.second if particle == 1 else far.p - far.second
+        inner, outer = near.p - spectator, far.p - spectator
+        starred = (boost(near.p) @ (spectator if particle == 1 else inner))[1:]
+        momenta = (inner, outer) if near_is_final else (outer, inner)
+        vertex = own._vertex(*momenta, Q2, 1 if channel.identical else particle)
+        gap = dot(inner, inner) - masses(channel, particle)[0] ** 2
+        total -= outgoing @ solid(starred, lmax) * vertex / (gap * (jnp.abs(gap) > 4e-15 * near.p[0] ** 2))
+    return total
 
-    divergence_free = entry(evaluated(w_df, kinematics, currents.rank, scattering.size), a, b)
 
-    def one(n_f: jax.Array, n_i: jax.Array) -> jax.Array:
-        final = _end(a, scattering.channels[a], kinematics.p_f, n_f, lmax)
-        initial = _end(b, scattering.channels[b], kinematics.p_i, n_i, lmax)
-        total = (
-            final.y.conj() @ divergence_free @ initial.y + poles(final, initial, True) + poles(initial, final, False)
-        )
-        return total * guard
-
-    n_f, n_i = jnp.broadcast_arrays(_unit_vectors("f", direction_f), _unit_vectors("i", direction_i))
-    values = jax.vmap(one)(n_f.reshape(-1, 3), n_i.reshape(-1, 3))
-    return values.reshape(n_f.shape[:-1] + values.shape[1:])
+@each_point("W")
+def _with_poles(
+    directions: list[Array], scattering: Spinless, currents: Currents, at: Pair, w_df: Array, *, a: int, b: int
+) -> jax.Array:
+    """From channel b to channel a."""
+    (n_f, n_i), channels, lmax = directions, scattering.channels, scattering.lmax
+    final, initial = _end(a, channels[a], at.p_f, n_f, lmax), _end(b, channels[b], at.p_i, n_i, lmax)
+    poles = partial(_poles, scattering, currents, at.Q2)
+    total = (
+        final.y.conj() @ _entry(w_df, a, b, lmax) @ initial.y
+        + poles(final, initial, True)
+        + poles(initial, final, False)
+    )
+    return total * poison((at.s_f > channels[a].threshold ** 2) & (at.s_i > channels[b].threshold ** 2))

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxff._amplitudes.amplitude import Amplitude, at_each
 from jaxff._amplitudes.blocks import Block
 from jaxff._amplitudes.channels import Channels, Species, Wave
 from jaxff._amplitudes.scattering import channel_numbers, momenta, reduced_t, root_xi
+from jaxff._checks import namespace
 from jaxff._geometry.hermitian import outer
 from jaxff._geometry.kinematics import integer_powers
 from jaxff._geometry.spin import multiplicity
@@ -55,8 +55,8 @@ def _over_index(
     index, parts = amplitude_index(channels, amplitude), []
     for block in amplitude.blocks:
         own, places = tuple(signs[n] for n in channel_numbers(block)), index.places(block.waves)
-        matrix = at_each(_reduced_m, block, channels, e, own, keeps_barrier)
-        parts.append(jnp.tensordot(matrix, np.einsum("amx,bmy->abxy", places, places), 2))
+        matrix = at_each(_reduced_m, block, channels, e, own, keeps_barrier, on_host=True)
+        parts.append(namespace(matrix).tensordot(matrix, np.einsum("amx,bmy->abxy", places, places), 2))
     return sum(parts[1:], parts[0])
 
 

@@ -1,6 +1,6 @@
 """A in terms of a pole's own static moments."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 
 import jax
@@ -11,11 +11,11 @@ from jaxff._amplitudes.amplitude import Amplitude
 from jaxff._amplitudes.channels import Particles, Wave
 from jaxff._amplitudes.currents import CurrentsLike, by_channel
 from jaxff._amplitudes.on_shell import OnShell
-from jaxff._amplitudes.pole_form_factors import by_name, form_factors, on_pole
-from jaxff._amplitudes.poles import find_pole
+from jaxff._amplitudes.pole_form_factors import by_name, form_factors, on_pole, with_slopes_at_zero
+from jaxff._amplitudes.poles import Pole, find_pole
 from jaxff._amplitudes.smooth import Coefficient, Implicit, Smooth, free_part, over_channels
 from jaxff._checks import numbers
-from jaxff._types import Number
+from jaxff._types import Array, Number
 
 # For each rank of the current and l: the structure whose constant coefficient sets each moment.
 STRUCTURES = {
@@ -60,14 +60,18 @@ class Moments(Implicit):
     signs: Sequence[int] | None = None
     rest: Smooth | None = None
 
-    def _of(self, at: Callable[[jax.Array], dict[str, jax.Array]]) -> jax.Array:
-        """These moments, from form factors as a function of Q²."""
-        if "r2" not in self.values:
-            found = at(jnp.zeros(()))
-        else:
-            found, slopes = jax.jvp(at, (jnp.zeros(()),), (jnp.ones(()),))
+    def _of(self, values: Mapping[str, Array], slopes: Mapping[str, Array]) -> jax.Array:
+        """These moments, from form factors at Q² = 0 and their derivatives."""
+        found = dict(values)
+        if "r2" in self.values:
             found["r2"] = -6 * next(slopes[name] for name in _CHARGES if name in slopes)
         return jnp.stack([found[name].real for name in self.values])
+
+    def _present(self, w_df: OnShell, pole: Pole) -> jax.Array:
+        if "r2" not in self.values:
+            return self._of(form_factors(w_df, pole), {})
+        values, slopes = with_slopes_at_zero(w_df, pole)
+        return self._of({name: value[0] for name, value in values.items()}, slopes)
 
     def smooth(self, box: Particles, amplitude: Amplitude, current: CurrentsLike) -> Smooth:
         """The Smooth that has these moments."""
@@ -88,13 +92,13 @@ class Moments(Implicit):
         def of_structure(name: str) -> jax.Array:
             unit = Smooth({structures[name]: direction}, conserved=rest.conserved)
 
-            def at(Q2: jax.Array) -> dict[str, jax.Array]:
+            def at(Q2: jax.Array) -> Mapping[str, Array]:
                 return by_name(weights.of(free_part(unit, len(along), rank, s, s, Q2), pole.l), pole.l, rank, s, Q2)
 
-            return self._of(at)
+            return self._of(*jax.jvp(at, (jnp.zeros(()),), (jnp.ones(()),)))
 
         wanted = jnp.stack([numbers(name, value) for name, value in self.values.items()])
-        present = self._of(lambda Q2: form_factors(OnShell(box, amplitude, current, rest), pole, Q2))
+        present = self._present(OnShell(box, amplitude, current, rest), pole)
         shifts = jnp.linalg.solve(jnp.stack([of_structure(name) for name in self.values], axis=1), wanted - present)
         coefficients = dict(rest.coefficients)
         for name, shift in zip(self.values, shifts, strict=True):

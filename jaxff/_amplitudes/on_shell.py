@@ -13,12 +13,13 @@ from jaxff._amplitudes.currents import Currents, CurrentsLike, by_channel
 from jaxff._amplitudes.smooth import Implicit, Smooth, check_smooth, invariants, term_of
 from jaxff._amplitudes.spinless import Spinless, spinless
 from jaxff._amplitudes.structures import tensor
-from jaxff._amplitudes.transition import Pair, WDf, evaluated, pair, sandwich
-from jaxff._amplitudes.triangle_term import triangle_term
-from jaxff._checks import four_vectors, numbers, sign
-from jaxff._functions import as_pytree, run_compiled
+from jaxff._amplitudes.transition import Pair, WDf, checked_shape, evaluated, pair, sandwich
+from jaxff._amplitudes.triangle_term import ByDiagram, triangle_term, triangles
+from jaxff._checks import four_vectors, namespace, numbers, sign
+from jaxff._functions import as_pytree
 from jaxff._geometry.kinematics import expand, four_vector
-from jaxff._types import Numbers
+from jaxff._pointwise import each, each_point, returns_jax_arrays
+from jaxff._types import Array, Numbers
 from jaxff.loops._triangle import check_sheets
 
 Signs = tuple[tuple[int, ...], tuple[int, ...]]  # of Im q* in each channel, final and initial
@@ -49,11 +50,12 @@ class OnShell:
         if callable(self.smooth):
             object.__setattr__(self, "smooth", as_pytree("smooth", self.smooth))
 
+    @returns_jax_arrays
     def __call__(self, p_f: Numbers, p_i: Numbers) -> jax.Array:
         """W_df at one pair of four-vectors; shape (4,)*rank + (n, n)."""
-        physical = (1,) * len(self.box.channels)
-        return self._dressed(pair(*four_vectors(p_f, p_i)), (physical, physical))
+        return self._dressed(pair(*four_vectors(p_f, p_i)))
 
+    @returns_jax_arrays
     def continued(
         self,
         s_f: Numbers,
@@ -78,6 +80,11 @@ class OnShell:
         final, initial = (tuple(sign("signs", value) for value in side) for side in signs)
         return self._dressed(breit(s_f, s_i, Q2), (final, initial))
 
+    @property
+    def _explicit(self) -> Smooth | WDf:
+        assert not isinstance(self.smooth, Implicit)
+        return self.smooth
+
     def _checked(self) -> tuple[Spinless, Currents]:
         scattering = spinless(self.box, self.amplitude)
         currents = by_channel(self.current, len(scattering.channels))
@@ -85,17 +92,21 @@ class OnShell:
             check_smooth(self.smooth, scattering, currents)
         return scattering, currents
 
-    def _dressed(self, kinematics: Pair, signs: Signs) -> jax.Array:
+    def _dressed(self, pairs: Pair, signs: Signs | None = None) -> jax.Array:
+        """At any array of pairs. The result may be left on the host."""
         scattering, currents = self._checked()
-        loop = triangle_term(scattering.channels, currents, kinematics, scattering.lmax, signs)
-        return run_compiled(_with_legs, (signs,), scattering, currents, self.smooth, kinematics, loop)
+        signs = signs or ((1,) * len(scattering.channels),) * 2
+        loops = triangles(scattering.channels, currents, pairs, scattering.lmax, signs)
+        entries = 4**currents.rank * scattering.size**2
+        kernel = _with_legs.over(np.shape(pairs.Q2), 64 * entries, entries=entries, on_host=True)
+        return kernel((pairs, loops), scattering, currents, self._explicit, signs=signs)
 
 
 def amputated(
-    scattering: Spinless, currents: Currents, smooth: Smooth | WDf, kinematics: Pair, loop: jax.Array
+    scattering: Spinless, currents: Currents, smooth: Smooth | WDf, kinematics: Pair, loops: ByDiagram
 ) -> dict[Sides, jax.Array]:
-    """A + Σ f·𝒢 without barrier factors, by the legs that each part stands between. `loop` is the second term."""
-    parts = {("dressed", "dressed"): loop}
+    """A + Σ f·𝒢 without barrier factors, by the legs that each part stands between. `loops` are its `triangles`."""
+    parts = {("dressed", "dressed"): triangle_term(currents, kinematics, loops, scattering.lmax)}
     if not isinstance(smooth, Smooth):
         parts["dressed", "dressed"] += evaluated(smooth, kinematics, currents.rank, scattering.size, "smooth")
         return parts
@@ -107,22 +118,32 @@ def amputated(
     return parts
 
 
+@each_point("W_df")
 def _with_legs(
-    signs: Signs, scattering: Spinless, currents: Currents, smooth: Smooth | WDf, kinematics: Pair, loop: jax.Array
+    point: tuple[Pair, ByDiagram], scattering: Spinless, currents: Currents, smooth: Smooth | WDf, *, signs: Signs
 ) -> jax.Array:
+    kinematics, loops = point
     final = scattering.legs(jnp.sqrt(kinematics.s_f), signs[0])._asdict()
     initial = scattering.legs(jnp.sqrt(kinematics.s_i), signs[1])._asdict()
-    parts = amputated(scattering, currents, smooth, kinematics, loop)
+    parts = amputated(scattering, currents, smooth, kinematics, loops)
     first, *others = (sandwich(final[f], part, initial[i], currents.rank) for (f, i), part in parts.items())
     return sum(others, first)
 
 
 def breit(s_f: Numbers, s_i: Numbers, Q2: Numbers) -> Pair:
-    s_f, s_i = (jnp.asarray(numbers(name, s, allow_complex=True)) + 0j for name, s in (("s_f", s_f), ("s_i", s_i)))
-    Q2 = jnp.asarray(numbers("Q2", Q2))
-    if s_f.ndim or s_i.ndim or Q2.ndim:
+    final, initial = (numbers(name, s, allow_complex=True) + 0j for name, s in (("s_f", s_f), ("s_i", s_i)))
+    transfer = numbers("Q2", Q2)
+    if final.ndim or initial.ndim or transfer.ndim:
         raise ValueError("s_f, s_i and Q2 must be single numbers: use jax.vmap for several")
-    total = jnp.sqrt(2 * (s_f + s_i) + Q2)
-    gap = (s_f - s_i) / total
-    along = jnp.sqrt(Q2 + gap**2) / 2 * jnp.array([0.0, 0.0, 1.0])
-    return Pair(four_vector((total + gap) / 2, along), four_vector((total - gap) / 2, -along), s_f, s_i, Q2)
+    xp = namespace(final, initial, transfer)
+    total = xp.sqrt(2 * (final + initial) + transfer)
+    gap = (final - initial) / total
+    along = xp.sqrt(transfer + gap**2) / 2 * np.array([0.0, 0.0, 1.0])
+    return Pair(four_vector((total + gap) / 2, along), four_vector((total - gap) / 2, -along), final, initial, transfer)
+
+
+def at_pairs(w_df: WDf, pairs: Pair, rank: int, size: int) -> Array:
+    """Any W_df at an array of pairs. An OnShell takes them all at once."""
+    if type(w_df) is OnShell:
+        return checked_shape(w_df._dressed(pairs), np.ndim(pairs.Q2), rank, size)
+    return each(lambda one: evaluated(w_df, one, rank, size), pairs, np.ndim(pairs.Q2))

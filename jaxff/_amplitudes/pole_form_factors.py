@@ -10,33 +10,40 @@ import numpy as np
 
 from jaxff._amplitudes.amplitude import Amplitude
 from jaxff._amplitudes.channels import Particles
-from jaxff._amplitudes.currents import Current, Currents, ScalarCurrent, TensorCurrent, VectorCurrent, struck
+from jaxff._amplitudes.currents import Current, Currents, ScalarCurrent, TensorCurrent, VectorCurrent
 from jaxff._amplitudes.on_shell import OnShell, amputated, breit
 from jaxff._amplitudes.poles import Pole, residue_of
 from jaxff._amplitudes.production import Production, named_at_pole, tensor_at_pole
 from jaxff._amplitudes.smooth import Smooth, invariants, term_of
 from jaxff._amplitudes.spinless import Spinless, spinless
 from jaxff._amplitudes.symbols import ONE, P, Sum, ee, f, fq, g, i, iq, named, q, waves_of
-from jaxff._amplitudes.triangle_term import masses, sheet_of, triangle_term
-from jaxff._checks import numbers, poison, traced
-from jaxff._functions import run_compiled
+from jaxff._amplitudes.transition import Invariants, Pair, WDf
+from jaxff._amplitudes.triangle_term import ByDiagram, diagrams, triangles
+from jaxff._checks import namespace, numbers, on_host, poison, traced
 from jaxff._geometry.hermitian import outer
+from jaxff._pointwise import each_point, returns_jax_arrays
 from jaxff._types import Array, Number, Numbers
-from jaxff.loops._triangle import triangle_coefficients
+from jaxff.loops._triangle import by_key
 
 # The product of each index that a factor k can have (ε_f, ε_i* or a free one) with P_f, with P_i, and with another.
 _WITH_FINAL = {"f": Sum(), "i": iq, "free": (P + q) / 2}
 _WITH_INITIAL = {"f": -fq, "i": Sum(), "free": (P - q) / 2}
 _PAIRED = {("f", "i"): ee, ("f", "free"): f, ("i", "free"): i, ("free", "free"): g}
+_NAMES = (  # for each l and rank
+    (("scalar",), ("charge",), ("A", "D")),
+    (("scalar", "tensor"), ("charge", "magnetic", "quadrupole"), ("A0", "A1", "J", "D0", "D1", "E")),
+)
+_CIRCLE = np.exp(2j * np.pi * (np.arange(12) + 0.5) / 12)  # at a sixteenth of the way to a singularity: 16⁻¹²
+ByName = Mapping[str, Array]
 
 
 class Weights(NamedTuple):
     """What the legs of W_df leave on a pole."""
 
-    residue: jax.Array  # (channels, channels): couplings/q*^l times the same
+    residue: Array  # (channels, channels): couplings/q*^l times the same
     legs: dict[str, jax.Array]  # (channels,): each field of `Legs`, over the dressed one
 
-    def between(self, final: str, initial: str) -> jax.Array:
+    def between(self, final: str, initial: str) -> Array:
         return self.residue * outer(self.legs[final], self.legs[initial])
 
     def of(self, terms: Sum, l: int) -> Sum:
@@ -60,11 +67,13 @@ def on_pole(box: Particles, amplitude: Amplitude, pole: Pole) -> OnPole:
     own, count = [wave.channel for wave in found.block.waves], len(scattering.channels)
     signs = tuple(dict(zip(sorted(own), found.signs, strict=True)).get(n, 1) for n in range(count))
     residue = np.eye(count)[own].T @ found.matrix @ np.eye(count)[own]
-    weights = run_compiled(_weights, (pole.l, signs), scattering, pole.e, residue)
-    return OnPole(weights, signs, own)
+    kernel = _weights.over((), on_host=True)
+    return OnPole(kernel((on_host(pole.e) + 0j, residue), scattering, l=pole.l, signs=signs), signs, own)
 
 
-def _weights(l: int, signs: tuple[int, ...], scattering: Spinless, e: Array, residue: jax.Array) -> Weights:
+@each_point("a pole's couplings")
+def _weights(pole: tuple[Array, Array], scattering: Spinless, *, l: int, signs: tuple[int, ...]) -> Weights:
+    e, residue = pole
     contact = bare = 1j * scattering.phase_space(e, signs) * scattering.momenta(e, signs) ** (2 * l)
     if scattering.by_k(l):
         inverse, k = scattering.parts(l, e**2)
@@ -93,17 +102,31 @@ def pole_matrix_element(w_df: OnShell | Production, pole: Pole, Q2: Numbers = 0.
     """
     if isinstance(w_df, Production):
         return tensor_at_pole(w_df, pole, Q2)
-    (scattering, currents, at), kinematics = _checked(w_df, pole), breit(pole.e**2, pole.e**2, Q2)
-    loop = triangle_term(scattering.channels, currents.only(at.channels), kinematics, scattering.lmax, [at.signs] * 2)
-    parts = run_compiled(amputated, (), scattering, currents, w_df.smooth, kinematics, loop)
-    own, by_channel = slice(pole.l**2, (pole.l + 1) ** 2), (len(at.signs), (scattering.lmax + 1) ** 2) * 2
+    (scattering, currents, at), s = _checked(w_df, pole), on_host(pole.e) ** 2
+    kinematics = breit(s, s, Q2)
+    loops = triangles(scattering.channels, currents.only(at.channels), kinematics, scattering.lmax, [at.signs] * 2)
+    kernel = _within_pole.over((), entries=4**currents.rank * (2 * pole.l + 1) ** 2)
+    return kernel((kinematics, loops), scattering, currents, w_df._explicit, at.weights, l=pole.l)
+
+
+@each_point("a pole's matrix element")
+def _within_pole(
+    point: tuple[Pair, ByDiagram],
+    scattering: Spinless,
+    currents: Currents,
+    smooth: Smooth | WDf,
+    weights: Weights,
+    *,
+    l: int,
+) -> jax.Array:
+    own, by_channel = slice(l**2, (l + 1) ** 2), (len(scattering.channels), (scattering.lmax + 1) ** 2) * 2
     total = jnp.zeros(())
-    for sides, part in parts.items():
-        total += jnp.einsum("ab,...axby->...xy", at.weights.between(*sides), part.reshape(part.shape[:-2] + by_channel))
+    for sides, part in amputated(scattering, currents, smooth, *point).items():
+        total += jnp.einsum("ab,...axby->...xy", weights.between(*sides), part.reshape(part.shape[:-2] + by_channel))
     return total[..., own, own]
 
 
-def _moment(c: Mapping[str, jax.Array], indices: Sequence[str], key: str = "") -> Sum:
+def _moment(c: ByName, indices: Sequence[str], key: str = "") -> Sum:
     """The triangle with one k for each of `indices`, from its coefficients."""
     if not indices:
         return ONE * c["".join(sorted(key)) or "C0"]
@@ -114,7 +137,7 @@ def _moment(c: Mapping[str, jax.Array], indices: Sequence[str], key: str = "") -
     return total
 
 
-def _loop(l: int, particle: int, current: Current, c: Mapping[str, jax.Array], Q2: jax.Array) -> Sum:
+def _loop(l: int, particle: int, current: Current, c: ByName, Q2: Array) -> Sum:
     """𝒢 within one wave, for one particle of a ready current."""
     moments = [3**l * _moment(c, ["f", "i"] * l + ["free"] * n) for n in range(current.rank + 1)]
     if current.rank == 2:
@@ -125,7 +148,7 @@ def _loop(l: int, particle: int, current: Current, c: Mapping[str, jax.Array], Q
     return sum((vertex * factor(Q2) for vertex, factor in pairs if factor is not None), Sum())
 
 
-def by_name(terms: Sum, l: int, rank: int, s: Number, Q2: Number) -> dict[str, jax.Array]:
+def by_name(terms: Sum, l: int, rank: int, s: Number, Q2: Number) -> ByName:
     """`form_factors`, from the coefficients of the pole's matrix element."""
 
     def c(product: Sum) -> jax.Array:
@@ -149,25 +172,61 @@ def by_name(terms: Sum, l: int, rank: int, s: Number, Q2: Number) -> dict[str, j
     }
 
 
-def _named(
-    l: int,
-    scattering: Spinless,
-    currents: Currents,
-    smooth: Smooth,
-    weights: Weights,
-    triangles: dict[tuple[int, int], dict[str, jax.Array]],
-    s: Array,
-    Q2: jax.Array,
-) -> dict[str, jax.Array]:
-    """At a list of Q². `triangles` holds the coefficients for each channel and struck particle."""
-    total = Sum(jax.vmap(lambda Q2: weights.of(invariants(smooth, scattering, currents, s, s, Q2), l).terms)(Q2))
-    for (n, particle), c in triangles.items():
-        if (current := currents.each[n]) is not None:
-            total += _loop(l, particle, current, c, Q2) * weights.residue[n, n]
-    return by_name(total, l, currents.rank, s, Q2)
+class _Transfer(NamedTuple):
+    Q2: Array
+    triangles: ByDiagram  # their coefficients there
 
 
-def form_factors(w_df: OnShell | Production, pole: Pole, Q2: Numbers = 0.0) -> dict[str, jax.Array]:
+class _Model(NamedTuple):
+    """What the form factors of one pole are made of, besides the triangles."""
+
+    scattering: Spinless
+    currents: Currents
+    smooth: Smooth
+    weights: Weights
+    s: Array
+
+
+def _at_transfer(at: _Transfer, model: _Model, *, l: int) -> ByName:
+    scattering, currents, smooth, weights, s = model
+    total = weights.of(invariants(smooth, scattering, currents, s, s, at.Q2), l)
+    for diagram, current in diagrams(scattering.channels, currents):
+        if diagram in at.triangles:
+            c = by_key(at.triangles[diagram], currents.rank + 2 * l)
+            total += _loop(l, diagram.particle, current, c, at.Q2) * weights.residue[diagram.channel, diagram.channel]
+    return by_name(total, l, currents.rank, s, at.Q2)
+
+
+_named = each_point("form factors")(_at_transfer)
+
+
+@each_point("radii")
+def _with_slopes(point: tuple[_Transfer, _Transfer], model: _Model, *, l: int) -> tuple[ByName, ByName]:
+    at, rate = point
+    return jax.jvp(partial(_at_transfer, model=model, l=l), (at,), (rate,))
+
+
+def _named_model(w_df: OnShell, pole: Pole) -> tuple[_Model, OnPole]:
+    scattering, currents, at = _checked(w_df, pole)
+    is_ready = any(map(currents.all_are, (ScalarCurrent, VectorCurrent, TensorCurrent)))
+    if not is_ready or pole.l > 1 or not isinstance(w_df.smooth, Smooth):
+        raise ValueError(
+            "named form factors need l ≤ 1, a scalar, vector or tensor current and a Smooth: use pole_matrix_element"
+        )
+    return _Model(scattering, currents, w_df.smooth, at.weights, on_host(pole.e) ** 2 + 0j), at
+
+
+def _triangles(model: _Model, at: OnPole, l: int, Q2: Array) -> ByDiagram:
+    invariants = Invariants(model.s, model.s, Q2)
+    return triangles(model.scattering.channels, model.currents.only(at.channels), invariants, l, [at.signs] * 2)
+
+
+def _in_order(found: ByName, l: int, rank: int) -> dict[str, Array]:
+    return {name: found[name] for name in _NAMES[l][rank]}
+
+
+@returns_jax_arrays
+def form_factors(w_df: OnShell | Production, pole: Pole, Q2: Numbers = 0.0) -> dict[str, Array]:
     """The form factors of an S- or P-wave pole on any sheet, each shaped as Q2. Here P = P_f + P_i and q = P_f − P_i.
 
     S wave: ⟨J⟩ = "scalar",   ⟨J^μ⟩ = P^μ "charge",   ⟨T^μν⟩ = ½ P^μ P^ν "A" + ½ (q^μ q^ν − g^μν q²) "D".
@@ -184,24 +243,45 @@ def form_factors(w_df: OnShell | Production, pole: Pole, Q2: Numbers = 0.0) -> d
     the result is the "decay constant" of a `Timelike`, or the "transition" form factor of a `Photoproduction`.
     """
     if isinstance(w_df, Production):
-        return named_at_pole(w_df, pole, Q2)
-    scattering, currents, at = _checked(w_df, pole)
-    is_ready = any(map(currents.all_are, (ScalarCurrent, VectorCurrent, TensorCurrent)))
-    if not is_ready or pole.l > 1 or not isinstance(w_df.smooth, Smooth):
-        raise ValueError(
-            "named form factors need l ≤ 1, a scalar, vector or tensor current and a Smooth: use pole_matrix_element"
-        )
-    Q2, s, triangles = jnp.asarray(numbers("Q2", Q2)), pole.e**2, {}
-    coefficients = partial(triangle_coefficients, s, s, Q2.ravel(), rank=currents.rank + 2 * pole.l)
-    for n in at.channels:
-        channel, current, sheet = scattering.channels[n], currents.each[n], sheet_of(at.signs[n])
-        for particle in [] if current is None else struck(current, channel.identical):
-            triangles[n, particle] = coefficients(*masses(channel, particle), mu=channel.m1, sheets=(sheet, sheet))
-    found = run_compiled(_named, (pole.l,), scattering, currents, w_df.smooth, at.weights, triangles, s, Q2.ravel())
-    return {name: found[name].reshape(Q2.shape) for name in by_name(Sum(), pole.l, currents.rank, 1.0, 0.0)}
+        return dict(named_at_pole(w_df, pole, Q2))
+    (model, at), transfer = _named_model(w_df, pole), numbers("Q2", Q2)
+    point = _Transfer(transfer, _triangles(model, at, pole.l, transfer))
+    return _in_order(_named.over(transfer.shape, on_host=True)(point, model, l=pole.l), pole.l, model.currents.rank)
 
 
-def radii(w_df: OnShell | Production, pole: Pole, *, normalised: bool = True) -> dict[str, jax.Array]:
+def _clearance(model: _Model, at: OnPole) -> Array:
+    """How far the triangles are analytic around Q² = 0: up to the anomalous threshold, the current's, and Q² = −4s."""
+    xp, distances = namespace(model.s, model.scattering.channels), [abs(model.s)]
+    for channel in (model.scattering.channels[n] for n in at.channels):
+        kallen = abs((model.s - channel.threshold**2) * (model.s - (channel.m1 - channel.m2) ** 2))
+        distances += [kallen / channel.m1**2, kallen / channel.m2**2, 3 * channel.m1**2, 3 * channel.m2**2]
+    return jax.lax.stop_gradient(xp.min(xp.stack(distances)))
+
+
+def with_slopes_at_zero(w_df: OnShell | Production, pole: Pole, Q2: Sequence[float] = ()) -> tuple[ByName, ByName]:
+    """`form_factors` at Q² = 0 and then at the list `Q2`; and their derivatives at 0.
+
+    Those of the triangles are Cauchy's integral over a small circle, which needs no program of its own.
+    """
+    points = np.r_[0.0, Q2]
+    if isinstance(w_df, Production):
+        values, slopes = jax.jvp(partial(named_at_pole, w_df, pole), (points,), (np.ones_like(points),))
+        return values, {name: slope[0] for name, slope in slopes.items()}
+    model, at = _named_model(w_df, pole)
+    circle, count = _clearance(model, at) / 16 * _CIRCLE, len(points)
+    xp = namespace(circle)
+    every = _triangles(model, at, pole.l, xp.concatenate([points + 0j, circle]))
+    rates = {diagram: (1 / circle) @ c[count:] / len(circle) for diagram, c in every.items()}
+    given = _Transfer(points, {diagram: c[:count] for diagram, c in every.items()})
+    rate = _Transfer(np.ones(count), {diagram: np.eye(count, 1) * slope[None] for diagram, slope in rates.items()})
+    found = _with_slopes.over((count,), on_host=True)((given, rate), model, l=pole.l)
+    values, slopes = (_in_order(part, pole.l, model.currents.rank) for part in found)
+    return values, {name: slope[0] for name, slope in slopes.items()}
+
+
+@returns_jax_arrays
+def radii(w_df: OnShell | Production, pole: Pole, *, normalised: bool = True) -> dict[str, Array]:
     """⟨r²⟩ = −6 F'(0)/F(0) for each of `form_factors`. For a neutral state, `normalised=False` gives −6 F'(0)."""
-    values, slopes = jax.jvp(lambda Q2: form_factors(w_df, pole, Q2), (0.0,), (1.0,))
-    return {name: -6 * slope / (values[name] if normalised else 1.0) for name, slope in slopes.items()}
+    values, slopes = with_slopes_at_zero(w_df, pole)
+    divide = namespace(slopes).divide
+    return {name: divide(-6 * slopes[name], values[name][0] if normalised else 1.0) for name in sorted(slopes)}

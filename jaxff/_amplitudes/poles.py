@@ -18,7 +18,10 @@ from jaxff._amplitudes.channels import Channels, Particles, Wave
 from jaxff._amplitudes.scattering import channel_numbers, sheet_signs
 from jaxff._amplitudes.surface import Reached, point_on_sheet, reach, reduced_residue
 from jaxff._batching import chunked
-from jaxff._checks import numbers, poison, traced
+from jaxff._checks import numbers, on_host, poison, traced
+from jaxff._functions import as_floats
+from jaxff._pointwise import returns_jax_arrays
+from jaxff._programs import Program, program
 from jaxff._types import Array, Numbers
 
 MAX_SEARCHED_CHANNELS = 8
@@ -71,13 +74,14 @@ def _pole(block: Block, index: int, signs: Sequence[int], e: Array, couplings: A
     return Pole(e, couplings[index], block.waves[index].l, _sheet_number(signs), couplings, signs, block.waves)
 
 
-@partial(jax.jit, static_argnames="signs")
-def _find(block: Block, channels: Channels, guess: Array, signs: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
+@program("a pole", is_hot=False)
+def _find(block: Block, channels: Channels, guess: Array, signs: Array) -> tuple[jax.Array, jax.Array]:
     found = reach(block, channels, point_on_sheet(block, channels, guess, signs))
-    guard = poison(jnp.all(_signs(found.u) == np.array(signs)))
+    guard = poison(jnp.all(_signs(found.u) == signs))
     return found.e * guard, found.couplings * guard
 
 
+@returns_jax_arrays
 def find_pole(
     box: Particles,
     amplitude: Amplitude,
@@ -97,37 +101,38 @@ def find_pole(
     signs, guess = sheet_signs(block, sheet, signs), numbers("guess", guess, allow_complex=True)
     if guess.ndim:
         raise ValueError(f"guess has shape {guess.shape}: give one energy, and vmap for several")
-    e, couplings = _find(block.compiled(complex), channels, guess, signs)
+    e, couplings = _find(block.compiled(complex), as_floats(channels), guess + 0j, np.array(signs))
     if not traced(e) and np.isnan(e):
         raise ValueError(
             f"no pole of {block} was found on sheet {_sheet_number(signs)} near guess = {guess}: "
             "poles(box, amplitude, l) lists them"
         )
-    return _pole(block, index, signs, e, couplings)
+    return _pole(block, index, signs, e, on_host(couplings))
 
 
 class Residue(NamedTuple):
     block: Block
     signs: tuple[int, ...]
-    matrix: jax.Array  # g gᵀ over the block's waves, with g = couplings/q*^l
+    matrix: Array  # g gᵀ over the block's waves, with g = couplings/q*^l
 
 
 def residue_of(box: Particles, amplitude: Amplitude, pole: Pole) -> Residue:
     """Taken from the amplitude, which is thereby checked to have that pole."""
     channels, block, _ = locate(box, amplitude, pole.waves[0] if pole.waves else pole.l)
     signs = pole.signs or sheet_signs(block, pole.sheet, None)
-    matrix = reduced_residue(block.compiled(complex), channels, pole.e, signs)
+    e = numbers("pole.e", pole.e, allow_complex=True) + 0j
+    matrix = on_host(reduced_residue(block.compiled(complex), as_floats(channels), e, np.array(signs)))
     if not traced(matrix) and np.isnan(matrix).any():
         raise ValueError(f"pole.e = {pole.e} is no pole of the amplitude in w_df: find it with that amplitude")
     return Residue(block, signs, matrix)
 
 
-@jax.jit
+@program("the search for poles")
 def _reach_all(block: Block, channels: Channels, starts: Array) -> Reached:
     return chunked(jax.vmap(partial(reach, block, channels)), starts, cost=256 * len(block.waves) ** 2)
 
 
-_survey = jax.jit(partial(k_poles.survey, rounds=k_poles.ROUNDS))
+_survey = Program(k_poles.survey, "the search for poles", static=("rounds",))
 
 
 def _starting_energies(box: Particles, block: Block, depth: float) -> np.ndarray:
@@ -141,7 +146,8 @@ def _starting_energies(box: Particles, block: Block, depth: float) -> np.ndarray
     ]
     if not block.states("denominator"):
         light = min(jax.tree.leaves(box.channels))
-        if (found := jax.device_get(_survey(block.compiled(), box.channels, light, box.e_min, box.e_max))) is not None:
+        found = jax.device_get(_survey(block.compiled(), box.channels, light, box.e_min, box.e_max, k_poles.ROUNDS))
+        if found is not None:
             radii = width * 0.4 ** np.arange(4, 34)
             rings += [np.ravel(e + np.outer(radii, directions)) for e in found.e[1:][np.diff(found.passed) != 0]]
     return np.concatenate([mesh.ravel(), *rings])
@@ -159,7 +165,7 @@ def poles(box: Particles, amplitude: Amplitude, l: Wave | int) -> list[Pole]:
 
     def reach_all(starts: np.ndarray) -> Reached:
         filled = np.pad(starts, ((0, -len(starts) % 1024), (0, 0)), "edge")
-        return jax.device_get(_reach_all(block.compiled(complex), channels, filled))
+        return jax.device_get(_reach_all(block.compiled(complex), as_floats(channels), filled))
 
     return search(box, block, index, reach_all)
 

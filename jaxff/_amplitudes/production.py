@@ -10,7 +10,7 @@ from jaxff._amplitudes.amplitude import Amplitude, checked
 from jaxff._amplitudes.channels import Particles
 from jaxff._amplitudes.index import amplitude_index, dressed, over_barriers
 from jaxff._amplitudes.poles import Pole, Residue, residue_of
-from jaxff._amplitudes.sources import PWaveSource, Source, Timelike, p_waves
+from jaxff._amplitudes.sources import PWaveSource, Source, Timelike, check_source, p_waves
 from jaxff._checks import four_vectors, numbers, positive
 from jaxff._geometry.kinematics import dot, four_vector
 from jaxff._types import Number, Numbers
@@ -31,14 +31,13 @@ class Production:
 
     def __post_init__(self) -> None:
         checked(self.box, self.amplitude)
-        if not isinstance(self.source, Source):
-            raise TypeError(f"source = {self.source!r}: give a Source, Timelike or Photoproduction")
+        check_source(self.source)
 
     def __call__(self, p_f: Numbers, p_i: Numbers | None = None) -> jax.Array:
         """The h that `transition_element` takes, at one set of four-momenta; shape components + (n,)."""
         if (p_i is None) != (self.source.particle is None):
             raise ValueError("give p_i if the source has an initial particle, and only then")
-        final, initial = four_vectors(p_f, p_f if p_i is None else p_i)
+        final, initial = map(jnp.asarray, four_vectors(p_f, p_f if p_i is None else p_i))
         channels = self.box.channels
         a = self.source.vector(channels, self.amplitude, final, None if p_i is None else initial)
         return a @ dressed(channels, self.amplitude, jnp.sqrt(dot(final, final)), (1,) * len(channels)).T

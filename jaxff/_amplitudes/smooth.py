@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -65,7 +66,7 @@ class Smooth:
             )
         if currents.rank > MAX_RANK:
             raise ValueError(f"rank = {currents.rank} has no ready decomposition: give A as a function of (P_f, P_i)")
-        return tuple(transverse(currents.rank, 0, 0)) if conserved else names(currents.rank, currents.traceless)
+        return _transverse_names(currents.rank) if conserved else names(currents.rank, currents.traceless)
 
     def tree_flatten(self) -> tuple[tuple[dict[str, Coefficient]], bool]:
         return (self.coefficients,), self.conserved
@@ -75,6 +76,11 @@ class Smooth:
         smooth = object.__new__(cls)
         (smooth.coefficients,), smooth.conserved = leaves, conserved
         return smooth
+
+
+@cache
+def _transverse_names(rank: int) -> tuple[str, ...]:
+    return tuple(transverse(rank, 0, 0))
 
 
 class Implicit(ABC):
@@ -123,7 +129,7 @@ def check_smooth(smooth: Smooth, scattering: Spinless, currents: Currents) -> No
             f"{unknown[0]!r} is no structure for this current and these waves: choose from {', '.join(valid)}"
         )
     if smooth.conserved:
-        ward.charges_agree(scattering, currents)
+        ward.check_charges(scattering, currents)
 
 
 def free_part(smooth: Smooth, channels: int, rank: int, s_f: Number, s_i: Number, Q2: Number) -> Sum:

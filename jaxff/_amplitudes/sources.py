@@ -57,6 +57,11 @@ class Source:
         return value
 
 
+def check_source(source: Source) -> None:
+    if not isinstance(source, Source):
+        raise TypeError(f"source = {source!r}: give a Source, Timelike or Photoproduction")
+
+
 def source_for(sources: Source | Sequence[Source], current: str, particle: str | None) -> Source:
     """The one that serves a current and an initial particle."""
     listed = [sources] if isinstance(sources, Source) else sources

@@ -9,7 +9,7 @@ The polarisation ε_m of a P wave is defined by √(4π) k* Y_1m(k̂*) = √3 ε
 """
 
 import itertools
-from functools import cache, partial
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,8 @@ from jaxff._amplitudes.symbols import P, Sum, divergence, ee, f, fq, g, i, iq, q
 from jaxff._amplitudes.transition import Pair
 from jaxff._geometry.kinematics import METRIC
 from jaxff._geometry.tensors import boosted_harmonics
-from jaxff._types import Number
+from jaxff._programs import program
+from jaxff._types import Array, Number
 
 BLOCKS = {"SS": (0, 0), "SP": (0, 1), "PS": (1, 0), "PP": (1, 1)}
 MAX_RANK = 2
@@ -84,12 +85,12 @@ def transverse(rank: int, delta: Number, Q2: Number) -> dict[str, Sum]:
     }
 
 
-def polarisation(p: jax.Array, *, conjugate: bool = False) -> jax.Array:
+def polarisation(p: Array, *, conjugate: bool = False) -> jax.Array:
     """ε^μ_m, or its conjugate, for a P wave of total momentum p; shape (4, 3)."""
     return boosted_harmonics(p, 1, conjugate=conjugate)[1:, 1:].T * METRIC[:, None] / np.sqrt(3)
 
 
-@partial(jax.jit, static_argnames=("name", "lmax", "traceless"))
+@program("a Lorentz structure", static=("name", "lmax", "traceless"), is_hot=False)
 def tensor(name: str, pair: Pair, lmax: int, traceless: bool) -> jax.Array:
     """One structure at one pair of momenta; shape (4,)*rank + (n, n)."""
     transfer = pair.p_f - pair.p_i

@@ -5,7 +5,6 @@ In the u of the nearest threshold nothing has a cut, so the method runs in that.
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,7 +17,8 @@ from jaxff._amplitudes.scattering import channel_numbers, fraction, m_factors, p
 from jaxff._checks import poison
 from jaxff._geometry.hermitian import product
 from jaxff._geometry.kinematics import upper_root
-from jaxff._types import Numbers
+from jaxff._programs import program
+from jaxff._types import Array
 from jaxff.loops._bubble import inverse
 
 _MAX_STEPS = 60
@@ -179,10 +179,10 @@ def reach(block: Block, channels: Channels, u: jax.Array) -> Reached:
     return Reached(e, chart.point(t)[1], residue[strongest] / jnp.sqrt(residue[strongest, strongest]))
 
 
-def point_on_sheet(block: Block, channels: Channels, e: Numbers, signs: Sequence[int]) -> jax.Array:
+def point_on_sheet(block: Block, channels: Channels, e: Array, signs: Array) -> jax.Array:
     """u at an energy on or below the real axis, or at the mirror image of one above."""
-    u = upper_root(jnp.asarray(e) + 0j - _thresholds(block, channels)) * np.array(signs)
-    return jax.lax.complex(-np.array(signs) * jnp.abs(u.real), u.imag)
+    u = upper_root(jnp.asarray(e) + 0j - _thresholds(block, channels)) * signs
+    return jax.lax.complex(-signs * jnp.abs(u.real), u.imag)
 
 
 def surface_point(block: Block, channels: Channels, e: complex, signs: Sequence[int]) -> np.ndarray:
@@ -191,8 +191,8 @@ def surface_point(block: Block, channels: Channels, e: complex, signs: Sequence[
     return np.array(signs) * (-np.abs(root.real) + 1j * np.abs(root.imag))
 
 
-@partial(jax.jit, static_argnames="signs")
-def reduced_residue(block: Block, channels: Channels, e: jax.Array, signs: tuple[int, ...]) -> jax.Array:
+@program("a pole", is_hot=False)
+def reduced_residue(block: Block, channels: Channels, e: Array, signs: Array) -> jax.Array:
     """g gᵀ with g = couplings/q*^l, over the block's waves; NaN if there is no pole at e."""
     u = point_on_sheet(block, channels, e, signs)
     chart, root = _Chart(block, channels, jax.lax.stop_gradient(u)), root_xi(block, channels)

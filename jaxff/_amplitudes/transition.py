@@ -15,34 +15,38 @@ WDf = Callable[[jax.Array, jax.Array], Array]
 class Pair(NamedTuple):
     """The total four-momenta of a transition, and their invariants."""
 
-    p_f: jax.Array
-    p_i: jax.Array
-    s_f: jax.Array
-    s_i: jax.Array
-    Q2: jax.Array
+    p_f: Array
+    p_i: Array
+    s_f: Array
+    s_i: Array
+    Q2: Array
 
 
-def pair(p_f: jax.Array, p_i: jax.Array) -> Pair:
+class Invariants(NamedTuple):
+    s_f: Array
+    s_i: Array
+    Q2: Array
+
+
+def pair(p_f: Array, p_i: Array) -> Pair:
     return Pair(p_f, p_i, dot(p_f, p_f), dot(p_i, p_i), -dot(p_f - p_i, p_f - p_i))
 
 
-def each(function: Callable[[Pair], jax.Array], pairs: Pair) -> jax.Array:
-    """Apply a function of one pair to an array of them."""
-    for _ in range(jnp.ndim(pairs.Q2)):
-        function = jax.vmap(function)
-    return function(pairs)
-
-
 def evaluated(w_df: WDf, pair: Pair, rank: int, size: int, name: str = "w_df") -> jax.Array:
-    value, shape = jnp.asarray(w_df(pair.p_f, pair.p_i)), (4,) * rank + (size, size)
-    if value.shape != shape:
+    return checked_shape(jnp.asarray(w_df(jnp.asarray(pair.p_f), jnp.asarray(pair.p_i))), 0, rank, size, name)
+
+
+def checked_shape(value: jax.Array, axes: int, rank: int, size: int, name: str = "w_df") -> jax.Array:
+    """`axes` of them run over pairs."""
+    if value.shape[axes:] != (shape := (4,) * rank + (size, size)):
         raise ValueError(
-            f"{name} returns shape {value.shape}, but rank {rank} with the amplitude's channels and waves needs {shape}"
+            f"{name} returns shape {value.shape[axes:]}, but rank {rank} with the amplitude's channels and waves needs "
+            f"{shape}"
         )
     return value
 
 
-def sandwich(final: jax.Array, middle: jax.Array, initial: jax.Array, rank: int) -> jax.Array:
+def sandwich(final: jax.Array, middle: Array, initial: jax.Array, rank: int) -> jax.Array:
     """Σ final[..., x, a] middle[..., 4, …, 4, a, b] initial[..., y, b]."""
     final, initial = (
         expand(x.reshape(x.shape[:-2] + (1,) * rank + x.shape[-2:]), middle.ndim) for x in (final, initial)
@@ -50,7 +54,7 @@ def sandwich(final: jax.Array, middle: jax.Array, initial: jax.Array, rank: int)
     return final @ middle @ initial.swapaxes(-1, -2)
 
 
-def between(final: jax.Array, middle: jax.Array, initial: jax.Array, rank: int) -> jax.Array:
+def between(final: jax.Array, middle: Array, initial: jax.Array, rank: int) -> jax.Array:
     """The same for vectors (..., n); shape (..., 4, …, 4)."""
     return sandwich(final[..., None, :], middle, initial[..., None, :], rank)[..., 0, 0]
 

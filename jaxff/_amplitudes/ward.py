@@ -23,6 +23,7 @@ from jaxff._amplitudes.spinless import Spinless
 from jaxff._amplitudes.symbols import ONE, P, Sum, divergence, ee, f, fq, g, i, iq, q, symbol
 from jaxff._checks import poison, traced
 from jaxff._geometry.kinematics import momentum_squared
+from jaxff._pointwise import each_point
 from jaxff._types import Number
 from jaxff.loops._feynman import smooth_bubble
 
@@ -161,15 +162,27 @@ def _common_and_excess(scattering: Spinless, currents: Currents, Q2: Number) -> 
     return common, own - common[None]
 
 
-def charges_agree(scattering: Spinless, currents: Currents) -> jax.Array:
-    """Raises if it can be seen that they do not."""
-    excess = _common_and_excess(scattering, currents, 0.0)[1]
-    agree = jnp.max(jnp.abs(excess)) <= 1e-12 * jnp.max(jnp.abs(_factors(scattering, currents, 0.0)))
+def _has_excess(scattering: Spinless, currents: Currents) -> bool:
+    return currents.rank > 1 or len(set(scattering.leaders)) < len(scattering.channels)
+
+
+def _charges_agree(Q2: Number, scattering: Spinless, currents: Currents) -> tuple[jax.Array, jax.Array]:
+    """At Q² = 0; with the charges."""
+    charges, excess = _factors(scattering, currents, Q2), _common_and_excess(scattering, currents, Q2)[1]
+    return jnp.max(jnp.abs(excess)) <= 1e-12 * jnp.max(jnp.abs(charges)), charges
+
+
+_compared = each_point("the charges")(_charges_agree)
+
+
+def check_charges(scattering: Spinless, currents: Currents) -> None:
+    if not _has_excess(scattering, currents):
+        return
+    agree, charges = _compared.over((), on_host=True)(np.zeros(()), scattering, currents)
     if not traced(agree) and not agree:
         needed = "the same total charge f1(0) + f2(0)" if currents.rank == 1 else "the same A(0) for every particle"
-        found = np.asarray(_factors(scattering, currents, 0.0))[..., 0].T.tolist()
+        found = np.asarray(charges)[..., 0].T.tolist()
         raise ValueError(f"a conserved current needs {needed} in channels that are coupled, but they have {found}")
-    return agree
 
 
 def longitudinal(scattering: Spinless, currents: Currents, s_f: Number, s_i: Number, Q2: Number) -> Sum:
@@ -184,8 +197,8 @@ def longitudinal(scattering: Spinless, currents: Currents, s_f: Number, s_i: Num
         Q2=Q2,
     )
     split = partial(_common_and_excess, scattering, currents)
-    common = split(Q2)[0] * poison(charges_agree(scattering, currents))
-    if currents.rank == 1 and len(set(scattering.leaders)) == len(scattering.channels):
+    common = split(Q2)[0] * poison(_charges_agree(0.0, scattering, currents)[0])
+    if not _has_excess(scattering, currents):
         return _vector(at, _factors(scattering, currents, Q2), common, None)
     rest = -divided(lambda Q2: split(Q2)[1], Q2, 0.0 * Q2, scattering.channels[0].m1 ** 2)
     if currents.rank == 1:

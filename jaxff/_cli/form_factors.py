@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxff._amplitudes.currents import by_channel
 from jaxff._amplitudes.on_shell import OnShell
+from jaxff._amplitudes.pole_form_factors import with_slopes_at_zero
 from jaxff._amplitudes.poles import Pole, find_pole, residue_of
 from jaxff._amplitudes.production import Production
 from jaxff._amplitudes.sources import PWaveSource, Timelike, p_waves
@@ -112,13 +113,12 @@ def _scaled(fitted: Fitted, data: list[_Datum], x: Sequence[float], y: np.ndarra
 def _at_pole(fitted: Fitted, pole: Pole, made: Amplitudes, Q2: np.ndarray, suffix: str) -> FormFactors:
     """Each form factor over `Q2`, with its value at 0 and its radius."""
 
-    def with_slopes(parameters: Parameters, box: Box, columns: Values) -> tuple[dict, dict, dict]:
+    def with_slopes(parameters: Parameters, box: Box, columns: Values) -> tuple[Values, Values, Values]:
         model = made(parameters, box, columns)
         moved = find_pole(box, model.amplitude, pole.waves[0], pole.e, signs=pole.signs)
-        points = np.r_[0.0, Q2]
-        values, slopes = jax.jvp(lambda Q2: form_factors(model, moved, Q2), (points,), (np.ones_like(points),))
+        values, slopes = with_slopes_at_zero(model, moved, Q2.tolist())
         neutral = {name: jnp.abs(value[0]) < 1e-12 * jnp.max(jnp.abs(value)) for name, value in values.items()}
-        radii = {name: -6 * slopes[name][0] / jnp.where(neutral[name], 1, values[name][0]) for name in values}
+        radii = {name: -6 * slopes[name] / jnp.where(neutral[name], 1, values[name][0]) for name in values}
         return values, radii, neutral
 
     values, radii, neutral = fitted.analysis.derive(fitted.result, with_slopes)
@@ -152,12 +152,7 @@ def _shifted(fitted: Fitted, pole: Pole, data: list[_Datum], curve: Curve) -> li
         final, initial = (factorised(ensemble.central_box, amplitude, state, False).wave.inner[0] for state in states)
         gap = dot(datum.p_f, datum.p_f) - dot(datum.p_i, datum.p_i)
         vector = Q2 * (datum.p_f + datum.p_i) + gap * (datum.p_f - datum.p_i)
-        z = ensemble.renormalisation_of(label.current)
-        z = (
-            (ensemble.samples[z][0] if z in ensemble.samples.names else fitted.result[z].value)
-            if isinstance(z, str)
-            else z
-        )
+        z = ensemble.renormalisation_in(label.current, ensemble.samples.central, fitted.result.parameters)
         of_element = (
             (final * initial).real * (vector[label.component] if label.component else 1) / ensemble.sizes[0] ** 3
         )

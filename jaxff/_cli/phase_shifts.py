@@ -9,12 +9,12 @@ import jax
 import numpy as np
 
 from jaxff._amplitudes.channels import Wave
-from jaxff._batching import chunked
 from jaxff._cli.data import add_data, ensemble_from
 from jaxff._cli.options import new_figure, note, picture_path, save_figure
 from jaxff._finite_volume.box import Leaves, unpack_all
 from jaxff._geometry.kinematics import momentum_squared
 from jaxff._labels import Level, momentum_label
+from jaxff._pointwise import pointwise
 from jaxff._spectrum.phases import in_mass_units
 from jaxff._spectrum.tables import Request, Tables, shared_tables
 from jaxff.fitting import Ensemble, Estimate
@@ -47,15 +47,10 @@ class Point(NamedTuple):
     below_threshold: int  # how many samples do; the error of δ leaves them out
 
 
-@jax.jit
-def _cotangents(tables: Tables, boxes: Sequence[Leaves], e: jax.Array) -> jax.Array:
+@pointwise("phase shifts")
+def _cotangents(samples: tuple[np.ndarray, Sequence[Leaves]], tables: Tables) -> jax.Array:
     """B of one slot, with each energy in its own box."""
-    leaves, structure = jax.tree.flatten(boxes)
-
-    def one(e: jax.Array, *leaves: jax.Array) -> jax.Array:
-        return in_mass_units(tables, jax.tree.unflatten(structure, leaves), e)[0, 0].real
-
-    return chunked(jax.vmap(one), e, *leaves, cost=tables.cost)
+    return jax.vmap(lambda e, boxes: in_mass_units(tables, boxes, e)[0, 0].real)(*samples)
 
 
 def points(ensemble: Ensemble, wave: Wave, levels: list[Level]) -> list[Point]:
@@ -69,10 +64,8 @@ def points(ensemble: Ensemble, wave: Wave, levels: list[Level]) -> list[Point]:
     boxes, found = sampled_leaves(ensemble, len(ensemble.sizes)), []
     for level, tables in zip(levels, shared_tables(requests) if levels else (), strict=True):
         e = ensemble.energies[:, ensemble.levels.index(level)]
-        b, q2 = (
-            np.asarray(_cotangents(tables, boxes, e)),
-            momentum_squared(e, *ensemble.mass_samples[:, wave.channel].T),
-        )
+        b = np.asarray(_cotangents.over(e.shape, tables.cost, on_host=True)((e, boxes), tables))
+        q2 = momentum_squared(e, *ensemble.mass_samples[:, wave.channel].T)
         angle = np.arctan2(np.where(q2 > 0, q2, np.nan) ** (wave.l + 0.5), b)
         angle = angle - np.pi * np.round((angle - angle[0]) / np.pi)  # samples on the branch of the central value
         energy, cotangent, delta = (estimate(np.asarray(x[0]), x[1:], blocks) for x in (e, b, angle))

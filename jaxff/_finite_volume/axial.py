@@ -4,7 +4,7 @@ A boost along d leaves the transverse momentum alone, so the azimuthal factor (x
 class of points once, in NumPy. Only the dependence on the momentum along d is left to evaluate.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -83,6 +83,11 @@ class Rings:
         """The same for nodes that stand for whole circles around d."""
         sums = legendre_sums(weight[:, None], z, r2, (0,), self.lmax)[..., 0].real
         return sums @ self.to_lattice[:: len(self.orders)]
+
+
+def common_orders(every: Sequence[Rings], *, any_frame: bool) -> tuple[int, ...]:
+    lmax = every[0].lmax
+    return tuple(sorted(range(-lmax, lmax + 1) if any_frame else {m for own in every for m in own.orders}, key=abs))
 
 
 def legendre_sums(

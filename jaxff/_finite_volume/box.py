@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._amplitudes.channels import MAX_CHANNELS, Channel, Channels, Species, channels_of, only_channel
-from jaxff._checks import integer, numbers, pinned, poison, positive, refuse, traced
+from jaxff._batching import on_device
+from jaxff._checks import integer, numbers, pinned, poison, positive, refuse, require_x64, traced
 from jaxff._geometry.kinematics import momentum_squared
 from jaxff._types import Array, Number
 
@@ -109,10 +110,11 @@ class Box:
     `scheme` picks the form of F: "luscher", "kss" or "covariant", which differ by O(e^(−mL)).
     """
 
-    __slots__ = ("L", "channels", "_designs")
+    __slots__ = ("L", "channels", "_designs", "_unpacked")
     L: Number
     channels: Channels
     _designs: tuple[Design, ...]  # one for each channel
+    _unpacked: "tuple[Volume, tuple[Leaves, ...]] | None"
 
     def __init__(
         self,
@@ -146,7 +148,7 @@ class Box:
         self._fill(numbers("L", L) if traced(L) or pinned(L) else size, channels, designs)
 
     def _fill(self, L: Number, channels: Channels, designs: tuple[Design, ...]) -> "Box":
-        for name, value in zip(self.__slots__, (L, channels, designs), strict=True):
+        for name, value in zip(self.__slots__, (L, channels, designs, None), strict=True):
             object.__setattr__(self, name, value)
         return self
 
@@ -290,6 +292,17 @@ def unpack_all(box: Box) -> tuple[Volume, tuple[Leaves, ...]]:
     """Check a box, and split it into what sizes the tables and what the kernels take for each channel."""
     if not isinstance(box, Box):
         raise TypeError(f"box = {box!r}: the first argument must be a jaxff.Box")
+    require_x64()
+    values = (box.L, *(mass for channel in box.channels for mass in (channel.m1, channel.m2)))
+    if not all(isinstance(value, float) for value in values):
+        return _unpacked(box)
+    if box._unpacked is None:  # plain numbers cannot change, so they are checked once
+        object.__setattr__(box, "_unpacked", _unpacked(box))
+    assert box._unpacked is not None
+    return box._unpacked
+
+
+def _unpacked(box: Box) -> tuple[Volume, tuple[Leaves, ...]]:
     channels, L = channels_of(box), positive("L", box.L)
     if L.ndim:
         raise ValueError("box holds arrays of L or masses: use jax.vmap over them, with box.replace inside")
@@ -304,7 +317,7 @@ def unpack_all(box: Box) -> tuple[Volume, tuple[Leaves, ...]]:
 def unpack(box: Box, *, allow_spin: bool = False) -> tuple[Design, Leaves]:
     """The same for a function that serves one channel."""
     volume, leaves = unpack_all(box)
-    only_channel(box, allow_spin=allow_spin)
+    only_channel(box.channels, allow_spin=allow_spin)
     return volume.designs[0], leaves[0]
 
 
@@ -321,17 +334,25 @@ def exchanged(box: Box) -> Box:
     return object.__new__(Box)._fill(box.L, (swapped,), (design._replace(m1=design.m2, m2=design.m1),))
 
 
+@lru_cache(maxsize=256)
 def leaves_at(design: Design, L: float, m1: float, m2: float) -> Leaves:
-    return Leaves(
-        np.float64(L), np.float64(m1), np.float64(m2), _limits(design), np.float64(0.5 if design.identical else 1)
-    )
+    """On the device."""
+    xi = 0.5 if design.identical else 1.0
+    return on_device(Leaves(np.float64(L), np.float64(m1), np.float64(m2), _limits(design), np.float64(xi)))
+
+
+def resident(design: Design, box: Leaves) -> Leaves:
+    """The same leaves, for a call of one value, which would spend most of its time on sending them to the device."""
+    if all(isinstance(value, np.ndarray) for value in (box.L, box.m1, box.m2)):
+        return leaves_at(design, float(box.L), float(box.m1), float(box.m2))
+    return box
 
 
 def energies(design: Design, name: str, e: Any) -> Any:
     """Check c.m. energies against the range of the box."""
     e = numbers(name, e)
-    if not traced(e):
-        low, high = _limits(design)[:, 3]
+    low, high = _limits(design)[:, 3].tolist()
+    if not isinstance(e, jax.core.Tracer) and (e.ndim or not low <= float(e) <= high):
         reason = f"is outside the box's range {design.e_min:g} to {design.e_max:g}: set e_min and e_max in Box"
         refuse(name, e, (e < low) | (e > high), reason)
     return e

@@ -4,17 +4,18 @@ F_(ℓm;ℓ'm') = (ξ/8πE*) [i q*^(2ℓ+1) δ − B] / q*^(ℓ+ℓ')
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._batching import elementwise, on_device
+from jaxff._batching import on_device
 from jaxff._checks import Momentum, integer, momentum, room_for
-from jaxff._finite_volume import moments
+from jaxff._finite_volume import moments, z, zeta
 from jaxff._finite_volume.box import Box, Design, Leaves, energies, unpack
 from jaxff._finite_volume.leg import Leg, leg, per_wave
 from jaxff._finite_volume.nodes import directions, lattice_points, radial_rule, select
@@ -23,9 +24,11 @@ from jaxff._finite_volume.z import Z, z_tables
 from jaxff._finite_volume.zeta import Zeta, zeta_tables
 from jaxff._geometry.harmonics import real_gaunt, to_real, waves
 from jaxff._geometry.tensors import contract, harmonic_polynomials, monomials, product_rows
+from jaxff._pointwise import pointwise
 from jaxff._types import Array
 
 MAX_WAVE = {"luscher": 6, "kss": 6, "covariant": 5}
+Sums = Zeta | Z | moments.Nodes
 
 
 @jax.tree_util.register_dataclass
@@ -34,7 +37,7 @@ class BoxMatrix:
     """One channel's B between chosen states, in units of 2π/L. It is a fixed combination of real `_features`."""
 
     d: Array
-    sums: Zeta | Z | moments.Nodes
+    sums: Sums
     coupling: Array | None  # (1 or 2, features, states, states): the real part, then any imaginary part
     lmax: int = field(metadata={"static": True})
 
@@ -53,8 +56,8 @@ class BoxMatrix:
             side = harmonic_polynomials(state.p, self.lmax)
             full = -8 * np.pi * state.e[:, None, None] * contract(total, side, side, self.lmax, 0)
             return full.reshape(len(full), (self.lmax + 1) ** 4)
-        z = self.sums(box, state)
-        return jnp.concatenate([z[:, :count] * state.q2[:, None] ** p for p, count in _powers(self.lmax)], axis=1)
+        sums = self.sums(box, state)
+        return jnp.concatenate([sums[:, :count] * state.q2[:, None] ** p for p, count in _powers(self.lmax)], axis=1)
 
     def __call__(self, box: Leaves, state: Leg) -> jax.Array:
         """Shape (energies, states, states). Without a coupling, the states are the real harmonics."""
@@ -75,7 +78,7 @@ def wave_limit(design: Design, lmax: Any, name: str = "lmax") -> int:
 
 
 @lru_cache(maxsize=128)
-def _sums(design: Design, d: Momentum, lmax: int) -> Zeta | Z | moments.Nodes:
+def _sums(design: Design, d: Momentum, lmax: int) -> Sums:
     if design.scheme == "luscher":
         return zeta_tables(design, d, 2 * lmax)
     if design.scheme == "kss":
@@ -83,6 +86,19 @@ def _sums(design: Design, d: Momentum, lmax: int) -> Zeta | Z | moments.Nodes:
     resolution = resolve(design, (d,), 0, 2 * lmax, 1)
     lattice = select(lattice_points(resolution, (d,), 2 * lmax))
     return on_device(moments.Nodes(lattice, directions(resolution, (d,), 2 * lmax), radial_rule(resolution)))
+
+
+def sums_of_one_shape(every: Sequence[Sums], *, any_frame: bool) -> list[Sums]:
+    """Of one scheme and lmax. With `any_frame` the shape is that of all frames and most volumes."""
+    zetas, zs = [x for x in every if isinstance(x, Zeta)], [x for x in every if isinstance(x, Z)]
+    if zetas:
+        return list(zeta.of_one_shape(zetas, any_frame=any_frame))
+    if zs:
+        return list(z.of_one_shape(zs, any_frame=any_frame))
+    nodes = [x for x in every if isinstance(x, moments.Nodes)]
+    least = moments.Counts(2048, 32, 32, 32) if any_frame else moments.Counts(256, 4, 4, 4)
+    room = moments.room_for_all(nodes, least)
+    return [own.widened(room) for own in nodes]
 
 
 def projected(design: Design, d: Momentum, states: np.ndarray, ls: Array) -> BoxMatrix:
@@ -122,22 +138,16 @@ def f_function(box: Box, e: Any, d: Any, *, lmax: int = 0, barrier: bool = True)
     design, leaves = unpack(box)
     d, lmax, e = momentum("d", d), wave_limit(design, lmax), energies(design, "e", e)
     room_for(f"F at {e.size} energies", e.size * (lmax + 1) ** 4)
-    return _f_function(leaves, unprojected(design, d, lmax), e, bool(barrier))
+    matrix = unprojected(design, d, lmax)
+    return _f_function.over(e.shape, matrix.cost, entries=(lmax + 1) ** 4)(e, leaves, matrix, barrier=bool(barrier))
 
 
-@partial(jax.jit, static_argnames="barrier")
-def _f_function(box: Leaves, matrix: BoxMatrix, e: Any, barrier: bool) -> jax.Array:
-    lmax = matrix.lmax
-    u = to_real(lmax)
-
-    def evaluate(e: jax.Array) -> jax.Array:
-        state = leg(box, e, matrix.d)
-        diagonal = 1j * state.q[:, None] * per_wave(state.q2, lmax)
-        values = diagonal[..., None] * np.eye(len(u))[None] - jnp.einsum(
-            "al,pab,bm->plm", u.conj(), matrix(box, state), u
-        )
-        scale = 1 / state.barrier(lmax) if barrier else per_wave(box.unit, lmax)[None]
-        factor = state.guard * box.xi / (8 * np.pi * state.e)
-        return values * (scale * factor[:, None])[..., None] * scale[:, None]
-
-    return elementwise(evaluate, e, cost=matrix.cost)
+@pointwise("F")
+def _f_function(e: Array, box: Leaves, matrix: BoxMatrix, *, barrier: bool) -> jax.Array:
+    lmax, u, state = matrix.lmax, to_real(matrix.lmax), leg(box, e, matrix.d)
+    diagonal = 1j * state.q[:, None] * per_wave(state.q2, lmax)
+    b = jnp.einsum("al,pab,bm->plm", u.conj(), matrix(box, state), u)
+    values = diagonal[..., None] * np.eye(len(u))[None] - b
+    scale = 1 / state.barrier(lmax) if barrier else per_wave(box.unit, lmax)[None]
+    factor = state.guard * box.xi / (8 * np.pi * state.e)
+    return values * (scale * factor[:, None])[..., None] * scale[:, None]

@@ -1,23 +1,26 @@
 """The finite-volume function G of arXiv:1812.10504."""
 
 import math
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxff._batching import chunked, elementwise
+from jaxff._batching import chunked
 from jaxff._checks import Momentum, broadcast_shape, integer, momentum, room_for, traced
 from jaxff._finite_volume import moments
-from jaxff._finite_volume.box import Box, Design, Leaves, energies, leaves_at, unpack
+from jaxff._finite_volume.box import Box, Design, Leaves, energies, leaves_at, resident, unpack
 from jaxff._finite_volume.components import Form, components
-from jaxff._finite_volume.g_plan import Plan, plan
+from jaxff._finite_volume.g_plan import KEPT_DEGREE, Far, Near, plan, shared_plan
 from jaxff._finite_volume.leg import Leg, leg
 from jaxff._geometry.kinematics import momentum_squared, upper_root
 from jaxff._geometry.quadrature import chebyshev, chebyshev_basis, half_gauss
 from jaxff._geometry.tensors import monomials, product_rows
+from jaxff._pointwise import broadcast, has_room, pointwise
+from jaxff._programs import program
 from jaxff._spread import device_list, without_mesh
+from jaxff._types import Array, Devices, Number
 from jaxff.loops._assembly import energy_products
 from jaxff.loops._bubble import Triangle
 from jaxff.loops._singular import quick_singular, singular_scalar
@@ -78,68 +81,73 @@ def g_grid(
     return _evaluate(box, e_f, e_i, d_f, d_i, lmax, rank, Form(bool(barrier)), grid=True, devices=devices)
 
 
-def g_monomials(box: Box, e_f: Any, e_i: Any, d_f: Any, d_i: Any, lmax: int, degree: int) -> jax.Array:
+def g_monomials(
+    box: Box, e_f: Number, e_i: Number, d_f: Momentum, d_i: Momentum, lmax: int, degree: int, devices: Devices = None
+) -> Array:
     """G without barrier factors for every monomial of k up to `degree`; shape (..., monomials, n, n)."""
-    return _evaluate(box, e_f, e_i, d_f, d_i, lmax, degree, Form(barrier=False, every_rank=True), grid=False)
+    form = Form(barrier=False, every_rank=True)
+    return _evaluate(box, e_f, e_i, d_f, d_i, lmax, degree, form, grid=False, devices=devices)
 
 
 def _evaluate(
-    box: Box,
-    e_f: Any,
-    e_i: Any,
-    d_f: Any,
-    d_i: Any,
-    lmax: int,
-    rank: int,
-    form: Form,
-    *,
-    grid: bool,
-    devices: Any = None,
+    box: Box, e_f: Any, e_i: Any, d_f: Any, d_i: Any, lmax: int, rank: int, form: Form, *, grid: bool, devices: Devices
 ) -> jax.Array:
     design, leaves = unpack(box)
     key = (momentum("d_f", d_f), momentum("d_i", d_i), *indices(lmax, rank))
     e_f, e_i = energies(design, "e_f", e_f), energies(design, "e_i", e_i)
     if grid and (e_f.ndim != 1 or e_i.ndim != 1):
         raise ValueError(f"e_f and e_i have shapes {e_f.shape} and {e_i.shape}: give two lists, or use g_function")
-    size = e_f.size * e_i.size if grid else math.prod(broadcast_shape(e_f=e_f, e_i=e_i))
-    room_for(f"G at {size} pairs of energies", size * 4**rank * (lmax + 1) ** 4)
-    tables, devices = plan(design, *key), device_list(devices) if size else None
-    if devices and not traced(leaves, e_f, e_i):
+    shape = e_f.shape + e_i.shape if grid else broadcast_shape(e_f=e_f, e_i=e_i)
+    size, entries = math.prod(shape), 4**rank * (lmax + 1) ** 4
+    room_for(f"G at {size} pairs of energies", size * entries)
+    (near, far), chosen = plan(design, *key), device_list(devices) if size else None
+    if chosen and not traced(leaves, e_f, e_i):
         leaves, e_f, e_i = jax.device_get((leaves, e_f, e_i))  # they may be pinned to one device
 
     # The far nodes are tabulated when that pays: for many energies, or for a concrete box, whose table is kept.
-    many, table = size >= 4 * tables.chebyshev, None
+    many, table = size >= 4 * far.chebyshev, None
     if traced(leaves):
-        table = _tabulate(leaves, tables) if many else None
-    elif many or tables.degree <= 4:
+        table = _tabulate(leaves, far) if many else None
+    elif many or far.degree <= KEPT_DEGREE:
         table = _kept_table(design, *key, float(leaves.L), float(leaves.m1), float(leaves.m2))
-    if grid and table is not None and 0 < e_i.size <= _WIDEST_ROW:
-        return _on_grid(leaves, tables, table, e_f, e_i, form, devices)
-    return _on_pairs(leaves, tables, table, e_f[:, None] if grid else e_f, e_i, form, devices)
+    if table is not None and not chosen and has_room(size, leaves, e_f, e_i):
+        near, leaves = shared_plan(design, *key).near, resident(design, leaves)
+        if not shape and not form.every_rank:
+            return _on_pairs.single([e_f, e_i], leaves, near, table, form=form)
+    elif grid and table is not None and 0 < e_i.size <= _WIDEST_ROW:
+        return _on_grid(leaves, near, table, e_f, e_i, form, chosen)
+
+    far_cost = far.nodes.size if table is None else far.chebyshev * (2 + len(monomials(far.degree)))
+    cost = _cost(near) + far_cost + len(near.points.keys)
+    kernel = _on_pairs.over(shape, cost, entries=entries, devices=chosen, on_host=form.every_rank)
+    pairs = broadcast(e_f[:, None], e_i[None]) if grid else broadcast(e_f, e_i)
+    return kernel(pairs, leaves, near, far.nodes if table is None else table, form=form)
 
 
 @lru_cache(maxsize=32)
 def _kept_table(design: Design, d_f: Momentum, d_i: Momentum, lmax: int, rank: int, *leaves: float) -> jax.Array:
     with jax.core.eval_context():
-        return without_mesh(lambda: _tabulate(leaves_at(design, *leaves), plan(design, d_f, d_i, lmax, rank)))
+        return without_mesh(
+            lambda: _tabulate(leaves_at(design, *leaves), shared_plan(design, d_f, d_i, lmax, rank).far)
+        )
 
 
-@jax.jit
-def _tabulate(box: Leaves, plan: Plan) -> jax.Array:
+@program("the table of G")
+def _tabulate(box: Leaves, far: Far) -> jax.Array:
     """Chebyshev coefficients (monomials, final, initial) of the far nodes' moments over the box's energy range."""
-    points, matrix = chebyshev(plan.chebyshev)
-    low, high = box.e_min, box.e_max
-    e = low + (high - low) * (points + 1) / 2
-    values = moments.outer(plan.far, box.m2 / box.unit, leg(box, e, plan.d_f), leg(box, e, plan.d_i), plan.degree)
+    points, matrix = chebyshev(far.chebyshev)
+    e = box.e_min + (box.e_max - box.e_min) * (points + 1) / 2
+    final, initial = leg(box, e, far.d_f), leg(box, e, far.d_i)
+    values = moments.outer(far.nodes, far.used or far.nodes.counts, box.m2 / box.unit, final, initial, far.degree)
     return jnp.einsum("af,mfi,bi->mab", matrix, values, matrix)
 
 
-def _basis(box: Leaves, plan: Plan, e: jax.Array) -> jax.Array:
+def _basis(box: Leaves, table: jax.Array, e: Array) -> jax.Array:
     low, high = box.e_min, box.e_max
-    return chebyshev_basis((2 * e - (low + high)) / (high - low), plan.chebyshev)
+    return chebyshev_basis((2 * e - (low + high)) / (high - low), table.shape[-1])
 
 
-def _cost(plan: Plan) -> int:
+def _cost(plan: Near) -> int:
     """Array entries that one pair of energies holds after the sum over nodes."""
     if plan.degree == 0:
         return 4
@@ -147,44 +155,38 @@ def _cost(plan: Plan) -> int:
     return 8 * plan.feynman + 2 * plan.assembly.shape[1] + tensors
 
 
-@partial(jax.jit, static_argnames=("form", "devices"))
-def _on_pairs(
-    box: Leaves, plan: Plan, table: jax.Array | None, e_f: Any, e_i: Any, form: Form, devices: Any
+@pointwise("G")
+def _on_pairs(pairs: list[Array], box: Leaves, plan: Near, far: moments.Nodes | jax.Array, *, form: Form) -> jax.Array:
+    """`far` holds the far nodes, or their table."""
+    (e_f, e_i), m2 = pairs, box.m2 / box.unit
+    legs = leg(box, e_f, plan.d_f), leg(box, e_i, plan.d_i)
+    total = moments.paired_lattice(plan.points, m2, legs, plan.degree)
+    if isinstance(far, moments.Nodes):
+        total += moments.paired(far, m2, legs, plan.degree)
+    else:
+        total += jnp.sum((far @ _basis(box, far, e_i)) * _basis(box, far, e_f)[None], axis=1)
+    return _finish(box, plan, total, *legs, form)
+
+
+@program("a map of G", static=("form", "devices"))
+def _on_grid(
+    box: Leaves, plan: Near, table: jax.Array, e_f: Array, e_i: Array, form: Form, devices: Devices
 ) -> jax.Array:
-    m2 = box.m2 / box.unit
-
-    def evaluate(e_f: jax.Array, e_i: jax.Array) -> jax.Array:
-        legs = leg(box, e_f, plan.d_f), leg(box, e_i, plan.d_i)
-        total = moments.paired_lattice(plan.near, m2, legs, plan.degree)
-        if table is None:
-            total += moments.paired(plan.far, m2, legs, plan.degree)
-        else:
-            total += jnp.sum((table @ _basis(box, plan, e_i)) * _basis(box, plan, e_f)[None], axis=1)
-        return _finish(box, plan, total, *legs, form)
-
-    far = plan.far.size if table is None else plan.chebyshev * (2 + len(monomials(plan.degree)))
-    return elementwise(evaluate, e_f, e_i, cost=_cost(plan) + far + len(plan.near.keys), devices=devices)
-
-
-@partial(jax.jit, static_argnames=("form", "devices"))
-def _on_grid(box: Leaves, plan: Plan, table: jax.Array, e_f: Any, e_i: Any, form: Form, devices: Any) -> jax.Array:
     initial = leg(box, e_i[None], plan.d_i)
-    columns = _basis(box, plan, e_i)
+    columns = _basis(box, table, e_i)
 
     def evaluate(e_f: jax.Array) -> jax.Array:
         legs = leg(box, e_f, plan.d_f), leg(box, e_i, plan.d_i)
-        (f, i), weights = moments.lattice_terms(plan.near, box.m2 / box.unit, legs, plan.degree)
-        left = jnp.concatenate(
-            [weights[:, None] / f[None], jnp.einsum("af,mab->mfb", _basis(box, plan, e_f), table)], 2
-        )
-        total = left @ jnp.concatenate([1 / i.T, columns])
+        (f, i), weights = moments.lattice_terms(plan.points, box.m2 / box.unit, legs, plan.degree)
+        smooth = jnp.einsum("af,mab->mfb", _basis(box, table, e_f), table)
+        total = jnp.concatenate([weights[:, None] / f[None], smooth], 2) @ jnp.concatenate([1 / i.T, columns])
         final = leg(box, e_f[:, None], plan.d_f)
         return _finish(box, plan, total, final, initial, form)
 
-    return chunked(evaluate, e_f, cost=len(e_i) * _cost(plan) + len(table) * len(plan.near.keys), devices=devices)
+    return chunked(evaluate, e_f, cost=len(e_i) * _cost(plan) + len(table) * len(plan.points.keys), devices=devices)
 
 
-def _singular(box: Leaves, plan: Plan, final: Leg, initial: Leg) -> jax.Array:
+def _singular(box: Leaves, plan: Near, final: Leg, initial: Leg) -> jax.Array:
     """The moments of what the arc leaves out of the integral."""
     squares = [d @ d for d in (plan.d_f, plan.d_i, plan.d_f - plan.d_i)]
     if plan.degree == 0:
@@ -208,5 +210,5 @@ def _singular(box: Leaves, plan: Plan, final: Leg, initial: Leg) -> jax.Array:
     return jax.lax.complex(*(jnp.tensordot(plan.assembly, part, 1) for part in (products.real, products.imag)))
 
 
-def _finish(box: Leaves, plan: Plan, total: jax.Array, final: Leg, initial: Leg, form: Form) -> jax.Array:
+def _finish(box: Leaves, plan: Near, total: jax.Array, final: Leg, initial: Leg, form: Form) -> jax.Array:
     return components(box, total - _singular(box, plan, final, initial), final, initial, plan.lmax, plan.rank, form)

@@ -1,43 +1,63 @@
 """The tables behind G for one box and one pair of frames."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxff._batching import on_device
+from jaxff._batching import capacity, on_device
 from jaxff._checks import Momentum
 from jaxff._finite_volume.box import Design
 from jaxff._finite_volume.lattice import free_energy
-from jaxff._finite_volume.moments import Nodes
+from jaxff._finite_volume.moments import Counts, Nodes, room_for_all
 from jaxff._finite_volume.nodes import Points, directions, lattice_points, radial_rule, select
 from jaxff._finite_volume.resolution import count, feynman_nodes, resolve
 from jaxff._geometry.quadrature import convergence_rate
+from jaxff._types import Array
 from jaxff.loops._assembly import assembly_matrix
 
 _MARGIN = 0.6  # poles within this many half-ranges above e_max are summed term by term, never interpolated
+KEPT_DEGREE = 4  # up to this rank + 2·lmax, even one value is taken from a table of the far nodes
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Plan:
-    d_f: Any
-    d_i: Any
-    near: Points  # lattice momenta with a pole in or near the energy range
-    far: Nodes  # all other nodes: their sum is smooth in both energies
-    assembly: Any
+class Near:
+    """What every pair of energies goes through."""
+
+    d_f: Array
+    d_i: Array
+    points: Points  # lattice momenta with a pole in or near the energy range
+    assembly: Array
     lmax: int = field(metadata={"static": True})
     rank: int = field(metadata={"static": True})
-    chebyshev: int = field(metadata={"static": True})
     feynman: int = field(metadata={"static": True})
     euclidean: bool = field(metadata={"static": True})  # whether A = (s_f − s_i)² + 4 m2² Q² can be negative
 
     @property
     def degree(self) -> int:
         return self.rank + 2 * self.lmax
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Far:
+    """All other nodes. Their sum is smooth in both energies."""
+
+    d_f: Array
+    d_i: Array
+    nodes: Nodes
+    used: Counts | None  # if the nodes are `widened`
+    degree: int = field(metadata={"static": True})
+    chebyshev: int = field(metadata={"static": True})
+
+
+class Plan(NamedTuple):
+    near: Near
+    far: Far
 
 
 @lru_cache(maxsize=128)
@@ -59,16 +79,26 @@ def plan(design: Design, d_f: Momentum, d_i: Momentum, lmax: int, rank: int) -> 
     rate = convergence_rate((np.array(singular) - centre) / half).min()
     chebyshev = count("interpolation points", (3 + 0.5 * degree - math.log(design.tol)) / rate)
 
-    tables = Plan(
-        np.array(d_f, float),
-        np.array(d_i, float),
-        select(lattice, near),
-        Nodes(select(lattice, ~near), directions(resolution, frames, degree), radial_rule(resolution)),
-        assembly_matrix(np.array(d_f), np.array(d_i), degree),
-        lmax,
-        rank,
-        chebyshev,
-        feynman_nodes(design, d_f, d_i, degree) if degree else 0,
-        bool(degree and design.e_min < m2_high),
+    final, initial = np.array(d_f, float), np.array(d_i, float)
+    nodes = Nodes(select(lattice, ~near), directions(resolution, frames, degree), radial_rule(resolution))
+    assembly = assembly_matrix(np.array(d_f), np.array(d_i), degree)
+    feynman = feynman_nodes(design, d_f, d_i, degree) if degree else 0
+    euclidean = bool(degree and design.e_min < m2_high)
+    return on_device(
+        Plan(
+            Near(final, initial, select(lattice, near), assembly, lmax, rank, feynman, euclidean),
+            Far(final, initial, nodes, None, degree, chebyshev),
+        )
     )
-    return on_device(tables)
+
+
+@lru_cache(maxsize=32)
+def shared_plan(design: Design, d_f: Momentum, d_i: Momentum, lmax: int, rank: int) -> Plan:
+    """In arrays whose shape is that of most frames and volumes. The far part has no reverse-mode derivative."""
+    near, far = plan(design, d_f, d_i, lmax, rank)
+    points = near.points.widened(capacity(len(near.points.keys), 256))
+    near = replace(near, points=points, feynman=near.feynman and capacity(near.feynman, 32))
+    if far.degree <= KEPT_DEGREE:
+        room = room_for_all([far.nodes], Counts(lattice=16384, directions=2048, shells=64, arc=64))
+        far = replace(far, nodes=far.nodes.widened(room), used=Counts(*map(np.array, far.nodes.counts)))
+    return on_device(Plan(near, far))

@@ -31,9 +31,9 @@ def orbits(points: np.ndarray, *frames: Any) -> tuple[np.ndarray, np.ndarray]:
     return keys[first].astype(float), index
 
 
-def padded(keys: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def padded(keys: np.ndarray, weights: np.ndarray, size: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Fill up to a common size with weightless nodes that lie far from every pole."""
-    extra = bucket(max(len(keys), 4)) - len(keys)
+    extra = (size or bucket(max(len(keys), 4))) - len(keys)
     filler = np.zeros((extra, keys.shape[1]))
     filler[:, 0] = 1e5
     return np.concatenate([keys, filler]), np.pad(weights, ((0, extra), (0, 0)))

@@ -1,19 +1,28 @@
 """Moments Σ w k^α / (A_f A_i) over the nodes, with A = (P − k)² − m1² = a − 2P·k."""
 
-import math
-from collections.abc import Sequence
-from functools import cache, reduce
+from collections.abc import Callable, Sequence
+from functools import cache, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._batching import capacity
 from jaxff._finite_volume.leg import Leg
-from jaxff._finite_volume.nodes import MEASURE, Points, Radial
+from jaxff._finite_volume.nodes import MEASURE, Points, Radial, weightless
 from jaxff._geometry.kinematics import powers
 from jaxff._geometry.tensors import monomials, position
+from jaxff._memory import workspace_entries
+from jaxff._types import Array
 from jaxff.loops._bubble import inverse
+
+
+class Counts(NamedTuple):
+    lattice: int | Array
+    directions: int | Array
+    shells: int | Array
+    arc: int | Array
 
 
 class Nodes(NamedTuple):
@@ -22,8 +31,23 @@ class Nodes(NamedTuple):
     radial: Radial
 
     @property
+    def counts(self) -> Counts:
+        return Counts(len(self.lattice.keys), len(self.sphere.keys), len(self.radial.k), len(self.radial.t))
+
+    @property
     def size(self) -> int:
         return len(self.lattice.keys) + len(self.sphere.keys) * (len(self.radial.k) + 2 * len(self.radial.t))
+
+    def widened(self, room: Counts) -> "Nodes":
+        """The same sums in arrays of a given shape, so that frames and volumes can share compiled code."""
+        lattice, directions, shells, arc = map(int, room)
+        sphere = Points(*weightless(self.sphere.keys, self.sphere.weights, directions))
+        return Nodes(self.lattice.widened(lattice), sphere, self.radial.widened(shells, arc))
+
+
+def room_for_all(every: Sequence[Nodes], least: Counts) -> Counts:
+    largest = np.array([nodes.counts for nodes in every]).max(axis=0).tolist()
+    return Counts(*map(capacity, largest, map(int, least)))
 
 
 @cache
@@ -73,34 +97,46 @@ def paired(nodes: Nodes, m2: Any, legs: Sequence[Leg], degree: int) -> jax.Array
     return total
 
 
-def outer_product(final: jax.Array, weights: jax.Array, initial: jax.Array) -> jax.Array:
-    """Σ_k weights[m, k] final[f, k] initial[i, k], as one matrix product; shape (m, f, i)."""
-    return jnp.einsum("mfk,ik->mfi", weights[:, None] * final[None], initial)
+def _over_blocks(
+    add: Callable[[jax.Array, jax.Array], jax.Array], total: jax.Array, count: int | Array, room: int
+) -> jax.Array:
+    """total + Σ add(nodes, in_use), over blocks of the node numbers below `count` ≤ `room`. It may be traced."""
+    monomials, energies, _ = total.shape
+    block = min(room, max(16, workspace_entries() // (4 * (monomials + 8) * energies)))
+
+    def step(n: int | jax.Array, total: jax.Array) -> jax.Array:
+        nodes = n * block + jnp.arange(block)
+        return total + add(jnp.minimum(nodes, count - 1), nodes < count)
+
+    return step(0, total) if block == room else jax.lax.fori_loop(0, (count + block - 1) // block, step, total)
 
 
-def outer(nodes: Nodes, m2: Any, final: Leg, initial: Leg, degree: int) -> jax.Array:
-    """The moments (monomials, final energies, initial energies) over all nodes, one block of nodes at a time."""
-    total = jnp.zeros((len(monomials(degree)), len(final.e), len(initial.e)))
+def outer(nodes: Nodes, used: Counts, m2: Any, final: Leg, initial: Leg, degree: int) -> jax.Array:
+    """The moments (monomials, final energies, initial energies) over the nodes in use, as matrix products."""
 
-    def add_lattice(total: jax.Array, points: Points) -> tuple[jax.Array, None]:
+    def of_lattice(rows: jax.Array, in_use: jax.Array) -> jax.Array:
+        points = Points(_take(nodes.lattice.keys, rows), _take(nodes.lattice.weights, rows) * in_use[:, None])
         (f, i), weights = lattice_terms(points, m2, (final, initial), degree)
-        return total + outer_product(1 / f, weights, 1 / i), None
+        return jnp.einsum("mfk,ik->mfi", weights[:, None] / f[None], 1 / i)
 
-    size = len(nodes.lattice.keys)
-    blocks = math.gcd(size, 2 ** int(total[..., 0].size * size // 2**18).bit_length())
-    total = jax.lax.scan(
-        add_lattice, total, jax.tree.map(lambda x: x.reshape(blocks, size // blocks, -1), nodes.lattice)
-    )[0]
-
-    def add_sphere(total: jax.Array, radius: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
-        k, omega, factors = radius
-        keys = nodes.sphere.keys
-        f, i = (inverse(_denominator(leg, omega[None], k * keys[:, n])) for n, leg in ((1, final), (2, initial)))
-        left = (factors[:, None] * nodes.sphere.weights.T[_layout(degree)[1]])[:, None] * f[None]
+    def of_spheres(k: jax.Array, omega: jax.Array, factors: jax.Array, rows: jax.Array, in_use: jax.Array) -> jax.Array:
+        radius, direction = jax.lax.div(rows, used.directions), jax.lax.rem(rows, used.directions)
+        along = _take(k, radius)[:, None] * _take(nodes.sphere.keys, direction)
+        f, i = (inverse(_denominator(leg, _take(omega, radius), along[:, n])) for n, leg in ((1, final), (2, initial)))
+        weights = _take(factors, radius) * _take(angular, direction) * in_use[:, None]
+        left = weights.T[:, None] * f[None]
         if jnp.iscomplexobj(k):
             left, i = jnp.concatenate([left.real, -left.imag], axis=2), jnp.concatenate([i.real, i.imag], axis=1)
-        return total + jnp.einsum("mfk,ik->mfi", left, i), None
+        return jnp.einsum("mfk,ik->mfi", left, i)
 
-    for k, omega, weight in (nodes.radial.shells(m2), nodes.radial.arc(m2)):
-        total = jax.lax.scan(add_sphere, total, (k, omega, _radial_factors(k, omega, weight, degree).T))[0]
+    angular, directions = nodes.sphere.weights[:, _layout(degree)[1]], len(nodes.sphere.keys)
+    total = jnp.zeros((len(monomials(degree)), len(final.e), len(initial.e)))
+    total = _over_blocks(of_lattice, total, used.lattice, len(nodes.lattice.keys))
+    for (k, omega, weight), radii in ((nodes.radial.shells(m2), used.shells), (nodes.radial.arc(m2), used.arc)):
+        add = partial(of_spheres, k, omega, _radial_factors(k, omega, weight, degree).T)
+        total = _over_blocks(add, total, radii * used.directions, len(k) * directions)
     return total
+
+
+def _take(table: Array, rows: jax.Array) -> jax.Array:
+    return jnp.asarray(table).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)

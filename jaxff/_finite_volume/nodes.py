@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.sparse import csr_array
 
-from jaxff._batching import bucket
+from jaxff._batching import bucket, filled
 from jaxff._checks import Momentum
 from jaxff._finite_volume.lattice import ball, orbits, padded
 from jaxff._finite_volume.resolution import Resolution
 from jaxff._geometry.kinematics import axes_along
-from jaxff._geometry.quadrature import half_gauss, sphere
+from jaxff._geometry.quadrature import Rule, half_gauss, sphere
 from jaxff._geometry.tensors import monomials, static_monomials
+from jaxff._types import Array
 
 MEASURE = 1 / (2 * (2 * np.pi) ** 3)
 MAX_ENTRIES = 10**8
@@ -30,6 +31,16 @@ class Points(NamedTuple):
     keys: Any  # rows (n², n·d, …), one product for each frame
     weights: Any  # rows of weighted sums over the class, of each spatial monomial or azimuthal harmonic
 
+    def widened(self, size: int) -> "Points":
+        return Points(*padded(np.asarray(self.keys), np.asarray(self.weights), size))
+
+
+def weightless(nodes: Array, weights: Array, size: int) -> Rule:
+    """A rule, filled up with copies of its last node that have no weight."""
+    padded_weights = np.zeros((size, *weights.shape[1:]))
+    padded_weights[: len(weights)] = weights
+    return filled(np.asarray(nodes), size), padded_weights
+
 
 class Radial(NamedTuple):
     middle: Any
@@ -38,6 +49,10 @@ class Radial(NamedTuple):
     t_weights: Any
     k: Any
     k_weights: Any
+
+    def widened(self, shells: int, arc: int) -> "Radial":
+        t, t_weights = weightless(self.t, self.t_weights, arc)
+        return Radial(self.middle, self.height, t, t_weights, *weightless(self.k, self.k_weights, shells))
 
     def shells(self, m2: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
         """|k|, ω and the weight in −∫d³k/(2π)³2ω."""

@@ -1,6 +1,7 @@
 """The functions Z⁽ⁿ⁾_JM of arXiv:1812.10504, with the cutoff removed."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
@@ -9,17 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._batching import bucket, elementwise, on_device
+from jaxff._batching import bucket, capacity, on_device
 from jaxff._checks import Momentum, integer, momentum, poison, room_for
-from jaxff._finite_volume.axial import Rings, rings
+from jaxff._finite_volume.axial import Rings, common_orders, rings
 from jaxff._finite_volume.box import Box, Design, Leaves, energies, unpack
 from jaxff._finite_volume.lattice import ball
 from jaxff._finite_volume.leg import Leg, leg
-from jaxff._finite_volume.nodes import MEASURE, Radial, radial_rule
+from jaxff._finite_volume.nodes import MEASURE, Radial, radial_rule, weightless
 from jaxff._finite_volume.resolution import resolve
 from jaxff._finite_volume.zeta import MAX_WAVE
 from jaxff._geometry.harmonics import to_real
 from jaxff._geometry.quadrature import gauss
+from jaxff._pointwise import pointwise
+from jaxff._types import Array
 from jaxff.loops._bubble import inverse
 
 MAX_ORDER = 6
@@ -77,6 +80,21 @@ def _fractions(n: int) -> list[tuple[float, int]]:
     return [(c, j) for j, c in terms.items() if c]
 
 
+def of_one_shape(tables: Sequence[Z], *, any_frame: bool) -> list[Z]:
+    orders = common_orders([table.rings for table in tables], any_frame=any_frame)
+    sizes = np.max([(len(x.rings.along), len(x.radial.k), len(x.radial.t), len(x.cosines)) for x in tables], axis=0)
+    classes, shells, arc, cosines = map(capacity, sizes.tolist(), (2048, 32, 32, 32) if any_frame else (256, 4, 4, 4))
+    return [
+        Z(
+            table.rings.widened(orders, classes, skip_filler=False),
+            table.radial.widened(shells, arc),
+            *weightless(table.cosines, table.weights, cosines),
+            table.order,
+        )
+        for table in tables
+    ]
+
+
 @lru_cache(maxsize=128)
 def z_tables(design: Design, d: Momentum, jmax: int, order: int) -> Z:
     resolution = resolve(design, (d,), 0, jmax, order)
@@ -103,14 +121,12 @@ def z_function(box: Box, e: Any, d: Any, *, jmax: int = 0, n: int = 1) -> jax.Ar
     d, e = momentum("d", d), energies(design, "e", e)
     jmax, n = integer("jmax", jmax, 0, MAX_WAVE), integer("n", n, 1, MAX_ORDER)
     room_for(f"z_function at {e.size} energies", e.size * (jmax + 1) ** 2)
-    return _z_function(leaves, z_tables(design, d, jmax, n), e)
+    tables = z_tables(design, d, jmax, n)
+    return _z_function.over(e.shape, tables.cost, entries=(jmax + 1) ** 2)(e, leaves, tables)
 
 
-@jax.jit
-def _z_function(box: Leaves, tables: Z, e: Any) -> jax.Array:
-    def evaluate(e: jax.Array) -> jax.Array:
-        state = leg(box, e, tables.rings.d)
-        values = tables(box, state) @ to_real(tables.rings.lmax).conj()
-        return values.at[:, 0].add(threshold_term(state.q, tables.order)) * state.guard[:, None]
-
-    return elementwise(evaluate, e, cost=tables.cost)
+@pointwise("Z")
+def _z_function(e: Array, box: Leaves, tables: Z) -> jax.Array:
+    state = leg(box, e, tables.rings.d)
+    values = tables(box, state) @ to_real(tables.rings.lmax).conj()
+    return values.at[:, 0].add(threshold_term(state.q, tables.order)) * state.guard[:, None]

@@ -15,14 +15,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._batching import capacity, elementwise, on_device
+from jaxff._batching import capacity, on_device
 from jaxff._checks import Momentum, integer, momentum, room_for
-from jaxff._finite_volume.axial import Rings, rings
-from jaxff._finite_volume.box import Box, Design, Leaves, energies, unpack
+from jaxff._finite_volume.axial import Rings, common_orders, rings
+from jaxff._finite_volume.box import Box, Design, Leaves, energies, resident, unpack
 from jaxff._finite_volume.lattice import ball, orbits
 from jaxff._finite_volume.leg import Leg, leg
 from jaxff._geometry.harmonics import to_real
 from jaxff._geometry.kinematics import momentum_squared, powers
+from jaxff._pointwise import pointwise
+from jaxff._types import Array
 
 MAX_WAVE = 12
 _LARGEST_EXPONENT = 6.0  # of Λ|x²|: terms of size e^(Λx²) cancel
@@ -70,9 +72,7 @@ class Zeta:
 
 def of_one_shape(tables: Sequence[Zeta], *, any_frame: bool) -> list[Zeta]:
     """Tables of one lmax, widened to a common shape. With `any_frame` it is that of all frames and most volumes."""
-    lmax = tables[0].rings.lmax
-    used = {m for table in tables for m in table.rings.orders + table.dual.orders}
-    orders = tuple(sorted(range(-lmax, lmax + 1) if any_frame else used, key=abs))
+    orders = common_orders([own for table in tables for own in (table.rings, table.dual)], any_frame=any_frame)
     direct = capacity(max(len(table.rings.along) for table in tables), 4096)
     dual = capacity(max(len(table.dual.along) for table in tables), 32 if any_frame else 16)
     return [
@@ -121,14 +121,14 @@ def luscher_zeta(box: Box, e: Any, d: Any, *, lmax: int = 0) -> jax.Array:
     design, leaves = unpack(box, allow_spin=True)
     d, lmax, e = momentum("d", d), integer("lmax", lmax, 0, MAX_WAVE), energies(design, "e", e)
     room_for(f"luscher_zeta at {e.size} energies", e.size * (lmax + 1) ** 2)
-    return _luscher_zeta(leaves, zeta_tables(design, d, lmax), e)
+    tables = zeta_tables(design, d, lmax)
+    if e.ndim == 0:
+        return _luscher_zeta.single(e, resident(design, leaves), tables)
+    return _luscher_zeta.over(e.shape, tables.cost, entries=(lmax + 1) ** 2)(e, leaves, tables)
 
 
-@jax.jit
-def _luscher_zeta(box: Leaves, tables: Zeta, e: Any) -> jax.Array:
-    def evaluate(e: jax.Array) -> jax.Array:
-        state = leg(box, e, tables.rings.d)
-        factor = -state.guard * state.time / (state.e * np.sqrt(4 * np.pi))
-        return (tables(box, state) * factor[:, None]) @ to_real(tables.rings.lmax).conj()
-
-    return elementwise(evaluate, e, cost=tables.cost)
+@pointwise("the zeta function")
+def _luscher_zeta(e: Array, box: Leaves, tables: Zeta) -> jax.Array:
+    state = leg(box, e, tables.rings.d)
+    factor = -state.guard * state.time / (state.e * np.sqrt(4 * np.pi))
+    return (tables(box, state) * factor[:, None]) @ to_real(tables.rings.lmax).conj()

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._checks import namespace
+
 METRIC = np.array([1.0, -1.0, -1.0, -1.0])
 
 
@@ -33,14 +35,14 @@ def dot(p: Any, k: Any) -> Any:
     return p[..., 0] * k[..., 0] - p[..., 1] * k[..., 1] - p[..., 2] * k[..., 2] - p[..., 3] * k[..., 3]
 
 
-def four_vector(time: Any, space: Any) -> jax.Array:
-    shape = np.broadcast_shapes(jnp.shape(time), jnp.shape(space)[:-1])
-    return jnp.concatenate([jnp.broadcast_to(time, shape)[..., None], jnp.broadcast_to(space, (*shape, 3))], axis=-1)
+def four_vector(time: Any, space: Any) -> Any:
+    xp, shape = namespace(time, space), np.broadcast_shapes(np.shape(time), np.shape(space)[:-1])
+    return xp.concatenate([xp.broadcast_to(time, shape)[..., None], xp.broadcast_to(space, (*shape, 3))], axis=-1)
 
 
-def on_shell(mass: Any, space: Any) -> jax.Array:
+def on_shell(mass: Any, space: Any) -> Any:
     """The four-vector of the given mass and three-momentum."""
-    return four_vector(jnp.sqrt(mass**2 + jnp.sum(space**2, axis=-1)), space)
+    return four_vector(namespace(mass, space).sqrt(mass**2 + (space**2).sum(axis=-1)), space)
 
 
 def boost(p: jax.Array) -> jax.Array:
@@ -64,7 +66,7 @@ def expand(array: Any, ndim: int) -> Any:
 
 def trail(array: Any, count: int) -> Any:
     """Append `count` unit axes."""
-    return jnp.reshape(array, jnp.shape(array) + (1,) * count)
+    return namespace(array).reshape(array, np.shape(array) + (1,) * count)
 
 
 def powers(x: Any, highest: int) -> jax.Array:

@@ -1,6 +1,6 @@
 """Quadrature and interpolation rules, built once in NumPy."""
 
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -75,9 +75,26 @@ def chebyshev(n: int) -> Rule:
     return np.cos(angles), matrix
 
 
-def chebyshev_basis(x: jax.Array, n: int) -> jax.Array:
-    """T_0(x) … T_(n−1)(x) along a new first axis, by doubling: T_(m+k) = 2 T_m T_k − T_(m−k)."""
-    values = jnp.stack([jnp.ones_like(x), x])
-    while len(values) < n:
-        values = jnp.concatenate([values, 2 * values[-1:] * values[1:] - values[-2::-1]])
-    return values[:n]
+def _doubled(x: jax.Array, terms: int, axis: int) -> jax.Array:
+    """Each T_n doubles its way up the bits of n, so all are one kernel."""
+    x = jnp.expand_dims(x, axis)
+    orders = np.arange(terms).reshape([terms if n == axis else 1 for n in range(x.ndim)])
+    lower, upper = jnp.ones_like(x), x  # T_k and T_(k+1), where k is the leading bits
+    for place in reversed(range((terms - 1).bit_length())):
+        is_set = (orders >> place) % 2 == 1
+        middle, doubled = 2 * lower * upper - x, 2 * jnp.where(is_set, upper, lower) ** 2 - 1
+        lower, upper = jnp.where(is_set, middle, doubled), jnp.where(is_set, doubled, middle)
+    return lower
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def chebyshev_basis(x: jax.Array, terms: int, axis: int = 0) -> jax.Array:
+    """T_n(x) for n < terms, along a new axis."""
+    return _doubled(x, terms, axis)
+
+
+@chebyshev_basis.defjvp
+def _with_slope(terms: int, axis: int, x: tuple[jax.Array], dx: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """Reverse mode then has one product to undo, and not every doubling."""
+    values, slopes = jax.jvp(partial(_doubled, terms=terms, axis=axis), x, (jnp.ones_like(x[0]),))
+    return values, slopes * jnp.expand_dims(dx[0], axis)

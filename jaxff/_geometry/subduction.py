@@ -50,6 +50,10 @@ def _rows(d: Momentum, irrep: str, j: float, parity: int) -> np.ndarray:
     return found
 
 
+def occurrences(d: Momentum, irrep: str, j: float, parity: int) -> int:
+    return len(_rows(d, irrep, j, parity))
+
+
 def subduce(d: Momentum, irrep: str, j: float, parity: int) -> np.ndarray:
     """S[occurrence, row, m]: each row is the state Σ_m S |j m⟩. `parity` is that of the whole state."""
     rows = _rows(d, irrep, j, parity)

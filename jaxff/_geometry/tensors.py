@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxff._geometry.harmonics import real_solid, to_real, waves
 from jaxff._geometry.kinematics import boost, powers
+from jaxff._types import Array
 
 
 @cache
@@ -44,7 +45,7 @@ def static_monomials(vectors: np.ndarray, degree: int) -> np.ndarray:
     return values
 
 
-def monomials_of(k: jax.Array, degree: int) -> jax.Array:
+def monomials_of(k: Array, degree: int) -> jax.Array:
     """All monomials of four-vectors (..., 4), along a new first axis."""
     table = powers(jnp.moveaxis(k, -1, 0), degree)
     return table[monomials(degree), np.arange(4)[None]].prod(axis=1)
@@ -96,12 +97,12 @@ def product_rows(lmax: int, rank: int) -> np.ndarray:
     return position(monomials(rank)[:, None, None] + side[:, None] + side, rank + 2 * lmax)
 
 
-def boosted_harmonics(p: jax.Array, lmax: int, *, conjugate: bool = False) -> jax.Array:
+def boosted_harmonics(p: Array, lmax: int, *, conjugate: bool = False) -> jax.Array:
     """As `harmonic_polynomials`, for √(4π) k*^l Y_lm or for √(4π) k*^l Y*_lm."""
     if lmax == 0:
         return jnp.ones((*p.shape[:-1], 1, 1))
     matrix = to_real(lmax).T if conjugate else to_real(lmax).conj().T
-    return jnp.einsum("lr,...ra->...la", matrix, harmonic_polynomials(p, lmax))
+    return jnp.einsum("lr,...ra->...la", matrix, harmonic_polynomials(jnp.asarray(p), lmax))
 
 
 def contract(

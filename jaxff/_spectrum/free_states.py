@@ -87,7 +87,7 @@ class FreePoles(NamedTuple):
     def for_all(self) -> "FreePoles":
         return FreePoles(*(x[None] for x in self))
 
-    def passed(self, e: jax.Array) -> jax.Array:
+    def passed(self, e: Array) -> jax.Array:
         """The ranks of the poles below e."""
         return jnp.sum(jnp.where(self.e < e[:, None], self.rank, 0), axis=1)
 

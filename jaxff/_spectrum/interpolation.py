@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,8 @@ import numpy as np
 from jaxff._batching import chunked
 from jaxff._finite_volume.box import Leaves, Volume
 from jaxff._geometry.hermitian import outer
-from jaxff._geometry.quadrature import convergence_rate
+from jaxff._geometry.quadrature import chebyshev_basis, convergence_rate
+from jaxff._programs import program
 from jaxff._spectrum.free_states import FreePoles
 from jaxff._spectrum.tables import Tables
 from jaxff._types import Array
@@ -20,16 +20,6 @@ from jaxff._types import Array
 _MARGIN = 0.3  # poles within this many ranges above the range are kept as poles
 _DIGITS = 27.0  # as a natural logarithm
 _SHIFTS = np.array([0.0, -0.15, 0.15, -0.3, 0.3])  # of a node, in units of the spacing
-
-
-def _chebyshev(x: jax.Array, terms: int) -> jax.Array:
-    """T_n(x) for x (energies, 1) and n < terms. Each doubles its way up the bits of n, so all are one kernel."""
-    lower, upper = jnp.ones_like(x), x  # T_k and T_(k+1), where k is the leading bits
-    for place in reversed(range((terms - 1).bit_length())):
-        is_set = (np.arange(terms)[None] >> place) % 2 == 1
-        middle, doubled = 2 * lower * upper - x, 2 * jnp.where(is_set, upper, lower) ** 2 - 1
-        lower, upper = jnp.where(is_set, middle, doubled), jnp.where(is_set, doubled, middle)
-    return lower
 
 
 @jax.tree_util.register_dataclass
@@ -48,7 +38,7 @@ class Interpolated:
 
     def __call__(self, e: jax.Array) -> jax.Array:
         x = (2 * e - (self.low + self.high)) / (self.high - self.low)
-        polynomials = _chebyshev(x[:, None], self.coefficients.shape[-1])
+        polynomials = chebyshev_basis(x, self.coefficients.shape[-1], axis=1)
         fractions = 1 / (e[:, None] - self.poles.e)
         smooth = jnp.sum(self.coefficients * polynomials[:, None, None], axis=3)
         return smooth + jnp.sum(self.residues * fractions[:, None, None], axis=3)
@@ -80,7 +70,7 @@ def _interpolate(tables: Tables, low: Array, high: Array, terms: int, boxes: Seq
     return Interpolated(poles, jnp.moveaxis(residues.of_b, 0, 2), jnp.moveaxis(coefficients, 0, 2), low, high)
 
 
-@partial(jax.jit, static_argnames="terms")
+@program("the table of B", static=("terms",))
 def interpolate(tables: Tables, boxes: Sequence[Leaves], low: Array, high: Array, terms: int) -> Interpolated:
     """For each of a list of boxes, whose leaves have a leading axis. The poles lie exactly where each box has them."""
     leaves, structure = jax.tree.flatten(boxes)

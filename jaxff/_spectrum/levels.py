@@ -1,7 +1,6 @@
 """Finite-volume levels from an amplitude."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from jaxff._finite_volume.box import Box, Leaves, unpack_all
 from jaxff._geometry.cubic import irrep_name
 from jaxff._geometry.hermitian import embedded
 from jaxff._labels import frame
+from jaxff._programs import program
 from jaxff._spectrum.condition import Condition, Interaction, Jumps
 from jaxff._spectrum.free_states import FreePoles, Residues
 from jaxff._spectrum.roots import Look, Wanted, solve
@@ -54,14 +54,14 @@ def _condition(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude) ->
     return Condition(interaction, Partial(Tables.b, tables, boxes))
 
 
-@jax.jit
+@program("the free levels")
 def _jumps(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude) -> Jumps:
     interaction = _condition(tables, boxes, amplitude).interaction
     poles = _without_unshifted(interaction, *tables.poles(boxes))
     return Jumps(poles.for_all(), interaction.surveys(boxes[0].e_min, boxes[0].e_max, ROUNDS))
 
 
-@jax.jit
+@program("the search for levels")
 def _solve(
     tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude, jumps: Jumps, wanted: Wanted
 ) -> tuple[jax.Array, Look]:
@@ -75,7 +75,7 @@ def _at_edges(box: Leaves) -> Wanted:
     return Wanted(np.nan * every, every > 0, box.e_min * every, box.e_max * every, edges)
 
 
-@partial(jax.jit, static_argnames="size")
+@program("the search for levels", static=("size",))
 def _lowest(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude, size: int) -> jax.Array:
     """Padded with NaN, for any transformation of JAX."""
     frozen = jax.lax.stop_gradient((tables, boxes, amplitude))

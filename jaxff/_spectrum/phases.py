@@ -1,7 +1,6 @@
 """The box matrix, and phase shifts from finite-volume levels."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +9,14 @@ import numpy as np
 from jaxff._amplitudes.amplitude import above_threshold
 from jaxff._amplitudes.channels import MAX_SPIN, Wave, as_wave, check_wave
 from jaxff._amplitudes.scattering import phase
-from jaxff._batching import elementwise
 from jaxff._checks import half_integer, integer, poison, room_for
 from jaxff._finite_volume.box import Box, Leaves, energies, unpack_all
 from jaxff._finite_volume.f import wave_limit
 from jaxff._geometry.cubic import irrep_name
 from jaxff._geometry.hermitian import outer
 from jaxff._labels import frame
-from jaxff._spectrum.tables import Request, Tables, every_wave, tables_for
+from jaxff._pointwise import FEW, has_room, pointwise
+from jaxff._spectrum.tables import Request, Tables, every_wave, shared_tables, tables_for
 from jaxff._types import Array, Frame, Numbers
 
 
@@ -44,20 +43,25 @@ def box_matrix(
         raise ValueError(f"lmax = 0 leaves no wave: identical particles of total spin {spin} have odd l")
 
     d, e = frame(d), energies(design, "e", e)
-    tables = tables_for(Request(volume, d, irrep_name(d, irrep), every_wave(species, lmax, spin, channel)))
+    tables = _tables(Request(volume, d, irrep_name(d, irrep), every_wave(species, lmax, spin, channel)), boxes, e)
     room_for(f"B at {e.size} energies", e.size * len(tables.slots.l) ** 2)
     return in_mass_units(tables, boxes, e)
 
 
-@jax.jit
+def _tables(request: Request, boxes: Sequence[Leaves], e: Array) -> Tables:
+    """A few energies take tables that share their program with other frames."""
+    return shared_tables((request,), any_frame=True)[0] if has_room(e.size, boxes, e, room=FEW) else tables_for(request)
+
+
 def in_mass_units(tables: Tables, boxes: Sequence[Leaves], e: Array) -> jax.Array:
     """B at an array of energies."""
+    return _in_mass_units.over(e.shape, tables.cost, entries=len(tables.slots.l) ** 2)(e, tables, boxes)
+
+
+@pointwise("the box matrix")
+def _in_mass_units(e: Array, tables: Tables, boxes: Sequence[Leaves]) -> jax.Array:
     factors = boxes[0].unit ** (tables.slots.l + 0.5)
-
-    def evaluate(e: jax.Array) -> jax.Array:
-        return tables.b(boxes, e) * outer(factors, factors)[None] * tables.guard(boxes, e)[:, None, None]
-
-    return elementwise(evaluate, e, cost=tables.cost)
+    return tables.b(boxes, e) * outer(factors, factors)[None] * tables.guard(boxes, e)[:, None, None]
 
 
 def _one_wave(
@@ -65,13 +69,9 @@ def _one_wave(
 ) -> tuple[Tables, Sequence[Leaves], Array, Wave]:
     volume, boxes = unpack_all(box)
     d, wave = frame(d), as_wave(l, box.channels)
-    tables = tables_for(Request(volume, d, irrep_name(d, irrep), (wave,)))
-    return (
-        tables,
-        boxes,
-        above_threshold(box.channels[wave.channel].threshold, energies(volume.designs[0], "e", e)),
-        wave,
-    )
+    request, given = Request(volume, d, irrep_name(d, irrep), (wave,)), energies(volume.designs[0], "e", e)
+    tables = _tables(request, boxes, given)
+    return tables, boxes, above_threshold(box.channels[wave.channel].threshold, given), wave
 
 
 def phase_shift(box: Box, e: Numbers, d: Frame, irrep: str, l: Wave | int, *, branch: int | None = None) -> jax.Array:
@@ -84,7 +84,8 @@ def phase_shift(box: Box, e: Numbers, d: Frame, irrep: str, l: Wave | int, *, br
     count = len(tables.slots.l)
     if branch is None and count > 1:
         raise ValueError(f"{wave} occurs {count} times in {irrep}, so δ has that many values: give branch=0, 1, …")
-    return _phase(tables, boxes, e, wave, integer("branch", branch or 0, 0, count - 1), False)
+    branch = integer("branch", branch or 0, 0, count - 1)
+    return _phase.over(e.shape, tables.cost)(e, tables, boxes, wave=wave, branch=branch, pseudo=False)
 
 
 def pseudo_phase(box: Box, e: Numbers, d: Frame, irrep: str, l: Wave | int) -> jax.Array:
@@ -95,22 +96,17 @@ def pseudo_phase(box: Box, e: Numbers, d: Frame, irrep: str, l: Wave | int) -> j
     tables, boxes, e, wave = _one_wave(box, e, d, irrep, l)
     if (count := len(tables.slots.l)) > 1:
         raise ValueError(f"{wave} occurs {count} times in {irrep}, so there is no one φ: use box_matrix")
-    return _phase(tables, boxes, e, wave, 0, True)
+    return _phase.over(e.shape, tables.cost)(e, tables, boxes, wave=wave, branch=0, pseudo=True)
 
 
-@partial(jax.jit, static_argnames=("wave", "branch", "pseudo"))
-def _phase(tables: Tables, boxes: Sequence[Leaves], e: Array, wave: Wave, branch: int, pseudo: bool) -> jax.Array:
-    channel = tables.channels(boxes)[wave.channel]
-
-    def evaluate(e: jax.Array) -> jax.Array:
-        b = tables.b(boxes, e)
-        cotangent = b[:, 0, 0].real if b.shape[1] == 1 else jnp.linalg.eigvalsh(b)[:, branch]
-        x2 = channel.q2(e) / boxes[0].unit ** 2
-        sine, guard = jnp.sqrt(x2) * x2**wave.l, tables.guard(boxes, e) * poison(jnp.isfinite(cotangent))
-        if not pseudo:
-            return phase(sine, cotangent) * guard
-        poles, _ = tables.poles(boxes)
-        above = poles._replace(rank=poles.rank * (poles.e > channel.threshold + poles.guard))
-        return (jnp.arctan2(sine, -cotangent) + np.pi * above.for_all().passed(e)) * guard
-
-    return elementwise(evaluate, e, cost=tables.cost)
+@pointwise("phase shifts")
+def _phase(e: Array, tables: Tables, boxes: Sequence[Leaves], *, wave: Wave, branch: int, pseudo: bool) -> jax.Array:
+    channel, b = tables.channels(boxes)[wave.channel], tables.b(boxes, e)
+    cotangent = b[:, 0, 0].real if b.shape[1] == 1 else jnp.linalg.eigvalsh(b)[:, branch]
+    x2 = channel.q2(e) / boxes[0].unit ** 2
+    sine, guard = jnp.sqrt(x2) * x2**wave.l, tables.guard(boxes, e) * poison(jnp.isfinite(cotangent))
+    if not pseudo:
+        return phase(sine, cotangent) * guard
+    poles, _ = tables.poles(boxes)
+    above = poles._replace(rank=poles.rank * (poles.e > channel.threshold + poles.guard))
+    return (jnp.arctan2(sine, -cotangent) + np.pi * above.for_all().passed(e)) * guard

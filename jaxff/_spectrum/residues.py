@@ -12,15 +12,15 @@ import numpy as np
 from jaxff._amplitudes.amplitude import Amplitude, checked, compiled_form
 from jaxff._amplitudes.channels import Wave, as_wave
 from jaxff._amplitudes.index import index_of
-from jaxff._batching import elementwise
-from jaxff._checks import Momentum, broadcast_shape, numbers, poison, positive, refuse, traced
+from jaxff._checks import Momentum, broadcast_shape, namespace, numbers, poison, positive, refuse, traced
 from jaxff._finite_volume.box import Box, Leaves, Volume, energies, unpack_all
 from jaxff._geometry.hermitian import applied
-from jaxff._geometry.kinematics import expand
+from jaxff._geometry.kinematics import expand, trail
 from jaxff._geometry.subduction import subduce
+from jaxff._pointwise import FEW, has_room, pointwise, returns_jax_arrays
 from jaxff._spectrum.condition import Interaction
 from jaxff._spectrum.state import State
-from jaxff._spectrum.tables import Request, Tables, every_wave, tables_for
+from jaxff._spectrum.tables import Request, Tables, every_wave, tables_for, tables_of_any_irrep
 from jaxff._spectrum.wavefunction import Wavefunction, aligned, free_amplitudes, wavefunction
 from jaxff._types import Array, Number, Numbers
 
@@ -47,24 +47,34 @@ def row_basis(request: Request) -> np.ndarray:
     return np.concatenate(blocks)
 
 
-@jax.jit
-def _at_levels(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude, e: Array) -> Wavefunction:
+@pointwise("the states")
+def _wavefunctions(e: Array, tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude) -> Wavefunction:
     interaction = Interaction(amplitude, tables.channels(boxes), boxes[0].unit, tables.slots.for_all())
-
-    def evaluate(e: jax.Array) -> Wavefunction:
-        b, b_slope = jax.jvp(lambda e: tables.b(boxes, e), (e,), (jnp.ones_like(e),))
-        return wavefunction(interaction, tables.d @ tables.d, e, b, b_slope, tables.active).times(
-            tables.guard(boxes, e)
-        )
-
-    return elementwise(evaluate, e, cost=2 * tables.cost)
+    b, b_slope = jax.jvp(lambda e: tables.b(boxes, e), (e,), (jnp.ones_like(e),))
+    return wavefunction(interaction, tables.d @ tables.d, e, b, b_slope, tables.active).times(tables.guard(boxes, e))
 
 
-@jax.jit
-def _on_free_states(tables: Tables, boxes: Sequence[Leaves], e: jax.Array, direction: jax.Array) -> jax.Array:
+def _at_levels(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude, e: Array) -> Wavefunction:
+    """A few energies take tables that share their program with other frames and irreps."""
+    is_few, slots = has_room(e.size, boxes, amplitude, e, room=FEW), len(request.slot_waves)
+    tables = tables_of_any_irrep(request) if is_few else tables_for(request)
+    found = _wavefunctions.over(e.shape, 2 * tables.cost, entries=8 * slots, on_host=True)(e, tables, boxes, amplitude)
+    return jax.tree.map(lambda part: part[..., :slots] if is_few and part.ndim > e.ndim else part, found)
+
+
+@pointwise("the signs of the states", is_hot=False)
+def _free_parts(state: tuple[Array, Array], tables: Tables, boxes: Sequence[Leaves]) -> jax.Array:
+    e, direction = state
+    amplitudes = applied(free_amplitudes(tables, boxes, e), direction)
+    return amplitudes / jnp.linalg.norm(amplitudes, axis=1, keepdims=True)
+
+
+def _on_free_states(request: Request, boxes: Sequence[Leaves], e: Array, direction: Array) -> Array:
     """Unit vectors of `free_amplitudes`; shape e.shape + (amplitudes,)."""
-    flat = applied(free_amplitudes(tables, boxes, e.ravel()), direction.reshape(e.size, direction.shape[-1]))
-    return (flat / jnp.linalg.norm(flat, axis=1, keepdims=True)).reshape(*e.shape, flat.shape[1])
+    tables = tables_for(request)
+    entries = sum(part.free.states.shape[1] * len(part.free.momenta) for part in tables.by_channel.values())
+    kernel = _free_parts.over(e.shape, entries * direction.shape[-1], entries=entries, on_host=True)
+    return kernel((e, direction), tables, boxes)
 
 
 class Factorised(NamedTuple):
@@ -97,7 +107,7 @@ class Factorised(NamedTuple):
         return self.wave.outer_bra @ (self.basis.conj() if self.has_spin else self.basis)
 
 
-def _carried(box: Box, amplitude: Amplitude, tables: Tables, state: State, found: Factorised, name: str) -> Factorised:
+def _carried(box: Box, amplitude: Amplitude, state: State, found: Factorised, name: str) -> Factorised:
     """The state with the sign that it has at its central value."""
     assert state.like is not None
     (volume, boxes), central = unpack_all(box), state.like
@@ -108,21 +118,23 @@ def _carried(box: Box, amplitude: Amplitude, tables: Tables, state: State, found
     e = energies(volume.designs[0], f"{name}.like", central.e)
     if broadcast_shape(**{f"{name}.e": state.e, f"{name}.like": e}) != np.shape(state.e):
         raise ValueError(f"{name}.like has shape {e.shape}: give one central energy, or one for each column of samples")
-    at_centre = _at_levels(tables, central_boxes, central_amplitude, e)
-    reference = _on_free_states(tables, central_boxes, e, at_centre.direction)
-    own = _on_free_states(tables, boxes, numbers("e", state.e), found.wave.direction)
-    overlap = jnp.sum(expand(reference, own.ndim).conj() * own, axis=-1)
-    return found._replace(wave=aligned(found.wave, overlap), side=expand(jnp.sign(at_centre.gain), overlap.ndim))
+    if central.box is central.amplitude is None and not traced(e, state.e) and np.array_equal(e, state.e):
+        return found
+    request = found.request._replace(row=0)
+    at_centre = _at_levels(request, central_boxes, central_amplitude, e)
+    reference = _on_free_states(request, central_boxes, e, at_centre.direction)
+    own = _on_free_states(request, boxes, numbers("e", state.e), found.wave.direction)
+    overlap = (expand(reference, own.ndim).conj() * own).sum(axis=-1)
+    return found._replace(wave=aligned(found.wave, overlap), side=expand(at_centre.side, overlap.ndim))
 
 
-def _warn_of_flips(tables: Tables, boxes: Sequence[Leaves], state: State, wave: Wavefunction, name: str) -> None:
+def _warn_of_flips(request: Request, boxes: Sequence[Leaves], state: State, wave: Wavefunction, name: str) -> None:
     """Neighbours in energy that are nearly the same state, but for the sign, are samples on two sides of a flip."""
     if np.size(state.e) < 2 or traced(wave) or not np.any(np.asarray(wave.mismatch) > 1e-9):
         return
     order = np.argsort(e := np.ravel(state.e))
-    states = np.asarray(_on_free_states(tables, boxes, numbers("e", state.e), wave.direction)).reshape(len(e), -1)[
-        order
-    ]
+    states = _on_free_states(request, boxes, numbers("e", state.e), wave.direction)
+    states = np.asarray(states).reshape(len(e), -1)[order]
     light = min(float(mass) for box in boxes for mass in (box.m1, box.m2))
     flips = (np.sum(states[1:].conj() * states[:-1], axis=1).real < -0.5) & (np.diff(e[order]) < 0.05 * light)
     if flips.any():
@@ -144,22 +156,22 @@ def factorised(
         raise TypeError(f"{name} = {state!r}: give a jaxff.State(e, d, irrep)")
     amplitude, e = compiled_form(amplitude), energies(volume.designs[0], f"{name}.e", state.e)
     request = row_request(volume, amplitude, state.d, state.irrep, state.row)
-    tables = tables_for(request._replace(row=0))
-    wave = _at_levels(tables, boxes, amplitude, e)
+    wave = _at_levels(request._replace(row=0), boxes, amplitude, e)
     if strict:
         reason = (
             "is not a level of this amplitude: take it from levels(...), or pass strict=False for a measured energy"
         )
         refuse(f"{name}.e", e, wave.mismatch > MISMATCH, reason)
         wave = wave.times(poison(wave.mismatch <= MISMATCH))
-    found = Factorised(request, wave, jnp.sign(wave.gain))
+    found = Factorised(request, wave, wave.side)
     if signed and state.like is not None:
-        return _carried(box, amplitude, tables, state, found, name)
+        return _carried(box, amplitude, state, found, name)
     if signed:
-        _warn_of_flips(tables, boxes, state, wave, name)
+        _warn_of_flips(request._replace(row=0), boxes, state, wave, name)
     return found
 
 
+@returns_jax_arrays
 def residue(box: Box, amplitude: Amplitude, state: State, *, strict: bool = True) -> jax.Array:
     """R = lim (E − E_n)/(F⁻¹ + M) for one row of the irrep, with E the energy in the frame of the box.
 
@@ -173,6 +185,7 @@ def residue(box: Box, amplitude: Amplitude, state: State, *, strict: bool = True
     return found.ket[..., None] * found.bra[..., None, :]
 
 
+@returns_jax_arrays
 def residue_factor(box: Box, amplitude: Amplitude, state: State, *, strict: bool = True) -> jax.Array:
     """The vector r with R = r ⊗ r̃, where r̃_ℓm = (−1)^m r_ℓ,−m if there is no spin; shape state.e.shape + (n,).
 
@@ -186,9 +199,10 @@ def normalisation(box: Box, single: Numbers | None) -> Number:
     if single is None:
         return box.L**1.5
     energy = positive("single", single)
-    return jnp.sqrt(2 * energy) * box.L**3 * poison(energy > 0)
+    return (2 * energy) ** 0.5 * box.L**3 * poison(energy > 0)
 
 
+@returns_jax_arrays
 def lellouch_luscher_vector(
     box: Box, amplitude: Amplitude, state: State, *, single: Numbers | None = None, strict: bool = True
 ) -> jax.Array:
@@ -197,11 +211,16 @@ def lellouch_luscher_vector(
     h is the infinite-volume amplitude in the index of `residue`, and w = r̃/L^(3/2). With `single`, the box-frame
     energy of an initial particle, w = r̃/(L³ √(2·single)) gives ⟨state|J(0)|particle⟩ for a 1 → 2 amplitude.
     """
+    return _weights(box, amplitude, state, single, strict)
+
+
+def _weights(box: Box, amplitude: Amplitude, state: State, single: Numbers | None, strict: bool) -> jax.Array:
     bra = factorised(box, amplitude, state, strict).standard().bra
-    norm = jnp.asarray(normalisation(box, single))[..., None]
+    norm = trail(normalisation(box, single), 1)
     return expand(bra, norm.ndim) / expand(norm, bra.ndim)
 
 
+@returns_jax_arrays
 def transition_element(
     box: Box, amplitude: Amplitude, state: State, h: Numbers, *, single: Numbers | None = None, strict: bool = True
 ) -> jax.Array:
@@ -210,13 +229,12 @@ def transition_element(
     With `single`, the box-frame energy of an initial particle, it is ⟨state|J(0)|particle⟩ for a 1 → 2 amplitude h.
     Finite-volume states have unit norm: the result is r̃·h/L^(3/2), or r̃·h/(L³ √(2·single)).
     """
-    weights = lellouch_luscher_vector(box, amplitude, state, single=single, strict=strict)
-    given = jnp.asarray(numbers("h", h, allow_complex=True))
+    weights, given = _weights(box, amplitude, state, single, strict), numbers("h", h, allow_complex=True)
     if given.shape[-1:] != weights.shape[-1:]:
         raise ValueError(
             f"h has shape {given.shape}: its last axis must hold the {weights.shape[-1]} entries of `residue`'s index"
         )
-    return jnp.sum(expand(weights, given.ndim) * expand(given, weights.ndim), axis=-1)
+    return (expand(weights, given.ndim) * expand(given, weights.ndim)).sum(axis=-1)
 
 
 def lone_weight(box: Box, state: Factorised, only: Wave | int | None, name: str, advice: str) -> jax.Array:
@@ -250,6 +268,7 @@ def _combination(slots: tuple[Wave, ...], weights: np.ndarray) -> str:
     return ", " + " + ".join(terms)
 
 
+@returns_jax_arrays
 def lellouch_luscher(
     box: Box,
     amplitude: Amplitude,
@@ -268,4 +287,4 @@ def lellouch_luscher(
     """
     advice = "lellouch_luscher_vector gives its weights; or state with only=l that h vanishes in the other waves"
     weight = lone_weight(box, factorised(box, amplitude, state, strict).standard(), only, "state", advice)
-    return jnp.divide(normalisation(box, single), weight)
+    return namespace(weight, box).divide(normalisation(box, single), weight)

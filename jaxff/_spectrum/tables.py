@@ -15,16 +15,17 @@ from jaxff._amplitudes.channels import MAX_WAVE, Channel, Channels, Species, Wav
 from jaxff._batching import bucket, capacity, chunked, on_device
 from jaxff._checks import Momentum
 from jaxff._finite_volume.box import Leaves, Volume
-from jaxff._finite_volume.f import BoxMatrix, projected, wave_limit
+from jaxff._finite_volume.f import BoxMatrix, projected, sums_of_one_shape, wave_limit
 from jaxff._finite_volume.leg import leg
-from jaxff._finite_volume.zeta import Zeta, of_one_shape
 from jaxff._geometry.cubic import irrep_names, is_fermionic
 from jaxff._geometry.spin import multiplicity, sums_of
-from jaxff._geometry.subduction import subduce, wave_states
+from jaxff._geometry.subduction import occurrences, wave_states
 from jaxff._spectrum.free_states import FreePoles, FreeStates, Residues, free_poles, free_states
 from jaxff._types import Array, Number
 
 MAX_SLOTS = 128
+_USUAL = ((0, 0, 0), (0, 0, 1), (0, 1, 1), (1, 1, 1))
+_MOST_FILLED = 16  # slots; filling up to more would cost more time than a compilation
 
 
 class Request(NamedTuple):
@@ -38,7 +39,7 @@ class Request(NamedTuple):
     row: int = 0
 
     def occurrences(self, wave: Wave) -> int:
-        return len(subduce(self.d, self.irrep, wave.j, wave.parity(self.volume.species[wave.channel])))
+        return occurrences(self.d, self.irrep, wave.j, wave.parity(self.volume.species[wave.channel]))
 
     @property
     def slot_waves(self) -> tuple[Wave, ...]:
@@ -84,7 +85,7 @@ class Tables:
         first, *others = (box.guard(e) for box in boxes)
         return sum(others, first) / len(boxes)
 
-    def b(self, boxes: Sequence[Leaves], e: jax.Array) -> jax.Array:
+    def b(self, boxes: Sequence[Leaves], e: Array) -> jax.Array:
         """B in units of 2π/L at a list of energies; shape (energies, slots, slots)."""
 
         def evaluate(e: jax.Array) -> jax.Array:
@@ -201,24 +202,37 @@ def tables_for(request: Request) -> Tables:
     return on_device(replace(tables, by_channel=by_channel, active=int(np.sum(tables.slots.wave >= 0))))
 
 
-@lru_cache(maxsize=64)
-def shared_tables(requests: tuple[Request, ...], *, any_frame: bool = False) -> tuple[Tables, ...]:
-    """Tables for the same waves in several irreps or volumes, of one shape so that they share compiled code.
-
-    With `any_frame`, that shape depends on the number of slots alone, but for very large volumes. This holds in the
-    Lüscher scheme, and the tables have forward-mode derivatives only.
-    """
+def _of_one_shape(requests: Sequence[Request], size: int, any_frame: bool) -> list[Tables]:
     for request in requests:
         _check(request)
-    size, lmax = max(len(r.slot_waves) for r in requests), _highest(requests[0].waves + requests[0].idle)
+    lmax = _highest(requests[0].waves + requests[0].idle)
     built = [_build(request, size, lmax) for request in requests]
     for n in lmax:
         parts = [tables.by_channel[n] for tables in built]
         momenta = capacity(max(len(part.free.momenta) for part in parts), 1024 if any_frame else 64)
         classes = capacity(max(len(part.free.keys) for part in parts) + 1, 256 if any_frame else 16)
-        zetas = [part.b.sums for part in parts if isinstance(part.b.sums, Zeta)]
-        widened = iter(of_one_shape(zetas, any_frame=any_frame) if zetas else ())
-        for tables, part in zip(built, parts, strict=True):
-            b = replace(part.b, sums=next(widened)) if isinstance(part.b.sums, Zeta) else part.b
-            tables.by_channel[n] = ChannelTables(b, part.free.widened(momenta, classes))
-    return on_device(tuple(built))
+        widened = sums_of_one_shape([part.b.sums for part in parts], any_frame=any_frame)
+        for tables, part, sums in zip(built, parts, widened, strict=True):
+            tables.by_channel[n] = ChannelTables(replace(part.b, sums=sums), part.free.widened(momenta, classes))
+    return built
+
+
+@lru_cache(maxsize=64)
+def shared_tables(requests: tuple[Request, ...], *, any_frame: bool = False) -> tuple[Tables, ...]:
+    """Tables for the same waves in several irreps or volumes, of one shape so that they share compiled code.
+
+    With `any_frame`, that shape depends on the number of slots alone, but for very large volumes or fast frames. The
+    tables have forward-mode derivatives only.
+    """
+    return on_device(tuple(_of_one_shape(requests, max(len(r.slot_waves) for r in requests), any_frame)))
+
+
+@lru_cache(maxsize=64)
+def tables_of_any_irrep(request: Request) -> Tables:
+    """As with `any_frame`, and with as many slots as any irrep of the usual frames has."""
+    fermionic = request.volume.species[0].fermionic
+    every = [request, *(request._replace(d=d, irrep=name) for d in _USUAL for name in irrep_names(d, fermionic))]
+    size, active = (max(len(r._replace(idle=idle).slot_waves) for r in every) for idle in (request.idle, ()))
+    if size > _MOST_FILLED:
+        size, active = len(request.slot_waves), len(request._replace(idle=()).slot_waves)
+    return on_device(replace(_of_one_shape([request], size, True)[0], active=active))

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxff._amplitudes.blocks import KParts
 from jaxff._amplitudes.spinless import Legs
-from jaxff._checks import poison
+from jaxff._checks import namespace, poison
 from jaxff._finite_volume.box import Leaves
 from jaxff._geometry.hermitian import applied, eigenvector, eigh, embedded, entry, expectation, inverse, outer, product
 from jaxff._geometry.kinematics import integer_powers, upper_root
@@ -43,6 +43,10 @@ class Wavefunction(NamedTuple):
             name: getattr(self, name) * factor[..., None] for name in ("direction", "inner", "contact", "bare", "outer")
         }
         return self._replace(**kets, outer_bra=self.outer_bra * factor.conj()[..., None])
+
+    @property
+    def side(self) -> jax.Array:
+        return namespace(self.gain).sign(self.gain)
 
     @property
     def legs(self) -> Legs:
@@ -130,7 +134,7 @@ def _mismatch(nearest: _Nearest, b: jax.Array, rounding: jax.Array) -> jax.Array
 
 
 def wavefunction(
-    interaction: Interaction, d2: Array, e: jax.Array, b: jax.Array, b_slope: jax.Array, active: int
+    interaction: Interaction, d2: Array, e: Array, b: jax.Array, b_slope: jax.Array, active: int
 ) -> Wavefunction:
     """From B and ∂B/∂E* at a list of energies. The phase is such that the largest term of q*^ℓ · direction is positive.
 
@@ -172,7 +176,7 @@ def wavefunction(
     return Wavefunction(in_box, inner, contact, bare, ket, bra, gain, mismatch)
 
 
-def free_amplitudes(tables: Tables, boxes: Sequence[Leaves], e: jax.Array) -> jax.Array:
+def free_amplitudes(tables: Tables, boxes: Sequence[Leaves], e: Array) -> jax.Array:
     """The matrix from a `direction` to the state's amplitudes on free momenta and spins; (energies, amplitudes, slots).
 
     They are y(k)·direction/(e − e_k). Unlike the direction, they stay finite and keep their sign as a level crosses
@@ -189,4 +193,4 @@ def free_amplitudes(tables: Tables, boxes: Sequence[Leaves], e: jax.Array) -> ja
 
 def aligned(wave: Wavefunction, overlap: jax.Array) -> Wavefunction:
     """The state with the phase that makes its overlap ⟨reference|state⟩ positive."""
-    return wave.times(overlap.conj() / jnp.abs(overlap))
+    return wave.times(overlap.conj() / abs(overlap))

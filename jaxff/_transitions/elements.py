@@ -5,37 +5,40 @@
 where r is `residue_factor` and r̃_ℓm = (−1)^m r_ℓ,−m.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxff._amplitudes.amplitude import Amplitude
 from jaxff._amplitudes.channels import Wave
 from jaxff._amplitudes.currents import CurrentsLike, by_channel
+from jaxff._amplitudes.on_shell import at_pairs
 from jaxff._amplitudes.spinless import spinless
-from jaxff._amplitudes.transition import WDf, between, each, evaluated, sandwich
+from jaxff._amplitudes.transition import WDf, between, sandwich
 from jaxff._checks import broadcast_shape, integer, numbers
 from jaxff._finite_volume.box import Box, energies, unpack_all
 from jaxff._geometry.kinematics import expand, trail
 from jaxff._labels import frame
+from jaxff._pointwise import broadcast, returns_jax_arrays
 from jaxff._spectrum.residues import Factorised, factorised, lone_weight
 from jaxff._spectrum.state import State
 from jaxff._transitions.loop_terms import finite_volume_term, in_box
-from jaxff._types import Frame, Numbers
+from jaxff._types import Array, Frame, Numbers
 
 
+@returns_jax_arrays
 def w_l_df(
     box: Box, amplitude: Amplitude, current: CurrentsLike, w_df: WDf, e_f: Numbers, e_i: Numbers, d_f: Frame, d_i: Frame
-) -> jax.Array:
+) -> Array:
     """W_L,df = W_df + M (Σ C f G) M at any c.m. energies; shape broadcast(e_f, e_i) + (4,)*rank + (n, n)."""
     scattering, d_f, d_i = spinless(box, amplitude), frame(d_f, "d_f"), frame(d_i, "d_i")
     currents, design = by_channel(current, len(box.channels)), unpack_all(box)[0].designs[0]
     e_f, e_i = energies(design, "e_f", e_f), energies(design, "e_i", e_i)
     loop = finite_volume_term(box, currents, e_f, e_i, d_f, d_i, amplitude.lmax)
-    direct = each(lambda pair: evaluated(w_df, pair, currents.rank, scattering.size), in_box(box, e_f, e_i, d_f, d_i))
+    direct = at_pairs(w_df, in_box(box, e_f, e_i, d_f, d_i), currents.rank, scattering.size)
     return direct + sandwich(scattering.dressed(e_f), loop, scattering.dressed(e_i), currents.rank)
 
 
@@ -57,6 +60,7 @@ def _parts(box: Box, amplitude: Amplitude, current: CurrentsLike, final: State, 
     return _Parts(f, i, loop, currents.rank)
 
 
+@returns_jax_arrays
 def matrix_element(
     box: Box,
     amplitude: Amplitude,
@@ -77,29 +81,29 @@ def matrix_element(
     """
     parts = _parts(box, amplitude, current, final, initial, strict)
     pairs = in_box(box, final.e, initial.e, final.d, initial.d)
-    direct = each(lambda pair: evaluated(w_df, pair, parts.rank, parts.final.basis.shape[1]), pairs)
+    direct = at_pairs(w_df, pairs, parts.rank, parts.final.basis.shape[1])
     return (between(parts.final.bra, direct, parts.initial.ket, parts.rank) + parts.loop) / box.L**3
 
 
 class Extracted(NamedTuple):
     """Amplitudes between the subduced waves of the two states, S_f W S_i†."""
 
-    w_l_df: jax.Array
-    w_df: jax.Array
+    w_l_df: Array
+    w_df: Array
 
 
 class Combination(NamedTuple):
     """Σ weights[..., a, b] W_df[a, b] = value, for each Lorentz component."""
 
-    weights: jax.Array
-    value: jax.Array
+    weights: Array
+    value: Array
 
 
 def _measured(
     box: Box, parts: _Parts, element: Numbers, component: int | Sequence[int] | None
-) -> tuple[jax.Array, jax.Array, int]:
+) -> tuple[Array, Array, int]:
     """L³ times the element and the loop term, broadcast together, and the Lorentz indices that are left."""
-    element, loop, rank = jnp.asarray(numbers("element", element, allow_complex=True)), parts.loop, parts.rank
+    element, loop, rank = numbers("element", element, allow_complex=True), parts.loop, parts.rank
     if component is not None:
         component = [integer("component", mu, 0, 3) for mu in np.atleast_1d(component)]
         if len(component) != rank:
@@ -110,10 +114,11 @@ def _measured(
             f"element has shape {element.shape}: end it with {(4,) * rank}, or name the one measured in component="
         )
     broadcast_shape(element=element, **{"the states' energies": loop})
-    measured, loop = jnp.broadcast_arrays(box.L**3 * element, loop)
-    return measured, loop, rank
+    measured, term = broadcast(box.L**3 * element, loop)
+    return measured, term, rank
 
 
+@returns_jax_arrays
 def extract(
     box: Box,
     amplitude: Amplitude,
@@ -146,10 +151,11 @@ def extract(
     advice = "fixed_combination gives it; or state with only=(l_f, l_i) that the other entries of W_df vanish"
     f = lone_weight(box, parts.final, only_f, "final", advice)
     i = lone_weight(box, parts.initial, only_i, "initial", advice)
-    factor = expand(trail(jnp.multiply(*jnp.broadcast_arrays(f, i)), rank), measured.ndim)
+    factor = expand(trail(math.prod(broadcast(f, i)), rank), measured.ndim)
     return Extracted(measured / factor, (measured - loop) / factor)
 
 
+@returns_jax_arrays
 def fixed_combination(
     box: Box,
     amplitude: Amplitude,
@@ -166,5 +172,5 @@ def fixed_combination(
     """
     parts = _parts(box, amplitude, current, final, initial, False)
     measured, loop, _ = _measured(box, parts, element, component)
-    f, i = jnp.broadcast_arrays(parts.final.bra, parts.initial.ket)
+    f, i = broadcast(parts.final.bra, parts.initial.ket)
     return Combination(f[..., None] * i[..., None, :], measured - loop)

@@ -5,17 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._amplitudes.amplitude import Amplitude
-from jaxff._amplitudes.production import Production
-from jaxff._amplitudes.sources import Source
-from jaxff._checks import positive
+from jaxff._amplitudes.sources import Source, check_source
+from jaxff._checks import namespace, on_host, positive
 from jaxff._finite_volume.box import Box
 from jaxff._geometry.kinematics import on_shell
 from jaxff._labels import frame
+from jaxff._pointwise import returns_jax_arrays
 from jaxff._spectrum.residues import factorised, normalisation
 from jaxff._spectrum.state import State
 from jaxff._types import Frame, Number
 
 
+@returns_jax_arrays
 def production_element(
     box: Box,
     amplitude: Amplitude,
@@ -31,13 +32,14 @@ def production_element(
     The shape is final.e.shape + the source's components, and the states have unit norm. This is `transition_element`
     of `Production(box, amplitude, source)`, for any channels, spins and mixing of waves.
     """
-    Production(box, amplitude, source)
+    check_source(source)
     if (mass is None) != (source.particle is None):
         raise ValueError("give mass if the source has an initial particle, and only then")
     state, unit = factorised(box, amplitude, final, strict, "final").standard(), 2 * np.pi / box.L
-    p_f = on_shell(jnp.ravel(final.e), unit * np.array([final.d]))
+    p_f = on_shell(final.e.reshape(-1), unit * np.array([final.d]))
     p_i = None if mass is None else on_shell(positive("mass", mass), unit * np.array(frame(d)))
-    a = jax.vmap(lambda p_f: source.vector(box.channels, amplitude, p_f, p_i))(p_f)
+    initial = None if p_i is None else jnp.asarray(p_i)
+    a = on_host(jax.vmap(lambda p_f: source.vector(box.channels, amplitude, p_f, initial))(jnp.asarray(p_f)))
     weights = state.wave.inner.conj() @ (state.basis.conj() if state.has_spin else state.basis)
-    flat = jnp.einsum("pn,p...n->p...", weights.reshape(len(a), -1), a)
+    flat = namespace(weights, a).einsum("pn,p...n->p...", weights.reshape(len(a), -1), a)
     return flat.reshape(np.shape(final.e) + a.shape[1:-1]) / normalisation(box, None if p_i is None else p_i[0])

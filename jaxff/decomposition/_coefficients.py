@@ -1,7 +1,7 @@
 """The numerator of G in spherical harmonics or in Lorentz tensors, and G at P_f = P_i from Z⁽¹⁾ and Z⁽²⁾."""
 
 import math
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import jax
@@ -26,6 +26,7 @@ from jaxff._geometry.tensors import (
     static_monomials,
     transformed,
 )
+from jaxff._programs import program
 
 
 def b_coefficients(lmax: int) -> np.ndarray:
@@ -71,7 +72,7 @@ def c_coefficients(beta: Any, k2: Any, m2: Any, *, lmax: int = 0, rank: int = 0,
     return _c_coefficients(beta, k2, m2, lmax, rank, bool(derivative))
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5))
+@program("C", static=("lmax", "rank", "derivative"))
 def _c_coefficients(beta: jax.Array, k2: jax.Array, m2: jax.Array, lmax: int, rank: int, derivative: bool) -> jax.Array:
     degree = rank + 2 * lmax
 
@@ -95,10 +96,11 @@ def g_from_zeta(box: Box, e: Any, d: Any, *, lmax: int = 0, rank: int = 0) -> ja
     design, leaves = unpack(box)
     d, e, (lmax, rank) = momentum("d", d), energies(design, "e", e), indices(lmax, rank)
     room_for(f"G at {e.size} energies", e.size * 4**rank * (lmax + 1) ** 4)
-    return _g_from_zeta(leaves, *(z_tables(design, d, rank + 2 * lmax, n) for n in (1, 2)), e, lmax, rank)
+    single, double = (z_tables(design, d, rank + 2 * lmax, n) for n in (1, 2))
+    return _g_from_zeta(leaves, single, double, e, lmax, rank)
 
 
-@partial(jax.jit, static_argnums=(4, 5))
+@program("G from Z", static=("lmax", "rank"))
 def _g_from_zeta(box: Leaves, single: Z, double: Z, e: jax.Array, lmax: int, rank: int) -> jax.Array:
     degree = rank + 2 * lmax
 

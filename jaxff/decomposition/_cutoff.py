@@ -1,7 +1,7 @@
 """Z⁽ⁿ⁾_JM at a finite cutoff α, and its integral Ξ⁽ⁿ⁾."""
 
 import math
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -20,6 +20,9 @@ from jaxff._finite_volume.zeta import MAX_WAVE
 from jaxff._geometry.harmonics import to_real
 from jaxff._geometry.kinematics import furthest, momentum_squared, upper_root
 from jaxff._geometry.quadrature import half_gauss
+from jaxff._pointwise import broadcast, pointwise
+from jaxff._programs import program
+from jaxff._types import Array
 
 _LARGEST_EXPONENT = 12.0
 
@@ -51,13 +54,19 @@ def _xi(x2: jax.Array, alpha: jax.Array, n: int, power: int) -> jax.Array:
     return (-threshold_term(x, n) - 4 * np.pi * (-1) ** n * jnp.sum(edge * w * (inner + outer), axis=1)) * guard
 
 
+@pointwise("Ξ")
+def _xi_at(points: list[Array], *, n: int, power: int) -> jax.Array:
+    x2, alpha = map(jnp.asarray, points)
+    return _xi(x2, alpha, n, power)
+
+
 def xi(x2: Any, alpha: Any, *, n: int = 1, cutoff: str = "power") -> jax.Array:
     """Ξ⁽ⁿ⁾ = 4π ∫₀^∞ dr r² h/(x² − r² + iε)ⁿ, with the cutoff function h of `z_cutoff`; x2 and alpha broadcast."""
     n, x2, alpha = integer("n", n, 1, MAX_ORDER), numbers("x2", x2), positive("alpha", alpha)
     power = _power(cutoff, n)
-    broadcast_shape(x2=x2, alpha=alpha)
+    shape = broadcast_shape(x2=x2, alpha=alpha)
     refuse("alpha", alpha, alpha * abs(x2) ** power > _LARGEST_EXPONENT, "cuts inside the pole: lower it")
-    return elementwise(partial(_xi, n=n, power=power), x2, alpha, cost=500)
+    return _xi_at.over(shape, 500)(broadcast(x2, alpha), n=n, power=power)
 
 
 @lru_cache(maxsize=16)
@@ -88,7 +97,7 @@ def z_cutoff(box: Box, e: Any, d: Any, *, alpha: Any, jmax: int = 0, n: int = 1,
     )
 
 
-@partial(jax.jit, static_argnums=(4, 5))
+@program("Z at a cutoff", static=("n", "power"))
 def _z_cutoff(box: Leaves, lattice: Rings, e: Any, alpha: Any, n: int, power: int) -> jax.Array:
     def evaluate(e: jax.Array, alpha: jax.Array) -> jax.Array:
         state = leg(box, e, lattice.d)

@@ -1,7 +1,7 @@
 """G as a cut-off sum, minus the covariant triangle I_A, minus the smooth remainder I_N."""
 
 import math
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +20,7 @@ from jaxff._finite_volume.nodes import Points, classes, select
 from jaxff._finite_volume.resolution import count, doppler
 from jaxff._geometry.kinematics import axes_along, momentum_squared
 from jaxff._geometry.tensors import monomials
+from jaxff._programs import program
 from jaxff.decomposition._smooth import Grid, grid, smooth_moments
 from jaxff.loops._triangle import loop_moments, pauli_villars, shifts
 
@@ -132,7 +133,7 @@ def g_from_split(
     )
 
 
-@partial(jax.jit, static_argnums=(5, 6, 7, 8, 9))
+@program("the split of G", static=("lmax", "rank", "n", "scale", "collinear"))
 def _split(
     box: Leaves,
     tables: _Tables,

@@ -15,6 +15,7 @@ from jaxff._amplitudes.channels import Wave
 from jaxff._amplitudes.sources import Source
 from jaxff._checks import integer, numbers, positive, refuse
 from jaxff._finite_volume.box import Box
+from jaxff._progress import doing
 from jaxff._spread import device_list
 from jaxff._types import Array, Devices, Number
 from jaxff.fitting._covariance import schedule
@@ -212,7 +213,8 @@ class Analysis:
         at least that fraction of the largest.
         """
         objective = self._objective(priors, fixed, svd_cut)
-        best, matches = self._best(objective)
+        with doing("fitting the central values", self._progress):
+            best, matches = self._best(objective)
         x, values = objective.whole(best.x)[0], best.prediction.values[0]
         refits = self._refits(objective, best)
         untaken: list[Untaken] = []

@@ -10,30 +10,34 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._batching import on_device
+from jaxff._checks import namespace
 from jaxff._labels import Element, Produced
+from jaxff._programs import Program
 from jaxff._progress import progress_bar
 from jaxff._spectrum.wavefunction import Wavefunction
 from jaxff._spread import spread
 from jaxff._types import Array, Number
 from jaxff.fitting._ensemble import Ensemble
-from jaxff.fitting._model import Batched, Model, row_of, with_jacobian
+from jaxff.fitting._model import Batched, Model, Size, row_of, with_jacobian
 from jaxff.fitting._produced import Productions
-from jaxff.fitting._states import InBox, Sample, Signs, States
+from jaxff.fitting._states import InBox, Sample, Signs, States, samples_of
 from jaxff.fitting._term import Prediction
 from jaxff.fitting._two_to_two import TwoToTwo
 
-_BLOCK = 64  # samples whose loop terms one device holds in memory at a time
-_CHUNK = 8  # the central fit pays for a whole chunk
+InTables = TypeVar("InTables")
 Own = TypeVar("Own")
 
 
-class Group(Protocol[Own]):
+class Group(Protocol[InTables, Own]):
     """Elements of one kind and current. `Own` is what it computes once for each sample."""
 
     @property
     def labels(self) -> Sequence[Element | Produced]: ...
 
-    def fixed(self, sample: Sample) -> Own: ...
+    def in_box(self, samples: Sample) -> InTables:
+        """The part of that which needs the tables of this very box, for a block of concrete samples."""
+
+    def fixed(self, sample: Sample, in_box: InTables) -> Own: ...
 
     def values(self, fixed: Own, sample: Sample, x: Array, wave: Wavefunction) -> jax.Array:
         """Of the renormalised current; they may be complex."""
@@ -60,9 +64,9 @@ def fitted_labels(ensemble: Ensemble, model: Model) -> list[Element | Produced]:
 
 def part_of(values: Array, parts: Sequence[str]) -> jax.Array:
     """The real part, the imaginary part or the modulus of each. That of 0 grows along the real axis."""
-    part, is_zero = np.array(parts), values == 0
-    modulus = jnp.where(is_zero, values.real, jnp.abs(jnp.where(is_zero, 1, values)))
-    return jnp.where(part == "abs", modulus, jnp.where(part == "im", values.imag, values.real))
+    xp, part, is_zero = namespace(values), np.array(parts), values == 0
+    modulus = xp.where(is_zero, values.real, abs(xp.where(is_zero, 1, values)))
+    return xp.where(part == "abs", modulus, xp.where(part == "im", values.imag, values.real))
 
 
 class _Layout:
@@ -85,28 +89,32 @@ class _Layout:
         for group in self._groups:
             self._renormalisation(group.labels[0].current, start, ensemble.samples.central)
 
-        self.prepare = jax.jit(
-            lambda central, block: spread(jax.vmap(partial(self._fixed, central)), model.devices)(block)
-        )
-        # What depends on the parameters takes the box as data, so ensembles with the same columns share that program.
+        # These two take the box as data, so ensembles with the same columns share them.
         current = id(getattr(ensemble.current, "__self__", ensemble.current))
         settings = repr((ensemble.particles, ensemble.renormalisation, ensemble.levels))
-        key = ("elements", ensemble.samples.names, tuple(self.labels), current, settings)
-        self.predict = model.kept(key, lambda: Batched(self._with_jacobian, _CHUNK, model.room, model.devices))
+        key = (ensemble.samples.names, tuple(self.labels), current, settings)
+        size = Size(256 * len(self.labels) * (1 + len(start)), on_cpu=8)
+        self._with_currents = model.kept(
+            ("currents", key), lambda: Program(self._of_groups, "the currents", is_hot=False)
+        )
+        self.predict = model.kept(
+            ("elements", key),
+            lambda: Batched(self._with_jacobian, "the fit of matrix elements", size, model.room, model.devices),
+        )
 
     def _renormalisation(self, current: str, x: Array, columns: Array) -> Number:
-        z, samples, names = self._ensemble.renormalisation_of(current), self._ensemble.samples, self._model.names
-        if not isinstance(z, str):
-            return z
-        if (z in samples.names) == (z in names):
-            kinds = "both a column and a parameter" if z in names else "neither a column nor a parameter"
-            raise ValueError(f"the renormalisation of {current} is {z!r}, which is {kinds}: name one of the two")
-        return x[names.index(z)] if z in names else columns[samples.names.index(z)]
+        return self._ensemble.renormalisation_in(current, columns, dict(zip(self._model.names, x, strict=True)))
 
-    def _fixed(self, central: Sample, sample: Sample) -> _Fixed:
-        box, groups = self.states.box(sample), tuple(group.fixed(sample) for group in self._groups)
-        masses = jnp.array([(channel.m1, channel.m2) for channel in box.channels])
-        return _Fixed(sample._replace(L=jnp.array(box.L), masses=masses), self.states.in_box(central, sample), groups)
+    def _of_groups(self, samples: Sample, in_box: tuple[object, ...]) -> tuple[object, ...]:
+        def one(sample: Sample, in_box: tuple[object, ...]) -> tuple[object, ...]:
+            return tuple(group.fixed(sample, own) for group, own in zip(self._groups, in_box, strict=True))
+
+        return spread(jax.vmap(one), self._model.devices)(samples, in_box)
+
+    def prepare(self, samples: Sample) -> _Fixed:
+        """For a block of samples."""
+        groups = self._with_currents(samples, tuple(group.in_box(samples) for group in self._groups))
+        return _Fixed(samples, self.states.in_box(samples, self._model.devices), groups)
 
     def values(self, every: _Fixed, problem: _Problem) -> tuple[jax.Array, Signs]:
         """The bare matrix elements, and what their signs go with."""
@@ -135,12 +143,12 @@ class Elements:
         key = (number, tuple(ensemble.levels), tuple(self.names), fixed_box)
         self._layout = model.kept(key, lambda: _Layout(ensemble, model, start))
 
-        box = (ensemble.sizes, ensemble.mass_samples) if ensemble.box_varies else (None, None)
-        samples, blocks = Sample(ensemble.energies, ensemble.samples.rows, *box), []
-        size = _BLOCK * len(model.devices or [None])
+        samples, blocks = samples_of(ensemble), []
+        size = Size(4096 * len(self.names), on_cpu=64).problems(len(self.data)) * len(model.devices or [None])
         for first in progress_bar(range(0, len(self.data), size), desc="matrix elements", shown=progress):
-            rows = np.minimum(first + np.arange(size), len(self.data) - 1)
-            blocks.append(self._layout.prepare(row_of(samples, 0), row_of(samples, rows)))
+            blocks.append(
+                self._layout.prepare(row_of(samples, np.minimum(first + np.arange(size), len(self.data) - 1)))
+            )
         self._fixed = on_device(jax.tree.map(lambda *parts: np.concatenate(parts)[: len(self.data)], *blocks))
 
     def choose(self, x: np.ndarray, errors: np.ndarray) -> Prediction[Signs]:

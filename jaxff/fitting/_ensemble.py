@@ -251,6 +251,16 @@ class Ensemble:
         refuse("renormalisation", z, z == 0, "leaves no current: give a factor that is not 0")
         return z
 
+    def renormalisation_in(self, current: str, row: Array, parameters: Mapping[str, Number]) -> Number:
+        """Its value in the sample with these columns, at these parameters."""
+        z = self.renormalisation_of(current)
+        if not isinstance(z, str):
+            return z
+        if (z in self.samples.names) == (z in parameters):
+            kinds = "both a column and a parameter" if z in parameters else "neither a column nor a parameter"
+            raise ValueError(f"the renormalisation of {current} is {z!r}, which is {kinds}: name one of the two")
+        return parameters[z] if z in parameters else row[self.samples.names.index(z)]
+
     @cached_property
     def pinned(self) -> dict[Level, float]:
         found = {}

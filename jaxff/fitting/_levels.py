@@ -7,10 +7,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxff._batching import compile_ahead, on_device
+from jaxff._batching import on_device
 from jaxff._checks import Momentum
 from jaxff._finite_volume.box import unpack_all
 from jaxff._labels import momentum_label
+from jaxff._programs import compile_ahead
 from jaxff._spectrum.interpolation import Interpolated, for_range, has_converged, interpolate
 from jaxff._spectrum.levels import EDGES, brackets
 from jaxff._spectrum.roots import Wanted
@@ -19,7 +20,7 @@ from jaxff.fitting import _level_kernels as kernels
 from jaxff.fitting._ensemble import Ensemble, same_level, sampled_leaves
 from jaxff.fitting._level_kernels import BySample, Memory, Problem, Spectrum
 from jaxff.fitting._matching import Match, Untaken, assign
-from jaxff.fitting._model import Batched, Model
+from jaxff.fitting._model import Batched, Model, Size
 from jaxff.fitting._term import Prediction
 
 _BEYOND = 1.5  # how far the search reaches past the data, in (q*L/2π)²
@@ -78,7 +79,7 @@ def _tabulate(
 ) -> BySample:
     """`meanwhile` gets the shapes of the result while the first table's program compiles."""
     boxes = sampled_leaves(ensemble, len(ensemble.sizes) if ensemble.box_varies else 1)
-    low, high = map(np.float64, search_range(ensemble))
+    low, high = map(np.array, search_range(ensemble))
 
     def joined(parts: Sequence[Interpolated]) -> BySample:
         b = jax.tree.map(lambda *x: np.stack(x, axis=1)[:, _filled(len(parts), room.irreps)], *parts)
@@ -122,10 +123,12 @@ class Levels:
 
         irrep = self._irrep[self._filled]
         slots = jax.tree.map(lambda *x: np.stack(x)[irrep], *(own.slots for own in tables))
-        chunk = {1: 64, 2: 8}.get(slots.l.shape[1], 4)  # the central fit pays for a whole chunk
+        matrices = room.levels * slots.l.shape[1] ** 2 * (room.terms + 64 + 16 * len(start))
+        size = Size(matrices + 2048, on_cpu={1: 64, 2: 8}.get(slots.l.shape[1], 4))
         self._blocks = len(model.amplitude(start).blocks)
         self._solve = model.kept(
-            "levels", lambda: Batched(partial(kernels.answer, model), chunk, model.room, model.devices)
+            "levels",
+            lambda: Batched(partial(kernels.answer, model), "the fit of levels", size, model.room, model.devices),
         )
         example = self._looking(start[None], self.data[:1, self._filled])
         by_sample = _tabulate(

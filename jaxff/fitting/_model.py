@@ -6,7 +6,6 @@ from functools import partial
 from typing import Generic, NamedTuple, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxff._amplitudes.amplitude import Amplitude
@@ -14,7 +13,9 @@ from jaxff._amplitudes.moments import Moments
 from jaxff._amplitudes.smooth import Smooth
 from jaxff._amplitudes.sources import Source, source_for
 from jaxff._amplitudes.transition import WDf
-from jaxff._batching import bucket, compile_ahead
+from jaxff._batching import bucket, filled, looped
+from jaxff._memory import CACHE_ENTRIES, workspace_entries
+from jaxff._programs import Program, compile_ahead
 from jaxff._spread import spread
 from jaxff._types import Array
 from jaxff.fitting._ensemble import by_letter
@@ -26,60 +27,58 @@ Answer = TypeVar("Answer")
 Made = TypeVar("Made")
 
 
+class Size(NamedTuple):
+    """Of one problem."""
+
+    entries: int  # about what it holds while it is worked on
+    on_cpu: int  # how many make a chunk there. The central fit pays for a whole one.
+
+    def problems(self, most: int) -> int:
+        """In one chunk. A workspace beyond a CPU's cache takes them all, if it holds them."""
+        available = workspace_entries()
+        if available > CACHE_ENTRIES:
+            return min(most, max(self.on_cpu, available // self.entries))
+        return max(1, self.on_cpu * available // CACHE_ENTRIES)
+
+
 class Batched(Generic[Shared, Problem, Answer]):
     """one(shared, problem) for any number of problems, in chunks, by one compiled program.
 
     The arrays have room for at least `room` problems, and a loop stops after those that are given. So the central fit,
-    all samples and the few that are slow to converge need no compilation of their own. A program that is not
-    `is_hot` does little work, and is compiled in haste.
+    all samples and the few that are slow to converge need no compilation of their own.
     """
 
     def __init__(
         self,
         one: Callable[[Shared, Problem], Answer],
-        chunk: int,
+        what: str,
+        size: Size,
         room: int,
         devices: tuple[jax.Device, ...] | None,
         *,
         is_hot: bool = True,
     ) -> None:
-        self._one, self._devices = one, devices
-        self._chunk = chunk * len(devices or [None])
-        self._room = bucket(max(room, 512) / self._chunk) * self._chunk
-        self._compiled = jax.jit(self._loop, compiler_options=None if is_hot else {"xla_backend_optimization_level": 0})
+        self._one, self._devices, count = one, devices, len(devices or [None])
+        self.chunk = size.problems(bucket(max(room, 512) / count)) * count
+        self._room = bucket(max(room, 512) / self.chunk) * self.chunk
+        self._compiled = Program(self._loop, what, is_hot=is_hot)
         self._compiling: Future[jax.stages.Compiled] | None = None
 
-    def _loop(self, shared: Shared, problems: Problem, count: jax.Array) -> Answer:
-        evaluate = jax.jit(spread(jax.vmap(partial(self._one, shared)), self._devices))
+    def _loop(self, shared: Shared, problems: Problem, count: Array) -> Answer:
+        return looped(spread(jax.vmap(partial(self._one, shared)), self._devices), problems, count, self.chunk)
 
-        def chunk(n: jax.Array | int) -> Answer:
-            rows = partial(
-                jax.lax.dynamic_slice_in_dim,
-                start_index=n * self._chunk,
-                slice_size=self._chunk,
-                allow_negative_indices=False,
-            )
-            return evaluate(jax.tree.map(rows, problems))
-
-        def store(n: jax.Array, answers: Answer) -> Answer:
-            put = partial(
-                jax.lax.dynamic_update_slice_in_dim, start_index=n * self._chunk, axis=0, allow_negative_indices=False
-            )
-            return jax.tree.map(put, answers, chunk(n))
-
-        empty = jax.tree.map(
-            lambda x: jnp.zeros((self._room, *x.shape[1:]), x.dtype), jax.eval_shape(partial(chunk, 0))
-        )
-        return jax.lax.fori_loop(0, jax.lax.div(count + self._chunk - 1, self._chunk), store, empty)
-
-    def _round(self, problems: Problem, first: int) -> tuple[Problem, np.int64]:
+    def _round(self, problems: Problem, first: int) -> tuple[Problem, np.ndarray]:
         count = min(len(jax.tree.leaves(problems)[0]) - first, self._room)
-        rows = first + np.minimum(np.arange(self._room), count - 1)
-        return jax.tree.map(lambda x: np.asarray(x)[rows], problems), np.int64(count)
+        return jax.tree.map(lambda x: filled(np.asarray(x)[first : first + count], self._room), problems), np.array(
+            count
+        )
+
+    def lower(self, shared: Shared, problems: Problem) -> jax.stages.Lowered:
+        return self._compiled.lower(shared, *self._round(problems, 0))
 
     def prepare(self, shared: Shared, problems: Problem) -> None:
         """Start compiling for arguments of these shapes, and return at once."""
-        self._compiling = self._compiling or compile_ahead(self._compiled.lower(shared, *self._round(problems, 0)))
+        self._compiling = self._compiling or compile_ahead(self.lower(shared, problems))
 
     def __call__(self, shared: Shared, problems: Problem) -> Answer:
         if self._compiling:

@@ -14,7 +14,7 @@ from jaxff._amplitudes.scattering import channel_numbers
 from jaxff._amplitudes.surface import Reached, reach, surface_point
 from jaxff._types import Array
 from jaxff.fitting._ensemble import Ensemble
-from jaxff.fitting._model import Batched, Model
+from jaxff.fitting._model import Batched, Model, Size
 from jaxff.fitting._result import Estimate, Result, estimate
 
 
@@ -45,7 +45,10 @@ def _program(model: Model, ensemble: Ensemble, number: int) -> Batched[None, _Pr
     channels = ensemble.box.channels
     key = ("poles", number, tuple(channel.species for channel in channels))
     one = partial(_reach, model, number, channels)
-    return model.kept(key, lambda: Batched(one, 64, model.room, None, is_hot=len(channels) > 1))
+    size = Size(1024 * len(channels) ** 2, on_cpu=64)
+    return model.kept(
+        key, lambda: Batched(one, "the search for poles", size, model.room, None, is_hot=len(channels) > 1)
+    )
 
 
 def prepare_poles(model: Model, ensemble: Ensemble, x: np.ndarray) -> None:

@@ -16,8 +16,8 @@ from jaxff._spectrum.residues import normalisation
 from jaxff._spectrum.wavefunction import Wavefunction
 from jaxff._types import Array
 from jaxff.fitting._ensemble import Ensemble
-from jaxff.fitting._model import Model
-from jaxff.fitting._states import Sample, States
+from jaxff.fitting._model import Model, row_of
+from jaxff.fitting._states import Sample, States, samples_of
 
 
 class _Transition(NamedTuple):
@@ -55,11 +55,14 @@ class Productions:
         basis = np.array([states.basis(label.final, label.row_f) for label in labels])
         self._basis = basis.conj() if amplitude_index(ensemble.box.channels, model.amplitude(start)).has_spin else basis
 
-        central = Sample(ensemble.energies[0], ensemble.samples.central, None, None)
-        shape = jax.eval_shape(lambda: self._vectors(self.fixed(central), central, start)).shape[1:-1]
+        central = row_of(samples_of(ensemble), 0)
+        shape = jax.eval_shape(lambda: self._vectors(self.fixed(central, None), central, start)).shape[1:-1]
         self._component = np.array([np.ravel_multi_index((0, *component_of(x, shape)), (1, *shape)) for x in labels])
 
-    def fixed(self, sample: Sample) -> Momenta:
+    def in_box(self, samples: Sample) -> None:
+        return None
+
+    def fixed(self, sample: Sample, in_box: None) -> Momenta:
         d_f, d_i, columns = (np.array(values) for values in zip(*self._transitions, strict=True))
         unit = 2 * np.pi / self._states.box(sample).L
         final = on_shell(sample.e[columns], unit * d_f)

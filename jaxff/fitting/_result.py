@@ -5,14 +5,16 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from scipy.special import chdtrc
 
+from jaxff._batching import filled
+from jaxff._programs import Program
 from jaxff.fitting._matching import Match, Untaken
+from jaxff.fitting._model import Size
 from jaxff.fitting._parameters import Parameters, Unravel
 from jaxff.fitting._samples import deviations
 
@@ -134,13 +136,17 @@ class Result:
         """`more` are further arguments, with a row for the central values and for each refit."""
         good = np.isfinite(self.samples).all(axis=1)
         x = np.r_[self.values[None], np.where(good[:, None], self.samples, self.values)]
-        filled = np.minimum(np.arange(len(x) + -len(x) % 32), len(x) - 1)
+        chunk = Size(2**15, on_cpu=32).problems(len(x))
+        rows = jax.tree.map(lambda column: filled(column, len(x) + -len(x) % chunk), (x, *more))
 
         def one(row: tuple[Parameters, ...]) -> Parameters:
             x, *others = row
             return function(self._tree(x), *others)
 
-        results = jax.jit(partial(jax.lax.map, one, batch_size=32))(jax.tree.map(lambda x: x[filled], (x, *more)))
+        def derive(rows: tuple[Parameters, ...]) -> Parameters:
+            return jax.lax.map(one, rows, batch_size=chunk)
+
+        results = Program(derive, "derived quantities")(rows)
 
         def summarise(values: np.ndarray) -> Estimate:
             values = np.array(values)[: len(good) + 1] * 1.0

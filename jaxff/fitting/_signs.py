@@ -77,8 +77,8 @@ def find_signs(ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None = None
     model = element_values(
         box, amplitude, coupling, w_df, linking, lambda level: ensemble.energies[0, ensemble.column_of(level)]
     )
-    z = ensemble.renormalisation_of(letter)
-    z = (samples[z][0] if z in samples.names else 1.0) if isinstance(z, str) else z
+    fitted = {str(ensemble.renormalisation_of(letter))} - set(samples.names)
+    z = float(ensemble.renormalisation_in(letter, samples.central, dict.fromkeys(fitted, 1.0)))
     errors = dict(zip(samples.names, np.sqrt(np.diag(samples.covariance)), strict=True))
     evidence = [
         Evidence(str(e), *_ends(e), Estimate(samples[str(e)][0], errors[str(e)]), model[str(e)] / z) for e in linking

@@ -1,6 +1,6 @@
 """The finite-volume states between which an ensemble's matrix elements are measured."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -10,25 +10,30 @@ import numpy as np
 
 from jaxff._amplitudes.amplitude import Amplitude, compiled_form
 from jaxff._checks import Momentum, integer
-from jaxff._finite_volume.box import Box, unpack_all
+from jaxff._finite_volume.box import Box, Leaves, unpack_all
 from jaxff._geometry.cubic import orientation, representation
 from jaxff._geometry.hermitian import applied
 from jaxff._labels import Level
+from jaxff._pointwise import broadcast, pointwise
 from jaxff._spectrum.condition import Interaction
 from jaxff._spectrum.residues import row_basis, row_request
-from jaxff._spectrum.tables import shared_tables
+from jaxff._spectrum.tables import Tables, shared_tables
 from jaxff._spectrum.wavefunction import Wavefunction, aligned, free_amplitudes, wavefunction
 from jaxff._types import Array
 from jaxff.fitting._ensemble import Ensemble
 
 
 class Sample(NamedTuple):
-    """One row of an ensemble, or all of them."""
+    """One row of an ensemble, or several."""
 
     e: Array  # (levels,)
     columns: Array
-    L: Array | None  # None if the box does not vary
-    masses: Array | None
+    L: Array
+    masses: Array  # (channels, 2)
+
+
+def samples_of(ensemble: Ensemble) -> Sample:
+    return Sample(ensemble.energies, ensemble.samples.rows, ensemble.sizes, ensemble.mass_samples)
 
 
 class InBox(NamedTuple):
@@ -50,6 +55,27 @@ class _State(NamedTuple):
     d: Momentum  # in the standard orientation, which gives the same wave function as every other
     irrep: str
     column: int  # of its energy
+
+
+class _Point(NamedTuple):
+    """One state in one sample."""
+
+    e: Array
+    central_e: Array
+    L: Array
+    masses: Array
+
+
+@pointwise("the box matrix")
+def _in_box(points: _Point, tables: Tables, central: Sequence[Leaves]) -> InBox:
+    def one(point: _Point) -> InBox:
+        boxes = [box._replace(L=point.L, m1=m1, m2=m2) for box, (m1, m2) in zip(central, point.masses, strict=True)]
+        (b,), (b_slope,) = jax.jvp(partial(tables.b, boxes), (point.e[None],), (np.ones(1),))
+        (reference,) = free_amplitudes(tables, central, point.central_e[None])
+        (own,) = free_amplitudes(tables, boxes, point.e[None])
+        return InBox(b, b_slope, reference.conj().T @ own)
+
+    return jax.vmap(one)(points)
 
 
 class States:
@@ -78,18 +104,19 @@ class States:
         return np.pad(own, ((0, self.slots.l.shape[1] - len(own)), (0, 0)))
 
     def box(self, sample: Sample) -> Box:
-        return self._box if sample.masses is None else self._box.replace(L=sample.L, masses=sample.masses)
+        return self._box.replace(L=sample.L, masses=sample.masses)
 
-    def in_box(self, central: Sample, sample: Sample) -> InBox:
-        boxes, central_boxes = unpack_all(self.box(sample))[1], unpack_all(self.box(central))[1]
-        parts = []
+    def in_box(self, samples: Sample, devices: tuple[jax.Device, ...] | None) -> InBox:
+        """For a block of samples, with a leading axis over them."""
+        parts, (_, central) = [], unpack_all(self._box)
         for key, tables in self._tables.items():
             columns = np.array([state.column for state in self._states if (state.d, state.irrep) == key])
-            e = jnp.asarray(sample.e[columns])
-            b, b_slope = jax.jvp(partial(tables.b, boxes), (e,), (jnp.ones_like(e),))
-            reference = free_amplitudes(tables, central_boxes, central.e[columns]).conj()
-            parts.append(InBox(b, b_slope, jnp.einsum("ska,skb->sab", reference, free_amplitudes(tables, boxes, e))))
-        return jax.tree.map(lambda *x: jnp.concatenate(x), *parts)
+            e, central_e, L = broadcast(samples.e[:, columns], self._ensemble.energies[:1, columns], samples.L[:, None])
+            points = _Point(e, central_e, L, np.repeat(samples.masses[:, None], len(columns), axis=1))
+            entries = 3 * len(tables.slots.l) ** 2
+            kernel = _in_box.over(e.shape, 4 * tables.cost, entries=entries, devices=devices, on_host=True)
+            parts.append(kernel(points, tables, central))
+        return jax.tree.map(lambda *x: np.concatenate(x, axis=1), *parts)
 
     def wavefunction(
         self, amplitude: Amplitude, sample: Sample, in_box: InBox, signs: Signs
@@ -106,5 +133,5 @@ class States:
         if not jnp.iscomplexobj(wave.direction):
             overlap = overlap.real
         wave = aligned(wave, jax.lax.stop_gradient(jnp.where(overlap == 0, 1.0, overlap)))
-        sides = jnp.where(signs.sides == 0, jnp.sign(wave.gain), signs.sides)
+        sides = jnp.where(signs.sides == 0, wave.side, signs.sides)
         return wave._replace(gain=wave.gain * sides), Signs(wave.direction + 0j, sides)

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from typing import cast
 
 import numpy as np
@@ -17,6 +18,7 @@ from jaxff._spectrum.levels import levels
 from jaxff._spectrum.state import State
 from jaxff._transitions.elements import matrix_element
 from jaxff._transitions.production import production_element
+from jaxff.fitting._elements import part_of
 from jaxff.fitting._ensemble import NamedCurrents, by_letter, levels_of, same_level
 from jaxff.fitting._produced import component_of
 from jaxff.fitting._samples import Samples
@@ -38,13 +40,13 @@ def element_values(
     for (final, initial), group in groups.items():
         e_f, e_i = np.array([(energy(e.final), energy(e.initial)) for e in group]).T
         states = State(e_f, *final, like=e_f), State(e_i, *initial, like=e_i)
-        result = np.real(matrix_element(box, amplitude, current, w_df, *states, strict=False))
-        values |= {str(e): _part(e, complex(row[e.component])) for e, row in zip(group, result, strict=True)}
+        result = np.asarray(matrix_element(box, amplitude, current, w_df, *states, strict=False)).real
+        values |= _by_label(group, [row[e.component] for e, row in zip(group, result, strict=True)])
     return values
 
 
-def _part(label: Element | Produced, value: complex) -> float:
-    return float(abs(value) if label.part == "abs" else value.imag if label.part == "im" else value.real)
+def _by_label(labels: Sequence[Element | Produced], values: Sequence[complex]) -> dict[str, float]:
+    return dict(zip(map(str, labels), part_of(np.array(values), [x.part for x in labels]).tolist(), strict=True))
 
 
 def _produced_values(
@@ -55,18 +57,21 @@ def _produced_values(
     labels: Sequence[Produced],
     energy: Callable[[Level], float],
 ) -> dict[str, float]:
-    values = {}
+    @cache
+    def every_component(label: Produced) -> np.ndarray:
+        source, mass = source_for(sources, label.current, label.particle), particles.get(label.particle or "")
+        final = State(np.array(energy(label.final)), label.final.d, label.final.irrep, label.row_f)
+        return np.asarray(production_element(box, amplitude, source, final, mass=mass, d=label.d_i))
+
+    values = []
     for label in labels:
         if label.particle is not None and label.particle not in particles:
             raise ValueError(f"{label} needs the mass of {label.particle}: give it in particles")
-        source, mass = source_for(sources, label.current, label.particle), particles.get(label.particle or "")
-        final = State(np.array(energy(label.final)), label.final.d, label.final.irrep, label.row_f)
-        every = np.asarray(production_element(box, amplitude, source, final, mass=mass, d=label.d_i))
-        value = every[component_of(label, every.shape)]
-        if not label.part and abs(value.imag) > 1e-7 * np.abs(every).max() + 1e-14:
-            raise ValueError(f"{label} is complex, {value:.6g}: head the column with re(…), im(…) or abs(…)")
-        values[str(label)] = _part(label, value)
-    return values
+        every = every_component(label._replace(component=(), row_i=0, part=""))
+        values.append(every[component_of(label, every.shape)])
+        if not label.part and abs(values[-1].imag) > 1e-7 * np.abs(every).max() + 1e-14:
+            raise ValueError(f"{label} is complex, {values[-1]:.6g}: head the column with re(…), im(…) or abs(…)")
+    return _by_label(labels, values)
 
 
 def exact_data(

@@ -1,5 +1,6 @@
 """The 2 + J → 2 elements of one current. G and 𝒢 are evaluated once, at each sample's measured energies."""
 
+import itertools
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -15,15 +16,17 @@ from jaxff._amplitudes.spinless import spinless
 from jaxff._amplitudes.structures import BLOCKS, tensor
 from jaxff._amplitudes.symbols import waves_of
 from jaxff._amplitudes.transition import Pair, WDf, evaluated, pair
-from jaxff._amplitudes.triangle_term import triangle_term
-from jaxff._checks import Momentum, poison
+from jaxff._amplitudes.triangle_term import ByDiagram, triangles, with_numerators, with_vertices
+from jaxff._checks import Momentum, namespace, poison, traced
 from jaxff._finite_volume.box import Box
 from jaxff._geometry.hermitian import applied, product
-from jaxff._geometry.kinematics import on_shell
+from jaxff._geometry.kinematics import expand, on_shell, trail
 from jaxff._labels import Element
+from jaxff._programs import Program
 from jaxff._spectrum.wavefunction import Wavefunction
-from jaxff._transitions.loop_terms import finite_volume_term
-from jaxff._types import Array
+from jaxff._spread import spread
+from jaxff._transitions.loop_terms import loops_in_box
+from jaxff._types import Array, Devices
 from jaxff.fitting._ensemble import Ensemble, current_for
 from jaxff.fitting._model import Model
 from jaxff.fitting._states import Sample, States
@@ -36,6 +39,13 @@ class _Transition(NamedTuple):
     d_i: Momentum
     column_f: int
     column_i: int
+
+
+class Integrals(NamedTuple):
+    """Each array has an axis over the transitions."""
+
+    g: ByDiagram
+    triangles: ByDiagram  # none if W_df is given directly
 
 
 class Loops(NamedTuple):
@@ -53,7 +63,8 @@ class TwoToTwo:
         self._ensemble, self._states, self._model, self.labels = ensemble, states, model, elements
         self._name, box = elements[0].current, ensemble.central_box
         scattering, currents = spinless(box, model.amplitude(start)), self._currents(ensemble.samples.central)
-        self._lmax, self._rank = scattering.lmax, currents.rank
+        self._lmax, self._rank, self._central_currents = scattering.lmax, currents.rank, currents
+        self._g_by_sample = Program(self._g_in_own_boxes, "G for each sample's masses")
         for element in elements:
             if len(element.component) != self._rank:
                 raise ValueError(
@@ -113,18 +124,47 @@ class TwoToTwo:
         means = (x / np.maximum(x.sum(axis=1, keepdims=True), 1) for x in (final, initial))
         return jnp.einsum("eab,eao,ebp->eop", values, *means)
 
-    def fixed(self, sample: Sample) -> Loops:
-        box, currents = self._states.box(sample), self._currents(sample.columns)
+    def _pairs(self, sample: Sample) -> Pair:
+        """With any leading axes, and then one over the transitions."""
         d_f, d_i, column_f, column_i = (np.array(values) for values in zip(*self._transitions, strict=True))
-        e_f, e_i, unit = sample.e[column_f], sample.e[column_i], 2 * np.pi / box.L
-        pairs = pair(on_shell(e_f, unit * d_f), on_shell(e_i, unit * d_i))
-        loops = []
-        for frames in sorted({(key.d_f, key.d_i) for key in self._transitions}):
-            chosen = np.array([(key.d_f, key.d_i) == frames for key in self._transitions])
-            loops.append(finite_volume_term(box, currents, e_f[chosen], e_i[chosen], *frames, self._lmax))
-        loop = jnp.concatenate(loops)
-        if self._model.on_shell:
-            loop += triangle_term(box.channels, currents, pairs, self._lmax)
+        unit, axes = 2 * np.pi / trail(sample.L, 2), sample.e.ndim + 1
+        final = on_shell(sample.e[..., column_f], unit * expand(d_f, axes))
+        return pair(final, on_shell(sample.e[..., column_i], unit * expand(d_i, axes)))
+
+    def _g(self, box: Box, e: Array, devices: Devices) -> ByDiagram:
+        """From the energies (..., levels); shape (..., transitions, monomials, n, n)."""
+        parts = []
+        for frames, group in itertools.groupby(self._transitions, key=lambda key: (key.d_f, key.d_i)):
+            column_f, column_i = np.array([(key.column_f, key.column_i) for key in group]).T
+            e_f, e_i = e[..., column_f], e[..., column_i]
+            parts.append(loops_in_box(box, self._central_currents, e_f, e_i, *frames, self._lmax, devices))
+        parts = jax.tree.map(lambda part: part if traced(part) else np.asarray(part), parts)
+        return jax.tree.map(lambda *x: namespace(x).concatenate(x, axis=e.ndim - 1), *parts)
+
+    def _g_in_own_boxes(self, samples: Sample) -> ByDiagram:
+        each = jax.vmap(lambda sample: self._g(self._states.box(sample), sample.e, None))
+        return spread(each, self._model.devices)(samples)
+
+    def in_box(self, samples: Sample) -> Integrals:
+        devices, box = self._model.devices, self._ensemble.central_box
+        g = self._g_by_sample(samples) if self._ensemble.box_varies else self._g(box, samples.e, devices)
+        if not self._model.on_shell:
+            return Integrals(g, {})
+        masses = samples.masses.transpose(1, 2, 0)[..., None]  # (channels, 2, samples, 1)
+        channels = tuple(own.replace(m1=m1, m2=m2) for own, (m1, m2) in zip(box.channels, masses, strict=True))
+        return Integrals(
+            g, triangles(channels, self._central_currents, self._pairs(samples), self._lmax, devices=devices)
+        )
+
+    def fixed(self, sample: Sample, in_box: Integrals) -> Loops:
+        currents, pairs = self._currents(sample.columns), self._pairs(sample)
+
+        def loop_term(one: Pair, own: Integrals) -> jax.Array:
+            covariant = with_numerators(currents, one, own.triangles, self._lmax)
+            loops = {diagram: g + covariant.get(diagram, 0) for diagram, g in own.g.items()}
+            return with_vertices(currents, one, loops, self._lmax)
+
+        loop = jax.vmap(loop_term)(pairs, in_box)
         structures = {name: self._structure(name, pairs, currents.traceless) for name in self._structures}
         return Loops(pairs, self._projected(loop), structures)
 

@@ -10,6 +10,7 @@ from scipy.special import factorial
 
 from jaxff._geometry.kinematics import powers, trail
 from jaxff._geometry.tensors import monomials, monomials_of, position, static_monomials
+from jaxff._types import Array
 from jaxff.loops._bubble import structures
 
 
@@ -31,11 +32,11 @@ def _terms(degree: int) -> tuple[np.ndarray, ...]:
     return row, coefficient, final, initial, weight
 
 
-def assemble(coefficients: list[jax.Array], p_f: jax.Array, p_i: jax.Array, degree: int) -> jax.Array:
-    """Moments (monomials, ...) from the coefficients of `structures` and four-vectors (..., 4)."""
+def assemble(coefficients: Array, p_f: Array, p_i: Array, degree: int) -> jax.Array:
+    """Moments (monomials, ...) from the coefficients (..., structures) and four-vectors (..., 4)."""
     row, coefficient, final, initial, weight = _terms(degree)
     vectors = monomials_of(p_f, degree)[final] * monomials_of(p_i, degree)[initial]
-    terms = jnp.stack(coefficients)[coefficient] * (trail(weight, vectors.ndim - 1) * vectors)
+    terms = jnp.moveaxis(coefficients, -1, 0)[coefficient] * (trail(weight, vectors.ndim - 1) * vectors)
     return jax.ops.segment_sum(terms, row, math.comb(degree + 4, 4))
 
 

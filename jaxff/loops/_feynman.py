@@ -16,6 +16,7 @@ from jaxff._batching import anywhere
 from jaxff._checks import poison
 from jaxff._geometry.kinematics import upper_root
 from jaxff._geometry.quadrature import double_exponential, gauss, half_gauss
+from jaxff._types import Array
 from jaxff.loops._bubble import (
     Triangle,
     horner,
@@ -96,13 +97,15 @@ def _by_quadrature(a: jax.Array, m1_2: jax.Array, m2_2: jax.Array, count: int) -
     return jax.lax.scan(add, jnp.zeros((count, *a.shape), complex), nodes)[0]
 
 
-def general(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any, rank: int, sheets: tuple[int, int]) -> jax.Array:
-    """Any kinematics, on a rule that crowds towards x = 0, ½, 1 and the zero of b. NaN where it does not converge."""
+def general(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any, rank: int, signs: Array) -> jax.Array:
+    """Any kinematics, on a rule that crowds towards x = 0, ½, 1 and the zero of b. NaN where it does not converge.
+
+    `signs` (2,) are those of Im q*, final and initial.
+    """
     loop, r_f, r_i = _with_roots(s_f, s_i, Q2, m1, m2)
-    loop, roots = Triangle(*(value + 0j for value in loop)), (r_f * (3 - 2 * sheets[0]), r_i * (3 - 2 * sheets[1]))
+    loop, roots = Triangle(*(value + 0j for value in loop)), (r_f * signs[0], r_i * signs[1])
     b_f, b_i = (jax.lax.stop_gradient(loop.m1_2 + loop.m2_2 - s).real for s in (loop.s_f, loop.s_i))
-    if sheets != (1, 1):
-        b_f = b_i = -jnp.ones_like(b_f)
+    b_f, b_i = (jnp.where((signs[0] > 0) & (signs[1] > 0), b, -1.0) for b in (b_f, b_i))
     crossing = (b_f < 0) != (b_i < 0)
     cut = jnp.where(crossing, b_i / jnp.where(crossing, b_i - b_f, 1.0), 0.25)
     edges = jnp.stack([0 * cut, jnp.minimum(cut, 0.5), jnp.maximum(cut, 0.5), 0 * cut + 1])[:, None]

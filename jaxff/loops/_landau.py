@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._checks import broadcast_shape, numbers, poison, positive
+from jaxff._pointwise import broadcast, pointwise
+from jaxff._types import Array
 
 
 def invariants(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, *, allow_complex: bool = False) -> list[Any]:
@@ -57,12 +59,13 @@ def singular_energy(e_i: Any, p_f: Any, p_i: Any, m1: Any, m2: Any) -> jax.Array
     if p_f.shape != (3,) or p_i.shape != (3,):
         raise ValueError(f"p_f and p_i have shapes {p_f.shape} and {p_i.shape}: give three components each, 2πd/L")
     shape = broadcast_shape(e_i=e_i, m1=m1, m2=m2)
-    e_i, m1, m2 = (jnp.broadcast_to(value, shape) for value in (e_i, m1, m2))
-    return _singular_energy(e_i, p_f, p_i, m1, m2)
+    return _singular_energy.over(shape)(broadcast(e_i, m1, m2), p_f, p_i)
 
 
-@jax.jit
-def _singular_energy(e_i: jax.Array, p_f: jax.Array, p_i: jax.Array, m1: jax.Array, m2: jax.Array) -> jax.Array:
+@pointwise("the triangle singularity")
+def _singular_energy(points: list[Array], p_f: jax.Array, p_i: jax.Array) -> jax.Array:
+    e_i, m1, m2 = points
+
     def energy(eta: jax.Array) -> jax.Array:
         return m2 * jnp.cosh(eta) + jnp.sqrt(m1**2 + (m2 * jnp.sinh(eta)) ** 2)
 

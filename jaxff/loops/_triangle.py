@@ -3,15 +3,18 @@
 import math
 from fractions import Fraction
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._batching import anywhere, elementwise
+from jaxff._batching import anywhere
 from jaxff._checks import integer, numbers, poison, positive, refuse, room_for, traced
 from jaxff._geometry.kinematics import dot
+from jaxff._pointwise import FEW, broadcast, has_room, pointwise, returns_jax_arrays
+from jaxff._programs import program
+from jaxff._types import Array, Number
 from jaxff.loops._assembly import assemble
 from jaxff.loops._bubble import structures
 from jaxff.loops._feynman import easy, general, is_easy
@@ -38,64 +41,68 @@ def shifts(n: int, scale: float, m1: Any, m2: Any) -> list[tuple[float, Any]]:
     return [(c, (scale**2 * 4**j - 1) * light**2) for j, c in enumerate(pauli_villars(n, scale).tolist())]
 
 
+class _Point(NamedTuple):
+    s_f: Array
+    s_i: Array
+    Q2: Array
+    m1: Array
+    m2: Array
+    mu: Array
+    eps: Array | None = None
+
+
+def _rule(point: _Point, is_plain: bool) -> str:
+    """Concrete values spare the compiler the rule that they do not need. A few share the general one with poles."""
+    if not is_plain or has_room(point.s_f.size, point, room=FEW):
+        return "general"
+    if not traced(point) and np.all(is_easy(*jax.device_get(point[:5]))):
+        return "easy"
+    return "general" if has_room(point.s_f.size, point) else "either"
+
+
 def coefficients(
-    s_f: Any,
-    s_i: Any,
-    Q2: Any,
-    m1: Any,
-    m2: Any,
-    mu: Any,
-    eps: Any = None,
+    s_f: Number,
+    s_i: Number,
+    Q2: Number,
+    m1: Number,
+    m2: Number,
+    mu: Number,
+    eps: Number | None = None,
     *,
     rank: int,
     sheets: tuple[int, int] = (1, 1),
     subtractions: int = 0,
     scale: float = 3.0,
-) -> list[jax.Array]:
-    """The coefficients, in the order of `structures`."""
-    point = s_f, s_i, Q2, m1, m2
-    if eps is not None or subtractions or sheets != (1, 1) or any(map(jnp.iscomplexobj, point)):
-        rule = "general"
-    else:  # concrete values spare the compiler the rule that they do not need
-        rule = "easy" if not traced(point) and np.all(is_easy(*np.broadcast_arrays(*point))) else "either"
-    return _coefficients(*point, mu, eps, rank, sheets, subtractions, scale, rule)
+    devices: tuple[jax.Device, ...] | None = None,
+) -> Array:
+    """The coefficients along a new last axis, in the order of `structures`. They may be left on the host."""
+    point = _Point(*broadcast(s_f, s_i, Q2, m1, m2, mu, *([] if eps is None else [eps])))
+    is_real = not any(map(np.iscomplexobj, (point.s_f, point.s_i, point.Q2)))
+    rule, count = _rule(point, is_real and eps is None and not subtractions and sheets == (1, 1)), len(structures(rank))
+    if rule == "general" and not traced(point):  # real and complex values then take one program
+        point = point._replace(s_f=point.s_f + 0j, s_i=point.s_i + 0j, Q2=point.Q2 + 0j)
+    kernel = _coefficients.over(point.s_f.shape, 160 * count, entries=count, devices=devices, on_host=True)
+    return kernel(point, 3.0 - 2 * np.array(sheets), rank=rank, subtractions=subtractions, scale=scale, rule=rule)
 
 
-@partial(jax.jit, static_argnums=range(7, 12))
-def _coefficients(
-    s_f: Any,
-    s_i: Any,
-    Q2: Any,
-    m1: Any,
-    m2: Any,
-    mu: Any,
-    eps: Any,
-    rank: int,
-    sheets: Any,
-    n: int,
-    scale: float,
-    rule: str,
-) -> list[jax.Array]:
-    def evaluate(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any, width: Any) -> list[jax.Array]:
-        point = s_f, s_i, Q2, m1, m2
+@pointwise("the triangle")
+def _coefficients(point: _Point, signs: Array, *, rank: int, subtractions: int, scale: float, rule: str) -> jax.Array:
+    s_f, s_i, Q2, m1, m2, mu, eps = point
 
-        def shifted(shift: Any) -> jax.Array:
-            shift = shift if eps is None else shift - 1j * width
-            return general(s_f, s_i, Q2, jnp.sqrt(m1**2 + shift), jnp.sqrt(m2**2 + shift), mu, rank, sheets)
+    def shifted(shift: Number = 0.0) -> jax.Array:
+        shift = shift if eps is None else shift - 1j * eps
+        return general(s_f, s_i, Q2, jnp.sqrt(m1**2 + shift), jnp.sqrt(m2**2 + shift), mu, rank, signs)
 
-        if rule == "easy":
-            total = easy(*point, mu, rank)
-        elif rule == "either":
-            total = jax.lax.cond(anywhere(~is_easy(*point)), lambda: shifted(0.0), lambda: easy(*point, mu, rank))
-        else:
-            weights, heavy = (
-                jnp.array(column) for column in zip((1.0, 0 * m1), *shifts(n, scale, m1, m2), strict=True)
-            )
-            total = jnp.tensordot(weights, jax.lax.map(shifted, heavy), 1)
-        return list(total * poison((m1 > 0) & (m2 > 0) & (mu > 0) & (width >= 0))[None])
-
-    arguments = s_f, s_i, Q2, m1, m2, mu, 0.0 if eps is None else eps
-    return elementwise(evaluate, *arguments, cost=160 * len(structures(rank)))
+    quick = partial(easy, s_f, s_i, Q2, m1, m2, mu, rank)
+    if rule == "either":
+        total = jax.lax.cond(anywhere(~is_easy(s_f, s_i, Q2, m1, m2)), shifted, quick)
+    elif subtractions:
+        terms = [(1.0, 0 * m1), *shifts(subtractions, scale, m1, m2)]
+        weights, heavy = (jnp.array(column) for column in zip(*terms, strict=True))
+        total = jnp.tensordot(weights, jax.lax.map(shifted, heavy), 1)
+    else:
+        total = quick() if rule == "easy" else shifted()
+    return total.T * poison((m1 > 0) & (m2 > 0) & (mu > 0) & (eps is None or eps >= 0))[:, None]
 
 
 def loop_moments(p_f: jax.Array, p_i: jax.Array, m1: Any, m2: Any, mu: Any, degree: int, **options: Any) -> jax.Array:
@@ -104,12 +111,26 @@ def loop_moments(p_f: jax.Array, p_i: jax.Array, m1: Any, m2: Any, mu: Any, degr
     return assemble(values, p_f, p_i, degree)
 
 
+def by_key(values: Array, rank: int) -> dict[str, Array]:
+    """`coefficients` by the names of their tensors."""
+    keys = ["00" * p + "f" * a + "i" * b or "C0" for p, a, b in structures(rank)]
+    return dict(
+        zip(keys, np.moveaxis(values, -1, 0) if isinstance(values, np.ndarray) else _columns(values), strict=True)
+    )
+
+
+@program("the triangle")
+def _columns(values: jax.Array) -> tuple[jax.Array, ...]:
+    return jnp.unstack(values, axis=-1)
+
+
 def check_sheets(sheets: Any) -> tuple[int, int]:
     if np.shape(sheets) != (2,) or not set(np.asarray(sheets).tolist()) <= {1, 2}:
         raise ValueError(f"sheets = {sheets!r}: give the sheets of s_f and s_i, each 1 or 2")
     return int(sheets[0]), int(sheets[1])
 
 
+@returns_jax_arrays
 def triangle_coefficients(
     s_f: Any,
     s_i: Any,
@@ -123,7 +144,7 @@ def triangle_coefficients(
     scale: float = 3.0,
     eps: Any = None,
     sheets: tuple[int, int] = (1, 1),
-) -> dict[str, jax.Array]:
+) -> dict[str, Array]:
     """The coefficients of `triangle` with up to `rank` ≤ 12 factors of k in the numerator.
 
     Keys name the tensors: "C0" is the scalar, "f" multiplies P_f, "fi" multiplies P_f P_i + P_i P_f, "00" the
@@ -145,13 +166,12 @@ def triangle_coefficients(
         refuse("eps", eps, eps < 0, "is negative: give ε ≥ 0, in mass²")
     s_f, s_i, Q2, m1, m2 = values
     options: dict[str, Any] = {"rank": rank, "sheets": sheets, "subtractions": subtractions, "scale": float(scale)}
-    result = coefficients(s_f, s_i, Q2, m1, m2, positive("mu", mu), eps, **options)
-    return {"00" * p + "f" * a + "i" * b or "C0": row for (p, a, b), row in zip(structures(rank), result, strict=True)}
+    return by_key(coefficients(s_f, s_i, Q2, m1, m2, positive("mu", mu), eps, **options), rank)
 
 
 def triangle(
     s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, *, eps: Any = None, sheets: tuple[int, int] = (1, 1)
-) -> jax.Array:
+) -> Array:
     """The scalar triangle I_A in mass⁻², with the current on particle 1. Arguments broadcast.
 
         I_A = ∫d⁴k/(2π)⁴ i / ([k² − m2² + iε] [(P_f − k)² − m1² + iε] [(P_i − k)² − m1² + iε])

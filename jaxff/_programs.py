@@ -1,0 +1,98 @@
+"""`jax.jit` for a user who is waiting: quick settings of the compiler, and a notice while it runs."""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cached_property, wraps
+from typing import Generic, ParamSpec, TypeVar
+
+import jax
+import jaxlib
+from jax.extend.core import get_opaque_trace_state
+
+from jaxff._progress import Notice
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+with jax.core.eval_context():
+    _NO_TRACE = get_opaque_trace_state()
+
+
+def at_top_level() -> bool:
+    """Whether no jit, vmap or grad encloses this call."""
+    return get_opaque_trace_state() == _NO_TRACE
+
+
+def compiler_options(is_hot: bool) -> dict[str, int | bool]:
+    """On a CPU, LLVM's higher levels double the wait and gain nothing here. Whatever XLA_FLAGS sets is left alone."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, int | bool] = {"xla_backend_optimization_level": 1 if is_hot else 0}
+    if jaxlib.__version__.startswith("0.10."):  # its older code generator is twice as quick; later versions lack it
+        options["xla_cpu_use_fusion_emitters"] = False
+    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+
+
+class _Waiting(threading.local):
+    notice: Notice | None = None
+
+
+_waiting = _Waiting()
+
+
+class Program(Generic[Arguments, Result]):
+    """A jitted function. Inside another program it is part of that one, and takes its settings.
+
+    `what` names it in the notice. One that is not `is_hot` does little work, and is not optimised at all.
+    """
+
+    def __init__(
+        self, function: Callable[Arguments, Result], what: str, *, static: Sequence[str] = (), is_hot: bool = True
+    ) -> None:
+        self._function, self._what, self._static, self._is_hot = function, what, static, is_hot
+        self._nested = jax.jit(function, static_argnames=static)
+
+    @cached_property
+    def _alone(self) -> jax.stages.Wrapped:
+        @wraps(self._function)
+        def announced(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+            _waiting.notice = _waiting.notice or Notice(f"compiling {self._what}")  # this runs only while tracing
+            return self._function(*arguments, **keywords)
+
+        return jax.jit(announced, static_argnames=self._static, compiler_options=compiler_options(self._is_hot))
+
+    def __call__(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        if not at_top_level():
+            return self._nested(*arguments, **keywords)
+        try:
+            return self._alone(*arguments, **keywords)
+        finally:
+            _withdraw_notice()
+
+    def lower(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> jax.stages.Lowered:
+        try:
+            return self._alone.lower(*arguments, **keywords)
+        finally:
+            _withdraw_notice()
+
+
+def _withdraw_notice() -> None:
+    if _waiting.notice is not None:
+        _waiting.notice.withdraw()
+        _waiting.notice = None
+
+
+def program(
+    what: str, *, static: Sequence[str] = (), is_hot: bool = True
+) -> Callable[[Callable[Arguments, Result]], Program[Arguments, Result]]:
+    return lambda function: Program(function, what, static=static, is_hot=is_hot)
+
+
+def compile_ahead(lowered: jax.stages.Lowered) -> Future[jax.stages.Compiled]:
+    """Compile on another core, while Python goes on to trace the next program. A later call finds the result."""
+    worker = ThreadPoolExecutor(1)
+    compiling = worker.submit(lowered.compile)
+    worker.shutdown(wait=jax.process_count() > 1)  # several processes have to compile in one order
+    return compiling
