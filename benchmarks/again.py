@@ -1,0 +1,34 @@
+"""Single values, called again and again with new numbers. Prints the median seconds of each as JSON."""
+
+import json
+
+import jax
+import numpy as np
+from timing import BOX, FRAMES, RNG, once
+
+import jaxff
+
+compilations = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compilations.append(event))
+
+
+def element(final=("001", "A1"), initial=("000", "T1u")):
+    mass, e_f, e_i = RNG.uniform(2.7, 2.9, 3).tolist()
+    rho, photon = jaxff.Amplitude({1: jaxff.BreitWigner(mass, 6.0)}), jaxff.VectorCurrent(jaxff.Monopole(mass))
+    w_df = jaxff.OnShell(BOX, rho, photon, jaxff.Smooth({"PP:M": mass / 50}, conserved=True))
+    states = jaxff.State(e_f, *final), jaxff.State(e_i, *initial)
+    return jaxff.matrix_element(BOX, rho, photon, w_df, *states, strict=False)
+
+
+CALLS = {
+    "`g_function`": (lambda: jaxff.g_function(BOX, RNG.uniform(2, 3), RNG.uniform(2, 3), *FRAMES), 1000),
+    "`luscher_zeta`": (lambda: jaxff.luscher_zeta(BOX, RNG.uniform(2, 3), FRAMES[0]), 1000),
+    "`matrix_element`": (element, 30),
+}
+
+if __name__ == "__main__":
+    seconds = {name: np.median([once(work) for _ in range(count)]) for name, (work, count) in CALLS.items()}
+    compilations.clear()
+    elsewhere = once(lambda: element(("111", "E"), ("011", "B1")))
+    count = compilations.count("/jax/core/compile/backend_compile_duration")
+    print(json.dumps({"seconds": seconds, "elsewhere": [elsewhere, count]}))
