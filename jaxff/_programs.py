@@ -11,9 +11,10 @@ import jax
 import jaxlib
 from jax.extend.core import get_opaque_trace_state
 
-from jaxff._progress import Notice
+from jaxff._progress import announce, withdraw
 
 Arguments = ParamSpec("Arguments")
+Given = TypeVar("Given")
 Result = TypeVar("Result")
 
 with jax.core.eval_context():
@@ -36,7 +37,7 @@ def compiler_options(is_hot: bool) -> dict[str, int | bool]:
 
 
 class _Waiting(threading.local):
-    notice: Notice | None = None
+    has_notice = False
 
 
 _waiting = _Waiting()
@@ -58,7 +59,7 @@ class Program(Generic[Arguments, Result]):
     def _alone(self) -> jax.stages.Wrapped:
         @wraps(self._function)
         def announced(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-            _waiting.notice = _waiting.notice or Notice(f"compiling {self._what}")  # this runs only while tracing
+            _waiting.has_notice |= announce(f"compiling {self._what}")  # this runs only while tracing
             return self._function(*arguments, **keywords)
 
         return jax.jit(announced, static_argnames=self._static, compiler_options=compiler_options(self._is_hot))
@@ -79,15 +80,25 @@ class Program(Generic[Arguments, Result]):
 
 
 def _withdraw_notice() -> None:
-    if _waiting.notice is not None:
-        _waiting.notice.withdraw()
-        _waiting.notice = None
+    if _waiting.has_notice:
+        _waiting.has_notice = False
+        withdraw()
 
 
 def program(
     what: str, *, static: Sequence[str] = (), is_hot: bool = True
 ) -> Callable[[Callable[Arguments, Result]], Program[Arguments, Result]]:
     return lambda function: Program(function, what, static=static, is_hot=is_hot)
+
+
+def run_once(function: Callable[[Given], Result], given: Given, what: str) -> Result:
+    """The arrays that `function` closes over become arguments, so that a cache on disk serves other data too."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(given)
+
+    def once(constants: list[jax.Array], leaves: list[jax.Array]) -> list[jax.Array]:
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
+
+    return jax.tree.unflatten(jax.tree.structure(shapes), Program(once, what)(closed.consts, jax.tree.leaves(given)))
 
 
 def compile_ahead(lowered: jax.stages.Lowered) -> Future[jax.stages.Compiled]:

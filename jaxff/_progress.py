@@ -24,32 +24,41 @@ def progress_bar(
     return tqdm(items, desc=desc, total=total, delay=DELAY, leave=False, disable=not (shown and _is_watched()))
 
 
-class Notice:
-    """One line on work that has no steps to count. It appears after a delay, and `withdraw` wipes it."""
+class _Notices(threading.local):
+    timer: threading.Timer | None = None  # of the outermost, which alone is shown
+    lines: list[tqdm]
 
-    def __init__(self, what: str) -> None:
-        self._line: tqdm | None = None
-        self._timer = threading.Timer(DELAY, self._show, [what])
-        self._timer.daemon = True
-        if _is_watched():
-            self._timer.start()
 
-    def _show(self, what: str) -> None:
-        self._line = tqdm(desc=f"jaxff: {what} ...", bar_format="{desc}", leave=False)
+_notices = _Notices()
 
-    def withdraw(self) -> None:
-        self._timer.cancel()
-        if self._timer.ident is not None:
-            self._timer.join()
-        if self._line is not None:
-            self._line.close()
+
+def announce(what: str) -> bool:
+    """One line on work that has no steps to count, after a delay. If this returns True, `withdraw` has to follow."""
+    if _notices.timer is not None or not _is_watched():
+        return False
+    _notices.lines = lines = []
+    _notices.timer = threading.Timer(
+        DELAY, lambda: lines.append(tqdm(desc=f"jaxff: {what} ...", bar_format="{desc}", leave=False))
+    )
+    _notices.timer.daemon = True
+    _notices.timer.start()
+    return True
+
+
+def withdraw() -> None:
+    timer, _notices.timer = _notices.timer, None
+    assert timer is not None
+    timer.cancel()
+    timer.join()
+    for line in _notices.lines:
+        line.close()
 
 
 @contextmanager
 def doing(what: str, shown: bool = True) -> Iterator[None]:
-    notice = Notice(what) if shown else None
+    is_ours = shown and announce(what)
     try:
         yield
     finally:
-        if notice:
-            notice.withdraw()
+        if is_ours:
+            withdraw()

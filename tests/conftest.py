@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -14,6 +15,7 @@ FLAGS = {
     "0.12": f"{QUICK} --xla_cpu_experimental_ynn_fusion_type=",
 }
 os.environ.setdefault("XLA_FLAGS", FLAGS.get(jax.__version__.rsplit(".", 1)[0], QUICK.split()[0]))
+gc.set_threshold(200_000)  # tracing makes many objects that stay alive
 matplotlib.use("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)
@@ -34,6 +36,7 @@ def released_programs():
     """Linux allows a process 65530 memory maps, and each compiled kernel takes some."""
     yield
     jax.clear_caches()
+    gc.collect()
 
 
 @pytest.fixture

@@ -34,11 +34,11 @@ def by_feynman_parameters(s_f, s_i, Q2, m1, m2, eps=0.0, key=(0, 0, 0), n=300):
 @pytest.mark.parametrize("together", [True, False], ids=["general rule", "rule chosen per point"])
 def test_reference_values(together):
     cases = reference("peer_triangle")
-    for group in [cases] if together else [[case] for case in cases]:
+    for group in [cases] if together else [[case] * 33 for case in cases]:  # fewer points take the general rule
         values = triangle_coefficients(
             *([case[name] for case in group] for name in ("s_f", "s_i", "Q2", "m1", "m2")), rank=3
         )
-        for n, case in enumerate(group):
+        for n, case in enumerate(group if together else group[:1]):
             for name, (re, im) in case["coefficients"].items():
                 assert -LOOP * values[name][n] == approx(re + 1j * im, rel=1e-9), (case["tag"], name)
 

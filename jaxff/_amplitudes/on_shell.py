@@ -17,6 +17,7 @@ from jaxff._amplitudes.transition import Pair, WDf, checked_shape, evaluated, pa
 from jaxff._amplitudes.triangle_term import ByDiagram, triangle_term, triangles
 from jaxff._checks import four_vectors, namespace, numbers, sign
 from jaxff._functions import as_pytree
+from jaxff._geometry.arithmetic import square_root
 from jaxff._geometry.kinematics import expand, four_vector
 from jaxff._pointwise import each, each_point, returns_jax_arrays
 from jaxff._types import Array, Numbers
@@ -123,8 +124,8 @@ def _with_legs(
     point: tuple[Pair, ByDiagram], scattering: Spinless, currents: Currents, smooth: Smooth | WDf, *, signs: Signs
 ) -> jax.Array:
     kinematics, loops = point
-    final = scattering.legs(jnp.sqrt(kinematics.s_f), signs[0])._asdict()
-    initial = scattering.legs(jnp.sqrt(kinematics.s_i), signs[1])._asdict()
+    final = scattering.legs(square_root(kinematics.s_f), signs[0])._asdict()
+    initial = scattering.legs(square_root(kinematics.s_i), signs[1])._asdict()
     parts = amputated(scattering, currents, smooth, kinematics, loops)
     first, *others = (sandwich(final[f], part, initial[i], currents.rank) for (f, i), part in parts.items())
     return sum(others, first)

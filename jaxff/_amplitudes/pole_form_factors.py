@@ -258,7 +258,9 @@ def _clearance(model: _Model, at: OnPole) -> Array:
     return jax.lax.stop_gradient(xp.min(xp.stack(distances)))
 
 
-def with_slopes_at_zero(w_df: OnShell | Production, pole: Pole, Q2: Sequence[float] = ()) -> tuple[ByName, ByName]:
+def with_slopes_at_zero(
+    w_df: OnShell | Production, pole: Pole, Q2: Sequence[float] | np.ndarray = ()
+) -> tuple[ByName, ByName]:
     """`form_factors` at Q² = 0 and then at the list `Q2`; and their derivatives at 0.
 
     Those of the triangles are Cauchy's integral over a small circle, which needs no program of its own.

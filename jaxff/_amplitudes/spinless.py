@@ -12,6 +12,7 @@ from jaxff._amplitudes.blocks import Block, KParts
 from jaxff._amplitudes.channels import Channels, Particles, channels_of
 from jaxff._amplitudes.index import dressed
 from jaxff._amplitudes.scattering import root_xi
+from jaxff._geometry.arithmetic import square_root
 from jaxff._geometry.harmonics import waves
 from jaxff._geometry.hermitian import embedded, outer
 from jaxff._geometry.kinematics import expand, integer_powers, upper_root
@@ -62,7 +63,7 @@ class Spinless(NamedTuple):
 
     def parts(self, l: int, s: Number) -> KParts:
         """K⁻¹ = inverse + k⁻¹ of one wave at one s, without barrier factors; matrices over the channels."""
-        e, count = jnp.sqrt(s), len(self.channels)
+        e, count = square_root(s), len(self.channels)
         total_inverse = total_k = jnp.zeros((count, count))
         for block in (block for block in self.amplitude.blocks if block.ls[0] == l):
             inverse, k = block.parts(self.channels, e)

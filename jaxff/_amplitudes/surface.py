@@ -15,11 +15,11 @@ from jaxff._amplitudes.blocks import Block
 from jaxff._amplitudes.channels import Channels
 from jaxff._amplitudes.scattering import channel_numbers, fraction, m_factors, per_wave, root_xi
 from jaxff._checks import poison
+from jaxff._geometry.arithmetic import inverse, square_root
 from jaxff._geometry.hermitian import product
 from jaxff._geometry.kinematics import upper_root
 from jaxff._programs import program
 from jaxff._types import Array
-from jaxff.loops._bubble import inverse
 
 _MAX_STEPS = 60
 _CIRCLE = np.exp(1j * np.pi * np.array([0.25, 0.75, 1.25, 1.75]))
@@ -46,14 +46,14 @@ class _Chart(NamedTuple):
         if len(thresholds) == 1:
             return e, t[None]
         ratio = jnp.where(self.is_nearest, 1, (e - thresholds) / jnp.where(self.is_nearest, 1, self.near**2))
-        return e, jnp.where(self.is_nearest, t, self.near * jnp.sqrt(ratio))
+        return e, jnp.where(self.is_nearest, t, self.near * square_root(ratio))
 
     def momenta(self, t: jax.Array) -> tuple[jax.Array, jax.Array]:
         """e, and q* of each wave."""
         e, u = self.point(t)
         own = [self.channels[n] for n in channel_numbers(self.block)]
         gaps = jnp.stack([channel.m1 - channel.m2 for channel in own])
-        rest = jnp.sqrt((e + _thresholds(self.block, self.channels)) * (1 - (gaps * inverse(e)) ** 2)) * 0.5
+        rest = square_root((e + _thresholds(self.block, self.channels)) * (1 - (gaps * inverse(e)) ** 2)) * 0.5
         return e, (u * rest)[per_wave(self.block)]
 
     def _evaluate(self, t: jax.Array) -> tuple[jax.Array, jax.Array]:

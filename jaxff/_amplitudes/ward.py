@@ -12,31 +12,41 @@ one too. Coefficients are columns over the channels, and stand for diagonal matr
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._amplitudes.blocks import KParts
 from jaxff._amplitudes.currents import Currents
 from jaxff._amplitudes.spinless import Spinless
 from jaxff._amplitudes.symbols import ONE, P, Sum, divergence, ee, f, fq, g, i, iq, q, symbol
 from jaxff._checks import poison, traced
+from jaxff._geometry.arithmetic import square_root
 from jaxff._geometry.kinematics import momentum_squared
 from jaxff._pointwise import each_point
 from jaxff._types import Number
-from jaxff.loops._feynman import smooth_bubble
+from jaxff.loops._feynman import Bubble, smooth_bubble
 
+Tree = TypeVar("Tree")
 K_FINAL, K_INITIAL, BARE = "K_f", "K_i", "k"  # factors that stand for K⁻¹ on one side, and for k⁻¹ on both
 _PARITY = (1.0, -1.0)  # of a P wave when particle 1 or 2 is struck
 _ROOT_3 = 3**0.5
 
 
-def divided(function: Callable[[jax.Array], jax.Array], x_f: Number, x_i: Number, scale: Number) -> jax.Array:
-    """[h(x_f) − h(x_i)]/(x_f − x_i), smooth through x_f = x_i. h varies on the given scale, but for its poles."""
+def _stencil(x_f: Number, x_i: Number) -> jax.Array:
+    """The two ends, and two Gauss points between them."""
     gap, middle = x_f - x_i, (x_f + x_i) / 2
-    points = jnp.stack([x_f, x_i, middle + gap / np.sqrt(12), middle - gap / np.sqrt(12)])
-    values, slopes = jax.jvp(jax.vmap(function), (points,), (jnp.ones_like(points),))
+    return jnp.stack([x_f, x_i, middle + gap / np.sqrt(12), middle - gap / np.sqrt(12)])
+
+
+def _with_slopes(function: Callable[[jax.Array], Tree], points: jax.Array) -> tuple[Tree, Tree]:
+    return jax.jvp(jax.vmap(function), (points,), (jnp.ones_like(points),))
+
+
+def _difference(values: jax.Array, slopes: jax.Array, gap: Number, scale: Number) -> jax.Array:
+    """[h(x_f) − h(x_i)]/(x_f − x_i) from a `_stencil`, smooth through x_f = x_i. h varies on `scale`, but for poles."""
     change, slope = values[0] - values[1], (slopes[2] + slopes[3]) / 2
     is_straight = jnp.abs(slopes[0] - slopes[1]) <= 1e-2 * jnp.abs(slope)
     is_near = (jnp.abs(gap) < 1e-4 * jnp.abs(scale)) & (is_straight | (jnp.abs(gap) < 1e-9 * jnp.abs(scale)))
@@ -54,45 +64,53 @@ class _Moments(NamedTuple):
     ep: Sum  # ⟨kk (ε·k)⟩ = (εp + pε) · this
 
 
-def _masses(scattering: Spinless, particle: int) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Of the struck particle, of the spectator, and the scale of MS-bar."""
+class _AtEnergy(NamedTuple):
+    """All that depends on s. Each array but those of K has the shape (struck particles, channels, 1)."""
+
+    bubble: Bubble  # times ξ
+    share: jax.Array  # of the spectator in the total momentum
+    q2: jax.Array
+    k: dict[int, KParts]  # for each l
+
+
+def _at_energy(scattering: Spinless, s: jax.Array) -> _AtEnergy:
     m1, m2 = (jnp.array([[getattr(channel, name)] for channel in scattering.channels]) for name in ("m1", "m2"))
-    return (m1, m2, m1) if particle == 1 else (m2, m1, m1)
+    struck, spectator = jnp.stack([m1, m2]), jnp.stack([m2, m1])
+    xi = np.array([[[channel.xi] for channel in scattering.channels]])
+    return _AtEnergy(
+        bubble=jax.tree.map(lambda x: x * xi, smooth_bubble(s, struck, spectator, m1[None])),
+        share=(s + spectator**2 - struck**2) / (2 * s),
+        q2=momentum_squared(square_root(s), struck, spectator),
+        k={l: scattering.parts(l, s) for l in scattering.ls},
+    )
 
 
-def _xi(scattering: Spinless) -> np.ndarray:
-    return np.array([[channel.xi] for channel in scattering.channels])
-
-
-def _moments(scattering: Spinless, s: Number, side: str, particle: int) -> _Moments:
-    struck, spectator, scale = _masses(scattering, particle)
-    bubble = jax.tree.map(lambda x: x * _xi(scattering), smooth_bubble(s, struck, spectator, scale))
-    share, q2 = (s + spectator**2 - struck**2) / (2 * s), momentum_squared(jnp.sqrt(s), struck, spectator)
-    k_inverse = symbol(side)
+def _moments(on_stencil: _AtEnergy, points: jax.Array, side: str, particle: int) -> _Moments:
+    end, k_inverse = (K_FINAL, K_INITIAL).index(side), symbol(side)
+    bubble, share, q2, _ = jax.tree.map(lambda x: x[end, particle - 1], on_stencil._replace(k={}))
     return _Moments(
         one=k_inverse - bubble.scalar,
         p=k_inverse * share - bubble.vector,
-        pp=k_inverse * (share**2 + q2 / (3 * s)) - bubble.tensor,
+        pp=k_inverse * (share**2 + q2 / (3 * points[end])) - bubble.tensor,
         metric=k_inverse * (-q2 / 3) - bubble.metric,
         e=k_inverse * (-1 / 3) - bubble.metric,
         ep=k_inverse * (-share / 3) - bubble.metric_vector,
     )
 
 
-def _slope(scattering: Spinless, l: int, s_f: Number, s_i: Number) -> Sum:
+def _slope(scattering: Spinless, l: int, values: _AtEnergy, slopes: _AtEnergy, s_f: Number, s_i: Number) -> Sum:
     """The divided difference of `one` in the S wave, or of 3 `e` in the P wave; matrices over the channels."""
     if l not in scattering.ls:
         return Sum()
-    sign, diagonal = (-1.0) ** l, np.eye(len(scattering.channels)) * _xi(scattering)
+    sign, diagonal = (-1.0) ** l, np.eye(len(scattering.channels))[None]
 
-    def smooth(s: jax.Array) -> jax.Array:
-        bubble = smooth_bubble(s, *_masses(scattering, 1))
-        return sign * scattering.parts(l, s).inverse - diagonal * (3 * bubble.metric if l else bubble.scalar)
+    def smooth(at: _AtEnergy) -> jax.Array:
+        return sign * at.k[l].inverse - diagonal * (3 * at.bubble.metric if l else at.bubble.scalar)[:, 0]
 
-    slope = ONE * divided(smooth, s_f, s_i, s_f)
+    slope = ONE * _difference(smooth(values), smooth(slopes), s_f - s_i, s_f)
     if not scattering.by_k(l):
         return slope
-    of_k = divided(lambda s: jnp.asarray(scattering.parts(l, s).k), s_f, s_i, s_f)
+    of_k = _difference(jnp.asarray(values.k[l].k), jnp.asarray(slopes.k[l].k), s_f - s_i, s_f)
     has_digits = jnp.max(jnp.abs(of_k * s_f ** (l + 1))) < 1e15  # not if both energies are on a pole of K
     return slope - symbol(BARE) * (sign * of_k * poison(has_digits))
 
@@ -187,11 +205,13 @@ def check_charges(scattering: Spinless, currents: Currents) -> None:
 
 def longitudinal(scattering: Spinless, currents: Currents, s_f: Number, s_i: Number, Q2: Number) -> Sum:
     """At one point, with matrices over the channels as coefficients."""
+    points = _stencil(s_f, s_i)
+    values, slopes = _with_slopes(partial(_at_energy, scattering), points)
     at = _Kinematics(
-        final=[_moments(scattering, s_f, K_FINAL, particle) for particle in (1, 2)],
-        initial=[_moments(scattering, s_i, K_INITIAL, particle) for particle in (1, 2)],
-        slope_s=_slope(scattering, 0, s_f, s_i),
-        slope_p=_slope(scattering, 1, s_f, s_i),
+        final=[_moments(values, points, K_FINAL, particle) for particle in (1, 2)],
+        initial=[_moments(values, points, K_INITIAL, particle) for particle in (1, 2)],
+        slope_s=_slope(scattering, 0, values, slopes, s_f, s_i),
+        slope_p=_slope(scattering, 1, values, slopes, s_f, s_i),
         diagonal=np.eye(len(scattering.channels)),
         delta=s_f - s_i,
         Q2=Q2,
@@ -200,7 +220,8 @@ def longitudinal(scattering: Spinless, currents: Currents, s_f: Number, s_i: Num
     common = split(Q2)[0] * poison(_charges_agree(0.0, scattering, currents)[0])
     if not _has_excess(scattering, currents):
         return _vector(at, _factors(scattering, currents, Q2), common, None)
-    rest = -divided(lambda Q2: split(Q2)[1], Q2, 0.0 * Q2, scattering.channels[0].m1 ** 2)
+    excess = _with_slopes(lambda Q2: split(Q2)[1], _stencil(Q2, 0.0 * Q2))
+    rest = -_difference(*excess, Q2, scattering.channels[0].m1 ** 2)
     if currents.rank == 1:
         return _vector(at, _factors(scattering, currents, Q2), common, rest)
     return _tensor(at, common, rest)

@@ -113,10 +113,12 @@ def _scaled(fitted: Fitted, data: list[_Datum], x: Sequence[float], y: np.ndarra
 def _at_pole(fitted: Fitted, pole: Pole, made: Amplitudes, Q2: np.ndarray, suffix: str) -> FormFactors:
     """Each form factor over `Q2`, with its value at 0 and its radius."""
 
+    guess = np.array([pole.e])  # an array is an argument of the program, where a number would be part of it
+
     def with_slopes(parameters: Parameters, box: Box, columns: Values) -> tuple[Values, Values, Values]:
         model = made(parameters, box, columns)
-        moved = find_pole(box, model.amplitude, pole.waves[0], pole.e, signs=pole.signs)
-        values, slopes = with_slopes_at_zero(model, moved, Q2.tolist())
+        moved = find_pole(box, model.amplitude, pole.waves[0], jnp.squeeze(guess), signs=pole.signs)
+        values, slopes = with_slopes_at_zero(model, moved, Q2)
         neutral = {name: jnp.abs(value[0]) < 1e-12 * jnp.max(jnp.abs(value)) for name, value in values.items()}
         radii = {name: -6 * slopes[name] / jnp.where(neutral[name], 1, values[name][0]) for name in values}
         return values, radii, neutral

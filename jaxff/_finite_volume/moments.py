@@ -11,11 +11,11 @@ import numpy as np
 from jaxff._batching import capacity
 from jaxff._finite_volume.leg import Leg
 from jaxff._finite_volume.nodes import MEASURE, Points, Radial, weightless
+from jaxff._geometry.arithmetic import inverse
 from jaxff._geometry.kinematics import powers
 from jaxff._geometry.tensors import monomials, position
 from jaxff._memory import workspace_entries
 from jaxff._types import Array
-from jaxff.loops._bubble import inverse
 
 
 class Counts(NamedTuple):

@@ -19,11 +19,11 @@ from jaxff._finite_volume.leg import Leg, leg
 from jaxff._finite_volume.nodes import MEASURE, Radial, radial_rule, weightless
 from jaxff._finite_volume.resolution import resolve
 from jaxff._finite_volume.zeta import MAX_WAVE
+from jaxff._geometry.arithmetic import inverse
 from jaxff._geometry.harmonics import to_real
 from jaxff._geometry.quadrature import gauss
 from jaxff._pointwise import pointwise
 from jaxff._types import Array
-from jaxff.loops._bubble import inverse
 
 MAX_ORDER = 6
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._checks import namespace
+from jaxff._geometry.arithmetic import square_root
 
 METRIC = np.array([1.0, -1.0, -1.0, -1.0])
 
@@ -24,7 +25,7 @@ def furthest(k: np.ndarray, mass: np.ndarray, e: np.ndarray, p: Any) -> float:
 def upper_root(x: Any) -> jax.Array:
     """The square root with Im ≥ 0: √(x + iε) for real x, and the physical sheet for complex x."""
     if jnp.iscomplexobj(x):
-        root = jnp.sqrt(x)
+        root = square_root(x)
         return jnp.where(root.imag < 0, -root, root)
     root = jnp.sqrt(jnp.abs(x))
     return jax.lax.complex(jnp.where(x < 0, 0.0, root), jnp.where(x < 0, root, 0.0))

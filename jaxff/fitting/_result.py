@@ -12,7 +12,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from jaxff._batching import filled
-from jaxff._programs import Program
+from jaxff._programs import run_once
+from jaxff._progress import doing
 from jaxff.fitting._matching import Match, Untaken
 from jaxff.fitting._model import Size
 from jaxff.fitting._parameters import Parameters, Unravel
@@ -143,10 +144,10 @@ class Result:
             x, *others = row
             return function(self._tree(x), *others)
 
-        def derive(rows: tuple[Parameters, ...]) -> Parameters:
-            return jax.lax.map(one, rows, batch_size=chunk)
-
-        results = Program(derive, "derived quantities")(rows)
+        with doing("compiling a function of the parameters, and running it on every refit"):
+            results = jax.device_get(
+                run_once(lambda rows: jax.lax.map(one, rows, batch_size=chunk), rows, "a function of the parameters")
+            )
 
         def summarise(values: np.ndarray) -> Estimate:
             values = np.array(values)[: len(good) + 1] * 1.0

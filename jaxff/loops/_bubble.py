@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._geometry.arithmetic import inverse
 from jaxff._geometry.kinematics import expand, powers
 
 
@@ -35,14 +36,6 @@ class Triangle(NamedTuple):
         return s_x + (m2_2 - m1_2), s_x + bend, m1_2 + bend, m2_2
 
 
-def inverse(z: jax.Array) -> jax.Array:
-    """1/z without the guards against overflow that make complex division slow."""
-    if not jnp.iscomplexobj(z):
-        return 1 / z
-    norm = 1 / (z.real**2 + z.imag**2)
-    return jax.lax.complex(z.real * norm, -z.imag * norm)
-
-
 def horner(coefficients: list[float], z: Any) -> Any:
     value: Any = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
@@ -54,16 +47,16 @@ def inverse_moments(a: Any, w2: Any, m2_2: Any, j: Any, count: int, log_ratio: A
     """∫₀¹ yⁿ dy/M² for n < count, from J and log(M1²/m2²). Without that logarithm, only the terms that hold J."""
     over = inverse(w2)
     total, product = a * over, m2_2 * over
-    values = [j, total * j / 2 if log_ratio is None else (total * j + log_ratio * over) / 2]
+    values = [j, 0.5 * (total * j if log_ratio is None else total * j + log_ratio * over)]
     for n in range(1, count - 1):
         value = total * values[n] - product * values[n - 1]
-        values.append(value if log_ratio is None else value + over / n)
+        values.append(value if log_ratio is None else value + over * (1 / n))
     return values
 
 
 def log_moments(a: Any, w2: Any, m2_2: Any, moments: list[Any], log_m1: Any = None) -> dict[tuple[int, int], Any]:
     """[p, n] → 2⁻ᵖ/p! ∫₀¹ yⁿ M²ᵖ (log M²/μ² − 1 − ½ … − 1/p) dy, as far as `moments` reach; log_m1 is log M1²/μ²."""
-    logs = [(a * moments[n + 1] - 2 * w2 * moments[n + 2]) / (n + 1) for n in range(len(moments) - 2)]
+    logs = [(a * moments[n + 1] - 2 * w2 * moments[n + 2]) * (1 / (n + 1)) for n in range(len(moments) - 2)]
     plain: list[Any] = [1 / (n + 1) for n in range(len(logs))]
     if log_m1 is not None:
         logs = [value + log_m1 * unit for value, unit in zip(logs, plain, strict=True)]
@@ -74,12 +67,12 @@ def log_moments(a: Any, w2: Any, m2_2: Any, moments: list[Any], log_m1: Any = No
     result, p = {}, 0
     while logs:
         for n, value in enumerate(logs):
-            result[p, n] = value / (2**p * math.factorial(p))
+            result[p, n] = value * (1 / (2**p * math.factorial(p)))
         p += 1
         logs = times_m2(logs)
         if log_m1 is not None:
             plain = times_m2(plain)
-            logs = [value - unit / p for value, unit in zip(logs, plain, strict=True)]
+            logs = [value - unit * (1 / p) for value, unit in zip(logs, plain, strict=True)]
     return result
 
 
@@ -94,7 +87,9 @@ def structures(rank: int) -> tuple[tuple[int, int, int], ...]:
 def kernels(a: Any, w2: Any, m2_2: Any, moments: list[Any], rank: int, log_m1: Any = None) -> list[list[Any]]:
     """[p][m]: 16π² times the integral over y for p metrics and m momenta, from rank + 2 `inverse_moments`."""
     logs = log_moments(a, w2, m2_2, moments, log_m1)
-    return [moments[1:]] + [[logs[p - 1, m + 1] / 2 for m in range(rank - 2 * p + 1)] for p in range(1, rank // 2 + 1)]
+    return [moments[1:]] + [
+        [0.5 * logs[p - 1, m + 1] for m in range(rank - 2 * p + 1)] for p in range(1, rank // 2 + 1)
+    ]
 
 
 def integrands(x: Any, values: list[list[Any]]) -> list[jax.Array]:

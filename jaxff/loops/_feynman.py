@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxff._batching import anywhere
 from jaxff._checks import poison
+from jaxff._geometry.arithmetic import inverse, logarithm, modulus, square_root
 from jaxff._geometry.kinematics import upper_root
 from jaxff._geometry.quadrature import double_exponential, gauss, half_gauss
 from jaxff._types import Array
@@ -22,7 +23,6 @@ from jaxff.loops._bubble import (
     horner,
     integrands,
     integrate,
-    inverse,
     inverse_moments,
     kernels,
     log_moments,
@@ -37,7 +37,7 @@ def angle_ratio(c: jax.Array, halvings: int = 7) -> jax.Array:
     """f(c) = θ/sin θ at c = cos θ, by halving θ and then a series. Analytic but for the cut c < −1."""
 
     def halve(state: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple[jax.Array, jax.Array], None]:
-        cosine = jnp.sqrt((1 + state[0]) / 2)
+        cosine = square_root((1 + state[0]) * 0.5)
         return (cosine, state[1] * cosine), None
 
     # A few steps are fused with what follows. More stay a loop, or the compiler would copy them into each use.
@@ -121,11 +121,11 @@ def general(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any, rank: int, s
 
     a, w2, m1_2, m2_2 = loop.at(x)
     m1_2 = m1_2 - 1e-200j
-    over = jnp.where(split, -1.0, 1.0) * inverse(jnp.sqrt(m1_2) * jnp.sqrt(m2_2))
-    c = (m2_2 - a / 2) * over
-    loss = (jnp.maximum(jnp.abs(a), jnp.sqrt(jnp.abs(m2_2 * w2))) / jnp.abs(w2)) ** (rank + 2)
+    over = jnp.where(split, -1.0, 1.0) * inverse(square_root(m1_2) * square_root(m2_2))
+    c = (m2_2 - 0.5 * a) * over
+    loss = (jnp.maximum(modulus(a), jnp.sqrt(modulus(m2_2 * w2))) / modulus(w2)) ** (rank + 2)
     direct = ~(loss < 1e3) & ~split & (m1_2.real > 0)
-    logs = jnp.log(m1_2 / mu[None] ** 2), jnp.log(m2_2 / mu[None] ** 2)
+    logs = logarithm(m1_2 * mu[None] ** -2), logarithm(m2_2 * mu[None] ** -2)
     moments = jnp.stack(
         inverse_moments(a, jnp.where(direct, 1.0, w2), m2_2, angle_ratio(c) * over, rank + 2, logs[0] - logs[1])
     )
@@ -140,9 +140,9 @@ def general(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any, rank: int, s
 
     present = (b_f < 0) | (b_i < 0)
     _, _, m1_cut, _ = loop.at(cut[None])
-    product = jnp.sqrt(m1_cut[0] - 1e-200j) * jnp.sqrt(loop.m2_2)
+    product = square_root(m1_cut[0] - 1e-200j) * square_root(loop.m2_2)
     b_cut = loop.m1_2 + loop.m2_2 - loop.s_i - cut * (loop.s_f - loop.s_i)
-    root_cut = 2j * product * jnp.sqrt(1 - jnp.where(crossing, b_cut / (2 * product), 0.0) ** 2)
+    root_cut = 2j * product * square_root(1 - jnp.where(crossing, b_cut * inverse(2 * product), 0.0) ** 2)
     r_f, r_i = (jnp.where(b < 0, root, root_cut) for b, root in zip((b_f, b_i), roots, strict=True))
     ends = jnp.where(b_i < 0, 0.0, cut), jnp.where(b_f < 0, 1.0, cut)
     harmless = Triangle(*(jnp.where(present, value, 1.0) for value in loop))
@@ -152,7 +152,7 @@ def general(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any, rank: int, s
     singular = singular * present[None]
 
     error = jnp.abs(smooth[0] - coarse) + jnp.abs(singular[0] - coarse_singular * present)
-    sound = (direct | (loss < 1e8)) & (jnp.abs(jnp.angle(1 + c)) < 2.8) & (~split | (w2.real > 0))
+    sound = (direct | (loss < 1e8)) & (1 + c.real > np.cos(2.8) * modulus(1 + c)) & (~split | (w2.real > 0))
     ok = jnp.all(sound, axis=0) & (error <= 2e-5 * (jnp.abs(smooth[0]) + jnp.abs(singular[0])))
     return (smooth + singular) * poison(ok)[None]
 
@@ -170,6 +170,6 @@ class Bubble(NamedTuple):
 def smooth_bubble(s: Any, m1: Any, m2: Any, mu: Any) -> Bubble:
     """The bubble less its threshold singularity; analytic for s > (m1 − m2)²."""
     a = s + m2**2 - m1**2
-    j = -angle_ratio((a / 2 - m2**2) / (m1 * m2)) / (m1 * m2)
+    j = angle_ratio((0.5 * a - m2**2) * (1 / (m1 * m2))) * (-1 / (m1 * m2))
     logs = log_moments(a, s, m2**2, inverse_moments(a, s, m2**2, j, 6, 2 * jnp.log(m1 / m2)), 2 * jnp.log(m1 / mu))
     return Bubble(*(_LOOP * logs[key] for key in ((0, 0), (0, 1), (1, 0), (0, 2), (1, 1))))

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._geometry.arithmetic import inverse, logarithm, modulus_squared, square_root
 from jaxff._geometry.kinematics import expand, trail
 from jaxff._geometry.quadrature import Rule
 from jaxff.loops._bubble import (
@@ -21,7 +22,6 @@ from jaxff.loops._bubble import (
     horner,
     integrands,
     integrate,
-    inverse,
     inverse_moments,
     kernels,
 )
@@ -33,11 +33,11 @@ _SERIES = 1e-3  # below this |tanh² u|, series in u² keep values and derivativ
 def _artanh(root: jax.Array, r: jax.Array) -> jax.Array:
     """artanh(root/r). On the cut, r comes from within the first quadrant (physical sheet) or the third (second)."""
     if jnp.iscomplexobj(root):
-        ratio = (r + root) / (r - root)
-        u = jnp.log(ratio) / 2
+        ratio = (r + root) * inverse(r - root)
+        u = logarithm(ratio) / 2
         on_cut = (ratio.imag == 0) & (ratio.real < 0)
         side = jnp.where((r.real + r.imag < 0) == (root.real < root.imag), -1.0, 1.0)
-        return jnp.where(on_cut, jnp.log(-ratio) / 2 + 0.5j * np.pi * side, u)
+        return jax.lax.complex(u.real, jnp.where(on_cut, 0.5 * np.pi * side, u.imag))
     rho, kappa = r.real, r.imag  # both ≥ 0: real energies on the physical sheet
     real = jnp.log1p(4 * rho * root / ((rho - root) ** 2 + kappa**2)) / 4
     return jax.lax.complex(real, -jnp.arctan2(2 * kappa * root, (rho - root) * (rho + root) + kappa**2) / 2)
@@ -48,10 +48,10 @@ def rapidity(square: jax.Array, r: jax.Array) -> tuple[jax.Array, jax.Array, jax
 
     A real `square` must not be negative beyond rounding, and needs Re r ≥ 0 and Im r ≥ 0.
     """
-    small = jnp.abs(square) <= _SERIES * (r.real**2 + r.imag**2)
+    small = jnp.abs(square) <= _SERIES * modulus_squared(r)
     over = inverse(jnp.where(small, r, 1.0))
     series = over * horner([1 / (2 * k + 1) for k in range(6)], jnp.where(small, square, 0.0) * over * over)
-    root = jnp.sqrt(jnp.where(small, 1.0, square))
+    root = square_root(jnp.where(small, 1.0, square))
     u = _artanh(root, jnp.where(small, 2.0, r))
     return small, jnp.where(small, series, u * inverse(root)), u, root
 

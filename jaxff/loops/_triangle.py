@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxff._batching import anywhere
 from jaxff._checks import integer, numbers, poison, positive, refuse, room_for, traced
+from jaxff._geometry.arithmetic import square_root
 from jaxff._geometry.kinematics import dot
 from jaxff._pointwise import FEW, broadcast, has_room, pointwise, returns_jax_arrays
 from jaxff._programs import program
@@ -91,7 +92,7 @@ def _coefficients(point: _Point, signs: Array, *, rank: int, subtractions: int, 
 
     def shifted(shift: Number = 0.0) -> jax.Array:
         shift = shift if eps is None else shift - 1j * eps
-        return general(s_f, s_i, Q2, jnp.sqrt(m1**2 + shift), jnp.sqrt(m2**2 + shift), mu, rank, signs)
+        return general(s_f, s_i, Q2, square_root(m1**2 + shift), square_root(m2**2 + shift), mu, rank, signs)
 
     quick = partial(easy, s_f, s_i, Q2, m1, m2, mu, rank)
     if rule == "either":

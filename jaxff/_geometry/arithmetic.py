@@ -1,0 +1,52 @@
+"""Complex functions without XLA's guards against overflow, which make them long to compile and slow to run.
+
+They serve moduli from 1e-150 to 1e150, and 0.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from jaxff._types import Number
+
+
+def modulus_squared(z: jax.Array) -> jax.Array:
+    return z.real**2 + z.imag**2
+
+
+def modulus(z: jax.Array) -> jax.Array:
+    return jnp.sqrt(modulus_squared(z))
+
+
+def inverse(z: jax.Array) -> jax.Array:
+    if not jnp.iscomplexobj(z):
+        return 1 / z
+    norm = 1 / modulus_squared(z)
+    return jax.lax.complex(z.real * norm, -z.imag * norm)
+
+
+def square_root(z: Number) -> jax.Array:
+    """The principal one. On the cut it is that from above."""
+    return _complex_root(z) if jnp.iscomplexobj(z) else jnp.sqrt(z)
+
+
+@jax.custom_jvp
+def _complex_root(z: jax.Array) -> jax.Array:
+    large = jnp.sqrt((modulus(z) + jnp.abs(z.real)) / 2)
+    small = z.imag / jnp.where(large == 0, 1.0, 2 * large)
+    is_right = z.real >= 0
+    return jax.lax.complex(
+        jnp.where(is_right, large, jnp.abs(small)), jnp.where(is_right, small, jnp.where(z.imag < 0, -large, large))
+    )
+
+
+@_complex_root.defjvp
+def _root_jvp(z: tuple[jax.Array], dz: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    root = _complex_root(*z)
+    return root, dz[0] * (0.5 * inverse(root))
+
+
+def logarithm(z: jax.Array) -> jax.Array:
+    """The principal one, to an absolute error of a few roundings."""
+    if not jnp.iscomplexobj(z):
+        return jnp.log(z)
+    return jax.lax.complex(0.5 * jnp.log(modulus_squared(z)), jnp.arctan2(z.imag, z.real))
