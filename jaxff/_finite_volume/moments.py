@@ -102,7 +102,7 @@ def _over_blocks(
 ) -> jax.Array:
     """total + Σ add(nodes, in_use), over blocks of the node numbers below `count` ≤ `room`. It may be traced."""
     monomials, energies, _ = total.shape
-    block = min(room, max(16, workspace_entries() // (4 * (monomials + 8) * energies)))
+    block = min(room, max(16, workspace_entries() // (2 * (monomials + 8) * energies)))
 
     def step(n: int | jax.Array, total: jax.Array) -> jax.Array:
         nodes = n * block + jnp.arange(block)
@@ -111,30 +111,41 @@ def _over_blocks(
     return step(0, total) if block == room else jax.lax.fori_loop(0, (count + block - 1) // block, step, total)
 
 
+def _real_sum(weights: jax.Array, final: jax.Array, initial: jax.Array) -> jax.Array:
+    """Re Σ_k weights[m, k] final[f, k] initial[i, k], as real matrix products; shape (m, f, i)."""
+    left = weights[:, None] * final[None]
+    total = jnp.einsum("mfk,ik->mfi", left.real, initial.real)
+    return total - jnp.einsum("mfk,ik->mfi", left.imag, initial.imag) if jnp.iscomplexobj(left) else total
+
+
 def outer(nodes: Nodes, used: Counts, m2: Any, final: Leg, initial: Leg, degree: int) -> jax.Array:
-    """The moments (monomials, final energies, initial energies) over the nodes in use, as matrix products."""
+    """The moments (monomials, final energies, initial energies) over the nodes in use.
+
+    Tables are spread over the nodes by products with matrices of 0 and 1. XLA would repeat a gather for each energy.
+    """
+    time, space, _ = _layout(degree)
+    by_power, by_monomial = np.eye(degree + 1)[time], np.eye(nodes.sphere.weights.shape[1])[space]
 
     def of_lattice(rows: jax.Array, in_use: jax.Array) -> jax.Array:
-        points = Points(_take(nodes.lattice.keys, rows), _take(nodes.lattice.weights, rows) * in_use[:, None])
-        (f, i), weights = lattice_terms(points, m2, (final, initial), degree)
-        return jnp.einsum("mfk,ik->mfi", weights[:, None] / f[None], 1 / i)
+        keys, sums = _take(nodes.lattice.keys, rows), _take(nodes.lattice.weights, rows) * in_use[:, None]
+        omega = jnp.sqrt(keys[:, 0] + m2**2)
+        f, i = (1 / _denominator(leg, omega, keys[:, n]) for n, leg in ((1, final), (2, initial)))
+        return _real_sum((by_power @ (powers(omega, degree) * (MEASURE / omega)[None])) * (by_monomial @ sums.T), f, i)
 
     def of_spheres(k: jax.Array, omega: jax.Array, factors: jax.Array, rows: jax.Array, in_use: jax.Array) -> jax.Array:
         radius, direction = jax.lax.div(rows, used.directions), jax.lax.rem(rows, used.directions)
         along = _take(k, radius)[:, None] * _take(nodes.sphere.keys, direction)
         f, i = (inverse(_denominator(leg, _take(omega, radius), along[:, n])) for n, leg in ((1, final), (2, initial)))
-        weights = _take(factors, radius) * _take(angular, direction) * in_use[:, None]
-        left = weights.T[:, None] * f[None]
-        if jnp.iscomplexobj(k):
-            left, i = jnp.concatenate([left.real, -left.imag], axis=2), jnp.concatenate([i.real, i.imag], axis=1)
-        return jnp.einsum("mfk,ik->mfi", left, i)
+        by_radius = ((np.arange(len(k))[:, None] == radius[None]) & in_use[None]) * 1.0
+        radial = factors.real @ by_radius
+        radial = jax.lax.complex(radial, factors.imag @ by_radius) if jnp.iscomplexobj(k) else radial
+        return _real_sum(radial * (by_monomial @ _take(nodes.sphere.weights, direction).T), f, i)
 
-    angular, directions = nodes.sphere.weights[:, _layout(degree)[1]], len(nodes.sphere.keys)
     total = jnp.zeros((len(monomials(degree)), len(final.e), len(initial.e)))
     total = _over_blocks(of_lattice, total, used.lattice, len(nodes.lattice.keys))
     for (k, omega, weight), radii in ((nodes.radial.shells(m2), used.shells), (nodes.radial.arc(m2), used.arc)):
-        add = partial(of_spheres, k, omega, _radial_factors(k, omega, weight, degree).T)
-        total = _over_blocks(add, total, radii * used.directions, len(k) * directions)
+        add = partial(of_spheres, k, omega, _radial_factors(k, omega, weight, degree))
+        total = _over_blocks(add, total, radii * used.directions, len(k) * len(nodes.sphere.keys))
     return total
 
 

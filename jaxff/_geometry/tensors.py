@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._geometry.harmonics import real_solid, to_real, waves
-from jaxff._geometry.kinematics import boost, powers
+from jaxff._geometry.kinematics import boost, expand, powers
 from jaxff._types import Array
 
 
@@ -114,7 +114,12 @@ def contract(
     """
     first = 0 if every_rank else component_rows(rank).min()
     tensor = jnp.moveaxis(moments, 0, -1)[..., product_rows(lmax, rank)[first:]]
-    if lmax:
+    if lmax == 1:  # products this small are several times quicker written out than as batched matrix products
+        final, initial = (expand(side[..., None, :, :], tensor.ndim) for side in (final, initial))
+        half = jnp.sum(tensor[..., :, None, :] * initial[..., None, :, :], axis=-1)
+        first_term, *others = (final[..., :, a, None] * half[..., None, a, :] for a in range(half.shape[-2]))
+        tensor = sum(others, first_term)
+    elif lmax:
         tensor = jnp.einsum("...sab,...mb->...sam", tensor, initial)
         tensor = jnp.einsum("...la,...sam->...slm", final, tensor)
     else:

@@ -17,6 +17,7 @@ import numpy as np
 from jaxff._geometry.arithmetic import inverse, logarithm, modulus_squared, square_root
 from jaxff._geometry.kinematics import expand, trail
 from jaxff._geometry.quadrature import Rule
+from jaxff._types import Array
 from jaxff.loops._bubble import (
     Triangle,
     horner,
@@ -27,6 +28,7 @@ from jaxff.loops._bubble import (
 )
 from jaxff.loops._sums import summed
 
+_CUT = 0.125j / np.pi
 _SERIES = 1e-3  # below this |tanh² u|, series in u² keep values and derivatives right through A = 0
 
 
@@ -66,20 +68,28 @@ def singular_scalar(e_f: Any, e_i: Any, omega: Any, q: Any, q2_transfer: Any) ->
     return (0.25j / np.pi) * (omega * over) * rapidity(tanh2 * omega**2, q)[1]
 
 
+@jax.custom_jvp
+def _hyperbolic(z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """2 sinh z and 2 cosh z. As |Im z| ≤ π/2, short series give its sine and cosine, and they vectorise."""
+    cos = horner([(-1) ** k / math.factorial(2 * k) for k in range(11)], z.imag**2)
+    sin = horner([(-1) ** k / math.factorial(2 * k + 1) for k in range(11)], z.imag**2) * z.imag
+    grow = jnp.exp(z.real)
+    plus, minus = grow + 1 / grow, grow - 1 / grow
+    return jax.lax.complex(minus * cos, plus * sin), jax.lax.complex(plus * cos, minus * sin)
+
+
+@_hyperbolic.defjvp
+def _hyperbolic_jvp(z: tuple[jax.Array], dz: tuple[jax.Array]) -> tuple[tuple, tuple]:
+    sinh, cosh = _hyperbolic(*z)
+    return (sinh, cosh), (cosh * dz[0], sinh * dz[0])
+
+
 def _path(square: jax.Array, r_f: jax.Array, r_i: jax.Array, tau: np.ndarray) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The parts of x that are even and odd in τ, along a new first axis; and t₁/2."""
     small, half, u, root = rapidity(square, r_f + r_i)
     nodes = trail(tau, u.ndim)
 
-    def hyperbolic(z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """2 sinh z and 2 cosh z. As |Im z| ≤ π/2, short series give its sine and cosine, and they vectorise."""
-        cos = horner([(-1) ** k / math.factorial(2 * k) for k in range(11)], z.imag**2)
-        sin = horner([(-1) ** k / math.factorial(2 * k + 1) for k in range(11)], z.imag**2) * z.imag
-        grow = jnp.exp(z.real)
-        plus, minus = grow + 1 / grow, grow - 1 / grow
-        return jax.lax.complex(minus * cos, plus * sin), jax.lax.complex(plus * cos, minus * sin)
-
-    (sinh, cosh), (sinh_end, cosh_end) = hyperbolic(u[None] * nodes), hyperbolic(u)
+    (sinh, cosh), (sinh_end, cosh_end) = _hyperbolic(u[None] * nodes), _hyperbolic(u)
     over = 0.5 * inverse(sinh_end)
     odd, even = sinh * over[None], (cosh - cosh_end[None]) * (over * (r_f - r_i) * inverse(root))[None]
 
@@ -96,9 +106,9 @@ def _square(loop: Triangle) -> jax.Array:
     return (loop.s_f - loop.s_i) ** 2 + 4 * loop.m2_2 * loop.Q2
 
 
-def _kernels(loop: Triangle, x: jax.Array, rank: int, weight: jax.Array) -> list[list[Any]]:
+def _kernels(loop: Triangle, x: jax.Array, rank: int, weight: Array) -> list[list[Any]]:
     a, w2, _, m2_2 = loop.at(x)
-    return kernels(a, w2, m2_2, inverse_moments(a, w2, m2_2, weight * (0.125j / np.pi), rank + 2), rank)
+    return kernels(a, w2, m2_2, inverse_moments(a, w2, m2_2, weight, rank + 2), rank)
 
 
 def checked_singular(
@@ -110,25 +120,30 @@ def checked_singular(
     length = jnp.asarray(ends[1] - ends[0])
     even, odd, half = _path(_square(loop) * length**2, r_f, r_i, rule[0])
     x = expand(jnp.asarray(ends[0]), even.ndim) + expand(length, even.ndim) * jnp.concatenate([even + odd, even - odd])
-    values = _kernels(loop, x, rank, (half * length)[None])
+    values = _kernels(loop, x, rank, (_CUT * half * length)[None])
     fine, coarse = (trail(np.tile(rule[1] * w, 2), half.ndim) for w in (1, 2 - 2 * (np.arange(len(rule[1])) % 2)))
     return integrate(x, fine, values), jnp.sum(coarse * values[0][0], axis=0)
-
-
-def singular_coefficients(loop: Triangle, r_f: jax.Array, r_i: jax.Array, rank: int, rule: Rule) -> jax.Array:
-    return checked_singular(loop, r_f, r_i, rank, rule)[0]
 
 
 def quick_singular(
     build: Callable[..., tuple[Triangle, jax.Array, jax.Array]], arguments: Sequence[Any], rank: int, rule: Rule
 ) -> jax.Array:
-    """`singular_coefficients` of build(*arguments) = (loop, r_f, r_i), where `build` acts point by point."""
+    """The coefficients of `checked_singular` for build(*arguments) = (loop, r_f, r_i), where `build` acts point by point."""
 
     def terms(*arguments: Any) -> list[jax.Array]:
         loop, r_f, r_i = build(*arguments)
-        even, odd, half = _path(_square(loop), r_f, r_i, rule[0])
-        weight = trail(rule[1], half.ndim) * half[None]
-        up, down = (integrands(x, _kernels(loop, x, rank, weight)) for x in (even + odd, even - odd))
+        even, odd, _ = _path(_square(loop), r_f, r_i, rule[0])
+        up, down = (
+            integrands(x, _kernels(loop, x, rank, trail(rule[1], x.ndim - 1))) for x in (even + odd, even - odd)
+        )
         return [a + b for a, b in zip(up, down, strict=True)]
 
-    return summed(terms, lambda *x: singular_coefficients(*build(*x), rank, rule), arguments, rank)
+    def compact(*arguments: Any) -> jax.Array:
+        loop, r_f, r_i = build(*arguments)
+        even, odd, _ = _path(_square(loop), r_f, r_i, rule[0])
+        x = jnp.concatenate([even + odd, even - odd])
+        return integrate(x, 1.0, _kernels(loop, x, rank, trail(np.tile(rule[1], 2), x.ndim - 1)))
+
+    loop, r_f, r_i = build(*arguments)
+    half = rapidity(_square(loop), r_f + r_i)[1]  # it is the same at every node, and stays out of their loop
+    return summed(terms, compact, arguments, rank) * (_CUT * half)[None]
