@@ -36,7 +36,7 @@ def maps(options):
     yield "first map of 64 components, with compilation", once(lambda: grid(**VECTOR)), 330
     yield "scalar 200 x 200 map", best(grid, 20), 0.67
     yield "the same with a new mass at each call", best(lambda: grid(BOX.replace(m1=RNG.normal(1, 0.01))), 20), 0.67
-    yield "map of 64 components", best(lambda: grid(**VECTOR)), 15
+    yield "map of 64 components", best(lambda: grid(**VECTOR)), 5
     yield "the same with a new mass at each call", best(lambda: grid(BOX.replace(m1=RNG.normal(1, 0.01)), **VECTOR)), 15
 
 
@@ -197,7 +197,7 @@ def peak(options):
         ("map of 64 components", 1, 35, 4 * 40 * 35 + 8 * 720),
     ):
         tables = plan(unpack(BOX)[0], *FRAMES, lmax, lmax)
-        work = 200**2 * (2 * moments * (len(tables.near.keys) + tables.chebyshev) + per_pair)
+        work = 200**2 * (2 * moments * (len(tables.near.points.keys) + tables.far.chebyshev) + per_pair)
         share = work / best(lambda lmax=lmax: grid(lmax=lmax, rank=lmax)) / rate
         print(f"| matrix products of the {name}, over its time | {100 * share:.2g} % of that peak | |")
     yield from ()

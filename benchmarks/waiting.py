@@ -30,7 +30,7 @@ import jax, runpy, sys, time
 start, events = time.time(), []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
-{}
+exec({!r}, {{"__name__": "__main__"}})
 asked, found = map(events.count, ("/jax/core/compile/backend_compile_duration", "/jax/compilation_cache/cache_hits"))
 print(start, asked - found)
 """

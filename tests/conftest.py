@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, settings
 
 from jaxff._cli import main
 
-# Nearly all of the suite's time is compilation, which these flags halve. XLA aborts on a flag that it does not know.
+# These flags halve the time that the suite compiles. XLA aborts on one that it does not know.
 QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 FLAGS = {
     "0.10": f"{QUICK} --xla_cpu_use_fusion_emitters=false",
@@ -16,6 +16,7 @@ FLAGS = {
 }
 os.environ.setdefault("XLA_FLAGS", FLAGS.get(jax.__version__.rsplit(".", 1)[0], QUICK.split()[0]))
 gc.set_threshold(200_000)  # tracing makes many objects that stay alive
+gc.set_threshold(200_000)  # tracing makes many objects that all stay alive
 matplotlib.use("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)

@@ -58,7 +58,8 @@ def test_triangle_plus_g_is_real_and_has_no_step():
 )
 def test_structures_are_independent_and_covariant(current, count):
     names = Smooth.structures(current)
-    values = np.array([OnShell(BOX, BOTH, current, Smooth({name: 1.0}))(P_F, P_I).ravel() for name in names])
+    each = (Smooth({name: 1.0 * (name == chosen) for name in names}) for chosen in names)  # these share one program
+    values = np.array([np.ravel(OnShell(BOX, BOTH, current, smooth)(P_F, P_I)) for smooth in each])
     assert len(names) == np.linalg.matrix_rank(values) == count
     if current.rank == 1:  # a boost along the common axis leaves the harmonics alone
         w_df, boost = OnShell(BOX, BOTH, current, Smooth(dict.fromkeys(names, 1.0))), np.eye(4)

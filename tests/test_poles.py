@@ -13,7 +13,7 @@ from jaxff.fitting import find_pole, form_factors, pole_matrix_element, poles, r
 BOX = Box(6, 1)
 RHO = Amplitude({1: BreitWigner(2.8, 6.0)})
 PHOTON = VectorCurrent(Monopole(2.5))
-POINT = VectorCurrent(lambda Q2: 1.0)
+POINT = VectorCurrent(Monopole(1e9))
 
 
 def conserved(box, amplitude, current, coefficients=None):

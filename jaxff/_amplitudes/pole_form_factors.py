@@ -251,9 +251,10 @@ def form_factors(w_df: OnShell | Production, pole: Pole, Q2: Numbers = 0.0) -> d
 
 def _clearance(model: _Model, at: OnPole) -> Array:
     """How far the triangles are analytic around Q² = 0: up to the anomalous threshold, the current's, and Q² = −4s."""
-    xp, distances = namespace(model.s, model.scattering.channels), [abs(model.s)]
+    xp = namespace(model.s, model.scattering.channels)
+    distances = [xp.abs(model.s)]
     for channel in (model.scattering.channels[n] for n in at.channels):
-        kallen = abs((model.s - channel.threshold**2) * (model.s - (channel.m1 - channel.m2) ** 2))
+        kallen = xp.abs((model.s - channel.threshold**2) * (model.s - (channel.m1 - channel.m2) ** 2))
         distances += [kallen / channel.m1**2, kallen / channel.m2**2, 3 * channel.m1**2, 3 * channel.m2**2]
     return jax.lax.stop_gradient(xp.min(xp.stack(distances)))
 

@@ -128,7 +128,7 @@ def checked_singular(
 def quick_singular(
     build: Callable[..., tuple[Triangle, jax.Array, jax.Array]], arguments: Sequence[Any], rank: int, rule: Rule
 ) -> jax.Array:
-    """The coefficients of `checked_singular` for build(*arguments) = (loop, r_f, r_i), where `build` acts point by point."""
+    """The same coefficients, for build(*arguments) = (loop, r_f, r_i), where `build` acts point by point."""
 
     def terms(*arguments: Any) -> list[jax.Array]:
         loop, r_f, r_i = build(*arguments)
