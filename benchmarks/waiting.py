@@ -57,12 +57,12 @@ def python(source, folder, *arguments):
     return done.stdout
 
 
-def run(source, folder, programs):
-    """One process for each of these pieces of code."""
-    waits = []
-    for code in programs:
-        start, compilations = python(source, folder, "-c", TIMED.format(code)).split()[-2:]
-        waits.append(Wait(time.time() - float(start), int(compilations)))
+def run(source, folder, code):
+    start, compilations = python(source, folder, "-c", TIMED.format(code)).split()[-2:]
+    return Wait(time.time() - float(start), int(compilations))
+
+
+def total(waits):
     return Wait(*map(sum, zip(*waits, strict=True)))
 
 
@@ -123,11 +123,12 @@ def first_calls(groups, now, then, scratch, options):
         for (name, first, second), (_, earlier, _) in pairs:
             cold, warm, old = [], [], []
             for _ in range(options.repeats):
-                with tempfile.TemporaryDirectory() as folder:
-                    cold.append(run(now, folder, first))
-                    warm += [run(now, folder, second)] if second else []
-                with tempfile.TemporaryDirectory() as folder:
-                    old.append(run(then, folder, earlier))
+                with tempfile.TemporaryDirectory() as here, tempfile.TemporaryDirectory() as there:
+                    # In turn, because a shared machine's speed drifts.
+                    turns = [(run(now, here, a), run(then, there, b)) for a, b in zip(first, earlier, strict=True)]
+                    cold.append(total(new for new, _ in turns))
+                    old.append(total(before for _, before in turns))
+                    warm += [total(run(now, here, code) for code in second)] if second else []
             ratio = min(old).seconds / min(cold).seconds
             print(f"| {name} | {min(cold)} | {min(old)} | {ratio:.1f} | {min(warm, default='')} |", flush=True)
 

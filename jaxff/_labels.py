@@ -1,12 +1,14 @@
 """Momenta, levels and matrix elements as people write them."""
 
 import re
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from jaxff._checks import Momentum, momentum
 from jaxff._geometry.cubic import irrep_name, is_fermionic
 
 
+@lru_cache(maxsize=256)
 def parse_momentum(text: str, name: str = "d") -> Momentum:
     """Read 001, 0-11, 0,0,1, (0 0 1), p001 or P100 as given, and PSQ1, P1 or D1 as d² in its standard orientation."""
     body = text.strip().lower().replace("−", "-")

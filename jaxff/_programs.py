@@ -1,9 +1,11 @@
 """`jax.jit` for a user who is waiting: quick settings of the compiler, and a notice while it runs."""
 
+import gc
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cached_property, wraps
 from typing import Generic, ParamSpec, TypeVar
 
@@ -16,6 +18,7 @@ from jaxff._progress import announce, withdraw
 Arguments = ParamSpec("Arguments")
 Given = TypeVar("Given")
 Result = TypeVar("Result")
+_RARE = 200_000  # new objects between two searches for garbage
 
 with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
@@ -34,6 +37,20 @@ def compiler_options(is_hot: bool) -> dict[str, int | bool]:
     if jaxlib.__version__.startswith("0.10."):  # its older code generator is twice as quick; later versions lack it
         options["xla_cpu_use_fusion_emitters"] = False
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+
+
+@contextmanager
+def rare_collections() -> Iterator[None]:
+    """Tracing makes many objects that all stay alive, and Python would search them for garbage again and again."""
+    thresholds = gc.get_threshold()
+    if not 0 < thresholds[0] < _RARE:  # then whoever set it puts it back
+        yield
+        return
+    gc.set_threshold(_RARE)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 class _Waiting(threading.local):
@@ -60,7 +77,8 @@ class Program(Generic[Arguments, Result]):
         @wraps(self._function)
         def announced(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
             _waiting.has_notice |= announce(f"compiling {self._what}")  # this runs only while tracing
-            return self._function(*arguments, **keywords)
+            with rare_collections():
+                return self._function(*arguments, **keywords)
 
         return jax.jit(announced, static_argnames=self._static, compiler_options=compiler_options(self._is_hot))
 
@@ -93,7 +111,8 @@ def program(
 
 def run_once(function: Callable[[Given], Result], given: Given, what: str) -> Result:
     """The arrays that `function` closes over become arguments, so that a cache on disk serves other data too."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(given)
+    with rare_collections():
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(given)
 
     def once(constants: list[jax.Array], leaves: list[jax.Array]) -> list[jax.Array]:
         return jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)

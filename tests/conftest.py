@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -15,9 +16,10 @@ FLAGS = {
     "0.12": f"{QUICK} --xla_cpu_experimental_ynn_fusion_type=",
 }
 os.environ.setdefault("XLA_FLAGS", FLAGS.get(jax.__version__.rsplit(".", 1)[0], QUICK.split()[0]))
-gc.set_threshold(200_000)  # tracing makes many objects that stay alive
+MAPS = Path("/proc/self/maps")
 gc.set_threshold(200_000)  # tracing makes many objects that all stay alive
 matplotlib.use("Agg")
+jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's deep stack slows the lowering
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)
 settings.load_profile("seeded")
@@ -32,12 +34,13 @@ def shared_programs(tmp_path_factory):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-@pytest.fixture(scope="module", autouse=True)
+@pytest.fixture(autouse=True)
 def released_programs():
     """Linux allows a process 65530 memory maps, and each compiled kernel takes some."""
     yield
-    jax.clear_caches()
-    gc.collect()
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

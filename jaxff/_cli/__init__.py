@@ -5,14 +5,14 @@ import atexit
 import gc
 import re
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxff._cli import cache, fit, levels, phase_shifts, synthetic
 from jaxff._cli import map as map_command
 from jaxff._cli.options import join_cluster, note
+from jaxff._programs import rare_collections
 from jaxff._version import __version__
 
 _COMMANDS = (map_command, levels, phase_shifts, fit, synthetic)
@@ -33,18 +33,6 @@ def _show(warning: str, folder: Path | None) -> None:
         note(f"jaxff: warning: {warning}")
 
 
-@contextmanager
-def _rare_collections() -> Iterator[None]:
-    """Tracing makes many objects that all stay alive, and Python would search them for garbage again and again."""
-    thresholds = gc.get_threshold()
-    gc.set_threshold(200_000)
-    atexit.register(gc.freeze)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*thresholds)
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(
         prog="jaxff",
@@ -59,7 +47,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         folder = cache.open_cache()
         join_cluster(options)
-        with _rare_collections(), warnings.catch_warnings():
+        atexit.register(gc.freeze)  # spares a last search for garbage
+        with rare_collections(), warnings.catch_warnings():
             warnings.filterwarnings("always", cache.DAMAGED)
             warnings.filterwarnings("default", category=RuntimeWarning, module="jaxff")
             warnings.showwarning = lambda message, *_, **__: _show(str(message), folder)
