@@ -32,6 +32,7 @@ def test_every_reference_level(name):
 
 
 @pytest.mark.parametrize(("name", "number"), [("pik_etak", 1), ("rank_one", 1), ("npi_delta", 4), ("nn_3s1_3d1", 2)])
+@pytest.mark.slow
 def test_slopes_in_l_and_weights(name, number):
     """R = 8πE* (E*/E) M⁻¹ q^l w q^l M⁻¹, where w is the residue in E* of (B − K̃⁻¹)⁻¹. The weights are w's diagonal."""
     setup = SETUPS[name]
@@ -142,6 +143,7 @@ def test_free_states_that_a_singular_k_leaves_alone_are_no_levels():
     assert levels(twins, both, Z, "A1") == approx(levels(TWO.channel(0), alone, Z, "A1"), abs=1e-12)
 
 
+@pytest.mark.slow
 def test_derivatives_in_every_leaf_under_jit_and_vmap():
     @jax.jit
     def spectrum(x):

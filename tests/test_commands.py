@@ -70,6 +70,7 @@ def test_analysis_file_of_format_version_1(cli, tmp_path):
     assert code == 0 and abs(constant["value"] - 0.02) < 3 * constant["error"] < 0.005
 
 
+@pytest.mark.slow
 def test_one_amplitude_is_drawn_with_its_data_and_fitted_by_its_moment(cli, tmp_path):
     """A bound state's scalar form factor. Each element fixes one value of it; one is made 3σ too large."""
     box, amplitude = Box(6, 1), jaxff.Amplitude({0: jaxff.EffectiveRange(-2.0)})

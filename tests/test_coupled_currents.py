@@ -149,6 +149,7 @@ HEAVIER = TensorCurrent(Monopole(3.5), None, Monopole(3.5), Monopole(3.0))
     ],
     ids=["vector", "rank two", "identical"],
 )
+@pytest.mark.slow
 def test_the_full_amplitude_is_conserved_between_any_channels(box, amplitude, current):
     rng = np.random.default_rng(0)
     names = [name for name in Smooth.structures(current, conserved=True) if amplitude.lmax or name[:2] == "SS"]

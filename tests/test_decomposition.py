@@ -111,6 +111,7 @@ def test_zeta_route_differs_by_exponentially_small_terms(lmax, rank, m2):
     [(1, Z, REST, 0, 0), (1.5, (0, 1, 1), (1, 0, 0), 1, 2), (1, Z, Z, 1, 1), (0.8, (0, 1, 0), Z, 2, 0)],
     ids=["scalar", "unequal masses, not collinear", "P_f = P_i", "l = 2"],
 )
+@pytest.mark.slow
 def test_split_approaches_g(m2, d_f, d_i, lmax, rank):
     box, options = Box(6, 1, m2), {"lmax": lmax, "rank": rank}
     arguments = (box, 1 + m2 + np.array([0.4, -0.2, 1.3]), 1 + m2 + np.array([0.4, 0.7, 0.1]), d_f, d_i)

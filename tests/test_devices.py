@@ -72,6 +72,7 @@ def environment(devices):
     }
 
 
+@pytest.mark.slow
 def test_two_devices():
     run = subprocess.run(
         [sys.executable, "-c", ON_TWO_DEVICES], env=environment(2), capture_output=True, text=True, timeout=400
@@ -189,6 +190,7 @@ def not_for_a_gpu(function, *arguments, platform="cuda"):
 
 
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.slow
 def test_kernels_and_their_gradients_lower_for_cuda(name):
     def total(box, x):
         return sum(jnp.sum(jnp.real(leaf)) for leaf in jax.tree.leaves(KERNELS[name](box, x)))

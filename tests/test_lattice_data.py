@@ -65,6 +65,7 @@ def test_kpi_box_matrix():
         )
 
 
+@pytest.mark.slow
 def test_kpi_fit():
     box, table, entries, columns = kpi()
     for e in entries:
@@ -102,6 +103,7 @@ def example(name, data, tmp_path):
     return (ROOT / "docs" / "examples" / f"{name}.toml").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_two_poles_of_lambda_1405(cli, tmp_path):
     text = example("lambda1405", lattice_data("lambda1405") / "levels.hdf5", tmp_path)
     (tmp_path / "a.toml").write_text(text, encoding="utf-8")
@@ -114,6 +116,7 @@ def test_the_two_poles_of_lambda_1405(cli, tmp_path):
     assert (resonance["mass"]["value"], resonance["width"]["value"] / 2) == approx((0.46305, 0.00360), abs=3e-4)
 
 
+@pytest.mark.slow
 def test_ddbar_at_its_authors_parameters_and_refitted(tmp_path):
     path = lattice_data("ddbar") / "fit.xml"
     text = example("ddbar", path, tmp_path)

@@ -113,6 +113,7 @@ def flatte(p):
     return Amplitude([Block(S_WAVES, k=PoleSum([p["mass"]], [[p["g0"], p["g1"]]], [[[0.25, 0.1], [0.1, 0.3]]]))])
 
 
+@pytest.mark.slow
 def test_every_mass_and_the_anisotropy_vary_by_sample():
     """The energies follow each sample's box, so that only a twentieth of their scatter is noise."""
     rng, box = np.random.default_rng(0), Box(5, channels=[Channel(1, 1.1), Channel(1.4, 1.5)], e_min=1.8, e_max=4.2)

@@ -207,6 +207,7 @@ def test_forward_then_inverse():
     )
 
 
+@pytest.mark.slow
 def test_under_jit_vmap_and_grad():
     current = ScalarCurrent(Monopole(2.5))
 

@@ -63,6 +63,7 @@ def test_free_limit_of_the_conversions():
     assert element * jaxff.lellouch_luscher(box, weak, state, single=1.5) == approx(1.0)
 
 
+@pytest.mark.slow
 def test_gradient_with_mixed_waves():
     box = Box(6, 1, 1.3)
 

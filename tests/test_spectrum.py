@@ -125,6 +125,7 @@ def test_a_changed_global_array_is_noticed(wave, monkeypatch):
         assert levels(BOX, Amplitude({0: wave}), REST, "A1g") == approx(expected, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_fixed_size_and_derivatives():
     box = Box(6, 1, 1.2)
 
@@ -141,6 +142,7 @@ def test_fixed_size_and_derivatives():
     assert batch[0, 0] == approx(every[0], abs=1e-13) and np.isnan(batch[1]).all()
 
 
+@pytest.mark.slow
 def test_second_derivative():
     def level(mass):
         return levels(BOX, Amplitude({1: BreitWigner(mass, 6.0)}), REST, "T1u", size=1)[0]

@@ -17,7 +17,7 @@ from jaxff._finite_volume.leg import Leg, leg
 from jaxff._geometry.kinematics import momentum_squared, upper_root
 from jaxff._geometry.quadrature import chebyshev, chebyshev_basis, half_gauss
 from jaxff._geometry.tensors import monomials, product_rows
-from jaxff._pointwise import broadcast, has_room, pointwise
+from jaxff._pointwise import FEW, SOME, broadcast, has_room, pointwise
 from jaxff._programs import program
 from jaxff._spread import device_list, without_mesh
 from jaxff._types import Array, Devices, Number
@@ -110,7 +110,7 @@ def _evaluate(
         table = _tabulate(leaves, far) if many else None
     elif many or far.degree <= KEPT_DEGREE:
         table = _kept_table(design, *key, float(leaves.L), float(leaves.m1), float(leaves.m2))
-    if table is not None and not chosen and has_room(size, leaves, e_f, e_i):
+    if table is not None and not chosen and has_room(size, leaves, e_f, e_i, room=FEW if grid else SOME):
         near, leaves = shared_plan(design, *key).near, resident(design, leaves)
         if not shape and not form.every_rank:
             return _on_pairs.single([e_f, e_i], leaves, near, table, form=form)
