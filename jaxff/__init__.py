@@ -6,6 +6,9 @@ Importing this package turns on JAX's 64-bit mode.
 import importlib
 from types import ModuleType
 
+from jaxff import _startup  # noqa: F401
+
+# isort: split
 import jax
 
 from jaxff import decomposition, fitting, groups, io, loops

@@ -105,6 +105,8 @@ def looks_like_label(text: str) -> bool:
     """Whether a column's name has the form of a level or a matrix element, be it valid or not."""
     state = r"(psq|[pd])?[-+−0-9(\[=_][-+−0-9_,()\[\] ]*/\s*[a-z][\w+^−-]*\s*/\s*[0-9]+(\s*/\s*[0-9]+)?"
     initial = rf"({state}|{_VACUUM}|[^/<>@]+@[^<>]+)"
+    if len(text) > 200 or "/" not in text:
+        return False
     return bool(re.fullmatch(rf"{state}(\s*<\s*\w+\s*>\s*{initial})?", _unwrapped(text)[1].strip(), re.IGNORECASE))
 
 
@@ -129,6 +131,8 @@ def _element(text: str) -> Element | Produced | None:
 
 
 def parse_label(text: str) -> Label:
+    if len(text) > 200:
+        raise ValueError(f"column {text[:40]!r}… has a name of more than 200 characters")
     try:
         if match := re.fullmatch(_LEVEL, text):
             return _level(*match.groups())

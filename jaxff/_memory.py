@@ -35,7 +35,7 @@ def container_limits(root: Path = Path("/")) -> list[int]:
 
 
 @cache
-def _host_memory() -> int:
+def host_memory() -> int:
     try:
         installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
@@ -46,7 +46,7 @@ def _host_memory() -> int:
 def memory() -> int:
     """Bytes: the least of the device's, the container's and the host's."""
     on_device = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    return min(on_device, _host_memory()) if on_device else _host_memory()
+    return min(on_device, host_memory()) if on_device else host_memory()
 
 
 def accelerator_entries(memory: int) -> int:

@@ -9,7 +9,7 @@ import json
 import re
 
 MODULES = ("", ".decomposition", ".fitting", ".groups", ".io", ".loops", ".plot")
-COMMANDS = ("map", "levels", "phase-shifts", "fit", "synthetic")
+COMMANDS = ("map", "levels", "inspect", "phase-shifts", "fit", "synthetic")
 
 
 def parameters(function):

@@ -176,6 +176,24 @@ def test_gvar(samples, result):
     assert relative(table.covariance, samples.covariance) < 1e-9 and np.array_equal(table.central, samples.central)
     p = jaxff.fitting.to_gvar(result)
     assert (p["a"] + p["r"]).sdev == approx(result.covariance.sum() ** 0.5)
+    both, label = jaxff.fitting.to_gvar(result, data=True), result.labels[0]
+    assert gvar.evalcov([both["a"], both[label]]) == approx(np.cov(result.samples[:, 0], samples[label][1:]))
+
+
+def test_parameters_stay_correlated_with_the_gvars_that_were_fitted():
+    """A shift of the data along their covariance with the parameter must move it by its variance."""
+    gvar, names = pytest.importorskip("gvar"), ["000/A1g/0", "000/A1g/1"]
+    y = gvar.gvar([2.02, 2.96], [[4e-6, 3e-6], [3e-6, 25e-6]])
+
+    def ensemble(y):
+        return Ensemble(Box(6, 1), jaxff.fitting.from_gvar(dict(zip(names, y, strict=True))).select(names[::-1]))
+
+    analysis = Analysis(ensemble(y), {"a": -0.3}, amplitude=lambda p: Amplitude({0: EffectiveRange(p["a"])}))
+    result = analysis.fit(priors={"a": (-0.3, 0.05)})
+    found = jaxff.fitting.to_gvar(result, data=True)
+    assert (found["a"].mean, found["a"].sdev) == approx(tuple(result["a"])) and (found[names[0]] - y[0]).sdev < 1e-9
+    shifted = analysis.with_samples(ensemble(y + [1e-5, 0]).samples).fit(priors={"a": (-0.3, 0.05)})
+    assert found["a"].deriv(y[0]) == approx((shifted["a"].value - result["a"].value) / 1e-5, rel=5e-3)
 
 
 def slow_series(rng, length=8000, memory=0.97):

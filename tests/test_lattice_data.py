@@ -34,11 +34,10 @@ def test_rho_phase_shifts(name):
         assert abs(np.sin(jaxff.phase_shift(box, e.mean(), d, irrep, 1) - delta.mean())) < 0.003, label
 
 
-def test_rho_fit():
-    box, levels = etmc("A40")
-    samples = Samples({label: e for label, (e, _) in levels.items()}, "bootstrap", first_row_central=False)
-    start = {"mass": 0.38, "coupling": 6.0}
-    result = Analysis(Ensemble(box, samples), start, amplitude=lambda p: Amplitude({1: BreitWigner(**p)})).fit()
+def test_rho_fit(cli):
+    flags = "--L 32 --m1 0.14154351642 --wave 1=breit-wigner --resampling bootstrap --out result.json"
+    assert cli("fit", lattice_data("rho_etmc") / "A40", *flags.split())[0] == 0
+    result = jaxff.io.load_result("result.json")
     assert result["mass"] == approx((0.39678, 0.00133), abs=0.000133)
     assert result["coupling"] == approx((5.416, 0.181), abs=0.0181)
     assert (result.chi2, result.dof, result.failed) == (approx(24.55, abs=0.05), 16, [])

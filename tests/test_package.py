@@ -3,6 +3,7 @@
 import ast
 import doctest
 import importlib
+import inspect
 import json
 import subprocess
 import sys
@@ -29,6 +30,7 @@ LAYERS = [
         "_labels",
         "_pointwise",
         "_programs",
+        "_startup",
         "_functions",
         "_batching",
         "_spread",
@@ -56,7 +58,7 @@ def test_imports_point_down_the_layers():
         own = path.relative_to(ROOT / "jaxff").parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if own != "__init__" and isinstance(node, ast.ImportFrom) and node.module.startswith("jaxff"):
-                other = node.module.split(".")[1]
+                other = (node.module.split(".")[1:] or [node.names[0].name])[0]
                 assert depth[other] >= depth[own] and (other != "decomposition" or own == other), (path, other)
 
 
@@ -79,6 +81,15 @@ def test_released_names_parameters_and_flags_remain(path):
     assert set(old["names"]) <= set(new["names"])
     for name, parameters in old["names"].items():
         assert parameters is None or released.accepts_all_calls(parameters, new["names"][name]), name
+
+
+def test_every_public_name_has_a_docstring_for_the_reference():
+    for module in (importlib.import_module(f"jaxff{suffix}") for suffix in released.MODULES):
+        for name in set(module.__all__) - {"__version__"}:
+            item = getattr(module, name)
+            assert item.__doc__ and not item.__doc__.startswith(f"{name}("), name
+            methods = [key for key, listed in released.members(item) if listed] if inspect.isclass(item) else []
+            assert all(inspect.getdoc(getattr(item, key)) for key in methods), name
 
 
 def test_that_check_can_fail():

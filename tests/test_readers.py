@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from formats import xml_levels
 from helpers import ROOT, lattice_data
 
 from jaxff.fitting import Samples
@@ -172,17 +173,6 @@ def test_pycalq_references_and_other_names_of_frames(tmp_path):
     with pytest.warns(RuntimeWarning, match="'moving' name no momentum"):
         samples = read_samples(tmp_path / "a.h5", resampling="bootstrap", quantity="ecm_ref")
     assert set(samples.names) == {"001/A1/0", "011/A1/0", "pi(0)_ref", "ref"}
-
-
-def xml_levels():
-    keys = [f"<V>16</V><d>0 0 1</d><irrep>A1</irrep><level_num>{n}</level_num>" for n in (0, 3)]
-    data = "".join(
-        f"<elem><Key>{key}</Key><Val><value>{value}</value><error>{value / 100}</error></Val></elem>"
-        for key, value in zip(keys, (2.0, 3.0), strict=True)
-    )
-    correlation = f"<elem><Key><First>{keys[0]}</First><Second>{keys[1]}</Second></Key><Val>0.5</Val></elem>"
-    volume = f"<elem><Key>V16</Key><Val><DATA>{data}</DATA><CORR>{correlation}</CORR></Val></elem>"
-    return f'<?xml version="1.0"?>\n<Ecm_data><Energy_Levels>{volume}</Energy_Levels></Ecm_data>\n'
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -61,6 +61,7 @@ class Amplitude:
 
     @property
     def lmax(self) -> int:
+        """The highest orbital angular momentum of any wave."""
         return max(wave.l for wave in self.partial_waves)
 
     def t_matrix(

@@ -83,10 +83,12 @@ class Block:
 
     @property
     def waves(self) -> tuple[Wave, ...]:
+        """The waves, in the order of the matrix."""
         return self.form.waves
 
     @property
     def ls(self) -> np.ndarray:
+        """l of each wave."""
         return np.array([wave.l for wave in self.waves])
 
     def __str__(self) -> str:
@@ -150,11 +152,13 @@ class Block:
         return self.tree_unflatten(self.form, (function, self.subtract_at))
 
     def check_parity(self, channels: Channels) -> None:
+        """Refuse waves of different parities."""
         parities = [wave.parity(channels[wave.channel].species) for wave in self.waves]
         if len(set(parities)) > 1:
             raise ValueError(f"{self} has the parities {parities}: give each parity its own Block")
 
     def check_subtraction(self, channels: Channels) -> None:
+        """Refuse a `subtract_at` that these channels do not allow."""
         if self.subtract_at is None:
             return
         for channel in (channels[wave.channel] for wave in self.waves):

@@ -100,6 +100,7 @@ class Channel:
 
     @property
     def threshold(self) -> Number:
+        """m1 + m2."""
         return self.m1 + self.m2
 
     def q2(self, e: Number) -> jax.Array:
@@ -196,6 +197,7 @@ class Wave:
         vars(self).update(l=l, j=half_integer("j", j, MAX_WAVE + MAX_SPIN), spin=spin, channel=channel)
 
     def parity(self, species: Species) -> int:
+        """(−1)^l times the intrinsic parities."""
         return species.parity * (-1) ** self.l
 
     @property

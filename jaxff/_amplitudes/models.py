@@ -21,9 +21,11 @@ class Ready:
     """A function that reads nothing but its own fields, so that compiled code for it stays right. It has no poles."""
 
     def poles_below(self, e: Number, q2: Number) -> Number:
+        """The count of its poles below e, up to a constant."""
         return 0
 
     def denominator(self, e: Number, q2: Number) -> Number:
+        """An analytic function that vanishes on its poles."""
         return 1.0
 
 

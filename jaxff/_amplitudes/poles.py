@@ -46,10 +46,12 @@ class Pole:
 
     @property
     def mass(self) -> Array:
+        """Re e."""
         return self.e.real
 
     @property
     def width(self) -> Array:
+        """−2 Im e."""
         return -2 * self.e.imag
 
     @property

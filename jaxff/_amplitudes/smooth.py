@@ -59,6 +59,7 @@ class Smooth:
 
     @staticmethod
     def structures(current: CurrentsLike, *, conserved: bool = False) -> tuple[str, ...]:
+        """The names that a `Smooth` for this current may hold."""
         currents = by_channel(current)
         if conserved and (currents.traceless or not any(map(currents.all_are, (VectorCurrent, TensorCurrent)))):
             raise ValueError(

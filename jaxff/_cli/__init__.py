@@ -4,18 +4,20 @@ import argparse
 import atexit
 import gc
 import re
+import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from jaxff._cli import cache, fit, levels, phase_shifts, synthetic
+from jaxff import _startup
+from jaxff._cli import cache, fit, inspect, levels, phase_shifts, synthetic
 from jaxff._cli import map as map_command
 from jaxff._cli.options import join_cluster, note
 from jaxff._programs import rare_collections
 from jaxff._version import __version__
 
-_COMMANDS = (map_command, levels, phase_shifts, fit, synthetic)
+_COMMANDS = (map_command, levels, inspect, phase_shifts, fit, synthetic)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -44,7 +46,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for command in _COMMANDS:
         command.register(commands)
     options = parser.parse_args(arguments)
+    options.arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
+        _startup.finish()
         folder = cache.open_cache()
         join_cluster(options)
         atexit.register(gc.freeze)  # spares a last search for garbage
@@ -57,6 +61,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         note("jaxff: error: " + " ".join(str(error).split()))
         return 2
     except KeyboardInterrupt:
-        note("jaxff: interrupted")
-        return 130
+        note(_startup.MESSAGE)
+        return _startup.STATUS
     return 0

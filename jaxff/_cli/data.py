@@ -1,7 +1,6 @@
 """From the options that name a file of samples to an Ensemble."""
 
 import argparse
-from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -9,62 +8,38 @@ import numpy as np
 from jaxff._checks import positive
 from jaxff._cli.options import add_spectrum_box, box_from, note
 from jaxff._cli.particles import Content
+from jaxff._cli.reading import KEYS as READING_KEYS
+from jaxff._cli.reading import add_reading, file_name, pairs, reading
 from jaxff._cli.tables import FLAG, LIST, NUMBER, TABLE, TEXT
 from jaxff._cli.transitions import Transitions
 from jaxff._cli.waves import number
 from jaxff._finite_volume.box import Box
 from jaxff.fitting import Ensemble, Samples
 from jaxff.fitting._ensemble import chosen_levels
-from jaxff.fitting._samples import RESAMPLINGS
 from jaxff.io import read_samples
-from jaxff.io._hdf5 import QUANTITIES
 
 # The options that describe an ensemble, which are also the keys of its table in a TOML file.
 KEYS = {
-    **dict.fromkeys(("file", "scheme", "resampling", "decimal", "channel", "quantity"), TEXT),
-    **dict.fromkeys(("L", "m1", "m2", "e_min", "e_max", "tol"), NUMBER),
-    **dict.fromkeys(("identical", "first_row_central", "box_frame"), FLAG),
-    **dict.fromkeys(("columns", "pins"), TABLE),
+    **READING_KEYS,
+    **dict.fromkeys(("L", "m1", "m2", "e_min", "e_max", "tol", "inelastic"), NUMBER),
+    **dict.fromkeys(("identical", "box_frame"), FLAG),
     **dict.fromkeys(("irreps", "window"), LIST),
+    "scheme": TEXT,
+    "pins": TABLE,
     "anisotropy": NUMBER + TEXT,
 }
 
 
 def add_data(parser: argparse.ArgumentParser, file_help: str) -> None:
-    parser.add_argument("file", help=file_help)
+    add_reading(parser, file_help)
     add_spectrum_box(parser)
-    add = parser.add_argument_group("the file").add_argument
-    add("--resampling", type=str.lower, choices=RESAMPLINGS, help="needed unless the file states it")
-    add(
-        "--first-row-central",
-        action="store_true",
-        default=None,
-        help="the first row is the central value, not a sample",
-    )
+    add = parser.add_argument_group("the levels").add_argument
     add("--box-frame", action="store_true", help="the energies are in the frame of the box, not E*")
-    add(
-        "--column",
-        action="append",
-        dest="columns",
-        metavar="OLD=NEW",
-        help="read only such columns, renamed; may be repeated",
-    )
-    add("--decimal", choices=[".", ","], help="the decimal mark, where a table leaves it open")
-    add("--channel", help="the top-level group of an HDF5 file, or the volume of an XML file")
-    add("--quantity", choices=QUANTITIES, default="ecm", help="which energies of a PyCALQ file (default ecm)")
     add("--anisotropy", metavar="XI", help="a_s/a_t, or its column; L is then in sites, and energies in 1/a_t")
     add("--irrep", action="append", dest="irreps", help="use only this irrep, as A1 or 001/A1; may be repeated")
     add("--window", type=float, nargs=2, metavar=("LOW", "HIGH"), help="use only levels with their E* in this range")
+    add("--inelastic", type=float, metavar="E", help="warn of levels above this c.m. energy, such as 4 m")
     parser.set_defaults(pins=None, masses=None, particles={}, renormalisation=1.0)
-
-
-def _pairs(given: Sequence[str] | Mapping[str, str] | None, flag: str, form: str) -> dict[str, str] | None:
-    """A table of a TOML file, or a repeated flag."""
-    if given is None or isinstance(given, Mapping):
-        return None if given is None else dict(given)
-    if not all("=" in pair for pair in given):
-        raise ValueError(f"{flag} = {given}: write each as {form}")
-    return {name: value for name, _, value in (pair.rpartition("=") for pair in given)}
 
 
 def _central_leaves(options: argparse.Namespace, samples: Samples) -> dict[str, float]:
@@ -73,7 +48,7 @@ def _central_leaves(options: argparse.Namespace, samples: Samples) -> dict[str, 
     for name, value in leaves.items():
         if getattr(options, name) is not None and not np.isclose(getattr(options, name), value, rtol=0.02):
             raise ValueError(
-                f"--{name} = {getattr(options, name):g}, but its column in {options.file} has {value:g}: drop one"
+                f"--{name} = {getattr(options, name):g}, but its column in {file_name(options)} has {value:g}: drop one"
             )
     return leaves
 
@@ -93,7 +68,7 @@ def _range_for(options: argparse.Namespace, box: Box, e: np.ndarray) -> dict[str
     light, threshold = min(float(first.m1), float(first.m2)), float(first.threshold)
     if np.min(e) < threshold - 1.6 * light or np.max(e) > threshold + 30 * light:
         raise ValueError(
-            f"{options.file} has c.m. energies from {np.min(e):.6g} to {np.max(e):.6g}, far from the threshold "
+            f"{file_name(options)} has c.m. energies from {np.min(e):.6g} to {np.max(e):.6g}, far from the threshold "
             f"m1 + m2 = {threshold:g}: give the masses in the unit of the energies, or choose a window of levels"
         )
     span = {"e_min": min(box.e_min, np.min(e) - 0.2 * light), "e_max": max(box.e_max, np.max(e) + light)}
@@ -104,10 +79,13 @@ def ensemble_from(
     options: argparse.Namespace, content: Content | None = None, transitions: Transitions | None = None, name: str = ""
 ) -> Ensemble:
     """The particles are those of `content`, or else of the options. The box's range is widened to hold the data."""
-    reading = {
-        key: getattr(options, key) for key in ("resampling", "first_row_central", "decimal", "channel", "quantity")
-    }
-    samples = read_samples(options.file, columns=_pairs(options.columns, "--column", "OLD=NEW"), **reading)
+    samples = read_samples(options.file, **reading(options))
+    if not any("/" in column for column in samples.names):
+        found = ", ".join(map(ascii, samples.names[:6])) + (", …" if len(samples.names) > 6 else "")
+        raise ValueError(
+            f"{file_name(options)} is read, but no column is a level such as 001/A1/0: it has {found}. Say which they "
+            "are, with --column OLD=001/A1/0, --names or --pattern"
+        )
     leaves, anisotropy = _central_leaves(options, samples), None
     if options.anisotropy is not None:
         xi, anisotropy = _anisotropy(options, samples)
@@ -128,11 +106,11 @@ def ensemble_from(
         columns = [[mass if isinstance(mass, str) else None for mass in pair] for pair in masses]
         box_with = partial(box_with, m1=None, m2=None, channels=content.channels(masses, samples))
     elif unused := [column for column in samples.names if "/" not in column and column not in used]:
-        note(f"{options.file}: not using the columns {', '.join(map(ascii, unused))}")
+        note(f"{file_name(options)}: not using the columns {', '.join(map(ascii, unused))}")
 
-    box, box_frame = box_with(), options.box_frame or options.quantity.startswith("elab")
+    box, box_frame = box_with(), options.box_frame or options.quantity.lower().startswith("elab")
     e = np.array(list(chosen_levels(samples, box.L, box_frame, options.irreps, options.window).values()))
-    pins = _pairs(options.pins, "--pin", "LEVEL=ENERGY") or {}
+    pins = pairs(options.pins, "--pin", "LEVEL=ENERGY") or {}
     return Ensemble(
         box_with(**_range_for(options, box, e)),
         samples,
@@ -145,5 +123,6 @@ def ensemble_from(
         anisotropy=anisotropy,
         irreps=options.irreps,
         window=options.window,
+        inelastic=options.inelastic,
         pins={level.strip(): number(value, f"the pin of {level}") for level, value in pins.items()},
     )

@@ -1,12 +1,14 @@
 """`jaxff fit`: a correlated fit of one file of levels, or the analysis that a TOML file describes."""
 
 import argparse
+import dataclasses
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxff._checks import positive
 from jaxff._cli import report
 from jaxff._cli.data import KEYS, add_data, ensemble_from
 from jaxff._cli.form_factors import Fitted
@@ -18,6 +20,7 @@ from jaxff.fitting import Analysis, Result
 from jaxff.io import save_result
 from jaxff.io._atomic import replacing, writable
 from jaxff.io._results import summary, to_json
+from jaxff.io._samples import sha256
 
 _EXAMPLES = """examples:
   jaxff fit levels.csv --L 32 --m1 0.1415 --wave 1=breit-wigner --resampling bootstrap --json
@@ -28,7 +31,7 @@ def register(commands: Any) -> None:
     summary = "fit an amplitude to levels, and W_df to matrix elements"
     parser = commands.add_parser("fit", help=summary, description=summary, epilog=_EXAMPLES)
     parser.set_defaults(run=partial(run, parser))
-    add_data(parser, "samples of levels (each column headed d/irrep/level, each row a sample), or a .toml file")
+    add_data(parser, "a file, a folder or several files of levels; or a .toml file")
     add_waves(parser)
     add = parser.add_argument
     add("--prior", action="append", default=[], metavar="NAME=MEAN,WIDTH", help="a Gaussian prior; may be repeated")
@@ -42,6 +45,7 @@ def register(commands: Any) -> None:
     )
     add("--no-fit", action="store_true", help="hold all parameters, and report chi2 at their starting values")
     add("--svd-cut", type=float, help="least eigenvalue of the correlation matrix, over the largest (default 0)")
+    add("--spacing", type=float, metavar="FM", help="the lattice spacing, to print poles in MeV and radii in fm too")
     add("--json", action="store_true", help="print JSON in place of the report")
     add("--out", metavar="FILE", help="save the result, with every refit, as JSON")
     add("--plot", metavar="FILE", help="draw the amplitudes and form factors with their bands, the poles and the pulls")
@@ -50,22 +54,40 @@ def register(commands: Any) -> None:
     add_devices(parser)
 
 
+def _is_toml(options: argparse.Namespace) -> bool:
+    if len(options.file) > 1 and any(Path(name).suffix.lower() == ".toml" for name in options.file):
+        raise ValueError("a TOML file describes a whole analysis: give it alone")
+    return Path(options.file[0]).suffix.lower() == ".toml"
+
+
 def _settings(parser: argparse.ArgumentParser, options: argparse.Namespace) -> Settings:
-    if Path(options.file).suffix.lower() != ".toml":
+    if not _is_toml(options):
         ensemble, waves = ensemble_from(options), Waves(options.wave)
-        return Settings([ensemble], waves, Transitions({}, [], waves, {}))
-    if given := [key for key in (*KEYS, "wave") if key != "file" and getattr(options, key) != parser.get_default(key)]:
-        raise ValueError(
-            f"--{given[0].replace('_', '-').removesuffix('s')} does not go with a TOML file: set it in {options.file}"
-        )
-    return read_settings(Path(options.file).expanduser(), options)
+        settings = Settings([ensemble], waves, Transitions({}, [], waves, {}))
+    elif given := [x for x in (*KEYS, "wave") if x != "file" and getattr(options, x) != parser.get_default(x)]:
+        flag = {"columns": "column", "pins": "pin", "irreps": "irrep"}.get(given[0], given[0].replace("_", "-"))
+        raise ValueError(f"--{flag} does not go with a TOML file: set it in {options.file[0]}")
+    else:
+        settings = read_settings(Path(options.file[0]).expanduser(), options)
+    spacing = settings.spacing if options.spacing is None else options.spacing
+    return settings._replace(spacing=None if spacing is None else float(positive("spacing", spacing)))
+
+
+def _recorded(result: Result, settings: Settings, options: argparse.Namespace) -> Result:
+    """With the command, and the whole of its TOML file."""
+    record = {**result.record, "command": ["jaxff", *options.arguments]}
+    if settings.text is not None:
+        path = Path(options.file[0]).expanduser()
+        record["analysis"] = {"file": str(path), "sha256": sha256(path), "text": settings.text}
+    return dataclasses.replace(result, record=record)
 
 
 def _outputs(settings: Settings, options: argparse.Namespace) -> dict[str, Path]:
     flags = {"result": options.out, "plot": options.plot, "plot_levels": options.plot_levels, "report": options.report}
     files = dict(settings.output) | {key: name for key, name in flags.items() if name}
     paths = {key: picture_path(name, "--plot") if "plot" in key else writable(name) for key, name in files.items()}
-    taken = {Path(options.file).expanduser().resolve(), *(path.resolve() for path in settings.inputs)}
+    inputs = [*options.file, *(name for ensemble in settings.ensembles for name in ensemble.samples.origin.files)]
+    taken = {Path(name).expanduser().resolve() for name in inputs}
     for path in paths.values():
         if path.resolve() in taken:
             raise ValueError(f"{path} is an input or another output of this fit: choose a new name")
@@ -112,6 +134,7 @@ def run(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
     settings = _settings(parser, options)
     paths = _outputs(settings, options)
     analysis, result = _fit(settings, options)
+    result = _recorded(result, settings, options)
     if not is_leader():
         return
     if "result" in paths:
@@ -124,7 +147,8 @@ def run(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
         print(report.text(result, derived))
     if "report" in paths:
         with replacing(paths["report"]) as file:
-            file.write(f"jaxff fit report, format version 1\n\n{report.text(result, derived)}\n".encode())
+            parts = "jaxff fit report, format version 1", report.text(result, derived), report.record(result)
+            file.write(("\n\n".join(parts) + "\n").encode(errors="backslashreplace"))
     if paths.keys() & {"plot", "plot_levels"}:
         from jaxff._cli import pictures  # matplotlib takes a while to load
 

@@ -126,7 +126,8 @@ def _at_pole(fitted: Fitted, pole: Pole, made: Amplitudes, Q2: np.ndarray, suffi
     values, radii, neutral = fitted.analysis.derive(fitted.result, with_slopes)
     found = FormFactors({}, [])
     for name in sorted(values):
-        value, error = values[name]
+        is_zero = (np.r_[0.0, Q2] == 0) & bool(neutral[name].value)  # what is left there is rounding
+        value, error = (part * ~is_zero for part in values[name])
         found.quantities[f"{name}{suffix}(0)"] = Estimate(value[0], error[0])
         found.curves.append(Curve(name + suffix, "Q2", Q2, Estimate(value[1:], error[1:]), []))
     for name in sorted(values):

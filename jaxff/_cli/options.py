@@ -28,15 +28,21 @@ def add_box(parser: argparse.ArgumentParser, *, L: float | None = None, m1: floa
 def add_spectrum_box(parser: argparse.ArgumentParser) -> None:
     group = add_box(parser)
     group.add_argument("--identical", action="store_true", help="the two particles are identical")
-    group.add_argument("--scheme", choices=SCHEMES, default="luscher", help="form of F (default luscher)")
+    group.add_argument(
+        "--scheme", type=str.lower, choices=SCHEMES, default="luscher", help="form of F (default luscher)"
+    )
 
 
 def box_from(options: argparse.Namespace, **changes: Any) -> Box:
     names = ("L", "m1", "m2", "e_min", "e_max", "tol", "identical", "scheme")
     given = {name: getattr(options, name) for name in names if hasattr(options, name)} | changes
+    if "scheme" in given:
+        given["scheme"] = given["scheme"].lower()
     for name in ("L",) if "channels" in given else ("L", "m1"):
         if given[name] is None:
-            raise ValueError(f"--{name} is missing: give --L and --m1, with L in the inverse unit of the mass")
+            raise ValueError(
+                f"--{name} is missing: give L and m1 as flags or TOML keys, with L in the mass's inverse unit"
+            )
     return Box(**given)
 
 

@@ -19,6 +19,7 @@ from jaxff._spectrum.phases import in_mass_units
 from jaxff._spectrum.tables import Request, Tables, shared_tables
 from jaxff.fitting import Ensemble, Estimate
 from jaxff.fitting._ensemble import same_level, sampled_leaves
+from jaxff.fitting._record import record_of, versions
 from jaxff.fitting._result import estimate
 from jaxff.io._results import to_json
 
@@ -33,7 +34,7 @@ def register(commands: Any) -> None:
     summary = "turn each level of a file into a phase shift, with one wave interacting"
     parser = commands.add_parser("phase-shifts", help=summary, description=summary, epilog=_EXAMPLES)
     parser.set_defaults(run=run)
-    add_data(parser, "samples of levels: each column headed d/irrep/level, each row a sample")
+    add_data(parser, "a file, a folder or several files of levels")
     parser.add_argument("--l", type=int, choices=range(7), required=True, metavar="WAVE", help="the partial wave")
     parser.add_argument("--json", action="store_true", help="print JSON")
     parser.add_argument("--plot", metavar="FILE", help="draw the phase shifts")
@@ -109,12 +110,17 @@ def run(options: argparse.Namespace) -> None:
     found = points(ensemble, wave, held or ensemble.levels)  # with none held, this raises and lists the choices
     if others := [str(level) for level in ensemble.levels if level not in held]:
         note(f"leaving out {', '.join(others)}, which do not hold l = {options.l}")
+    for warning in ensemble.warnings:
+        note(f"jaxff: warning: {warning}")
     if options.json:
         rows = list(map(_as_json, found))
-        print(to_json({"format": "jaxff phase shifts", "format_version": 1, "l": options.l, "levels": rows}))
+        record = {"ensembles": [record_of(ensemble)], "command": ["jaxff", *options.arguments], "versions": versions()}
+        account = {"errors_from": ensemble.samples.errors_from, "warnings": ensemble.warnings, "record": record}
+        print(to_json({"format": "jaxff phase shifts", "format_version": 1, "l": options.l, "levels": rows} | account))
     else:
         print(f"{'level':<16}{'E*':>18}{'q^(2l+1) cot delta':>22}{'delta (rad)':>20}")
         print(*(_as_line(point, len(ensemble.samples)) for point in found), sep="\n")
+        print(f"errors from {ensemble.samples.errors_from}")
     if picture:
         figure, (ax,) = new_figure()
         draw(ax, found)

@@ -1,16 +1,42 @@
 """What `jaxff fit` derives from a result and prints."""
 
-from typing import NamedTuple
+import shlex
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from jaxff._amplitudes.channels import Channels, Wave
 from jaxff._cli import form_factors
 from jaxff._cli.form_factors import Curve, Fitted, FormFactors
+from jaxff._cli.tables import Table
 from jaxff.fitting import Estimate, Result
 from jaxff.fitting._pole_errors import PoleEstimate
 
 _ROWS = 20  # a table of more has only some of them printed
+
+
+class Physical(NamedTuple):
+    estimate: Estimate
+    unit: str
+
+
+def _physical(quantities: dict[str, Estimate], spacing: float | None) -> dict[str, Physical]:
+    """Masses, widths and radii."""
+    found: dict[str, Physical] = {}
+    for name, estimate in quantities.items():
+        if spacing and name in ("mass", "width"):
+            found[name] = Physical(estimate.in_mev(spacing), "MeV")
+        elif spacing and name.startswith(("<r^2>", "-6 ")):
+            found[name] = Physical(estimate.in_fm2(spacing), "fm^2")
+    return found
+
+
+def _as_json(quantities: dict[str, Estimate], physical: dict[str, Physical]) -> dict[str, object]:
+    return {
+        name: estimate._asdict()
+        | ({physical[name].unit: physical[name].estimate._asdict()} if name in physical else {})
+        for name, estimate in quantities.items()
+    }
 
 
 class PoleReport(NamedTuple):
@@ -18,6 +44,7 @@ class PoleReport(NamedTuple):
     title: str
     quantities: dict[str, Estimate]
     curves: list[Curve]
+    physical: dict[str, Physical]
 
     def as_json(self) -> dict[str, object]:
         pole = self.found.pole
@@ -25,17 +52,22 @@ class PoleReport(NamedTuple):
         labels = {"l": pole.l, "sheet": pole.sheet, "signs": pole.signs, "waves": waves, "acausal": bool(pole.acausal)}
         estimates = self.quantities | {"e": self.found.e, "couplings": self.found.couplings}
         curves = {"form_factors": [curve.as_json() for curve in self.curves]}
-        return labels | {name: estimate._asdict() for name, estimate in estimates.items()} | curves
+        return labels | _as_json(estimates, self.physical) | curves
 
 
 class Derived(NamedTuple):
     poles: list[PoleReport]
     timelike: FormFactors
+    spacing: float | None
 
     def as_json(self) -> dict[str, object]:
-        timelike = {name: estimate._asdict() for name, estimate in self.timelike.quantities.items()}
+        timelike = _as_json(self.timelike.quantities, _physical(self.timelike.quantities, self.spacing))
         curves = {"form_factors": [curve.as_json() for curve in self.timelike.curves]}
-        return {"poles": [pole.as_json() for pole in self.poles], "timelike": timelike | curves}
+        return {
+            "poles": [pole.as_json() for pole in self.poles],
+            "timelike": timelike | curves,
+            "spacing": self.spacing,
+        }
 
 
 def wave_name(wave: Wave, channels: Channels) -> str:
@@ -57,13 +89,16 @@ def derived(fitted: Fitted) -> Derived:
         keys = ["|coupling|"] if len(names) == 1 else [f"|coupling| {name}" for name in names]
         quantities = {"mass": found.mass, "width": found.width} | dict(zip(keys, moduli, strict=True))
         own = FormFactors({}, []) if pole.acausal else form_factors.of_pole(fitted, pole)
-        reports.append(PoleReport(found, title, quantities | own.quantities, own.curves))
-    return Derived(reports, form_factors.timelike(fitted))
+        quantities |= own.quantities
+        reports.append(PoleReport(found, title, quantities, own.curves, _physical(quantities, fitted.settings.spacing)))
+    return Derived(reports, form_factors.timelike(fitted), fitted.settings.spacing)
 
 
-def _section(title: str, quantities: dict[str, Estimate], curves: list[Curve]) -> list[str]:
+def _section(title: str, quantities: dict[str, Estimate], curves: list[Curve], spacing: float | None) -> list[str]:
     width = max([14, *map(len, quantities)])
-    lines = ["", title, *(f"  {name:<{width}} {value}" for name, value in quantities.items())]
+    lines, physical = ["", title], _physical(quantities, spacing)
+    for name, value in quantities.items():
+        lines.append(f"  {name:<{width}} {value}" + ("  =  {} {}".format(*physical[name]) if name in physical else ""))
     for curve in curves:
         lines += ["", f"  {'Q^2' if curve.against == 'Q2' else 'E*':>10}  {curve.name}"]
         for n in np.arange(len(curve.x))[:: max(1, len(curve.x) // _ROWS)]:
@@ -74,7 +109,19 @@ def _section(title: str, quantities: dict[str, Estimate], curves: list[Curve]) -
 def text(result: Result, found: Derived) -> str:
     lines = [str(result)]
     for pole in found.poles:
-        lines += _section(pole.title, pole.quantities, pole.curves)
+        lines += _section(pole.title, pole.quantities, pole.curves, found.spacing)
     if found.timelike.curves:
-        lines += _section("timelike form factor", *found.timelike)
+        lines += _section("timelike form factor", *found.timelike, found.spacing)
+    if found.spacing:
+        lines += ["", f"MeV and fm are for a = {found.spacing:g} fm, and leave out its error"]
     return "\n".join(lines)
+
+
+def record(result: Result) -> str:
+    """The command, each input with its SHA-256, and the versions. The result's JSON has the settings too."""
+    made = cast(Table, result.record)
+    files = {name: digest for ensemble in made["ensembles"] for name, digest in ensemble["files"].items()}
+    if "analysis" in made:
+        files = {made["analysis"]["file"]: made["analysis"]["sha256"]} | files
+    versions = ", ".join(f"{name} {version}" for name, version in made["versions"].items())
+    return "\n".join([shlex.join(made["command"]), *(f"{digest}  {name}" for name, digest in files.items()), versions])

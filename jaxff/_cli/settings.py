@@ -16,9 +16,9 @@ from jaxff._cli.waves import Waves
 from jaxff.fitting import Ensemble
 from jaxff.io._text import read_text
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _TOP = {
-    **dict.fromkeys(("format_version", "svd_cut"), NUMBER),
+    **dict.fromkeys(("format_version", "svd_cut", "spacing"), NUMBER),
     **dict.fromkeys(("waves", "particles", "channels", "parameters", "renormalisation", "priors", "output"), TABLE),
     **dict.fromkeys(("current", "moments"), TABLE + LIST),
     **dict.fromkeys(("block", "ensemble", "smooth", "source", "fixed"), LIST),
@@ -35,7 +35,8 @@ class Settings(NamedTuple):
     fixed: Sequence[str] = ()
     svd_cut: float = 0.0
     output: Mapping[str, str] = {}
-    inputs: tuple[Path, ...] = ()
+    spacing: float | None = None  # in fm
+    text: str | None = None  # of the TOML file
 
 
 def _amplitude(where: str, top: Table) -> tuple[Waves | Blocks, Content | None]:
@@ -55,25 +56,31 @@ def _amplitude(where: str, top: Table) -> tuple[Waves | Blocks, Content | None]:
 def read_settings(path: Path, defaults: argparse.Namespace) -> Settings:
     """File names in it are relative to its folder."""
     try:
-        document = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"{path} is not valid TOML: {error}") from None
+        document = tomllib.loads(text := read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid TOML, so it is mistyped, damaged or cut short: {error}") from None
     if type(version := document.get("format_version", 1)) in NUMBER:
         known_version(path, version, FORMAT_VERSION)
     top = checked_table(str(path), document, _TOP, ("ensemble",))
     amplitude, content = _amplitude(str(path), top)
     transitions = read_transitions(str(path), top, amplitude, amplitude.names, list(content.pairs) if content else [])
 
-    def located(name: str) -> Path:
+    def located(name: object) -> Path:
+        if not isinstance(name, str):
+            raise ValueError(f"{path}: {name!r} is not the name of a file")
         return path.parent / Path(name).expanduser()
 
-    ensembles, inputs = [], []
-    for entry in top["ensemble"]:
-        entry = checked_table(f"{path} [[ensemble]]", entry, _ENSEMBLE, ("file",))
-        options = argparse.Namespace(**vars(defaults) | entry | {"file": located(entry["file"])})
-        inputs.append(options.file)
-        is_shared = [other.get("file") for other in top["ensemble"] if isinstance(other, dict)].count(entry["file"]) > 1
-        default_name = entry["channel"] if is_shared and "channel" in entry else options.file.stem
+    entries = [checked_table(f"{path} [[ensemble]]", entry, _ENSEMBLE, ("file",)) for entry in top["ensemble"]]
+    ensembles = []
+    for entry in entries:
+        files = list(map(located, entry["file"] if isinstance(entry["file"], list) else [entry["file"]]))
+        if not files:
+            raise ValueError(f"{path} [[ensemble]]: the list of files is empty")
+        correlation = located(entry["correlation"]) if "correlation" in entry else None
+        options = argparse.Namespace(**vars(defaults) | entry | {"file": files, "correlation": correlation})
+        is_shared = [other["file"] for other in entries].count(entry["file"]) > 1
+        stem = files[0].parent.resolve().name if len(files) > 1 or "*" in files[0].name else files[0].stem
+        default_name = entry["channel"] if is_shared and "channel" in entry else stem
         ensembles.append(ensemble_from(options, content, transitions, str(entry.get("name", default_name))))
     if not ensembles:
         raise ValueError(f"{path} has no [[ensemble]]")
@@ -86,5 +93,6 @@ def read_settings(path: Path, defaults: argparse.Namespace) -> Settings:
         fixed=top.get("fixed", []),
         svd_cut=top.get("svd_cut", 0.0),
         output={key: str(located(name)) for key, name in output.items()},
-        inputs=tuple(inputs),
+        spacing=top.get("spacing"),
+        text=text,
     )

@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,19 +20,38 @@ _fit_named: dict[str, str] = {}
 
 
 def from_gvar(columns: Mapping[str, "GVar"]) -> Samples:
-    """From {name: GVar}."""
-    gvar = extra("gvar", "gvar")
-    return Samples.from_covariance(
-        {name: gvar.mean(x) for name, x in columns.items()}, gvar.evalcov(list(columns.values()))
+    """From {name: GVar}. What `to_gvar` makes of a fit to these samples stays correlated with those GVars."""
+    gvar, given = extra("gvar", "gvar"), tuple(columns.values())
+    samples = Samples.from_covariance({name: gvar.mean(x) for name, x in columns.items()}, gvar.evalcov(list(given)))
+    return samples._with_origin(gvars=given, gvar_rows=samples.rows)
+
+
+def to_gvar(result: Result, *, data: bool = False) -> dict[str, "GVar"]:
+    """The fitted parameters as correlated GVars; with `data`, the fitted data too, by their labels.
+
+    The correlations between parameters and data are kept, as in lsqfit. If the data came from `from_gvar`, the
+    parameters are linear functions of those very GVars; that link alone is lost in a saved result.
+    """
+    gvar, names = extra("gvar", "gvar"), result.names + (result.labels if data else ())
+    if data and result.joint_covariance is None:
+        raise ValueError("this result was saved without the correlations of its data: fit again, or leave out data")
+    own = slice(len(names))
+    covariance = (
+        result.joint_covariance[own, own] if data and result.joint_covariance is not None else result.covariance
     )
+    values = np.r_[result.values, result.data][own]
+    if not result.links:
+        return dict(zip(names, gvar.gvar(values, covariance), strict=True))
+    errors = np.sqrt(np.diag(covariance)) + 1e-150
+    rest = (covariance - sum(link.covariance[own, own] for link in result.links)) / np.outer(errors, errors)
+    sizes, axes = np.linalg.eigh(rest)
+    total = values + errors * (axes @ gvar.gvar(np.zeros(len(names)), np.sqrt(sizes.clip(0))))
+    for link in result.links:
+        total = total + link.response[own] @ (np.array(link.gvars) - gvar.mean(link.gvars))
+    return dict(zip(names, total, strict=True))
 
 
-def to_gvar(result: Result) -> dict[str, "GVar"]:
-    """The fitted parameters as correlated GVars."""
-    return dict(zip(result.names, extra("gvar", "gvar").gvar(result.values, result.covariance), strict=True))
-
-
-def _gamma_covariance(variance: Callable[[np.ndarray], float], naive: np.ndarray) -> np.ndarray:
+def _along_modes(variance: Callable[[np.ndarray], float], naive: np.ndarray) -> np.ndarray:
     """A covariance from the Γ-method's variance of linear combinations, and the covariance without autocorrelation.
 
     Each variance has a window of its own, so a slow mode would drown a difference from which it cancels. The variances
@@ -55,10 +74,16 @@ def from_pyerrors(columns: Mapping[str, "Obs"]) -> Samples:
     Each keeps its error. The correlations come from the Γ-method on linear combinations, with the largest S, tau_exp
     and N_sigma that any of them used. That takes n² runs for n observables.
     """
-    pyerrors, observables = extra("pyerrors", "pyerrors"), list(columns.values())
     for name, observable in columns.items():
         if not hasattr(observable, "e_dvalue"):
             raise ValueError(f"{name} has no error yet: call its gamma_method() first")
+    means = {name: x.value for name, x in columns.items()}
+    samples = Samples.from_covariance(means, gamma_covariance(list(columns.values())))
+    return samples._with_origin(method="the covariance is that of pyerrors' Gamma method")
+
+
+def gamma_covariance(observables: Sequence["Obs"]) -> np.ndarray:
+    pyerrors = extra("pyerrors", "pyerrors")
     errors = np.array([x.dvalue for x in observables])
     scaled = [x / (error or 1.0) for x, error in zip(observables, errors, strict=True)]
     settings = {
@@ -73,11 +98,9 @@ def from_pyerrors(columns: Mapping[str, "Obs"]) -> Samples:
 
     for x in scaled:
         x.gamma_method(S=0, tau_exp=0)
-    covariance = _gamma_covariance(variance, np.nan_to_num(pyerrors.covariance(scaled)))
+    covariance = _along_modes(variance, np.nan_to_num(pyerrors.covariance(scaled)))
     factors = errors / np.sqrt(np.diag(covariance) + 1e-300)
-    return Samples.from_covariance(
-        {name: x.value for name, x in columns.items()}, covariance * np.outer(factors, factors)
-    )
+    return covariance * np.outer(factors, factors)
 
 
 def to_pyerrors(result: Result, name: str | None = None) -> dict[str, "Obs"]:

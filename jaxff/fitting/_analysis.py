@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -27,7 +27,8 @@ from jaxff.fitting._model import Ansatz, Functions, Model
 from jaxff.fitting._objective import Entry, Memories, Objective
 from jaxff.fitting._parameters import Parameters, flatten
 from jaxff.fitting._pole_errors import PoleEstimate, pole_estimates, prepare_poles
-from jaxff.fitting._result import Result, estimate
+from jaxff.fitting._record import link, plain, record_of, versions
+from jaxff.fitting._result import Result, block_deviations, estimate
 from jaxff.fitting._samples import STEP, Samples
 from jaxff.fitting._solver import Minimum, Status
 from jaxff.fitting._term import Prediction, Priors
@@ -237,10 +238,26 @@ class Analysis:
             untaken=tuple(untaken),
             failures=refits.failures,
             flat=refits.flat,
+            remarks=self._remarks(lambda ensemble: filter(None, [ensemble.samples.origin.method])),
+            doubts=self._remarks(lambda ensemble: ensemble.warnings),
+            record=self._record(priors, fixed, svd_cut),
         )
+        result = _with_correlations(result, objective)
         for message in result.warnings:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         return result
+
+    def _remarks(self, of: Callable[[Ensemble], Iterable[str]]) -> tuple[str, ...]:
+        return tuple(prefix_of(self.ensembles, n) + text for n, own in enumerate(self.ensembles) for text in of(own))
+
+    def _record(self, priors: PriorsByName | None, fixed: Sequence[str], svd_cut: float) -> dict[str, object]:
+        start, amplitude = dict(zip(self.names, self._start, strict=True)), self._model.amplitude(self._start)
+        settings = {"start": start, "priors": priors or {}, "fixed": fixed, "svd_cut": svd_cut}
+        return {
+            "ensembles": list(map(record_of, self.ensembles)),
+            "settings": plain(settings | {"amplitude_at_start": jax.tree.map(plain, amplitude)}),
+            "versions": versions(),
+        }
 
     def poles(self, result: Result, wave: Wave | int | None = None, *, ensemble: int = 0) -> list[PoleEstimate]:
         """The poles of the fitted amplitude in one ensemble's range, in the block of `wave` or in all, with errors.
@@ -309,6 +326,20 @@ class Analysis:
             return jnp.where(jnp.isfinite(residual).all(), -(residual @ residual) / 2, -jnp.inf)
 
         return log_density
+
+
+def _with_correlations(result: Result, objective: Objective) -> Result:
+    """Between its parameters, its data, and any GVars that those came from."""
+    fits = np.arange(1, len(result.samples) + 1)
+    fits[fits >= len(objective.data)] = 0  # the refits of a flat parameter have the central data
+    rows = block_deviations(np.c_[result.samples, objective.data[fits]], result.blocks)
+    links = []
+    for source, used in zip(objective.sources, objective.schedule.rows[fits].T, strict=True):
+        if source.origin.gvar_rows is not None and np.isfinite(rows).all():
+            links.append(
+                link(source.origin.gvars, block_deviations(source.origin.gvar_rows[used], result.blocks), rows)
+            )
+    return dataclasses.replace(result, joint_covariance=rows.T @ rows, links=tuple(links))
 
 
 def _refuse_far_levels(matches: Sequence[Match], ensemble: Ensemble, was_fitted: bool) -> None:

@@ -118,6 +118,7 @@ class Ensemble:
 
     `irreps`, such as ["000/G1u", "G"], and `window` = (lowest, highest) central E* choose among the levels. `pins` maps
     a level's column to an energy: the fit then takes the model's level nearest to that, whatever the datum.
+    Levels above `inelastic`, the c.m. energy at which a channel opens that the box lacks, get a warning.
     """
 
     box: Box
@@ -133,6 +134,7 @@ class Ensemble:
     pins: Mapping[str, float] = field(default_factory=dict)
     particles: Mapping[str, Factor] = field(default_factory=dict)
     renormalisation: Factor | Mapping[str, Factor] = 1.0
+    inelastic: float | None = None
 
     def __post_init__(self) -> None:
         volume, _ = unpack_all(self.box)
@@ -141,6 +143,8 @@ class Ensemble:
         self.box.replace(L=self.sizes, masses=self.mass_samples.transpose(1, 2, 0))
         for level, e in self._energies.items():
             energies(volume.designs[0], f"a sample of {level}", e)
+        if self.inelastic is not None and positive("inelastic", self.inelastic).ndim:
+            raise ValueError(f"inelastic = {self.inelastic!r}: give one energy")
         if absent := [level for level in self.pinned if level not in map(same_level, self.levels)]:
             raise ValueError(f"{absent[0]} is pinned, but is none of the levels {', '.join(map(str, self.levels))}")
 
@@ -187,10 +191,12 @@ class Ensemble:
 
     @cached_property
     def box_varies(self) -> bool:
+        """Whether L or a mass differs between samples."""
         return bool(np.ptp(self.sizes) or np.ptp(self.mass_samples, axis=0).any())
 
     @cached_property
     def central_box(self) -> Box:
+        """The box with the central L and masses."""
         return self.box.replace(L=self.sizes[0], masses=self.mass_samples[0].tolist())
 
     @cached_property
@@ -199,6 +205,7 @@ class Ensemble:
 
     @cached_property
     def levels(self) -> list[Level]:
+        """The measured levels."""
         return list(self._energies)
 
     @cached_property
@@ -237,6 +244,7 @@ class Ensemble:
         return row[self.samples.names.index(mass)]
 
     def renormalisation_of(self, current: str) -> Factor:
+        """The number, column or parameter for the current of this letter."""
         given = self.renormalisation
         if isinstance(given, Mapping):
             present = {label.current for label in self._measured if not isinstance(label, Level)}
@@ -263,12 +271,25 @@ class Ensemble:
 
     @cached_property
     def pinned(self) -> dict[Level, float]:
+        """`pins`, by level."""
         found = {}
         for name, e in self.pins.items():
             if not isinstance(level := parse_label(name), Level) or np.ndim(e):
                 raise ValueError(f"pins has {name!r} = {e!r}: give a level, and the energy of the model's level")
             found[same_level(level)] = float(positive(f"the pin of {name}", e))
         return found
+
+    @property
+    def warnings(self) -> list[str]:
+        """Of the levels above the `inelastic` threshold."""
+        above = [str(level) for level, e in self._energies.items() if e[0] > (self.inelastic or np.inf)]
+        if not above:
+            return []
+        subject = ", ".join(above) + (" lie" if len(above) > 1 else " lies")
+        return [
+            f"{subject} above the inelastic threshold {self.inelastic:.6g}, "
+            "where this formalism fails: leave them out (window=, --window), or add the channel"
+        ]
 
     def column_of(self, level: Level) -> int:
         """Where the energy of a state is found: under its own label, or that of another orientation."""

@@ -12,12 +12,16 @@ import numpy as np
 from scipy.special import chdtrc
 
 from jaxff._batching import filled
+from jaxff._checks import positive
 from jaxff._programs import run_once
 from jaxff._progress import doing
 from jaxff.fitting._matching import Match, Untaken
 from jaxff.fitting._model import Size
 from jaxff.fitting._parameters import Parameters, Unravel
-from jaxff.fitting._samples import deviations
+from jaxff.fitting._record import Link
+from jaxff.fitting._samples import counted, deviations
+
+HBAR_C = 197.3269804  # MeV fm
 
 
 def _compact(value: float, error: float) -> str:
@@ -38,6 +42,17 @@ class Estimate(NamedTuple):
     value: Any
     error: Any
 
+    def in_mev(self, spacing: float) -> "Estimate":
+        """An energy in units of 1/a, for the lattice spacing a in fm. The error of a is not included."""
+        return self._times(HBAR_C / float(positive("spacing", spacing)))
+
+    def in_fm2(self, spacing: float) -> "Estimate":
+        """A squared radius in units of a², for the lattice spacing a in fm. The error of a is not included."""
+        return self._times(float(positive("spacing", spacing)) ** 2)
+
+    def _times(self, factor: float) -> "Estimate":
+        return Estimate(self.value * factor, self.error * factor)
+
     def __str__(self) -> str:
         if np.ndim(self.value):
             return "[" + ", ".join(str(Estimate(*pair)) for pair in zip(self.value, self.error, strict=True)) + "]"
@@ -53,12 +68,12 @@ class Estimate(NamedTuple):
 
 def estimate(central: np.ndarray, samples: np.ndarray, blocks: tuple[tuple[str, int], ...]) -> Estimate:
     """Independent blocks of samples, each (kind, count), add in variance."""
-    rows = _deviations(samples, blocks)
+    rows = block_deviations(samples, blocks)
     error = np.linalg.norm(rows.real, axis=0) + (1j * np.linalg.norm(rows.imag, axis=0) if np.iscomplexobj(rows) else 0)
     return Estimate(central[()], np.asarray(error)[()])
 
 
-def _deviations(samples: np.ndarray, blocks: tuple[tuple[str, int], ...]) -> np.ndarray:
+def block_deviations(samples: np.ndarray, blocks: tuple[tuple[str, int], ...]) -> np.ndarray:
     parts = np.split(
         samples - samples[np.isfinite(samples).reshape(len(samples), -1).all(axis=1).argmax()],
         np.cumsum([n for _, n in blocks])[:-1],
@@ -86,13 +101,20 @@ class Result:
     untaken: tuple[Untaken, ...] = ()
     failures: Mapping[int, str] = field(default_factory=dict)  # the reason for each of `failed`
     flat: tuple[str, ...] = ()  # parameters on which the model does not depend in first order, at the best fit
+    remarks: tuple[str, ...] = ()  # on how the samples were made
+    doubts: tuple[str, ...] = ()  # the ensembles' warnings
+    record: Mapping[str, object] = field(default_factory=dict)  # the inputs with their hashes, settings and versions
+    joint_covariance: np.ndarray | None = None  # of the parameters and then the data
+    links: tuple[Link, ...] = ()
 
     @property
     def dof(self) -> int:
+        """The number of data and priors, less that of free parameters."""
         return len(self.labels) - len(self.names) + len(self.fixed)
 
     @property
     def p_value(self) -> float:
+        """The chance of a larger χ²; NaN without a degree of freedom."""
         return float(chdtrc(self.dof, self.chi2)) if self.dof else math.nan
 
     @property
@@ -102,6 +124,7 @@ class Result:
 
     @property
     def pulls(self) -> np.ndarray:
+        """(data − model)/error for each datum."""
         return (self.data - self.model) / self.errors
 
     @property
@@ -111,7 +134,8 @@ class Result:
 
     @property
     def covariance(self) -> np.ndarray:
-        rows = _deviations(self.samples, self.blocks)
+        """Of the parameters, in the order of `names`."""
+        rows = block_deviations(self.samples, self.blocks)
         return rows.T @ rows
 
     @property
@@ -167,6 +191,7 @@ class Result:
         return jax.tree.map(summarise, results)
 
     def failure_report(self) -> str:
+        """Which refits failed, and why."""
         shown = ", ".join(map(str, self.failed[:10])) + (", …" if len(self.failed) > 10 else "")
         reasons = "".join(f"; in {n}, {reason}" for reason, n in Counter(self.failures.values()).most_common(3))
         return (
@@ -183,7 +208,14 @@ class Result:
             "is taken from the curvature of χ² and is only a guide: fix it, or fit its square"
             for name in self.flat
         ]
-        return doubtful + ([self.failure_report()] if self.failed else [])
+        return [*self.doubts, *doubtful] + ([self.failure_report()] if self.failed else [])
+
+    @property
+    def errors_from(self) -> str:
+        """How the errors were made, in words."""
+        sources = Counter(counted(*block) for block in self.blocks)
+        joined = " + ".join(source if n == 1 else f"{n} × {source}" for source, n in sources.items())
+        return joined + (f" ({'; '.join(self.remarks)})" if self.remarks else "")
 
     def _table(self, width: int) -> list[str]:
         matches = {match.label: match for match in self.matches}
@@ -204,9 +236,7 @@ class Result:
         lines = [f"{name:<{width}}  {self[name]}" + ("  (fixed)" if name in self.fixed else "") for name in self.names]
         ratio = f" = {self.chi2 / self.dof:.2f}   p = {self.p_value:.3f}" if self.dof else ""
         lines += ["", f"chi2/dof = {self.chi2:.2f}/{self.dof}{ratio}   AIC = {self.aic:.2f}"]
-        sources = ("a covariance" if kind == "gaussian" else f"{n} {kind} samples" for kind, n in self.blocks)
-        counted = (source if n == 1 else f"{n} × {source}" for source, n in Counter(sources).items())
-        lines.append("errors from " + " + ".join(counted))
+        lines.append(f"errors from {self.errors_from}")
         if self.svd_modes:
             lines.append(f"the SVD cut raised {self.svd_modes} modes")
         lines += [f"warning: {message}" for message in self.warnings]

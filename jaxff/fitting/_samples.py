@@ -1,11 +1,11 @@
 """Resampled data, and the error formula of each kind of resampling."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxff._checks import numbers
+from jaxff._checks import integer, numbers
 from jaxff._labels import listed_name, standard_name
 
 RESAMPLINGS = ("bootstrap", "jackknife")
@@ -26,12 +26,28 @@ def deviations(values: np.ndarray, kind: str) -> np.ndarray:
     return result
 
 
+class Origin(NamedTuple):
+    """Where samples came from."""
+
+    method: str = ""  # how they were made, if their kind and number do not say it
+    files: Mapping[str, str] = {}  # the SHA-256 of each
+    options: Mapping[str, object] = {}  # of the reader
+    gvars: tuple[object, ...] = ()  # that they stand for
+    gvar_rows: np.ndarray | None = None  # the rows of those
+
+
+def counted(resampling: str, count: int) -> str:
+    return "a covariance" if resampling == "gaussian" else f"{count} {resampling} samples"
+
+
 class Samples:
     """Named columns of correlated samples: {name: samples}.
 
     `resampling` is "bootstrap" or "jackknife". With `first_row_central`, entry 0 of each column is the value on the
     full ensemble; otherwise every entry is a sample, and their mean is the central value.
     """
+
+    origin = Origin()
 
     def __init__(self, columns: Mapping[str, Any], resampling: str, *, first_row_central: bool) -> None:
         if resampling not in RESAMPLINGS:
@@ -56,6 +72,14 @@ class Samples:
         self.rows.flags.writeable = False
         return self
 
+    def _with_origin(self, **fields: Any) -> "Samples":
+        self.origin = self.origin._replace(**fields)
+        return self
+
+    def _like(self, names: Sequence[str], columns: Sequence[np.ndarray]) -> "Samples":
+        other = object.__new__(Samples)._fill(names, np.stack(columns, axis=1), self.resampling)
+        return other._with_origin(**self.origin._asdict())
+
     @classmethod
     def from_covariance(cls, means: Mapping[str, float], covariance: Any) -> "Samples":
         """Means with their covariance matrix, or with a list of uncorrelated errors. Errors propagate linearly."""
@@ -69,22 +93,31 @@ class Samples:
         if np.abs(correlation - correlation.T).max() > 1e-8 or values[0] < -1e-8:
             raise ValueError("covariance is not symmetric and positive semi-definite: check how it was built")
         steps = STEP * (vectors * np.sqrt(values.clip(0))).T * errors
-        return object.__new__(cls)._fill(list(means), mean + np.r_[0 * steps[:1], steps, -steps], "gaussian")
+        samples = object.__new__(cls)._fill(list(means), mean + np.r_[0 * steps[:1], steps, -steps], "gaussian")
+        is_bare = len(mean) > 1 and np.ndim(covariance) == 1
+        return samples._with_origin(method="means with errors alone: correlations are absent" if is_bare else "")
 
     @classmethod
-    def from_bins(cls, columns: Mapping[str, Any], resampling: str = "jackknife") -> "Samples":
-        """The means of independent bins, resampled: all jackknife samples, or 1000 bootstrap ones of a fixed seed."""
+    def from_bins(
+        cls, columns: Mapping[str, Any], resampling: str = "jackknife", *, bin_size: int = 1, seed: int = 0
+    ) -> "Samples":
+        """The means of bins, resampled: all jackknife samples, or 1000 bootstrap ones from `seed`.
+
+        Each `bin_size` rows in turn are averaged first, so that the bins are independent. Rows left over are dropped.
+        """
         table = cls(columns, resampling, first_row_central=False)
-        mean, bins = table.rows[0], table.rows[1:]
+        size, seed = integer("bin_size", bin_size, 1, len(table) // 2), integer("seed", seed, 0, 2**63)
+        count, left = divmod(len(table), size)
+        bins = table.rows[1 : 1 + count * size].reshape(count, size, -1).mean(axis=1)
+        mean, method = bins.mean(axis=0), f"resampled from {count} bins of size {size}"
         if resampling == "jackknife":
-            rows = mean + (mean - bins) / (len(bins) - 1)
+            rows = mean + (mean - bins) / (count - 1)
         else:
-            rows = (
-                np.random.default_rng(0).multinomial(len(bins), np.full(len(bins), 1 / len(bins)), 1000)
-                @ bins
-                / len(bins)
-            )
-        return table._fill(table.names, np.r_[mean[None], rows], resampling)
+            draw, chances = np.random.default_rng(seed).multinomial, np.full(count, 1 / count)
+            rows = np.concatenate([draw(count, chances, 50) @ bins / count for _ in range(20)])
+            method += f" with seed {seed}"
+        method += f", without the last {left} of {len(table)} rows" if left else ""
+        return table._fill(table.names, np.r_[mean[None], rows], resampling)._with_origin(method=method)
 
     def __len__(self) -> int:
         return len(self.rows) - 1
@@ -97,17 +130,29 @@ class Samples:
 
     @property
     def central(self) -> np.ndarray:
+        """The central value of each column."""
         return self.rows[0]
 
     @property
+    def errors(self) -> np.ndarray:
+        """The error of each column."""
+        return np.linalg.norm(deviations(self.rows[1:], self.resampling), axis=0)
+
+    @property
+    def errors_from(self) -> str:
+        """How the errors are made, in words."""
+        return counted(self.resampling, len(self)) + (f" ({self.origin.method})" if self.origin.method else "")
+
+    @property
     def covariance(self) -> np.ndarray:
+        """Of the columns."""
         rows = deviations(self.rows[1:], self.resampling)
         return rows.T @ rows
 
     def select(self, names: Sequence[str] | Mapping[str, str]) -> "Samples":
         """Some of the columns; a dict {old: new} renames them too."""
         new = list(names.values()) if isinstance(names, Mapping) else list(names)
-        return object.__new__(Samples)._fill(new, np.stack([self[name] for name in names], axis=1), self.resampling)
+        return self._like(new, [self[name] for name in names])
 
     def assign(self, columns: Mapping[str, Any]) -> "Samples":
         """Add or replace columns, each with its central value first, as indexing gives them."""
@@ -119,7 +164,7 @@ class Samples:
                 raise ValueError(
                     f"column {name!r} has shape {np.shape(values)}: give the central value and {len(self)} samples"
                 )
-        return object.__new__(Samples)._fill(list(table), np.stack(list(table.values()), axis=1), self.resampling)
+        return self._like(list(table), list(table.values()))
 
     def __repr__(self) -> str:
         return f"<{len(self)} {self.resampling} samples of {', '.join(self.names)}>"

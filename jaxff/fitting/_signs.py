@@ -79,7 +79,7 @@ def find_signs(ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None = None
     )
     fitted = {str(ensemble.renormalisation_of(letter))} - set(samples.names)
     z = float(ensemble.renormalisation_in(letter, samples.central, dict.fromkeys(fitted, 1.0)))
-    errors = dict(zip(samples.names, np.sqrt(np.diag(samples.covariance)), strict=True))
+    errors = dict(zip(samples.names, samples.errors, strict=True))
     evidence = [
         Evidence(str(e), *_ends(e), Estimate(samples[str(e)][0], errors[str(e)]), model[str(e)] / z) for e in linking
     ]

@@ -1,8 +1,5 @@
 """Maps of G as .npz files."""
 
-import zipfile
-import zlib
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +8,8 @@ from jaxff._checks import known_version
 from jaxff._finite_volume.box import Box
 from jaxff._version import __version__
 from jaxff.io._atomic import FilePath, replacing
+from jaxff.io._contents import damaged
+from jaxff.io._npz import read_npz
 
 FORMAT_VERSION = 1
 _BOX = ("L", "m1", "m2", "identical", "e_min", "e_max", "tol", "scheme")
@@ -40,22 +39,9 @@ def save_map(path: FilePath, saved: Map) -> None:
         np.savez(file, format="jaxff map", format_version=FORMAT_VERSION, jaxff_version=__version__, **fields)
 
 
-def read_npz(path: FilePath) -> dict[str, np.ndarray]:
-    """All arrays of an .npz file. Pickled objects are refused."""
-    with Path(path).expanduser().open("rb") as file:
-        if not zipfile.is_zipfile(file):
-            raise ValueError(f"{path} is not an .npz file, or is cut short")
-        file.seek(0)
-        try:
-            with np.load(file, allow_pickle=False) as archive:
-                return {name: np.asarray(archive[name]) for name in archive.files}
-        except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-            raise ValueError(f"{path} is damaged or holds pickled objects, which are never loaded ({error})") from None
-
-
 def load_map(path: FilePath) -> Map:
     """Read what `save_map` or `jaxff map` wrote."""
-    fields = read_npz(path)
+    fields = read_npz(path, is_map=True)
     if str(fields.get("format")) != "jaxff map":
         raise ValueError(f"{path} is not a map written by jaxff")
     try:
@@ -64,4 +50,6 @@ def load_map(path: FilePath) -> Map:
         frames = [tuple(fields[name].tolist()) for name in ("d_f", "d_i")]
         return Map(box, fields["e_f"], fields["e_i"], frames[0], frames[1], fields["G"], bool(fields["barrier"]))
     except KeyError as missing:
-        raise ValueError(f"{path} lacks the entry {missing}") from None
+        raise damaged(path, f"it lacks the entry {missing}") from None
+    except TypeError as error:
+        raise damaged(path, error) from None

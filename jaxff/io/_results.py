@@ -1,5 +1,6 @@
 """Fit results as JSON."""
 
+import dataclasses
 import json
 import math
 from typing import Any
@@ -11,6 +12,7 @@ from jaxff._version import __version__
 from jaxff.fitting import Result
 from jaxff.fitting._matching import Match, Untaken
 from jaxff.fitting._parameters import flatten
+from jaxff.fitting._samples import RESAMPLINGS
 from jaxff.io._atomic import FilePath, replacing
 from jaxff.io._text import read_text
 
@@ -52,13 +54,18 @@ def summary(result: Result) -> dict[str, Any]:
         "failures": [{"refit": refit, "reason": reason} for refit, reason in result.failures.items()],
         "flat": result.flat,
         "warnings": result.warnings,
+        "errors_from": result.errors_from,
+        "remarks": result.remarks,
+        "doubts": result.doubts,
+        "record": dict(result.record),
     }
 
 
 def save_result(path: FilePath, result: Result) -> None:
     """Write a result with all its refits, atomically."""
+    arrays = {"names": result.names, "samples": result.samples, "joint_covariance": result.joint_covariance}
     with replacing(path) as file:
-        file.write(to_json(summary(result) | {"names": result.names, "samples": result.samples}).encode())
+        file.write(to_json(summary(result) | arrays).encode())
 
 
 def _match(row: dict[str, str | float | None]) -> Match:
@@ -67,39 +74,57 @@ def _match(row: dict[str, str | float | None]) -> Match:
     return Match(str(row["label"]), e, error, model, below, above, bool(row["pinned"]))
 
 
+def _result(saved: dict[str, Any]) -> Result:
+    known_version("it", saved["format_version"], FORMAT_VERSION)
+    names, blocks = tuple(saved["names"]), tuple((str(kind), int(n)) for kind, n in saved["blocks"])
+    values = np.array([saved["parameters"][name]["value"] for name in names], float)
+    samples = np.array(saved["samples"], float)
+    if samples.shape != (sum(n for _, n in blocks), len(names)) or not np.isfinite(values).all():
+        raise ValueError(f"it has the values {values} and samples of shape {samples.shape}")
+    if unknown := {kind for kind, _ in blocks} - {*RESAMPLINGS, "gaussian"}:
+        raise ValueError(f"it has refits of the kind {unknown.pop()!r}")
+    data, errors, model = (np.array([row[key] for row in saved["data"]], float) for key in ("value", "error", "model"))
+    joint = saved.get("joint_covariance")
+    return Result(
+        names=names,
+        values=values,
+        samples=samples,
+        blocks=blocks,
+        fixed=tuple(saved["fixed"]),
+        chi2=float(saved["chi2"]),
+        labels=tuple(str(row["label"]) for row in saved["data"]),
+        data=data,
+        model=model,
+        errors=errors,
+        svd_modes=int(saved["svd_modes"]),
+        matches=tuple(map(_match, saved.get("matches", ()))),
+        untaken=tuple(Untaken(str(row["irrep"]), float(row["e"])) for row in saved.get("untaken", ())),
+        flat=tuple(map(str, saved.get("flat", ()))),
+        failures={int(row["refit"]): str(row["reason"]) for row in saved.get("failures", ())},
+        remarks=tuple(map(str, saved.get("remarks", ()))),
+        doubts=tuple(map(str, saved.get("doubts", ()))),
+        record=dict(saved.get("record", {})),
+        joint_covariance=None if joint is None else np.array(joint, float).reshape((len(names) + len(data),) * 2),
+    )
+
+
 def load_result(path: FilePath, *, like: Any = None) -> Result:
     """Read what `save_result` wrote. The parameters are a flat dict, or a pytree shaped `like` the fitted one."""
     try:
         saved = json.loads(read_text(path))
     except (json.JSONDecodeError, RecursionError) as error:
-        raise ValueError(f"{path} is not valid JSON: {error}") from None
+        raise ValueError(f"{path} is not valid JSON, so it is damaged or cut short: {error}") from None
     if not isinstance(saved, dict) or saved.get("format") != "jaxff fit":
         raise ValueError(f"{path} is not a fit result written by jaxff")
-    unravel = None
+    if type(version := saved.get("format_version")) is int:
+        known_version(path, version, FORMAT_VERSION)
     try:
-        known_version(path, saved["format_version"], FORMAT_VERSION)
-        names, blocks = tuple(saved["names"]), tuple((str(kind), int(n)) for kind, n in saved["blocks"])
-        if like is not None:
-            expected, _, unravel = flatten(like)
-            if expected != names:
-                raise ValueError(f"like has the parameters {', '.join(expected)}, but {path} has {', '.join(names)}")
-        data, errors, model = (
-            np.array([row[key] for row in saved["data"]], float) for key in ("value", "error", "model")
-        )
-        values, samples = (
-            np.array([saved["parameters"][name]["value"] for name in names], float),
-            np.array(saved["samples"], float),
-        )
-        if samples.shape != (sum(n for _, n in blocks), len(names)) or not np.isfinite(values).all():
-            raise ValueError(f"{path} is damaged: it has the values {values} and samples of shape {samples.shape}")
-        labels = tuple(row["label"] for row in saved["data"])
-        fixed, chi2, modes = tuple(saved["fixed"]), float(saved["chi2"]), int(saved["svd_modes"])
-        return Result(
-            *(names, values, samples, blocks, fixed, chi2, labels, data, model, errors, modes, unravel),
-            matches=tuple(map(_match, saved.get("matches", ()))),
-            untaken=tuple(Untaken(str(row["irrep"]), float(row["e"])) for row in saved.get("untaken", ())),
-            flat=tuple(map(str, saved.get("flat", ()))),
-            failures={int(row["refit"]): str(row["reason"]) for row in saved.get("failures", ())},
-        )
-    except (KeyError, TypeError) as error:
+        result = _result(saved)
+    except (KeyError, TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"{path} is damaged, or is only the summary that --json prints ({error!r})") from None
+    if like is None:
+        return result
+    names, _, unravel = flatten(like)
+    if names != result.names:
+        raise ValueError(f"like has the parameters {', '.join(names)}, but {path} has {', '.join(result.names)}")
+    return dataclasses.replace(result, unravel=unravel)

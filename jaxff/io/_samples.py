@@ -1,74 +1,146 @@
 """Samples of levels and matrix elements, from and to files."""
 
 import csv
+import hashlib
 import io
+import os
 import re
-from collections.abc import Collection, Mapping, Sequence
-from functools import partial
+import warnings
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-from jaxff._checks import known_version
 from jaxff._labels import looks_like_label
 from jaxff.fitting import Samples
+from jaxff.fitting._samples import RESAMPLINGS
 from jaxff.io._atomic import FilePath, replacing
-from jaxff.io._hdf5 import read_hdf5
-from jaxff.io._maps import read_npz
-from jaxff.io._text import read_table
-from jaxff.io._xml import read_xml
+from jaxff.io._contents import MAX_COLUMNS, MAX_MEANS, Contents, Options, check_count
+from jaxff.io._folders import Paths, Read, read_any
+from jaxff.io._means import read_correlation
+from jaxff.io._table import FORMAT_VERSION
 
-FORMAT_VERSION = 1
-_STATEMENTS = {
-    "resampling": r"\b(?:resampling)\s*[:=]\s*(\w+)",
-    "first_row": r"\bfirst[ _]row\s*[:=]\s*(\w+)",
-    "format_version": r"\bjaxff samples,? format version ([0-9]+)",
-}
+Value = TypeVar("Value")
 
 
-def _agreed(path: FilePath, name: str, given: Any, stated: Any) -> Any:
-    if None not in (given, stated) and given != stated:
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=5)
+
+
+def _agreed(path: str, name: str, given: Value | None, stated: Value | None) -> Value | None:
+    if given is not None and stated is not None and given != stated:
         raise ValueError(f"{path} states {name} = {stated!r}, but {given!r} was given: drop one of the two")
     return stated if given is None else given
 
 
-def _checked(path: FilePath, name: str, values: np.ndarray) -> np.ndarray:
+def _checked(path: str, name: str, values: np.ndarray) -> np.ndarray:
     if np.ndim(values) != 1 or values.dtype.kind not in "iuf":
         raise ValueError(
             f"{path}, column {name!r}: a {values.dtype} array of shape {values.shape} is no list of real samples"
         )
-    if not np.isfinite(values).all():
-        row = int(np.argmin(np.isfinite(values)))
+    if not (is_sound := np.abs(values.astype(float)) < 1e150).all():
+        row = int(np.argmin(is_sound))
         raise ValueError(
-            f"{path}, row {row} (from 0), column {name!r}: {values[row]} is not finite; mend it or leave it out"
+            f"{path}, row {row} (from 0), column {name!r}: {values[row]} is not finite, or is damaged; "
+            "mend it or leave it out"
         )
     return values
 
 
-def _renaming(path: FilePath, present: Collection[str], columns: Mapping[str, str] | None) -> dict[str, str]:
-    """From the file's names to ours. An exact name wins over one in another letter case."""
-    if columns is None:
-        return {name: name for name in present}
-    renaming = {}
-    for old, new in columns.items():
-        alike = {name for name in present if name.lower() == old.strip().lower()}
-        alike = {old.strip()} & alike or alike
-        if len(alike) != 1:
-            reason = f"; it has {' and '.join(map(repr, sorted(alike)))}: give one exactly" if alike else ""
-            raise ValueError(f"{path} has no column {old!r}{reason}")
-        renaming[alike.pop()] = new
-    if len(set(renaming.values())) < len(columns):
-        raise ValueError(f"columns = {dict(columns)} gives two columns one name, or one column two")
-    return renaming
+def resampling_of(read: Read, options: Options) -> str | None:
+    """Of rows that are samples: as stated by the user, the file, or a remark such as "1500 bootstrap samples"."""
+    remarks = read.contents.remarks.lower()
+    mentioned = {kind for kind in RESAMPLINGS if kind in remarks}
+    kind = _agreed(read.name, "resampling", options.resampling, read.contents.resampling)
+    if kind and mentioned and kind not in mentioned:
+        _warn(f"a remark in {read.name} speaks of the {mentioned.pop()}, but its rows are taken as {kind} samples")
+    named = re.search(r"(?m)(?:^\W*+|[0-9] )(bootstrap|jackknife) (?:re)?samples\b", remarks)
+    return kind or (named[1] if named and len(mentioned) == 1 else None)
 
 
-def _is_xml(start: bytes) -> bool:
-    return bool(re.match(rb"\s*<(\?xml|!|\w+>\s*<)", start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")))
+def _from_means(read: Read, renaming: Mapping[str, str], options: Options) -> Samples:
+    contents = read.contents
+    if options.says_bins or options.first_row_central is not None:
+        raise ValueError("it holds means with their errors, and no rows: drop bins, bin_size and first_row_central")
+    if options.resampling is not None:
+        _warn(f"{read.name} holds means with their errors, so nothing is resampled: {options.resampling} is not used")
+    check_count("it", len(renaming), MAX_MEANS, "means")
+    places = [n for n, name in enumerate(contents.columns) if name in renaming]
+    covariance = np.asarray(contents.covariance)
+    if options.correlation is not None and covariance.ndim == 2:
+        raise ValueError("it has correlations of its own: drop correlation")
+    covariance = covariance[np.ix_(*[places] * covariance.ndim)]
+    if options.correlation is not None:
+        kept = [name for name in contents.columns if name in renaming]
+        correlation = read_correlation(Path(options.correlation).expanduser(), kept, options.decimal)
+        covariance = correlation * np.outer(covariance, covariance)
+    means = {renaming[name]: float(values[0]) for name, values in contents.columns.items() if name in renaming}
+    samples = Samples.from_covariance(means, covariance)
+    return samples._with_origin(method=contents.method) if contents.method else samples
+
+
+def _refuse_means_as_samples(columns: Mapping[str, np.ndarray]) -> None:
+    """No two samples of an energy are five times apart."""
+    levels = [values for name, values in columns.items() if looks_like_label(name) and "<" not in name]
+    if levels and all(len(values) == 2 and 0 <= values[1] < values[0] / 5 for values in levels):
+        raise ValueError(
+            "its two rows look like means and errors, not samples: if they are, say so (--means, means=True)"
+        )
+
+
+def kind_of(contents: Contents, options: Options) -> str:
+    return contents.kind or ("bins" if options.says_bins else "samples")
+
+
+def as_samples(read: Read, options: Options) -> Samples:
+    contents, kind = read.contents, kind_of(read.contents, options)
+    renaming = options.renaming(read.name, contents.columns)
+    check_count(read.name, len(renaming), MAX_COLUMNS)
+    kept = {renaming[name]: _checked(read.name, name, x) for name, x in contents.columns.items() if name in renaming}
+    if not kept:
+        raise ValueError(f"{read.name} has no column of numbers")
+    if (kind == "samples" and options.says_bins) or (kind != "means" and (options.means or options.correlation)):
+        raise ValueError(f"{read.name} holds {kind} ({contents.format}): drop the options for bins or for means")
+    resampling = resampling_of(read, options) if kind == "samples" else options.resampling
+    central = _agreed(read.name, "first_row_central", options.first_row_central, contents.first_row_central)
+    try:
+        if kind == "means":
+            return _from_means(read, renaming, options)
+        if kind == "bins":
+            if central:
+                raise ValueError("its rows are bins, of which none is central: drop first_row_central")
+            size = 1 if options.bin_size is None else options.bin_size
+            return Samples.from_bins(kept, resampling or "jackknife", bin_size=size, seed=options.seed)
+        _refuse_means_as_samples(kept)
+        if resampling is None:
+            raise ValueError(
+                "it does not state its kind of resampling: give it, bootstrap or jackknife (--resampling, "
+                "resampling=), or say that the rows are bins (--bins, bins=True)"
+            )
+        return Samples(kept, resampling, first_row_central=False if central is None else central)
+    except ValueError as error:
+        raise ValueError(f"{read.name}: {error}") from None
+
+
+def checked_options(options: Options) -> Options:
+    if options.decimal not in (None, ".", ","):
+        raise ValueError(f"decimal = {options.decimal!r}: give '.' or ','")
+    names = [options.names] if isinstance(options.names, str) else options.names
+    texts = [*(names or ()), *(options.columns or {}), *(options.columns or {}).values()]
+    if not all(isinstance(text, str) for text in texts):
+        raise ValueError(f"names = {options.names!r} and columns = {options.columns!r} must hold text alone")
+    resampling = options.resampling.strip().lower() if isinstance(options.resampling, str) else options.resampling
+    return options._replace(resampling=resampling, names=names, quantity=str(options.quantity).lower())
+
+
+def sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def read_samples(
-    path: FilePath,
+    path: Paths,
     *,
     resampling: str | None = None,
     first_row_central: bool | None = None,
@@ -77,62 +149,36 @@ def read_samples(
     decimal: str | None = None,
     channel: str | None = None,
     quantity: str = "ecm",
+    pattern: str | None = None,
+    field: int | None = None,
+    means: bool = False,
+    correlation: FilePath | None = None,
+    bins: bool = False,
+    bin_size: int | None = None,
+    seed: int = 0,
 ) -> Samples:
-    """Read a CSV or whitespace table, an .npz file, PyCALQ's or Sigmond's HDF5, or XML levels; the content tells which.
+    """Read a file, a folder, a name with wildcards or a list of files. The content tells the format.
 
-    `resampling` must be given unless the file states it. Sigmond's bins are resampled, by default with the jackknife.
-    In a table or .npz file every row is a sample, unless the file or `first_row_central` says that the first is the
-    central value. `columns` maps the file's names to ours and keeps only those. For tables, `names` stands in for a
-    missing header and `decimal` settles "1,234". `channel` picks a top-level group of HDF5 or a volume of XML, and
-    `quantity` PyCALQ's "ecm", "elab", "ecm_ref" or "elab_ref".
+    Tables, .npz, .jack, PyCALQ's HDF5, Sigmond's HDF5 and binary files, pyerrors' JSON and XML levels are read.
+
+    - Samples: `resampling` must be given unless the file states it. Every row is a sample, unless the file or
+      `first_row_central` says that the first is the central value.
+    - Bins: `bins=True` or a `bin_size` says that rows are configurations. They are averaged in groups of `bin_size`
+      and resampled, by default with the jackknife; `seed` is that of a bootstrap.
+    - Means: `means=True` says that the numbers are means and errors. `correlation` names a file with their matrix.
+    - Names: `columns` maps the file's names to ours and keeps only those. `names` stands in for a missing header.
+      For files of one level each, `pattern` says how a file's name gives it, by default
+      "D{d2}_{irrep}_p{d}_{level}.*", and `field` which of its columns holds it, from 1.
+    - `decimal` settles "1,234". `channel` picks a top-level group of HDF5 or a volume of XML, and `quantity` PyCALQ's
+      "ecm", "elab", "ecm_ref" or "elab_ref".
     """
-    path, resampling = Path(path).expanduser(), resampling.lower() if isinstance(resampling, str) else resampling
-    with path.open("rb") as file:
-        start = file.read(256)
-    if _is_xml(start):
-        if resampling is not None or first_row_central is not None:
-            raise ValueError(
-                f"{path} holds means with their covariance, not samples: drop resampling and first_row_central"
-            )
-        samples = read_xml(path, channel)
-        return samples.select(_renaming(path, samples.names, columns))
-
-    stated: dict[str, Any]
-    are_bins = False
-    if start.startswith(b"\x89HDF\r\n\x1a\n"):
-        table, kind, are_bins = read_hdf5(path, channel, quantity)
-        stated = {"resampling": kind, "first_row": "sample" if are_bins else "central"}
-    elif start.startswith(b"PK\x03\x04"):
-        table = read_npz(path)
-        if any(name.endswith(".xml") for name in table):
-            raise ValueError(f"{path} is a spreadsheet: save it as CSV")
-        stated = {
-            key.lower(): str(table.pop(key).astype(str)).lower() for key in list(table) if key.lower() in _STATEMENTS
-        }
-    else:
-        asked = {old.strip().lower() for old in columns or {}}
-        is_name = (lambda name: name.lower() in asked) if columns else looks_like_label
-        table, notes = read_table(path, is_name, names, partial(_renaming, path, columns=columns), decimal)
-        stated = {key: match[1] for key, pattern in _STATEMENTS.items() if (match := re.search(pattern, notes.lower()))}
-
-    known_version(path, int(stated.get("format_version", 1)), FORMAT_VERSION)
-    if stated.get("first_row") not in (None, "central", "sample"):
-        raise ValueError(f"{path} states first row: {stated['first_row']}; write 'central' or 'sample'")
-    stated_central = {"central": True, "sample": False}.get(stated.get("first_row", ""))
-    central = _agreed(path, "first_row_central", first_row_central, stated_central)
-    resampling = _agreed(path, "resampling", resampling, stated.get("resampling"))
-    if resampling is None and not are_bins:
-        raise ValueError(
-            f"{path} does not state its kind of resampling: give it, bootstrap or jackknife (--resampling, resampling=)"
-        )
-    renaming = _renaming(path, table, columns)
-    kept = {renaming[name]: _checked(path, name, values) for name, values in table.items() if name in renaming}
-    try:
-        if are_bins:
-            return Samples.from_bins(kept, resampling or "jackknife")
-        return Samples(kept, str(resampling), first_row_central=False if central is None else central)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+    options = checked_options(Options(**{key: value for key, value in locals().items() if key in Options._fields}))
+    read = read_any(path, options)
+    samples = as_samples(read, options)
+    files = read.files + ([] if correlation is None else [Path(correlation).expanduser()])
+    given = {key: value for key, value in options._asdict().items() if value != Options._field_defaults[key]}
+    given = {key: os.fspath(value) if isinstance(value, os.PathLike) else value for key, value in given.items()}
+    return samples._with_origin(files={str(file): sha256(file) for file in files}, options=given)
 
 
 def save_samples(path: FilePath, samples: Samples) -> None:
@@ -140,9 +186,8 @@ def save_samples(path: FilePath, samples: Samples) -> None:
     if samples.resampling == "gaussian":
         raise ValueError("these are means with a covariance, not samples: there is no table to write")
     text = io.StringIO()
-    text.write(
-        f"# jaxff samples format version {FORMAT_VERSION}\n# resampling: {samples.resampling}\n# first row: central\n"
-    )
+    text.write(f"# jaxff samples format version {FORMAT_VERSION}\n")
+    text.write(f"# resampling: {samples.resampling} ({len(samples)} samples)\n# first row: central\n")
     for name in samples.names:
         if not name.isprintable() or name != name.strip(" '\"") or re.match("[#%]|//|$", name):
             raise ValueError(f"column {name!r} would not read back from a table: rename it")

@@ -1,0 +1,67 @@
+"""What a result keeps of its making, so that it can be reproduced."""
+
+import hashlib
+import platform
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import jaxlib
+import numpy as np
+import scipy
+
+from jaxff._version import __version__
+from jaxff.fitting._ensemble import Ensemble
+
+_SETTINGS = (
+    "box_frame",
+    "masses",
+    "anisotropy",
+    "irreps",
+    "window",
+    "pins",
+    "particles",
+    "renormalisation",
+    "inelastic",
+)
+
+
+class Link(NamedTuple):
+    """How the parameters and the data, in this order, follow from the GVars of one ensemble."""
+
+    gvars: tuple[object, ...]
+    response: np.ndarray  # (parameters + data, gvars)
+    covariance: np.ndarray  # the part of theirs that this explains
+
+
+def link(gvars: tuple[object, ...], theirs: np.ndarray, ours: np.ndarray) -> Link:
+    """From the deviations of both over the refits."""
+    errors = np.linalg.norm(theirs, axis=0) + 1e-300
+    response = (np.linalg.lstsq(theirs / errors, ours, rcond=1e-10)[0] / errors[:, None]).T
+    explained = theirs @ response.T
+    return Link(gvars, response, explained.T @ explained)
+
+
+def versions() -> dict[str, str]:
+    packages = {package.__name__: package.__version__ for package in (jax, jaxlib, np, scipy)}
+    return {"jaxff": __version__, **packages, "python": platform.python_version(), "backend": jax.default_backend()}
+
+
+def plain(value: object) -> object:
+    """As JSON would hold it."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return value.tolist()
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        return list(map(plain, value))
+    return value if isinstance(value, str | int | float | None) else repr(value)
+
+
+def record_of(ensemble: Ensemble) -> object:
+    """`samples_sha256` is that of the names and numbers as they were fitted, wherever they came from."""
+    samples = ensemble.samples
+    digest = hashlib.sha256("\n".join(samples.names).encode(errors="replace") + samples.rows.astype("<f8").tobytes())
+    data = {"files": samples.origin.files, "reader": samples.origin.options, "samples_sha256": digest.hexdigest()}
+    settings = {name: getattr(ensemble, name) for name in _SETTINGS}
+    return plain({"name": ensemble.name, **data, "errors_from": samples.errors_from, "box": ensemble.box, **settings})

@@ -1,0 +1,119 @@
+"""What every reader takes and gives, and the limits on sizes."""
+
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from jaxff._memory import host_memory
+from jaxff.io._atomic import FilePath
+
+MAX_COLUMNS = 10_000
+MAX_MEANS = 2000  # their covariance is diagonalised
+SHARE_OF_MEMORY = 16  # neither a file nor its numbers may fill more than this fraction of the memory
+
+
+class Options(NamedTuple):
+    """The keywords of `read_samples`."""
+
+    resampling: str | None = None
+    first_row_central: bool | None = None
+    columns: Mapping[str, str] | None = None
+    names: Sequence[str] | None = None
+    decimal: str | None = None
+    channel: str | None = None
+    quantity: str = "ecm"
+    pattern: str | None = None
+    field: int | None = None
+    means: bool = False
+    correlation: FilePath | None = None
+    bins: bool = False
+    bin_size: int | None = None
+    seed: int = 0
+
+    @property
+    def says_bins(self) -> bool:
+        return self.bins or self.bin_size is not None
+
+    @property
+    def asked(self) -> set[str]:
+        """The file's names that `columns` asks for, in lower case."""
+        return {old.strip().lower() for old in self.columns or {}}
+
+    def renaming(self, path: FilePath, present: Collection[str]) -> dict[str, str]:
+        """From the file's names to ours. An exact name wins over one in another letter case."""
+        if self.columns is None:
+            return {name: name for name in present}
+        renaming = {}
+        for old, new in self.columns.items():
+            alike = (
+                {old.strip()} if old.strip() in present else {x for x in present if x.lower() == old.strip().lower()}
+            )
+            if len(alike) != 1:
+                reason = f"; it has {' and '.join(map(repr, sorted(alike)))}: give one exactly" if alike else ""
+                raise ValueError(f"{path} has no column {old!r}{reason}")
+            renaming[alike.pop()] = new
+        if len(set(renaming.values())) < len(self.columns):
+            raise ValueError(f"columns = {dict(self.columns)} gives two columns one name, or one column two")
+        return renaming
+
+
+class Contents(NamedTuple):
+    """What a file holds and says of itself, under its own names."""
+
+    format: str
+    columns: dict[str, np.ndarray]  # for means, each is one number
+    kind: Literal["samples", "bins", "means"] | None = None  # None for rows of which the file does not say
+    resampling: str | None = None
+    first_row_central: bool | None = None
+    covariance: np.ndarray | None = None  # of means; or the list of their errors
+    method: str = ""  # how that was made, if it is worth saying
+    remarks: str = ""  # a table's title and comments
+    ignored: tuple[str, ...] = ()
+
+
+class SeveralGroups(ValueError):
+    """A file holds several sets of data, of which `channel` has to pick one."""
+
+    def __init__(self, message: str, groups: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.groups = groups
+
+
+def choose_group(path: FilePath, groups: Collection[str], channel: str | None) -> str:
+    if channel is None and len(groups) == 1:
+        return next(iter(groups))
+    if channel is None or channel not in groups:
+        raise SeveralGroups(f"{path}: channel = {channel!r}: choose from {', '.join(sorted(groups))}", sorted(groups))
+    return channel
+
+
+def damaged(path: FilePath, reason: object) -> ValueError:
+    return ValueError(f"{path} is damaged or cut short ({reason})")
+
+
+def most_bytes() -> int:
+    return host_memory() // SHARE_OF_MEMORY
+
+
+def check_bytes(path: FilePath, size: int) -> None:
+    if size > most_bytes():
+        raise ValueError(
+            f"{path} holds or claims {size / 2**30:.3g} GiB, past the limit of 1/{SHARE_OF_MEMORY} of the memory "
+            f"({most_bytes() / 2**30:.3g} GiB): it is damaged, or needs to be split"
+        )
+
+
+def check_count(path: FilePath, count: int, limit: int, what: str = "columns") -> None:
+    if count > limit:
+        raise ValueError(f"{path} has {count} {what}, past the limit of {limit}: keep those that you need")
+
+
+def read_bytes(path: FilePath) -> bytes:
+    path = Path(path).expanduser()
+    check_bytes(path, path.stat().st_size)
+    with path.open("rb") as file:
+        data = file.read() if path.is_file() else file.read(most_bytes() + 1)
+    check_bytes(path, len(data))
+    return data

@@ -1,0 +1,51 @@
+"""Small files of each format that jaxff reads, written from the formats' descriptions."""
+
+import struct
+
+import numpy as np
+
+BINS = np.random.default_rng(0).normal([0.4, 0.5], 0.02, (12, 2))
+
+
+def sigmond(columns, *, order="<", bins=False, checksums=False):
+    """`columns` maps (name, index, is imaginary) to values. A name of None stands for a correlator."""
+    count = len(next(iter(columns.values()))) - 1
+    header = b"<SigmondBinsFile/>" if bins else f"<Bootstrapper><NumberResamplings>{count}</NumberResamplings>".encode()
+    body, keys, positions = (b"Y" if checksums else b"N") + struct.pack(order + "I", len(header)) + header, b"", []
+    for (name, index, is_imaginary), values in columns.items():
+        positions.append(8 + len(body))
+        body += struct.pack(f"{order}QI{len(values)}d", 4 + 8 * len(values), len(values), *values) + bytes(
+            4 * checksums
+        )
+        text = (name or "op").encode()
+        words = [int.from_bytes(text[n : n + 4].rjust(4), "big") for n in range(0, len(text), 4)]
+        flags = index << 3 | 6 | is_imaginary if name else 16
+        keys += struct.pack(order + "24I", 1 + len(words), flags, *words, *[0] * (22 - len(words)))
+    index = struct.pack(order + "QQ", len(columns), 96) + keys + struct.pack(f"{order}{len(columns)}Q", *positions)
+    identifier = (b"Sigmond--BinsFile" if bins else b"Sigmond--SamplingsFile").ljust(32)
+    return (b"L" if order == "<" else b"B") + identifier + struct.pack(order + "Q", 8 + len(body)) + body + index
+
+
+def jack(values):
+    return f"{len(values)} 1 0 0 1\n" + "".join(f" 0 {value:.17g}\n" for value in values)
+
+
+def table(rows, header="000/T1u/0,000/T1u/1"):
+    return header + "\n" + "".join(",".join(f"{value:.17g}" for value in row) + "\n" for row in rows)
+
+
+def xml_levels():
+    keys = [f"<V>16</V><d>0 0 1</d><irrep>A1</irrep><level_num>{n}</level_num>" for n in (0, 3)]
+    data = "".join(
+        f"<elem><Key>{key}</Key><Val><value>{value}</value><error>{value / 100}</error></Val></elem>"
+        for key, value in zip(keys, (2.0, 3.0), strict=True)
+    )
+    correlation = f"<elem><Key><First>{keys[0]}</First><Second>{keys[1]}</Second></Key><Val>0.5</Val></elem>"
+    volume = f"<elem><Key>V16</Key><Val><DATA>{data}</DATA><CORR>{correlation}</CORR></Val></elem>"
+    return f'<?xml version="1.0"?>\n<Ecm_data><Energy_Levels>{volume}</Energy_Levels></Ecm_data>\n'
+
+
+def written(path, content):
+    path.parent.mkdir(exist_ok=True)
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return path
