@@ -106,8 +106,8 @@ def elements(source, scratch, options):
     yield "`jaxff synthetic --elements`, then `jaxff fit` with its report and plot", *both
 
 
-def session(source, scratch, options):
-    yield "A first session with a ρ", [(HERE / "session.py").read_text(encoding="utf-8")], []
+def rho(source, scratch, options):
+    yield "A ρ, from its levels to its radii", [(HERE / "rho.py").read_text(encoding="utf-8")], []
 
 
 def notebooks(source, scratch, options):
@@ -144,7 +144,7 @@ def again(now, then, scratch, options):
     print(f"| The same in other frames, once | {here} | {there} | {there.seconds / here.seconds:.0f} |")
 
 
-GROUPS = {group.__name__: group for group in (commands, elements, session, notebooks)}
+GROUPS = {group.__name__: group for group in (commands, elements, rho, notebooks)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

@@ -42,7 +42,7 @@ def element(final, initial, box=BOX, count=None, **parameters):
     return jaxff.matrix_element(box, rho, photon, w_df, *states)
 
 
-def test_a_first_session_compiles_little_and_other_frames_nothing():
+def test_first_calls_compile_little_and_other_frames_nothing():
     jax.clear_caches()
     with compilations() as compiled:
         first = element((Z, "A1"), (REST, "T1u"))

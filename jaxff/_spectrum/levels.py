@@ -54,7 +54,7 @@ def _condition(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude) ->
     return Condition(interaction, Partial(Tables.b, tables, boxes))
 
 
-@program("the free levels")
+@program("the free levels", is_hot=False)
 def _jumps(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude) -> Jumps:
     interaction = _condition(tables, boxes, amplitude).interaction
     poles = _without_unshifted(interaction, *tables.poles(boxes))

@@ -72,7 +72,7 @@ def c_coefficients(beta: Any, k2: Any, m2: Any, *, lmax: int = 0, rank: int = 0,
     return _c_coefficients(beta, k2, m2, lmax, rank, bool(derivative))
 
 
-@program("C", static=("lmax", "rank", "derivative"))
+@program("C", static=("lmax", "rank", "derivative"), is_hot=False)
 def _c_coefficients(beta: jax.Array, k2: jax.Array, m2: jax.Array, lmax: int, rank: int, derivative: bool) -> jax.Array:
     degree = rank + 2 * lmax
 
@@ -100,7 +100,7 @@ def g_from_zeta(box: Box, e: Any, d: Any, *, lmax: int = 0, rank: int = 0) -> ja
     return _g_from_zeta(leaves, single, double, e, lmax, rank)
 
 
-@program("G from Z", static=("lmax", "rank"))
+@program("G from Z", static=("lmax", "rank"), is_hot=False)
 def _g_from_zeta(box: Leaves, single: Z, double: Z, e: jax.Array, lmax: int, rank: int) -> jax.Array:
     degree = rank + 2 * lmax
 

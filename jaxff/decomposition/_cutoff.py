@@ -97,7 +97,7 @@ def z_cutoff(box: Box, e: Any, d: Any, *, alpha: Any, jmax: int = 0, n: int = 1,
     )
 
 
-@program("Z at a cutoff", static=("n", "power"))
+@program("Z at a cutoff", static=("n", "power"), is_hot=False)
 def _z_cutoff(box: Leaves, lattice: Rings, e: Any, alpha: Any, n: int, power: int) -> jax.Array:
     def evaluate(e: jax.Array, alpha: jax.Array) -> jax.Array:
         state = leg(box, e, lattice.d)

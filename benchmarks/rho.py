@@ -1,4 +1,4 @@
-"""A first session with a ρ: its levels, three matrix elements, its pole, form factors and radii."""
+"""A ρ from the start: its levels, three matrix elements, its pole, form factors and radii."""
 
 import jax
 import numpy as np
