@@ -189,7 +189,7 @@ def test_analysis_file_of_format_version_2(cli, tmp_path):
         ('["meson", "baryon"]', '["meson", "barion"]', "name two of the particles"),
         ('channel = "heavy", l = 0', 'channel = "heavy", l = 1, j = 0.5', "parities"),
         ('irreps = ["G1u", "G1"]', 'irreps = ["G2"]', "no level: choose from 000/G1u"),
-        ("format_version = 2", "format_version = 3", "upgrade"),
+        ("format_version = 2", "format_version = 99", "upgrade"),
         ('mass = "m_meson"', 'mass = "m_pion"', "no column 'm_pion'"),
     ],
 )

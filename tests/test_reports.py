@@ -113,7 +113,9 @@ def test_a_stored_result_with_its_record():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-def test_ctrl_c_during_start_up_is_one_line():
+def test_ctrl_c_during_start_up_is_one_line(request):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     command = [sys.executable, "-X", "importtime", "-m", "jaxff", "--version"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         next(line for line in process.stderr if "jaxff._startup" in line)

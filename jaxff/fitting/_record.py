@@ -3,6 +3,8 @@
 import hashlib
 import platform
 from collections.abc import Mapping, Sequence
+from functools import cache
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -42,9 +44,17 @@ def link(gvars: tuple[object, ...], theirs: np.ndarray, ours: np.ndarray) -> Lin
     return Link(gvars, response, explained.T @ explained)
 
 
+@cache
+def _source_digest() -> str:
+    """It tells apart two states of jaxff that have one version number."""
+    paths = sorted(Path(__file__).parent.parent.rglob("*.py"), key=lambda path: path.parts)
+    return hashlib.sha256(b"".join(path.read_bytes().replace(b"\r\n", b"\n") for path in paths)).hexdigest()[:12]
+
+
 def versions() -> dict[str, str]:
+    ours = {"jaxff": __version__, "source": _source_digest()}
     packages = {package.__name__: package.__version__ for package in (jax, jaxlib, np, scipy)}
-    return {"jaxff": __version__, **packages, "python": platform.python_version(), "backend": jax.default_backend()}
+    return {**ours, **packages, "python": platform.python_version(), "backend": jax.default_backend()}
 
 
 def plain(value: object) -> object:
