@@ -17,7 +17,7 @@ from jaxff._amplitudes.blocks import Block
 from jaxff._amplitudes.channels import Channels, Particles, Wave
 from jaxff._amplitudes.scattering import channel_numbers, sheet_signs
 from jaxff._amplitudes.surface import Reached, point_on_sheet, reach, reduced_residue
-from jaxff._batching import chunked
+from jaxff._batching import chunked, filled
 from jaxff._checks import numbers, on_host, poison, traced
 from jaxff._functions import as_floats
 from jaxff._pointwise import returns_jax_arrays
@@ -166,8 +166,8 @@ def poles(box: Particles, amplitude: Amplitude, l: Wave | int) -> list[Pole]:
         raise ValueError("the number of poles is not known for traced parameters: use find_pole")
 
     def reach_all(starts: np.ndarray) -> Reached:
-        filled = np.pad(starts, ((0, -len(starts) % 1024), (0, 0)), "edge")
-        return jax.device_get(_reach_all(block.compiled(complex), as_floats(channels), filled))
+        rows = filled(starts, len(starts) + -len(starts) % 1024)
+        return jax.device_get(_reach_all(block.compiled(complex), as_floats(channels), rows))
 
     return search(box, block, index, reach_all)
 

@@ -55,9 +55,12 @@ def _level_named(path: Path, expression: re.Pattern[str]) -> str | None:
     return f"{momentum_label(d)}/{fields['irrep']}/{int(fields['level'])}"
 
 
-def _one_quantity(path: Path, name: str, options: Options) -> Contents:
+def _every_column(path: Path, options: Options) -> Contents:
+    return read_file(path, options._replace(columns=None, names=None), may_lack_names=True)
+
+
+def _one_quantity(path: Path, contents: Contents, name: str, options: Options) -> Contents:
     """The first column of a file that is no count of its rows, or else the one that `field` gives."""
-    contents = read_file(path, options._replace(columns=None, names=None), may_lack_names=True)
     names, is_means = list(contents.columns), contents.kind == "means"
     if options.field is not None:
         number = integer("field", options.field, 1, MAX_COLUMNS)
@@ -146,7 +149,7 @@ def read_any(given: Paths, options: Options, *, may_lack_names: bool = False) ->
     parts = {}
     for n, file in enumerate(files):
         if own := options.names[n] if options.names else _level_named(file, expression):
-            parts[file] = _one_quantity(file, own, options)
+            parts[file] = _one_quantity(file, _every_column(file, options), own, options)
         elif options.names is None:
             parts[file] = _unlabelled(file, options)
     if not parts:
@@ -156,7 +159,7 @@ def read_any(given: Paths, options: Options, *, may_lack_names: bool = False) ->
 
 def _unlabelled(path: Path, options: Options) -> Contents:
     """A file whose name gives no level: all its columns if it names them, else one quantity named after the file."""
-    contents = read_file(path, options._replace(columns=None), may_lack_names=True)
+    contents = _every_column(path, options)
     is_unnamed = list(contents.columns)[:1] == ["1"] and not any(map(looks_like_label, contents.columns))
     is_asked = path.stem.lower() in options.asked - {name.lower() for name in contents.columns}
-    return _one_quantity(path, path.stem, options) if is_unnamed or is_asked else contents
+    return _one_quantity(path, contents, path.stem, options) if is_unnamed or is_asked else contents
