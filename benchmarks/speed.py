@@ -64,10 +64,9 @@ def gradients(options):
         def total(e_f, e_i, function=function, indices=indices):
             return function(BOX, e_f, e_i, *FRAMES, **indices).real.sum()
 
-        value, both = (
-            best(lambda f=f, size=size: f(*energies(2, size)), 7)
-            for f in (jax.jit(total), jax.jit(jax.value_and_grad(total, (0, 1))))
-        )
+        programs = jax.jit(total), jax.jit(jax.value_and_grad(total, (0, 1)))
+        rounds = [[best(lambda f=f, size=size: f(*energies(2, size)), 2) for f in programs] for _ in range(8)]
+        value, both = np.min(rounds, axis=0)  # taken in turn, because the machine's speed drifts
         print(f"| value and gradient in the energies, over the value: {name} | {both / value:.2g} times | 4 times |")
     yield from ()
 

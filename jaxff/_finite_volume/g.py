@@ -15,13 +15,13 @@ from jaxff._finite_volume.components import Form, components
 from jaxff._finite_volume.g_plan import KEPT_DEGREE, Far, Near, plan, shared_plan
 from jaxff._finite_volume.leg import Leg, leg
 from jaxff._geometry.kinematics import momentum_squared, upper_root
-from jaxff._geometry.quadrature import chebyshev, chebyshev_basis, half_gauss
+from jaxff._geometry.quadrature import chebyshev, chebyshev_basis, chebyshev_surface, half_gauss
 from jaxff._geometry.tensors import monomials, product_rows
 from jaxff._pointwise import FEW, SOME, broadcast, has_room, pointwise
 from jaxff._programs import program
 from jaxff._spread import device_list, without_mesh
 from jaxff._types import Array, Devices, Number
-from jaxff.loops._assembly import energy_products
+from jaxff.loops._assembly import assemble_by
 from jaxff.loops._bubble import Triangle
 from jaxff.loops._singular import quick_singular, singular_scalar
 
@@ -142,9 +142,9 @@ def _tabulate(box: Leaves, far: Far) -> jax.Array:
     return jnp.einsum("af,mfi,bi->mab", matrix, values, matrix)
 
 
-def _basis(box: Leaves, table: jax.Array, e: Array) -> jax.Array:
-    low, high = box.e_min, box.e_max
-    return chebyshev_basis((2 * e - (low + high)) / (high - low), table.shape[-1])
+def _in_range(box: Leaves, e: Array) -> jax.Array:
+    """−1 at e_min, and 1 at e_max."""
+    return jnp.asarray((2 * e - (box.e_min + box.e_max)) / (box.e_max - box.e_min))
 
 
 def _cost(plan: Near) -> int:
@@ -164,7 +164,7 @@ def _on_pairs(pairs: list[Array], box: Leaves, plan: Near, far: moments.Nodes | 
     if isinstance(far, moments.Nodes):
         total += moments.paired(far, m2, legs, plan.degree)
     else:
-        total += jnp.sum((far @ _basis(box, far, e_i)) * _basis(box, far, e_f)[None], axis=1)
+        total += chebyshev_surface(far, _in_range(box, e_f), _in_range(box, e_i))
     return _finish(box, plan, total, *legs, form)
 
 
@@ -173,12 +173,12 @@ def _on_grid(
     box: Leaves, plan: Near, table: jax.Array, e_f: Array, e_i: Array, form: Form, devices: Devices
 ) -> jax.Array:
     initial = leg(box, e_i[None], plan.d_i)
-    columns = _basis(box, table, e_i)
+    columns = chebyshev_basis(_in_range(box, e_i), table.shape[-1])
 
     def evaluate(e_f: jax.Array) -> jax.Array:
         legs = leg(box, e_f, plan.d_f), leg(box, e_i, plan.d_i)
         (f, i), weights = moments.lattice_terms(plan.points, box.m2 / box.unit, legs, plan.degree)
-        smooth = jnp.einsum("af,mab->mfb", _basis(box, table, e_f), table)
+        smooth = jnp.einsum("af,mab->mfb", chebyshev_basis(_in_range(box, e_f), table.shape[-1]), table)
         total = jnp.concatenate([weights[:, None] / f[None], smooth], 2) @ jnp.concatenate([1 / i.T, columns])
         final = leg(box, e_f[:, None], plan.d_f)
         return _finish(box, plan, total, final, initial, form)
@@ -206,8 +206,7 @@ def _singular(box: Leaves, plan: Near, final: Leg, initial: Leg) -> jax.Array:
 
     arguments, euclidean = (final.given, initial.given, box.m1, box.m2, box.unit, *squares), plan.euclidean
     coefficients = quick_singular(build, arguments, plan.degree, half_gauss(plan.feynman))
-    products = energy_products(coefficients, final.time, initial.time, plan.degree)
-    return jax.lax.complex(*(jnp.tensordot(plan.assembly, part, 1) for part in (products.real, products.imag)))
+    return assemble_by(plan.assembly, coefficients, final.time, initial.time, plan.degree)
 
 
 def _finish(box: Leaves, plan: Near, total: jax.Array, final: Leg, initial: Leg, form: Form) -> jax.Array:

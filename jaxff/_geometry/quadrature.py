@@ -98,3 +98,25 @@ def _with_slope(terms: int, axis: int, x: tuple[jax.Array], dx: tuple[jax.Array]
     """Reverse mode then has one product to undo, and not every doubling."""
     values, slopes = jax.jvp(partial(_doubled, terms=terms, axis=axis), x, (jnp.ones_like(x[0]),))
     return values, slopes * jnp.expand_dims(dx[0], axis)
+
+
+@jax.custom_jvp
+def chebyshev_surface(coefficients: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
+    """Σ coefficients[m, a, b] T_a(x) T_b(y) at pairs of points (pairs,); shape (m, pairs)."""
+    terms = coefficients.shape[-1]
+    return jnp.sum((coefficients @ chebyshev_basis(y, terms)) * chebyshev_basis(x, terms)[None], axis=1)
+
+
+def _surface_along(axis: int, dz: jax.Array, coefficients: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
+    """The slope is another surface on the same basis, so reverse mode has no sum to undo."""
+    terms = coefficients.shape[-1]
+    derivative = np.r_[np.polynomial.chebyshev.chebder(np.eye(terms)), np.zeros((1, terms))]
+    slope = derivative @ coefficients if axis == 0 else coefficients @ derivative.T
+    return chebyshev_surface(slope, x, y) * dz[None]
+
+
+chebyshev_surface.defjvps(
+    lambda change, _, coefficients, x, y: chebyshev_surface.fun(change, x, y),
+    lambda dx, _, *point: _surface_along(0, dx, *point),
+    lambda dy, _, *point: _surface_along(1, dy, *point),
+)

@@ -117,7 +117,8 @@ def contract(
     if lmax == 1:  # products this small are several times quicker written out than as batched matrix products
         final, initial = (expand(side[..., None, :, :], tensor.ndim) for side in (final, initial))
         half = jnp.sum(tensor[..., :, None, :] * initial[..., None, :, :], axis=-1)
-        first_term, *others = (final[..., :, a, None] * half[..., None, a, :] for a in range(half.shape[-2]))
+        factors = zip(jnp.unstack(final, axis=-1), jnp.unstack(half, axis=-2), strict=True)
+        first_term, *others = (left[..., :, None] * right[..., None, :] for left, right in factors)
         tensor = sum(others, first_term)
     elif lmax:
         tensor = jnp.einsum("...sab,...mb->...sam", tensor, initial)

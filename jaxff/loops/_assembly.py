@@ -11,7 +11,7 @@ from scipy.special import factorial
 from jaxff._geometry.kinematics import powers, trail
 from jaxff._geometry.tensors import monomials, monomials_of, position, static_monomials
 from jaxff._types import Array
-from jaxff.loops._bubble import structures
+from jaxff.loops._structures import structures
 
 
 @cache
@@ -52,7 +52,7 @@ def _energy_terms(degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def assembly_matrix(space_f: np.ndarray, space_i: np.ndarray, degree: int) -> np.ndarray:
-    """For fixed three-momenta, `assemble` is this matrix times `energy_products`."""
+    """For fixed three-momenta, `assemble` is this matrix times the products C · E_f^u · E_i^v."""
     row, _, final, initial, weight = _terms(degree)
     products, index = _energy_terms(degree)
     f, i = (static_monomials(np.r_[1.0, space], degree) for space in (space_f, space_i))
@@ -61,6 +61,13 @@ def assembly_matrix(space_f: np.ndarray, space_i: np.ndarray, degree: int) -> np
     return matrix
 
 
-def energy_products(coefficients: jax.Array, time_f: jax.Array, time_i: jax.Array, degree: int) -> jax.Array:
+def assemble_by(matrix: Array, coefficients: jax.Array, time_f: jax.Array, time_i: jax.Array, degree: int) -> jax.Array:
+    """Moments (monomials, ...) from an `assembly_matrix`, the coefficients (structures, ...) and the two energies."""
     coefficient, u, v = _energy_terms(degree)[0].T
-    return jnp.asarray(coefficients)[coefficient] * (powers(time_f, degree)[u] * powers(time_i, degree)[v])
+    repeat = np.eye(len(coefficients))[coefficient]  # XLA would work a coefficient out again for each gathered copy
+    energies = powers(time_f, degree)[u] * powers(time_i, degree)[v]
+
+    def of_part(part: jax.Array) -> jax.Array:
+        return jnp.tensordot(matrix, jnp.tensordot(repeat, part, 1) * energies, 1)
+
+    return jax.lax.complex(of_part(coefficients.real), of_part(coefficients.imag))

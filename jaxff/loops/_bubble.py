@@ -9,59 +9,70 @@ All integrals over y are linear in J = ∫dy/M² = J_regular + 2πi/√λ. The l
 """
 
 import math
-from functools import cache
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxff._geometry.arithmetic import inverse
-from jaxff._geometry.kinematics import expand, powers
+from jaxff._geometry.kinematics import expand
+from jaxff._types import Number
+from jaxff.loops._structures import Kernels
+
+
+class Node(NamedTuple):
+    """The bubble at values of x."""
+
+    a: jax.Array
+    w2: jax.Array
+    m1_2: jax.Array  # M1²
+    m2_2: jax.Array
 
 
 class Triangle(NamedTuple):
     """The invariants of a triangle, with squared masses."""
 
-    s_f: Any
-    s_i: Any
-    Q2: Any
-    m1_2: Any
-    m2_2: Any
+    s_f: Number
+    s_i: Number
+    Q2: Number
+    m1_2: Number
+    m2_2: Number
 
-    def at(self, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
-        """a, W², M1² and m2² at the nodes x, whose first axis is a new one."""
+    def at(self, x: jax.Array) -> Node:
+        """The first axis of x is a new one."""
         s_f, s_i, Q2, m1_2, m2_2 = (expand(jnp.asarray(value), x.ndim) for value in self)
         s_x, bend = s_i + x * (s_f - s_i), x * (1 - x) * Q2
-        return s_x + (m2_2 - m1_2), s_x + bend, m1_2 + bend, m2_2
+        return Node(s_x + (m2_2 - m1_2), s_x + bend, m1_2 + bend, m2_2)
 
 
-def horner(coefficients: list[float], z: Any) -> Any:
-    value: Any = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
+def horner(coefficients: Sequence[Number], z: jax.Array) -> jax.Array:
+    """Σ coefficients[n] zⁿ, for two or more."""
+    value = coefficients[-1] * z + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
         value = value * z + coefficient
-    return value
+    return jnp.asarray(value)
 
 
-def inverse_moments(a: Any, w2: Any, m2_2: Any, j: Any, count: int, log_ratio: Any = None) -> list[Any]:
+def inverse_moments(node: Node, j: Number, count: int, log_ratio: jax.Array | None = None) -> list[jax.Array]:
     """∫₀¹ yⁿ dy/M² for n < count, from J and log(M1²/m2²). Without that logarithm, only the terms that hold J."""
-    over = inverse(w2)
-    total, product = a * over, m2_2 * over
-    values = [j, 0.5 * (total * j if log_ratio is None else total * j + log_ratio * over)]
+    over = inverse(node.w2)
+    total, product = node.a * over, node.m2_2 * over
+    first = total * (0.5 * j)
+    values = [jnp.asarray(j), first if log_ratio is None else first + 0.5 * log_ratio * over]
     for n in range(1, count - 1):
         value = total * values[n] - product * values[n - 1]
         values.append(value if log_ratio is None else value + over * (1 / n))
     return values
 
 
-def log_moments(a: Any, w2: Any, m2_2: Any, moments: list[Any], log_m1: Any = None) -> dict[tuple[int, int], Any]:
+def log_moments(node: Node, moments: list[jax.Array], log_m1: jax.Array) -> dict[tuple[int, int], jax.Array]:
     """[p, n] → 2⁻ᵖ/p! ∫₀¹ yⁿ M²ᵖ (log M²/μ² − 1 − ½ … − 1/p) dy, as far as `moments` reach; log_m1 is log M1²/μ²."""
-    logs = [(a * moments[n + 1] - 2 * w2 * moments[n + 2]) * (1 / (n + 1)) for n in range(len(moments) - 2)]
-    plain: list[Any] = [1 / (n + 1) for n in range(len(logs))]
-    if log_m1 is not None:
-        logs = [value + log_m1 * unit for value, unit in zip(logs, plain, strict=True)]
+    a, w2, m2_2 = node.a, node.w2, node.m2_2
+    plain: Sequence[Number] = [1 / (n + 1) for n in range(len(moments) - 2)]
+    logs = [(a * moments[n + 1] - 2 * w2 * moments[n + 2] + log_m1) * unit for n, unit in enumerate(plain)]
 
-    def times_m2(values: list[Any]) -> list[Any]:
+    def times_m2(values: Sequence[Number]) -> list[jax.Array]:
         return [m2_2 * values[n] - a * values[n + 1] + w2 * values[n + 2] for n in range(len(values) - 2)]
 
     result, p = {}, 0
@@ -69,45 +80,14 @@ def log_moments(a: Any, w2: Any, m2_2: Any, moments: list[Any], log_m1: Any = No
         for n, value in enumerate(logs):
             result[p, n] = value * (1 / (2**p * math.factorial(p)))
         p += 1
-        logs = times_m2(logs)
-        if log_m1 is not None:
-            plain = times_m2(plain)
-            logs = [value - unit * (1 / p) for value, unit in zip(logs, plain, strict=True)]
+        plain = times_m2(plain)
+        logs = [value - unit * (1 / p) for value, unit in zip(times_m2(logs), plain, strict=True)]
     return result
 
 
-@cache
-def structures(rank: int) -> tuple[tuple[int, int, int], ...]:
-    """(p, a, b) for the coefficient of p metrics, a factors P_f and b factors P_i, up to 2p + a + b = rank."""
-    return tuple(
-        (p, a, n - 2 * p - a) for n in range(rank + 1) for p in range(n // 2, -1, -1) for a in range(n - 2 * p, -1, -1)
-    )
-
-
-def kernels(a: Any, w2: Any, m2_2: Any, moments: list[Any], rank: int, log_m1: Any = None) -> list[list[Any]]:
-    """[p][m]: 16π² times the integral over y for p metrics and m momenta, from rank + 2 `inverse_moments`."""
-    logs = log_moments(a, w2, m2_2, moments, log_m1)
+def kernels(node: Node, moments: list[jax.Array], log_m1: jax.Array) -> Kernels:
+    """16π² times the integrals over y, from rank + 2 `inverse_moments`."""
+    rank, logs = len(moments) - 2, log_moments(node, moments, log_m1)
     return [moments[1:]] + [
         [0.5 * logs[p - 1, m + 1] for m in range(rank - 2 * p + 1)] for p in range(1, rank // 2 + 1)
     ]
-
-
-def integrands(x: Any, values: list[list[Any]]) -> list[jax.Array]:
-    """xᵃ · values[p][a + b] for each of `structures`. `with_complements` then supplies the factors (1−x)ᵇ."""
-    return [x**a * values[p][a + b] if a else values[p][b] for p, a, b in structures(len(values[0]) - 1)]
-
-
-def with_complements(sums: jax.Array, rank: int) -> jax.Array:
-    rows = dict(zip(structures(rank), sums, strict=True))
-    return jnp.stack(
-        [sum((-1) ** n * math.comb(b, n) * rows[p, a + n, b - n] for n in range(b + 1)) for p, a, b in rows]
-    )
-
-
-def integrate(x: Any, weights: Any, values: list[list[Any]]) -> jax.Array:
-    """Σ weights · xᵃ (1−x)ᵇ · values[p][a + b], for each of `structures`. Slower than `summed`, but compact."""
-    rank = len(values[0]) - 1
-    p, a, b = np.array(structures(rank)).T
-    starts = np.cumsum([0] + [len(row) for row in values])
-    table = jnp.stack([weights * value for row in values for value in row])
-    return jnp.sum(powers(x, rank)[a] * powers(1 - x, rank)[b] * table[starts[p] + a + b], axis=1)

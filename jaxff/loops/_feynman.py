@@ -6,7 +6,7 @@ singular part. b is linear in x, so at most two pieces of [0, 1] arise.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,17 +17,10 @@ from jaxff._checks import poison
 from jaxff._geometry.arithmetic import inverse, logarithm, modulus, square_root
 from jaxff._geometry.kinematics import upper_root
 from jaxff._geometry.quadrature import double_exponential, gauss, half_gauss
-from jaxff._types import Array
-from jaxff.loops._bubble import (
-    Triangle,
-    horner,
-    integrands,
-    integrate,
-    inverse_moments,
-    kernels,
-    log_moments,
-)
+from jaxff._types import Array, Number
+from jaxff.loops._bubble import Node, Triangle, horner, inverse_moments, kernels, log_moments
 from jaxff.loops._singular import checked_singular, quick_singular
+from jaxff.loops._structures import Kernels, integrands, integrate, structures
 from jaxff.loops._sums import summed
 
 _LOOP = 1 / (16 * np.pi**2)
@@ -49,13 +42,13 @@ def angle_ratio(c: jax.Array, halvings: int = 7) -> jax.Array:
     return horner(series, 1 - c) * inverse(product)
 
 
-def _with_roots(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any) -> tuple[Triangle, jax.Array, jax.Array]:
+def _with_roots(s_f: Number, s_i: Number, Q2: Number, m1: Number, m2: Number) -> tuple[Triangle, jax.Array, jax.Array]:
     """The invariants, and √λ = 2E*q* on the physical sheet for the final and the initial state."""
     r_f, r_i = (upper_root((s - (m1 + m2) ** 2) * (s - (m1 - m2) ** 2)) for s in (s_f, s_i))
     return Triangle(s_f, s_i, Q2, m1**2, m2**2), r_f, r_i
 
 
-def is_easy(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any) -> Any:
+def is_easy(s_f: Number, s_i: Number, Q2: Number, m1: Number, m2: Number) -> bool | Array:
     """Whether all that the smooth part is singular at lies well away from 0 ≤ x ≤ 1, as it does near threshold."""
     gap = abs(s_f - s_i)
     low = (s_f + s_i - gap) / 2
@@ -63,23 +56,23 @@ def is_easy(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any) -> Any:
     return transfer & (low >= m1**2 + m2**2) & (gap <= 3 * (low - (m1 - m2) ** 2)) & (low + gap <= 400 * m1 * m2)
 
 
-def easy(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any, rank: int) -> jax.Array:
+def easy(s_f: Number, s_i: Number, Q2: Number, m1: Number, m2: Number, mu: Number, rank: int) -> jax.Array:
     """The tensor coefficients (structures, points) where `is_easy` holds, on short Gauss rules."""
     x, weights = (values[:, None] for values in gauss(22 + rank // 4 * 4, 0.0, 1.0))
 
-    def smooth(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any) -> list[list[Any]]:
-        a, w2, m1_2, m2_2 = Triangle(s_f, s_i, Q2, m1**2, m2**2).at(jnp.asarray(x))
-        over = 1 / jnp.sqrt(m1_2 * m2_2)
-        j, log_ratio = -angle_ratio((a / 2 - m2_2) * over, 4) * over, jnp.log(m1_2 / m2_2)
-        moments = inverse_moments(a, w2, m2_2, j, rank + 2, log_ratio)
-        return kernels(a, w2, m2_2, moments, rank, log_ratio + 2 * jnp.log(m2 / mu)[None])
+    def smooth(s_f: Number, s_i: Number, Q2: Number, m1: Number, m2: Number, mu: Number) -> Kernels:
+        node = Triangle(s_f, s_i, Q2, m1**2, m2**2).at(jnp.asarray(x))
+        over, log_ratio = 1 / jnp.sqrt(node.m1_2 * node.m2_2), jnp.log(node.m1_2 / node.m2_2)
+        j = -angle_ratio((node.a / 2 - node.m2_2) * over, 4) * over
+        moments = inverse_moments(node, j, rank + 2, log_ratio)
+        return kernels(node, moments, log_ratio + 2 * jnp.log(m2 / mu)[None])
 
     arguments = s_f, s_i, Q2, m1, m2, mu
     total = summed(
         lambda *y: [weights * term for term in integrands(x, smooth(*y))],
         lambda *y: integrate(x, weights, smooth(*y)),
         arguments,
-        rank,
+        structures(rank),
     )
     return _LOOP * total + quick_singular(_with_roots, arguments[:5], rank, half_gauss(17 + rank // 2))
 
@@ -87,7 +80,7 @@ def easy(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any, rank: int) -> j
 def _by_quadrature(a: jax.Array, m1_2: jax.Array, m2_2: jax.Array, count: int) -> jax.Array:
     """∫yⁿ dy/M² directly, for W² so small that the recursion in n would lose its digits."""
 
-    def add(total: jax.Array, node: Any) -> tuple[jax.Array, None]:
+    def add(total: jax.Array, node: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
         y, rest, weights = node
         value = inverse(m2_2 * rest**2 + (2 * m2_2 - a) * y * rest + m1_2 * y**2)
         return total + weights[:, None, None] * value[None], None
@@ -97,7 +90,9 @@ def _by_quadrature(a: jax.Array, m1_2: jax.Array, m2_2: jax.Array, count: int) -
     return jax.lax.scan(add, jnp.zeros((count, *a.shape), complex), nodes)[0]
 
 
-def general(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any, rank: int, signs: Array) -> jax.Array:
+def general(
+    s_f: Number, s_i: Number, Q2: Number, m1: Number, m2: Number, mu: Number, rank: int, signs: Array
+) -> jax.Array:
     """Any kinematics, on a rule that crowds towards x = 0, ½, 1 and the zero of b. NaN where it does not converge.
 
     `signs` (2,) are those of Im q*, final and initial.
@@ -119,28 +114,26 @@ def general(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, mu: Any, rank: int, s
     weights = (length * weights * (1 + bulge * (1 - 2 * t))).reshape(x.shape)
     split = jnp.repeat((b_i[None] + middle[:, 0] * (b_f - b_i)[None]) < 0, t.size, axis=0)
 
-    a, w2, m1_2, m2_2 = loop.at(x)
+    a, w2, m1_2, m2_2 = node = loop.at(x)
     m1_2 = m1_2 - 1e-200j
     over = jnp.where(split, -1.0, 1.0) * inverse(square_root(m1_2) * square_root(m2_2))
     c = (m2_2 - 0.5 * a) * over
     loss = (jnp.maximum(modulus(a), jnp.sqrt(modulus(m2_2 * w2))) / modulus(w2)) ** (rank + 2)
     direct = ~(loss < 1e3) & ~split & (m1_2.real > 0)
     logs = logarithm(m1_2 * mu[None] ** -2), logarithm(m2_2 * mu[None] ** -2)
-    moments = jnp.stack(
-        inverse_moments(a, jnp.where(direct, 1.0, w2), m2_2, angle_ratio(c) * over, rank + 2, logs[0] - logs[1])
-    )
+    recursive = node._replace(w2=jnp.where(direct, 1.0, w2))
+    moments = jnp.stack(inverse_moments(recursive, angle_ratio(c) * over, rank + 2, logs[0] - logs[1]))
     moments = jax.lax.cond(
         anywhere(direct),
         lambda: jnp.where(direct[None], _by_quadrature(a, m1_2, m2_2, rank + 2), moments),
         lambda: moments,
     )
-    values = kernels(a, w2, m2_2, list(moments), rank, logs[0])
+    values = kernels(node, list(moments), logs[0])
     odd = np.tile(np.arange(t.size) % 2 * 2.0, 3)[:, None]
     smooth, coarse = _LOOP * integrate(x, weights, values), _LOOP * jnp.sum(weights * odd * values[0][0], axis=0)
 
     present = (b_f < 0) | (b_i < 0)
-    _, _, m1_cut, _ = loop.at(cut[None])
-    product = square_root(m1_cut[0] - 1e-200j) * square_root(loop.m2_2)
+    product = square_root(loop.at(cut[None]).m1_2[0] - 1e-200j) * square_root(loop.m2_2)
     b_cut = loop.m1_2 + loop.m2_2 - loop.s_i - cut * (loop.s_f - loop.s_i)
     root_cut = 2j * product * square_root(1 - jnp.where(crossing, b_cut * inverse(2 * product), 0.0) ** 2)
     r_f, r_i = (jnp.where(b < 0, root, root_cut) for b, root in zip((b_f, b_i), roots, strict=True))
@@ -167,9 +160,9 @@ class Bubble(NamedTuple):
     metric_vector: jax.Array
 
 
-def smooth_bubble(s: Any, m1: Any, m2: Any, mu: Any) -> Bubble:
+def smooth_bubble(s: Number, m1: Number, m2: Number, mu: Number) -> Bubble:
     """The bubble less its threshold singularity; analytic for s > (m1 − m2)²."""
-    a = s + m2**2 - m1**2
-    j = angle_ratio((0.5 * a - m2**2) * (1 / (m1 * m2))) * (-1 / (m1 * m2))
-    logs = log_moments(a, s, m2**2, inverse_moments(a, s, m2**2, j, 6, 2 * jnp.log(m1 / m2)), 2 * jnp.log(m1 / mu))
+    node = Node(*map(jnp.asarray, (s + m2**2 - m1**2, s, m1**2, m2**2)))
+    j = angle_ratio((0.5 * node.a - m2**2) * (1 / (m1 * m2))) * (-1 / (m1 * m2))
+    logs = log_moments(node, inverse_moments(node, j, 6, 2 * jnp.log(m1 / m2)), 2 * jnp.log(m1 / mu))
     return Bubble(*(_LOOP * logs[key] for key in ((0, 0), (0, 1), (1, 0), (0, 2), (1, 1))))

@@ -8,7 +8,6 @@ are gone. The path is the straight line to t₁ = 2u/√A, tanh u = √A/(r_f + 
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,15 +16,9 @@ import numpy as np
 from jaxff._geometry.arithmetic import inverse, logarithm, modulus_squared, square_root
 from jaxff._geometry.kinematics import expand, trail
 from jaxff._geometry.quadrature import Rule
-from jaxff._types import Array
-from jaxff.loops._bubble import (
-    Triangle,
-    horner,
-    integrands,
-    integrate,
-    inverse_moments,
-    kernels,
-)
+from jaxff._types import Array, Number
+from jaxff.loops._bubble import Triangle, horner, inverse_moments
+from jaxff.loops._structures import Kernels, Structure, integrands, integrate, structures
 from jaxff.loops._sums import summed
 
 _CUT = 0.125j / np.pi
@@ -58,7 +51,9 @@ def rapidity(square: jax.Array, r: jax.Array) -> tuple[jax.Array, jax.Array, jax
     return small, jnp.where(small, series, u * inverse(root)), u, root
 
 
-def singular_scalar(e_f: Any, e_i: Any, omega: Any, q: Any, q2_transfer: Any) -> jax.Array:
+def singular_scalar(
+    e_f: jax.Array, e_i: jax.Array, omega: jax.Array, q: jax.Array, q2_transfer: jax.Array
+) -> jax.Array:
     """The scalar case in closed form; `omega` is ω*_f + ω*_i of particle 2, and `q` is q*_f + q*_i.
 
     It is (i/8π√Δ) artanh(tanh(Y/2) omega/q), with Y the relative rapidity and Δ = (P_f·P_i)² − s_f s_i.
@@ -103,16 +98,30 @@ def _path(square: jax.Array, r_f: jax.Array, r_i: jax.Array, tau: np.ndarray) ->
 
 
 def _square(loop: Triangle) -> jax.Array:
-    return (loop.s_f - loop.s_i) ** 2 + 4 * loop.m2_2 * loop.Q2
+    return jnp.asarray((loop.s_f - loop.s_i) ** 2 + 4 * loop.m2_2 * loop.Q2)
 
 
-def _kernels(loop: Triangle, x: jax.Array, rank: int, weight: Array) -> list[list[Any]]:
-    a, w2, _, m2_2 = loop.at(x)
-    return kernels(a, w2, m2_2, inverse_moments(a, w2, m2_2, weight, rank + 2), rank)
+def _kernels(loop: Triangle, x: jax.Array, rank: int, weight: Array) -> Kernels:
+    """Those without a metric."""
+    return [inverse_moments(loop.at(x), weight, rank + 2)[1:]]
+
+
+def _with_metrics(loop: Triangle, plain: jax.Array, rank: int) -> jax.Array:
+    """All coefficients (structures, ...) from those without a metric. On the cut, integration by parts in y gives
+
+    2 (2p + a + b) C[p, a, b] = 2 m2² C[p−1, a, b] − a_f C[p−1, a+1, b] − a_i C[p−1, a, b+1],   a = s + m2² − m1².
+    """
+    a_f, a_i = (s + (loop.m2_2 - loop.m1_2) for s in (loop.s_f, loop.s_i))
+    known = dict(zip(structures(rank, with_metric=False), plain, strict=True))
+    for p, a, b in structures(rank):
+        if p:
+            same, final, initial = (known[Structure(p - 1, a + f, b + i)] for f, i in ((0, 0), (1, 0), (0, 1)))
+            known[Structure(p, a, b)] = (2 * loop.m2_2 * same - a_f * final - a_i * initial) * (0.5 / (2 * p + a + b))
+    return jnp.stack([known[row] for row in structures(rank)])
 
 
 def checked_singular(
-    loop: Triangle, r_f: jax.Array, r_i: jax.Array, rank: int, rule: Rule, ends: tuple[Any, Any] = (0.0, 1.0)
+    loop: Triangle, r_f: jax.Array, r_i: jax.Array, rank: int, rule: Rule, ends: tuple[Number, Number]
 ) -> tuple[jax.Array, jax.Array]:
     """The tensor coefficients (structures, ...), from the half τ ≥ 0 of a symmetric rule on [−1, 1]; and the scalar
     one from every second node. x runs from ends[0] to ends[1], where √λ is r_i and r_f.
@@ -122,15 +131,15 @@ def checked_singular(
     x = expand(jnp.asarray(ends[0]), even.ndim) + expand(length, even.ndim) * jnp.concatenate([even + odd, even - odd])
     values = _kernels(loop, x, rank, (_CUT * half * length)[None])
     fine, coarse = (trail(np.tile(rule[1] * w, 2), half.ndim) for w in (1, 2 - 2 * (np.arange(len(rule[1])) % 2)))
-    return integrate(x, fine, values), jnp.sum(coarse * values[0][0], axis=0)
+    return _with_metrics(loop, integrate(x, fine, values), rank), jnp.sum(coarse * values[0][0], axis=0)
 
 
 def quick_singular(
-    build: Callable[..., tuple[Triangle, jax.Array, jax.Array]], arguments: Sequence[Any], rank: int, rule: Rule
+    build: Callable[..., tuple[Triangle, jax.Array, jax.Array]], arguments: Sequence[Number], rank: int, rule: Rule
 ) -> jax.Array:
     """The same coefficients, for build(*arguments) = (loop, r_f, r_i), where `build` acts point by point."""
 
-    def terms(*arguments: Any) -> list[jax.Array]:
+    def terms(*arguments: Number) -> list[jax.Array]:
         loop, r_f, r_i = build(*arguments)
         even, odd, _ = _path(_square(loop), r_f, r_i, rule[0])
         up, down = (
@@ -138,7 +147,7 @@ def quick_singular(
         )
         return [a + b for a, b in zip(up, down, strict=True)]
 
-    def compact(*arguments: Any) -> jax.Array:
+    def compact(*arguments: Number) -> jax.Array:
         loop, r_f, r_i = build(*arguments)
         even, odd, _ = _path(_square(loop), r_f, r_i, rule[0])
         x = jnp.concatenate([even + odd, even - odd])
@@ -146,4 +155,5 @@ def quick_singular(
 
     loop, r_f, r_i = build(*arguments)
     half = rapidity(_square(loop), r_f + r_i)[1]  # it is the same at every node, and stays out of their loop
-    return summed(terms, compact, arguments, rank) * (_CUT * half)[None]
+    plain = summed(terms, compact, arguments, structures(rank, with_metric=False))
+    return _with_metrics(loop, plain, rank) * (_CUT * half)[None]

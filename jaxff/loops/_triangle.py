@@ -17,9 +17,9 @@ from jaxff._pointwise import FEW, broadcast, has_room, pointwise, returns_jax_ar
 from jaxff._programs import program
 from jaxff._types import Array, Number
 from jaxff.loops._assembly import assemble
-from jaxff.loops._bubble import structures
 from jaxff.loops._feynman import easy, general, is_easy
 from jaxff.loops._landau import invariants
+from jaxff.loops._structures import structures
 
 MAX_RANK = 12
 
