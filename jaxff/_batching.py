@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +11,14 @@ import numpy as np
 
 from jaxff._memory import workspace_entries
 from jaxff._spread import spread, without_mesh
-from jaxff._types import Array
+from jaxff._types import Array, Devices, Number
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
 KEPT = "kept"
 
 
-def chunked(function: Callable[..., Any], *arrays: Any, cost: int, devices: Any = None) -> Any:
+def chunked(function: Callable[..., Result], *arrays: Array, cost: int, devices: Devices = None) -> Result:
     """Apply a row-wise `function` along the first axis; one row holds about `cost` entries while it is worked on."""
     if devices:
         return spread(partial(chunked, function, cost=cost), devices)(*arrays)
@@ -39,7 +39,7 @@ def chunked(function: Callable[..., Any], *arrays: Any, cost: int, devices: Any 
     return jax.tree.map(lambda part: part.reshape(count * rows, *part.shape[2:])[:size], parts)
 
 
-def elementwise(function: Callable[..., Any], *arrays: Any, cost: int, devices: Any = None) -> Any:
+def elementwise(function: Callable[..., Result], *arrays: Number, cost: int, devices: Devices = None) -> Result:
     """`chunked` over the broadcast of `arrays`; `function` takes flat arrays and may append axes."""
     shape = np.broadcast_shapes(*(np.shape(array) for array in arrays))
     flat = chunked(function, *(jnp.broadcast_to(array, shape).ravel() for array in arrays), cost=cost, devices=devices)
@@ -81,7 +81,7 @@ def anywhere(flags: jax.Array) -> jax.Array:
 
 
 @anywhere.def_vmap
-def _anywhere_batched(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+def _anywhere_batched(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
     return anywhere(flags), False
 
 

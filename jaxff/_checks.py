@@ -5,14 +5,14 @@ import math
 import operator
 from numbers import Real
 from types import ModuleType
-from typing import Any
+from typing import SupportsIndex, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxff._memory import memory
-from jaxff._types import Array
+from jaxff._types import Array, Integers, Number, Numbers
 
 Momentum = tuple[int, int, int]
 MAX_MOMENTUM = 20
@@ -23,7 +23,7 @@ def require_x64() -> None:
         raise RuntimeError("jaxff needs JAX's 64-bit mode, which is off: jax.config.update('jax_enable_x64', True)")
 
 
-def traced(*trees: Any) -> bool:
+def traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
@@ -42,14 +42,14 @@ def namespace(*trees: object) -> ModuleType:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
-def numbers(name: str, value: Any, *, allow_complex: bool = False) -> Any:
+def numbers(name: str, value: object, *, allow_complex: bool = False) -> Array:
     """Promote to 64 bits: a JAX array if traced or `pinned`, else a NumPy array. Concrete values must be finite."""
     require_x64()
     if isinstance(value, float) and math.isfinite(value):
         return np.array(value)
     is_traced = isinstance(value, jax.core.Tracer) or (isinstance(value, list | tuple) and traced(value))
     try:
-        array: Any = jnp.asarray(value) if is_traced or pinned(value) else np.asarray(value)
+        array: Array = jnp.asarray(value) if is_traced or pinned(value) else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} = {value!r} is not an array of numbers") from error
     if array.dtype.kind not in ("iufc" if allow_complex else "iuf"):
@@ -61,22 +61,22 @@ def numbers(name: str, value: Any, *, allow_complex: bool = False) -> Any:
     return array
 
 
-def refuse(name: str, value: Any, bad: Any, reason: str) -> None:
+def refuse(name: str, value: Number, bad: bool | np.bool_ | Array, reason: str) -> None:
     """Raise for the first element of `value` that is `bad`, unless either is traced."""
     if not traced(value, bad) and np.asarray(bad).any():
         value, bad = np.broadcast_arrays(value, bad)
         raise ValueError(f"{name} = {value[bad].flat[0]:.12g} {reason}")
 
 
-def positive(name: str, value: Any) -> Any:
+def positive(name: str, value: object) -> Array:
     array = numbers(name, value)
     refuse(name, array, array <= 0, "is not positive: give a positive, finite number")
     return array
 
 
-def integer(name: str, value: Any, low: int, high: int) -> int:
+def integer(name: str, value: object, low: int, high: int) -> int:
     try:
-        number = operator.index(value)
+        number = operator.index(cast(SupportsIndex, value))
     except TypeError:
         number = low - 1
     if isinstance(value, bool) or not low <= number <= high:
@@ -98,7 +98,7 @@ def sign(name: str, value: int) -> int:
     return int(value)
 
 
-def momentum(name: str, value: Any) -> Momentum:
+def momentum(name: str, value: Integers) -> Momentum:
     """Three integers d, with P = 2πd/L."""
     if type(value) is tuple and len(value) == 3 and all(type(n) is int and abs(n) <= MAX_MOMENTUM for n in value):
         return value
@@ -116,7 +116,7 @@ def momentum(name: str, value: Any) -> Momentum:
     return int(array[0]), int(array[1]), int(array[2])
 
 
-def four_vectors(p_f: Any, p_i: Any) -> tuple[Array, Array]:
+def four_vectors(p_f: Numbers, p_i: Numbers) -> tuple[Array, Array]:
     """One pair of total four-momenta."""
     p_f, p_i = numbers("p_f", p_f), numbers("p_i", p_i)
     if p_f.shape != (4,) or p_i.shape != (4,):
@@ -124,7 +124,7 @@ def four_vectors(p_f: Any, p_i: Any) -> tuple[Array, Array]:
     return p_f, p_i
 
 
-def broadcast_shape(**arrays: Any) -> tuple[int, ...]:
+def broadcast_shape(**arrays: Number) -> tuple[int, ...]:
     distinct = {np.shape(array) for array in arrays.values()}
     try:
         return distinct.pop() if len(distinct) == 1 else np.broadcast_shapes(*distinct)
@@ -142,7 +142,7 @@ def room_for(what: str, entries: int) -> None:
         )
 
 
-def known_version(path: Any, version: Any, newest: int) -> None:
+def known_version(path: object, version: int, newest: int) -> None:
     if version > newest:
         raise ValueError(f"{path} has format version {version}: upgrade jaxff to read it")
 
@@ -157,6 +157,6 @@ def extra(module: str, name: str) -> ModuleType:
         ) from error
 
 
-def poison(ok: Any) -> Any:
+def poison(ok: bool | np.bool_ | Array) -> Array:
     """1 where `ok`, else NaN. As a factor it spoils a result and its gradient; `where` would leave a gradient of 0."""
     return namespace(ok).where(ok, 1.0, jnp.nan)

@@ -2,10 +2,11 @@
 
 import re
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxff._checks import Momentum, momentum
 from jaxff._geometry.cubic import irrep_name, is_fermionic
+from jaxff._types import Frame
 
 
 @lru_cache(maxsize=256)
@@ -35,7 +36,7 @@ def momentum_label(d: Momentum) -> str:
     return ("" if all(abs(n) < 10 for n in d) else "_").join(map(str, d))
 
 
-def frame(d: Any, name: str = "d") -> Momentum:
+def frame(d: Frame, name: str = "d") -> Momentum:
     """Three integers, or any spelling that `parse_momentum` reads."""
     return parse_momentum(d, name) if isinstance(d, str) else momentum(name, d)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,12 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxff._checks import integer, traced
+from jaxff._types import Devices
 
 Result = TypeVar("Result")
 
 
-def device_list(devices: Any) -> tuple[Any, ...] | None:
+def device_list(devices: Devices) -> tuple[jax.Device, ...] | None:
     if devices is None:
         return None
     if isinstance(devices, str):
@@ -26,7 +27,7 @@ def device_list(devices: Any) -> tuple[Any, ...] | None:
     return tuple(jax.devices()[: integer("devices", devices, 1, jax.device_count())])
 
 
-def spread(function: Callable[..., Any], devices: Any = "all") -> Callable[..., Any]:
+def spread(function: Callable[..., Result], devices: Devices = "all") -> Callable[..., Result]:
     """Split the first axis of a batched function's arguments among devices, and join the results.
 
     `function` maps arrays with a common first axis to arrays with that first axis, as `jax.vmap(f)` does. Its
@@ -42,7 +43,7 @@ def spread(function: Callable[..., Any], devices: Any = "all") -> Callable[..., 
     )
 
     @jax.jit
-    def joined(*arrays: Any) -> Any:
+    def joined(*arrays: object) -> Result:
         sizes = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(arrays)}
         if len(sizes) != 1 or sizes & {(), (0,)}:
             raise ValueError(f"the arguments have first axes {sorted(sizes)}: give them one common, non-empty axis")
@@ -52,7 +53,7 @@ def spread(function: Callable[..., Any], devices: Any = "all") -> Callable[..., 
         everywhere = NamedSharding(mesh, PartitionSpec())
         return jax.tree.map(lambda part: jax.lax.with_sharding_constraint(part, everywhere)[:size], results)
 
-    def under_any_mesh(*arrays: Any) -> Any:
+    def under_any_mesh(*arrays: object) -> Result:
         if jax.sharding.get_abstract_mesh().empty:
             return joined(*arrays)
         if traced(arrays):  # the program around us belongs to the user's mesh, which places the work

@@ -157,7 +157,7 @@ def _at_each(
     return jax.vmap(lambda e: function(block, channels, e, *static) * poison(masses_ok & (e.real > 0)))(e)
 
 
-def above_threshold(threshold: Number, e: jax.Array) -> jax.Array:
+def above_threshold(threshold: Number, e: Array) -> Array:
     refuse("e", e, e < threshold, "is below threshold, where δ is not real: box_matrix gives q*^(2l+1) cot δ there")
     return e
 

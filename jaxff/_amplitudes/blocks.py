@@ -14,7 +14,7 @@ from jaxff._checks import numbers, poison, positive, refuse
 from jaxff._functions import Function, Snapshot, as_floats, as_pytree, original, snapshot
 from jaxff._geometry.hermitian import embedded
 from jaxff._geometry.kinematics import integer_powers, momentum_squared
-from jaxff._types import Number
+from jaxff._types import Array, Number
 
 CONVENTIONS = ("standard", "chew-mandelstam")
 HUGE = 1e100  # stands for infinity in K̃ or K̃⁻¹
@@ -101,7 +101,7 @@ class Block:
 
     def q2(self, channels: Channels, e: Number) -> jax.Array:
         """q*² of each wave, at one energy."""
-        return momentum_squared(e, *self.masses(channels))
+        return jnp.asarray(momentum_squared(e, *self.masses(channels)))
 
     def _arguments(self, channels: Channels, e: jax.Array) -> tuple[jax.Array, jax.Array]:
         return e, channels[0].q2(e) if self.form.scalar else self.q2(channels, e)
@@ -163,7 +163,8 @@ class Block:
             return
         for channel in (channels[wave.channel] for wave in self.waves):
             reason = "is not above |m1 − m2| of a channel, where I(s) ends: subtract at a higher energy"
-            refuse("subtract_at", self.subtract_at, self.subtract_at <= abs(channel.m1 - channel.m2), reason)
+            gap = channel.m1 - channel.m2
+            refuse("subtract_at", self.subtract_at, (self.subtract_at <= gap) | (self.subtract_at <= -gap), reason)
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[object, object]], Form]:
         key = jax.tree_util.GetAttrKey
@@ -173,7 +174,7 @@ class Block:
         ], self.form
 
     @classmethod
-    def tree_unflatten(cls, form: Form, children: tuple[Function, Number | None]) -> "Block":
+    def tree_unflatten(cls, form: Form, children: tuple[Function, Array | None]) -> "Block":
         block = object.__new__(cls)
         block.form, (block.function, block.subtract_at) = form, children
         return block

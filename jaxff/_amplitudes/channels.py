@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxff._checks import half_integer, integer, pinned, positive, refuse, require_x64, sign, traced
-from jaxff._geometry.kinematics import momentum_squared
+from jaxff._geometry.kinematics import Value, momentum_squared
 from jaxff._geometry.spin import sums_of
 from jaxff._types import Number
 
@@ -103,7 +103,7 @@ class Channel:
         """m1 + m2."""
         return self.m1 + self.m2
 
-    def q2(self, e: Number) -> jax.Array:
+    def q2(self, e: Value) -> Value:
         """q*² at the c.m. energy e."""
         return momentum_squared(e, self.m1, self.m2)
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +13,12 @@ from jaxff._checks import integer, poison, traced
 from jaxff._functions import as_pytree
 from jaxff._geometry.kinematics import METRIC, dot, expand
 from jaxff._geometry.tensors import component_rows, monomials, monomials_of
-from jaxff._types import Array
+from jaxff._types import Array, Number, Numbers
 
-FormFactor = Callable[[Any], Any] | None
+FormFactor = Callable[[jax.Array], Number] | None
+Tensor = Callable[[jax.Array, jax.Array], Number]
+_Static = tuple[tuple[Tensor, ...], int, int, bool]
+_FormFactors = tuple[tuple[FormFactor, ...], ...]
 MAX_RANK = 6
 
 
@@ -33,7 +35,7 @@ class Current:
 
     def __init__(
         self,
-        terms: Sequence[tuple[Callable[..., Any], FormFactor, FormFactor]],
+        terms: Sequence[tuple[Tensor, FormFactor, FormFactor]],
         *,
         rank: int,
         degree: int | None = None,
@@ -55,22 +57,22 @@ class Current:
         """Whether its tensors are jaxff's own."""
         return type(self) is not Current
 
-    def tree_flatten(self) -> tuple[Any, Any]:
+    def tree_flatten(self) -> tuple[_FormFactors, _Static]:
         return self.form_factors, (self.tensors, self.rank, self.degree, self.traceless)
 
     @classmethod
-    def tree_unflatten(cls, static: Any, form_factors: Any) -> "Current":
+    def tree_unflatten(cls, static: _Static, form_factors: _FormFactors) -> "Current":
         current = object.__new__(cls)
         current.tensors, current.rank, current.degree, current.traceless = static
         current.form_factors = tuple(form_factors)
         return current
 
-    def __call__(self, p_f: Any, p_i: Any, particle: int = 1) -> jax.Array:
+    def __call__(self, p_f: Numbers, p_i: Numbers, particle: int = 1) -> jax.Array:
         """w for particle 1 or 2 between the four-momenta p_i and p_f; shape (4,)*rank."""
         p_f, p_i = jnp.asarray(p_f), jnp.asarray(p_i)
         return self._vertex(p_f, p_i, -dot(p_f - p_i, p_f - p_i), integer("particle", particle, 1, 2))
 
-    def _vertex(self, p_f: jax.Array, p_i: jax.Array, Q2: Any, particle: int) -> jax.Array:
+    def _vertex(self, p_f: jax.Array, p_i: jax.Array, Q2: Number, particle: int) -> jax.Array:
         total = jnp.zeros((4,) * self.rank)
         for tensor, f in zip(self.tensors, self.form_factors[particle - 1], strict=True):
             if f is not None:
@@ -113,7 +115,7 @@ def _traceless(tensor: Callable[..., jax.Array], p_f: jax.Array, p_i: jax.Array)
     return remove_trace(tensor(p_f, p_i))
 
 
-_RANK_TWO: dict[bool, Any] = {
+_RANK_TWO: dict[bool, tuple[Tensor, Tensor]] = {
     False: (_momentum_flux, _stress),
     True: (partial(_traceless, _momentum_flux), partial(_traceless, _stress)),
 }
@@ -201,14 +203,14 @@ def struck(current: Current, identical: bool) -> list[int]:
     return particles
 
 
-def expansion(current: Current, particle: int, p_f: Array, p_i: Array, Q2: Any) -> jax.Array:
+def expansion(current: Current, particle: int, p_f: Array, p_i: Array, Q2: Number) -> jax.Array:
     """w(P_f − k, P_i − k) as coefficients of the monomials of the spectator's k; shape (4,)*rank + (monomials,)."""
 
     def vertex(k: jax.Array) -> jax.Array:
         return current._vertex(jnp.subtract(p_f, k), jnp.subtract(p_i, k), Q2, particle)
 
     derivative, size, zero = vertex, len(monomials(current.degree)), jnp.zeros(4)
-    total: Any = 0.0
+    total = jnp.zeros((4,) * current.rank + (size,))
     for n in range(current.degree + 1):
         total += jnp.tensordot(derivative(zero), np.eye(size)[component_rows(n)] / math.factorial(n), n)
         derivative = jax.jacfwd(derivative)

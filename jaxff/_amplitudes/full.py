@@ -28,7 +28,7 @@ class _End(NamedTuple):
     channel: Channel
     p: jax.Array
     e: jax.Array
-    y: jax.Array  # the harmonics of its direction
+    y: Array  # the harmonics of its direction
     second: jax.Array  # the four-momentum of particle 2
 
 

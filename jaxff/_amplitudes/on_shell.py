@@ -115,7 +115,9 @@ def amputated(
     for factors, matrix in total.terms.items():
         name, final, initial = term_of(factors)
         structure = tensor(name, kinematics, scattering.lmax, currents.traceless)
-        parts[final, initial] = parts.get((final, initial), 0) + jnp.kron(expand(matrix, structure.ndim), structure)
+        parts[final, initial] = parts.get((final, initial), 0) + jnp.kron(
+            expand(jnp.asarray(matrix), structure.ndim), structure
+        )
     return parts
 
 

@@ -1,10 +1,12 @@
 """Single-particle form factors f(Q²). Each is a pytree of its parameters, and f(0) is `charge`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+
+from jaxff._types import Array, Number
 
 
 @jax.tree_util.register_dataclass
@@ -12,10 +14,10 @@ import jax.numpy as jnp
 class Monopole:
     """charge/(1 + Q²/mass²)."""
 
-    mass: Any
-    charge: Any = 1.0
+    mass: Number
+    charge: Number = 1.0
 
-    def __call__(self, Q2: Any) -> jax.Array:
+    def __call__(self, Q2: Number) -> jax.Array:
         return jnp.divide(self.charge * self.mass**2, self.mass**2 + Q2)
 
 
@@ -24,11 +26,11 @@ class Monopole:
 class Dipole:
     """charge/(1 + Q²/mass²)²."""
 
-    mass: Any
-    charge: Any = 1.0
+    mass: Number
+    charge: Number = 1.0
 
-    def __call__(self, Q2: Any) -> jax.Array:
-        return self.charge * Monopole(self.mass)(Q2) ** 2
+    def __call__(self, Q2: Number) -> jax.Array:
+        return Monopole(self.mass)(Q2) ** 2 * self.charge
 
 
 @jax.tree_util.register_dataclass
@@ -39,12 +41,12 @@ class ZExpansion:
     z = (√(t_cut + Q²) − √(t_cut − t0))/(√(t_cut + Q²) + √(t_cut − t0)).
     """
 
-    coefficients: Any
-    t_cut: Any
-    t0: Any = 0.0
-    charge: Any = 1.0
+    coefficients: Sequence[Number] | Array
+    t_cut: Number
+    t0: Number = 0.0
+    charge: Number = 1.0
 
-    def __call__(self, Q2: Any) -> jax.Array:
+    def __call__(self, Q2: Number) -> jax.Array:
         centre = jnp.sqrt(self.t_cut - self.t0)
         z, z0 = ((root - centre) / (root + centre) for root in (jnp.sqrt(self.t_cut + Q2), jnp.sqrt(self.t_cut)))
         return self.charge + 0 * z + sum(c * (z**n - z0**n) for n, c in enumerate(self.coefficients, 1))

@@ -97,6 +97,6 @@ def tensor_at_pole(production: Production, pole: Pole, Q2: Numbers) -> jax.Array
             raise ValueError(f"give Production the mass of {source.particle}")
         mass = positive("mass", production.mass)
         time = (pole.e**2 + mass**2 + numbers("Q2", Q2)) / (2 * pole.e)
-        p_i = four_vector(time, jnp.sqrt(time**2 - mass**2) * np.array([0.0, 0.0, 1.0]))
-    a = source.vector(channels, amplitude, four_vector(pole.e, np.zeros(3)), p_i)
+        p_i = jnp.asarray(four_vector(time, jnp.sqrt(time**2 - mass**2) * np.array([0.0, 0.0, 1.0])))
+    a = source.vector(channels, amplitude, jnp.asarray(four_vector(pole.e, np.zeros(3))), p_i)
     return a @ jnp.tensordot(_couplings(residue), amplitude_index(channels, amplitude).places(residue.block.waves), 1).T

@@ -39,10 +39,6 @@ def masses(channel: Channel, particle: int) -> tuple[Number, Number]:
     return (channel.m1, channel.m2) if particle == 1 else (channel.m2, channel.m1)
 
 
-def sheet_of(sign: int) -> int:
-    return (3 - sign) // 2
-
-
 def triangles(
     channels: Channels,
     currents: Currents,
@@ -55,12 +51,9 @@ def triangles(
     final, initial = signs or [(1,) * len(channels)] * 2
     found = {}
     for diagram, current in diagrams(channels, currents):
-        channel, sheets = (
-            channels[diagram.channel],
-            (sheet_of(final[diagram.channel]), sheet_of(initial[diagram.channel])),
-        )
+        channel, own = channels[diagram.channel], (final[diagram.channel], initial[diagram.channel])
         point = pairs.s_f, pairs.s_i, pairs.Q2, *masses(channel, diagram.particle), channel.m1
-        found[diagram] = coefficients(*point, rank=current.degree + 2 * lmax, sheets=sheets, devices=devices)
+        found[diagram] = coefficients(*point, rank=current.degree + 2 * lmax, signs=own, devices=devices)
     return found
 
 

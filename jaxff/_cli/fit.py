@@ -4,7 +4,6 @@ import argparse
 import dataclasses
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from jaxff._checks import positive
 from jaxff._cli import report
 from jaxff._cli.data import KEYS, add_data, ensemble_from
 from jaxff._cli.form_factors import Fitted
-from jaxff._cli.options import add_devices, is_leader, note, picture_path
+from jaxff._cli.options import Commands, add_devices, is_leader, note, picture_path
 from jaxff._cli.settings import Settings, read_settings
 from jaxff._cli.transitions import Transitions
 from jaxff._cli.waves import Waves, add_waves, number
@@ -27,7 +26,7 @@ _EXAMPLES = """examples:
   jaxff synthetic --out demo && jaxff fit demo/analysis.toml"""
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     summary = "fit an amplitude to levels, and W_df to matrix elements"
     parser = commands.add_parser("fit", help=summary, description=summary, epilog=_EXAMPLES)
     parser.set_defaults(run=partial(run, parser))

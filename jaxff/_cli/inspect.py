@@ -5,9 +5,8 @@ import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
-from jaxff._cli.options import note
+from jaxff._cli.options import Commands, note
 from jaxff._cli.reading import add_reading, reading
 from jaxff._cli.settings import FORMAT_VERSION
 from jaxff._geometry.cubic import is_fermionic
@@ -38,7 +37,7 @@ terms = [{ matrix = "a" }]
 """
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     summary = "say what a file of data holds, and write an analysis to start from"
     parser = commands.add_parser("inspect", help=summary, description=summary, epilog=_EXAMPLES)
     parser.set_defaults(run=run)

@@ -1,11 +1,10 @@
 """`jaxff levels`: the spectrum of a given amplitude."""
 
 import argparse
-from typing import Any
 
 import numpy as np
 
-from jaxff._cli.options import add_spectrum_box, box_from, new_panels, note, picture_path, save_figure
+from jaxff._cli.options import Commands, add_spectrum_box, box_from, new_panels, note, picture_path, save_figure
 from jaxff._cli.waves import Waves, add_waves
 from jaxff._finite_volume.box import unpack_all
 from jaxff._geometry.cubic import irrep_name
@@ -19,7 +18,7 @@ _EXAMPLES = """examples:
   jaxff levels --L 6 --m1 1 --wave 0=scattering-length:a=-2 --plot levels.png --L-range 4 8"""
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     summary = "list every finite-volume level of an amplitude"
     parser = commands.add_parser("levels", help=summary, description=summary, epilog=_EXAMPLES)
     parser.set_defaults(run=run)

@@ -3,12 +3,21 @@
 import argparse
 import math
 import re
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxff._checks import integer, room_for
-from jaxff._cli.options import add_box, add_devices, box_from, is_leader, new_figure, picture_path, save_figure
+from jaxff._cli.options import (
+    Commands,
+    add_box,
+    add_devices,
+    box_from,
+    is_leader,
+    new_figure,
+    picture_path,
+    save_figure,
+)
 from jaxff._finite_volume.box import Box
 from jaxff._finite_volume.g import g_grid, indices
 from jaxff._labels import momentum_label, parse_momentum
@@ -22,7 +31,7 @@ _EXAMPLES = """examples:
 _BLOCK = 4_000_000  # values between two updates of the progress bar
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     summary = "draw G(P_f, P_i, L) over (E_f*, E_i*), and save its values"
     parser = commands.add_parser("map", help=summary, description=summary, epilog=_EXAMPLES)
     parser.set_defaults(run=run)
@@ -59,7 +68,7 @@ def _lorentz(text: str) -> tuple[int, ...]:
     return tuple("0123txyz".index(letter) % 4 for letter in letters)
 
 
-def _box_and_ranges(options: argparse.Namespace) -> tuple[Box, list[Any]]:
+def _box_and_ranges(options: argparse.Namespace) -> tuple[Box, list[Sequence[float]]]:
     ranges = [options.e_f, options.e_i]
     for flag, span in zip(("--e-f", "--e-i"), ranges, strict=True):
         if span and not 0 < span[0] < span[1] < math.inf:
@@ -99,10 +108,10 @@ def run(options: argparse.Namespace) -> None:
 
     name = "G" + (f"  μ = {''.join(map(str, mu))}" if mu else "") + (f"  ℓm = {l_f},{m_f}; {l_i},{m_i}" if lmax else "")
     name += "" if barrier else "  (no barrier factors)"
-    index: Any = (..., *mu, l_f * l_f + l_f + m_f, l_i * l_i + l_i + m_i)
+    index = (*mu, l_f * l_f + l_f + m_f, l_i * l_i + l_i + m_i)
     figure, axes = new_figure(2)
     for ax, part in zip(axes, ("real", "imag"), strict=True):
-        contour_map(box, e_f, e_i, d_f, d_i, g[index], part=part, ax=ax, name=name, legend=part == "imag")
+        contour_map(box, e_f, e_i, d_f, d_i, g[:, :, *index], part=part, ax=ax, name=name, legend=part == "imag")
     frames = f"$d_f$ = {momentum_label(d_f)},  $d_i$ = {momentum_label(d_i)}"
     figure.suptitle(f"$L$ = {box.L:g},  $m_1$ = {box.m1:g},  $m_2$ = {box.m2:g},  {frames}")
     save_figure(figure, picture)

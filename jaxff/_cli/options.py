@@ -4,17 +4,26 @@ import argparse
 import re
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
+import numpy as np
 
-from jaxff._finite_volume.box import SCHEMES, Box
+from jaxff._cli.tables import Table
+from jaxff._finite_volume.box import Box
+from jaxff._finite_volume.design import SCHEMES
 from jaxff.io._atomic import replacing, writable
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
 
-def add_box(parser: argparse.ArgumentParser, *, L: float | None = None, m1: float | None = None) -> Any:
+def add_box(
+    parser: argparse.ArgumentParser, *, L: float | None = None, m1: float | None = None
+) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("the box (any unit, with L in its inverse)")
     group.add_argument("--L", type=float, default=L, help="side of the box" + (f" (default {L:g})" if L else ""))
     group.add_argument("--m1", type=float, default=m1, help="mass of particle 1" + (f" (default {m1:g})" if m1 else ""))
@@ -33,9 +42,9 @@ def add_spectrum_box(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def box_from(options: argparse.Namespace, **changes: Any) -> Box:
+def box_from(options: argparse.Namespace, **changes: object) -> Box:
     names = ("L", "m1", "m2", "e_min", "e_max", "tol", "identical", "scheme")
-    given = {name: getattr(options, name) for name in names if hasattr(options, name)} | changes
+    given: Table = {name: getattr(options, name) for name in names if hasattr(options, name)} | changes
     if "scheme" in given:
         given["scheme"] = given["scheme"].lower()
     for name in ("L",) if "channels" in given else ("L", "m1"):
@@ -53,14 +62,14 @@ def picture_path(name: str, flag: str) -> Path:
     return path
 
 
-def new_figure(columns: int = 1, rows: int = 1) -> tuple[Any, Any]:
+def new_figure(columns: int = 1, rows: int = 1) -> tuple["Figure", np.ndarray]:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(6 * columns, 5 * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False).ravel()
 
 
-def new_panels(count: int) -> tuple[Any, Any]:
+def new_panels(count: int) -> tuple["Figure", np.ndarray]:
     """A figure with this many axes, in rows of up to three."""
     columns = 2 if count == 4 else min(count, 3)
     figure, axes = new_figure(columns, -(-count // columns))
@@ -69,7 +78,7 @@ def new_panels(count: int) -> tuple[Any, Any]:
     return figure, axes[:count]
 
 
-def save_figure(figure: Any, path: Path) -> None:
+def save_figure(figure: "Figure", path: Path) -> None:
     with replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
 

@@ -3,15 +3,16 @@
 import argparse
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxff._amplitudes.channels import Wave
 from jaxff._cli.data import add_data, ensemble_from
-from jaxff._cli.options import new_figure, note, picture_path, save_figure
-from jaxff._finite_volume.box import Leaves, unpack_all
+from jaxff._cli.options import Commands, new_figure, note, picture_path, save_figure
+from jaxff._finite_volume.box import unpack_all
+from jaxff._finite_volume.design import Leaves
 from jaxff._geometry.kinematics import momentum_squared
 from jaxff._labels import Level, momentum_label
 from jaxff._pointwise import pointwise
@@ -30,7 +31,7 @@ _EXAMPLES = """example:
   jaxff phase-shifts levels.csv --L 32 --m1 0.1415 --l 1 --resampling bootstrap --plot delta.png"""
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     summary = "turn each level of a file into a phase shift, with one wave interacting"
     parser = commands.add_parser("phase-shifts", help=summary, description=summary, epilog=_EXAMPLES)
     parser.set_defaults(run=run)

@@ -2,9 +2,9 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 from jaxff._cli.examples import EXAMPLES
+from jaxff._cli.options import Commands
 from jaxff._progress import progress_bar
 from jaxff.fitting import add_noise
 from jaxff.io import save_samples
@@ -25,7 +25,7 @@ plot = "fit.png"
 """
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     summary = "write synthetic lattice data, and an analysis.toml that fits them"
     parser = commands.add_parser("synthetic", help=summary, description=summary, epilog=_EPILOG)
     parser.set_defaults(run=run)

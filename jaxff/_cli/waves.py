@@ -3,14 +3,16 @@
 import argparse
 import math
 import re
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxff._amplitudes.amplitude import Amplitude
 from jaxff._amplitudes.models import BreitWigner, EffectiveRange, KMatrix
 from jaxff._finite_volume.box import Box
+from jaxff._types import Number
+from jaxff.fitting._parameters import Parameters
 
 _MODELS = {
     "breit-wigner": ("mass", "coupling"),
@@ -32,7 +34,7 @@ def assignments(text: str, what: str) -> dict[str, str]:
     return {name.strip().lower(): value.strip() for name, value in pairs}
 
 
-def number(text: Any, what: str) -> float:
+def number(text: str | float, what: str) -> float:
     try:
         if math.isfinite(value := float(text)) and not isinstance(text, bool):
             return value
@@ -83,8 +85,8 @@ class Waves:
         self.names = [name for wave in self.waves for name in wave.names.values()]
         self.given = {wave.names[name]: value for wave in self.waves for name, value in wave.values.items()}
 
-    def __call__(self, parameters: Mapping[str, Any]) -> Amplitude:
-        def build(wave: Wave) -> Any:
+    def __call__(self, parameters: Parameters) -> Amplitude:
+        def build(wave: Wave) -> Callable[..., Number]:
             values = {own: parameters[name] for own, name in wave.names.items()}
             if wave.model == "k-matrix":
                 return KMatrix(

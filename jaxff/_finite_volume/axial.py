@@ -6,7 +6,6 @@ class of points once, in NumPy. Only the dependence on the momentum along d is l
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,11 +25,13 @@ _BLOCK = 64
 class Rings:
     """Classes of lattice momenta with equal n² and n·d."""
 
-    d: Any
-    across: Any  # transverse momentum squared
-    along: Any
-    azimuthal: Any  # (orders, classes): the weighted sum of cos mφ (m ≥ 0) or sin |m|φ (m < 0), with its power of |n⊥|
-    to_lattice: Any  # ((lmax + 1) · orders, n): from the frame along d to real harmonics in the lattice's axes
+    d: Array
+    across: Array  # transverse momentum squared
+    along: Array
+    azimuthal: (
+        Array  # (orders, classes): the weighted sum of cos mφ (m ≥ 0) or sin |m|φ (m < 0), with its power of |n⊥|
+    )
+    to_lattice: Array  # ((lmax + 1) · orders, n): from the frame along d to real harmonics in the lattice's axes
     orders: tuple[int, ...] = field(metadata={"static": True})  # the m whose sums do not vanish; 0 comes first
     lmax: int = field(metadata={"static": True})
     blocks: Array | None = None  # in `widened` tables, how many blocks of classes are in use
@@ -71,7 +72,9 @@ class Rings:
         """Table entries that are worked on at a time."""
         return len(self.orders) * (len(self.along) if self.blocks is None else _BLOCK)
 
-    def sum(self, weight: jax.Array, z: jax.Array, r2: jax.Array, by_wave: Any = None) -> jax.Array:
+    def sum(
+        self, weight: jax.Array, z: jax.Array, r2: jax.Array, by_wave: Sequence[jax.Array] | None = None
+    ) -> jax.Array:
         """Σ weight · √(4π) r^l y_lm(r) for real harmonics, from arrays (energies, classes); shape (energies, n).
 
         `by_wave` holds a further weight for each l.
@@ -91,7 +94,12 @@ def common_orders(every: Sequence[Rings], *, any_frame: bool) -> tuple[int, ...]
 
 
 def legendre_sums(
-    weight: jax.Array, z: jax.Array, r2: jax.Array, orders: tuple[int, ...], lmax: int, by_wave: Any = None
+    weight: jax.Array,
+    z: jax.Array,
+    r2: jax.Array,
+    orders: tuple[int, ...],
+    lmax: int,
+    by_wave: Sequence[jax.Array] | None = None,
 ) -> jax.Array:
     """Σ weight · P_lm(z, r²) over the last axis; shape (energies, l, orders)."""
     a, b, seed = (table[:, None, np.abs(orders), None] for table in recurrence(lmax))

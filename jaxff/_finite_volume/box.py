@@ -1,92 +1,20 @@
-"""`Box`: the volume and the masses, and the ranges from which every array size follows."""
+"""`Box`: the volume and the masses, as users give them."""
 
-import itertools
-import math
 from collections.abc import Sequence
-from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxff._amplitudes.channels import MAX_CHANNELS, Channel, Channels, Species, channels_of, only_channel
-from jaxff._batching import on_device
-from jaxff._checks import integer, numbers, pinned, poison, positive, refuse, require_x64, traced
-from jaxff._geometry.kinematics import momentum_squared
+from jaxff._checks import integer, numbers, pinned, positive, refuse, require_x64, traced
+from jaxff._finite_volume.design import Design, Leaves, Volume, check_design, limits_of
 from jaxff._types import Array, Number
 
-SCHEMES = ("luscher", "kss", "covariant")
-HEADROOM = 0.1
-MAX_RADIUS = 50
-SIZES = (0.5, 1000.0)
-TOLERANCES = (1e-14, 1e-2)
 _LEAVES = ("L", "m1", "m2")
-_UNITS = (
-    "Are the units mixed? L must be in the inverse unit of the masses: L/a with a·m, or L[fm]/197.327 with m in MeV"
-)
 
 
-class Design(NamedTuple):
-    """The static part of one channel in a box: the values that its tables are built for."""
-
-    L: float
-    m1: float
-    m2: float
-    identical: bool
-    e_min: float
-    e_max: float
-    tol: float
-    scheme: str
-
-    def limits(self) -> np.ndarray:
-        """Rows (low, high) for L, m1, m2 and the energy. The masses keep e_min clear of |m1 − m2|."""
-        cap = 0.3 * (self.e_min - abs(self.m1 - self.m2))
-        room = np.array([HEADROOM * self.L, min(HEADROOM * self.m1, cap), min(HEADROOM * self.m2, cap)])
-        centre = np.array([self.L, self.m1, self.m2])
-        limits = np.array([np.r_[centre - room, self.e_min], np.r_[centre + room, self.e_max]])
-        return limits * np.array([[1 - 1e-12], [1 + 1e-12]])
-
-    def corners(self, energies: int = 9) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """m1, m2 and E* in units of 2π/L, as flat arrays over the extremes that the tables have to serve."""
-        limits = self.limits().T
-        L, m1, m2, e = np.array(
-            list(itertools.product(*limits[:3], np.linspace(limits[3, 0], limits[3, 1], energies)))
-        ).T
-        return m1 * L / (2 * np.pi), m2 * L / (2 * np.pi), e * L / (2 * np.pi)
-
-
-class Leaves(NamedTuple):
-    """What compiled kernels get of a box. Nothing in it is static, so boxes with tables of equal size share code."""
-
-    L: Any
-    m1: Any
-    m2: Any
-    limits: Any
-    xi: Any
-
-    @property
-    def unit(self) -> Any:
-        """2π/L, the unit of momentum in which the kernels work."""
-        return 2 * np.pi / self.L
-
-    @property
-    def e_min(self) -> Number:
-        return self.limits[0, 3]
-
-    @property
-    def e_max(self) -> Number:
-        return self.limits[1, 3]
-
-    def guard(self, e: Any) -> jax.Array:
-        """1 for each energy that the tables serve at these leaves, else NaN."""
-        low, high = self.limits
-        values = jnp.stack([self.L, self.m1, self.m2])
-        ok = jnp.all((values >= low[:3]) & (values <= high[:3])) & ((self.xi == 1) | (self.m1 == self.m2))
-        return poison(ok & (e >= low[3]) & (e <= high[3]))
-
-
-def _scalar(name: str, value: Any) -> float:
+def _scalar(name: str, value: Number) -> float:
     if isinstance(value, jax.core.Tracer):
         value = value.to_concrete_value()
         if value is None:
@@ -144,7 +72,7 @@ class Box:
             for pair, channel in zip(masses, channels, strict=True)
         )
         for design in designs:
-            _check_design(design)
+            check_design(design)
         self._fill(numbers("L", L) if traced(L) or pinned(L) else size, channels, designs)
 
     def _fill(self, L: Number, channels: Channels, designs: tuple[Design, ...]) -> "Box":
@@ -242,50 +170,15 @@ def _checked_channels(channels: Sequence[Channel]) -> Channels:
     return tuple(channels)
 
 
-def _check_design(design: Design) -> None:
-    L, m1, m2, identical, e_min, e_max, tol, scheme = design
-    size = min(m1, m2) * L
-    if not SIZES[0] <= size <= SIZES[1]:
-        raise ValueError(
-            f"L = {L:g} with mass {min(m1, m2):g} gives mL = {size:.4g}, outside {SIZES[0]:g} to {SIZES[1]:g}. {_UNITS}"
-        )
-    if identical and m1 != m2:
-        raise ValueError(f"identical = True needs equal masses, but m1 = {m1:g} and m2 = {m2:g}: leave out m2")
-    if scheme not in SCHEMES:
-        raise ValueError(f"scheme = {scheme!r} is unknown: choose from {', '.join(SCHEMES)}")
-    if not TOLERANCES[0] <= tol <= TOLERANCES[1]:
-        raise ValueError(f"tol = {tol:g} is out of range: choose from {TOLERANCES[0]:g} to {TOLERANCES[1]:g}")
-    if e_min >= e_max:
-        raise ValueError(f"e_min = {e_min:g} is not below e_max = {e_max:g}: set both, in the unit of the masses")
-    if e_min <= abs(m1 - m2):
-        raise ValueError(
-            f"e_min = {e_min:g} is not above |m1 − m2| = {abs(m1 - m2):g}, where the formalism ends: raise it"
-        )
-    radius = math.sqrt(max(0.0, momentum_squared(e_max, m1, m2))) * L / (2 * np.pi)
-    if not radius <= MAX_RADIUS:
-        raise ValueError(
-            f"L = {L:g} with e_max = {e_max:g} gives q*L/2π = {radius:.4g}, past the limit of {MAX_RADIUS}: "
-            f"lower e_max. {_UNITS}"
-        )
-
-
-_limits = lru_cache(maxsize=256)(Design.limits)
-
-
 def _check_leaves(box: Box) -> None:
     for design, channel in zip(box._designs, box.channels, strict=True):
-        for name, value, (low, high) in zip(_LEAVES, (box.L, channel.m1, channel.m2), _limits(design).T, strict=False):
+        for name, value, (low, high) in zip(
+            _LEAVES, (box.L, channel.m1, channel.m2), limits_of(design).T, strict=False
+        ):
             reason = f"is outside {low:.6g} to {high:.6g}, which this Box's tables serve: build a new Box for it"
             refuse(name, value, (value < low) | (value > high), reason)
         if design.identical:
             refuse("m2", channel.m2, channel.m1 != channel.m2, "differs from m1, but the particles are identical")
-
-
-class Volume(NamedTuple):
-    """The static part of a box of any channels."""
-
-    designs: tuple[Design, ...]
-    species: tuple[Species, ...]
 
 
 def unpack_all(box: Box) -> tuple[Volume, tuple[Leaves, ...]]:
@@ -308,7 +201,7 @@ def _unpacked(box: Box) -> tuple[Volume, tuple[Leaves, ...]]:
         raise ValueError("box holds arrays of L or masses: use jax.vmap over them, with box.replace inside")
     _check_leaves(box)
     leaves = tuple(
-        Leaves(L, numbers("m1", channel.m1), numbers("m2", channel.m2), _limits(design), np.float64(channel.xi))
+        Leaves(L, numbers("m1", channel.m1), numbers("m2", channel.m2), limits_of(design), np.array(channel.xi))
         for design, channel in zip(box._designs, channels, strict=True)
     )
     return Volume(box._designs, tuple(channel.species for channel in channels)), leaves
@@ -332,27 +225,3 @@ def exchanged(box: Box) -> Box:
     (design,), (channel,) = box._designs, box.channels
     swapped = channel.replace(m1=channel.m2, m2=channel.m1)
     return object.__new__(Box)._fill(box.L, (swapped,), (design._replace(m1=design.m2, m2=design.m1),))
-
-
-@lru_cache(maxsize=256)
-def leaves_at(design: Design, L: float, m1: float, m2: float) -> Leaves:
-    """On the device."""
-    xi = 0.5 if design.identical else 1.0
-    return on_device(Leaves(np.float64(L), np.float64(m1), np.float64(m2), _limits(design), np.float64(xi)))
-
-
-def resident(design: Design, box: Leaves) -> Leaves:
-    """The same leaves, for a call of one value, which would spend most of its time on sending them to the device."""
-    if all(isinstance(value, np.ndarray) for value in (box.L, box.m1, box.m2)):
-        return leaves_at(design, float(box.L), float(box.m1), float(box.m2))
-    return box
-
-
-def energies(design: Design, name: str, e: Any) -> Any:
-    """Check c.m. energies against the range of the box."""
-    e = numbers(name, e)
-    low, high = _limits(design)[:, 3].tolist()
-    if not isinstance(e, jax.core.Tracer) and (e.ndim or not low <= float(e) <= high):
-        reason = f"is outside the box's range {design.e_min:g} to {design.e_max:g}: set e_min and e_max in Box"
-        refuse(name, e, (e < low) | (e > high), reason)
-    return e

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 
-from jaxff._finite_volume.box import Leaves
+from jaxff._finite_volume.design import Leaves
 from jaxff._finite_volume.leg import Leg, per_wave
 from jaxff._geometry.kinematics import expand, trail
 from jaxff._geometry.tensors import boosted_harmonics, contract, monomials

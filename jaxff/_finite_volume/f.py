@@ -7,7 +7,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,8 @@ import numpy as np
 from jaxff._batching import on_device
 from jaxff._checks import Momentum, integer, momentum, room_for
 from jaxff._finite_volume import moments, z, zeta
-from jaxff._finite_volume.box import Box, Design, Leaves, energies, unpack
+from jaxff._finite_volume.box import Box, unpack
+from jaxff._finite_volume.design import Design, Leaves, energies
 from jaxff._finite_volume.leg import Leg, leg, per_wave
 from jaxff._finite_volume.nodes import directions, lattice_points, radial_rule, select
 from jaxff._finite_volume.resolution import resolve
@@ -25,7 +25,7 @@ from jaxff._finite_volume.zeta import Zeta, zeta_tables
 from jaxff._geometry.harmonics import real_gaunt, to_real, waves
 from jaxff._geometry.tensors import contract, harmonic_polynomials, monomials, product_rows
 from jaxff._pointwise import pointwise
-from jaxff._types import Array
+from jaxff._types import Array, Integers, Numbers
 
 MAX_WAVE = {"luscher": 6, "kss": 6, "covariant": 5}
 Sums = Zeta | Z | moments.Nodes
@@ -73,7 +73,7 @@ def _powers(lmax: int) -> list[tuple[int, int]]:
     return [(p, (2 * (lmax - p) + 1) ** 2) for p in range(lmax + 1)]
 
 
-def wave_limit(design: Design, lmax: Any, name: str = "lmax") -> int:
+def wave_limit(design: Design, lmax: int, name: str = "lmax") -> int:
     return integer(name, lmax, 0, MAX_WAVE[design.scheme])
 
 
@@ -125,7 +125,7 @@ def unprojected(design: Design, d: Momentum, lmax: int) -> BoxMatrix:
     return on_device(projected(design, d, np.eye((lmax + 1) ** 2)[:, None], waves(lmax)))
 
 
-def f_function(box: Box, e: Any, d: Any, *, lmax: int = 0, barrier: bool = True) -> jax.Array:
+def f_function(box: Box, e: Numbers, d: Integers, *, lmax: int = 0, barrier: bool = True) -> jax.Array:
     """F of the quantization condition det[M⁻¹ + F] = 0, in the box's scheme; shape e.shape + (n, n), dimensionless.
 
         "covariant":  F = ξ [1/L³ Σ_k − ∫d³k/(2π)³] 𝒴_ℓm(k*) 𝒴*_ℓ'm'(k*) / (2ω_k2 ((P − k)² − m1² + iε))

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from jaxff._checks import Momentum
-from jaxff._finite_volume.box import Design
+from jaxff._finite_volume.design import Design
 from jaxff._finite_volume.lattice import ball, free_energy
 from jaxff._geometry.kinematics import furthest, momentum_squared
 

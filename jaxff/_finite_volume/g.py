@@ -2,7 +2,6 @@
 
 import math
 from functools import lru_cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +9,9 @@ import jax.numpy as jnp
 from jaxff._batching import chunked
 from jaxff._checks import Momentum, broadcast_shape, integer, momentum, room_for, traced
 from jaxff._finite_volume import moments
-from jaxff._finite_volume.box import Box, Design, Leaves, energies, leaves_at, resident, unpack
+from jaxff._finite_volume.box import Box, unpack
 from jaxff._finite_volume.components import Form, components
+from jaxff._finite_volume.design import Design, Leaves, energies, leaves_at, resident
 from jaxff._finite_volume.g_plan import KEPT_DEGREE, Far, Near, plan, shared_plan
 from jaxff._finite_volume.leg import Leg, leg
 from jaxff._geometry.kinematics import momentum_squared, upper_root
@@ -20,7 +20,7 @@ from jaxff._geometry.tensors import monomials, product_rows
 from jaxff._pointwise import FEW, SOME, broadcast, has_room, pointwise
 from jaxff._programs import program
 from jaxff._spread import device_list, without_mesh
-from jaxff._types import Array, Devices, Number
+from jaxff._types import Array, Devices, Integers, Number, Numbers
 from jaxff.loops._assembly import assemble_by
 from jaxff.loops._bubble import Triangle
 from jaxff.loops._singular import quick_singular, singular_scalar
@@ -29,7 +29,7 @@ MAX_DEGREE = 10
 _WIDEST_ROW = 4096
 
 
-def indices(lmax: Any, rank: Any) -> tuple[int, int]:
+def indices(lmax: int, rank: int) -> tuple[int, int]:
     lmax, rank = integer("lmax", lmax, 0, MAX_DEGREE // 2), integer("rank", rank, 0, MAX_DEGREE)
     if rank + 2 * lmax > MAX_DEGREE:
         raise ValueError(f"rank = {rank} with lmax = {lmax} is past the limit rank + 2·lmax ≤ {MAX_DEGREE}: lower one")
@@ -38,15 +38,15 @@ def indices(lmax: Any, rank: Any) -> tuple[int, int]:
 
 def g_function(
     box: Box,
-    e_f: Any,
-    e_i: Any,
-    d_f: Any,
-    d_i: Any,
+    e_f: Numbers,
+    e_i: Numbers,
+    d_f: Integers,
+    d_i: Integers,
     *,
     lmax: int = 0,
     rank: int = 0,
     barrier: bool = True,
-    devices: Any = None,
+    devices: Devices = None,
 ) -> jax.Array:
     """G at pairs of c.m. energies, in the frames P = 2πd/L; shape broadcast(e_f, e_i) + (4,)*rank + (n, n).
 
@@ -67,15 +67,15 @@ def g_function(
 
 def g_grid(
     box: Box,
-    e_f: Any,
-    e_i: Any,
-    d_f: Any,
-    d_i: Any,
+    e_f: Numbers,
+    e_i: Numbers,
+    d_f: Integers,
+    d_i: Integers,
     *,
     lmax: int = 0,
     rank: int = 0,
     barrier: bool = True,
-    devices: Any = None,
+    devices: Devices = None,
 ) -> jax.Array:
     """`g_function` at every pair from two lists of energies; shape (len(e_f), len(e_i)) + (4,)*rank + (n, n)."""
     return _evaluate(box, e_f, e_i, d_f, d_i, lmax, rank, Form(bool(barrier)), grid=True, devices=devices)
@@ -90,11 +90,21 @@ def g_monomials(
 
 
 def _evaluate(
-    box: Box, e_f: Any, e_i: Any, d_f: Any, d_i: Any, lmax: int, rank: int, form: Form, *, grid: bool, devices: Devices
+    box: Box,
+    given_f: Numbers,
+    given_i: Numbers,
+    d_f: Integers,
+    d_i: Integers,
+    lmax: int,
+    rank: int,
+    form: Form,
+    *,
+    grid: bool,
+    devices: Devices,
 ) -> jax.Array:
     design, leaves = unpack(box)
     key = (momentum("d_f", d_f), momentum("d_i", d_i), *indices(lmax, rank))
-    e_f, e_i = energies(design, "e_f", e_f), energies(design, "e_i", e_i)
+    e_f, e_i = energies(design, "e_f", given_f), energies(design, "e_i", given_i)
     if grid and (e_f.ndim != 1 or e_i.ndim != 1):
         raise ValueError(f"e_f and e_i have shapes {e_f.shape} and {e_i.shape}: give two lists, or use g_function")
     shape = e_f.shape + e_i.shape if grid else broadcast_shape(e_f=e_f, e_i=e_i)
@@ -194,7 +204,9 @@ def _singular(box: Leaves, plan: Near, final: Leg, initial: Leg) -> jax.Array:
         transfer = squares[2] - (final.time - initial.time) ** 2
         return singular_scalar(final.e, initial.e, omega, final.q + initial.q, transfer)[None]
 
-    def build(e_f: Any, e_i: Any, m1: Any, m2: Any, unit: Any, *d2: Any) -> tuple[Triangle, jax.Array, jax.Array]:
+    def build(
+        e_f: Array, e_i: Array, m1: Array, m2: Array, unit: Array, *d2: Array
+    ) -> tuple[Triangle, jax.Array, jax.Array]:
         s_f, s_i = (e_f / unit) ** 2, (e_i / unit) ** 2
         transfer = d2[2] - (jnp.sqrt(s_f + d2[0]) - jnp.sqrt(s_i + d2[1])) ** 2
         r_f, r_i = (2 * e * upper_root(momentum_squared(e, m1, m2)) / unit**2 for e in (e_f, e_i))

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxff._batching import capacity, on_device
 from jaxff._checks import Momentum
-from jaxff._finite_volume.box import Design
+from jaxff._finite_volume.design import Design
 from jaxff._finite_volume.lattice import free_energy
 from jaxff._finite_volume.moments import Counts, Nodes, room_for_all
 from jaxff._finite_volume.nodes import Points, directions, lattice_points, radial_rule, select

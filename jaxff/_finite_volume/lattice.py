@@ -1,15 +1,17 @@
 """Integer momenta and their orbits."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
 from jaxff._batching import bucket
+from jaxff._types import AnyArray, Array, Integers, Number
 
 MAX_POINTS = 10_000_000
 
 
-def ball(radius: float, centre: Any = (0, 0, 0)) -> np.ndarray:
+def ball(radius: float, centre: Sequence[float] | np.ndarray = (0, 0, 0)) -> np.ndarray:
     """All integer vectors within `radius` of `centre`."""
     if 4.19 * radius**3 > MAX_POINTS:
         raise ValueError(
@@ -22,7 +24,7 @@ def ball(radius: float, centre: Any = (0, 0, 0)) -> np.ndarray:
     return np.stack([axis[index] for axis, index in zip(axes, inside, strict=True)], axis=1)
 
 
-def orbits(points: np.ndarray, *frames: Any) -> tuple[np.ndarray, np.ndarray]:
+def orbits(points: np.ndarray, *frames: Integers) -> tuple[np.ndarray, np.ndarray]:
     """Rows (n², n·d, …) of the classes of points that share every denominator, and the class of each point."""
     keys = np.stack([np.sum(points**2, axis=1), *(points @ np.array(d) for d in frames)], axis=1)
     shifted = keys - keys.min(axis=0, initial=0)
@@ -39,6 +41,7 @@ def padded(keys: np.ndarray, weights: np.ndarray, size: int | None = None) -> tu
     return np.concatenate([keys, filler]), np.pad(weights, ((0, extra), (0, 0)))
 
 
-def free_energy(n2: Any, nd: Any, d2: Any, m1: Any, m2: Any) -> Any:
+def free_energy(n2: AnyArray, nd: Array, d2: Number, m1: Number, m2: Number) -> AnyArray:
     """E* of two free particles with momenta d − n and n, in units of 2π/L; NumPy or JAX."""
-    return (((m1**2 + (n2 - 2 * nd + d2)) ** 0.5 + (m2**2 + n2) ** 0.5) ** 2 - d2) ** 0.5
+    total = (m1**2 + (n2 - 2 * nd + d2)) ** 0.5 + (m2**2 + n2) ** 0.5
+    return cast(AnyArray, (total**2 - d2) ** 0.5)

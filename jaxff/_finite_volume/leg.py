@@ -1,15 +1,15 @@
 """The kinematics of one two-particle state, in units of 2π/L."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._finite_volume.box import Leaves
+from jaxff._finite_volume.design import Leaves
 from jaxff._geometry.harmonics import waves
 from jaxff._geometry.kinematics import four_vector, momentum_squared, powers, upper_root
-from jaxff._types import Array
+from jaxff._types import Array, Number
 
 
 class Leg(NamedTuple):
@@ -27,7 +27,7 @@ class Leg(NamedTuple):
 
     @property
     def p(self) -> jax.Array:
-        return four_vector(self.time, self.d)
+        return jnp.asarray(four_vector(self.time, self.d))
 
     @property
     def length(self) -> jax.Array:
@@ -39,7 +39,7 @@ class Leg(NamedTuple):
         noise = 4 * np.finfo(float).eps * self.time[..., None] ** 2
         return denominator * (jnp.abs(denominator) > noise)
 
-    def starred(self, omega: jax.Array, along: jax.Array, across: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def starred(self, omega: jax.Array, along: Array, across: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """ω*, k* along d and k*², each (energies, nodes), from ω, k along d and the transverse k²."""
         gamma, speed = (self.time / self.e)[:, None], (self.length / self.e)[:, None]
         z = gamma * along[None] - speed * omega[None]
@@ -50,12 +50,13 @@ class Leg(NamedTuple):
         return per_wave(self.q, lmax) if lmax else jnp.ones((*self.e.shape, 1))
 
 
-def per_wave(x: Any, lmax: int) -> jax.Array:
+def per_wave(x: Number, lmax: int) -> jax.Array:
     """x^l for each harmonic index, along a new last axis."""
     return jnp.moveaxis(powers(x, lmax), 0, -1)[..., waves(lmax)]
 
 
-def leg(box: Leaves, e: Any, d: Array) -> Leg:
+def leg(box: Leaves, e: Array, d: Array) -> Leg:
+    e = jnp.asarray(e)
     q2 = momentum_squared(e, box.m1, box.m2) / box.unit**2  # before scaling, which would blur the threshold
     a = (e * e + (box.m2 - box.m1) * (box.m2 + box.m1)) / box.unit**2
     scaled = e / box.unit

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxff._geometry.arithmetic import inverse
 from jaxff._geometry.kinematics import powers
 from jaxff._geometry.tensors import monomials, position
 from jaxff._memory import workspace_entries
-from jaxff._types import Array
+from jaxff._types import Array, Number
 
 
 class Counts(NamedTuple):
@@ -57,12 +57,12 @@ def _layout(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return table[:, 0], position(table[:, 1:], degree), table[:, 1:].sum(axis=1)
 
 
-def _denominator(leg: Leg, omega: jax.Array, along: jax.Array) -> jax.Array:
+def _denominator(leg: Leg, omega: jax.Array, along: Array) -> jax.Array:
     """A (energies, nodes), from ω and k·d (nodes,)."""
     return leg.a[:, None] - 2 * leg.time[:, None] * omega[None] + 2 * along[None]
 
 
-def lattice_terms(points: Points, m2: Any, legs: Sequence[Leg], degree: int) -> tuple[list[jax.Array], jax.Array]:
+def lattice_terms(points: Points, m2: Number, legs: Sequence[Leg], degree: int) -> tuple[list[jax.Array], jax.Array]:
     """Each leg's denominators (energies, nodes), and the weighted monomials (monomials, nodes)."""
     time, space, _ = _layout(degree)
     omega = jnp.sqrt(points.keys[:, 0] + m2**2)
@@ -75,13 +75,13 @@ def _radial_factors(k: jax.Array, omega: jax.Array, weight: jax.Array, degree: i
     return weight[None] * powers(omega, degree)[time] * powers(k, degree)[order]
 
 
-def paired_lattice(points: Points, m2: Any, legs: Sequence[Leg], degree: int) -> jax.Array:
+def paired_lattice(points: Points, m2: Number, legs: Sequence[Leg], degree: int) -> jax.Array:
     """The lattice's moments (monomials, energies), for one leg or two of equal length."""
     denominators, weights = lattice_terms(points, m2, legs, degree)
     return jnp.einsum("mk,pk->mp", weights, 1 / reduce(jnp.multiply, denominators))
 
 
-def paired(nodes: Nodes, m2: Any, legs: Sequence[Leg], degree: int) -> jax.Array:
+def paired(nodes: Nodes, m2: Number, legs: Sequence[Leg], degree: int) -> jax.Array:
     """The same over all nodes."""
     total = paired_lattice(nodes.lattice, m2, legs, degree)
     for k, omega, weight in (nodes.radial.shells(m2), nodes.radial.arc(m2)):
@@ -118,7 +118,7 @@ def _real_sum(weights: jax.Array, final: jax.Array, initial: jax.Array) -> jax.A
     return total - jnp.einsum("mfk,ik->mfi", left.imag, initial.imag) if jnp.iscomplexobj(left) else total
 
 
-def outer(nodes: Nodes, used: Counts, m2: Any, final: Leg, initial: Leg, degree: int) -> jax.Array:
+def outer(nodes: Nodes, used: Counts, m2: Number, final: Leg, initial: Leg, degree: int) -> jax.Array:
     """The moments (monomials, final energies, initial energies) over the nodes in use.
 
     Tables are spread over the nodes by products with matrices of 0 and 1. XLA would repeat a gather for each energy.

@@ -5,7 +5,7 @@ along an arc in complex η (|k| = m2 sinh η) that passes clear of every pole. U
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxff._finite_volume.resolution import Resolution
 from jaxff._geometry.kinematics import axes_along
 from jaxff._geometry.quadrature import Rule, half_gauss, sphere
 from jaxff._geometry.tensors import monomials, static_monomials
-from jaxff._types import Array
+from jaxff._types import Array, Number
 
 MEASURE = 1 / (2 * (2 * np.pi) ** 3)
 MAX_ENTRIES = 10**8
@@ -28,8 +28,8 @@ MAX_ENTRIES = 10**8
 class Points(NamedTuple):
     """Classes of points that share their denominators."""
 
-    keys: Any  # rows (n², n·d, …), one product for each frame
-    weights: Any  # rows of weighted sums over the class, of each spatial monomial or azimuthal harmonic
+    keys: Array  # rows (n², n·d, …), one product for each frame
+    weights: Array  # rows of weighted sums over the class, of each spatial monomial or azimuthal harmonic
 
     def widened(self, size: int) -> "Points":
         return Points(*padded(np.asarray(self.keys), np.asarray(self.weights), size))
@@ -43,23 +43,24 @@ def weightless(nodes: Array, weights: Array, size: int) -> Rule:
 
 
 class Radial(NamedTuple):
-    middle: Any
-    height: Any
-    t: Any
-    t_weights: Any
-    k: Any
-    k_weights: Any
+    middle: Number
+    height: Number
+    t: Array
+    t_weights: Array
+    k: Array
+    k_weights: Array
 
     def widened(self, shells: int, arc: int) -> "Radial":
         t, t_weights = weightless(self.t, self.t_weights, arc)
         return Radial(self.middle, self.height, t, t_weights, *weightless(self.k, self.k_weights, shells))
 
-    def shells(self, m2: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def shells(self, m2: Number) -> tuple[jax.Array, jax.Array, jax.Array]:
         """|k|, ω and the weight in −∫d³k/(2π)³2ω."""
-        omega = jnp.sqrt(self.k**2 + m2**2)
-        return self.k, omega, -4 * np.pi * MEASURE * self.k_weights * self.k**2 / omega
+        k = jnp.asarray(self.k)
+        omega = jnp.sqrt(k**2 + m2**2)
+        return k, omega, -4 * np.pi * MEASURE * k**2 * self.k_weights / omega
 
-    def arc(self, m2: Any, *, real: bool = False) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def arc(self, m2: Number, *, real: bool = False) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The same for the ball; sums over these nodes need their real part taken. `real` stays on the real axis."""
         eta0 = jnp.arcsinh(self.middle / m2)
         if real:
@@ -67,8 +68,8 @@ class Radial(NamedTuple):
         else:
             eta = eta0 * jnp.sin(self.t) + 1j * self.height * jnp.cos(self.t)
             slope = eta0 * jnp.cos(self.t) - 1j * self.height * jnp.sin(self.t)
-        k = m2 * jnp.sinh(eta)
-        return k, m2 * jnp.cosh(eta), -4 * np.pi * MEASURE * self.t_weights * slope * k**2
+        k = jnp.sinh(eta) * m2
+        return k, jnp.cosh(eta) * m2, -4 * np.pi * MEASURE * k**2 * slope * self.t_weights
 
 
 def radial_rule(resolution: Resolution) -> Radial:
@@ -116,5 +117,5 @@ def directions(resolution: Resolution, frames: Sequence[Momentum], degree: int) 
     return Points(keys, np.einsum("cp,cpm->cm", weights, static_monomials(points, degree)))
 
 
-def select(points: Points, chosen: Any = slice(None)) -> Points:
-    return Points(*padded(points.keys[chosen], points.weights[chosen]))
+def select(points: Points, chosen: slice | np.ndarray = slice(None)) -> Points:
+    return Points(*padded(np.asarray(points.keys)[chosen], np.asarray(points.weights)[chosen]))

@@ -12,7 +12,7 @@ from scipy.special import i0e
 
 from jaxff._batching import bucket
 from jaxff._checks import Momentum
-from jaxff._finite_volume.box import Design
+from jaxff._finite_volume.design import Design
 from jaxff._geometry.kinematics import furthest, momentum_squared
 from jaxff._geometry.quadrature import Rule, convergence_rate, gauss, gauss_for_weight
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,8 @@ import numpy as np
 from jaxff._batching import bucket, capacity, on_device
 from jaxff._checks import Momentum, integer, momentum, poison, room_for
 from jaxff._finite_volume.axial import Rings, common_orders, rings
-from jaxff._finite_volume.box import Box, Design, Leaves, energies, unpack
+from jaxff._finite_volume.box import Box, unpack
+from jaxff._finite_volume.design import Design, Leaves, energies
 from jaxff._finite_volume.lattice import ball
 from jaxff._finite_volume.leg import Leg, leg
 from jaxff._finite_volume.nodes import MEASURE, Radial, radial_rule, weightless
@@ -23,7 +23,7 @@ from jaxff._geometry.arithmetic import inverse
 from jaxff._geometry.harmonics import to_real
 from jaxff._geometry.quadrature import gauss
 from jaxff._pointwise import pointwise
-from jaxff._types import Array
+from jaxff._types import Array, Integers, Numbers
 
 MAX_ORDER = 6
 
@@ -33,8 +33,8 @@ MAX_ORDER = 6
 class Z:
     rings: Rings
     radial: Radial
-    cosines: Any
-    weights: Any
+    cosines: Array
+    weights: Array
     order: int = field(metadata={"static": True})
 
     @property
@@ -61,9 +61,12 @@ class Z:
             (self.radial.arc(m2), lambda energy, r2: fraction(energy)),
             (self.radial.arc(m2, real=True), lambda energy, r2: -fraction(-energy)),
         ):
-            along, across = jnp.outer(k, self.cosines).ravel(), jnp.outer(k * k, 1 - self.cosines**2).ravel()
+            along, across = (
+                (k[:, None] * self.cosines[None]).ravel(),
+                ((k * k)[:, None] * (1 - self.cosines**2)[None]).ravel(),
+            )
             energy, z, r2 = state.starred(jnp.repeat(omega, len(self.cosines)), along, across)
-            weight = jnp.outer(weight / MEASURE, self.weights).reshape(1, -1)
+            weight = (weight[:, None] / MEASURE * self.weights[None]).reshape(1, -1)
             total += self.rings.symmetric(weight * integrand(energy, r2), z, r2)
         return total * poison((n == 1) | (pole > 0.02 * m2))  # the partial fractions cancel as ω* → 0
 
@@ -110,7 +113,7 @@ def threshold_term(x: jax.Array, order: int) -> jax.Array:
     return 2j * np.pi**2 * math.prod((k - 0.5) / (k + 1) for k in range(order - 1)) * x ** (3 - 2 * order)
 
 
-def z_function(box: Box, e: Any, d: Any, *, jmax: int = 0, n: int = 1) -> jax.Array:
+def z_function(box: Box, e: Numbers, d: Integers, *, jmax: int = 0, n: int = 1) -> jax.Array:
     """The dimensionless Z⁽ⁿ⁾_JM for J ≤ jmax ≤ 12 and n ≤ 6; shape e.shape + ((jmax + 1)²,), index J² + J + M.
 
         Z⁽ⁿ⁾_JM = [Σ_r ω*_k2/ω_k2 − ∫d³r*] √(4π) r*^J Y_JM(r̂*)/(x² − r*² + iε)ⁿ,   r* = k*L/2π,   x = q*L/2π

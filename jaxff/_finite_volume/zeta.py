@@ -9,7 +9,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +17,14 @@ import numpy as np
 from jaxff._batching import capacity, on_device
 from jaxff._checks import Momentum, integer, momentum, room_for
 from jaxff._finite_volume.axial import Rings, common_orders, rings
-from jaxff._finite_volume.box import Box, Design, Leaves, energies, resident, unpack
+from jaxff._finite_volume.box import Box, unpack
+from jaxff._finite_volume.design import Design, Leaves, energies, resident
 from jaxff._finite_volume.lattice import ball, orbits
 from jaxff._finite_volume.leg import Leg, leg
 from jaxff._geometry.harmonics import to_real
 from jaxff._geometry.kinematics import momentum_squared, powers
 from jaxff._pointwise import pointwise
-from jaxff._types import Array
+from jaxff._types import Array, Integers, Number, Numbers
 
 MAX_WAVE = 12
 _LARGEST_EXPONENT = 6.0  # of Λ|x²|: terms of size e^(Λx²) cancel
@@ -36,7 +36,7 @@ _SERIES = np.array([1 / (math.factorial(k) * (k - 0.5)) for k in range(38, -1, -
 class Zeta:
     rings: Rings
     dual: Rings
-    width: Any  # Λ
+    width: Number  # Λ
 
     @property
     def cost(self) -> int:
@@ -111,7 +111,7 @@ def zeta_tables(design: Design, d: Momentum, lmax: int) -> Zeta:
     return on_device(Zeta(direct, reciprocal, np.float64(width)))
 
 
-def luscher_zeta(box: Box, e: Any, d: Any, *, lmax: int = 0) -> jax.Array:
+def luscher_zeta(box: Box, e: Numbers, d: Integers, *, lmax: int = 0) -> jax.Array:
     """Lüscher's dimensionless Z_lm(1; x²) for l ≤ lmax ≤ 12; shape e.shape + ((lmax + 1)²,), index l² + l + m.
 
         Z_lm = Σ_n r^l Y_lm(r̂)/(r² − x²),   x = q*L/2π,   r = γ̂⁻¹(n − ½d (1 + (m2² − m1²)/E*²))

@@ -1,11 +1,12 @@
 """Solid harmonics √(4π) r^l Y_lm (complex, Condon-Shortley, index l² + l + m), and their algebra."""
 
 from functools import cache
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from jaxff._geometry.quadrature import exact_sphere
+from jaxff._types import AnyArray
 
 
 @cache
@@ -26,7 +27,7 @@ def recurrence(lmax: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return a, b, seed
 
 
-def solid(vector: Any, lmax: int) -> Any:
+def solid(vector: AnyArray, lmax: int) -> AnyArray:
     """√(4π) r^l Y_lm of a NumPy or JAX vector (..., 3): polynomials, so smooth at the poles and at r = 0."""
     x, y, z = vector[..., 0], vector[..., 1], vector[..., 2]
     r2 = x * x + y * y + z * z
@@ -57,10 +58,10 @@ def to_real(lmax: int) -> np.ndarray:
     return u
 
 
-def real_solid(vector: Any, lmax: int) -> Any:
+def real_solid(vector: AnyArray, lmax: int) -> AnyArray:
     """The real combinations U·Y; for a complex vector, the same polynomials."""
     values = solid(vector, lmax) @ to_real(lmax).T
-    return values if vector.dtype.kind == "c" else values.real
+    return cast(AnyArray, values if vector.dtype.kind == "c" else values.real)
 
 
 def _cleaned(array: np.ndarray) -> np.ndarray:

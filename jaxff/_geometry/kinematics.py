@@ -1,6 +1,6 @@
 """Two-body kinematics. Arithmetic alone serves NumPy tables and JAX arrays alike."""
 
-from typing import Any
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -8,21 +8,23 @@ import numpy as np
 
 from jaxff._checks import namespace
 from jaxff._geometry.arithmetic import square_root
+from jaxff._types import AnyArray, Array, Integers, Number
 
+Value = TypeVar("Value", bound=Number)
 METRIC = np.array([1.0, -1.0, -1.0, -1.0])
 
 
-def momentum_squared(e: Any, m1: Any, m2: Any) -> Any:
+def momentum_squared(e: Value, m1: Number, m2: Number) -> Value:
     """q*², in the factored form that keeps its digits near threshold."""
-    return (e - (m1 + m2)) * (e + (m1 + m2)) * (e - (m1 - m2)) * (e + (m1 - m2)) / (4 * e * e)
+    return cast(Value, (e - (m1 + m2)) * (e + (m1 + m2)) * (e - (m1 - m2)) * (e + (m1 - m2)) / (4 * e * e))
 
 
-def furthest(k: np.ndarray, mass: np.ndarray, e: np.ndarray, p: Any) -> float:
+def furthest(k: np.ndarray, mass: np.ndarray, e: np.ndarray, p: Number) -> float:
     """The largest box-frame momentum of a particle with c.m. momentum k, over tables of E* and total momentum p."""
     return float(np.max((np.hypot(e, p) * k + p * np.hypot(k, mass)) / e))
 
 
-def upper_root(x: Any) -> jax.Array:
+def upper_root(x: Number) -> jax.Array:
     """The square root with Im ≥ 0: √(x + iε) for real x, and the physical sheet for complex x."""
     if jnp.iscomplexobj(x):
         root = square_root(x)
@@ -31,22 +33,22 @@ def upper_root(x: Any) -> jax.Array:
     return jax.lax.complex(jnp.where(x < 0, 0.0, root), jnp.where(x < 0, root, 0.0))
 
 
-def dot(p: Any, k: Any) -> Any:
+def dot(p: AnyArray, k: Array) -> AnyArray:
     """The Minkowski product over the last axis."""
-    return p[..., 0] * k[..., 0] - p[..., 1] * k[..., 1] - p[..., 2] * k[..., 2] - p[..., 3] * k[..., 3]
+    return cast(AnyArray, p[..., 0] * k[..., 0] - p[..., 1] * k[..., 1] - p[..., 2] * k[..., 2] - p[..., 3] * k[..., 3])
 
 
-def four_vector(time: Any, space: Any) -> Any:
+def four_vector(time: Number, space: Array) -> Array:
     xp, shape = namespace(time, space), np.broadcast_shapes(np.shape(time), np.shape(space)[:-1])
     return xp.concatenate([xp.broadcast_to(time, shape)[..., None], xp.broadcast_to(space, (*shape, 3))], axis=-1)
 
 
-def on_shell(mass: Any, space: Any) -> Any:
+def on_shell(mass: Number, space: Array) -> Array:
     """The four-vector of the given mass and three-momentum."""
     return four_vector(namespace(mass, space).sqrt(mass**2 + (space**2).sum(axis=-1)), space)
 
 
-def boost(p: jax.Array) -> jax.Array:
+def boost(p: Array) -> jax.Array:
     """The pure boost Λ^μ_ν into the rest frame of p, shape p.shape + (4,). Its inverse is the boost of p·METRIC."""
     u = p / jnp.sqrt(dot(p, p))[..., None]
     gamma, v = u[..., :1], u[..., 1:]
@@ -55,22 +57,22 @@ def boost(p: jax.Array) -> jax.Array:
     return jnp.concatenate([top, jnp.concatenate([-v[..., None], space], axis=-1)], axis=-2)
 
 
-def reflect(p: jax.Array) -> jax.Array:
+def reflect(p: AnyArray) -> AnyArray:
     """Flip the spatial components, which also lowers an index."""
-    return p * expand(METRIC, p.ndim)
+    return cast(AnyArray, p * expand(METRIC, p.ndim))
 
 
-def expand(array: Any, ndim: int) -> Any:
+def expand(array: AnyArray, ndim: int) -> AnyArray:
     """Prepend unit axes up to `ndim`."""
-    return array.reshape((1,) * (ndim - array.ndim) + array.shape)
+    return cast(AnyArray, array.reshape((1,) * (ndim - array.ndim) + array.shape))
 
 
-def trail(array: Any, count: int) -> Any:
+def trail(array: Number, count: int) -> Array:
     """Append `count` unit axes."""
     return namespace(array).reshape(array, np.shape(array) + (1,) * count)
 
 
-def powers(x: Any, highest: int) -> jax.Array:
+def powers(x: Number, highest: int) -> jax.Array:
     """x⁰ … x^highest along a new first axis, with derivatives that are right at x = 0."""
     values = [jnp.ones_like(x)]
     for _ in range(highest):
@@ -86,7 +88,7 @@ def integer_powers(x: jax.Array, exponents: np.ndarray | jax.Array, highest: int
     return result
 
 
-def axes_along(axis: Any, hint: Any = None) -> np.ndarray:
+def axes_along(axis: Integers, hint: Integers | None = None) -> np.ndarray:
     """Rows x̂, ŷ, ẑ of a right-handed frame with ẑ along `axis`, and x̂ as near `hint` or a lattice axis as can be."""
     z = np.array(axis if np.any(axis) else (0, 0, 1), float)
     z /= np.linalg.norm(z)

@@ -1,12 +1,13 @@
 """Quadrature and interpolation rules, built once in NumPy."""
 
 from functools import cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
+
+from jaxff._types import Numbers
 
 Rule = tuple[np.ndarray, np.ndarray]
 
@@ -61,7 +62,7 @@ def exact_sphere(degree: int) -> Rule:
     return directions.reshape(-1, 3), weights.ravel()
 
 
-def convergence_rate(z: Any) -> np.ndarray:
+def convergence_rate(z: Numbers) -> np.ndarray:
     """log ρ of the Bernstein ellipse through z: with a pole at z, degree n on [−1, 1] leaves an error ρ⁻ⁿ."""
     return np.abs(np.arccosh(np.asarray(z, complex)).real)
 

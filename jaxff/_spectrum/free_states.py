@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._checks import Momentum
-from jaxff._finite_volume.box import Design, Leaves
+from jaxff._finite_volume.design import Design, Leaves
 from jaxff._finite_volume.free import free_momenta
 from jaxff._finite_volume.lattice import free_energy, orbits
 from jaxff._geometry.harmonics import real_solid

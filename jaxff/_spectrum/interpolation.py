@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._batching import chunked
-from jaxff._finite_volume.box import Leaves, Volume
+from jaxff._finite_volume.design import Leaves, Volume
 from jaxff._geometry.hermitian import outer
 from jaxff._geometry.quadrature import chebyshev_basis, convergence_rate
 from jaxff._programs import program

@@ -9,9 +9,10 @@ from jax.tree_util import Partial
 
 from jaxff._amplitudes.amplitude import Amplitude, checked, compiled_form
 from jaxff._amplitudes.k_poles import ROUNDS
-from jaxff._batching import bucket
+from jaxff._batching import bucket, filled
 from jaxff._checks import integer, pinned, traced
-from jaxff._finite_volume.box import Box, Leaves, unpack_all
+from jaxff._finite_volume.box import Box, unpack_all
+from jaxff._finite_volume.design import Leaves
 from jaxff._geometry.cubic import irrep_name
 from jaxff._geometry.hermitian import embedded
 from jaxff._labels import frame
@@ -100,7 +101,7 @@ def _all_levels(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude)
 
     def in_batches(wanted: Wanted) -> tuple[np.ndarray, Look]:
         count = len(wanted.counts)
-        batches = np.minimum(np.arange(count + -count % _BATCH), count - 1).reshape(-1, _BATCH)
+        batches = filled(np.arange(count), count + -count % _BATCH).reshape(-1, _BATCH)
         parts = [_solve(tables, boxes, amplitude, jumps, Wanted(*(x[rows] for x in wanted))) for rows in batches]
         return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
 

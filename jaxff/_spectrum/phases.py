@@ -10,7 +10,8 @@ from jaxff._amplitudes.amplitude import above_threshold
 from jaxff._amplitudes.channels import MAX_SPIN, Wave, as_wave, check_wave
 from jaxff._amplitudes.scattering import phase
 from jaxff._checks import half_integer, integer, poison, room_for
-from jaxff._finite_volume.box import Box, Leaves, energies, unpack_all
+from jaxff._finite_volume.box import Box, unpack_all
+from jaxff._finite_volume.design import Leaves, energies
 from jaxff._finite_volume.f import wave_limit
 from jaxff._geometry.cubic import irrep_name
 from jaxff._geometry.hermitian import outer
@@ -60,7 +61,7 @@ def in_mass_units(tables: Tables, boxes: Sequence[Leaves], e: Array) -> jax.Arra
 
 @pointwise("the box matrix")
 def _in_mass_units(e: Array, tables: Tables, boxes: Sequence[Leaves]) -> jax.Array:
-    factors = boxes[0].unit ** (tables.slots.l + 0.5)
+    factors = jnp.power(boxes[0].unit, tables.slots.l + 0.5)
     return tables.b(boxes, e) * outer(factors, factors)[None] * tables.guard(boxes, e)[:, None, None]
 
 

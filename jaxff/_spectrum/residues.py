@@ -13,7 +13,8 @@ from jaxff._amplitudes.amplitude import Amplitude, checked, compiled_form
 from jaxff._amplitudes.channels import Wave, as_wave
 from jaxff._amplitudes.index import index_of
 from jaxff._checks import Momentum, broadcast_shape, namespace, numbers, poison, positive, refuse, traced
-from jaxff._finite_volume.box import Box, Leaves, Volume, energies, unpack_all
+from jaxff._finite_volume.box import Box, unpack_all
+from jaxff._finite_volume.design import Leaves, Volume, energies
 from jaxff._geometry.hermitian import applied
 from jaxff._geometry.kinematics import expand, trail
 from jaxff._geometry.subduction import subduce

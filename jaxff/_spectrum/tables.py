@@ -14,7 +14,7 @@ import numpy as np
 from jaxff._amplitudes.channels import MAX_WAVE, Channel, Channels, Species, Wave, check_wave
 from jaxff._batching import bucket, capacity, chunked, on_device
 from jaxff._checks import Momentum
-from jaxff._finite_volume.box import Leaves, Volume
+from jaxff._finite_volume.design import Leaves, Volume
 from jaxff._finite_volume.f import BoxMatrix, projected, sums_of_one_shape, wave_limit
 from jaxff._finite_volume.leg import leg
 from jaxff._geometry.cubic import irrep_names, is_fermionic

@@ -10,7 +10,7 @@ import numpy as np
 from jaxff._amplitudes.blocks import KParts
 from jaxff._amplitudes.spinless import Legs
 from jaxff._checks import namespace, poison
-from jaxff._finite_volume.box import Leaves
+from jaxff._finite_volume.design import Leaves
 from jaxff._geometry.hermitian import applied, eigenvector, eigh, embedded, entry, expectation, inverse, outer, product
 from jaxff._geometry.kinematics import integer_powers, upper_root
 from jaxff._spectrum.condition import APART, Interaction
@@ -191,6 +191,6 @@ def free_amplitudes(tables: Tables, boxes: Sequence[Leaves], e: Array) -> jax.Ar
     return jax.lax.stop_gradient(jnp.concatenate(rows, axis=1))
 
 
-def aligned(wave: Wavefunction, overlap: jax.Array) -> Wavefunction:
+def aligned(wave: Wavefunction, overlap: Array) -> Wavefunction:
     """The state with the phase that makes its overlap ⟨reference|state⟩ positive."""
-    return wave.times(overlap.conj() / abs(overlap))
+    return wave.times(overlap.conj() / namespace(overlap).abs(overlap))

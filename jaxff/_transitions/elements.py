@@ -19,7 +19,8 @@ from jaxff._amplitudes.on_shell import at_pairs
 from jaxff._amplitudes.spinless import spinless
 from jaxff._amplitudes.transition import WDf, between, sandwich
 from jaxff._checks import broadcast_shape, integer, numbers
-from jaxff._finite_volume.box import Box, energies, unpack_all
+from jaxff._finite_volume.box import Box, unpack_all
+from jaxff._finite_volume.design import energies
 from jaxff._geometry.kinematics import expand, trail
 from jaxff._labels import frame
 from jaxff._pointwise import broadcast, returns_jax_arrays

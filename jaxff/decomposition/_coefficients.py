@@ -2,7 +2,6 @@
 
 import math
 from functools import cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +9,9 @@ import numpy as np
 
 from jaxff._batching import elementwise
 from jaxff._checks import four_vectors, integer, momentum, numbers, poison, positive, refuse, room_for
-from jaxff._finite_volume.box import Box, Leaves, energies, unpack
+from jaxff._finite_volume.box import Box, unpack
 from jaxff._finite_volume.components import Form, components
+from jaxff._finite_volume.design import Leaves, energies
 from jaxff._finite_volume.g import indices
 from jaxff._finite_volume.leg import leg
 from jaxff._finite_volume.z import Z, threshold_term, z_tables
@@ -27,6 +27,7 @@ from jaxff._geometry.tensors import (
     transformed,
 )
 from jaxff._programs import program
+from jaxff._types import Array, Integers, Number, Numbers
 
 
 def b_coefficients(lmax: int) -> np.ndarray:
@@ -45,14 +46,16 @@ def _projection(degree: int) -> tuple[np.ndarray, np.ndarray]:
     return overlap * (power >= 0) * (power % 2 == 0), np.maximum(power, 0) // 2
 
 
-def _starred_moments(k2: jax.Array, m2: Any, degree: int) -> jax.Array:
+def _starred_moments(k2: jax.Array, m2: Number, degree: int) -> jax.Array:
     """The coefficient of y_JM in each monomial of k* on shell; shape (monomials, points, JM)."""
     overlap, power = _projection(degree)
     time = powers(jnp.sqrt(k2 + m2**2), degree)[monomials(degree)[:, 0]]
     return overlap[:, None] * time[..., None] * powers(k2, degree // 2)[power].swapaxes(1, 2)
 
 
-def c_coefficients(beta: Any, k2: Any, m2: Any, *, lmax: int = 0, rank: int = 0, derivative: bool = False) -> jax.Array:
+def c_coefficients(
+    beta: Numbers, k2: Numbers, m2: Numbers, *, lmax: int = 0, rank: int = 0, derivative: bool = False
+) -> jax.Array:
     """C_σ,JM(β, k*), or with `derivative` its ∂/∂k*² at fixed β. It is defined by
 
         4π k*^(ℓf+ℓi) Y_ℓf,mf(k̂*) k^μ…k^ν Y*_ℓi,mi(k̂*) = √(4π) Σ_JM C_σ,JM k*^J Y_JM(k̂*)
@@ -73,7 +76,7 @@ def c_coefficients(beta: Any, k2: Any, m2: Any, *, lmax: int = 0, rank: int = 0,
 
 
 @program("C", static=("lmax", "rank", "derivative"), is_hot=False)
-def _c_coefficients(beta: jax.Array, k2: jax.Array, m2: jax.Array, lmax: int, rank: int, derivative: bool) -> jax.Array:
+def _c_coefficients(beta: Array, k2: Array, m2: Array, lmax: int, rank: int, derivative: bool) -> jax.Array:
     degree = rank + 2 * lmax
 
     def evaluate(k2: jax.Array, m2: jax.Array, *beta: jax.Array) -> jax.Array:
@@ -86,7 +89,7 @@ def _c_coefficients(beta: jax.Array, k2: jax.Array, m2: jax.Array, lmax: int, ra
     return elementwise(evaluate, k2, m2, *jnp.moveaxis(beta, -1, 0), cost=(len(monomials(degree)) * (degree + 1)) ** 2)
 
 
-def g_from_zeta(box: Box, e: Any, d: Any, *, lmax: int = 0, rank: int = 0) -> jax.Array:
+def g_from_zeta(box: Box, e: Numbers, d: Integers, *, lmax: int = 0, rank: int = 0) -> jax.Array:
     """G(P, P, L) from Z⁽¹⁾ and Z⁽²⁾, shaped as `g_function`, from which it differs by O(e^(−mL)).
 
         G = ω*_q2/(2E*² q*^(ℓf+ℓi)) Σ_(n=1,2) Σ_JM (2π/L)^(J−2n)/L³ · Z⁽ⁿ⁾_JM (−∂/∂q*²)^(2−n) C_σ,JM(β, q*)
@@ -101,7 +104,7 @@ def g_from_zeta(box: Box, e: Any, d: Any, *, lmax: int = 0, rank: int = 0) -> ja
 
 
 @program("G from Z", static=("lmax", "rank"), is_hot=False)
-def _g_from_zeta(box: Leaves, single: Z, double: Z, e: jax.Array, lmax: int, rank: int) -> jax.Array:
+def _g_from_zeta(box: Leaves, single: Z, double: Z, e: Array, lmax: int, rank: int) -> jax.Array:
     degree = rank + 2 * lmax
 
     def evaluate(e: jax.Array) -> jax.Array:
@@ -115,7 +118,7 @@ def _g_from_zeta(box: Leaves, single: Z, double: Z, e: jax.Array, lmax: int, ran
     return elementwise(evaluate, e, cost=single.cost + double.cost + 3 * len(monomials(degree)) ** 2)
 
 
-def m_tensor(p_f: Any, p_i: Any, m1: Any, m2: Any, l_f: int, l_i: int, *, rank: int = 0) -> jax.Array:
+def m_tensor(p_f: Numbers, p_i: Numbers, m1: Numbers, m2: Numbers, l_f: int, l_i: int, *, rank: int = 0) -> jax.Array:
     """The symmetric tensor M_σ with M_σ^(ν1…νN) k_ν1…k_νN = 𝒴_ℓf,mf(k*_f) k^μ1…k^μn 𝒴*_ℓi,mi(k*_i), N = n + ℓf + ℓi.
 
     For one pair of four-vectors; the shape is (4,)*rank + (2ℓf + 1, 2ℓi + 1) + (4,)*N, with all indices upper.

@@ -2,7 +2,6 @@
 
 import math
 from functools import lru_cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +9,21 @@ import numpy as np
 from scipy.special import factorial, poch
 
 from jaxff._batching import elementwise, on_device
-from jaxff._checks import Momentum, broadcast_shape, integer, momentum, numbers, poison, positive, refuse, traced
+from jaxff._checks import (
+    Momentum,
+    broadcast_shape,
+    integer,
+    momentum,
+    namespace,
+    numbers,
+    poison,
+    positive,
+    refuse,
+    traced,
+)
 from jaxff._finite_volume.axial import Rings, rings
-from jaxff._finite_volume.box import Box, Design, Leaves, energies, unpack
+from jaxff._finite_volume.box import Box, unpack
+from jaxff._finite_volume.design import Design, Leaves, energies
 from jaxff._finite_volume.lattice import ball
 from jaxff._finite_volume.leg import leg
 from jaxff._finite_volume.z import MAX_ORDER, threshold_term
@@ -22,7 +33,7 @@ from jaxff._geometry.kinematics import furthest, momentum_squared, upper_root
 from jaxff._geometry.quadrature import half_gauss
 from jaxff._pointwise import broadcast, pointwise
 from jaxff._programs import program
-from jaxff._types import Array
+from jaxff._types import Array, Integers, Numbers
 
 _LARGEST_EXPONENT = 12.0
 
@@ -60,12 +71,12 @@ def _xi_at(points: list[Array], *, n: int, power: int) -> jax.Array:
     return _xi(x2, alpha, n, power)
 
 
-def xi(x2: Any, alpha: Any, *, n: int = 1, cutoff: str = "power") -> jax.Array:
+def xi(x2: Numbers, alpha: Numbers, *, n: int = 1, cutoff: str = "power") -> jax.Array:
     """Ξ⁽ⁿ⁾ = 4π ∫₀^∞ dr r² h/(x² − r² + iε)ⁿ, with the cutoff function h of `z_cutoff`; x2 and alpha broadcast."""
     n, x2, alpha = integer("n", n, 1, MAX_ORDER), numbers("x2", x2), positive("alpha", alpha)
     power = _power(cutoff, n)
     shape = broadcast_shape(x2=x2, alpha=alpha)
-    refuse("alpha", alpha, alpha * abs(x2) ** power > _LARGEST_EXPONENT, "cuts inside the pole: lower it")
+    refuse("alpha", alpha, alpha * namespace(x2).abs(x2) ** power > _LARGEST_EXPONENT, "cuts inside the pole: lower it")
     return _xi_at.over(shape, 500)(broadcast(x2, alpha), n=n, power=power)
 
 
@@ -77,7 +88,9 @@ def _lattice(design: Design, d: Momentum, jmax: int, reach: float) -> Rings:
     return on_device(rings(points, np.ones(len(points)), d, jmax))
 
 
-def z_cutoff(box: Box, e: Any, d: Any, *, alpha: Any, jmax: int = 0, n: int = 1, cutoff: str = "power") -> jax.Array:
+def z_cutoff(
+    box: Box, e: Numbers, d: Integers, *, alpha: Numbers, jmax: int = 0, n: int = 1, cutoff: str = "power"
+) -> jax.Array:
     """`z_function` with its summand and integrand multiplied by a cutoff function h; e and alpha broadcast.
 
     "power" is the paper's h = exp[−α(r*² − x²)ⁿ], whose effect is O(α e^(−mL)). "gaussian" is exp[−α(r*² − x²)],
@@ -91,14 +104,14 @@ def z_cutoff(box: Box, e: Any, d: Any, *, alpha: Any, jmax: int = 0, n: int = 1,
     power = _power(cutoff, n)
     broadcast_shape(e=e, alpha=alpha)
     x2 = momentum_squared(e, leaves.m1, leaves.m2) / leaves.unit**2
-    refuse("alpha", alpha, alpha * abs(x2) ** power > _LARGEST_EXPONENT, "cuts inside the pole: lower it")
+    refuse("alpha", alpha, alpha * namespace(x2).abs(x2) ** power > _LARGEST_EXPONENT, "cuts inside the pole: lower it")
     return _z_cutoff(
         leaves, _lattice(design, d, jmax, ((32 + 3 * jmax) / alpha.min()) ** (1 / power)), e, alpha, n, power
     )
 
 
 @program("Z at a cutoff", static=("n", "power"), is_hot=False)
-def _z_cutoff(box: Leaves, lattice: Rings, e: Any, alpha: Any, n: int, power: int) -> jax.Array:
+def _z_cutoff(box: Leaves, lattice: Rings, e: Array, alpha: Array, n: int, power: int) -> jax.Array:
     def evaluate(e: jax.Array, alpha: jax.Array) -> jax.Array:
         state = leg(box, e, lattice.d)
         omega = jnp.sqrt((box.m2 / box.unit) ** 2 + lattice.along**2 + lattice.across)

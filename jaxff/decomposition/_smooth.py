@@ -9,7 +9,7 @@ evaluated as such, because each residue of K_r alone has a pole wherever the two
 """
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,18 +19,19 @@ from jaxff._finite_volume.leg import Leg
 from jaxff._geometry.kinematics import boost, powers, reflect
 from jaxff._geometry.quadrature import gauss
 from jaxff._geometry.tensors import monomials, static_monomials, transformed
+from jaxff._types import Array, Number
 from jaxff.decomposition._cutoff import exprel
 
 
 class Grid(NamedTuple):
     """Radial nodes where H matters and beyond, weights of k² dk, and the polar angle's nodes and weights."""
 
-    inner: Any
-    inner_weights: Any
-    outer: Any
-    outer_weights: Any
-    cosines: Any
-    weights: Any
+    inner: Array
+    inner_weights: Array
+    outer: Array
+    outer_weights: Array
+    cosines: Array
+    weights: Array
 
 
 def grid(light: float, edge: float, far: float, radial: int, polar: int) -> Grid:
@@ -55,7 +56,7 @@ def _azimuthal(degree: int) -> np.ndarray:
 
 def _residues(inside: list[jax.Array], outside: list[jax.Array], degree: int) -> jax.Array:
     """The sum of the residues of zᵖ/Π(z − pole) at the poles `inside`, for p ≤ degree along a new first axis."""
-    row: list[Any] = [1.0] + [0.0] * (len(inside) - 1)  # divided differences on inside[:1], inside[:2], …
+    row: list[Number] = [1.0, *[0.0] * (len(inside) - 1)]  # divided differences on inside[:1], inside[:2], …
     for pole in outside:
         for n, z in enumerate(inside):
             row[n] = (row[n] - (row[n - 1] if n else 0.0)) / (z - pole)
@@ -66,7 +67,7 @@ def _residues(inside: list[jax.Array], outside: list[jax.Array], degree: int) ->
     return jnp.stack(values)
 
 
-def _frame(final: Leg, initial: Leg, axes: jax.Array, collinear: bool) -> tuple[jax.Array, jax.Array]:
+def _frame(final: Leg, initial: Leg, axes: Array, collinear: bool) -> tuple[jax.Array, jax.Array]:
     """The matrix from the rest frame of P_i, with z along P_f, to the box; and P_f in that frame."""
     moving = jnp.einsum("pmn,pn->pm", boost(initial.p), final.p)
     x, y, z = (jnp.broadcast_to(axis, moving[:, 1:].shape) for axis in axes)
@@ -79,13 +80,13 @@ def _frame(final: Leg, initial: Leg, axes: jax.Array, collinear: bool) -> tuple[
 
 def smooth_moments(
     nodes: Grid,
-    axes: jax.Array,
+    axes: Array,
     collinear: bool,
     final: Leg,
     initial: Leg,
-    masses: tuple[Any, Any],
-    heavy: list[tuple[float, Any]],
-    alpha: Any,
+    masses: tuple[Number, Number],
+    heavy: list[tuple[float, jax.Array]],
+    alpha: Number,
     degree: int,
 ) -> jax.Array:
     """The moments (monomials, points) of I_N, in units of 2π/L. `heavy` holds the Pauli-Villars c_j and shifts."""
@@ -95,15 +96,15 @@ def smooth_moments(
     )
     cosine = nodes.cosines[None, None]
 
-    def poles(k: jax.Array, shift: Any) -> tuple[list[jax.Array], list[jax.Array]]:
+    def poles(k: Array, shift: Number) -> tuple[list[jax.Array], list[jax.Array]]:
         """The poles in k⁰ below and above the contour."""
         m1_2, m2_2 = (m**2 + shift for m in masses)
-        pairs: list[Any] = [
+        pairs: list[tuple[Number, Number]] = [
             (0.0, k * k + m2_2),
             (time, k * k - 2 * k * along * cosine + along**2 + m1_2),
             (e_i, k * k + m1_2),
         ]
-        return [e + jnp.sqrt(square) for e, square in pairs], [e - jnp.sqrt(square) for e, square in pairs]
+        return [jnp.sqrt(square) + e for e, square in pairs], [-jnp.sqrt(square) + e for e, square in pairs]
 
     k = nodes.inner[None, :, None]
     below, above = poles(k, 0.0)

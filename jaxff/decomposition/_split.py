@@ -2,7 +2,7 @@
 
 import math
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxff._batching import bucket, elementwise, on_device
 from jaxff._checks import Momentum, broadcast_shape, integer, momentum, poison, positive, refuse, room_for, traced
-from jaxff._finite_volume.box import Box, Design, Leaves, energies, unpack
+from jaxff._finite_volume.box import Box, unpack
 from jaxff._finite_volume.components import Form, components
+from jaxff._finite_volume.design import Design, Leaves, energies
 from jaxff._finite_volume.g import indices
 from jaxff._finite_volume.lattice import ball, orbits
 from jaxff._finite_volume.leg import leg
@@ -21,6 +22,7 @@ from jaxff._finite_volume.resolution import count, doppler
 from jaxff._geometry.kinematics import axes_along, momentum_squared
 from jaxff._geometry.tensors import monomials
 from jaxff._programs import program
+from jaxff._types import Array, Integers, Number, Numbers
 from jaxff.decomposition._smooth import Grid, grid, smooth_moments
 from jaxff.loops._triangle import loop_moments, pauli_villars, shifts
 
@@ -38,11 +40,11 @@ class Split(NamedTuple):
 
 
 class _Tables(NamedTuple):
-    d_f: Any
-    d_i: Any
+    d_f: Array
+    d_i: Array
     lattice: Points
     grid: Grid
-    axes: Any
+    axes: Array
 
 
 @lru_cache(maxsize=16)
@@ -80,10 +82,10 @@ def _tables(design: Design, d_f: Momentum, d_i: Momentum, alpha_bar: float, degr
 
 def g_from_split(
     box: Box,
-    e_f: Any,
-    e_i: Any,
-    d_f: Any,
-    d_i: Any,
+    e_f: Numbers,
+    e_i: Numbers,
+    d_f: Integers,
+    d_i: Integers,
     *,
     alpha_bar: float,
     lmax: int = 0,
@@ -120,7 +122,7 @@ def g_from_split(
         f"lets the regulators go on shell: give {lowest:.2f} or more",
     )
 
-    def time(e: Any, d: Momentum) -> Any:
+    def time(e: Array, d: Momentum) -> Array:
         return (e**2 + leaves.unit**2 * np.dot(d, d)) ** 0.5
 
     if not traced(leaves, e_f, e_i):
@@ -137,9 +139,9 @@ def g_from_split(
 def _split(
     box: Leaves,
     tables: _Tables,
-    e_f: Any,
-    e_i: Any,
-    alpha_bar: Any,
+    e_f: Array,
+    e_i: Array,
+    alpha_bar: Number,
     lmax: int,
     rank: int,
     n: int,

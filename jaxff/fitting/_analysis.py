@@ -18,6 +18,7 @@ from jaxff._finite_volume.box import Box
 from jaxff._progress import doing
 from jaxff._spread import device_list
 from jaxff._types import Array, Devices, Number
+from jaxff.fitting._correlations import with_correlations
 from jaxff.fitting._covariance import schedule
 from jaxff.fitting._elements import Elements, fitted_labels
 from jaxff.fitting._ensemble import Ensemble
@@ -27,8 +28,8 @@ from jaxff.fitting._model import Ansatz, Functions, Model
 from jaxff.fitting._objective import Entry, Memories, Objective
 from jaxff.fitting._parameters import Parameters, flatten
 from jaxff.fitting._pole_errors import PoleEstimate, pole_estimates, prepare_poles
-from jaxff.fitting._record import link, plain, record_of, versions
-from jaxff.fitting._result import Result, block_deviations, estimate
+from jaxff.fitting._record import plain, record_of, versions
+from jaxff.fitting._result import Result, estimate
 from jaxff.fitting._samples import STEP, Samples
 from jaxff.fitting._solver import Minimum, Status
 from jaxff.fitting._term import Prediction, Priors
@@ -242,7 +243,7 @@ class Analysis:
             doubts=self._remarks(lambda ensemble: ensemble.warnings),
             record=self._record(priors, fixed, svd_cut),
         )
-        result = _with_correlations(result, objective)
+        result = with_correlations(result, objective)
         for message in result.warnings:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         return result
@@ -326,20 +327,6 @@ class Analysis:
             return jnp.where(jnp.isfinite(residual).all(), -(residual @ residual) / 2, -jnp.inf)
 
         return log_density
-
-
-def _with_correlations(result: Result, objective: Objective) -> Result:
-    """Between its parameters, its data, and any GVars that those came from."""
-    fits = np.arange(1, len(result.samples) + 1)
-    fits[fits >= len(objective.data)] = 0  # the refits of a flat parameter have the central data
-    rows = block_deviations(np.c_[result.samples, objective.data[fits]], result.blocks)
-    links = []
-    for source, used in zip(objective.sources, objective.schedule.rows[fits].T, strict=True):
-        if source.origin.gvar_rows is not None and np.isfinite(rows).all():
-            links.append(
-                link(source.origin.gvars, block_deviations(source.origin.gvar_rows[used], result.blocks), rows)
-            )
-    return dataclasses.replace(result, joint_covariance=rows.T @ rows, links=tuple(links))
 
 
 def _refuse_far_levels(matches: Sequence[Match], ensemble: Ensemble, was_fitted: bool) -> None:

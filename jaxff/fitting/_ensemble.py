@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxff._amplitudes.currents import Current, CurrentsLike
 from jaxff._checks import Momentum, numbers, positive, refuse
-from jaxff._finite_volume.box import Box, Leaves, energies, unpack_all
+from jaxff._finite_volume.box import Box, unpack_all
+from jaxff._finite_volume.design import Leaves, energies
 from jaxff._geometry.cubic import irrep_name, standard_frame
 from jaxff._labels import Element, Label, Level, Produced, parse_label, parse_momentum
 from jaxff._types import Array, Number

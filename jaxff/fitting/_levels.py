@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxff._batching import on_device
+from jaxff._batching import filled, on_device
 from jaxff._checks import Momentum
 from jaxff._finite_volume.box import unpack_all
 from jaxff._labels import momentum_label
@@ -69,11 +69,6 @@ def level_terms(ensembles: Sequence[Ensemble], model: Model, start: np.ndarray) 
     ]
 
 
-def _filled(count: int, room: int) -> np.ndarray:
-    """Indices that repeat the last of `count` entries until there are `room`."""
-    return np.minimum(np.arange(room), count - 1)
-
-
 def _tabulate(
     ensemble: Ensemble, tables: Sequence[Tables], room: Room, meanwhile: Callable[[BySample], None]
 ) -> BySample:
@@ -82,7 +77,7 @@ def _tabulate(
     low, high = map(np.array, search_range(ensemble))
 
     def joined(parts: Sequence[Interpolated]) -> BySample:
-        b = jax.tree.map(lambda *x: np.stack(x, axis=1)[:, _filled(len(parts), room.irreps)], *parts)
+        b = jax.tree.map(lambda *x: np.stack(x, axis=1)[:, filled(np.arange(len(parts)), room.irreps)], *parts)
         return BySample(b, tables[0].channels(boxes), boxes[0].unit)
 
     lowered = interpolate.lower(tables[0], boxes, low, high, room.terms)
@@ -119,7 +114,7 @@ class Levels:
         self._model, self._irreps, self._range = model, irreps_of(ensemble), search_range(ensemble)
         self._same = [same_level(level) for level in ensemble.levels]
         self._irrep = np.array([self._irreps.index((level.d, level.irrep)) for level in self._same])
-        self._filled = _filled(len(self.names), room.levels)
+        self._filled = filled(np.arange(len(self.names)), room.levels)
 
         irrep = self._irrep[self._filled]
         slots = jax.tree.map(lambda *x: np.stack(x)[irrep], *(own.slots for own in tables))

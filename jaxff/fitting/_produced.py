@@ -29,8 +29,8 @@ class _Transition(NamedTuple):
 class Momenta(NamedTuple):
     """Four-vectors (transitions, 4)."""
 
-    final: jax.Array
-    initial: jax.Array | None
+    final: Array
+    initial: Array | None
 
 
 def component_of(label: Produced, shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -5,7 +5,6 @@ import platform
 from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
 
 import jax
 import jaxlib
@@ -26,22 +25,6 @@ _SETTINGS = (
     "renormalisation",
     "inelastic",
 )
-
-
-class Link(NamedTuple):
-    """How the parameters and the data, in this order, follow from the GVars of one ensemble."""
-
-    gvars: tuple[object, ...]
-    response: np.ndarray  # (parameters + data, gvars)
-    covariance: np.ndarray  # the part of theirs that this explains
-
-
-def link(gvars: tuple[object, ...], theirs: np.ndarray, ours: np.ndarray) -> Link:
-    """From the deviations of both over the refits."""
-    errors = np.linalg.norm(theirs, axis=0) + 1e-300
-    response = (np.linalg.lstsq(theirs / errors, ours, rcond=1e-10)[0] / errors[:, None]).T
-    explained = theirs @ response.T
-    return Link(gvars, response, explained.T @ explained)
 
 
 @cache

@@ -18,7 +18,6 @@ from jaxff._progress import doing
 from jaxff.fitting._matching import Match, Untaken
 from jaxff.fitting._model import Size
 from jaxff.fitting._parameters import Parameters, Unravel
-from jaxff.fitting._record import Link
 from jaxff.fitting._samples import counted, deviations
 
 HBAR_C = 197.3269804  # MeV fm
@@ -36,10 +35,18 @@ def _compact(value: float, error: float) -> str:
     return f"{value:.{places}f}({digits})"
 
 
+class Link(NamedTuple):
+    """How the parameters and the data, in this order, follow from the GVars of one ensemble."""
+
+    gvars: tuple[object, ...]
+    response: np.ndarray  # (parameters + data, gvars)
+    covariance: np.ndarray  # the part of theirs that this explains
+
+
 class Estimate(NamedTuple):
     """A value with its error, which prints as 0.39678(133). A complex error holds those of the two parts."""
 
-    value: Any
+    value: Any  # a real or complex number, or an array of either
     error: Any
 
     def in_mev(self, spacing: float) -> "Estimate":

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxff._checks import integer, numbers
 from jaxff._labels import listed_name, standard_name
@@ -49,7 +50,7 @@ class Samples:
 
     origin = Origin()
 
-    def __init__(self, columns: Mapping[str, Any], resampling: str, *, first_row_central: bool) -> None:
+    def __init__(self, columns: Mapping[str, ArrayLike], resampling: str, *, first_row_central: bool) -> None:
         if resampling not in RESAMPLINGS:
             raise ValueError(f"resampling = {resampling!r}: state 'bootstrap' or 'jackknife'")
         if not isinstance(first_row_central, bool):
@@ -81,7 +82,7 @@ class Samples:
         return other._with_origin(**self.origin._asdict())
 
     @classmethod
-    def from_covariance(cls, means: Mapping[str, float], covariance: Any) -> "Samples":
+    def from_covariance(cls, means: Mapping[str, float], covariance: ArrayLike) -> "Samples":
         """Means with their covariance matrix, or with a list of uncorrelated errors. Errors propagate linearly."""
         mean, matrix = numbers("means", list(means.values())), numbers("covariance", covariance)
         matrix = np.diag(matrix**2) if matrix.ndim == 1 else matrix
@@ -99,7 +100,7 @@ class Samples:
 
     @classmethod
     def from_bins(
-        cls, columns: Mapping[str, Any], resampling: str = "jackknife", *, bin_size: int = 1, seed: int = 0
+        cls, columns: Mapping[str, ArrayLike], resampling: str = "jackknife", *, bin_size: int = 1, seed: int = 0
     ) -> "Samples":
         """The means of bins, resampled: all jackknife samples, or 1000 bootstrap ones from `seed`.
 
@@ -154,12 +155,14 @@ class Samples:
         new = list(names.values()) if isinstance(names, Mapping) else list(names)
         return self._like(new, [self[name] for name in names])
 
-    def assign(self, columns: Mapping[str, Any]) -> "Samples":
+    def assign(self, columns: Mapping[str, ArrayLike]) -> "Samples":
         """Add or replace columns, each with its central value first, as indexing gives them."""
         table = {name: self[name] for name in self.names}
         for name, values in columns.items():
             place = self._column.get(standard_name(name))
-            table[listed_name(name) if place is None else self.names[place]] = numbers(f"column {name!r}", values)
+            table[listed_name(name) if place is None else self.names[place]] = np.asarray(
+                numbers(f"column {name!r}", values)
+            )
             if np.shape(values) != self.rows.shape[:1]:
                 raise ValueError(
                     f"column {name!r} has shape {np.shape(values)}: give the central value and {len(self)} samples"

@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxff._amplitudes.amplitude import Amplitude, compiled_form
 from jaxff._checks import Momentum, integer
-from jaxff._finite_volume.box import Box, Leaves, unpack_all
+from jaxff._finite_volume.box import Box, unpack_all
+from jaxff._finite_volume.design import Leaves
 from jaxff._geometry.cubic import orientation, representation
 from jaxff._geometry.hermitian import applied
 from jaxff._labels import Level

@@ -1,11 +1,12 @@
 """Maps of G as .npz files."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxff._checks import known_version
 from jaxff._finite_volume.box import Box
+from jaxff._types import Array, Integers
 from jaxff._version import __version__
 from jaxff.io._atomic import FilePath, replacing
 from jaxff.io._contents import damaged
@@ -19,11 +20,11 @@ class Map(NamedTuple):
     """The arguments of `g_grid`, and its result `G`."""
 
     box: Box
-    e_f: Any
-    e_i: Any
-    d_f: Any
-    d_i: Any
-    G: Any
+    e_f: Array
+    e_i: Array
+    d_f: Integers
+    d_i: Integers
+    G: Array
     barrier: bool = True
 
 
@@ -45,7 +46,7 @@ def load_map(path: FilePath) -> Map:
     if str(fields.get("format")) != "jaxff map":
         raise ValueError(f"{path} is not a map written by jaxff")
     try:
-        known_version(path, fields["format_version"], FORMAT_VERSION)
+        known_version(path, fields["format_version"].item(), FORMAT_VERSION)
         box = Box(**{name: fields[name].item() for name in _BOX})
         frames = [tuple(fields[name].tolist()) for name in ("d_f", "d_i")]
         return Map(box, fields["e_f"], fields["e_i"], frames[0], frames[1], fields["G"], bool(fields["barrier"]))

@@ -11,7 +11,7 @@ from jaxff._checks import known_version
 from jaxff._version import __version__
 from jaxff.fitting import Result
 from jaxff.fitting._matching import Match, Untaken
-from jaxff.fitting._parameters import flatten
+from jaxff.fitting._parameters import Parameters, flatten
 from jaxff.fitting._samples import RESAMPLINGS
 from jaxff.io._atomic import FilePath, replacing
 from jaxff.io._text import read_text
@@ -19,10 +19,10 @@ from jaxff.io._text import read_text
 FORMAT_VERSION = 1
 
 
-def to_json(value: Any) -> str:
+def to_json(value: object) -> str:
     """Strict JSON: what is not finite becomes null."""
 
-    def plain(x: Any) -> Any:
+    def plain(x: object) -> object:
         if isinstance(x, dict):
             return {key: plain(item) for key, item in x.items()}
         if isinstance(x, list | tuple):
@@ -36,7 +36,7 @@ def to_json(value: Any) -> str:
     return json.dumps(plain(value), indent=1, allow_nan=False)
 
 
-def summary(result: Result) -> dict[str, Any]:
+def summary(result: Result) -> dict[str, object]:
     """Everything but the refits."""
     rows = zip(result.labels, result.data, result.errors, result.model, result.pulls, strict=True)
     return {
@@ -108,7 +108,7 @@ def _result(saved: dict[str, Any]) -> Result:
     )
 
 
-def load_result(path: FilePath, *, like: Any = None) -> Result:
+def load_result(path: FilePath, *, like: Parameters = None) -> Result:
     """Read what `save_result` wrote. The parameters are a flat dict, or a pytree shaped `like` the fitted one."""
     try:
         saved = json.loads(read_text(path))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._batching import anywhere
-from jaxff._checks import poison
+from jaxff._checks import namespace, poison
 from jaxff._geometry.arithmetic import inverse, logarithm, modulus, square_root
 from jaxff._geometry.kinematics import upper_root
 from jaxff._geometry.quadrature import double_exponential, gauss, half_gauss
@@ -48,9 +48,9 @@ def _with_roots(s_f: Number, s_i: Number, Q2: Number, m1: Number, m2: Number) ->
     return Triangle(s_f, s_i, Q2, m1**2, m2**2), r_f, r_i
 
 
-def is_easy(s_f: Number, s_i: Number, Q2: Number, m1: Number, m2: Number) -> bool | Array:
+def is_easy(s_f: Array, s_i: Array, Q2: Array, m1: Array, m2: Array) -> Array:
     """Whether all that the smooth part is singular at lies well away from 0 ≤ x ≤ 1, as it does near threshold."""
-    gap = abs(s_f - s_i)
+    gap = namespace(s_f, s_i).abs(s_f - s_i)
     low = (s_f + s_i - gap) / 2
     transfer = (Q2 >= -2.5 * m1**2) & (Q2 <= 12 * m1**2) & (Q2 <= 2.5 * low) & (4 * m2**2 * Q2 >= -(gap**2))
     return transfer & (low >= m1**2 + m2**2) & (gap <= 3 * (low - (m1 - m2) ** 2)) & (low + gap <= 400 * m1 * m2)
@@ -80,7 +80,7 @@ def easy(s_f: Number, s_i: Number, Q2: Number, m1: Number, m2: Number, mu: Numbe
 def _by_quadrature(a: jax.Array, m1_2: jax.Array, m2_2: jax.Array, count: int) -> jax.Array:
     """∫yⁿ dy/M² directly, for W² so small that the recursion in n would lose its digits."""
 
-    def add(total: jax.Array, node: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+    def add(total: jax.Array, node: tuple[Array, Array, Array]) -> tuple[jax.Array, None]:
         y, rest, weights = node
         value = inverse(m2_2 * rest**2 + (2 * m2_2 - a) * y * rest + m1_2 * y**2)
         return total + weights[:, None, None] * value[None], None
@@ -91,14 +91,14 @@ def _by_quadrature(a: jax.Array, m1_2: jax.Array, m2_2: jax.Array, count: int) -
 
 
 def general(
-    s_f: Number, s_i: Number, Q2: Number, m1: Number, m2: Number, mu: Number, rank: int, signs: Array
+    s_f: Number, s_i: Number, Q2: Number, m1: Number, m2: Number, mu: Array, rank: int, signs: Array
 ) -> jax.Array:
     """Any kinematics, on a rule that crowds towards x = 0, ½, 1 and the zero of b. NaN where it does not converge.
 
     `signs` (2,) are those of Im q*, final and initial.
     """
     loop, r_f, r_i = _with_roots(s_f, s_i, Q2, m1, m2)
-    loop, roots = Triangle(*(value + 0j for value in loop)), (r_f * signs[0], r_i * signs[1])
+    loop, roots = Triangle(*(jnp.asarray(value, complex) for value in loop)), (r_f * signs[0], r_i * signs[1])
     b_f, b_i = (jax.lax.stop_gradient(loop.m1_2 + loop.m2_2 - s).real for s in (loop.s_f, loop.s_i))
     b_f, b_i = (jnp.where((signs[0] > 0) & (signs[1] > 0), b, -1.0) for b in (b_f, b_i))
     crossing = (b_f < 0) != (b_i < 0)
@@ -107,7 +107,7 @@ def general(
     middle, length = (edges[1:] + edges[:-1]) / 2, edges[1:] - edges[:-1]
 
     # Near and past the threshold of the current, M1² has zeros: pass them on the side that its −iε asks for.
-    timelike = loop.Q2.real < -3 * loop.m1_2.real
+    timelike = jnp.less(loop.Q2.real, -3 * loop.m1_2.real)
     t, weights = (values[None, :, None] for values in double_exponential())
     bulge = 1j * jnp.where(middle < 0.5, 1.0, -1.0) * timelike[None, None]
     x = (edges[:-1] + length * (t + bulge * t * (1 - t))).reshape(-1, len(cut))

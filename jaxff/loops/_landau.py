@@ -1,6 +1,6 @@
 """Where the triangle singularity lies, and how large its step is."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +8,12 @@ import numpy as np
 
 from jaxff._checks import broadcast_shape, numbers, poison, positive
 from jaxff._pointwise import broadcast, pointwise
-from jaxff._types import Array
+from jaxff._types import Array, Numbers
 
 
-def invariants(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, *, allow_complex: bool = False) -> list[Any]:
+def invariants(
+    s_f: Numbers, s_i: Numbers, Q2: Numbers, m1: Numbers, m2: Numbers, *, allow_complex: bool = False
+) -> list[Array]:
     """The five arguments, checked and broadcast against each other."""
     named = {name: numbers(name, v, allow_complex=allow_complex) for name, v in (("s_f", s_f), ("s_i", s_i))}
     named |= {"Q2": numbers("Q2", Q2), "m1": positive("m1", m1), "m2": positive("m2", m2)}
@@ -19,7 +21,7 @@ def invariants(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, *, allow_complex: 
     return [(np if isinstance(value, np.ndarray) else jnp).broadcast_to(value, shape) for value in named.values()]
 
 
-def landau(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any) -> jax.Array:
+def landau(s_f: Numbers, s_i: Numbers, Q2: Numbers, m1: Numbers, m2: Numbers) -> jax.Array:
     """The Landau function of arXiv:1812.10504, whose zeros are the candidates for the triangle singularity.
 
     X = m1² [(s_f − s_i)² + Q² (2m2² − m1² + s_f + s_i)] − Q² [m2⁴ − m2² (Q² + s_f + s_i) + s_f s_i]
@@ -29,7 +31,9 @@ def landau(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any) -> jax.Array:
     return (first - Q2 * (m2**4 - m2**2 * (Q2 + s_f + s_i) + s_f * s_i)) * poison((m1 > 0) & (m2 > 0))
 
 
-def critical_point(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+def critical_point(
+    s_f: Numbers, s_i: Numbers, Q2: Numbers, m1: Numbers, m2: Numbers
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """(x, y, inside): where the Feynman denominator is stationary, and whether x > 0, y > 0 and x + y < 1.
 
     The triangle is singular where `landau` vanishes and `inside` holds. At zero Gram determinant there is no point.
@@ -42,13 +46,13 @@ def critical_point(s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any) -> tuple[jax.A
     return x, y, (x > 0) & (y > 0) & (x + y < 1)
 
 
-def step(s_f: Any, s_i: Any, Q2: Any) -> jax.Array:
+def step(s_f: Numbers, s_i: Numbers, Q2: Numbers) -> jax.Array:
     """The step of Re I_A across the triangle singularity, 1/(16 √((P_f·P_i)² − s_f s_i)), towards larger Q²."""
     s_f, s_i, Q2, _, _ = invariants(s_f, s_i, Q2, 1.0, 1.0)
     return 1 / (16 * jnp.sqrt((s_f + s_i + Q2) ** 2 / 4 - s_f * s_i))
 
 
-def singular_energy(e_i: Any, p_f: Any, p_i: Any, m1: Any, m2: Any) -> jax.Array:
+def singular_energy(e_i: Numbers, p_f: Numbers, p_i: Numbers, m1: Numbers, m2: Numbers) -> jax.Array:
     """The E_f* of the triangle singularity at fixed E_i* and three-momenta p_f, p_i (3,); NaN where there is none.
 
     All three lines are on shell, with the spectator between the two total velocities, where the rapidity of P_f
@@ -63,7 +67,7 @@ def singular_energy(e_i: Any, p_f: Any, p_i: Any, m1: Any, m2: Any) -> jax.Array
 
 
 @pointwise("the triangle singularity")
-def _singular_energy(points: list[Array], p_f: jax.Array, p_i: jax.Array) -> jax.Array:
+def _singular_energy(points: list[Array], p_f: Array, p_i: Array) -> jax.Array:
     e_i, m1, m2 = points
 
     def energy(eta: jax.Array) -> jax.Array:
@@ -77,8 +81,8 @@ def _singular_energy(points: list[Array], p_f: jax.Array, p_i: jax.Array) -> jax
         product = jnp.sqrt((e_f**2 + p_f @ p_f) * (e_i**2 + p_i @ p_i)) - p_f @ p_i
         return jnp.cosh(eta + eta_i) - product / (e_f * e_i)
 
-    def bisect(function: Any, low: jax.Array) -> jax.Array:
-        def halve(step: Any, low: jax.Array) -> jax.Array:
+    def bisect(function: Callable[[jax.Array], jax.Array], low: jax.Array) -> jax.Array:
+        def halve(step: jax.Array, low: jax.Array) -> jax.Array:
             trial = low + 16.0 * 0.5**step
             return jnp.where(function(trial) < 0, trial, low)
 

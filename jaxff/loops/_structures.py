@@ -41,7 +41,7 @@ def integrands(x: Number, kernels: Kernels) -> list[jax.Array]:
     """xᵃ · kernels[p][a + b] for each structure (p, a, b). `with_complements` then supplies the factors (1−x)ᵇ."""
     terms: dict[tuple[int, int, int], jax.Array] = {}
     for p, a, b in sorted(_served_by(kernels)):
-        terms[p, a, b] = x * terms[p, a - 1, b + 1] if a else kernels[p][b]
+        terms[p, a, b] = terms[p, a - 1, b + 1] * x if a else kernels[p][b]
     return [terms[row] for row in _served_by(kernels)]
 
 

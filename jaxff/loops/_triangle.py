@@ -1,9 +1,10 @@
 """The infinite-volume triangle I_A and its tensor coefficients."""
 
 import math
+from collections.abc import Sequence
 from fractions import Fraction
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxff._geometry.arithmetic import square_root
 from jaxff._geometry.kinematics import dot
 from jaxff._pointwise import FEW, broadcast, has_room, pointwise, returns_jax_arrays
 from jaxff._programs import program
-from jaxff._types import Array, Number
+from jaxff._types import Array, Number, Numbers
 from jaxff.loops._assembly import assemble
 from jaxff.loops._feynman import easy, general, is_easy
 from jaxff.loops._landau import invariants
@@ -36,7 +37,7 @@ def pauli_villars(n: int, scale: float = 3) -> np.ndarray:
     return np.array([float(-math.prod((1 - k) / (j - k) for k in squares if k != j)) for j in squares])
 
 
-def shifts(n: int, scale: float, m1: Any, m2: Any) -> list[tuple[float, Any]]:
+def shifts(n: int, scale: float, m1: Number, m2: Number) -> list[tuple[float, jax.Array]]:
     """Pairs of c_j and of Λ_j² − m², by which both squared masses grow; m is the lighter mass."""
     light = jnp.where(m1 <= m2, m1, m2)
     return [(c, (scale**2 * 4**j - 1) * light**2) for j, c in enumerate(pauli_villars(n, scale).tolist())]
@@ -71,19 +72,22 @@ def coefficients(
     eps: Number | None = None,
     *,
     rank: int,
-    sheets: tuple[int, int] = (1, 1),
+    signs: tuple[int, int] = (1, 1),
     subtractions: int = 0,
     scale: float = 3.0,
     devices: tuple[jax.Device, ...] | None = None,
 ) -> Array:
-    """The coefficients along a new last axis, in the order of `structures`. They may be left on the host."""
+    """The coefficients along a new last axis, in the order of `structures`. They may be left on the host.
+
+    `signs` are those of Im q*, final and initial.
+    """
     point = _Point(*broadcast(s_f, s_i, Q2, m1, m2, mu, *([] if eps is None else [eps])))
     is_real = not any(map(np.iscomplexobj, (point.s_f, point.s_i, point.Q2)))
-    rule, count = _rule(point, is_real and eps is None and not subtractions and sheets == (1, 1)), len(structures(rank))
+    rule, count = _rule(point, is_real and eps is None and not subtractions and signs == (1, 1)), len(structures(rank))
     if rule == "general" and not traced(point):  # real and complex values then take one program
         point = point._replace(s_f=point.s_f + 0j, s_i=point.s_i + 0j, Q2=point.Q2 + 0j)
     kernel = _coefficients.over(point.s_f.shape, 160 * count, entries=count, devices=devices, on_host=True)
-    return kernel(point, 3.0 - 2 * np.array(sheets), rank=rank, subtractions=subtractions, scale=scale, rule=rule)
+    return kernel(point, np.array(signs, float), rank=rank, subtractions=subtractions, scale=scale, rule=rule)
 
 
 @pointwise("the triangle")
@@ -106,9 +110,12 @@ def _coefficients(point: _Point, signs: Array, *, rank: int, subtractions: int, 
     return total.T * poison((m1 > 0) & (m2 > 0) & (mu > 0) & (eps is None or eps >= 0))[:, None]
 
 
-def loop_moments(p_f: jax.Array, p_i: jax.Array, m1: Any, m2: Any, mu: Any, degree: int, **options: Any) -> jax.Array:
+def loop_moments(
+    p_f: jax.Array, p_i: jax.Array, m1: Number, m2: Number, mu: Number, degree: int, *, subtractions: int, scale: float
+) -> jax.Array:
     """I_A with each monomial of k in the numerator; shape (monomials, ...)."""
-    values = coefficients(dot(p_f, p_f), dot(p_i, p_i), -dot(p_f - p_i, p_f - p_i), m1, m2, mu, rank=degree, **options)
+    s_f, s_i, Q2 = dot(p_f, p_f), dot(p_i, p_i), -dot(p_f - p_i, p_f - p_i)
+    values = coefficients(s_f, s_i, Q2, m1, m2, mu, rank=degree, subtractions=subtractions, scale=scale)
     return assemble(values, p_f, p_i, degree)
 
 
@@ -125,7 +132,7 @@ def _columns(values: jax.Array) -> tuple[jax.Array, ...]:
     return jnp.unstack(values, axis=-1)
 
 
-def check_sheets(sheets: Any) -> tuple[int, int]:
+def check_sheets(sheets: Sequence[int]) -> tuple[int, int]:
     if np.shape(sheets) != (2,) or not set(np.asarray(sheets).tolist()) <= {1, 2}:
         raise ValueError(f"sheets = {sheets!r}: give the sheets of s_f and s_i, each 1 or 2")
     return int(sheets[0]), int(sheets[1])
@@ -133,17 +140,17 @@ def check_sheets(sheets: Any) -> tuple[int, int]:
 
 @returns_jax_arrays
 def triangle_coefficients(
-    s_f: Any,
-    s_i: Any,
-    Q2: Any,
-    m1: Any,
-    m2: Any,
+    s_f: Numbers,
+    s_i: Numbers,
+    Q2: Numbers,
+    m1: Numbers,
+    m2: Numbers,
     *,
     rank: int,
-    mu: Any = 1.0,
+    mu: Numbers = 1.0,
     subtractions: int = 0,
     scale: float = 3.0,
-    eps: Any = None,
+    eps: Numbers | None = None,
     sheets: tuple[int, int] = (1, 1),
 ) -> dict[str, Array]:
     """The coefficients of `triangle` with up to `rank` ≤ 12 factors of k in the numerator.
@@ -157,8 +164,9 @@ def triangle_coefficients(
     rank, subtractions = integer("rank", rank, 0, MAX_RANK), integer("subtractions", subtractions, 0, 12)
     if 0 < subtractions < rank // 2:
         raise ValueError(f"subtractions = {subtractions} leaves rank {rank} divergent: give {rank // 2} or more")
-    sheets = check_sheets(sheets)
-    if subtractions and sheets != (1, 1):
+    final, initial = check_sheets(sheets)
+    signs = 3 - 2 * final, 3 - 2 * initial
+    if subtractions and signs != (1, 1):
         raise ValueError("Pauli-Villars terms have no second sheet: use MS-bar, with subtractions = 0")
     values = invariants(s_f, s_i, Q2, m1, m2, allow_complex=True)
     room_for(f"the triangle at {values[0].size} points", values[0].size * len(structures(rank)))
@@ -166,12 +174,22 @@ def triangle_coefficients(
         eps = numbers("eps", eps)
         refuse("eps", eps, eps < 0, "is negative: give ε ≥ 0, in mass²")
     s_f, s_i, Q2, m1, m2 = values
-    options: dict[str, Any] = {"rank": rank, "sheets": sheets, "subtractions": subtractions, "scale": float(scale)}
-    return by_key(coefficients(s_f, s_i, Q2, m1, m2, positive("mu", mu), eps, **options), rank)
+    mu, scale = positive("mu", mu), float(scale)
+    return by_key(
+        coefficients(s_f, s_i, Q2, m1, m2, mu, eps, rank=rank, signs=signs, subtractions=subtractions, scale=scale),
+        rank,
+    )
 
 
 def triangle(
-    s_f: Any, s_i: Any, Q2: Any, m1: Any, m2: Any, *, eps: Any = None, sheets: tuple[int, int] = (1, 1)
+    s_f: Numbers,
+    s_i: Numbers,
+    Q2: Numbers,
+    m1: Numbers,
+    m2: Numbers,
+    *,
+    eps: Numbers | None = None,
+    sheets: tuple[int, int] = (1, 1),
 ) -> Array:
     """The scalar triangle I_A in mass⁻², with the current on particle 1. Arguments broadcast.
 

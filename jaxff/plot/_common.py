@@ -1,13 +1,12 @@
 """What the plots share."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 
 from jaxff._checks import momentum
 from jaxff._finite_volume.box import Box, unpack
 from jaxff._finite_volume.free import free_energies
+from jaxff._types import Integers, Numbers
 
 PARTS = {"real": ("Re", np.real), "imag": ("Im", np.imag)}
 
@@ -20,12 +19,12 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """A name from a file, in a form that matplotlib shows as it is and does not read as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def part_of(values: Any, part: str, shape: tuple[int, ...]) -> np.ndarray:
+def part_of(values: Numbers, part: str, shape: tuple[int, ...]) -> np.ndarray:
     """The real or imaginary part of one component, with NaN where the value is not finite."""
     if part not in PARTS:
         raise ValueError(f"part = {part!r}: choose 'real' or 'imag'")
@@ -36,12 +35,12 @@ def part_of(values: Any, part: str, shape: tuple[int, ...]) -> np.ndarray:
     return np.where(np.isfinite(values), PARTS[part][1](values), np.nan)
 
 
-def poles(box: Box, d: Any) -> np.ndarray:
+def poles(box: Box, d: Integers) -> np.ndarray:
     design, leaves = unpack(box)
     return free_energies(design, momentum("d", d), float(leaves.L), float(leaves.m1), float(leaves.m2))[0]
 
 
-def with_gaps(x: np.ndarray, y: np.ndarray, gaps: Any) -> tuple[np.ndarray, np.ndarray]:
+def with_gaps(x: np.ndarray, y: np.ndarray, gaps: Numbers) -> tuple[np.ndarray, np.ndarray]:
     """A sorted curve with NaN put in at `gaps`, so that no line is drawn across them."""
     gaps = np.asarray(gaps, float)
     gaps = gaps[(gaps > x.min()) & (gaps < x.max())]

@@ -9,6 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter
 
 from jaxff._finite_volume.box import Box
+from jaxff._types import Integers, Numbers
 from jaxff.loops import singular_energy
 from jaxff.plot._common import PARTS, axes_or_new, part_of, poles, with_gaps
 
@@ -19,18 +20,18 @@ _MARKS: dict[str, dict[str, Any]] = {
 }
 
 
-def _triangle(box: Box, e_i: Any, d_f: Any, d_i: Any) -> np.ndarray:
+def _triangle(box: Box, e_i: np.ndarray, d_f: Integers, d_i: Integers) -> np.ndarray:
     unit = 2 * np.pi / box.L
     return np.asarray(singular_energy(e_i, unit * np.array(d_f), unit * np.array(d_i), box.m1, box.m2))
 
 
 def contour_map(
     box: Box,
-    e_f: Any,
-    e_i: Any,
-    d_f: Any,
-    d_i: Any,
-    values: Any,
+    e_f: Numbers,
+    e_i: Numbers,
+    d_f: Integers,
+    d_i: Integers,
+    values: Numbers,
     *,
     part: str = "real",
     ax: Axes | None = None,
@@ -48,7 +49,9 @@ def contour_map(
     field = part_of(values, part, (e_f.size, e_i.size))
     ax = axes_or_new(ax)
     sizes = np.abs(field[np.isfinite(field)])
-    sizes = sizes[sizes > 1e-12 * np.nanmedian(part_of(np.abs(values), "real", field.shape))]  # not rounding noise
+    sizes = sizes[
+        sizes > 1e-12 * np.nanmedian(part_of(np.abs(np.asarray(values)), "real", field.shape))
+    ]  # not rounding noise
     linear, top = (np.median(sizes) / 2, np.quantile(sizes, 0.98)) if sizes.size else (1.0, 1.0)
     steps = linear * np.sinh(np.linspace(-1, 1, 30) * np.arcsinh(top / linear))
     norm = AsinhNorm(linear, -top, top)
@@ -77,12 +80,12 @@ def contour_map(
 
 def slice_plot(
     box: Box,
-    e: Any,
-    d: Any,
-    values: Any,
+    e: Numbers,
+    d: Integers,
+    values: Numbers,
     *,
     part: str = "real",
-    breaks: Any = (),
+    breaks: Numbers = (),
     ax: Axes | None = None,
     label: str | None = None,
     **style: Any,
@@ -96,7 +99,7 @@ def slice_plot(
     curve, levels = part_of(values, part, e.shape), poles(box, d)
     ax = axes_or_new(ax)
     before = ax.get_ylim() if ax.lines else (0.0, 0.0)
-    gaps = np.r_[levels, float(box.m1 + box.m2), np.ravel(breaks)]
+    gaps = np.r_[levels, float(box.m1 + box.m2), np.asarray(breaks).ravel()]
     ax.plot(*with_gaps(e, curve, gaps), label=label, **style)
     for level in levels:
         ax.axvline(level, color="0.75", linestyle="--", linewidth=0.7, zorder=0)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from jaxff._amplitudes.amplitude import Amplitude
 from jaxff._checks import positive
@@ -15,9 +16,10 @@ from jaxff._labels import frame, momentum_label
 from jaxff._progress import progress_bar
 from jaxff._spectrum.free_levels import free_levels
 from jaxff._spectrum.levels import levels
-from jaxff._types import Frame, Numbers
+from jaxff._types import Array, Frame, Numbers
 from jaxff.fitting import Ensemble, Estimate, Result
 from jaxff.fitting._ensemble import same_level
+from jaxff.fitting._parameters import Parameters
 from jaxff.fitting._samples import deviations
 from jaxff.plot._common import PARTS, axes_or_new, literal
 
@@ -70,10 +72,10 @@ def spectrum(
 
 
 def phase_shifts(
-    e: Any,
-    delta: Any,
-    e_error: Any = None,
-    delta_error: Any = None,
+    e: ArrayLike,
+    delta: ArrayLike,
+    e_error: ArrayLike | None = None,
+    delta_error: ArrayLike | None = None,
     *,
     label: str | None = None,
     ax: Axes | None = None,
@@ -89,8 +91,8 @@ def phase_shifts(
 
 def band(
     result: Result,
-    x: Any,
-    function: Callable[[Any], Any],
+    x: ArrayLike,
+    function: Callable[[Parameters], Array],
     *,
     label: str | None = None,
     ax: Axes | None = None,
@@ -105,7 +107,7 @@ def band(
     return _with_band(axes_or_new(ax), x, Estimate(value, error), label=label, **style)
 
 
-def _with_band(ax: Axes, x: Numbers, y: Estimate, **style: Any) -> Axes:
+def _with_band(ax: Axes, x: ArrayLike, y: Estimate, **style: Any) -> Axes:
     (line,) = ax.plot(np.asarray(x), y.value, **style)
     ax.fill_between(
         np.asarray(x), y.value - y.error, y.value + y.error, color=line.get_color(), alpha=0.25, linewidth=0
@@ -113,7 +115,7 @@ def _with_band(ax: Axes, x: Numbers, y: Estimate, **style: Any) -> Axes:
     return ax
 
 
-def form_factor(x: Numbers, y: Estimate, *, ax: Axes | None = None) -> Axes:
+def form_factor(x: ArrayLike, y: Estimate, *, ax: Axes | None = None) -> Axes:
     """An estimate from `derive`, with a value for each of x, and its 1σ band. A complex one gets two curves."""
     ax = axes_or_new(ax)
     if np.nanmax(np.abs(np.imag(y.value)), initial=0) <= 1e-9 * np.nanmax(np.abs(y.value), initial=0):
