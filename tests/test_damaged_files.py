@@ -56,6 +56,10 @@ OTHERS = {
     "table": (lambda _: ("# title\n" + table(BINS)).encode(), lambda path: read_samples(path, resampling="bootstrap")),
     "no header": (lambda _: table(BINS, "").encode(), lambda path: repr(inspect(path))),
     "means": (lambda _: b"obs,val,err\nPSQ0/T1u/ecm_0,0.379,0.002\nsingle_hadrons/pi(0),0.1,0.004\n", read_samples),
+    "levels by rows": (
+        lambda _: b"L d irrep n aE err\n24 001 A1 0 0.379 0.002\n32 000 T1u 1 0.498 0.004\n",
+        lambda path: read_samples(path, value="aE", where={"L": 24}),
+    ),
     "rows of means": (lambda _: b"000/T1u/0;m1\n0,379;0,1\n0,002;0,004\n", lambda path: read_samples(path, means=True)),
     "correlation": (
         lambda folder: written(folder / "m", "name,mean,error\nx,1,1\ny,2,1\n") and b"x y\n1 0.25\n0.25 1\n",

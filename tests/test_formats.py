@@ -1,5 +1,7 @@
 """Users' files as they are: folders, means, bins, and other programs' formats."""
 
+import json
+
 import numpy as np
 import pytest
 from formats import BINS, jack, sigmond, table, written
@@ -9,6 +11,12 @@ from scipy.signal import lfilter
 from jaxff.io import inspect, read_samples
 
 LEVELS = ("000/T1u/0", "000/T1u/1")
+BY_ROWS = """set L psq irrep id aE aE_err
+A 24 0 T1u 0 0.379 0.002
+A 24 0 T1u 1 0.498 0.004
+B 32 1 E 0 0.384 NA
+"""
+ROWS = {"label": "PSQ{psq}/{irrep}/{id}", "value": "aE", "error": "aE_err"}
 OF_THE_MEAN = np.cov(BINS.T) / len(BINS)
 
 
@@ -62,6 +70,11 @@ def test_what_is_wrong_with_a_folder_is_named(folder, name, content, options, me
         (",000/T1u/0,000/T1u/1\nmean,0.379,0.498\nerror,0.002,0.004\n", {"means": True}),
         ("0.379 0.498\n0.002 0.004\n", {"means": True, "names": LEVELS}),
         ("obs,val,err\nPSQ0/T1u/ecm_1,0.498,0.004\nPSQ0/T1u/ecm_0,0.379,0.002\nPSQ0/T1u/elab_0,9,nan\n", {}),
+        ("d,irrep,level,E,err\n000,T1u,0,0.379,0.002\n000,T1u,1,0.498,0.004\n", {}),
+        ("Irrep;n;Energy;Error;P;note\nT1u;0;0,379;0,002;(0,0,0);\nT1u;1;0,498;0,004;[000];two states\n", {}),
+        ('"d2" "irrep" "level" "mean" "err"\n"1" 0 "T1u" 0 0.379 0.002\n"2" 0 "T1u" 1 0.498 0.004\n', {}),
+        (BY_ROWS, ROWS | {"where": {"L": 24}}),
+        (BY_ROWS, ROWS | {"where": {"l": "24.0", "SET": "a"}}),
     ],
 )
 def test_means_with_errors(tmp_path, content, options):
@@ -101,6 +114,43 @@ def test_what_is_wrong_with_means_is_named(tmp_path, content, matrix, message):
     correlation = matrix and written(tmp_path / "c.txt", matrix)
     with pytest.raises(ValueError, match=message):
         read_samples(written(tmp_path / "a.csv", content), correlation=correlation)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        (BY_ROWS, {}, "a level in each row.*--label.*columns are set, L, psq"),
+        (BY_ROWS, {"value": "aE"}, "needs more.*--label"),
+        (BY_ROWS, ROWS | {"label": "{irrep.__class__}"}, "has not one column 'irrep.__class__'"),
+        (BY_ROWS, ROWS, "rows with L = 24, 32.*--where L=24"),
+        (BY_ROWS, ROWS | {"where": {"L": 48}}, "L = '48': choose from 24, 32"),
+        (BY_ROWS, ROWS | {"where": {"L": 32}}, "row 4, column 'aE_err'"),
+        (BY_ROWS + "C 24 0 T1u 1 0.5 0.1\n", ROWS | {"where": {"L": 24}}, "row 5.*again.*--where set=A"),
+        (BY_ROWS + "A 24 0 T1u 2 0 0.5 0.1\n", ROWS | {"where": {"L": 24}}, "row 5: 8 values"),
+        (jack(BINS[:, 0]), ROWS, "no table with a level in each row"),
+    ],
+)
+def test_what_is_wrong_with_rows_of_levels_is_named(tmp_path, content, options, message):
+    with pytest.raises(ValueError, match=message):
+        read_samples(written(tmp_path / "a.txt", content), **options)
+
+
+def test_a_title_that_speaks_of_an_irrep_leaves_samples_as_they_are(tmp_path):
+    path = written(tmp_path / "a.csv", "Levels of the irrep T1u without errors\n" + table(BINS))
+    assert len(read_samples(path, resampling="bootstrap")) == len(BINS)
+
+
+def test_rows_of_levels_from_the_command_to_an_analysis(cli, tmp_path):
+    written(
+        tmp_path / "a.txt", "set psq irrep id aE aE_err\nA 0 A1g 1 2.02 0.002\nA 1 A1 1 2.25 0.004\nB 0 A1g 1 3 1\n"
+    )
+    flags = ["--label", ROWS["label"], "--value", "aE", "--error", "aE_err", "--where", "set=A"]
+    flags += ["--L", "6", "--m1", "1", "--identical"]
+    assert cli("inspect", "a.txt", *flags, "--toml", "a.toml")[0] == 0
+    from_toml = json.loads(cli("fit", "a.toml", "--json")[1])
+    from_flags = json.loads(cli("fit", "a.txt", *flags, "--wave", "0=scattering-length", "--json")[1])
+    assert [(row["value"], row["error"]) for row in from_toml["data"]] == [(2.02, approx(0.002)), (2.25, approx(0.004))]
+    assert from_toml["parameters"] == from_flags["parameters"]
 
 
 def test_bins_with_a_size_and_a_seed(tmp_path):

@@ -15,6 +15,7 @@ from jaxff import Amplitude, Box, BreitWigner, EffectiveRange
 from jaxff._cli.data import add_data
 from jaxff._cli.settings import read_settings
 from jaxff.fitting import Analysis, Ensemble, Samples
+from jaxff.io import read_samples
 
 
 def etmc(name):
@@ -79,20 +80,16 @@ def test_kpi_fit():
 
 
 def test_two_pion_scattering_length():
-    with open(lattice_data("pipi_I2_etmc") / "cm_mass-jackknife-all_fit_methods.txt") as file:
-        rows = [
-            r for r in csv.DictReader(file, delimiter=" ") if r["channel"] == "2pi_I2" and r["ensemble"] == "cA2.09.48"
-        ]
-    rows = [r for r in rows if r["irrep"] in ("A1", "A1g") and float(r["cm_mass_over_pion_mass_val"]) < 4]
-    means = {
-        f"PSQ{r['total_momentum_d_sq']}/{r['irrep']}/{r['correlator_id']}": float(r["cm_mass_over_pion_mass_val"])
-        for r in rows
+    path = lattice_data("pipi_I2_etmc") / "cm_mass-jackknife-all_fit_methods.txt"
+    rows = {
+        "label": "PSQ{total_momentum_d_sq}/{irrep}/{correlator_id}",
+        "where": {"ensemble": "cA2.09.48", "channel": "2pi_I2"},
     }
-    samples = Samples.from_covariance(means, [float(r["cm_mass_over_pion_mass_err"]) for r in rows])
-    box = Box(48 * float(rows[0]["pion_mass_val"]), 1, identical=True, e_max=5)
-    result = Analysis(
-        Ensemble(box, samples), {"a": -0.1}, amplitude=lambda p: Amplitude({0: EffectiveRange(**p)})
-    ).fit()
+    every = read_samples(path, value="cm_mass_over_pion_mass_val", error="cm_mass_over_pion_mass_err", **rows)
+    mass = read_samples(path, value="pion_mass_val", error="pion_mass_err", **rows).central[0]
+    ensemble = Ensemble(Box(48 * mass, 1, identical=True, e_max=5), every, irreps=["A1", "A1g"], window=(2, 4))
+    assert len(ensemble.levels) == 7
+    result = Analysis(ensemble, {"a": -0.1}, amplitude=lambda p: Amplitude({0: EffectiveRange(**p)})).fit()
     assert abs(result["a"].value + 0.0481) < 2 * np.hypot(result["a"].error, 0.0086)
 
 

@@ -46,6 +46,7 @@ def register(commands: Commands) -> None:
     parser.add_argument("--toml", metavar="FILE", help="write a starting analysis to this new file")
     for name, what in (("L", "side of the box"), ("m1", "mass of particle 1"), ("m2", "mass of particle 2")):
         parser.add_argument(f"--{name}", type=float, help=f"{what}, for that analysis")
+    parser.add_argument("--identical", action="store_true", help="the two particles are identical, for that analysis")
 
 
 def _inspections(options: argparse.Namespace) -> dict[str | None, Inspection]:
@@ -71,9 +72,12 @@ def _levels(found: Inspection) -> list[Level]:
     return [label for label in labels if isinstance(label, Level)]
 
 
-def _waves(levels: list[Level]) -> str:
+def _waves(levels: list[Level], identical: bool) -> str:
     """The lowest wave that each irrep holds."""
-    held = ([l for l in range(7) if occurrences(level.d, level.irrep, l, (-1) ** l)] for level in levels)
+    held = (
+        [l for l in range(0, 7, 2 if identical else 1) if occurrences(level.d, level.irrep, l, (-1) ** l)]
+        for level in levels
+    )
     lowest = {ls[0] for ls in held if ls} or {0}
     if 1 in lowest and not any((level.d, level.irrep) == ((0, 0, 0), "A1g") for level in levels):
         lowest.discard(0)  # a P wave is in the A1 of moving frames too
@@ -96,6 +100,8 @@ def _ensemble(options: argparse.Namespace, channel: str | None, found: Inspectio
         key = "names = [" + ", ".join(['"000/A1g/0"'] + ['""'] * (len(found.columns) - 1)) + "]"
         own = f"columns = {_value({found.columns[0].name: '000/A1g/0'})}"
         lines.append(f"# {key if found.columns[0].name == '1' else own}  # needed: which level each column is")
+    if options.identical and not has_spin:
+        lines.append("identical = true")
     for name in ("L",) if has_spin else ("L", "m1", "m2"):
         if getattr(options, name) is not None:
             lines.append(f"{name} = {getattr(options, name)!r}")
@@ -111,7 +117,7 @@ def _starting_analysis(options: argparse.Namespace, found: dict[str | None, Insp
     has_spin = any(is_fermionic(level.irrep) for level in levels)
     ensembles = [_ensemble(options, channel, own, folder, has_spin) for channel, own in found.items()]
     output = '[output]\nresult = "result.json"\nplot = "fit.png"\n'
-    amplitude = _WITH_SPIN if has_spin else _waves(levels)
+    amplitude = _WITH_SPIN if has_spin else _waves(levels, options.identical)
     return "\n".join([f"format_version = {FORMAT_VERSION}\n", amplitude, *ensembles, output])
 
 

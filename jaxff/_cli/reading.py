@@ -15,6 +15,8 @@ KEYS = {
     **dict.fromkeys(("resampling", "decimal", "channel", "quantity", "pattern", "correlation"), TEXT),
     **dict.fromkeys(("field", "bin_size", "seed"), NUMBER),
     **dict.fromkeys(("first_row_central", "means", "bins"), FLAG),
+    **dict.fromkeys(("label", "value", "error"), TEXT),
+    "where": TABLE,
     "file": TEXT + LIST,
     "columns": TABLE,
     "names": LIST,
@@ -37,6 +39,10 @@ def add_reading(parser: argparse.ArgumentParser, file_help: str) -> None:
     add("--seed", type=int, default=0, help="of a bootstrap of bins (default 0)")
     add("--means", action="store_true", help="the numbers are means and errors")
     add("--correlation", metavar="FILE", help="the correlation matrix of those means")
+    add("--label", help="in a table with a level in each row, how its columns name it: 'PSQ{d2}/{irrep}/{n}'")
+    add("--value", metavar="COLUMN", help="the column of the means in such a table")
+    add("--error", metavar="COLUMN", help="that of their errors")
+    add("--where", action="append", metavar="COLUMN=ENTRY", help="read only such rows of it; may be repeated")
     add("--names", type=_names, metavar="A,B,...", help="of the columns, where there is no header; - skips one")
     add("--column", action="append", dest="columns", metavar="OLD=NEW", help="read only such columns; may be repeated")
     add("--pattern", help=f"how the name of a file of one level gives it (default {PATTERN})")
@@ -58,7 +64,9 @@ def pairs(given: Sequence[str] | Mapping[str, str] | None, flag: str, form: str)
 def reading(options: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `read_samples`."""
     given = {key: getattr(options, key) for key in Options._fields}
-    return given | {"columns": pairs(options.columns, "--column", "OLD=NEW")}
+    given["columns"] = pairs(options.columns, "--column", "OLD=NEW")
+    given["where"] = pairs(options.where, "--where", "COLUMN=ENTRY")
+    return given
 
 
 def file_name(options: argparse.Namespace) -> str:

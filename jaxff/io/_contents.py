@@ -31,6 +31,14 @@ class Options(NamedTuple):
     bins: bool = False
     bin_size: int | None = None
     seed: int = 0
+    label: str | None = None
+    value: str | None = None
+    error: str | None = None
+    where: Mapping[str, str | float] | None = None
+
+    @property
+    def says_listing(self) -> bool:
+        return any(option is not None for option in (self.label, self.value, self.error, self.where))
 
     @property
     def says_bins(self) -> bool:

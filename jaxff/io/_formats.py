@@ -6,7 +6,8 @@ from pathlib import Path
 from jaxff.io._contents import Contents, Options
 from jaxff.io._hdf5 import read_hdf5
 from jaxff.io._jack import is_jack, read_jack
-from jaxff.io._means import listing_in, read_means
+from jaxff.io._listing import listing_in
+from jaxff.io._means import read_means
 from jaxff.io._npz import read_arrays
 from jaxff.io._pyerrors import GZIP, read_pyerrors
 from jaxff.io._sigmond import is_sigmond, read_sigmond
@@ -41,6 +42,7 @@ def read_file(path: Path, options: Options, *, may_lack_names: bool = False) -> 
     lines = read_text(path, any_code_page=True).split("\n")
     if is_jack(path, lines):
         return read_jack(path, lines, options)
-    if options.means or options.correlation is not None or listing_in(lines):
-        return read_means(path, lines, options)
+    listing = listing_in(path, lines, options)
+    if listing or options.means or options.correlation is not None:
+        return read_means(path, lines, listing, options)
     return read_table(path, lines, options, may_lack_names=may_lack_names)

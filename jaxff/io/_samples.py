@@ -18,6 +18,7 @@ from jaxff.fitting._samples import RESAMPLINGS
 from jaxff.io._atomic import FilePath, replacing
 from jaxff.io._contents import MAX_COLUMNS, MAX_MEANS, Contents, Options, check_count
 from jaxff.io._folders import Paths, Read, read_any
+from jaxff.io._listing import LISTING
 from jaxff.io._means import read_correlation
 from jaxff.io._table import FORMAT_VERSION
 
@@ -102,6 +103,8 @@ def as_samples(read: Read, options: Options) -> Samples:
         raise ValueError(f"{read.name} has no column of numbers")
     if (kind == "samples" and options.says_bins) or (kind != "means" and (options.means or options.correlation)):
         raise ValueError(f"{read.name} holds {kind} ({contents.format}): drop the options for bins or for means")
+    if options.says_listing and LISTING not in contents.format:
+        raise ValueError(f"{read.name} is no table with a level in each row: drop label, value, error and where")
     resampling = resampling_of(read, options) if kind == "samples" else options.resampling
     central = _agreed(read.name, "first_row_central", options.first_row_central, contents.first_row_central)
     try:
@@ -130,6 +133,10 @@ def checked_options(options: Options) -> Options:
     texts = [*(names or ()), *(options.columns or {}), *(options.columns or {}).values()]
     if not all(isinstance(text, str) for text in texts):
         raise ValueError(f"names = {options.names!r} and columns = {options.columns!r} must hold text alone")
+    if not all(isinstance(text, str | None) for text in (options.label, options.value, options.error)):
+        raise ValueError("label, value and error must be text, made of the headings of columns")
+    if not isinstance(options.where, Mapping | None) or not all(isinstance(name, str) for name in options.where or {}):
+        raise ValueError(f"where = {options.where!r}: give the entry that each named column must have")
     resampling = options.resampling.strip().lower() if isinstance(options.resampling, str) else options.resampling
     return options._replace(resampling=resampling, names=names, quantity=str(options.quantity).lower())
 
@@ -156,6 +163,10 @@ def read_samples(
     bins: bool = False,
     bin_size: int | None = None,
     seed: int = 0,
+    label: str | None = None,
+    value: str | None = None,
+    error: str | None = None,
+    where: Mapping[str, str | float] | None = None,
 ) -> Samples:
     """Read a file, a folder, a name with wildcards or a list of files. The content tells the format.
 
@@ -166,13 +177,15 @@ def read_samples(
     - Bins: `bins=True` or a `bin_size` says that rows are configurations. They are averaged in groups of `bin_size`
       and resampled, by default with the jackknife; `seed` is that of a bootstrap.
     - Means: `means=True` says that the numbers are means and errors. `correlation` names a file with their matrix.
+      In a table with one level in each row, `label` builds its name from columns, as in "PSQ{d2}/{irrep}/{n}";
+      `value` and `error` name the columns of the numbers; and `where` keeps the rows that have the given entries.
     - Names: `columns` maps the file's names to ours and keeps only those. `names` stands in for a missing header.
       For files of one level each, `pattern` says how a file's name gives it, by default
       "D{d2}_{irrep}_p{d}_{level}.*", and `field` which of its columns holds it, from 1.
     - `decimal` settles "1,234". `channel` picks a top-level group of HDF5 or a volume of XML, and `quantity` PyCALQ's
       "ecm", "elab", "ecm_ref" or "elab_ref".
     """
-    options = checked_options(Options(**{key: value for key, value in locals().items() if key in Options._fields}))
+    options = checked_options(Options(**{key: given for key, given in locals().items() if key in Options._fields}))
     read = read_any(path, options)
     samples = as_samples(read, options)
     files = read.files + ([] if correlation is None else [Path(correlation).expanduser()])

@@ -18,6 +18,8 @@ from jaxff.io._text import (
     SEPARATORS,
     Cell,
     cells_of,
+    is_data,
+    last_line,
     likeliest_separator,
     numbers_in,
     without_remark,
@@ -41,7 +43,7 @@ class Header(NamedTuple):
     is_line: bool = True  # False if the names are not the file's
 
 
-class _Row(NamedTuple):
+class Row(NamedTuple):
     number: int  # from 1
     cells: list[str]
 
@@ -63,12 +65,8 @@ def _found_header(lines: list[str], is_name: Callable[[str], bool]) -> Header | 
     return found
 
 
-def _is_data(line: str) -> bool:
-    return bool(line.strip(" \t,;|")) and not COMMENT.match(line)
-
-
 def given_header(lines: list[str], names: Sequence[str]) -> Header:
-    last = next((without_remark(line).strip() for line in reversed(lines) if _is_data(line)), "")
+    last = without_remark(last_line(lines)).strip()
     fitting = [s for s in ("\t", ";", " ", ",", "|") if len(cells_of(last, s)) == len(names)]
     separator = fitting[0] if fitting and not (fitting[0] == " " and ", " in last) else ","
     return Header(-1, separator, list(names), is_line=False)
@@ -76,7 +74,7 @@ def given_header(lines: list[str], names: Sequence[str]) -> Header:
 
 def numbered_header(path: Path, lines: list[str]) -> Header:
     """Names for the columns of a table that has none of ours: "1", "2" and so on. Lines of text may come first."""
-    body = [n for n, line in enumerate(lines) if _is_data(line)]
+    body = [n for n, line in enumerate(lines) if is_data(line)]
     separator = likeliest_separator(lines[body[len(body) // 2]]) if body else " "
 
     def kinds(n: int) -> list[bool]:
@@ -95,7 +93,7 @@ def _plain_body(lines: list[str], header: Header) -> tuple[np.ndarray, list[str]
     body = lines[header.line + 1 :]
     comments = [line for line in body if line[:1] == "#" and COMMENT.match(line)]
     rows = [line for line in body if line and not (line[0] == "#" and COMMENT.match(line))]
-    if not any(map(_is_data, rows[:1])):
+    if not any(map(is_data, rows[:1])):
         return None
     try:
         values = np.loadtxt(rows, delimiter=header.separator.strip(" ") or None, comments=None, ndmin=2)
@@ -104,7 +102,7 @@ def _plain_body(lines: list[str], header: Header) -> tuple[np.ndarray, list[str]
     return (values, comments) if values.shape[1] == len(header.names) and np.isfinite(values).all() else None
 
 
-def _has_row_names(rows: list[_Row], lines: list[str], header: Header) -> bool:
+def _has_row_names(rows: list[Row], lines: list[str], header: Header) -> bool:
     """R's write.table heads no column for them."""
     if not header.is_line or any(len(row.cells) != len(header.names) + 1 or not row.cells[-1] for row in rows):
         return False
@@ -115,14 +113,14 @@ def _has_row_names(rows: list[_Row], lines: list[str], header: Header) -> bool:
     )
 
 
-def _rows(path: Path, lines: list[str], header: Header) -> tuple[list[_Row], list[str]]:
+def rows_below(path: Path, lines: list[str], header: Header) -> tuple[list[Row], list[str]]:
     """Those below the header, each with a cell for each name; and the comments among them."""
     rows, comments, width = [], [], len(header.names)
     for n in range(header.line + 1, len(lines)):
         if COMMENT.match(lines[n]):
             comments.append(lines[n])
         elif any(cells := cells_of(without_remark(lines[n]), header.separator)):
-            rows.append(_Row(n + 1, cells))
+            rows.append(Row(n + 1, cells))
     if not rows:
         raise ValueError(
             f"{path} has no rows of numbers below its header, as if cut short: each column is one quantity, and each "
@@ -155,7 +153,7 @@ def _title(path: Path, lines: list[str], header: Header) -> list[str]:
 def warn_if_cut(path: Path, lines: list[str], header: Header) -> None:
     """A file that stops within its last number still reads."""
     if lines[-1] and _PLAIN_ROW.fullmatch(lines[-1]):
-        earlier = [line for line in lines[max(header.line + 1, len(lines) - 200) : -1] if _is_data(line)]
+        earlier = [line for line in lines[max(header.line + 1, len(lines) - 200) : -1] if is_data(line)]
         lengths = [len(cells_of(line, header.separator)[-1]) for line in earlier]
         if len(lengths) >= 8 and len(last := cells_of(lines[-1], header.separator)[-1]) < min(lengths):
             message = f"{path} may be cut short: it ends in {last}, which is shorter than the numbers above it"
@@ -177,7 +175,7 @@ def read_columns(
     if decimal != "," and (plain := _plain_body(lines, header)):
         values, comments = plain[0][:, chosen], plain[1]
     else:
-        rows, comments = _rows(path, lines, header)
+        rows, comments = rows_below(path, lines, header)
         known = {k for k in chosen if is_name(names[k]) or names[k].lower() in _BOX}
         chosen = [k for k in chosen if k in known or any(NUMBER.fullmatch(row.cells[k]) for row in rows)]
         cells = [Cell(row.number, names[k], row.cells[k]) for row in rows for k in chosen]

@@ -66,6 +66,20 @@ def without_remark(line: str) -> str:
     return re.sub(r"(?<=\s)#.*", "", line) if "#" in line else line
 
 
+def filled_rows(lines: list[str], separator: str) -> list[tuple[int, list[str]]]:
+    """The number, from 1, and the cells of each line that is neither blank nor a comment."""
+    numbered = ((n + 1, line) for n, line in enumerate(lines) if not COMMENT.match(line))
+    return [(n, cells) for n, line in numbered if any(cells := cells_of(without_remark(line), separator))]
+
+
+def is_data(line: str) -> bool:
+    return bool(line.strip(" \t,;|")) and not COMMENT.match(line)
+
+
+def last_line(lines: list[str]) -> str:
+    return next(filter(is_data, reversed(lines)), "")
+
+
 def likeliest_separator(line: str) -> str:
     """For a row that ends in numbers, where there is no header to tell. "1,5" is left as one cell."""
 
