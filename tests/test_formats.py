@@ -74,6 +74,7 @@ def test_what_is_wrong_with_a_folder_is_named(folder, name, content, options, me
         ("Irrep;n;Energy;Error;P;note\nT1u;0;0,379;0,002;(0,0,0);\nT1u;1;0,498;0,004;[000];two states\n", {}),
         ('"d2" "irrep" "level" "mean" "err"\n"1" 0 "T1u" 0 0.379 0.002\n"2" 0 "T1u" 1 0.498 0.004\n', {}),
         (BY_ROWS, ROWS | {"where": {"L": 24}}),
+        (BY_ROWS.replace(" 0 ", " 0.0 "), ROWS | {"where": {"L": 24}}),
         (BY_ROWS, ROWS | {"where": {"l": "24.0", "SET": "a"}}),
     ],
 )
@@ -121,12 +122,13 @@ def test_what_is_wrong_with_means_is_named(tmp_path, content, matrix, message):
     [
         (BY_ROWS, {}, "a level in each row.*--label.*columns are set, L, psq"),
         (BY_ROWS, {"value": "aE"}, "needs more.*--label"),
-        (BY_ROWS, ROWS | {"label": "{irrep.__class__}"}, "has not one column 'irrep.__class__'"),
+        (BY_ROWS, ROWS | {"label": "{irrep.__class__}"}, "has no single column 'irrep.__class__'"),
         (BY_ROWS, ROWS, "rows with L = 24, 32.*--where L=24"),
         (BY_ROWS, ROWS | {"where": {"L": 48}}, "L = '48': choose from 24, 32"),
         (BY_ROWS, ROWS | {"where": {"L": 32}}, "row 4, column 'aE_err'"),
         (BY_ROWS + "C 24 0 T1u 1 0.5 0.1\n", ROWS | {"where": {"L": 24}}, "row 5.*again.*--where set=A"),
         (BY_ROWS + "A 24 0 T1u 2 0 0.5 0.1\n", ROWS | {"where": {"L": 24}}, "row 5: 8 values"),
+        ("d,irrep,n,E,err\n000,T1u,0,1,1\nTotal,,0,1,1\n", {}, "row 3, column 'irrep'.*missing"),
         (jack(BINS[:, 0]), ROWS, "no table with a level in each row"),
     ],
 )

@@ -115,7 +115,7 @@ def _lacking(path: Path, headers: list[list[str]], options: Options) -> ValueErr
         return [name for name in asked if _named(cells, name) is None]
 
     cells = min(headers, key=lambda cells: (len(missing(cells)), -len(cells)), default=[])
-    problem = f"has not one column {missing(cells)[0]!r}" if missing(cells) else f"needs more: {_ADVICE}"
+    problem = f"has no single column {missing(cells)[0]!r}" if missing(cells) else f"needs more: {_ADVICE}"
     return ValueError(f"{path} {problem}. Its columns are {', '.join(cells)[:1000]}")
 
 
@@ -156,6 +156,18 @@ def _chosen(path: Path, rows: list[Row], listing: Listing) -> list[Row]:
     return rows
 
 
+def _name(path: Path, row: Row, listing: Listing) -> str:
+    def entry(place: int) -> str:
+        if not row.cells[place]:
+            heading = listing.header.names[place]
+            raise ValueError(
+                f"{path}, row {row.number}, column {heading!r}: the entry is missing; mend it, or remove it"
+            )
+        return re.sub(r"^([0-9]+)[.,]0*$", r"\1", row.cells[place])  # a whole number may have been saved as 1.0
+
+    return "".join(piece if isinstance(piece, str) else entry(piece) for piece in listing.label)
+
+
 def _repeated(path: Path, name: str, first: Row, second: Row, listing: Listing) -> ValueError:
     differing = [k for k, cell in enumerate(first.cells) if cell != second.cells[k] and k not in _places(listing)]
     hint = ""
@@ -167,7 +179,7 @@ def _repeated(path: Path, name: str, first: Row, second: Row, listing: Listing) 
 
 def read_listing(path: Path, lines: list[str], listing: Listing, options: Options) -> Contents:
     rows = _chosen(path, rows_below(path, lines, listing.header)[0], listing)
-    named = [("".join(x if isinstance(x, str) else row.cells[x] for x in listing.label), row) for row in rows]
+    named = [(_name(path, row, listing), row) for row in rows]
     listed = list(dict.fromkeys(name for name, _ in named))
     is_pycalq = any(re.search(r"/(ecm|elab)_[0-9]+(_ref)?$", name, re.IGNORECASE) for name in listed)
     ours = pycalq_names(path, listed, options) if is_pycalq else {name: name for name in listed}
