@@ -168,6 +168,17 @@ def test_a_saved_result_with_matches_and_failures_opens_whole():
     assert (saved.matches[1].label, saved.matches[1].e) == (saved.labels[1], saved.data[1])
 
 
+def test_a_kink_on_which_a_fit_stops_is_named():
+    """The data ask for an `a` that the model, which folds back at p = 0, cannot reach."""
+    samples = add_noise(exact_data(BOX, amplitude(TRUE), COLUMNS[:1]), samples=20)
+
+    def folded(p):
+        return Amplitude({0: EffectiveRange(-0.9 - jnp.abs(p["p"]), 0.8)})
+
+    with pytest.raises(ValueError, match="kink in the model of 000/A1g/0"):
+        Analysis(Ensemble(BOX, samples), {"p": 0.1}, amplitude=folded).fit()
+
+
 def test_gvar(samples, result):
     gvar = pytest.importorskip("gvar")
     table = jaxff.fitting.from_gvar(

@@ -173,6 +173,8 @@ class Objective:
         """Why a fit failed."""
         if status == Status.STALLED:
             return "no step lowers χ², although it is not at a minimum"
+        if status == Status.KINKED:
+            return f"the search stops on a kink in the model of {self.labels[culprit]}, as where two levels cross"
         if status == Status.OUT_OF_STEPS:
             return f"χ² still falls after {MAX_STEPS} steps, as if a parameter ran away"
         entry = next(entry for entry in self.entries if culprit < entry.span.stop)

@@ -13,6 +13,7 @@ from jaxff.fitting._term import Memory, Prediction
 
 TOLERANCE = 1e-7  # a fit has converged when a full step would lower χ² by less
 _ROUGH = 1e-2  # the same, a tenth of an error away, if rounding in the model lets no step lower χ²
+_SHORT = 1e-6  # a step of a thousandth of an error, along which a smooth model keeps its slope
 MAX_STEPS = 100
 _PATIENCE = 16  # steps after which the model's curvature is measured
 
@@ -23,13 +24,14 @@ class Status(IntEnum):
     BLOCKED = 2  # the steps that would lower χ² lead to where the model is not finite
     STALLED = 3
     OUT_OF_STEPS = 4
+    KINKED = 5  # stalled or out of steps where the slope of one datum's model jumps
 
 
 class Minimum(NamedTuple, Generic[Memory]):
     x: np.ndarray  # (problems, parameters)
     prediction: Prediction[Memory]
     status: np.ndarray
-    culprit: np.ndarray  # the datum that last had no prediction, or −1
+    culprit: np.ndarray  # the datum that last had no prediction, or that has the kink; else −1
 
 
 # model(problems, x, guess, memory), for the problems that are still open; `guess` estimates the values.
@@ -47,6 +49,13 @@ def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 def _first_not_finite(prediction: Prediction[Memory]) -> np.ndarray:
     is_bad = ~np.isfinite(prediction.values) | ~np.isfinite(prediction.jacobian).all(axis=2)
     return np.where(is_bad.any(axis=1), is_bad.argmax(axis=1), -1)
+
+
+def _kinked(here: Prediction[Memory], trial: Prediction[Memory], step: np.ndarray) -> np.ndarray:
+    """The datum whose slope along a very short step differs most at its two ends; −1 if all are smooth."""
+    jump = np.abs(_times(trial.jacobian - here.jacobian, step))
+    share = np.nan_to_num(jump / (_times(np.abs(here.jacobian), np.abs(step)) + 1e-300))
+    return np.where(share.max(axis=1) > 0.01, share.argmax(axis=1), -1)
 
 
 def _diagonal(hessian: np.ndarray) -> np.ndarray:
@@ -155,7 +164,7 @@ def minimise(
     curvature, is_curved = np.zeros((*x.shape, x.shape[1])), np.zeros(len(x), bool)
     is_hard, known = np.zeros(len(x), bool), np.diag(np.zeros(x.shape[1]) if stiffness is None else stiffness)
     status = np.where(culprit < 0, Status.OUT_OF_STEPS, Status.NOT_FINITE)
-    active = np.flatnonzero(culprit < 0)
+    active, kink = np.flatnonzero(culprit < 0), np.full(len(x), -1)
     with progress_bar(total=len(x), desc="samples fitted", shown=progress) as bar:
         for turn in range(MAX_STEPS):
             if not len(active):
@@ -187,6 +196,9 @@ def minimise(
             trial = model(problems[active], x[active] + step, here.values + _times(here.jacobian, step), here.memory)
             missing, after = _first_not_finite(trial), _point(trial, data[active], white)
             culprit[active] = np.where(missing >= 0, missing, np.where(damping[active] > 1, culprit[active], -1))
+            if len(short := np.flatnonzero(is_hard[active] & (_form(point.normal, step) < _SHORT))):
+                seen = _kinked(*take((here, trial, step), short))
+                kink[active[short]] = np.where(seen >= 0, seen, kink[active[short]])
             gain = np.where(missing < 0, point.chi2 - after.chi2, np.nan)
             linear = -2 * np.sum(step * point.gradient, axis=1)
             damping[active] = _next_damping(damping[active], hessian, step, gain / (linear - _form(hessian, step)))
@@ -201,4 +213,5 @@ def minimise(
             for kept, new in zip(jax.tree.leaves(best), jax.tree.leaves(trial), strict=True):
                 kept[moved] = new[better]
     status[(status >= Status.STALLED) & (culprit >= 0)] = Status.BLOCKED
-    return Minimum(x, best, status, culprit)
+    is_kinked = (status >= Status.STALLED) & (kink >= 0)
+    return Minimum(x, best, np.where(is_kinked, Status.KINKED, status), np.where(is_kinked, kink, culprit))
