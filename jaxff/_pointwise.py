@@ -6,18 +6,20 @@ are given. The results can stay on the host, where the little arithmetic between
 
 import math
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial, wraps
 from typing import Generic, NamedTuple, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxff._batching import chunked, filled, looped
 from jaxff._checks import namespace, pinned
-from jaxff._functions import as_floats, runs_foreign_code
+from jaxff._functions import Function, Plain, as_floats, is_foreign
 from jaxff._memory import CACHE_ENTRIES, workspace_entries
 from jaxff._programs import Program, at_top_level
+from jaxff._snapshots import Signature, Unforeseen, stand_in
 from jaxff._types import Array, Number
 
 Arguments = ParamSpec("Arguments")
@@ -151,18 +153,35 @@ def _chunk(room: int, cost: int) -> int:
 
 
 class EachPoint(Pointwise[Arguments, Result]):
-    """The same from a function of one point, which may run a user's code among its `shared` arguments.
+    """The same from a function of one point, which may run a user's functions among its `shared` arguments."""
 
-    Such code can change from call to call, so it is run step by step.
-    """
+    def __init__(self, kernel: Callable[Arguments, Result], what: str, is_hot: bool) -> None:
+        super().__init__(kernel, what, is_hot)
+        self._signatures: dict[Hashable, dict[int, set[Signature]]] = {}  # by kind of call, then by function
 
     def _rows(self, points: object, shared: tuple, static: Static) -> Result:
         return jax.vmap(lambda point: self._kernel(point, *shared, **dict(static)))(points)
 
     def _call(self, layout: _Layout, points: object, *shared: object, **static: Hashable) -> Result:
-        if runs_foreign_code(shared):
-            return each(lambda point: self._kernel(point, *shared, **static), points, len(layout.shape))
-        return super()._call(layout, points, *as_floats(shared), **static)
+        leaves, structure = jax.tree.flatten(shared, is_leaf=is_foreign)
+        foreign = {place: leaf for place, leaf in enumerate(leaves) if is_foreign(leaf)}
+        if not foreign:
+            return super()._call(layout, points, *as_floats(shared), **static)
+
+        # Tracing the kernel shows, one at a time, with which arguments it calls them.
+        kind = structure, tuple(foreign), tuple(static.items()), tuple(map(np.iscomplexobj, jax.tree.leaves(points)))
+        signatures = self._signatures.setdefault(kind, {place: set() for place in foreign})
+        are_functions = not any(hasattr(leaf, "is_ready") for leaf in foreign.values())  # a `Current` is more
+        while at_top_level() and are_functions:
+            stand_ins = {place: stand_in(function, place, signatures[place]) for place, function in foreign.items()}
+            if None in stand_ins.values():
+                break
+            compiled = [stand_ins[place] if place in foreign else as_floats(x) for place, x in enumerate(leaves)]
+            try:
+                return super()._call(layout, points, *jax.tree.unflatten(structure, compiled), **static)
+            except Unforeseen as call:
+                signatures[call.place].add(call.signature)
+        return each(lambda point: self._kernel(point, *shared, **static), points, len(layout.shape))
 
 
 def each(function: Callable[[Tree], Result], points: Tree, axes: int) -> Result:
@@ -180,3 +199,13 @@ def pointwise(
 
 def each_point(what: str) -> Callable[[Callable[Arguments, Result]], EachPoint[Arguments, Result]]:
     return lambda function: EachPoint(function, what, is_hot=False)
+
+
+@each_point("a model")
+def _applied(point: Sequence[Array], function: Function) -> jax.Array:
+    return jnp.asarray(function(*point))
+
+
+def mapped(function: Function, points: Sequence[Array], shape: Shape) -> Array:
+    """`each` for a small function that closes over a user's code, as one program. The result may be on the host."""
+    return _applied.over(shape, on_host=True)(points, Plain(function))

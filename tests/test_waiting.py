@@ -28,6 +28,7 @@ from jaxff._geometry.arithmetic import logarithm, square_root
 from jaxff._programs import Program
 
 BOX = Box(6, 1)
+POLE = {}
 A100 = _memory.accelerator_entries(30 * 2**30) * 16 / 2**20  # megabytes
 
 
@@ -55,6 +56,55 @@ def test_first_calls_compile_little_and_other_frames_nothing():
         element(((1, 1, 1), "E"), ((1, 0, 0), "A1"), box=Box(5, 1, 1.2), count=2, mass=jax.device_put(2.9))
         fitting.form_factors(w_df, pole, 0.5)
     assert compiled == []
+
+
+def own_model(mass):
+    """`model`, written as a user would."""
+    rho = Amplitude({1: lambda e, q2: 6 * np.pi * e * (mass**2 - e * e) / 36})
+    photon = VectorCurrent(lambda Q2: 1 / (1 + Q2 / mass**2))
+    return rho, photon, OnShell(BOX, rho, photon, Smooth({"PP:M": lambda s_f, s_i, Q2: 0.05}, conserved=True))
+
+
+def observables(rho, photon, w_df):
+    final, initial = (State(np.asarray(jaxff.levels(BOX, rho, *x))[0], *x) for x in ((Z, "A1"), (REST, "T1u")))
+    pole = fitting.find_pole(BOX, rho, 1, 2.8 - 0.1j, sheet=2)
+    timelike = jaxff.Timelike(lambda s, scale=float(final.e): 0.1 + s / scale)
+    return {
+        "element": jaxff.matrix_element(BOX, rho, photon, w_df, final, initial),
+        "produced": jaxff.production_element(BOX, rho, timelike, final),
+        **fitting.form_factors(w_df, pole, [0.0, 1.0]),
+        **fitting.form_factors(jaxff.Production(BOX, rho, timelike), pole),
+        **{f"radius {name}": value for name, value in fitting.radii(w_df, pole).items()},
+    }
+
+
+def test_a_users_functions_are_compiled_once_for_all_their_numbers():
+    with compilations() as compiled:
+        observables(*own_model(2.8))
+    assert len(compiled) <= 20
+    with compilations() as compiled:
+        found = observables(*own_model(2.9))
+    assert compiled == []
+    for name, expected in observables(*model(2.9)).items():
+        assert relative(found[name], expected) < 1e-9, name
+
+
+@pytest.mark.parametrize(
+    "form_factor",
+    [
+        lambda Q2: 1 / (1 + Q2 / POLE["mass"] ** 2),
+        lambda Q2: jax.jit(lambda Q2: 1 / (1 + Q2 / POLE["mass"] ** 2))(Q2),
+        lambda Q2: jax.jit(lambda Q2: 1 / jax.numpy.polyval(np.array([POLE["mass"] ** -2, 1]), Q2))(Q2),
+        lambda Q2: 1 / (1 + float(Q2) / POLE["mass"] ** 2),
+    ],
+    ids=["plain", "a jit", "a jit with a table", "no JAX function"],
+)
+def test_a_form_factor_follows_a_changed_global(form_factor, monkeypatch):
+    amplitude, momenta = Amplitude({0: EffectiveRange(-0.3)}), ([2.7, 0, 0, 1.0], [2.3, 0, 0, 0])
+    for mass in (2.0, 3.5):
+        monkeypatch.setitem(POLE, "mass", mass)
+        found, expected = (OnShell(BOX, amplitude, jaxff.ScalarCurrent(f)) for f in (form_factor, Monopole(mass)))
+        assert relative(found(*momenta), expected(*momenta)) < 1e-12
 
 
 @pytest.mark.parametrize("scheme", ["luscher", "kss", "covariant"])

@@ -11,9 +11,10 @@ from jaxff._amplitudes.channels import Channels, Wave
 from jaxff._amplitudes.chew_mandelstam import smooth_part
 from jaxff._amplitudes.models import Ready
 from jaxff._checks import numbers, poison, positive, refuse
-from jaxff._functions import Function, Snapshot, as_floats, as_pytree, original, snapshot
+from jaxff._functions import Function, as_floats, as_pytree
 from jaxff._geometry.hermitian import embedded
 from jaxff._geometry.kinematics import integer_powers, momentum_squared
+from jaxff._snapshots import Snapshot, original, snapshot
 from jaxff._types import Array, Number
 
 CONVENTIONS = ("standard", "chew-mandelstam")
@@ -148,7 +149,8 @@ class Block:
         examples: list[np.ndarray] = [
             np.ones(shape, dtype) for shape in ((), () if self.form.scalar else self.ls.shape)
         ]
-        function = snapshot(f"the function of {self}", self.function, *examples)
+        has_methods = self.states("poles_below") or self.states("denominator")
+        function = snapshot(f"the function of {self}", self.function, *examples, has_methods=has_methods)
         return self.tree_unflatten(self.form, (function, self.subtract_at))
 
     def check_parity(self, channels: Channels) -> None:

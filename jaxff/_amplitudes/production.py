@@ -1,6 +1,7 @@
 """0 → 2 and 1 → 2 amplitudes in infinite volume."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +12,10 @@ from jaxff._amplitudes.channels import Particles
 from jaxff._amplitudes.index import amplitude_index, dressed, over_barriers
 from jaxff._amplitudes.poles import Pole, Residue, residue_of
 from jaxff._amplitudes.sources import PWaveSource, Source, Timelike, check_source, p_waves
-from jaxff._checks import four_vectors, numbers, positive
+from jaxff._checks import four_vectors, namespace, numbers, on_host, positive
 from jaxff._geometry.kinematics import dot, four_vector
-from jaxff._types import Number, Numbers
+from jaxff._pointwise import broadcast, mapped, returns_jax_arrays
+from jaxff._types import Array, Number, Numbers
 
 
 @dataclass(frozen=True)
@@ -47,21 +49,20 @@ class Production:
             raise ValueError("only Timelike and Photoproduction have a named form factor: use pole_matrix_element")
         return self.source
 
-    def _coefficients(self, s: Numbers, Q2: Numbers) -> jax.Array:
+    def _coefficients(self, s: Number, Q2: Numbers) -> Array:
         """Shape broadcast(s, Q2) + (P waves,)."""
-        source, channels = self._ready(), self.box.channels
-        s, Q2 = jnp.broadcast_arrays(jnp.asarray(s), numbers("Q2", Q2))
-        flat = jax.vmap(lambda s, Q2: source.coefficients(channels, self.amplitude, s, Q2))(s.ravel(), Q2.ravel())
-        return flat.reshape(s.shape + flat.shape[1:])
+        points = broadcast(s, numbers("Q2", Q2))
+        return mapped(partial(self._ready().coefficients, self.box.channels, self.amplitude), points, points[0].shape)
 
-    def form_factor(self, e: Numbers, Q2: Numbers = 0.0) -> jax.Array:
+    @returns_jax_arrays
+    def form_factor(self, e: Numbers, Q2: Numbers = 0.0) -> Array:
         """F of a `Timelike` or a `Photoproduction` at real energies; shape broadcast(e, Q2) + (P waves,)."""
         self._ready()
-        e, Q2 = jnp.broadcast_arrays(positive("e", e), numbers("Q2", Q2))
+        e, Q2 = broadcast(positive("e", e), numbers("Q2", Q2))
         index, waves = amplitude_index(self.box.channels, self.amplitude), p_waves(self.amplitude)
         starts = np.array([index.starts[wave] for wave in waves])
-        reduced = over_barriers(self.box.channels, self.amplitude, e)[..., starts[:, None], starts]
-        return jnp.sum(reduced * self._coefficients(e**2, Q2)[..., None, :], axis=-1)
+        reduced = on_host(over_barriers(self.box.channels, self.amplitude, e))[..., starts[:, None], starts]
+        return (reduced * self._coefficients(e**2, Q2)[..., None, :]).sum(axis=-1)
 
     def radius(self) -> jax.Array:
         """⟨r²⟩ = 6 F'(0)/F(0) of a `Timelike` with an Omnès function."""
@@ -72,20 +73,22 @@ class Production:
 
 def _couplings(residue: Residue) -> jax.Array:
     """couplings/q*^l. That of the block's first wave has a positive real part or, if it has none, imaginary part."""
-    strongest = jnp.argmax(jnp.abs(jnp.diag(residue.matrix)))
-    g = residue.matrix[strongest] / jnp.sqrt(residue.matrix[strongest, strongest])
-    return g * jnp.where(g[0].real + 1e-9 * g[0].imag < 0, -1, 1)
+    xp = namespace(residue.matrix)
+    strongest = xp.argmax(xp.abs(xp.diag(residue.matrix)))
+    g = residue.matrix[strongest] / xp.sqrt(residue.matrix[strongest, strongest])
+    return g * xp.where(g[0].real + 1e-9 * g[0].imag < 0, -1, 1)
 
 
-def named_at_pole(production: Production, pole: Pole, Q2: Numbers) -> dict[str, jax.Array]:
+def named_at_pole(production: Production, pole: Pole, Q2: Numbers) -> dict[str, Array]:
     source, residue = production._ready(), residue_of(production.box, production.amplitude, pole)
     chosen = np.array([[own == wave for wave in p_waves(production.amplitude)] for own in residue.block.waves])
     if not chosen.any():
         raise ValueError(
             f"{type(source).__name__} produces P waves of total spin 0, and the pole is in {residue.block}"
         )
-    a = production._coefficients(pole.e**2, Q2)
-    return {source.at_pole: a @ (_couplings(residue) @ chosen) * source.scale(pole.e)}
+    e = on_host(pole.e)
+    a = production._coefficients(e**2, Q2)
+    return {source.at_pole: a @ (_couplings(residue) @ chosen) * source.scale(e)}
 
 
 def tensor_at_pole(production: Production, pole: Pole, Q2: Numbers) -> jax.Array:

@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxff._amplitudes.amplitude import Amplitude
 from jaxff._amplitudes.sources import Source, check_source
-from jaxff._checks import namespace, on_host, positive
+from jaxff._checks import namespace, positive
 from jaxff._finite_volume.box import Box
 from jaxff._geometry.kinematics import on_shell
 from jaxff._labels import frame
-from jaxff._pointwise import returns_jax_arrays
+from jaxff._pointwise import mapped, returns_jax_arrays
 from jaxff._spectrum.residues import factorised, normalisation
 from jaxff._spectrum.state import State
 from jaxff._types import Frame, Number
@@ -38,8 +38,11 @@ def production_element(
     state, unit = factorised(box, amplitude, final, strict, "final").standard(), 2 * np.pi / box.L
     p_f = on_shell(final.e.reshape(-1), unit * np.array([final.d]))
     p_i = None if mass is None else on_shell(positive("mass", mass), unit * np.array(frame(d)))
-    initial = None if p_i is None else jnp.asarray(p_i)
-    a = on_host(jax.vmap(lambda p_f: source.vector(box.channels, amplitude, p_f, initial))(jnp.asarray(p_f)))
+
+    def vector(p_f: jax.Array) -> jax.Array:
+        return source.vector(box.channels, amplitude, p_f, None if p_i is None else jnp.asarray(p_i))
+
+    a = mapped(vector, [p_f], p_f.shape[:1])
     weights = state.wave.inner.conj() @ (state.basis.conj() if state.has_spin else state.basis)
     flat = namespace(weights, a).einsum("pn,p...n->p...", weights.reshape(len(a), -1), a)
     return flat.reshape(np.shape(final.e) + a.shape[1:-1]) / normalisation(box, None if p_i is None else p_i[0])
