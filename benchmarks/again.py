@@ -12,9 +12,18 @@ compilations = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compilations.append(event))
 
 
-def element(final=("001", "A1"), initial=("000", "T1u")):
+def ready(mass):
+    return jaxff.BreitWigner(mass, 6.0), jaxff.Monopole(mass)
+
+
+def own(mass):
+    return (lambda e, q2: np.pi * e * (mass**2 - e * e) / 6), (lambda Q2: 1 / (1 + Q2 / mass**2))
+
+
+def element(final=("001", "A1"), initial=("000", "T1u"), models=ready):
     mass, e_f, e_i = RNG.uniform(2.7, 2.9, 3).tolist()
-    rho, photon = jaxff.Amplitude({1: jaxff.BreitWigner(mass, 6.0)}), jaxff.VectorCurrent(jaxff.Monopole(mass))
+    wave, form_factor = models(mass)
+    rho, photon = jaxff.Amplitude({1: wave}), jaxff.VectorCurrent(form_factor)
     w_df = jaxff.OnShell(BOX, rho, photon, jaxff.Smooth({"PP:M": mass / 50}, conserved=True))
     states = jaxff.State(e_f, *final), jaxff.State(e_i, *initial)
     return jaxff.matrix_element(BOX, rho, photon, w_df, *states, strict=False)
@@ -24,6 +33,7 @@ CALLS = {
     "`g_function`": (lambda: jaxff.g_function(BOX, RNG.uniform(2, 3), RNG.uniform(2, 3), *FRAMES), 1000),
     "`luscher_zeta`": (lambda: jaxff.luscher_zeta(BOX, RNG.uniform(2, 3), FRAMES[0]), 1000),
     "`matrix_element`": (element, 30),
+    "The same with two new lambdas": (lambda: element(models=own), 7),
 }
 
 if __name__ == "__main__":

@@ -31,6 +31,7 @@ LAYERS = [
         "_pointwise",
         "_programs",
         "_startup",
+        "_snapshots",
         "_functions",
         "_batching",
         "_spread",
