@@ -181,6 +181,8 @@ class EachPoint(Pointwise[Arguments, Result]):
                 return super()._call(layout, points, *jax.tree.unflatten(structure, compiled), **static)
             except Unforeseen as call:
                 signatures[call.place].add(call.signature)
+            except NotImplementedError:  # a callback to the host may have no rule for vmap
+                break
         return each(lambda point: self._kernel(point, *shared, **static), points, len(layout.shape))
 
 

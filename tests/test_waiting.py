@@ -96,8 +96,9 @@ def test_a_users_functions_are_compiled_once_for_all_their_numbers():
         lambda Q2: jax.jit(lambda Q2: 1 / (1 + Q2 / POLE["mass"] ** 2))(Q2),
         lambda Q2: jax.jit(lambda Q2: 1 / jax.numpy.polyval(np.array([POLE["mass"] ** -2, 1]), Q2))(Q2),
         lambda Q2: 1 / (1 + float(Q2) / POLE["mass"] ** 2),
+        lambda Q2: jax.pure_callback(lambda x: 1 / (1 + np.asarray(x) / POLE["mass"] ** 2), Q2, Q2),
     ],
-    ids=["plain", "a jit", "a jit with a table", "no JAX function"],
+    ids=["plain", "a jit", "a jit with a table", "no JAX function", "a callback"],
 )
 def test_a_form_factor_follows_a_changed_global(form_factor, monkeypatch):
     amplitude, momenta = Amplitude({0: EffectiveRange(-0.3)}), ([2.7, 0, 0, 1.0], [2.3, 0, 0, 0])
