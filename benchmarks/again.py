@@ -1,4 +1,4 @@
-"""Single values, called again and again with new numbers. Prints the median seconds of each as JSON."""
+"""Single values, called again and again with new numbers. Prints the least of five medians, in seconds, as JSON."""
 
 import json
 
@@ -32,12 +32,18 @@ def element(final=("001", "A1"), initial=("000", "T1u"), models=ready):
 CALLS = {
     "`g_function`": (lambda: jaxff.g_function(BOX, RNG.uniform(2, 3), RNG.uniform(2, 3), *FRAMES), 1000),
     "`luscher_zeta`": (lambda: jaxff.luscher_zeta(BOX, RNG.uniform(2, 3), FRAMES[0]), 1000),
-    "`matrix_element`": (element, 30),
-    "The same with two new lambdas": (lambda: element(models=own), 7),
+    "`matrix_element`": (element, 10),
+    "The same with two new lambdas": (lambda: element(models=own), 3),
 }
 
+
+def median(work, count):
+    return np.median([once(work) for _ in range(count)])
+
+
 if __name__ == "__main__":
-    seconds = {name: np.median([once(work) for _ in range(count)]) for name, (work, count) in CALLS.items()}
+    rounds = [{name: median(*call) for name, call in CALLS.items()} for _ in range(5)]  # the machine's speed drifts
+    seconds = {name: min(found[name] for found in rounds) for name in CALLS}
     compilations.clear()
     elsewhere = once(lambda: element(("111", "E"), ("011", "B1")))
     count = compilations.count("/jax/core/compile/backend_compile_duration")
