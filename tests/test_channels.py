@@ -100,6 +100,7 @@ def scan(box, k, d, irrep):
     return roots
 
 
+@pytest.mark.slow
 def test_random_k_matrices_against_a_fine_scan():
     box = Box(5, channels=[Channel(1, 1.15), Channel(1.5, 1.3)], e_min=1.8, e_max=4.1)
     for seed in range(12):
@@ -108,6 +109,7 @@ def test_random_k_matrices_against_a_fine_scan():
         assert levels(box, Amplitude([Block(S_WAVES, k=k)]), (1, 0, -1), "A1") == approx(expected, abs=1e-10)
 
 
+@pytest.mark.slow
 def test_a_plain_function_is_searched_for_its_poles():
     """One of them is so narrow that no grid would show it."""
     k = PoleSum([2.75, 3.3333], [[0.55, 0.9], [1e-4, 2e-4]], [[[0.25, 0.1], [0.1, 0.3]]])

@@ -88,6 +88,7 @@ def test_a_level_beside_a_pole_of_k_has_its_digits_or_is_not_finite():
     assert relative(r[0], r[1]) < 0.01 and np.isnan(r[2:]).all()
 
 
+@pytest.mark.slow
 def test_a_scalar_current_gives_the_slope_in_the_squared_mass():
     def box(square):
         return TWO.replace(masses=[(None, None), (jnp.sqrt(square), None)])
@@ -160,6 +161,7 @@ def test_the_full_amplitude_is_conserved_between_any_channels(box, amplitude, cu
         assert np.abs((METRIC * (p_f - p_i)) @ w).max() < 1e-9 * np.abs(w).max(), channels
 
 
+@pytest.mark.slow
 def test_unequal_form_factors_conserve_all_but_the_next_wave():
     """With a P wave in the index but none that interacts, the S wave has the entries that it needs."""
     box, current = Box(5, 1, 1.3), TensorCurrent(Monopole(2), None, Monopole(4))
@@ -171,6 +173,7 @@ def test_unequal_form_factors_conserve_all_but_the_next_wave():
     assert np.abs((METRIC * (p_f - p_i)) @ w).max() < 1e-9 * np.abs(w).max()
 
 
+@pytest.mark.slow
 def test_transverse_tensors_are_independent():
     from jaxff._amplitudes.structures import transverse
     from jaxff._amplitudes.symbols import name_of
@@ -195,6 +198,7 @@ def test_every_level_carries_its_own_momentum():
     assert len(states.e) > 4 and 16**3 * element[:, 0] == approx([total_momentum(e, Z, 16) for e in states.e], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_gravitational_form_factors():
     box, Q2 = Box(6, 1, 1.2), 0.7
     pole = find_pole(box, RHO, 1, 2.8 - 0.1j, sheet=2)

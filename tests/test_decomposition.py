@@ -64,6 +64,7 @@ def test_m_tensor_reproduces_the_numerator():
     assert relative(m @ low @ low @ low, 3 * z_f * z_i * k / (0.75 * np.sqrt(1.25))) < 1e-13
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1, 2])
 def test_table_of_vanishing_z(n):
     j = np.floor(np.sqrt(np.arange(25))).astype(int)
@@ -96,6 +97,7 @@ def test_cutoff_dependence_of_z():
     assert relative(z_cutoff(box, e, Z, alpha=alpha, jmax=1, n=2, cutoff="gaussian"), z2 + alpha * z1) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lmax", "rank", "m2"), [(0, 0, 1), (1, 2, 1.3), (2, 0, 1)])
 def test_zeta_route_differs_by_exponentially_small_terms(lmax, rank, m2):
     gaps = []
@@ -128,6 +130,7 @@ def test_split_approaches_g(m2, d_f, d_i, lmax, rank):
         assert relative(other.g, fine.g) < 1e-8 < 1e-2 < relative(other.i_a, fine.i_a)
 
 
+@pytest.mark.slow
 def test_split_against_scipy_and_under_autodiff():
     def g(e):
         return g_from_split(BOX, e, 2.5, Z, REST, alpha_bar=1 / 81).g[0, 0]

@@ -82,6 +82,7 @@ def test_schemes_converge_exponentially_for_high_waves():
     assert all(relative(other, luscher) < 1e-6 for other in others)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function",
     [

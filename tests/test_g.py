@@ -70,6 +70,7 @@ def test_against_the_definition(box, e_f, e_i, lmax, mu, lm_f, lm_i, limit):
     assert abs(value - exact) < limit * max(np.abs(g).max(), 1 / (16 * np.pi**2))
 
 
+@pytest.mark.slow
 def test_highest_rank_traces_down_to_lower_ones():
     """k² = m2² on shell, so a trace over two of ten indices gives the tensor of rank eight."""
     box = Box(10, 1, e_max=3)
@@ -188,6 +189,7 @@ def test_a_second_call_compiles_nothing(caplog):
     assert not caplog.records
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_a_tensor_at_p_f_equal_to_p_i():
     gradient = jax.jit(jax.grad(lambda x: g_function(BOX, x[0], x[1], Z, Z, rank=1)[3, 0, 0].imag))
     x = np.array([2.5, 2.5])

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from helpers import g_error
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
@@ -8,6 +9,7 @@ from jaxff import Box, g_function
 frames = st.tuples(*[st.integers(-2, 2)] * 3).filter(lambda d: np.dot(d, d) <= 4)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(
     ratio=st.floats(1, 8),

@@ -74,6 +74,7 @@ def test_charge(box, amplitude, d, irrep, charge):
         assert box.L**3 * matrix_element(box, amplitude, PHOTON, w_df, every, every)[:, 0] == approx(charge, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["covariant", "luscher"])
 def test_two_charged_particles_up_to_exponential_terms(scheme):
     current, errors = VectorCurrent(Monopole(2.5), Monopole(3.0, 0.5)), []

@@ -158,6 +158,7 @@ def test_headings(text, standard):
     assert str(parse_label(text)) == standard == str(parse_label(standard))
 
 
+@pytest.mark.slow
 def test_a_fit_with_spin_mixed_waves_and_each_kind_of_renormalisation():
     waves = Wave(0, spin=0.5), Wave(1, j=1.5, spin=0.5)
     amplitude = Amplitude([Block([waves[0]], k=PoleSum(polynomial=[0.3])), Block([waves[1]], k=PoleSum([3.6], [0.7]))])
