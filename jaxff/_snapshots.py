@@ -4,27 +4,20 @@ Keyed on a function alone, compiled code would miss a changed global, and a new 
 function is traced at every call. The steps that it takes are the key, and the numbers in it are arguments.
 """
 
-import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import Jaxpr, Literal, Var
 
-from jaxff._checks import traced
 from jaxff._functions import Function, Plain
+from jaxff._steps import Steps, has_arrays, steps_of
 from jaxff._types import Array, Number
 
 Signature = tuple[tuple[tuple[int, ...], str], ...]  # the shape and the type of each argument
-
-
-@dataclass(frozen=True)
-class _Steps:
-    fingerprint: str
-    jaxpr: Jaxpr = field(compare=False)
 
 
 @jax.tree_util.register_dataclass
@@ -33,35 +26,24 @@ class Snapshot:
     """What a function computes now, for arguments of one shape and type."""
 
     numbers: list[Array]  # those written in it, and those that it closes over
-    steps: _Steps = field(metadata={"static": True})
-    function: Function | None = None  # itself, if its other methods are needed
+    steps: Steps = field(metadata={"static": True})
+    methods: dict[str, "Snapshot"] = field(default_factory=dict)  # those of its methods that are needed too
 
     def __call__(self, *arguments: Number) -> jax.Array:
         return jax.core.eval_jaxpr(self.steps.jaxpr, [], *self.numbers, *arguments)[0]
 
+    def __repr__(self) -> str:
+        return "<your function>"
 
-def original(function: Function | None) -> Function | None:
+
+def original(function: Function) -> Function:
     """The user's own object, with whatever methods it has."""
-    while isinstance(function, Plain | Snapshot):
-        function = function.function
-    return function
+    return function.function if isinstance(function, Plain) else function
 
 
-def _inner_programs(jaxpr: Jaxpr) -> Iterator[ClosedJaxpr | Jaxpr]:
-    for equation in jaxpr.eqns:
-        for parameter in equation.params.values():
-            for inner in parameter if isinstance(parameter, tuple) else (parameter,):
-                if isinstance(inner, ClosedJaxpr | Jaxpr):
-                    yield inner
-
-
-def _embedded_arrays(jaxpr: Jaxpr) -> Iterator[Array]:
-    """The arrays that are part of a program, and that its text does not show."""
-    operands = [*jaxpr.outvars, *(operand for equation in jaxpr.eqns for operand in equation.invars)]
-    yield from (operand.val for operand in operands if isinstance(operand, Literal) and np.ndim(operand.val))
-    for inner in _inner_programs(jaxpr):
-        yield from getattr(inner, "consts", ())
-        yield from _embedded_arrays(inner.jaxpr if isinstance(inner, ClosedJaxpr) else inner)
+def method_of(function: Function, name: str) -> Function | None:
+    """That method of a function or of its snapshot, if it has one."""
+    return function.methods.get(name) if isinstance(function, Snapshot) else getattr(original(function), name, None)
 
 
 def _traced(function: Function, examples: Iterable[np.ndarray]) -> tuple[Jaxpr, list[Array]]:
@@ -88,28 +70,21 @@ def _traced(function: Function, examples: Iterable[np.ndarray]) -> tuple[Jaxpr, 
     return closed.jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=equations), numbers
 
 
-def _has_arrays(jaxpr: Jaxpr) -> bool:
-    return any(True for _ in _embedded_arrays(jaxpr))
-
-
-def _steps(jaxpr: Jaxpr) -> _Steps:
-    digest = hashlib.sha256(str(jaxpr).encode())
-    for array in _embedded_arrays(jaxpr):
-        digest.update(repr(id(array)).encode() if traced(array) else np.asarray(array).tobytes())
-    return _Steps(digest.hexdigest(), jaxpr)
-
-
-def snapshot(name: str, function: Function, *examples: np.ndarray, has_methods: bool) -> Snapshot:
+def snapshot(name: str, function: Function, *examples: np.ndarray, method: str | None = None) -> Snapshot:
+    """Of a function, and of its `method` if it has that, which takes the same arguments."""
     try:
         jaxpr, numbers = _traced(function, examples)
-        if _has_arrays(jaxpr):
+        if has_arrays(jaxpr):
             with jax.disable_jit():  # an inner jit would hand back its own, older trace
                 jaxpr, numbers = _traced(function, examples)
     except jax.errors.JAXTypeError as error:
         raise ValueError(
             f"{name} is not a JAX function: use jax.numpy for numpy and math, and jnp.where for if"
         ) from error
-    return Snapshot(numbers, _steps(jaxpr), function if has_methods else None)
+    methods = {}
+    if method and (bound := method_of(function, method)):
+        methods[method] = snapshot(f"{method} of {name}", bound, *examples)
+    return Snapshot(numbers, steps_of(jaxpr), methods)
 
 
 class Unforeseen(Exception):
@@ -142,7 +117,7 @@ def stand_in(function: Function, place: int, signatures: Iterable[Signature]) ->
             jaxpr, numbers = _traced(function, [np.ones(*argument) for argument in signature])
         except Exception:  # if the function is at fault, running it step by step will say so
             return None
-        if _has_arrays(jaxpr):
+        if has_arrays(jaxpr):
             return None
-        snapshots[signature] = Snapshot(numbers, _steps(jaxpr))
+        snapshots[signature] = Snapshot(numbers, steps_of(jaxpr))
     return StandIn(snapshots, place)

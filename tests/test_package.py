@@ -32,6 +32,7 @@ LAYERS = [
         "_programs",
         "_startup",
         "_snapshots",
+        "_steps",
         "_functions",
         "_batching",
         "_spread",

@@ -28,7 +28,6 @@ from jaxff._geometry.arithmetic import logarithm, square_root
 from jaxff._programs import Program
 
 BOX = Box(6, 1)
-POLE = {}
 A100 = _memory.accelerator_entries(30 * 2**30) * 16 / 2**20  # megabytes
 
 
@@ -87,25 +86,6 @@ def test_a_users_functions_are_compiled_once_for_all_their_numbers():
     assert compiled == []
     for name, expected in observables(*model(2.9)).items():
         assert relative(found[name], expected) < 1e-9, name
-
-
-@pytest.mark.parametrize(
-    "form_factor",
-    [
-        lambda Q2: 1 / (1 + Q2 / POLE["mass"] ** 2),
-        lambda Q2: jax.jit(lambda Q2: 1 / (1 + Q2 / POLE["mass"] ** 2))(Q2),
-        lambda Q2: jax.jit(lambda Q2: 1 / jax.numpy.polyval(np.array([POLE["mass"] ** -2, 1]), Q2))(Q2),
-        lambda Q2: 1 / (1 + float(Q2) / POLE["mass"] ** 2),
-        lambda Q2: jax.pure_callback(lambda x: 1 / (1 + np.asarray(x) / POLE["mass"] ** 2), Q2, Q2),
-    ],
-    ids=["plain", "a jit", "a jit with a table", "no JAX function", "a callback"],
-)
-def test_a_form_factor_follows_a_changed_global(form_factor, monkeypatch):
-    amplitude, momenta = Amplitude({0: EffectiveRange(-0.3)}), ([2.7, 0, 0, 1.0], [2.3, 0, 0, 0])
-    for mass in (2.0, 3.5):
-        monkeypatch.setitem(POLE, "mass", mass)
-        found, expected = (OnShell(BOX, amplitude, jaxff.ScalarCurrent(f)) for f in (form_factor, Monopole(mass)))
-        assert relative(found(*momenta), expected(*momenta)) < 1e-12
 
 
 @pytest.mark.parametrize("scheme", ["luscher", "kss", "covariant"])

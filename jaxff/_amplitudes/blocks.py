@@ -14,7 +14,7 @@ from jaxff._checks import numbers, poison, positive, refuse
 from jaxff._functions import Function, as_floats, as_pytree
 from jaxff._geometry.hermitian import embedded
 from jaxff._geometry.kinematics import integer_powers, momentum_squared
-from jaxff._snapshots import Snapshot, original, snapshot
+from jaxff._snapshots import Snapshot, method_of, original, snapshot
 from jaxff._types import Array, Number
 
 CONVENTIONS = ("standard", "chew-mandelstam")
@@ -132,11 +132,13 @@ class Block:
 
     def states(self, method: str) -> bool:
         """Whether the function has its own `poles_below` or `denominator`."""
-        return hasattr(original(self.function), method)
+        return method_of(self.function, method) is not None
 
     def stated(self, method: str, channels: Channels, e: jax.Array) -> jax.Array:
         """That method's value at one energy."""
-        return jnp.reshape(getattr(original(self.function), method)(*self._arguments(channels, e)), ())
+        function = method_of(self.function, method)
+        assert function is not None
+        return jnp.reshape(function(*self._arguments(channels, e)), ())
 
     def compiled(self, dtype: type = float) -> "Block":
         """The block as an argument of compiled code that works at energies of this type."""
@@ -149,8 +151,8 @@ class Block:
         examples: list[np.ndarray] = [
             np.ones(shape, dtype) for shape in ((), () if self.form.scalar else self.ls.shape)
         ]
-        has_methods = self.states("poles_below") or self.states("denominator")
-        function = snapshot(f"the function of {self}", self.function, *examples, has_methods=has_methods)
+        method = "denominator" if dtype is complex else "poles_below"
+        function = snapshot(f"the function of {self}", self.function, *examples, method=method)
         return self.tree_unflatten(self.form, (function, self.subtract_at))
 
     def check_parity(self, channels: Channels) -> None:
