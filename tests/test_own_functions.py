@@ -96,6 +96,7 @@ class Resonance:
         return self.ready().denominator(e, q2)
 
 
+@pytest.mark.slow
 def test_stated_poles_follow_a_changed_object():
     wave = Resonance(2.3)
     for wave.mass in (2.3, 2.7):
