@@ -133,12 +133,14 @@ def broadcast_shape(**arrays: Number) -> tuple[int, ...]:
         raise ValueError(f"{shapes}: these do not broadcast against each other") from None
 
 
-def room_for(what: str, entries: int) -> None:
-    """Refuse a complex result that would take more than a third of the memory."""
+def room_for(
+    what: str, entries: float, remedy: str = "ask for fewer energies at a time, or a lower rank or lmax"
+) -> None:
+    """Refuse an array of this many complex entries if it would take more than a third of the memory."""
     if entries > 1000 and 16 * entries > (limit := memory() / 3):
         raise ValueError(
             f"{what} would take {16 * entries / 2**30:.3g} GiB, past the limit of a third of the memory at hand "
-            f"({limit / 2**30:.3g} GiB): ask for fewer energies at a time, or a lower rank or lmax"
+            f"({limit / 2**30:.3g} GiB): {remedy}"
         )
 
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from contextlib import AbstractContextManager
 from functools import cache
 from numbers import Real
@@ -34,8 +35,23 @@ def container_limits(root: Path = Path("/")) -> list[int]:
     return limits
 
 
+def left_under_ulimit() -> list[int]:
+    """The bytes that `ulimit -v` and `ulimit -d` still allow this process, as far as they are set."""
+    if sys.platform != "linux":  # the others do not enforce them
+        return []
+    import resource
+
+    left = []
+    for kind, field in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
+            pages = int(Path("/proc/self/statm").read_text().split()[field])
+            left.append(max(0, limit - pages * resource.getpagesize()))
+    return left
+
+
 @cache
-def host_memory() -> int:
+def _installed() -> int:
     try:
         installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
@@ -43,10 +59,27 @@ def host_memory() -> int:
     return min([installed, *container_limits()])
 
 
+def host_memory() -> int:
+    """Bytes: the least of the host's, the container's and what `ulimit` leaves."""
+    return min([_installed(), *left_under_ulimit()])
+
+
 def memory() -> int:
-    """Bytes: the least of the device's, the container's and the host's."""
+    """The same, or the device's if that is less."""
     on_device = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     return min(on_device, host_memory()) if on_device else host_memory()
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    return isinstance(error, MemoryError) or any(sign in str(error) for sign in ("RESOURCE_EXHAUSTED", "Out of memory"))
+
+
+def out_of_memory(what: str) -> ValueError:
+    """For an allocation that no check foresaw."""
+    return ValueError(
+        f"{what} needs more than the memory at hand ({memory() / 2**30:.3g} GiB): ask for fewer energies, samples "
+        "or waves at a time, or narrow the Box's e_min to e_max"
+    )
 
 
 def accelerator_entries(memory: int) -> int:

@@ -13,11 +13,17 @@ import jax
 import jaxlib
 from jax.extend.core import get_opaque_trace_state
 
+from jaxff._memory import is_out_of_memory, out_of_memory
 from jaxff._progress import announce, withdraw
+from jaxff._release import release_if_crowded
 
 Arguments = ParamSpec("Arguments")
 Given = TypeVar("Given")
 Result = TypeVar("Result")
+_REVERSE_ONLY = (
+    "a function of the model has a jax.custom_vjp, but jaxff differentiates it in forward mode: "
+    "give its rule as a jax.custom_jvp, which serves both modes, or leave the rule out"
+)
 _RARE = 200_000  # new objects between two searches for garbage
 
 with jax.core.eval_context():
@@ -83,12 +89,19 @@ class Program(Generic[Arguments, Result]):
         return jax.jit(announced, static_argnames=self._static, compiler_options=compiler_options(self._is_hot))
 
     def __call__(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        if not at_top_level():
-            return self._nested(*arguments, **keywords)
+        release_if_crowded()
+        is_alone = at_top_level()
         try:
-            return self._alone(*arguments, **keywords)
+            return (self._alone if is_alone else self._nested)(*arguments, **keywords)
+        except (MemoryError, RuntimeError, TypeError) as error:
+            if is_out_of_memory(error):
+                raise out_of_memory(self._what) from None
+            if "custom_vjp" in str(error):
+                raise ValueError(_REVERSE_ONLY) from None
+            raise
         finally:
-            _withdraw_notice()
+            if is_alone:
+                _withdraw_notice()
 
     def lower(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> jax.stages.Lowered:
         try:
@@ -120,9 +133,13 @@ def run_once(function: Callable[[Given], Result], given: Given, what: str) -> Re
     return jax.tree.unflatten(jax.tree.structure(shapes), Program(once, what)(closed.consts, jax.tree.leaves(given)))
 
 
-def compile_ahead(lowered: jax.stages.Lowered) -> Future[jax.stages.Compiled]:
+def compile_ahead(lowered: jax.stages.Lowered) -> Future[None]:
     """Compile on another core, while Python goes on to trace the next program. A later call finds the result."""
+
+    def compile_and_let_go() -> None:  # only JAX's cache holds the code, so that it can be released
+        lowered.compile()
+
     worker = ThreadPoolExecutor(1)
-    compiling = worker.submit(lowered.compile)
+    compiling = worker.submit(compile_and_let_go)
     worker.shutdown(wait=jax.process_count() > 1)  # several processes have to compile in one order
     return compiling

@@ -1,6 +1,5 @@
 import gc
 import os
-from pathlib import Path
 
 import jax
 import matplotlib
@@ -16,7 +15,6 @@ FLAGS = {
     "0.12": f"{QUICK} --xla_cpu_experimental_ynn_fusion_type=",
 }
 os.environ.setdefault("XLA_FLAGS", FLAGS.get(jax.__version__.rsplit(".", 1)[0], QUICK.split()[0]))
-MAPS = Path("/proc/self/maps")
 gc.set_threshold(200_000)  # tracing makes many objects that all stay alive
 matplotlib.use("Agg")
 jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's deep stack slows the lowering
@@ -32,15 +30,6 @@ def shared_programs(tmp_path_factory):
     folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
     jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-@pytest.fixture(autouse=True)
-def released_programs():
-    """Linux allows a process 65530 memory maps, and each compiled kernel takes some."""
-    yield
-    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 40_000:
-        jax.clear_caches()
-        gc.collect()
 
 
 @pytest.fixture

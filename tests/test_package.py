@@ -30,6 +30,7 @@ LAYERS = [
         "_labels",
         "_pointwise",
         "_programs",
+        "_release",
         "_startup",
         "_snapshots",
         "_steps",

@@ -48,7 +48,8 @@ def _with_slopes(function: Callable[[jax.Array], Tree], points: jax.Array) -> tu
 def _difference(values: jax.Array, slopes: jax.Array, gap: Number, scale: Number) -> jax.Array:
     """[h(x_f) − h(x_i)]/(x_f − x_i) from a `_stencil`, smooth through x_f = x_i. h varies on `scale`, but for poles."""
     change, slope = values[0] - values[1], (slopes[2] + slopes[3]) / 2
-    is_straight = jnp.abs(slopes[0] - slopes[1]) <= 1e-2 * jnp.abs(slope)
+    # The slopes at the ends agree also on either side of a pole, so each is compared with that in between.
+    is_straight = jnp.maximum(jnp.abs(slopes[0] - slope), jnp.abs(slopes[1] - slope)) <= 5e-3 * jnp.abs(slope)
     is_near = (jnp.abs(gap) < 1e-4 * jnp.abs(scale)) & (is_straight | (jnp.abs(gap) < 1e-9 * jnp.abs(scale)))
     return jnp.where(is_near, slope, change / jnp.where(is_near, 1.0, gap))
 

@@ -14,6 +14,7 @@ from jaxff import _startup
 from jaxff._cli import cache, fit, inspect, levels, phase_shifts, synthetic
 from jaxff._cli import map as map_command
 from jaxff._cli.options import join_cluster, note
+from jaxff._memory import is_out_of_memory, out_of_memory
 from jaxff._programs import rare_collections
 from jaxff._version import __version__
 
@@ -59,6 +60,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             options.run(options)
     except (ValueError, OSError, ImportError) as error:
         note("jaxff: error: " + " ".join(str(error).split()))
+        return 2
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        note(f"jaxff: error: {out_of_memory('this command')}")
         return 2
     except KeyboardInterrupt:
         note(_startup.MESSAGE)

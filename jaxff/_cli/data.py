@@ -1,19 +1,21 @@
 """From the options that name a file of samples to an Ensemble."""
 
 import argparse
-from functools import partial
+from collections.abc import Sequence
 
 import numpy as np
 
+from jaxff._amplitudes.channels import Channel
 from jaxff._checks import positive
-from jaxff._cli.options import add_spectrum_box, box_from, note
+from jaxff._cli.options import add_spectrum_box, box_arguments, box_from, note
 from jaxff._cli.particles import Content
 from jaxff._cli.reading import KEYS as READING_KEYS
 from jaxff._cli.reading import add_reading, file_name, pairs, reading
-from jaxff._cli.tables import FLAG, LIST, NUMBER, TABLE, TEXT
+from jaxff._cli.tables import FLAG, LIST, NUMBER, TABLE, TEXT, Table
 from jaxff._cli.transitions import Transitions
 from jaxff._cli.waves import number
-from jaxff._finite_volume.box import Box
+from jaxff._finite_volume.design import check_size, default_range
+from jaxff._geometry.kinematics import momentum_squared, shifted_energy
 from jaxff.fitting import Ensemble, Samples
 from jaxff.fitting._ensemble import chosen_levels
 from jaxff.io import read_samples
@@ -30,6 +32,9 @@ KEYS = {
 }
 
 
+_HEAVY = 12.0  # q*L/2π at the default e_max from which particles count as heavy; their range adds this to its square
+
+
 def add_data(parser: argparse.ArgumentParser, file_help: str) -> None:
     add_reading(parser, file_help)
     add_spectrum_box(parser)
@@ -42,9 +47,9 @@ def add_data(parser: argparse.ArgumentParser, file_help: str) -> None:
     parser.set_defaults(pins=None, masses=None, particles={}, renormalisation=1.0)
 
 
-def _central_leaves(options: argparse.Namespace, samples: Samples) -> dict[str, float]:
+def _central_leaves(options: argparse.Namespace, samples: Samples) -> Table:
     """L, m1 and m2, as far as the file's columns give them."""
-    leaves: dict[str, float] = {name: samples[name][0] for name in ("L", "m1", "m2") if name in samples.names}
+    leaves: Table = {name: samples[name][0] for name in ("L", "m1", "m2") if name in samples.names}
     for name, value in leaves.items():
         if getattr(options, name) is not None and not np.isclose(getattr(options, name), value, rtol=0.02):
             raise ValueError(
@@ -62,17 +67,33 @@ def _anisotropy(options: argparse.Namespace, samples: Samples) -> tuple[float, s
     return float(positive("anisotropy", number(options.anisotropy, "anisotropy, which names no column,"))), None
 
 
-def _range_for(options: argparse.Namespace, box: Box, e: np.ndarray) -> dict[str, float]:
-    """e_min and e_max that hold the energies, as far as they are not given."""
-    first = min(box.channels, key=lambda channel: float(channel.threshold))
-    light, threshold = min(float(first.m1), float(first.m2)), float(first.threshold)
+def _size_and_lowest_masses(box: Table) -> tuple[float, tuple[float, float]]:
+    """From the arguments of a Box, which cannot be built before its range is known."""
+    channels = box.get("channels") or [Channel(box["m1"], box["m2"])]
+    first = min(channels, key=lambda channel: float(channel.threshold))
+    L, masses = float(positive("L", box["L"])), (float(first.m1), float(first.m2))
+    check_size(L, *masses)
+    return L, masses
+
+
+def _range_for(options: argparse.Namespace, L: float, masses: Sequence[float], e: np.ndarray) -> dict[str, float]:
+    """e_min and e_max that hold the energies, as far as they are not given. `masses` are of the lowest threshold."""
+    light, threshold = min(masses), sum(masses)
     if np.min(e) < threshold - 1.6 * light or np.max(e) > threshold + 30 * light:
         raise ValueError(
             f"{file_name(options)} has c.m. energies from {np.min(e):.6g} to {np.max(e):.6g}, far from the threshold "
             f"m1 + m2 = {threshold:g}: give the masses in the unit of the energies, or choose a window of levels"
         )
-    span = {"e_min": min(box.e_min, np.min(e) - 0.2 * light), "e_max": max(box.e_max, np.max(e) + light)}
-    return {name: value for name, value in span.items() if getattr(options, name) is None}
+    low, high = default_range(*masses)
+    square = (2 * np.pi / L) ** 2
+    if momentum_squared(high, *masses) > _HEAVY**2 * square:
+        # A share of the mass would hold thousands of levels, so the range follows the box's momenta.
+        low = shifted_energy(min(np.min(e), threshold), -_HEAVY * square, *masses)
+        high = shifted_energy(max(np.max(e), threshold), _HEAVY * square, *masses)
+    else:
+        low = min(low, np.min(e) - 0.2 * light)
+        high = max(high, np.max(e) + light)
+    return {name: value for name, value in (("e_min", low), ("e_max", high)) if getattr(options, name) is None}
 
 
 def ensemble_from(
@@ -94,7 +115,6 @@ def ensemble_from(
     particles, z, columns = dict(options.particles), options.renormalisation, None
     used = ["L", "m1", "m2", anisotropy, *particles.values(), *(z.values() if isinstance(z, dict) else [z])]
     used += transitions.columns if transitions else []
-    box_with = partial(box_from, options, **leaves)
     if content is None and options.masses is not None:
         raise ValueError("masses needs [particles]: with [waves], give m1 and m2")
     if content is not None:
@@ -104,15 +124,16 @@ def ensemble_from(
         known = {name: particle.mass for name, particle in content.particles.items() if particle.mass is not None}
         particles = known | (options.masses or {}) | particles
         columns = [[mass if isinstance(mass, str) else None for mass in pair] for pair in masses]
-        box_with = partial(box_with, m1=None, m2=None, channels=content.channels(masses, samples))
+        leaves |= {"m1": None, "m2": None, "channels": content.channels(masses, samples)}
     elif unused := [column for column in samples.names if "/" not in column and column not in used]:
         note(f"{file_name(options)}: not using the columns {', '.join(map(ascii, unused))}")
 
-    box, box_frame = box_with(), options.box_frame or options.quantity.lower().startswith("elab")
-    e = np.array(list(chosen_levels(samples, box.L, box_frame, options.irreps, options.window).values()))
+    box_frame = options.box_frame or options.quantity.lower().startswith("elab")
+    L, lightest = _size_and_lowest_masses(box_arguments(options, **leaves))
+    e = np.array(list(chosen_levels(samples, L, box_frame, options.irreps, options.window).values()))
     pins = pairs(options.pins, "--pin", "LEVEL=ENERGY") or {}
     return Ensemble(
-        box_with(**_range_for(options, box, e)),
+        box_from(options, **leaves, **_range_for(options, L, lightest, e)),
         samples,
         current=transitions.current if transitions and transitions.currents else None,
         particles=particles,

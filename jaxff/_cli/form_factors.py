@@ -135,9 +135,10 @@ def _at_pole(fitted: Fitted, pole: Pole, made: Amplitudes, Q2: np.ndarray, suffi
     return found
 
 
-def _grid(data: list[_Datum], count: int, light: float, lowest: float) -> np.ndarray:
+def _grid(data: list[_Datum], count: int, ensemble: Ensemble, lowest: float) -> np.ndarray:
     """Round values of Q² that cover the data."""
-    top = max(0.1 * light**2, *(datum.Q2 for datum in data))
+    least = min(0.1 * ensemble.mass_samples[0].min() ** 2, (2 * np.pi / ensemble.sizes[0]) ** 2)  # for data at Q² = 0
+    top = max(least, *(datum.Q2 for datum in data))
     step = min(x for x in 10 ** np.floor(np.log10(top / count)) * np.array([1, 2, 5, 10]) if x * count >= top)
     return step * np.arange(np.floor(min(lowest, 0) / step), np.ceil(top / step) + 1)
 
@@ -175,7 +176,7 @@ def _two_to_two(fitted: Fitted, pole: Pole, letter: str) -> FormFactors:
     def w_df(parameters: Parameters, box: Box, columns: Values) -> OnShell:
         return OnShell(box, settings.amplitude(parameters), own.current(columns), own.smooth(parameters))
 
-    Q2 = _grid(data, 10, first.mass_samples[0].min(), 0)
+    Q2 = _grid(data, 10, first, 0)
     found = _at_pole(fitted, pole, w_df, Q2, "" if letter == "J" else f"_{letter}")
     rank = by_channel(own.current(dict(zip(first.samples.names, first.samples.central, strict=True)))).rank
     if settings.amplitude(fitted.result.parameters).partial_waves == pole.waves[:1] and pole.l == 0:
@@ -203,7 +204,7 @@ def _produced(fitted: Fitted, pole: Pole, number: int, source: PWaveSource) -> F
             {name: _at_pole(fitted, pole, made, np.zeros(0), _suffix(source)).quantities[f"{name}(0)"]}, []
         )
     Q2 = [datum.Q2 for datum in data]
-    found = _at_pole(fitted, pole, made, _grid(data, 10, first.mass_samples[0].min(), min(Q2)), _suffix(source))
+    found = _at_pole(fitted, pole, made, _grid(data, 10, first, min(Q2)), _suffix(source))
     values = form_factors(made(fitted.result.parameters, first.central_box, {}), pole, Q2)[source.at_pole]
     found.curves[0].points.extend(_scaled(fitted, data, Q2, np.real(np.asarray(values))))
     return found

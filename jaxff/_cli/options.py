@@ -42,7 +42,7 @@ def add_spectrum_box(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def box_from(options: argparse.Namespace, **changes: object) -> Box:
+def box_arguments(options: argparse.Namespace, **changes: object) -> Table:
     names = ("L", "m1", "m2", "e_min", "e_max", "tol", "identical", "scheme")
     given: Table = {name: getattr(options, name) for name in names if hasattr(options, name)} | changes
     if "scheme" in given:
@@ -52,7 +52,11 @@ def box_from(options: argparse.Namespace, **changes: object) -> Box:
             raise ValueError(
                 f"--{name} is missing: give L and m1 as flags or TOML keys, with L in the mass's inverse unit"
             )
-    return Box(**given)
+    return given
+
+
+def box_from(options: argparse.Namespace, **changes: object) -> Box:
+    return Box(**box_arguments(options, **changes))
 
 
 def picture_path(name: str, flag: str) -> Path:

@@ -101,13 +101,14 @@ class Waves:
 
     def candidates(self, box: Box, count: int = 4096) -> dict[str, np.ndarray]:
         """Starting points: the values given, and a wide scatter of the rest."""
-        rng, light = np.random.default_rng(0), min(box.m1, box.m2)
+        rng = np.random.default_rng(0)
+        momentum = min(box.m1, box.m2, 4 * np.pi / box.L)  # a box sees no lengths far below its own, however heavy
         found: dict[str, np.ndarray] = {}
         for wave in self.waves:
             draws = {
                 "mass": rng.uniform(box.e_min, box.e_max, count),
                 "coupling": np.exp(rng.uniform(-0.5, 2.7, count)),
-                "a": rng.choice([-1, 1], count) * np.exp(rng.uniform(-5, 2, count)) / light ** (2 * wave.l + 1),
+                "a": rng.choice([-1, 1], count) * np.exp(rng.uniform(-5, 2, count)) / momentum ** (2 * wave.l + 1),
                 "r": np.zeros(count),
             }
             found |= {

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._checks import Momentum
-from jaxff._finite_volume.lattice import orbits, padded
+from jaxff._checks import Momentum, room_for
+from jaxff._finite_volume.lattice import SMALLER_RANGE, orbits, padded
 from jaxff._geometry.harmonics import recurrence, rotation_matrix
 from jaxff._geometry.kinematics import axes_along
 from jaxff._types import Array
@@ -117,6 +117,7 @@ def rings(points: np.ndarray, weights: np.ndarray, d: Momentum, lmax: int) -> Ri
     axis = np.array(d if any(d) else (0, 0, 1))
     axes = axes_along(axis)
     keys, index = orbits(points, axis)
+    room_for(f"the sums to l = {lmax} over {len(keys)} classes of momenta", 2 * len(keys) * (lmax + 1), SMALLER_RANGE)
     along = keys[:, 1] / np.linalg.norm(axis)
     transverse = points @ (axes[0] + 1j * axes[1])
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxff._amplitudes.channels import MAX_CHANNELS, Channel, Channels, Species, channels_of, only_channel
 from jaxff._checks import integer, numbers, pinned, positive, refuse, require_x64, traced
-from jaxff._finite_volume.design import Design, Leaves, Volume, check_design, limits_of
+from jaxff._finite_volume.design import Design, Leaves, Volume, check_design, default_range, limits_of
 from jaxff._types import Array, Number
 
 _LEAVES = ("L", "m1", "m2")
@@ -64,9 +64,9 @@ class Box:
             raise ValueError("give a Box either m1 (with m2 and identical, if need be) or channels")
         channels = _checked_channels(channels)
         masses = [(_scalar("m1", channel.m1), _scalar("m2", channel.m2)) for channel in channels]
-        lowest = min(masses, key=sum)
-        e_min = sum(lowest) - min(lowest) / 2 if e_min is None else _scalar("e_min", e_min)
-        e_max = sum(lowest) + 2 * min(lowest) if e_max is None else _scalar("e_max", e_max)
+        low, high = default_range(*min(masses, key=sum))
+        e_min = low if e_min is None else _scalar("e_min", e_min)
+        e_max = high if e_max is None else _scalar("e_max", e_max)
         designs = tuple(
             Design(size, *pair, channel.identical, e_min, e_max, _scalar("tol", tol), scheme)
             for pair, channel in zip(masses, channels, strict=True)
@@ -106,7 +106,8 @@ class Box:
 
         With several channels give `masses`, a pair for each with None for no change, or new `channels` of the same
         particles. Each leaf may differ by up to 10 % from the value the box was built with (less for a heavy partner).
-        For identical particles, one mass sets both.
+        For identical particles, one mass sets both. Heavy particles in a narrow range have less room for a traced
+        mass, at least half the width of the range; a concrete one beyond that gets larger tables.
         """
         if (m1 is not None or m2 is not None) + (masses is not None) + (channels is not None) > 1:
             raise ValueError("give new masses in one way: as m1 and m2, as masses, or as channels")
@@ -119,7 +120,11 @@ class Box:
         channels = self.channels if channels is None else _checked_channels(channels)
         if [new.species for new in channels] != [old.species for old in self.channels]:
             raise ValueError("the new channels differ from the old in more than their masses: build a new Box")
-        box = object.__new__(Box)._fill(self.L if L is None else positive("L", L)[()], channels, self._designs)
+        designs = tuple(
+            design if traced(channel) else design.serving(channel.m1, channel.m2)
+            for design, channel in zip(self._designs, channels, strict=True)
+        )
+        box = object.__new__(Box)._fill(self.L if L is None else positive("L", L)[()], channels, designs)
         _check_leaves(box)
         return box
 
@@ -218,6 +223,11 @@ def rebuilt(box: Box, *, L: float | None = None, e_min: float | None = None, e_m
     """A box with tables for its present leaves, and for another size or range."""
     e_min, e_max = e_min or box.e_min, e_max or box.e_max
     return Box(L or box.L, channels=box.channels, e_min=e_min, e_max=e_max, tol=box.tol, scheme=box.scheme)
+
+
+def with_tables_of(box: Box, other: Box) -> Box:
+    """The leaves of one box, with the tables of another that `replace` made from it."""
+    return object.__new__(Box)._fill(box.L, box.channels, other._designs)
 
 
 def exchanged(box: Box) -> Box:

@@ -16,7 +16,8 @@ from jaxff._geometry.kinematics import momentum_squared
 from jaxff._types import Array, Number, Numbers
 
 SCHEMES = ("luscher", "kss", "covariant")
-HEADROOM = 0.1
+HEADROOM = 0.1  # the share by which L and the masses may differ from those that the tables were built for
+SPARE_SQUARES = 6.0  # a change of (q*L/2π)² that costs the tables little
 MAX_RADIUS = 50
 SIZES = (0.5, 1000.0)
 TOLERANCES = (1e-14, 1e-2)
@@ -36,14 +37,34 @@ class Design(NamedTuple):
     e_max: float
     tol: float
     scheme: str
+    mass_room: float = 0.0  # a change of either mass that is asked for, beyond what `limits` grants anyway
+
+    @property
+    def spare_energy(self) -> float:
+        """The energy that adds `SPARE_SQUARES` near threshold. It is tiny beside the masses if they are heavy."""
+        reduced_mass = self.m1 * self.m2 / (self.m1 + self.m2)
+        return SPARE_SQUARES * (2 * np.pi / self.L) ** 2 / (2 * reduced_mass)
 
     def limits(self) -> np.ndarray:
-        """Rows (low, high) for L, m1, m2 and the energy. The masses keep e_min clear of |m1 − m2|."""
-        cap = 0.3 * (self.e_min - abs(self.m1 - self.m2))
+        """Rows (low, high) for L, m1, m2 and the energy."""
+        # Lighter masses raise q* at e_max, and the tables grow with it. So the threshold may move by the width of the
+        # range, or by what is cheap, and not by a share of a heavy mass.
+        affordable = max(self.e_max - self.e_min, self.spare_energy) / 2
+        clear_of_pseudo_threshold = 0.3 * (self.e_min - abs(self.m1 - self.m2))
+        cap = min(max(affordable, self.mass_room), clear_of_pseudo_threshold)
         room = np.array([HEADROOM * self.L, min(HEADROOM * self.m1, cap), min(HEADROOM * self.m2, cap)])
         centre = np.array([self.L, self.m1, self.m2])
         limits = np.array([np.r_[centre - room, self.e_min], np.r_[centre + room, self.e_max]])
         return limits * np.array([[1 - 1e-12], [1 + 1e-12]])
+
+    def serving(self, m1: Number, m2: Number) -> "Design":
+        """With room for these concrete masses, as far as `HEADROOM` allows. Mostly that is the design itself."""
+        change = float(max(np.max(np.abs(np.subtract(m1, self.m1))), np.max(np.abs(np.subtract(m2, self.m2)))))
+        # Rounded up to a power of two, so that similar masses find the same tables.
+        wider = self._replace(mass_room=2.0 ** math.ceil(math.log2(change))) if change > 0 else self
+        (low, high), widest = limits_of(self), limits_of(wider)
+        is_served = all(np.all((mass >= low[n]) & (mass <= high[n])) for n, mass in ((1, m1), (2, m2)))
+        return self if is_served or np.all(widest[1] <= high) else wider
 
     def corners(self, energies: int = 9) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """m1, m2 and E* in units of 2π/L, as flat arrays over the extremes that the tables have to serve."""
@@ -94,13 +115,21 @@ class Volume(NamedTuple):
 limits_of = lru_cache(maxsize=256)(Design.limits)
 
 
-def check_design(design: Design) -> None:
-    L, m1, m2, identical, e_min, e_max, tol, scheme = design
+def default_range(m1: float, m2: float) -> tuple[float, float]:
+    return m1 + m2 - min(m1, m2) / 2, m1 + m2 + 2 * min(m1, m2)
+
+
+def check_size(L: float, m1: float, m2: float) -> None:
     size = min(m1, m2) * L
     if not SIZES[0] <= size <= SIZES[1]:
         raise ValueError(
             f"L = {L:g} with mass {min(m1, m2):g} gives mL = {size:.4g}, outside {SIZES[0]:g} to {SIZES[1]:g}. {_UNITS}"
         )
+
+
+def check_design(design: Design) -> None:
+    L, m1, m2, identical, e_min, e_max, tol, scheme, _ = design
+    check_size(L, m1, m2)
     if identical and m1 != m2:
         raise ValueError(f"identical = True needs equal masses, but m1 = {m1:g} and m2 = {m2:g}: leave out m2")
     if scheme not in SCHEMES:
@@ -117,7 +146,7 @@ def check_design(design: Design) -> None:
     if not radius <= MAX_RADIUS:
         raise ValueError(
             f"L = {L:g} with e_max = {e_max:g} gives q*L/2π = {radius:.4g}, past the limit of {MAX_RADIUS}: "
-            f"lower e_max. {_UNITS}"
+            f"lower e_max. Heavy particles need e_min and e_max close to their threshold. {_UNITS}"
         )
 
 

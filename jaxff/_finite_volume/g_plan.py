@@ -1,6 +1,5 @@
 """The tables behind G for one box and one pair of frames."""
 
-import math
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -14,7 +13,7 @@ from jaxff._finite_volume.design import Design
 from jaxff._finite_volume.lattice import free_energy
 from jaxff._finite_volume.moments import Counts, Nodes, room_for_all
 from jaxff._finite_volume.nodes import Points, directions, lattice_points, radial_rule, select
-from jaxff._finite_volume.resolution import count, feynman_nodes, resolve
+from jaxff._finite_volume.resolution import count, feynman_nodes, resolve, wanted_digits
 from jaxff._geometry.quadrature import convergence_rate
 from jaxff._types import Array
 from jaxff.loops._assembly import assembly_matrix
@@ -77,7 +76,7 @@ def plan(design: Design, d_f: Momentum, d_i: Momentum, lmax: int, rank: int) -> 
     near = np.minimum(*poles) < design.e_max + _MARGIN * half
     singular = [design.e_max + _MARGIN * half, max(m1_high - m2, m2_high - m1, 0.0)]
     rate = convergence_rate((np.array(singular) - centre) / half).min()
-    chebyshev = count("interpolation points", (3 + 0.5 * degree - math.log(design.tol)) / rate)
+    chebyshev = count("interpolation points", (3 + 0.5 * degree + wanted_digits(design)) / rate)
 
     final, initial = np.array(d_f, float), np.array(d_i, float)
     nodes = Nodes(select(lattice, ~near), directions(resolution, frames, degree), radial_rule(resolution))

@@ -6,18 +6,21 @@ from typing import cast
 import numpy as np
 
 from jaxff._batching import bucket
+from jaxff._checks import room_for
 from jaxff._types import AnyArray, Array, Integers, Number
 
 MAX_POINTS = 10_000_000
+SMALLER_RANGE = "narrow the Box's e_min to e_max, or use a smaller L or d"
 
 
 def ball(radius: float, centre: Sequence[float] | np.ndarray = (0, 0, 0)) -> np.ndarray:
     """All integer vectors within `radius` of `centre`."""
-    if 4.19 * radius**3 > MAX_POINTS:
+    count = 4.19 * radius**3
+    if count > MAX_POINTS:
         raise ValueError(
-            f"this request needs {4.19 * radius**3:.2g} lattice momenta, past the limit of {MAX_POINTS:.0g}: "
-            "narrow the Box's e_min to e_max, or use a smaller L or d"
+            f"this request needs {count:.2g} lattice momenta, past the limit of {MAX_POINTS:.0g}: {SMALLER_RANGE}"
         )
+    room_for(f"{count:.2g} lattice momenta", 5 * count, SMALLER_RANGE)  # with the work of sorting them into classes
     axes = [np.arange(int(np.floor(c - radius)), int(np.ceil(c + radius)) + 1) for c in centre]
     x, y, z = ((axis - c) ** 2 for axis, c in zip(axes, centre, strict=True))
     inside = np.nonzero(x[:, None, None] + y[:, None] <= radius**2 - z)

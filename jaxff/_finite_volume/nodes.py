@@ -13,8 +13,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jaxff._batching import bucket, filled
-from jaxff._checks import Momentum
-from jaxff._finite_volume.lattice import ball, orbits, padded
+from jaxff._checks import Momentum, room_for
+from jaxff._finite_volume.lattice import SMALLER_RANGE, ball, orbits, padded
 from jaxff._finite_volume.resolution import Resolution
 from jaxff._geometry.kinematics import axes_along
 from jaxff._geometry.quadrature import Rule, half_gauss, sphere
@@ -85,6 +85,7 @@ def classes(points: np.ndarray, frames: Sequence[Momentum], degree: int) -> Poin
             f"{len(keys)} classes of momenta at rank + 2·lmax = {degree} are past the limit of {MAX_ENTRIES:.0g} table "
             "entries: lower rank, lmax or the Box's e_max"
         )
+    room_for(f"the moments of {len(keys)} classes of momenta", len(keys) * len(monomials(degree)), SMALLER_RANGE)
     weights = np.zeros((len(keys), len(monomials(degree, 3))))
     for part in np.array_split(np.arange(len(points)), 1 + len(points) // 20000):
         members = csr_array((np.ones(len(part)), (index[part], np.arange(len(part)))), shape=(len(keys), len(part)))
@@ -102,6 +103,8 @@ def directions(resolution: Resolution, frames: Sequence[Momentum], degree: int) 
     """A rule on the sphere, with the directions merged that the symmetry of the frames makes equivalent."""
     vectors = np.array(frames, float)
     normal = np.cross(vectors[0], vectors[-1])
+    count = (resolution.degree // 2 + 2) * (resolution.degree + 1 if normal.any() else degree + 1)
+    room_for(f"the moments of {count} directions", count * len(monomials(degree, 3)), SMALLER_RANGE)
     if normal.any():  # pairs of mirror images
         half = resolution.degree // 4 + 1
         points, weights = sphere(2 * half, resolution.degree + 1)

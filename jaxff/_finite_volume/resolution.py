@@ -70,18 +70,28 @@ def count(what: str, n: float) -> int:
     return bucket(n)
 
 
+def wanted_digits(design: Design) -> float:
+    """Those of `tol`, and more for heavy particles: their sums are of order L/m, but `tol` may refer to 1/m²."""
+    return math.log(max(1.0, min(design.m1, design.m2) * design.L / (2 * np.pi)) / design.tol)
+
+
 def doppler(design: Design, d: Momentum) -> float:
     """The largest γ(1 + β) of a frame."""
     e, p = design.corners()[2].min(), math.hypot(*d)
     return (math.hypot(e, p) + p) / e
 
 
-def _check_rounding(cutoff: float, m2: float, scale: float, rank: int, harmonics: int) -> None:
-    """The sum and the integral cancel to powers of the cutoff. The prefactor is fitted to measured errors."""
-    error = 3e-19 * (math.hypot(cutoff, m2) / m2) ** rank * (cutoff / scale) ** harmonics
+def _check_rounding(cutoff: float, m2: float, scale: float, rank: int, harmonics: int, is_triangle: bool) -> None:
+    """The prefactors are fitted to measured errors."""
+    # The sum and the integral cancel to powers of the cutoff.
+    of_cutoff = 3e-19 * (math.hypot(cutoff, m2) / m2) ** rank * (cutoff / scale) ** harmonics
+    # In the singular part of G, each k*² is the difference ω*² − m2².
+    of_mass = 1e-14 * m2**harmonics * is_triangle
+    error = max(of_cutoff, of_mass)
+    remedy = "use a smaller d, or raise the Box's e_min" if of_cutoff > of_mass else "as the particles are heavy"
     message = (
         f"with {rank + harmonics} powers of k, rounding leaves a relative error of about {error:.0e} in this box and "
-        "frame: lower rank or lmax, use a smaller d, or raise the Box's e_min"
+        f"frame: lower rank or lmax, {remedy}"
     )
     if error > 1e-2:
         raise ValueError(message)
@@ -106,7 +116,7 @@ def resolve(design: Design, frames: tuple[Momentum, ...], rank: int, harmonics: 
             f"{boost:.3g}, past the limit of {MAX_DOPPLER:g}: use a smaller d, or raise the Box's e_min"
         )
     degree = rank + harmonics
-    digits = base = 1.5 - math.log(design.tol) + 0.7 * max(0, order - 2)
+    digits = base = 1.5 + wanted_digits(design) + 0.7 * max(0, order - 2)
     for _ in range(3):
         k = inner + 0.75 * digits / np.pi
         growth = rank * math.log(math.hypot(k, m2.max()) / light) + max(0, 2 - order) * math.log(k / min(light, 1.0))
@@ -124,7 +134,9 @@ def resolve(design: Design, frames: tuple[Momentum, ...], rank: int, harmonics: 
             break
         window = Window(window.inner + 0.03 * window.outer, digits)
     shells = bucket(0.22 * digits + 0.25 * degree + 1)
-    _check_rounding(window.middle, float(m2.min()), min(light, 1.0) / math.sqrt(boost), rank, harmonics)
+    _check_rounding(
+        window.middle, float(m2.min()), min(light, 1.0) / math.sqrt(boost), rank, harmonics, len(frames) > 1
+    )
 
     # Along the direction cos θ the poles lie at η = y ± arcosh(a/2m2W), W² = E² − P² cos² θ, and again at 2πi − η.
     along = p * np.array([[-1.0], [-0.7], [0.0], [0.7], [1.0]])
@@ -141,7 +153,8 @@ def resolve(design: Design, frames: tuple[Momentum, ...], rank: int, harmonics: 
     tail = window.tail(k_shell[:, 0])[:, None] * (k_shell / window.middle) ** degree
     on_shells = sphere_degree(k_shell, np.hypot(k_shell, m2), tail)
     options = []
-    for height in np.pi * 0.85 ** np.arange(16):
+    # Heavy particles have a small η₀, and an arc that is much higher than wide would need many nodes.
+    for height in min(np.pi, 6 * eta0.max()) * 0.85 ** np.arange(16):
         if np.any((poles.real / eta0) ** 2 + (poles.imag / height) ** 2 >= 1):
             break
         # Solve η₀ sin t + i·height·cos t = η for e^(it).

@@ -19,6 +19,12 @@ def momentum_squared(e: Value, m1: Number, m2: Number) -> Value:
     return cast(Value, (e - (m1 + m2)) * (e + (m1 + m2)) * (e - (m1 - m2)) * (e + (m1 - m2)) / (4 * e * e))
 
 
+def shifted_energy(e: float, change: float, m1: float, m2: float) -> float:
+    """The E* whose q*² is larger by `change` than that of e. It stops at the lowest that there is."""
+    q2 = max(momentum_squared(e, m1, m2) + change, -(min(m1, m2) ** 2))
+    return (m1**2 + q2) ** 0.5 + (m2**2 + q2) ** 0.5
+
+
 def furthest(k: np.ndarray, mass: np.ndarray, e: np.ndarray, p: Number) -> float:
     """The largest box-frame momentum of a particle with c.m. momentum k, over tables of E* and total momentum p."""
     return float(np.max((np.hypot(e, p) * k + p * np.hypot(k, mass)) / e))

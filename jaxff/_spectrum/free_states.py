@@ -75,7 +75,7 @@ def couplings(free: FreeStates, box: Leaves) -> Couplings:
 
 
 class FreePoles(NamedTuple):
-    """The free energies. Of several equal ones, the first has the rank of all.
+    """The free energies. Of several equal ones, one has the rank of all.
 
     The methods need a leading axis: one row for each energy, or for all.
     """
@@ -147,10 +147,18 @@ def free_poles(channels: Sequence[tuple[FreeStates, Leaves]]) -> tuple[FreePoles
 
     # Energies that rounding cannot tell apart are one pole, whose guard covers them all.
     e, guard = jnp.concatenate(energies), jnp.concatenate(guards)
-    is_same = jnp.abs(e[:, None] - e[None]) <= 1.5 * (guard[:, None] + guard[None])
-    first = jnp.min(jnp.where(is_same, jnp.arange(len(e))[None], len(e)), axis=1)
-    low = jnp.min(jnp.where(is_same, (e - guard)[None], np.inf), axis=1)
-    high = jnp.max(jnp.where(is_same, (e + guard)[None], -np.inf), axis=1)
+    first = _first_of_equals(e, guard)
+    low = jax.ops.segment_min(e - guard, first, len(e))[first]
+    high = jax.ops.segment_max(e + guard, first, len(e))[first]
     summed = jax.ops.segment_sum(jnp.concatenate(terms), first.at[jnp.concatenate(classes)].get(mode="clip"), len(e))
     rank = jnp.sum(eigh(summed[:, 1])[0] > 1e-10, axis=1)
     return FreePoles((low + high) / 2, rank, (high - low) / 2), Residues(-summed[:, 0], summed[:, 1])
+
+
+def _first_of_equals(e: jax.Array, guard: jax.Array) -> jax.Array:
+    """For each energy, the place of the lowest of those within its guard. Sorting spares a table of all pairs."""
+    places = jnp.arange(len(e))
+    ascending, guards, order = jax.lax.sort((e, guard, places), num_keys=1)
+    is_new = jnp.concatenate([np.array([True]), jnp.diff(ascending) > 1.5 * (guards[1:] + guards[:-1])])
+    leaders = order[jax.lax.cummax(jnp.where(is_new, places, 0))]
+    return jnp.zeros_like(places).at[order].set(leaders, unique_indices=True)

@@ -44,13 +44,19 @@ class Interpolated:
         return smooth + jnp.sum(self.residues * fractions[:, None, None], axis=3)
 
 
-def for_range(volume: Volume, low: float, high: float) -> tuple[Volume, int]:
-    """The volume whose tables serve an interpolation over this range, and the number of terms that it needs."""
+def for_range(volume: Volume, low: float, high: float, masses: np.ndarray) -> tuple[Volume, int]:
+    """The volume whose tables serve an interpolation over this range, and the number of terms that it needs.
+
+    `masses` (samples, channels, 2) are those at which it is wanted.
+    """
     top = high + _MARGIN * (high - low)
     bottom = max(abs(design.m1 - design.m2) for design in volume.designs)  # where the formalism ends
     singular = np.array([top, bottom + 0.1 * (low - bottom)])
     rate = convergence_rate((2 * singular - (low + high)) / (high - low)).min()
-    designs = tuple(design._replace(e_min=low, e_max=top) for design in volume.designs)
+    designs = tuple(
+        design._replace(e_min=low, e_max=top, mass_room=0.0).serving(*masses[:, n].T)
+        for n, design in enumerate(volume.designs)
+    )
     return volume._replace(designs=designs), 16 * max(2, math.ceil(_DIGITS / rate / 16))
 
 

@@ -13,9 +13,10 @@ import numpy as np
 
 from jaxff._amplitudes.channels import MAX_WAVE, Channel, Channels, Species, Wave, check_wave
 from jaxff._batching import bucket, capacity, chunked, on_device
-from jaxff._checks import Momentum
+from jaxff._checks import Momentum, room_for
 from jaxff._finite_volume.design import Leaves, Volume
 from jaxff._finite_volume.f import BoxMatrix, projected, sums_of_one_shape, wave_limit
+from jaxff._finite_volume.lattice import SMALLER_RANGE
 from jaxff._finite_volume.leg import leg
 from jaxff._geometry.cubic import irrep_names, is_fermionic
 from jaxff._geometry.spin import multiplicity, sums_of
@@ -178,9 +179,11 @@ def _build(request: Request, size: int, lmax: dict[int, int]) -> Tables:
     by_channel = {}
     for n, highest in lmax.items():
         design, states = request.volume.designs[n], _states(request, n, highest, size)
-        by_channel[n] = ChannelTables(
-            projected(design, request.d, states, slots.l), free_states(design, request.d, states)
-        )
+        free = free_states(design, request.d, states)
+        # Each free momentum brings its harmonics, and its share of a residue for every spin.
+        entries = 2 * len(free.momenta) * (states.shape[2] + states.shape[1] * size**2)
+        room_for(f"the residues of {len(free.momenta)} free states", entries * len(lmax), SMALLER_RANGE)
+        by_channel[n] = ChannelTables(projected(design, request.d, states, slots.l), free)
     return Tables(np.array(request.d, float), slots, by_channel, request.volume.species, size)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxff._amplitudes.currents import Current, CurrentsLike
 from jaxff._checks import Momentum, numbers, positive, refuse
-from jaxff._finite_volume.box import Box, unpack_all
+from jaxff._finite_volume.box import Box, unpack_all, with_tables_of
 from jaxff._finite_volume.design import Leaves, energies
 from jaxff._geometry.cubic import irrep_name, standard_frame
 from jaxff._labels import Element, Label, Level, Produced, parse_label, parse_momentum
@@ -141,7 +141,9 @@ class Ensemble:
         volume, _ = unpack_all(self.box)
         if not isinstance(self.samples, Samples):
             raise TypeError(f"samples = {self.samples!r}: give Samples, or read them with jaxff.io.read_samples")
-        self.box.replace(L=self.sizes, masses=self.mass_samples.transpose(1, 2, 0))
+        # Fits trace the masses, so the tables must have room for those of every sample from the start.
+        for_all_samples = self.box.replace(L=self.sizes, masses=self.mass_samples.transpose(1, 2, 0))
+        object.__setattr__(self, "box", with_tables_of(self.box, for_all_samples))
         for level, e in self._energies.items():
             energies(volume.designs[0], f"a sample of {level}", e)
         if self.inelastic is not None and positive("inelastic", self.inelastic).ndim:

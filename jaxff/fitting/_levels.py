@@ -1,5 +1,6 @@
 """Measured energies as a term of a fit."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -8,8 +9,10 @@ import jax
 import numpy as np
 
 from jaxff._batching import filled, on_device
-from jaxff._checks import Momentum
+from jaxff._checks import Momentum, room_for
 from jaxff._finite_volume.box import unpack_all
+from jaxff._finite_volume.design import SPARE_SQUARES
+from jaxff._geometry.kinematics import shifted_energy
 from jaxff._labels import momentum_label
 from jaxff._programs import compile_ahead
 from jaxff._spectrum.interpolation import Interpolated, for_range, has_converged, interpolate
@@ -33,13 +36,14 @@ def search_range(ensemble: Ensemble) -> tuple[float, float]:
     m1, m2 = float(first.m1), float(first.m2)
 
     def moved(e: float, squares: float) -> float:
-        q2 = max(float(first.q2(e)) + squares * unit**2, -(min(m1, m2) ** 2))
-        return (m1**2 + q2) ** 0.5 + (m2**2 + q2) ** 0.5
+        return shifted_energy(e, squares * unit**2, m1, m2)
 
     lowest = min([ensemble.energies.min(), *ensemble.pinned.values()])
     highest = max([ensemble.energies.max(), *ensemble.pinned.values()])
     bottom = np.abs(np.diff(ensemble.mass_samples, axis=2)).max()  # where the formalism ends
-    down = min(max(lowest - moved(lowest, -_BEYOND), 0.1 * min(m1, m2)), min(m1, m2) / 2, (lowest - bottom) / 2)
+    # A bound state does not follow the box's momenta, so it is given more room, as far as that is cheap.
+    for_bound_states = min(0.1 * min(m1, m2), lowest - moved(lowest, -SPARE_SQUARES))
+    down = min(max(lowest - moved(lowest, -_BEYOND), for_bound_states), min(m1, m2) / 2, (lowest - bottom) / 2)
     up = min(moved(highest, _BEYOND) - highest, min(m1, m2))
     return float(lowest - down), float(highest + max(up, 0.1 * down))
 
@@ -59,7 +63,7 @@ class Room(NamedTuple):
 def level_terms(ensembles: Sequence[Ensemble], model: Model, start: np.ndarray) -> list["Levels"]:
     requests, terms, waves = [], [], model.amplitude(start).partial_waves
     for ensemble in ensembles:
-        volume, count = for_range(unpack_all(ensemble.box)[0], *search_range(ensemble))
+        volume, count = for_range(unpack_all(ensemble.box)[0], *search_range(ensemble), ensemble.mass_samples)
         requests.append([Request(volume, d, irrep, waves) for d, irrep in irreps_of(ensemble)])
         terms.append(count)
     tables = iter(shared_tables(tuple(request for own in requests for request in own)))
@@ -81,6 +85,9 @@ def _tabulate(
         return BySample(b, tables[0].channels(boxes), boxes[0].unit)
 
     lowered = interpolate.lower(tables[0], boxes, low, high, room.terms)
+    entries = room.irreps * sum(math.prod(part.shape) for part in jax.tree.leaves(lowered.out_info))
+    remedy = "take a narrower window of levels, fewer waves, or fewer samples"
+    room_for(f"the table of B for {len(boxes[0].L)} boxes", entries, remedy)
     compiling = compile_ahead(lowered)
     meanwhile(joined([jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), lowered.out_info)]))
     compiling.result()

@@ -62,7 +62,7 @@ class Batched(Generic[Shared, Problem, Answer]):
         self.chunk = size.problems(bucket(max(room, 512) / count)) * count
         self._room = bucket(max(room, 512) / self.chunk) * self.chunk
         self._compiled = Program(self._loop, what, is_hot=is_hot)
-        self._compiling: Future[jax.stages.Compiled] | None = None
+        self._compiling: Future[None] | None = None
 
     def _loop(self, shared: Shared, problems: Problem, count: Array) -> Answer:
         return looped(spread(jax.vmap(partial(self._one, shared)), self._devices), problems, count, self.chunk)
