@@ -6,8 +6,9 @@ are given. The results can stay on the host, where the little arithmetic between
 
 import math
 import time
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
-from functools import partial, wraps
+from functools import lru_cache, partial, wraps
 from typing import Generic, NamedTuple, ParamSpec, TypeVar
 
 import jax
@@ -152,12 +153,17 @@ def _chunk(room: int, cost: int) -> int:
     return min(longest, 2 ** (max(1, available // cost).bit_length() - 1))
 
 
+def _no_signatures(kind: Hashable) -> dict[int, set[Signature]]:
+    return defaultdict(set)
+
+
 class EachPoint(Pointwise[Arguments, Result]):
     """The same from a function of one point, which may run a user's functions among its `shared` arguments."""
 
     def __init__(self, kernel: Callable[Arguments, Result], what: str, is_hot: bool) -> None:
         super().__init__(kernel, what, is_hot)
-        self._signatures: dict[Hashable, dict[int, set[Signature]]] = {}  # by kind of call, then by function
+        # For each kind of call, the arguments with which each function has been called so far.
+        self._signatures: Callable[[Hashable], dict[int, set[Signature]]] = lru_cache(256)(_no_signatures)
 
     def _rows(self, points: object, shared: tuple, static: Static) -> Result:
         return jax.vmap(lambda point: self._kernel(point, *shared, **dict(static)))(points)
@@ -170,7 +176,7 @@ class EachPoint(Pointwise[Arguments, Result]):
 
         # Tracing the kernel shows, one at a time, with which arguments it calls them.
         kind = structure, tuple(foreign), tuple(static.items()), tuple(map(np.iscomplexobj, jax.tree.leaves(points)))
-        signatures = self._signatures.setdefault(kind, {place: set() for place in foreign})
+        signatures = self._signatures(kind)
         are_functions = not any(hasattr(leaf, "is_ready") for leaf in foreign.values())  # a `Current` is more
         while at_top_level() and are_functions:
             stand_ins = {place: stand_in(function, place, signatures[place]) for place, function in foreign.items()}

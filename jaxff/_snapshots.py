@@ -11,7 +11,7 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from jaxff._functions import Function, Plain
 from jaxff._steps import Steps, has_arrays, steps_of
@@ -48,7 +48,10 @@ def method_of(function: Function, name: str) -> Function | None:
 
 def _traced(function: Function, examples: Iterable[np.ndarray]) -> tuple[Jaxpr, list[Array]]:
     """A program that takes the function's numbers and then its arguments; and those numbers."""
-    closed = jax.make_jaxpr(lambda *x: jnp.asarray(function(*x)) * np.float64(1))(*examples)
+    return with_numbers_lifted(jax.make_jaxpr(lambda *x: jnp.asarray(function(*x)) * np.float64(1))(*examples))
+
+
+def with_numbers_lifted(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Array]]:
     variables, numbers = list(closed.jaxpr.constvars), list(closed.consts)
 
     def lifted(operand: Var | Literal) -> Var | Literal:

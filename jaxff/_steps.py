@@ -81,10 +81,14 @@ def steps_of(jaxpr: Jaxpr) -> Steps:
     derivative = _derivative(jaxpr) if has_rules else None
     digest = hashlib.sha256()
     settings: list[object] = []
-    for program in [jaxpr] if derivative is None else [jaxpr, derivative]:
+    programs: list[ClosedJaxpr | Jaxpr] = [jaxpr] if derivative is None else [jaxpr, derivative]
+    for program in programs:
         digest.update(str(program).encode())
         for array in _arrays(program):
-            digest.update(repr(id(array)).encode() if traced(array) else np.asarray(array).tobytes())
+            if traced(array):
+                settings.append(object())  # its value is unknown, so this program equals no other
+            else:
+                digest.update(np.asarray(array).tobytes())
         for equation in _equations(_opened(program)):
             if equation.primitive.name == _WITH_RULE and derivative is not None:
                 continue  # a rule is a new object at every trace, and the derivative stands for it

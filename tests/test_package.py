@@ -31,6 +31,8 @@ LAYERS = [
         "_pointwise",
         "_programs",
         "_release",
+        "_watched",
+        "_refits",
         "_startup",
         "_snapshots",
         "_steps",

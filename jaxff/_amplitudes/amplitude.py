@@ -14,6 +14,7 @@ from jaxff._checks import integer, numbers, poison, refuse
 from jaxff._functions import Function, as_floats, as_pytree
 from jaxff._pointwise import pointwise
 from jaxff._programs import program
+from jaxff._refits import continuous
 from jaxff._types import Array, Number, Numbers
 
 
@@ -113,7 +114,7 @@ class Amplitude:
                 f"one angle describes the mixing of two waves, but {block} has {len(block.waves)}: use s_matrix"
             )
         first, second = (self.phase_shift(box, e, wave) for wave in block.waves)
-        second = second - np.pi * (second > np.pi / 2)
+        second = continuous(second - np.pi * (second > np.pi / 2), np.pi)
         s = self.s_matrix(box, e, l)
         return jnp.arctan2((s[..., 0, 1] * jnp.exp(-1j * (first + second))).imag, jnp.abs(s[..., 0, 0])) / 2
 
@@ -178,7 +179,7 @@ def checked(box: Particles, amplitude: Amplitude) -> Channels:
         block.check_parity(channels)
         block.check_subtraction(channels)
         if len(block.waves) > 1:
-            e = np.linspace(box.e_min, box.e_max, 7)
+            e = box.e_min + (box.e_max - box.e_min) * np.linspace(0, 1, 7)
             reason = f"gives a matrix that is not symmetric in {block}: K and K⁻¹ are real and symmetric"
             refuse("e", e, _asymmetric(block.compiled(), as_floats(channels), e), reason)
     return channels

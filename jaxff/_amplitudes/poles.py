@@ -18,10 +18,11 @@ from jaxff._amplitudes.channels import Channels, Particles, Wave
 from jaxff._amplitudes.scattering import channel_numbers, sheet_signs
 from jaxff._amplitudes.surface import Reached, point_on_sheet, reach, reduced_residue
 from jaxff._batching import chunked, filled
-from jaxff._checks import numbers, on_host, poison, traced
+from jaxff._checks import namespace, numbers, on_host, poison, traced
 from jaxff._functions import as_floats
 from jaxff._pointwise import returns_jax_arrays
 from jaxff._programs import Program, program
+from jaxff._refits import with_central_sign
 from jaxff._types import Array, Numbers
 
 MAX_SEARCHED_CHANNELS = 8
@@ -59,6 +60,23 @@ class Pole:
         """Whether it is a complex pole on the physical sheet, which no causal amplitude has."""
         return self.sheet == 1 and abs(complex(self.e).imag) > 1e-9 * abs(complex(self.e))
 
+    @property
+    def ghost(self) -> bool:
+        """Whether it lies where a bound state does, but with the residue of a state of negative norm."""
+        couplings = np.atleast_1d(self.coupling if self.couplings is None else self.couplings)
+        ls = np.array([wave.l for wave in self.waves] or [self.l])
+        norm = np.sum(couplings**2 * (-1.0) ** ls).real  # a bound state has (coupling/q*^l)² > 0, with q*² < 0
+        return bool(self.sheet == 1 and not self.acausal and norm < 0)
+
+    @property
+    def flaw(self) -> str | None:
+        """Why it is no state, and so has no form factors; None for a bound or virtual state or a resonance."""
+        if self.acausal:
+            return "a complex pole on the physical sheet, which no causal amplitude has"
+        if self.ghost:
+            return "a ghost: its residue has the wrong sign for a bound state, so it is an artefact of the model"
+        return None
+
 
 def _sheet_number(signs: Sequence[int]) -> int:
     """Sheets are counted so that neighbours differ in one sign."""
@@ -80,7 +98,7 @@ def _pole(block: Block, index: int, signs: Sequence[int], e: Array, couplings: A
 def _find(block: Block, channels: Channels, guess: Array, signs: Array) -> tuple[jax.Array, jax.Array]:
     found = reach(block, channels, point_on_sheet(block, channels, guess, signs))
     guard = poison(jnp.all(_signs(found.u) == signs))
-    return found.e * guard, found.couplings * guard
+    return found.e * guard, with_central_sign(found.couplings) * guard
 
 
 @returns_jax_arrays
@@ -119,14 +137,19 @@ class Residue(NamedTuple):
 
 
 def residue_of(box: Particles, amplitude: Amplitude, pole: Pole) -> Residue:
-    """Taken from the amplitude, which is thereby checked to have that pole."""
+    """Taken from the amplitude, which is thereby checked to have that pole, and as a state."""
     channels, block, _ = locate(box, amplitude, pole.waves[0] if pole.waves else pole.l)
     signs = pole.signs or sheet_signs(block, pole.sheet, None)
     e = numbers("pole.e", pole.e, allow_complex=True) + 0j
     matrix = on_host(reduced_residue(block.compiled(complex), as_floats(channels), e, np.array(signs)))
     if not traced(matrix) and np.isnan(matrix).any():
         raise ValueError(f"pole.e = {pole.e} is no pole of the amplitude in w_df: find it with that amplitude")
-    return Residue(block, signs, matrix)
+    # On the physical sheet only a bound state is a state, and its g gᵀ is real and positive.
+    is_bound = (namespace(e).abs(e.imag) <= 1e-9 * e.real) & (matrix.trace().real > 0)
+    is_state = -1 in signs or is_bound
+    if not traced(is_state) and not is_state:
+        raise ValueError(f"the pole at {pole.e} is a ghost or is not causal, so it is no state and has no form factors")
+    return Residue(block, signs, matrix * poison(is_state))
 
 
 @program("the search for poles")
@@ -159,7 +182,7 @@ def poles(box: Particles, amplitude: Amplitude, l: Wave | int) -> list[Pole]:
     """The poles of the block that holds the wave `l`, on every sheet, sorted by mass; not for jit.
 
     The search covers Re e in the box's range, and −Im e up to the larger of its width and the lightest mass.
-    A complex pole on the physical sheet is `acausal`, and brings a warning.
+    One that is no state, because it is `acausal` or a `ghost`, says so in its `flaw`, and brings a warning.
     """
     channels, block, index = locate(box, amplitude, l)
     if traced(box, amplitude):
@@ -179,7 +202,7 @@ def search(box: Particles, block: Block, index: int, reach_all: Callable[[np.nda
     if len(thresholds) > MAX_SEARCHED_CHANNELS:
         raise ValueError(f"{block} has more than {MAX_SEARCHED_CHANNELS} channels, too many sheets: use find_pole")
     light = float(min(jax.tree.leaves(channels)))
-    depth = max(box.e_max - box.e_min, light)
+    depth = max(float(box.e_max - box.e_min), light)
     physical = 1j * np.sqrt(thresholds - _starting_energies(box, block, depth)[:, None])
     starts = np.concatenate([physical * signs for signs in itertools.product((1, -1), repeat=len(thresholds))])
     e, u, couplings = reach_all(starts)
@@ -190,7 +213,6 @@ def search(box: Particles, block: Block, index: int, reach_all: Callable[[np.nda
         first = left[0]
         found.append(_pole(block, index, _signs(u[first]).tolist(), e[first], couplings[first]))
         left = left[np.abs(u[left] - u[first]).max(axis=1) > 1e-9 * light**0.5]
-    for pole in (pole for pole in found if pole.acausal):
-        message = f"{block} has a complex pole on the physical sheet, at {pole.e:.6g}: the model is not causal there"
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    for pole in (pole for pole in found if pole.flaw):
+        warnings.warn(f"the pole of {block} at {pole.e:.8g} is {pole.flaw}", RuntimeWarning, stacklevel=3)
     return sorted(found, key=lambda pole: float(pole.mass))

@@ -15,6 +15,7 @@ from jaxff._amplitudes.sources import PWaveSource, Source, Timelike, check_sourc
 from jaxff._checks import four_vectors, namespace, numbers, on_host, positive
 from jaxff._geometry.kinematics import dot, four_vector
 from jaxff._pointwise import broadcast, mapped, returns_jax_arrays
+from jaxff._refits import with_central_sign
 from jaxff._types import Array, Number, Numbers
 
 
@@ -76,7 +77,7 @@ def _couplings(residue: Residue) -> jax.Array:
     xp = namespace(residue.matrix)
     strongest = xp.argmax(xp.abs(xp.diag(residue.matrix)))
     g = residue.matrix[strongest] / xp.sqrt(residue.matrix[strongest, strongest])
-    return g * xp.where(g[0].real + 1e-9 * g[0].imag < 0, -1, 1)
+    return with_central_sign(g * xp.where(g[0].real + 1e-9 * g[0].imag < 0, -1, 1))
 
 
 def named_at_pole(production: Production, pole: Pole, Q2: Numbers) -> dict[str, Array]:

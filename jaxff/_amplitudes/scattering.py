@@ -12,6 +12,7 @@ from jaxff._amplitudes.channels import Channels
 from jaxff._checks import integer, poison, sign
 from jaxff._geometry.hermitian import embedded, outer
 from jaxff._geometry.kinematics import integer_powers, upper_root
+from jaxff._refits import continuous
 
 
 def channel_numbers(block: Block) -> list[int]:
@@ -86,10 +87,10 @@ def s_matrix(block: Block, channels: Channels, e: jax.Array) -> jax.Array:
 
 
 def phase(sine: jax.Array, cosine: jax.Array) -> jax.Array:
-    """The angle in [0, π) with this ratio."""
+    """The angle in [0, π) with this ratio. In a refit it is the one nearest to the central fit's."""
     angle = jnp.arctan2(sine, cosine)
     angle = angle + np.pi * (angle < 0)
-    return angle - np.pi * (angle >= np.pi)
+    return continuous(angle - np.pi * (angle >= np.pi), np.pi)
 
 
 def phase_shift(block: Block, channels: Channels, e: jax.Array, index: int) -> jax.Array:

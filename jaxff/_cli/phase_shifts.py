@@ -19,7 +19,8 @@ from jaxff._pointwise import pointwise
 from jaxff._spectrum.phases import in_mass_units
 from jaxff._spectrum.tables import Request, Tables, shared_tables
 from jaxff.fitting import Ensemble, Estimate
-from jaxff.fitting._ensemble import same_level, sampled_leaves
+from jaxff.fitting._columns import same_level
+from jaxff.fitting._ensemble import sampled_leaves
 from jaxff.fitting._record import record_of, versions
 from jaxff.fitting._result import estimate
 from jaxff.io._results import to_json

@@ -49,7 +49,8 @@ class PoleReport(NamedTuple):
     def as_json(self) -> dict[str, object]:
         pole = self.found.pole
         waves = [{"l": wave.l, "j": wave.j, "spin": wave.spin, "channel": wave.channel} for wave in pole.waves]
-        labels = {"l": pole.l, "sheet": pole.sheet, "signs": pole.signs, "waves": waves, "acausal": bool(pole.acausal)}
+        labels = {"l": pole.l, "sheet": pole.sheet, "signs": pole.signs, "waves": waves}
+        labels |= {"acausal": bool(pole.acausal), "ghost": pole.ghost, "flaw": pole.flaw}
         estimates = self.quantities | {"e": self.found.e, "couplings": self.found.couplings}
         curves = {"form_factors": [curve.as_json() for curve in self.curves]}
         return labels | _as_json(estimates, self.physical) | curves
@@ -84,11 +85,11 @@ def derived(fitted: Fitted) -> Derived:
         title = f"pole of {', '.join(names)} on sheet {pole.sheet}"
         if len(pole.signs) > 1:
             title += f", signs of Im q ({', '.join('+' if sign > 0 else '-' for sign in pole.signs)})"
-        if pole.acausal:
-            title += "\n  warning: a complex pole on the physical sheet, which no causal amplitude has"
+        if pole.flaw:
+            title += f"\n  warning: this is no state, and has no form factors. It is {pole.flaw}"
         keys = ["|coupling|"] if len(names) == 1 else [f"|coupling| {name}" for name in names]
         quantities = {"mass": found.mass, "width": found.width} | dict(zip(keys, moduli, strict=True))
-        own = FormFactors({}, []) if pole.acausal else form_factors.of_pole(fitted, pole)
+        own = FormFactors({}, []) if pole.flaw else form_factors.of_pole(fitted, pole)
         quantities |= own.quantities
         reports.append(PoleReport(found, title, quantities, own.curves, _physical(quantities, fitted.settings.spacing)))
     return Derived(reports, form_factors.timelike(fitted), fitted.settings.spacing)

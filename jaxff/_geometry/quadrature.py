@@ -1,6 +1,6 @@
 """Quadrature and interpolation rules, built once in NumPy."""
 
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxff._types import Numbers
 Rule = tuple[np.ndarray, np.ndarray]
 
 
-@cache
+@lru_cache(maxsize=256)
 def gauss(n: int, low: float = -1.0, high: float = 1.0) -> Rule:
     """Gauss-Legendre nodes and weights on [low, high]."""
     x, w = np.polynomial.legendre.leggauss(n)

@@ -28,12 +28,12 @@ from jaxff._types import Array, Number, Numbers
 MISMATCH = 1e-3  # how far from singular, relatively, the quantization condition may be at a level
 
 
-def row_request(volume: Volume, amplitude: Amplitude, d: Momentum, irrep: str, row: int) -> Request:
-    """Without spin, R holds every wave up to the amplitude's highest, interacting or not."""
-    waves = amplitude.partial_waves
+def row_request(volume: Volume, waves: tuple[Wave, ...], d: Momentum, irrep: str, row: int) -> Request:
+    """Without spin, R holds every wave up to the highest of those that interact."""
+    lmax = max(wave.l for wave in waves)
     if any(any(species.spins) for species in volume.species):
         return Request(volume, d, irrep, waves, (), row)
-    every = (wave for n, species in enumerate(volume.species) for wave in every_wave(species, amplitude.lmax, 0, n))
+    every = (wave for n, species in enumerate(volume.species) for wave in every_wave(species, lmax, 0, n))
     return Request(volume, d, irrep, waves, tuple(wave for wave in every if wave not in waves), row)
 
 
@@ -156,7 +156,7 @@ def factorised(
     if not isinstance(state, State):
         raise TypeError(f"{name} = {state!r}: give a jaxff.State(e, d, irrep)")
     amplitude, e = compiled_form(amplitude), energies(volume.designs[0], f"{name}.e", state.e)
-    request = row_request(volume, amplitude, state.d, state.irrep, state.row)
+    request = row_request(volume, amplitude.partial_waves, state.d, state.irrep, state.row)
     wave = _at_levels(request._replace(row=0), boxes, amplitude, e)
     if strict:
         reason = (
@@ -196,11 +196,11 @@ def residue_factor(box: Box, amplitude: Amplitude, state: State, *, strict: bool
     return factorised(box, amplitude, state, strict).standard().ket
 
 
-def normalisation(box: Box, single: Numbers | None) -> Number:
+def normalisation(L: Number, single: Numbers | None) -> Number:
     if single is None:
-        return box.L**1.5
+        return L**1.5
     energy = positive("single", single)
-    return (2 * energy) ** 0.5 * box.L**3 * poison(energy > 0)
+    return (2 * energy) ** 0.5 * L**3 * poison(energy > 0)
 
 
 @returns_jax_arrays
@@ -217,7 +217,7 @@ def lellouch_luscher_vector(
 
 def _weights(box: Box, amplitude: Amplitude, state: State, single: Numbers | None, strict: bool) -> jax.Array:
     bra = factorised(box, amplitude, state, strict).standard().bra
-    norm = trail(normalisation(box, single), 1)
+    norm = trail(normalisation(box.L, single), 1)
     return expand(bra, norm.ndim) / expand(norm, bra.ndim)
 
 
@@ -288,4 +288,4 @@ def lellouch_luscher(
     """
     advice = "lellouch_luscher_vector gives its weights; or state with only=l that h vanishes in the other waves"
     weight = lone_weight(box, factorised(box, amplitude, state, strict).standard(), only, "state", advice)
-    return namespace(weight, box).divide(normalisation(box, single), weight)
+    return namespace(weight, box).divide(normalisation(box.L, single), weight)

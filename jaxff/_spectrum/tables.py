@@ -167,15 +167,20 @@ def _states(request: Request, channel: int, lmax: int, size: int) -> np.ndarray:
     return states.real
 
 
-def _build(request: Request, size: int, lmax: dict[int, int]) -> Tables:
-    """Tables of `size` slots, with the harmonics up to `lmax` in each of its channels."""
+def slots_of(request: Request, size: int) -> Slots:
+    """Filled up to `size`."""
     waves, spare = request.slot_waves, size - len(request.slot_waves)
-    slots = Slots(
+    return Slots(
         wave=np.array([request.waves.index(wave) if wave in request.waves else -1 for wave in waves] + [-1] * spare),
         occurrence=np.array([n - waves.index(wave) for n, wave in enumerate(waves)] + [0] * spare),
         l=np.array([wave.l for wave in waves] + [0] * spare),
         channel=np.array([wave.channel for wave in waves] + [0] * spare),
     )
+
+
+def _build(request: Request, size: int, lmax: dict[int, int]) -> Tables:
+    """Tables of `size` slots, with the harmonics up to `lmax` in each of its channels."""
+    slots = slots_of(request, size)
     by_channel = {}
     for n, highest in lmax.items():
         design, states = request.volume.designs[n], _states(request, n, highest, size)

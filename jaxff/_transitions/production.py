@@ -45,4 +45,4 @@ def production_element(
     a = mapped(vector, [p_f], p_f.shape[:1])
     weights = state.wave.inner.conj() @ (state.basis.conj() if state.has_spin else state.basis)
     flat = namespace(weights, a).einsum("pn,p...n->p...", weights.reshape(len(a), -1), a)
-    return flat.reshape(np.shape(final.e) + a.shape[1:-1]) / normalisation(box, None if p_i is None else p_i[0])
+    return flat.reshape(np.shape(final.e) + a.shape[1:-1]) / normalisation(box.L, None if p_i is None else p_i[0])

@@ -18,21 +18,24 @@ from jaxff._finite_volume.box import Box
 from jaxff._progress import doing
 from jaxff._spread import device_list
 from jaxff._types import Array, Devices, Number
+from jaxff.fitting._batches import Workload
 from jaxff.fitting._correlations import with_correlations
 from jaxff.fitting._covariance import schedule
-from jaxff.fitting._elements import Elements, fitted_labels
+from jaxff.fitting._diagnosis import bounds, linear_errors, refuse_far_levels, refuse_loose_parameters
+from jaxff.fitting._elements import Elements, layout_of
 from jaxff.fitting._ensemble import Ensemble
 from jaxff.fitting._levels import Levels, level_terms
 from jaxff.fitting._matching import Match, Untaken
 from jaxff.fitting._model import Ansatz, Functions, Model
 from jaxff.fitting._objective import Entry, Memories, Objective
-from jaxff.fitting._parameters import Parameters, flatten
+from jaxff.fitting._parameters import Parameters, flatten, in_order
 from jaxff.fitting._pole_errors import PoleEstimate, pole_estimates, prepare_poles
+from jaxff.fitting._reciprocals import reciprocal_scales
 from jaxff.fitting._record import plain, record_of, versions
 from jaxff.fitting._result import Result, estimate
 from jaxff.fitting._samples import STEP, Samples
 from jaxff.fitting._solver import Minimum, Status
-from jaxff.fitting._term import Prediction, Priors
+from jaxff.fitting._term import Priors
 
 PriorsByName = Mapping[str, Sequence[float]]
 
@@ -63,7 +66,8 @@ class Analysis:
     For 0 → 2 and 1 → 2 elements give sources(parameters) → a list with a `Source`, `Timelike` or `Photoproduction` for
     each current and initial state.
 
-    Everything that does not depend on the parameters is computed here, once. G and R are taken at the measured
+    Everything that does not depend on the parameters is computed here, and again only if a function that was
+    given comes to compute something else, as through a global. G and R are taken at the measured
     energies. `devices` spreads the samples as in `jaxff.spread`.
     """
 
@@ -83,10 +87,9 @@ class Analysis:
         if not ensembles or not all(isinstance(ensemble, Ensemble) for ensemble in ensembles):
             raise TypeError(f"ensembles = {ensembles!r}: give an Ensemble, or a list of them")
         self.names, self._start, self._unravel = flatten(parameters)
-        room = len(schedule([ensemble.samples for ensemble in ensembles]).rows) + 2 * len(self.names)
-        self._model = Model(
-            self.names, self._unravel, Functions(amplitude, smooth, w_df, sources), device_list(devices), room
-        )
+        self._model = Model(self.names, self._unravel, Functions(amplitude, smooth, w_df, sources))
+        refits = len(schedule([ensemble.samples for ensemble in ensembles]).rows) + 2 * len(self.names)
+        self._work = Workload(refits, device_list(devices))
         self._progress = progress
         if self._model.fits_elements and not any(ensemble.elements for ensemble in ensembles):
             raise ValueError(
@@ -101,19 +104,34 @@ class Analysis:
         self._load(ensembles)
 
     def _load(self, ensembles: list[Ensemble]) -> None:
-        self.ensembles, self._entries = ensembles, []
-        model, amplitude = self._model, self._model.amplitude(self._start)
+        amplitude = self._model.amplitude(self._start)
         for ensemble in ensembles:
             checked(ensemble.central_box, amplitude)
         if len({tuple((c.spins, c.parity) for c in ensemble.box.channels) for ensemble in ensembles}) > 1:
             raise ValueError("the boxes of all ensembles must hold the same channels, in the same order")
-        self._levels = level_terms(ensembles, model, self._start) if model.fits_energies else []
-        for n, ensemble in enumerate(ensembles):
-            prefix = prefix_of(ensembles, n)
-            if model.fits_energies:
-                self._entries.append(Entry(self._levels[n], n, prefix))
-            if fitted_labels(ensemble, model):
-                self._entries.append(Entry(Elements(ensemble, n, model, self._start, self._progress), n, prefix))
+        self.ensembles = ensembles
+        self._built_for: object = None
+        self._update()
+
+    def _update(self) -> None:
+        """Build the terms, unless the user's functions still compute what they did when that was last done."""
+        amplitude = self._model.amplitude_now()
+        layouts = [layout_of(ensemble, self._model, amplitude, self._start) for ensemble in self.ensembles]
+        if (amplitude, layouts) == self._built_for:
+            return
+        fits_energies = self._model.fits_energies
+        levels = level_terms(self.ensembles, amplitude, self._start, self._work) if fits_energies else []
+        entries = []
+        for n, (ensemble, layout) in enumerate(zip(self.ensembles, layouts, strict=True)):
+            prefix = prefix_of(self.ensembles, n)
+            if levels:
+                entries.append(Entry(levels[n], n, prefix))
+            if layout:
+                entries.append(Entry(Elements(ensemble, layout, self._start, self._work, self._progress), n, prefix))
+        self._amplitude = amplitude
+        self._levels = levels
+        self._entries = entries
+        self._built_for = amplitude, layouts
 
     def with_samples(self, samples: Samples | Sequence[Samples]) -> "Analysis":
         """The same analysis, without compiling again, of other samples with the same columns for each ensemble."""
@@ -131,6 +149,7 @@ class Analysis:
 
         `candidates` is a pytree like the parameters, with one more leading axis. Thousands cost little.
         """
+        self._update()
         if not self._levels:
             raise ValueError("candidates are judged by the energies, which this analysis does not fit")
         arrays = jax.tree.map(lambda _, leaf: np.asarray(leaf), jax.eval_shape(self._unravel, self._start), candidates)
@@ -162,31 +181,35 @@ class Analysis:
             )
         refuse("svd_cut", svd_cut, not 0 <= numbers("svd_cut", svd_cut) < 1, "is out of range: give 0 ≤ svd_cut < 1")
 
+        self._update()
         entries = self._entries + ([Entry(Priors(gaussians, self.names), len(self.ensembles), "")] if priors else [])
         free, data = np.array([name not in fixed for name in self.names], bool), sum(len(e.term.names) for e in entries)
         if free.sum() > data:
             raise ValueError(f"{data} data cannot fix {free.sum()} free parameters: add priors, or change fixed")
-        return Objective(entries, self._start, free, svd_cut)
+        scales = reciprocal_scales(self._amplitude, self._start, self.ensembles)
+        return Objective(entries, self._start, free, scales, svd_cut)
 
     def _best(self, objective: Objective) -> tuple[Minimum[Memories], list[Match]]:
         """The central fit, or the reason that there is none."""
         best = objective.fit_central()
         status, values = best.status[0], best.prediction.values[0]
         if status == Status.NOT_FINITE:
-            raise ValueError(f"{objective.reason(status, best.culprit[0])}; start from other parameters")
+            raise ValueError(f"{objective.not_finite(best.culprit[0])}; start from other parameters")
         matches = []
         for levels, _, _, span in objective.entries:
             if isinstance(levels, Levels):
                 own = levels.matches(objective.labels[span], values[span], objective.errors[span])
                 matches += own
-                _refuse_far_levels(own, levels.ensemble, bool(objective.free.any()))
-        free = [name for name, is_free in zip(self.names, objective.free, strict=True) if is_free]
-        _refuse_loose_parameters(objective.white @ best.prediction.jacobian[0], free)
+                refuse_far_levels(own, levels.ensemble, bool(objective.free.any()))
+        free = np.array(self.names)[objective.free].tolist()
+        refuse_loose_parameters(objective, best, free)
         if status != Status.CONVERGED:
-            reached = ", ".join(f"{name} = {value:.6g}" for name, value in zip(free, best.x[0], strict=True))
+            x, start = objective.whole(best.x)[0, objective.free], self._start[objective.free]
+            reached = ", ".join(f"{name} = {value:.6g}" for name, value in zip(free, x, strict=True))
+            furthest = free[np.argmax(np.abs(x) / np.where(start == 0, np.inf, np.abs(start)))]
             raise ValueError(
                 f"the fit did not converge, and stopped at {reached}, because "
-                f"{objective.reason(status, best.culprit[0])}; start from other parameters, or add priors"
+                f"{objective.reason(status, best.culprit[0], furthest)}; start from other parameters, or add priors"
             )
         return best, matches
 
@@ -197,11 +220,17 @@ class Analysis:
         curvatures = objective.flat_curvatures(best)
         found = objective.fit_samples(best, curvatures, self._progress)
         samples = np.where(found.status[:, None] == Status.CONVERGED, objective.whole(found.x), np.nan)
-        failures = {int(n): objective.reason(found.status[n], found.culprit[n]) for n in np.flatnonzero(found.status)}
+        free = np.array(self.names)[objective.free]
+        furthest = free[np.argmax(np.abs(found.x - best.x) / linear_errors(objective, best), axis=1)]
+        failures = {
+            int(n): objective.reason(found.status[n], found.culprit[n], furthest[n])
+            for n in np.flatnonzero(found.status)
+        }
 
         # Refits that stay on a stationary point say nothing of its error. Two more stand for the curvature's.
         errors = np.zeros(len(self.names))
         errors[objective.free] = np.where(curvatures > 0, curvatures, np.inf) ** -0.5
+        errors[objective.free] *= objective.chart.slopes(x[0, objective.free])
         flat = np.flatnonzero(estimate(x[0], samples, blocks).error < 0.1 * errors)
         for step in STEP * np.diag(errors)[flat]:
             samples, blocks = np.r_[samples, x + step, x - step], (*blocks, ("gaussian", 2))
@@ -222,6 +251,11 @@ class Analysis:
         untaken: list[Untaken] = []
         for levels, _, prefix, span in objective.entries:
             untaken += levels.untaken(prefix, x, values[span]) if isinstance(levels, Levels) else []
+        doubts = [
+            text
+            for entry, own in objective.of_terms(best)
+            for text in entry.term.doubts(entry.prefix, own, objective.errors[entry.span])
+        ]
         result = Result(
             names=self.names,
             values=x,
@@ -240,10 +274,11 @@ class Analysis:
             failures=refits.failures,
             flat=refits.flat,
             remarks=self._remarks(lambda ensemble: filter(None, [ensemble.samples.origin.method])),
-            doubts=self._remarks(lambda ensemble: ensemble.warnings),
+            doubts=(*self._remarks(lambda ensemble: ensemble.warnings), *doubts),
             record=self._record(priors, fixed, svd_cut),
         )
-        result = with_correlations(result, objective)
+        inverted, unbounded = bounds(objective, best, result)
+        result = with_correlations(dataclasses.replace(result, inverted=inverted, unbounded=unbounded), objective)
         for message in result.warnings:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         return result
@@ -266,7 +301,7 @@ class Analysis:
         Each is followed over the refits, with that sample's masses, and through a threshold if it crosses one.
         """
         rows = self._rows(result, ensemble)
-        return pole_estimates(self._model, self.ensembles[ensemble], result, rows, wave)
+        return pole_estimates(self._model, self.ensembles[ensemble], result, rows, wave, self._work)
 
     def derive(
         self,
@@ -304,7 +339,7 @@ class Analysis:
 
     def _prepare_poles(self) -> None:
         """Have what `poles` needs compiled while the fit runs."""
-        prepare_poles(self._model, self.ensembles[0], self._start)
+        prepare_poles(self._model, self.ensembles[0], self._start, self._work)
 
     def log_density(
         self, *, priors: PriorsByName | None = None, svd_cut: float = 0.0
@@ -315,36 +350,13 @@ class Analysis:
         model fails.
         """
         objective = self._objective(priors, (), svd_cut)
-        best = self._best(objective)[0].prediction
-        pairs = zip(objective.entries, best.memory, strict=True)
-        near = [(e.term, Prediction(best.values[:, e.span], best.jacobian[:, e.span], memory)) for e, memory in pairs]
+        near = objective.of_terms(self._best(objective)[0])
 
         @jax.jit
         def log_density(parameters: Parameters) -> jax.Array:
-            x = jnp.concatenate([jnp.ravel(leaf) * np.float64(1) for leaf in jax.tree.leaves(parameters)])
-            values = jnp.concatenate([term.central(x, prediction) for term, prediction in near])
+            x = in_order(self.names, parameters)
+            values = jnp.concatenate([entry.term.central(x, prediction) for entry, prediction in near])
             residual = objective.white @ (values - objective.data[0])
             return jnp.where(jnp.isfinite(residual).all(), -(residual @ residual) / 2, -jnp.inf)
 
         return log_density
-
-
-def _refuse_far_levels(matches: Sequence[Match], ensemble: Ensemble, was_fitted: bool) -> None:
-    light = ensemble.mass_samples[0].min()
-    far = [m for m in matches if not m.pinned and abs(m.model - m.e) > max(5 * m.error, 0.15 * light)]
-    if was_fitted and far:
-        named = ", nor ".join(f"{m.label} at E* = {m.e:.6g} (the best fit puts it at {m.model:.6g})" for m in far[:4])
-        raise ValueError(
-            f"the model has no level near {named}: add a wave or a resonance, start from other parameters, check the "
-            "units and whether the energies are c.m. ones, or leave the level out"
-        )
-
-
-def _refuse_loose_parameters(slope: np.ndarray, names: Sequence[str]) -> None:
-    """`slope` is the whitened Jacobian."""
-    if not names:
-        return
-    _, sizes, directions = np.linalg.svd(slope / (np.linalg.norm(slope, axis=0) + 1e-300), full_matrices=False)
-    if sizes[-1] < 1e-6:
-        loose = ", ".join(name for name, weight in zip(names, directions[-1], strict=True) if abs(weight) > 0.1)
-        raise ValueError(f"the data do not determine {loose}: fix a parameter, give it a prior, or add data")

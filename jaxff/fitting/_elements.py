@@ -1,7 +1,7 @@
 """Measured matrix elements of every kind as a term of a fit. They are predicted at each sample's measured energies."""
 
-from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -9,18 +9,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._amplitudes.amplitude import Amplitude
 from jaxff._batching import on_device
-from jaxff._checks import namespace
+from jaxff._checks import namespace, positive
 from jaxff._labels import Element, Produced
-from jaxff._programs import Program
+from jaxff._programs import program
 from jaxff._progress import progress_bar
 from jaxff._spectrum.wavefunction import Wavefunction
 from jaxff._spread import spread
 from jaxff._types import Array, Number
-from jaxff.fitting._ensemble import Ensemble
-from jaxff.fitting._model import Batched, Model, Size, row_of, with_jacobian
+from jaxff._watched import Watched
+from jaxff.fitting._batches import Devices, Size, Workload, row_of, with_jacobian
+from jaxff.fitting._columns import Factor, Sample
+from jaxff.fitting._ensemble import Ensemble, levels_of, samples_of
+from jaxff.fitting._model import Model
 from jaxff.fitting._produced import Productions
-from jaxff.fitting._states import InBox, Sample, Signs, States, samples_of
+from jaxff.fitting._states import InBox, Signs, States
 from jaxff.fitting._term import Prediction
 from jaxff.fitting._two_to_two import TwoToTwo
 
@@ -29,12 +33,19 @@ Own = TypeVar("Own")
 
 
 class Group(Protocol[InTables, Own]):
-    """Elements of one kind and current. `Own` is what it computes once for each sample."""
+    """Elements of one kind and current. `Own` is what it computes once for each sample.
+
+    A group is part of the key of programs that other ensembles share. So it is compared by value, and holds no
+    ensemble: the two methods that run outside of those programs are handed one.
+    """
 
     @property
     def labels(self) -> Sequence[Element | Produced]: ...
 
-    def in_box(self, samples: Sample) -> InTables:
+    def check(self, ensemble: Ensemble, x: np.ndarray) -> None:
+        """Refuse columns or an ansatz that do not suit each other."""
+
+    def in_box(self, ensemble: Ensemble, samples: Sample, devices: Devices) -> InTables:
         """The part of that which needs the tables of this very box, for a block of concrete samples."""
 
     def fixed(self, sample: Sample, in_box: InTables) -> Own: ...
@@ -57,6 +68,11 @@ class _Problem(NamedTuple):
     signs: Signs
 
 
+class Memory(NamedTuple):
+    signs: Signs
+    imaginary: Array  # (elements,): that part of the model, which a plain heading leaves out
+
+
 def fitted_labels(ensemble: Ensemble, model: Model) -> list[Element | Produced]:
     """The columns for which the model has an ansatz."""
     return [*(ensemble.elements if model.fits_elements else ()), *(ensemble.produced if model.fits_sources else ())]
@@ -69,100 +85,137 @@ def part_of(values: Array, parts: Sequence[str]) -> jax.Array:
     return xp.where(part == "abs", modulus, xp.where(part == "im", values.imag, values.real))
 
 
-class _Layout:
-    """Which states and groups an ensemble's columns are, and the programs for that."""
+def lost_with_phase(values: np.ndarray) -> np.ndarray:
+    """By how much the real part falls short of the modulus."""
+    return np.abs(values) - np.abs(values.real)
 
-    def __init__(self, ensemble: Ensemble, model: Model, start: np.ndarray) -> None:
-        self._ensemble, self._model, self.labels = ensemble, model, fitted_labels(ensemble, model)
-        elements, produced = defaultdict(list), defaultdict(list)
-        for label in self.labels:
-            if isinstance(label, Element):
-                elements[label.current].append(label)
-            else:
-                produced[label.current, label.particle].append(label)
-        levels = [label.final for label in self.labels] + [e.initial for own in elements.values() for e in own]
-        self.states = States(ensemble, model.amplitude(start), levels)
-        self._groups: list[Group] = [TwoToTwo(ensemble, own, self.states, model, start) for own in elements.values()]
-        self._groups += [Productions(ensemble, own, self.states, model, start) for own in produced.values()]
-        grouped = [label for group in self._groups for label in group.labels]
-        self._order = np.array([grouped.index(label) for label in self.labels])
-        for group in self._groups:
-            self._renormalisation(group.labels[0].current, start, ensemble.samples.central)
 
-        # These two take the box as data, so ensembles with the same columns share them.
-        current = id(getattr(ensemble.current, "__self__", ensemble.current))
-        settings = repr((ensemble.particles, ensemble.renormalisation, ensemble.levels))
-        key = (ensemble.samples.names, tuple(self.labels), current, settings)
-        size = Size(256 * len(self.labels) * (1 + len(start)), on_cpu=8)
-        self._with_currents = model.kept(
-            ("currents", key), lambda: Program(self._of_groups, "the currents", is_hot=False)
-        )
-        self.predict = model.kept(
-            ("elements", key),
-            lambda: Batched(self._with_jacobian, "the fit of matrix elements", size, model.room, model.devices),
-        )
+def complex_model(label: object, value: complex) -> str:
+    return (
+        f"the model of {label} is complex, {value:.6g}, and only its real part is taken: head the column with re(…), "
+        "im(…) or abs(…), or give W_df the phases of M, as OnShell does"
+    )
 
-    def _renormalisation(self, current: str, x: Array, columns: Array) -> Number:
-        return self._ensemble.renormalisation_in(current, columns, dict(zip(self._model.names, x, strict=True)))
 
-    def _of_groups(self, samples: Sample, in_box: tuple[object, ...]) -> tuple[object, ...]:
-        def one(sample: Sample, in_box: tuple[object, ...]) -> tuple[object, ...]:
-            return tuple(group.fixed(sample, own) for group, own in zip(self._groups, in_box, strict=True))
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Layout:
+    """Which states and groups an ensemble's columns are. Ensembles with equal layouts share their programs."""
 
-        return spread(jax.vmap(one), self._model.devices)(samples, in_box)
+    labels: tuple[Element | Produced, ...]
+    states: States
+    amplitude: Watched[Amplitude]
+    groups: tuple[Group, ...]
+    renormalisations: tuple[Factor, ...]  # one for each group
+    parameters: tuple[str, ...]
 
-    def prepare(self, samples: Sample) -> _Fixed:
-        """For a block of samples."""
-        groups = self._with_currents(samples, tuple(group.in_box(samples) for group in self._groups))
-        return _Fixed(samples, self.states.in_box(samples, self._model.devices), groups)
+    def renormalisation(self, group: int, x: Array, columns: Array) -> Number:
+        current = self.groups[group].labels[0].current
+        parameters = dict(zip(self.parameters, x, strict=True))
+        return self.states.columns.renormalisation(current, self.renormalisations[group], columns, parameters)
 
-    def values(self, every: _Fixed, problem: _Problem) -> tuple[jax.Array, Signs]:
-        """The bare matrix elements, and what their signs go with."""
-        fixed, x = row_of(every, problem.row), problem.x
-        wave, own = self.states.wavefunction(self._model.amplitude(x), fixed.sample, fixed.in_box, problem.signs)
-        signs = jax.tree.map(partial(jnp.where, problem.row == 0), own, problem.signs)
-        parts = []
-        for group, prepared in zip(self._groups, fixed.groups, strict=True):
-            z = self._renormalisation(group.labels[0].current, x, fixed.sample.columns)
-            parts.append(part_of(group.values(prepared, fixed.sample, x, wave) / z, [e.part for e in group.labels]))
-        return jnp.concatenate(parts)[self._order], signs
 
-    def _with_jacobian(self, every: _Fixed, problem: _Problem) -> tuple[jax.Array, jax.Array, Signs]:
-        return with_jacobian(lambda x: self.values(every, problem._replace(x=x)), problem.x)
+def layout_of(ensemble: Ensemble, model: Model, amplitude: Watched[Amplitude], start: np.ndarray) -> Layout | None:
+    """With the ensemble's current and the model as they are now; None if no element of it is fitted."""
+    if not (labels := fitted_labels(ensemble, model)):
+        return None
+    columns = ensemble._columns
+    levels = frozenset(level for label in labels for level in levels_of(label))
+    states = States(columns, amplitude(start).partial_waves, levels)
+    groups: list[Group] = []
+    for letter in dict.fromkeys(label.current for label in labels if isinstance(label, Element)):
+        elements = tuple(label for label in ensemble.elements if label.current == letter)
+        currents = columns.current_now(ensemble.current, letter)
+        ansatz = model.ansatz_now(letter)
+        groups.append(TwoToTwo(elements, states, amplitude, currents, ansatz, model.on_shell, len(start)))
+    for letter, particle in dict.fromkeys((x.current, x.particle) for x in labels if isinstance(x, Produced)):
+        produced = tuple(x for x in ensemble.produced if (x.current, x.particle) == (letter, particle))
+        source = model.source_now(letter, particle, ensemble.central_box.channels)
+        mass = None if particle is None else ensemble.particles.get(particle, particle)
+        mass = mass if isinstance(mass, str | None) else float(positive(f"the mass of {particle}", mass))
+        groups.append(Productions(produced, states, amplitude, source, mass))
+    renormalisations = tuple(ensemble.renormalisation_of(group.labels[0].current) for group in groups)
+    return Layout(tuple(labels), states, amplitude, tuple(groups), renormalisations, model.names)
+
+
+@program("the currents", static=("devices",), is_hot=False)
+def _of_groups(layout: Layout, samples: Sample, in_box: tuple[object, ...], devices: Devices) -> tuple[object, ...]:
+    def one(sample: Sample, in_box: tuple[object, ...]) -> tuple[object, ...]:
+        return tuple(group.fixed(sample, own) for group, own in zip(layout.groups, in_box, strict=True))
+
+    return spread(jax.vmap(one), devices)(samples, in_box)
+
+
+def prepare(layout: Layout, ensemble: Ensemble, samples: Sample, devices: Devices) -> _Fixed:
+    """For a block of the ensemble's samples."""
+    in_box = tuple(group.in_box(ensemble, samples, devices) for group in layout.groups)
+    groups = _of_groups(layout, samples, in_box, devices)
+    return _Fixed(samples, layout.states.in_box(ensemble, samples, devices), groups)
+
+
+def _values(layout: Layout, every: _Fixed, problem: _Problem) -> tuple[jax.Array, Memory]:
+    """The bare matrix elements."""
+    fixed = row_of(every, problem.row)
+    x = problem.x
+    wave, own = layout.states.wavefunction(layout.amplitude(x), fixed.sample, fixed.in_box, problem.signs)
+    signs = jax.tree.map(partial(jnp.where, problem.row == 0), own, problem.signs)
+    parts = [
+        group.values(prepared, fixed.sample, x, wave) / layout.renormalisation(n, x, fixed.sample.columns)
+        for n, (group, prepared) in enumerate(zip(layout.groups, fixed.groups, strict=True))
+    ]
+    grouped = [label for group in layout.groups for label in group.labels]
+    values = jnp.concatenate(parts)[np.array([grouped.index(label) for label in layout.labels])]
+    return part_of(values, [label.part for label in layout.labels]), Memory(signs, values.imag)
+
+
+def _with_jacobian(shared: tuple[Layout, _Fixed], problem: _Problem) -> tuple[jax.Array, jax.Array, Memory]:
+    return with_jacobian(lambda x: _values(*shared, problem._replace(x=x)), problem.x)
 
 
 class Elements:
     """The matrix elements of one ensemble; see `Term`. Its memory holds the sign of each state."""
 
-    varies_by_sample, choice_is_binding = True, False
+    varies_by_sample = True
+    choice_is_binding = False
 
-    def __init__(self, ensemble: Ensemble, number: int, model: Model, start: np.ndarray, progress: bool) -> None:
-        self.source, self.names = ensemble.samples, list(map(str, fitted_labels(ensemble, model)))
+    def __init__(self, ensemble: Ensemble, layout: Layout, start: np.ndarray, work: Workload, progress: bool) -> None:
+        layout.states.tables(ensemble)
+        for n, group in enumerate(layout.groups):
+            group.check(ensemble, start)
+            layout.renormalisation(n, start, ensemble.samples.central)
+        self._layout = layout
+        self.source = ensemble.samples
+        self.names = list(map(str, layout.labels))
         self.data = np.stack([ensemble.samples[name] for name in self.names], axis=1)
-        fixed_box = None if ensemble.box_varies else tuple(map(float, jax.tree.leaves(ensemble.central_box)))
-        key = (number, tuple(ensemble.levels), tuple(self.names), fixed_box)
-        self._layout = model.kept(key, lambda: _Layout(ensemble, model, start))
+        size = Size(256 * len(self.names) * (1 + len(start)), on_cpu=8)
+        self._predict = work.batched(_with_jacobian, "the fit of matrix elements", size)
 
-        samples, blocks = samples_of(ensemble), []
-        size = Size(4096 * len(self.names), on_cpu=64).problems(len(self.data)) * len(model.devices or [None])
-        for first in progress_bar(range(0, len(self.data), size), desc="matrix elements", shown=progress):
-            blocks.append(
-                self._layout.prepare(row_of(samples, np.minimum(first + np.arange(size), len(self.data) - 1)))
-            )
-        self._fixed = on_device(jax.tree.map(lambda *parts: np.concatenate(parts)[: len(self.data)], *blocks))
+        count = len(self.data)
+        length = Size(4096 * len(self.names), on_cpu=64).problems(count) * len(work.devices or [None])
+        blocks = []
+        for first in progress_bar(range(0, count, length), desc="matrix elements", shown=progress):
+            rows = np.minimum(first + np.arange(length), count - 1)
+            blocks.append(prepare(layout, ensemble, row_of(samples_of(ensemble), rows), work.devices))
+        self._fixed = on_device(jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks))
 
-    def choose(self, x: np.ndarray, errors: np.ndarray) -> Prediction[Signs]:
+    def choose(self, x: np.ndarray, errors: np.ndarray) -> Prediction[Memory]:
         shape = (1, *self._layout.states.slots.l.shape)
-        return self.predict(
-            x[None], np.zeros(1, int), self.data[:1], Signs(np.zeros(shape, complex), np.zeros(shape[:2]))
-        )
+        blank = Memory(Signs(np.zeros(shape, complex), np.zeros(shape[:2])), np.zeros((1, len(self.names))))
+        return self.predict(x[None], np.zeros(1, int), self.data[:1], blank)
 
-    def predict(self, x: np.ndarray, rows: np.ndarray, guess: np.ndarray, memory: Signs) -> Prediction[Signs]:
-        values, jacobian, memory = self._layout.predict(self._fixed, _Problem(x, rows, memory))
+    def predict(self, x: np.ndarray, rows: np.ndarray, guess: np.ndarray, memory: Memory) -> Prediction[Memory]:
+        values, jacobian, memory = self._predict((self._layout, self._fixed), _Problem(x, rows, memory.signs))
         return Prediction(np.asarray(values), np.asarray(jacobian), memory)
 
-    def central(self, x: jax.Array, near: Prediction[Signs]) -> jax.Array:
-        return self._layout.values(self._fixed, _Problem(x, np.array(0), row_of(near.memory, 0)))[0]
+    def central(self, x: jax.Array, near: Prediction[Memory]) -> jax.Array:
+        return _values(self._layout, self._fixed, _Problem(x, np.array(0), row_of(near.memory.signs, 0)))[0]
+
+    def doubts(self, prefix: str, best: Prediction[Memory], errors: np.ndarray) -> list[str]:
+        """Of a plain heading whose model loses more than the error with its imaginary part. One stands for all."""
+        values = best.values[0] + 1j * best.memory.imaginary[0]
+        losses = lost_with_phase(values) / errors * [not label.part for label in self._layout.labels]
+        worst = int(np.argmax(losses))
+        return [complex_model(prefix + self.names[worst], values[worst])] if losses[worst] > 1 else []
 
     def why_not_finite(self, index: int) -> str:
         if isinstance(self._layout.labels[index], Element):

@@ -1,30 +1,19 @@
 """One box with its data."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
-from typing import TypeVar, cast
 
 import numpy as np
 
-from jaxff._amplitudes.currents import Current, CurrentsLike
 from jaxff._checks import Momentum, numbers, positive, refuse
 from jaxff._finite_volume.box import Box, unpack_all, with_tables_of
 from jaxff._finite_volume.design import Leaves, energies
 from jaxff._geometry.cubic import irrep_name, standard_frame
 from jaxff._labels import Element, Label, Level, Produced, parse_label, parse_momentum
 from jaxff._types import Array, Number
+from jaxff.fitting._columns import Columns, CurrentOf, Factor, Sample, same_level
 from jaxff.fitting._samples import Samples
-
-NamedCurrents = CurrentsLike | Mapping[str, CurrentsLike]
-CurrentOf = NamedCurrents | Callable[[Mapping[str, Number]], NamedCurrents]
-Factor = float | str
-Value = TypeVar("Value")
-
-
-def same_level(level: Level) -> Level:
-    """The label that all orientations of one level share."""
-    return level._replace(d=standard_frame(level.d))
 
 
 def levels_of(label: Label) -> list[Level]:
@@ -32,19 +21,6 @@ def levels_of(label: Label) -> list[Level]:
     if isinstance(label, Element):
         return [label.final, label.initial]
     return [label if isinstance(label, Level) else label.final]
-
-
-def by_letter(what: str, given: Mapping[str, Value] | Value, current: str) -> Value:
-    """One current's entry of a dict. What is no dict belongs to J."""
-    entries = (
-        {str(name).upper(): value for name, value in given.items()} if isinstance(given, Mapping) else {"J": given}
-    )
-    if current not in entries:
-        raise ValueError(
-            f"there are 2 → 2 elements of the current {current}, but {what} is for {', '.join(entries)}: "
-            "give a dict with an entry for each letter"
-        )
-    return entries[current]
 
 
 def cm_energy(e: np.ndarray, d: Momentum, L: Number, name: str) -> np.ndarray:
@@ -236,15 +212,7 @@ class Ensemble:
 
     def mass_of(self, particle: str, row: Array) -> Number:
         """Of an initial particle, in the sample with these columns."""
-        mass = self.particles.get(particle, particle)
-        if not isinstance(mass, str):
-            return float(positive(f"the mass of {particle}", mass))
-        if mass not in self.samples.names:
-            raise ValueError(
-                f"the mass of the initial particle {particle} is unknown, as there is no column {mass!r}: give it, "
-                f"as particles={{{particle!r}: a number or a column}}"
-            )
-        return row[self.samples.names.index(mass)]
+        return self._columns.mass(particle, self.particles.get(particle, particle), row)
 
     def renormalisation_of(self, current: str) -> Factor:
         """The number, column or parameter for the current of this letter."""
@@ -264,13 +232,7 @@ class Ensemble:
 
     def renormalisation_in(self, current: str, row: Array, parameters: Mapping[str, Number]) -> Number:
         """Its value in the sample with these columns, at these parameters."""
-        z = self.renormalisation_of(current)
-        if not isinstance(z, str):
-            return z
-        if (z in self.samples.names) == (z in parameters):
-            kinds = "both a column and a parameter" if z in parameters else "neither a column nor a parameter"
-            raise ValueError(f"the renormalisation of {current} is {z!r}, which is {kinds}: name one of the two")
-        return parameters[z] if z in parameters else row[self.samples.names.index(z)]
+        return self._columns.renormalisation(current, self.renormalisation_of(current), row, parameters)
 
     @cached_property
     def pinned(self) -> dict[Level, float]:
@@ -296,10 +258,11 @@ class Ensemble:
 
     def column_of(self, level: Level) -> int:
         """Where the energy of a state is found: under its own label, or that of another orientation."""
-        same = [n for n, other in enumerate(self.levels) if same_level(other) == same_level(level)]
-        if not same:
-            raise ValueError(f"a matrix element needs the energy of {level}, which is no column: add it")
-        return self.levels.index(level) if level in self.levels else same[0]
+        return self._columns.column_of(level)
+
+    @cached_property
+    def _columns(self) -> Columns:
+        return Columns(self.samples.names, tuple(self.levels), tuple(own.species for own in self.box.channels))
 
 
 def sampled_leaves(ensemble: Ensemble, rows: int) -> list[Leaves]:
@@ -311,11 +274,5 @@ def sampled_leaves(ensemble: Ensemble, rows: int) -> list[Leaves]:
     ]
 
 
-def current_for(ensemble: Ensemble, row: Array, name: str = "J") -> CurrentsLike:
-    """The current of one sample, from its row of columns."""
-    given = ensemble.current
-    if given is None:
-        raise ValueError("matrix elements need the single-particle form factors: give the Ensemble a current")
-    if callable(given) and not isinstance(given, Current):
-        given = given(dict(zip(ensemble.samples.names, row, strict=True)))
-    return cast(CurrentsLike, by_letter("the Ensemble's current", given, name))
+def samples_of(ensemble: Ensemble) -> Sample:
+    return Sample(ensemble.energies, ensemble.samples.rows, ensemble.sizes, ensemble.mass_samples)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._amplitudes import k_poles
-from jaxff._amplitudes.amplitude import compiled_form
+from jaxff._amplitudes.amplitude import Amplitude, compiled_form
 from jaxff._amplitudes.channels import Channels
 from jaxff._checks import poison
 from jaxff._spectrum.condition import Condition, Interaction, Jumps
@@ -20,7 +20,8 @@ from jaxff._spectrum.interpolation import Interpolated
 from jaxff._spectrum.roots import Look, Wanted, solve
 from jaxff._spectrum.tables import Slots
 from jaxff._types import Array
-from jaxff.fitting._model import Model, row_of, with_jacobian
+from jaxff._watched import Watched
+from jaxff.fitting._batches import row_of, with_jacobian
 
 _ANGLE_POINTS = (np.arange(16) + 0.381966) / 16
 
@@ -36,6 +37,7 @@ class BySample(NamedTuple):
 class Spectrum(NamedTuple):
     """All that one ensemble's levels need besides the parameters."""
 
+    amplitude: Watched[Amplitude]
     by_sample: BySample
     irrep: Array  # (levels,): which one each level is in
     slots: Slots  # (levels, slots)
@@ -66,11 +68,13 @@ def _mean_angles(interaction: Interaction, surveys: list[k_poles.Survey | None],
     return jnp.nanmean(jnp.stack(angles, axis=1) - np.pi * interaction.steps_below(surveys, e), axis=0)
 
 
-def energies(model: Model, spectrum: Spectrum, problem: Problem) -> tuple[jax.Array, tuple[Memory, Look]]:
+def energies(spectrum: Spectrum, problem: Problem) -> tuple[jax.Array, tuple[Memory, Look]]:
     """The levels that a memory names. Angles that are NaN in it are taken as they come."""
     sample, memory = row_of(spectrum.by_sample, problem.row), problem.memory
     b = jax.tree.map(lambda table: table[spectrum.irrep], sample.b)
-    interaction = Interaction(compiled_form(model.amplitude(problem.x)), sample.channels, sample.unit, spectrum.slots)
+    interaction = Interaction(
+        compiled_form(spectrum.amplitude(problem.x)), sample.channels, sample.unit, spectrum.slots
+    )
 
     frozen, low, high = jax.lax.stop_gradient(interaction), b.low[0], b.high[0]
     surveys = frozen.surveys(low, high, 0)
@@ -85,6 +89,6 @@ def energies(model: Model, spectrum: Spectrum, problem: Problem) -> tuple[jax.Ar
     return e * poison(is_inside), (memory._replace(angles=angles - np.pi * shifts), look)
 
 
-def answer(model: Model, spectrum: Spectrum, problem: Problem) -> Answer:
-    e, jacobian, (memory, look) = with_jacobian(lambda x: energies(model, spectrum, problem._replace(x=x)), problem.x)
+def answer(spectrum: Spectrum, problem: Problem) -> Answer:
+    e, jacobian, (memory, look) = with_jacobian(lambda x: energies(spectrum, problem._replace(x=x)), problem.x)
     return Answer(e, jacobian, memory, look)

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxff._amplitudes.amplitude import Amplitude
 from jaxff._batching import filled, on_device
 from jaxff._checks import Momentum, room_for
 from jaxff._finite_volume.box import unpack_all
@@ -19,11 +19,13 @@ from jaxff._spectrum.interpolation import Interpolated, for_range, has_converged
 from jaxff._spectrum.levels import EDGES, brackets
 from jaxff._spectrum.roots import Wanted
 from jaxff._spectrum.tables import Request, Tables, shared_tables
+from jaxff._watched import Watched
 from jaxff.fitting import _level_kernels as kernels
-from jaxff.fitting._ensemble import Ensemble, same_level, sampled_leaves
+from jaxff.fitting._batches import Size, Workload
+from jaxff.fitting._columns import same_level
+from jaxff.fitting._ensemble import Ensemble, sampled_leaves
 from jaxff.fitting._level_kernels import BySample, Memory, Problem, Spectrum
 from jaxff.fitting._matching import Match, Untaken, assign
-from jaxff.fitting._model import Batched, Model, Size
 from jaxff.fitting._term import Prediction
 
 _BEYOND = 1.5  # how far the search reaches past the data, in (q*L/2π)²
@@ -60,8 +62,10 @@ class Room(NamedTuple):
     terms: int
 
 
-def level_terms(ensembles: Sequence[Ensemble], model: Model, start: np.ndarray) -> list["Levels"]:
-    requests, terms, waves = [], [], model.amplitude(start).partial_waves
+def level_terms(
+    ensembles: Sequence[Ensemble], amplitude: Watched[Amplitude], start: np.ndarray, work: Workload
+) -> list["Levels"]:
+    requests, terms, waves = [], [], amplitude(start).partial_waves
     for ensemble in ensembles:
         volume, count = for_range(unpack_all(ensemble.box)[0], *search_range(ensemble), ensemble.mass_samples)
         requests.append([Request(volume, d, irrep, waves) for d, irrep in irreps_of(ensemble)])
@@ -69,7 +73,8 @@ def level_terms(ensembles: Sequence[Ensemble], model: Model, start: np.ndarray) 
     tables = iter(shared_tables(tuple(request for own in requests for request in own)))
     room = Room(max(len(ensemble.levels) for ensemble in ensembles), max(map(len, requests)), max(terms))
     return [
-        Levels(e, model, start, [next(tables) for _ in own], room) for e, own in zip(ensembles, requests, strict=True)
+        Levels(e, amplitude, start, [next(tables) for _ in own], room, work)
+        for e, own in zip(ensembles, requests, strict=True)
     ]
 
 
@@ -114,11 +119,18 @@ class Levels:
     choice_is_binding = True
 
     def __init__(
-        self, ensemble: Ensemble, model: Model, start: np.ndarray, tables: Sequence[Tables], room: Room
+        self,
+        ensemble: Ensemble,
+        amplitude: Watched[Amplitude],
+        start: np.ndarray,
+        tables: Sequence[Tables],
+        room: Room,
+        work: Workload,
     ) -> None:
         self.ensemble, self.source, self.data = ensemble, ensemble.samples, ensemble.energies
         self.names, self.varies_by_sample = list(map(str, ensemble.levels)), ensemble.box_varies
-        self._model, self._irreps, self._range = model, irreps_of(ensemble), search_range(ensemble)
+        self._irreps = irreps_of(ensemble)
+        self._range = search_range(ensemble)
         self._same = [same_level(level) for level in ensemble.levels]
         self._irrep = np.array([self._irreps.index((level.d, level.irrep)) for level in self._same])
         self._filled = filled(np.arange(len(self.names)), room.levels)
@@ -127,17 +139,17 @@ class Levels:
         slots = jax.tree.map(lambda *x: np.stack(x)[irrep], *(own.slots for own in tables))
         matrices = room.levels * slots.l.shape[1] ** 2 * (room.terms + 64 + 16 * len(start))
         size = Size(matrices + 2048, on_cpu={1: 64, 2: 8}.get(slots.l.shape[1], 4))
-        self._blocks = len(model.amplitude(start).blocks)
-        self._solve = model.kept(
-            "levels",
-            lambda: Batched(partial(kernels.answer, model), "the fit of levels", size, model.room, model.devices),
-        )
+        self._blocks = len(amplitude(start).blocks)
+        self._solve = work.batched(kernels.answer, "the fit of levels", size)
         example = self._looking(start[None], self.data[:1, self._filled])
         by_sample = _tabulate(
-            ensemble, tables, room, lambda shapes: self._solve.prepare(Spectrum(shapes, irrep, slots), example)
+            ensemble,
+            tables,
+            room,
+            lambda shapes: self._solve.prepare(Spectrum(amplitude, shapes, irrep, slots), example),
         )
         self._poles = jax.tree.map(lambda x: x[0], by_sample.b.poles)  # of the central box, by irrep
-        self._spectrum = on_device(Spectrum(by_sample, irrep, slots))
+        self._spectrum = on_device(Spectrum(amplitude, by_sample, irrep, slots))
 
     def _free(self, irrep: int) -> np.ndarray:
         """The free levels that the waves see."""
@@ -211,7 +223,10 @@ class Levels:
 
     def central(self, x: jax.Array, near: Prediction[Memory]) -> jax.Array:
         problem = Problem(x, np.array(0), near.values[0, self._filled], jax.tree.map(lambda x: x[0], near.memory))
-        return kernels.energies(self._model, self._spectrum, problem)[0][: len(self.names)]
+        return kernels.energies(self._spectrum, problem)[0][: len(self.names)]
+
+    def doubts(self, prefix: str, best: Prediction[Memory], errors: np.ndarray) -> list[str]:
+        return []  # those of the matching are the `Result`'s own
 
     def why_not_finite(self, index: int) -> str:
         return "its level has left the range {:.6g} to {:.6g} around the data, or the amplitude is not finite".format(

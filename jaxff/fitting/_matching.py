@@ -7,6 +7,11 @@ import numpy as np
 _ACROSS = 9.0  # what a free level between a datum and its level costs, in χ²
 
 
+def digits_for(value: float, error: float) -> int:
+    """Six, or more if the error needs them, as for heavy particles."""
+    return int(np.clip(np.log10(abs(value) / error + 1) + 2.5, 6, 12)) if error > 0 else 6
+
+
 class Match(NamedTuple):
     """A measured level beside the model's level that it was fitted to. The free levels are the datum's neighbours."""
 
@@ -26,9 +31,10 @@ class Match(NamedTuple):
         return free if is_between and abs(free - self.e) > self.error else None
 
     def warning(self) -> str:
+        e, model, free = (f"{x:.{digits_for(self.e, self.error)}g}" for x in (self.e, self.model, self.crossed))
         return (
-            f"{self.label} at {self.e:.6g} is matched to the model's level at {self.model:.6g}, across the free level "
-            f"{self.crossed:.6g}: check the match, and pin it (pins=, --pin) or leave the level out"
+            f"{self.label} at {e} is matched to the model's level at {model}, across the free level {free}: "
+            "check the match, and pin it (pins=, --pin) or leave the level out"
         )
 
 

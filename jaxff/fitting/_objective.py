@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxff.fitting._covariance import schedule, whitening
+from jaxff.fitting._reciprocals import Chart
 from jaxff.fitting._samples import deviations
 from jaxff.fitting._solver import MAX_STEPS, Minimum, Status, measured_curvature, minimise, take
 from jaxff.fitting._term import Prediction, Term
@@ -25,9 +26,15 @@ class Entry(NamedTuple):
 
 
 class Objective:
-    """`entries` are in the order of their sources. The parameters that are not `free` keep their `start`."""
+    """`entries` are in the order of their sources. The parameters that are not `free` keep their `start`.
 
-    def __init__(self, entries: Sequence[Entry], start: np.ndarray, free: np.ndarray, svd_cut: float) -> None:
+    Every x of the search, and every Jacobian, is in the coordinates that the `chart` gives the free parameters.
+    """
+
+    def __init__(
+        self, entries: Sequence[Entry], start: np.ndarray, free: np.ndarray, scales: np.ndarray, svd_cut: float
+    ) -> None:
+        self.chart = Chart(scales[free])
         edges = np.cumsum([0] + [len(entry.term.names) for entry in entries]).tolist()
         self.entries = [entry._replace(span=slice(*edges[n : n + 2])) for n, entry in enumerate(entries)]
         self.labels = [entry.prefix + name for entry in entries for name in entry.term.names]
@@ -51,14 +58,15 @@ class Objective:
             self.svd_modes += raised
 
     def whole(self, x: np.ndarray) -> np.ndarray:
-        """The free parameters (problems, free) with the fixed ones put back."""
+        """All parameters, from the coordinates (problems, free)."""
         whole = np.tile(self.start, (len(x), 1))
-        whole[:, self.free] = x
+        whole[:, self.free] = self.chart.parameters(x)
         return whole
 
-    def _joined(self, parts: Sequence[Prediction]) -> Prediction[Memories]:
+    def _joined(self, whole: np.ndarray, parts: Sequence[Prediction]) -> Prediction[Memories]:
         values, jacobian = (np.concatenate(x, axis=1) for x in ([p.values for p in parts], [p.jacobian for p in parts]))
-        return Prediction(values, jacobian[..., self.free], tuple(part.memory for part in parts))
+        jacobian = jacobian[..., self.free] * self.chart.slopes(whole[:, self.free])[:, None]
+        return Prediction(values, jacobian, tuple(part.memory for part in parts))
 
     def _predict(
         self, problems: np.ndarray, x: np.ndarray, guess: np.ndarray, memories: Memories
@@ -66,11 +74,12 @@ class Objective:
         parts = zip(self.entries, self._rows, memories, strict=True)
         whole = self.whole(x)
         return self._joined(
-            [e.term.predict(whole, rows[problems], guess[:, e.span], memory) for e, rows, memory in parts]
+            whole, [e.term.predict(whole, rows[problems], guess[:, e.span], memory) for e, rows, memory in parts]
         )
 
     def _choose(self, x: np.ndarray) -> Prediction[Memories]:
-        return self._joined([entry.term.choose(self.whole(x)[0], self.errors[entry.span]) for entry in self.entries])
+        whole = self.whole(x)
+        return self._joined(whole, [entry.term.choose(whole[0], self.errors[entry.span]) for entry in self.entries])
 
     def _mixed(
         self, x: np.ndarray, binding: Prediction[Memories], others: Prediction[Memories]
@@ -97,7 +106,7 @@ class Objective:
 
     def _first_minimum(self) -> Minimum[Memories]:
         """A convention may differ at the start and at the truth, which the binding terms come near: try both."""
-        x = self.start[None, self.free]
+        x = self.chart.coordinates(self.start[None, self.free])
         first = self._choose(x)
         best = self._descend(x, first)
         is_binding = np.concatenate([[entry.term.choice_is_binding] * len(entry.term.names) for entry in self.entries])
@@ -169,14 +178,31 @@ class Objective:
             self._predict, problems, best.x[0 * problems], first, self.data[1:], self.white, progress, stiffness
         )
 
-    def reason(self, status: int, culprit: int) -> str:
-        """Why a fit failed."""
+    def chi2_at(self, x: np.ndarray, best: Minimum[Memories]) -> np.ndarray:
+        """Of the central data at each row of x, with the choices of the best fit."""
+        central = np.zeros(len(x), int)
+        near = take(best.prediction, central)
+        residuals = self._predict(central, x, near.values, near.memory).values - self.data[0]
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.sum((residuals @ self.white.T) ** 2, axis=1)
+
+    def of_terms(self, best: Minimum[Memories]) -> list[tuple[Entry, Prediction]]:
+        """Each term's share of a prediction."""
+        values, jacobian, memories = best.prediction
+        pairs = zip(self.entries, memories, strict=True)
+        return [(entry, Prediction(values[:, entry.span], jacobian[:, entry.span], memory)) for entry, memory in pairs]
+
+    def reason(self, status: int, culprit: int, furthest: str) -> str:
+        """Why a fit failed. `furthest` names the parameter that has moved most."""
         if status == Status.STALLED:
             return "no step lowers χ², although it is not at a minimum"
         if status == Status.KINKED:
             return f"the search stops on a kink in the model of {self.labels[culprit]}, as where two levels cross"
         if status == Status.OUT_OF_STEPS:
-            return f"χ² still falls after {MAX_STEPS} steps, as if a parameter ran away"
+            return f"χ² still falls after {MAX_STEPS} steps, as if {furthest} ran away"
+        return self.not_finite(culprit)
+
+    def not_finite(self, culprit: int) -> str:
         entry = next(entry for entry in self.entries if culprit < entry.span.stop)
         cause = entry.term.why_not_finite(culprit - entry.span.start)
         return f"the model is not finite for {self.labels[culprit]}: {cause}"

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxff._checks import numbers, traced
@@ -13,14 +14,31 @@ Parameters = Any  # whatever pytree the user chose: JAX has no narrower type for
 Unravel = Callable[[Array], Parameters]
 
 
+def _names(path: jax.tree_util.KeyPath, shape: tuple[int, ...]) -> list[str]:
+    """Of the numbers in one leaf."""
+    name = jax.tree_util.keystr(path, simple=True, separator=".")
+    return [name + (str(list(index)) if index else "") for index in np.ndindex(shape)]
+
+
+def in_order(names: tuple[str, ...], parameters: Parameters) -> jax.Array:
+    """The vector of the parameters of these `names`. A plain array or list of numbers has to be in their order."""
+    with_paths = jax.tree.leaves_with_path(parameters)
+    given = [name for path, leaf in with_paths for name in _names(path, np.shape(leaf))]
+    has_keys = not all(isinstance(key, jax.tree_util.SequenceKey) for path, _ in with_paths for key in path)
+    if len(given) != len(names) or (has_keys and set(given) != set(names)):
+        found = ", ".join(given) if has_keys else f"{len(given)} numbers"
+        raise ValueError(f"the parameters are {', '.join(names)}, but {found} were given")
+    x = jnp.concatenate([jnp.ravel(leaf) * np.float64(1) for _, leaf in with_paths])
+    return x[np.array([given.index(name) for name in names])] if has_keys else x
+
+
 def flatten(parameters: Parameters) -> tuple[tuple[str, ...], np.ndarray, Unravel]:
     """Names and values of a pytree's numbers, and the way back."""
     with_paths, structure = jax.tree.flatten_with_path(parameters)
     names, arrays = [], []
     for path, leaf in with_paths:
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
-        arrays.append(np.asarray(numbers(f"parameter {name}", leaf)))
-        names += [name + (str(list(index)) if index else "") for index in np.ndindex(arrays[-1].shape)]
+        arrays.append(np.asarray(numbers(f"parameter {_names(path, ())[0]}", leaf)))
+        names += _names(path, arrays[-1].shape)
     ends = np.cumsum([array.size for array in arrays], dtype=int)
 
     def unravel(x: Array) -> Parameters:

@@ -1,20 +1,23 @@
 """The errors of poles, from the refits."""
 
 import warnings
-from functools import partial
+from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._amplitudes.amplitude import locate
-from jaxff._amplitudes.channels import Channels, Wave
+from jaxff._amplitudes.amplitude import Amplitude, locate
+from jaxff._amplitudes.channels import Channel, Species, Wave
 from jaxff._amplitudes.poles import Pole, search
 from jaxff._amplitudes.scattering import channel_numbers
 from jaxff._amplitudes.surface import Reached, reach, surface_point
 from jaxff._types import Array
+from jaxff._watched import Watched
+from jaxff.fitting._batches import Batched, Size, Workload
 from jaxff.fitting._ensemble import Ensemble
-from jaxff.fitting._model import Batched, Model, Size
+from jaxff.fitting._model import Model
 from jaxff.fitting._result import Estimate, Result, estimate
 
 
@@ -35,26 +38,35 @@ class _Problem(NamedTuple):
     start: Array
 
 
-def _reach(model: Model, number: int, channels: Channels, _: None, problem: _Problem) -> Reached:
-    own = tuple(channel.replace(m1=m1, m2=m2) for channel, (m1, m2) in zip(channels, problem.masses, strict=True))
-    return reach(model.amplitude(problem.x).blocks[number].compiled(complex), own, jnp.asarray(problem.start))
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Block:
+    """One block of the model, as the key of its program."""
+
+    amplitude: Watched[Amplitude]
+    number: int
+    species: tuple[Species, ...]
 
 
-def _program(model: Model, ensemble: Ensemble, number: int) -> Batched[None, _Problem, Reached]:
-    """It serves both the search for the poles of one block and their refits."""
-    channels = ensemble.box.channels
-    key = ("poles", number, tuple(channel.species for channel in channels))
-    one = partial(_reach, model, number, channels)
-    size = Size(1024 * len(channels) ** 2, on_cpu=64)
-    return model.kept(
-        key, lambda: Batched(one, "the search for poles", size, model.room, None, is_hot=len(channels) > 1)
-    )
+def _reach(key: _Block, problem: _Problem) -> Reached:
+    pairs = zip(key.species, problem.masses, strict=True)
+    channels = tuple(Channel.tree_unflatten((species, None), (m1, m2)) for species, (m1, m2) in pairs)
+    return reach(key.amplitude(problem.x).blocks[key.number].compiled(complex), channels, jnp.asarray(problem.start))
 
 
-def prepare_poles(model: Model, ensemble: Ensemble, x: np.ndarray) -> None:
-    for number, block in enumerate(model.amplitude(x).blocks):
+def _program(ensemble: Ensemble, work: Workload) -> Batched[_Block, _Problem, Reached]:
+    """It serves both the search for the poles of a block and their refits."""
+    count = len(ensemble.box.channels)
+    size = Size(1024 * count**2, on_cpu=64)
+    return work._replace(devices=None).batched(_reach, "the search for poles", size, is_hot=count > 1)
+
+
+def prepare_poles(model: Model, ensemble: Ensemble, x: np.ndarray, work: Workload) -> None:
+    amplitude = model.amplitude_now(complex)
+    for number, block in enumerate(amplitude(x).blocks):
         start = np.zeros((1, len(channel_numbers(block))), complex)
-        _program(model, ensemble, number).prepare(None, _Problem(x[None], ensemble.mass_samples[:1], start))
+        key = _Block(amplitude, number, ensemble._columns.species)
+        _program(ensemble, work).prepare(key, _Problem(x[None], ensemble.mass_samples[:1], start))
 
 
 def _with_errors(pole: Pole, followed: Reached, result: Result) -> PoleEstimate:
@@ -77,23 +89,26 @@ def _with_errors(pole: Pole, followed: Reached, result: Result) -> PoleEstimate:
 
 
 def pole_estimates(
-    model: Model, ensemble: Ensemble, result: Result, rows: np.ndarray, wave: Wave | int | None
+    model: Model, ensemble: Ensemble, result: Result, rows: np.ndarray, wave: Wave | int | None, work: Workload
 ) -> list[PoleEstimate]:
     """`rows` holds the ensemble's sample in each refit."""
-    box, amplitude = ensemble.central_box, model.amplitude(result.values)
+    box = ensemble.central_box
+    amplitude_of = model.amplitude_now(complex)
+    amplitude = amplitude_of(result.values)
+    program = _program(ensemble, work)
     refits = np.where(np.isfinite(result.samples), result.samples, result.values)
 
     def of_block(own: Wave | int) -> list[PoleEstimate]:
         _, block, index = locate(box, amplitude, own)
-        program = _program(model, ensemble, amplitude.blocks.index(block))
+        key = _Block(amplitude_of, amplitude.blocks.index(block), ensemble._columns.species)
 
         def at_best_fit(starts: np.ndarray) -> Reached:
             central = np.zeros(len(starts), int)
-            return program(None, _Problem(result.values[None][central], ensemble.mass_samples[central], starts))
+            return program(key, _Problem(result.values[None][central], ensemble.mass_samples[central], starts))
 
         def followed(pole: Pole) -> Reached:
             starts = np.tile(surface_point(block, box.channels, complex(pole.e), pole.signs), (len(rows), 1))
-            return program(None, _Problem(refits, ensemble.mass_samples[rows], starts))
+            return program(key, _Problem(refits, ensemble.mass_samples[rows], starts))
 
         return [_with_errors(pole, followed(pole), result) for pole in search(box, block, index, at_best_fit)]
 

@@ -11,12 +11,11 @@ import jax
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxff._batching import filled
 from jaxff._checks import positive
-from jaxff._programs import run_once
 from jaxff._progress import doing
-from jaxff.fitting._matching import Match, Untaken
-from jaxff.fitting._model import Size
+from jaxff._refits import over_refits, without_wraps
+from jaxff.fitting._batches import Size
+from jaxff.fitting._matching import Match, Untaken, digits_for
 from jaxff.fitting._parameters import Parameters, Unravel
 from jaxff.fitting._samples import counted, deviations
 
@@ -109,10 +108,12 @@ class Result:
     failures: Mapping[int, str] = field(default_factory=dict)  # the reason for each of `failed`
     flat: tuple[str, ...] = ()  # parameters on which the model does not depend in first order, at the best fit
     remarks: tuple[str, ...] = ()  # on how the samples were made
-    doubts: tuple[str, ...] = ()  # the ensembles' warnings
+    doubts: tuple[str, ...] = ()  # warnings on the data and their model
     record: Mapping[str, object] = field(default_factory=dict)  # the inputs with their hashes, settings and versions
     joint_covariance: np.ndarray | None = None  # of the parameters and then the data
     links: tuple[Link, ...] = ()
+    inverted: tuple[str, ...] = ()  # parameters such as a scattering length, for which result["1/a"] is reported too
+    unbounded: Mapping[str, str] = field(default_factory=dict)  # those that run away, each with its warning
 
     @property
     def dof(self) -> int:
@@ -154,34 +155,35 @@ class Result:
         return self.unravel(x) if self.unravel else dict(zip(self.names, x, strict=True))
 
     def __getitem__(self, name: str) -> Estimate:
-        if name not in self.names:
+        is_inverse = name not in self.names and str(name).startswith("1/")
+        own = name[2:] if is_inverse else name
+        if own not in self.names:
             raise KeyError(f"{name!r} is no parameter: choose from {', '.join(self.names)}")
-        return estimate(
-            np.asarray(self.values[self.names.index(name)]), self.samples[:, self.names.index(name)], self.blocks
-        )
+        values = np.r_[self.values[self.names.index(own)], self.samples[:, self.names.index(own)]]
+        values = 1 / values if is_inverse else values
+        return estimate(np.asarray(values[0]), values[1:], self.blocks)
 
     def derive(self, function: Callable[[Parameters], Parameters]) -> Parameters:
-        """Evaluate a JAX function of the parameters on every refit. Each array that it returns becomes an Estimate."""
+        """Evaluate a JAX function of the parameters on every refit. Each array that it returns becomes an Estimate.
+
+        Angles are carried continuously from their central values, so a phase shift may pass 0 or π.
+        """
         return self._derive(function)
 
     def _derive(self, function: Callable[..., Parameters], *more: Parameters) -> Parameters:
         """`more` are further arguments, with a row for the central values and for each refit."""
         good = np.isfinite(self.samples).all(axis=1)
         x = np.r_[self.values[None], np.where(good[:, None], self.samples, self.values)]
-        chunk = Size(2**15, on_cpu=32).problems(len(x))
-        rows = jax.tree.map(lambda column: filled(column, len(x) + -len(x) % chunk), (x, *more))
 
         def one(row: tuple[Parameters, ...]) -> Parameters:
             x, *others = row
             return function(self._tree(x), *others)
 
         with doing("compiling a function of the parameters, and running it on every refit"):
-            results = jax.device_get(
-                run_once(lambda rows: jax.lax.map(one, rows, batch_size=chunk), rows, "a function of the parameters")
-            )
+            results = over_refits(one, (x, *more), Size(2**15, on_cpu=32).problems(len(x)))
 
         def summarise(values: np.ndarray) -> Estimate:
-            values = np.array(values)[: len(good) + 1] * 1.0
+            values = without_wraps(values * 1.0)
             lost = good & (np.isfinite(values[:1]) & ~np.isfinite(values[1:])).reshape(len(good), -1).any(axis=1)
             if lost.any():
                 warnings.warn(
@@ -215,7 +217,7 @@ class Result:
             "is taken from the curvature of χ² and is only a guide: fix it, or fit its square"
             for name in self.flat
         ]
-        return [*self.doubts, *doubtful] + ([self.failure_report()] if self.failed else [])
+        return [*self.doubts, *self.unbounded.values(), *doubtful] + ([self.failure_report()] if self.failed else [])
 
     @property
     def errors_from(self) -> str:
@@ -230,17 +232,24 @@ class Result:
         lines = [heading + (f"  {'free below':>11} {'free above':>11}" if matches else "")]
         for n, label in enumerate(self.labels):
             datum = Estimate(self.data[n], self.errors[n])
-            line = f"{label:<{width}}  {datum!s:>18}  {self.model[n]:>12.6g}  {self.pulls[n]:+5.2f}"
+            digits = digits_for(*datum)
+            line = f"{label:<{width}}  {datum!s:>18}  {self.model[n]:>12.{digits}g}  {self.pulls[n]:+5.2f}"
             if match := matches.get(label):
-                free = ["-" if math.isnan(e) else f"{e:.6g}" for e in (match.free_below, match.free_above)]
+                free = ["-" if math.isnan(e) else f"{e:.{digits}g}" for e in (match.free_below, match.free_above)]
                 line += "  {:>11} {:>11}".format(*free)
                 line += "  pinned" if match.pinned else "" if match.crossed is None else "  across a free level"
             lines.append(line)
         return lines
 
+    def _remark_on(self, name: str) -> str:
+        if name in self.fixed:
+            return "  (fixed)"
+        inverse = f"   1/{name} = {self[f'1/{name}']}" if name in self.inverted else ""
+        return inverse + ("   (see the warning)" if name in self.unbounded else "")
+
     def __repr__(self) -> str:
         width = max(map(len, self.names + self.labels))
-        lines = [f"{name:<{width}}  {self[name]}" + ("  (fixed)" if name in self.fixed else "") for name in self.names]
+        lines = [f"{name:<{width}}  {self[name]}{self._remark_on(name)}" for name in self.names]
         ratio = f" = {self.chi2 / self.dof:.2f}   p = {self.p_value:.3f}" if self.dof else ""
         lines += ["", f"chi2/dof = {self.chi2:.2f}/{self.dof}{ratio}   AIC = {self.aic:.2f}"]
         lines.append(f"errors from {self.errors_from}")
@@ -249,6 +258,7 @@ class Result:
         lines += [f"warning: {message}" for message in self.warnings]
         lines += ["", *self._table(width)]
         if self.untaken:
+            digits = max((digits_for(match.e, match.error) for match in self.matches), default=6)
             lines += ["", "levels of the model among the data that no datum took:"]
-            lines += [f"  {level.irrep} at {level.e:.6g}" for level in self.untaken]
+            lines += [f"  {level.irrep} at {level.e:.{digits}g}" for level in self.untaken]
         return "\n".join(lines)

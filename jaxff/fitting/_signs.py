@@ -11,7 +11,7 @@ from jaxff._amplitudes.on_shell import OnShell
 from jaxff._amplitudes.smooth import Smooth
 from jaxff._amplitudes.transition import WDf
 from jaxff._labels import Element
-from jaxff.fitting._ensemble import Ensemble, current_for
+from jaxff.fitting._ensemble import Ensemble
 from jaxff.fitting._result import Estimate
 from jaxff.fitting._samples import Samples
 from jaxff.fitting._synthetic import element_values
@@ -66,7 +66,7 @@ def find_signs(ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None = None
     signed elements are flipped. A renormalisation that is to be fitted counts as 1.
     """
     box, samples, letter = ensemble.central_box, ensemble.samples, current.upper()
-    coupling = current_for(ensemble, samples.central, letter)
+    coupling = ensemble._columns.current(ensemble.current, samples.central, letter)
     if not ensemble.elements:
         raise ValueError("no column is a matrix element, headed as in 001/A1/0<J0>000/A1g/0, so there are no signs")
     if w_df is None and not any(map(by_channel(coupling).all_are, (VectorCurrent, TensorCurrent))):

@@ -1,7 +1,8 @@
 """The finite-volume states between which an ensemble's matrix elements are measured."""
 
-from collections.abc import Iterable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -9,32 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._amplitudes.amplitude import Amplitude, compiled_form
+from jaxff._amplitudes.channels import Wave
 from jaxff._checks import Momentum, integer
-from jaxff._finite_volume.box import Box, unpack_all
-from jaxff._finite_volume.design import Leaves
+from jaxff._finite_volume.box import unpack_all
+from jaxff._finite_volume.design import Leaves, Volume
 from jaxff._geometry.cubic import orientation, representation
 from jaxff._geometry.hermitian import applied
 from jaxff._labels import Level
 from jaxff._pointwise import broadcast, pointwise
 from jaxff._spectrum.condition import Interaction
 from jaxff._spectrum.residues import row_basis, row_request
-from jaxff._spectrum.tables import Tables, shared_tables
+from jaxff._spectrum.tables import Request, Slots, Tables, shared_tables, slots_of
 from jaxff._spectrum.wavefunction import Wavefunction, aligned, free_amplitudes, wavefunction
 from jaxff._types import Array
+from jaxff.fitting._batches import Devices
+from jaxff.fitting._columns import Columns, Sample
 from jaxff.fitting._ensemble import Ensemble
-
-
-class Sample(NamedTuple):
-    """One row of an ensemble, or several."""
-
-    e: Array  # (levels,)
-    columns: Array
-    L: Array
-    masses: Array  # (channels, 2)
-
-
-def samples_of(ensemble: Ensemble) -> Sample:
-    return Sample(ensemble.energies, ensemble.samples.rows, ensemble.sizes, ensemble.mass_samples)
 
 
 class InBox(NamedTuple):
@@ -79,21 +70,37 @@ def _in_box(points: _Point, tables: Tables, central: Sequence[Leaves]) -> InBox:
     return jax.vmap(one)(points)
 
 
+@dataclass(frozen=True)
 class States:
-    def __init__(self, ensemble: Ensemble, amplitude: Amplitude, levels: Iterable[Level]) -> None:
-        self._ensemble, self._box = ensemble, ensemble.central_box
-        self._request = partial(row_request, unpack_all(self._box)[0], amplitude)
-        self._states = sorted(set(map(self._state, levels)))
-        irreps = sorted({(state.d, state.irrep) for state in self._states})
-        tables = shared_tables(tuple(self._request(d, irrep, 0) for d, irrep in irreps))
-        self._tables = dict(zip(irreps, tables, strict=True))
-        self.slots = jax.tree.map(lambda *x: np.stack(x), *(self._tables[s.d, s.irrep].slots for s in self._states))
-        counts = [len(self._request(state.d, state.irrep, 0).slot_waves) for state in self._states]
-        self.is_used = np.arange(self.slots.l.shape[1]) < np.array(counts)[:, None]  # the other slots are filler
+    """The states that some `levels` are. It knows no box, and is part of the key of the programs that use it."""
+
+    columns: Columns
+    waves: tuple[Wave, ...]
+    levels: frozenset[Level]
 
     def _state(self, level: Level) -> _State:
         x, y, z = orientation(level.d).standard.tolist()
-        return _State((x, y, z), level.irrep, self._ensemble.column_of(level))
+        return _State((x, y, z), level.irrep, self.columns.column_of(level))
+
+    @cached_property
+    def _states(self) -> list[_State]:
+        return sorted(set(map(self._state, self.levels)))
+
+    def _request(self, d: Momentum, irrep: str, row: int = 0) -> Request:
+        """Which slots there are depends on the particles alone, so it needs no designs."""
+        return row_request(Volume((), self.columns.species), self.waves, d, irrep, row)
+
+    @cached_property
+    def is_used(self) -> np.ndarray:
+        """(states, slots); the other slots are filler."""
+        counts = np.array([len(self._request(state.d, state.irrep).slot_waves) for state in self._states])
+        return np.arange(counts.max()) < counts[:, None]
+
+    @cached_property
+    def slots(self) -> Slots:
+        """(states, slots)."""
+        each = [slots_of(self._request(state.d, state.irrep), self.is_used.shape[1]) for state in self._states]
+        return jax.tree.map(lambda *x: np.stack(x), *each)
 
     def number(self, level: Level) -> int:
         return self._states.index(self._state(level))
@@ -104,15 +111,20 @@ class States:
         own = row_basis(self._request(level.d, level.irrep, row))
         return np.pad(own, ((0, self.slots.l.shape[1] - len(own)), (0, 0)))
 
-    def box(self, sample: Sample) -> Box:
-        return self._box.replace(L=sample.L, masses=sample.masses)
+    def tables(self, ensemble: Ensemble) -> dict[tuple[Momentum, str], Tables]:
+        """By frame and irrep. An irrep that the waves do not reach is refused here."""
+        volume = unpack_all(ensemble.central_box)[0]
+        irreps = sorted({(state.d, state.irrep) for state in self._states})
+        requests = tuple(self._request(*key)._replace(volume=volume) for key in irreps)
+        return dict(zip(irreps, shared_tables(requests), strict=True))
 
-    def in_box(self, samples: Sample, devices: tuple[jax.Device, ...] | None) -> InBox:
-        """For a block of samples, with a leading axis over them."""
-        parts, (_, central) = [], unpack_all(self._box)
-        for key, tables in self._tables.items():
+    def in_box(self, ensemble: Ensemble, samples: Sample, devices: Devices) -> InBox:
+        """For a block of the ensemble's samples, with a leading axis over them."""
+        central = unpack_all(ensemble.central_box)[1]
+        parts = []
+        for key, tables in self.tables(ensemble).items():
             columns = np.array([state.column for state in self._states if (state.d, state.irrep) == key])
-            e, central_e, L = broadcast(samples.e[:, columns], self._ensemble.energies[:1, columns], samples.L[:, None])
+            e, central_e, L = broadcast(samples.e[:, columns], ensemble.energies[:1, columns], samples.L[:, None])
             points = _Point(e, central_e, L, np.repeat(samples.masses[:, None], len(columns), axis=1))
             entries = 3 * len(tables.slots.l) ** 2
             kernel = _in_box.over(e.shape, 4 * tables.cost, entries=entries, devices=devices, on_host=True)
@@ -123,13 +135,12 @@ class States:
         self, amplitude: Amplitude, sample: Sample, in_box: InBox, signs: Signs
     ) -> tuple[Wavefunction, Signs]:
         """At the measured energies; and what its signs go with, if this sample is the central one."""
-        box = self.box(sample)
-        interaction = Interaction(compiled_form(amplitude), box.channels, 2 * np.pi / box.L, self.slots)
+        channels = self.columns.particles(sample).channels
+        interaction = Interaction(compiled_form(amplitude), channels, 2 * np.pi / sample.L, self.slots)
         d2 = np.array([np.dot(state.d, state.d) for state in self._states])
         e = sample.e[np.array([state.column for state in self._states])]
-        wave = wavefunction(
-            interaction, d2, e, in_box.b, in_box.b_slope, int(np.max(np.sum(self.slots.wave >= 0, axis=1)))
-        )
+        active = int(np.max(np.sum(self.slots.wave >= 0, axis=1)))
+        wave = wavefunction(interaction, d2, e, in_box.b, in_box.b_slope, active)
         overlap = jnp.sum(signs.directions.conj() * applied(in_box.overlaps, wave.direction), axis=1)
         if not jnp.iscomplexobj(wave.direction):
             overlap = overlap.real

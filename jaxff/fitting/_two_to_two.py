@@ -1,35 +1,41 @@
 """The 2 + J → 2 elements of one current. G and 𝒢 are evaluated once, at each sample's measured energies."""
 
 import itertools
-from collections.abc import Sequence
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._amplitudes.currents import Currents, by_channel
+from jaxff._amplitudes.amplitude import Amplitude
+from jaxff._amplitudes.channels import Particles
+from jaxff._amplitudes.currents import Currents
 from jaxff._amplitudes.moments import Moments
 from jaxff._amplitudes.smooth import Smooth, check_smooth, invariants, term_of
 from jaxff._amplitudes.spinless import spinless
 from jaxff._amplitudes.structures import BLOCKS, tensor
-from jaxff._amplitudes.symbols import waves_of
+from jaxff._amplitudes.symbols import Factors, waves_of
 from jaxff._amplitudes.transition import Pair, WDf, evaluated, pair
 from jaxff._amplitudes.triangle_term import ByDiagram, triangles, with_numerators, with_vertices
 from jaxff._checks import Momentum, namespace, poison, traced
 from jaxff._finite_volume.box import Box
+from jaxff._functions import as_floats
 from jaxff._geometry.hermitian import applied, product
 from jaxff._geometry.kinematics import expand, on_shell, trail
 from jaxff._labels import Element
-from jaxff._programs import Program
+from jaxff._programs import program
 from jaxff._spectrum.wavefunction import Wavefunction
 from jaxff._spread import spread
 from jaxff._transitions.loop_terms import loops_in_box
-from jaxff._types import Array, Devices
-from jaxff.fitting._ensemble import Ensemble, current_for
-from jaxff.fitting._model import Model
-from jaxff.fitting._states import Sample, States
+from jaxff._types import Array, Number
+from jaxff._watched import Watched
+from jaxff.fitting._batches import Devices
+from jaxff.fitting._columns import Sample
+from jaxff.fitting._ensemble import Ensemble
+from jaxff.fitting._model import Ansatz
+from jaxff.fitting._states import States
 
 
 class _Transition(NamedTuple):
@@ -56,108 +62,145 @@ class Loops(NamedTuple):
     structures: dict[str, jax.Array]  # (elements, occurrences, occurrences), for each that a Smooth has
 
 
+class _Places(NamedTuple):
+    """Where each element finds its parts; arrays (elements, ...) unless stated."""
+
+    transitions: list[_Transition]
+    transition: np.ndarray
+    component: np.ndarray  # its Lorentz indices, flattened
+    final: np.ndarray  # the number of its state
+    initial: np.ndarray
+    basis_f: np.ndarray  # (elements, slots, n)
+    basis_i: np.ndarray
+    state_f: np.ndarray  # (transitions,)
+    state_i: np.ndarray
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
 class TwoToTwo:
-    def __init__(
-        self, ensemble: Ensemble, elements: Sequence[Element], states: States, model: Model, start: np.ndarray
-    ) -> None:
-        self._ensemble, self._states, self._model, self.labels = ensemble, states, model, elements
-        self._name, box = elements[0].current, ensemble.central_box
-        scattering, currents = spinless(box, model.amplitude(start)), self._currents(ensemble.samples.central)
-        self._lmax, self._rank, self._central_currents = scattering.lmax, currents.rank, currents
-        self._g_by_sample = Program(self._g_in_own_boxes, "G for each sample's masses")
-        for element in elements:
-            if len(element.component) != self._rank:
+    """See `Group`. Its fields are its key, and all that it knows."""
+
+    labels: tuple[Element, ...]
+    states: States
+    amplitude: Watched[Amplitude]
+    currents: Watched[Currents]  # of a sample's columns
+    ansatz: Watched[Ansatz]
+    on_shell: bool  # whether the ansatz is A, rather than W_df
+    parameters: int
+
+    def check(self, ensemble: Ensemble, x: np.ndarray) -> None:
+        box = ensemble.central_box
+        scattering = spinless(box, self.amplitude(x))
+        currents = self.currents(ensemble.samples.central)
+        for element in self.labels:
+            if len(element.component) != currents.rank:
                 raise ValueError(
-                    f"column {element} has {len(element.component)} Lorentz indices, but the current has {self._rank}"
+                    f"column {element} has {len(element.component)} Lorentz indices, but the current has "
+                    f"{currents.rank}"
                 )
-        self._component = np.array(
-            [np.ravel_multi_index((0, *e.component), (1,) + (4,) * self._rank) for e in elements]
+        if isinstance(smooth := self._explicit(x, box, currents), Smooth):
+            check_smooth(smooth, scattering, currents)
+
+    @cached_property
+    def _lmax(self) -> int:
+        return max(wave.l for wave in self.states.waves)
+
+    @cached_property
+    def _at(self) -> _Places:
+        elements, states, column_of = self.labels, self.states, self.states.columns.column_of
+        keys = [_Transition(e.final.d, e.initial.d, column_of(e.final), column_of(e.initial)) for e in elements]
+        transitions = sorted(set(keys))
+        first = np.array([keys.index(key) for key in transitions])
+        final = np.array([states.number(e.final) for e in elements])
+        initial = np.array([states.number(e.initial) for e in elements])
+        lorentz = (1,) + (4,) * len(elements[0].component)
+        return _Places(
+            transitions=transitions,
+            transition=np.array([transitions.index(key) for key in keys]),
+            component=np.array([np.ravel_multi_index((0, *e.component), lorentz) for e in elements]),
+            final=final,
+            initial=initial,
+            basis_f=np.array([states.basis(e.final, e.row_f) for e in elements]),
+            basis_i=np.array([states.basis(e.initial, e.row_i) for e in elements]),
+            state_f=final[first],
+            state_i=initial[first],
         )
 
-        self._structures: list[str] = []
-        if isinstance(smooth := self._ansatz(start, box, currents), Smooth):
-            check_smooth(smooth, scattering, currents)
-            terms = jax.eval_shape(lambda s: invariants(smooth, scattering, currents, s, s, s).terms, 1.0)
-            self._structures = sorted({term_of(factors).structure for factors in terms})
-
-        keys = [
-            _Transition(e.final.d, e.initial.d, ensemble.column_of(e.final), ensemble.column_of(e.initial))
-            for e in elements
-        ]
-        self._transitions = sorted(set(keys))
-        self._transition = np.array([self._transitions.index(key) for key in keys])
-        self._final = np.array([states.number(e.final) for e in elements])
-        self._initial = np.array([states.number(e.initial) for e in elements])
-        self._basis_f = np.array([states.basis(e.final, e.row_f) for e in elements])
-        self._basis_i = np.array([states.basis(e.initial, e.row_i) for e in elements])
-
-        # A structure is the same in every channel, so its legs are sorted by wave, occurrence and channel.
-        first = np.array([keys.index(key) for key in self._transitions])
-        self._state_f, self._state_i, slots = self._final[first], self._initial[first], states.slots
-        sizes = self._lmax + 1, slots.occurrence.max() + 1, len(scattering.channels)
+    @cached_property
+    def _sorting(self) -> np.ndarray:
+        """A structure is the same in every channel, so its legs are sorted: (states, slots, l, occurrence, channel)."""
+        slots = self.states.slots
+        sizes = self._lmax + 1, int(slots.occurrence.max()) + 1, len(self.states.columns.species)
         one_hot = (np.eye(size)[x] for size, x in zip(sizes, (slots.l, slots.occurrence, slots.channel), strict=True))
-        self._sorting = np.einsum("sa,sal,sao,sac->saloc", states.is_used, *one_hot)
+        return np.einsum("sa,sal,sao,sac->saloc", self.states.is_used, *one_hot)
 
-    def _currents(self, columns: Array) -> Currents:
-        return by_channel(current_for(self._ensemble, columns, self._name), len(self._ensemble.box.channels))
+    def _explicit(self, x: Array, particles: Particles, currents: Currents) -> Smooth | WDf:
+        ansatz = self.ansatz(x)
+        return ansatz.smooth(particles, self.amplitude(x), currents.each) if isinstance(ansatz, Moments) else ansatz
 
-    def _ansatz(self, x: Array, box: Box, currents: Currents) -> Smooth | WDf:
-        ansatz = self._model.ansatz(x, self._name)
-        return ansatz.smooth(box, self._model.amplitude(x), currents.each) if isinstance(ansatz, Moments) else ansatz
+    def _structure_names(self, sample: Sample) -> list[str]:
+        """Those that the ansatz has, whatever its parameters."""
+
+        def terms(x: jax.Array) -> dict[Factors, Number]:
+            particles = self.states.columns.particles(sample)
+            currents = self.currents(sample.columns)
+            if not isinstance(smooth := self._explicit(x, particles, currents), Smooth):
+                return {}
+            s = sample.e[0] ** 2
+            return invariants(smooth, spinless(particles, self.amplitude(x)), currents, s, s, s).terms
+
+        return sorted({term_of(factors).structure for factors in jax.eval_shape(terms, np.zeros(self.parameters))})
 
     def _projected(self, values: jax.Array) -> jax.Array:
         """From (transitions, 4, …, 4, n, n) to (elements, slots, slots). A matrix of one channel serves all pairs."""
-        values = values.reshape((len(values), -1) + values.shape[-2:])[self._transition, self._component]
-        final, initial = (
-            x.reshape(*x.shape[:2], -1, values.shape[-1]).sum(axis=2) for x in (self._basis_f, self._basis_i)
-        )
+        at = self._at
+        values = values.reshape((len(values), -1) + values.shape[-2:])[at.transition, at.component]
+        final, initial = (x.reshape(*x.shape[:2], -1, values.shape[-1]).sum(axis=2) for x in (at.basis_f, at.basis_i))
         return jnp.einsum("eal,elm,ebm->eab", final, values, initial.conj())
 
     def _structure(self, name: str, pairs: Pair, traceless: bool) -> jax.Array:
         """Between the occurrences of its two waves; shape (elements, occurrences, occurrences)."""
-        values = self._projected(jax.vmap(partial(tensor, name, lmax=self._lmax, traceless=traceless))(pairs)).real
+        values = self._projected(jax.vmap(partial(tensor, name, lmax=self._lmax, traceless=traceless))(pairs))
         l_f, l_i = BLOCKS[name[:2]]
-        final, initial = (
-            self._sorting[self._final, :, l_f].sum(axis=3),
-            self._sorting[self._initial, :, l_i].sum(axis=3),
-        )
+        final = self._sorting[self._at.final, :, l_f].sum(axis=3)
+        initial = self._sorting[self._at.initial, :, l_i].sum(axis=3)
         means = (x / np.maximum(x.sum(axis=1, keepdims=True), 1) for x in (final, initial))
-        return jnp.einsum("eab,eao,ebp->eop", values, *means)
+        return jnp.einsum("eab,eao,ebp->eop", values.real, *means)  # the rows of an irrep are real functions
 
     def _pairs(self, sample: Sample) -> Pair:
         """With any leading axes, and then one over the transitions."""
-        d_f, d_i, column_f, column_i = (np.array(values) for values in zip(*self._transitions, strict=True))
+        d_f, d_i, column_f, column_i = (np.array(values) for values in zip(*self._at.transitions, strict=True))
         unit, axes = 2 * np.pi / trail(sample.L, 2), sample.e.ndim + 1
         final = on_shell(sample.e[..., column_f], unit * expand(d_f, axes))
         return pair(final, on_shell(sample.e[..., column_i], unit * expand(d_i, axes)))
 
-    def _g(self, box: Box, e: Array, devices: Devices) -> ByDiagram:
+    def g(self, box: Box, currents: Currents, e: Array, devices: Devices) -> ByDiagram:
         """From the energies (..., levels); shape (..., transitions, monomials, n, n)."""
         parts = []
-        for frames, group in itertools.groupby(self._transitions, key=lambda key: (key.d_f, key.d_i)):
+        for frames, group in itertools.groupby(self._at.transitions, key=lambda key: (key.d_f, key.d_i)):
             column_f, column_i = np.array([(key.column_f, key.column_i) for key in group]).T
             e_f, e_i = e[..., column_f], e[..., column_i]
-            parts.append(loops_in_box(box, self._central_currents, e_f, e_i, *frames, self._lmax, devices))
+            parts.append(loops_in_box(box, currents, e_f, e_i, *frames, self._lmax, devices))
         parts = jax.tree.map(lambda part: part if traced(part) else np.asarray(part), parts)
         return jax.tree.map(lambda *x: namespace(x).concatenate(x, axis=e.ndim - 1), *parts)
 
-    def _g_in_own_boxes(self, samples: Sample) -> ByDiagram:
-        each = jax.vmap(lambda sample: self._g(self._states.box(sample), sample.e, None))
-        return spread(each, self._model.devices)(samples)
-
-    def in_box(self, samples: Sample) -> Integrals:
-        devices, box = self._model.devices, self._ensemble.central_box
-        g = self._g_by_sample(samples) if self._ensemble.box_varies else self._g(box, samples.e, devices)
-        if not self._model.on_shell:
+    def in_box(self, ensemble: Ensemble, samples: Sample, devices: Devices) -> Integrals:
+        box = ensemble.central_box
+        currents = self.currents(ensemble.samples.central)  # the loops depend only on which particles it couples to
+        if ensemble.box_varies:
+            g = _g_in_own_boxes(self, as_floats(box), samples, devices)
+        else:
+            g = self.g(box, currents, samples.e, devices)
+        if not self.on_shell:
             return Integrals(g, {})
         masses = samples.masses.transpose(1, 2, 0)[..., None]  # (channels, 2, samples, 1)
         channels = tuple(own.replace(m1=m1, m2=m2) for own, (m1, m2) in zip(box.channels, masses, strict=True))
-        return Integrals(
-            g, triangles(channels, self._central_currents, self._pairs(samples), self._lmax, devices=devices)
-        )
+        return Integrals(g, triangles(channels, currents, self._pairs(samples), self._lmax, devices=devices))
 
     def fixed(self, sample: Sample, in_box: Integrals) -> Loops:
-        currents, pairs = self._currents(sample.columns), self._pairs(sample)
+        currents = self.currents(sample.columns)
+        pairs = self._pairs(sample)
 
         def loop_term(one: Pair, own: Integrals) -> jax.Array:
             covariant = with_numerators(currents, one, own.triangles, self._lmax)
@@ -165,28 +208,40 @@ class TwoToTwo:
             return with_vertices(currents, one, loops, self._lmax)
 
         loop = jax.vmap(loop_term)(pairs, in_box)
-        structures = {name: self._structure(name, pairs, currents.traceless) for name in self._structures}
+        structures = {name: self._structure(name, pairs, currents.traceless) for name in self._structure_names(sample)}
         return Loops(pairs, self._projected(loop), structures)
 
     def values(self, fixed: Loops, sample: Sample, x: Array, wave: Wavefunction) -> jax.Array:
-        box, currents, pairs = self._states.box(sample), self._currents(sample.columns), fixed.pairs
-        scattering, ansatz = spinless(box, self._model.amplitude(x)), self._ansatz(x, box, currents)
+        at, pairs = self._at, fixed.pairs
+        particles = self.states.columns.particles(sample)
+        currents = self.currents(sample.columns)
+        scattering = spinless(particles, self.amplitude(x))
+        ansatz = self._explicit(x, particles, currents)
 
         def between(final: jax.Array, middle: jax.Array, initial: jax.Array) -> jax.Array:
-            return jnp.sum(final[self._final] * applied(middle, initial[self._initial]), axis=1).real / box.L**3
+            return jnp.sum(final[at.final] * applied(middle, initial[at.initial]), axis=1) / sample.L**3
 
         if not isinstance(ansatz, Smooth):
-            given = jax.vmap(lambda one: evaluated(ansatz, one, self._rank, scattering.size, "the ansatz"))(pairs)
-            legs = wave.inner if self._model.on_shell else wave.outer
+            given = jax.vmap(lambda one: evaluated(ansatz, one, currents.rank, scattering.size, "the ansatz"))(pairs)
+            legs = wave.inner if self.on_shell else wave.outer
             return between(wave.inner, fixed.loop, wave.inner) + between(legs, self._projected(given), legs)
-
         terms = jax.vmap(lambda one: invariants(ansatz, scattering, currents, one.s_f, one.s_i, one.Q2).terms)(pairs)
         legs = jax.tree.map(lambda leg: leg.real * poison(leg.imag == 0), wave.legs)  # NaN for a negative norm
-        total = between(legs.dressed, fixed.loop.real, legs.dressed)
+        total = between(legs.dressed, fixed.loop, legs.dressed)
         sorted_legs = {kind: jnp.einsum("sa,saloc->sloc", leg, self._sorting) for kind, leg in legs._asdict().items()}
+        of_smooth = jnp.zeros(len(self.labels))
         for factors, matrices in terms.items():
             (name, kind_f, kind_i), (l_f, l_i) = term_of(factors), waves_of(factors)
-            final, initial = sorted_legs[kind_f][self._state_f, l_f], sorted_legs[kind_i][self._state_i, l_i]
+            final, initial = sorted_legs[kind_f][at.state_f, l_f], sorted_legs[kind_i][at.state_i, l_i]
             reduced = product(product(final, jnp.asarray(matrices)), initial.swapaxes(1, 2))
-            total += jnp.sum(reduced[self._transition] * fixed.structures[name], axis=(1, 2)) / box.L**3
-        return total
+            of_smooth += jnp.sum(reduced[at.transition] * fixed.structures[name], axis=(1, 2))
+        return total + of_smooth / sample.L**3
+
+
+@program("G for each sample's masses", static=("devices",))
+def _g_in_own_boxes(group: TwoToTwo, box: Box, samples: Sample, devices: Devices) -> ByDiagram:
+    def one(sample: Sample) -> ByDiagram:
+        own = box.replace(L=sample.L, masses=sample.masses)
+        return group.g(own, group.currents(sample.columns), sample.e, None)
+
+    return spread(jax.vmap(one), devices)(samples)

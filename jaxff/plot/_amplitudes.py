@@ -84,8 +84,8 @@ def poles(box: Box, found: Sequence[Pole | PoleEstimate], *, ax: Axes | None = N
     for entry in found:
         pole, error = (entry.pole, entry.e.error) if isinstance(entry, PoleEstimate) else (entry, 0j)
         signs = ", ".join("+" if sign > 0 else "−" for sign in pole.signs)
-        label = f"sheet {pole.sheet} ({signs})" + (", not causal" if pole.acausal else "")
-        marker = "X" if pole.acausal else "os^vD"[(pole.sheet - 1) % 5]
+        label = f"sheet {pole.sheet} ({signs})" + (", not causal" if pole.acausal else ", ghost" if pole.ghost else "")
+        marker = "X" if pole.flaw else "os^vD"[(pole.sheet - 1) % 5]
         ax.errorbar(
             *(pole.e.real, pole.e.imag, error.imag, error.real),
             fmt=marker,

@@ -18,7 +18,7 @@ from jaxff._spectrum.free_levels import free_levels
 from jaxff._spectrum.levels import levels
 from jaxff._types import Array, Frame, Numbers
 from jaxff.fitting import Ensemble, Estimate, Result
-from jaxff.fitting._ensemble import same_level
+from jaxff.fitting._columns import same_level
 from jaxff.fitting._parameters import Parameters
 from jaxff.fitting._samples import deviations
 from jaxff.plot._common import PARTS, axes_or_new, literal
