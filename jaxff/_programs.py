@@ -20,7 +20,7 @@ from jaxff._release import release_if_crowded
 Arguments = ParamSpec("Arguments")
 Given = TypeVar("Given")
 Result = TypeVar("Result")
-_REVERSE_ONLY = (
+REVERSE_ONLY = (
     "a function of the model has a jax.custom_vjp, but jaxff differentiates it in forward mode: "
     "give its rule as a jax.custom_jvp, which serves both modes, or leave the rule out"
 )
@@ -90,24 +90,34 @@ class Program(Generic[Arguments, Result]):
 
     def __call__(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         release_if_crowded()
-        is_alone = at_top_level()
+        if not at_top_level():
+            with _explained(self._what):
+                return self._nested(*arguments, **keywords)
         try:
-            return (self._alone if is_alone else self._nested)(*arguments, **keywords)
-        except (MemoryError, RuntimeError, TypeError) as error:
-            if is_out_of_memory(error):
-                raise out_of_memory(self._what) from None
-            if "custom_vjp" in str(error):
-                raise ValueError(_REVERSE_ONLY) from None
-            raise
+            with _explained(self._what):
+                return self._alone(*arguments, **keywords)
         finally:
-            if is_alone:
-                _withdraw_notice()
+            _withdraw_notice()
 
     def lower(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> jax.stages.Lowered:
         try:
-            return self._alone.lower(*arguments, **keywords)
+            with _explained(self._what):
+                return self._alone.lower(*arguments, **keywords)
         finally:
             _withdraw_notice()
+
+
+@contextmanager
+def _explained(what: str) -> Iterator[None]:
+    """Turn the errors of JAX that a user can mend into the usual refusal."""
+    try:
+        yield
+    except (MemoryError, RuntimeError, TypeError) as error:
+        if is_out_of_memory(error):
+            raise out_of_memory(what) from None
+        if "custom_vjp" in str(error):
+            raise ValueError(REVERSE_ONLY) from None
+        raise
 
 
 def _withdraw_notice() -> None:

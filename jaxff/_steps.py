@@ -27,6 +27,10 @@ class Steps:
     settings: tuple[object, ...] = field(hash=False)  # of each step: axes, types, callbacks and so on
     jaxpr: Jaxpr = field(compare=False)
 
+    @property
+    def is_reverse_only(self) -> bool:
+        return any(equation.primitive.name.startswith("custom_vjp") for equation in _equations(self.jaxpr))
+
 
 def _parameters(equation: JaxprEqn) -> Iterator[object]:
     for parameter in equation.params.values():

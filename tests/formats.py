@@ -1,25 +1,26 @@
 """Small files of each format that jaxff reads, written from the formats' descriptions."""
 
 import struct
+import zlib
 
 import numpy as np
 
 BINS = np.random.default_rng(0).normal([0.4, 0.5], 0.02, (12, 2))
 
 
-def sigmond(columns, *, order="<", bins=False, checksums=False):
-    """`columns` maps (name, index, is imaginary) to values. A name of None stands for a correlator."""
+def sigmond(columns, *, order="<", bins=False, checksums=False, more=""):
+    """`columns` maps (name, index, is imaginary[, is simple]) to values. A name of None stands for a correlator."""
     count = len(next(iter(columns.values()))) - 1
     header = b"<SigmondBinsFile/>" if bins else f"<Bootstrapper><NumberResamplings>{count}</NumberResamplings>".encode()
+    header += more.encode()
     body, keys, positions = (b"Y" if checksums else b"N") + struct.pack(order + "I", len(header)) + header, b"", []
-    for (name, index, is_imaginary), values in columns.items():
+    for (name, index, is_imaginary, *is_simple), values in columns.items():
         positions.append(8 + len(body))
-        body += struct.pack(f"{order}QI{len(values)}d", 4 + 8 * len(values), len(values), *values) + bytes(
-            4 * checksums
-        )
+        record = struct.pack(f"{order}QI{len(values)}d", 4 + 8 * len(values), len(values), *values)
+        body += record + (struct.pack(order + "I", zlib.crc32(record)) if checksums else b"")
         text = (name or "op").encode()
         words = [int.from_bytes(text[n : n + 4].rjust(4), "big") for n in range(0, len(text), 4)]
-        flags = index << 3 | 6 | is_imaginary if name else 16
+        flags = index << 3 | 4 | 2 * (not any(is_simple)) | is_imaginary if name else 16
         keys += struct.pack(order + "24I", 1 + len(words), flags, *words, *[0] * (22 - len(words)))
     index = struct.pack(order + "QQ", len(columns), 96) + keys + struct.pack(f"{order}{len(columns)}Q", *positions)
     identifier = (b"Sigmond--BinsFile" if bins else b"Sigmond--SamplingsFile").ljust(32)

@@ -1,5 +1,8 @@
 import contextlib
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -8,6 +11,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
 METRIC = np.array([1.0, -1.0, -1.0, -1.0])
+INPUTS = ROOT / "tests" / "inputs"
 REST, Z = (0, 0, 0), (0, 0, 1)
 
 
@@ -20,10 +24,10 @@ def array(stored):
 
 
 def lattice_data(name):
-    """Other groups' lattice data, which we may not redistribute."""
-    path = ROOT.parent / "shared" / "data" / name
+    """Other groups' lattice data, which we may not redistribute. JAXFF_TEST_DATA names their folder."""
+    path = Path(os.environ.get("JAXFF_TEST_DATA") or ROOT.parent / "shared" / "data").expanduser().absolute() / name
     if not path.exists():
-        pytest.skip(f"the lattice data {name} are not ours to redistribute and are not present")
+        pytest.skip(f"the lattice data {name} are not ours to redistribute, and are not in the folder JAXFF_TEST_DATA")
     return path
 
 
@@ -69,3 +73,12 @@ def compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def run_limited(kind, gigabytes, code):
+    """Python code in a process of its own, under `ulimit -d` ("DATA") or `ulimit -v` ("AS")."""
+    if sys.platform != "linux":
+        pytest.skip("only Linux enforces these limits")
+    limit = f"import resource; resource.setrlimit(resource.RLIMIT_{kind}, ({int(gigabytes * 2**30)},) * 2)\n"
+    environment = os.environ | {"JAXFF_NO_CACHE": "1"}
+    return subprocess.run([sys.executable, "-c", limit + code], capture_output=True, text=True, env=environment)

@@ -128,7 +128,7 @@ def test_messages_say_what_to_do(samples, analysis):
     with pytest.raises(ValueError, match="singular, as 000/A1g/0, 000/A1g/1 depend.*SVD cut"):
         twin.fit()
     assert twin.fit(svd_cut=0.01).svd_modes == 1
-    with pytest.raises(ValueError, match=r"no level near \S+/0 at E.*best fit puts it.*add a wave"):
+    with pytest.raises(ValueError, match=r"no level near 000/A1g/2 at E.*best fit puts it.*add a wave"):
         analysis.with_samples(samples.assign({"000/A1g/0": samples["000/A1g/0"] + 0.45})).fit()
     with pytest.raises(ValueError, match="choose from a, r"):
         analysis.fit(fixed=["b"])
@@ -241,3 +241,19 @@ def test_to_pyerrors_keeps_fits_independent(result):
     jaxff.fitting.to_pyerrors(result, "twice")
     with pytest.warns(RuntimeWarning, match="fully correlated"):
         jaxff.fitting.to_pyerrors(other, "twice")
+
+
+def test_the_modulus_and_the_parts_of_a_complex_element():
+    box, amplitude = Box(6, 1, e_max=4), Amplitude({0: EffectiveRange(-1.0)})
+    current = jaxff.ScalarCurrent(jaxff.Monopole(2.5))
+    final, initial = (jaxff.State(e, "000", "A1g") for e in np.asarray(jaxff.levels(box, amplitude, "000", "A1g"))[1:3])
+    element = complex(jaxff.matrix_element(box, amplitude, current, lambda *_: np.full((1, 1), 30.0), final, initial))
+    for part, value in (("abs({})", abs(element)), ("im({})", element.imag), ("{}", element.real)):
+        name = part.format("000/A1g/1/0<J>000/A1g/2/0")
+        exact = exact_data(box, amplitude, [name], current, lambda *_: np.full((1, 1), 30.0))
+        assert exact[name] == approx(value)
+        samples = Samples.from_covariance(exact, [1e-6, 1e-6, 0.001 * abs(value)])
+        ensemble = Ensemble(box, samples, current=current)
+        result = Analysis(ensemble, {"w": 25.0}, amplitude=amplitude, w_df=lambda p, *_: p["w"] * np.ones((1, 1))).fit()
+        assert result["w"].value == approx(30, rel=1e-5)
+        assert ("plain heading means its real part" in str(result)) == (part == "{}")

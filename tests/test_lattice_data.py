@@ -130,3 +130,48 @@ def test_ddbar_at_its_authors_parameters_and_refitted(tmp_path):
     with pytest.warns(RuntimeWarning, match="across the free level|g3_D in first order"):
         ours = analysis.fit()
     assert ours.chi2 < theirs.chi2 and not ours.failed and ours.dof == 14
+
+
+EFT_ANALYSIS = """
+[waves]
+0 = "effective-range"
+[current]
+kind = "vector"
+f1 = "monopole:mass=1e6"
+conserved = true
+[[smooth]]
+name = "t"
+structure = "SS:T"
+"""
+
+
+def eft_analysis(coupling, folder):
+    """From the authors' table: two particles of mass 50, with q*² of the lowest level and L³⟨d|J⁰|000⟩."""
+    with open(lattice_data("lattice_eft") / "table.csv") as file:
+        rows = [row for row in csv.DictReader(file) if row["c"] == coupling]
+    text = EFT_ANALYSIS
+    for L in (6, 8, 10):
+        lines = ["level,mean,error"]
+        for row in (row for row in rows if int(row["L"]) == L):
+            level = f"{row['d']}/{'A1g' if row['d'] == '000' else 'A1'}/0"
+            e = 2 * np.sqrt(50**2 + float(row["p2"]))
+            lines.append(f"{level},{e},{2 * float(row['p2_err']) / e}")
+            lines.append(f"{level}<J0>000/A1g/0,{float(row['ME']) / L**3},{float(row['ME_err']) / L**3}")
+        (folder / f"L{L}.csv").write_text("\n".join(lines))
+        text += f'[[ensemble]]\nfile = "L{L}.csv"\nL = {L}\nm1 = 50\n'
+    (folder / "a.toml").write_text(text)
+    return float(rows[0]["ere_a"]), float(rows[0]["ere_a_err"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("coupling", ["0.5", "0.44"])
+def test_the_bound_state_of_a_lattice_effective_theory(cli, tmp_path, coupling):
+    theirs, error = eft_analysis(coupling, tmp_path)
+    code, out, _ = cli("fit", "a.toml", "--json", "--plot", "fit.png")
+    printed = json.loads(out)
+    assert code == 0 and printed["dof"] == 21 and printed["chi2"] < 21 and (tmp_path / "fit.png").exists()
+    assert printed["inverses"]["1/a"]["value"] == approx(theirs, abs=2 * error)
+    if coupling == "0.5":
+        (bound,) = (pole for pole in printed["poles"] if pole["sheet"] == 1 and not pole["flaw"])
+        assert bound["charge(0)"]["value"]["re"] == approx(1, abs=1e-9)
+        assert bound["<r^2> charge"]["value"]["re"] == approx(1.235, abs=0.02)  # as with these data at mass 10

@@ -106,3 +106,38 @@ def test_stated_poles_follow_a_changed_object():
         )
         assert relative(found.e, expected.e) < 1e-10
         assert relative(found.coupling, expected.coupling) < 1e-9
+
+
+MASK, WEIGHTS = np.array([True, False, True]), np.array([[0.1, -0.2], [0.05, 0.3], [-0.1, 0.1]])
+
+
+@pytest.mark.parametrize(
+    ("wave", "plain"),
+    [
+        (lambda e, q2: jnp.where(MASK, q2, 5.0).sum() - 6, lambda e, q2: 2 * q2 - 1),
+        (lambda e, q2: jnp.real((q2 + 1j) * (2 + 1j)), lambda e, q2: 2 * q2 - 1),
+        (
+            lambda e, q2: jax.nn.relu(WEIGHTS @ jnp.stack([e, q2]))[np.array([1, 1])].sum(),
+            lambda e, q2: 0.1 * e + 0.6 * q2,
+        ),
+    ],
+    ids=["a mask", "a complex number", "a network"],
+)
+def test_a_wave_may_hold_any_kind_of_array(wave, plain):
+    current, momenta = ScalarCurrent(Monopole(2.0)), ([2.7, 0, 0, 1.0], [2.3, 0, 0, 0])
+    found, expected = (OnShell(BOX, Amplitude({0: f}), current)(*momenta) for f in (wave, plain))
+    assert relative(found, expected) < 1e-12
+
+
+def test_a_rule_for_reverse_mode_alone_is_refused_with_the_remedy():
+    square = jax.custom_vjp(lambda x: x * x)
+    square.defvjp(lambda x: (x * x, x), lambda x, slope: (2 * x * slope,))
+    amplitude = Amplitude({0: lambda e, q2: square(q2) - 1})
+    assert np.isfinite(amplitude.phase_shift(BOX, 2.5, 0))
+    for call in (
+        lambda: jaxff.levels(BOX, amplitude, REST, "A1g"),
+        jax.jit(lambda: jaxff.levels(BOX, amplitude, REST, "A1g", size=2)),
+        lambda: fitting.find_pole(BOX, amplitude, 0, 1.5, sheet=1),
+    ):
+        with pytest.raises(ValueError, match="custom_vjp.*give its rule as a jax.custom_jvp"):
+            call()

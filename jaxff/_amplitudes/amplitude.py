@@ -13,8 +13,9 @@ from jaxff._amplitudes.channels import MAX_WAVE, Channels, Particles, Wave, as_w
 from jaxff._checks import integer, numbers, poison, refuse
 from jaxff._functions import Function, as_floats, as_pytree
 from jaxff._pointwise import pointwise
-from jaxff._programs import program
+from jaxff._programs import REVERSE_ONLY, program
 from jaxff._refits import continuous
+from jaxff._snapshots import Snapshot
 from jaxff._types import Array, Number, Numbers
 
 
@@ -196,5 +197,8 @@ def locate(box: Particles, amplitude: Amplitude, l: Wave | int) -> tuple[Channel
 
 
 def compiled_form(amplitude: Amplitude) -> Amplitude:
-    """The amplitude as an argument of compiled code that works at real energies."""
-    return Amplitude([block.compiled() for block in amplitude.blocks])
+    """The amplitude as an argument of compiled code that works at real energies, and takes its slope there."""
+    blocks = [block.compiled() for block in amplitude.blocks]
+    if any(isinstance(block.function, Snapshot) and block.function.steps.is_reverse_only for block in blocks):
+        raise ValueError(REVERSE_ONLY)
+    return Amplitude(blocks)

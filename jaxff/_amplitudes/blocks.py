@@ -142,11 +142,14 @@ class Block:
 
     def compiled(self, dtype: type = float) -> "Block":
         """The block as an argument of compiled code that works at energies of this type."""
-        for leaf in jax.tree.leaves(self):
-            numbers(f"a parameter of {self}", leaf)
         if isinstance(self.function, Snapshot):
             return self
-        if type(self.function).__module__.startswith("jaxff.") and isinstance(self.function, Ready):
+        is_ready = type(self.function).__module__.startswith("jaxff.") and isinstance(self.function, Ready)
+        # A user's own function may hold masks, indices or complex numbers beside its parameters.
+        for leaf in jax.tree.leaves(self):
+            if is_ready or isinstance(leaf, float):
+                numbers(f"a parameter of {self}", leaf)
+        if is_ready:
             return as_floats(self)
         examples: list[np.ndarray] = [
             np.ones(shape, dtype) for shape in ((), () if self.form.scalar else self.ls.shape)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxff._amplitudes.amplitude import Amplitude
 from jaxff._amplitudes.channels import Channels, Wave
 from jaxff._amplitudes.index import amplitude_index
-from jaxff._amplitudes.omnes import Omnes
+from jaxff._amplitudes.omnes import Omnes, over_m, slope_at_zero
 from jaxff._amplitudes.structures import polarisation
 from jaxff._checks import numbers, positive, refuse
 from jaxff._geometry.kinematics import dot, reflect
@@ -134,7 +134,7 @@ class Timelike(PWaveSource):
 
     def coefficients(self, channels: Channels, amplitude: Amplitude, s: Number, Q2: Number) -> jax.Array:
         a = super().coefficients(channels, amplitude, s, Q2)
-        return a if self.omnes is None else a * self._omnes(channels, amplitude).over_m(s)
+        return a if self.omnes is None else a * over_m(self._omnes(channels, amplitude), s)
 
     def _omnes(self, channels: Channels, amplitude: Amplitude) -> Omnes:
         if self.omnes is None:
@@ -145,13 +145,13 @@ class Timelike(PWaveSource):
             raise ValueError("the Omnès function is that of one elastic wave: leave out omnes for coupled channels")
         cutoff = positive("omnes", self.omnes)
         refuse("omnes", cutoff, cutoff <= channels[wave.channel].threshold, "is not above threshold: give an energy")
-        return Omnes(block, channels, cutoff)
+        return Omnes.of(block, channels, cutoff)
 
     def radius(self, channels: Channels, amplitude: Amplitude) -> jax.Array:
         """⟨r²⟩ = 6 F'(0)/F(0)."""
         smooth = partial(PWaveSource.coefficients, self, channels, amplitude, Q2=0.0)
         value, slope = jax.jvp(lambda s: smooth(s)[0], (0.0,), (1.0,))
-        return 6 * (slope / value + self._omnes(channels, amplitude).slope_at_zero())
+        return 6 * (slope / value + slope_at_zero(self._omnes(channels, amplitude)))
 
     def tensor(self, p_f: jax.Array, p_i: jax.Array | None) -> jax.Array:
         return 2 * jnp.eye(4)

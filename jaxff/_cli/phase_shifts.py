@@ -79,7 +79,7 @@ def points(ensemble: Ensemble, wave: Wave, levels: list[Level]) -> list[Point]:
 def draw(ax: "Axes", found: list[Point], label: str | None = None, color: str | None = None) -> None:
     """One series for each irrep, or a single one with `label`."""
     from jaxff.plot import phase_shifts
-    from jaxff.plot._common import literal
+    from jaxff.plot._common import legend, literal
 
     groups = defaultdict(list)
     for point in found:
@@ -88,8 +88,7 @@ def draw(ax: "Axes", found: list[Point], label: str | None = None, color: str | 
     for name, rows in groups.items():
         e, e_error, delta, delta_error = np.array(rows).T
         phase_shifts(e, delta, e_error, delta_error, label=literal(name), ax=ax, color=color)
-    if groups:
-        ax.legend(fontsize="small")
+    legend(ax)
 
 
 def _as_json(point: Point) -> dict[str, object]:

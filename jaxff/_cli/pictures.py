@@ -1,5 +1,6 @@
 """What `jaxff fit` draws."""
 
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -10,7 +11,7 @@ from matplotlib.axes import Axes
 from jaxff._amplitudes.channels import Wave
 from jaxff._cli.form_factors import Curve
 from jaxff._cli.options import new_panels, save_figure
-from jaxff._cli.phase_shifts import draw, points
+from jaxff._cli.phase_shifts import Point, draw, points
 from jaxff._cli.report import Derived, wave_name
 from jaxff._cli.settings import Settings
 from jaxff._finite_volume.box import unpack_all
@@ -19,18 +20,59 @@ from jaxff.fitting import Estimate, Result
 from jaxff.fitting._levels import irreps_of
 from jaxff.fitting._parameters import Parameters
 from jaxff.plot import band, cross_sections, form_factor, poles, pulls, spectrum
-from jaxff.plot._common import literal
+from jaxff.plot._common import legend, literal
 
 
 def _energies(settings: Settings, threshold: float) -> np.ndarray:
     """From a threshold to a little past the data."""
     highest = max(ensemble.energies[0].max() for ensemble in settings.ensembles)
-    reach = highest - threshold if highest > threshold else settings.ensembles[0].mass_samples[0].min() / 2
+    box = settings.ensembles[0].box
+    reach = highest - threshold if highest > threshold else (box.e_max - box.e_min) / 5
     return threshold + np.linspace(1e-3, 1.1, 200) * reach
 
 
-def _phase_shift(ax: Axes, settings: Settings, result: Result, wave: Wave) -> None:
-    """δ with its band, and the levels that hold this wave alone."""
+def _points(settings: Settings, result: Result, wave: Wave) -> list[list[Point]]:
+    """For each ensemble, the levels that hold this wave alone."""
+    waves, found = settings.amplitude(result.parameters).partial_waves, []
+    for ensemble in settings.ensembles:
+        volume = unpack_all(ensemble.box)[0]
+        alone = [x for x in ensemble.levels if Request(volume, x.d, x.irrep, waves).slot_waves == (wave,)]
+        found.append(points(ensemble, wave, alone))
+    return found
+
+
+def _cotangent(ax: Axes, settings: Settings, result: Result, wave: Wave, measured: list[list[Point]]) -> None:
+    """q*^(2l+1) cot δ with its band and the levels, for data below threshold, where δ is not real."""
+    channels = settings.ensembles[0].central_box.channels
+    span = np.array([channels[wave.channel].threshold, *(point.e.value for own in measured for point in own)], float)
+    e = span.min() + np.ptp(span) * np.linspace(-0.1, 1.1, 200)
+
+    def cotangent(parameters: Parameters) -> jax.Array:
+        (block,) = (block for block in settings.amplitude(parameters).blocks if wave in block.waves)
+        inverse, k = jax.vmap(partial(block.parts, channels))(e)
+        return (inverse if k is None else inverse + 1 / k)[:, 0, 0]
+
+    band(result, channels[wave.channel].q2(e), cotangent, ax=ax, color="0.2")
+    for ensemble, own in zip(settings.ensembles, measured, strict=True):
+        q2 = ensemble.central_box.channels[wave.channel].q2
+        x, x_error, y, y_error = np.reshape([(*point.e, *point.cotangent) for point in own], (-1, 4)).T
+        label = literal(ensemble.name or "data") if own else None
+        ax.errorbar(q2(x), y, y_error, q2(x + x_error) - q2(x), fmt="o", markersize=4, linewidth=1, label=label)
+    legend(ax)
+    power = f"^{{{2 * wave.l + 1}}}" if wave.l else ""
+    ax.set(xlabel="$q^2$", ylabel=rf"$q{power} \cot \delta$")
+
+
+def _lone_wave(ax: Axes, settings: Settings, result: Result, wave: Wave) -> None:
+    measured = _points(settings, result, wave)
+    is_below = [point.delta is None for own in measured for point in own]
+    drawn = _cotangent if sum(is_below) > len(is_below) / 2 else _phase_shift
+    drawn(ax, settings, result, wave, measured)
+    ax.set_title(literal(wave_name(wave, settings.ensembles[0].box.channels)))
+
+
+def _phase_shift(ax: Axes, settings: Settings, result: Result, wave: Wave, measured: list[list[Point]]) -> None:
+    """δ with its band and the levels."""
     box, best = settings.ensembles[0].central_box, settings.amplitude(result.parameters)
     e = _energies(settings, float(box.channels[wave.channel].threshold))
     centre = np.unwrap(best.phase_shift(box, e, wave), period=np.pi)
@@ -41,15 +83,13 @@ def _phase_shift(ax: Axes, settings: Settings, result: Result, wave: Wave) -> No
 
     band(result, e, degrees, ax=ax, color="0.2")
     for n, ensemble in enumerate(settings.ensembles):
-        volume = unpack_all(ensemble.box)[0]
-        alone = [x for x in ensemble.levels if Request(volume, x.d, x.irrep, best.partial_waves).slot_waves == (wave,)]
         shown = []
-        for point in points(ensemble, wave, alone):
+        for point in measured[n]:
             if point.delta is not None:
                 turns = np.round((point.delta.value - np.interp(point.e.value, e, centre)) / np.pi)
                 shown.append(point._replace(delta=Estimate(point.delta.value - np.pi * turns, point.delta.error)))
         draw(ax, shown, *((ensemble.name, f"C{n}") if len(settings.ensembles) > 1 else ()))
-    ax.set(title=literal(wave_name(wave, box.channels)), xlabel=r"$E^\star$", ylabel=r"$\delta$ (degrees)")
+    ax.set(xlabel=r"$E^\star$", ylabel=r"$\delta$ (degrees)")
 
 
 def _form_factor(ax: Axes, curve: Curve, title: str) -> None:
@@ -59,25 +99,23 @@ def _form_factor(ax: Axes, curve: Curve, title: str) -> None:
         label = "data" if curve.against == "E" else "data, carried to the pole"
         ax.errorbar(x, y, error, fmt="o", markersize=3, linewidth=1, color="0.15", label=label)
         ax.legend(fontsize="small")
-    ax.set(title=title, xlabel=r"$E^\star$" if curve.against == "E" else "$Q^2$", ylabel=literal(curve.name))
+    ax.set(title=literal(title), xlabel=r"$E^\star$" if curve.against == "E" else "$Q^2$", ylabel=literal(curve.name))
 
 
 def amplitudes(settings: Settings, result: Result, derived: Derived, path: Path) -> None:
     """A panel for each block and each form factor, one for the poles if there are any, and the pulls."""
     found = derived.poles
-    curves = [(curve, "timelike form factor") for curve in derived.timelike.curves]
+    curves = [(curve, f"timelike form factor {curve.name}") for curve in derived.timelike.curves]
     for report in found:
-        pole = report.found.pole
-        curves += [
-            (curve, f"pole at {complex(pole.e):.4g} on sheet {pole.sheet}".replace("j", "i")) for curve in report.curves
-        ]
+        place = f"of the pole at {report.found.e} on sheet {report.found.pole.sheet}"
+        curves += [(curve, f"{curve.name} form factor\n{place}") for curve in report.curves]
     box, blocks = settings.ensembles[0].central_box, settings.amplitude(result.parameters).blocks
     figure, axes = new_panels(len(blocks) + len(curves) + bool(found) + 1)
     for ax, (curve, title) in zip(axes[len(blocks) :], curves, strict=False):
         _form_factor(ax, curve, title)
     for ax, block in zip(axes, blocks, strict=False):
         if len(block.waves) == 1:
-            _phase_shift(ax, settings, result, block.waves[0])
+            _lone_wave(ax, settings, result, block.waves[0])
         else:
             e = _energies(settings, min(float(box.channels[wave.channel].threshold) for wave in block.waves))
             peaks = [x.found.pole for x in found if x.found.pole.waves == block.waves and x.found.pole.width > 0]

@@ -15,7 +15,7 @@ KEYS = {
     **dict.fromkeys(("resampling", "decimal", "channel", "quantity", "pattern", "correlation"), TEXT),
     **dict.fromkeys(("field", "bin_size", "seed"), NUMBER),
     **dict.fromkeys(("first_row_central", "means", "bins"), FLAG),
-    **dict.fromkeys(("label", "value", "error"), TEXT),
+    **dict.fromkeys(("label", "value", "error", "sample"), TEXT),
     "where": TABLE,
     "file": TEXT + LIST,
     "columns": TABLE,
@@ -42,6 +42,7 @@ def add_reading(parser: argparse.ArgumentParser, file_help: str) -> None:
     add("--label", help="in a table with a level in each row, how its columns name it: 'PSQ{d2}/{irrep}/{n}'")
     add("--value", metavar="COLUMN", help="the column of the means in such a table")
     add("--error", metavar="COLUMN", help="that of their errors")
+    add("--sample", metavar="COLUMN", help="or, if each row is one sample of a level, that of the samples' numbers")
     add("--where", action="append", metavar="COLUMN=ENTRY", help="read only such rows of it; may be repeated")
     add("--names", type=_names, metavar="A,B,...", help="of the columns, where there is no header; - skips one")
     add("--column", action="append", dest="columns", metavar="OLD=NEW", help="read only such columns; may be repeated")

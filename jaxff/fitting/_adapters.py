@@ -82,6 +82,24 @@ def from_pyerrors(columns: Mapping[str, "Obs"]) -> Samples:
     return samples._with_origin(method="the covariance is that of pyerrors' Gamma method")
 
 
+def _naive_covariance(observables: Sequence["Obs"]) -> np.ndarray:
+    """Without autocorrelation, of observables on the same configurations.
+
+    It is a sum of squares, so no direction is lost. `pyerrors.covariance` takes each pair on the configurations that
+    those two share, and need not be positive.
+    """
+    first = observables[0]
+    total = np.zeros((len(observables),) * 2)
+    for ensemble in first.mc_names:
+        replicas = first.e_content[ensemble]
+        deltas = np.array([np.concatenate([x.deltas[replica] for replica in replicas]) for x in observables])
+        total += deltas @ deltas.T / deltas.shape[1] ** 2
+    for name in first.cov_names:
+        gradients = np.array([np.ravel(x.covobs[name].grad) for x in observables])
+        total += gradients @ first.covobs[name].cov @ gradients.T
+    return total
+
+
 def gamma_covariance(observables: Sequence["Obs"]) -> np.ndarray:
     pyerrors = extra("pyerrors", "pyerrors")
     errors = np.array([x.dvalue for x in observables])
@@ -91,14 +109,16 @@ def gamma_covariance(observables: Sequence["Obs"]) -> np.ndarray:
         for key in ("S", "tau_exp", "N_sigma")
     }
 
+    def combined(weights: np.ndarray) -> "Obs":
+        """It lives on the configurations of all, even where a weight is 0."""
+        return pyerrors.derived_observable(lambda x, **_: weights @ x, scaled, man_grad=weights)
+
     def variance(weights: np.ndarray) -> float:
-        total = pyerrors.derived_observable(lambda x, **_: weights @ x, scaled, man_grad=weights)
+        total = combined(weights)
         total.gamma_method(**settings)
         return total.dvalue**2
 
-    for x in scaled:
-        x.gamma_method(S=0, tau_exp=0)
-    covariance = _along_modes(variance, np.nan_to_num(pyerrors.covariance(scaled)))
+    covariance = _along_modes(variance, _naive_covariance([combined(row) for row in np.eye(len(scaled))]))
     factors = errors / np.sqrt(np.diag(covariance) + 1e-300)
     return covariance * np.outer(factors, factors)
 

@@ -251,10 +251,10 @@ class Analysis:
         untaken: list[Untaken] = []
         for levels, _, prefix, span in objective.entries:
             untaken += levels.untaken(prefix, x, values[span]) if isinstance(levels, Levels) else []
-        doubts = [
+        notes = [
             text
             for entry, own in objective.of_terms(best)
-            for text in entry.term.doubts(entry.prefix, own, objective.errors[entry.span])
+            for text in entry.term.notes(entry.prefix, own, objective.errors[entry.span])
         ]
         result = Result(
             names=self.names,
@@ -274,7 +274,8 @@ class Analysis:
             failures=refits.failures,
             flat=refits.flat,
             remarks=self._remarks(lambda ensemble: filter(None, [ensemble.samples.origin.method])),
-            doubts=(*self._remarks(lambda ensemble: ensemble.warnings), *doubts),
+            doubts=self._remarks(lambda ensemble: ensemble.warnings),
+            notes=tuple(notes),
             record=self._record(priors, fixed, svd_cut),
         )
         inverted, unbounded = bounds(objective, best, result)

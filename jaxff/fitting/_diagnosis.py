@@ -13,7 +13,7 @@ from jaxff.fitting._solver import Minimum
 
 _SIGMAS = 3.0  # within which a value counts as allowed by the data
 _FAR = 30.0  # errors: a χ² that has not risen by _SIGMAS² there has no bound
-_WIDER = 5.0  # how much more refits may scatter than the curvature of χ² says
+_WIDER = 10.0  # how much more refits may scatter than the curvature of χ² says
 _MOVED = 1e3  # times the start
 
 

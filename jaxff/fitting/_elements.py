@@ -85,18 +85,6 @@ def part_of(values: Array, parts: Sequence[str]) -> jax.Array:
     return xp.where(part == "abs", modulus, xp.where(part == "im", values.imag, values.real))
 
 
-def lost_with_phase(values: np.ndarray) -> np.ndarray:
-    """By how much the real part falls short of the modulus."""
-    return np.abs(values) - np.abs(values.real)
-
-
-def complex_model(label: object, value: complex) -> str:
-    return (
-        f"the model of {label} is complex, {value:.6g}, and only its real part is taken: head the column with re(…), "
-        "im(…) or abs(…), or give W_df the phases of M, as OnShell does"
-    )
-
-
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Layout:
@@ -210,12 +198,17 @@ class Elements:
     def central(self, x: jax.Array, near: Prediction[Memory]) -> jax.Array:
         return _values(self._layout, self._fixed, _Problem(x, np.array(0), row_of(near.memory.signs, 0)))[0]
 
-    def doubts(self, prefix: str, best: Prediction[Memory], errors: np.ndarray) -> list[str]:
+    def notes(self, prefix: str, best: Prediction[Memory], errors: np.ndarray) -> list[str]:
         """Of a plain heading whose model loses more than the error with its imaginary part. One stands for all."""
         values = best.values[0] + 1j * best.memory.imaginary[0]
-        losses = lost_with_phase(values) / errors * [not label.part for label in self._layout.labels]
-        worst = int(np.argmax(losses))
-        return [complex_model(prefix + self.names[worst], values[worst])] if losses[worst] > 1 else []
+        is_plain = np.array([not label.part for label in self._layout.labels])
+        losses = (np.abs(values) - np.abs(values.real)) / errors * is_plain
+        if not losses[worst := int(np.argmax(losses))] > 1:
+            return []
+        return [
+            f"the model of {prefix}{self.names[worst]} is complex, {values[worst]:.4g}, and a plain heading means its "
+            "real part. If the data are moduli, head them with abs(…); a physical W_df has the phases of M"
+        ]
 
     def why_not_finite(self, index: int) -> str:
         if isinstance(self._layout.labels[index], Element):

@@ -225,8 +225,8 @@ class Levels:
         problem = Problem(x, np.array(0), near.values[0, self._filled], jax.tree.map(lambda x: x[0], near.memory))
         return kernels.energies(self._spectrum, problem)[0][: len(self.names)]
 
-    def doubts(self, prefix: str, best: Prediction[Memory], errors: np.ndarray) -> list[str]:
-        return []  # those of the matching are the `Result`'s own
+    def notes(self, prefix: str, best: Prediction[Memory], errors: np.ndarray) -> list[str]:
+        return []
 
     def why_not_finite(self, index: int) -> str:
         return "its level has left the range {:.6g} to {:.6g} around the data, or the amplitude is not finite".format(

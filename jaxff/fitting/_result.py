@@ -108,12 +108,13 @@ class Result:
     failures: Mapping[int, str] = field(default_factory=dict)  # the reason for each of `failed`
     flat: tuple[str, ...] = ()  # parameters on which the model does not depend in first order, at the best fit
     remarks: tuple[str, ...] = ()  # on how the samples were made
-    doubts: tuple[str, ...] = ()  # warnings on the data and their model
+    doubts: tuple[str, ...] = ()  # the ensembles' warnings
     record: Mapping[str, object] = field(default_factory=dict)  # the inputs with their hashes, settings and versions
     joint_covariance: np.ndarray | None = None  # of the parameters and then the data
     links: tuple[Link, ...] = ()
     inverted: tuple[str, ...] = ()  # parameters such as a scattering length, for which result["1/a"] is reported too
     unbounded: Mapping[str, str] = field(default_factory=dict)  # those that run away, each with its warning
+    notes: tuple[str, ...] = ()  # on how the data were understood
 
     @property
     def dof(self) -> int:
@@ -255,6 +256,7 @@ class Result:
         lines.append(f"errors from {self.errors_from}")
         if self.svd_modes:
             lines.append(f"the SVD cut raised {self.svd_modes} modes")
+        lines += [f"note: {message}" for message in self.notes]
         lines += [f"warning: {message}" for message in self.warnings]
         lines += ["", *self._table(width)]
         if self.untaken:

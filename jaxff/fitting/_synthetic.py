@@ -1,6 +1,5 @@
 """Synthetic lattice data from a known model."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
@@ -20,7 +19,7 @@ from jaxff._spectrum.state import State
 from jaxff._transitions.elements import matrix_element
 from jaxff._transitions.production import production_element
 from jaxff.fitting._columns import NamedCurrents, by_letter, same_level
-from jaxff.fitting._elements import complex_model, lost_with_phase, part_of
+from jaxff.fitting._elements import part_of
 from jaxff.fitting._ensemble import levels_of
 from jaxff.fitting._produced import component_of
 from jaxff.fitting._samples import Samples
@@ -43,9 +42,6 @@ def element_values(
         e_f, e_i = np.array([(energy(e.final), energy(e.initial)) for e in group]).T
         states = State(e_f, *final, like=e_f), State(e_i, *initial, like=e_i)
         result = np.asarray(matrix_element(box, amplitude, current, w_df, *states, strict=False))
-        for e, row in zip(group, result, strict=True):
-            if not e.part and lost_with_phase(row[e.component]) > 0.01 * np.abs(row).max() + 1e-14:
-                warnings.warn(complex_model(e, row[e.component]), RuntimeWarning, stacklevel=3)
         values |= _by_label(group, [row[e.component] for e, row in zip(group, result, strict=True)])
     return values
 

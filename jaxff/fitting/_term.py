@@ -41,8 +41,8 @@ class Term(Protocol[Memory]):
     def central(self, x: jax.Array, near: Prediction[Memory]) -> jax.Array:
         """The central values as a JAX function of the parameters, with the choices of a batch of one."""
 
-    def doubts(self, prefix: str, best: Prediction[Memory], errors: np.ndarray) -> list[str]:
-        """Warnings on the central prediction at the best fit. `prefix` is that of the labels."""
+    def notes(self, prefix: str, best: Prediction[Memory], errors: np.ndarray) -> list[str]:
+        """For the report, on the central prediction at the best fit. `prefix` is that of the labels."""
 
     def why_not_finite(self, index: int) -> str:
         """The likely reason that a datum has no prediction, with a remedy."""
@@ -68,7 +68,7 @@ class Priors:
     def central(self, x: jax.Array, near: Prediction[None]) -> jax.Array:
         return x @ self._selection.T
 
-    def doubts(self, prefix: str, best: Prediction[None], errors: np.ndarray) -> list[str]:
+    def notes(self, prefix: str, best: Prediction[None], errors: np.ndarray) -> list[str]:
         return []
 
     def why_not_finite(self, index: int) -> str:

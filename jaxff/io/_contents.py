@@ -35,10 +35,11 @@ class Options(NamedTuple):
     value: str | None = None
     error: str | None = None
     where: Mapping[str, str | float] | None = None
+    sample: str | None = None
 
     @property
     def says_listing(self) -> bool:
-        return any(option is not None for option in (self.label, self.value, self.error, self.where))
+        return any(option is not None for option in (self.label, self.value, self.error, self.where, self.sample))
 
     @property
     def says_bins(self) -> bool:
@@ -79,6 +80,7 @@ class Contents(NamedTuple):
     method: str = ""  # how that was made, if it is worth saying
     remarks: str = ""  # a table's title and comments
     ignored: tuple[str, ...] = ()
+    provenance: Mapping[str, str] = {}  # what it states of its configurations and resampling; joined files must agree
 
 
 class SeveralGroups(ValueError):

@@ -73,10 +73,22 @@ def _one_quantity(path: Path, contents: Contents, name: str, options: Options) -
     return contents._replace(columns={name: contents.columns[chosen[0]]}, ignored=ignored)
 
 
+def _check_provenance(path: Path, part: Contents, stated: dict[str, tuple[str, Path]]) -> None:
+    """`stated` gathers each fact with the first file that has it."""
+    for fact, value in part.provenance.items():
+        other_value, other_path = stated.setdefault(fact, (value, path))
+        if value != other_value:
+            raise ValueError(
+                f"{path} has the {fact} {value} and {other_path} has {other_value}, so their rows do not correspond: "
+                "resample them alike, or fit them as separate ensembles"
+            )
+
+
 def _joined(name: str, parts: dict[Path, Contents], skipped: Sequence[str]) -> Contents:
     first_path, first = next(iter(parts.items()))
     columns: dict[str, np.ndarray] = {}
     lengths = {path: np.size(next(iter(part.columns.values()), ())) for path, part in parts.items()}
+    stated: dict[str, tuple[str, Path]] = {}
     usual = Counter(lengths.values()).most_common(1)[0][0]
     for path, part in parts.items():
         if part.kind == "means":
@@ -87,6 +99,7 @@ def _joined(name: str, parts: dict[Path, Contents], skipped: Sequence[str]) -> C
             first.first_row_central,
         ):
             raise ValueError(f"{path} and {first_path} differ in their kind of rows, so they are no one ensemble")
+        _check_provenance(path, part, stated)
         if lengths[path] != usual:
             raise ValueError(
                 f"{path} has {lengths[path]} rows where other files have {usual}: "

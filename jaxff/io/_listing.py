@@ -1,15 +1,16 @@
-"""Lists of means with errors, one quantity to a row."""
+"""Tables with one quantity in each row: its mean and error, or one of its samples."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxff._labels import looks_like_label
-from jaxff.io._contents import Contents, Options
+from jaxff.io._contents import Contents, Options, damaged
 from jaxff.io._pycalq import pycalq_names
-from jaxff.io._table import Header, Row, rows_below
+from jaxff.io._table import Header, Row, given_header, rows_below, warn_if_cut, with_statements
 from jaxff.io._text import (
     COMMENT,
     NUMBER,
@@ -17,21 +18,27 @@ from jaxff.io._text import (
     Cell,
     cells_of,
     filled_rows,
+    is_data,
     last_line,
     likeliest_separator,
+    mean_and_error,
+    means_and_errors_in,
     numbers_in,
+    without_remark,
 )
 
 LISTING = "list of means and errors"
+LONG_TABLE = "list of samples"
 _NAME = r"levels?|obs|observables?|names?|labels?|quantity|state"
 _MEAN = r"means?|val|values?|energy|e|e\*|ecm|central"
 _ERROR = r"err|errors?|sigma|sdev|std|uncertainty"
+_SAMPLE = r"samples?|resample|boot|bootstrap|jack|jackknife|bin|cfg|config|configuration"
 _FRAME, _SQUARE, _NUMBER = r"d|p|frame|mom|momentum", r"psq|dsq|[dp](\^?2|²)", r"levels?|n|state"
 _SET = r"ensemble|l|l/a|volume"  # rows that differ in one of these never belong together
 _FIELD = r"\{([^{}]+)\}"
 _ADVICE = (
     "say which columns give a row's level, its mean and its error, as in --label 'PSQ{d2}/{irrep}/{n}' --value E "
-    "--error dE (label=, value=, error=)"
+    "--error dE (label=, value=, error=); or, for samples, which gives their number, as in --sample n (sample=)"
 )
 
 
@@ -41,8 +48,9 @@ class Listing(NamedTuple):
     header: Header
     label: tuple[str | int, ...]  # the name, as pieces of text and places
     mean: int
-    error: int
+    error: int | None  # None if each mean holds its own, or if the rows are samples
     where: dict[int, str]  # what a row has to hold there, to be kept
+    sample: int | None = None
 
 
 def _place(cells: list[str], pattern: str) -> int | None:
@@ -66,27 +74,61 @@ def _label(cells: list[str], template: str | None) -> list[str | int | None]:
     return [name] if None in in_parts else in_parts
 
 
-def _listing_under(header: Header, options: Options) -> Listing | None:
+def _listing_under(header: Header, first_row: list[str], options: Options) -> Listing | None:
     cells, label = header.names, _label(header.names, options.label)
+    with_errors = [k for k, cell in enumerate(first_row[: len(cells)]) if mean_and_error(cell)]
     mean = _place(cells, _MEAN) if options.value is None else _named(cells, options.value)
-    error = _place(cells, _ERROR) if options.error is None else _named(cells, options.error)
+    if mean is None and options.value is None and len(with_errors) == 1:
+        (mean,) = with_errors
     where = {_named(cells, name): str(text) for name, text in (options.where or {}).items()}
-    if mean is None or error is None or None in label or None in where:
+    if mean is None or None in label or None in where:
+        return None
+
+    # The errors are in a column, in the means' own cells, or in the scatter of samples. What is named comes first.
+    error = sample = None
+    if options.error is not None:
+        error = _named(cells, options.error)
+    elif options.sample is not None:
+        sample = _named(cells, options.sample)
+    elif mean not in with_errors:
+        error = _place(cells, _ERROR)
+        sample = _place(cells, _SAMPLE) if error is None else None
+    if error is None and sample is None and (options.error or options.sample or mean not in with_errors):
         return None
     pieces = tuple(piece for piece in label if piece is not None)
-    return Listing(header, pieces, mean, error, {place: text for place, text in where.items() if place is not None})
+    chosen = {place: text for place, text in where.items() if place is not None}
+    return Listing(header, pieces, mean, error, chosen, sample)
+
+
+def _under_names(path: Path, lines: list[str], names: Sequence[str], options: Options) -> Listing | None:
+    """With `names` for a header. The rows start at the first that has a number, below any title or header."""
+    header = given_header(lines, names)
+    listing = _listing_under(header, cells_of(without_remark(last_line(lines)), header.separator), options)
+    if listing is None:
+        if options.says_listing:
+            raise _lacking(path, [header.names], options)
+        return None
+    for number, cells in filled_rows(lines[:1000], header.separator):
+        if any(NUMBER.fullmatch(cell) or mean_and_error(cell) for cell in cells[listing.mean : listing.mean + 1]):
+            return listing._replace(header=header._replace(line=number - 2))
+    return listing
 
 
 def listing_in(path: Path, lines: list[str], options: Options) -> Listing | None:
     """If the options, or a header such as level,mean,error or d,irrep,level,mean,error, announce one."""
+    if options.error is not None and options.sample is not None:
+        raise ValueError("give error for a table of means, or sample for one of samples, but not both")
+    if options.names is not None:
+        return _under_names(path, lines, options.names, options)
     headers = []
     for n, line in enumerate(lines[:50]):
-        if len(line) > 10_000 or not (options.says_listing or re.search(_ERROR, line, re.IGNORECASE)):
+        if len(line) > 10_000 or not (options.says_listing or re.search(f"{_NAME}|irrep", line, re.IGNORECASE)):
             continue
         comment = COMMENT.match(line)
+        below = without_remark(next(filter(is_data, lines[n + 1 : n + 1000]), ""))[:10_000]
         for separator in SEPARATORS:
             header = Header(n, separator, cells_of(line[comment.end() :] if comment else line, separator))
-            listing = _listing_under(header, options)
+            listing = _listing_under(header, cells_of(below, separator), options)
             is_prose = comment and listing and len(header.names) > len(_places(listing)) and not options.says_listing
             if listing and not is_prose:
                 return listing
@@ -94,7 +136,7 @@ def listing_in(path: Path, lines: list[str], options: Options) -> Listing | None
     if options.says_listing:
         raise _lacking(path, headers, options)
     with_irrep = [cells for cells in headers if len(cells) > 3 and _place(cells, "irrep") is not None]
-    if with_irrep and options.columns is None and options.names is None and not _has_labels(lines[:50]):
+    if with_irrep and options.columns is None and not _has_labels(lines[:50]):
         raise ValueError(f"{path} has a level in each row: {_ADVICE}. Its columns are {', '.join(with_irrep[-1])}")
     return None
 
@@ -104,11 +146,11 @@ def _has_labels(lines: list[str]) -> bool:
 
 
 def _places(listing: Listing) -> set[int]:
-    return {listing.mean, listing.error, *(piece for piece in listing.label if isinstance(piece, int))}
+    return {place for place in (listing.mean, listing.error, listing.sample, *listing.label) if isinstance(place, int)}
 
 
 def _lacking(path: Path, headers: list[list[str]], options: Options) -> ValueError:
-    asked = [*re.findall(_FIELD, options.label or ""), *filter(None, [options.value, options.error])]
+    asked = [*re.findall(_FIELD, options.label or ""), *filter(None, [options.value, options.error, options.sample])]
     asked += list(options.where or {})
 
     def missing(cells: list[str]) -> list[str]:
@@ -120,13 +162,20 @@ def _lacking(path: Path, headers: list[list[str]], options: Options) -> ValueErr
 
 
 def bare_listing(lines: list[str]) -> Listing | None:
-    """Rows of a name and two numbers, with no header that we know."""
+    """Rows of a name and then two numbers, or one with its error; with no header that we know."""
     separator = likeliest_separator(last_line(lines))
     rows = filled_rows(lines, separator)
-    fit = [n for n, cells in rows if [bool(NUMBER.fullmatch(cell)) for cell in cells if cell] == [False, True, True]]
-    if not fit or re.fullmatch(_ERROR, rows[-1][1][0].lower()):  # a last row called "error" lies below the means
+
+    def kinds(cells: list[str]) -> list[str]:
+        return ["number" if NUMBER.fullmatch(x) else "both" if mean_and_error(x) else "name" for x in cells if x]
+
+    if not rows or re.fullmatch(_ERROR, rows[-1][1][0].lower()):  # a last row called "error" lies below the means
         return None
-    return Listing(Header(fit[0] - 2, separator, ["name", "mean", "error"], is_line=False), (0,), 1, 2, {})
+    for pattern, error in ((["name", "number", "number"], 2), (["name", "both"], None)):
+        if fit := [n for n, cells in rows if kinds(cells) == pattern]:
+            header = Header(fit[0] - 2, separator, ["name", "mean", "error"][: len(pattern)], is_line=False)
+            return Listing(header, (0,), 1, error, {})
+    return None
 
 
 def _same(cell: str, text: str) -> bool:
@@ -177,24 +226,59 @@ def _repeated(path: Path, name: str, first: Row, second: Row, listing: Listing) 
     return ValueError(f"{path}, row {second.number}: {name!r} appears again with other numbers: keep one{hint}")
 
 
-def read_listing(path: Path, lines: list[str], listing: Listing, options: Options) -> Contents:
-    rows = _chosen(path, rows_below(path, lines, listing.header)[0], listing)
-    named = [(_name(path, row, listing), row) for row in rows]
+def _named_rows(
+    path: Path, rows: list[Row], listing: Listing, options: Options
+) -> tuple[list[tuple[str, Row]], dict[str, str], tuple[str, ...]]:
+    """The rows that are read, each with its name in the file; our name for each of those; and what is left out."""
+    named = [(_name(path, row, listing), row) for row in _chosen(path, rows, listing)]
     listed = list(dict.fromkeys(name for name, _ in named))
     is_pycalq = any(re.search(r"/(ecm|elab)_[0-9]+(_ref)?$", name, re.IGNORECASE) for name in listed)
     ours = pycalq_names(path, listed, options) if is_pycalq else {name: name for name in listed}
-    named = [(name, row) for name, row in named if name in ours]
+    used = _places(listing) | set(listing.where)
+    unused = [heading for k, heading in enumerate(listing.header.names) if heading and k not in used]
+    ignored = (*(name for name in listed if name not in ours), *unused)
+    return [(name, row) for name, row in named if name in ours], ours, ignored
 
-    places, headings = (listing.mean, listing.error), listing.header.names
-    cells = [Cell(row.number, headings[k], row.cells[k]) for _, row in named for k in places]
-    pairs = np.reshape(numbers_in(path, cells, options.decimal), (-1, 2))
+
+def _cells(named: list[tuple[str, Row]], listing: Listing, *places: int) -> list[Cell]:
+    return [Cell(row.number, listing.header.names[k], row.cells[k]) for _, row in named for k in places]
+
+
+def read_listing(path: Path, lines: list[str], listing: Listing, options: Options) -> Contents:
+    """Of means."""
+    named, ours, ignored = _named_rows(path, rows_below(path, lines, listing.header)[0], listing, options)
+    if listing.error is None:
+        pairs = means_and_errors_in(path, _cells(named, listing, listing.mean), options.decimal)
+    else:
+        cells = _cells(named, listing, listing.mean, listing.error)
+        pairs = np.reshape(numbers_in(path, cells, options.decimal), (-1, 2))
     first: dict[str, int] = {}
     for n, (name, row) in enumerate(named):
         if (pairs[first.setdefault(name, n)] != pairs[n]).any():
             raise _repeated(path, name, named[first[name]][1], row, listing)
     means, errors = pairs[[first[name] for name in ours]].T
-
     columns = {new: np.array([mean]) for new, mean in zip(ours.values(), means, strict=True)}
-    used = _places(listing) | set(listing.where)
-    ignored = [name for name in listed if name not in ours] + [x for k, x in enumerate(headings) if x and k not in used]
-    return Contents(LISTING, columns, "means", covariance=errors, ignored=tuple(ignored))
+    return Contents(LISTING, columns, "means", covariance=errors, ignored=ignored)
+
+
+def read_long_table(path: Path, lines: list[str], listing: Listing, options: Options) -> Contents:
+    """Of samples. They are put in the order of their numbers, so the rows may stand in any order."""
+    assert listing.sample is not None
+    rows, comments = rows_below(path, lines, listing.header)
+    named, ours, ignored = _named_rows(path, rows, listing, options)
+    values = numbers_in(path, _cells(named, listing, listing.mean), options.decimal)
+    numbers = numbers_in(path, _cells(named, listing, listing.sample), options.decimal)
+    found: dict[str, dict[float, int]] = {name: {} for name in ours}  # the place of each sample among the rows
+    for n, ((name, row), number) in enumerate(zip(named, numbers, strict=True)):
+        first = found[name].setdefault(number, n)
+        if values[first] != values[n]:
+            raise _repeated(path, f"sample {number:g} of {name}", named[first][1], row, listing)
+    every = sorted(set(numbers))
+    for name, places in found.items():
+        if len(places) < len(every):
+            missing = next(number for number in every if number not in places)
+            raise damaged(path, f"{name!r} lacks sample {missing:g}, which other levels have")
+    columns = {ours[name]: np.array([values[places[number]] for number in every]) for name, places in found.items()}
+    remarks = "\n".join([*lines[: listing.header.line + (not listing.header.is_line)], *comments])
+    warn_if_cut(path, lines, listing.header)
+    return with_statements(path, Contents(LONG_TABLE, columns, remarks=remarks, ignored=ignored))

@@ -1,32 +1,44 @@
-"""NumPy's .npz archives."""
+"""NumPy's .npy arrays and .npz archives."""
 
 import math
 import zipfile
 import zlib
+from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from tokenize import TokenError
+from typing import IO
 
 import numpy as np
 
 from jaxff._memory import host_memory
 from jaxff.io._atomic import FilePath
-from jaxff.io._contents import Contents, Options, check_bytes
+from jaxff.io._contents import MAX_COLUMNS, Contents, Options, check_bytes, check_count
 from jaxff.io._table import STATEMENTS, with_statements
 
 _FAULTS = (ValueError, EOFError, OSError, RuntimeError, SyntaxError, TokenError, zipfile.BadZipFile, zlib.error)
 
 
-def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
-    """NumPy allocates what the header claims, so that is first compared with what is there."""
+ONE_ARRAY = "NumPy array"
+
+
+def _array(file: IO[bytes], name: str, size: int) -> np.ndarray:
+    """NumPy allocates what the header claims, so that is first compared with the `size` that is there."""
+    is_old = np.lib.format.read_magic(file) == (1, 0)
+    shape, _, dtype = (np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0)(file)
+    if math.prod(shape) * dtype.itemsize > size and not dtype.hasobject:
+        raise ValueError(f"{name} is shorter than its shape {shape}")
+    file.seek(0)
+    return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def _member(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
     with archive.open(entry) as member:
-        is_old = np.lib.format.read_magic(member) == (1, 0)
-        shape, _, dtype = (np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0)(
-            member
-        )
-    if math.prod(shape) * dtype.itemsize > entry.file_size and not dtype.hasobject:
-        raise ValueError(f"{entry.filename} is shorter than its shape {shape}")
-    with archive.open(entry) as member:
-        return np.lib.format.read_array(member, allow_pickle=False)
+        return _array(member, entry.filename, entry.file_size)
+
+
+def _unreadable(path: FilePath, error: Exception) -> ValueError:
+    return ValueError(f"{path} is damaged or holds pickled objects, which are never loaded ({error})")
 
 
 def read_npz(path: FilePath, *, is_map: bool = False) -> dict[str, np.ndarray]:
@@ -43,9 +55,9 @@ def read_npz(path: FilePath, *, is_map: bool = False) -> dict[str, np.ndarray]:
         if not is_map or size > host_memory():
             check_bytes(path, size)
         try:
-            return {entry.filename.removesuffix(".npy"): _array(archive, entry) for entry in entries}
+            return {entry.filename.removesuffix(".npy"): _member(archive, entry) for entry in entries}
         except _FAULTS as error:
-            raise ValueError(f"{path} is damaged or holds pickled objects, which are never loaded ({error})") from None
+            raise _unreadable(path, error) from None
 
 
 def read_arrays(path: Path, options: Options) -> Contents:
@@ -57,4 +69,44 @@ def read_arrays(path: Path, options: Options) -> Contents:
     remarks = [
         f"{key}: {value}".replace("format_version:", "jaxff samples format version") for key, value in stated.items()
     ]
-    return with_statements(path, Contents("NumPy .npz", table, remarks="\n".join(remarks)))
+    contents = Contents("NumPy .npz", table)
+    if options.names is not None and len(table) == 1:
+        contents = _by_columns(path, next(iter(table.values())), options.names)
+    return with_statements(path, contents._replace(remarks="\n".join(remarks)))
+
+
+def _by_columns(path: Path, array: np.ndarray, names: Sequence[str]) -> Contents:
+    """The names tell which axis of a matrix runs over the quantities. An empty name skips one."""
+    table = array[:, None] if array.ndim == 1 else array
+    if table.ndim != 2 or len(names) not in table.shape:
+        raise ValueError(f"{path} has the shape {array.shape}: give a matrix, and a name for each of its quantities")
+    if table.shape[0] == table.shape[1] > 1:
+        raise ValueError(
+            f"{path} is square, so the names do not tell which axis has the samples: save it as .npz or CSV"
+        )
+    if twice := [name for name, count in Counter(names).items() if name and count > 1]:
+        raise ValueError(f"{path}: column {twice[0]!r} appears twice: keep one")
+    rows = table.T if table.shape[1] == len(names) else table
+    columns = {name: row for name, row in zip(names, rows, strict=True) if name}
+    return Contents(ONE_ARRAY, columns, ignored=tuple(f"column {n + 1}" for n, name in enumerate(names) if not name))
+
+
+def read_npy(path: Path, options: Options, *, may_lack_names: bool) -> Contents:
+    """One array, which `names` divides into columns unless it has fields of its own."""
+    check_bytes(path, size := path.stat().st_size)
+    try:
+        with path.open("rb") as file:
+            array = _array(file, "it", size)
+    except _FAULTS as error:
+        raise _unreadable(path, error) from None
+    if array.dtype.names:
+        if options.names is not None:
+            raise ValueError(f"{path} names its own columns: rename them with columns (--column OLD=NEW), not names")
+        return Contents(ONE_ARRAY, {name: array[name] for name in array.dtype.names})
+    if options.names is not None:
+        return _by_columns(path, array, options.names)
+    if not may_lack_names:
+        raise ValueError(f"{path} is one array of shape {array.shape}: name its quantities in order (--names, names=)")
+    count = min(array.shape) if array.ndim == 2 else 1  # there are more samples than quantities
+    check_count(path, count, MAX_COLUMNS)
+    return _by_columns(path, array, [str(n + 1) for n in range(count)])

@@ -47,8 +47,8 @@ def _keys(description: object, prefix: str = "") -> Iterator[tuple[str, str]]:
         yield from _keys(value, f"{prefix}{key}/")
 
 
-def _observables(path: Path) -> Iterator[tuple[str, "Obs"]]:
-    """Each by its key in a dumped dict, by its tag, or else by its place."""
+def _observables(path: Path) -> Iterator[tuple[str, "Obs | None"]]:
+    """Each by its key in a dumped dict, by its tag, or else by its place. None stands for a correlator."""
     try:
         document = json.loads(text := _text(path))
     except (json.JSONDecodeError, RecursionError) as error:
@@ -67,6 +67,9 @@ def _observables(path: Path) -> Iterator[tuple[str, "Obs"]]:
     keys = dict(_keys(description.get("OBSDICT") if isinstance(description, dict) else None))
     for n, item in enumerate(items):
         name = keys.get(f"DICTOBS{n}")
+        if isinstance(item, pyerrors.Corr):
+            yield name or (item.tag if isinstance(item.tag, str) and item.tag else f"obs {n}"), None
+            continue
         members = list(np.ravel(np.array(item, object))) if isinstance(item, list | np.ndarray) else [item]
         for k, member in enumerate(own for own in members if isinstance(own, pyerrors.Obs)):
             tag = member.tag if isinstance(member.tag, str) and member.tag else None
@@ -89,7 +92,14 @@ def _bins(path: Path, observables: dict[str, "Obs"]) -> dict[str, np.ndarray]:
 
 def read_pyerrors(path: Path, options: Options) -> Contents:
     """Means with the covariance of the Γ-method or, if asked for, bins."""
-    listed = list(_observables(path))
+    found = list(_observables(path))
+    listed = [(name, own) for name, own in found if own is not None]
+    correlators = [f"{name} (a Corr)" for name, own in found if own is None]
+    if correlators:
+        unread = f"{path}: {', '.join(correlators)[:300]} is not read: save the entries that you need as Obs"
+        if not listed:
+            raise ValueError(unread)
+        warnings.warn(unread, RuntimeWarning, stacklevel=2)
     if options.names is not None:
         if len(options.names) != len(listed):
             raise ValueError(f"{path} has {len(listed)} observables, but there are {len(options.names)} names")
@@ -98,7 +108,7 @@ def read_pyerrors(path: Path, options: Options) -> Contents:
         raise ValueError(f"{path} has no observable, or two of one name: name them in order (--names, names=)")
     wanted = options.renaming(path, every)
     chosen = {name: own for name, own in every.items() if name in wanted}
-    ignored = tuple(name for name in every if name not in chosen)
+    ignored = (*(name for name in every if name not in chosen), *correlators)
     if options.says_bins:
         return Contents("pyerrors JSON", _bins(path, chosen), "bins", ignored=ignored)
     check_count(path, len(chosen), MAX_OBSERVABLES, "observables")

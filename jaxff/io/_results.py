@@ -59,6 +59,7 @@ def summary(result: Result) -> dict[str, object]:
         "errors_from": result.errors_from,
         "remarks": result.remarks,
         "doubts": result.doubts,
+        "notes": result.notes,
         "record": dict(result.record),
     }
 
@@ -107,6 +108,7 @@ def _result(saved: dict[str, Any]) -> Result:
         failures={int(row["refit"]): str(row["reason"]) for row in saved.get("failures", ())},
         remarks=tuple(map(str, saved.get("remarks", ()))),
         doubts=tuple(map(str, saved.get("doubts", ()))),
+        notes=tuple(map(str, saved.get("notes", ()))),
         record=dict(saved.get("record", {})),
         joint_covariance=None if joint is None else np.array(joint, float).reshape((len(names) + len(data),) * 2),
     )

@@ -18,7 +18,7 @@ from jaxff.fitting._samples import RESAMPLINGS
 from jaxff.io._atomic import FilePath, replacing
 from jaxff.io._contents import MAX_COLUMNS, MAX_MEANS, Contents, Options, check_count
 from jaxff.io._folders import Paths, Read, read_any
-from jaxff.io._listing import LISTING
+from jaxff.io._listing import LISTING, LONG_TABLE
 from jaxff.io._means import read_correlation
 from jaxff.io._table import FORMAT_VERSION
 
@@ -73,7 +73,7 @@ def _from_means(read: Read, renaming: Mapping[str, str], options: Options) -> Sa
         raise ValueError("it has correlations of its own: drop correlation")
     covariance = covariance[np.ix_(*[places] * covariance.ndim)]
     if options.correlation is not None:
-        kept = [name for name in contents.columns if name in renaming]
+        kept = {name: renaming[name] for name in contents.columns if name in renaming}
         correlation = read_correlation(Path(options.correlation).expanduser(), kept, options.decimal)
         covariance = correlation * np.outer(covariance, covariance)
     means = {renaming[name]: float(values[0]) for name, values in contents.columns.items() if name in renaming}
@@ -103,8 +103,10 @@ def as_samples(read: Read, options: Options) -> Samples:
         raise ValueError(f"{read.name} has no column of numbers")
     if (kind == "samples" and options.says_bins) or (kind != "means" and (options.means or options.correlation)):
         raise ValueError(f"{read.name} holds {kind} ({contents.format}): drop the options for bins or for means")
-    if options.says_listing and LISTING not in contents.format:
-        raise ValueError(f"{read.name} is no table with a level in each row: drop label, value, error and where")
+    if options.says_listing and not any(kind in contents.format for kind in (LISTING, LONG_TABLE)):
+        raise ValueError(
+            f"{read.name} is no table with a level in each row: drop label, value, error, sample and where"
+        )
     resampling = resampling_of(read, options) if kind == "samples" else options.resampling
     central = _agreed(read.name, "first_row_central", options.first_row_central, contents.first_row_central)
     try:
@@ -133,8 +135,8 @@ def checked_options(options: Options) -> Options:
     texts = [*(names or ()), *(options.columns or {}), *(options.columns or {}).values()]
     if not all(isinstance(text, str) for text in texts):
         raise ValueError(f"names = {options.names!r} and columns = {options.columns!r} must hold text alone")
-    if not all(isinstance(text, str | None) for text in (options.label, options.value, options.error)):
-        raise ValueError("label, value and error must be text, made of the headings of columns")
+    if not all(isinstance(text, str | None) for text in (options.label, options.value, options.error, options.sample)):
+        raise ValueError("label, value, error and sample must be text, made of the headings of columns")
     if not isinstance(options.where, Mapping | None) or not all(isinstance(name, str) for name in options.where or {}):
         raise ValueError(f"where = {options.where!r}: give the entry that each named column must have")
     resampling = options.resampling.strip().lower() if isinstance(options.resampling, str) else options.resampling
@@ -167,10 +169,11 @@ def read_samples(
     value: str | None = None,
     error: str | None = None,
     where: Mapping[str, str | float] | None = None,
+    sample: str | None = None,
 ) -> Samples:
     """Read a file, a folder, a name with wildcards or a list of files. The content tells the format.
 
-    Tables, .npz, .jack, PyCALQ's HDF5, Sigmond's HDF5 and binary files, pyerrors' JSON and XML levels are read.
+    Tables, .npy, .npz, .jack, PyCALQ's HDF5, Sigmond's HDF5 and binary files, pyerrors' JSON and XML levels are read.
 
     - Samples: `resampling` must be given unless the file states it. Every row is a sample, unless the file or
       `first_row_central` says that the first is the central value.
@@ -179,6 +182,8 @@ def read_samples(
     - Means: `means=True` says that the numbers are means and errors. `correlation` names a file with their matrix.
       In a table with one level in each row, `label` builds its name from columns, as in "PSQ{d2}/{irrep}/{n}";
       `value` and `error` name the columns of the numbers; and `where` keeps the rows that have the given entries.
+      A mean may hold its error, as 0.3791(12) or 0.3791 ± 0.0012. If each row is one sample of a level, `sample` names
+      the column of the samples' numbers in place of `error`.
     - Names: `columns` maps the file's names to ours and keeps only those. `names` stands in for a missing header.
       For files of one level each, `pattern` says how a file's name gives it, by default
       "D{d2}_{irrep}_p{d}_{level}.*", and `field` which of its columns holds it, from 1.

@@ -21,6 +21,8 @@ from jaxff.io._text import (
     is_data,
     last_line,
     likeliest_separator,
+    mean_and_error,
+    means_and_errors_in,
     numbers_in,
     without_remark,
 )
@@ -177,9 +179,14 @@ def read_columns(
     else:
         rows, comments = rows_below(path, lines, header)
         known = {k for k in chosen if is_name(names[k]) or names[k].lower() in _BOX}
-        chosen = [k for k in chosen if k in known or any(NUMBER.fullmatch(row.cells[k]) for row in rows)]
+        has_errors = len(rows) == 1 and any(mean_and_error(rows[0].cells[k]) for k in chosen)
+        is_number = mean_and_error if has_errors else NUMBER.fullmatch
+        chosen = [k for k in chosen if k in known or any(is_number(row.cells[k]) for row in rows)]
         cells = [Cell(row.number, names[k], row.cells[k]) for row in rows for k in chosen]
-        values = np.array(numbers_in(path, cells, decimal)).reshape(len(rows), len(chosen))
+        if has_errors:  # this is a row of means and one of errors, written as one
+            values = means_and_errors_in(path, cells, decimal).T
+        else:
+            values = np.array(numbers_in(path, cells, decimal)).reshape(len(rows), len(chosen))
     counts = Counter(names)
     if twice := [names[k] for k in chosen if counts[names[k]] > 1]:
         raise ValueError(f"{path}: column {twice[0]!r} appears twice: keep one")

@@ -7,6 +7,8 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxff.io._atomic import FilePath
 from jaxff.io._contents import damaged, read_bytes
 
@@ -20,6 +22,28 @@ SEPARATORS = ("\t", ";", ",", "|", " ")
 # A cell such as #DIV/0! or #N/A starts no comment.
 COMMENT = re.compile(r'\s*+"?(?!#[\w/]++[!?]|#N/?[AVD]\b|#++[,;\t]\s*+[-+.0-9])(#+|%|//|```)\s*')
 NUMBER = re.compile(r"[+-]?([0-9]++[.,]?[0-9]*+|[.,][0-9]++)([ed][+-]?[0-9]++)?", re.IGNORECASE)
+
+
+_PLAIN = r"(?:[0-9]++[.,]?[0-9]*+|[.,][0-9]++)"
+_EXPONENT = r"(?:[ed][+-]?[0-9]{1,3})?"
+_PLUS_MINUS = r"(?:±|\+/?-|\\pm)"
+_IN_PARENTHESES = re.compile(rf"([+-]?{_PLAIN})({_EXPONENT}) ?\(({_PLAIN})\)({_EXPONENT})", re.IGNORECASE)
+_WITH_SIGN = re.compile(rf"([+-]?{_PLAIN}{_EXPONENT})\s*{_PLUS_MINUS}\s*({_PLAIN}{_EXPONENT})", re.IGNORECASE)
+_SEVERAL_ERRORS = re.compile(rf"[+-]?{_PLAIN}(?: ?\([-+0-9.,/ ]++\))++{_EXPONENT}", re.IGNORECASE)
+_SPACED_ERROR = re.compile(rf"(?<=[0-9.])(?:\s*+{_PLUS_MINUS}\s*+(?=[0-9.])|\s++(?=\([0-9.,]++\)))")
+
+
+def mean_and_error(text: str) -> tuple[str, str] | None:
+    """The two numbers of 0.3791(12), 1.5(1.2)e-3 or 0.3791 ± 0.0012, as text."""
+    if match := _WITH_SIGN.fullmatch(text):
+        return match[1], match[2]
+    if not (match := _IN_PARENTHESES.fullmatch(text)) or (match[2] and match[4]):
+        return None
+    mean, error, exponent = match[1], match[3], match[2] or match[4]
+    if error.isdigit() and (parts := re.fullmatch(r"[+-]?[0-9]*([.,])([0-9]+)", mean)):  # in units of the last digit
+        digits = error.zfill(len(parts[2]) + 1)
+        error = digits[: -len(parts[2])] + parts[1] + digits[-len(parts[2]) :]
+    return mean + exponent, error + exponent
 
 
 def encoding_of(data: bytes) -> str:
@@ -53,6 +77,7 @@ def read_text(path: FilePath, *, any_code_page: bool = False) -> str:
 
 def cells_of(line: str, separator: str) -> list[str]:
     if separator == " ":
+        line = _SPACED_ERROR.sub(lambda match: match[0].strip(), line)  # a mean and its error stay one cell
         cells = [quoted or bare for quoted, bare in re.findall(r'"([^"]*+)"|(\S+)', line)]
     else:
         try:
@@ -85,7 +110,7 @@ def likeliest_separator(line: str) -> str:
 
     def score(separator: str) -> tuple[bool, int]:
         cells = [cell for cell in cells_of(without_remark(line), separator) if cell]
-        numbers = [cell for cell in cells if NUMBER.fullmatch(cell) and not cell.endswith(",")]
+        numbers = [cell for cell in cells if (NUMBER.fullmatch(cell) or mean_and_error(cell)) and cell[-1] != ","]
         return len(numbers) == len(cells) and separator != ",", len(numbers)
 
     return max(("\t", ";", "|", " ", ","), key=score)
@@ -111,9 +136,26 @@ def numbers_in(path: FilePath, cells: Sequence[Cell], decimal: str | None) -> li
     for row, name, text in cells:
         is_number = NUMBER.fullmatch(text) and other not in text
         values.append(float(text.replace(",", ".").lower().replace("d", "e")) if is_number else math.nan)
+        if not is_number and (mean_and_error(text) or _SEVERAL_ERRORS.fullmatch(text)):
+            remedy = "give each mean in this form and no column of errors" if mean_and_error(text) else "combine them"
+            count = "its error, where a plain number is expected" if mean_and_error(text) else "several errors"
+            raise ValueError(f"{path}, row {row}, column {name!r}: {text[:40]!r} is a number with {count}: {remedy}")
         if not math.isfinite(values[-1]):
             problem = f"{text[:40]!r} is not a finite number with the decimal mark {decimal!r}"
             problem = problem if text else "the value is missing"
             cause = "the file is damaged or cut short" if row == cells[-1].row else "the row is damaged"
             raise ValueError(f"{path}, row {row}, column {name!r}: {problem}, so {cause}; mend it, or remove it")
     return values
+
+
+def means_and_errors_in(path: FilePath, cells: Sequence[Cell], decimal: str | None) -> np.ndarray:
+    """From cells that hold both; shape (cells, 2)."""
+    parts = []
+    for cell in cells:
+        if (both := mean_and_error(cell.text)) is None:
+            numbers_in(path, [cell], decimal or ("," if "," in cell.text else "."))  # which refuses any other fault
+            raise ValueError(
+                f"{path}, row {cell.row}, column {cell.column!r}: {cell.text} has no error: write it as in 0.3791(12)"
+            )
+        parts += [cell._replace(text=text) for text in both]
+    return np.reshape(numbers_in(path, parts, decimal), (-1, 2))

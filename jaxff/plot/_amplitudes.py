@@ -17,7 +17,7 @@ from jaxff._types import Numbers
 from jaxff.fitting import Result
 from jaxff.fitting._parameters import Parameters
 from jaxff.fitting._pole_errors import PoleEstimate
-from jaxff.plot._common import axes_or_new, literal
+from jaxff.plot._common import axes_or_new, legend, literal
 
 
 def _channel_name(channels: Channels, n: int) -> str:
@@ -74,7 +74,7 @@ def cross_sections(
     ax.set(xlabel=r"$E^\star$", ylabel=r"$\rho_a \rho_b |t_{ab}|^2$", ylim=(0, min(ax.get_ylim()[1], 1.1)))
     ax.set_title(f"$J^P = {block.waves[0].term[2:]}^{parity}$")
     _mark_thresholds(ax, channels)
-    ax.legend(fontsize="small")
+    legend(ax)
     return ax
 
 
@@ -97,6 +97,8 @@ def poles(box: Box, found: Sequence[Pole | PoleEstimate], *, ax: Axes | None = N
     ax.axhline(0, color="0.5", linewidth=0.7, zorder=0)
     ax.update_datalim([(min(float(channel.threshold) for channel in box.channels), 0)])
     ax.margins(0.12)
+    ax.ticklabel_format(axis="x", useOffset=False)
+    ax.locator_params(axis="x", nbins=5)
     ax.set(xlabel=r"Re $E^\star$", ylabel=r"Im $E^\star$", title="poles, by the signs of Im q")
     _mark_thresholds(ax, box.channels)
     if named:

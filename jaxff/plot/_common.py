@@ -1,7 +1,12 @@
 """What the plots share."""
 
+import re
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.container import Container
+from matplotlib.lines import Line2D
 
 from jaxff._checks import momentum
 from jaxff._finite_volume.box import Box, unpack
@@ -22,6 +27,17 @@ def axes_or_new(ax: Axes | None) -> Axes:
 def literal(text: object) -> str:
     """A name from a file, in a form that matplotlib shows as it is and does not read as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def legend(ax: Axes, **style: Any) -> None:
+    """`Axes.legend`, also for a name that starts with an underscore, which matplotlib would take for a hidden one."""
+    unnamed = re.compile(r"_nolegend_|_(child|container)[0-9]+|")
+    drawn: list[Line2D | Container] = [*ax.lines, *ax.containers]
+    named = [x for x in drawn if not unnamed.fullmatch(str(x.get_label() or ""))]
+    if named:
+        made = ax.legend(named, [" "] * len(named), fontsize="small", **style)
+        for text, artist in zip(made.get_texts(), named, strict=True):
+            text.set_text(artist.get_label())
 
 
 def part_of(values: Numbers, part: str, shape: tuple[int, ...]) -> np.ndarray:
