@@ -15,7 +15,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxff._memory import is_out_of_memory, out_of_memory
 from jaxff._progress import announce, withdraw
-from jaxff._release import release_if_crowded
+from jaxff._release import has_compiled, release_if_crowded
 
 Arguments = ParamSpec("Arguments")
 Given = TypeVar("Given")
@@ -91,24 +91,26 @@ class Program(Generic[Arguments, Result]):
     def __call__(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         release_if_crowded()
         if not at_top_level():
-            with _explained(self._what):
+            with explained(self._what):
                 return self._nested(*arguments, **keywords)
         try:
-            with _explained(self._what):
-                return self._alone(*arguments, **keywords)
+            with explained(self._what):
+                result = self._alone(*arguments, **keywords)
+                # A failed allocation shows only on waiting; to read its result unasked would end the process.
+                return jax.block_until_ready(result) if has_compiled() else result
         finally:
             _withdraw_notice()
 
     def lower(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> jax.stages.Lowered:
         try:
-            with _explained(self._what):
+            with explained(self._what):
                 return self._alone.lower(*arguments, **keywords)
         finally:
             _withdraw_notice()
 
 
 @contextmanager
-def _explained(what: str) -> Iterator[None]:
+def explained(what: str) -> Iterator[None]:
     """Turn the errors of JAX that a user can mend into the usual refusal."""
     try:
         yield

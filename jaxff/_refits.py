@@ -19,6 +19,7 @@ Result = TypeVar("Result")
 
 _AXIS = "jaxff refits"
 _PERIODS = (np.pi, 2 * np.pi, 180.0, 360.0)
+_FEWEST = 20  # refits; fewer could fall into the pattern of a wrapped angle by chance
 
 
 def over_refits(function: Callable[[Rows], Result], rows: Rows, chunk: int) -> Result:
@@ -63,7 +64,7 @@ def without_wraps(values: np.ndarray) -> np.ndarray:
     It shows by its values alone. They fill a usual window of one period, crowd at both its ends, and leave more than
     half of it empty in between.
     """
-    if np.iscomplexobj(values):
+    if np.iscomplexobj(values) or len(values) < _FEWEST:
         return values
     central = np.where(np.isfinite(values[:1]), values[:1], 0.0)
     known = np.where(np.isfinite(values), values, central)

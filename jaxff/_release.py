@@ -42,6 +42,11 @@ def maps_in_use() -> int:
         return 0
 
 
+def has_compiled() -> bool:
+    """Since the last look at the maps."""
+    return _has_compiled.is_set()
+
+
 def release_if_crowded() -> None:
     """Empty JAX's caches if the maps run short. What is needed again is compiled again."""
     if not _has_compiled.is_set():

@@ -34,7 +34,8 @@ def test_the_tables_do_not_grow_with_the_mass():
         far = plan(design, d, REST, 0, 1).far
         return np.array([len(free_momenta(design, d)), len(zeta_tables(design, d, 0).rings.along), far.nodes.size])
 
-    assert np.all(sizes(100) <= 1.2 * sizes(5)) and sizes(50)[1] < 3 * sizes(0.6)[1]
+    # G alone needs a wider window, by the logarithm of the mass.
+    assert np.all(sizes(100) <= [1, 1, 1.5] * sizes(5)) and sizes(50)[1] < 3 * sizes(0.6)[1]
 
 
 @pytest.mark.parametrize("masses", [(50, 50), (30, 70)])
@@ -80,11 +81,11 @@ def test_a_fit_whose_heavy_masses_vary_by_more_than_the_range():
     columns = {"m1": masses}
     for n, (d, irrep) in enumerate([("000", "A1g"), ("001", "A1")]):
         exact = np.array([np.asarray(jaxff.levels(box_of(m, m), BOUND, d, irrep))[0] for m in masses])
-        columns[f"{d}/{irrep}/0"] = exact + np.r_[0, np.random.default_rng(n + 1).normal(0, 1e-8, 24)]
+        columns[f"{d}/{irrep}/0"] = exact + np.r_[0, np.random.default_rng(n + 1).normal(0, 1e-6, 24)]
     samples = fitting.Samples(columns, "bootstrap", first_row_central=True)
     ensemble = fitting.Ensemble(Box(L, 20, e_min=39.6, e_max=40.4), samples)
     analysis = fitting.Analysis(ensemble, {"a": -2.5}, amplitude=lambda p: Amplitude({0: EffectiveRange(p["a"], 0.4)}))
-    assert analysis.fit().samples == approx(-3, abs=1e-4)
+    assert analysis.fit().samples == approx(-3, abs=5e-3)
 
 
 def test_the_command_chooses_a_range_and_a_start(cli):

@@ -160,18 +160,21 @@ def eft_analysis(coupling, folder):
         (folder / f"L{L}.csv").write_text("\n".join(lines))
         text += f'[[ensemble]]\nfile = "L{L}.csv"\nL = {L}\nm1 = 50\n'
     (folder / "a.toml").write_text(text)
-    return float(rows[0]["ere_a"]), float(rows[0]["ere_a_err"])
+    return float(rows[0]["ere_a"]), float(rows[0]["ere_a_err"]), float(rows[0]["ere_b"])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("coupling", ["0.5", "0.44"])
 def test_the_bound_state_of_a_lattice_effective_theory(cli, tmp_path, coupling):
-    theirs, error = eft_analysis(coupling, tmp_path)
+    theirs, error, half_range = eft_analysis(coupling, tmp_path)
     code, out, _ = cli("fit", "a.toml", "--json", "--plot", "fit.png")
     printed = json.loads(out)
     assert code == 0 and printed["dof"] == 21 and printed["chi2"] < 21 and (tmp_path / "fit.png").exists()
     assert printed["inverses"]["1/a"]["value"] == approx(theirs, abs=2 * error)
-    if coupling == "0.5":
-        (bound,) = (pole for pole in printed["poles"] if pole["sheet"] == 1 and not pole["flaw"])
-        assert bound["charge(0)"]["value"]["re"] == approx(1, abs=1e-9)
-        assert bound["<r^2> charge"]["value"]["re"] == approx(1.235, abs=0.02)  # as with these data at mass 10
+    assert printed["parameters"]["r"]["value"] == approx(2 * half_range, abs=2 * printed["parameters"]["r"]["error"])
+    (bound,) = (pole for pole in printed["poles"] if pole["sheet"] == 1 and not pole["flaw"])
+    assert bound["charge(0)"]["value"]["re"] == approx(1, abs=1e-9)
+    # With no range and a point-like charge, ⟨r²⟩ = 1/8κ² over 1 − κr. The fitted two-body term adds little.
+    kappa2 = 50**2 - bound["mass"]["value"] ** 2 / 4
+    expected = 1 / (8 * kappa2 * (1 - kappa2**0.5 * printed["parameters"]["r"]["value"]))
+    assert bound["<r^2> charge"]["value"]["re"] == approx(expected, rel=0.1)

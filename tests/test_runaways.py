@@ -28,7 +28,7 @@ def by_hand(p):
 @pytest.mark.parametrize("model", [effective_range, by_hand])
 def test_the_search_passes_through_infinity(model):
     ensemble = Ensemble(UNITARY, jaxff.io.read_samples(INPUTS / "near_unitarity.csv"))
-    for start in (10.0, 300.0, -5.0):
+    for start in (0.1, 10.0, 300.0, -5.0, -1.0):
         result = Analysis(ensemble, {"a": start, "r": 0.0}, amplitude=model).fit()
         assert (result["1/a"].value, result["r"].value, result.chi2) == approx((-0.004, 6, 0), rel=1e-4, abs=1e-6)
     assert result["a"].error == approx(result["1/a"].error * 250**2, rel=0.01)
@@ -123,7 +123,7 @@ def test_only_angles_are_unwrapped():
     angles = np.r_[3.1, rng.normal(3.1, 0.2, 200)]
     assert without_wraps(np.angle(np.exp(1j * angles))) == approx(angles)
     assert without_wraps(np.degrees(angles) % 180) == approx(np.degrees(angles))
-    for size in (3, 30, 300):
+    for size in (3, 20, 300):
         others = rng.standard_t(3, (size, 2000)) * np.geomspace(0.01, 100, 2000)
         assert np.array_equal(without_wraps(others), others)
     two_clusters = np.r_[rng.normal(0.3, 0.01, 50), rng.normal(2.9, 0.01, 50)]

@@ -128,7 +128,7 @@ def _at_pole(fitted: Fitted, pole: Pole, made: Amplitudes, Q2: np.ndarray, suffi
     for name in sorted(values):
         is_zero = (np.r_[0.0, Q2] == 0) & bool(neutral[name].value)  # what is left there is rounding
         value, error = (part * ~is_zero for part in values[name])
-        error = error * (np.abs(error) > 1e-9 * np.abs(value))  # as for a charge, which the Ward identity fixes
+        error = error * (np.abs(error) > 1e-7 * np.abs(value))  # mere rounding, as of a conserved charge
         found.quantities[f"{name}{suffix}(0)"] = Estimate(value[0], error[0])
         found.curves.append(Curve(name + suffix, "Q2", Q2, Estimate(value[1:], error[1:]), []))
     for name in sorted(values):

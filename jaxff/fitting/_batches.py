@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxff._batching import bucket, filled, looped
 from jaxff._memory import CACHE_ENTRIES, workspace_entries
-from jaxff._programs import Program, compile_ahead
+from jaxff._programs import Program, compile_ahead, explained
 from jaxff._spread import spread
 from jaxff._types import Array
 
@@ -49,6 +49,7 @@ class Batched(Generic[Shared, Problem, Answer]):
         self, one: Callable[[Shared, Problem], Answer], what: str, chunk: int, room: int, devices: Devices, is_hot: bool
     ) -> None:
         self._one = one
+        self._what = what
         self._devices = devices
         self._room = room
         self.chunk = chunk
@@ -76,6 +77,8 @@ class Batched(Generic[Shared, Problem, Answer]):
             compiling.result()
         count = len(jax.tree.leaves(problems)[0])
         rounds = [self._compiled(shared, *self._round(problems, first)) for first in range(0, count, self._room)]
+        with explained(self._what):
+            jax.block_until_ready(rounds)
         return jax.tree.map(lambda *x: np.concatenate([np.asarray(part)[:count] for part in x])[:count], *rounds)
 
 

@@ -14,6 +14,8 @@ from jaxff.fitting._term import Prediction, Term
 
 Memories = tuple[object, ...]  # one for each term
 _MAX_CHOICES = 8
+_POOR = 3.0  # χ² for each datum
+_NEAR_INFINITY = 100.0  # times the scale of a reciprocal parameter
 
 
 class Entry(NamedTuple):
@@ -105,8 +107,20 @@ class Objective:
         return minimise(self._predict, np.zeros(1, int), x, first, self.data[:1], white)
 
     def _first_minimum(self) -> Minimum[Memories]:
+        """A start on the wrong side of a scattering length's infinity may lead astray: a poor fit tries from there."""
+        start = self.start[None, self.free]
+        best = self._minimum_from(self.chart.coordinates(start))
+        is_poor = best.status[0] != Status.CONVERGED or self.chi2(best) > _POOR * len(self.labels)
+        if not (is_poor and self.chart.is_reciprocal.any()):
+            return best
+        near_infinity = np.where(self.chart.is_reciprocal, _NEAR_INFINITY * self.chart.scales, start)
+        try:
+            return min(best, self._minimum_from(self.chart.coordinates(near_infinity)), key=self.chi2)
+        except ValueError:  # the model has too few levels there
+            return best
+
+    def _minimum_from(self, x: np.ndarray) -> Minimum[Memories]:
         """A convention may differ at the start and at the truth, which the binding terms come near: try both."""
-        x = self.chart.coordinates(self.start[None, self.free])
         first = self._choose(x)
         best = self._descend(x, first)
         is_binding = np.concatenate([[entry.term.choice_is_binding] * len(entry.term.names) for entry in self.entries])
