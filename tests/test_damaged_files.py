@@ -22,6 +22,16 @@ def npz(**arrays):
     return buffer.getvalue()
 
 
+def npy(array):
+    np.save(buffer := io.BytesIO(), array)
+    return buffer.getvalue()
+
+
+def long_table():
+    rows = (f"000/T1u/{n},{sample},{value:.6f}" for (sample, n), value in np.ndenumerate(BINS))
+    return "# resampling: bootstrap\nlevel,sample,E\n" + "\n".join(rows) + "\n"
+
+
 def own_table(folder):
     save_samples(
         folder / "own", Samples({"001/A1/0": BINS[:, 0], "m1": BINS[:, 1]}, "jackknife", first_row_central=True)
@@ -44,6 +54,8 @@ FILES = {
     "own table": (own_table, read_samples),
     "jack": (lambda _: jack(BINS[:, 0]).encode(), read_samples),
     "sigmond": (lambda _: sigmond({("E", 0, False): BINS[:, 0], ("pion", 1, False): BINS[:, 1]}), read_samples),
+    "checksums": (lambda _: sigmond({("E", 0, False): BINS[:, 0]}, checksums=True), read_samples),
+    "npy": (lambda _: npy(BINS), lambda path: read_samples(path, names=["x", "y"], resampling="bootstrap")),
     "xml": (lambda _: xml_levels().encode(), read_samples),
     "npz": (lambda _: npz(**{"001/A1/0": BINS[:, 0], "resampling": "bootstrap"}), read_samples),
     "hdf5": (hdf5, inspect),
@@ -60,6 +72,8 @@ OTHERS = {
         lambda _: b"L d irrep n aE err\n24 001 A1 0 0.379 0.002\n32 000 T1u 1 0.498 0.004\n",
         lambda path: read_samples(path, value="aE", where={"L": 24}),
     ),
+    "compact means": (lambda _: "level,E\n000/T1u/0,0.3791(12)\n001/A1/0,0.34 ± 0.01\n".encode(), read_samples),
+    "long table": (lambda _: long_table().encode(), read_samples),
     "rows of means": (lambda _: b"000/T1u/0;m1\n0,379;0,1\n0,002;0,004\n", lambda path: read_samples(path, means=True)),
     "correlation": (
         lambda folder: written(folder / "m", "name,mean,error\nx,1,1\ny,2,1\n") and b"x y\n1 0.25\n0.25 1\n",

@@ -59,6 +59,8 @@ def test_means_that_hold_their_errors(tmp_path, text):
         ("level,sample,E\n000/T1u/0,1,2.1\n000/T1u/0,2,2.2\n001/A1/0,1,2.3\n", {}, "'001/A1/0' lacks sample 2"),
         ("level,sample,E\n000/T1u/0,1,2.1\n000/T1u/0,1,2.2\n", {}, "sample 1 of 000/T1u/0.* again"),
         ("level,n,E\n000/T1u/0,1,2.1\n", {"sample": "k"}, "no single column 'k'"),
+        ("000/T1u/0,n/a\n001/A1/0,0.34(1)\n", {}, "row 1.*'n/a' is not a finite number"),
+        ("0 n/a 0.1\n1 2.1 0.1\n", {"names": ["n", "E", "error"], "label": "001/A1/{n}"}, "row 1.*'n/a' is not"),
         ("0 1 2.1 0.1\n", {"names": ["d", "n", "E", "dE"], "label": "{d}/A1/{k}"}, "no single column 'k'"),
     ],
 )

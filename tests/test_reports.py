@@ -122,3 +122,12 @@ def test_ctrl_c_during_start_up_is_one_line(request):
         process.send_signal(signal.SIGINT)
         said = [line for line in process.stderr if not line.startswith("import time")]
     assert (process.returncode, said) == (130, ["jaxff: interrupted\n"])
+
+
+def test_a_name_with_a_leading_underscore_stays_in_the_legend():
+    from jaxff.plot._common import legend
+
+    ax = jaxff.plot.phase_shifts([2.5], [1.0], [0.1], [0.1], label="_A40")
+    ax.plot([2, 3], [0, 1])
+    legend(ax)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["_A40"]

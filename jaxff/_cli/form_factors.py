@@ -178,6 +178,9 @@ def _two_to_two(fitted: Fitted, pole: Pole, letter: str) -> FormFactors:
         return OnShell(box, settings.amplitude(parameters), own.current(columns), own.smooth(parameters))
 
     Q2 = _grid(data, 10, first, 0)
+    # The form factor of a shallow bound state falls within Q² = 16κ², which may lie inside the first step.
+    if pole.sheet == 1 and 16 * min(abs(complex(channel.q2(pole.e))) for channel in first.central_box.channels) < Q2[1]:
+        Q2 = np.union1d(Q2, Q2[1] * np.array([0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1.4]))
     found = _at_pole(fitted, pole, w_df, Q2, "" if letter == "J" else f"_{letter}")
     rank = by_channel(own.current(dict(zip(first.samples.names, first.samples.central, strict=True)))).rank
     if settings.amplitude(fitted.result.parameters).partial_waves == pole.waves[:1] and pole.l == 0:

@@ -101,15 +101,22 @@ def _listing_under(header: Header, first_row: list[str], options: Options) -> Li
 
 
 def _under_names(path: Path, lines: list[str], names: Sequence[str], options: Options) -> Listing | None:
-    """With `names` for a header. The rows start at the first that has a number, below any title or header."""
+    """With `names` for a header. A title, or a header of the file's own, may stand above the rows."""
     header = given_header(lines, names)
-    listing = _listing_under(header, cells_of(without_remark(last_line(lines)), header.separator), options)
+    last_row = cells_of(without_remark(last_line(lines)), header.separator)
+    listing = _listing_under(header, last_row, options)
     if listing is None:
         if options.says_listing:
             raise _lacking(path, [header.names], options)
         return None
+
+    def numbers_among(cells: list[str]) -> int:
+        return sum(bool(NUMBER.fullmatch(cell) or mean_and_error(cell)) for cell in cells)
+
+    # A row with one damaged cell is still a row, and must not pass for a title.
+    least = max(1, numbers_among(last_row) - 1)
     for number, cells in filled_rows(lines[:1000], header.separator):
-        if any(NUMBER.fullmatch(cell) or mean_and_error(cell) for cell in cells[listing.mean : listing.mean + 1]):
+        if (len(cells) >= len(names) and numbers_among(cells) >= least) or any(map(looks_like_label, cells)):
             return listing._replace(header=header._replace(line=number - 2))
     return listing
 
@@ -173,7 +180,8 @@ def bare_listing(lines: list[str]) -> Listing | None:
         return None
     for pattern, error in ((["name", "number", "number"], 2), (["name", "both"], None)):
         if fit := [n for n, cells in rows if kinds(cells) == pattern]:
-            header = Header(fit[0] - 2, separator, ["name", "mean", "error"][: len(pattern)], is_line=False)
+            first = min([fit[0], *(n for n, cells in rows if looks_like_label(cells[0]))])  # which may be damaged
+            header = Header(first - 2, separator, ["name", "mean", "error"][: len(pattern)], is_line=False)
             return Listing(header, (0,), 1, error, {})
     return None
 
