@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from helpers import ROOT, approx, lattice_data
+from helpers import ROOT, approx, lattice_data, run_limited
 
 import jaxff
 from jaxff import Amplitude, Box, BreitWigner, EffectiveRange
@@ -178,3 +178,19 @@ def test_the_bound_state_of_a_lattice_effective_theory(cli, tmp_path, coupling):
     kappa2 = 50**2 - bound["mass"]["value"] ** 2 / 4
     expected = 1 / (8 * kappa2 * (1 - kappa2**0.5 * printed["parameters"]["r"]["value"]))
     assert bound["<r^2> charge"]["value"]["re"] == approx(expected, rel=0.1)
+
+
+@pytest.mark.slow
+def test_the_effective_theory_fits_in_two_gigabytes(tmp_path):
+    arguments = [
+        "fit",
+        str(lattice_data("lattice_eft/c0.5/analysis.toml")),
+        "--json",
+        "--plot",
+        str(tmp_path / "a.png"),
+    ]
+    run = run_limited("DATA", 2, f"from jaxff._cli import main; main({arguments})")
+    printed = json.loads(run.stdout)
+    assert printed["inverses"]["1/a"]["value"] == approx(-0.317, abs=0.024) and (tmp_path / "a.png").exists()
+    (bound,) = (pole for pole in printed["poles"] if pole["sheet"] == 1 and not pole["flaw"])
+    assert bound["<r^2> charge"]["value"]["re"] == approx(1.235, abs=0.02)

@@ -99,6 +99,7 @@ def pole_matrix_element(w_df: OnShell | Production, pole: Pole, Q2: Numbers = 0.
 
     The states have the relativistic norm, so the forward vector element is 2P^μ times the charge. For a `Production`
     it is ⟨pole, m|J(0)|…⟩, with the pole at rest and any initial particle along +z; shape components + (2j+1,).
+    Without spin the basis is conjugated: the index m stands for the wave function Y*_lm, which is (−1)^m |l, −m⟩.
     """
     if isinstance(w_df, Production):
         return tensor_at_pole(w_df, pole, Q2)

@@ -17,6 +17,7 @@ from jaxff._geometry.cubic import irrep_name
 from jaxff._geometry.hermitian import embedded
 from jaxff._labels import frame
 from jaxff._programs import program
+from jaxff._progress import progress_bar
 from jaxff._spectrum.condition import Condition, Interaction, Jumps
 from jaxff._spectrum.free_states import FreePoles, Residues
 from jaxff._spectrum.roots import Look, Wanted, solve
@@ -25,7 +26,9 @@ from jaxff._types import Array, Frame
 
 # Unphysical amplitudes have roots of negative norm, which count −1 and could hide a level. Cells keep them apart.
 EDGES = np.r_[0.0, (np.arange(256) + 0.381966) / 256, 1.0]
+MAX_LEVELS = 10_000  # each costs a sum over as many free states
 _BATCH = 44  # levels that are solved for together when their number is not known in advance
+_MANY = 10  # batches, from which on a progress bar shows
 
 
 def brackets(edges: Array, counts: Array, numbers: Array) -> Wanted:
@@ -102,7 +105,10 @@ def _all_levels(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude)
     def in_batches(wanted: Wanted) -> tuple[np.ndarray, Look]:
         count = len(wanted.counts)
         batches = filled(np.arange(count), count + -count % _BATCH).reshape(-1, _BATCH)
-        parts = [_solve(tables, boxes, amplitude, jumps, Wanted(*(x[rows] for x in wanted))) for rows in batches]
+        parts = [
+            jax.device_get(_solve(tables, boxes, amplitude, jumps, Wanted(*(x[rows] for x in wanted))))
+            for rows in progress_bar(batches, desc="levels", shown=len(batches) > _MANY)
+        ]
         return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
 
     _, look = in_batches(_at_edges(boxes[0]))
@@ -110,6 +116,11 @@ def _all_levels(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude)
         e = look.e[np.isnan(look.counts)][0]
         raise ValueError(f"the amplitude is NaN at e = {e:.6g}: make it real there, or narrow the Box's e_min to e_max")
     total = int(np.abs(np.diff(look.counts)).sum())
+    if total > MAX_LEVELS:
+        raise ValueError(
+            f"the range holds {total} levels, past the limit of {MAX_LEVELS}, and the search would take hours: "
+            "narrow the Box's e_min to e_max"
+        )
     found = np.sort(in_batches(brackets(look.e, look.counts, np.arange(total)))[0]) if total else np.zeros(0)
     return jax.device_put(found, next((x.sharding for x in jax.tree.leaves((boxes, amplitude)) if pinned(x)), None))
 

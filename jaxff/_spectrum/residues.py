@@ -190,8 +190,9 @@ def residue(box: Box, amplitude: Amplitude, state: State, *, strict: bool = True
 def residue_factor(box: Box, amplitude: Amplitude, state: State, *, strict: bool = True) -> jax.Array:
     """The vector r with R = r ⊗ r̃, where r̃_ℓm = (−1)^m r_ℓ,−m if there is no spin; shape state.e.shape + (n,).
 
-    r is M⁻¹ q*^ℓ times a combination of the irrep's `groups.subduction` states, whose largest term is positive; see
-    `State` for samples. For one wave above threshold that makes r = |R|^½ e^(−iδ) S*, with δ in [0, π).
+    r is M⁻¹ q*^ℓ times a combination of the irrep's `groups.subduction` states, whose largest term is positive, with
+    each channel's terms weighted by √ξ; see `State` for samples. For one wave above threshold that makes
+    r = |R|^½ e^(−iδ) S*, with δ in [0, π).
     """
     return factorised(box, amplitude, state, strict).standard().ket
 

@@ -38,7 +38,7 @@ def _member(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
 
 
 def _unreadable(path: FilePath, error: Exception) -> ValueError:
-    return ValueError(f"{path} is damaged or holds pickled objects, which are never loaded ({error})")
+    return ValueError(f"{path} is damaged, is cut short or holds pickled objects, which are never loaded ({error})")
 
 
 def read_npz(path: FilePath, *, is_map: bool = False) -> dict[str, np.ndarray]:
