@@ -25,7 +25,7 @@ import jaxff  # noqa: E402
 from jaxff import fitting  # noqa: E402
 from jaxff._finite_volume import g  # noqa: E402
 from jaxff._finite_volume.box import unpack  # noqa: E402
-from jaxff._memory import accelerator_entries  # noqa: E402
+from jaxff._runtime.memory import accelerator_entries  # noqa: E402
 
 MEMORY = 40 * 2**30
 A100 = f"""

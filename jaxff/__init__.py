@@ -6,30 +6,31 @@ Importing this package turns on JAX's 64-bit mode.
 import importlib
 from types import ModuleType
 
-from jaxff import _startup  # noqa: F401
+from jaxff._runtime import startup as _startup  # noqa: F401
 
 # isort: split
 import jax
 
 from jaxff import decomposition, fitting, groups, io, loops
-from jaxff._amplitudes.amplitude import Amplitude
-from jaxff._amplitudes.blocks import Block
-from jaxff._amplitudes.channels import Channel, Wave
-from jaxff._amplitudes.currents import Current, ScalarCurrent, TensorCurrent, VectorCurrent
-from jaxff._amplitudes.full import full_amplitude
-from jaxff._amplitudes.models import BreitWigner, EffectiveRange, KMatrix, PoleSum
-from jaxff._amplitudes.moments import Moments
-from jaxff._amplitudes.on_shell import OnShell
-from jaxff._amplitudes.particle_form_factors import Dipole, Monopole, ZExpansion
-from jaxff._amplitudes.production import Production
-from jaxff._amplitudes.smooth import Polynomial, Smooth
-from jaxff._amplitudes.sources import Photoproduction, Source, Timelike
+from jaxff._currents.full import full_amplitude
+from jaxff._currents.named.smooth import Polynomial, Smooth
+from jaxff._currents.on_shell import OnShell
+from jaxff._currents.one_body import Current, ScalarCurrent, TensorCurrent, VectorCurrent
+from jaxff._currents.particle_form_factors import Dipole, Monopole, ZExpansion
 from jaxff._finite_volume.box import Box
 from jaxff._finite_volume.f import f_function
 from jaxff._finite_volume.g import g_function, g_grid
 from jaxff._finite_volume.z import z_function
 from jaxff._finite_volume.zeta import luscher_zeta
-from jaxff._memory import workspace
+from jaxff._form_factors.moments import Moments
+from jaxff._production.production import Production
+from jaxff._production.sources import Photoproduction, Source, Timelike
+from jaxff._runtime.memory import workspace
+from jaxff._runtime.spread import spread
+from jaxff._scattering.amplitude import Amplitude
+from jaxff._scattering.blocks import Block
+from jaxff._scattering.channels import Channel, Wave
+from jaxff._scattering.models import BreitWigner, EffectiveRange, KMatrix, PoleSum
 from jaxff._spectrum.free_levels import free_levels
 from jaxff._spectrum.levels import levels
 from jaxff._spectrum.phases import box_matrix, phase_shift, pseudo_phase
@@ -41,7 +42,6 @@ from jaxff._spectrum.residues import (
     transition_element,
 )
 from jaxff._spectrum.state import Like, State
-from jaxff._spread import spread
 from jaxff._transitions.elements import extract, fixed_combination, matrix_element, w_l_df
 from jaxff._transitions.production import production_element
 from jaxff._version import __version__

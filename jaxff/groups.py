@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from jaxff._checks import half_integer, integer, sign
+from jaxff._data.labels import frame
 from jaxff._geometry import cubic
 from jaxff._geometry.harmonics import rotation_matrix, to_real
 from jaxff._geometry.kinematics import axes_along
 from jaxff._geometry.spin import wigner
 from jaxff._geometry.subduction import subduce
-from jaxff._labels import frame
-from jaxff._types import Frame
+from jaxff._runtime.checks import half_integer, integer, sign
+from jaxff._runtime.types import Frame
 
 __all__ = ["helicity_basis", "irreps", "little_group", "representation", "rotation", "spin_rotations", "subduction"]
 

@@ -10,12 +10,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from jaxff import _startup
 from jaxff._cli import cache, fit, inspect, levels, phase_shifts, synthetic
 from jaxff._cli import map as map_command
 from jaxff._cli.options import join_cluster, note
-from jaxff._memory import is_out_of_memory, out_of_memory
-from jaxff._programs import rare_collections
+from jaxff._runtime import startup
+from jaxff._runtime.memory import is_out_of_memory, out_of_memory
+from jaxff._runtime.programs import rare_collections
 from jaxff._version import __version__
 
 _COMMANDS = (map_command, levels, inspect, phase_shifts, fit, synthetic)
@@ -49,7 +49,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     options.arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        _startup.finish()
+        startup.finish()
         folder = cache.open_cache()
         join_cluster(options)
         atexit.register(gc.freeze)  # spares a last search for garbage
@@ -67,6 +67,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         note(f"jaxff: error: {out_of_memory('this command')}")
         return 2
     except KeyboardInterrupt:
-        note(_startup.MESSAGE)
-        return _startup.STATUS
+        note(startup.MESSAGE)
+        return startup.STATUS
     return 0

@@ -7,19 +7,19 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxff._checks import positive
-from jaxff._cli import report
-from jaxff._cli.data import KEYS, add_data, ensemble_from
-from jaxff._cli.form_factors import Fitted
 from jaxff._cli.options import Commands, add_devices, is_leader, note, picture_path
-from jaxff._cli.settings import Settings, read_settings
-from jaxff._cli.transitions import Transitions
-from jaxff._cli.waves import Waves, add_waves, number
+from jaxff._runtime.checks import positive
 from jaxff.fitting import Analysis, Result
+from jaxff.fitting import _report as report
+from jaxff.fitting._form_factor_tables import Fitted
 from jaxff.io import save_result
 from jaxff.io._atomic import replacing, writable
 from jaxff.io._results import summary, to_json
 from jaxff.io._samples import sha256
+from jaxff.io._toml.ensemble import KEYS, add_data, ensemble_from
+from jaxff.io._toml.settings import Settings, read_settings
+from jaxff.io._toml.transitions import Transitions
+from jaxff.io._toml.waves import Waves, add_waves, number
 
 _EXAMPLES = """examples:
   jaxff fit levels.csv --L 32 --m1 0.1415 --wave 1=breit-wigner --resampling bootstrap --json
@@ -149,7 +149,7 @@ def run(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
             parts = "jaxff fit report, format version 1", report.text(result, derived), report.record(result)
             file.write(("\n\n".join(parts) + "\n").encode(errors="backslashreplace"))
     if paths.keys() & {"plot", "plot_levels"}:
-        from jaxff._cli import pictures  # matplotlib takes a while to load
+        from jaxff.plot import _fit as pictures  # matplotlib takes a while to load
 
         if "plot" in paths:
             pictures.amplitudes(settings, result, derived, paths["plot"])

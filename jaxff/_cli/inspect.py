@@ -8,14 +8,14 @@ from pathlib import Path
 
 from jaxff._cli.options import Commands, note
 from jaxff._cli.reading import add_reading, reading
-from jaxff._cli.settings import FORMAT_VERSION
+from jaxff._data.labels import Level, parse_label
 from jaxff._geometry.cubic import is_fermionic
 from jaxff._geometry.subduction import occurrences
-from jaxff._labels import Level, parse_label
 from jaxff.io import Inspection, inspect
 from jaxff.io._atomic import replacing, writable
 from jaxff.io._contents import Options, SeveralGroups
 from jaxff.io._results import to_json
+from jaxff.io._toml.settings import FORMAT_VERSION
 
 _EXAMPLES = """examples:
   jaxff inspect levels.hdf5

@@ -5,13 +5,13 @@ import argparse
 import numpy as np
 
 from jaxff._cli.options import Commands, add_spectrum_box, box_from, new_panels, note, picture_path, save_figure
-from jaxff._cli.waves import Waves, add_waves
+from jaxff._data.labels import Level, parse_momentum
 from jaxff._finite_volume.box import unpack_all
 from jaxff._geometry.cubic import irrep_name
-from jaxff._labels import Level, parse_momentum
 from jaxff._spectrum.levels import levels
 from jaxff._spectrum.tables import irreps_holding
 from jaxff.io._results import to_json
+from jaxff.io._toml.waves import Waves, add_waves
 
 _EXAMPLES = """examples:
   jaxff levels --L 6 --m1 1 --wave 1=breit-wigner:mass=3,coupling=6 --d 000 --d 001

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxff._checks import integer, room_for
 from jaxff._cli.options import (
     Commands,
     add_box,
@@ -18,10 +17,11 @@ from jaxff._cli.options import (
     picture_path,
     save_figure,
 )
+from jaxff._data.labels import momentum_label, parse_momentum
 from jaxff._finite_volume.box import Box
 from jaxff._finite_volume.g import g_grid, indices
-from jaxff._labels import momentum_label, parse_momentum
-from jaxff._progress import progress_bar
+from jaxff._runtime.checks import integer, room_for
+from jaxff._runtime.progress import progress_bar
 from jaxff.io import Map, save_map
 from jaxff.io._atomic import writable
 

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, TypeAlias
 import jax
 import numpy as np
 
-from jaxff._cli.tables import Table
 from jaxff._finite_volume.box import Box
 from jaxff._finite_volume.design import SCHEMES
 from jaxff.io._atomic import replacing, writable
+from jaxff.io._toml.tables import Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,22 +8,22 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
-from jaxff._amplitudes.channels import Wave
-from jaxff._cli.data import add_data, ensemble_from
 from jaxff._cli.options import Commands, new_figure, note, picture_path, save_figure
+from jaxff._data.columns import same_level
+from jaxff._data.ensemble import sampled_leaves
+from jaxff._data.labels import Level, momentum_label
 from jaxff._finite_volume.box import unpack_all
 from jaxff._finite_volume.design import Leaves
 from jaxff._geometry.kinematics import momentum_squared
-from jaxff._labels import Level, momentum_label
-from jaxff._pointwise import pointwise
+from jaxff._runtime.pointwise import pointwise
+from jaxff._scattering.channels import Wave
 from jaxff._spectrum.phases import in_mass_units
 from jaxff._spectrum.tables import Request, Tables, shared_tables
 from jaxff.fitting import Ensemble, Estimate
-from jaxff.fitting._columns import same_level
-from jaxff.fitting._ensemble import sampled_leaves
 from jaxff.fitting._record import record_of, versions
 from jaxff.fitting._result import estimate
 from jaxff.io._results import to_json
+from jaxff.io._toml.ensemble import add_data, ensemble_from
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,11 +5,11 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxff._cli.tables import FLAG, LIST, NUMBER, TABLE, TEXT
-from jaxff.fitting._samples import RESAMPLINGS
+from jaxff._data.samples import RESAMPLINGS
 from jaxff.io._contents import Options
 from jaxff.io._folders import PATTERN
 from jaxff.io._pycalq import QUANTITIES
+from jaxff.io._toml.tables import FLAG, LIST, NUMBER, TABLE, TEXT
 
 KEYS = {
     **dict.fromkeys(("resampling", "decimal", "channel", "quantity", "pattern", "correlation"), TEXT),

@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
-from jaxff._cli.examples import EXAMPLES
 from jaxff._cli.options import Commands
-from jaxff._progress import progress_bar
+from jaxff._runtime.progress import progress_bar
+from jaxff.examples import EXAMPLES
 from jaxff.fitting import add_noise
 from jaxff.io import save_samples
 from jaxff.io._atomic import replacing

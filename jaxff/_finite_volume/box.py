@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxff._amplitudes.channels import MAX_CHANNELS, Channel, Channels, Species, channels_of, only_channel
-from jaxff._checks import integer, numbers, pinned, positive, refuse, require_x64, traced
 from jaxff._finite_volume.design import Design, Leaves, Volume, check_design, default_range, limits_of
-from jaxff._types import Array, Number
+from jaxff._runtime.checks import integer, numbers, pinned, positive, refuse, require_x64, traced
+from jaxff._runtime.types import Array, Number
+from jaxff._scattering.channels import MAX_CHANNELS, Channel, Channels, Species, channels_of, only_channel
 
 _LEAVES = ("L", "m1", "m2")
 

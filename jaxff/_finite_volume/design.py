@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._amplitudes.channels import Species
-from jaxff._batching import on_device
-from jaxff._checks import numbers, poison, refuse
 from jaxff._geometry.kinematics import momentum_squared
-from jaxff._types import Array, Number, Numbers
+from jaxff._runtime.batching import on_device
+from jaxff._runtime.checks import numbers, poison, refuse
+from jaxff._runtime.types import Array, Number, Numbers
+from jaxff._scattering.channels import Species
 
 SCHEMES = ("luscher", "kss", "covariant")
 HEADROOM = 0.1  # the share by which L and the masses may differ from those that the tables were built for

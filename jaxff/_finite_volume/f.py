@@ -12,8 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._batching import on_device
-from jaxff._checks import Momentum, integer, momentum, room_for
 from jaxff._finite_volume import moments, z, zeta
 from jaxff._finite_volume.box import Box, unpack
 from jaxff._finite_volume.design import Design, Leaves, energies
@@ -24,8 +22,10 @@ from jaxff._finite_volume.z import Z, z_tables
 from jaxff._finite_volume.zeta import Zeta, zeta_tables
 from jaxff._geometry.harmonics import real_gaunt, to_real, waves
 from jaxff._geometry.tensors import contract, harmonic_polynomials, monomials, product_rows
-from jaxff._pointwise import pointwise
-from jaxff._types import Array, Integers, Numbers
+from jaxff._runtime.batching import on_device
+from jaxff._runtime.checks import Momentum, integer, momentum, room_for
+from jaxff._runtime.pointwise import pointwise
+from jaxff._runtime.types import Array, Integers, Numbers
 
 MAX_WAVE = {"luscher": 6, "kss": 6, "covariant": 5}
 Sums = Zeta | Z | moments.Nodes

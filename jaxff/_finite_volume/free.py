@@ -5,10 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from jaxff._checks import Momentum
 from jaxff._finite_volume.design import Design
 from jaxff._finite_volume.lattice import ball, free_energy
 from jaxff._geometry.kinematics import furthest, momentum_squared
+from jaxff._runtime.checks import Momentum
 
 
 def energies_of(points: np.ndarray, d: Momentum, L: float | np.ndarray, m1: float, m2: float) -> np.ndarray:

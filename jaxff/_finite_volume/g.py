@@ -6,8 +6,6 @@ from functools import lru_cache
 import jax
 import jax.numpy as jnp
 
-from jaxff._batching import chunked
-from jaxff._checks import Momentum, broadcast_shape, integer, momentum, room_for, traced
 from jaxff._finite_volume import moments
 from jaxff._finite_volume.box import Box, unpack
 from jaxff._finite_volume.components import Form, components
@@ -17,10 +15,12 @@ from jaxff._finite_volume.leg import Leg, leg
 from jaxff._geometry.kinematics import momentum_squared, upper_root
 from jaxff._geometry.quadrature import chebyshev, chebyshev_basis, chebyshev_surface, half_gauss
 from jaxff._geometry.tensors import monomials, product_rows
-from jaxff._pointwise import FEW, SOME, broadcast, has_room, pointwise
-from jaxff._programs import program
-from jaxff._spread import device_list, without_mesh
-from jaxff._types import Array, Devices, Integers, Number, Numbers
+from jaxff._runtime.batching import chunked
+from jaxff._runtime.checks import Momentum, broadcast_shape, integer, momentum, room_for, traced
+from jaxff._runtime.pointwise import FEW, SOME, broadcast, has_room, pointwise
+from jaxff._runtime.programs import program
+from jaxff._runtime.spread import device_list, without_mesh
+from jaxff._runtime.types import Array, Devices, Integers, Number, Numbers
 from jaxff.loops._assembly import assemble_by
 from jaxff.loops._bubble import Triangle
 from jaxff.loops._singular import quick_singular, singular_scalar

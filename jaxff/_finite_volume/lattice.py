@@ -5,9 +5,9 @@ from typing import cast
 
 import numpy as np
 
-from jaxff._batching import bucket
-from jaxff._checks import room_for
-from jaxff._types import AnyArray, Array, Integers, Number
+from jaxff._runtime.batching import bucket
+from jaxff._runtime.checks import room_for
+from jaxff._runtime.types import AnyArray, Array, Integers, Number
 
 MAX_POINTS = 10_000_000
 SMALLER_RANGE = "narrow the Box's e_min to e_max, or use a smaller L or d"

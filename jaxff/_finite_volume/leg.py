@@ -9,7 +9,7 @@ import numpy as np
 from jaxff._finite_volume.design import Leaves
 from jaxff._geometry.harmonics import waves
 from jaxff._geometry.kinematics import four_vector, momentum_squared, powers, upper_root
-from jaxff._types import Array, Number
+from jaxff._runtime.types import Array, Number
 
 
 class Leg(NamedTuple):

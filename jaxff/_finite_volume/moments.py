@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._batching import capacity
 from jaxff._finite_volume.leg import Leg
 from jaxff._finite_volume.nodes import MEASURE, Points, Radial, weightless
 from jaxff._geometry.arithmetic import inverse
 from jaxff._geometry.kinematics import powers
 from jaxff._geometry.tensors import monomials, position
-from jaxff._memory import workspace_entries
-from jaxff._types import Array, Number
+from jaxff._runtime.batching import capacity
+from jaxff._runtime.memory import workspace_entries
+from jaxff._runtime.types import Array, Number
 
 
 class Counts(NamedTuple):

@@ -9,8 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._batching import bucket, capacity, on_device
-from jaxff._checks import Momentum, integer, momentum, poison, room_for
 from jaxff._finite_volume.axial import Rings, common_orders, rings
 from jaxff._finite_volume.box import Box, unpack
 from jaxff._finite_volume.design import Design, Leaves, energies
@@ -22,8 +20,10 @@ from jaxff._finite_volume.zeta import MAX_WAVE
 from jaxff._geometry.arithmetic import inverse
 from jaxff._geometry.harmonics import to_real
 from jaxff._geometry.quadrature import gauss
-from jaxff._pointwise import pointwise
-from jaxff._types import Array, Integers, Numbers
+from jaxff._runtime.batching import bucket, capacity, on_device
+from jaxff._runtime.checks import Momentum, integer, momentum, poison, room_for
+from jaxff._runtime.pointwise import pointwise
+from jaxff._runtime.types import Array, Integers, Numbers
 
 MAX_ORDER = 6
 

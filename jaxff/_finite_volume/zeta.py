@@ -14,8 +14,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._batching import capacity, on_device
-from jaxff._checks import Momentum, integer, momentum, room_for
 from jaxff._finite_volume.axial import Rings, common_orders, rings
 from jaxff._finite_volume.box import Box, unpack
 from jaxff._finite_volume.design import Design, Leaves, energies, resident
@@ -23,8 +21,10 @@ from jaxff._finite_volume.lattice import ball, orbits
 from jaxff._finite_volume.leg import Leg, leg
 from jaxff._geometry.harmonics import to_real
 from jaxff._geometry.kinematics import momentum_squared, powers
-from jaxff._pointwise import pointwise
-from jaxff._types import Array, Integers, Number, Numbers
+from jaxff._runtime.batching import capacity, on_device
+from jaxff._runtime.checks import Momentum, integer, momentum, room_for
+from jaxff._runtime.pointwise import pointwise
+from jaxff._runtime.types import Array, Integers, Number, Numbers
 
 MAX_WAVE = 12
 _LARGEST_EXPONENT = 6.0  # of Λ|x²|: terms of size e^(Λx²) cancel

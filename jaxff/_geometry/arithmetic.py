@@ -6,7 +6,7 @@ They serve moduli from 1e-150 to 1e150, and 0.
 import jax
 import jax.numpy as jnp
 
-from jaxff._types import Number
+from jaxff._runtime.types import Number
 
 
 def modulus_squared(z: jax.Array) -> jax.Array:

@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from jaxff._geometry.quadrature import exact_sphere
-from jaxff._types import AnyArray
+from jaxff._runtime.types import AnyArray
 
 
 @cache

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._geometry.kinematics import expand
-from jaxff._types import Array
+from jaxff._runtime.types import Array
 
 Values = TypeVar("Values", np.ndarray, jax.Array)
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._checks import namespace
 from jaxff._geometry.arithmetic import square_root
-from jaxff._types import AnyArray, Array, Integers, Number
+from jaxff._runtime.checks import namespace
+from jaxff._runtime.types import AnyArray, Array, Integers, Number
 
 Value = TypeVar("Value", bound=Number)
 METRIC = np.array([1.0, -1.0, -1.0, -1.0])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from jaxff._types import Numbers
+from jaxff._runtime.types import Numbers
 
 Rule = tuple[np.ndarray, np.ndarray]
 

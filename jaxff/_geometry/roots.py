@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._types import Number
+from jaxff._runtime.types import Number
 
 _MOST_STEPS = 40
 

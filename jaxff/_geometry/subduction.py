@@ -4,10 +4,10 @@ from functools import cache
 
 import numpy as np
 
-from jaxff._checks import Momentum
 from jaxff._geometry.cubic import is_fermionic, little_group, orientation, representation
 from jaxff._geometry.harmonics import rotation_matrix, to_real
 from jaxff._geometry.spin import clebsch_gordan, multiplicity, projections, wigner
+from jaxff._runtime.checks import Momentum
 
 
 def _action(matrix: np.ndarray, j: float, parity: int) -> np.ndarray:

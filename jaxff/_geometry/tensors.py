@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxff._geometry.harmonics import real_solid, to_real, waves
 from jaxff._geometry.kinematics import boost, expand, powers
-from jaxff._types import Array
+from jaxff._runtime.types import Array
 
 
 @cache

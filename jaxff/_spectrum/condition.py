@@ -14,14 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._amplitudes import k_poles
-from jaxff._amplitudes.amplitude import Amplitude
-from jaxff._amplitudes.blocks import HUGE, KParts
-from jaxff._amplitudes.channels import Channels
 from jaxff._geometry.hermitian import block_diagonal, diagonal, embedded, outer
+from jaxff._runtime.types import Number
+from jaxff._scattering import k_poles
+from jaxff._scattering.amplitude import Amplitude
+from jaxff._scattering.blocks import HUGE, KParts
+from jaxff._scattering.channels import Channels
 from jaxff._spectrum.free_states import FreePoles
 from jaxff._spectrum.tables import Slots
-from jaxff._types import Number
 
 APART = 4.0  # the eigenvalue of a row of H that takes no part
 

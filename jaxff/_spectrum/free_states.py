@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._checks import Momentum
 from jaxff._finite_volume.design import Design, Leaves
 from jaxff._finite_volume.free import free_momenta
 from jaxff._finite_volume.lattice import free_energy, orbits
 from jaxff._geometry.harmonics import real_solid
 from jaxff._geometry.hermitian import eigh
-from jaxff._types import Array, Number
+from jaxff._runtime.checks import Momentum
+from jaxff._runtime.types import Array, Number
 
 _FAR = 1e5  # n² of the filler, which lies above every energy
 

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._batching import chunked
 from jaxff._finite_volume.design import Leaves, Volume
 from jaxff._geometry.hermitian import outer
 from jaxff._geometry.quadrature import chebyshev_basis, convergence_rate
-from jaxff._programs import program
+from jaxff._runtime.batching import chunked
+from jaxff._runtime.programs import program
+from jaxff._runtime.types import Array
 from jaxff._spectrum.free_states import FreePoles
 from jaxff._spectrum.tables import Tables
-from jaxff._types import Array
 
 _MARGIN = 0.3  # poles within this many ranges above the range are kept as poles
 _DIGITS = 27.0  # as a natural logarithm

@@ -7,22 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxff._amplitudes.amplitude import Amplitude, checked, compiled_form
-from jaxff._amplitudes.k_poles import ROUNDS
-from jaxff._batching import bucket, filled
-from jaxff._checks import integer, pinned, traced
+from jaxff._data.labels import frame
 from jaxff._finite_volume.box import Box, unpack_all
 from jaxff._finite_volume.design import Leaves
 from jaxff._geometry.cubic import irrep_name
 from jaxff._geometry.hermitian import embedded
-from jaxff._labels import frame
-from jaxff._programs import program
-from jaxff._progress import progress_bar
+from jaxff._runtime.batching import bucket, filled
+from jaxff._runtime.checks import integer, pinned, traced
+from jaxff._runtime.programs import program
+from jaxff._runtime.progress import progress_bar
+from jaxff._runtime.types import Array, Frame
+from jaxff._scattering.amplitude import Amplitude, checked, compiled_form
+from jaxff._scattering.k_poles import ROUNDS
 from jaxff._spectrum.condition import Condition, Interaction, Jumps
 from jaxff._spectrum.free_states import FreePoles, Residues
 from jaxff._spectrum.roots import Look, Wanted, solve
 from jaxff._spectrum.tables import Request, Tables, shared_tables, tables_for
-from jaxff._types import Array, Frame
 
 # Unphysical amplitudes have roots of negative norm, which count −1 and could hide a level. Cells keep them apart.
 EDGES = np.r_[0.0, (np.arange(256) + 0.381966) / 256, 1.0]

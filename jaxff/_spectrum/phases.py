@@ -6,19 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._amplitudes.amplitude import above_threshold
-from jaxff._amplitudes.channels import MAX_SPIN, Wave, as_wave, check_wave
-from jaxff._amplitudes.scattering import phase
-from jaxff._checks import half_integer, integer, poison, room_for
+from jaxff._data.labels import frame
 from jaxff._finite_volume.box import Box, unpack_all
 from jaxff._finite_volume.design import Leaves, energies
 from jaxff._finite_volume.f import wave_limit
 from jaxff._geometry.cubic import irrep_name
 from jaxff._geometry.hermitian import outer
-from jaxff._labels import frame
-from jaxff._pointwise import FEW, has_room, pointwise
+from jaxff._runtime.checks import half_integer, integer, poison, room_for
+from jaxff._runtime.pointwise import FEW, has_room, pointwise
+from jaxff._runtime.types import Array, Frame, Numbers
+from jaxff._scattering.amplitude import above_threshold
+from jaxff._scattering.channels import MAX_SPIN, Wave, as_wave, check_wave
+from jaxff._scattering.scattering import phase
 from jaxff._spectrum.tables import Request, Tables, every_wave, shared_tables, tables_for
-from jaxff._types import Array, Frame, Numbers
 
 
 def box_matrix(

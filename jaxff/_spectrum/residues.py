@@ -9,21 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._amplitudes.amplitude import Amplitude, checked, compiled_form
-from jaxff._amplitudes.channels import Wave, as_wave
-from jaxff._amplitudes.index import index_of
-from jaxff._checks import Momentum, broadcast_shape, namespace, numbers, poison, positive, refuse, traced
 from jaxff._finite_volume.box import Box, unpack_all
 from jaxff._finite_volume.design import Leaves, Volume, energies
 from jaxff._geometry.hermitian import applied
 from jaxff._geometry.kinematics import expand, trail
 from jaxff._geometry.subduction import subduce
-from jaxff._pointwise import FEW, has_room, pointwise, returns_jax_arrays
+from jaxff._runtime.checks import Momentum, broadcast_shape, namespace, numbers, poison, positive, refuse, traced
+from jaxff._runtime.pointwise import FEW, has_room, pointwise, returns_jax_arrays
+from jaxff._runtime.types import Array, Number, Numbers
+from jaxff._scattering.amplitude import Amplitude, checked, compiled_form
+from jaxff._scattering.channels import Wave, as_wave
+from jaxff._scattering.index import index_of
 from jaxff._spectrum.condition import Interaction
 from jaxff._spectrum.state import State
 from jaxff._spectrum.tables import Request, Tables, every_wave, tables_for, tables_of_any_irrep
 from jaxff._spectrum.wavefunction import Wavefunction, aligned, free_amplitudes, wavefunction
-from jaxff._types import Array, Number, Numbers
 
 MISMATCH = 1e-3  # how far from singular, relatively, the quantization condition may be at a level
 

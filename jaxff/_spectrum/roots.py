@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxff._checks import poison
 from jaxff._geometry.hermitian import eigenvector, eigh, entry, expectation
+from jaxff._runtime.checks import poison
+from jaxff._runtime.types import Array
 from jaxff._spectrum.condition import Condition, Jumps, balanced
-from jaxff._types import Array
 
 _EPS = np.finfo(float).eps
 _MAX_STEPS = 150

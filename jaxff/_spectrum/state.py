@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import jax
 
-from jaxff._amplitudes.amplitude import Amplitude
-from jaxff._checks import Momentum, integer, numbers
+from jaxff._data.labels import frame
 from jaxff._finite_volume.box import Box
 from jaxff._geometry.cubic import irrep_name, representation
-from jaxff._labels import frame
-from jaxff._types import Array
+from jaxff._runtime.checks import Momentum, integer, numbers
+from jaxff._runtime.types import Array
+from jaxff._scattering.amplitude import Amplitude
 
 
 class Like(NamedTuple):

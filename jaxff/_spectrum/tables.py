@@ -11,9 +11,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxff._amplitudes.channels import MAX_WAVE, Channel, Channels, Species, Wave, check_wave
-from jaxff._batching import bucket, capacity, chunked, on_device
-from jaxff._checks import Momentum, room_for
 from jaxff._finite_volume.design import Leaves, Volume
 from jaxff._finite_volume.f import BoxMatrix, projected, sums_of_one_shape, wave_limit
 from jaxff._finite_volume.lattice import SMALLER_RANGE
@@ -21,8 +18,11 @@ from jaxff._finite_volume.leg import leg
 from jaxff._geometry.cubic import irrep_names, is_fermionic
 from jaxff._geometry.spin import multiplicity, sums_of
 from jaxff._geometry.subduction import occurrences, wave_states
+from jaxff._runtime.batching import bucket, capacity, chunked, on_device
+from jaxff._runtime.checks import Momentum, room_for
+from jaxff._runtime.types import Array, Number
+from jaxff._scattering.channels import MAX_WAVE, Channel, Channels, Species, Wave, check_wave
 from jaxff._spectrum.free_states import FreePoles, FreeStates, Residues, free_poles, free_states
-from jaxff._types import Array, Number
 
 MAX_SLOTS = 128
 _USUAL = ((0, 0, 0), (0, 0, 1), (0, 1, 1), (1, 1, 1))

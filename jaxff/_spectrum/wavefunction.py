@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._amplitudes.blocks import KParts
-from jaxff._amplitudes.spinless import Legs
-from jaxff._checks import namespace, poison
+from jaxff._currents.spinless import Legs
 from jaxff._finite_volume.design import Leaves
 from jaxff._geometry.hermitian import applied, eigenvector, eigh, embedded, entry, expectation, inverse, outer, product
 from jaxff._geometry.kinematics import integer_powers, upper_root
+from jaxff._runtime.checks import namespace, poison
+from jaxff._runtime.types import Array
+from jaxff._scattering.blocks import KParts
 from jaxff._spectrum.condition import APART, Interaction
 from jaxff._spectrum.free_states import couplings
 from jaxff._spectrum.tables import Tables
-from jaxff._types import Array
 
 _CORE = 0.05  # the weight, beside the free states, of what lies above the box's range
 

@@ -12,22 +12,22 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxff._amplitudes.amplitude import Amplitude
-from jaxff._amplitudes.channels import Wave
-from jaxff._amplitudes.currents import CurrentsLike, by_channel
-from jaxff._amplitudes.on_shell import at_pairs
-from jaxff._amplitudes.spinless import spinless
-from jaxff._amplitudes.transition import WDf, between, sandwich
-from jaxff._checks import broadcast_shape, integer, numbers
+from jaxff._currents.on_shell import at_pairs
+from jaxff._currents.one_body import CurrentsLike, by_channel
+from jaxff._currents.spinless import spinless
+from jaxff._currents.transition import WDf, between, sandwich
+from jaxff._data.labels import frame
 from jaxff._finite_volume.box import Box, unpack_all
 from jaxff._finite_volume.design import energies
 from jaxff._geometry.kinematics import expand, trail
-from jaxff._labels import frame
-from jaxff._pointwise import broadcast, returns_jax_arrays
+from jaxff._runtime.checks import broadcast_shape, integer, numbers
+from jaxff._runtime.pointwise import broadcast, returns_jax_arrays
+from jaxff._runtime.types import Array, Frame, Numbers
+from jaxff._scattering.amplitude import Amplitude
+from jaxff._scattering.channels import Wave
 from jaxff._spectrum.residues import Factorised, factorised, lone_weight
 from jaxff._spectrum.state import State
 from jaxff._transitions.loop_terms import finite_volume_term, in_box
-from jaxff._types import Array, Frame, Numbers
 
 
 @returns_jax_arrays

@@ -3,15 +3,15 @@
 import jax
 import numpy as np
 
-from jaxff._amplitudes.currents import Currents
-from jaxff._amplitudes.transition import Pair, pair
-from jaxff._amplitudes.triangle_term import ByDiagram, diagrams, with_vertices
-from jaxff._checks import Momentum
+from jaxff._currents.one_body import Currents
+from jaxff._currents.transition import Pair, pair
+from jaxff._currents.triangle_term import ByDiagram, diagrams, with_vertices
 from jaxff._finite_volume.box import Box, exchanged
 from jaxff._finite_volume.g import g_monomials
 from jaxff._geometry.kinematics import on_shell
-from jaxff._pointwise import broadcast, each_point
-from jaxff._types import Array, Devices, Number
+from jaxff._runtime.checks import Momentum
+from jaxff._runtime.pointwise import broadcast, each_point
+from jaxff._runtime.types import Array, Devices, Number
 
 
 def in_box(box: Box, e_f: Number, e_i: Number, d_f: Momentum, d_i: Momentum) -> Pair:

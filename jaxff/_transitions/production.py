@@ -4,16 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._amplitudes.amplitude import Amplitude
-from jaxff._amplitudes.sources import Source, check_source
-from jaxff._checks import namespace, positive
+from jaxff._data.labels import frame
 from jaxff._finite_volume.box import Box
 from jaxff._geometry.kinematics import on_shell
-from jaxff._labels import frame
-from jaxff._pointwise import mapped, returns_jax_arrays
+from jaxff._production.sources import Source, check_source
+from jaxff._runtime.checks import namespace, positive
+from jaxff._runtime.pointwise import mapped, returns_jax_arrays
+from jaxff._runtime.types import Frame, Number
+from jaxff._scattering.amplitude import Amplitude
 from jaxff._spectrum.residues import factorised, normalisation
 from jaxff._spectrum.state import State
-from jaxff._types import Frame, Number
 
 
 @returns_jax_arrays

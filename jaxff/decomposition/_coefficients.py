@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._batching import elementwise
-from jaxff._checks import four_vectors, integer, momentum, numbers, poison, positive, refuse, room_for
 from jaxff._finite_volume.box import Box, unpack
 from jaxff._finite_volume.components import Form, components
 from jaxff._finite_volume.design import Leaves, energies
@@ -26,8 +24,10 @@ from jaxff._geometry.tensors import (
     static_monomials,
     transformed,
 )
-from jaxff._programs import program
-from jaxff._types import Array, Integers, Number, Numbers
+from jaxff._runtime.batching import elementwise
+from jaxff._runtime.checks import four_vectors, integer, momentum, numbers, poison, positive, refuse, room_for
+from jaxff._runtime.programs import program
+from jaxff._runtime.types import Array, Integers, Number, Numbers
 
 
 def b_coefficients(lmax: int) -> np.ndarray:

@@ -8,8 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import factorial, poch
 
-from jaxff._batching import elementwise, on_device
-from jaxff._checks import (
+from jaxff._finite_volume.axial import Rings, rings
+from jaxff._finite_volume.box import Box, unpack
+from jaxff._finite_volume.design import Design, Leaves, energies
+from jaxff._finite_volume.lattice import ball
+from jaxff._finite_volume.leg import leg
+from jaxff._finite_volume.z import MAX_ORDER, threshold_term
+from jaxff._finite_volume.zeta import MAX_WAVE
+from jaxff._geometry.harmonics import to_real
+from jaxff._geometry.kinematics import furthest, momentum_squared, upper_root
+from jaxff._geometry.quadrature import half_gauss
+from jaxff._runtime.batching import elementwise, on_device
+from jaxff._runtime.checks import (
     Momentum,
     broadcast_shape,
     integer,
@@ -21,19 +31,9 @@ from jaxff._checks import (
     refuse,
     traced,
 )
-from jaxff._finite_volume.axial import Rings, rings
-from jaxff._finite_volume.box import Box, unpack
-from jaxff._finite_volume.design import Design, Leaves, energies
-from jaxff._finite_volume.lattice import ball
-from jaxff._finite_volume.leg import leg
-from jaxff._finite_volume.z import MAX_ORDER, threshold_term
-from jaxff._finite_volume.zeta import MAX_WAVE
-from jaxff._geometry.harmonics import to_real
-from jaxff._geometry.kinematics import furthest, momentum_squared, upper_root
-from jaxff._geometry.quadrature import half_gauss
-from jaxff._pointwise import broadcast, pointwise
-from jaxff._programs import program
-from jaxff._types import Array, Integers, Numbers
+from jaxff._runtime.pointwise import broadcast, pointwise
+from jaxff._runtime.programs import program
+from jaxff._runtime.types import Array, Integers, Numbers
 
 _LARGEST_EXPONENT = 12.0
 

@@ -8,8 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._batching import bucket, elementwise, on_device
-from jaxff._checks import Momentum, broadcast_shape, integer, momentum, poison, positive, refuse, room_for, traced
 from jaxff._finite_volume.box import Box, unpack
 from jaxff._finite_volume.components import Form, components
 from jaxff._finite_volume.design import Design, Leaves, energies
@@ -21,8 +19,20 @@ from jaxff._finite_volume.nodes import Points, classes, select
 from jaxff._finite_volume.resolution import count, doppler
 from jaxff._geometry.kinematics import axes_along, momentum_squared
 from jaxff._geometry.tensors import monomials
-from jaxff._programs import program
-from jaxff._types import Array, Integers, Number, Numbers
+from jaxff._runtime.batching import bucket, elementwise, on_device
+from jaxff._runtime.checks import (
+    Momentum,
+    broadcast_shape,
+    integer,
+    momentum,
+    poison,
+    positive,
+    refuse,
+    room_for,
+    traced,
+)
+from jaxff._runtime.programs import program
+from jaxff._runtime.types import Array, Integers, Number, Numbers
 from jaxff.decomposition._smooth import Grid, grid, smooth_moments
 from jaxff.loops._triangle import loop_moments, pauli_villars, shifts
 

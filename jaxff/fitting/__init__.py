@@ -1,12 +1,12 @@
 """Correlated fits of amplitudes and of W_df, and the poles and form factors that follow from them."""
 
-from jaxff._amplitudes.pole_form_factors import form_factors, pole_matrix_element, radii
-from jaxff._amplitudes.poles import Pole, find_pole, poles
+from jaxff._data.ensemble import Ensemble
+from jaxff._data.samples import Samples
+from jaxff._form_factors.at_pole import form_factors, pole_matrix_element, radii
+from jaxff._scattering.poles import Pole, find_pole, poles
 from jaxff.fitting._adapters import from_gvar, from_pyerrors, to_gvar, to_pyerrors
 from jaxff.fitting._analysis import Analysis
-from jaxff.fitting._ensemble import Ensemble
 from jaxff.fitting._result import Estimate, Result
-from jaxff.fitting._samples import Samples
 from jaxff.fitting._signs import find_signs
 from jaxff.fitting._synthetic import add_noise, exact_data
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxff._checks import extra
+from jaxff._data.samples import Samples
+from jaxff._runtime.checks import extra
 from jaxff.fitting._result import Result
-from jaxff.fitting._samples import Samples
 
 if TYPE_CHECKING:
     from gvar import GVar

@@ -10,22 +10,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._amplitudes.amplitude import Amplitude, checked
-from jaxff._amplitudes.channels import Wave
-from jaxff._amplitudes.sources import Source
-from jaxff._checks import integer, numbers, positive, refuse
+from jaxff._data.ensemble import Ensemble
+from jaxff._data.samples import STEP, Samples
 from jaxff._finite_volume.box import Box
-from jaxff._progress import doing
-from jaxff._spread import device_list
-from jaxff._types import Array, Devices, Number
+from jaxff._production.sources import Source
+from jaxff._runtime.checks import integer, numbers, positive, refuse
+from jaxff._runtime.progress import doing
+from jaxff._runtime.spread import device_list
+from jaxff._runtime.types import Array, Devices, Number
+from jaxff._scattering.amplitude import Amplitude, checked
+from jaxff._scattering.channels import Wave
 from jaxff.fitting._batches import Workload
 from jaxff.fitting._correlations import with_correlations
 from jaxff.fitting._covariance import schedule
 from jaxff.fitting._diagnosis import bounds, linear_errors, refuse_far_levels, refuse_loose_parameters
-from jaxff.fitting._elements import Elements, layout_of
-from jaxff.fitting._ensemble import Ensemble
-from jaxff.fitting._levels import Levels, level_terms
-from jaxff.fitting._matching import Match, Untaken
 from jaxff.fitting._model import Ansatz, Functions, Model
 from jaxff.fitting._objective import Entry, Memories, Objective
 from jaxff.fitting._parameters import Parameters, flatten, in_order
@@ -33,9 +31,11 @@ from jaxff.fitting._pole_errors import PoleEstimate, pole_estimates, prepare_pol
 from jaxff.fitting._reciprocals import reciprocal_scales
 from jaxff.fitting._record import plain, record_of, versions
 from jaxff.fitting._result import Result, estimate
-from jaxff.fitting._samples import STEP, Samples
 from jaxff.fitting._solver import Minimum, Status
-from jaxff.fitting._term import Priors
+from jaxff.fitting._terms.elements import Elements, layout_of
+from jaxff.fitting._terms.levels import Levels, level_terms
+from jaxff.fitting._terms.matching import Match, Untaken
+from jaxff.fitting._terms.term import Priors
 
 PriorsByName = Mapping[str, Sequence[float]]
 

@@ -11,11 +11,11 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxff._batching import bucket, filled, looped
-from jaxff._memory import CACHE_ENTRIES, workspace_entries
-from jaxff._programs import Program, compile_ahead, explained
-from jaxff._spread import spread
-from jaxff._types import Array
+from jaxff._runtime.batching import bucket, filled, looped
+from jaxff._runtime.memory import CACHE_ENTRIES, workspace_entries
+from jaxff._runtime.programs import Program, compile_ahead, explained
+from jaxff._runtime.spread import spread
+from jaxff._runtime.types import Array
 
 Shared = TypeVar("Shared")
 Problem = TypeVar("Problem")

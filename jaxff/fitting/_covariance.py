@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxff.fitting._samples import Samples
+from jaxff._data.samples import Samples
 
 
 class Schedule(NamedTuple):

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxff.fitting._ensemble import Ensemble
-from jaxff.fitting._matching import Match
+from jaxff._data.ensemble import Ensemble
 from jaxff.fitting._objective import Memories, Objective
 from jaxff.fitting._result import Result, estimate
 from jaxff.fitting._solver import Minimum
+from jaxff.fitting._terms.matching import Match
 
 _SIGMAS = 3.0  # within which a value counts as allowed by the data
 _FAR = 30.0  # errors: a χ² that has not risen by _SIGMAS² there has no bound

@@ -8,16 +8,16 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
-from jaxff._amplitudes.amplitude import Amplitude
-from jaxff._amplitudes.blocks import Block
-from jaxff._amplitudes.channels import Channels
-from jaxff._amplitudes.moments import Moments
-from jaxff._amplitudes.smooth import Smooth
-from jaxff._amplitudes.sources import Source, Timelike, source_for
-from jaxff._amplitudes.transition import WDf
-from jaxff._types import Array
-from jaxff._watched import Facts, Watched, watched
-from jaxff.fitting._columns import by_letter
+from jaxff._currents.named.smooth import Smooth
+from jaxff._currents.transition import WDf
+from jaxff._data.columns import by_letter
+from jaxff._form_factors.moments import Moments
+from jaxff._production.sources import Source, Timelike, source_for
+from jaxff._runtime.types import Array
+from jaxff._runtime.watched import Facts, Watched, watched
+from jaxff._scattering.amplitude import Amplitude
+from jaxff._scattering.blocks import Block
+from jaxff._scattering.channels import Channels
 from jaxff.fitting._parameters import Parameters, Unravel
 
 Ansatz = Smooth | Moments | WDf

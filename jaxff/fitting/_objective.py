@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxff._data.samples import deviations
 from jaxff.fitting._covariance import schedule, whitening
 from jaxff.fitting._reciprocals import Chart
-from jaxff.fitting._samples import deviations
 from jaxff.fitting._solver import MAX_STEPS, Minimum, Status, measured_curvature, minimise, take
-from jaxff.fitting._term import Prediction, Term
+from jaxff.fitting._terms.term import Prediction, Term
 
 Memories = tuple[object, ...]  # one for each term
 _MAX_CHOICES = 8

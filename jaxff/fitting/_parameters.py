@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._checks import numbers, traced
-from jaxff._types import Array
+from jaxff._runtime.checks import numbers, traced
+from jaxff._runtime.types import Array
 
 Parameters = Any  # whatever pytree the user chose: JAX has no narrower type for one
 Unravel = Callable[[Array], Parameters]

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._amplitudes.amplitude import Amplitude, locate
-from jaxff._amplitudes.channels import Channel, Species, Wave
-from jaxff._amplitudes.poles import Pole, search
-from jaxff._amplitudes.scattering import channel_numbers
-from jaxff._amplitudes.surface import Reached, reach, surface_point
-from jaxff._types import Array
-from jaxff._watched import Watched
+from jaxff._data.ensemble import Ensemble
+from jaxff._runtime.types import Array
+from jaxff._runtime.watched import Watched
+from jaxff._scattering.amplitude import Amplitude, locate
+from jaxff._scattering.channels import Channel, Species, Wave
+from jaxff._scattering.poles import Pole, search
+from jaxff._scattering.scattering import channel_numbers
+from jaxff._scattering.surface import Reached, reach, surface_point
 from jaxff.fitting._batches import Batched, Size, Workload
-from jaxff.fitting._ensemble import Ensemble
 from jaxff.fitting._model import Model
 from jaxff.fitting._result import Estimate, Result, estimate
 

@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._amplitudes.amplitude import Amplitude
-from jaxff._amplitudes.blocks import Block
-from jaxff._amplitudes.channels import Channels
-from jaxff._amplitudes.models import BreitWigner
-from jaxff._functions import as_floats
-from jaxff._programs import program
-from jaxff._types import Array
-from jaxff._watched import Watched
-from jaxff.fitting._ensemble import Ensemble
+from jaxff._data.ensemble import Ensemble
+from jaxff._runtime.functions import as_floats
+from jaxff._runtime.programs import program
+from jaxff._runtime.types import Array
+from jaxff._runtime.watched import Watched
+from jaxff._scattering.amplitude import Amplitude
+from jaxff._scattering.blocks import Block
+from jaxff._scattering.channels import Channels
+from jaxff._scattering.models import BreitWigner
 
 _FACTORS = np.array([1.0, 2.0, -4.0])  # by which each parameter is multiplied, to see how the model depends on it
 

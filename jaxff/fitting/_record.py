@@ -11,8 +11,8 @@ import jaxlib
 import numpy as np
 import scipy
 
+from jaxff._data.ensemble import Ensemble
 from jaxff._version import __version__
-from jaxff.fitting._ensemble import Ensemble
 
 _SETTINGS = (
     "box_frame",

@@ -11,13 +11,13 @@ import jax
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxff._checks import positive
-from jaxff._progress import doing
-from jaxff._refits import over_refits, without_wraps
+from jaxff._data.samples import counted, deviations
+from jaxff._runtime.checks import positive
+from jaxff._runtime.progress import doing
+from jaxff._runtime.refits import over_refits, without_wraps
 from jaxff.fitting._batches import Size
-from jaxff.fitting._matching import Match, Untaken, digits_for
 from jaxff.fitting._parameters import Parameters, Unravel
-from jaxff.fitting._samples import counted, deviations
+from jaxff.fitting._terms.matching import Match, Untaken, digits_for
 
 HBAR_C = 197.3269804  # MeV fm
 

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxff._amplitudes.amplitude import Amplitude
-from jaxff._amplitudes.currents import TensorCurrent, VectorCurrent, by_channel
-from jaxff._amplitudes.on_shell import OnShell
-from jaxff._amplitudes.smooth import Smooth
-from jaxff._amplitudes.transition import WDf
-from jaxff._labels import Element
-from jaxff.fitting._ensemble import Ensemble
+from jaxff._currents.named.smooth import Smooth
+from jaxff._currents.on_shell import OnShell
+from jaxff._currents.one_body import TensorCurrent, VectorCurrent, by_channel
+from jaxff._currents.transition import WDf
+from jaxff._data.ensemble import Ensemble
+from jaxff._data.labels import Element
+from jaxff._data.samples import Samples
+from jaxff._scattering.amplitude import Amplitude
 from jaxff.fitting._result import Estimate
-from jaxff.fitting._samples import Samples
 from jaxff.fitting._synthetic import element_values
 
 _SURE = 1.0  # the weight from which an element's sign is trusted

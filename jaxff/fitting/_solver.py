@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jaxff._geometry.hermitian import outer
-from jaxff._progress import progress_bar
-from jaxff.fitting._term import Memory, Prediction
+from jaxff._runtime.progress import progress_bar
+from jaxff.fitting._terms.term import Memory, Prediction
 
 TOLERANCE = 1e-7  # a fit has converged when a full step would lower χ² by less
 _ROUGH = 1e-2  # the same, a tenth of an error away, if rounding in the model lets no step lower χ²

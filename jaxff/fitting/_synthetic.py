@@ -7,22 +7,22 @@ from typing import cast
 
 import numpy as np
 
-from jaxff._amplitudes.amplitude import Amplitude
-from jaxff._amplitudes.currents import CurrentsLike
-from jaxff._amplitudes.sources import Source, source_for
-from jaxff._amplitudes.transition import WDf
-from jaxff._checks import integer, positive, refuse
+from jaxff._currents.one_body import CurrentsLike
+from jaxff._currents.transition import WDf
+from jaxff._data.columns import NamedCurrents, by_letter, same_level
+from jaxff._data.ensemble import levels_of
+from jaxff._data.labels import Element, Level, Produced, parse_label
+from jaxff._data.samples import Samples
 from jaxff._finite_volume.box import Box
-from jaxff._labels import Element, Level, Produced, parse_label
+from jaxff._production.sources import Source, source_for
+from jaxff._runtime.checks import integer, positive, refuse
+from jaxff._scattering.amplitude import Amplitude
 from jaxff._spectrum.levels import levels
 from jaxff._spectrum.state import State
 from jaxff._transitions.elements import matrix_element
 from jaxff._transitions.production import production_element
-from jaxff.fitting._columns import NamedCurrents, by_letter, same_level
-from jaxff.fitting._elements import part_of
-from jaxff.fitting._ensemble import levels_of
-from jaxff.fitting._produced import component_of
-from jaxff.fitting._samples import Samples
+from jaxff.fitting._terms.elements import part_of
+from jaxff.fitting._terms.produced import component_of
 
 
 def element_values(

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxff._checks import extra
+from jaxff._runtime.checks import extra
 from jaxff.io._contents import Contents, Options, check_bytes, choose_group, damaged
 from jaxff.io._pycalq import pycalq_names
 from jaxff.io._sigmond import Key, column_names, described

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxff._labels import Element, Level, Produced, parse_label
+from jaxff._data.labels import Element, Level, Produced, parse_label
+from jaxff._data.samples import RESAMPLINGS
 from jaxff.fitting import Estimate, Samples
-from jaxff.fitting._samples import RESAMPLINGS
 from jaxff.io._contents import Options
 from jaxff.io._folders import Paths, read_any
 from jaxff.io._samples import as_samples, checked_options, kind_of, resampling_of

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxff._labels import looks_like_label
+from jaxff._data.labels import looks_like_label
 from jaxff.io._contents import Contents, Options, damaged
 from jaxff.io._pycalq import pycalq_names
 from jaxff.io._table import Header, Row, given_header, rows_below, warn_if_cut, with_statements

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxff._checks import known_version
 from jaxff._finite_volume.box import Box
-from jaxff._types import Array, Integers
+from jaxff._runtime.checks import known_version
+from jaxff._runtime.types import Array, Integers
 from jaxff._version import __version__
 from jaxff.io._atomic import FilePath, replacing
 from jaxff.io._contents import damaged

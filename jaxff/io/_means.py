@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxff._labels import looks_like_label, standard_name
+from jaxff._data.labels import looks_like_label, standard_name
 from jaxff.io._contents import MAX_MEANS, Contents, Options, check_count
 from jaxff.io._listing import Listing, bare_listing, read_listing
 from jaxff.io._table import read_table

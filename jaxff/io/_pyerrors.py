@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxff._checks import extra
+from jaxff._runtime.checks import extra
 from jaxff.fitting._adapters import gamma_covariance
 from jaxff.io._contents import Contents, Options, check_bytes, check_count, damaged, most_bytes, read_bytes
 from jaxff.io._text import decoded

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxff._checks import known_version
+from jaxff._data.samples import RESAMPLINGS
+from jaxff._runtime.checks import known_version
 from jaxff._version import __version__
 from jaxff.fitting import Result
-from jaxff.fitting._matching import Match, Untaken
 from jaxff.fitting._parameters import Parameters, flatten
-from jaxff.fitting._samples import RESAMPLINGS
+from jaxff.fitting._terms.matching import Match, Untaken
 from jaxff.io._atomic import FilePath, replacing
 from jaxff.io._text import read_text
 

@@ -12,9 +12,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from jaxff._labels import looks_like_label
+from jaxff._data.labels import looks_like_label
+from jaxff._data.samples import RESAMPLINGS
 from jaxff.fitting import Samples
-from jaxff.fitting._samples import RESAMPLINGS
 from jaxff.io._atomic import FilePath, replacing
 from jaxff.io._contents import MAX_COLUMNS, MAX_MEANS, Contents, Options, check_count
 from jaxff.io._folders import Paths, Read, read_any

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxff._checks import known_version
-from jaxff._labels import looks_like_label
+from jaxff._data.labels import looks_like_label
+from jaxff._runtime.checks import known_version
 from jaxff.io._contents import MAX_COLUMNS, Contents, Options, check_bytes, check_count, damaged
 from jaxff.io._text import (
     COMMENT,

@@ -10,7 +10,7 @@ from scipy.special import factorial
 
 from jaxff._geometry.kinematics import powers, trail
 from jaxff._geometry.tensors import monomials, monomials_of, position, static_monomials
-from jaxff._types import Array
+from jaxff._runtime.types import Array
 from jaxff.loops._structures import structures
 
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 
 from jaxff._geometry.arithmetic import inverse
 from jaxff._geometry.kinematics import expand
-from jaxff._types import Number
+from jaxff._runtime.types import Number
 from jaxff.loops._structures import Kernels
 
 

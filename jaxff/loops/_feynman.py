@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._batching import anywhere
-from jaxff._checks import namespace, poison
 from jaxff._geometry.arithmetic import inverse, logarithm, modulus, square_root
 from jaxff._geometry.kinematics import upper_root
 from jaxff._geometry.quadrature import double_exponential, gauss, half_gauss
-from jaxff._types import Array, Number
+from jaxff._runtime.batching import anywhere
+from jaxff._runtime.checks import namespace, poison
+from jaxff._runtime.types import Array, Number
 from jaxff.loops._bubble import Node, Triangle, horner, inverse_moments, kernels, log_moments
 from jaxff.loops._singular import checked_singular, quick_singular
 from jaxff.loops._structures import Kernels, integrands, integrate, structures

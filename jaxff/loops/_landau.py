@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._checks import broadcast_shape, numbers, poison, positive
-from jaxff._pointwise import broadcast, pointwise
-from jaxff._types import Array, Numbers
+from jaxff._runtime.checks import broadcast_shape, numbers, poison, positive
+from jaxff._runtime.pointwise import broadcast, pointwise
+from jaxff._runtime.types import Array, Numbers
 
 
 def invariants(

@@ -16,7 +16,7 @@ import numpy as np
 from jaxff._geometry.arithmetic import inverse, logarithm, modulus_squared, square_root
 from jaxff._geometry.kinematics import expand, trail
 from jaxff._geometry.quadrature import Rule
-from jaxff._types import Array, Number
+from jaxff._runtime.types import Array, Number
 from jaxff.loops._bubble import Triangle, horner, inverse_moments
 from jaxff.loops._structures import Kernels, Structure, integrands, integrate, structures
 from jaxff.loops._sums import summed

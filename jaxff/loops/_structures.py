@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._geometry.kinematics import powers
-from jaxff._types import Number
+from jaxff._runtime.types import Number
 
 Kernels = list[list[jax.Array]]  # [p][m]: the integral over y for p metrics and m momenta, at each node x
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
 
-from jaxff._batching import KEPT
 from jaxff._geometry.kinematics import expand
-from jaxff._types import Number
+from jaxff._runtime.batching import KEPT
+from jaxff._runtime.types import Number
 from jaxff.loops._structures import Structure, with_complements
 
 _HIGHEST_RANK = 4  # above it, one loop over all coefficients takes too long to compile

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._batching import anywhere
-from jaxff._checks import integer, numbers, poison, positive, refuse, room_for, traced
 from jaxff._geometry.arithmetic import square_root
 from jaxff._geometry.kinematics import dot
-from jaxff._pointwise import FEW, broadcast, has_room, pointwise, returns_jax_arrays
-from jaxff._programs import program
-from jaxff._types import Array, Number, Numbers
+from jaxff._runtime.batching import anywhere
+from jaxff._runtime.checks import integer, numbers, poison, positive, refuse, room_for, traced
+from jaxff._runtime.pointwise import FEW, broadcast, has_room, pointwise, returns_jax_arrays
+from jaxff._runtime.programs import program
+from jaxff._runtime.types import Array, Number, Numbers
 from jaxff.loops._assembly import assemble
 from jaxff.loops._feynman import easy, general, is_easy
 from jaxff.loops._landau import invariants

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxff._amplitudes.amplitude import Amplitude, locate
-from jaxff._amplitudes.channels import Channels, Wave
-from jaxff._amplitudes.poles import Pole
-from jaxff._checks import numbers
 from jaxff._finite_volume.box import Box
-from jaxff._types import Numbers
+from jaxff._runtime.checks import numbers
+from jaxff._runtime.types import Numbers
+from jaxff._scattering.amplitude import Amplitude, locate
+from jaxff._scattering.channels import Channels, Wave
+from jaxff._scattering.poles import Pole
 from jaxff.fitting import Result
 from jaxff.fitting._parameters import Parameters
 from jaxff.fitting._pole_errors import PoleEstimate

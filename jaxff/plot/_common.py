@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.container import Container
 from matplotlib.lines import Line2D
 
-from jaxff._checks import momentum
 from jaxff._finite_volume.box import Box, unpack
 from jaxff._finite_volume.free import free_energies
-from jaxff._types import Integers, Numbers
+from jaxff._runtime.checks import momentum
+from jaxff._runtime.types import Integers, Numbers
 
 PARTS = {"real": ("Re", np.real), "imag": ("Im", np.imag)}
 

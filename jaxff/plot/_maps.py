@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter
 
 from jaxff._finite_volume.box import Box
-from jaxff._types import Integers, Numbers
+from jaxff._runtime.types import Integers, Numbers
 from jaxff.loops import singular_energy
 from jaxff.plot._common import PARTS, axes_or_new, part_of, poles, with_gaps
 

@@ -7,20 +7,20 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from jaxff._amplitudes.amplitude import Amplitude
-from jaxff._checks import positive
+from jaxff._data.columns import same_level
+from jaxff._data.labels import frame, momentum_label
+from jaxff._data.samples import deviations
 from jaxff._finite_volume.box import Box, rebuilt, unpack
 from jaxff._finite_volume.free import energies_of, free_momenta
 from jaxff._geometry.cubic import irrep_name, standard_frame
-from jaxff._labels import frame, momentum_label
-from jaxff._progress import progress_bar
+from jaxff._runtime.checks import positive
+from jaxff._runtime.progress import progress_bar
+from jaxff._runtime.types import Array, Frame, Numbers
+from jaxff._scattering.amplitude import Amplitude
 from jaxff._spectrum.free_levels import free_levels
 from jaxff._spectrum.levels import levels
-from jaxff._types import Array, Frame, Numbers
 from jaxff.fitting import Ensemble, Estimate, Result
-from jaxff.fitting._columns import same_level
 from jaxff.fitting._parameters import Parameters
-from jaxff.fitting._samples import deviations
 from jaxff.plot._common import PARTS, axes_or_new, literal
 
 

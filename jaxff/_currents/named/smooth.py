@@ -1,0 +1,150 @@
+"""A, the real and smooth part of W_df, as coefficients of Lorentz structures."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._currents.named import ward
+from jaxff._currents.named.structures import BLOCKS, MAX_RANK, names, transverse
+from jaxff._currents.named.symbols import Factors, Sum, name_of, named, waves_of
+from jaxff._currents.one_body import Currents, CurrentsLike, TensorCurrent, VectorCurrent, by_channel
+from jaxff._currents.spinless import Spinless
+from jaxff._runtime.functions import Function, as_pytree
+from jaxff._runtime.types import Number, Numbers
+from jaxff._scattering.amplitude import Amplitude
+from jaxff._scattering.channels import Particles
+
+Coefficient = Numbers | Function
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Polynomial:
+    """Σ c (σ − s0)^a δ^b (Q²)^n over terms {(a, b, n): c}, with σ = (s_f + s_i)/2 and δ = s_f − s_i.
+
+    Time reversal makes a coefficient within one wave either even or odd in δ.
+    """
+
+    terms: dict[tuple[int, int, int], Numbers]
+    s0: float = field(default=0.0, metadata={"static": True})
+
+    def __call__(self, s_f: Number, s_i: Number, Q2: Number) -> Number:
+        return sum(
+            jnp.asarray(c) * ((s_f + s_i) / 2 - self.s0) ** a * (s_f - s_i) ** b * Q2**n
+            for (a, b, n), c in self.terms.items()
+        )
+
+
+@jax.tree_util.register_pytree_node_class
+class Smooth:
+    """A without its barrier factors: a sum of Lorentz structures, each times a number or a function of (s_f, s_i, Q²).
+
+    `Smooth.structures(current)` lists the names; those left out are 0. With `conserved`, for a VectorCurrent or a
+    TensorCurrent, the part of A that the Ward identity fixes is supplied, and the names are those of the transverse
+    structures. With several channels a coefficient is a matrix [final, initial], or a number for the diagonal.
+    """
+
+    def __init__(self, coefficients: Mapping[str, Coefficient] | None = None, *, conserved: bool = False) -> None:
+        given = dict(coefficients or {})
+        self.coefficients: dict[str, Coefficient] = {
+            name: as_pytree(name, c) if callable(c) else c for name, c in given.items()
+        }
+        self.conserved = bool(conserved)
+
+    @staticmethod
+    def structures(current: CurrentsLike, *, conserved: bool = False) -> tuple[str, ...]:
+        """The names that a `Smooth` for this current may hold."""
+        currents = by_channel(current)
+        if conserved and (currents.traceless or not any(map(currents.all_are, (VectorCurrent, TensorCurrent)))):
+            raise ValueError(
+                "conserved = True needs a VectorCurrent, or a TensorCurrent with its trace: no other is conserved"
+            )
+        if currents.rank > MAX_RANK:
+            raise ValueError(f"rank = {currents.rank} has no ready decomposition: give A as a function of (P_f, P_i)")
+        return _transverse_names(currents.rank) if conserved else names(currents.rank, currents.traceless)
+
+    def tree_flatten(self) -> tuple[tuple[dict[str, Coefficient]], bool]:
+        return (self.coefficients,), self.conserved
+
+    @classmethod
+    def tree_unflatten(cls, conserved: bool, leaves: tuple[dict[str, Coefficient]]) -> "Smooth":
+        smooth = object.__new__(cls)
+        (smooth.coefficients,), smooth.conserved = leaves, conserved
+        return smooth
+
+
+@cache
+def _transverse_names(rank: int) -> tuple[str, ...]:
+    return tuple(transverse(rank, 0, 0))
+
+
+class Implicit(ABC):
+    """A smooth part that is known once the amplitude and the current are."""
+
+    @abstractmethod
+    def smooth(self, box: Particles, amplitude: Amplitude, current: CurrentsLike) -> Smooth: ...
+
+
+class Term(NamedTuple):
+    """A structure, and the fields of `Legs` that it stands between."""
+
+    structure: str
+    final: str
+    initial: str
+
+
+def term_of(factors: Factors) -> Term:
+    if ward.BARE in factors:
+        return Term(name_of(factors), "bare", "bare")
+    final, initial = ("contact" if side in factors else "dressed" for side in (ward.K_FINAL, ward.K_INITIAL))
+    return Term(name_of(factors), final, initial)
+
+
+def _is_seen(factors: Factors, scattering: Spinless) -> bool:
+    """Only a contact leg reaches a wave that does not interact."""
+    term = term_of(factors)
+    sides = zip(waves_of(factors), (term.final, term.initial), strict=True)
+    return all(l <= scattering.lmax if leg == "contact" else l in scattering.ls for l, leg in sides)
+
+
+def over_channels(name: str, value: Numbers, channels: int) -> jax.Array:
+    matrix = jnp.asarray(value)
+    if matrix.shape not in ((), (channels, channels)):
+        raise ValueError(f"the coefficient of {name} has shape {matrix.shape}: give a matrix over {channels} channels")
+    return matrix if matrix.ndim else matrix * np.eye(channels)
+
+
+def check_smooth(smooth: Smooth, scattering: Spinless, currents: Currents) -> None:
+    every = Smooth.structures(currents.each, conserved=smooth.conserved)
+    valid = [name for name in every if set(BLOCKS[name[:2]]) <= scattering.ls]
+    if smooth.conserved and scattering.lmax > 1:
+        raise ValueError(f"conserved = True is built for S and P waves, but the amplitude has l = {scattering.lmax}")
+    if unknown := [name for name in smooth.coefficients if name not in valid]:
+        raise ValueError(
+            f"{unknown[0]!r} is no structure for this current and these waves: choose from {', '.join(valid)}"
+        )
+    if smooth.conserved:
+        ward.check_charges(scattering, currents)
+
+
+def free_part(smooth: Smooth, channels: int, rank: int, s_f: Number, s_i: Number, Q2: Number) -> Sum:
+    """What the coefficients add to A at one point."""
+    structures, total = transverse(rank, s_f - s_i, Q2) if smooth.conserved else {}, Sum()
+    for name, c in smooth.coefficients.items():
+        structure = structures[name] if smooth.conserved else named(name)
+        total += structure * over_channels(name, c(s_f, s_i, Q2) if callable(c) else c, channels)
+    return total
+
+
+def invariants(smooth: Smooth, scattering: Spinless, currents: Currents, s_f: Number, s_i: Number, Q2: Number) -> Sum:
+    """A at one point, with matrices over the channels as coefficients. `term_of` tells each product's legs."""
+    total = free_part(smooth, len(scattering.channels), currents.rank, s_f, s_i, Q2)
+    if smooth.conserved:
+        total += ward.longitudinal(scattering, currents, s_f, s_i, Q2)
+    return Sum({factors: matrix for factors, matrix in total.terms.items() if _is_seen(factors, scattering)})

@@ -1,0 +1,118 @@
+"""The Lorentz decomposition of a transition among S and P waves.
+
+A name such as "PS:fq*P" holds the final and the initial wave, and a product of
+
+    P = P_f + P_i,   q = P_f − P_i,   g (the metric),   f = ε_f,   i = ε_i*,
+    ee = ε_f·ε_i*,   fq = ε_f·q,   iq = ε_i*·q.
+
+The polarisation ε_m of a P wave is defined by √(4π) k* Y_1m(k̂*) = √3 ε_m·k. Two Lorentz indices are symmetrised.
+"""
+
+import itertools
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._currents.named.symbols import P, Sum, divergence, ee, f, fq, g, i, iq, q
+from jaxff._currents.one_body import remove_trace
+from jaxff._currents.transition import Pair
+from jaxff._geometry.kinematics import METRIC
+from jaxff._geometry.tensors import boosted_harmonics
+from jaxff._runtime.programs import program
+from jaxff._runtime.types import Array, Number
+
+BLOCKS = {"SS": (0, 0), "SP": (0, 1), "PS": (1, 0), "PP": (1, 1)}
+MAX_RANK = 2
+
+
+@cache
+def names(rank: int, traceless: bool = False) -> tuple[str, ...]:
+    """Every independent structure with `rank` symmetric indices."""
+    found = []
+    for block, (l_f, l_i) in BLOCKS.items():
+        pairings = [("ee",)] * (l_f * l_i) + list(itertools.product(*[("f", "fq")] * l_f, *[("i", "iq")] * l_i))
+        for pairing in pairings:
+            free = rank - sum(factor in ("f", "i") for factor in pairing)
+            fillings = list(itertools.combinations_with_replacement("Pq", free)) if free >= 0 else []
+            for filling in fillings + [("g",)] * (free == 2 and not traceless):
+                found.append(f"{block}:{'*'.join(pairing + filling) or '1'}")
+    return tuple(found)
+
+
+def transverse(rank: int, delta: Number, Q2: Number) -> dict[str, Sum]:
+    """The structures of rank 1 or 2 with q·A = 0; `delta` is s_f − s_i = q·P."""
+
+    def dot(vector: Sum) -> Sum:
+        return divergence(vector, delta, Q2)
+
+    def field(a: Sum, b: Sum) -> Sum:
+        return a * dot(b) - b * dot(a)
+
+    def curvature(a: Sum, b: Sum) -> Sum:
+        return g * dot(a) * dot(b) - Q2 * a * b - q * (a * dot(b) + b * dot(a))
+
+    if rank == 1:
+        return {
+            "SS:T": field(q, P),
+            "SP:T": field(q, i),
+            "SP:U": field(i, P),
+            "PS:T": field(q, f),
+            "PS:U": field(f, P),
+            "PP:T": ee * field(q, P),
+            "PP:M": field(f, i),
+            "PP:Q": (fq * field(P, i) + iq * field(P, f)) / 2,
+            "PP:O": fq * field(q, i) + iq * field(q, f),
+        }
+    stress = q * q + Q2 * g
+    return {
+        "SS:A": curvature(P, P),
+        "SS:D": stress,
+        "SP:A": iq * curvature(P, P),
+        "SP:D": iq * stress,
+        "SP:E": curvature(P, i),
+        "PS:A": fq * curvature(P, P),
+        "PS:D": fq * stress,
+        "PS:E": curvature(P, f),
+        "PP:A0": ee * curvature(P, P),
+        "PP:A1": field(P, f) * field(P, i),
+        "PP:J": field(f, i) * field(q, P),
+        "PP:D0": ee * stress,
+        "PP:D1": fq * iq * stress,
+        "PP:E": curvature(f, i),
+        "PP:O": fq * curvature(P, i) + iq * curvature(P, f),
+    }
+
+
+def polarisation(p: Array, *, conjugate: bool = False) -> jax.Array:
+    """ε^μ_m, or its conjugate, for a P wave of total momentum p; shape (4, 3)."""
+    return boosted_harmonics(p, 1, conjugate=conjugate)[1:, 1:].T * METRIC[:, None] / np.sqrt(3)
+
+
+@program("a Lorentz structure", static=("name", "lmax", "traceless"), is_hot=False)
+def tensor(name: str, pair: Pair, lmax: int, traceless: bool) -> jax.Array:
+    """One structure at one pair of momenta; shape (4,)*rank + (n, n)."""
+    transfer = pair.p_f - pair.p_i
+    final, initial = polarisation(pair.p_f), polarisation(pair.p_i, conjugate=True)
+    factors = {
+        "1": jnp.ones((1, 1)),
+        "ee": jnp.einsum("ma,m,mb->ab", final, METRIC, initial),
+        "fq": ((transfer * METRIC) @ final)[:, None],
+        "iq": ((transfer * METRIC) @ initial)[None],
+        "P": (pair.p_f + pair.p_i)[:, None, None],
+        "q": transfer[:, None, None],
+        "f": final[:, :, None],
+        "i": initial[:, None],
+        "g": jnp.diag(METRIC)[..., None, None],
+    }
+    block, product = name.split(":")
+    value = factors["1"]
+    for factor in map(factors.__getitem__, product.split("*")):
+        left = value.reshape(value.shape[:-2] + (1,) * (factor.ndim - 2) + value.shape[-2:])
+        value = left * factor.reshape((1,) * (value.ndim - 2) + factor.shape)
+    if value.ndim == 4:
+        value = (value + value.swapaxes(0, 1)) / 2
+        value = remove_trace(value) if traceless else value
+    n = (lmax + 1) ** 2
+    return jnp.pad(value, [(0, 0)] * (value.ndim - 2) + [(l, n - (l + 1) ** 2) for l in BLOCKS[block]])

@@ -1,0 +1,152 @@
+"""The on-shell form of W_df (Briceño, Jackura, Ortega-Gama and Sherman, arXiv:2012.13338)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._currents.named.smooth import Implicit, Smooth, check_smooth, invariants, term_of
+from jaxff._currents.named.structures import tensor
+from jaxff._currents.one_body import Currents, CurrentsLike, by_channel
+from jaxff._currents.spinless import Spinless, spinless
+from jaxff._currents.transition import Pair, WDf, checked_shape, evaluated, pair, sandwich
+from jaxff._currents.triangle_term import ByDiagram, triangle_term, triangles
+from jaxff._geometry.arithmetic import square_root
+from jaxff._geometry.kinematics import expand, four_vector
+from jaxff._runtime.checks import four_vectors, namespace, numbers, sign
+from jaxff._runtime.functions import as_pytree
+from jaxff._runtime.pointwise import each, each_point, returns_jax_arrays
+from jaxff._runtime.types import Array, Numbers
+from jaxff._scattering.amplitude import Amplitude
+from jaxff._scattering.channels import Particles
+from jaxff.loops._triangle import check_sheets
+
+Signs = tuple[tuple[int, ...], tuple[int, ...]]  # of Im q* in each channel, final and initial
+Sides = tuple[str, str]  # fields of `Legs`
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OnShell:
+    """W_df = M [A + Σ f·𝒢] M, as the function of (P_f, P_i) that `matrix_element` takes.
+
+    𝒢 is the covariant triangle with the numerators of G, in MS-bar at the scale m1, and holds every singularity
+    besides those of M. A is real and smooth. `smooth` gives q*_f^ℓf A q*_i^ℓi, as a `Smooth`, as `Moments` or as
+    any function of (P_f, P_i).
+
+    Only the box's particles matter, not its size. With several channels, 𝒢 is diagonal in them, and
+    `current` is a list with one current, or None, for each.
+    """
+
+    box: Particles
+    amplitude: Amplitude
+    current: CurrentsLike
+    smooth: Smooth | Implicit | WDf = field(default_factory=Smooth)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.smooth, Implicit):
+            object.__setattr__(self, "smooth", self.smooth.smooth(self.box, self.amplitude, self.current))
+        if callable(self.smooth):
+            object.__setattr__(self, "smooth", as_pytree("smooth", self.smooth))
+
+    @returns_jax_arrays
+    def __call__(self, p_f: Numbers, p_i: Numbers) -> jax.Array:
+        """W_df at one pair of four-vectors; shape (4,)*rank + (n, n)."""
+        return self._dressed(pair(*four_vectors(p_f, p_i)))
+
+    @returns_jax_arrays
+    def continued(
+        self,
+        s_f: Numbers,
+        s_i: Numbers,
+        Q2: Numbers,
+        *,
+        sheets: tuple[int, int] = (1, 1),
+        signs: Sequence[Sequence[int]] | None = None,
+    ) -> jax.Array:
+        """W_df at one complex s_f and s_i, each on sheet 1 or 2, and real Q²; shape (4,)*rank + (n, n).
+
+        The frame has P_f + P_i at rest and P_f along +z: for s_f = s_i, the Breit frame. Sheet 2, from below, joins
+        the physical amplitude where Q² is smaller than at the triangle singularity, and is analytic in Q² from there.
+        With several channels give `signs`: those of Im q* in each of the box's channels, as (final, initial).
+        """
+        count = len(self.box.channels)
+        if check_sheets(sheets) != (1, 1) and (count > 1 or signs is not None):
+            raise ValueError(f"sheets = {sheets!r} is for one channel: give signs=(final, initial) alone")
+        signs = [[3 - 2 * sheet] * count for sheet in sheets] if signs is None else signs
+        if np.shape(signs) != (2, count):
+            raise ValueError(f"signs = {signs!r}: give (final, initial), each with the signs of {count} channels")
+        final, initial = (tuple(sign("signs", value) for value in side) for side in signs)
+        return self._dressed(breit(s_f, s_i, Q2), (final, initial))
+
+    @property
+    def _explicit(self) -> Smooth | WDf:
+        assert not isinstance(self.smooth, Implicit)
+        return self.smooth
+
+    def _checked(self) -> tuple[Spinless, Currents]:
+        scattering = spinless(self.box, self.amplitude)
+        currents = by_channel(self.current, len(scattering.channels))
+        if isinstance(self.smooth, Smooth):
+            check_smooth(self.smooth, scattering, currents)
+        return scattering, currents
+
+    def _dressed(self, pairs: Pair, signs: Signs | None = None) -> jax.Array:
+        """At any array of pairs. The result may be left on the host."""
+        scattering, currents = self._checked()
+        signs = signs or ((1,) * len(scattering.channels),) * 2
+        loops = triangles(scattering.channels, currents, pairs, scattering.lmax, signs)
+        entries = 4**currents.rank * scattering.size**2
+        kernel = _with_legs.over(np.shape(pairs.Q2), 64 * entries, entries=entries, on_host=True)
+        return kernel((pairs, loops), scattering, currents, self._explicit, signs=signs)
+
+
+def amputated(
+    scattering: Spinless, currents: Currents, smooth: Smooth | WDf, kinematics: Pair, loops: ByDiagram
+) -> dict[Sides, jax.Array]:
+    """A + Σ f·𝒢 without barrier factors, by the legs that each part stands between. `loops` are its `triangles`."""
+    parts = {("dressed", "dressed"): triangle_term(currents, kinematics, loops, scattering.lmax)}
+    if not isinstance(smooth, Smooth):
+        parts["dressed", "dressed"] += evaluated(smooth, kinematics, currents.rank, scattering.size, "smooth")
+        return parts
+    total = invariants(smooth, scattering, currents, kinematics.s_f, kinematics.s_i, kinematics.Q2)
+    for factors, matrix in total.terms.items():
+        name, final, initial = term_of(factors)
+        structure = tensor(name, kinematics, scattering.lmax, currents.traceless)
+        parts[final, initial] = parts.get((final, initial), 0) + jnp.kron(
+            expand(jnp.asarray(matrix), structure.ndim), structure
+        )
+    return parts
+
+
+@each_point("W_df")
+def _with_legs(
+    point: tuple[Pair, ByDiagram], scattering: Spinless, currents: Currents, smooth: Smooth | WDf, *, signs: Signs
+) -> jax.Array:
+    kinematics, loops = point
+    final = scattering.legs(square_root(kinematics.s_f), signs[0])._asdict()
+    initial = scattering.legs(square_root(kinematics.s_i), signs[1])._asdict()
+    parts = amputated(scattering, currents, smooth, kinematics, loops)
+    first, *others = (sandwich(final[f], part, initial[i], currents.rank) for (f, i), part in parts.items())
+    return sum(others, first)
+
+
+def breit(s_f: Numbers, s_i: Numbers, Q2: Numbers) -> Pair:
+    final, initial = (numbers(name, s, allow_complex=True) + 0j for name, s in (("s_f", s_f), ("s_i", s_i)))
+    transfer = numbers("Q2", Q2)
+    if final.ndim or initial.ndim or transfer.ndim:
+        raise ValueError("s_f, s_i and Q2 must be single numbers: use jax.vmap for several")
+    xp = namespace(final, initial, transfer)
+    total = xp.sqrt(2 * (final + initial) + transfer)
+    gap = (final - initial) / total
+    along = xp.sqrt(transfer + gap**2) / 2 * np.array([0.0, 0.0, 1.0])
+    return Pair(four_vector((total + gap) / 2, along), four_vector((total - gap) / 2, -along), final, initial, transfer)
+
+
+def at_pairs(w_df: WDf, pairs: Pair, rank: int, size: int) -> Array:
+    """Any W_df at an array of pairs. An OnShell takes them all at once."""
+    if type(w_df) is OnShell:
+        return checked_shape(w_df._dressed(pairs), np.ndim(pairs.Q2), rank, size)
+    return each(lambda one: evaluated(w_df, one, rank, size), pairs, np.ndim(pairs.Q2))

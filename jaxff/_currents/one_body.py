@@ -1,0 +1,225 @@
+"""Single-particle matrix elements w = Σ_j K_j f_j(Q²): kinematic tensors times form factors."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._geometry.kinematics import METRIC, dot, expand
+from jaxff._geometry.tensors import component_rows, monomials, monomials_of
+from jaxff._runtime.checks import integer, poison, traced
+from jaxff._runtime.functions import as_pytree
+from jaxff._runtime.types import Array, Number, Numbers
+
+FormFactor = Callable[[jax.Array], Number] | None
+Tensor = Callable[[jax.Array, jax.Array], Number]
+_Static = tuple[tuple[Tensor, ...], int, int, bool]
+_FormFactors = tuple[tuple[FormFactor, ...], ...]
+MAX_RANK = 6
+
+
+class Current:
+    """A local current with `rank` Lorentz indices, from terms (tensor, f1, f2).
+
+    tensor(p_f, p_i) takes the four-momenta of the struck particle and returns shape (4,)*rank, indices upper. It
+    must be a polynomial of at most `degree` (default: `rank`) in p_f + p_i; it may be any function of p_f − p_i.
+    f1 and f2 are the form factors of particles 1 and 2 as functions of Q², or None for no coupling.
+    For identical particles f1 serves both. The current is a pytree of its form factors.
+    """
+
+    traceless = False
+
+    def __init__(
+        self,
+        terms: Sequence[tuple[Tensor, FormFactor, FormFactor]],
+        *,
+        rank: int,
+        degree: int | None = None,
+    ) -> None:
+        self.rank = integer("rank", rank, 0, MAX_RANK)
+        self.degree = integer("degree", rank if degree is None else degree, 0, MAX_RANK)
+        if not terms or any(len(term) != 3 or not callable(term[0]) for term in terms):
+            raise ValueError(f"terms = {terms!r}: give a list of (tensor, f1, f2)")
+        self.tensors = tuple(term[0] for term in terms)
+        self.form_factors = tuple(
+            tuple(None if (f := term[n]) is None else as_pytree(f"f{n}", f) for term in terms) for n in (1, 2)
+        )
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node_class(cls)
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether its tensors are jaxff's own."""
+        return type(self) is not Current
+
+    def tree_flatten(self) -> tuple[_FormFactors, _Static]:
+        return self.form_factors, (self.tensors, self.rank, self.degree, self.traceless)
+
+    @classmethod
+    def tree_unflatten(cls, static: _Static, form_factors: _FormFactors) -> "Current":
+        current = object.__new__(cls)
+        current.tensors, current.rank, current.degree, current.traceless = static
+        current.form_factors = tuple(form_factors)
+        return current
+
+    def __call__(self, p_f: Numbers, p_i: Numbers, particle: int = 1) -> jax.Array:
+        """w for particle 1 or 2 between the four-momenta p_i and p_f; shape (4,)*rank."""
+        p_f, p_i = jnp.asarray(p_f), jnp.asarray(p_i)
+        return self._vertex(p_f, p_i, -dot(p_f - p_i, p_f - p_i), integer("particle", particle, 1, 2))
+
+    def _vertex(self, p_f: jax.Array, p_i: jax.Array, Q2: Number, particle: int) -> jax.Array:
+        total = jnp.zeros((4,) * self.rank)
+        for tensor, f in zip(self.tensors, self.form_factors[particle - 1], strict=True):
+            if f is not None:
+                value = jnp.asarray(tensor(p_f, p_i))
+                if value.shape != total.shape:
+                    raise ValueError(
+                        f"a tensor of the current has shape {value.shape}, but rank = {self.rank} needs {total.shape}"
+                    )
+                total = total + value * f(Q2)
+        return total
+
+
+jax.tree_util.register_pytree_node_class(Current)
+
+
+def _unity(p_f: jax.Array, p_i: jax.Array) -> jax.Array:
+    return jnp.ones(())
+
+
+def _sum(p_f: jax.Array, p_i: jax.Array) -> jax.Array:
+    return p_f + p_i
+
+
+def remove_trace(tensor: jax.Array) -> jax.Array:
+    """The traceless part in the first two indices."""
+    metric = np.diag(METRIC).reshape((4, 4) + (1,) * (tensor.ndim - 2))
+    return tensor - metric * jnp.sum(metric * tensor, axis=(0, 1), keepdims=True) / 4
+
+
+def _momentum_flux(p_f: jax.Array, p_i: jax.Array) -> jax.Array:
+    return jnp.outer(p_f + p_i, p_f + p_i) / 2
+
+
+def _stress(p_f: jax.Array, p_i: jax.Array) -> jax.Array:
+    q = p_f - p_i
+    return (jnp.outer(q, q) - np.diag(METRIC) * dot(q, q)) / 2
+
+
+def _traceless(tensor: Callable[..., jax.Array], p_f: jax.Array, p_i: jax.Array) -> jax.Array:
+    return remove_trace(tensor(p_f, p_i))
+
+
+_RANK_TWO: dict[bool, tuple[Tensor, Tensor]] = {
+    False: (_momentum_flux, _stress),
+    True: (partial(_traceless, _momentum_flux), partial(_traceless, _stress)),
+}
+
+
+class ScalarCurrent(Current):
+    """w = f(Q²), with f1 for particle 1 and f2 for particle 2. None means no coupling."""
+
+    def __init__(self, f1: FormFactor, f2: FormFactor = None) -> None:
+        super().__init__([(_unity, f1, f2)], rank=0)
+
+
+class VectorCurrent(Current):
+    """w^μ = (p_f + p_i)^μ f(Q²), with f1 for particle 1 and f2 for particle 2. None means no coupling."""
+
+    def __init__(self, f1: FormFactor, f2: FormFactor = None) -> None:
+        super().__init__([(_sum, f1, f2)], rank=1)
+
+
+class TensorCurrent(Current):
+    """The symmetric current of gluonic and gravitational structure, or with `traceless` its traceless part:
+
+    w^μν = ½ (p_f + p_i)^μ (p_f + p_i)^ν A(Q²) + ½ (q^μ q^ν − g^μν q²) D(Q²),   q = p_f − p_i.
+    """
+
+    def __init__(
+        self,
+        a1: FormFactor,
+        d1: FormFactor = None,
+        a2: FormFactor = None,
+        d2: FormFactor = None,
+        *,
+        traceless: bool = False,
+    ) -> None:
+        flux, stress = _RANK_TWO[bool(traceless)]
+        super().__init__([(flux, a1, a2), (stress, d1, d2)], rank=2)
+        self.traceless = bool(traceless)
+
+
+CurrentsLike = Current | Sequence[Current | None]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Currents:
+    """One current, as the particles of each channel feel it."""
+
+    each: tuple[Current | None, ...]
+    rank: int = field(metadata={"static": True})
+    traceless: bool = field(metadata={"static": True})
+
+    def all_are(self, kind: type[Current]) -> bool:
+        return all(isinstance(current, kind | None) for current in self.each)
+
+    def only(self, channels: Sequence[int]) -> "Currents":
+        return replace(self, each=tuple(own if n in channels else None for n, own in enumerate(self.each)))
+
+
+def by_channel(current: CurrentsLike, channels: int | None = None) -> Currents:
+    """Check a current, or a list with one or None for each of `channels`."""
+    each = tuple(current) if isinstance(current, list | tuple) else (current,)
+    if any(isinstance(own, Mapping | list | tuple) for own in each):
+        raise ValueError(
+            "currents that change a particle's species, and so lead from one channel to another, are not served: "
+            "give a flat list with one current, or None, for each channel"
+        )
+    present = [own for own in each if own is not None]
+    if not present or not all(isinstance(own, Current) for own in present):
+        raise TypeError(
+            f"current = {current!r}: give a ScalarCurrent, VectorCurrent, TensorCurrent or Current. "
+            "One that couples to no particle is such as ScalarCurrent(None)"
+        )
+    if channels not in (None, len(each)):
+        raise ValueError(f"the box has {channels} channels: give a list with one current, or None, for each")
+    if len({(own.rank, own.traceless) for own in present}) > 1:
+        raise ValueError("the currents of all channels are one operator: give them the same rank and trace")
+    return Currents(each, present[0].rank, present[0].traceless)
+
+
+def struck(current: Current, identical: bool) -> list[int]:
+    """The particles that bring a triangle diagram. Identical particles have one, with no symmetry factor."""
+    particles = [n for n in (1, 2) if any(f is not None for f in current.form_factors[n - 1])]
+    if identical and 2 in particles:
+        raise ValueError("the current has a form factor f2, but the particles are identical: f1 serves both")
+    return particles
+
+
+def expansion(current: Current, particle: int, p_f: Array, p_i: Array, Q2: Number) -> jax.Array:
+    """w(P_f − k, P_i − k) as coefficients of the monomials of the spectator's k; shape (4,)*rank + (monomials,)."""
+
+    def vertex(k: jax.Array) -> jax.Array:
+        return current._vertex(jnp.subtract(p_f, k), jnp.subtract(p_i, k), Q2, particle)
+
+    derivative, size, zero = vertex, len(monomials(current.degree)), jnp.zeros(4)
+    total = jnp.zeros((4,) * current.rank + (size,))
+    for n in range(current.degree + 1):
+        total += jnp.tensordot(derivative(zero), np.eye(size)[component_rows(n)] / math.factorial(n), n)
+        derivative = jax.jacfwd(derivative)
+
+    k = jnp.abs(p_f[0]) * np.array([0.61, -0.37, 0.53, 0.29])
+    terms = total * expand(monomials_of(k, current.degree), total.ndim)
+    wrong = jnp.max(jnp.abs(vertex(k) - terms.sum(axis=-1))) > 1e-10 * jnp.max(jnp.abs(terms))
+    if not traced(wrong) and wrong:
+        raise ValueError(
+            f"the current is no polynomial of degree = {current.degree} in the momenta: give its true degree"
+        )
+    return total * poison(~wrong)

@@ -1,0 +1,1 @@
+"""What is measured: the labels of columns, their samples, and a box with its data."""

@@ -1,0 +1,278 @@
+"""One box with its data."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from jaxff._data.columns import Columns, CurrentOf, Factor, Sample, same_level
+from jaxff._data.labels import Element, Label, Level, Produced, parse_label, parse_momentum
+from jaxff._data.samples import Samples
+from jaxff._finite_volume.box import Box, unpack_all, with_tables_of
+from jaxff._finite_volume.design import Leaves, energies
+from jaxff._geometry.cubic import irrep_name, standard_frame
+from jaxff._runtime.checks import Momentum, numbers, positive, refuse
+from jaxff._runtime.types import Array, Number
+
+
+def levels_of(label: Label) -> list[Level]:
+    """The levels that a column needs."""
+    if isinstance(label, Element):
+        return [label.final, label.initial]
+    return [label if isinstance(label, Level) else label.final]
+
+
+def cm_energy(e: np.ndarray, d: Momentum, L: Number, name: str) -> np.ndarray:
+    """E* from an energy in the frame of the box."""
+    square = e**2 - (2 * np.pi / np.asarray(L)) ** 2 * np.dot(d, d)
+    if np.any(square <= 0):
+        raise ValueError(
+            f"{name} = {e[np.argmin(square)]:.6g} is below its own momentum, so it is no energy in the frame of the "
+            "box: if these are c.m. energies, drop box_frame (--box-frame); otherwise check L"
+        )
+    return np.sqrt(square)
+
+
+def chosen_levels(
+    samples: Samples, L: Number, box_frame: bool, irreps: Sequence[str] | None, window: Sequence[float] | None
+) -> dict[Level, np.ndarray]:
+    """E* (rows,) of each level that lies in one of `irreps`, with its central value in `window`."""
+    labels = [parse_label(name) for name in samples.names if "/" in name]
+    levels = [label for label in labels if isinstance(label, Level)]
+    if not levels:
+        raise ValueError(f"no column is a level, headed as in 001/A1/0: found {', '.join(samples.names)}")
+    if irreps is not None:
+        wanted = [_levels_in(text, levels) for text in ([irreps] if isinstance(irreps, str) else irreps)]
+        levels = [level for level in levels if any(level in group for group in wanted)]
+    found = {level: samples[str(level)] for level in levels}
+    if box_frame:
+        found = {level: cm_energy(e, level.d, L, str(level)) for level, e in found.items()}
+    if window is not None:
+        if numbers("window", window).shape != (2,):
+            raise ValueError(f"window = {window!r}: give the lowest and the highest c.m. energy")
+        low, high = window
+        found = {level: e for level, e in found.items() if low <= e[0] <= high}
+    if not found:
+        raise ValueError(f"no level is left by irreps = {irreps} and window = {window}: widen them")
+    return found
+
+
+def _levels_in(text: str, levels: list[Level]) -> list[Level]:
+    """The levels that "G1" or "001/G1" names, in any orientation."""
+    frame, _, name = str(text).rpartition("/")
+    d = standard_frame(parse_momentum(frame)) if frame else None
+
+    def is_named(level: Level) -> bool:
+        try:
+            return d in (None, standard_frame(level.d)) and irrep_name(level.d, name) == level.irrep
+        except ValueError:  # that frame has no such irrep
+            return False
+
+    if not (found := list(filter(is_named, levels))):
+        present = dict.fromkeys(str(level).rpartition("/")[0] for level in levels)
+        raise ValueError(f"irreps has {text!r}, in which there is no level: choose from {', '.join(present)}")
+    return found
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """A box and the samples measured in it. Different ensembles are statistically independent.
+
+    A column "001/A1/0" holds a level (d/irrep/level), as a c.m. energy or, with `box_frame`, in the frame of the box.
+    A column "001/E/0/1<J2>000/T1u/0/2" holds a matrix element (final, Lorentz indices, initial; the fourth field
+    of a state is its row), between levels that are columns too. The initial state may also be "vac", or a particle and
+    its momentum, as "pi@001"; and the whole may be wrapped in abs(…), re(…) or im(…). Any letter names a current.
+
+    2 → 2 elements need `current`: a Current, a list with one for each channel, a dict of those by letter, or a function
+    that builds any of these from a dict of one sample's columns. `particles` gives the mass of each initial particle,
+    as a number or a column. The data times `renormalisation` are the elements of the physical current: it is a number,
+    the name of a column or of a fitted parameter, or a dict of those by letter.
+
+    The box can vary by sample. `masses` names the columns of each channel's two masses, with None for a fixed one; with
+    one channel they may simply be called "m1" and "m2", and "m1" alone sets two equal masses. A column "L" gives L.
+    On an anisotropic lattice the box has L = ξ × sites, and `anisotropy` names the column of ξ, by which L then varies.
+
+    `irreps`, such as ["000/G1u", "G"], and `window` = (lowest, highest) central E* choose among the levels. `pins` maps
+    a level's column to an energy: the fit then takes the model's level nearest to that, whatever the datum.
+    Levels above `inelastic`, the c.m. energy at which a channel opens that the box lacks, get a warning.
+    """
+
+    box: Box
+    samples: Samples
+    _: KW_ONLY
+    current: CurrentOf | None = None
+    box_frame: bool = False
+    name: str = ""
+    masses: Sequence[Sequence[str | None]] | None = None
+    anisotropy: str | None = None
+    irreps: Sequence[str] | None = None
+    window: Sequence[float] | None = None
+    pins: Mapping[str, float] = field(default_factory=dict)
+    particles: Mapping[str, Factor] = field(default_factory=dict)
+    renormalisation: Factor | Mapping[str, Factor] = 1.0
+    inelastic: float | None = None
+
+    def __post_init__(self) -> None:
+        volume, _ = unpack_all(self.box)
+        if not isinstance(self.samples, Samples):
+            raise TypeError(f"samples = {self.samples!r}: give Samples, or read them with jaxff.io.read_samples")
+        # Fits trace the masses, so the tables must have room for those of every sample from the start.
+        for_all_samples = self.box.replace(L=self.sizes, masses=self.mass_samples.transpose(1, 2, 0))
+        object.__setattr__(self, "box", with_tables_of(self.box, for_all_samples))
+        for level, e in self._energies.items():
+            energies(volume.designs[0], f"a sample of {level}", e)
+        if self.inelastic is not None and positive("inelastic", self.inelastic).ndim:
+            raise ValueError(f"inelastic = {self.inelastic!r}: give one energy")
+        if absent := [level for level in self.pinned if level not in map(same_level, self.levels)]:
+            raise ValueError(f"{absent[0]} is pinned, but is none of the levels {', '.join(map(str, self.levels))}")
+
+    def _column(self, name: str | None, otherwise: Number) -> np.ndarray:
+        return np.full(len(self.samples) + 1, float(otherwise)) if name is None else self.samples[name]
+
+    @cached_property
+    def leaves(self) -> dict[str, np.ndarray]:
+        """The columns "L", "m1" and "m2"."""
+        leaves: dict[str, np.ndarray] = {
+            name: self.samples[name] for name in ("L", "m1", "m2") if name in self.samples.names
+        }
+        first = self.box.channels[0]
+        return {"m2": leaves["m1"]} | leaves if "m1" in leaves and first.m1 == first.m2 else leaves
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """L (rows,)."""
+        if self.anisotropy is None:
+            return self._column("L" if "L" in self.leaves else None, self.box.L)
+        if not isinstance(self.anisotropy, str) or "L" in self.leaves:
+            raise ValueError(
+                f"anisotropy = {self.anisotropy!r}: build the Box with L = ξ × sites, and name a column here only "
+                'if ξ varies by sample and there is no column "L"'
+            )
+        return float(self.box.L) * self.samples[self.anisotropy] / self.samples[self.anisotropy][0]
+
+    @cached_property
+    def mass_samples(self) -> np.ndarray:
+        """(rows, channels, 2)."""
+        channels = self.box.channels
+        if self.masses is None:
+            if len(channels) > 1 and {"m1", "m2"} & set(self.leaves):
+                raise ValueError('with several channels, columns "m1" and "m2" are ambiguous: give masses=[...]')
+            pairs = [[self.leaves.get(n, self._column(None, getattr(c, n))) for n in ("m1", "m2")] for c in channels]
+        elif len(self.masses) != len(channels) or any(isinstance(pair, str) or len(pair) != 2 for pair in self.masses):
+            raise ValueError(f"masses = {self.masses!r}: name two columns for each of the {len(channels)} channels")
+        else:
+            pairs = [
+                [self._column(first, channel.m1), self._column(second, channel.m2)]
+                for channel, (first, second) in zip(channels, self.masses, strict=True)
+            ]
+        return np.transpose(pairs, (2, 0, 1))
+
+    @cached_property
+    def box_varies(self) -> bool:
+        """Whether L or a mass differs between samples."""
+        return bool(np.ptp(self.sizes) or np.ptp(self.mass_samples, axis=0).any())
+
+    @cached_property
+    def central_box(self) -> Box:
+        """The box with the central L and masses."""
+        return self.box.replace(L=self.sizes[0], masses=self.mass_samples[0].tolist())
+
+    @cached_property
+    def _energies(self) -> dict[Level, np.ndarray]:
+        return chosen_levels(self.samples, self.sizes, self.box_frame, self.irreps, self.window)
+
+    @cached_property
+    def levels(self) -> list[Level]:
+        """The measured levels."""
+        return list(self._energies)
+
+    @cached_property
+    def energies(self) -> np.ndarray:
+        """E* (rows, levels)."""
+        return np.stack(list(self._energies.values()), axis=1)
+
+    @cached_property
+    def _measured(self) -> list[Label]:
+        """All labels, less the matrix elements of levels that `irreps` and `window` leave out."""
+        labels = [parse_label(name) for name in self.samples.names if "/" in name]
+        every = {same_level(label) for label in labels if isinstance(label, Level)}
+        left_out = every - set(map(same_level, self.levels))
+        return [label for label in labels if not left_out & set(map(same_level, levels_of(label)))]
+
+    @cached_property
+    def elements(self) -> list[Element]:
+        """The 2 → 2 matrix elements."""
+        return [label for label in self._measured if isinstance(label, Element)]
+
+    @cached_property
+    def produced(self) -> list[Produced]:
+        """The 0 → 2 and 1 → 2 matrix elements."""
+        return [label for label in self._measured if isinstance(label, Produced)]
+
+    def mass_of(self, particle: str, row: Array) -> Number:
+        """Of an initial particle, in the sample with these columns."""
+        return self._columns.mass(particle, self.particles.get(particle, particle), row)
+
+    def renormalisation_of(self, current: str) -> Factor:
+        """The number, column or parameter for the current of this letter."""
+        given = self.renormalisation
+        if isinstance(given, Mapping):
+            present = {label.current for label in self._measured if not isinstance(label, Level)}
+            if unknown := [name for name in given if str(name).upper() not in present]:
+                raise ValueError(
+                    f"renormalisation has {unknown[0]!r}, but the currents are {', '.join(sorted(present))}"
+                )
+            given = {name.upper(): z for name, z in given.items()}.get(current, 1.0)
+        if isinstance(given, str):
+            return given
+        z = float(numbers("renormalisation", given))
+        refuse("renormalisation", z, z == 0, "leaves no current: give a factor that is not 0")
+        return z
+
+    def renormalisation_in(self, current: str, row: Array, parameters: Mapping[str, Number]) -> Number:
+        """Its value in the sample with these columns, at these parameters."""
+        return self._columns.renormalisation(current, self.renormalisation_of(current), row, parameters)
+
+    @cached_property
+    def pinned(self) -> dict[Level, float]:
+        """`pins`, by level."""
+        found = {}
+        for name, e in self.pins.items():
+            if not isinstance(level := parse_label(name), Level) or np.ndim(e):
+                raise ValueError(f"pins has {name!r} = {e!r}: give a level, and the energy of the model's level")
+            found[same_level(level)] = float(positive(f"the pin of {name}", e))
+        return found
+
+    @property
+    def warnings(self) -> list[str]:
+        """Of the levels above the `inelastic` threshold."""
+        above = [str(level) for level, e in self._energies.items() if e[0] > (self.inelastic or np.inf)]
+        if not above:
+            return []
+        subject = ", ".join(above) + (" lie" if len(above) > 1 else " lies")
+        return [
+            f"{subject} above the inelastic threshold {self.inelastic:.6g}, "
+            "where this formalism fails: leave them out (window=, --window), or add the channel"
+        ]
+
+    def column_of(self, level: Level) -> int:
+        """Where the energy of a state is found: under its own label, or that of another orientation."""
+        return self._columns.column_of(level)
+
+    @cached_property
+    def _columns(self) -> Columns:
+        return Columns(self.samples.names, tuple(self.levels), tuple(own.species for own in self.box.channels))
+
+
+def sampled_leaves(ensemble: Ensemble, rows: int) -> list[Leaves]:
+    """Each channel's leaves in the first `rows` samples, with a leading axis over those."""
+    masses = ensemble.mass_samples[:rows].transpose(1, 2, 0)
+    return [
+        Leaves(ensemble.sizes[:rows], m1, m2, np.tile(box.limits, (rows, 1, 1)), np.full(rows, box.xi))
+        for box, (m1, m2) in zip(unpack_all(ensemble.box)[1], masses, strict=True)
+    ]
+
+
+def samples_of(ensemble: Ensemble) -> Sample:
+    return Sample(ensemble.energies, ensemble.samples.rows, ensemble.sizes, ensemble.mass_samples)

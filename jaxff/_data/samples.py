@@ -1,0 +1,173 @@
+"""Resampled data, and the error formula of each kind of resampling."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxff._data.labels import listed_name, standard_name
+from jaxff._runtime.checks import integer, numbers
+
+RESAMPLINGS = ("bootstrap", "jackknife")
+STEP = 0.05  # "gaussian" samples are steps of ±STEP standard deviations, which propagate a covariance linearly
+
+
+def deviations(values: np.ndarray, kind: str) -> np.ndarray:
+    """Rows D with covariance DᵀD. Samples that are NaN stand at the mean, and the others make up for them."""
+    good = np.isfinite(values).reshape(len(values), -1).all(axis=1)
+    n, left = len(values), int(good.sum())
+    if left < 2 or (kind == "gaussian" and left < n):
+        return np.full(values.shape, np.nan)
+    weight = (
+        {"bootstrap": 1 / (n - 1), "jackknife": (n - 1) / n, "gaussian": 1 / (2 * STEP**2)}[kind] * (n - 1) / (left - 1)
+    )
+    result = np.zeros_like(values)
+    result[good] = (values[good] - values[good].mean(axis=0)) * weight**0.5
+    return result
+
+
+class Origin(NamedTuple):
+    """Where samples came from."""
+
+    method: str = ""  # how they were made, if their kind and number do not say it
+    files: Mapping[str, str] = {}  # the SHA-256 of each
+    options: Mapping[str, object] = {}  # of the reader
+    gvars: tuple[object, ...] = ()  # that they stand for
+    gvar_rows: np.ndarray | None = None  # the rows of those
+
+
+def counted(resampling: str, count: int) -> str:
+    return "a covariance" if resampling == "gaussian" else f"{count} {resampling} samples"
+
+
+class Samples:
+    """Named columns of correlated samples: {name: samples}.
+
+    `resampling` is "bootstrap" or "jackknife". With `first_row_central`, entry 0 of each column is the value on the
+    full ensemble; otherwise every entry is a sample, and their mean is the central value.
+    """
+
+    origin = Origin()
+
+    def __init__(self, columns: Mapping[str, ArrayLike], resampling: str, *, first_row_central: bool) -> None:
+        if resampling not in RESAMPLINGS:
+            raise ValueError(f"resampling = {resampling!r}: state 'bootstrap' or 'jackknife'")
+        if not isinstance(first_row_central, bool):
+            raise ValueError(f"first_row_central = {first_row_central!r}: state True or False")
+        arrays = [numbers(f"column {name!r}", values) for name, values in columns.items()]
+        if not arrays or any(a.ndim != 1 or len(a) != len(arrays[0]) for a in arrays):
+            shapes = {name: a.shape for name, a in zip(columns, arrays, strict=True)}
+            raise ValueError(f"the columns have shapes {shapes}: give one list for each, all of one length")
+        rows = np.stack(arrays, axis=1)
+        if len(rows) - first_row_central < 2:
+            raise ValueError(f"{len(rows) - first_row_central} samples give no error: supply at least 2")
+        self._fill(list(columns), rows if first_row_central else np.r_[rows.mean(axis=0)[None], rows], resampling)
+
+    def _fill(self, names: Sequence[str], rows: np.ndarray, resampling: str) -> "Samples":
+        self.names = tuple(listed_name(str(name)) for name in names)
+        self._column = {standard_name(name): n for n, name in enumerate(self.names)}
+        if twice := [name for n, name in enumerate(self.names) if self._column[standard_name(name)] != n]:
+            raise ValueError(f"column {twice[0]!r} appears twice: keep one")
+        self.rows, self.resampling = rows, resampling  # row 0 is the central value
+        self.rows.flags.writeable = False
+        return self
+
+    def _with_origin(self, **fields: Any) -> "Samples":
+        self.origin = self.origin._replace(**fields)
+        return self
+
+    def _like(self, names: Sequence[str], columns: Sequence[np.ndarray]) -> "Samples":
+        other = object.__new__(Samples)._fill(names, np.stack(columns, axis=1), self.resampling)
+        return other._with_origin(**self.origin._asdict())
+
+    @classmethod
+    def from_covariance(cls, means: Mapping[str, float], covariance: ArrayLike) -> "Samples":
+        """Means with their covariance matrix, or with a list of uncorrelated errors. Errors propagate linearly."""
+        mean, matrix = numbers("means", list(means.values())), numbers("covariance", covariance)
+        matrix = np.diag(matrix**2) if matrix.ndim == 1 else matrix
+        if matrix.shape != (len(mean),) * 2:
+            raise ValueError(f"covariance has shape {matrix.shape}, but there are {len(mean)} means")
+        errors = np.sqrt(np.abs(np.diag(matrix)))
+        correlation = matrix / np.outer(*[np.where(errors > 0, errors, 1.0)] * 2)
+        values, vectors = np.linalg.eigh(correlation)
+        if np.abs(correlation - correlation.T).max() > 1e-8 or values[0] < -1e-8:
+            raise ValueError("covariance is not symmetric and positive semi-definite: check how it was built")
+        steps = STEP * (vectors * np.sqrt(values.clip(0))).T * errors
+        samples = object.__new__(cls)._fill(list(means), mean + np.r_[0 * steps[:1], steps, -steps], "gaussian")
+        is_bare = len(mean) > 1 and np.ndim(covariance) == 1
+        return samples._with_origin(method="means with errors alone: correlations are absent" if is_bare else "")
+
+    @classmethod
+    def from_bins(
+        cls, columns: Mapping[str, ArrayLike], resampling: str = "jackknife", *, bin_size: int = 1, seed: int = 0
+    ) -> "Samples":
+        """The means of bins, resampled: all jackknife samples, or 1000 bootstrap ones from `seed`.
+
+        Each `bin_size` rows in turn are averaged first, so that the bins are independent. Rows left over are dropped.
+        """
+        table = cls(columns, resampling, first_row_central=False)
+        size, seed = integer("bin_size", bin_size, 1, len(table) // 2), integer("seed", seed, 0, 2**63)
+        count, left = divmod(len(table), size)
+        bins = table.rows[1 : 1 + count * size].reshape(count, size, -1).mean(axis=1)
+        mean, method = bins.mean(axis=0), f"resampled from {count} bins of size {size}"
+        if resampling == "jackknife":
+            rows = mean + (mean - bins) / (count - 1)
+        else:
+            draw, chances = np.random.default_rng(seed).multinomial, np.full(count, 1 / count)
+            rows = np.concatenate([draw(count, chances, 50) @ bins / count for _ in range(20)])
+            method += f" with seed {seed}"
+        method += f", without the last {left} of {len(table)} rows" if left else ""
+        return table._fill(table.names, np.r_[mean[None], rows], resampling)._with_origin(method=method)
+
+    def __len__(self) -> int:
+        return len(self.rows) - 1
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        """One column, with its central value first."""
+        if standard_name(name) not in self._column:
+            raise ValueError(f"there is no column {name!r}: choose from {', '.join(self.names)}")
+        return self.rows[:, self._column[standard_name(name)]]
+
+    @property
+    def central(self) -> np.ndarray:
+        """The central value of each column."""
+        return self.rows[0]
+
+    @property
+    def errors(self) -> np.ndarray:
+        """The error of each column."""
+        return np.linalg.norm(deviations(self.rows[1:], self.resampling), axis=0)
+
+    @property
+    def errors_from(self) -> str:
+        """How the errors are made, in words."""
+        return counted(self.resampling, len(self)) + (f" ({self.origin.method})" if self.origin.method else "")
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Of the columns."""
+        rows = deviations(self.rows[1:], self.resampling)
+        return rows.T @ rows
+
+    def select(self, names: Sequence[str] | Mapping[str, str]) -> "Samples":
+        """Some of the columns; a dict {old: new} renames them too."""
+        new = list(names.values()) if isinstance(names, Mapping) else list(names)
+        return self._like(new, [self[name] for name in names])
+
+    def assign(self, columns: Mapping[str, ArrayLike]) -> "Samples":
+        """Add or replace columns, each with its central value first, as indexing gives them."""
+        table = {name: self[name] for name in self.names}
+        for name, values in columns.items():
+            place = self._column.get(standard_name(name))
+            table[listed_name(name) if place is None else self.names[place]] = np.asarray(
+                numbers(f"column {name!r}", values)
+            )
+            if np.shape(values) != self.rows.shape[:1]:
+                raise ValueError(
+                    f"column {name!r} has shape {np.shape(values)}: give the central value and {len(self)} samples"
+                )
+        return self._like(list(table), list(table.values()))
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} {self.resampling} samples of {', '.join(self.names)}>"

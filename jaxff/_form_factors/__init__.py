@@ -1,0 +1,1 @@
+"""Form factors, radii and moments at a pole."""

@@ -1,0 +1,1 @@
+"""0 → 2 and 1 → 2 in infinite volume."""

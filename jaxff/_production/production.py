@@ -1,0 +1,106 @@
+"""0 → 2 and 1 → 2 amplitudes in infinite volume."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._geometry.kinematics import dot, four_vector
+from jaxff._production.sources import PWaveSource, Source, Timelike, check_source, p_waves
+from jaxff._runtime.checks import four_vectors, namespace, numbers, on_host, positive
+from jaxff._runtime.pointwise import broadcast, mapped, returns_jax_arrays
+from jaxff._runtime.refits import with_central_sign
+from jaxff._runtime.types import Array, Number, Numbers
+from jaxff._scattering.amplitude import Amplitude, checked
+from jaxff._scattering.channels import Particles
+from jaxff._scattering.index import amplitude_index, dressed, over_barriers
+from jaxff._scattering.poles import Pole, Residue, residue_of
+
+
+@dataclass(frozen=True)
+class Production:
+    """h = M q*^(−l) a, for a `Source`, `Timelike` or `Photoproduction`. Only the box's particles matter.
+
+    `fitting.form_factors` and `fitting.pole_matrix_element` take it too. For 1 → 2, the second needs the initial
+    particle's `mass`.
+    """
+
+    box: Particles
+    amplitude: Amplitude
+    source: Source
+    mass: Number | None = None
+
+    def __post_init__(self) -> None:
+        checked(self.box, self.amplitude)
+        check_source(self.source)
+
+    def __call__(self, p_f: Numbers, p_i: Numbers | None = None) -> jax.Array:
+        """The h that `transition_element` takes, at one set of four-momenta; shape components + (n,)."""
+        if (p_i is None) != (self.source.particle is None):
+            raise ValueError("give p_i if the source has an initial particle, and only then")
+        final, initial = map(jnp.asarray, four_vectors(p_f, p_f if p_i is None else p_i))
+        channels = self.box.channels
+        a = self.source.vector(channels, self.amplitude, final, None if p_i is None else initial)
+        return a @ dressed(channels, self.amplitude, jnp.sqrt(dot(final, final)), (1,) * len(channels)).T
+
+    def _ready(self) -> PWaveSource:
+        if not isinstance(self.source, PWaveSource):
+            raise ValueError("only Timelike and Photoproduction have a named form factor: use pole_matrix_element")
+        return self.source
+
+    def _coefficients(self, s: Number, Q2: Numbers) -> Array:
+        """Shape broadcast(s, Q2) + (P waves,)."""
+        points = broadcast(s, numbers("Q2", Q2))
+        return mapped(partial(self._ready().coefficients, self.box.channels, self.amplitude), points, points[0].shape)
+
+    @returns_jax_arrays
+    def form_factor(self, e: Numbers, Q2: Numbers = 0.0) -> Array:
+        """F of a `Timelike` or a `Photoproduction` at real energies; shape broadcast(e, Q2) + (P waves,)."""
+        self._ready()
+        e, Q2 = broadcast(positive("e", e), numbers("Q2", Q2))
+        index, waves = amplitude_index(self.box.channels, self.amplitude), p_waves(self.amplitude)
+        starts = np.array([index.starts[wave] for wave in waves])
+        reduced = on_host(over_barriers(self.box.channels, self.amplitude, e))[..., starts[:, None], starts]
+        return (reduced * self._coefficients(e**2, Q2)[..., None, :]).sum(axis=-1)
+
+    def radius(self) -> jax.Array:
+        """⟨r²⟩ = 6 F'(0)/F(0) of a `Timelike` with an Omnès function."""
+        if not isinstance(self.source, Timelike):
+            raise ValueError("only a Timelike has this radius: fitting.radii gives those at a pole")
+        return self.source.radius(self.box.channels, self.amplitude)
+
+
+def _couplings(residue: Residue) -> jax.Array:
+    """couplings/q*^l. That of the block's first wave has a positive real part or, if it has none, imaginary part."""
+    xp = namespace(residue.matrix)
+    strongest = xp.argmax(xp.abs(xp.diag(residue.matrix)))
+    g = residue.matrix[strongest] / xp.sqrt(residue.matrix[strongest, strongest])
+    return with_central_sign(g * xp.where(g[0].real + 1e-9 * g[0].imag < 0, -1, 1))
+
+
+def named_at_pole(production: Production, pole: Pole, Q2: Numbers) -> dict[str, Array]:
+    source, residue = production._ready(), residue_of(production.box, production.amplitude, pole)
+    chosen = np.array([[own == wave for wave in p_waves(production.amplitude)] for own in residue.block.waves])
+    if not chosen.any():
+        raise ValueError(
+            f"{type(source).__name__} produces P waves of total spin 0, and the pole is in {residue.block}"
+        )
+    e = on_host(pole.e)
+    a = production._coefficients(e**2, Q2)
+    return {source.at_pole: a @ (_couplings(residue) @ chosen) * source.scale(e)}
+
+
+def tensor_at_pole(production: Production, pole: Pole, Q2: Numbers) -> jax.Array:
+    """With the pole at rest, and any initial particle along +z; shape components + (2j + 1,)."""
+    channels, amplitude, source = production.box.channels, production.amplitude, production.source
+    residue, p_i = residue_of(production.box, amplitude, pole), None
+    if source.particle is not None:
+        if production.mass is None:
+            raise ValueError(f"give Production the mass of {source.particle}")
+        mass = positive("mass", production.mass)
+        time = (pole.e**2 + mass**2 + numbers("Q2", Q2)) / (2 * pole.e)
+        p_i = jnp.asarray(four_vector(time, jnp.sqrt(time**2 - mass**2) * np.array([0.0, 0.0, 1.0])))
+    a = source.vector(channels, amplitude, jnp.asarray(four_vector(pole.e, np.zeros(3))), p_i)
+    return a @ jnp.tensordot(_couplings(residue), amplitude_index(channels, amplitude).places(residue.block.waves), 1).T

@@ -1,0 +1,185 @@
+"""The real, smooth vector a of a 0 → 2 or 1 → 2 amplitude h = M q*^(−l) a. Watson's theorem then holds."""
+
+import itertools
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._currents.named.structures import polarisation
+from jaxff._geometry.kinematics import dot, reflect
+from jaxff._production.omnes import Omnes, over_m, slope_at_zero
+from jaxff._runtime.checks import numbers, positive, refuse
+from jaxff._runtime.types import Number, Numbers
+from jaxff._scattering.amplitude import Amplitude
+from jaxff._scattering.channels import Channels, Wave
+from jaxff._scattering.index import amplitude_index
+
+_LEVI_CIVITA = np.reshape(
+    [round(np.linalg.det(np.eye(4)[list(order)])) for order in itertools.product(range(4), repeat=4)], (4,) * 4
+)
+
+
+@dataclass(frozen=True)
+class Source:
+    """Any 0 → 2 or 1 → 2 amplitude, for any channels, waves and spins, by its real and smooth vector a.
+
+    From the vacuum, `smooth` is a JAX function of P_f. If `particle` names an initial one, it is a function of
+    (P_f, p_i). It returns the shape components + (n,), with n the index of `residue`. The components are the current's
+    Lorentz or Dirac indices, followed by the row of an initial particle that has spin. `current` is the letter that
+    stands for the current in a column's name.
+    """
+
+    smooth: Callable[..., Numbers] | Numbers
+    _: KW_ONLY
+    particle: str | None = None
+    current: str = "J"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.current, str) or not re.fullmatch("[A-Za-z]", self.current):
+            raise ValueError(f"current = {self.current!r}: give the one letter that names it in columns, such as J")
+        if not isinstance(self.particle, str | None):
+            raise ValueError(f"particle = {self.particle!r}: give the initial particle's name, as in pi@001")
+        object.__setattr__(self, "current", self.current.upper())
+
+    def vector(self, channels: Channels, amplitude: Amplitude, p_f: jax.Array, p_i: jax.Array | None) -> jax.Array:
+        """a at one set of momenta."""
+        if not callable(self.smooth):
+            raise ValueError(f"smooth = {self.smooth!r} is not a function of the momenta")
+        value = jnp.asarray(self.smooth(p_f) if p_i is None else self.smooth(p_f, p_i))
+        if value.shape[-1:] != (size := amplitude_index(channels, amplitude).size,):
+            raise ValueError(f"the source returns shape {value.shape}: end it with the {size} entries of R's index")
+        return value
+
+
+def check_source(source: Source) -> None:
+    if not isinstance(source, Source):
+        raise TypeError(f"source = {source!r}: give a Source, Timelike or Photoproduction")
+
+
+def source_for(sources: Source | Sequence[Source], current: str, particle: str | None) -> Source:
+    """The one that serves a current and an initial particle."""
+    listed = [sources] if isinstance(sources, Source) else sources
+    if not isinstance(listed, Sequence) or not all(isinstance(source, Source) for source in listed):
+        raise TypeError(f"sources gives {sources!r}: return a Source, Timelike or Photoproduction, or a list of them")
+    found = [source for source in listed if (source.current, source.particle) == (current, particle)]
+    if len(found) != 1:
+        raise ValueError(
+            f"the elements <{current}>{particle or 'vac'} need one source with current={current!r} and "
+            f"particle={particle!r}, and there are {len(found)}"
+        )
+    return found[0]
+
+
+def p_waves(amplitude: Amplitude) -> list[Wave]:
+    """Those that the ready sources produce."""
+    if not (waves := [wave for wave in amplitude.partial_waves if (wave.l, wave.spin) == (1, 0)]):
+        raise ValueError("Timelike and Photoproduction need a P wave of total spin 0, and the amplitude has none")
+    return waves
+
+
+@dataclass(frozen=True)
+class PWaveSource(Source):
+    """⟨k̂*, out|J^μ|…⟩ = F · (a tensor)^μσ k_σ, with F = q*⁻¹ M q*⁻¹ a in the P waves of total spin 0."""
+
+    at_pole: ClassVar[str]
+
+    def coefficients(self, channels: Channels, amplitude: Amplitude, s: Number, Q2: Number) -> jax.Array:
+        """a for each of `p_waves`."""
+        arguments, count = (s,) if self.particle is None else (s, Q2), len(p_waves(amplitude))
+        value = jnp.asarray(self.smooth(*arguments) if callable(self.smooth) else numbers("smooth", self.smooth))
+        if value.size != count:
+            raise ValueError(f"the source has shape {value.shape}: give a number for each of the {count} P waves")
+        return value.reshape(count)
+
+    def tensor(self, p_f: jax.Array, p_i: jax.Array | None) -> jax.Array:
+        """With its first index upper and its second lower."""
+        raise NotImplementedError
+
+    def scale(self, e: Number) -> Number:
+        """The named quantity at a pole, over Σ a · couplings/q*."""
+        raise NotImplementedError
+
+    def vector(self, channels: Channels, amplitude: Amplitude, p_f: jax.Array, p_i: jax.Array | None) -> jax.Array:
+        index, transfer = amplitude_index(channels, amplitude), p_f if p_i is None else p_f - p_i
+        a = self.coefficients(channels, amplitude, dot(p_f, p_f), -dot(transfer, transfer))
+        momentum = -polarisation(p_f, conjugate=index.has_spin) / np.sqrt(3)  # k across P_f, by harmonic and over q*
+        by_wave = [self.tensor(p_f, p_i) @ momentum @ places for places in index.places(p_waves(amplitude))]
+        return sum((a[n] * by_wave[n] for n in range(1, len(a))), a[0] * by_wave[0])
+
+
+@dataclass(frozen=True)
+class Timelike(PWaveSource):
+    """The timelike form factor: ⟨k̂*, out|J^μ|0⟩ = 2 k^μ F(s), with the part of particle 2's k that lies across P_f.
+
+    `smooth` is a number, or a function of s. F = smooth · M/q*², which is the K-matrix form; with coupled P waves,
+    `smooth` has an entry for each. With `omnes`, F = smooth · Ω(s) for a lone wave, so that smooth = 1 gives F(0) = 1.
+    Ω takes the amplitude's δ up to the energy `omnes`, well above the data, and π + (δ − π) omnes²/s from there.
+    At a pole, ⟨pole|J^μ|0⟩ = e ε^μ × "decay constant".
+    """
+
+    _: KW_ONLY
+    omnes: Number | None = None
+    at_pole = "decay constant"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.particle is not None:
+            raise ValueError("a timelike form factor starts from the vacuum: leave out particle")
+
+    def coefficients(self, channels: Channels, amplitude: Amplitude, s: Number, Q2: Number) -> jax.Array:
+        a = super().coefficients(channels, amplitude, s, Q2)
+        return a if self.omnes is None else a * over_m(self._omnes(channels, amplitude), s)
+
+    def _omnes(self, channels: Channels, amplitude: Amplitude) -> Omnes:
+        if self.omnes is None:
+            raise ValueError("the K-matrix form does not reach s = 0, so it has no radius: give omnes")
+        wave, *others = p_waves(amplitude)
+        (block,) = (block for block in amplitude.blocks if wave in block.waves)
+        if others or len(block.waves) > 1:
+            raise ValueError("the Omnès function is that of one elastic wave: leave out omnes for coupled channels")
+        cutoff = positive("omnes", self.omnes)
+        refuse("omnes", cutoff, cutoff <= channels[wave.channel].threshold, "is not above threshold: give an energy")
+        return Omnes.of(block, channels, cutoff)
+
+    def radius(self, channels: Channels, amplitude: Amplitude) -> jax.Array:
+        """⟨r²⟩ = 6 F'(0)/F(0)."""
+        smooth = partial(PWaveSource.coefficients, self, channels, amplitude, Q2=0.0)
+        value, slope = jax.jvp(lambda s: smooth(s)[0], (0.0,), (1.0,))
+        return 6 * (slope / value + slope_at_zero(self._omnes(channels, amplitude)))
+
+    def tensor(self, p_f: jax.Array, p_i: jax.Array | None) -> jax.Array:
+        return 2 * jnp.eye(4)
+
+    def scale(self, e: Number) -> Number:
+        return 2 / (np.sqrt(3) * e)
+
+
+@dataclass(frozen=True)
+class Photoproduction(PWaveSource):
+    """A pseudoscalar of momentum p and a vector current into a P wave, as πγ* → ππ and Kγ* → Kπ:
+
+        ⟨k̂*, out|J^μ|p⟩ = ε^μνρσ p_ν P_fρ k_σ F(s, Q²),     F = smooth · M/q*²,     ε^0123 = 1
+
+    k is the momentum of particle 2, and the usual factor i is left out. `smooth` is a number or a function of (s, Q²),
+    with an entry for each P wave. At a pole, ε takes the place of k, and "transition" that of F.
+    """
+
+    at_pole = "transition"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.particle is None:
+            raise ValueError('name the initial particle, as particle="pi" for columns such as 001/E/0/0<J2>pi@000')
+
+    def tensor(self, p_f: jax.Array, p_i: jax.Array | None) -> jax.Array:
+        assert p_i is not None
+        return reflect(jnp.einsum("mnrs,n,r->ms", _LEVI_CIVITA, reflect(p_i), reflect(p_f)))
+
+    def scale(self, e: Number) -> Number:
+        return 1 / np.sqrt(3)

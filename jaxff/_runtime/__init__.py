@@ -1,0 +1,1 @@
+"""Compiling, chunking, devices, progress, checks of arguments and users' functions. It knows no physics."""

@@ -1,0 +1,103 @@
+"""Evaluation in chunks of bounded memory, and arrays that are shared between compiled calls."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._runtime.memory import workspace_entries
+from jaxff._runtime.spread import spread, without_mesh
+from jaxff._runtime.types import Array, Devices, Number
+
+Tree = TypeVar("Tree")
+Result = TypeVar("Result")
+KEPT = "kept"
+
+
+def chunked(function: Callable[..., Result], *arrays: Array, cost: int, devices: Devices = None) -> Result:
+    """Apply a row-wise `function` along the first axis; one row holds about `cost` entries while it is worked on."""
+    if devices:
+        return spread(partial(chunked, function, cost=cost), devices)(*arrays)
+    size = len(arrays[0])
+    rows = max(1, workspace_entries() // cost)
+    if size <= rows:
+        return function(*arrays)
+    # A divisor of the size, if one is near, saves a padded copy of the result.
+    rows = next((n for n in range(rows, rows // 2, -1) if size % n == 0), math.ceil(size / math.ceil(size / rows)))
+    count = math.ceil(size / rows)
+    filler = count * rows - size
+    blocks = [
+        jnp.pad(a, [(0, filler)] + [(0, 0)] * (a.ndim - 1), "edge").reshape(count, rows, *a.shape[1:]) for a in arrays
+    ]
+    # Reverse mode works each chunk out again, which bounds its memory too, but for what is marked as worth keeping.
+    evaluate = jax.checkpoint(function, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(KEPT))
+    parts = jax.lax.map(lambda block: evaluate(*block), blocks)
+    return jax.tree.map(lambda part: part.reshape(count * rows, *part.shape[2:])[:size], parts)
+
+
+def elementwise(function: Callable[..., Result], *arrays: Number, cost: int, devices: Devices = None) -> Result:
+    """`chunked` over the broadcast of `arrays`; `function` takes flat arrays and may append axes."""
+    shape = np.broadcast_shapes(*(np.shape(array) for array in arrays))
+    flat = chunked(function, *(jnp.broadcast_to(array, shape).ravel() for array in arrays), cost=cost, devices=devices)
+    return jax.tree.map(lambda part: part.reshape(shape + part.shape[1:]), flat)
+
+
+def filled(rows: np.ndarray, room: int) -> np.ndarray:
+    """With the last row repeated until there are `room`."""
+    result = np.empty((room, *rows.shape[1:]), rows.dtype)
+    result[: len(rows)], result[len(rows) :] = rows, rows[-1]
+    return result
+
+
+def looped(function: Callable[[Tree], Result], rows: Tree, count: Array, chunk: int) -> Result:
+    """Apply a row-wise function to the first `count` rows, `chunk` at a time. One program serves every count."""
+    room = len(jax.tree.leaves(rows)[0])
+    if chunk == room:
+        return function(rows)
+
+    @jax.jit  # traced once, for the shapes and for the loop
+    def from_row(start: Array) -> Result:
+        cut = partial(jax.lax.dynamic_slice_in_dim, start_index=start, slice_size=chunk, allow_negative_indices=False)
+        return function(jax.tree.map(cut, rows))
+
+    def store(n: jax.Array, results: Result) -> Result:
+        start = n * np.int64(chunk)
+        put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0, allow_negative_indices=False)
+        return jax.tree.map(put, results, from_row(start))
+
+    shapes = from_row.eval_shape(np.int64(0))
+    empty = jax.tree.map(lambda part: jnp.zeros((room, *part.shape[1:]), part.dtype), shapes)
+    return jax.lax.fori_loop(0, jax.lax.div(count + chunk - 1, chunk), store, empty)
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flags: jax.Array) -> jax.Array:
+    """`any` that also reduces over vmapped axes, so that a `cond` on it still runs one branch only."""
+    return jnp.any(flags)
+
+
+@anywhere.def_vmap
+def _anywhere_batched(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return anywhere(flags), False
+
+
+def on_device(tree: Tree) -> Tree:
+    """Turn NumPy tables into JAX arrays that are safe to cache, also under a trace or a mesh."""
+    with jax.ensure_compile_time_eval():
+        return without_mesh(lambda: jax.device_put(tree))
+
+
+def bucket(size: float) -> int:
+    """Round up to 4, 5, 6 or 7 times a power of two, so that similar boxes share compiled code."""
+    size = max(1, math.ceil(size))
+    step = 2 ** max(0, size.bit_length() - 3)
+    return -(-size // step) * step
+
+
+def capacity(size: int, least: int) -> int:
+    """`least` times the first power of two that holds `size`: coarser than `bucket`, for room that costs little."""
+    return least * 2 ** max(0, math.ceil(math.log2(max(size, 1) / least)))

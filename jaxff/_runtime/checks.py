@@ -1,0 +1,164 @@
+"""Validation of arguments: errors for concrete values, NaN for traced ones."""
+
+import importlib
+import math
+import operator
+from numbers import Real
+from types import ModuleType
+from typing import SupportsIndex, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._runtime.memory import memory
+from jaxff._runtime.types import Array, Integers, Number, Numbers
+
+Momentum = tuple[int, int, int]
+MAX_MOMENTUM = 20
+
+
+def require_x64() -> None:
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise RuntimeError("jaxff needs JAX's 64-bit mode, which is off: jax.config.update('jax_enable_x64', True)")
+
+
+def traced(*trees: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def pinned(value: object) -> bool:
+    """Whether this is an array that the user has put on one device, where results must then follow."""
+    return isinstance(value, jax.Array) and not traced(value) and value.committed and len(value.devices()) == 1
+
+
+def on_host(array: Array) -> Array:
+    """As a NumPy array, unless it is traced or `pinned`."""
+    return array if isinstance(array, jax.core.Tracer) or pinned(array) else np.asarray(array)
+
+
+def namespace(*trees: object) -> ModuleType:
+    """NumPy if all values are on the host, where arithmetic needs no compiler; else jax.numpy."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def numbers(name: str, value: object, *, allow_complex: bool = False) -> Array:
+    """Promote to 64 bits: a JAX array if traced or `pinned`, else a NumPy array. Concrete values must be finite."""
+    require_x64()
+    if isinstance(value, float) and math.isfinite(value):
+        return np.array(value)
+    is_traced = isinstance(value, jax.core.Tracer) or (isinstance(value, list | tuple) and traced(value))
+    try:
+        array: Array = jnp.asarray(value) if is_traced or pinned(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} = {value!r} is not an array of numbers") from error
+    if array.dtype.kind not in ("iufc" if allow_complex else "iuf"):
+        kind = "numbers" if allow_complex else "real numbers"
+        raise ValueError(f"{name} = {value!r}: give {kind}")
+    array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
+    if not is_traced:
+        refuse(name, array, ~np.isfinite(array), "is not finite: give finite numbers")
+    return array
+
+
+def refuse(name: str, value: Number, bad: bool | np.bool_ | Array, reason: str) -> None:
+    """Raise for the first element of `value` that is `bad`, unless either is traced."""
+    if not traced(value, bad) and np.asarray(bad).any():
+        value, bad = np.broadcast_arrays(value, bad)
+        raise ValueError(f"{name} = {value[bad].flat[0]:.12g} {reason}")
+
+
+def positive(name: str, value: object) -> Array:
+    array = numbers(name, value)
+    refuse(name, array, array <= 0, "is not positive: give a positive, finite number")
+    return array
+
+
+def integer(name: str, value: object, low: int, high: int) -> int:
+    try:
+        number = operator.index(cast(SupportsIndex, value))
+    except TypeError:
+        number = low - 1
+    if isinstance(value, bool) or not low <= number <= high:
+        raise ValueError(f"{name} = {value!r}: give a plain integer from {low} to {high} (static under jit)")
+    return number
+
+
+def half_integer(name: str, value: float, high: float) -> float:
+    """A spin: an int if it is whole."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_number and 0 <= value <= high and 2 * value % 1 == 0):
+        raise ValueError(f"{name} = {value!r}: give one of 0, 0.5, 1, … up to {high:g}")
+    return float(value) if value % 1 else int(value)
+
+
+def sign(name: str, value: int) -> int:
+    if not isinstance(value, Real) or isinstance(value, bool) or value not in (1, -1):
+        raise ValueError(f"{name} = {value!r}: give 1 or -1")
+    return int(value)
+
+
+def momentum(name: str, value: Integers) -> Momentum:
+    """Three integers d, with P = 2πd/L."""
+    if type(value) is tuple and len(value) == 3 and all(type(n) is int and abs(n) <= MAX_MOMENTUM for n in value):
+        return value
+    if traced(value):
+        raise ValueError(f"{name} fixes array sizes and cannot be traced: pass a tuple, and mark it static under jit")
+    try:
+        array = np.asarray(value)
+        good = array.shape == (3,) and array.dtype.kind in "iuf" and bool(np.all(array == np.round(array)))
+    except ValueError:
+        good = False
+    if not good:
+        raise ValueError(f"{name} = {value!r}: give three integers, such as (0, 0, 1), with P = 2πd/L")
+    if np.abs(array).max() > MAX_MOMENTUM:
+        raise ValueError(f"{name} = {value!r} is past the limit: keep each component within ±{MAX_MOMENTUM}")
+    return int(array[0]), int(array[1]), int(array[2])
+
+
+def four_vectors(p_f: Numbers, p_i: Numbers) -> tuple[Array, Array]:
+    """One pair of total four-momenta."""
+    p_f, p_i = numbers("p_f", p_f), numbers("p_i", p_i)
+    if p_f.shape != (4,) or p_i.shape != (4,):
+        raise ValueError(f"p_f and p_i have shapes {p_f.shape} and {p_i.shape}: give one four-vector each, and vmap")
+    return p_f, p_i
+
+
+def broadcast_shape(**arrays: Number) -> tuple[int, ...]:
+    distinct = {np.shape(array) for array in arrays.values()}
+    try:
+        return distinct.pop() if len(distinct) == 1 else np.broadcast_shapes(*distinct)
+    except ValueError:
+        shapes = ", ".join(f"{name} has shape {np.shape(array)}" for name, array in arrays.items())
+        raise ValueError(f"{shapes}: these do not broadcast against each other") from None
+
+
+def room_for(
+    what: str, entries: float, remedy: str = "ask for fewer energies at a time, or a lower rank or lmax"
+) -> None:
+    """Refuse an array of this many complex entries if it would take more than a third of the memory."""
+    if entries > 1000 and 16 * entries > (limit := memory() / 3):
+        raise ValueError(
+            f"{what} would take {16 * entries / 2**30:.3g} GiB, past the limit of a third of the memory at hand "
+            f"({limit / 2**30:.3g} GiB): {remedy}"
+        )
+
+
+def known_version(path: object, version: int, newest: int) -> None:
+    if version > newest:
+        raise ValueError(f"{path} has format version {version}: upgrade jaxff to read it")
+
+
+def extra(module: str, name: str) -> ModuleType:
+    """Import an optional dependency."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"this needs {module}: run pip install {module}, or install jaxff with its [{name}] extra"
+        ) from error
+
+
+def poison(ok: bool | np.bool_ | Array) -> Array:
+    """1 where `ok`, else NaN. As a factor it spoils a result and its gradient; `where` would leave a gradient of 0."""
+    return namespace(ok).where(ok, 1.0, jnp.nan)

@@ -1,0 +1,219 @@
+"""Kernels that work point by point, compiled once for any small number of points.
+
+Outside jit, vmap and grad, the points are filled up on the host to a fixed room, and a loop stops after those that
+are given. The results can stay on the host, where the little arithmetic between two kernels needs no compiler.
+"""
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache, partial, wraps
+from typing import Generic, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._runtime.batching import chunked, filled, looped
+from jaxff._runtime.checks import namespace, pinned
+from jaxff._runtime.functions import Function, Plain, as_floats, is_foreign
+from jaxff._runtime.memory import CACHE_ENTRIES, workspace_entries
+from jaxff._runtime.programs import Program, at_top_level
+from jaxff._runtime.snapshots import Signature, Unforeseen, stand_in
+from jaxff._runtime.types import Array, Number
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+Tree = TypeVar("Tree")
+Shape = tuple[int, ...]
+FEW, SOME = 32, 2048  # the two rooms. On a CPU the first is worked through one point at a time.
+
+
+def broadcast(*arrays: Number) -> list[Array]:
+    if len({np.shape(array) for array in arrays}) == 1:
+        return [array if isinstance(array, jax.Array) else np.asarray(array) for array in arrays]
+    return list(namespace(arrays).broadcast_arrays(*arrays))
+
+
+def returns_jax_arrays(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a public function whose last steps may run on the host. As in JAX, what is not finite brings no warning."""
+
+    @wraps(function)
+    def wrapped(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        with np.errstate(all="ignore"):
+            return _to_device(function(*arguments, **keywords))
+
+    return wrapped
+
+
+def _to_device(tree: Tree) -> Tree:
+    if isinstance(tree, dict):  # jax.tree.map would sort its keys
+        return {name: _to_device(value) for name, value in tree.items()}  # type: ignore[return-value]
+    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), tree)
+
+
+def has_room(size: int, *given: object, room: int = SOME) -> bool:
+    """Whether a call with these values can be filled up. It cannot if its result must follow them to a device."""
+    is_plain = at_top_level() and jax.sharding.get_abstract_mesh().empty
+    return 0 < size <= room and is_plain and (jax.device_count() == 1 or not any(map(pinned, jax.tree.leaves(given))))
+
+
+class _Layout(NamedTuple):
+    """How the points of one call are worked through."""
+
+    shape: Shape
+    cost: int
+    entries: int
+    devices: tuple[jax.Device, ...] | None
+    on_host: bool
+
+
+_SINGLE = _Layout((), 1, 1, None, False)
+Static = tuple[tuple[str, Hashable], ...]
+
+
+class Pointwise(Generic[Arguments, Result]):
+    """kernel(points, *shared, **static), where the arrays of `points` and of the result have one row for each point."""
+
+    def __init__(self, kernel: Callable[Arguments, Result], what: str, is_hot: bool) -> None:
+        self._kernel: Callable[..., Result] = kernel
+
+        def whole(points: object, shared: tuple, layout: _Layout, static: Static) -> Result:
+            size, axes = math.prod(layout.shape), len(layout.shape)
+            leaves, structure = jax.tree.flatten(points)
+            rows = [leaf.reshape(size, *leaf.shape[axes:]) for leaf in leaves]
+
+            def evaluate(*rows: jax.Array) -> Result:
+                return self._rows(jax.tree.unflatten(structure, rows), shared, static)
+
+            flat = chunked(evaluate, *rows, cost=layout.cost, devices=layout.devices)
+            return jax.tree.map(lambda part: part.reshape(layout.shape + part.shape[1:]), flat)
+
+        def in_room(points: object, count: Array, shared: tuple, chunk: int, static: Static) -> Result:
+            return looped(partial(self._rows, shared=shared, static=static), points, count, chunk)
+
+        whole.__name__ = in_room.__name__ = kernel.__name__
+        self._whole = Program(whole, what, static=("layout", "static"), is_hot=is_hot)
+        self._in_room = Program(in_room, what, static=("chunk", "static"), is_hot=is_hot)
+
+    def _rows(self, points: object, shared: tuple, static: Static) -> Result:
+        return self._kernel(points, *shared, **dict(static))
+
+    def over(
+        self,
+        shape: Shape,
+        cost: int = 256,
+        *,
+        entries: int = 64,
+        devices: tuple[jax.Device, ...] | None = None,
+        on_host: bool = False,
+    ) -> Callable[Arguments, Result]:
+        """The kernel for points and results whose leading axes are `shape`.
+
+        One point holds about `cost` entries while it is worked on, and its result has about `entries`. With `on_host`,
+        a result that was made in a room is left as NumPy arrays.
+        """
+        return partial(self._call, _Layout(shape, cost, entries, devices, on_host))
+
+    def _call(self, layout: _Layout, points: object, *shared: object, **static: Hashable) -> Result:
+        size, frozen = math.prod(layout.shape), tuple(static.items())
+        room = FEW if size <= FEW else SOME
+        if layout.devices or room * layout.entries > CACHE_ENTRIES or not has_room(size, points, shared):
+            return self._whole(points, shared, layout, frozen)
+
+        axes = len(layout.shape)
+        rows = jax.tree.map(lambda leaf: filled(np.asarray(leaf).reshape(size, *np.shape(leaf)[axes:]), room), points)
+        results = self._in_room(rows, np.array(size), shared, _chunk(room, layout.cost), frozen)
+        _poll(jax.tree.leaves(results)[-1])
+        on_host = jax.tree.map(lambda part: np.asarray(part)[:size].reshape(layout.shape + part.shape[1:]), results)
+        return on_host if layout.on_host else jax.device_put(on_host)
+
+    def single(self, point: object, *shared: object, **static: Hashable) -> jax.Array:
+        """One point and its one array, by a program of its own: for what users call in their own loops."""
+        result = self._whole(point, shared, _SINGLE, tuple(static.items()))
+        assert isinstance(result, jax.Array)
+        _poll(result)
+        return result
+
+
+def _poll(result: jax.Array) -> None:
+    """A small kernel is done sooner than a thread could go to sleep and be woken."""
+    if isinstance(result, jax.core.Tracer):
+        return
+    end = time.perf_counter() + 5e-4
+    while not result.is_ready() and time.perf_counter() < end:  # type: ignore[attr-defined]
+        pass
+
+
+def _chunk(room: int, cost: int) -> int:
+    """A power of two. A CPU gains little from long rows, and an accelerator takes all that its workspace holds."""
+    available = workspace_entries()
+    longest = room if available > CACHE_ENTRIES else max(1, room // 32)
+    return min(longest, 2 ** (max(1, available // cost).bit_length() - 1))
+
+
+def _no_signatures(kind: Hashable) -> dict[int, set[Signature]]:
+    return defaultdict(set)
+
+
+class EachPoint(Pointwise[Arguments, Result]):
+    """The same from a function of one point, which may run a user's functions among its `shared` arguments."""
+
+    def __init__(self, kernel: Callable[Arguments, Result], what: str, is_hot: bool) -> None:
+        super().__init__(kernel, what, is_hot)
+        # For each kind of call, the arguments with which each function has been called so far.
+        self._signatures: Callable[[Hashable], dict[int, set[Signature]]] = lru_cache(256)(_no_signatures)
+
+    def _rows(self, points: object, shared: tuple, static: Static) -> Result:
+        return jax.vmap(lambda point: self._kernel(point, *shared, **dict(static)))(points)
+
+    def _call(self, layout: _Layout, points: object, *shared: object, **static: Hashable) -> Result:
+        leaves, structure = jax.tree.flatten(shared, is_leaf=is_foreign)
+        foreign = {place: leaf for place, leaf in enumerate(leaves) if is_foreign(leaf)}
+        if not foreign:
+            return super()._call(layout, points, *as_floats(shared), **static)
+
+        # Tracing the kernel shows, one at a time, with which arguments it calls them.
+        kind = structure, tuple(foreign), tuple(static.items()), tuple(map(np.iscomplexobj, jax.tree.leaves(points)))
+        signatures = self._signatures(kind)
+        are_functions = not any(hasattr(leaf, "is_ready") for leaf in foreign.values())  # a `Current` is more
+        while at_top_level() and are_functions:
+            stand_ins = {place: stand_in(function, place, signatures[place]) for place, function in foreign.items()}
+            if None in stand_ins.values():
+                break
+            compiled = [stand_ins[place] if place in foreign else as_floats(x) for place, x in enumerate(leaves)]
+            try:
+                return super()._call(layout, points, *jax.tree.unflatten(structure, compiled), **static)
+            except Unforeseen as call:
+                signatures[call.place].add(call.signature)
+            except NotImplementedError:  # a callback to the host may have no rule for vmap
+                break
+        return each(lambda point: self._kernel(point, *shared, **static), points, len(layout.shape))
+
+
+def each(function: Callable[[Tree], Result], points: Tree, axes: int) -> Result:
+    """Apply a function of one point over this many leading axes."""
+    for _ in range(axes):
+        function = jax.vmap(function)
+    return function(_to_device(points))
+
+
+def pointwise(
+    what: str, *, is_hot: bool = True
+) -> Callable[[Callable[Arguments, Result]], Pointwise[Arguments, Result]]:
+    return lambda kernel: Pointwise(kernel, what, is_hot)
+
+
+def each_point(what: str) -> Callable[[Callable[Arguments, Result]], EachPoint[Arguments, Result]]:
+    return lambda function: EachPoint(function, what, is_hot=False)
+
+
+@each_point("a model")
+def _applied(point: Sequence[Array], function: Function) -> jax.Array:
+    return jnp.asarray(function(*point))
+
+
+def mapped(function: Function, points: Sequence[Array], shape: Shape) -> Array:
+    """`each` for a small function that closes over a user's code, as one program. The result may be on the host."""
+    return _applied.over(shape, on_host=True)(points, Plain(function))

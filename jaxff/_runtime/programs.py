@@ -1,0 +1,157 @@
+"""`jax.jit` for a user who is waiting: quick settings of the compiler, and a notice while it runs."""
+
+import gc
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cached_property, wraps
+from typing import Generic, ParamSpec, TypeVar
+
+import jax
+import jaxlib
+from jax.extend.core import get_opaque_trace_state
+
+from jaxff._runtime.memory import is_out_of_memory, out_of_memory
+from jaxff._runtime.progress import announce, withdraw
+from jaxff._runtime.release import has_compiled, release_if_crowded
+
+Arguments = ParamSpec("Arguments")
+Given = TypeVar("Given")
+Result = TypeVar("Result")
+REVERSE_ONLY = (
+    "a function of the model has a jax.custom_vjp, but jaxff differentiates it in forward mode: "
+    "give its rule as a jax.custom_jvp, which serves both modes, or leave the rule out"
+)
+_RARE = 200_000  # new objects between two searches for garbage
+
+with jax.core.eval_context():
+    _NO_TRACE = get_opaque_trace_state()
+
+
+def at_top_level() -> bool:
+    """Whether no jit, vmap or grad encloses this call."""
+    return get_opaque_trace_state() == _NO_TRACE
+
+
+def compiler_options(is_hot: bool) -> dict[str, int | bool]:
+    """On a CPU, LLVM's higher levels double the wait and gain nothing here. Whatever XLA_FLAGS sets is left alone."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, int | bool] = {"xla_backend_optimization_level": 1 if is_hot else 0}
+    if jaxlib.__version__.startswith("0.10."):  # its older code generator is twice as quick; later versions lack it
+        options["xla_cpu_use_fusion_emitters"] = False
+    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+
+
+@contextmanager
+def rare_collections() -> Iterator[None]:
+    """Tracing makes many objects that all stay alive, and Python would search them for garbage again and again."""
+    thresholds = gc.get_threshold()
+    if not 0 < thresholds[0] < _RARE:  # then whoever set it puts it back
+        yield
+        return
+    gc.set_threshold(_RARE)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
+class _Waiting(threading.local):
+    has_notice = False
+
+
+_waiting = _Waiting()
+
+
+class Program(Generic[Arguments, Result]):
+    """A jitted function. Inside another program it is part of that one, and takes its settings.
+
+    `what` names it in the notice. One that is not `is_hot` does little work, and is not optimised at all.
+    """
+
+    def __init__(
+        self, function: Callable[Arguments, Result], what: str, *, static: Sequence[str] = (), is_hot: bool = True
+    ) -> None:
+        self._function, self._what, self._static, self._is_hot = function, what, static, is_hot
+        self._nested = jax.jit(function, static_argnames=static)
+
+    @cached_property
+    def _alone(self) -> jax.stages.Wrapped:
+        @wraps(self._function)
+        def announced(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+            _waiting.has_notice |= announce(f"compiling {self._what}")  # this runs only while tracing
+            with rare_collections():
+                return self._function(*arguments, **keywords)
+
+        return jax.jit(announced, static_argnames=self._static, compiler_options=compiler_options(self._is_hot))
+
+    def __call__(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        release_if_crowded()
+        if not at_top_level():
+            with explained(self._what):
+                return self._nested(*arguments, **keywords)
+        try:
+            with explained(self._what):
+                result = self._alone(*arguments, **keywords)
+                # A failed allocation shows only on waiting; to read its result unasked would end the process.
+                return jax.block_until_ready(result) if has_compiled() else result
+        finally:
+            _withdraw_notice()
+
+    def lower(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> jax.stages.Lowered:
+        try:
+            with explained(self._what):
+                return self._alone.lower(*arguments, **keywords)
+        finally:
+            _withdraw_notice()
+
+
+@contextmanager
+def explained(what: str) -> Iterator[None]:
+    """Turn the errors of JAX that a user can mend into the usual refusal."""
+    try:
+        yield
+    except (MemoryError, RuntimeError, TypeError) as error:
+        if is_out_of_memory(error):
+            raise out_of_memory(what) from None
+        if "custom_vjp" in str(error):
+            raise ValueError(REVERSE_ONLY) from None
+        raise
+
+
+def _withdraw_notice() -> None:
+    if _waiting.has_notice:
+        _waiting.has_notice = False
+        withdraw()
+
+
+def program(
+    what: str, *, static: Sequence[str] = (), is_hot: bool = True
+) -> Callable[[Callable[Arguments, Result]], Program[Arguments, Result]]:
+    return lambda function: Program(function, what, static=static, is_hot=is_hot)
+
+
+def run_once(function: Callable[[Given], Result], given: Given, what: str) -> Result:
+    """The arrays that `function` closes over become arguments, so that a cache on disk serves other data too."""
+    with rare_collections():
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(given)
+
+    def once(constants: list[jax.Array], leaves: list[jax.Array]) -> list[jax.Array]:
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
+
+    return jax.tree.unflatten(jax.tree.structure(shapes), Program(once, what)(closed.consts, jax.tree.leaves(given)))
+
+
+def compile_ahead(lowered: jax.stages.Lowered) -> Future[None]:
+    """Compile on another core, while Python goes on to trace the next program. A later call finds the result."""
+
+    def compile_and_let_go() -> None:  # only JAX's cache holds the code, so that it can be released
+        lowered.compile()
+
+    worker = ThreadPoolExecutor(1)
+    compiling = worker.submit(compile_and_let_go)
+    worker.shutdown(wait=jax.process_count() > 1)  # several processes have to compile in one order
+    return compiling

@@ -1,0 +1,82 @@
+"""A function on every refit, with its angles and signs carried continuously from the central fit.
+
+The refits are mapped over an axis that has a name, and the central fit comes first in every chunk. So code deep inside
+the function can ask what a value is there, and is unchanged wherever it runs outside of such a map.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._runtime.batching import filled
+from jaxff._runtime.programs import run_once
+
+Rows = TypeVar("Rows")
+Result = TypeVar("Result")
+
+_AXIS = "jaxff refits"
+_PERIODS = (np.pi, 2 * np.pi, 180.0, 360.0)
+_FEWEST = 20  # refits; fewer could fall into the pattern of a wrapped angle by chance
+
+
+def over_refits(function: Callable[[Rows], Result], rows: Rows, chunk: int) -> Result:
+    """function(row) for each row of some arrays, of which the first is the central fit; on the host."""
+    count = len(jax.tree.leaves(rows)[0])
+    others = filled(np.arange(count), count + -count % chunk).reshape(-1, chunk)
+    places = np.c_[np.zeros(len(others), int), others]  # (chunks, 1 + chunk)
+
+    def in_chunks(chunks: Rows) -> Result:
+        return jax.lax.map(jax.vmap(function, axis_name=_AXIS), chunks)
+
+    results = run_once(in_chunks, jax.tree.map(lambda column: column[places], rows), "a function of the parameters")
+    return jax.tree.map(lambda part: np.concatenate(np.asarray(part)[:, 1:])[:count], results)
+
+
+def _in_central_fit(value: jax.Array) -> jax.Array | None:
+    """None outside of `over_refits`."""
+    try:
+        is_central = jax.lax.axis_index(_AXIS) == 0
+    except NameError:
+        return None
+    return jax.lax.psum(jnp.where(is_central, jax.lax.stop_gradient(value), 0), _AXIS)
+
+
+def continuous(angle: jax.Array, period: float) -> jax.Array:
+    """On the branch that lies nearest to the central fit's."""
+    if (central := _in_central_fit(angle)) is None:
+        return angle
+    return angle - period * jnp.nan_to_num(jnp.round((angle - central) / period))
+
+
+def with_central_sign(vector: jax.Array) -> jax.Array:
+    """For a vector whose common sign is free."""
+    if (central := _in_central_fit(vector)) is None:
+        return vector
+    return jnp.where(jnp.vdot(central, vector).real < 0, -vector, vector)
+
+
+def without_wraps(values: np.ndarray) -> np.ndarray:
+    """The same for an angle that the user's own code made, as with `jnp.angle`; values (1 + refits, ...).
+
+    It shows by its values alone. They fill a usual window of one period, crowd at both its ends, and leave more than
+    half of it empty in between.
+    """
+    if np.iscomplexobj(values) or len(values) < _FEWEST:
+        return values
+    central = np.where(np.isfinite(values[:1]), values[:1], 0.0)
+    known = np.where(np.isfinite(values), values, central)
+    low, high = known.min(axis=0), known.max(axis=0)
+    widest_gap = np.diff(np.sort(known, axis=0), axis=0).max(axis=0)
+    result = values
+    for period in _PERIODS:
+        spread = period - widest_gap  # of the refits, once they are on one branch
+        edge = 1e-12 * period
+        is_in_window = ((low >= -edge) & (high <= period + edge)) | (np.maximum(-low, high) <= period / 2 + edge)
+        is_wrapped = is_in_window & (spread < period / 2)
+        # The step across the end of the window must not be all of that spread, or these are just two clusters.
+        is_wrapped &= period - (high - low) < 0.75 * spread
+        result = np.where(is_wrapped, values - period * np.round((known - central) / period), result)
+    return result

@@ -1,0 +1,51 @@
+"""Users' functions as part of a program's key.
+
+A fit's model returns objects that hold further functions, so it cannot be an argument of compiled code as a `Snapshot`
+is. It goes into the key instead, by what it computes now: neither its identity nor its name would show that a global
+has changed, or tell two methods of one object apart.
+"""
+
+import hashlib
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+import jax
+import numpy as np
+
+from jaxff._runtime.snapshots import with_numbers_lifted
+from jaxff._runtime.steps import steps_of
+from jaxff._runtime.types import Array
+
+Made = TypeVar("Made")
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Facts:
+    """What a probe has to tell besides arrays: kinds, names and flags."""
+
+    values: tuple[object, ...]
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Watched(Generic[Made]):
+    """A function of one array. Two are equal if their probes took the same steps with the same numbers."""
+
+    function: Callable[[Array], Made] = field(compare=False)
+    fingerprint: Hashable
+
+    def __call__(self, x: Array) -> Made:
+        return self.function(x)
+
+
+def watched(
+    function: Callable[[Array], Made], x: Array, probe: Callable[..., object], *examples: object
+) -> Watched[Made]:
+    """probe(function(x), *examples) has to call all that a program may call of the result. Only shapes matter."""
+    trace = jax.make_jaxpr(lambda x, *more: probe(function(x), *more), return_shape=True)
+    closed, shapes = trace(x, *examples)
+    jaxpr, numbers = with_numbers_lifted(closed)
+    digest = hashlib.sha256(b"".join(np.asarray(number).tobytes() for number in numbers))
+    return Watched(function, (steps_of(jaxpr), digest.hexdigest(), jax.tree.structure(shapes)))

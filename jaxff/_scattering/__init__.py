@@ -1,0 +1,1 @@
+"""Channels, waves, K and M, and their poles."""

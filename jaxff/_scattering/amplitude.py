@@ -1,0 +1,204 @@
+"""The scattering amplitude, block by block."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from types import MappingProxyType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._runtime.checks import integer, numbers, poison, refuse
+from jaxff._runtime.functions import Function, as_floats, as_pytree
+from jaxff._runtime.pointwise import pointwise
+from jaxff._runtime.programs import REVERSE_ONLY, program
+from jaxff._runtime.refits import continuous
+from jaxff._runtime.snapshots import Snapshot
+from jaxff._runtime.types import Array, Number, Numbers
+from jaxff._scattering import scattering
+from jaxff._scattering.blocks import Block, is_asymmetric
+from jaxff._scattering.channels import MAX_WAVE, Channels, Particles, Wave, as_wave, channels_of, check_wave
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Amplitude:
+    """A list of `Block`s, one for each j and parity. Waves that are left out do not interact.
+
+    For one spinless channel there is a short form {ℓ: wave}, where wave(e, q2) is any JAX function that gives
+    q*^(2ℓ+1) cot δ_ℓ. If a function is a pytree, as the ready models are, its leaves are the amplitude's leaves.
+
+    In the methods, `l` is a `Wave`, or an integer where that names one, and only the box's particles matter. Complex
+    energies are on the physical sheet unless `signs` gives the sign of Im q* in each of the block's channels; with
+    one channel, sheet=2 is signs=(−1,).
+    """
+
+    def __init__(self, waves: Mapping[int, Function] | Sequence[Block]) -> None:
+        waves = [waves] if isinstance(waves, Block) else waves
+        if isinstance(waves, Mapping) and waves:
+            checked = {integer("l", l, 0, MAX_WAVE): as_pytree(f"wave {l}", wave) for l, wave in waves.items()}
+            waves = [Block.lone(l, checked[l]) for l in sorted(checked)]
+        if not isinstance(waves, Sequence) or not waves or not all(isinstance(block, Block) for block in waves):
+            raise ValueError(
+                f"waves = {waves!r}: give a list of Blocks, or a dict from l to a function, such as "
+                "{1: BreitWigner(3, 6)}"
+            )
+        self.blocks = tuple(waves)
+        if twice := [wave for wave in self.partial_waves if self.partial_waves.count(wave) > 1]:
+            raise ValueError(f"{twice[0]!r} is listed twice: each wave belongs to one Block, once")
+
+    @property
+    def _short(self) -> bool:
+        return all(block.form.scalar for block in self.blocks)
+
+    @property
+    def waves(self) -> Mapping[int, Function] | Mapping[Wave, Block]:
+        """The dict of the short form; otherwise the block of each wave."""
+        if self._short:
+            return MappingProxyType({block.waves[0].l: block.function for block in self.blocks})
+        return MappingProxyType({wave: block for block in self.blocks for wave in block.waves})
+
+    @property
+    def partial_waves(self) -> tuple[Wave, ...]:
+        """The waves of all blocks, in order."""
+        return tuple(wave for block in self.blocks for wave in block.waves)
+
+    @property
+    def lmax(self) -> int:
+        """The highest orbital angular momentum of any wave."""
+        return max(wave.l for wave in self.partial_waves)
+
+    def t_matrix(
+        self, box: Particles, e: Numbers, l: Wave | int, *, sheet: int | None = None, signs: Sequence[int] | None = None
+    ) -> jax.Array:
+        """t over the waves of the block that holds `l`; shape e.shape + (waves, waves), dimensionless.
+
+        S = 1 + 2i √ρ t √ρ with ρ = 2q*/E*, so t = (E*/2) q*^l (K̃⁻¹ − i q*^(2l+1))⁻¹ q*^l and M = 16π ξ^(−½) t ξ^(−½).
+        """
+        channels, block, _ = locate(box, self, l)
+        signs = scattering.sheet_signs(block, 1 if sheet is None and signs is None else sheet, signs)
+        return at_each(scattering.t_matrix, block, channels, e, signs)
+
+    def scattering(
+        self, box: Particles, e: Numbers, l: Wave | int, *, sheet: int = 1, signs: Sequence[int] | None = None
+    ) -> jax.Array:
+        """The diagonal entry of M for one wave. For a lone wave it is (8πE*/ξ)/(q* cot δ − iq*)."""
+        channels, block, index = locate(box, self, l)
+        t = self.t_matrix(box, e, l, sheet=None if signs is not None and sheet == 1 else sheet, signs=signs)
+        return 16 * np.pi / channels[block.waves[index].channel].xi * t[..., index, index]
+
+    def s_matrix(self, box: Particles, e: Numbers, l: Wave | int) -> jax.Array:
+        """S over the waves of the block that holds `l`, at real energies. It is 1 for the waves that are closed."""
+        channels, block, _ = locate(box, self, l)
+        return at_each(scattering.s_matrix, block, channels, numbers("e", e))
+
+    def phase_shift(self, box: Particles, e: Numbers, l: Wave | int) -> jax.Array:
+        """δ in [0, π), from the wave's diagonal entry S = η e^(2iδ), above its threshold."""
+        channels, block, index = locate(box, self, l)
+        e = above_threshold(channels[block.waves[index].channel].threshold, numbers("e", e))
+        return at_each(scattering.phase_shift, block, channels, e, index)
+
+    def inelasticity(self, box: Particles, e: Numbers, l: Wave | int) -> jax.Array:
+        """η ≤ 1, from the wave's diagonal entry S = η e^(2iδ), above its threshold."""
+        channels, block, index = locate(box, self, l)
+        threshold = channels[block.waves[index].channel].threshold
+        e = above_threshold(threshold, numbers("e", e))
+        return jnp.abs(self.s_matrix(box, e, l)[..., index, index]) * poison(e >= threshold)
+
+    def mixing_angle(self, box: Particles, e: Numbers, l: Wave | int) -> jax.Array:
+        """Stapp's ε̄ in [−π/4, π/4] for a block of two open waves: S₁₂ = i sin 2ε̄ e^(i(δ₁ + δ₂)).
+
+        Its sign goes with the branches of the phases. The first wave's δ is `phase_shift`, in [0, π), and the
+        second's lies in (−π/2, π/2], as for ³S₁ and ³D₁.
+        """
+        channels, block, _ = locate(box, self, l)
+        if len(block.waves) != 2:
+            raise ValueError(
+                f"one angle describes the mixing of two waves, but {block} has {len(block.waves)}: use s_matrix"
+            )
+        first, second = (self.phase_shift(box, e, wave) for wave in block.waves)
+        second = continuous(second - np.pi * (second > np.pi / 2), np.pi)
+        s = self.s_matrix(box, e, l)
+        return jnp.arctan2((s[..., 0, 1] * jnp.exp(-1j * (first + second))).imag, jnp.abs(s[..., 0, 0])) / 2
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[object, object]], tuple[int, ...] | None]:
+        if self._short:
+            return [(jax.tree_util.DictKey(l), f) for l, f in self.waves.items()], tuple(
+                w.l for w in self.partial_waves
+            )
+        return [(jax.tree_util.SequenceKey(n), block) for n, block in enumerate(self.blocks)], None
+
+    @classmethod
+    def tree_unflatten(cls, ls: tuple[int, ...] | None, children: Sequence) -> "Amplitude":
+        amplitude = object.__new__(cls)
+        amplitude.blocks = tuple(children if ls is None else map(Block.lone, ls, children))
+        return amplitude
+
+    def __repr__(self) -> str:
+        return f"Amplitude({dict(self.waves) if self._short else list(self.blocks)})"
+
+
+def at_each(
+    function: Callable[..., jax.Array],
+    block: Block,
+    channels: Channels,
+    e: Numbers,
+    *static: Hashable,
+    on_host: bool = False,
+) -> jax.Array:
+    """function(block, channels, e, *static) of one energy, at an array of them."""
+    energies = numbers("e", e, allow_complex=True)
+    block = block.compiled(complex if np.iscomplexobj(energies) else float)
+    kernel = _at_each.over(energies.shape, 16 * len(block.waves) ** 2, entries=len(block.waves) ** 2, on_host=on_host)
+    return kernel(energies, block, as_floats(channels), function=function, static=static)
+
+
+@pointwise("the amplitude")
+def _at_each(
+    e: Array, block: Block, channels: Channels, *, function: Callable[..., jax.Array], static: tuple[Hashable, ...]
+) -> jax.Array:
+    masses_ok = jnp.all(jnp.array(jax.tree.leaves(channels)) > 0)
+    return jax.vmap(lambda e: function(block, channels, e, *static) * poison(masses_ok & (e.real > 0)))(e)
+
+
+def above_threshold(threshold: Number, e: Array) -> Array:
+    refuse("e", e, e < threshold, "is below threshold, where δ is not real: box_matrix gives q*^(2l+1) cot δ there")
+    return e
+
+
+@program("the amplitude", is_hot=False)
+def _asymmetric(block: Block, channels: Channels, e: Array) -> jax.Array:
+    return jax.vmap(lambda e: is_asymmetric(block.given(channels, e)))(e)
+
+
+def checked(box: Particles, amplitude: Amplitude) -> Channels:
+    """The box's channels, once the amplitude has been found to suit them."""
+    channels = channels_of(box)
+    if not isinstance(amplitude, Amplitude):
+        raise TypeError(f"amplitude = {amplitude!r}: give a jaxff.Amplitude, such as Amplitude({{1: wave}})")
+    for block in amplitude.blocks:
+        for wave in block.waves:
+            check_wave(wave, [channel.species for channel in channels])
+        block.check_parity(channels)
+        block.check_subtraction(channels)
+        if len(block.waves) > 1:
+            e = box.e_min + (box.e_max - box.e_min) * np.linspace(0, 1, 7)
+            reason = f"gives a matrix that is not symmetric in {block}: K and K⁻¹ are real and symmetric"
+            refuse("e", e, _asymmetric(block.compiled(), as_floats(channels), e), reason)
+    return channels
+
+
+def locate(box: Particles, amplitude: Amplitude, l: Wave | int) -> tuple[Channels, Block, int]:
+    """The box's channels, the block that holds a wave, and the wave's place in it."""
+    channels = checked(box, amplitude)
+    wave = as_wave(l, channels)
+    for block in amplitude.blocks:
+        if wave in block.waves:
+            return channels, block, block.waves.index(wave)
+    raise ValueError(f"l = {l!r} is not a wave of this amplitude: choose from {list(amplitude.waves)}")
+
+
+def compiled_form(amplitude: Amplitude) -> Amplitude:
+    """The amplitude as an argument of compiled code that works at real energies, and takes its slope there."""
+    blocks = [block.compiled() for block in amplitude.blocks]
+    if any(isinstance(block.function, Snapshot) and block.function.steps.is_reverse_only for block in blocks):
+        raise ValueError(REVERSE_ONLY)
+    return Amplitude(blocks)

@@ -1,0 +1,199 @@
+"""The waves of one j and parity, and their K matrix."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._geometry.hermitian import embedded
+from jaxff._geometry.kinematics import integer_powers, momentum_squared
+from jaxff._runtime.checks import numbers, poison, positive, refuse
+from jaxff._runtime.functions import Function, as_floats, as_pytree
+from jaxff._runtime.snapshots import Snapshot, method_of, original, snapshot
+from jaxff._runtime.types import Array, Number
+from jaxff._scattering.channels import Channels, Wave
+from jaxff._scattering.chew_mandelstam import smooth_part
+from jaxff._scattering.models import Ready
+
+CONVENTIONS = ("standard", "chew-mandelstam")
+HUGE = 1e100  # stands for infinity in K̃ or K̃⁻¹
+
+
+class Form(NamedTuple):
+    """The static part of a block."""
+
+    waves: tuple[Wave, ...]
+    by_k: bool  # whether its function is K, rather than K⁻¹
+    convention: str
+    scalar: bool  # whether the function takes and returns numbers, as in Amplitude({l: wave})
+
+
+class KParts(NamedTuple):
+    """K̃⁻¹ = inverse + k⁻¹, as matrices over waves. A block given by K̃⁻¹ has no second term."""
+
+    inverse: jax.Array
+    k: jax.Array | None
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Block:
+    """Waves of equal j and parity that scatter into each other, with one of `k` and `k_inverse`.
+
+    Either is a JAX function f(e, q2) of one c.m. energy and of q*² for each wave, which returns a real symmetric
+    matrix. It is the K̃ of arXiv:1707.05817 or its inverse: the levels solve det[K̃⁻¹ − B] = 0, a lone wave has
+    K̃⁻¹ = q*^(2l+1) cot δ, and neither need have an inverse.
+
+    With convention="chew-mandelstam" it is the K of t⁻¹ = (2q*)^(−l) K⁻¹ (2q*)^(−l) + I(s), where Im I = −2q*/E*.
+    Re I vanishes at the energy `subtract_at`, or else at each channel's threshold.
+    """
+
+    def __init__(
+        self,
+        waves: Sequence[Wave],
+        *,
+        k: Function | None = None,
+        k_inverse: Function | None = None,
+        convention: str = "standard",
+        subtract_at: Number | None = None,
+    ) -> None:
+        waves = (waves,) if isinstance(waves, Wave) else waves
+        if not isinstance(waves, Sequence) or not waves or not all(isinstance(wave, Wave) for wave in waves):
+            raise ValueError(f"waves = {waves!r}: give a list of jaxff.Wave")
+        if len({wave.j for wave in waves}) > 1:
+            values = ", ".join(f"{wave.j:g}" for wave in waves)
+            raise ValueError(f"the waves of a block share j, but these have j = {values}: give each j its own Block")
+        if len({(wave.channel, wave.l % 2) for wave in waves}) > len({wave.channel for wave in waves}):
+            raise ValueError(f"the waves of a block share their parity, but {waves} differ: give each its own Block")
+        function = k_inverse if k is None else k
+        if function is None or (k is not None and k_inverse is not None):
+            raise ValueError("give a Block one of k and k_inverse")
+        if convention not in CONVENTIONS:
+            raise ValueError(f"convention = {convention!r}: choose from {', '.join(CONVENTIONS)}")
+        if subtract_at is not None and convention != "chew-mandelstam":
+            raise ValueError("subtract_at needs convention = 'chew-mandelstam'")
+        self.form = Form(tuple(waves), k is not None, convention, scalar=False)
+        self.function = as_pytree("k" if self.form.by_k else "k_inverse", function)
+        self.subtract_at = None if subtract_at is None else positive("subtract_at", subtract_at)[()]
+
+    @classmethod
+    def lone(cls, l: int, cotangent: Function) -> "Block":
+        """One spinless wave, from a function of numbers."""
+        return cls.tree_unflatten(Form((Wave(l),), False, "standard", scalar=True), (cotangent, None))
+
+    @property
+    def waves(self) -> tuple[Wave, ...]:
+        """The waves, in the order of the matrix."""
+        return self.form.waves
+
+    @property
+    def ls(self) -> np.ndarray:
+        """l of each wave."""
+        return np.array([wave.l for wave in self.waves])
+
+    def __str__(self) -> str:
+        return f"wave {self.waves[0].l}" if self.form.scalar else f"the block [{', '.join(map(str, self.waves))}]"
+
+    def masses(self, channels: Channels) -> tuple[jax.Array, jax.Array]:
+        """m1 and m2 of each wave."""
+        own = [channels[wave.channel] for wave in self.waves]
+        return jnp.array([channel.m1 for channel in own]), jnp.array([channel.m2 for channel in own])
+
+    def q2(self, channels: Channels, e: Number) -> jax.Array:
+        """q*² of each wave, at one energy."""
+        return jnp.asarray(momentum_squared(e, *self.masses(channels)))
+
+    def _arguments(self, channels: Channels, e: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return e, channels[0].q2(e) if self.form.scalar else self.q2(channels, e)
+
+    def given(self, channels: Channels, e: jax.Array) -> jax.Array:
+        """The user's matrix at one energy."""
+        value, size = jnp.asarray(self.function(*self._arguments(channels, e))), len(self.waves)
+        if value.shape != (size, size) and not value.size == size == 1:
+            needed = "one number" if size == 1 else f"a {size} × {size} matrix"
+            raise ValueError(f"the function of {self} returns shape {value.shape} for one energy: return {needed}")
+        if jnp.iscomplexobj(value) and not jnp.iscomplexobj(e):
+            raise ValueError(f"the function of {self} is complex: K and q*^(2l+1) cot δ are real at real energies")
+        return value.reshape(size, size) * np.float64(1)
+
+    def parts(self, channels: Channels, e: jax.Array) -> KParts:
+        """K̃ in mass units at one energy, which may be complex. It is NaN if it is not symmetric."""
+        matrix = self.given(channels, e)
+        if len(self.waves) > 1:
+            matrix = matrix * poison(~is_asymmetric(matrix))
+        shift = jnp.zeros(len(self.waves))
+        if self.form.convention == "chew-mandelstam":
+            smooth = smooth_part(*self.masses(channels), e, self.subtract_at)
+            shift = e / 2 * smooth * integer_powers(self.q2(channels, e), self.ls)
+            factor = 2 / e * 2.0 ** np.add.outer(self.ls, self.ls)
+            matrix = matrix * factor if self.form.by_k else matrix / factor
+        return KParts(embedded(shift), matrix) if self.form.by_k else KParts(matrix + embedded(shift), None)
+
+    def states(self, method: str) -> bool:
+        """Whether the function has its own `poles_below` or `denominator`."""
+        return method_of(self.function, method) is not None
+
+    def stated(self, method: str, channels: Channels, e: jax.Array) -> jax.Array:
+        """That method's value at one energy."""
+        function = method_of(self.function, method)
+        assert function is not None
+        return jnp.reshape(function(*self._arguments(channels, e)), ())
+
+    def compiled(self, dtype: type = float) -> "Block":
+        """The block as an argument of compiled code that works at energies of this type."""
+        if isinstance(self.function, Snapshot):
+            return self
+        is_ready = type(self.function).__module__.startswith("jaxff.") and isinstance(self.function, Ready)
+        # A user's own function may hold masks, indices or complex numbers beside its parameters.
+        for leaf in jax.tree.leaves(self):
+            if is_ready or isinstance(leaf, float):
+                numbers(f"a parameter of {self}", leaf)
+        if is_ready:
+            return as_floats(self)
+        examples: list[np.ndarray] = [
+            np.ones(shape, dtype) for shape in ((), () if self.form.scalar else self.ls.shape)
+        ]
+        method = "denominator" if dtype is complex else "poles_below"
+        function = snapshot(f"the function of {self}", self.function, *examples, method=method)
+        return self.tree_unflatten(self.form, (function, self.subtract_at))
+
+    def check_parity(self, channels: Channels) -> None:
+        """Refuse waves of different parities."""
+        parities = [wave.parity(channels[wave.channel].species) for wave in self.waves]
+        if len(set(parities)) > 1:
+            raise ValueError(f"{self} has the parities {parities}: give each parity its own Block")
+
+    def check_subtraction(self, channels: Channels) -> None:
+        """Refuse a `subtract_at` that these channels do not allow."""
+        if self.subtract_at is None:
+            return
+        for channel in (channels[wave.channel] for wave in self.waves):
+            reason = "is not above |m1 − m2| of a channel, where I(s) ends: subtract at a higher energy"
+            gap = channel.m1 - channel.m2
+            refuse("subtract_at", self.subtract_at, (self.subtract_at <= gap) | (self.subtract_at <= -gap), reason)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[object, object]], Form]:
+        key = jax.tree_util.GetAttrKey
+        return [
+            (key("k" if self.form.by_k else "k_inverse"), self.function),
+            (key("subtract_at"), self.subtract_at),
+        ], self.form
+
+    @classmethod
+    def tree_unflatten(cls, form: Form, children: tuple[Function, Array | None]) -> "Block":
+        block = object.__new__(cls)
+        block.form, (block.function, block.subtract_at) = form, children
+        return block
+
+    def __repr__(self) -> str:
+        function = f"{'k' if self.form.by_k else 'k_inverse'}={original(self.function)!r}"
+        convention = f"convention={self.form.convention!r}, subtract_at={self.subtract_at}"
+        return f"Block({list(self.waves)}, {function}, {convention})"
+
+
+def is_asymmetric(matrix: jax.Array) -> jax.Array:
+    """Beyond rounding, on the scale of each entry's own row and column."""
+    size = jnp.abs(matrix)
+    scale = size + size.T + jnp.sqrt(jnp.outer(jnp.diag(size), jnp.diag(size)))
+    return jnp.any(jnp.abs(matrix - matrix.T) > 1e-9 * scale)

@@ -1,0 +1,70 @@
+"""The index of R, of W_df and of production amplitudes, over channels, waves and their m."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxff._geometry.hermitian import outer
+from jaxff._geometry.kinematics import integer_powers
+from jaxff._geometry.spin import multiplicity
+from jaxff._runtime.checks import namespace
+from jaxff._runtime.types import Number
+from jaxff._scattering.amplitude import Amplitude, at_each
+from jaxff._scattering.blocks import Block
+from jaxff._scattering.channels import Channels, Species, Wave
+from jaxff._scattering.scattering import channel_numbers, momenta, reduced_t, root_xi
+
+
+class Index(NamedTuple):
+    """Without spin it is channel·(lmax + 1)² + l² + l + m. With spin it runs over the waves, and m = −j … j in each."""
+
+    starts: dict[Wave, int]
+    size: int
+    has_spin: bool
+
+    def places(self, waves: Sequence[Wave]) -> np.ndarray:
+        """1 where each m of each of these waves of one j stands; shape (waves, m, size)."""
+        return np.array([np.eye(multiplicity(wave.j), self.size, self.starts[wave]) for wave in waves])
+
+
+def index_of(species: Sequence[Species], waves: Sequence[Wave]) -> Index:
+    if any(any(own.spins) for own in species):
+        *starts, size = np.cumsum([0] + [multiplicity(wave.j) for wave in waves]).tolist()
+        return Index(dict(zip(waves, starts, strict=True)), size, True)
+    harmonics = (max(wave.l for wave in waves) + 1) ** 2
+    return Index({wave: wave.channel * harmonics + wave.l**2 for wave in waves}, len(species) * harmonics, False)
+
+
+def amplitude_index(channels: Channels, amplitude: Amplitude) -> Index:
+    return index_of([channel.species for channel in channels], amplitude.partial_waves)
+
+
+def _reduced_m(
+    block: Block, channels: Channels, e: jax.Array, signs: tuple[int, ...], keeps_barrier: bool
+) -> jax.Array:
+    q, root = momenta(block, channels, e, signs), root_xi(block, channels)
+    barrier = integer_powers(q, block.ls * keeps_barrier)
+    return 8 * np.pi * e * outer(barrier / root, 1 / root) * reduced_t(block, channels, e, q)
+
+
+def _over_index(
+    channels: Channels, amplitude: Amplitude, e: Number, signs: Sequence[int], keeps_barrier: bool
+) -> jax.Array:
+    index, parts = amplitude_index(channels, amplitude), []
+    for block in amplitude.blocks:
+        own, places = tuple(signs[n] for n in channel_numbers(block)), index.places(block.waves)
+        matrix = at_each(_reduced_m, block, channels, e, own, keeps_barrier, on_host=True)
+        parts.append(namespace(matrix).tensordot(matrix, np.einsum("amx,bmy->abxy", places, places), 2))
+    return sum(parts[1:], parts[0])
+
+
+def dressed(channels: Channels, amplitude: Amplitude, e: Number, signs: Sequence[int]) -> jax.Array:
+    """M q*^(−l), which is finite at threshold; shape e.shape + (size, size). `signs` has an entry for each channel."""
+    return _over_index(channels, amplitude, e, signs, True)
+
+
+def over_barriers(channels: Channels, amplitude: Amplitude, e: Number) -> jax.Array:
+    """q*^(−l) M q*^(−l) on the physical sheet."""
+    return _over_index(channels, amplitude, e, (1,) * len(channels), False)

@@ -1,0 +1,80 @@
+"""The poles of K̃ or K̃⁻¹ on the real axis. Counting levels has to know of them.
+
+A block enters the quantization condition through A = K̃⁻¹ or A = −K̃. The angle Θ = Σ arctan(eigenvalues of A)
+is smooth but for a step of π wherever an eigenvalue jumps from −∞ to +∞. Those steps are what is counted.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._geometry.hermitian import angle_sum
+from jaxff._runtime.types import Number
+from jaxff._scattering.blocks import HUGE, Block
+from jaxff._scattering.channels import Channels
+
+_CELLS, _REFINED, _PIECES = 512, 12, 8
+ROUNDS = 14
+
+
+class Survey(NamedTuple):
+    """Θ on a grid, for a function that says nothing of its poles."""
+
+    e: jax.Array  # (points,)
+    angle: jax.Array  # (points,)
+    passed: jax.Array  # (points,): the steps below each point
+    trend: jax.Array  # (cells,): the middle of the range of width π in which Θ's smooth change lies
+
+
+def angle(block: Block, channels: Channels, unit: Number, e: jax.Array) -> jax.Array:
+    """Θ at a list of energies, with momenta measured in `unit`."""
+    inverse, k = jax.vmap(lambda e: block.parts(channels, e))(e)
+    powers = np.add.outer(block.ls, block.ls)[None] + 1
+    return angle_sum(jnp.clip(inverse / unit**powers if k is None else -k * unit**powers, -HUGE, HUGE))
+
+
+def survey(block: Block, channels: Channels, unit: Number, low: Number, high: Number, rounds: int) -> Survey | None:
+    """Search from `low` to `high`, unless the function states its poles.
+
+    A narrow resonance on a background is a zero and a pole side by side, with no change of Θ across the pair.
+    Its tails show, though, as a mismatch between a cell's change of Θ and the slopes at its ends, so each
+    round divides the cells where that mismatch is largest.
+    """
+    if block.states("poles_below"):
+        return None
+    fresh = _REFINED * (_PIECES - 1)
+
+    def with_slope(e: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.jvp(lambda e: angle(block, channels, unit, e), (e,), (jnp.ones_like(e),))
+
+    def refine(_: int, e: jax.Array) -> jax.Array:
+        (theta, slope), width = with_slope(e), jnp.diff(e)
+        change = jnp.diff(theta) - np.pi * jnp.round(jnp.diff(theta) / np.pi)
+        mismatch = jnp.nan_to_num(jnp.abs(change - width * (slope[1:] + slope[:-1]) / 2), nan=1.0)
+        cells = jax.lax.top_k(jnp.where(width > 4e-15 * high, mismatch, -1.0), _REFINED)[1]
+        new = e[cells, None] + width[cells, None] * (np.arange(1, _PIECES) / _PIECES)[None]
+        return jnp.sort(e.at[-fresh:].set(new.ravel()))
+
+    # The points between the ends avoid round numbers, where a user's pole is likely to lie.
+    fractions = np.r_[0.0, (np.arange(_CELLS) + 0.381966) / _CELLS, np.ones(1 + rounds * fresh)]
+    e = jnp.asarray(low + (high - low) * fractions)
+    e = jax.lax.fori_loop(0, rounds, refine, e) if rounds else e
+    theta, slope = with_slope(e)
+    direction = jnp.sign(jnp.nan_to_num(slope))
+    trend = 0.45 * np.pi * jnp.where(direction[1:] == direction[:-1], direction[1:], 0.0)
+    return Survey(e, theta, jnp.cumsum(jnp.r_[0.0, _steps(jnp.diff(theta), trend)]), trend)
+
+
+def _steps(change: jax.Array, trend: jax.Array) -> jax.Array:
+    return jnp.nan_to_num(jnp.round((change - trend) / np.pi))
+
+
+def steps_below(block: Block, channels: Channels, unit: Number, found: Survey | None, e: jax.Array) -> jax.Array:
+    """The steps of Θ below each of a list of energies, up to a constant."""
+    if found is None:
+        stated = jax.vmap(lambda e: block.stated("poles_below", channels, e))(e)
+        return stated * (-1.0 if block.form.by_k else 1.0)
+    cell = jnp.clip(jnp.searchsorted(found.e, e, side="right") - 1, 0, len(found.trend) - 1)
+    return found.passed[cell] + _steps(angle(block, channels, unit, e) - found.angle[cell], found.trend[cell])

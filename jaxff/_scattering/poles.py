@@ -1,0 +1,218 @@
+"""Poles of the amplitude on every sheet: bound states, virtual states and resonances."""
+
+import itertools
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._runtime.batching import chunked, filled
+from jaxff._runtime.checks import namespace, numbers, on_host, poison, traced
+from jaxff._runtime.functions import as_floats
+from jaxff._runtime.pointwise import returns_jax_arrays
+from jaxff._runtime.programs import Program, program
+from jaxff._runtime.refits import with_central_sign
+from jaxff._runtime.types import Array, Numbers
+from jaxff._scattering import k_poles
+from jaxff._scattering.amplitude import Amplitude, locate
+from jaxff._scattering.blocks import Block
+from jaxff._scattering.channels import Channels, Particles, Wave
+from jaxff._scattering.scattering import channel_numbers, sheet_signs
+from jaxff._scattering.surface import Reached, point_on_sheet, reach, reduced_residue
+
+MAX_SEARCHED_CHANNELS = 8
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Pole:
+    """M_ab → couplings[a] couplings[b]/(e² − s) near the complex energy `e`, for the `waves` of one block.
+
+    `coupling` and `l` are those of the wave that was asked for. `signs` holds the sign of Im q* in each of the block's
+    channels. `sheet` is 1 if all are +1; with two channels, 2, 3 and 4 are (−, +), (−, −) and (+, −).
+    """
+
+    e: Array
+    coupling: Array
+    l: int = field(metadata={"static": True})
+    sheet: int = field(metadata={"static": True})
+    couplings: Array | None = None
+    signs: tuple[int, ...] = field(default=(), metadata={"static": True})
+    waves: tuple[Wave, ...] = field(default=(), metadata={"static": True})
+
+    @property
+    def mass(self) -> Array:
+        """Re e."""
+        return self.e.real
+
+    @property
+    def width(self) -> Array:
+        """−2 Im e."""
+        return -2 * self.e.imag
+
+    @property
+    def acausal(self) -> bool:
+        """Whether it is a complex pole on the physical sheet, which no causal amplitude has."""
+        return self.sheet == 1 and abs(complex(self.e).imag) > 1e-9 * abs(complex(self.e))
+
+    @property
+    def ghost(self) -> bool:
+        """Whether it lies where a bound state does, but with the residue of a state of negative norm."""
+        couplings = np.atleast_1d(self.coupling if self.couplings is None else self.couplings)
+        ls = np.array([wave.l for wave in self.waves] or [self.l])
+        norm = np.sum(couplings**2 * (-1.0) ** ls).real  # a bound state has (coupling/q*^l)² > 0, with q*² < 0
+        return bool(self.sheet == 1 and not self.acausal and norm < 0)
+
+    @property
+    def flaw(self) -> str | None:
+        """Why it is no state, and so has no form factors; None for a bound or virtual state or a resonance."""
+        if self.acausal:
+            return "a complex pole on the physical sheet, which no causal amplitude has"
+        if self.ghost:
+            return "a ghost: its residue has the wrong sign for a bound state, so it is an artefact of the model"
+        return None
+
+
+def _sheet_number(signs: Sequence[int]) -> int:
+    """Sheets are counted so that neighbours differ in one sign."""
+    flips = np.cumsum(np.array(signs)[::-1] < 0)[::-1] % 2
+    return 1 + int(flips @ 2 ** np.arange(len(signs)))
+
+
+def _signs(u: Array) -> Array:
+    """The sign of Im u; on the real axis, that just below it."""
+    return (u.imag - u.real > 0) * 2 - 1
+
+
+def _pole(block: Block, index: int, signs: Sequence[int], e: Array, couplings: Array) -> Pole:
+    signs = tuple(int(value) for value in signs)
+    return Pole(e, couplings[index], block.waves[index].l, _sheet_number(signs), couplings, signs, block.waves)
+
+
+@program("a pole", is_hot=False)
+def _find(block: Block, channels: Channels, guess: Array, signs: Array) -> tuple[jax.Array, jax.Array]:
+    found = reach(block, channels, point_on_sheet(block, channels, guess, signs))
+    guard = poison(jnp.all(_signs(found.u) == signs))
+    return found.e * guard, with_central_sign(found.couplings) * guard
+
+
+@returns_jax_arrays
+def find_pole(
+    box: Particles,
+    amplitude: Amplitude,
+    l: Wave | int,
+    guess: Numbers,
+    *,
+    sheet: int | None = None,
+    signs: Sequence[int] | None = None,
+) -> Pole:
+    """The pole near the complex energy `guess` in the block that holds the wave `l`.
+
+    Give the `signs` of Im q* in each of its channels or, for one channel, the `sheet`: 1 for a bound state and 2 for a
+    resonance. The pole is differentiable in the amplitude and the masses, and works under jit and vmap. Of a
+    resonance's two mirror poles, that below the real axis is returned.
+    """
+    channels, block, index = locate(box, amplitude, l)
+    signs, guess = sheet_signs(block, sheet, signs), numbers("guess", guess, allow_complex=True)
+    if guess.ndim:
+        raise ValueError(f"guess has shape {guess.shape}: give one energy, and vmap for several")
+    e, couplings = _find(block.compiled(complex), as_floats(channels), guess + 0j, np.array(signs))
+    if not traced(e) and np.isnan(e):
+        raise ValueError(
+            f"no pole of {block} was found on sheet {_sheet_number(signs)} near guess = {guess}: "
+            "poles(box, amplitude, l) lists them"
+        )
+    return _pole(block, index, signs, e, on_host(couplings))
+
+
+class Residue(NamedTuple):
+    block: Block
+    signs: tuple[int, ...]
+    matrix: Array  # g gᵀ over the block's waves, with g = couplings/q*^l
+
+
+def residue_of(box: Particles, amplitude: Amplitude, pole: Pole) -> Residue:
+    """Taken from the amplitude, which is thereby checked to have that pole, and as a state."""
+    channels, block, _ = locate(box, amplitude, pole.waves[0] if pole.waves else pole.l)
+    signs = pole.signs or sheet_signs(block, pole.sheet, None)
+    e = numbers("pole.e", pole.e, allow_complex=True) + 0j
+    matrix = on_host(reduced_residue(block.compiled(complex), as_floats(channels), e, np.array(signs)))
+    if not traced(matrix) and np.isnan(matrix).any():
+        raise ValueError(f"pole.e = {pole.e} is no pole of the amplitude in w_df: find it with that amplitude")
+    # On the physical sheet only a bound state is a state, and its g gᵀ is real and positive.
+    is_bound = (namespace(e).abs(e.imag) <= 1e-9 * e.real) & (matrix.trace().real > 0)
+    is_state = -1 in signs or is_bound
+    if not traced(is_state) and not is_state:
+        raise ValueError(f"the pole at {pole.e} is a ghost or is not causal, so it is no state and has no form factors")
+    return Residue(block, signs, matrix * poison(is_state))
+
+
+@program("the search for poles")
+def _reach_all(block: Block, channels: Channels, starts: Array) -> Reached:
+    return chunked(jax.vmap(partial(reach, block, channels)), starts, cost=256 * len(block.waves) ** 2)
+
+
+_survey = Program(k_poles.survey, "the search for poles", static=("rounds",))
+
+
+def _starting_energies(box: Particles, block: Block, depth: float) -> np.ndarray:
+    """A mesh over the region, and rings around each threshold and each pole of a function that does not state them."""
+    width = box.e_max - box.e_min
+    below_axis = np.r_[width * np.array([0, 0.003, 0.03, 0.1, 0.2, 0.35, 0.6]), np.geomspace(width, depth, 3)]
+    mesh = box.e_min + width * (np.arange(40)[:, None] + 0.381966) / 40 - 1j * below_axis
+    directions = np.exp(-1j * np.pi * np.linspace(0, 1, 5))
+    rings = [
+        np.ravel(box.channels[n].threshold + width * np.outer([1e-2, 1e-4], directions)) for n in channel_numbers(block)
+    ]
+    if not block.states("denominator"):
+        light = min(jax.tree.leaves(box.channels))
+        found = jax.device_get(_survey(block.compiled(), box.channels, light, box.e_min, box.e_max, k_poles.ROUNDS))
+        if found is not None:
+            radii = width * 0.4 ** np.arange(4, 34)
+            rings += [np.ravel(e + np.outer(radii, directions)) for e in found.e[1:][np.diff(found.passed) != 0]]
+    return np.concatenate([mesh.ravel(), *rings])
+
+
+def poles(box: Particles, amplitude: Amplitude, l: Wave | int) -> list[Pole]:
+    """The poles of the block that holds the wave `l`, on every sheet, sorted by mass; not for jit.
+
+    The search covers Re e in the box's range, and −Im e up to the larger of its width and the lightest mass.
+    One that is no state, because it is `acausal` or a `ghost`, says so in its `flaw`, and brings a warning.
+    """
+    channels, block, index = locate(box, amplitude, l)
+    if traced(box, amplitude):
+        raise ValueError("the number of poles is not known for traced parameters: use find_pole")
+
+    def reach_all(starts: np.ndarray) -> Reached:
+        rows = filled(starts, len(starts) + -len(starts) % 1024)
+        return jax.device_get(_reach_all(block.compiled(complex), as_floats(channels), rows))
+
+    return search(box, block, index, reach_all)
+
+
+def search(box: Particles, block: Block, index: int, reach_all: Callable[[np.ndarray], Reached]) -> list[Pole]:
+    """`reach_all` is `reach` for a list of starting points."""
+    channels = box.channels
+    thresholds = np.array([channels[n].threshold for n in channel_numbers(block)])
+    if len(thresholds) > MAX_SEARCHED_CHANNELS:
+        raise ValueError(f"{block} has more than {MAX_SEARCHED_CHANNELS} channels, too many sheets: use find_pole")
+    light = float(min(jax.tree.leaves(channels)))
+    depth = max(float(box.e_max - box.e_min), light)
+    physical = 1j * np.sqrt(thresholds - _starting_energies(box, block, depth)[:, None])
+    starts = np.concatenate([physical * signs for signs in itertools.product((1, -1), repeat=len(thresholds))])
+    e, u, couplings = reach_all(starts)
+
+    left = np.flatnonzero((e.real >= box.e_min) & (e.real <= box.e_max) & (e.imag >= -depth))
+    found = []
+    while len(left):
+        first = left[0]
+        found.append(_pole(block, index, _signs(u[first]).tolist(), e[first], couplings[first]))
+        left = left[np.abs(u[left] - u[first]).max(axis=1) > 1e-9 * light**0.5]
+    for pole in (pole for pole in found if pole.flaw):
+        warnings.warn(f"the pole of {block} at {pole.e:.8g} is {pole.flaw}", RuntimeWarning, stacklevel=3)
+    return sorted(found, key=lambda pole: float(pole.mass))

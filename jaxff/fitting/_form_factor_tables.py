@@ -1,0 +1,256 @@
+"""The form factors that `jaxff fit` tabulates and draws, with the data that each fix one of their values."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._currents.on_shell import OnShell
+from jaxff._currents.one_body import by_channel
+from jaxff._data.labels import Element, Level, Produced
+from jaxff._finite_volume.box import Box, unpack_all
+from jaxff._form_factors.at_pole import with_slopes_at_zero
+from jaxff._geometry.kinematics import dot
+from jaxff._production.production import Production
+from jaxff._production.sources import PWaveSource, Timelike, p_waves
+from jaxff._runtime.types import Number
+from jaxff._scattering.poles import Pole, find_pole, residue_of
+from jaxff._spectrum.residues import factorised
+from jaxff._spectrum.state import State
+from jaxff._spectrum.tables import Request
+from jaxff.fitting import Analysis, Ensemble, Estimate, Result, form_factors
+from jaxff.fitting._analysis import prefix_of
+from jaxff.fitting._parameters import Parameters
+from jaxff.io._toml.settings import Settings
+
+Values = Mapping[str, Number]
+Amplitudes = Callable[[Parameters, Box, Values], OnShell | Production]
+
+
+class Point(NamedTuple):
+    x: float
+    y: float
+    error: float
+
+
+class Curve(NamedTuple):
+    name: str
+    against: str  # "Q2" or "E"
+    x: np.ndarray
+    y: Estimate
+    points: list[Point]  # of the real part
+
+    def as_json(self) -> dict[str, object]:
+        points = [point._asdict() for point in self.points]
+        return {"name": self.name, self.against: self.x, **self.y._asdict(), "data": points}
+
+
+class FormFactors(NamedTuple):
+    quantities: dict[str, Estimate]
+    curves: list[Curve]
+
+
+class _Datum(NamedTuple):
+    ensemble: Ensemble
+    label: Element | Produced
+    p_f: np.ndarray
+    p_i: np.ndarray
+    excess: float  # over the model
+    model: float
+    error: float
+
+    @property
+    def Q2(self) -> float:
+        return float(-dot(self.p_f - self.p_i, self.p_f - self.p_i))
+
+
+class Fitted(NamedTuple):
+    settings: Settings
+    analysis: Analysis
+    result: Result
+
+    def data(self, current: str, particle: str | None, two_to_two: bool) -> Iterator[_Datum]:
+        for n, ensemble in enumerate(self.settings.ensembles):
+            for label in ensemble.elements if two_to_two else ensemble.produced:
+                if label.current == current and (isinstance(label, Element) or label.particle == particle):
+                    k = self.result.labels.index(prefix_of(self.settings.ensembles, n) + str(label))
+                    value, model, error = self.result.data[k], self.result.model[k], self.result.errors[k]
+                    yield _Datum(ensemble, label, *_momenta(ensemble, label), value - model, model, error)
+
+    def holds_one_wave(self, ensemble: Ensemble, level: Level) -> bool:
+        waves = self.settings.amplitude(self.result.parameters).partial_waves
+        return len(Request(unpack_all(ensemble.box)[0], level.d, level.irrep, waves).slot_waves) == 1
+
+
+def _energy(ensemble: Ensemble, level: Level) -> float:
+    return float(ensemble.energies[0, ensemble.column_of(level)])
+
+
+def _momenta(ensemble: Ensemble, label: Element | Produced) -> tuple[np.ndarray, np.ndarray]:
+    def four_vector(mass: Number, d: tuple[int, int, int]) -> np.ndarray:
+        space = 2 * np.pi / ensemble.sizes[0] * np.array(d)
+        return np.r_[np.sqrt(mass**2 + space @ space), space]
+
+    final = four_vector(_energy(ensemble, label.final), label.final.d)
+    if isinstance(label, Element):
+        return final, four_vector(_energy(ensemble, label.initial), label.initial.d)
+    mass = 0.0 if label.particle is None else ensemble.mass_of(label.particle, ensemble.samples.central)
+    return final, four_vector(mass, label.d_i)
+
+
+def _scaled(fitted: Fitted, data: list[_Datum], x: Sequence[float], y: np.ndarray) -> list[Point]:
+    """An element from one wave is proportional to its form factor, whose fitted value at each datum's x is y."""
+    return [
+        Point(at, value * (1 + datum.excess / datum.model), abs(value * datum.error / datum.model))
+        for datum, at, value in zip(data, x, y.tolist(), strict=True)
+        if fitted.holds_one_wave(datum.ensemble, datum.label.final) and abs(datum.model) > datum.error
+    ]
+
+
+def _at_pole(fitted: Fitted, pole: Pole, made: Amplitudes, Q2: np.ndarray, suffix: str) -> FormFactors:
+    """Each form factor over `Q2`, with its value at 0 and its radius."""
+
+    guess = np.array([pole.e])  # an array is an argument of the program, where a number would be part of it
+
+    def with_slopes(parameters: Parameters, box: Box, columns: Values) -> tuple[Values, Values, Values]:
+        model = made(parameters, box, columns)
+        moved = find_pole(box, model.amplitude, pole.waves[0], jnp.squeeze(guess), signs=pole.signs)
+        values, slopes = with_slopes_at_zero(model, moved, Q2)
+        neutral = {name: jnp.abs(value[0]) < 1e-12 * jnp.max(jnp.abs(value)) for name, value in values.items()}
+        radii = {name: -6 * slopes[name] / jnp.where(neutral[name], 1, values[name][0]) for name in values}
+        return values, radii, neutral
+
+    values, radii, neutral = fitted.analysis.derive(fitted.result, with_slopes)
+    found = FormFactors({}, [])
+    for name in sorted(values):
+        is_zero = (np.r_[0.0, Q2] == 0) & bool(neutral[name].value)  # what is left there is rounding
+        value, error = (part * ~is_zero for part in values[name])
+        error = error * (np.abs(error) > 1e-7 * np.abs(value))  # mere rounding, as of a conserved charge
+        found.quantities[f"{name}{suffix}(0)"] = Estimate(value[0], error[0])
+        found.curves.append(Curve(name + suffix, "Q2", Q2, Estimate(value[1:], error[1:]), []))
+    for name in sorted(values):
+        found.quantities[f"-6 {name}{suffix}'(0)" if neutral[name].value else f"<r^2> {name}{suffix}"] = radii[name]
+    return found
+
+
+def _grid(data: list[_Datum], count: int, ensemble: Ensemble, lowest: float) -> np.ndarray:
+    """Round values of Q² that cover the data."""
+    least = min(0.1 * ensemble.mass_samples[0].min() ** 2, (2 * np.pi / ensemble.sizes[0]) ** 2)  # for data at Q² = 0
+    top = max(least, *(datum.Q2 for datum in data))
+    step = min(x for x in 10 ** np.floor(np.log10(top / count)) * np.array([1, 2, 5, 10]) if x * count >= top)
+    return step * np.arange(np.floor(min(lowest, 0) / step), np.ceil(top / step) + 1)
+
+
+def _shifted(fitted: Fitted, pole: Pole, data: list[_Datum], curve: Curve) -> list[Point]:
+    """Between S waves of one channel, a scalar or conserved vector current has one amplitude, which is linear in A."""
+    amplitude, points = fitted.settings.amplitude(fitted.result.parameters), []
+    residue = complex(residue_of(fitted.settings.ensembles[0].central_box, amplitude, pole).matrix[0, 0])
+    for datum in data:
+        label, ensemble, Q2 = datum.label, datum.ensemble, datum.Q2
+        assert isinstance(label, Element)
+        if label.part or not all(fitted.holds_one_wave(ensemble, level) for level in (label.final, label.initial)):
+            continue
+        states = (State(np.array(_energy(ensemble, x)), x.d, x.irrep) for x in (label.final, label.initial))
+        final, initial = (factorised(ensemble.central_box, amplitude, state, False).wave.inner[0] for state in states)
+        gap = dot(datum.p_f, datum.p_f) - dot(datum.p_i, datum.p_i)
+        vector = Q2 * (datum.p_f + datum.p_i) + gap * (datum.p_f - datum.p_i)
+        z = ensemble.renormalisation_in(label.current, ensemble.samples.central, fitted.result.parameters)
+        of_element = (
+            (final * initial).real * (vector[label.component] if label.component else 1) / ensemble.sizes[0] ** 3
+        )
+        if abs(of_element) > 1e-14 and curve.x[0] <= Q2:
+            factor = float(z * residue.real * (Q2 if label.component else 1) / of_element)
+            y = np.interp(Q2, curve.x, curve.y.value.real)
+            points.append(Point(Q2, y + factor * datum.excess, abs(factor) * datum.error))
+    return points
+
+
+def _two_to_two(fitted: Fitted, pole: Pole, letter: str) -> FormFactors:
+    settings, first = fitted.settings, fitted.settings.ensembles[0]
+    own, data = settings.transitions.currents[letter], list(fitted.data(letter, None, True))
+    if pole.l > 1 or not data:
+        return FormFactors({}, [])
+
+    def w_df(parameters: Parameters, box: Box, columns: Values) -> OnShell:
+        return OnShell(box, settings.amplitude(parameters), own.current(columns), own.smooth(parameters))
+
+    Q2 = _grid(data, 10, first, 0)
+    # The form factor of a shallow bound state falls within Q² = 16κ², which may lie inside the first step.
+    if pole.sheet == 1 and 16 * min(abs(complex(channel.q2(pole.e))) for channel in first.central_box.channels) < Q2[1]:
+        Q2 = np.union1d(Q2, Q2[1] * np.array([0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1.4]))
+    found = _at_pole(fitted, pole, w_df, Q2, "" if letter == "J" else f"_{letter}")
+    rank = by_channel(own.current(dict(zip(first.samples.names, first.samples.central, strict=True)))).rank
+    if settings.amplitude(fitted.result.parameters).partial_waves == pole.waves[:1] and pole.l == 0:
+        if rank == 0 or (rank == 1 and own.is_conserved):
+            found.curves[0].points.extend(_shifted(fitted, pole, data, found.curves[0]))
+    return found
+
+
+def _production(settings: Settings, number: int, parameters: Parameters, box: Box, columns: Values) -> Production:
+    return Production(box, settings.amplitude(parameters), settings.transitions.sources(parameters)[number])
+
+
+def _suffix(source: PWaveSource) -> str:
+    return "".join(f"_{x}" for x in (source.current, source.particle) if x not in ("J", None))
+
+
+def _produced(fitted: Fitted, pole: Pole, number: int, source: PWaveSource) -> FormFactors:
+    data = list(fitted.data(source.current, source.particle, False))
+    if not data or not set(pole.waves) & set(p_waves(fitted.settings.amplitude(fitted.result.parameters))):
+        return FormFactors({}, [])
+    made, first = partial(_production, fitted.settings, number), fitted.settings.ensembles[0]
+    if isinstance(source, Timelike):
+        name = source.at_pole + _suffix(source)
+        return FormFactors(
+            {name: _at_pole(fitted, pole, made, np.zeros(0), _suffix(source)).quantities[f"{name}(0)"]}, []
+        )
+    Q2 = [datum.Q2 for datum in data]
+    found = _at_pole(fitted, pole, made, _grid(data, 10, first, min(Q2)), _suffix(source))
+    values = form_factors(made(fitted.result.parameters, first.central_box, {}), pole, Q2)[source.at_pole]
+    found.curves[0].points.extend(_scaled(fitted, data, Q2, np.real(np.asarray(values))))
+    return found
+
+
+def _joined(parts: list[FormFactors]) -> FormFactors:
+    quantities = {name: value for part in parts for name, value in part.quantities.items()}
+    return FormFactors(quantities, [curve for part in parts for curve in part.curves])
+
+
+def of_pole(fitted: Fitted, pole: Pole) -> FormFactors:
+    """For every current and source, in the first ensemble."""
+    transitions = fitted.settings.transitions
+    parts = [_two_to_two(fitted, pole, letter) for letter in transitions.currents]
+    parts += [_produced(fitted, pole, *pair) for pair in enumerate(transitions.sources(fitted.result.parameters))]
+    return _joined(parts)
+
+
+def _timelike(fitted: Fitted, number: int, source: Timelike) -> FormFactors:
+    if not (data := list(fitted.data(source.current, None, False))):
+        return FormFactors({}, [])
+    made, box = partial(_production, fitted.settings, number), fitted.settings.ensembles[0].central_box
+    waves, name = p_waves(fitted.settings.amplitude(fitted.result.parameters)), f"F{_suffix(source)}"
+    energies = [_energy(datum.ensemble, datum.label.final) for datum in data]
+    thresholds = [float(box.channels[wave.channel].threshold) for wave in waves]
+    e = np.linspace(min(energies + thresholds), 1.02 * max(energies), 201)
+
+    def derived(parameters: Parameters, box: Box, columns: Values) -> tuple[jax.Array, dict[str, jax.Array]]:
+        production = made(parameters, box, columns)
+        return jnp.abs(production.form_factor(e)), {} if source.omnes is None else {
+            f"<r^2> {name}": production.radius()
+        }
+
+    moduli, radius = fitted.analysis.derive(fitted.result, derived)
+    at_data = np.abs(np.asarray(made(fitted.result.parameters, box, {}).form_factor(energies)))
+    points = _scaled(fitted, data, energies, at_data[:, 0]) if len(waves) == 1 else []
+    titles = [f"|{name}|" + (f" {box.channels[wave.channel].name}" if len(waves) > 1 else "") for wave in waves]
+    columns = map(Estimate, moduli.value.T, moduli.error.T)
+    return FormFactors(radius, [Curve(title, "E", e, y, points) for title, y in zip(titles, columns, strict=True)])
+
+
+def timelike(fitted: Fitted) -> FormFactors:
+    """|F| against E* for each timelike form factor and P wave; with an Omnès function, its radius too."""
+    sources = enumerate(fitted.settings.transitions.sources(fitted.result.parameters))
+    return _joined([_timelike(fitted, number, source) for number, source in sources if isinstance(source, Timelike)])

@@ -1,0 +1,107 @@
+"""The 0 → 2 or 1 → 2 elements of one current and initial particle."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._data.columns import Factor, Sample
+from jaxff._data.ensemble import Ensemble, samples_of
+from jaxff._data.labels import Produced
+from jaxff._geometry.hermitian import applied
+from jaxff._geometry.kinematics import on_shell
+from jaxff._production.sources import Source
+from jaxff._runtime.checks import Momentum, poison
+from jaxff._runtime.types import Array
+from jaxff._runtime.watched import Watched
+from jaxff._scattering.amplitude import Amplitude
+from jaxff._scattering.index import amplitude_index
+from jaxff._spectrum.residues import normalisation
+from jaxff._spectrum.wavefunction import Wavefunction
+from jaxff.fitting._batches import Devices, row_of
+from jaxff.fitting._terms.states import States
+
+
+class _Transition(NamedTuple):
+    d_f: Momentum
+    d_i: Momentum
+    column: int
+
+
+class Momenta(NamedTuple):
+    """Four-vectors (transitions, 4)."""
+
+    final: Array
+    initial: Array | None
+
+
+def component_of(label: Produced, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Where a column stands among a source's components."""
+    has_row = label.particle is not None and len(shape) > len(label.component)
+    index = (*label.component, label.row_i) if has_row or label.row_i else label.component
+    if len(index) != len(shape) or any(n >= size for n, size in zip(index, shape, strict=True)):
+        raise ValueError(f"column {label} asks for the component {index}, but its source has the shape {shape}")
+    return index
+
+
+@dataclass(frozen=True)
+class Productions:
+    """See `Group`. Its fields are its key, and all that it knows."""
+
+    labels: tuple[Produced, ...]
+    states: States
+    amplitude: Watched[Amplitude]
+    source: Watched[Source]
+    mass: Factor | None  # of the initial particle
+
+    def check(self, ensemble: Ensemble, x: np.ndarray) -> None:
+        source = self.source(x)
+        channels = ensemble.central_box.channels
+        momenta = row_of(self.fixed(row_of(samples_of(ensemble), 0), None), 0)
+        shape = jax.eval_shape(partial(source.vector, channels, self.amplitude(x)), *momenta).shape[:-1]
+        for label in self.labels:
+            component_of(label, shape)
+
+    @cached_property
+    def _keys(self) -> list[_Transition]:
+        return [_Transition(x.final.d, x.d_i, self.states.columns.column_of(x.final)) for x in self.labels]
+
+    @cached_property
+    def _transitions(self) -> list[_Transition]:
+        return sorted(set(self._keys))
+
+    def in_box(self, ensemble: Ensemble, samples: Sample, devices: Devices) -> None:
+        return None
+
+    def fixed(self, sample: Sample, in_box: None) -> Momenta:
+        d_f, d_i, columns = (np.array(values) for values in zip(*self._transitions, strict=True))
+        unit = 2 * np.pi / sample.L
+        final = on_shell(sample.e[columns], unit * d_f)
+        particle = self.labels[0].particle
+        if particle is None or self.mass is None:
+            return Momenta(final, None)
+        return Momenta(final, on_shell(self.states.columns.mass(particle, self.mass, sample.columns), unit * d_i))
+
+    def values(self, fixed: Momenta, sample: Sample, x: Array, wave: Wavefunction) -> jax.Array:
+        source, amplitude = self.source(x), self.amplitude(x)
+        channels = self.states.columns.particles(sample).channels
+        transition = np.array([self._transitions.index(key) for key in self._keys])
+        final = np.array([self.states.number(label.final) for label in self.labels])
+        basis = np.array([self.states.basis(label.final, label.row_f) for label in self.labels])
+        basis = basis.conj() if amplitude_index(channels, amplitude).has_spin else basis
+
+        a = jax.vmap(lambda one: source.vector(channels, amplitude, *one))(fixed)  # (transitions, components…, n)
+        shape = a.shape[1:-1]
+        component = np.array([np.ravel_multi_index((0, *component_of(x, shape)), (1, *shape)) for x in self.labels])
+        a = a.reshape(len(a), -1, a.shape[-1])[transition]
+        single = None if fixed.initial is None else fixed.initial[transition, 0]
+        norm = normalisation(sample.L, single)
+        weights = (wave.inner.conj() * wave.gain[:, None])[final]
+        total = jnp.sum(weights * applied(basis, a[np.arange(len(a)), component]), axis=1)
+        # A plain column is real. To drop the model's imaginary part in silence would fit a wrong phase convention.
+        size = jnp.sum(jnp.abs(weights), axis=1) * jnp.max(jnp.abs(a), axis=(1, 2))
+        is_plain = np.array([not label.part for label in self.labels])
+        return total / norm * poison(~is_plain | ~(jnp.abs(total.imag) > 1e-7 * size))

@@ -1,0 +1,149 @@
+"""The finite-volume states between which an ensemble's matrix elements are measured."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxff._data.columns import Columns, Sample
+from jaxff._data.ensemble import Ensemble
+from jaxff._data.labels import Level
+from jaxff._finite_volume.box import unpack_all
+from jaxff._finite_volume.design import Leaves, Volume
+from jaxff._geometry.cubic import orientation, representation
+from jaxff._geometry.hermitian import applied
+from jaxff._runtime.checks import Momentum, integer
+from jaxff._runtime.pointwise import broadcast, pointwise
+from jaxff._runtime.types import Array
+from jaxff._scattering.amplitude import Amplitude, compiled_form
+from jaxff._scattering.channels import Wave
+from jaxff._spectrum.condition import Interaction
+from jaxff._spectrum.residues import row_basis, row_request
+from jaxff._spectrum.tables import Request, Slots, Tables, shared_tables, slots_of
+from jaxff._spectrum.wavefunction import Wavefunction, aligned, free_amplitudes, wavefunction
+from jaxff.fitting._batches import Devices
+
+
+class InBox(NamedTuple):
+    """What the states need of one sample. Each has the shape (states, slots, slots)."""
+
+    b: jax.Array
+    b_slope: jax.Array
+    overlaps: jax.Array  # from a direction here to one at the central values
+
+
+class Signs(NamedTuple):
+    """What the signs go with, at the central values. Zeros ask for the convention."""
+
+    directions: Array  # (states, slots)
+    sides: Array  # (states,): the sign of the gain
+
+
+class _State(NamedTuple):
+    d: Momentum  # in the standard orientation, which gives the same wave function as every other
+    irrep: str
+    column: int  # of its energy
+
+
+class _Point(NamedTuple):
+    """One state in one sample."""
+
+    e: Array
+    central_e: Array
+    L: Array
+    masses: Array
+
+
+@pointwise("the box matrix")
+def _in_box(points: _Point, tables: Tables, central: Sequence[Leaves]) -> InBox:
+    def one(point: _Point) -> InBox:
+        boxes = [box._replace(L=point.L, m1=m1, m2=m2) for box, (m1, m2) in zip(central, point.masses, strict=True)]
+        (b,), (b_slope,) = jax.jvp(partial(tables.b, boxes), (point.e[None],), (np.ones(1),))
+        (reference,) = free_amplitudes(tables, central, point.central_e[None])
+        (own,) = free_amplitudes(tables, boxes, point.e[None])
+        return InBox(b, b_slope, reference.conj().T @ own)
+
+    return jax.vmap(one)(points)
+
+
+@dataclass(frozen=True)
+class States:
+    """The states that some `levels` are. It knows no box, and is part of the key of the programs that use it."""
+
+    columns: Columns
+    waves: tuple[Wave, ...]
+    levels: frozenset[Level]
+
+    def _state(self, level: Level) -> _State:
+        x, y, z = orientation(level.d).standard.tolist()
+        return _State((x, y, z), level.irrep, self.columns.column_of(level))
+
+    @cached_property
+    def _states(self) -> list[_State]:
+        return sorted(set(map(self._state, self.levels)))
+
+    def _request(self, d: Momentum, irrep: str, row: int = 0) -> Request:
+        """Which slots there are depends on the particles alone, so it needs no designs."""
+        return row_request(Volume((), self.columns.species), self.waves, d, irrep, row)
+
+    @cached_property
+    def is_used(self) -> np.ndarray:
+        """(states, slots); the other slots are filler."""
+        counts = np.array([len(self._request(state.d, state.irrep).slot_waves) for state in self._states])
+        return np.arange(counts.max()) < counts[:, None]
+
+    @cached_property
+    def slots(self) -> Slots:
+        """(states, slots)."""
+        each = [slots_of(self._request(state.d, state.irrep), self.is_used.shape[1]) for state in self._states]
+        return jax.tree.map(lambda *x: np.stack(x), *each)
+
+    def number(self, level: Level) -> int:
+        return self._states.index(self._state(level))
+
+    def basis(self, level: Level, row: int) -> np.ndarray:
+        """Each slot in the index of R; shape (slots, n)."""
+        row = integer("row", row, 0, representation(level.d, level.irrep).shape[1] - 1)
+        own = row_basis(self._request(level.d, level.irrep, row))
+        return np.pad(own, ((0, self.slots.l.shape[1] - len(own)), (0, 0)))
+
+    def tables(self, ensemble: Ensemble) -> dict[tuple[Momentum, str], Tables]:
+        """By frame and irrep. An irrep that the waves do not reach is refused here."""
+        volume = unpack_all(ensemble.central_box)[0]
+        irreps = sorted({(state.d, state.irrep) for state in self._states})
+        requests = tuple(self._request(*key)._replace(volume=volume) for key in irreps)
+        return dict(zip(irreps, shared_tables(requests), strict=True))
+
+    def in_box(self, ensemble: Ensemble, samples: Sample, devices: Devices) -> InBox:
+        """For a block of the ensemble's samples, with a leading axis over them."""
+        central = unpack_all(ensemble.central_box)[1]
+        parts = []
+        for key, tables in self.tables(ensemble).items():
+            columns = np.array([state.column for state in self._states if (state.d, state.irrep) == key])
+            e, central_e, L = broadcast(samples.e[:, columns], ensemble.energies[:1, columns], samples.L[:, None])
+            points = _Point(e, central_e, L, np.repeat(samples.masses[:, None], len(columns), axis=1))
+            entries = 3 * len(tables.slots.l) ** 2
+            kernel = _in_box.over(e.shape, 4 * tables.cost, entries=entries, devices=devices, on_host=True)
+            parts.append(kernel(points, tables, central))
+        return jax.tree.map(lambda *x: np.concatenate(x, axis=1), *parts)
+
+    def wavefunction(
+        self, amplitude: Amplitude, sample: Sample, in_box: InBox, signs: Signs
+    ) -> tuple[Wavefunction, Signs]:
+        """At the measured energies; and what its signs go with, if this sample is the central one."""
+        channels = self.columns.particles(sample).channels
+        interaction = Interaction(compiled_form(amplitude), channels, 2 * np.pi / sample.L, self.slots)
+        d2 = np.array([np.dot(state.d, state.d) for state in self._states])
+        e = sample.e[np.array([state.column for state in self._states])]
+        active = int(np.max(np.sum(self.slots.wave >= 0, axis=1)))
+        wave = wavefunction(interaction, d2, e, in_box.b, in_box.b_slope, active)
+        overlap = jnp.sum(signs.directions.conj() * applied(in_box.overlaps, wave.direction), axis=1)
+        if not jnp.iscomplexobj(wave.direction):
+            overlap = overlap.real
+        wave = aligned(wave, jax.lax.stop_gradient(jnp.where(overlap == 0, 1.0, overlap)))
+        sides = jnp.where(signs.sides == 0, wave.side, signs.sides)
+        return wave._replace(gain=wave.gain * sides), Signs(wave.direction + 0j, sides)

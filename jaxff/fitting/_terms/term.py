@@ -1,0 +1,75 @@
+"""How a kind of datum enters a fit."""
+
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import jax
+import numpy as np
+
+from jaxff._data.samples import Samples
+
+Memory = TypeVar("Memory")
+
+
+class Prediction(NamedTuple, Generic[Memory]):
+    """For a batch of problems, each of which is one set of parameters and one sample."""
+
+    values: np.ndarray  # (problems, data); NaN where there is no prediction
+    jacobian: np.ndarray  # (problems, data, parameters)
+    memory: Memory
+
+
+class Term(Protocol[Memory]):
+    """The data of one kind from one source.
+
+    A prediction can rest on discrete choices: which level of the model a datum is, or which sign a state has. `choose`
+    makes them by the convention at one point. From there a *memory*, which is any pytree of arrays with a leading axis
+    over problems, carries them by continuity over a fit's steps and over the samples.
+    """
+
+    source: Samples
+    names: list[str]
+    data: np.ndarray  # (rows, data), with the central values first
+    varies_by_sample: bool  # whether the prediction does, for the same parameters
+    choice_is_binding: bool  # False if the choice is a convention that the data may have been given in or not
+
+    def choose(self, x: np.ndarray, errors: np.ndarray) -> Prediction[Memory]:
+        """The central prediction at the parameters x, as a batch of one."""
+
+    def predict(self, x: np.ndarray, rows: np.ndarray, guess: np.ndarray, memory: Memory) -> Prediction[Memory]:
+        """At the parameters x (problems, parameters) and the samples `rows`. `guess` estimates the values."""
+
+    def central(self, x: jax.Array, near: Prediction[Memory]) -> jax.Array:
+        """The central values as a JAX function of the parameters, with the choices of a batch of one."""
+
+    def notes(self, prefix: str, best: Prediction[Memory], errors: np.ndarray) -> list[str]:
+        """For the report, on the central prediction at the best fit. `prefix` is that of the labels."""
+
+    def why_not_finite(self, index: int) -> str:
+        """The likely reason that a datum has no prediction, with a remedy."""
+
+
+class Priors:
+    """Gaussian priors count as data."""
+
+    varies_by_sample, choice_is_binding = False, True
+
+    def __init__(self, priors: dict[str, tuple[float, float]], parameters: tuple[str, ...]) -> None:
+        means = {f"prior: {name}": mean for name, (mean, _) in priors.items()}
+        self.source = Samples.from_covariance(means, [width for _, width in priors.values()])
+        self.names, self.data = list(means), self.source.rows
+        self._selection = np.eye(len(parameters))[[parameters.index(name) for name in priors]]
+
+    def choose(self, x: np.ndarray, errors: np.ndarray) -> Prediction[None]:
+        return self.predict(x[None], np.zeros(1, int), self.data[:1], None)
+
+    def predict(self, x: np.ndarray, rows: np.ndarray, guess: np.ndarray, memory: None) -> Prediction[None]:
+        return Prediction(x @ self._selection.T, np.tile(self._selection, (len(x), 1, 1)), None)
+
+    def central(self, x: jax.Array, near: Prediction[None]) -> jax.Array:
+        return x @ self._selection.T
+
+    def notes(self, prefix: str, best: Prediction[None], errors: np.ndarray) -> list[str]:
+        return []
+
+    def why_not_finite(self, index: int) -> str:
+        return "a parameter is not finite"

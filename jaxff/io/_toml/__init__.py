@@ -1,0 +1,1 @@
+"""The tables of an analysis file, one module for each kind."""

@@ -1,0 +1,158 @@
+"""The disk cache, files that are written over, clusters and memory."""
+
+import os
+import stat
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from helpers import approx
+
+import jaxff
+from jaxff._cli import cache
+from jaxff._runtime import memory
+from jaxff.fitting import Samples
+
+SAMPLES = Samples({"001/A1/0": [1.0, 2.0, 4.0]}, "bootstrap", first_row_central=True)
+COUNTING = """
+import sys, jax
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+from jaxff._cli import main
+code = main(sys.argv[1:])
+print("compiled", events.count("/jax/compilation_cache/cache_misses"))
+sys.exit(code)
+"""
+
+
+def run_with_cache(folder, *arguments):
+    """The number of programs that were compiled, and what was printed."""
+    environment = {
+        name: value for name, value in os.environ.items() if name != "JAXFF_NO_CACHE" and "JAX_COMP" not in name
+    }
+    command = [sys.executable, "-c", COUNTING, *arguments]
+    run = subprocess.run(
+        command, cwd=folder, env=environment | {"XDG_CACHE_HOME": str(folder / "c")}, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
+    return int(run.stdout.split()[-1]), run.stdout, run.stderr
+
+
+@pytest.mark.slow
+def test_synthetic_data_fit_and_a_warm_cache_compiles_nothing(tmp_path):
+    assert 0 < run_with_cache(tmp_path, "synthetic", "--out", "first")[0] <= 3
+    assert run_with_cache(tmp_path, "synthetic", "--out", "second", "--seed", "1")[0] == 0
+    assert (tmp_path / "first/L6.csv").read_text() != (tmp_path / "second/L6.csv").read_text()
+    assert 0 < run_with_cache(tmp_path, "fit", "first/analysis.toml")[0] <= 15
+    assert run_with_cache(tmp_path, "fit", "second/analysis.toml")[0] == 0
+    result = jaxff.io.load_result(tmp_path / "second/result.json")
+    for name, true in (("mass", 2.8), ("coupling", 6)):
+        assert abs(result[name].value - true) < 4 * result[name].error < 0.05 * true
+    assert result.dof == 16 and (tmp_path / "second/fit.png").exists()
+
+    # A truncated entry is replaced, in silence.
+    (entry,) = (tmp_path / "c/jaxff").glob("jit__jumps-*-cache")
+    entry.write_bytes(entry.read_bytes()[:100])
+    compiled, _, warnings = run_with_cache(tmp_path, "synthetic", "--out", "third")
+    assert compiled == 1 and "Error reading" not in warnings and entry.stat().st_size > 100
+
+
+@pytest.fixture
+def no_cache():
+    folder = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", None)
+    yield
+    jax.config.update("jax_compilation_cache_dir", folder)
+
+
+@pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX modes")
+@pytest.mark.parametrize("shared", ["jaxff", "."])
+def test_a_cache_folder_that_others_may_write_is_not_used(no_cache, tmp_path, monkeypatch, capsys, shared):
+    monkeypatch.delenv("JAXFF_NO_CACHE", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    (tmp_path / "jaxff").mkdir(mode=0o700)
+    (tmp_path / shared).chmod(0o777)
+    assert cache.open_cache() is None and not jax.config.jax_compilation_cache_dir
+    assert "others can write" in capsys.readouterr().err
+
+
+def test_the_cache_is_bounded(tmp_path):
+    for age, name in enumerate("abcd"):
+        (tmp_path / f"{name}-cache").write_bytes(bytes(100))
+        os.utime(tmp_path / f"{name}-cache", (1000 - age,) * 2)
+    cache.prune(tmp_path, 250)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a-cache", "b-cache"]
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs POSIX modes")
+def test_writing_keeps_the_mode_and_replaces_only_regular_files(tmp_path):
+    (tmp_path / "a.csv").touch(mode=0o600)
+    jaxff.io.save_samples(tmp_path / "a.csv", SAMPLES)
+    assert stat.S_IMODE((tmp_path / "a.csv").stat().st_mode) == 0o600 and (tmp_path / "a.csv").stat().st_size
+    os.mkfifo(tmp_path / "pipe")
+    (tmp_path / "link").symlink_to(tmp_path / "pipe")
+    for name in ("pipe", "link"):
+        with pytest.raises(ValueError, match="no regular file"):
+            jaxff.io.save_samples(tmp_path / name, SAMPLES)
+    assert (tmp_path / "pipe").is_fifo()
+
+
+def test_the_home_folder_is_expanded(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    jaxff.io.save_samples("~/x.csv", SAMPLES)
+    assert np.array_equal(jaxff.io.read_samples("~/x.csv").rows, SAMPLES.rows)
+    e = np.array([2.3, 2.5])
+    jaxff.io.save_map("~/x.npz", jaxff.io.Map(jaxff.Box(6, 1), e, e, (0, 0, 1), (0, 0, 0), np.ones((2, 2, 1, 1))))
+    assert jaxff.io.load_map("~/x.npz").e_f == approx(e)
+
+
+def test_only_names_from_files_are_escaped():
+    from matplotlib.figure import Figure
+
+    ax = jaxff.plot.phase_shifts([2.5], [1.0], label=r"$\rho$", ax=Figure().subplots())
+    assert ax.get_legend_handles_labels()[1] == [r"$\rho$"]
+    one = np.ones(1)
+    result = jaxff.fitting.Result(("a",), one, np.ones((2, 1)), (), (), 0.0, (r"$\bad$",), one, one, one, 0)
+    figure = jaxff.plot.pulls(result, ax=Figure().subplots()).figure
+    figure.draw_without_rendering()  # as mathematics, that name would raise
+    assert figure.axes[0].get_yticklabels()[0].get_text() == r"\$\bad\$"
+
+
+def test_a_cluster_that_is_given_by_hand_is_not_detected(cli, monkeypatch):
+    calls = []
+
+    def initialize(*arguments, **keywords):
+        calls.append((arguments, keywords))
+        raise ValueError("coordinator_address should be defined.")
+
+    monkeypatch.setattr(jax.distributed, "initialize", initialize)
+    cli("map", "--distributed", "127.0.0.1:7777,2,1")
+    assert calls[0][0] == ("127.0.0.1:7777", 2, 1) and calls[0][1]["cluster_detection_method"] == "deactivate"
+    code, _, err = cli("map", "--distributed")
+    assert code == 2 and "Open MPI 5" in err
+
+
+@pytest.mark.parametrize(
+    ("entry", "files"),
+    [
+        ("0::/job/step", {"job/memory.max": "1000", "job/step/memory.max": "max"}),
+        ("4:memory:/job\n3:cpu:/other", {"memory/job/memory.limit_in_bytes": "1000"}),
+    ],
+)
+def test_a_container_limits_the_memory(tmp_path, entry, files):
+    for name, text in {"proc/self/cgroup": entry, **{f"sys/fs/cgroup/{key}": x for key, x in files.items()}}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert memory.container_limits(tmp_path) == [1000]
+
+
+def test_the_device_limits_the_memory(monkeypatch):
+    class Small:
+        def memory_stats(self):
+            return {"bytes_limit": 2**20}
+
+    monkeypatch.setattr(jax, "local_devices", lambda: [Small()])
+    with pytest.raises(ValueError, match="third of the memory"):
+        jaxff.g_grid(jaxff.Box(6, 1), np.full(200, 2.5), np.full(200, 2.5), (0, 0, 1), (0, 0, 0))
