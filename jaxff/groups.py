@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxff._data.labels import frame
 from jaxff._geometry import cubic
 from jaxff._geometry.harmonics import rotation_matrix, to_real
 from jaxff._geometry.kinematics import axes_along
+from jaxff._geometry.momenta import frame
 from jaxff._geometry.spin import wigner
 from jaxff._geometry.subduction import subduce
 from jaxff._runtime.checks import half_integer, integer, sign

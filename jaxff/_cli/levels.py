@@ -5,9 +5,10 @@ import argparse
 import numpy as np
 
 from jaxff._cli.options import Commands, add_spectrum_box, box_from, new_panels, note, picture_path, save_figure
-from jaxff._data.labels import Level, parse_momentum
+from jaxff._data.labels import Level
 from jaxff._finite_volume.box import unpack_all
 from jaxff._geometry.cubic import irrep_name
+from jaxff._geometry.momenta import parse_momentum
 from jaxff._spectrum.levels import levels
 from jaxff._spectrum.tables import irreps_holding
 from jaxff.io._results import to_json

@@ -17,9 +17,9 @@ from jaxff._cli.options import (
     picture_path,
     save_figure,
 )
-from jaxff._data.labels import momentum_label, parse_momentum
 from jaxff._finite_volume.box import Box
 from jaxff._finite_volume.g import g_grid, indices
+from jaxff._geometry.momenta import momentum_label, parse_momentum
 from jaxff._runtime.checks import integer, room_for
 from jaxff._runtime.progress import progress_bar
 from jaxff.io import Map, save_map

@@ -11,10 +11,11 @@ import numpy as np
 from jaxff._cli.options import Commands, new_figure, note, picture_path, save_figure
 from jaxff._data.columns import same_level
 from jaxff._data.ensemble import sampled_leaves
-from jaxff._data.labels import Level, momentum_label
+from jaxff._data.labels import Level
 from jaxff._finite_volume.box import unpack_all
 from jaxff._finite_volume.design import Leaves
 from jaxff._geometry.kinematics import momentum_squared
+from jaxff._geometry.momenta import momentum_label
 from jaxff._runtime.pointwise import pointwise
 from jaxff._scattering.channels import Wave
 from jaxff._spectrum.phases import in_mass_units

@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from jaxff._data.columns import Columns, CurrentOf, Factor, Sample, same_level
-from jaxff._data.labels import Element, Label, Level, Produced, parse_label, parse_momentum
+from jaxff._data.labels import Element, Label, Level, Produced, parse_label
 from jaxff._data.samples import Samples
 from jaxff._finite_volume.box import Box, unpack_all, with_tables_of
 from jaxff._finite_volume.design import Leaves, energies
 from jaxff._geometry.cubic import irrep_name, standard_frame
-from jaxff._runtime.checks import Momentum, numbers, positive, refuse
+from jaxff._geometry.momenta import Momentum, parse_momentum
+from jaxff._runtime.checks import numbers, positive, refuse
 from jaxff._runtime.types import Array, Number
 
 

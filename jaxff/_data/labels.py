@@ -1,44 +1,10 @@
-"""Momenta, levels and matrix elements as people write them."""
+"""Levels and matrix elements as people write them."""
 
 import re
-from functools import lru_cache
 from typing import NamedTuple
 
 from jaxff._geometry.cubic import irrep_name, is_fermionic
-from jaxff._runtime.checks import Momentum, momentum
-from jaxff._runtime.types import Frame
-
-
-@lru_cache(maxsize=256)
-def parse_momentum(text: str, name: str = "d") -> Momentum:
-    """Read 001, 0-11, 0,0,1, (0 0 1), p001 or P100 as given, and PSQ1, P1 or D1 as d² in its standard orientation."""
-    body = text.strip().lower().replace("−", "-")
-    if square := re.fullmatch(r"(?:psq[_=]?([0-9]{1,3})|[pd]([0-9]{1,2}))", body):
-        d2 = int(square[1] or square[2])
-        found = [
-            (a, b, c) for c in range(21) for b in range(c + 1) for a in range(b + 1) if a * a + b * b + c * c == d2
-        ]
-        if len(found) != 1:
-            choices = " or ".join(",".join(map(str, d)) for d in found)
-            reason = f"could be {choices}: give the components" if found else "is no sum of three squares"
-            raise ValueError(f"{name} = {text!r}: d² = {d2} {reason}")
-        return found[0]
-    body = re.sub(r"^[pd]\s*=?\s*", "", body).strip("()[] ")
-    parts = re.split(r"[,;_\s]+", body)
-    if len(parts) == 1:
-        parts = re.findall(r"[+-]?.", body)
-    if len(parts) != 3 or not all(re.fullmatch(r"[+-]?[0-9]{1,6}", part) for part in parts):
-        raise ValueError(f"{name} = {text!r}: give three integers, such as 001 or 0,-1,2, or d² as in PSQ1")
-    return momentum(name, [int(part) for part in parts])
-
-
-def momentum_label(d: Momentum) -> str:
-    return ("" if all(abs(n) < 10 for n in d) else "_").join(map(str, d))
-
-
-def frame(d: Frame, name: str = "d") -> Momentum:
-    """Three integers, or any spelling that `parse_momentum` reads."""
-    return parse_momentum(d, name) if isinstance(d, str) else momentum(name, d)
+from jaxff._geometry.momenta import Momentum, momentum_label, parse_momentum
 
 
 class Level(NamedTuple):

@@ -21,11 +21,12 @@ from jaxff._finite_volume.resolution import resolve
 from jaxff._finite_volume.z import Z, z_tables
 from jaxff._finite_volume.zeta import Zeta, zeta_tables
 from jaxff._geometry.harmonics import real_gaunt, to_real, waves
+from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.tensors import contract, harmonic_polynomials, monomials, product_rows
 from jaxff._runtime.batching import on_device
-from jaxff._runtime.checks import Momentum, integer, momentum, room_for
+from jaxff._runtime.checks import integer, room_for
 from jaxff._runtime.pointwise import pointwise
-from jaxff._runtime.types import Array, Integers, Numbers
+from jaxff._runtime.types import Array, Frame, Numbers
 
 MAX_WAVE = {"luscher": 6, "kss": 6, "covariant": 5}
 Sums = Zeta | Z | moments.Nodes
@@ -125,7 +126,7 @@ def unprojected(design: Design, d: Momentum, lmax: int) -> BoxMatrix:
     return on_device(projected(design, d, np.eye((lmax + 1) ** 2)[:, None], waves(lmax)))
 
 
-def f_function(box: Box, e: Numbers, d: Integers, *, lmax: int = 0, barrier: bool = True) -> jax.Array:
+def f_function(box: Box, e: Numbers, d: Frame, *, lmax: int = 0, barrier: bool = True) -> jax.Array:
     """F of the quantization condition det[M⁻¹ + F] = 0, in the box's scheme; shape e.shape + (n, n), dimensionless.
 
         "covariant":  F = ξ [1/L³ Σ_k − ∫d³k/(2π)³] 𝒴_ℓm(k*) 𝒴*_ℓ'm'(k*) / (2ω_k2 ((P − k)² − m1² + iε))
@@ -136,7 +137,7 @@ def f_function(box: Box, e: Numbers, d: Integers, *, lmax: int = 0, barrier: boo
     `barrier=False` gives q*^ℓ F q*^ℓ', which stays finite at threshold.
     """
     design, leaves = unpack(box)
-    d, lmax, e = momentum("d", d), wave_limit(design, lmax), energies(design, "e", e)
+    d, lmax, e = frame(d), wave_limit(design, lmax), energies(design, "e", e)
     room_for(f"F at {e.size} energies", e.size * (lmax + 1) ** 4)
     matrix = unprojected(design, d, lmax)
     return _f_function.over(e.shape, matrix.cost, entries=(lmax + 1) ** 4)(e, leaves, matrix, barrier=bool(barrier))

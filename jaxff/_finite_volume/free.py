@@ -8,7 +8,7 @@ import numpy as np
 from jaxff._finite_volume.design import Design
 from jaxff._finite_volume.lattice import ball, free_energy
 from jaxff._geometry.kinematics import furthest, momentum_squared
-from jaxff._runtime.checks import Momentum
+from jaxff._geometry.momenta import Momentum
 
 
 def energies_of(points: np.ndarray, d: Momentum, L: float | np.ndarray, m1: float, m2: float) -> np.ndarray:

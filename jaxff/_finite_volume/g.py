@@ -13,14 +13,15 @@ from jaxff._finite_volume.design import Design, Leaves, energies, leaves_at, res
 from jaxff._finite_volume.g_plan import KEPT_DEGREE, Far, Near, plan, shared_plan
 from jaxff._finite_volume.leg import Leg, leg
 from jaxff._geometry.kinematics import momentum_squared, upper_root
+from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.quadrature import chebyshev, chebyshev_basis, chebyshev_surface, half_gauss
 from jaxff._geometry.tensors import monomials, product_rows
 from jaxff._runtime.batching import chunked
-from jaxff._runtime.checks import Momentum, broadcast_shape, integer, momentum, room_for, traced
+from jaxff._runtime.checks import broadcast_shape, integer, room_for, traced
 from jaxff._runtime.pointwise import FEW, SOME, broadcast, has_room, pointwise
 from jaxff._runtime.programs import program
 from jaxff._runtime.spread import device_list, without_mesh
-from jaxff._runtime.types import Array, Devices, Integers, Number, Numbers
+from jaxff._runtime.types import Array, Devices, Frame, Number, Numbers
 from jaxff.loops._assembly import assemble_by
 from jaxff.loops._bubble import Triangle
 from jaxff.loops._singular import quick_singular, singular_scalar
@@ -40,8 +41,8 @@ def g_function(
     box: Box,
     e_f: Numbers,
     e_i: Numbers,
-    d_f: Integers,
-    d_i: Integers,
+    d_f: Frame,
+    d_i: Frame,
     *,
     lmax: int = 0,
     rank: int = 0,
@@ -69,8 +70,8 @@ def g_grid(
     box: Box,
     e_f: Numbers,
     e_i: Numbers,
-    d_f: Integers,
-    d_i: Integers,
+    d_f: Frame,
+    d_i: Frame,
     *,
     lmax: int = 0,
     rank: int = 0,
@@ -93,8 +94,8 @@ def _evaluate(
     box: Box,
     given_f: Numbers,
     given_i: Numbers,
-    d_f: Integers,
-    d_i: Integers,
+    d_f: Frame,
+    d_i: Frame,
     lmax: int,
     rank: int,
     form: Form,
@@ -103,7 +104,7 @@ def _evaluate(
     devices: Devices,
 ) -> jax.Array:
     design, leaves = unpack(box)
-    key = (momentum("d_f", d_f), momentum("d_i", d_i), *indices(lmax, rank))
+    key = (frame(d_f, "d_f"), frame(d_i, "d_i"), *indices(lmax, rank))
     e_f, e_i = energies(design, "e_f", given_f), energies(design, "e_i", given_i)
     if grid and (e_f.ndim != 1 or e_i.ndim != 1):
         raise ValueError(f"e_f and e_i have shapes {e_f.shape} and {e_i.shape}: give two lists, or use g_function")

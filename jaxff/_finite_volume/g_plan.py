@@ -12,9 +12,9 @@ from jaxff._finite_volume.lattice import free_energy
 from jaxff._finite_volume.moments import Counts, Nodes, room_for_all
 from jaxff._finite_volume.nodes import Points, directions, lattice_points, radial_rule, select
 from jaxff._finite_volume.resolution import count, feynman_nodes, resolve, wanted_digits
+from jaxff._geometry.momenta import Momentum
 from jaxff._geometry.quadrature import convergence_rate
 from jaxff._runtime.batching import capacity, on_device
-from jaxff._runtime.checks import Momentum
 from jaxff._runtime.types import Array
 from jaxff.loops._assembly import assembly_matrix
 

@@ -15,10 +15,11 @@ from scipy.sparse import csr_array
 from jaxff._finite_volume.lattice import SMALLER_RANGE, ball, orbits, padded
 from jaxff._finite_volume.resolution import Resolution
 from jaxff._geometry.kinematics import axes_along
+from jaxff._geometry.momenta import Momentum
 from jaxff._geometry.quadrature import Rule, half_gauss, sphere
 from jaxff._geometry.tensors import monomials, static_monomials
 from jaxff._runtime.batching import bucket, filled
-from jaxff._runtime.checks import Momentum, room_for
+from jaxff._runtime.checks import room_for
 from jaxff._runtime.types import Array, Number
 
 MEASURE = 1 / (2 * (2 * np.pi) ** 3)

@@ -19,11 +19,12 @@ from jaxff._finite_volume.resolution import resolve
 from jaxff._finite_volume.zeta import MAX_WAVE
 from jaxff._geometry.arithmetic import inverse
 from jaxff._geometry.harmonics import to_real
+from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.quadrature import gauss
 from jaxff._runtime.batching import bucket, capacity, on_device
-from jaxff._runtime.checks import Momentum, integer, momentum, poison, room_for
+from jaxff._runtime.checks import integer, poison, room_for
 from jaxff._runtime.pointwise import pointwise
-from jaxff._runtime.types import Array, Integers, Numbers
+from jaxff._runtime.types import Array, Frame, Numbers
 
 MAX_ORDER = 6
 
@@ -113,7 +114,7 @@ def threshold_term(x: jax.Array, order: int) -> jax.Array:
     return 2j * np.pi**2 * math.prod((k - 0.5) / (k + 1) for k in range(order - 1)) * x ** (3 - 2 * order)
 
 
-def z_function(box: Box, e: Numbers, d: Integers, *, jmax: int = 0, n: int = 1) -> jax.Array:
+def z_function(box: Box, e: Numbers, d: Frame, *, jmax: int = 0, n: int = 1) -> jax.Array:
     """The dimensionless Z⁽ⁿ⁾_JM for J ≤ jmax ≤ 12 and n ≤ 6; shape e.shape + ((jmax + 1)²,), index J² + J + M.
 
         Z⁽ⁿ⁾_JM = [Σ_r ω*_k2/ω_k2 − ∫d³r*] √(4π) r*^J Y_JM(r̂*)/(x² − r*² + iε)ⁿ,   r* = k*L/2π,   x = q*L/2π
@@ -121,7 +122,7 @@ def z_function(box: Box, e: Numbers, d: Integers, *, jmax: int = 0, n: int = 1) 
     It is not finite on a free level nor, for n > 1 and J = 0, at threshold.
     """
     design, leaves = unpack(box, allow_spin=True)
-    d, e = momentum("d", d), energies(design, "e", e)
+    d, e = frame(d), energies(design, "e", e)
     jmax, n = integer("jmax", jmax, 0, MAX_WAVE), integer("n", n, 1, MAX_ORDER)
     room_for(f"z_function at {e.size} energies", e.size * (jmax + 1) ** 2)
     tables = z_tables(design, d, jmax, n)

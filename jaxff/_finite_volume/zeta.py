@@ -21,10 +21,11 @@ from jaxff._finite_volume.lattice import ball, orbits
 from jaxff._finite_volume.leg import Leg, leg
 from jaxff._geometry.harmonics import to_real
 from jaxff._geometry.kinematics import momentum_squared, powers
+from jaxff._geometry.momenta import Momentum, frame
 from jaxff._runtime.batching import capacity, on_device
-from jaxff._runtime.checks import Momentum, integer, momentum, room_for
+from jaxff._runtime.checks import integer, room_for
 from jaxff._runtime.pointwise import pointwise
-from jaxff._runtime.types import Array, Integers, Number, Numbers
+from jaxff._runtime.types import Array, Frame, Number, Numbers
 
 MAX_WAVE = 12
 _LARGEST_EXPONENT = 6.0  # of Λ|x²|: terms of size e^(Λx²) cancel
@@ -111,7 +112,7 @@ def zeta_tables(design: Design, d: Momentum, lmax: int) -> Zeta:
     return on_device(Zeta(direct, reciprocal, np.float64(width)))
 
 
-def luscher_zeta(box: Box, e: Numbers, d: Integers, *, lmax: int = 0) -> jax.Array:
+def luscher_zeta(box: Box, e: Numbers, d: Frame, *, lmax: int = 0) -> jax.Array:
     """Lüscher's dimensionless Z_lm(1; x²) for l ≤ lmax ≤ 12; shape e.shape + ((lmax + 1)²,), index l² + l + m.
 
         Z_lm = Σ_n r^l Y_lm(r̂)/(r² − x²),   x = q*L/2π,   r = γ̂⁻¹(n − ½d (1 + (m2² − m1²)/E*²))
@@ -119,7 +120,7 @@ def luscher_zeta(box: Box, e: Numbers, d: Integers, *, lmax: int = 0) -> jax.Arr
     It is not finite on a free level. At rest Z₀₀ vanishes at x² = 0.472894247.
     """
     design, leaves = unpack(box, allow_spin=True)
-    d, lmax, e = momentum("d", d), integer("lmax", lmax, 0, MAX_WAVE), energies(design, "e", e)
+    d, lmax, e = frame(d), integer("lmax", lmax, 0, MAX_WAVE), energies(design, "e", e)
     room_for(f"luscher_zeta at {e.size} energies", e.size * (lmax + 1) ** 2)
     tables = zeta_tables(design, d, lmax)
     if e.ndim == 0:

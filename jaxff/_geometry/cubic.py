@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxff._geometry.momenta import Momentum
 from jaxff._geometry.spin import rotation_about, wigner
-from jaxff._runtime.checks import Momentum
 
 Irreps = dict[str, Callable[[np.ndarray], complex | np.ndarray]]  # each irrep's matrix for a group element
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxff._geometry.cubic import is_fermionic, little_group, orientation, representation
 from jaxff._geometry.harmonics import rotation_matrix, to_real
+from jaxff._geometry.momenta import Momentum
 from jaxff._geometry.spin import clebsch_gordan, multiplicity, projections, wigner
-from jaxff._runtime.checks import Momentum
 
 
 def _action(matrix: np.ndarray, j: float, parity: int) -> np.ndarray:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._geometry.harmonics import real_solid, to_real, waves
-from jaxff._geometry.kinematics import boost, expand, powers
+from jaxff._geometry.kinematics import METRIC, boost, expand, powers
 from jaxff._runtime.types import Array
 
 
@@ -128,3 +128,8 @@ def contract(
     if rank == 1 or every_rank:  # no component repeats
         return tensor
     return tensor[..., component_rows(rank) - first, :, :]
+
+
+def polarisation(p: Array, *, conjugate: bool = False) -> jax.Array:
+    """ε^μ_m, or its conjugate, for a P wave of total momentum p; shape (4, 3)."""
+    return boosted_harmonics(p, 1, conjugate=conjugate)[1:, 1:].T * METRIC[:, None] / np.sqrt(3)

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._currents.named.structures import polarisation
 from jaxff._geometry.kinematics import dot, reflect
+from jaxff._geometry.tensors import polarisation
 from jaxff._production.omnes import Omnes, over_m, slope_at_zero
 from jaxff._runtime.checks import numbers, positive, refuse
 from jaxff._runtime.types import Number, Numbers

@@ -12,10 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._runtime.memory import memory
-from jaxff._runtime.types import Array, Integers, Number, Numbers
-
-Momentum = tuple[int, int, int]
-MAX_MOMENTUM = 20
+from jaxff._runtime.types import Array, Number, Numbers
 
 
 def require_x64() -> None:
@@ -96,24 +93,6 @@ def sign(name: str, value: int) -> int:
     if not isinstance(value, Real) or isinstance(value, bool) or value not in (1, -1):
         raise ValueError(f"{name} = {value!r}: give 1 or -1")
     return int(value)
-
-
-def momentum(name: str, value: Integers) -> Momentum:
-    """Three integers d, with P = 2πd/L."""
-    if type(value) is tuple and len(value) == 3 and all(type(n) is int and abs(n) <= MAX_MOMENTUM for n in value):
-        return value
-    if traced(value):
-        raise ValueError(f"{name} fixes array sizes and cannot be traced: pass a tuple, and mark it static under jit")
-    try:
-        array = np.asarray(value)
-        good = array.shape == (3,) and array.dtype.kind in "iuf" and bool(np.all(array == np.round(array)))
-    except ValueError:
-        good = False
-    if not good:
-        raise ValueError(f"{name} = {value!r}: give three integers, such as (0, 0, 1), with P = 2πd/L")
-    if np.abs(array).max() > MAX_MOMENTUM:
-        raise ValueError(f"{name} = {value!r} is past the limit: keep each component within ±{MAX_MOMENTUM}")
-    return int(array[0]), int(array[1]), int(array[2])
 
 
 def four_vectors(p_f: Numbers, p_i: Numbers) -> tuple[Array, Array]:

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxff._data.labels import frame
 from jaxff._finite_volume.box import Box, unpack_all
 from jaxff._finite_volume.free import free_energies, free_momenta
 from jaxff._geometry.cubic import irrep_name, little_group, representation
+from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.spin import wigner
-from jaxff._runtime.checks import Momentum, traced
+from jaxff._runtime.checks import traced
 from jaxff._runtime.types import Frame
 from jaxff._scattering.channels import Channel
 from jaxff._spectrum.tables import check_irrep

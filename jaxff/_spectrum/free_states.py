@@ -18,7 +18,7 @@ from jaxff._finite_volume.free import free_momenta
 from jaxff._finite_volume.lattice import free_energy, orbits
 from jaxff._geometry.harmonics import real_solid
 from jaxff._geometry.hermitian import eigh
-from jaxff._runtime.checks import Momentum
+from jaxff._geometry.momenta import Momentum
 from jaxff._runtime.types import Array, Number
 
 _FAR = 1e5  # n² of the filler, which lies above every energy

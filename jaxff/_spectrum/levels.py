@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxff._data.labels import frame
 from jaxff._finite_volume.box import Box, unpack_all
 from jaxff._finite_volume.design import Leaves
 from jaxff._geometry.cubic import irrep_name
 from jaxff._geometry.hermitian import embedded
+from jaxff._geometry.momenta import frame
 from jaxff._runtime.batching import bucket, filled
 from jaxff._runtime.checks import integer, pinned, traced
 from jaxff._runtime.programs import program

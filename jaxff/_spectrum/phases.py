@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._data.labels import frame
 from jaxff._finite_volume.box import Box, unpack_all
 from jaxff._finite_volume.design import Leaves, energies
 from jaxff._finite_volume.f import wave_limit
 from jaxff._geometry.cubic import irrep_name
 from jaxff._geometry.hermitian import outer
+from jaxff._geometry.momenta import frame
 from jaxff._runtime.checks import half_integer, integer, poison, room_for
 from jaxff._runtime.pointwise import FEW, has_room, pointwise
 from jaxff._runtime.types import Array, Frame, Numbers

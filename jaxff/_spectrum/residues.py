@@ -13,8 +13,9 @@ from jaxff._finite_volume.box import Box, unpack_all
 from jaxff._finite_volume.design import Leaves, Volume, energies
 from jaxff._geometry.hermitian import applied
 from jaxff._geometry.kinematics import expand, trail
+from jaxff._geometry.momenta import Momentum
 from jaxff._geometry.subduction import subduce
-from jaxff._runtime.checks import Momentum, broadcast_shape, namespace, numbers, poison, positive, refuse, traced
+from jaxff._runtime.checks import broadcast_shape, namespace, numbers, poison, positive, refuse, traced
 from jaxff._runtime.pointwise import FEW, has_room, pointwise, returns_jax_arrays
 from jaxff._runtime.types import Array, Number, Numbers
 from jaxff._scattering.amplitude import Amplitude, checked, compiled_form

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import jax
 
-from jaxff._data.labels import frame
 from jaxff._finite_volume.box import Box
 from jaxff._geometry.cubic import irrep_name, representation
-from jaxff._runtime.checks import Momentum, integer, numbers
+from jaxff._geometry.momenta import Momentum, frame
+from jaxff._runtime.checks import integer, numbers
 from jaxff._runtime.types import Array
 from jaxff._scattering.amplitude import Amplitude
 

@@ -16,10 +16,11 @@ from jaxff._finite_volume.f import BoxMatrix, projected, sums_of_one_shape, wave
 from jaxff._finite_volume.lattice import SMALLER_RANGE
 from jaxff._finite_volume.leg import leg
 from jaxff._geometry.cubic import irrep_names, is_fermionic
+from jaxff._geometry.momenta import Momentum
 from jaxff._geometry.spin import multiplicity, sums_of
 from jaxff._geometry.subduction import occurrences, wave_states
 from jaxff._runtime.batching import bucket, capacity, chunked, on_device
-from jaxff._runtime.checks import Momentum, room_for
+from jaxff._runtime.checks import room_for
 from jaxff._runtime.types import Array, Number
 from jaxff._scattering.channels import MAX_WAVE, Channel, Channels, Species, Wave, check_wave
 from jaxff._spectrum.free_states import FreePoles, FreeStates, Residues, free_poles, free_states

@@ -16,10 +16,10 @@ from jaxff._currents.on_shell import at_pairs
 from jaxff._currents.one_body import CurrentsLike, by_channel
 from jaxff._currents.spinless import spinless
 from jaxff._currents.transition import WDf, between, sandwich
-from jaxff._data.labels import frame
 from jaxff._finite_volume.box import Box, unpack_all
 from jaxff._finite_volume.design import energies
 from jaxff._geometry.kinematics import expand, trail
+from jaxff._geometry.momenta import frame
 from jaxff._runtime.checks import broadcast_shape, integer, numbers
 from jaxff._runtime.pointwise import broadcast, returns_jax_arrays
 from jaxff._runtime.types import Array, Frame, Numbers

@@ -9,7 +9,7 @@ from jaxff._currents.triangle_term import ByDiagram, diagrams, with_vertices
 from jaxff._finite_volume.box import Box, exchanged
 from jaxff._finite_volume.g import g_monomials
 from jaxff._geometry.kinematics import on_shell
-from jaxff._runtime.checks import Momentum
+from jaxff._geometry.momenta import Momentum
 from jaxff._runtime.pointwise import broadcast, each_point
 from jaxff._runtime.types import Array, Devices, Number
 

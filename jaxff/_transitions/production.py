@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._data.labels import frame
 from jaxff._finite_volume.box import Box
 from jaxff._geometry.kinematics import on_shell
+from jaxff._geometry.momenta import frame
 from jaxff._production.sources import Source, check_source
 from jaxff._runtime.checks import namespace, positive
 from jaxff._runtime.pointwise import mapped, returns_jax_arrays

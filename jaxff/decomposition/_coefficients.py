@@ -15,6 +15,7 @@ from jaxff._finite_volume.leg import leg
 from jaxff._finite_volume.z import Z, threshold_term, z_tables
 from jaxff._geometry.harmonics import real_gaunt, real_solid, to_real, waves
 from jaxff._geometry.kinematics import METRIC, boost, dot, four_vector, momentum_squared, powers, reflect, upper_root
+from jaxff._geometry.momenta import frame
 from jaxff._geometry.quadrature import exact_sphere
 from jaxff._geometry.tensors import (
     boosted_harmonics,
@@ -25,9 +26,9 @@ from jaxff._geometry.tensors import (
     transformed,
 )
 from jaxff._runtime.batching import elementwise
-from jaxff._runtime.checks import four_vectors, integer, momentum, numbers, poison, positive, refuse, room_for
+from jaxff._runtime.checks import four_vectors, integer, numbers, poison, positive, refuse, room_for
 from jaxff._runtime.programs import program
-from jaxff._runtime.types import Array, Integers, Number, Numbers
+from jaxff._runtime.types import Array, Frame, Number, Numbers
 
 
 def b_coefficients(lmax: int) -> np.ndarray:
@@ -89,7 +90,7 @@ def _c_coefficients(beta: Array, k2: Array, m2: Array, lmax: int, rank: int, der
     return elementwise(evaluate, k2, m2, *jnp.moveaxis(beta, -1, 0), cost=(len(monomials(degree)) * (degree + 1)) ** 2)
 
 
-def g_from_zeta(box: Box, e: Numbers, d: Integers, *, lmax: int = 0, rank: int = 0) -> jax.Array:
+def g_from_zeta(box: Box, e: Numbers, d: Frame, *, lmax: int = 0, rank: int = 0) -> jax.Array:
     """G(P, P, L) from Z⁽¹⁾ and Z⁽²⁾, shaped as `g_function`, from which it differs by O(e^(−mL)).
 
         G = ω*_q2/(2E*² q*^(ℓf+ℓi)) Σ_(n=1,2) Σ_JM (2π/L)^(J−2n)/L³ · Z⁽ⁿ⁾_JM (−∂/∂q*²)^(2−n) C_σ,JM(β, q*)
@@ -97,7 +98,7 @@ def g_from_zeta(box: Box, e: Numbers, d: Integers, *, lmax: int = 0, rank: int =
     It needs s > m1² − m2², and is NaN below.
     """
     design, leaves = unpack(box)
-    d, e, (lmax, rank) = momentum("d", d), energies(design, "e", e), indices(lmax, rank)
+    d, e, (lmax, rank) = frame(d), energies(design, "e", e), indices(lmax, rank)
     room_for(f"G at {e.size} energies", e.size * 4**rank * (lmax + 1) ** 4)
     single, double = (z_tables(design, d, rank + 2 * lmax, n) for n in (1, 2))
     return _g_from_zeta(leaves, single, double, e, lmax, rank)

@@ -17,23 +17,13 @@ from jaxff._finite_volume.z import MAX_ORDER, threshold_term
 from jaxff._finite_volume.zeta import MAX_WAVE
 from jaxff._geometry.harmonics import to_real
 from jaxff._geometry.kinematics import furthest, momentum_squared, upper_root
+from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.quadrature import half_gauss
 from jaxff._runtime.batching import elementwise, on_device
-from jaxff._runtime.checks import (
-    Momentum,
-    broadcast_shape,
-    integer,
-    momentum,
-    namespace,
-    numbers,
-    poison,
-    positive,
-    refuse,
-    traced,
-)
+from jaxff._runtime.checks import broadcast_shape, integer, namespace, numbers, poison, positive, refuse, traced
 from jaxff._runtime.pointwise import broadcast, pointwise
 from jaxff._runtime.programs import program
-from jaxff._runtime.types import Array, Integers, Numbers
+from jaxff._runtime.types import Array, Frame, Numbers
 
 _LARGEST_EXPONENT = 12.0
 
@@ -89,7 +79,7 @@ def _lattice(design: Design, d: Momentum, jmax: int, reach: float) -> Rings:
 
 
 def z_cutoff(
-    box: Box, e: Numbers, d: Integers, *, alpha: Numbers, jmax: int = 0, n: int = 1, cutoff: str = "power"
+    box: Box, e: Numbers, d: Frame, *, alpha: Numbers, jmax: int = 0, n: int = 1, cutoff: str = "power"
 ) -> jax.Array:
     """`z_function` with its summand and integrand multiplied by a cutoff function h; e and alpha broadcast.
 
@@ -97,7 +87,7 @@ def z_cutoff(
     which for n > 1 adds α Z⁽ⁿ⁻¹⁾ + O(α²). The smallest alpha sizes the sum, so alpha cannot be traced.
     """
     design, leaves = unpack(box)
-    d, e, alpha = momentum("d", d), energies(design, "e", e), positive("alpha", alpha)
+    d, e, alpha = frame(d), energies(design, "e", e), positive("alpha", alpha)
     jmax, n = integer("jmax", jmax, 0, MAX_WAVE), integer("n", n, 1, MAX_ORDER)
     if traced(alpha):
         raise ValueError("alpha sizes the sum and cannot be traced: pass plain numbers")

@@ -18,21 +18,12 @@ from jaxff._finite_volume.moments import lattice_terms
 from jaxff._finite_volume.nodes import Points, classes, select
 from jaxff._finite_volume.resolution import count, doppler
 from jaxff._geometry.kinematics import axes_along, momentum_squared
+from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.tensors import monomials
 from jaxff._runtime.batching import bucket, elementwise, on_device
-from jaxff._runtime.checks import (
-    Momentum,
-    broadcast_shape,
-    integer,
-    momentum,
-    poison,
-    positive,
-    refuse,
-    room_for,
-    traced,
-)
+from jaxff._runtime.checks import broadcast_shape, integer, poison, positive, refuse, room_for, traced
 from jaxff._runtime.programs import program
-from jaxff._runtime.types import Array, Integers, Number, Numbers
+from jaxff._runtime.types import Array, Frame, Number, Numbers
 from jaxff.decomposition._smooth import Grid, grid, smooth_moments
 from jaxff.loops._triangle import loop_moments, pauli_villars, shifts
 
@@ -94,8 +85,8 @@ def g_from_split(
     box: Box,
     e_f: Numbers,
     e_i: Numbers,
-    d_f: Integers,
-    d_i: Integers,
+    d_f: Frame,
+    d_i: Frame,
     *,
     alpha_bar: float,
     lmax: int = 0,
@@ -111,7 +102,7 @@ def g_from_split(
     I_N is singular at (P_f − P_i)² = 4 m1², so momentum transfers above 3.6 m1² are refused.
     """
     design, leaves = unpack(box)
-    d_f, d_i, (lmax, rank) = momentum("d_f", d_f), momentum("d_i", d_i), indices(lmax, rank)
+    d_f, d_i, (lmax, rank) = frame(d_f, "d_f"), frame(d_i, "d_i"), indices(lmax, rank)
     e_f, e_i, degree = energies(design, "e_f", e_f), energies(design, "e_i", e_i), rank + 2 * lmax
     if degree > MAX_DEGREE:
         raise ValueError(f"rank + 2·lmax = {degree} is past this route's limit of {MAX_DEGREE}: use g_function")

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxff._data.labels import looks_like_label, momentum_label, parse_momentum
+from jaxff._data.labels import looks_like_label
+from jaxff._geometry.momenta import momentum_label, parse_momentum
 from jaxff._runtime.checks import integer
 from jaxff.io._atomic import FilePath
 from jaxff.io._contents import MAX_COLUMNS, Contents, Options, check_bytes, check_count

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxff._finite_volume.box import Box
+from jaxff._geometry.momenta import frame
 from jaxff._runtime.checks import known_version
-from jaxff._runtime.types import Array, Integers
+from jaxff._runtime.types import Array, Frame
 from jaxff._version import __version__
 from jaxff.io._atomic import FilePath, replacing
 from jaxff.io._contents import damaged
@@ -22,8 +23,8 @@ class Map(NamedTuple):
     box: Box
     e_f: Array
     e_i: Array
-    d_f: Integers
-    d_i: Integers
+    d_f: Frame
+    d_i: Frame
     G: Array
     barrier: bool = True
 
@@ -35,6 +36,7 @@ def save_map(path: FilePath, saved: Map) -> None:
         raise ValueError(f"G has shape {g.shape}: give the whole result of g_grid at e_f and e_i")
     fields = {name: getattr(saved.box, name) for name in _BOX} | saved._asdict()
     del fields["box"]
+    fields |= {"d_f": frame(saved.d_f, "d_f"), "d_i": frame(saved.d_i, "d_i")}
     fields |= {"G": g, "lmax": round(g.shape[-1] ** 0.5) - 1, "rank": g.ndim - 4}
     with replacing(path) as file:
         np.savez(file, format="jaxff map", format_version=FORMAT_VERSION, jaxff_version=__version__, **fields)

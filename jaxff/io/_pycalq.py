@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Collection
 from typing import NamedTuple
 
-from jaxff._data.labels import parse_momentum
+from jaxff._geometry.momenta import parse_momentum
 from jaxff.io._atomic import FilePath
 from jaxff.io._contents import Options, choose_group
 

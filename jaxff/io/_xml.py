@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from jaxff._data.labels import momentum_label, parse_momentum
+from jaxff._geometry.momenta import momentum_label, parse_momentum
 from jaxff.io._contents import MAX_MEANS, Contents, Options, check_count, choose_group, damaged
 from jaxff.io._text import read_text
 

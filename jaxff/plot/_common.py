@@ -10,8 +10,8 @@ from matplotlib.lines import Line2D
 
 from jaxff._finite_volume.box import Box, unpack
 from jaxff._finite_volume.free import free_energies
-from jaxff._runtime.checks import momentum
-from jaxff._runtime.types import Integers, Numbers
+from jaxff._geometry.momenta import frame
+from jaxff._runtime.types import Frame, Numbers
 
 PARTS = {"real": ("Re", np.real), "imag": ("Im", np.imag)}
 
@@ -51,9 +51,9 @@ def part_of(values: Numbers, part: str, shape: tuple[int, ...]) -> np.ndarray:
     return np.where(np.isfinite(values), PARTS[part][1](values), np.nan)
 
 
-def poles(box: Box, d: Integers) -> np.ndarray:
+def poles(box: Box, d: Frame) -> np.ndarray:
     design, leaves = unpack(box)
-    return free_energies(design, momentum("d", d), float(leaves.L), float(leaves.m1), float(leaves.m2))[0]
+    return free_energies(design, frame(d), float(leaves.L), float(leaves.m1), float(leaves.m2))[0]
 
 
 def with_gaps(x: np.ndarray, y: np.ndarray, gaps: Numbers) -> tuple[np.ndarray, np.ndarray]:

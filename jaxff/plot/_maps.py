@@ -9,7 +9,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter
 
 from jaxff._finite_volume.box import Box
-from jaxff._runtime.types import Integers, Numbers
+from jaxff._geometry.momenta import Momentum, frame
+from jaxff._runtime.types import Frame, Numbers
 from jaxff.loops import singular_energy
 from jaxff.plot._common import PARTS, axes_or_new, part_of, poles, with_gaps
 
@@ -20,7 +21,7 @@ _MARKS: dict[str, dict[str, Any]] = {
 }
 
 
-def _triangle(box: Box, e_i: np.ndarray, d_f: Integers, d_i: Integers) -> np.ndarray:
+def _triangle(box: Box, e_i: np.ndarray, d_f: Momentum, d_i: Momentum) -> np.ndarray:
     unit = 2 * np.pi / box.L
     return np.asarray(singular_energy(e_i, unit * np.array(d_f), unit * np.array(d_i), box.m1, box.m2))
 
@@ -29,8 +30,8 @@ def contour_map(
     box: Box,
     e_f: Numbers,
     e_i: Numbers,
-    d_f: Integers,
-    d_i: Integers,
+    d_f: Frame,
+    d_i: Frame,
     values: Numbers,
     *,
     part: str = "real",
@@ -46,6 +47,7 @@ def contour_map(
     e_f, e_i = np.asarray(e_f, float), np.asarray(e_i, float)
     if min(e_f.size, e_i.size) < 2:
         raise ValueError("a contour map needs at least two energies along each axis: use slice_plot for one")
+    d_f, d_i = frame(d_f, "d_f"), frame(d_i, "d_i")
     field = part_of(values, part, (e_f.size, e_i.size))
     ax = axes_or_new(ax)
     sizes = np.abs(field[np.isfinite(field)])
@@ -81,7 +83,7 @@ def contour_map(
 def slice_plot(
     box: Box,
     e: Numbers,
-    d: Integers,
+    d: Frame,
     values: Numbers,
     *,
     part: str = "real",

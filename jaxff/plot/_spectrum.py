@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from jaxff._data.columns import same_level
-from jaxff._data.labels import frame, momentum_label
 from jaxff._data.samples import deviations
 from jaxff._finite_volume.box import Box, rebuilt, unpack
 from jaxff._finite_volume.free import energies_of, free_momenta
 from jaxff._geometry.cubic import irrep_name, standard_frame
+from jaxff._geometry.momenta import frame, momentum_label
 from jaxff._runtime.checks import positive
 from jaxff._runtime.progress import progress_bar
 from jaxff._runtime.types import Array, Frame, Numbers

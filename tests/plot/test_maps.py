@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 import jaxff
 from jaxff import Box, g_grid
-from jaxff._data.labels import parse_momentum
+from jaxff._geometry.momenta import parse_momentum
 from jaxff.io import load_map, save_map
 
 SAMPLE = ROOT / "tests" / "samples" / "map-v1.npz"

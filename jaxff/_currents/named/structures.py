@@ -13,15 +13,14 @@ from functools import cache
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxff._currents.named.symbols import P, Sum, divergence, ee, f, fq, g, i, iq, q
 from jaxff._currents.one_body import remove_trace
 from jaxff._currents.transition import Pair
 from jaxff._geometry.kinematics import METRIC
-from jaxff._geometry.tensors import boosted_harmonics
+from jaxff._geometry.tensors import polarisation
 from jaxff._runtime.programs import program
-from jaxff._runtime.types import Array, Number
+from jaxff._runtime.types import Number
 
 BLOCKS = {"SS": (0, 0), "SP": (0, 1), "PS": (1, 0), "PP": (1, 1)}
 MAX_RANK = 2
@@ -83,11 +82,6 @@ def transverse(rank: int, delta: Number, Q2: Number) -> dict[str, Sum]:
         "PP:E": curvature(f, i),
         "PP:O": fq * curvature(P, i) + iq * curvature(P, f),
     }
-
-
-def polarisation(p: Array, *, conjugate: bool = False) -> jax.Array:
-    """ε^μ_m, or its conjugate, for a P wave of total momentum p; shape (4, 3)."""
-    return boosted_harmonics(p, 1, conjugate=conjugate)[1:, 1:].T * METRIC[:, None] / np.sqrt(3)
 
 
 @program("a Lorentz structure", static=("name", "lmax", "traceless"), is_hot=False)

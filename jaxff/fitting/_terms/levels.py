@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxff._data.columns import same_level
 from jaxff._data.ensemble import Ensemble, sampled_leaves
-from jaxff._data.labels import momentum_label
 from jaxff._finite_volume.box import unpack_all
 from jaxff._finite_volume.design import SPARE_SQUARES
 from jaxff._geometry.kinematics import shifted_energy
+from jaxff._geometry.momenta import Momentum, momentum_label
 from jaxff._runtime.batching import filled, on_device
-from jaxff._runtime.checks import Momentum, room_for
+from jaxff._runtime.checks import room_for
 from jaxff._runtime.programs import compile_ahead
 from jaxff._runtime.watched import Watched
 from jaxff._scattering.amplitude import Amplitude

@@ -13,8 +13,9 @@ from jaxff._data.ensemble import Ensemble, samples_of
 from jaxff._data.labels import Produced
 from jaxff._geometry.hermitian import applied
 from jaxff._geometry.kinematics import on_shell
+from jaxff._geometry.momenta import Momentum
 from jaxff._production.sources import Source
-from jaxff._runtime.checks import Momentum, poison
+from jaxff._runtime.checks import poison
 from jaxff._runtime.types import Array
 from jaxff._runtime.watched import Watched
 from jaxff._scattering.amplitude import Amplitude

@@ -16,7 +16,8 @@ from jaxff._finite_volume.box import unpack_all
 from jaxff._finite_volume.design import Leaves, Volume
 from jaxff._geometry.cubic import orientation, representation
 from jaxff._geometry.hermitian import applied
-from jaxff._runtime.checks import Momentum, integer
+from jaxff._geometry.momenta import Momentum
+from jaxff._runtime.checks import integer
 from jaxff._runtime.pointwise import broadcast, pointwise
 from jaxff._runtime.types import Array
 from jaxff._scattering.amplitude import Amplitude, compiled_form

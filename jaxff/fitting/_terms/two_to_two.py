@@ -23,7 +23,8 @@ from jaxff._finite_volume.box import Box
 from jaxff._form_factors.moments import Moments
 from jaxff._geometry.hermitian import applied, product
 from jaxff._geometry.kinematics import expand, on_shell, trail
-from jaxff._runtime.checks import Momentum, namespace, poison, traced
+from jaxff._geometry.momenta import Momentum
+from jaxff._runtime.checks import namespace, poison, traced
 from jaxff._runtime.functions import as_floats
 from jaxff._runtime.programs import program
 from jaxff._runtime.spread import spread
