@@ -34,15 +34,10 @@ from jaxff._scattering.models import BreitWigner, EffectiveRange, KMatrix, PoleS
 from jaxff._spectrum.free_levels import free_levels
 from jaxff._spectrum.levels import levels
 from jaxff._spectrum.phases import box_matrix, phase_shift, pseudo_phase
-from jaxff._spectrum.residues import (
-    lellouch_luscher,
-    lellouch_luscher_vector,
-    residue,
-    residue_factor,
-    transition_element,
-)
+from jaxff._spectrum.residues import residue, residue_factor
 from jaxff._spectrum.state import Like, State
 from jaxff._transitions.elements import extract, fixed_combination, matrix_element, w_l_df
+from jaxff._transitions.lellouch_luscher import lellouch_luscher, lellouch_luscher_vector, transition_element
 from jaxff._transitions.production import production_element
 from jaxff._version import __version__
 from jaxff.loops import triangle

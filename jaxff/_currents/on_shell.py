@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._currents.named.smooth import Implicit, Smooth, check_smooth, invariants, term_of
+from jaxff._currents.named.smooth import Implicit, Smooth, check_smooth, terms_of
 from jaxff._currents.named.structures import tensor
 from jaxff._currents.one_body import Currents, CurrentsLike, by_channel
 from jaxff._currents.spinless import Spinless, spinless
@@ -52,7 +52,7 @@ class OnShell:
             object.__setattr__(self, "smooth", as_pytree("smooth", self.smooth))
 
     @returns_jax_arrays
-    def __call__(self, p_f: Numbers, p_i: Numbers) -> jax.Array:
+    def __call__(self, p_f: Numbers, p_i: Numbers) -> Array:
         """W_df at one pair of four-vectors; shape (4,)*rank + (n, n)."""
         return self._dressed(pair(*four_vectors(p_f, p_i)))
 
@@ -65,7 +65,7 @@ class OnShell:
         *,
         sheets: tuple[int, int] = (1, 1),
         signs: Sequence[Sequence[int]] | None = None,
-    ) -> jax.Array:
+    ) -> Array:
         """W_df at one complex s_f and s_i, each on sheet 1 or 2, and real Q²; shape (4,)*rank + (n, n).
 
         The frame has P_f + P_i at rest and P_f along +z: for s_f = s_i, the Breit frame. Sheet 2, from below, joins
@@ -93,7 +93,7 @@ class OnShell:
             check_smooth(self.smooth, scattering, currents)
         return scattering, currents
 
-    def _dressed(self, pairs: Pair, signs: Signs | None = None) -> jax.Array:
+    def _dressed(self, pairs: Pair, signs: Signs | None = None) -> Array:
         """At any array of pairs. The result may be left on the host."""
         scattering, currents = self._checked()
         signs = signs or ((1,) * len(scattering.channels),) * 2
@@ -111,20 +111,17 @@ def amputated(
     if not isinstance(smooth, Smooth):
         parts["dressed", "dressed"] += evaluated(smooth, kinematics, currents.rank, scattering.size, "smooth")
         return parts
-    total = invariants(smooth, scattering, currents, kinematics.s_f, kinematics.s_i, kinematics.Q2)
-    for factors, matrix in total.terms.items():
-        name, final, initial = term_of(factors)
-        structure = tensor(name, kinematics, scattering.lmax, currents.traceless)
-        parts[final, initial] = parts.get((final, initial), 0) + jnp.kron(
-            expand(jnp.asarray(matrix), structure.ndim), structure
-        )
+    for term, matrix in terms_of(smooth, scattering, currents, kinematics).items():
+        structure = tensor(term.structure, kinematics, scattering.lmax, currents.traceless)
+        sides = term.final, term.initial
+        parts[sides] = parts.get(sides, 0) + jnp.kron(expand(matrix, structure.ndim), structure)
     return parts
 
 
 @each_point("W_df")
 def _with_legs(
     point: tuple[Pair, ByDiagram], scattering: Spinless, currents: Currents, smooth: Smooth | WDf, *, signs: Signs
-) -> jax.Array:
+) -> Array:
     kinematics, loops = point
     final = scattering.legs(square_root(kinematics.s_f), signs[0])._asdict()
     initial = scattering.legs(square_root(kinematics.s_i), signs[1])._asdict()

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxff._geometry.kinematics import dot, expand
-from jaxff._runtime.types import Array
+from jaxff._runtime.types import AnyArray, Array
 
 WDf = Callable[[jax.Array, jax.Array], Array]
 
@@ -36,7 +36,7 @@ def evaluated(w_df: WDf, pair: Pair, rank: int, size: int, name: str = "w_df") -
     return checked_shape(jnp.asarray(w_df(jnp.asarray(pair.p_f), jnp.asarray(pair.p_i))), 0, rank, size, name)
 
 
-def checked_shape(value: jax.Array, axes: int, rank: int, size: int, name: str = "w_df") -> jax.Array:
+def checked_shape(value: AnyArray, axes: int, rank: int, size: int, name: str = "w_df") -> AnyArray:
     """`axes` of them run over pairs."""
     if value.shape[axes:] != (shape := (4,) * rank + (size, size)):
         raise ValueError(
@@ -46,17 +46,20 @@ def checked_shape(value: jax.Array, axes: int, rank: int, size: int, name: str =
     return value
 
 
-def sandwich(final: jax.Array, middle: Array, initial: jax.Array, rank: int) -> jax.Array:
+def _beside(side: Array, axes: int, rank: int, middle: Array) -> Array:
+    """With room for the Lorentz indices of `middle`, before the last few `axes`."""
+    return expand(side.reshape(side.shape[:-axes] + (1,) * rank + side.shape[-axes:]), middle.ndim + axes - 2)
+
+
+def sandwich(final: Array, middle: Array, initial: Array, rank: int) -> Array:
     """Σ final[..., x, a] middle[..., 4, …, 4, a, b] initial[..., y, b]."""
-    final, initial = (
-        expand(x.reshape(x.shape[:-2] + (1,) * rank + x.shape[-2:]), middle.ndim) for x in (final, initial)
-    )
-    return final @ middle @ initial.swapaxes(-1, -2)
+    return _beside(final, 2, rank, middle) @ middle @ _beside(initial, 2, rank, middle).swapaxes(-1, -2)
 
 
-def between(final: jax.Array, middle: Array, initial: jax.Array, rank: int) -> jax.Array:
-    """The same for vectors (..., n); shape (..., 4, …, 4)."""
-    return sandwich(final[..., None, :], middle, initial[..., None, :], rank)[..., 0, 0]
+def between(final: Array, middle: Array, initial: Array, rank: int) -> Array:
+    """The same for vectors (..., n); shape (..., 4, …, 4). XLA fuses these sums, unlike a matrix product."""
+    applied = (middle * _beside(initial, 1, rank, middle)[..., None, :]).sum(axis=-1)
+    return (_beside(final, 1, rank, middle) * applied).sum(axis=-1)
 
 
 def by_blocks(blocks: list[jax.Array]) -> jax.Array:

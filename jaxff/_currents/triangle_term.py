@@ -63,7 +63,7 @@ def _current_of(currents: Currents, diagram: Diagram) -> Current:
     return current
 
 
-def with_numerators(currents: Currents, pair: Pair, triangles: ByDiagram, lmax: int) -> ByDiagram:
+def _with_numerators(currents: Currents, pair: Pair, triangles: ByDiagram, lmax: int) -> ByDiagram:
     """𝒢 is I_A with the numerators of G. Here it has each monomial of k; shape (monomials, n, n)."""
     sides = boosted_harmonics(pair.p_f, lmax), boosted_harmonics(pair.p_i, lmax, conjugate=True)
     loops = {}
@@ -74,7 +74,7 @@ def with_numerators(currents: Currents, pair: Pair, triangles: ByDiagram, lmax: 
     return loops
 
 
-def with_vertices(currents: Currents, pair: Pair, loops: ByDiagram, lmax: int) -> jax.Array:
+def _with_vertices(currents: Currents, pair: Pair, loops: ByDiagram, lmax: int) -> jax.Array:
     """From loops with each monomial of k to their sum with the current's vertex; shape (4,)*rank + (size, size)."""
     blocks = [jnp.zeros((4,) * currents.rank + ((lmax + 1) ** 2,) * 2, complex) for _ in currents.each]
     for diagram, loop in loops.items():
@@ -85,5 +85,14 @@ def with_vertices(currents: Currents, pair: Pair, loops: ByDiagram, lmax: int) -
     return by_blocks(blocks)
 
 
-def triangle_term(currents: Currents, pair: Pair, triangles: ByDiagram, lmax: int) -> jax.Array:
-    return with_vertices(currents, pair, with_numerators(currents, pair, triangles, lmax), lmax)
+def triangle_term(
+    currents: Currents, pair: Pair, triangles: ByDiagram, lmax: int, g: ByDiagram | None = None
+) -> jax.Array:
+    """Σ C f (𝒢 + G) at one pair of momenta; shape (4,)*rank + (size, size). Either loop may be absent.
+
+    `g` is the loop in a box, with each monomial of k.
+    """
+    loops = dict(_with_numerators(currents, pair, triangles, lmax)) if triangles else {}
+    for diagram, in_box in (g or {}).items():
+        loops[diagram] = loops[diagram] + in_box if diagram in loops else in_box
+    return _with_vertices(currents, pair, loops, lmax)

@@ -1,6 +1,6 @@
 """The form factors of a bound state or resonance, from the poles of W_df or of a production amplitude."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -8,10 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._currents.named.smooth import Smooth, invariants, term_of
-from jaxff._currents.named.symbols import ONE, P, Sum, ee, f, fq, g, i, iq, named, q, waves_of
+from jaxff._currents.named.form_factors import (
+    HIGHEST_WAVE,
+    ByName,
+    by_name,
+    in_order,
+    loop_within_wave,
+    smooth_within_wave,
+)
+from jaxff._currents.named.smooth import Smooth, invariants
 from jaxff._currents.on_shell import OnShell, amputated, breit
-from jaxff._currents.one_body import Current, Currents, ScalarCurrent, TensorCurrent, VectorCurrent
+from jaxff._currents.one_body import Currents, ScalarCurrent, TensorCurrent, VectorCurrent, by_channel
 from jaxff._currents.spinless import Spinless, spinless
 from jaxff._currents.transition import Invariants, Pair, WDf
 from jaxff._currents.triangle_term import ByDiagram, diagrams, triangles
@@ -19,22 +26,13 @@ from jaxff._geometry.hermitian import outer
 from jaxff._production.production import Production, named_at_pole, tensor_at_pole
 from jaxff._runtime.checks import namespace, numbers, on_host, poison, traced
 from jaxff._runtime.pointwise import each_point, returns_jax_arrays
-from jaxff._runtime.types import Array, Number, Numbers
+from jaxff._runtime.types import Array, Numbers
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Particles
 from jaxff._scattering.poles import Pole, residue_of
 from jaxff.loops._triangle import by_key
 
-# The product of each index that a factor k can have (ε_f, ε_i* or a free one) with P_f, with P_i, and with another.
-_WITH_FINAL = {"f": Sum(), "i": iq, "free": (P + q) / 2}
-_WITH_INITIAL = {"f": -fq, "i": Sum(), "free": (P - q) / 2}
-_PAIRED = {("f", "i"): ee, ("f", "free"): f, ("i", "free"): i, ("free", "free"): g}
-_NAMES = (  # for each l and rank
-    (("scalar",), ("charge",), ("A", "D")),
-    (("scalar", "tensor"), ("charge", "magnetic", "quadrupole"), ("A0", "A1", "J", "D0", "D1", "E")),
-)
 _CIRCLE = np.exp(2j * np.pi * (np.arange(12) + 0.5) / 12)  # at a sixteenth of the way to a singularity: 16⁻¹²
-ByName = Mapping[str, Array]
 
 
 class Weights(NamedTuple):
@@ -45,15 +43,6 @@ class Weights(NamedTuple):
 
     def between(self, final: str, initial: str) -> Array:
         return self.residue * outer(self.legs[final], self.legs[initial])
-
-    def of(self, terms: Sum, l: int) -> Sum:
-        """From matrices over the channels to the pole's own coefficients."""
-        total = Sum()
-        for factors, matrix in terms.terms.items():
-            if waves_of(factors) == (l, l):
-                name, final, initial = term_of(factors)
-                total += named(name) * jnp.sum(self.between(final, initial) * matrix)
-        return total
 
 
 class OnPole(NamedTuple):
@@ -127,52 +116,6 @@ def _within_pole(
     return total[..., own, own]
 
 
-def _moment(c: ByName, indices: Sequence[str], key: str = "") -> Sum:
-    """The triangle with one k for each of `indices`, from its coefficients."""
-    if not indices:
-        return ONE * c["".join(sorted(key)) or "C0"]
-    first, *rest = indices
-    total = _WITH_FINAL[first] * _moment(c, rest, key + "f") + _WITH_INITIAL[first] * _moment(c, rest, key + "i")
-    for n, other in enumerate(rest):
-        total += _PAIRED[first, other] * _moment(c, rest[:n] + rest[n + 1 :], key + "00")
-    return total
-
-
-def _loop(l: int, particle: int, current: Current, c: ByName, Q2: Array) -> Sum:
-    """𝒢 within one wave, for one particle of a ready current."""
-    moments = [3**l * _moment(c, ["f", "i"] * l + ["free"] * n) for n in range(current.rank + 1)]
-    if current.rank == 2:
-        vertices = [P * P * moments[0] / 2 - 2 * P * moments[1] + 2 * moments[2], (q * q + g * Q2) * moments[0] / 2]
-    else:
-        vertices = [P * moments[0] - 2 * moments[1] if current.rank else moments[0]]
-    pairs = zip(vertices, current.form_factors[particle - 1], strict=True)
-    return sum((vertex * factor(Q2) for vertex, factor in pairs if factor is not None), Sum())
-
-
-def by_name(terms: Sum, l: int, rank: int, s: Number, Q2: Number) -> ByName:
-    """`form_factors`, from the coefficients of the pole's matrix element."""
-
-    def c(product: Sum) -> jax.Array:
-        return jnp.zeros(jnp.shape(Q2), complex) + terms.coefficient(product)
-
-    if l == 0:
-        return [{"scalar": c(ONE)}, {"charge": c(P)}, {"A": 2 * c(P * P), "D": 2 * c(q * q)}][rank]
-    if rank == 0:
-        return {"scalar": -c(ee), "tensor": 2 * s * c(fq * iq)}
-    if rank == 1:
-        g1, g2, g3, eta = -c(ee * P), (c(f * iq) - c(fq * i)) / 2, 2 * s * c(fq * iq * P), Q2 / (4 * s)
-        quadrupole = g1 - g2 + (1 + eta) * g3
-        return {"charge": g1 + 2 / 3 * eta * quadrupole, "magnetic": g2, "quadrupole": quadrupole}
-    return {
-        "A0": -2 * c(ee * P * P),
-        "A1": -8 * s * c(fq * iq * P * P),
-        "J": (c(f * iq * P) - c(fq * i * P)) / 2,
-        "D0": 2 * c(ee * q * q),
-        "D1": -8 * s * c(fq * iq * q * q),
-        "E": -(c(f * iq * q) + c(fq * i * q)) / 2,
-    }
-
-
 class _Transfer(NamedTuple):
     Q2: Array
     triangles: ByDiagram  # their coefficients there
@@ -190,11 +133,12 @@ class _Model(NamedTuple):
 
 def _at_transfer(at: _Transfer, model: _Model, *, l: int) -> ByName:
     scattering, currents, smooth, weights, s = model
-    total = weights.of(invariants(smooth, scattering, currents, s, s, at.Q2), l)
+    total = smooth_within_wave(invariants(smooth, scattering, currents, s, s, at.Q2), l, weights.between)
     for diagram, current in diagrams(scattering.channels, currents):
         if diagram in at.triangles:
             c = by_key(at.triangles[diagram], currents.rank + 2 * l)
-            total += _loop(l, diagram.particle, current, c, at.Q2) * weights.residue[diagram.channel, diagram.channel]
+            loop = loop_within_wave(l, diagram.particle, current, c, at.Q2)
+            total += loop * weights.residue[diagram.channel, diagram.channel]
     return by_name(total, l, currents.rank, s, at.Q2)
 
 
@@ -207,23 +151,24 @@ def _with_slopes(point: tuple[_Transfer, _Transfer], model: _Model, *, l: int) -
     return jax.jvp(partial(_at_transfer, model=model, l=l), (at,), (rate,))
 
 
+def has_named_form_factors(w_df: OnShell, pole: Pole) -> bool:
+    is_ready = any(map(by_channel(w_df.current).all_are, (ScalarCurrent, VectorCurrent, TensorCurrent)))
+    return is_ready and pole.l <= HIGHEST_WAVE and isinstance(w_df.smooth, Smooth)
+
+
 def _named_model(w_df: OnShell, pole: Pole) -> tuple[_Model, OnPole]:
     scattering, currents, at = _checked(w_df, pole)
-    is_ready = any(map(currents.all_are, (ScalarCurrent, VectorCurrent, TensorCurrent)))
-    if not is_ready or pole.l > 1 or not isinstance(w_df.smooth, Smooth):
+    if not has_named_form_factors(w_df, pole):
         raise ValueError(
             "named form factors need l ≤ 1, a scalar, vector or tensor current and a Smooth: use pole_matrix_element"
         )
+    assert isinstance(w_df.smooth, Smooth)
     return _Model(scattering, currents, w_df.smooth, at.weights, on_host(pole.e) ** 2 + 0j), at
 
 
 def _triangles(model: _Model, at: OnPole, l: int, Q2: Array) -> ByDiagram:
     invariants = Invariants(model.s, model.s, Q2)
     return triangles(model.scattering.channels, model.currents.only(at.channels), invariants, l, [at.signs] * 2)
-
-
-def _in_order(found: ByName, l: int, rank: int) -> dict[str, Array]:
-    return {name: found[name] for name in _NAMES[l][rank]}
 
 
 @returns_jax_arrays
@@ -247,7 +192,7 @@ def form_factors(w_df: OnShell | Production, pole: Pole, Q2: Numbers = 0.0) -> d
         return dict(named_at_pole(w_df, pole, Q2))
     (model, at), transfer = _named_model(w_df, pole), numbers("Q2", Q2)
     point = _Transfer(transfer, _triangles(model, at, pole.l, transfer))
-    return _in_order(_named.over(transfer.shape, on_host=True)(point, model, l=pole.l), pole.l, model.currents.rank)
+    return in_order(_named.over(transfer.shape, on_host=True)(point, model, l=pole.l), pole.l, model.currents.rank)
 
 
 def _clearance(model: _Model, at: OnPole) -> Array:
@@ -279,7 +224,7 @@ def with_slopes_at_zero(
     given = _Transfer(points, {diagram: c[:count] for diagram, c in every.items()})
     rate = _Transfer(np.ones(count), {diagram: np.eye(count, 1) * slope[None] for diagram, slope in rates.items()})
     found = _with_slopes.over((count,), on_host=True)((given, rate), model, l=pole.l)
-    values, slopes = (_in_order(part, pole.l, model.currents.rank) for part in found)
+    values, slopes = (in_order(part, pole.l, model.currents.rank) for part in found)
     return values, {name: slope[0] for name, slope in slopes.items()}
 
 

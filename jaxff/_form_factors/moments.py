@@ -7,26 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._currents.named.form_factors import CHARGES, MOMENTS, by_name, smooth_within_wave
 from jaxff._currents.named.smooth import Coefficient, Implicit, Smooth, free_part, over_channels
 from jaxff._currents.on_shell import OnShell
 from jaxff._currents.one_body import CurrentsLike, by_channel
-from jaxff._form_factors.at_pole import by_name, form_factors, on_pole, with_slopes_at_zero
+from jaxff._form_factors.at_pole import form_factors, on_pole, with_slopes_at_zero
 from jaxff._runtime.checks import numbers
 from jaxff._runtime.types import Array, Number
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Particles, Wave
 from jaxff._scattering.poles import Pole, find_pole
-
-# For each rank of the current and l: the structure whose constant coefficient sets each moment.
-STRUCTURES = {
-    (0, 0): {"scalar": "SS:1"},
-    (0, 1): {"scalar": "PP:ee", "tensor": "PP:fq*iq"},
-    (1, 0): {"r2": "SS:T"},
-    (1, 1): {"r2": "PP:T", "magnetic": "PP:M", "quadrupole": "PP:Q"},
-    (2, 0): {"r2": "SS:A", "D": "SS:D"},
-    (2, 1): {"r2": "PP:A0", "A1": "PP:A1", "D0": "PP:D0", "D1": "PP:D1", "E": "PP:E"},
-}
-_CHARGES = ("charge", "A", "A0")
 
 
 @jax.tree_util.register_dataclass
@@ -64,7 +54,7 @@ class Moments(Implicit):
         """These moments, from form factors at Q² = 0 and their derivatives."""
         found = dict(values)
         if "r2" in self.values:
-            found["r2"] = -6 * next(slopes[name] for name in _CHARGES if name in slopes)
+            found["r2"] = -6 * next(slopes[name] for name in CHARGES if name in slopes)
         return jnp.stack([found[name].real for name in self.values])
 
     def _present(self, w_df: OnShell, pole: Pole) -> jax.Array:
@@ -78,7 +68,7 @@ class Moments(Implicit):
         default = None if self.signs is not None else 2 if np.iscomplexobj(self.guess) else 1
         pole = find_pole(box, amplitude, self.l, self.guess, sheet=self.sheet or default, signs=self.signs)
         rank = by_channel(current).rank
-        rest, structures = self.rest or Smooth(conserved=rank > 0), STRUCTURES.get((rank, pole.l), {})
+        rest, structures = self.rest or Smooth(conserved=rank > 0), MOMENTS.get((rank, pole.l), {})
         if rest.conserved != (rank > 0):
             raise ValueError("rest must have conserved = True for a vector or tensor current, as the moments do")
         if not self.values or not set(self.values) <= set(structures):
@@ -93,7 +83,8 @@ class Moments(Implicit):
             unit = Smooth({structures[name]: direction}, conserved=rest.conserved)
 
             def at(Q2: jax.Array) -> Mapping[str, Array]:
-                return by_name(weights.of(free_part(unit, len(along), rank, s, s, Q2), pole.l), pole.l, rank, s, Q2)
+                terms = free_part(unit, len(along), rank, s, s, Q2)
+                return by_name(smooth_within_wave(terms, pole.l, weights.between), pole.l, rank, s, Q2)
 
             return self._of(*jax.jvp(at, (jnp.zeros(()),), (jnp.ones(()),)))
 

@@ -1,4 +1,4 @@
-"""The residue R, and the conversion of 0 → 2 and 1 → 2 matrix elements."""
+"""The residue R of a level, and its factors."""
 
 import warnings
 from collections.abc import Sequence
@@ -12,14 +12,14 @@ import numpy as np
 from jaxff._finite_volume.box import Box, unpack_all
 from jaxff._finite_volume.design import Leaves, Volume, energies
 from jaxff._geometry.hermitian import applied
-from jaxff._geometry.kinematics import expand, trail
+from jaxff._geometry.kinematics import expand
 from jaxff._geometry.momenta import Momentum
 from jaxff._geometry.subduction import subduce
-from jaxff._runtime.checks import broadcast_shape, namespace, numbers, poison, positive, refuse, traced
+from jaxff._runtime.checks import broadcast_shape, numbers, poison, refuse, traced
 from jaxff._runtime.pointwise import FEW, has_room, pointwise, returns_jax_arrays
-from jaxff._runtime.types import Array, Number, Numbers
+from jaxff._runtime.types import Array, Number
 from jaxff._scattering.amplitude import Amplitude, checked, compiled_form
-from jaxff._scattering.channels import Wave, as_wave
+from jaxff._scattering.channels import Wave
 from jaxff._scattering.index import index_of
 from jaxff._spectrum.condition import Interaction
 from jaxff._spectrum.state import State
@@ -88,7 +88,12 @@ class Factorised(NamedTuple):
 
     def standard(self) -> "Factorised":
         """With the norm 1/∂(δ + φ)/∂E off a level too, for a use in which no G takes part."""
-        return self._replace(wave=self.wave.times(self.wave.gain * self.side))
+        return self._replace(wave=self.wave.times(self.oriented.gain))
+
+    @property
+    def oriented(self) -> Wavefunction:
+        """With a gain that is positive at the central value."""
+        return self.wave._replace(gain=self.wave.gain * self.side)
 
     @property
     def basis(self) -> np.ndarray:
@@ -196,98 +201,3 @@ def residue_factor(box: Box, amplitude: Amplitude, state: State, *, strict: bool
     r = |R|^½ e^(−iδ) S*, with δ in [0, π).
     """
     return factorised(box, amplitude, state, strict).standard().ket
-
-
-def normalisation(L: Number, single: Numbers | None) -> Number:
-    if single is None:
-        return L**1.5
-    energy = positive("single", single)
-    return (2 * energy) ** 0.5 * L**3 * poison(energy > 0)
-
-
-@returns_jax_arrays
-def lellouch_luscher_vector(
-    box: Box, amplitude: Amplitude, state: State, *, single: Numbers | None = None, strict: bool = True
-) -> jax.Array:
-    """The weights w with ⟨state|J(0)|0⟩ = Σ w·h, for any channels, spins and mixing; shape state.e.shape + (n,).
-
-    h is the infinite-volume amplitude in the index of `residue`, and w = r̃/L^(3/2). With `single`, the box-frame
-    energy of an initial particle, w = r̃/(L³ √(2·single)) gives ⟨state|J(0)|particle⟩ for a 1 → 2 amplitude.
-    """
-    return _weights(box, amplitude, state, single, strict)
-
-
-def _weights(box: Box, amplitude: Amplitude, state: State, single: Numbers | None, strict: bool) -> jax.Array:
-    bra = factorised(box, amplitude, state, strict).standard().bra
-    norm = trail(normalisation(box.L, single), 1)
-    return expand(bra, norm.ndim) / expand(norm, bra.ndim)
-
-
-@returns_jax_arrays
-def transition_element(
-    box: Box, amplitude: Amplitude, state: State, h: Numbers, *, single: Numbers | None = None, strict: bool = True
-) -> jax.Array:
-    """⟨state|J(0)|0⟩ from the infinite-volume amplitude ⟨k̂*, out|J|0⟩ = √(4π) Σ h_ℓm Y*_ℓm(k̂*), with h (..., n).
-
-    With `single`, the box-frame energy of an initial particle, it is ⟨state|J(0)|particle⟩ for a 1 → 2 amplitude h.
-    Finite-volume states have unit norm: the result is r̃·h/L^(3/2), or r̃·h/(L³ √(2·single)).
-    """
-    weights, given = _weights(box, amplitude, state, single, strict), numbers("h", h, allow_complex=True)
-    if given.shape[-1:] != weights.shape[-1:]:
-        raise ValueError(
-            f"h has shape {given.shape}: its last axis must hold the {weights.shape[-1]} entries of `residue`'s index"
-        )
-    return (expand(weights, given.ndim) * expand(given, weights.ndim)).sum(axis=-1)
-
-
-def lone_weight(box: Box, state: Factorised, only: Wave | int | None, name: str, advice: str) -> jax.Array:
-    """The entry of r̃ in the one wave that a measurement can be converted into. With a second wave in r there is none.
-
-    `only` is the user's word that the amplitudes in all other waves vanish.
-    """
-    slots, interacting = state.request.slot_waves, state.request.waves
-    candidates = [as_wave(only, box.channels)] if only is not None else interacting
-    chosen = [n for n, wave in enumerate(slots) if wave in candidates]
-    if not chosen:
-        raise ValueError(f"only = {only!r} is not in the irrep of {name}, which holds {', '.join(map(str, slots))}")
-    wave = slots[chosen[0]]
-
-    # An idle wave is reached through B alone: within the channel, and from the other parity only for unequal masses.
-    idle = [] if only is not None else [w for w in slots if w not in interacting and w.channel == wave.channel]
-    channel = box.channels[wave.channel]
-    is_alone = len(chosen) == 1 and all((w.l - wave.l) % 2 for w in idle) and (not idle or channel.m1 == channel.m2)
-    if not traced(is_alone) and not is_alone:
-        weights = "" if traced(state.wave) else _combination(slots, np.asarray(state.wave.outer_bra))
-        raise ValueError(
-            f"the waves {', '.join(map(str, slots))} mix in {name}, whether they interact or not, so one number fixes "
-            f"only a combination of their amplitudes{weights}: {advice}"
-        )
-    return state.wave.outer_bra[..., chosen[0]] * poison(is_alone)
-
-
-def _combination(slots: tuple[Wave, ...], weights: np.ndarray) -> str:
-    first = weights.reshape(-1, len(slots))[:1]
-    terms = (f"({weight:.4g}) × [{wave}]" for row in first for weight, wave in zip(row, slots, strict=True))
-    return ", " + " + ".join(terms)
-
-
-@returns_jax_arrays
-def lellouch_luscher(
-    box: Box,
-    amplitude: Amplitude,
-    state: State,
-    *,
-    single: Numbers | None = None,
-    strict: bool = True,
-    only: Wave | int | None = None,
-) -> jax.Array:
-    """The factor from a finite-volume 0 → 2 matrix element to the subduced amplitude S·h, where one wave contributes.
-
-    It is L^(3/2) e^(iδ)/|R|^½. With `single`, the box-frame energy of an initial particle, it converts a 1 → 2
-    matrix element and is L³ √(2·single) e^(iδ)/|R|^½. This inverts `transition_element`.
-
-    If r has a second wave, interacting or not, the call is refused. `only=l` states that h vanishes in all others.
-    """
-    advice = "lellouch_luscher_vector gives its weights; or state with only=l that h vanishes in the other waves"
-    weight = lone_weight(box, factorised(box, amplitude, state, strict).standard(), only, "state", advice)
-    return namespace(weight, box).divide(normalisation(box.L, single), weight)

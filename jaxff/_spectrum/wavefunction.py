@@ -44,6 +44,15 @@ class Wavefunction(NamedTuple):
         }
         return self._replace(**kets, outer_bra=self.outer_bra * factor.conj()[..., None])
 
+    def taken(self, places: np.ndarray) -> "Wavefunction":
+        """At these of its energies."""
+        return Wavefunction(*(part[places] for part in self))
+
+    def with_real_legs(self) -> "Wavefunction":
+        """Without spin they are real, or else the norm is negative and they become NaN."""
+        inner, contact, bare = (leg.real * poison(leg.imag == 0) for leg in self.legs)
+        return self._replace(inner=inner, contact=contact, bare=bare)
+
     @property
     def side(self) -> jax.Array:
         return namespace(self.gain).sign(self.gain)

@@ -1,33 +1,29 @@
-"""Between finite-volume matrix elements and W_df, in both directions:
-
-    ⟨f|J(0)|i⟩ = r̃_f W_L,df r_i/L³,     W_L,df = W_df + M (Σ C f G) M,
-
-where r is `residue_factor` and r̃_ℓm = (−1)^m r_ℓ,−m.
-"""
+"""The public doors of 2 + J → 2: between finite-volume matrix elements and W_df, in both directions."""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxff._currents.on_shell import at_pairs
 from jaxff._currents.one_body import CurrentsLike, by_channel
 from jaxff._currents.spinless import spinless
-from jaxff._currents.transition import WDf, between, sandwich
+from jaxff._currents.transition import WDf, sandwich
 from jaxff._finite_volume.box import Box, unpack_all
 from jaxff._finite_volume.design import energies
 from jaxff._geometry.kinematics import expand, trail
 from jaxff._geometry.momenta import frame
 from jaxff._runtime.checks import broadcast_shape, integer, numbers
 from jaxff._runtime.pointwise import broadcast, returns_jax_arrays
-from jaxff._runtime.types import Array, Frame, Numbers
+from jaxff._runtime.types import Array, Frame, Number, Numbers
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Wave
-from jaxff._spectrum.residues import Factorised, factorised, lone_weight
+from jaxff._spectrum.residues import Factorised, factorised
 from jaxff._spectrum.state import State
+from jaxff._transitions.lellouch_luscher import lone_weight
 from jaxff._transitions.loop_terms import finite_volume_term, in_box
+from jaxff._transitions.two_to_two import Kernel, in_slots, master_formula
 
 
 @returns_jax_arrays
@@ -35,8 +31,10 @@ def w_l_df(
     box: Box, amplitude: Amplitude, current: CurrentsLike, w_df: WDf, e_f: Numbers, e_i: Numbers, d_f: Frame, d_i: Frame
 ) -> Array:
     """W_L,df = W_df + M (Σ C f G) M at any c.m. energies; shape broadcast(e_f, e_i) + (4,)*rank + (n, n)."""
-    scattering, d_f, d_i = spinless(box, amplitude), frame(d_f, "d_f"), frame(d_i, "d_i")
-    currents, design = by_channel(current, len(box.channels)), unpack_all(box)[0].designs[0]
+    scattering = spinless(box, amplitude)
+    currents = by_channel(current, len(box.channels))
+    design = unpack_all(box)[0].designs[0]
+    d_f, d_i = frame(d_f, "d_f"), frame(d_i, "d_i")
     e_f, e_i = energies(design, "e_f", e_f), energies(design, "e_i", e_i)
     loop = finite_volume_term(box, currents, e_f, e_i, d_f, d_i, amplitude.lmax)
     direct = at_pairs(w_df, in_box(box, e_f, e_i, d_f, d_i), currents.rank, scattering.size)
@@ -44,10 +42,19 @@ def w_l_df(
 
 
 class _Parts(NamedTuple):
+    """Two states, and the G term between them."""
+
     final: Factorised
     initial: Factorised
-    loop: jax.Array  # r̃_f M (Σ C f G) M r_i
+    loop: Array  # Σ C f G, in the index of R
     rank: int
+
+    def element(self, L: Number, w_df: Array | None) -> Array:
+        def projected(matrix: Array) -> Array:
+            return in_slots(self.final.basis, matrix, self.initial.basis, self.rank)
+
+        kernel = Kernel(projected(self.loop), None if w_df is None else projected(w_df))
+        return master_formula(self.final.wave, kernel, self.initial.wave, L, self.rank)
 
 
 def _parts(box: Box, amplitude: Amplitude, current: CurrentsLike, final: State, initial: State, strict: bool) -> _Parts:
@@ -57,7 +64,6 @@ def _parts(box: Box, amplitude: Amplitude, current: CurrentsLike, final: State, 
     i = factorised(box, amplitude, initial, strict, "initial", signed=signed)
     broadcast_shape(**{"final.e": final.e, "initial.e": initial.e})
     loop = finite_volume_term(box, currents, final.e, initial.e, final.d, initial.d, amplitude.lmax)
-    loop = between(f.wave.inner @ f.basis, loop, i.wave.inner @ i.basis.conj(), currents.rank)
     return _Parts(f, i, loop, currents.rank)
 
 
@@ -71,7 +77,7 @@ def matrix_element(
     initial: State,
     *,
     strict: bool = True,
-) -> jax.Array:
+) -> Array:
     """⟨final|J(0)|initial⟩ between states of unit norm; shape broadcast(final.e, initial.e) + (4,)*rank.
 
     w_df(P_f, P_i) takes two four-vectors in the frame of the box and returns (4,)*rank + (n, n), in the index of
@@ -82,8 +88,7 @@ def matrix_element(
     """
     parts = _parts(box, amplitude, current, final, initial, strict)
     pairs = in_box(box, final.e, initial.e, final.d, initial.d)
-    direct = at_pairs(w_df, pairs, parts.rank, parts.final.basis.shape[1])
-    return (between(parts.final.bra, direct, parts.initial.ket, parts.rank) + parts.loop) / box.L**3
+    return parts.element(box.L, at_pairs(w_df, pairs, parts.rank, parts.final.basis.shape[1]))
 
 
 class Extracted(NamedTuple):
@@ -104,18 +109,22 @@ def _measured(
     box: Box, parts: _Parts, element: Numbers, component: int | Sequence[int] | None
 ) -> tuple[Array, Array, int]:
     """L³ times the element and the loop term, broadcast together, and the Lorentz indices that are left."""
-    element, loop, rank = numbers("element", element, allow_complex=True), parts.loop, parts.rank
+    element = numbers("element", element, allow_complex=True)
+    loop = parts.element(box.L, None)
+    rank = parts.rank
     if component is not None:
         component = [integer("component", mu, 0, 3) for mu in np.atleast_1d(component)]
         if len(component) != rank:
             raise ValueError(f"component = {component}: give {rank} Lorentz indices")
-        loop, rank = loop[(..., *component)], 0
+        for mu in reversed(component):
+            loop = loop[..., mu]
+        rank = 0
     if element.shape[element.ndim - rank :] != (4,) * rank:
         raise ValueError(
             f"element has shape {element.shape}: end it with {(4,) * rank}, or name the one measured in component="
         )
     broadcast_shape(element=element, **{"the states' energies": loop})
-    measured, term = broadcast(box.L**3 * element, loop)
+    measured, term = broadcast(box.L**3 * element, box.L**3 * loop)
     return measured, term, rank
 
 

@@ -5,7 +5,7 @@ import numpy as np
 
 from jaxff._currents.one_body import Currents
 from jaxff._currents.transition import Pair, pair
-from jaxff._currents.triangle_term import ByDiagram, diagrams, with_vertices
+from jaxff._currents.triangle_term import ByDiagram, diagrams, triangle_term
 from jaxff._finite_volume.box import Box, exchanged
 from jaxff._finite_volume.g import g_monomials
 from jaxff._geometry.kinematics import on_shell
@@ -40,13 +40,16 @@ def loops_in_box(
 
 @each_point("the current's vertex")
 def _summed(point: tuple[Pair, ByDiagram], currents: Currents, *, lmax: int) -> jax.Array:
-    return with_vertices(currents, *point, lmax)
+    pair, g = point
+    return triangle_term(currents, pair, {}, lmax, g)
 
 
 def finite_volume_term(
     box: Box, currents: Currents, e_f: Number, e_i: Number, d_f: Momentum, d_i: Momentum, lmax: int
 ) -> Array:
-    pairs, loops = in_box(box, e_f, e_i, d_f, d_i), loops_in_box(box, currents, e_f, e_i, d_f, d_i, lmax)
+    """Shape broadcast(e_f, e_i) + (4,)*rank + (n, n)."""
+    pairs = in_box(box, e_f, e_i, d_f, d_i)
+    loops = loops_in_box(box, currents, e_f, e_i, d_f, d_i, lmax)
     entries = 4**currents.rank * (len(box.channels) * (lmax + 1) ** 2) ** 2
     return _summed.over(np.shape(pairs.Q2), 4 * entries, entries=entries, on_host=True)(
         (pairs, loops), currents, lmax=lmax

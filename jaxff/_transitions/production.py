@@ -1,19 +1,39 @@
-"""Finite-volume 0 → 2 and 1 → 2 matrix elements from a source."""
+"""The master formula of 0 → 2 and 1 → 2, for `production_element` and for fits:
+
+⟨f|J(0)|0⟩ = r̃·h/L^(3/2),     ⟨f|J(0)|particle⟩ = r̃·h/(L³ √(2E)),     h = M q*^(−l) a
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxff._finite_volume.box import Box
-from jaxff._geometry.kinematics import on_shell
+from jaxff._geometry.kinematics import expand, on_shell, trail
 from jaxff._geometry.momenta import frame
 from jaxff._production.sources import Source, check_source
-from jaxff._runtime.checks import namespace, positive
+from jaxff._runtime.checks import positive
 from jaxff._runtime.pointwise import mapped, returns_jax_arrays
-from jaxff._runtime.types import Frame, Number
+from jaxff._runtime.types import Array, Frame, Number
 from jaxff._scattering.amplitude import Amplitude
-from jaxff._spectrum.residues import factorised, normalisation
+from jaxff._spectrum.residues import factorised
 from jaxff._spectrum.state import State
+from jaxff._spectrum.wavefunction import Wavefunction
+from jaxff._transitions.lellouch_luscher import normalisation
+
+
+def master_formula(
+    final: Wavefunction, basis: np.ndarray, a: Array, L: Number, single: Number | None, *, has_spin: bool
+) -> Array:
+    """For a list of states (states, slots), with their rows in `basis` (states or 1, slots, n).
+
+    a has the shape (states, components, n), and the result (states, components). `single` is the energy of an initial
+    particle in the frame of the box, as one number or one for each state.
+    """
+    # r̃ M is `inner`. No G takes part, so off a level the gain restores the norm 1/∂(δ + φ)/∂E.
+    in_slots = final.inner.conj() * final.gain[:, None]
+    weights = (in_slots[..., None] * (basis.conj() if has_spin else basis)).sum(axis=1)
+    norm = normalisation(L, single)
+    return (weights[:, None] * a).sum(axis=2) / expand(trail(norm, 1), 2)
 
 
 @returns_jax_arrays
@@ -26,7 +46,7 @@ def production_element(
     mass: Number | None = None,
     d: Frame = (0, 0, 0),
     strict: bool = True,
-) -> jax.Array:
+) -> Array:
     """⟨final|J(0)|0⟩ or, for an initial particle of this `mass` and momentum `d`, ⟨final|J(0)|particle⟩.
 
     The shape is final.e.shape + the source's components, and the states have unit norm. This is `transition_element`
@@ -35,14 +55,19 @@ def production_element(
     check_source(source)
     if (mass is None) != (source.particle is None):
         raise ValueError("give mass if the source has an initial particle, and only then")
-    state, unit = factorised(box, amplitude, final, strict, "final").standard(), 2 * np.pi / box.L
+    state = factorised(box, amplitude, final, strict, "final")
+    unit = 2 * np.pi / box.L
     p_f = on_shell(final.e.reshape(-1), unit * np.array([final.d]))
     p_i = None if mass is None else on_shell(positive("mass", mass), unit * np.array(frame(d)))
 
     def vector(p_f: jax.Array) -> jax.Array:
         return source.vector(box.channels, amplitude, p_f, None if p_i is None else jnp.asarray(p_i))
 
-    a = mapped(vector, [p_f], p_f.shape[:1])
-    weights = state.wave.inner.conj() @ (state.basis.conj() if state.has_spin else state.basis)
-    flat = namespace(weights, a).einsum("pn,p...n->p...", weights.reshape(len(a), -1), a)
-    return flat.reshape(np.shape(final.e) + a.shape[1:-1]) / normalisation(box.L, None if p_i is None else p_i[0])
+    count = len(p_f)
+    a = mapped(vector, [p_f], (count,))  # (states, components…, n)
+    wave = jax.tree.map(lambda part: part.reshape(count, *part.shape[np.ndim(final.e) :]), state.oriented)
+    single = None if p_i is None else p_i[0]
+    flat = master_formula(
+        wave, state.basis[None], a.reshape(count, -1, a.shape[-1]), box.L, single, has_spin=state.has_spin
+    )
+    return flat.reshape(np.shape(final.e) + a.shape[1:-1])

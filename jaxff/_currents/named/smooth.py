@@ -15,6 +15,7 @@ from jaxff._currents.named.structures import BLOCKS, MAX_RANK, names, transverse
 from jaxff._currents.named.symbols import Factors, Sum, name_of, named, waves_of
 from jaxff._currents.one_body import Currents, CurrentsLike, TensorCurrent, VectorCurrent, by_channel
 from jaxff._currents.spinless import Spinless
+from jaxff._currents.transition import Pair
 from jaxff._runtime.functions import Function, as_pytree
 from jaxff._runtime.types import Number, Numbers
 from jaxff._scattering.amplitude import Amplitude
@@ -92,24 +93,25 @@ class Implicit(ABC):
 
 
 class Term(NamedTuple):
-    """A structure, and the fields of `Legs` that it stands between."""
+    """A structure, its two waves, and the fields of `Legs` that it stands between."""
 
     structure: str
+    l_f: int
+    l_i: int
     final: str
     initial: str
 
 
 def term_of(factors: Factors) -> Term:
     if ward.BARE in factors:
-        return Term(name_of(factors), "bare", "bare")
+        return Term(name_of(factors), *waves_of(factors), "bare", "bare")
     final, initial = ("contact" if side in factors else "dressed" for side in (ward.K_FINAL, ward.K_INITIAL))
-    return Term(name_of(factors), final, initial)
+    return Term(name_of(factors), *waves_of(factors), final, initial)
 
 
-def _is_seen(factors: Factors, scattering: Spinless) -> bool:
+def _is_seen(term: Term, scattering: Spinless) -> bool:
     """Only a contact leg reaches a wave that does not interact."""
-    term = term_of(factors)
-    sides = zip(waves_of(factors), (term.final, term.initial), strict=True)
+    sides = (term.l_f, term.final), (term.l_i, term.initial)
     return all(l <= scattering.lmax if leg == "contact" else l in scattering.ls for l, leg in sides)
 
 
@@ -147,4 +149,13 @@ def invariants(smooth: Smooth, scattering: Spinless, currents: Currents, s_f: Nu
     total = free_part(smooth, len(scattering.channels), currents.rank, s_f, s_i, Q2)
     if smooth.conserved:
         total += ward.longitudinal(scattering, currents, s_f, s_i, Q2)
-    return Sum({factors: matrix for factors, matrix in total.terms.items() if _is_seen(factors, scattering)})
+    return Sum({factors: matrix for factors, matrix in total.terms.items() if _is_seen(term_of(factors), scattering)})
+
+
+def terms_of(smooth: Smooth, scattering: Spinless, currents: Currents, pair: Pair) -> dict[Term, jax.Array]:
+    """A = Σ matrix ⊗ `structures.tensor`, with a matrix over the channels for each term."""
+    found: dict[Term, jax.Array] = {}
+    for factors, matrix in invariants(smooth, scattering, currents, pair.s_f, pair.s_i, pair.Q2).terms.items():
+        term = term_of(factors)
+        found[term] = found[term] + matrix if term in found else jnp.asarray(matrix)
+    return found

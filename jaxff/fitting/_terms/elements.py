@@ -50,7 +50,7 @@ class Group(Protocol[InTables, Own]):
 
     def fixed(self, sample: Sample, in_box: InTables) -> Own: ...
 
-    def values(self, fixed: Own, sample: Sample, x: Array, wave: Wavefunction) -> jax.Array:
+    def values(self, fixed: Own, sample: Sample, x: Array, wave: Wavefunction) -> Array:
         """Of the renormalised current; they may be complex."""
 
 

@@ -11,7 +11,6 @@ import numpy as np
 from jaxff._data.columns import Factor, Sample
 from jaxff._data.ensemble import Ensemble, samples_of
 from jaxff._data.labels import Produced
-from jaxff._geometry.hermitian import applied
 from jaxff._geometry.kinematics import on_shell
 from jaxff._geometry.momenta import Momentum
 from jaxff._production.sources import Source
@@ -20,8 +19,9 @@ from jaxff._runtime.types import Array
 from jaxff._runtime.watched import Watched
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.index import amplitude_index
-from jaxff._spectrum.residues import normalisation
 from jaxff._spectrum.wavefunction import Wavefunction
+from jaxff._transitions.lellouch_luscher import normalisation
+from jaxff._transitions.production import master_formula
 from jaxff.fitting._batches import Devices, row_of
 from jaxff.fitting._terms.states import States
 
@@ -86,23 +86,25 @@ class Productions:
             return Momenta(final, None)
         return Momenta(final, on_shell(self.states.columns.mass(particle, self.mass, sample.columns), unit * d_i))
 
-    def values(self, fixed: Momenta, sample: Sample, x: Array, wave: Wavefunction) -> jax.Array:
+    def values(self, fixed: Momenta, sample: Sample, x: Array, wave: Wavefunction) -> Array:
         source, amplitude = self.source(x), self.amplitude(x)
         channels = self.states.columns.particles(sample).channels
-        transition = np.array([self._transitions.index(key) for key in self._keys])
-        final = np.array([self.states.number(label.final) for label in self.labels])
-        basis = np.array([self.states.basis(label.final, label.row_f) for label in self.labels])
-        basis = basis.conj() if amplitude_index(channels, amplitude).has_spin else basis
-
         a = jax.vmap(lambda one: source.vector(channels, amplitude, *one))(fixed)  # (transitions, components…, n)
         shape = a.shape[1:-1]
+
+        transition = np.array([self._transitions.index(key) for key in self._keys])
         component = np.array([np.ravel_multi_index((0, *component_of(x, shape)), (1, *shape)) for x in self.labels])
-        a = a.reshape(len(a), -1, a.shape[-1])[transition]
+        final = wave.taken(np.array([self.states.number(label.final) for label in self.labels]))
+        basis = np.array([self.states.basis(label.final, label.row_f) for label in self.labels])
+        a = a.reshape(len(a), -1, a.shape[-1])[transition]  # (elements, components, n)
         single = None if fixed.initial is None else fixed.initial[transition, 0]
-        norm = normalisation(sample.L, single)
-        weights = (wave.inner.conj() * wave.gain[:, None])[final]
-        total = jnp.sum(weights * applied(basis, a[np.arange(len(a)), component]), axis=1)
+        has_spin = amplitude_index(channels, amplitude).has_spin
+        own = a[np.arange(len(a)), component, None]
+        values = master_formula(final, basis, own, sample.L, single, has_spin=has_spin)[:, 0]
+
         # A plain column is real. To drop the model's imaginary part in silence would fit a wrong phase convention.
-        size = jnp.sum(jnp.abs(weights), axis=1) * jnp.max(jnp.abs(a), axis=(1, 2))
+        # Rounding is judged by a bound on all components, since this one may vanish.
+        bound = jnp.sum(jnp.abs(final.inner), axis=1) * jnp.abs(final.gain) * jnp.max(jnp.abs(a), axis=(1, 2))
+        is_complex = jnp.abs(values.imag) > 1e-7 * bound / normalisation(sample.L, single)
         is_plain = np.array([not label.part for label in self.labels])
-        return total / norm * poison(~is_plain | ~(jnp.abs(total.imag) > 1e-7 * size))
+        return values * poison(~(is_plain & is_complex))

@@ -103,6 +103,14 @@ class States:
         each = [slots_of(self._request(state.d, state.irrep), self.is_used.shape[1]) for state in self._states]
         return jax.tree.map(lambda *x: np.stack(x), *each)
 
+    @cached_property
+    def sorting(self) -> np.ndarray:
+        """(states, slots, l, occurrence, channel): 1 where a slot is that one."""
+        by_l = np.eye(max(wave.l for wave in self.waves) + 1)[self.slots.l]
+        by_occurrence = np.eye(int(self.slots.occurrence.max()) + 1)[self.slots.occurrence]
+        by_channel = np.eye(len(self.columns.species))[self.slots.channel]
+        return np.einsum("sa,sal,sao,sac->saloc", self.is_used, by_l, by_occurrence, by_channel)
+
     def number(self, level: Level) -> int:
         return self._states.index(self._state(level))
 
