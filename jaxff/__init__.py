@@ -11,7 +11,7 @@ from jaxff._runtime import startup as _startup  # noqa: F401
 # isort: split
 import jax
 
-from jaxff import decomposition, fitting, groups, io, loops
+from jaxff import decomposition, examples, fitting, groups, io, loops
 from jaxff._currents.full import full_amplitude
 from jaxff._currents.named.smooth import Polynomial, Smooth
 from jaxff._currents.on_shell import OnShell
@@ -22,6 +22,7 @@ from jaxff._finite_volume.f import f_function
 from jaxff._finite_volume.g import g_function, g_grid
 from jaxff._finite_volume.z import z_function
 from jaxff._finite_volume.zeta import luscher_zeta
+from jaxff._form_factors.at_pole import form_factors, radii
 from jaxff._form_factors.moments import Moments
 from jaxff._production.production import Production
 from jaxff._production.sources import Photoproduction, Source, Timelike
@@ -31,6 +32,7 @@ from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.blocks import Block
 from jaxff._scattering.channels import Channel, Wave
 from jaxff._scattering.models import BreitWigner, EffectiveRange, KMatrix, PoleSum
+from jaxff._scattering.poles import find_pole, poles
 from jaxff._spectrum.free_levels import free_levels
 from jaxff._spectrum.levels import levels
 from jaxff._spectrum.phases import box_matrix, phase_shift, pseudo_phase
@@ -74,10 +76,13 @@ __all__ = [
     "__version__",
     "box_matrix",
     "decomposition",
+    "examples",
     "extract",
     "f_function",
+    "find_pole",
     "fitting",
     "fixed_combination",
+    "form_factors",
     "free_levels",
     "full_amplitude",
     "g_function",
@@ -91,8 +96,10 @@ __all__ = [
     "luscher_zeta",
     "matrix_element",
     "phase_shift",
+    "poles",
     "production_element",
     "pseudo_phase",
+    "radii",
     "residue",
     "residue_factor",
     "spread",

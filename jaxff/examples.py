@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,23 @@ from jaxff._currents.one_body import VectorCurrent
 from jaxff._currents.particle_form_factors import Monopole
 from jaxff._finite_volume.box import Box
 from jaxff._production.sources import Photoproduction, Timelike
+from jaxff._runtime.progress import progress_bar
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.blocks import Block
 from jaxff._scattering.channels import Channel, Wave
 from jaxff._scattering.models import BreitWigner, PoleSum
-from jaxff.fitting import exact_data
+from jaxff.fitting import add_noise, exact_data
+from jaxff.io import save_samples
+from jaxff.io._atomic import FilePath, replacing
+
+__all__ = ["summaries", "write"]
+
+_HEAD = """format_version = 2
+
+[output]
+result = "result.json"
+plot = "fit.png"
+"""
 
 
 class Example(NamedTuple):
@@ -195,3 +208,48 @@ EXAMPLES = {
         (4.5, 5.5),
     ),
 }
+
+
+def summaries() -> dict[str, str]:
+    """What each example holds, by its name.
+
+    >>> summaries()["rho"]
+    'the levels of a rho'
+    """
+    return {name: example.summary for name, example in EXAMPLES.items()}
+
+
+def write(name: str, folder: FilePath, *, samples: int = 200, seed: int = 0) -> Path:
+    """Write an example's data, with noise of 0.1 % on energies and 1 % on elements, and an analysis that fits them.
+
+    Args:
+        name: One of `summaries()`.
+        folder: A new or empty one.
+        samples: How many bootstrap samples.
+        seed: Of the noise.
+
+    Returns:
+        The path of the analysis, whose comments give the true values.
+
+    Example::
+
+        analysis = jaxff.io.load_analysis(jaxff.examples.write("rho", "demo"))
+    """
+    if name not in EXAMPLES:
+        raise ValueError(f"name = {name!r} is no example: choose from {', '.join(EXAMPLES)}")
+    folder = Path(folder).expanduser()
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise ValueError(f"{folder} exists and is not an empty folder: choose a new one")
+    example = EXAMPLES[name]
+    settings = _HEAD + example.model
+    tables = {}
+    for L in progress_bar(example.sizes, desc="volumes"):
+        tables[f"L{L}.csv"] = add_noise(example.measure(L), samples=samples, seed=10 * seed + int(L))
+        settings += f'\n[[ensemble]]\nfile = "L{L}.csv"\nL = {L}\n{example.ensemble}'
+
+    folder.mkdir(parents=True, exist_ok=True)  # only now, so that a failure leaves nothing behind
+    for file_name, table in tables.items():
+        save_samples(folder / file_name, table)
+    with replacing(folder / "analysis.toml") as file:
+        file.write(settings.encode())
+    return folder / "analysis.toml"

@@ -5,13 +5,49 @@ import numpy as np
 from jaxff._geometry import cubic
 from jaxff._geometry.harmonics import rotation_matrix, to_real
 from jaxff._geometry.kinematics import axes_along
-from jaxff._geometry.momenta import frame
+from jaxff._geometry.momenta import frame, momentum_label
 from jaxff._geometry.spin import wigner
 from jaxff._geometry.subduction import subduce
 from jaxff._runtime.checks import half_integer, integer, sign
 from jaxff._runtime.types import Frame
 
-__all__ = ["helicity_basis", "irreps", "little_group", "representation", "rotation", "spin_rotations", "subduction"]
+__all__ = [
+    "helicity_basis",
+    "irreps",
+    "label",
+    "little_group",
+    "momentum",
+    "representation",
+    "rotation",
+    "spin_rotations",
+    "subduction",
+]
+
+
+def momentum(d: Frame, name: str = "d") -> tuple[int, int, int]:
+    """The three integers of a total momentum.
+
+    Args:
+        d: In any spelling.
+        name: What an error calls it.
+
+    >>> momentum("PSQ2")
+    (0, 1, 1)
+    """
+    return frame(d, name)
+
+
+def label(d: Frame, irrep: str | None = None) -> str:
+    """A momentum, or an irrep with its momentum, as the names of columns spell it.
+
+    Args:
+        d, irrep: In any spelling.
+
+    >>> label("PSQ0", "t1up")
+    '000/T1u'
+    """
+    d = frame(d)
+    return momentum_label(d) + ("" if irrep is None else f"/{cubic.irrep_name(d, irrep)}")
 
 
 def little_group(d: Frame) -> np.ndarray:

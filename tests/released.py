@@ -8,7 +8,7 @@ import io
 import json
 import re
 
-MODULES = ("", ".decomposition", ".fitting", ".groups", ".io", ".loops", ".plot")
+MODULES = ("", ".decomposition", ".examples", ".fitting", ".groups", ".io", ".loops", ".plot")
 COMMANDS = ("map", "levels", "inspect", "phase-shifts", "fit", "synthetic")
 
 

@@ -14,57 +14,31 @@ from helpers import ROOT
 
 import jaxff
 
-LAYERS = [
-    ("_cli", "__main__"),
-    ("plot",),
-    ("io",),
-    ("fitting",),
-    ("_transitions",),
-    ("_spectrum", "groups"),
-    ("decomposition",),
-    ("_finite_volume",),
-    ("_amplitudes",),
-    ("loops",),
-    (
-        "_geometry",
-        "_labels",
-        "_pointwise",
-        "_programs",
-        "_release",
-        "_watched",
-        "_refits",
-        "_startup",
-        "_snapshots",
-        "_steps",
-        "_functions",
-        "_batching",
-        "_spread",
-        "_checks",
-        "_memory",
-        "_progress",
-        "_types",
-        "_version",
-    ),
-]
-
 
 @pytest.mark.quick
 def test_examples():
     results = [doctest.testfile(str(ROOT / "README.md"), module_relative=False, encoding="utf-8")]
-    results += [
-        doctest.testmod(importlib.import_module(f"jaxff.{name}")) for name in ("_finite_volume.g", "loops._triangle")
-    ]
+    modules = "_finite_volume.g", "loops._triangle", "groups", "examples"
+    results += [doctest.testmod(importlib.import_module(f"jaxff.{name}")) for name in modules]
     assert all(result.attempted and not result.failed for result in results)
 
 
 def test_imports_point_down_the_layers():
-    depth = {name: n for n, names in enumerate(LAYERS) for name in names}
-    for path in (ROOT / "jaxff").rglob("*.py"):
-        own = path.relative_to(ROOT / "jaxff").parts[0].removesuffix(".py")
+    """The contracts are in pyproject.toml."""
+    code = "import sys, importlinter.cli; sys.exit(importlinter.cli.lint_imports(no_cache=True))"
+    run = subprocess.run([sys.executable, "-X", "utf8", "-c", code], cwd=ROOT, capture_output=True, encoding="utf-8")
+    assert run.returncode == 0, run.stdout + run.stderr
+
+
+def test_the_command_imports_public_names_only():
+    """Its `__init__` runs the process, and takes from `_runtime` what concerns interrupts and memory."""
+    for path in (ROOT / "jaxff" / "_cli").glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if own != "__init__" and isinstance(node, ast.ImportFrom) and node.module.startswith("jaxff"):
-                other = (node.module.split(".")[1:] or [node.names[0].name])[0]
-                assert depth[other] >= depth[own] and (other != "decomposition" or own == other), (path, other)
+            own = ("jaxff._cli", "jaxff._runtime") if path.stem == "__init__" else ("jaxff._cli",)
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxff") and not node.module.startswith(own):
+                assert {name.name for name in node.names} <= set(importlib.import_module(node.module).__all__), path
+            if isinstance(node, ast.Attribute) and node.attr.startswith("_"):
+                assert node.attr in ("__init__", "_asdict", "_ArgumentGroup", "_negative_number_matcher"), path
 
 
 def test_importing_loads_no_optional_package_and_starts_no_backend():

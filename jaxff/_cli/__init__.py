@@ -10,13 +10,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from jaxff import __version__
 from jaxff._cli import cache, fit, inspect, levels, phase_shifts, synthetic
 from jaxff._cli import map as map_command
 from jaxff._cli.options import join_cluster, note
 from jaxff._runtime import startup
 from jaxff._runtime.memory import is_out_of_memory, out_of_memory
 from jaxff._runtime.programs import rare_collections
-from jaxff._version import __version__
 
 _COMMANDS = (map_command, levels, inspect, phase_shifts, fit, synthetic)
 

@@ -4,15 +4,18 @@ import argparse
 
 import numpy as np
 
-from jaxff._cli.options import Commands, add_spectrum_box, box_from, new_panels, note, picture_path, save_figure
-from jaxff._data.labels import Level
-from jaxff._finite_volume.box import unpack_all
-from jaxff._geometry.cubic import irrep_name
-from jaxff._geometry.momenta import parse_momentum
-from jaxff._spectrum.levels import levels
-from jaxff._spectrum.tables import irreps_holding
-from jaxff.io._results import to_json
-from jaxff.io._toml.waves import Waves, add_waves
+import jaxff
+from jaxff import Amplitude, groups, io
+from jaxff._cli.options import (
+    Commands,
+    add_spectrum_box,
+    add_waves,
+    blank_figure,
+    box_from,
+    note,
+    picture_path,
+    waves_table,
+)
 
 _EXAMPLES = """examples:
   jaxff levels --L 6 --m1 1 --wave 1=breit-wigner:mass=3,coupling=6 --d 000 --d 001
@@ -34,35 +37,36 @@ def register(commands: Commands) -> None:
     )
 
 
+def _irreps(options: argparse.Namespace, amplitude: Amplitude) -> list[tuple[tuple[int, int, int], str]]:
+    """The one that is asked for in each frame, or else all that hold a wave."""
+    found = []
+    for text in options.d or ["000"]:
+        d = groups.momentum(text, "--d")
+        held = [x for x in groups.irreps(d) if any(len(groups.subduction(d, x, w.l)) for w in amplitude.partial_waves)]
+        found += [(d, irrep) for irrep in ([options.irrep] if options.irrep else held)]
+    return found
+
+
 def run(options: argparse.Namespace) -> None:
     picture = options.plot and picture_path(options.plot, "--plot")
-    box, waves = box_from(options), Waves(options.wave)
-    if missing := [name for name in waves.names if name not in waves.given]:
-        raise ValueError(f"--wave lacks a value for {', '.join(missing)}: write, say, 1=breit-wigner:mass=3,coupling=6")
-    amplitude, irreps = waves(waves.given), []
-    for d in (parse_momentum(text, "--d") for text in options.d or ["000"]):
-        held = irreps_holding(unpack_all(box)[0], d, amplitude.partial_waves)
-        irreps += [(d, irrep) for irrep in ([irrep_name(d, options.irrep)] if options.irrep else held)]
-    found = [(Level(*key, n), e) for key in irreps for n, e in enumerate(np.asarray(levels(box, amplitude, *key)))]
-    rows = [
-        {"level": str(level), "e": e, "e_box": np.hypot(e, 2 * np.pi / box.L * np.linalg.norm(level.d))}
-        for level, e in found
-    ]
+    box = box_from(options)
+    amplitude = io.parse_waves(waves_table(options))
+    irreps = _irreps(options, amplitude)
+    rows = []
+    for d, irrep in irreps:
+        momentum = 2 * np.pi / box.L * np.linalg.norm(d)
+        for n, e in enumerate(np.asarray(jaxff.levels(box, amplitude, d, irrep))):
+            rows.append({"level": f"{groups.label(d, irrep)}/{n}", "e": e, "e_box": np.hypot(e, momentum)})
     if options.json:
-        print(to_json({"format": "jaxff levels", "format_version": 1, "levels": rows}))
+        print(io.to_json({"format": "jaxff levels", "format_version": 1, "levels": rows}))
     else:
-        print(
-            f"{'level':<16}{'E*':>18}{'E':>18}",
-            *(f"{r['level']:<16}{r['e']:>18.12g}{r['e_box']:>18.12g}" for r in rows),
-            sep="\n",
-        )
+        print(f"{'level':<16}{'E*':>18}{'E':>18}")
+        for row in rows:
+            print(f"{row['level']:<16}{row['e']:>18.12g}{row['e_box']:>18.12g}")
     if picture:
-        from jaxff.plot import levels_against_size
-
-        figure, axes = new_panels(len(irreps))
+        figure, axes = jaxff.plot.panels(len(irreps), figure=blank_figure())
         low, high = options.L_range or (0.8 * box.L, 1.3 * box.L)
-        sizes = np.linspace(low, high, 40)
-        for ax, key in zip(axes, irreps, strict=True):
-            levels_against_size(box, amplitude, *key, sizes, ax=ax)
-        save_figure(figure, picture)
+        for ax, (d, irrep) in zip(axes, irreps, strict=True):
+            jaxff.plot.levels_against_size(box, amplitude, d, irrep, np.linspace(low, high, 40), ax=ax)
+        jaxff.plot.save(figure, picture)
         note(f"wrote {picture}")

@@ -7,28 +7,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxff._cli.options import (
-    Commands,
-    add_box,
-    add_devices,
-    box_from,
-    is_leader,
-    new_figure,
-    picture_path,
-    save_figure,
-)
-from jaxff._finite_volume.box import Box
-from jaxff._finite_volume.g import g_grid, indices
-from jaxff._geometry.momenta import momentum_label, parse_momentum
-from jaxff._runtime.checks import integer, room_for
-from jaxff._runtime.progress import progress_bar
-from jaxff.io import Map, save_map
-from jaxff.io._atomic import writable
+import jaxff
+from jaxff import Box, groups, io
+from jaxff._cli.options import Commands, add_box, add_devices, blank_figure, box_from, is_leader, picture_path
 
 _EXAMPLES = """examples:
   jaxff map --L 6 --m1 1 --d-f 001 --d-i 000 --out map.png
   jaxff map --d-f 001 --d-i 001 --mu 0 --lm-f 1,0 --lm-i 1,0 --e-f 2.1 3.5 --points 400"""
-_BLOCK = 4_000_000  # values between two updates of the progress bar
+_MOST_POINTS = 20000
 
 
 def register(commands: Commands) -> None:
@@ -80,39 +66,33 @@ def _box_and_ranges(options: argparse.Namespace) -> tuple[Box, list[Sequence[flo
 
 
 def run(options: argparse.Namespace) -> None:
-    from jaxff.plot import contour_map
-
     picture = picture_path(options.out, "--out")
-    data = writable(picture.with_suffix(".npz"))
+    data = io.writable(picture.with_suffix(".npz"))
     box, ranges = _box_and_ranges(options)
-    d_f, d_i = parse_momentum(options.d_f, "--d-f"), parse_momentum(options.d_i, "--d-i")
-    (l_f, m_f), (l_i, m_i) = _harmonic(options.lm_f, "--lm-f"), _harmonic(options.lm_i, "--lm-i")
-    mu, points, barrier = _lorentz(options.mu), integer("--points", options.points, 2, 20000), not options.no_barrier
-    lmax, rank = indices(max(l_f, l_i), len(mu))
-    shape = (points, points) + (4,) * rank + ((lmax + 1) ** 2,) * 2
-    room_for(f"a map with --points {points}", math.prod(shape))
+    d_f, d_i = groups.momentum(options.d_f, "--d-f"), groups.momentum(options.d_i, "--d-i")
+    l_f, m_f = _harmonic(options.lm_f, "--lm-f")
+    l_i, m_i = _harmonic(options.lm_i, "--lm-i")
+    lmax = max(l_f, l_i)
+    mu = _lorentz(options.mu)
+    points = options.points
+    if not 2 <= points <= _MOST_POINTS:
+        raise ValueError(f"--points = {points}: give a plain integer from 2 to {_MOST_POINTS}")
 
     e_f, e_i = (np.linspace(low, high, points) for low, high in ranges)
-    g = np.empty(shape, complex)
-    rows = math.ceil(points / math.ceil(g.size / _BLOCK))
-    with progress_bar(total=points, desc="rows of G") as progress:
-        for start in range(0, points, rows):
-            block = slice(min(start, points - rows), start + rows)  # blocks of one size are compiled once
-            g[block] = g_grid(
-                box, e_f[block], e_i, d_f, d_i, lmax=lmax, rank=rank, barrier=barrier, devices=options.devices
-            )
-            progress.update(min(rows, points - start))
+    barrier = not options.no_barrier
+    found = io.Map.of(box, e_f, e_i, d_f, d_i, lmax=lmax, rank=len(mu), barrier=barrier, devices=options.devices)
     if not is_leader():
         return
-    save_map(data, Map(box, e_f, e_i, d_f, d_i, g, barrier))
+    io.save_map(data, found)
 
     name = "G" + (f"  μ = {''.join(map(str, mu))}" if mu else "") + (f"  ℓm = {l_f},{m_f}; {l_i},{m_i}" if lmax else "")
     name += "" if barrier else "  (no barrier factors)"
     index = (*mu, l_f * l_f + l_f + m_f, l_i * l_i + l_i + m_i)
-    figure, axes = new_figure(2)
+    component = np.moveaxis(found.G, (0, 1), (-2, -1))[index]
+    figure, axes = jaxff.plot.panels(2, figure=blank_figure())
     for ax, part in zip(axes, ("real", "imag"), strict=True):
-        contour_map(box, e_f, e_i, d_f, d_i, g[:, :, *index], part=part, ax=ax, name=name, legend=part == "imag")
-    frames = f"$d_f$ = {momentum_label(d_f)},  $d_i$ = {momentum_label(d_i)}"
+        jaxff.plot.contour_map(box, e_f, e_i, d_f, d_i, component, part=part, ax=ax, name=name, legend=part == "imag")
+    frames = f"$d_f$ = {groups.label(d_f)},  $d_i$ = {groups.label(d_i)}"
     figure.suptitle(f"$L$ = {box.L:g},  $m_1$ = {box.m1:g},  $m_2$ = {box.m2:g},  {frames}")
-    save_figure(figure, picture)
-    print(f"wrote {picture} ({points} x {points} map) and {data} (G of shape {g.shape})")
+    jaxff.plot.save(figure, picture)
+    print(f"wrote {picture} ({points} x {points} map) and {data} (G of shape {found.G.shape})")

@@ -7,17 +7,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 import jax
-import numpy as np
 
-from jaxff._finite_volume.box import Box
-from jaxff._finite_volume.design import SCHEMES
-from jaxff.io._atomic import replacing, writable
-from jaxff.io._toml.tables import Table
+from jaxff import Box, io
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
+BOX = ("L", "m1", "m2", "e_min", "e_max", "tol", "identical", "scheme")
+_WAVES = (
+    "l=model[:name=value,...]; repeat for each wave. Models: breit-wigner (mass, coupling), scattering-length (a), "
+    "effective-range (a, r), k-matrix (mass0, coupling0, ... and c0, c1, ...)"
+)
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
 
@@ -38,57 +39,53 @@ def add_spectrum_box(parser: argparse.ArgumentParser) -> None:
     group = add_box(parser)
     group.add_argument("--identical", action="store_true", help="the two particles are identical")
     group.add_argument(
-        "--scheme", type=str.lower, choices=SCHEMES, default="luscher", help="form of F (default luscher)"
+        "--scheme",
+        type=str.lower,
+        choices=("luscher", "kss", "covariant"),
+        default="luscher",
+        help="form of F (default luscher)",
     )
 
 
-def box_arguments(options: argparse.Namespace, **changes: object) -> Table:
-    names = ("L", "m1", "m2", "e_min", "e_max", "tol", "identical", "scheme")
-    given: Table = {name: getattr(options, name) for name in names if hasattr(options, name)} | changes
-    if "scheme" in given:
-        given["scheme"] = given["scheme"].lower()
-    for name in ("L",) if "channels" in given else ("L", "m1"):
-        if given[name] is None:
-            raise ValueError(
-                f"--{name} is missing: give L and m1 as flags or TOML keys, with L in the mass's inverse unit"
-            )
-    return given
+def box_from(options: argparse.Namespace, **changes: float) -> Box:
+    for name in ("L", "m1"):
+        if getattr(options, name) is None:
+            raise ValueError(f"--{name} is missing: give --L and --m1, with L in the mass's inverse unit")
+    given = vars(options) | changes
+    return Box(**{name: given[name] for name in BOX if name in given})
 
 
-def box_from(options: argparse.Namespace, **changes: object) -> Box:
-    return Box(**box_arguments(options, **changes))
+def add_waves(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--wave", action="append", default=[], metavar="L=MODEL", help=_WAVES)
+
+
+def waves_table(options: argparse.Namespace) -> dict[str, str]:
+    """The [waves] table that the flags stand for."""
+    for text in options.wave:
+        if "=" not in text:
+            raise ValueError(f"--wave = {text!r}: write l=model, such as 1=breit-wigner")
+    table = {l.strip(): model for l, _, model in (text.partition("=") for text in options.wave)}
+    if not table or len(table) < len(options.wave):
+        raise ValueError("give --wave once for each wave, such as --wave 1=breit-wigner")
+    return table
+
+
+def blank_figure() -> "Figure":
+    """Unlike a figure of pyplot, it needs no display."""
+    from matplotlib.figure import Figure  # which takes a while to load
+
+    return Figure()
 
 
 def picture_path(name: str, flag: str) -> Path:
-    path = writable(name)
+    path = io.writable(name)
     if path.suffix.lower() not in _PICTURES:
         raise ValueError(f"{flag} = {name!r}: give a name that ends in one of {', '.join(_PICTURES)}")
     return path
 
 
-def new_figure(columns: int = 1, rows: int = 1) -> tuple["Figure", np.ndarray]:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(6 * columns, 5 * rows), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False).ravel()
-
-
-def new_panels(count: int) -> tuple["Figure", np.ndarray]:
-    """A figure with this many axes, in rows of up to three."""
-    columns = 2 if count == 4 else min(count, 3)
-    figure, axes = new_figure(columns, -(-count // columns))
-    for spare in axes[count:]:
-        spare.set_axis_off()
-    return figure, axes[:count]
-
-
-def save_figure(figure: "Figure", path: Path) -> None:
-    with replacing(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
-
-
 def note(message: str) -> None:
-    """A remark beside the result, which stays out of a pipe."""
+    """It stays out of a pipe."""
     print(message, file=sys.stderr)
 
 

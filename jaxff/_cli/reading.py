@@ -1,26 +1,15 @@
-"""The options that say how a file is read. They are also keys of an ensemble in a TOML file."""
+"""The flags that say how a file is read."""
 
 import argparse
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-from jaxff._data.samples import RESAMPLINGS
-from jaxff.io._contents import Options
-from jaxff.io._folders import PATTERN
-from jaxff.io._pycalq import QUANTITIES
-from jaxff.io._toml.tables import FLAG, LIST, NUMBER, TABLE, TEXT
-
-KEYS = {
-    **dict.fromkeys(("resampling", "decimal", "channel", "quantity", "pattern", "correlation"), TEXT),
-    **dict.fromkeys(("field", "bin_size", "seed"), NUMBER),
-    **dict.fromkeys(("first_row_central", "means", "bins"), FLAG),
-    **dict.fromkeys(("label", "value", "error", "sample"), TEXT),
-    "where": TABLE,
-    "file": TEXT + LIST,
-    "columns": TABLE,
-    "names": LIST,
-}
+READING = (
+    *("resampling", "first_row_central", "columns", "names", "decimal", "channel", "quantity", "pattern", "field"),
+    *("means", "correlation", "bins", "bin_size", "seed", "label", "value", "error", "where", "sample"),
+)
+_RESAMPLINGS = ("bootstrap", "jackknife")
+_QUANTITIES = ("ecm", "elab", "ecm_ref", "elab_ref")
 
 
 def _names(text: str) -> list[str]:
@@ -32,7 +21,7 @@ def _names(text: str) -> list[str]:
 def add_reading(parser: argparse.ArgumentParser, file_help: str) -> None:
     parser.add_argument("file", nargs="+", help=file_help)
     add = parser.add_argument_group("the file (jaxff inspect shows what is found in it)").add_argument
-    add("--resampling", type=str.lower, choices=RESAMPLINGS, help="needed for samples, unless the file states it")
+    add("--resampling", type=str.lower, choices=_RESAMPLINGS, help="needed for samples, unless the file states it")
     add("--first-row-central", action="store_true", default=None, help="the first row is the central value")
     add("--bins", action="store_true", help="the rows are configurations, to be resampled (default: jackknife)")
     add("--bin-size", type=int, metavar="N", help="the same, with each N rows averaged first")
@@ -46,29 +35,25 @@ def add_reading(parser: argparse.ArgumentParser, file_help: str) -> None:
     add("--where", action="append", metavar="COLUMN=ENTRY", help="read only such rows of it; may be repeated")
     add("--names", type=_names, metavar="A,B,...", help="of the columns, where there is no header; - skips one")
     add("--column", action="append", dest="columns", metavar="OLD=NEW", help="read only such columns; may be repeated")
-    add("--pattern", help=f"how the name of a file of one level gives it (default {PATTERN})")
+    add("--pattern", help="how the name of a file of one level gives it (default D{d2}_{irrep}_p{d}_{level}.*)")
     add("--field", type=int, metavar="N", help="the column of such a file that holds it, from 1")
     add("--decimal", choices=[".", ","], help="the decimal mark, where a table leaves it open")
     add("--channel", help="the top-level group of an HDF5 file, or the volume of an XML file")
-    add("--quantity", type=str.lower, choices=QUANTITIES, default="ecm", help="PyCALQ's energies to take (default ecm)")
+    add("--quantity", type=str.lower, choices=_QUANTITIES, default="ecm", help="PyCALQ's energies (default ecm)")
 
 
-def pairs(given: Sequence[str] | Mapping[str, str] | None, flag: str, form: str) -> dict[str, str] | None:
-    """A table of a TOML file, or a repeated flag."""
-    if given is None or isinstance(given, Mapping):
-        return None if given is None else dict(given)
+def pairs(given: Sequence[str] | None, flag: str, form: str) -> dict[str, str] | None:
+    """From a repeated flag."""
+    if given is None:
+        return None
     if not all("=" in pair for pair in given):
         raise ValueError(f"{flag} = {given}: write each as {form}")
     return {name: value for name, _, value in (pair.rpartition("=") for pair in given)}
 
 
-def reading(options: argparse.Namespace) -> dict[str, Any]:
+def reading(options: argparse.Namespace) -> dict[str, object]:
     """The keywords of `read_samples`."""
-    given = {key: getattr(options, key) for key in Options._fields}
+    given = {key: getattr(options, key) for key in READING}
     given["columns"] = pairs(options.columns, "--column", "OLD=NEW")
     given["where"] = pairs(options.where, "--where", "COLUMN=ENTRY")
     return given
-
-
-def file_name(options: argparse.Namespace) -> str:
-    return str(options.file[0]) + (" and others" if len(options.file) > 1 else "")

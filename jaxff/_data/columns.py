@@ -39,6 +39,15 @@ def by_letter(what: str, given: Mapping[str, Value] | Value, current: str) -> Va
     return entries[current]
 
 
+def current_of(given: CurrentOf | None, columns: Mapping[str, Number], letter: str) -> CurrentsLike:
+    """An ensemble's current in the sample with these columns."""
+    if given is None:
+        raise ValueError("matrix elements need the single-particle form factors: give the Ensemble a current")
+    if callable(given) and not isinstance(given, Current):
+        given = given(columns)
+    return cast(CurrentsLike, by_letter("the Ensemble's current", given, letter))
+
+
 class Sample(NamedTuple):
     """One row of an ensemble, or several."""
 
@@ -96,19 +105,12 @@ class Columns:
             raise ValueError(f"the renormalisation of {current} is {given!r}, which is {kinds}: name one of the two")
         return parameters[given] if given in parameters else row[self.names.index(given)]
 
-    def current(self, given: CurrentOf | None, row: Array, letter: str) -> CurrentsLike:
-        """The current of the sample with these columns."""
-        if given is None:
-            raise ValueError("matrix elements need the single-particle form factors: give the Ensemble a current")
-        if callable(given) and not isinstance(given, Current):
-            given = given(dict(zip(self.names, row, strict=True)))
-        return cast(CurrentsLike, by_letter("the Ensemble's current", given, letter))
-
     def current_now(self, given: CurrentOf | None, letter: str) -> Watched[Currents]:
-        """The same as a function of the row, for a program."""
+        """`current_of` as a function of the row, for a program."""
 
         def of_row(row: Array) -> Currents:
-            return by_channel(self.current(given, row, letter), len(self.species))
+            columns = dict(zip(self.names, row, strict=True))
+            return by_channel(current_of(given, columns, letter), len(self.species))
 
         return watched(of_row, np.zeros(len(self.names)), _vertices, np.ones(4), np.ones(4))
 

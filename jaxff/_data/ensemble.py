@@ -179,6 +179,10 @@ class Ensemble:
         """The box with the central L and masses."""
         return self.box.replace(L=self.sizes[0], masses=self.mass_samples[0].tolist())
 
+    @property
+    def _central_columns(self) -> dict[str, Number]:
+        return dict(zip(self.samples.names, self.samples.central, strict=True))
+
     @cached_property
     def _energies(self) -> dict[Level, np.ndarray]:
         return chosen_levels(self.samples, self.sizes, self.box_frame, self.irreps, self.window)
@@ -277,3 +281,9 @@ def sampled_leaves(ensemble: Ensemble, rows: int) -> list[Leaves]:
 
 def samples_of(ensemble: Ensemble) -> Sample:
     return Sample(ensemble.energies, ensemble.samples.rows, ensemble.sizes, ensemble.mass_samples)
+
+
+def prefix_of(ensembles: Sequence[Ensemble], n: int) -> str:
+    """Of the labels of one ensemble's data."""
+    name = ensembles[n].name or (f"ensemble {n}" if len(ensembles) > 1 else "")
+    return f"{name}: " if name else ""

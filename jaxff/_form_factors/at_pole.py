@@ -16,9 +16,9 @@ from jaxff._currents.named.form_factors import (
     loop_within_wave,
     smooth_within_wave,
 )
-from jaxff._currents.named.smooth import Smooth, invariants
+from jaxff._currents.named.smooth import Implicit, Smooth, invariants
 from jaxff._currents.on_shell import OnShell, amputated, breit
-from jaxff._currents.one_body import Currents, ScalarCurrent, TensorCurrent, VectorCurrent, by_channel
+from jaxff._currents.one_body import Currents, CurrentsLike, ScalarCurrent, TensorCurrent, VectorCurrent, by_channel
 from jaxff._currents.spinless import Spinless, spinless
 from jaxff._currents.transition import Invariants, Pair, WDf
 from jaxff._currents.triangle_term import ByDiagram, diagrams, triangles
@@ -151,14 +151,14 @@ def _with_slopes(point: tuple[_Transfer, _Transfer], model: _Model, *, l: int) -
     return jax.jvp(partial(_at_transfer, model=model, l=l), (at,), (rate,))
 
 
-def has_named_form_factors(w_df: OnShell, pole: Pole) -> bool:
-    is_ready = any(map(by_channel(w_df.current).all_are, (ScalarCurrent, VectorCurrent, TensorCurrent)))
-    return is_ready and pole.l <= HIGHEST_WAVE and isinstance(w_df.smooth, Smooth)
+def has_named_form_factors(current: CurrentsLike, smooth: Smooth | Implicit | WDf, pole: Pole) -> bool:
+    is_ready = any(map(by_channel(current).all_are, (ScalarCurrent, VectorCurrent, TensorCurrent)))
+    return is_ready and pole.l <= HIGHEST_WAVE and isinstance(smooth, Smooth | Implicit)
 
 
 def _named_model(w_df: OnShell, pole: Pole) -> tuple[_Model, OnPole]:
     scattering, currents, at = _checked(w_df, pole)
-    if not has_named_form_factors(w_df, pole):
+    if not has_named_form_factors(w_df.current, w_df.smooth, pole):
         raise ValueError(
             "named form factors need l ≤ 1, a scalar, vector or tensor current and a Smooth: use pole_matrix_element"
         )

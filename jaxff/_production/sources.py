@@ -62,12 +62,16 @@ def check_source(source: Source) -> None:
         raise TypeError(f"source = {source!r}: give a Source, Timelike or Photoproduction")
 
 
-def source_for(sources: Source | Sequence[Source], current: str, particle: str | None) -> Source:
-    """The one that serves a current and an initial particle."""
+def listed_sources(sources: Source | Sequence[Source]) -> list[Source]:
     listed = [sources] if isinstance(sources, Source) else sources
     if not isinstance(listed, Sequence) or not all(isinstance(source, Source) for source in listed):
         raise TypeError(f"sources gives {sources!r}: return a Source, Timelike or Photoproduction, or a list of them")
-    found = [source for source in listed if (source.current, source.particle) == (current, particle)]
+    return list(listed)
+
+
+def source_for(sources: Source | Sequence[Source], current: str, particle: str | None) -> Source:
+    """The one that serves a current and an initial particle."""
+    found = [source for source in listed_sources(sources) if (source.current, source.particle) == (current, particle)]
     if len(found) != 1:
         raise ValueError(
             f"the elements <{current}>{particle or 'vac'} need one source with current={current!r} and "

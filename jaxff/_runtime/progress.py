@@ -62,3 +62,8 @@ def doing(what: str, shown: bool = True) -> Iterator[None]:
     finally:
         if is_ours:
             withdraw()
+
+
+def note(message: str) -> None:
+    """A remark beside the result, which stays out of a pipe."""
+    print(message, file=sys.stderr)

@@ -6,6 +6,8 @@ from jaxff._form_factors.at_pole import form_factors, pole_matrix_element, radii
 from jaxff._scattering.poles import Pole, find_pole, poles
 from jaxff.fitting._adapters import from_gvar, from_pyerrors, to_gvar, to_pyerrors
 from jaxff.fitting._analysis import Analysis
+from jaxff.fitting._phase_shifts import PhaseShifts, phase_shifts
+from jaxff.fitting._report import Report, Section
 from jaxff.fitting._result import Estimate, Result
 from jaxff.fitting._signs import find_signs
 from jaxff.fitting._synthetic import add_noise, exact_data
@@ -14,9 +16,12 @@ __all__ = [
     "Analysis",
     "Ensemble",
     "Estimate",
+    "PhaseShifts",
     "Pole",
+    "Report",
     "Result",
     "Samples",
+    "Section",
     "add_noise",
     "exact_data",
     "find_pole",
@@ -24,6 +29,7 @@ __all__ = [
     "form_factors",
     "from_gvar",
     "from_pyerrors",
+    "phase_shifts",
     "pole_matrix_element",
     "poles",
     "radii",

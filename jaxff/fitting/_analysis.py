@@ -4,14 +4,15 @@ import copy
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._data.ensemble import Ensemble
-from jaxff._data.samples import STEP, Samples
+from jaxff._data.ensemble import Ensemble, prefix_of
+from jaxff._data.samples import Samples
 from jaxff._finite_volume.box import Box
 from jaxff._production.sources import Source
 from jaxff._runtime.checks import integer, numbers, positive, refuse
@@ -23,34 +24,29 @@ from jaxff._scattering.channels import Wave
 from jaxff.fitting._batches import Workload
 from jaxff.fitting._correlations import with_correlations
 from jaxff.fitting._covariance import schedule
-from jaxff.fitting._diagnosis import bounds, linear_errors, refuse_far_levels, refuse_loose_parameters
+from jaxff.fitting._diagnosis import bounds
+from jaxff.fitting._form_factor_tables import Fitted
 from jaxff.fitting._model import Ansatz, Functions, Model
-from jaxff.fitting._objective import Entry, Memories, Objective
+from jaxff.fitting._objective import Entry, Objective
 from jaxff.fitting._parameters import Parameters, flatten, in_order
 from jaxff.fitting._pole_errors import PoleEstimate, pole_estimates, prepare_poles
 from jaxff.fitting._reciprocals import reciprocal_scales
 from jaxff.fitting._record import plain, record_of, versions
-from jaxff.fitting._result import Result, estimate
-from jaxff.fitting._solver import Minimum, Status
+from jaxff.fitting._report import Report, report_of
+from jaxff.fitting._result import Result
+from jaxff.fitting._search import central_fit, refits
 from jaxff.fitting._terms.elements import Elements, layout_of
 from jaxff.fitting._terms.levels import Levels, level_terms
-from jaxff.fitting._terms.matching import Match, Untaken
+from jaxff.fitting._terms.matching import Untaken
 from jaxff.fitting._terms.term import Priors
 
 PriorsByName = Mapping[str, Sequence[float]]
 
 
-class _Refits(NamedTuple):
-    samples: np.ndarray
-    blocks: tuple[tuple[str, int], ...]
-    failures: dict[int, str]
-    flat: tuple[str, ...]
-
-
-def prefix_of(ensembles: Sequence[Ensemble], n: int) -> str:
-    """Of the labels of one ensemble's data."""
-    name = ensembles[n].name or (f"ensemble {n}" if len(ensembles) > 1 else "")
-    return f"{name}: " if name else ""
+class _Choices(NamedTuple):
+    priors: PriorsByName
+    fixed: Sequence[str]
+    svd_cut: float
 
 
 class Analysis:
@@ -69,6 +65,8 @@ class Analysis:
     Everything that does not depend on the parameters is computed here, and again only if a function that was
     given comes to compute something else, as through a global. G and R are taken at the measured
     energies. `devices` spreads the samples as in `jaxff.spread`.
+
+    `priors`, `fixed` and `svd_cut` are what `fit` takes unless told otherwise, and `spacing` what `report` takes.
     """
 
     def __init__(
@@ -80,6 +78,10 @@ class Analysis:
         smooth: Callable[[Parameters], Ansatz | Mapping[str, Ansatz]] | None = None,
         w_df: Callable[[Parameters, jax.Array, jax.Array], Array] | None = None,
         sources: Callable[[Parameters], Source | Sequence[Source]] | None = None,
+        priors: PriorsByName | None = None,
+        fixed: Sequence[str] = (),
+        svd_cut: float = 0.0,
+        spacing: float | None = None,
         progress: bool = True,
         devices: Devices = None,
     ) -> None:
@@ -88,9 +90,14 @@ class Analysis:
             raise TypeError(f"ensembles = {ensembles!r}: give an Ensemble, or a list of them")
         self.names, self._start, self._unravel = flatten(parameters)
         self._model = Model(self.names, self._unravel, Functions(amplitude, smooth, w_df, sources))
-        refits = len(schedule([ensemble.samples for ensemble in ensembles]).rows) + 2 * len(self.names)
-        self._work = Workload(refits, device_list(devices))
+        most_refits = len(schedule([ensemble.samples for ensemble in ensembles]).rows) + 2 * len(self.names)
+        self._work = Workload(most_refits, device_list(devices))
         self._progress = progress
+        self.priors = dict(priors or {})
+        self.fixed = (fixed,) if isinstance(fixed, str) else tuple(fixed)
+        self.svd_cut = svd_cut
+        self.spacing = None if spacing is None else float(positive("spacing", spacing))
+        self._origin: dict[str, object] = {}  # for the record: the file that describes it
         if self._model.fits_elements and not any(ensemble.elements for ensemble in ensembles):
             raise ValueError(
                 "there is an ansatz for W_df, but no column is a matrix element, headed as in 001/A1/0<J0>000/A1g/0"
@@ -163,8 +170,16 @@ class Analysis:
         other._start = x[np.argmin(np.nan_to_num(loss, nan=np.inf))]
         return other
 
-    def _objective(self, priors: PriorsByName | None, fixed: Sequence[str], svd_cut: float) -> Objective:
-        priors, fixed = dict(priors or {}), [fixed] if isinstance(fixed, str) else list(fixed)
+    def _choices(self, priors: PriorsByName | None, fixed: Sequence[str] | None, svd_cut: float | None) -> _Choices:
+        """What is None is that of the analysis."""
+        return _Choices(
+            priors=dict(self.priors if priors is None else priors),
+            fixed=[fixed] if isinstance(fixed, str) else list(self.fixed if fixed is None else fixed),
+            svd_cut=self.svd_cut if svd_cut is None else svd_cut,
+        )
+
+    def _objective(self, choices: _Choices) -> Objective:
+        priors, fixed, svd_cut = choices
         for name in [*priors, *fixed]:
             if name not in self.names:
                 raise ValueError(f"{name!r} is no parameter: choose from {', '.join(self.names)}")
@@ -183,71 +198,29 @@ class Analysis:
 
         self._update()
         entries = self._entries + ([Entry(Priors(gaussians, self.names), len(self.ensembles), "")] if priors else [])
-        free, data = np.array([name not in fixed for name in self.names], bool), sum(len(e.term.names) for e in entries)
+        free = np.array([name not in fixed for name in self.names], bool)
+        data = sum(len(entry.term.names) for entry in entries)
         if free.sum() > data:
             raise ValueError(f"{data} data cannot fix {free.sum()} free parameters: add priors, or change fixed")
         scales = reciprocal_scales(self._amplitude, self._start, self.ensembles)
         return Objective(entries, self._start, free, scales, svd_cut)
 
-    def _best(self, objective: Objective) -> tuple[Minimum[Memories], list[Match]]:
-        """The central fit, or the reason that there is none."""
-        best = objective.fit_central()
-        status, values = best.status[0], best.prediction.values[0]
-        if status == Status.NOT_FINITE:
-            raise ValueError(f"{objective.not_finite(best.culprit[0])}; start from other parameters")
-        matches = []
-        for levels, _, _, span in objective.entries:
-            if isinstance(levels, Levels):
-                own = levels.matches(objective.labels[span], values[span], objective.errors[span])
-                matches += own
-                refuse_far_levels(own, levels.ensemble, bool(objective.free.any()))
-        free = np.array(self.names)[objective.free].tolist()
-        refuse_loose_parameters(objective, best, free)
-        if status != Status.CONVERGED:
-            x, start = objective.whole(best.x)[0, objective.free], self._start[objective.free]
-            reached = ", ".join(f"{name} = {value:.6g}" for name, value in zip(free, x, strict=True))
-            furthest = free[np.argmax(np.abs(x) / np.where(start == 0, np.inf, np.abs(start)))]
-            raise ValueError(
-                f"the fit did not converge, and stopped at {reached}, because "
-                f"{objective.reason(status, best.culprit[0], furthest)}; start from other parameters, or add priors"
-            )
-        return best, matches
-
-    def _refits(self, objective: Objective, best: Minimum[Memories]) -> _Refits:
-        x, blocks = objective.whole(best.x), objective.schedule.blocks
-        if not objective.free.any():
-            return _Refits(np.tile(x, (len(objective.data) - 1, 1)), blocks, {}, ())
-        curvatures = objective.flat_curvatures(best)
-        found = objective.fit_samples(best, curvatures, self._progress)
-        samples = np.where(found.status[:, None] == Status.CONVERGED, objective.whole(found.x), np.nan)
-        free = np.array(self.names)[objective.free]
-        furthest = free[np.argmax(np.abs(found.x - best.x) / linear_errors(objective, best), axis=1)]
-        failures = {
-            int(n): objective.reason(found.status[n], found.culprit[n], furthest[n])
-            for n in np.flatnonzero(found.status)
-        }
-
-        # Refits that stay on a stationary point say nothing of its error. Two more stand for the curvature's.
-        errors = np.zeros(len(self.names))
-        errors[objective.free] = np.where(curvatures > 0, curvatures, np.inf) ** -0.5
-        errors[objective.free] *= objective.chart.slopes(x[0, objective.free])
-        flat = np.flatnonzero(estimate(x[0], samples, blocks).error < 0.1 * errors)
-        for step in STEP * np.diag(errors)[flat]:
-            samples, blocks = np.r_[samples, x + step, x - step], (*blocks, ("gaussian", 2))
-        return _Refits(samples, blocks, failures, tuple(self.names[n] for n in flat))
-
-    def fit(self, *, priors: PriorsByName | None = None, fixed: Sequence[str] = (), svd_cut: float = 0.0) -> Result:
+    def fit(
+        self, *, priors: PriorsByName | None = None, fixed: Sequence[str] | None = None, svd_cut: float | None = None
+    ) -> Result:
         """Fit the central values, then all samples in one batch.
 
         `priors` maps names to Gaussian (mean, width). `fixed` names keep their starting values; with all of them
         fixed, the result has χ² at the start. `svd_cut` raises each eigenvalue of an ensemble's correlation matrix to
-        at least that fraction of the largest.
+        at least that fraction of the largest. Each of the three that is given replaces that of the analysis.
         """
-        objective = self._objective(priors, fixed, svd_cut)
+        choices = self._choices(priors, fixed, svd_cut)
+        objective = self._objective(choices)
         with doing("fitting the central values", self._progress):
-            best, matches = self._best(objective)
-        x, values = objective.whole(best.x)[0], best.prediction.values[0]
-        refits = self._refits(objective, best)
+            best, matches = central_fit(objective, self.names)
+        x = objective.whole(best.x)[0]
+        values = best.prediction.values[0]
+        refitted = refits(objective, best, self.names, self._progress)
         untaken: list[Untaken] = []
         for levels, _, prefix, span in objective.entries:
             untaken += levels.untaken(prefix, x, values[span]) if isinstance(levels, Levels) else []
@@ -259,8 +232,8 @@ class Analysis:
         result = Result(
             names=self.names,
             values=x,
-            samples=refits.samples,
-            blocks=refits.blocks,
+            samples=refitted.samples,
+            blocks=refitted.blocks,
             fixed=tuple(name for name, is_free in zip(self.names, objective.free, strict=True) if not is_free),
             chi2=objective.chi2(best),
             labels=tuple(objective.labels),
@@ -271,12 +244,12 @@ class Analysis:
             unravel=self._unravel,
             matches=tuple(matches),
             untaken=tuple(untaken),
-            failures=refits.failures,
-            flat=refits.flat,
+            failures=refitted.failures,
+            flat=refitted.flat,
             remarks=self._remarks(lambda ensemble: filter(None, [ensemble.samples.origin.method])),
             doubts=self._remarks(lambda ensemble: ensemble.warnings),
             notes=tuple(notes),
-            record=self._record(priors, fixed, svd_cut),
+            record=self._record(choices),
         )
         inverted, unbounded = bounds(objective, best, result)
         result = with_correlations(dataclasses.replace(result, inverted=inverted, unbounded=unbounded), objective)
@@ -287,13 +260,14 @@ class Analysis:
     def _remarks(self, of: Callable[[Ensemble], Iterable[str]]) -> tuple[str, ...]:
         return tuple(prefix_of(self.ensembles, n) + text for n, own in enumerate(self.ensembles) for text in of(own))
 
-    def _record(self, priors: PriorsByName | None, fixed: Sequence[str], svd_cut: float) -> dict[str, object]:
-        start, amplitude = dict(zip(self.names, self._start, strict=True)), self._model.amplitude(self._start)
-        settings = {"start": start, "priors": priors or {}, "fixed": fixed, "svd_cut": svd_cut}
+    def _record(self, choices: _Choices) -> dict[str, object]:
+        start = dict(zip(self.names, self._start, strict=True))
+        amplitude = jax.tree.map(plain, self._model.amplitude(self._start))
         return {
             "ensembles": list(map(record_of, self.ensembles)),
-            "settings": plain(settings | {"amplitude_at_start": jax.tree.map(plain, amplitude)}),
+            "settings": plain({"start": start, **choices._asdict(), "amplitude_at_start": amplitude}),
             "versions": versions(),
+            **self._origin,
         }
 
     def poles(self, result: Result, wave: Wave | int | None = None, *, ensemble: int = 0) -> list[PoleEstimate]:
@@ -303,6 +277,26 @@ class Analysis:
         """
         rows = self._rows(result, ensemble)
         return pole_estimates(self._model, self.ensembles[ensemble], result, rows, wave, self._work)
+
+    def report(self, result: Result, *, spacing: float | None = None, ensemble: int = 0) -> Report:
+        """What `jaxff fit` prints: the result, each pole, and the form factors with their radii.
+
+        Args:
+            result: From `fit`.
+            spacing: The lattice spacing in fm, to give masses in MeV and squared radii in fm² too.
+            ensemble: The one whose range, masses and current the poles and form factors are for.
+
+        Example::
+
+            report = analysis.report(analysis.fit())
+            print(report)
+            report.poles[0].quantities["<r^2> charge"]
+        """
+        spacing = self.spacing if spacing is None else float(positive("spacing", spacing))
+        number = integer("ensemble", ensemble, 0, len(self.ensembles) - 1)
+        derive = partial(self.derive, result, ensemble=number)
+        fitted = Fitted(self.ensembles, self.ensembles[number], self._model.given, result, derive)
+        return report_of(fitted, self.poles(result, ensemble=number), spacing)
 
     def derive(
         self,
@@ -315,7 +309,8 @@ class Analysis:
 
         The errors then include those of the masses, and of the form factors that a current takes from the columns.
         """
-        rows, own = np.r_[0, self._rows(result, ensemble)], self.ensembles[ensemble]
+        rows = np.r_[0, self._rows(result, ensemble)]
+        own = self.ensembles[ensemble]
         names = [name for name in own.samples.names if "/" not in name]
         extra = own.sizes[rows], own.mass_samples[rows], {name: own.samples[name][rows] for name in names}
 
@@ -343,15 +338,15 @@ class Analysis:
         prepare_poles(self._model, self.ensembles[0], self._start, self._work)
 
     def log_density(
-        self, *, priors: PriorsByName | None = None, svd_cut: float = 0.0
+        self, *, priors: PriorsByName | None = None, svd_cut: float | None = None
     ) -> Callable[[Parameters], jax.Array]:
         """−χ²/2 of the central values as a JAX function of the parameters, for a sampler such as blackjax.
 
         The covariance, the matching of levels and the signs of states are those of the best fit. It is −∞ where the
         model fails.
         """
-        objective = self._objective(priors, (), svd_cut)
-        near = objective.of_terms(self._best(objective)[0])
+        objective = self._objective(self._choices(priors, (), svd_cut))
+        near = objective.of_terms(central_fit(objective, self.names)[0])
 
         @jax.jit
         def log_density(parameters: Parameters) -> jax.Array:

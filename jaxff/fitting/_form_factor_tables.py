@@ -1,4 +1,4 @@
-"""The form factors that `jaxff fit` tabulates and draws, with the data that each fix one of their values."""
+"""The form factors that a report tabulates, with the data that each fix one of their values."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
@@ -8,23 +8,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._currents.named.smooth import Smooth
 from jaxff._currents.on_shell import OnShell
 from jaxff._currents.one_body import by_channel
+from jaxff._data.columns import current_of
+from jaxff._data.ensemble import Ensemble, prefix_of
 from jaxff._data.labels import Element, Level, Produced
 from jaxff._finite_volume.box import Box, unpack_all
-from jaxff._form_factors.at_pole import with_slopes_at_zero
+from jaxff._form_factors.at_pole import form_factors, has_named_form_factors, with_slopes_at_zero
 from jaxff._geometry.kinematics import dot
 from jaxff._production.production import Production
 from jaxff._production.sources import PWaveSource, Timelike, p_waves
 from jaxff._runtime.types import Number
+from jaxff._scattering.amplitude import Amplitude
+from jaxff._scattering.channels import Wave
 from jaxff._scattering.poles import Pole, find_pole, residue_of
 from jaxff._spectrum.residues import factorised
 from jaxff._spectrum.state import State
 from jaxff._spectrum.tables import Request
-from jaxff.fitting import Analysis, Ensemble, Estimate, Result, form_factors
-from jaxff.fitting._analysis import prefix_of
+from jaxff.fitting._model import Functions
 from jaxff.fitting._parameters import Parameters
-from jaxff.io._toml.settings import Settings
+from jaxff.fitting._result import Estimate, Result
 
 Values = Mapping[str, Number]
 Amplitudes = Callable[[Parameters, Box, Values], OnShell | Production]
@@ -37,11 +41,13 @@ class Point(NamedTuple):
 
 
 class Curve(NamedTuple):
+    """A form factor `y` against `x`, and the data that each fix one value of its real part."""
+
     name: str
     against: str  # "Q2" or "E"
     x: np.ndarray
     y: Estimate
-    points: list[Point]  # of the real part
+    points: list[Point]
 
     def as_json(self) -> dict[str, object]:
         points = [point._asdict() for point in self.points]
@@ -68,21 +74,34 @@ class _Datum(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    settings: Settings
-    analysis: Analysis
+    """What a report needs of an analysis and its result."""
+
+    ensembles: Sequence[Ensemble]
+    shown: Ensemble  # the one whose poles are reported
+    model: Functions
     result: Result
+    derive: Callable[[Callable[[Parameters, Box, Values], Parameters]], Parameters]  # `Analysis.derive` for that one
+
+    @property
+    def amplitude(self) -> Amplitude:
+        """At the best fit."""
+        return self.model.amplitude_at(self.result.parameters)
 
     def data(self, current: str, particle: str | None, two_to_two: bool) -> Iterator[_Datum]:
-        for n, ensemble in enumerate(self.settings.ensembles):
+        result = self.result
+        for n, ensemble in enumerate(self.ensembles):
             for label in ensemble.elements if two_to_two else ensemble.produced:
                 if label.current == current and (isinstance(label, Element) or label.particle == particle):
-                    k = self.result.labels.index(prefix_of(self.settings.ensembles, n) + str(label))
-                    value, model, error = self.result.data[k], self.result.model[k], self.result.errors[k]
-                    yield _Datum(ensemble, label, *_momenta(ensemble, label), value - model, model, error)
+                    k = result.labels.index(prefix_of(self.ensembles, n) + str(label))
+                    excess = result.data[k] - result.model[k]
+                    yield _Datum(ensemble, label, *_momenta(ensemble, label), excess, result.model[k], result.errors[k])
+
+    def waves_in(self, ensemble: Ensemble, level: Level) -> tuple[Wave, ...]:
+        """The interacting waves that the level's irrep holds, once for each occurrence."""
+        return Request(unpack_all(ensemble.box)[0], level.d, level.irrep, self.amplitude.partial_waves).slot_waves
 
     def holds_one_wave(self, ensemble: Ensemble, level: Level) -> bool:
-        waves = self.settings.amplitude(self.result.parameters).partial_waves
-        return len(Request(unpack_all(ensemble.box)[0], level.d, level.irrep, waves).slot_waves) == 1
+        return len(self.waves_in(ensemble, level)) == 1
 
 
 def _energy(ensemble: Ensemble, level: Level) -> float:
@@ -123,7 +142,7 @@ def _at_pole(fitted: Fitted, pole: Pole, made: Amplitudes, Q2: np.ndarray, suffi
         radii = {name: -6 * slopes[name] / jnp.where(neutral[name], 1, values[name][0]) for name in values}
         return values, radii, neutral
 
-    values, radii, neutral = fitted.analysis.derive(fitted.result, with_slopes)
+    values, radii, neutral = fitted.derive(with_slopes)
     found = FormFactors({}, [])
     for name in sorted(values):
         is_zero = (np.r_[0.0, Q2] == 0) & bool(neutral[name].value)  # what is left there is rounding
@@ -146,10 +165,13 @@ def _grid(data: list[_Datum], count: int, ensemble: Ensemble, lowest: float) -> 
 
 def _shifted(fitted: Fitted, pole: Pole, data: list[_Datum], curve: Curve) -> list[Point]:
     """Between S waves of one channel, a scalar or conserved vector current has one amplitude, which is linear in A."""
-    amplitude, points = fitted.settings.amplitude(fitted.result.parameters), []
-    residue = complex(residue_of(fitted.settings.ensembles[0].central_box, amplitude, pole).matrix[0, 0])
+    amplitude = fitted.amplitude
+    points = []
+    residue = complex(residue_of(fitted.shown.central_box, amplitude, pole).matrix[0, 0])
+    # The datum's excess over the model is put down to A. `of_element` is the element's slope in that one amplitude.
     for datum in data:
-        label, ensemble, Q2 = datum.label, datum.ensemble, datum.Q2
+        ensemble, label = datum.ensemble, datum.label
+        Q2 = datum.Q2
         assert isinstance(label, Element)
         if label.part or not all(fitted.holds_one_wave(ensemble, level) for level in (label.final, label.initial)):
             continue
@@ -169,28 +191,34 @@ def _shifted(fitted: Fitted, pole: Pole, data: list[_Datum], curve: Curve) -> li
 
 
 def _two_to_two(fitted: Fitted, pole: Pole, letter: str) -> FormFactors:
-    settings, first = fitted.settings, fitted.settings.ensembles[0]
-    own, data = settings.transitions.currents[letter], list(fitted.data(letter, None, True))
-    if pole.l > 1 or not data:
-        return FormFactors({}, [])
+    shown = fitted.shown
+    data = list(fitted.data(letter, None, True))
+    current = data[0].ensemble.current if shown.current is None else shown.current
 
     def w_df(parameters: Parameters, box: Box, columns: Values) -> OnShell:
-        return OnShell(box, settings.amplitude(parameters), own.current(columns), own.smooth(parameters))
+        amplitude = fitted.model.amplitude_at(parameters)
+        return OnShell(box, amplitude, current_of(current, columns, letter), fitted.model.ansatz_at(parameters, letter))
 
-    Q2 = _grid(data, 10, first, 0)
+    central = current_of(current, shown._central_columns, letter)
+    ansatz = fitted.model.ansatz_at(fitted.result.parameters, letter)
+    if not has_named_form_factors(central, ansatz, pole):
+        return FormFactors({}, [])
+
+    Q2 = _grid(data, 10, shown, 0)
     # The form factor of a shallow bound state falls within Q² = 16κ², which may lie inside the first step.
-    if pole.sheet == 1 and 16 * min(abs(complex(channel.q2(pole.e))) for channel in first.central_box.channels) < Q2[1]:
+    if pole.sheet == 1 and 16 * min(abs(complex(channel.q2(pole.e))) for channel in shown.central_box.channels) < Q2[1]:
         Q2 = np.union1d(Q2, Q2[1] * np.array([0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1.4]))
     found = _at_pole(fitted, pole, w_df, Q2, "" if letter == "J" else f"_{letter}")
-    rank = by_channel(own.current(dict(zip(first.samples.names, first.samples.central, strict=True)))).rank
-    if settings.amplitude(fitted.result.parameters).partial_waves == pole.waves[:1] and pole.l == 0:
-        if rank == 0 or (rank == 1 and own.is_conserved):
-            found.curves[0].points.extend(_shifted(fitted, pole, data, found.curves[0]))
+
+    rank = by_channel(central).rank
+    is_conserved = not isinstance(ansatz, Smooth) or ansatz.conserved  # `Moments` always are
+    if fitted.amplitude.partial_waves == pole.waves[:1] and pole.l == 0 and (rank == 0 or (rank == 1 and is_conserved)):
+        found.curves[0].points.extend(_shifted(fitted, pole, data, found.curves[0]))
     return found
 
 
-def _production(settings: Settings, number: int, parameters: Parameters, box: Box, columns: Values) -> Production:
-    return Production(box, settings.amplitude(parameters), settings.transitions.sources(parameters)[number])
+def _production(model: Functions, number: int, parameters: Parameters, box: Box, columns: Values) -> Production:
+    return Production(box, model.amplitude_at(parameters), model.sources_at(parameters)[number])
 
 
 def _suffix(source: PWaveSource) -> str:
@@ -199,17 +227,17 @@ def _suffix(source: PWaveSource) -> str:
 
 def _produced(fitted: Fitted, pole: Pole, number: int, source: PWaveSource) -> FormFactors:
     data = list(fitted.data(source.current, source.particle, False))
-    if not data or not set(pole.waves) & set(p_waves(fitted.settings.amplitude(fitted.result.parameters))):
+    if not data or not set(pole.waves) & set(p_waves(fitted.amplitude)):
         return FormFactors({}, [])
-    made, first = partial(_production, fitted.settings, number), fitted.settings.ensembles[0]
+    made = partial(_production, fitted.model, number)
     if isinstance(source, Timelike):
         name = source.at_pole + _suffix(source)
         return FormFactors(
             {name: _at_pole(fitted, pole, made, np.zeros(0), _suffix(source)).quantities[f"{name}(0)"]}, []
         )
     Q2 = [datum.Q2 for datum in data]
-    found = _at_pole(fitted, pole, made, _grid(data, 10, first, min(Q2)), _suffix(source))
-    values = form_factors(made(fitted.result.parameters, first.central_box, {}), pole, Q2)[source.at_pole]
+    found = _at_pole(fitted, pole, made, _grid(data, 10, fitted.shown, min(Q2)), _suffix(source))
+    values = form_factors(made(fitted.result.parameters, fitted.shown.central_box, {}), pole, Q2)[source.at_pole]
     found.curves[0].points.extend(_scaled(fitted, data, Q2, np.real(np.asarray(values))))
     return found
 
@@ -220,29 +248,34 @@ def _joined(parts: list[FormFactors]) -> FormFactors:
 
 
 def of_pole(fitted: Fitted, pole: Pole) -> FormFactors:
-    """For every current and source, in the first ensemble."""
-    transitions = fitted.settings.transitions
-    parts = [_two_to_two(fitted, pole, letter) for letter in transitions.currents]
-    parts += [_produced(fitted, pole, *pair) for pair in enumerate(transitions.sources(fitted.result.parameters))]
+    """For every current and source that has named ones."""
+    parts = []
+    if fitted.model.smooth is not None:
+        letters = dict.fromkeys(label.current for ensemble in fitted.ensembles for label in ensemble.elements)
+        parts += [_two_to_two(fitted, pole, letter) for letter in letters]
+    for number, source in enumerate(fitted.model.sources_at(fitted.result.parameters)):
+        if isinstance(source, PWaveSource):
+            parts.append(_produced(fitted, pole, number, source))
     return _joined(parts)
 
 
 def _timelike(fitted: Fitted, number: int, source: Timelike) -> FormFactors:
     if not (data := list(fitted.data(source.current, None, False))):
         return FormFactors({}, [])
-    made, box = partial(_production, fitted.settings, number), fitted.settings.ensembles[0].central_box
-    waves, name = p_waves(fitted.settings.amplitude(fitted.result.parameters)), f"F{_suffix(source)}"
+    made = partial(_production, fitted.model, number)
+    box = fitted.shown.central_box
+    waves = p_waves(fitted.amplitude)
+    name = f"F{_suffix(source)}"
     energies = [_energy(datum.ensemble, datum.label.final) for datum in data]
     thresholds = [float(box.channels[wave.channel].threshold) for wave in waves]
     e = np.linspace(min(energies + thresholds), 1.02 * max(energies), 201)
 
     def derived(parameters: Parameters, box: Box, columns: Values) -> tuple[jax.Array, dict[str, jax.Array]]:
         production = made(parameters, box, columns)
-        return jnp.abs(production.form_factor(e)), {} if source.omnes is None else {
-            f"<r^2> {name}": production.radius()
-        }
+        radius = {} if source.omnes is None else {f"<r^2> {name}": production.radius()}
+        return jnp.abs(production.form_factor(e)), radius
 
-    moduli, radius = fitted.analysis.derive(fitted.result, derived)
+    moduli, radius = fitted.derive(derived)
     at_data = np.abs(np.asarray(made(fitted.result.parameters, box, {}).form_factor(energies)))
     points = _scaled(fitted, data, energies, at_data[:, 0]) if len(waves) == 1 else []
     titles = [f"|{name}|" + (f" {box.channels[wave.channel].name}" if len(waves) > 1 else "") for wave in waves]
@@ -252,5 +285,5 @@ def _timelike(fitted: Fitted, number: int, source: Timelike) -> FormFactors:
 
 def timelike(fitted: Fitted) -> FormFactors:
     """|F| against E* for each timelike form factor and P wave; with an Omnès function, its radius too."""
-    sources = enumerate(fitted.settings.transitions.sources(fitted.result.parameters))
+    sources = enumerate(fitted.model.sources_at(fitted.result.parameters))
     return _joined([_timelike(fitted, number, source) for number, source in sources if isinstance(source, Timelike)])

@@ -12,7 +12,7 @@ from jaxff._currents.named.smooth import Smooth
 from jaxff._currents.transition import WDf
 from jaxff._data.columns import by_letter
 from jaxff._form_factors.moments import Moments
-from jaxff._production.sources import Source, Timelike, source_for
+from jaxff._production.sources import Source, Timelike, listed_sources, source_for
 from jaxff._runtime.types import Array
 from jaxff._runtime.watched import Facts, Watched, watched
 from jaxff._scattering.amplitude import Amplitude
@@ -31,6 +31,21 @@ class Functions(NamedTuple):
     w_df: Callable[[Parameters, jax.Array, jax.Array], Array] | None
     sources: Callable[[Parameters], Source | Sequence[Source]] | None
 
+    def amplitude_at(self, parameters: Parameters) -> Amplitude:
+        made = self.amplitude(parameters) if callable(self.amplitude) else self.amplitude
+        if not isinstance(made, Amplitude):
+            raise TypeError(f"amplitude gives {made!r}: pass an Amplitude, or a function from the parameters to one")
+        return made
+
+    def ansatz_at(self, parameters: Parameters, current: str) -> Ansatz:
+        if self.w_df is not None:
+            return by_letter("w_df", partial(self.w_df, parameters), current)
+        assert self.smooth is not None
+        return cast(Ansatz, by_letter("smooth", self.smooth(parameters), current))
+
+    def sources_at(self, parameters: Parameters) -> list[Source]:
+        return [] if self.sources is None else listed_sources(self.sources(parameters))
+
 
 class Model:
     """The methods that end in `_now` give a function as it is at this moment, as an argument for a program."""
@@ -42,7 +57,7 @@ class Model:
             raise TypeError(f"sources = {given.sources!r}: give a function from the parameters to a list of sources")
         self.names = names
         self._unravel = unravel
-        self._given = given
+        self.given = given
         self._any_x = np.zeros(len(names))
         self.on_shell = given.w_df is None
         self.fits_energies = callable(given.amplitude)
@@ -50,21 +65,13 @@ class Model:
         self.fits_sources = given.sources is not None
 
     def amplitude(self, x: Array) -> Amplitude:
-        given = self._given.amplitude
-        made = given(self._unravel(x)) if callable(given) else given
-        if not isinstance(made, Amplitude):
-            raise TypeError(f"amplitude gives {made!r}: pass an Amplitude, or a function from the parameters to one")
-        return made
+        return self.given.amplitude_at(self._unravel(x))
 
     def _ansatz(self, x: Array, current: str) -> Ansatz:
-        if self._given.w_df is not None:
-            return by_letter("w_df", partial(self._given.w_df, self._unravel(x)), current)
-        assert self._given.smooth is not None
-        return cast(Ansatz, by_letter("smooth", self._given.smooth(self._unravel(x)), current))
+        return self.given.ansatz_at(self._unravel(x), current)
 
     def _source(self, x: Array, current: str, particle: str | None) -> Source:
-        assert self._given.sources is not None
-        return source_for(self._given.sources(self._unravel(x)), current, particle)
+        return source_for(self.given.sources_at(self._unravel(x)), current, particle)
 
     def amplitude_now(self, dtype: type = float) -> Watched[Amplitude]:
         """For a program that works at energies of this type."""

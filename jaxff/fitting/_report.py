@@ -1,74 +1,112 @@
-"""What `jaxff fit` derives from a result and prints."""
+"""What follows from a fit, as an object that prints."""
 
-import shlex
-from typing import NamedTuple, cast
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from jaxff._scattering.channels import Channels, Wave
-from jaxff.fitting import Estimate, Result
-from jaxff.fitting import _form_factor_tables as form_factors
-from jaxff.fitting._form_factor_tables import Curve, Fitted, FormFactors
+from jaxff.fitting._form_factor_tables import Curve, Fitted, FormFactors, of_pole, timelike
 from jaxff.fitting._pole_errors import PoleEstimate
-from jaxff.io._toml.tables import Table
+from jaxff.fitting._result import Estimate, Result
 
 _ROWS = 20  # a table of more has only some of them printed
 
 
-class Physical(NamedTuple):
-    estimate: Estimate
-    unit: str
+def _physical(name: str, estimate: Estimate, spacing: float | None) -> dict[str, Estimate]:
+    """A mass, a width or a radius, by its unit."""
+    if spacing and name in ("mass", "width"):
+        return {"MeV": estimate.in_mev(spacing)}
+    if spacing and name.startswith(("<r^2>", "-6 ")):
+        return {"fm^2": estimate.in_fm2(spacing)}
+    return {}
 
 
-def _physical(quantities: dict[str, Estimate], spacing: float | None) -> dict[str, Physical]:
-    """Masses, widths and radii."""
-    found: dict[str, Physical] = {}
-    for name, estimate in quantities.items():
-        if spacing and name in ("mass", "width"):
-            found[name] = Physical(estimate.in_mev(spacing), "MeV")
-        elif spacing and name.startswith(("<r^2>", "-6 ")):
-            found[name] = Physical(estimate.in_fm2(spacing), "fm^2")
-    return found
+@dataclass(frozen=True, eq=False, repr=False)
+class Section:
+    """One part of a `Report`: a pole, or the timelike form factors.
 
+    Attributes:
+        title: As it is printed.
+        quantities: Estimates by name, such as "mass", "width", "charge(0)" and "<r^2> charge".
+        form_factors: Tables by name. Each has `x` (Q² or E*, as `against` says), the estimate `y`, and the data
+            `points` that each fix one value.
+        pole: What `Analysis.poles` gives of it; None for the timelike section.
+        spacing: The lattice spacing in fm, or None.
 
-def _as_json(quantities: dict[str, Estimate], physical: dict[str, Physical]) -> dict[str, object]:
-    return {
-        name: estimate._asdict()
-        | ({physical[name].unit: physical[name].estimate._asdict()} if name in physical else {})
-        for name, estimate in quantities.items()
-    }
+    Example::
 
+        table = report.poles[0].form_factors["charge"]
+        jaxff.plot.form_factor(table.x, table.y)
+    """
 
-class PoleReport(NamedTuple):
-    found: PoleEstimate
     title: str
     quantities: dict[str, Estimate]
-    curves: list[Curve]
-    physical: dict[str, Physical]
-
-    def as_json(self) -> dict[str, object]:
-        pole = self.found.pole
-        waves = [{"l": wave.l, "j": wave.j, "spin": wave.spin, "channel": wave.channel} for wave in pole.waves]
-        labels = {"l": pole.l, "sheet": pole.sheet, "signs": pole.signs, "waves": waves}
-        labels |= {"acausal": bool(pole.acausal), "ghost": pole.ghost, "flaw": pole.flaw}
-        estimates = self.quantities | {"e": self.found.e, "couplings": self.found.couplings}
-        curves = {"form_factors": [curve.as_json() for curve in self.curves]}
-        return labels | _as_json(estimates, self.physical) | curves
-
-
-class Derived(NamedTuple):
-    poles: list[PoleReport]
-    timelike: FormFactors
+    form_factors: dict[str, Curve]
+    pole: PoleEstimate | None
     spacing: float | None
 
-    def as_json(self) -> dict[str, object]:
-        timelike = _as_json(self.timelike.quantities, _physical(self.timelike.quantities, self.spacing))
-        curves = {"form_factors": [curve.as_json() for curve in self.timelike.curves]}
-        return {
-            "poles": [pole.as_json() for pole in self.poles],
-            "timelike": timelike | curves,
-            "spacing": self.spacing,
-        }
+    def __repr__(self) -> str:
+        width = max([14, *map(len, self.quantities)])
+        lines = [self.title]
+        for name, value in self.quantities.items():
+            converted = "".join(f"  =  {x} {unit}" for unit, x in _physical(name, value, self.spacing).items())
+            lines.append(f"  {name:<{width}} {value}{converted}")
+        for curve in self.form_factors.values():
+            lines += ["", f"  {'Q^2' if curve.against == 'Q2' else 'E*':>10}  {curve.name}"]
+            for n in np.arange(len(curve.x))[:: max(1, len(curve.x) // _ROWS)]:
+                lines.append(f"  {curve.x[n]:>10.5g}  {Estimate(curve.y.value[n], curve.y.error[n])}")
+        return "\n".join(lines)
+
+    def _as_json(self) -> dict[str, object]:
+        found: dict[str, object] = {}
+        estimates = self.quantities
+        if self.pole is not None:
+            pole = self.pole.pole
+            waves = [{"l": wave.l, "j": wave.j, "spin": wave.spin, "channel": wave.channel} for wave in pole.waves]
+            found |= {"l": pole.l, "sheet": pole.sheet, "signs": pole.signs, "waves": waves}
+            found |= {"acausal": bool(pole.acausal), "ghost": pole.ghost, "flaw": pole.flaw}
+            estimates = estimates | {"e": self.pole.e, "couplings": self.pole.couplings}
+        for name, value in estimates.items():
+            converted = {unit: x._asdict() for unit, x in _physical(name, value, self.spacing).items()}
+            found[name] = value._asdict() | converted
+        return found | {"form_factors": [curve.as_json() for curve in self.form_factors.values()]}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """What `Analysis.report` gives. It prints as `jaxff fit` does.
+
+    Attributes:
+        result: The fit.
+        poles: A `Section` for each pole.
+        timelike: The `Section` of the timelike form factors, which is empty if there is none.
+        spacing: The lattice spacing in fm, or None.
+
+    Example::
+
+        report = analysis.report(result)
+        print(report.poles[0].quantities["mass"])
+        jaxff.plot.fit(report)
+        jaxff.io.save_report("report.txt", report)
+    """
+
+    result: Result
+    poles: list[Section]
+    timelike: Section
+    spacing: float | None
+    _fitted: Fitted
+
+    def __repr__(self) -> str:
+        parts: list[object] = [self.result, *self.poles, *[self.timelike] * bool(self.timelike.form_factors)]
+        if self.spacing:
+            parts.append(f"MeV and fm are for a = {self.spacing:g} fm, and leave out its error")
+        return "\n\n".join(map(str, parts))
+
+    def _as_json(self) -> dict[str, object]:
+        """What it adds to the result's."""
+        poles = [section._as_json() for section in self.poles]
+        return {"poles": poles, "timelike": self.timelike._as_json(), "spacing": self.spacing}
 
 
 def wave_name(wave: Wave, channels: Channels) -> str:
@@ -76,53 +114,29 @@ def wave_name(wave: Wave, channels: Channels) -> str:
     return str(wave) if name is None else f"{name} {wave.term}"
 
 
-def derived(fitted: Fitted) -> Derived:
-    """Each pole in the first box's range, and the form factors."""
-    channels, reports = fitted.settings.ensembles[0].box.channels, []
-    for found in fitted.analysis.poles(fitted.result):
-        pole, moduli = found.pole, map(Estimate, *found.moduli)
-        names = [wave_name(wave, channels) for wave in pole.waves]
-        title = f"pole of {', '.join(names)} on sheet {pole.sheet}"
-        if len(pole.signs) > 1:
-            title += f", signs of Im q ({', '.join('+' if sign > 0 else '-' for sign in pole.signs)})"
-        if pole.flaw:
-            title += f"\n  warning: this is no state, and has no form factors. It is {pole.flaw}"
-        keys = ["|coupling|"] if len(names) == 1 else [f"|coupling| {name}" for name in names]
-        quantities = {"mass": found.mass, "width": found.width} | dict(zip(keys, moduli, strict=True))
-        own = FormFactors({}, []) if pole.flaw else form_factors.of_pole(fitted, pole)
-        quantities |= own.quantities
-        reports.append(PoleReport(found, title, quantities, own.curves, _physical(quantities, fitted.settings.spacing)))
-    return Derived(reports, form_factors.timelike(fitted), fitted.settings.spacing)
+def _by_name(curves: Sequence[Curve]) -> dict[str, Curve]:
+    """Unnamed channels give their curves one name, so a repeated one gets its number."""
+    names = [curve.name for curve in curves]
+    return {x.name if names.count(x.name) == 1 else f"{x.name} {n}": x for n, x in enumerate(curves)}
 
 
-def _section(title: str, quantities: dict[str, Estimate], curves: list[Curve], spacing: float | None) -> list[str]:
-    width = max([14, *map(len, quantities)])
-    lines, physical = ["", title], _physical(quantities, spacing)
-    for name, value in quantities.items():
-        lines.append(f"  {name:<{width}} {value}" + ("  =  {} {}".format(*physical[name]) if name in physical else ""))
-    for curve in curves:
-        lines += ["", f"  {'Q^2' if curve.against == 'Q2' else 'E*':>10}  {curve.name}"]
-        for n in np.arange(len(curve.x))[:: max(1, len(curve.x) // _ROWS)]:
-            lines.append(f"  {curve.x[n]:>10.5g}  {Estimate(curve.y.value[n], curve.y.error[n])}")
-    return lines
+def _of_pole(fitted: Fitted, found: PoleEstimate, spacing: float | None) -> Section:
+    pole = found.pole
+    names = [wave_name(wave, fitted.shown.box.channels) for wave in pole.waves]
+    title = f"pole of {', '.join(names)} on sheet {pole.sheet}"
+    if len(pole.signs) > 1:
+        title += f", signs of Im q ({', '.join('+' if sign > 0 else '-' for sign in pole.signs)})"
+    if pole.flaw:
+        title += f"\n  warning: this is no state, and has no form factors. It is {pole.flaw}"
+    keys = ["|coupling|"] if len(names) == 1 else [f"|coupling| {name}" for name in names]
+    couplings = dict(zip(keys, map(Estimate, *found.moduli), strict=True))
+    own = FormFactors({}, []) if pole.flaw else of_pole(fitted, pole)
+    quantities = {"mass": found.mass, "width": found.width, **couplings, **own.quantities}
+    return Section(title, quantities, _by_name(own.curves), found, spacing)
 
 
-def text(result: Result, found: Derived) -> str:
-    lines = [str(result)]
-    for pole in found.poles:
-        lines += _section(pole.title, pole.quantities, pole.curves, found.spacing)
-    if found.timelike.curves:
-        lines += _section("timelike form factor", *found.timelike, found.spacing)
-    if found.spacing:
-        lines += ["", f"MeV and fm are for a = {found.spacing:g} fm, and leave out its error"]
-    return "\n".join(lines)
-
-
-def record(result: Result) -> str:
-    """The command, each input with its SHA-256, and the versions. The result's JSON has the settings too."""
-    made = cast(Table, result.record)
-    files = {name: digest for ensemble in made["ensembles"] for name, digest in ensemble["files"].items()}
-    if "analysis" in made:
-        files = {made["analysis"]["file"]: made["analysis"]["sha256"]} | files
-    versions = ", ".join(f"{name} {version}" for name, version in made["versions"].items())
-    return "\n".join([shlex.join(made["command"]), *(f"{digest}  {name}" for name, digest in files.items()), versions])
+def report_of(fitted: Fitted, poles: Sequence[PoleEstimate], spacing: float | None) -> Report:
+    sections = [_of_pole(fitted, found, spacing) for found in poles]
+    quantities, curves = timelike(fitted)
+    of_timelike = Section("timelike form factor", quantities, _by_name(curves), None, spacing)
+    return Report(fitted.result, sections, of_timelike, spacing, fitted)

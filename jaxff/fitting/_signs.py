@@ -9,6 +9,7 @@ from jaxff._currents.named.smooth import Smooth
 from jaxff._currents.on_shell import OnShell
 from jaxff._currents.one_body import TensorCurrent, VectorCurrent, by_channel
 from jaxff._currents.transition import WDf
+from jaxff._data.columns import current_of
 from jaxff._data.ensemble import Ensemble
 from jaxff._data.labels import Element
 from jaxff._data.samples import Samples
@@ -65,8 +66,10 @@ def find_signs(ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None = None
     results, as few states as possible are flipped. The 2 → 2 elements of the `current` of this letter decide, and all
     signed elements are flipped. A renormalisation that is to be fitted counts as 1.
     """
-    box, samples, letter = ensemble.central_box, ensemble.samples, current.upper()
-    coupling = ensemble._columns.current(ensemble.current, samples.central, letter)
+    box = ensemble.central_box
+    samples = ensemble.samples
+    letter = current.upper()
+    coupling = current_of(ensemble.current, ensemble._central_columns, letter)
     if not ensemble.elements:
         raise ValueError("no column is a matrix element, headed as in 001/A1/0<J0>000/A1g/0, so there are no signs")
     if w_df is None and not any(map(by_channel(coupling).all_are, (VectorCurrent, TensorCurrent))):

@@ -12,7 +12,16 @@ FilePath = str | os.PathLike[str]
 
 
 def writable(path: FilePath) -> Path:
-    """Refuse a path that cannot be written, before any work is spent on it."""
+    """Refuse a path that cannot be written, before any work is spent on it. Nothing is created.
+
+    Args:
+        path: Of a file; `~` is expanded in the path that is returned.
+
+    Example::
+
+        path = jaxff.io.writable("results/fit.json")
+        jaxff.io.save_result(path, analysis.fit())
+    """
     path = Path(path).expanduser()
     if path.is_dir():
         raise ValueError(f"{path} is a folder: give the name of a file")

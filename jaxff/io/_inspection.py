@@ -9,7 +9,7 @@ import numpy as np
 from jaxff._data.labels import Element, Level, Produced, parse_label
 from jaxff._data.samples import RESAMPLINGS
 from jaxff.fitting import Estimate, Samples
-from jaxff.io._contents import Options
+from jaxff.io._contents import Options, SeveralGroups
 from jaxff.io._folders import Paths, read_any
 from jaxff.io._samples import as_samples, checked_options, kind_of, resampling_of
 
@@ -116,3 +116,25 @@ def inspect(path: Paths, **options: object) -> Inspection:
         columns=columns,
         ignored=read.contents.ignored + tuple(name for name in read.contents.columns if name not in asked),
     )
+
+
+def inspect_channels(path: Paths, **options: object) -> dict[str | None, Inspection]:
+    """`inspect` for each channel or volume of a file that has several, by its name.
+
+    Args:
+        path: A file, a folder or a list of files.
+        options: Those of `read_samples`. With a `channel`, or if the file has just one, there is a single entry.
+
+    Example::
+
+        for channel, found in jaxff.io.inspect_channels("levels.hdf5").items():
+            print(found)
+    """
+    chosen = options.get("channel")
+    try:
+        return {None if chosen is None else str(chosen): inspect(path, **options)}
+    except SeveralGroups as several:
+        if chosen is not None:
+            raise
+        found = {name: inspect(path, **options | {"channel": name}) for name in several.groups}
+        return {name: own._replace(name=f"{own.name}, channel {name}") for name, own in found.items()}

@@ -1,19 +1,23 @@
 """Maps of G as .npz files."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxff._finite_volume.box import Box
+from jaxff._finite_volume.g import g_grid, indices
 from jaxff._geometry.momenta import frame
-from jaxff._runtime.checks import known_version
-from jaxff._runtime.types import Array, Frame
+from jaxff._runtime.checks import known_version, numbers, room_for
+from jaxff._runtime.progress import progress_bar
+from jaxff._runtime.types import Array, Devices, Frame, Numbers
 from jaxff._version import __version__
 from jaxff.io._atomic import FilePath, replacing
 from jaxff.io._contents import damaged
 from jaxff.io._npz import read_npz
 
 FORMAT_VERSION = 1
+_BLOCK = 4_000_000  # values between two updates of the progress bar
 _BOX = ("L", "m1", "m2", "identical", "e_min", "e_max", "tol", "scheme")
 
 
@@ -27,6 +31,48 @@ class Map(NamedTuple):
     d_i: Frame
     G: Array
     barrier: bool = True
+
+    @classmethod
+    def of(
+        cls,
+        box: Box,
+        e_f: Numbers,
+        e_i: Numbers,
+        d_f: Frame,
+        d_i: Frame,
+        *,
+        lmax: int = 0,
+        rank: int = 0,
+        barrier: bool = True,
+        devices: Devices = None,
+    ) -> "Map":
+        """Compute a map in blocks of rows, with a progress bar. It stays on the host, and may exceed a device's memory.
+
+        The arguments are those of `g_grid`.
+
+        Example::
+
+            e = np.linspace(2, 3.5, 1000)
+            jaxff.io.save_map("map.npz", jaxff.io.Map.of(box, e, e, "001", "000"))
+        """
+        final, initial = np.asarray(numbers("e_f", e_f)), np.asarray(numbers("e_i", e_i))
+        if final.ndim != 1 or initial.ndim != 1 or not final.size * initial.size:
+            raise ValueError(f"e_f and e_i have shapes {final.shape} and {initial.shape}: give two lists of energies")
+        lmax, rank = indices(lmax, rank)
+        count = len(final)
+        shape = (count, len(initial)) + (4,) * rank + ((lmax + 1) ** 2,) * 2
+        room_for(f"a map of {count} x {len(initial)} points", math.prod(shape))
+
+        g = np.empty(shape, complex)
+        rows = math.ceil(count / math.ceil(g.size / _BLOCK))
+        with progress_bar(total=count, desc="rows of G") as progress:
+            for start in range(0, count, rows):
+                block = slice(min(start, count - rows), start + rows)  # blocks of one size are compiled once
+                g[block] = g_grid(
+                    box, final[block], initial, d_f, d_i, lmax=lmax, rank=rank, barrier=barrier, devices=devices
+                )
+                progress.update(min(rows, count - start))
+        return cls(box, final, initial, frame(d_f, "d_f"), frame(d_i, "d_i"), g, barrier)
 
 
 def save_map(path: FilePath, saved: Map) -> None:

@@ -1,67 +1,20 @@
-"""Fit results as JSON."""
+"""The files of a fit: its result as JSON, and its report as text."""
 
 import dataclasses
 import json
-import math
+import shlex
 from typing import Any
 
 import numpy as np
 
 from jaxff._data.samples import RESAMPLINGS
 from jaxff._runtime.checks import known_version
-from jaxff._version import __version__
-from jaxff.fitting import Result
+from jaxff.fitting import Report, Result
 from jaxff.fitting._parameters import Parameters, flatten
 from jaxff.fitting._terms.matching import Match, Untaken
 from jaxff.io._atomic import FilePath, replacing
+from jaxff.io._json import FORMAT_VERSION, summary, to_json
 from jaxff.io._text import read_text
-
-FORMAT_VERSION = 1
-
-
-def to_json(value: object) -> str:
-    """Strict JSON: what is not finite becomes null."""
-
-    def plain(x: object) -> object:
-        if isinstance(x, dict):
-            return {key: plain(item) for key, item in x.items()}
-        if isinstance(x, list | tuple):
-            return [plain(item) for item in x]
-        if hasattr(x, "tolist"):
-            return plain(x.tolist())
-        if isinstance(x, complex):
-            return {"re": plain(x.real), "im": plain(x.imag)}
-        return None if isinstance(x, float) and not math.isfinite(x) else x
-
-    return json.dumps(plain(value), indent=1, allow_nan=False)
-
-
-def summary(result: Result) -> dict[str, object]:
-    """Everything but the refits."""
-    rows = zip(result.labels, result.data, result.errors, result.model, result.pulls, strict=True)
-    return {
-        "format": "jaxff fit",
-        "format_version": FORMAT_VERSION,
-        "jaxff_version": __version__,
-        "parameters": {name: result[name]._asdict() for name in result.names},
-        **{
-            name: getattr(result, name)
-            for name in ("chi2", "dof", "p_value", "aic", "fixed", "svd_modes", "blocks", "failed")
-        },
-        "data": [dict(zip(("label", "value", "error", "model", "pull"), row, strict=True)) for row in rows],
-        "matches": [match._asdict() | {"crossed": match.crossed} for match in result.matches],
-        "untaken": [level._asdict() for level in result.untaken],
-        "failures": [{"refit": refit, "reason": reason} for refit, reason in result.failures.items()],
-        "flat": result.flat,
-        "inverses": {f"1/{name}": result[f"1/{name}"]._asdict() for name in result.inverted},
-        "unbounded": dict(result.unbounded),
-        "warnings": result.warnings,
-        "errors_from": result.errors_from,
-        "remarks": result.remarks,
-        "doubts": result.doubts,
-        "notes": result.notes,
-        "record": dict(result.record),
-    }
 
 
 def save_result(path: FilePath, result: Result) -> None:
@@ -134,3 +87,31 @@ def load_result(path: FilePath, *, like: Parameters = None) -> Result:
     if names != result.names:
         raise ValueError(f"like has the parameters {', '.join(names)}, but {path} has {', '.join(result.names)}")
     return dataclasses.replace(result, unravel=unravel)
+
+
+def _making(record: dict[str, Any]) -> str:
+    """The command, each input with its SHA-256, and the versions. The result's JSON has the settings too."""
+    files = {record["analysis"]["file"]: record["analysis"]["sha256"]} if "analysis" in record else {}
+    files |= {name: digest for ensemble in record.get("ensembles", ()) for name, digest in ensemble["files"].items()}
+    lines = [shlex.join(record["command"])] if "command" in record else []
+    lines += [f"{digest}  {name}" for name, digest in files.items()]
+    lines.append(", ".join(f"{name} {version}" for name, version in record.get("versions", {}).items()))
+    return "\n".join(lines)
+
+
+def save_report(path: FilePath, report: Report) -> None:
+    """Write a report atomically, followed by the hashes of its inputs and the versions.
+
+    Args:
+        path: Of the text file.
+        report: From `Analysis.report`.
+
+    Example::
+
+        jaxff.io.save_report("report.txt", analysis.report(result))
+    """
+    if not isinstance(report, Report):
+        raise TypeError(f"report is a {type(report).__name__}: give analysis.report(result)")
+    parts = "jaxff fit report, format version 1", str(report), _making(dict(report.result.record))
+    with replacing(path) as file:
+        file.write(("\n\n".join(parts) + "\n").encode(errors="backslashreplace"))

@@ -1,6 +1,11 @@
-"""Plots. Each function takes matplotlib axes as `ax`, or makes new ones, and returns them."""
+"""Plots. Each function takes matplotlib axes as `ax`, or makes new ones, and returns them.
+
+Those of several panels do the same with a `figure`.
+"""
 
 from jaxff.plot._amplitudes import cross_sections, poles
+from jaxff.plot._figures import panels, save
+from jaxff.plot._fit import fit, fitted_levels, measured_phase_shifts
 from jaxff.plot._maps import contour_map, slice_plot
 from jaxff.plot._spectrum import band, form_factor, levels_against_size, phase_shifts, pulls, spectrum
 
@@ -8,11 +13,16 @@ __all__ = [
     "band",
     "contour_map",
     "cross_sections",
+    "fit",
+    "fitted_levels",
     "form_factor",
     "levels_against_size",
+    "measured_phase_shifts",
+    "panels",
     "phase_shifts",
     "poles",
     "pulls",
+    "save",
     "slice_plot",
     "spectrum",
 ]

@@ -1,59 +1,85 @@
-"""What `jaxff fit` draws."""
+"""The pictures of a fit."""
 
+from collections import defaultdict
 from functools import partial
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from jaxff._cli.options import new_panels, save_figure
-from jaxff._cli.phase_shifts import Point, draw, points
-from jaxff._finite_volume.box import unpack_all
+from jaxff._geometry.momenta import momentum_label
 from jaxff._scattering.channels import Wave
-from jaxff._spectrum.tables import Request
-from jaxff.fitting import Estimate, Result
-from jaxff.fitting._form_factor_tables import Curve
+from jaxff.fitting import Estimate, PhaseShifts, Report
+from jaxff.fitting._form_factor_tables import Curve, Fitted
 from jaxff.fitting._parameters import Parameters
-from jaxff.fitting._report import Derived, wave_name
+from jaxff.fitting._phase_shifts import Point, points
+from jaxff.fitting._report import wave_name
 from jaxff.fitting._terms.levels import irreps_of
-from jaxff.io._toml.settings import Settings
-from jaxff.plot import band, cross_sections, form_factor, poles, pulls, spectrum
-from jaxff.plot._common import legend, literal
+from jaxff.plot._amplitudes import cross_sections, poles
+from jaxff.plot._common import axes_or_new, legend, literal
+from jaxff.plot._figures import panels
+from jaxff.plot._spectrum import band, form_factor, phase_shifts, pulls, spectrum
 
 
-def _energies(settings: Settings, threshold: float) -> np.ndarray:
+def _draw(ax: Axes, found: list[Point], label: str | None = None, color: str | None = None) -> None:
+    """One series for each irrep, or a single one with `label`."""
+    groups = defaultdict(list)
+    for point in found:
+        if point.delta is not None:
+            groups[label or f"{momentum_label(point.level.d)} {point.level.irrep}"].append((*point.e, *point.delta))
+    for name, rows in groups.items():
+        e, e_error, delta, delta_error = np.array(rows).T
+        phase_shifts(e, delta, e_error, delta_error, label=literal(name), ax=ax, color=color)
+    legend(ax)
+
+
+def measured_phase_shifts(table: PhaseShifts, *, ax: Axes | None = None) -> Axes:
+    """δ of each level against E*, with one series for each irrep.
+
+    Args:
+        table: From `fitting.phase_shifts`.
+        ax: The axes to draw on; by default new ones.
+
+    Example::
+
+        jaxff.plot.measured_phase_shifts(fitting.phase_shifts(ensemble, 1))
+    """
+    ax = axes_or_new(ax)
+    _draw(ax, table.points)
+    return ax
+
+
+def _energies(fitted: Fitted, threshold: float) -> np.ndarray:
     """From a threshold to a little past the data."""
-    highest = max(ensemble.energies[0].max() for ensemble in settings.ensembles)
-    box = settings.ensembles[0].box
+    highest = max(ensemble.energies[0].max() for ensemble in fitted.ensembles)
+    box = fitted.shown.box
     reach = highest - threshold if highest > threshold else (box.e_max - box.e_min) / 5
     return threshold + np.linspace(1e-3, 1.1, 200) * reach
 
 
-def _points(settings: Settings, result: Result, wave: Wave) -> list[list[Point]]:
+def _points(fitted: Fitted, wave: Wave) -> list[list[Point]]:
     """For each ensemble, the levels that hold this wave alone."""
-    waves, found = settings.amplitude(result.parameters).partial_waves, []
-    for ensemble in settings.ensembles:
-        volume = unpack_all(ensemble.box)[0]
-        alone = [x for x in ensemble.levels if Request(volume, x.d, x.irrep, waves).slot_waves == (wave,)]
-        found.append(points(ensemble, wave, alone))
-    return found
+    return [
+        points(ensemble, wave, [level for level in ensemble.levels if fitted.waves_in(ensemble, level) == (wave,)])
+        for ensemble in fitted.ensembles
+    ]
 
 
-def _cotangent(ax: Axes, settings: Settings, result: Result, wave: Wave, measured: list[list[Point]]) -> None:
+def _cotangent(ax: Axes, fitted: Fitted, wave: Wave, measured: list[list[Point]]) -> None:
     """q*^(2l+1) cot δ with its band and the levels, for data below threshold, where δ is not real."""
-    channels = settings.ensembles[0].central_box.channels
+    channels = fitted.shown.central_box.channels
     span = np.array([channels[wave.channel].threshold, *(point.e.value for own in measured for point in own)], float)
     e = span.min() + np.ptp(span) * np.linspace(-0.1, 1.1, 200)
 
     def cotangent(parameters: Parameters) -> jax.Array:
-        (block,) = (block for block in settings.amplitude(parameters).blocks if wave in block.waves)
+        (block,) = (block for block in fitted.model.amplitude_at(parameters).blocks if wave in block.waves)
         inverse, k = jax.vmap(partial(block.parts, channels))(e)
         return (inverse if k is None else inverse + 1 / k)[:, 0, 0]
 
-    band(result, channels[wave.channel].q2(e), cotangent, ax=ax, color="0.2")
-    for ensemble, own in zip(settings.ensembles, measured, strict=True):
+    band(fitted.result, channels[wave.channel].q2(e), cotangent, ax=ax, color="0.2")
+    for ensemble, own in zip(fitted.ensembles, measured, strict=True):
         q2 = ensemble.central_box.channels[wave.channel].q2
         x, x_error, y, y_error = np.reshape([(*point.e, *point.cotangent) for point in own], (-1, 4)).T
         label = literal(ensemble.name or "data") if own else None
@@ -63,32 +89,32 @@ def _cotangent(ax: Axes, settings: Settings, result: Result, wave: Wave, measure
     ax.set(xlabel="$q^2$", ylabel=rf"$q{power} \cot \delta$")
 
 
-def _lone_wave(ax: Axes, settings: Settings, result: Result, wave: Wave) -> None:
-    measured = _points(settings, result, wave)
+def _lone_wave(ax: Axes, fitted: Fitted, wave: Wave) -> None:
+    measured = _points(fitted, wave)
     is_below = [point.delta is None for own in measured for point in own]
     drawn = _cotangent if sum(is_below) > len(is_below) / 2 else _phase_shift
-    drawn(ax, settings, result, wave, measured)
-    ax.set_title(literal(wave_name(wave, settings.ensembles[0].box.channels)))
+    drawn(ax, fitted, wave, measured)
+    ax.set_title(literal(wave_name(wave, fitted.shown.box.channels)))
 
 
-def _phase_shift(ax: Axes, settings: Settings, result: Result, wave: Wave, measured: list[list[Point]]) -> None:
+def _phase_shift(ax: Axes, fitted: Fitted, wave: Wave, measured: list[list[Point]]) -> None:
     """δ with its band and the levels."""
-    box, best = settings.ensembles[0].central_box, settings.amplitude(result.parameters)
-    e = _energies(settings, float(box.channels[wave.channel].threshold))
-    centre = np.unwrap(best.phase_shift(box, e, wave), period=np.pi)
+    box = fitted.shown.central_box
+    e = _energies(fitted, float(box.channels[wave.channel].threshold))
+    centre = np.unwrap(fitted.amplitude.phase_shift(box, e, wave), period=np.pi)
 
     def degrees(parameters: Parameters) -> jax.Array:
-        delta = settings.amplitude(parameters).phase_shift(box, e, wave)
+        delta = fitted.model.amplitude_at(parameters).phase_shift(box, e, wave)
         return jnp.degrees(delta - np.pi * jnp.round((delta - centre) / np.pi))
 
-    band(result, e, degrees, ax=ax, color="0.2")
-    for n, ensemble in enumerate(settings.ensembles):
+    band(fitted.result, e, degrees, ax=ax, color="0.2")
+    for n, ensemble in enumerate(fitted.ensembles):
         shown = []
         for point in measured[n]:
             if point.delta is not None:
                 turns = np.round((point.delta.value - np.interp(point.e.value, e, centre)) / np.pi)
                 shown.append(point._replace(delta=Estimate(point.delta.value - np.pi * turns, point.delta.error)))
-        draw(ax, shown, *((ensemble.name, f"C{n}") if len(settings.ensembles) > 1 else ()))
+        _draw(ax, shown, *((ensemble.name, f"C{n}") if len(fitted.ensembles) > 1 else ()))
     ax.set(xlabel=r"$E^\star$", ylabel=r"$\delta$ (degrees)")
 
 
@@ -102,36 +128,72 @@ def _form_factor(ax: Axes, curve: Curve, title: str) -> None:
     ax.set(title=literal(title), xlabel=r"$E^\star$" if curve.against == "E" else "$Q^2$", ylabel=literal(curve.name))
 
 
-def amplitudes(settings: Settings, result: Result, derived: Derived, path: Path) -> None:
-    """A panel for each block and each form factor, one for the poles if there are any, and the pulls."""
-    found = derived.poles
-    curves = [(curve, f"timelike form factor {curve.name}") for curve in derived.timelike.curves]
-    for report in found:
-        place = f"of the pole at {report.found.e} on sheet {report.found.pole.sheet}"
-        curves += [(curve, f"{curve.name} form factor\n{place}") for curve in report.curves]
-    box, blocks = settings.ensembles[0].central_box, settings.amplitude(result.parameters).blocks
-    figure, axes = new_panels(len(blocks) + len(curves) + bool(found) + 1)
-    for ax, (curve, title) in zip(axes[len(blocks) :], curves, strict=False):
-        _form_factor(ax, curve, title)
+def _coupled(ax: Axes, report: Report, waves: tuple[Wave, ...]) -> None:
+    fitted = report._fitted
+    box = fitted.shown.central_box
+    e = _energies(fitted, min(float(box.channels[wave.channel].threshold) for wave in waves))
+    found = [section.pole.pole for section in report.poles if section.pole]
+    peaks = [pole for pole in found if pole.waves == waves and pole.width > 0]
+    near = [np.linspace(-4, 4, 41) * pole.width + pole.mass for pole in peaks]  # or a narrow one is missed
+    e = np.unique(np.clip(np.concatenate([e, *near]), e[0], e[-1]))
+    cross_sections(box, fitted.model.amplitude_at, waves[0], e, result=fitted.result, ax=ax)
+
+
+def _checked(report: Report) -> Fitted:
+    if not isinstance(report, Report):
+        raise TypeError(f"report is a {type(report).__name__}: give analysis.report(result)")
+    return report._fitted
+
+
+def fit(report: Report, *, figure: Figure | None = None) -> Figure:
+    """The picture of `jaxff fit --plot`: a panel for each block and each form factor, the poles and the pulls.
+
+    Args:
+        report: From `Analysis.report`.
+        figure: An empty figure to fill; by default a new one of pyplot.
+
+    Example::
+
+        jaxff.plot.fit(analysis.report(result)).savefig("fit.png")
+    """
+    fitted = _checked(report)
+    curves = [(curve, f"timelike form factor {name}") for name, curve in report.timelike.form_factors.items()]
+    found = []
+    for section in report.poles:
+        assert section.pole is not None
+        found.append(section.pole)
+        place = f"of the pole at {section.pole.e} on sheet {section.pole.pole.sheet}"
+        curves += [(curve, f"{name} form factor\n{place}") for name, curve in section.form_factors.items()]
+
+    blocks = fitted.amplitude.blocks
+    figure, axes = panels(len(blocks) + len(curves) + bool(found) + 1, figure=figure)
     for ax, block in zip(axes, blocks, strict=False):
         if len(block.waves) == 1:
-            _lone_wave(ax, settings, result, block.waves[0])
+            _lone_wave(ax, fitted, block.waves[0])
         else:
-            e = _energies(settings, min(float(box.channels[wave.channel].threshold) for wave in block.waves))
-            peaks = [x.found.pole for x in found if x.found.pole.waves == block.waves and x.found.pole.width > 0]
-            near = [np.linspace(-4, 4, 41) * pole.width + pole.mass for pole in peaks]  # or a narrow one is missed
-            e = np.unique(np.clip(np.concatenate([e, *near]), e[0], e[-1]))
-            cross_sections(box, settings.amplitude, block.waves[0], e, result=result, ax=ax)
+            _coupled(ax, report, block.waves)
+    for ax, (curve, title) in zip(axes[len(blocks) :], curves, strict=False):
+        _form_factor(ax, curve, title)
     if found:
-        poles(box, [pole.found for pole in found], ax=axes[-2])
-    pulls(result, ax=axes[-1])
-    save_figure(figure, path)
+        poles(fitted.shown.central_box, found, ax=axes[-2])
+    pulls(fitted.result, ax=axes[-1])
+    return figure
 
 
-def levels(settings: Settings, result: Result, path: Path) -> None:
-    """A panel for each irrep."""
-    irreps = sorted({key for ensemble in settings.ensembles for key in irreps_of(ensemble)})
-    figure, axes = new_panels(len(irreps))
+def fitted_levels(report: Report, *, figure: Figure | None = None) -> Figure:
+    """The picture of `jaxff fit --plot-levels`: for each irrep, the data beside the model's levels against L.
+
+    Args:
+        report: From `Analysis.report`.
+        figure: An empty figure to fill; by default a new one of pyplot.
+
+    Example::
+
+        jaxff.plot.fitted_levels(analysis.report(result)).savefig("levels.png")
+    """
+    fitted = _checked(report)
+    irreps = sorted({key for ensemble in fitted.ensembles for key in irreps_of(ensemble)})
+    figure, axes = panels(len(irreps), figure=figure)
     for ax, (d, irrep) in zip(axes, irreps, strict=True):
-        spectrum(settings.ensembles, settings.amplitude(result.parameters), d, irrep, ax=ax)
-    save_figure(figure, path)
+        spectrum(fitted.ensembles, fitted.amplitude, d, irrep, ax=ax)
+    return figure

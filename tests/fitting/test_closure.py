@@ -21,7 +21,7 @@ from jaxff import (
 )
 from jaxff.examples import EXAMPLES
 from jaxff.fitting import Analysis, Ensemble, Samples, add_noise, exact_data, find_pole, form_factors
-from jaxff.fitting import _report as report
+from jaxff.io import load_analysis
 
 TRUE = {"mass": 2.8, "coupling": 6.0, "magnetic": 0.05, "quadrupole": 0.002}
 CURRENT = VectorCurrent(Monopole(2.8))
@@ -56,12 +56,9 @@ def true_at_the_pole(name):
     ],
 )
 def test_each_example_closes_with_pulls_of_unit_width(name, cli, tmp_path, monkeypatch):
-    example, seen = EXAMPLES[name], []
+    example = EXAMPLES[name]
     truth = {L: example.measure(L) for L in example.sizes[: 2 if name == "photoproduction" else 1]}
     monkeypatch.setitem(EXAMPLES, name, example._replace(measure=truth.get, sizes=tuple(truth)))
-    monkeypatch.setattr(
-        report, "derived", lambda fitted, derived=report.derived: seen.append(fitted) or derived(fitted)
-    )
     assert cli("synthetic", "--example", name, "--samples", 63)[0] == 0
     code, out, _ = cli("fit", "demo/analysis.toml", "--json", "--report", "report.txt")
     assert code == 0 and (tmp_path / "demo/fit.png").exists() and "<r^2>" in (tmp_path / "report.txt").read_text()
@@ -82,7 +79,8 @@ def test_each_example_closes_with_pulls_of_unit_width(name, cli, tmp_path, monke
         )
 
     rng = np.random.default_rng(0)
-    fits = [seen[0].analysis.with_samples(list(map(draw, truth.values()))).fit() for _ in range(20)]
+    analysis = load_analysis("demo/analysis.toml")
+    fits = [analysis.with_samples(list(map(draw, truth.values()))).fit() for _ in range(20)]
     pulls = np.array([[(fit[key].value - true) / fit[key].error for key, true in example.true.items()] for fit in fits])
     assert np.abs(pulls.mean(axis=0)).max() < 3 / np.sqrt(20) and pulls.std() == approx(1, abs=0.25)
     assert np.mean([fit.chi2 for fit in fits]) == approx(fits[0].dof, rel=0.3)

@@ -1,6 +1,5 @@
 """Against other groups' analyses of real spectra. The data are not ours, so these tests skip where they are absent."""
 
-import argparse
 import csv
 import json
 import re
@@ -13,9 +12,7 @@ from helpers import ROOT, approx, lattice_data, run_limited
 import jaxff
 from jaxff import Amplitude, Box, BreitWigner, EffectiveRange
 from jaxff.fitting import Analysis, Ensemble, Samples
-from jaxff.io import read_samples
-from jaxff.io._toml.ensemble import add_data
-from jaxff.io._toml.settings import read_settings
+from jaxff.io import load_analysis, read_samples
 
 
 def etmc(name):
@@ -121,9 +118,7 @@ def test_ddbar_at_its_authors_parameters_and_refitted(tmp_path):
     for name, value in zip("g0 g1 c_D c_psi m0 m1 g3_D g3_psi c3_D c3_psi m3".split(), values, strict=True):
         text = re.sub(rf"(?m)^{name} = .*", f"{name} = {value}", text)
     (tmp_path / "a.toml").write_text(text, encoding="utf-8")
-    add_data(parser := argparse.ArgumentParser(), "")
-    settings = read_settings(tmp_path / "a.toml", parser.parse_args(["a.toml"]))
-    analysis = Analysis(settings.ensembles, settings.amplitude.given, amplitude=settings.amplitude)
+    analysis = load_analysis(tmp_path / "a.toml")
     with pytest.warns(RuntimeWarning, match="across the free level"):
         theirs = analysis.fit(fixed=analysis.names)
     assert len(theirs.labels) == 25 and theirs.chi2 == approx(22.852, abs=0.005)

@@ -1,20 +1,25 @@
 """A whole analysis from a TOML file."""
 
-import argparse
 import tomllib
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+
+import numpy as np
 
 from jaxff._runtime.checks import known_version
-from jaxff.fitting import Ensemble
+from jaxff._runtime.progress import note
+from jaxff._runtime.types import Devices
+from jaxff.fitting import Analysis, Ensemble
+from jaxff.io._atomic import FilePath
+from jaxff.io._samples import sha256
 from jaxff.io._text import read_text
 from jaxff.io._toml.blocks import Blocks
-from jaxff.io._toml.ensemble import KEYS, ensemble_from
+from jaxff.io._toml.ensemble import checked_entry, ensemble_from
 from jaxff.io._toml.particles import Content, read_content
-from jaxff.io._toml.tables import LIST, NUMBER, TABLE, TEXT, Table, checked_table
+from jaxff.io._toml.tables import LIST, NUMBER, TABLE, TEXT, Table, as_toml, checked_table, located
 from jaxff.io._toml.transitions import Transitions, read_transitions
-from jaxff.io._toml.waves import Waves
+from jaxff.io._toml.waves import Waves, waves_from
 
 FORMAT_VERSION = 3
 _TOP = {
@@ -23,20 +28,70 @@ _TOP = {
     **dict.fromkeys(("current", "moments"), TABLE + LIST),
     **dict.fromkeys(("block", "ensemble", "smooth", "source", "fixed"), LIST),
 }
-_ENSEMBLE = KEYS | {"name": TEXT, "masses": TABLE, "particles": TABLE, "renormalisation": NUMBER + TEXT + TABLE}
 _OUTPUT = dict.fromkeys(("result", "plot", "plot_levels", "report"), TEXT)
 
 
-class Settings(NamedTuple):
-    ensembles: list[Ensemble]
-    amplitude: Waves | Blocks
-    transitions: Transitions
-    priors: Mapping[str, Sequence[float]] = {}
-    fixed: Sequence[str] = ()
-    svd_cut: float = 0.0
-    output: Mapping[str, str] = {}
-    spacing: float | None = None  # in fm
-    text: str | None = None  # of the TOML file
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """What `read_settings` finds in an analysis file, before anything is computed.
+
+    Attributes:
+        ensembles: With their data.
+        priors, fixed, svd_cut, spacing: As for `fitting.Analysis`.
+        output: The paths in its [output] table.
+
+    Example::
+
+        settings = jaxff.io.read_settings("analysis.toml")
+        fewer = dataclasses.replace(settings, ensembles=settings.ensembles[1:])
+        result = fewer.analysis().fit()
+    """
+
+    ensembles: Sequence[Ensemble]
+    priors: Mapping[str, Sequence[float]]
+    fixed: Sequence[str]
+    svd_cut: float
+    spacing: float | None
+    output: Mapping[str, Path]
+    _amplitude: Waves | Blocks = field(repr=False)
+    _transitions: Transitions = field(repr=False)
+    _origin: dict[str, object] = field(repr=False)  # for the record of a fit
+
+    @property
+    def names(self) -> list[str]:
+        """Of all parameters."""
+        return [*self._amplitude.names, *self._transitions.start]
+
+    def analysis(self, *, progress: bool = True, devices: Devices = None) -> Analysis:
+        """The analysis. Parameters of [waves] without a value start from the best of a wide scatter."""
+        amplitude, transitions = self._amplitude, self._transitions
+        if unset := [name for name in self.fixed if name in amplitude.names and name not in amplitude.given]:
+            raise ValueError(f"{unset[0]} is fixed but has no value: give one, as in 1=breit-wigner:coupling=6")
+        for ensemble in self.ensembles:
+            if ensemble.elements and not transitions.currents:
+                note(f"not fitting {len(ensemble.elements)} elements of 2 -> 2, which need a [current] in a TOML file")
+            if ensemble.produced and not transitions.recipes:
+                note(f"not fitting {len(ensemble.produced)} elements of 0 -> 2 or 1 -> 2, which need a [[source]]")
+
+        candidates = amplitude.candidates(self.ensembles[0].box)
+        for name, value in transitions.start.items():
+            candidates[name] = np.full_like(candidates[amplitude.names[0]], value)
+        analysis = Analysis(
+            self.ensembles,
+            {name: values[0] for name, values in candidates.items()},
+            amplitude=amplitude,
+            smooth=transitions.smooth if transitions.currents else None,
+            sources=transitions.sources if transitions.recipes else None,
+            priors=self.priors,
+            fixed=self.fixed,
+            svd_cut=self.svd_cut,
+            spacing=self.spacing,
+            progress=progress,
+            devices=devices,
+        )
+        analysis._origin = self._origin
+        analysis._prepare_poles()
+        return analysis.starting_from(candidates) if len(amplitude.given) < len(amplitude.names) else analysis
 
 
 def _amplitude(where: str, top: Table) -> tuple[Waves | Blocks, Content | None]:
@@ -46,53 +101,79 @@ def _amplitude(where: str, top: Table) -> tuple[Waves | Blocks, Content | None]:
             f"{where} has both [waves] and {general[0]}: describe the amplitude by [waves] or by [[block]]"
         )
     if "waves" in top:
-        return Waves(f"{l}={text}" for l, text in top["waves"].items()), None
+        return waves_from(top["waves"]), None
     if not top.get("block"):
         raise ValueError(f"{where} lacks waves: give [waves] for one spinless channel, or [[block]] tables")
     content = read_content(where, top.get("particles", {}), top.get("channels", {}))
     return Blocks(where, top["block"], top.get("parameters", {}), content), content
 
 
-def read_settings(path: Path, defaults: argparse.Namespace) -> Settings:
-    """File names in it are relative to its folder."""
-    try:
-        document = tomllib.loads(text := read_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise ValueError(f"{path} is not valid TOML, so it is mistyped, damaged or cut short: {error}") from None
-    if type(version := document.get("format_version", 1)) in NUMBER:
-        known_version(path, version, FORMAT_VERSION)
-    top = checked_table(str(path), document, _TOP, ("ensemble",))
-    amplitude, content = _amplitude(str(path), top)
-    transitions = read_transitions(str(path), top, amplitude, amplitude.names, list(content.pairs) if content else [])
+def _default_name(entry: Table, entries: Sequence[Table]) -> str:
+    """Of an ensemble: that of its channel if it shares its file, else of its file or of their folder."""
+    files = entry["file"]
+    if "channel" in entry and [other["file"] for other in entries].count(files) > 1:
+        return entry["channel"]
+    return files[0].parent.resolve().name if len(files) > 1 or "*" in files[0].name else files[0].stem
 
-    def located(name: object) -> Path:
-        if not isinstance(name, str):
-            raise ValueError(f"{path}: {name!r} is not the name of a file")
-        return path.parent / Path(name).expanduser()
 
-    entries = [checked_table(f"{path} [[ensemble]]", entry, _ENSEMBLE, ("file",)) for entry in top["ensemble"]]
-    ensembles = []
-    for entry in entries:
-        files = list(map(located, entry["file"] if isinstance(entry["file"], list) else [entry["file"]]))
-        if not files:
-            raise ValueError(f"{path} [[ensemble]]: the list of files is empty")
-        correlation = located(entry["correlation"]) if "correlation" in entry else None
-        options = argparse.Namespace(**vars(defaults) | entry | {"file": files, "correlation": correlation})
-        is_shared = [other["file"] for other in entries].count(entry["file"]) > 1
-        stem = files[0].parent.resolve().name if len(files) > 1 or "*" in files[0].name else files[0].stem
-        default_name = entry["channel"] if is_shared and "channel" in entry else stem
-        ensembles.append(ensemble_from(options, content, transitions, str(entry.get("name", default_name))))
-    if not ensembles:
-        raise ValueError(f"{path} has no [[ensemble]]")
-    output = checked_table(f"{path} [output]", top.get("output", {}), _OUTPUT)
+def _settings(where: str, document: object, folder: Path, origin: dict[str, object]) -> Settings:
+    # A newer file may have keys that we do not know, so its version is looked at first.
+    if isinstance(document, dict) and type(version := document.get("format_version", 1)) in NUMBER:
+        known_version(where, version, FORMAT_VERSION)
+    top = checked_table(where, document, _TOP, ("ensemble",))
+    amplitude, content = _amplitude(where, top)
+    transitions = read_transitions(where, top, amplitude, amplitude.names, list(content.pairs) if content else [])
+    entries = [checked_entry(f"{where} [[ensemble]]", entry, folder) for entry in top["ensemble"]]
+    if not entries:
+        raise ValueError(f"{where} has no [[ensemble]]")
+    output = checked_table(f"{where} [output]", top.get("output", {}), _OUTPUT)
+    named = [{"name": _default_name(entry, entries)} | entry for entry in entries]
     return Settings(
-        ensembles,
-        amplitude,
-        transitions,
+        ensembles=[ensemble_from(entry, content, transitions) for entry in named],
         priors=top.get("priors", {}),
         fixed=top.get("fixed", []),
         svd_cut=top.get("svd_cut", 0.0),
-        output={key: str(located(name)) for key, name in output.items()},
         spacing=top.get("spacing"),
-        text=text,
+        output={key: located(where, name, folder) for key, name in output.items()},
+        _amplitude=amplitude,
+        _transitions=transitions,
+        _origin=origin,
     )
+
+
+def read_settings(path: FilePath | Mapping[str, object]) -> Settings:
+    """Read an analysis file and its data, to look at them or change them before `Settings.analysis`.
+
+    Args:
+        path: Of a TOML file, whose file names are relative to its folder; or a dict with the same tables.
+
+    Example::
+
+        settings = jaxff.io.read_settings("analysis.toml")
+        print(fitting.phase_shifts(settings.ensembles[0], 1))
+    """
+    if isinstance(path, Mapping):
+        return _settings("the analysis", as_toml(path), Path(), {})
+    path = Path(path).expanduser()
+    text = read_text(path)
+    try:
+        document = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid TOML, so it is mistyped, damaged or cut short: {error}") from None
+    origin: dict[str, object] = {"analysis": {"file": str(path), "sha256": sha256(path), "text": text}}
+    return _settings(str(path), document, path.parent, origin)
+
+
+def load_analysis(path: FilePath | Mapping[str, object], *, progress: bool = True, devices: Devices = None) -> Analysis:
+    """The analysis that `jaxff fit` runs. Its `fit()` takes the file's priors, fixed names and cut.
+
+    Args:
+        path: Of a TOML file, or a dict with the same tables. Nothing is written to the files of its [output].
+        progress, devices: As for `fitting.Analysis`.
+
+    Example::
+
+        analysis = jaxff.io.load_analysis("demo/analysis.toml")
+        print(analysis.report(analysis.fit()))
+    """
+    return read_settings(path).analysis(progress=progress, devices=devices)

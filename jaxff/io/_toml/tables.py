@@ -1,6 +1,8 @@
 """The tables of a TOML file, checked against what they may hold."""
 
+import os
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 Table = dict[str, Any]  # as tomllib gives it; `checked_table` has looked at the type of each value
@@ -24,3 +26,20 @@ def checked_table(where: str, table: object, schema: Schema, required: Iterable[
     if missing := [key for key in required if key not in checked]:
         raise ValueError(f"{where} lacks {missing[0]}")
     return checked
+
+
+def as_toml(value: object) -> object:
+    """From what people write in Python to the types that tomllib gives. An entry that is None is left out."""
+    if isinstance(value, Mapping):
+        return {str(key): as_toml(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return list(map(as_toml, value))
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def located(where: str, name: object, folder: Path) -> Path:
+    if not isinstance(name, str):
+        raise ValueError(f"{where}: {name!r} is not the name of a file")
+    return folder / Path(name).expanduser()

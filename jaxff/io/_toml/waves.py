@@ -1,9 +1,8 @@
 """Partial waves as text: 1=breit-wigner:mass=3,coupling=6."""
 
-import argparse
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +19,6 @@ _MODELS = {
     "effective-range": ("a", "r"),
     "k-matrix": (),
 }
-HELP = (
-    "l=model[:name=value,...]; repeat for each wave. Models: breit-wigner (mass, coupling), scattering-length (a), "
-    "effective-range (a, r), k-matrix (mass0, coupling0, ... and c0, c1, ...)"
-)
 
 
 def assignments(text: str, what: str) -> dict[str, str]:
@@ -118,5 +113,21 @@ class Waves:
         return found
 
 
-def add_waves(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--wave", action="append", default=[], metavar="L=MODEL", help=HELP)
+def waves_from(table: Mapping[int, str] | Mapping[str, str]) -> Waves:
+    return Waves(f"{l}={text}" for l, text in table.items())
+
+
+def parse_waves(waves: Mapping[int, str] | Mapping[str, str]) -> Amplitude:
+    """The amplitude of one spinless channel, from its waves as a [waves] table or --wave writes them.
+
+    Args:
+        waves: For each l, a model with the values of all its parameters.
+
+    Example::
+
+        amplitude = jaxff.io.parse_waves({1: "breit-wigner:mass=3,coupling=6"})
+    """
+    model = waves_from(waves)
+    if missing := [name for name in model.names if name not in model.given]:
+        raise ValueError(f"--wave lacks a value for {', '.join(missing)}: write, say, 1=breit-wigner:mass=3,coupling=6")
+    return model(model.given)

@@ -1,0 +1,24 @@
+"""The flags that describe an ensemble. Each stands for the key of that name in an [[ensemble]] table."""
+
+import argparse
+
+from jaxff._cli.options import BOX, add_spectrum_box
+from jaxff._cli.reading import READING, add_reading, reading
+
+_LEVELS = ("box_frame", "anisotropy", "irreps", "window", "inelastic")
+ENSEMBLE = (*READING, *BOX, *_LEVELS)
+
+
+def add_data(parser: argparse.ArgumentParser, file_help: str) -> None:
+    add_reading(parser, file_help)
+    add_spectrum_box(parser)
+    add = parser.add_argument_group("the levels").add_argument
+    add("--box-frame", action="store_true", help="the energies are in the frame of the box, not E*")
+    add("--anisotropy", metavar="XI", help="a_s/a_t, or its column; L is then in sites, and energies in 1/a_t")
+    add("--irrep", action="append", dest="irreps", help="use only this irrep, as A1 or 001/A1; may be repeated")
+    add("--window", type=float, nargs=2, metavar=("LOW", "HIGH"), help="use only levels with their E* in this range")
+    add("--inelastic", type=float, metavar="E", help="warn of levels above this c.m. energy, such as 4 m")
+
+
+def ensemble_table(options: argparse.Namespace) -> dict[str, object]:
+    return {key: getattr(options, key) for key in ("file", *BOX, *_LEVELS)} | reading(options)

@@ -1,0 +1,68 @@
+"""Strict JSON of results, reports and tables."""
+
+import json
+import math
+
+from jaxff._version import __version__
+from jaxff.fitting import PhaseShifts, Report, Result
+
+FORMAT_VERSION = 1  # of a fit
+
+
+def summary(result: Result) -> dict[str, object]:
+    """Everything but the refits."""
+    rows = zip(result.labels, result.data, result.errors, result.model, result.pulls, strict=True)
+    return {
+        "format": "jaxff fit",
+        "format_version": FORMAT_VERSION,
+        "jaxff_version": __version__,
+        "parameters": {name: result[name]._asdict() for name in result.names},
+        **{
+            name: getattr(result, name)
+            for name in ("chi2", "dof", "p_value", "aic", "fixed", "svd_modes", "blocks", "failed")
+        },
+        "data": [dict(zip(("label", "value", "error", "model", "pull"), row, strict=True)) for row in rows],
+        "matches": [match._asdict() | {"crossed": match.crossed} for match in result.matches],
+        "untaken": [level._asdict() for level in result.untaken],
+        "failures": [{"refit": refit, "reason": reason} for refit, reason in result.failures.items()],
+        "flat": result.flat,
+        "inverses": {f"1/{name}": result[f"1/{name}"]._asdict() for name in result.inverted},
+        "unbounded": dict(result.unbounded),
+        "warnings": result.warnings,
+        "errors_from": result.errors_from,
+        "remarks": result.remarks,
+        "doubts": result.doubts,
+        "notes": result.notes,
+        "record": dict(result.record),
+    }
+
+
+def _plain(x: object) -> object:
+    if isinstance(x, dict):
+        return {key: _plain(item) for key, item in x.items()}
+    if isinstance(x, list | tuple):
+        return [_plain(item) for item in x]
+    if hasattr(x, "tolist"):
+        return _plain(x.tolist())
+    if isinstance(x, complex):
+        return {"re": _plain(x.real), "im": _plain(x.imag)}
+    return None if isinstance(x, float) and not math.isfinite(x) else x
+
+
+def to_json(value: object) -> str:
+    """The text that the commands print with --json. What is not finite becomes null, and a complex number a dict.
+
+    Args:
+        value: A `Report`, a `Result` (without its refits), `PhaseShifts`, or any lists and dicts of numbers and arrays.
+
+    Example::
+
+        print(jaxff.io.to_json(analysis.report(result)))
+    """
+    if isinstance(value, Report):
+        value = summary(value.result) | value._as_json()
+    elif isinstance(value, Result):
+        value = summary(value)
+    elif isinstance(value, PhaseShifts):
+        value = value._as_json()
+    return json.dumps(_plain(value), indent=1, allow_nan=False)

@@ -1,0 +1,51 @@
+"""Figures of several panels, and their files."""
+
+from collections.abc import Sequence
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxff._runtime.checks import integer
+from jaxff.io._atomic import FilePath, replacing, writable
+
+
+def panels(count: int, *, figure: Figure | None = None) -> tuple[Figure, Sequence[Axes]]:
+    """A figure with axes in rows of up to three.
+
+    Args:
+        count: How many axes.
+        figure: An empty figure to fill; by default a new one of pyplot.
+
+    Example::
+
+        figure, (left, right) = jaxff.plot.panels(2)
+    """
+    count = integer("count", count, 1, 1000)
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure()
+    columns = 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    figure.set_size_inches(6 * columns, 5 * rows)
+    figure.set_layout_engine("constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False).ravel())
+    for spare in axes[count:]:
+        spare.set_axis_off()
+    return figure, axes[:count]
+
+
+def save(figure: Figure, path: FilePath) -> None:
+    """Write a figure atomically.
+
+    Args:
+        figure: Any figure of matplotlib.
+        path: Its ending gives the format, such as .png or .pdf.
+
+    Example::
+
+        jaxff.plot.save(jaxff.plot.fit(report), "fit.pdf")
+    """
+    path = writable(path)
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
