@@ -88,7 +88,7 @@ def run(options: argparse.Namespace) -> None:
     name = "G" + (f"  μ = {''.join(map(str, mu))}" if mu else "") + (f"  ℓm = {l_f},{m_f}; {l_i},{m_i}" if lmax else "")
     name += "" if barrier else "  (no barrier factors)"
     index = (*mu, l_f * l_f + l_f + m_f, l_i * l_i + l_i + m_i)
-    component = np.moveaxis(found.G, (0, 1), (-2, -1))[index]
+    component = np.moveaxis(np.asarray(found.G), (0, 1), (-2, -1))[index]
     figure, axes = jaxff.plot.panels(2, figure=blank_figure())
     for ax, part in zip(axes, ("real", "imag"), strict=True):
         jaxff.plot.contour_map(box, e_f, e_i, d_f, d_i, component, part=part, ax=ax, name=name, legend=part == "imag")

@@ -51,7 +51,8 @@ def box_from(options: argparse.Namespace, **changes: float) -> Box:
     for name in ("L", "m1"):
         if getattr(options, name) is None:
             raise ValueError(f"--{name} is missing: give --L and --m1, with L in the mass's inverse unit")
-    given = vars(options) | changes
+    given = {**vars(options)}
+    given.update(changes)
     return Box(**{name: given[name] for name in BOX if name in given})
 
 

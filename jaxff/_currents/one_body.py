@@ -13,6 +13,7 @@ from jaxff._geometry.kinematics import METRIC, dot, expand
 from jaxff._geometry.tensors import component_rows, monomials, monomials_of
 from jaxff._runtime.checks import integer, poison, traced
 from jaxff._runtime.functions import as_pytree
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array, Number, Numbers
 
 FormFactor = Callable[[jax.Array], Number] | None
@@ -57,6 +58,17 @@ class Current:
         """Whether its tensors are jaxff's own."""
         return type(self) is not Current
 
+    def __repr__(self) -> str:
+        terms = list(zip(self.tensors, *self.form_factors, strict=True))
+        return f"Current({terms}, rank={self.rank}, degree={self.degree})"
+
+    def _written(self, *names: str, **flags: bool) -> str:
+        """A ready current, whose form factors have these names."""
+        given: dict[str, object] = dict(zip(names, (f for own in self.form_factors for f in own), strict=True))
+        shown = {name: f for name, f in given.items() if f is not None or name == names[0]}
+        shown |= {name: True for name, is_set in flags.items() if is_set}
+        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
+
     def tree_flatten(self) -> tuple[_FormFactors, _Static]:
         return self.form_factors, (self.tensors, self.rank, self.degree, self.traceless)
 
@@ -67,6 +79,7 @@ class Current:
         current.form_factors = tuple(form_factors)
         return current
 
+    @mixes_types
     def __call__(self, p_f: Numbers, p_i: Numbers, particle: int = 1) -> jax.Array:
         """w for particle 1 or 2 between the four-momenta p_i and p_f; shape (4,)*rank."""
         p_f, p_i = jnp.asarray(p_f), jnp.asarray(p_i)
@@ -127,12 +140,18 @@ class ScalarCurrent(Current):
     def __init__(self, f1: FormFactor, f2: FormFactor = None) -> None:
         super().__init__([(_unity, f1, f2)], rank=0)
 
+    def __repr__(self) -> str:
+        return self._written("f1", "f2")
+
 
 class VectorCurrent(Current):
     """w^μ = (p_f + p_i)^μ f(Q²), with f1 for particle 1 and f2 for particle 2. None means no coupling."""
 
     def __init__(self, f1: FormFactor, f2: FormFactor = None) -> None:
         super().__init__([(_sum, f1, f2)], rank=1)
+
+    def __repr__(self) -> str:
+        return self._written("f1", "f2")
 
 
 class TensorCurrent(Current):
@@ -153,6 +172,9 @@ class TensorCurrent(Current):
         flux, stress = _RANK_TWO[bool(traceless)]
         super().__init__([(flux, a1, a2), (stress, d1, d2)], rank=2)
         self.traceless = bool(traceless)
+
+    def __repr__(self) -> str:
+        return self._written("a1", "d1", "a2", "d2", traceless=self.traceless)
 
 
 CurrentsLike = Current | Sequence[Current | None]

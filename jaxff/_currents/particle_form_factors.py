@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array, Number
 
 
@@ -17,6 +18,7 @@ class Monopole:
     mass: Number
     charge: Number = 1.0
 
+    @mixes_types
     def __call__(self, Q2: Number) -> jax.Array:
         return jnp.divide(self.charge * self.mass**2, self.mass**2 + Q2)
 
@@ -29,6 +31,7 @@ class Dipole:
     mass: Number
     charge: Number = 1.0
 
+    @mixes_types
     def __call__(self, Q2: Number) -> jax.Array:
         return Monopole(self.mass)(Q2) ** 2 * self.charge
 
@@ -46,6 +49,7 @@ class ZExpansion:
     t0: Number = 0.0
     charge: Number = 1.0
 
+    @mixes_types
     def __call__(self, Q2: Number) -> jax.Array:
         centre = jnp.sqrt(self.t_cut - self.t0)
         z, z0 = ((root - centre) / (root + centre) for root in (jnp.sqrt(self.t_cut + Q2), jnp.sqrt(self.t_cut)))

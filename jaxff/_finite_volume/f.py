@@ -26,6 +26,7 @@ from jaxff._geometry.tensors import contract, harmonic_polynomials, monomials, p
 from jaxff._runtime.batching import on_device
 from jaxff._runtime.checks import integer, room_for
 from jaxff._runtime.pointwise import pointwise
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array, Frame, Numbers
 
 MAX_WAVE = {"luscher": 6, "kss": 6, "covariant": 5}
@@ -126,6 +127,7 @@ def unprojected(design: Design, d: Momentum, lmax: int) -> BoxMatrix:
     return on_device(projected(design, d, np.eye((lmax + 1) ** 2)[:, None], waves(lmax)))
 
 
+@mixes_types
 def f_function(box: Box, e: Numbers, d: Frame, *, lmax: int = 0, barrier: bool = True) -> jax.Array:
     """F of the quantization condition det[M⁻¹ + F] = 0, in the box's scheme; shape e.shape + (n, n), dimensionless.
 

@@ -20,6 +20,7 @@ from jaxff._runtime.batching import chunked
 from jaxff._runtime.checks import broadcast_shape, integer, room_for, traced
 from jaxff._runtime.pointwise import FEW, SOME, broadcast, has_room, pointwise
 from jaxff._runtime.programs import program
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.spread import device_list, without_mesh
 from jaxff._runtime.types import Array, Devices, Frame, Number, Numbers
 from jaxff.loops._assembly import assemble_by
@@ -37,6 +38,7 @@ def indices(lmax: int, rank: int) -> tuple[int, int]:
     return lmax, rank
 
 
+@mixes_types
 def g_function(
     box: Box,
     e_f: Numbers,
@@ -66,6 +68,7 @@ def g_function(
     return _evaluate(box, e_f, e_i, d_f, d_i, lmax, rank, Form(bool(barrier)), grid=False, devices=devices)
 
 
+@mixes_types
 def g_grid(
     box: Box,
     e_f: Numbers,

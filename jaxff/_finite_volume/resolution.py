@@ -4,7 +4,6 @@ All momenta are in units of 2π/L. *Digits* are natural logarithms of the accura
 """
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from jaxff._geometry.kinematics import furthest, momentum_squared
 from jaxff._geometry.momenta import Momentum
 from jaxff._geometry.quadrature import Rule, convergence_rate, gauss, gauss_for_weight
 from jaxff._runtime.batching import bucket
+from jaxff._runtime.progress import warn
 
 MAX_DIGITS = 48.0  # beyond this, rounding errors outweigh what a wider window gains
 MAX_DOPPLER = 16.0
@@ -96,7 +96,7 @@ def _check_rounding(cutoff: float, m2: float, scale: float, rank: int, harmonics
     if error > 1e-2:
         raise ValueError(message)
     if error > 1e-4:
-        warnings.warn(message, RuntimeWarning, stacklevel=6)
+        warn(message)
 
 
 def resolve(design: Design, frames: tuple[Momentum, ...], rank: int, harmonics: int, order: int) -> Resolution:

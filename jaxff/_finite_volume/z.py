@@ -24,6 +24,7 @@ from jaxff._geometry.quadrature import gauss
 from jaxff._runtime.batching import bucket, capacity, on_device
 from jaxff._runtime.checks import integer, poison, room_for
 from jaxff._runtime.pointwise import pointwise
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array, Frame, Numbers
 
 MAX_ORDER = 6
@@ -114,6 +115,7 @@ def threshold_term(x: jax.Array, order: int) -> jax.Array:
     return 2j * np.pi**2 * math.prod((k - 0.5) / (k + 1) for k in range(order - 1)) * x ** (3 - 2 * order)
 
 
+@mixes_types
 def z_function(box: Box, e: Numbers, d: Frame, *, jmax: int = 0, n: int = 1) -> jax.Array:
     """The dimensionless Z⁽ⁿ⁾_JM for J ≤ jmax ≤ 12 and n ≤ 6; shape e.shape + ((jmax + 1)²,), index J² + J + M.
 

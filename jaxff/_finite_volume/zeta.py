@@ -25,6 +25,7 @@ from jaxff._geometry.momenta import Momentum, frame
 from jaxff._runtime.batching import capacity, on_device
 from jaxff._runtime.checks import integer, room_for
 from jaxff._runtime.pointwise import pointwise
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array, Frame, Number, Numbers
 
 MAX_WAVE = 12
@@ -112,6 +113,7 @@ def zeta_tables(design: Design, d: Momentum, lmax: int) -> Zeta:
     return on_device(Zeta(direct, reciprocal, np.float64(width)))
 
 
+@mixes_types
 def luscher_zeta(box: Box, e: Numbers, d: Frame, *, lmax: int = 0) -> jax.Array:
     """Lüscher's dimensionless Z_lm(1; x²) for l ≤ lmax ≤ 12; shape e.shape + ((lmax + 1)²,), index l² + l + m.
 

@@ -26,6 +26,7 @@ from jaxff._geometry.hermitian import outer
 from jaxff._production.production import Production, named_at_pole, tensor_at_pole
 from jaxff._runtime.checks import namespace, numbers, on_host, poison, traced
 from jaxff._runtime.pointwise import each_point, returns_jax_arrays
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array, Numbers
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Particles
@@ -83,6 +84,7 @@ def _checked(w_df: OnShell, pole: Pole) -> tuple[Spinless, Currents, OnPole]:
     return scattering, currents, at
 
 
+@mixes_types
 def pole_matrix_element(w_df: OnShell | Production, pole: Pole, Q2: Numbers = 0.0) -> jax.Array:
     """⟨pole, m'|J(0)|pole, m⟩ for any current, in the Breit frame with P_f along +z; shape (4,)*rank + (2l+1, 2l+1).
 

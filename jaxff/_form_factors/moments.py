@@ -13,6 +13,8 @@ from jaxff._currents.on_shell import OnShell
 from jaxff._currents.one_body import CurrentsLike, by_channel
 from jaxff._form_factors.at_pole import form_factors, on_pole, with_slopes_at_zero
 from jaxff._runtime.checks import numbers
+from jaxff._runtime.functions import pytree
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array, Number
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Particles, Wave
@@ -30,6 +32,7 @@ class _Shifted:
         return over_channels("rest", value, len(self.shift)) + self.shift
 
 
+@pytree("l", "sheet", "signs")
 @dataclass(frozen=True)
 class Moments(Implicit):
     """The smooth part, given by the real parts of one pole's `form_factors` at Q² = 0. It serves where a `Smooth` does.
@@ -50,6 +53,11 @@ class Moments(Implicit):
     signs: Sequence[int] | None = None
     rest: Smooth | None = None
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "values", dict(self.values))
+        if self.signs is not None:  # static under jit, so it has to be hashable
+            object.__setattr__(self, "signs", tuple(np.ravel(self.signs).tolist()))
+
     def _of(self, values: Mapping[str, Array], slopes: Mapping[str, Array]) -> jax.Array:
         """These moments, from form factors at Q² = 0 and their derivatives."""
         found = dict(values)
@@ -63,6 +71,7 @@ class Moments(Implicit):
         values, slopes = with_slopes_at_zero(w_df, pole)
         return self._of({name: value[0] for name, value in values.items()}, slopes)
 
+    @mixes_types
     def smooth(self, box: Particles, amplitude: Amplitude, current: CurrentsLike) -> Smooth:
         """The Smooth that has these moments."""
         default = None if self.signs is not None else 2 if np.iscomplexobj(self.guess) else 1

@@ -6,6 +6,7 @@ They serve moduli from 1e-150 to 1e150, and 0.
 import jax
 import jax.numpy as jnp
 
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Number
 
 
@@ -40,6 +41,7 @@ def _complex_root(z: jax.Array) -> jax.Array:
 
 
 @_complex_root.defjvp
+@mixes_types
 def _root_jvp(z: tuple[jax.Array], dz: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
     root = _complex_root(*z)
     return root, dz[0] * (0.5 * inverse(root))

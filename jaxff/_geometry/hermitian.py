@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._geometry.kinematics import expand
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array
 
 Values = TypeVar("Values", np.ndarray, jax.Array)
@@ -92,6 +93,7 @@ def eigenvector(matrices: jax.Array, index: jax.Array) -> jax.Array:
 
 
 @eigenvector.defjvp
+@mixes_types
 def _eigenvector_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
     (matrices, index), change = primals, tangents[0]
     vector = eigenvector(matrices, index)

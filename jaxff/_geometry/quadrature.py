@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Numbers
 
 Rule = tuple[np.ndarray, np.ndarray]
@@ -95,6 +96,7 @@ def chebyshev_basis(x: jax.Array, terms: int, axis: int = 0) -> jax.Array:
 
 
 @chebyshev_basis.defjvp
+@mixes_types
 def _with_slope(terms: int, axis: int, x: tuple[jax.Array], dx: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
     """Reverse mode then has one product to undo, and not every doubling."""
     values, slopes = jax.jvp(partial(_doubled, terms=terms, axis=axis), x, (jnp.ones_like(x[0]),))
@@ -108,6 +110,7 @@ def chebyshev_surface(coefficients: jax.Array, x: jax.Array, y: jax.Array) -> ja
     return jnp.sum((coefficients @ chebyshev_basis(y, terms)) * chebyshev_basis(x, terms)[None], axis=1)
 
 
+@mixes_types
 def _surface_along(axis: int, dz: jax.Array, coefficients: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
     """The slope is another surface on the same basis, so reverse mode has no sum to undo."""
     terms = coefficients.shape[-1]

@@ -10,7 +10,9 @@ import numpy as np
 from jaxff._geometry.kinematics import dot, four_vector
 from jaxff._production.sources import PWaveSource, Source, Timelike, check_source, p_waves
 from jaxff._runtime.checks import four_vectors, namespace, numbers, on_host, positive
+from jaxff._runtime.functions import pytree
 from jaxff._runtime.pointwise import broadcast, mapped, returns_jax_arrays
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.refits import with_central_sign
 from jaxff._runtime.types import Array, Number, Numbers
 from jaxff._scattering.amplitude import Amplitude, checked
@@ -19,6 +21,7 @@ from jaxff._scattering.index import amplitude_index, dressed, over_barriers
 from jaxff._scattering.poles import Pole, Residue, residue_of
 
 
+@pytree()
 @dataclass(frozen=True)
 class Production:
     """h = M q*^(−l) a, for a `Source`, `Timelike` or `Photoproduction`. Only the box's particles matter.
@@ -36,6 +39,7 @@ class Production:
         checked(self.box, self.amplitude)
         check_source(self.source)
 
+    @mixes_types
     def __call__(self, p_f: Numbers, p_i: Numbers | None = None) -> jax.Array:
         """The h that `transition_element` takes, at one set of four-momenta; shape components + (n,)."""
         if (p_i is None) != (self.source.particle is None):
@@ -65,6 +69,7 @@ class Production:
         reduced = on_host(over_barriers(self.box.channels, self.amplitude, e))[..., starts[:, None], starts]
         return (reduced * self._coefficients(e**2, Q2)[..., None, :]).sum(axis=-1)
 
+    @mixes_types
     def radius(self) -> jax.Array:
         """⟨r²⟩ = 6 F'(0)/F(0) of a `Timelike` with an Omnès function."""
         if not isinstance(self.source, Timelike):

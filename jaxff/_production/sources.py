@@ -15,6 +15,7 @@ from jaxff._geometry.kinematics import dot, reflect
 from jaxff._geometry.tensors import polarisation
 from jaxff._production.omnes import Omnes, over_m, slope_at_zero
 from jaxff._runtime.checks import numbers, positive, refuse
+from jaxff._runtime.functions import pytree
 from jaxff._runtime.types import Number, Numbers
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Channels, Wave
@@ -25,6 +26,7 @@ _LEVI_CIVITA = np.reshape(
 )
 
 
+@pytree("particle", "current")
 @dataclass(frozen=True)
 class Source:
     """Any 0 → 2 or 1 → 2 amplitude, for any channels, waves and spins, by its real and smooth vector a.
@@ -117,6 +119,7 @@ class PWaveSource(Source):
         return sum((a[n] * by_wave[n] for n in range(1, len(a))), a[0] * by_wave[0])
 
 
+@pytree("particle", "current")
 @dataclass(frozen=True)
 class Timelike(PWaveSource):
     """The timelike form factor: ⟨k̂*, out|J^μ|0⟩ = 2 k^μ F(s), with the part of particle 2's k that lies across P_f.
@@ -164,6 +167,7 @@ class Timelike(PWaveSource):
         return 2 / (np.sqrt(3) * e)
 
 
+@pytree("particle", "current")
 @dataclass(frozen=True)
 class Photoproduction(PWaveSource):
     """A pseudoscalar of momentum p and a vector current into a P wave, as πγ* → ππ and Kγ* → Kπ:

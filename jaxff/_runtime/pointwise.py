@@ -20,6 +20,7 @@ from jaxff._runtime.checks import namespace, pinned
 from jaxff._runtime.functions import Function, Plain, as_floats, is_foreign
 from jaxff._runtime.memory import CACHE_ENTRIES, workspace_entries
 from jaxff._runtime.programs import Program, at_top_level
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.snapshots import Signature, Unforeseen, stand_in
 from jaxff._runtime.types import Array, Number
 
@@ -44,7 +45,7 @@ def returns_jax_arrays(function: Callable[Arguments, Result]) -> Callable[Argume
         with np.errstate(all="ignore"):
             return _to_device(function(*arguments, **keywords))
 
-    return wrapped
+    return mixes_types(wrapped)
 
 
 def _to_device(tree: Tree) -> Tree:

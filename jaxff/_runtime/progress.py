@@ -1,8 +1,10 @@
-"""Progress bars and notices, which show on a terminal or in a notebook and stay out of logs and pipes."""
+"""What a user is told on the way. Progress bars and notices show on a terminal or in a notebook, and never in a log."""
 
 import os
 import sys
 import threading
+import traceback
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
@@ -67,3 +69,13 @@ def doing(what: str, shown: bool = True) -> Iterator[None]:
 def note(message: str) -> None:
     """A remark beside the result, which stays out of a pipe."""
     print(message, file=sys.stderr)
+
+
+def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    """A warning that points to the line at which the library was called, however deep within it this is."""
+    outermost = 1
+    for level, (frame, _) in enumerate(traceback.walk_stack(sys._getframe()), 1):
+        module = frame.f_globals.get("__name__", "")
+        if module.startswith("jaxff.") and not module.startswith(("jaxff._cli", "jaxff.__main__")):
+            outermost = level
+    warnings.warn(message, category, stacklevel=outermost + 1)

@@ -11,6 +11,7 @@ from jaxff._runtime.checks import integer, numbers, poison, refuse
 from jaxff._runtime.functions import Function, as_floats, as_pytree
 from jaxff._runtime.pointwise import pointwise
 from jaxff._runtime.programs import REVERSE_ONLY, program
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.refits import continuous
 from jaxff._runtime.snapshots import Snapshot
 from jaxff._runtime.types import Array, Number, Numbers
@@ -66,6 +67,7 @@ class Amplitude:
         """The highest orbital angular momentum of any wave."""
         return max(wave.l for wave in self.partial_waves)
 
+    @mixes_types
     def t_matrix(
         self, box: Particles, e: Numbers, l: Wave | int, *, sheet: int | None = None, signs: Sequence[int] | None = None
     ) -> jax.Array:
@@ -77,6 +79,7 @@ class Amplitude:
         signs = scattering.sheet_signs(block, 1 if sheet is None and signs is None else sheet, signs)
         return at_each(scattering.t_matrix, block, channels, e, signs)
 
+    @mixes_types
     def scattering(
         self, box: Particles, e: Numbers, l: Wave | int, *, sheet: int = 1, signs: Sequence[int] | None = None
     ) -> jax.Array:
@@ -85,17 +88,20 @@ class Amplitude:
         t = self.t_matrix(box, e, l, sheet=None if signs is not None and sheet == 1 else sheet, signs=signs)
         return 16 * np.pi / channels[block.waves[index].channel].xi * t[..., index, index]
 
+    @mixes_types
     def s_matrix(self, box: Particles, e: Numbers, l: Wave | int) -> jax.Array:
         """S over the waves of the block that holds `l`, at real energies. It is 1 for the waves that are closed."""
         channels, block, _ = locate(box, self, l)
         return at_each(scattering.s_matrix, block, channels, numbers("e", e))
 
+    @mixes_types
     def phase_shift(self, box: Particles, e: Numbers, l: Wave | int) -> jax.Array:
         """δ in [0, π), from the wave's diagonal entry S = η e^(2iδ), above its threshold."""
         channels, block, index = locate(box, self, l)
         e = above_threshold(channels[block.waves[index].channel].threshold, numbers("e", e))
         return at_each(scattering.phase_shift, block, channels, e, index)
 
+    @mixes_types
     def inelasticity(self, box: Particles, e: Numbers, l: Wave | int) -> jax.Array:
         """η ≤ 1, from the wave's diagonal entry S = η e^(2iδ), above its threshold."""
         channels, block, index = locate(box, self, l)
@@ -103,6 +109,7 @@ class Amplitude:
         e = above_threshold(threshold, numbers("e", e))
         return jnp.abs(self.s_matrix(box, e, l)[..., index, index]) * poison(e >= threshold)
 
+    @mixes_types
     def mixing_angle(self, box: Particles, e: Numbers, l: Wave | int) -> jax.Array:
         """Stapp's ε̄ in [−π/4, π/4] for a block of two open waves: S₁₂ = i sin 2ε̄ e^(i(δ₁ + δ₂)).
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._runtime.checks import numbers
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Number, Numbers
 
 
@@ -38,6 +39,7 @@ class EffectiveRange(Ready):
     r: Number = 0.0
     higher: Sequence[Number] = ()
 
+    @mixes_types
     def __call__(self, e: Number, q2: Number) -> jax.Array:
         return jnp.divide(1.0, self.a) + self.r * q2 / 2 + sum(c * q2 ** (n + 2) for n, c in enumerate(self.higher))
 
@@ -51,6 +53,7 @@ class BreitWigner(Ready):
     coupling: Number
     l: int = field(default=1, kw_only=True, metadata={"static": True})
 
+    @mixes_types
     def __call__(self, e: Number, q2: Number) -> jax.Array:
         p_wave = jnp.divide(6 * np.pi * e * (self.mass - e) * (self.mass + e), self.coupling**2)
         return p_wave * self.mass ** (2 * self.l - 2)
@@ -86,6 +89,7 @@ class PoleSum(Ready):
             raise ValueError(f"there are {len(self.masses)} masses but {len(self.couplings)} couplings: give one each")
         return [_sized("a vector of couplings", coupling, (size,)) for coupling in self.couplings]
 
+    @mixes_types
     def __call__(self, e: Number, q2: Number) -> jax.Array:
         size = np.size(q2)
         total = jnp.zeros((size, size))
@@ -135,6 +139,7 @@ class KMatrix(Ready):
             top, bottom = top * gap + coupling**2 * bottom, bottom * gap
         return top, bottom
 
+    @mixes_types
     def __call__(self, e: Number, q2: Number) -> jax.Array:
         top, bottom = self._fraction(e)
         return jnp.divide(e * bottom, 2 * top)

@@ -1,7 +1,6 @@
 """Poles of the amplitude on every sheet: bound states, virtual states and resonances."""
 
 import itertools
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,6 +15,8 @@ from jaxff._runtime.checks import namespace, numbers, on_host, poison, traced
 from jaxff._runtime.functions import as_floats
 from jaxff._runtime.pointwise import returns_jax_arrays
 from jaxff._runtime.programs import Program, program
+from jaxff._runtime.progress import warn
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.refits import with_central_sign
 from jaxff._runtime.types import Array, Numbers
 from jaxff._scattering import k_poles
@@ -178,6 +179,7 @@ def _starting_energies(box: Particles, block: Block, depth: float) -> np.ndarray
     return np.concatenate([mesh.ravel(), *rings])
 
 
+@mixes_types
 def poles(box: Particles, amplitude: Amplitude, l: Wave | int) -> list[Pole]:
     """The poles of the block that holds the wave `l`, on every sheet, sorted by mass; not for jit.
 
@@ -214,5 +216,5 @@ def search(box: Particles, block: Block, index: int, reach_all: Callable[[np.nda
         found.append(_pole(block, index, _signs(u[first]).tolist(), e[first], couplings[first]))
         left = left[np.abs(u[left] - u[first]).max(axis=1) > 1e-9 * light**0.5]
     for pole in (pole for pole in found if pole.flaw):
-        warnings.warn(f"the pole of {block} at {pole.e:.8g} is {pole.flaw}", RuntimeWarning, stacklevel=3)
+        warn(f"the pole of {block} at {pole.e:.8g} is {pole.flaw}")
     return sorted(found, key=lambda pole: float(pole.mass))

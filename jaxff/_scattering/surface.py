@@ -16,6 +16,7 @@ from jaxff._geometry.hermitian import product
 from jaxff._geometry.kinematics import upper_root
 from jaxff._runtime.checks import poison
 from jaxff._runtime.programs import program
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array
 from jaxff._scattering.blocks import Block
 from jaxff._scattering.channels import Channels
@@ -154,6 +155,7 @@ def _on_pole(chart: _Chart, residue: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 @_on_pole.defjvp
+@mixes_types
 def _on_pole_jvp(primals: tuple[_Chart, jax.Array], tangents: tuple[_Chart, jax.Array]) -> tuple[tuple, tuple]:
     (chart, _), (change, _) = primals, tangents
     t, residue = _on_pole(*primals)

@@ -10,6 +10,7 @@ from jaxff._geometry.cubic import irrep_name, little_group, representation
 from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.spin import wigner
 from jaxff._runtime.checks import traced
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Frame
 from jaxff._scattering.channels import Channel
 from jaxff._spectrum.tables import check_irrep
@@ -33,6 +34,7 @@ def _characters(channel: Channel, d: Momentum, group: np.ndarray, n: np.ndarray)
     return (direct + statistics * exchange) / 2
 
 
+@mixes_types
 def free_levels(box: Box, d: Frame, irrep: str | None = None) -> FreeLevels:
     """The c.m. energies of free particles in the box's range, over all channels, and how often `irrep` occurs at each.
 

@@ -16,6 +16,7 @@ from jaxff._runtime.batching import bucket, filled
 from jaxff._runtime.checks import integer, pinned, traced
 from jaxff._runtime.programs import program
 from jaxff._runtime.progress import progress_bar
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array, Frame
 from jaxff._scattering.amplitude import Amplitude, checked, compiled_form
 from jaxff._scattering.k_poles import ROUNDS
@@ -125,6 +126,7 @@ def _all_levels(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude)
     return jax.device_put(found, next((x.sharding for x in jax.tree.leaves((boxes, amplitude)) if pinned(x)), None))
 
 
+@mixes_types
 def levels(box: Box, amplitude: Amplitude, d: Frame, irrep: str, *, size: int | None = None) -> jax.Array:
     """Every c.m. energy in [e_min, e_max] at which det[K̃⁻¹ − B] = 0 in this irrep, sorted.
 

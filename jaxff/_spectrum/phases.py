@@ -14,6 +14,7 @@ from jaxff._geometry.hermitian import outer
 from jaxff._geometry.momenta import frame
 from jaxff._runtime.checks import half_integer, integer, poison, room_for
 from jaxff._runtime.pointwise import FEW, has_room, pointwise
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array, Frame, Numbers
 from jaxff._scattering.amplitude import above_threshold
 from jaxff._scattering.channels import MAX_SPIN, Wave, as_wave, check_wave
@@ -21,6 +22,7 @@ from jaxff._scattering.scattering import phase
 from jaxff._spectrum.tables import Request, Tables, every_wave, shared_tables, tables_for
 
 
+@mixes_types
 def box_matrix(
     box: Box, e: Numbers, d: Frame, irrep: str, *, lmax: int, spin: float | None = None, channel: int | None = None
 ) -> jax.Array:
@@ -75,6 +77,7 @@ def _one_wave(
     return tables, boxes, above_threshold(box.channels[wave.channel].threshold, given), wave
 
 
+@mixes_types
 def phase_shift(box: Box, e: Numbers, d: Frame, irrep: str, l: Wave | int, *, branch: int | None = None) -> jax.Array:
     """δ in radians, in [0, π), for levels at the c.m. energies `e` if only one wave interacts: q*^(2l+1) cot δ = B.
 
@@ -89,6 +92,7 @@ def phase_shift(box: Box, e: Numbers, d: Frame, irrep: str, l: Wave | int, *, br
     return _phase.over(e.shape, tables.cost)(e, tables, boxes, wave=wave, branch=branch, pseudo=False)
 
 
+@mixes_types
 def pseudo_phase(box: Box, e: Numbers, d: Frame, irrep: str, l: Wave | int) -> jax.Array:
     """The geometric phase φ of the condition δ + φ = nπ, for a wave that occurs once in the irrep.
 

@@ -1,6 +1,5 @@
 """The residue R of a level, and its factors."""
 
-import warnings
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -17,6 +16,7 @@ from jaxff._geometry.momenta import Momentum
 from jaxff._geometry.subduction import subduce
 from jaxff._runtime.checks import broadcast_shape, numbers, poison, refuse, traced
 from jaxff._runtime.pointwise import FEW, has_room, pointwise, returns_jax_arrays
+from jaxff._runtime.progress import warn
 from jaxff._runtime.types import Array, Number
 from jaxff._scattering.amplitude import Amplitude, checked, compiled_form
 from jaxff._scattering.channels import Wave
@@ -145,11 +145,9 @@ def _warn_of_flips(request: Request, boxes: Sequence[Leaves], state: State, wave
     light = min(float(mass) for box in boxes for mass in (box.m1, box.m2))
     flips = (np.sum(states[1:].conj() * states[:-1], axis=1).real < -0.5) & (np.diff(e[order]) < 0.05 * light)
     if flips.any():
-        warnings.warn(
+        warn(
             f"the sign of {name} flips near e = {e[order][np.argmax(flips)]:.8g}, at a free energy or where another "
-            "wave takes the lead. If these are samples of one level, give State(..., like=its central energy)",
-            RuntimeWarning,
-            stacklevel=4,
+            "wave takes the lead. If these are samples of one level, give State(..., like=its central energy)"
         )
 
 

@@ -9,6 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxff._geometry.hermitian import eigenvector, eigh, entry, expectation
 from jaxff._runtime.checks import poison
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array
 from jaxff._spectrum.condition import Condition, Jumps, balanced
 
@@ -94,6 +95,7 @@ def _implicit(condition: Condition, e: jax.Array, offset: jax.Array, branch: jax
     return e
 
 
+@mixes_types
 def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     """With the null vector v of H, de = −v†(dH)v / v†(∂H/∂e)v."""
     condition, _, offset, branch = primals

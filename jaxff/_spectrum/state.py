@@ -1,15 +1,13 @@
 """A finite-volume state."""
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
-
-import jax
 
 from jaxff._finite_volume.box import Box
 from jaxff._geometry.cubic import irrep_name, representation
 from jaxff._geometry.momenta import Momentum, frame
 from jaxff._runtime.checks import integer, numbers
+from jaxff._runtime.functions import pytree
 from jaxff._runtime.types import Array
 from jaxff._scattering.amplitude import Amplitude
 
@@ -22,7 +20,7 @@ class Like(NamedTuple):
     box: Box | None = None
 
 
-@jax.tree_util.register_pytree_node_class
+@pytree("d", "irrep", "row")
 @dataclass(frozen=True)
 class State:
     """A level at the c.m. energy `e`, in one row of an irrep of `d`. An array of energies stands for samples.
@@ -48,12 +46,3 @@ class State:
             like = like if isinstance(like, Like) else Like(like)
             like = like._replace(e=numbers("like", like.e)[()])
         vars(self).update(e=numbers("e", self.e)[()], d=d, irrep=irrep, row=row, like=like)
-
-    def tree_flatten(self) -> tuple[tuple[Array, Like | None], tuple[Momentum, str, int]]:
-        return (self.e, self.like), (self.d, self.irrep, self.row)
-
-    @classmethod
-    def tree_unflatten(cls, labels: tuple[Momentum, str, int], children: Sequence[object]) -> "State":
-        state = object.__new__(cls)
-        vars(state).update(zip(("e", "like", "d", "irrep", "row"), (*children, *labels), strict=True))
-        return state

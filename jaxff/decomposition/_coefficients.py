@@ -28,6 +28,7 @@ from jaxff._geometry.tensors import (
 from jaxff._runtime.batching import elementwise
 from jaxff._runtime.checks import four_vectors, integer, numbers, poison, positive, refuse, room_for
 from jaxff._runtime.programs import program
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array, Frame, Number, Numbers
 
 
@@ -54,6 +55,7 @@ def _starred_moments(k2: jax.Array, m2: Number, degree: int) -> jax.Array:
     return overlap[:, None] * time[..., None] * powers(k2, degree // 2)[power].swapaxes(1, 2)
 
 
+@mixes_types
 def c_coefficients(
     beta: Numbers, k2: Numbers, m2: Numbers, *, lmax: int = 0, rank: int = 0, derivative: bool = False
 ) -> jax.Array:
@@ -90,6 +92,7 @@ def _c_coefficients(beta: Array, k2: Array, m2: Array, lmax: int, rank: int, der
     return elementwise(evaluate, k2, m2, *jnp.moveaxis(beta, -1, 0), cost=(len(monomials(degree)) * (degree + 1)) ** 2)
 
 
+@mixes_types
 def g_from_zeta(box: Box, e: Numbers, d: Frame, *, lmax: int = 0, rank: int = 0) -> jax.Array:
     """G(P, P, L) from Z⁽¹⁾ and Z⁽²⁾, shaped as `g_function`, from which it differs by O(e^(−mL)).
 
@@ -119,6 +122,7 @@ def _g_from_zeta(box: Leaves, single: Z, double: Z, e: Array, lmax: int, rank: i
     return elementwise(evaluate, e, cost=single.cost + double.cost + 3 * len(monomials(degree)) ** 2)
 
 
+@mixes_types
 def m_tensor(p_f: Numbers, p_i: Numbers, m1: Numbers, m2: Numbers, l_f: int, l_i: int, *, rank: int = 0) -> jax.Array:
     """The symmetric tensor M_σ with M_σ^(ν1…νN) k_ν1…k_νN = 𝒴_ℓf,mf(k*_f) k^μ1…k^μn 𝒴*_ℓi,mi(k*_i), N = n + ℓf + ℓi.
 

@@ -23,6 +23,7 @@ from jaxff._runtime.batching import elementwise, on_device
 from jaxff._runtime.checks import broadcast_shape, integer, namespace, numbers, poison, positive, refuse, traced
 from jaxff._runtime.pointwise import broadcast, pointwise
 from jaxff._runtime.programs import program
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array, Frame, Numbers
 
 _LARGEST_EXPONENT = 12.0
@@ -61,6 +62,7 @@ def _xi_at(points: list[Array], *, n: int, power: int) -> jax.Array:
     return _xi(x2, alpha, n, power)
 
 
+@mixes_types
 def xi(x2: Numbers, alpha: Numbers, *, n: int = 1, cutoff: str = "power") -> jax.Array:
     """Ξ⁽ⁿ⁾ = 4π ∫₀^∞ dr r² h/(x² − r² + iε)ⁿ, with the cutoff function h of `z_cutoff`; x2 and alpha broadcast."""
     n, x2, alpha = integer("n", n, 1, MAX_ORDER), numbers("x2", x2), positive("alpha", alpha)
@@ -78,6 +80,7 @@ def _lattice(design: Design, d: Momentum, jmax: int, reach: float) -> Rings:
     return on_device(rings(points, np.ones(len(points)), d, jmax))
 
 
+@mixes_types
 def z_cutoff(
     box: Box, e: Numbers, d: Frame, *, alpha: Numbers, jmax: int = 0, n: int = 1, cutoff: str = "power"
 ) -> jax.Array:

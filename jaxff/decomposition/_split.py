@@ -23,6 +23,7 @@ from jaxff._geometry.tensors import monomials
 from jaxff._runtime.batching import bucket, elementwise, on_device
 from jaxff._runtime.checks import broadcast_shape, integer, poison, positive, refuse, room_for, traced
 from jaxff._runtime.programs import program
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array, Frame, Number, Numbers
 from jaxff.decomposition._smooth import Grid, grid, smooth_moments
 from jaxff.loops._triangle import loop_moments, pauli_villars, shifts
@@ -81,6 +82,7 @@ def _tables(design: Design, d_f: Momentum, d_i: Momentum, alpha_bar: float, degr
     return on_device(_Tables(np.array(d_f, float), np.array(d_i, float), lattice, nodes, axes))
 
 
+@mixes_types
 def g_from_split(
     box: Box,
     e_f: Numbers,

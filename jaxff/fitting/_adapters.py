@@ -2,7 +2,6 @@
 
 import hashlib
 import itertools
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from jaxff._data.samples import Samples
 from jaxff._runtime.checks import extra
+from jaxff._runtime.progress import warn
 from jaxff.fitting._result import Result
 
 if TYPE_CHECKING:
@@ -135,6 +135,6 @@ def to_pyerrors(result: Result, name: str | None = None) -> dict[str, "Obs"]:
     name = f"jaxff fit {digest}" if name is None else name
     if _fit_named.setdefault(name, digest) != digest:
         message = f"another fit already has the name {name!r}, so pyerrors will take the two as fully correlated"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn(message)
     made = extra("pyerrors", "pyerrors").cov_Obs(values.tolist(), covariance, name)
     return {result.names[n]: x for n, x in zip(free, made if len(free) > 1 else [made], strict=True)}

@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -16,7 +15,8 @@ from jaxff._data.samples import Samples
 from jaxff._finite_volume.box import Box
 from jaxff._production.sources import Source
 from jaxff._runtime.checks import integer, numbers, positive, refuse
-from jaxff._runtime.progress import doing
+from jaxff._runtime.progress import doing, warn
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.spread import device_list
 from jaxff._runtime.types import Array, Devices, Number
 from jaxff._scattering.amplitude import Amplitude, checked
@@ -69,6 +69,7 @@ class Analysis:
     `priors`, `fixed` and `svd_cut` are what `fit` takes unless told otherwise, and `spacing` what `report` takes.
     """
 
+    @mixes_types
     def __init__(
         self,
         ensembles: Ensemble | Sequence[Ensemble],
@@ -140,6 +141,7 @@ class Analysis:
         self._entries = entries
         self._built_for = amplitude, layouts
 
+    @mixes_types
     def with_samples(self, samples: Samples | Sequence[Samples]) -> "Analysis":
         """The same analysis, without compiling again, of other samples with the same columns for each ensemble."""
         samples = [samples] if isinstance(samples, Samples) else list(samples)
@@ -151,6 +153,7 @@ class Analysis:
         other._load([dataclasses.replace(e, samples=s) for e, s in zip(self.ensembles, samples, strict=True)])
         return other
 
+    @mixes_types
     def starting_from(self, candidates: Parameters) -> "Analysis":
         """The same analysis, starting from whichever candidate lies nearest to the energies.
 
@@ -205,6 +208,7 @@ class Analysis:
         scales = reciprocal_scales(self._amplitude, self._start, self.ensembles)
         return Objective(entries, self._start, free, scales, svd_cut)
 
+    @mixes_types
     def fit(
         self, *, priors: PriorsByName | None = None, fixed: Sequence[str] | None = None, svd_cut: float | None = None
     ) -> Result:
@@ -254,7 +258,7 @@ class Analysis:
         inverted, unbounded = bounds(objective, best, result)
         result = with_correlations(dataclasses.replace(result, inverted=inverted, unbounded=unbounded), objective)
         for message in result.warnings:
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warn(message)
         return result
 
     def _remarks(self, of: Callable[[Ensemble], Iterable[str]]) -> tuple[str, ...]:
@@ -270,6 +274,7 @@ class Analysis:
             **self._origin,
         }
 
+    @mixes_types
     def poles(self, result: Result, wave: Wave | int | None = None, *, ensemble: int = 0) -> list[PoleEstimate]:
         """The poles of the fitted amplitude in one ensemble's range, in the block of `wave` or in all, with errors.
 
@@ -278,6 +283,7 @@ class Analysis:
         rows = self._rows(result, ensemble)
         return pole_estimates(self._model, self.ensembles[ensemble], result, rows, wave, self._work)
 
+    @mixes_types
     def report(self, result: Result, *, spacing: float | None = None, ensemble: int = 0) -> Report:
         """What `jaxff fit` prints: the result, each pole, and the form factors with their radii.
 
@@ -333,10 +339,12 @@ class Analysis:
             rows[: len(planned.rows) - 1] = planned.rows[1:, fitted.index(number)]
         return rows
 
+    @mixes_types
     def _prepare_poles(self) -> None:
         """Have what `poles` needs compiled while the fit runs."""
         prepare_poles(self._model, self.ensembles[0], self._start, self._work)
 
+    @mixes_types
     def log_density(
         self, *, priors: PriorsByName | None = None, svd_cut: float | None = None
     ) -> Callable[[Parameters], jax.Array]:
@@ -349,6 +357,7 @@ class Analysis:
         near = objective.of_terms(central_fit(objective, self.names)[0])
 
         @jax.jit
+        @mixes_types
         def log_density(parameters: Parameters) -> jax.Array:
             x = in_order(self.names, parameters)
             values = jnp.concatenate([entry.term.central(x, prediction) for entry, prediction in near])

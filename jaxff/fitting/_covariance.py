@@ -1,12 +1,12 @@
 """From independent sources of samples to one list of refits, and to the weights of χ²."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxff._data.samples import Samples
+from jaxff._runtime.progress import warn
 
 
 class Schedule(NamedTuple):
@@ -54,7 +54,5 @@ def whitening(rows: np.ndarray, labels: Sequence[str], svd_cut: float, counted: 
             "leave one out, or set an SVD cut (svd_cut, --svd-cut)"
         )
     if counted and not svd_cut and len(rows) < 3 * len(labels):
-        warnings.warn(
-            f"{len(rows)} samples give a noisy covariance of {len(labels)} data: consider an SVD cut", stacklevel=2
-        )
+        warn(f"{len(rows)} samples give a noisy covariance of {len(labels)} data: consider an SVD cut", UserWarning)
     return (vectors / np.sqrt(np.maximum(values, floor))).T / errors, int(np.sum(values < floor))

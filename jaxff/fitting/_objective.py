@@ -1,12 +1,12 @@
 """One χ²: its terms and covariance, and the search for its minimum."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxff._data.samples import deviations
+from jaxff._runtime.progress import warn
 from jaxff.fitting._covariance import schedule, whitening
 from jaxff.fitting._reciprocals import Chart
 from jaxff.fitting._solver import MAX_STEPS, Minimum, Status, measured_curvature, minimise, take
@@ -157,11 +157,9 @@ class Objective:
             self._weigh(self.data - self._in_every_sample(best).values)
             best, is_conventional = self._settled(self._descend(best.x, best.prediction))
         if not is_conventional:
-            warnings.warn(
+            warn(
                 "the sign convention of a state flips between the start and the best fit, and the data agree better "
-                "with that before the flip, which the fit has kept",
-                RuntimeWarning,
-                stacklevel=4,
+                "with that before the flip, which the fit has kept"
             )
         return best
 

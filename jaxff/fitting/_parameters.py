@@ -1,6 +1,8 @@
 """A pytree of parameters as one named vector."""
 
-from collections.abc import Callable
+import itertools
+import math
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -11,7 +13,20 @@ from jaxff._runtime.checks import numbers, traced
 from jaxff._runtime.types import Array
 
 Parameters = Any  # whatever pytree the user chose: JAX has no narrower type for one
-Unravel = Callable[[Array], Parameters]
+
+
+@dataclass(frozen=True)
+class Unravel:
+    """From a vector back to the pytree. Unlike a closure, it can be pickled."""
+
+    structure: jax.tree_util.PyTreeDef
+    shapes: tuple[tuple[int, ...], ...]
+
+    def __call__(self, x: Array) -> Parameters:
+        sizes = [math.prod(shape) for shape in self.shapes]
+        pieces = zip(itertools.accumulate(sizes), sizes, self.shapes, strict=True)
+        leaves = [x[end - size : end].reshape(shape) for end, size, shape in pieces]
+        return jax.tree.unflatten(self.structure, leaves if traced(x) else jax.device_put(leaves))
 
 
 def _names(path: jax.tree_util.KeyPath, shape: tuple[int, ...]) -> list[str]:
@@ -39,10 +54,5 @@ def flatten(parameters: Parameters) -> tuple[tuple[str, ...], np.ndarray, Unrave
     for path, leaf in with_paths:
         arrays.append(np.asarray(numbers(f"parameter {_names(path, ())[0]}", leaf)))
         names += _names(path, arrays[-1].shape)
-    ends = np.cumsum([array.size for array in arrays], dtype=int)
-
-    def unravel(x: Array) -> Parameters:
-        leaves = [x[end - array.size : end].reshape(array.shape) for end, array in zip(ends, arrays, strict=True)]
-        return jax.tree.unflatten(structure, leaves if traced(x) else jax.device_put(leaves))
-
+    unravel = Unravel(structure, tuple(array.shape for array in arrays))
     return tuple(names), np.concatenate([np.zeros(0), *map(np.ravel, arrays)]), unravel

@@ -14,6 +14,7 @@ from jaxff._finite_volume.box import unpack_all
 from jaxff._finite_volume.design import Leaves
 from jaxff._geometry.kinematics import momentum_squared
 from jaxff._runtime.pointwise import pointwise
+from jaxff._runtime.promotion import mixes_types
 from jaxff._scattering.channels import Wave, as_wave
 from jaxff._spectrum.phases import in_mass_units
 from jaxff._spectrum.tables import Request, Tables, shared_tables
@@ -109,6 +110,7 @@ class PhaseShifts:
         }
 
 
+@mixes_types
 def phase_shifts(ensemble: Ensemble, l: Wave | int) -> PhaseShifts:
     """δ from each level with its error, if only one wave interacts. Each sample has its own masses and L.
 

@@ -1,6 +1,5 @@
 """The errors of poles, from the refits."""
 
-import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._data.ensemble import Ensemble
+from jaxff._runtime.progress import warn
 from jaxff._runtime.types import Array
 from jaxff._runtime.watched import Watched
 from jaxff._scattering.amplitude import Amplitude, locate
@@ -73,7 +73,7 @@ def _with_errors(pole: Pole, followed: Reached, result: Result) -> PoleEstimate:
     is_fitted = np.isfinite(result.samples).all(axis=1)
     if lost := np.sum(is_fitted & ~np.isfinite(followed.e)):
         message = f"the pole at {pole.e:.6g} was not found in {lost} refits, which its errors leave out"
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
+        warn(message)
     central = np.asarray(pole.couplings)
     signs = np.where((followed.couplings @ central.conj()).real < 0, -1, 1)  # the couplings' common sign is free
     e = followed.e * np.where(is_fitted, 1.0, np.nan)

@@ -1,7 +1,6 @@
 """The outcome of a fit."""
 
 import math
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -13,7 +12,8 @@ from scipy.special import chdtrc
 
 from jaxff._data.samples import counted, deviations
 from jaxff._runtime.checks import positive
-from jaxff._runtime.progress import doing
+from jaxff._runtime.progress import doing, warn
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.refits import over_refits, without_wraps
 from jaxff.fitting._batches import Size
 from jaxff.fitting._parameters import Parameters, Unravel
@@ -171,6 +171,7 @@ class Result:
         """
         return self._derive(function)
 
+    @mixes_types
     def _derive(self, function: Callable[..., Parameters], *more: Parameters) -> Parameters:
         """`more` are further arguments, with a row for the central values and for each refit."""
         good = np.isfinite(self.samples).all(axis=1)
@@ -187,11 +188,7 @@ class Result:
             values = without_wraps(values * 1.0)
             lost = good & (np.isfinite(values[:1]) & ~np.isfinite(values[1:])).reshape(len(good), -1).any(axis=1)
             if lost.any():
-                warnings.warn(
-                    f"the function is not finite on {lost.sum()} refits, which its error leaves out",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
+                warn(f"the function is not finite on {lost.sum()} refits, which its error leaves out")
             undefined = ~np.isfinite(values[0])
             samples = np.where(undefined, 0.0, values[1:])
             samples[~good] = np.nan

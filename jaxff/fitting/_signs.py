@@ -13,6 +13,7 @@ from jaxff._data.columns import current_of
 from jaxff._data.ensemble import Ensemble
 from jaxff._data.labels import Element
 from jaxff._data.samples import Samples
+from jaxff._runtime.promotion import mixes_types
 from jaxff._scattering.amplitude import Amplitude
 from jaxff.fitting._result import Estimate
 from jaxff.fitting._synthetic import element_values
@@ -58,6 +59,7 @@ def _ends(element: Element) -> tuple[str, str]:
     return f"{element.final}/{element.row_f}", f"{element.initial}/{element.row_i}"
 
 
+@mixes_types
 def find_signs(ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None = None, *, current: str = "J") -> Signs:
     """Find the sign that each state has in an ensemble's matrix elements, relative to jaxff's convention.
 

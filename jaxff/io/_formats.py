@@ -1,9 +1,9 @@
 """Which reader a file needs. Its content tells."""
 
 import re
-import warnings
 from pathlib import Path
 
+from jaxff._runtime.progress import warn
 from jaxff.io._contents import Contents, Options
 from jaxff.io._hdf5 import read_hdf5
 from jaxff.io._jack import is_jack, read_jack
@@ -27,7 +27,7 @@ def _start(path: Path) -> bytes:
 def _with_own_names(path: Path, contents: Contents, options: Options) -> Contents:
     if options.names is not None:
         message = f"{path} names its own columns, so names is not used: rename them with columns (--column OLD=NEW)"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn(message)
     return contents
 
 

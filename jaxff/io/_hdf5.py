@@ -1,7 +1,6 @@
 """The HDF5 layouts of PyCALQ and Sigmond. In both, entry 0 is the value on the full ensemble."""
 
 import re
-import warnings
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxff._runtime.checks import extra
+from jaxff._runtime.progress import warn
 from jaxff.io._contents import Contents, Options, check_bytes, choose_group, damaged
 from jaxff.io._pycalq import pycalq_names
 from jaxff.io._sigmond import Key, column_names, described
@@ -75,7 +75,7 @@ def _check_sums(path: Path, datasets: Datasets, root: str, values: Mapping[str, 
         record = values[name].astype(values[name].dtype.newbyteorder("<")).tobytes()
         if np.ravel(stated).tolist() not in ([zlib.crc32(record, start)] for start in starts):
             message = f"{path} may be damaged: {name.split('/Values/')[1]!r} does not match its checksum"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warn(message)
 
 
 def _sigmond(path: Path, datasets: Datasets, channel: str | None) -> Contents:

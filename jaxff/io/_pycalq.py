@@ -1,11 +1,11 @@
 """PyCALQ's names, in its HDF5 files and its lists of estimates."""
 
 import re
-import warnings
 from collections.abc import Collection
 from typing import NamedTuple
 
 from jaxff._geometry.momenta import parse_momentum
+from jaxff._runtime.progress import warn
 from jaxff.io._atomic import FilePath
 from jaxff.io._contents import Options, choose_group
 
@@ -50,7 +50,7 @@ def pycalq_names(path: FilePath, names: Collection[str], options: Options) -> di
         expected = f"Sigmond's Values nor PyCALQ's PSQ<n>/<irrep>/{energy}_<level>{suffix}"
         raise ValueError(f"{path} holds neither {expected}" + (f": {unread}" if skipped else ""))
     if skipped:
-        warnings.warn(f"{path}: {unread}, and are not read", RuntimeWarning, stacklevel=2)
+        warn(f"{path}: {unread}, and are not read")
     channel = choose_group(path, {level.channel for level in levels}, options.channel)
     levels.sort(key=lambda level: (len(level.frame), level))
     ours = {x.name: f"{x.frame}/{x.irrep}/{x.number}" for x in levels if x.channel == channel}

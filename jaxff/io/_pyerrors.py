@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxff._runtime.checks import extra
+from jaxff._runtime.progress import warn
 from jaxff.fitting._adapters import gamma_covariance
 from jaxff.io._contents import Contents, Options, check_bytes, check_count, damaged, most_bytes, read_bytes
 from jaxff.io._text import decoded
@@ -99,7 +100,7 @@ def read_pyerrors(path: Path, options: Options) -> Contents:
         unread = f"{path}: {', '.join(correlators)[:300]} is not read: save the entries that you need as Obs"
         if not listed:
             raise ValueError(unread)
-        warnings.warn(unread, RuntimeWarning, stacklevel=2)
+        warn(unread)
     if options.names is not None:
         if len(options.names) != len(listed):
             raise ValueError(f"{path} has {len(listed)} observables, but there are {len(options.names)} names")

@@ -5,7 +5,6 @@ import hashlib
 import io
 import os
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
@@ -14,6 +13,7 @@ import numpy as np
 
 from jaxff._data.labels import looks_like_label
 from jaxff._data.samples import RESAMPLINGS
+from jaxff._runtime.progress import warn
 from jaxff.fitting import Samples
 from jaxff.io._atomic import FilePath, replacing
 from jaxff.io._contents import MAX_COLUMNS, MAX_MEANS, Contents, Options, check_count
@@ -26,7 +26,7 @@ Value = TypeVar("Value")
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=5)
+    warn(message)
 
 
 def _agreed(path: str, name: str, given: Value | None, stated: Value | None) -> Value | None:

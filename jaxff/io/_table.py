@@ -1,7 +1,6 @@
 """Tables with a column for each quantity, and a row for each sample or bin."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -11,6 +10,7 @@ import numpy as np
 
 from jaxff._data.labels import looks_like_label
 from jaxff._runtime.checks import known_version
+from jaxff._runtime.progress import warn
 from jaxff.io._contents import MAX_COLUMNS, Contents, Options, check_bytes, check_count, damaged
 from jaxff.io._text import (
     COMMENT,
@@ -159,7 +159,7 @@ def warn_if_cut(path: Path, lines: list[str], header: Header) -> None:
         lengths = [len(cells_of(line, header.separator)[-1]) for line in earlier]
         if len(lengths) >= 8 and len(last := cells_of(lines[-1], header.separator)[-1]) < min(lengths):
             message = f"{path} may be cut short: it ends in {last}, which is shorter than the numbers above it"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warn(message)
 
 
 def read_columns(

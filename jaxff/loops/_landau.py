@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxff._runtime.checks import broadcast_shape, numbers, poison, positive
 from jaxff._runtime.pointwise import broadcast, pointwise
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array, Numbers
 
 
@@ -21,6 +22,7 @@ def invariants(
     return [(np if isinstance(value, np.ndarray) else jnp).broadcast_to(value, shape) for value in named.values()]
 
 
+@mixes_types
 def landau(s_f: Numbers, s_i: Numbers, Q2: Numbers, m1: Numbers, m2: Numbers) -> jax.Array:
     """The Landau function of arXiv:1812.10504, whose zeros are the candidates for the triangle singularity.
 
@@ -31,6 +33,7 @@ def landau(s_f: Numbers, s_i: Numbers, Q2: Numbers, m1: Numbers, m2: Numbers) ->
     return (first - Q2 * (m2**4 - m2**2 * (Q2 + s_f + s_i) + s_f * s_i)) * poison((m1 > 0) & (m2 > 0))
 
 
+@mixes_types
 def critical_point(
     s_f: Numbers, s_i: Numbers, Q2: Numbers, m1: Numbers, m2: Numbers
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -46,12 +49,14 @@ def critical_point(
     return x, y, (x > 0) & (y > 0) & (x + y < 1)
 
 
+@mixes_types
 def step(s_f: Numbers, s_i: Numbers, Q2: Numbers) -> jax.Array:
     """The step of Re I_A across the triangle singularity, 1/(16 √((P_f·P_i)² − s_f s_i)), towards larger Q²."""
     s_f, s_i, Q2, _, _ = invariants(s_f, s_i, Q2, 1.0, 1.0)
     return 1 / (16 * jnp.sqrt((s_f + s_i + Q2) ** 2 / 4 - s_f * s_i))
 
 
+@mixes_types
 def singular_energy(e_i: Numbers, p_f: Numbers, p_i: Numbers, m1: Numbers, m2: Numbers) -> jax.Array:
     """The E_f* of the triangle singularity at fixed E_i* and three-momenta p_f, p_i (3,); NaN where there is none.
 

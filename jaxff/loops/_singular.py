@@ -16,6 +16,7 @@ import numpy as np
 from jaxff._geometry.arithmetic import inverse, logarithm, modulus_squared, square_root
 from jaxff._geometry.kinematics import expand, trail
 from jaxff._geometry.quadrature import Rule
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array, Number
 from jaxff.loops._bubble import Triangle, horner, inverse_moments
 from jaxff.loops._structures import Kernels, Structure, integrands, integrate, structures
@@ -74,6 +75,7 @@ def _hyperbolic(z: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 @_hyperbolic.defjvp
+@mixes_types
 def _hyperbolic_jvp(z: tuple[jax.Array], dz: tuple[jax.Array]) -> tuple[tuple, tuple]:
     sinh, cosh = _hyperbolic(*z)
     return (sinh, cosh), (cosh * dz[0], sinh * dz[0])

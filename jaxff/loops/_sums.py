@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxff._geometry.kinematics import expand
 from jaxff._runtime.batching import KEPT
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Number
 from jaxff.loops._structures import Structure, with_complements
 
@@ -64,12 +65,14 @@ def summed(
         value, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(moving)))
         return jnp.concatenate([value[None], slopes])
 
+    @mixes_types
     def second_derivative(first: list[int], x: Arguments, tangents: Tangents) -> tuple[jax.Array, jax.Array]:
         moving = _moving(tangents)
         return jax.jvp(
             _of_some(partial(unfused, first), x, moving), [x[n] for n in moving], [tangents[n] for n in moving]
         )
 
+    @mixes_types
     def first_derivative(x: Arguments, tangents: Tangents) -> tuple[jax.Array, jax.Array]:
         moving = _moving(tangents)
         with_slopes = jax.custom_jvp(lambda *x: fused(moving, *x))

@@ -16,6 +16,7 @@ from jaxff._runtime.batching import anywhere
 from jaxff._runtime.checks import integer, numbers, poison, positive, refuse, room_for, traced
 from jaxff._runtime.pointwise import FEW, broadcast, has_room, pointwise, returns_jax_arrays
 from jaxff._runtime.programs import program
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array, Number, Numbers
 from jaxff.loops._assembly import assemble
 from jaxff.loops._feynman import easy, general, is_easy
@@ -25,6 +26,7 @@ from jaxff.loops._structures import structures
 MAX_RANK = 12
 
 
+@mixes_types
 def pauli_villars(n: int, scale: float = 3) -> np.ndarray:
     """c_1 … c_n with 1 + Σ c_j (Λ_j/m)^(2k) = 0 for k < n, where Λ_j = 2^(j−1) · scale · m.
 
@@ -181,6 +183,7 @@ def triangle_coefficients(
     )
 
 
+@mixes_types
 def triangle(
     s_f: Numbers,
     s_i: Numbers,

@@ -17,6 +17,7 @@ from jaxff._currents.one_body import Currents, CurrentsLike, TensorCurrent, Vect
 from jaxff._currents.spinless import Spinless
 from jaxff._currents.transition import Pair
 from jaxff._runtime.functions import Function, as_pytree
+from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Number, Numbers
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Particles
@@ -35,6 +36,7 @@ class Polynomial:
     terms: dict[tuple[int, int, int], Numbers]
     s0: float = field(default=0.0, metadata={"static": True})
 
+    @mixes_types
     def __call__(self, s_f: Number, s_i: Number, Q2: Number) -> Number:
         return sum(
             jnp.asarray(c) * ((s_f + s_i) / 2 - self.s0) ** a * (s_f - s_i) ** b * Q2**n
@@ -69,6 +71,9 @@ class Smooth:
         if currents.rank > MAX_RANK:
             raise ValueError(f"rank = {currents.rank} has no ready decomposition: give A as a function of (P_f, P_i)")
         return _transverse_names(currents.rank) if conserved else names(currents.rank, currents.traceless)
+
+    def __repr__(self) -> str:
+        return f"Smooth({self.coefficients}{', conserved=True' * self.conserved})"
 
     def tree_flatten(self) -> tuple[tuple[dict[str, Coefficient]], bool]:
         return (self.coefficients,), self.conserved
