@@ -106,29 +106,37 @@ def _evaluate(
     grid: bool,
     devices: Devices,
 ) -> jax.Array:
+    """Check the arguments, and choose among three programs, which all end in `_finish`."""
     design, leaves = unpack(box)
     key = (frame(d_f, "d_f"), frame(d_i, "d_i"), *indices(lmax, rank))
     e_f, e_i = energies(design, "e_f", given_f), energies(design, "e_i", given_i)
     if grid and (e_f.ndim != 1 or e_i.ndim != 1):
         raise ValueError(f"e_f and e_i have shapes {e_f.shape} and {e_i.shape}: give two lists, or use g_function")
     shape = e_f.shape + e_i.shape if grid else broadcast_shape(e_f=e_f, e_i=e_i)
-    size, entries = math.prod(shape), 4**rank * (lmax + 1) ** 4
+    size = math.prod(shape)
+    entries = 4**rank * (lmax + 1) ** 4
     room_for(f"G at {size} pairs of energies", size * entries)
-    (near, far), chosen = plan(design, *key), device_list(devices) if size else None
+    near, far = plan(design, *key)
+    chosen = device_list(devices) if size else None
     if chosen and not traced(leaves, e_f, e_i):
         leaves, e_f, e_i = jax.device_get((leaves, e_f, e_i))  # they may be pinned to one device
 
     # The far nodes are tabulated when that pays: for many energies, or for a concrete box, whose table is kept.
-    many, table = size >= 4 * far.chebyshev, None
+    are_many = size >= 4 * far.chebyshev
+    table = None
     if traced(leaves):
-        table = _tabulate(leaves, far) if many else None
-    elif many or far.degree <= KEPT_DEGREE:
+        table = _tabulate(leaves, far) if are_many else None
+    elif are_many or far.degree <= KEPT_DEGREE:
         table = _kept_table(design, *key, float(leaves.L), float(leaves.m1), float(leaves.m2))
+
     if table is not None and not chosen and has_room(size, leaves, e_f, e_i, room=FEW if grid else SOME):
-        near, leaves = shared_plan(design, *key).near, resident(design, leaves)
+        # A few concrete points would wait longest for the compiler. Filled-up tables let all frames share its work.
+        near = shared_plan(design, *key).near
+        leaves = resident(design, leaves)
         if not shape and not form.every_rank:
             return _on_pairs.single([e_f, e_i], leaves, near, table, form=form)
     elif grid and table is not None and 0 < e_i.size <= _WIDEST_ROW:
+        # Each denominator depends on one energy, so the sum over a grid is a matrix product.
         return _on_grid(leaves, near, table, e_f, e_i, form, chosen)
 
     far_cost = far.nodes.size if table is None else far.chebyshev * (2 + len(monomials(far.degree)))

@@ -4,6 +4,7 @@ All momenta are in units of 2π/L. *Digits* are natural logarithms of the accura
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -99,78 +100,129 @@ def _check_rounding(cutoff: float, m2: float, scale: float, rank: int, harmonics
         warn(message)
 
 
-def resolve(design: Design, frames: tuple[Momentum, ...], rank: int, harmonics: int, order: int) -> Resolution:
-    """For a numerator with `rank` Lorentz indices and `harmonics` powers of k*, over poles of total `order`."""
-    m1, m2, e = (np.tile(value, len(frames)) for value in design.corners())
-    p = np.repeat([math.hypot(*d) for d in frames], len(e) // len(frames))
-    time, a = np.hypot(e, p), e**2 + m2**2 - m1**2
-    q = np.sqrt(np.maximum(momentum_squared(e, m1, m2), 0.0))
-    inner = furthest(q, m2, e, p) + 0.5
+class _Corners(NamedTuple):
+    """The extremes that the tables have to serve, in every frame, as flat arrays."""
 
-    # Far nodes outweigh the result by powers of the cutoff, and the rules must be that much better.
-    light = float(min(m1.min(), m2.min()))
+    m1: np.ndarray
+    m2: np.ndarray
+    e: np.ndarray
+    p: np.ndarray  # |d|
+
+    @classmethod
+    def of(cls, design: Design, frames: tuple[Momentum, ...]) -> "_Corners":
+        m1, m2, e = (np.tile(value, len(frames)) for value in design.corners())
+        return cls(m1, m2, e, np.repeat([math.hypot(*d) for d in frames], len(e) // len(frames)))
+
+    @property
+    def time(self) -> np.ndarray:
+        return np.hypot(self.e, self.p)
+
+    @property
+    def a(self) -> np.ndarray:
+        """Of the denominator a − 2P·k."""
+        return self.e**2 + self.m2**2 - self.m1**2
+
+    @property
+    def q2(self) -> np.ndarray:
+        return momentum_squared(self.e, self.m1, self.m2)
+
+    @property
+    def light(self) -> float:
+        return float(min(self.m1.min(), self.m2.min()))
+
+
+def _checked_boost(design: Design, frames: tuple[Momentum, ...]) -> float:
     boost = max(doppler(design, d) for d in frames)
     if boost > MAX_DOPPLER:
         raise ValueError(
             f"d = {max(frames, key=lambda d: math.hypot(*d))} at e_min = {design.e_min:g} is a boost of γ(1 + β) = "
             f"{boost:.3g}, past the limit of {MAX_DOPPLER:g}: use a smaller d, or raise the Box's e_min"
         )
-    degree = rank + harmonics
-    digits = base = 1.5 + wanted_digits(design) + 0.7 * max(0, order - 2)
-    for _ in range(3):
-        k = inner + 0.75 * digits / np.pi
-        growth = rank * math.log(math.hypot(k, m2.max()) / light) + max(0, 2 - order) * math.log(k / min(light, 1.0))
-        digits = min(MAX_DIGITS, base + growth + harmonics * math.log(k * math.sqrt(boost) / min(light, 1.0)))
-    window = Window(inner, digits)
+    return boost
 
-    # What the window cuts away must be smooth across the boost too. Its poles lie at transverse momentum iκ,
-    # and a boost brings them close to the real axis far out in the forward direction.
-    forward = min(digits, base + (8 if degree <= 4 else 4))  # k* is small there, and a wider window adds rounding
+
+def _widened(window: Window, at: _Corners, digits: float) -> Window:
+    """What the window cuts away must be smooth across the boost too.
+
+    Its poles lie at transverse momentum iκ, and a boost brings them close to the real axis far out in the forward
+    direction. By Poisson's formula they leave e^(−2πκ) times what is cut there.
+    """
     while True:
         k_z = np.linspace(window.inner, 2 * window.outer, 48)[:, None]
-        kappa2 = (((k_z - p * a / (2 * e**2)) * e / time) ** 2 - momentum_squared(e, m1, m2)).min(axis=1)
+        kappa2 = (((k_z - at.p * at.a / (2 * at.e**2)) * at.e / at.time) ** 2 - at.q2).min(axis=1)
         cut = 1 - window(np.sqrt(np.maximum(k_z[:, 0] ** 2 - kappa2, 0.0)))
-        if np.all(cut * np.exp(-2 * np.pi * np.sqrt(np.maximum(kappa2, 0.0))) <= math.exp(-forward)):
-            break
-        window = Window(window.inner + 0.03 * window.outer, digits)
-    shells = bucket(0.22 * digits + 0.25 * degree + 1)
-    _check_rounding(
-        window.middle, float(m2.min()), min(light, 1.0) / math.sqrt(boost), rank, harmonics, len(frames) > 1
-    )
+        if np.all(cut * np.exp(-2 * np.pi * np.sqrt(np.maximum(kappa2, 0.0))) <= math.exp(-digits)):
+            return window
+        window = Window(window.inner + 0.03 * window.outer, window.beta)
 
+
+def _sphere_degree(at: _Corners, k: np.ndarray, omega: np.ndarray, weight: np.ndarray, digits: float) -> float:
+    """At momenta k that count with this weight. The integrand has its pole at cos θ = (2Eω − a)/2Pk."""
+    rate = convergence_rate((2 * at.time * omega - at.a) / (2 * np.maximum(at.p, 1e-30) * (k + 1e-30)))
+    return float(np.max((digits + np.log(weight + 1e-300)) / rate))
+
+
+class _Arc(NamedTuple):
+    height: float
+    nodes: float
+    sphere: float  # the degree that it needs of the rule on the sphere
+
+
+def _arcs(at: _Corners, window: Window, degree: int, order: int) -> Iterator[_Arc]:
+    """Ever lower arcs, for as long as they enclose every pole. A low one passes close to them, a high one is long."""
     # Along the direction cos θ the poles lie at η = y ± arcosh(a/2m2W), W² = E² − P² cos² θ, and again at 2πi − η.
-    along = p * np.array([[-1.0], [-0.7], [0.0], [0.7], [1.0]])
-    spread = np.arccosh(a / (2 * m2 * np.sqrt(time**2 - along**2)) + 0j)
-    poles = np.arctanh(along / time) + np.stack([spread, -spread.conj()])
-    eta0 = np.arcsinh(window.middle / m2)
-    k_shell = window.shells(shells)[0][:, None]
+    along = at.p * np.array([[-1.0], [-0.7], [0.0], [0.7], [1.0]])
+    spread = np.arccosh(at.a / (2 * at.m2 * np.sqrt(at.time**2 - along**2)) + 0j)
+    poles = np.arctanh(along / at.time) + np.stack([spread, -spread.conj()])
+    every = np.concatenate([poles, 2j * np.pi + poles.conj()])
+    eta0 = np.arcsinh(window.middle / at.m2)
     t = np.linspace(0, np.pi / 2, 17)[:, None]
 
-    def sphere_degree(k: np.ndarray, omega: np.ndarray, weight: np.ndarray) -> float:
-        rate = convergence_rate((2 * time * omega - a) / (2 * np.maximum(p, 1e-30) * (k + 1e-30)))
-        return float(np.max((digits + np.log(weight + 1e-300)) / rate))
-
-    tail = window.tail(k_shell[:, 0])[:, None] * (k_shell / window.middle) ** degree
-    on_shells = sphere_degree(k_shell, np.hypot(k_shell, m2), tail)
-    options = []
     # Heavy particles have a small η₀, and an arc that is much higher than wide would need many nodes.
     for height in min(np.pi, 6 * eta0.max()) * 0.85 ** np.arange(16):
         if np.any((poles.real / eta0) ** 2 + (poles.imag / height) ** 2 >= 1):
-            break
-        # Solve η₀ sin t + i·height·cos t = η for e^(it).
-        eta = np.concatenate([poles, 2j * np.pi + poles.conj()])
-        root = np.sqrt(eta**2 + (height**2 - eta0**2))
-        z = 1j * (height + eta0) / np.concatenate([eta + root, eta - root])
+            return
+        # Solve η₀ sin t + i·height·cos t = η for e^(it). The pole that is nearest in t sets the rate.
+        root = np.sqrt(every**2 + (height**2 - eta0**2))
+        z = 1j * (height + eta0) / np.concatenate([every + root, every - root])
         rate = convergence_rate(-1j * np.log(z) * 2 / np.pi).min()
-        arc = (digits + 2 * order) / (5 * rate) + 1 + 0.12 * (degree + 2) * max(height, eta0.max())
+        nodes = (window.beta + 2 * order) / (5 * rate) + 1 + 0.12 * (degree + 2) * max(height, eta0.max())
         eta = eta0 * np.sin(t) + 1j * height * np.cos(t)
-        k = m2 * np.sinh(eta)
-        on_arc = sphere_degree(k, m2 * np.cosh(eta), np.abs(k / window.middle) ** 2)
-        options.append((arc * 2 + 2 * shells, 0.85 * max(on_arc, on_shells) + degree + 1, height, arc))
-    if not options:
+        k = at.m2 * np.sinh(eta)
+        sphere = _sphere_degree(at, k, at.m2 * np.cosh(eta), np.abs(k / window.middle) ** 2, window.beta)
+        yield _Arc(float(height), nodes, sphere)
+
+
+def resolve(design: Design, frames: tuple[Momentum, ...], rank: int, harmonics: int, order: int) -> Resolution:
+    """For a numerator with `rank` Lorentz indices and `harmonics` powers of k*, over poles of total `order`."""
+    at = _Corners.of(design, frames)
+    boost = _checked_boost(design, frames)
+    degree = rank + harmonics
+    scale = min(at.light, 1.0)  # of the momenta in the result
+    inner = furthest(np.sqrt(np.maximum(at.q2, 0.0)), at.m2, at.e, at.p) + 0.5
+
+    # Far nodes outweigh the result by powers of the cutoff, and the rules must be that much better. The cutoff in
+    # turn grows with the digits, so this is iterated.
+    digits = base = 1.5 + wanted_digits(design) + 0.7 * max(0, order - 2)
+    for _ in range(3):
+        k = inner + 0.75 * digits / np.pi
+        growth = rank * math.log(math.hypot(k, at.m2.max()) / at.light) + max(0, 2 - order) * math.log(k / scale)
+        digits = min(MAX_DIGITS, base + growth + harmonics * math.log(k * math.sqrt(boost) / scale))
+    forward = min(digits, base + (8 if degree <= 4 else 4))  # k* is small there, and a wider window adds rounding
+    window = _widened(Window(inner, digits), at, forward)
+    _check_rounding(window.middle, float(at.m2.min()), scale / math.sqrt(boost), rank, harmonics, len(frames) > 1)
+
+    shells = bucket(0.22 * digits + 0.25 * degree + 1)
+    k_shell = window.shells(shells)[0][:, None]
+    tail = window.tail(k_shell[:, 0])[:, None] * (k_shell / window.middle) ** degree
+    on_shells = _sphere_degree(at, k_shell, np.hypot(k_shell, at.m2), tail, digits)
+
+    # The shells and the arc share one rule on the sphere. Take the arc with the fewest nodes in all.
+    arcs = [x._replace(sphere=0.85 * max(x.sphere, on_shells) + degree + 1) for x in _arcs(at, window, degree, order)]
+    if not arcs:
         raise ValueError(f"e_min = {design.e_min:g} is too close to |m1 − m2| for this frame: raise the Box's e_min")
-    _, sphere, height, arc = min(options, key=lambda option: option[0] * option[1] ** len(frames))
-    return Resolution(window, shells, float(height), count("radial nodes", arc), count("angular nodes", sphere))
+    arc = min(arcs, key=lambda x: (x.nodes + shells) * x.sphere ** len(frames))
+    return Resolution(window, shells, arc.height, count("radial nodes", arc.nodes), count("angular nodes", arc.sphere))
 
 
 def feynman_nodes(design: Design, d_f: Momentum, d_i: Momentum, degree: int) -> int:

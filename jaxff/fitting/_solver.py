@@ -145,6 +145,118 @@ def _next_damping(damping: np.ndarray, hessian: np.ndarray, step: np.ndarray, su
     return np.where(success > 0.25, damping / np.where(success > 0.75, 5, 1.5), damping + shortening * stiffness)
 
 
+class _Local(NamedTuple, Generic[Memory]):
+    """The quadratic model of χ² at the best points of some problems."""
+
+    rows: np.ndarray
+    here: Prediction[Memory]
+    point: _Point
+    hessian: np.ndarray
+
+
+class _Search(Generic[Memory]):
+    """The state of `minimise`. Each array has a row for each problem, and the methods act on the `rows` given."""
+
+    def __init__(
+        self,
+        model: Model[Memory],
+        problems: np.ndarray,
+        x: np.ndarray,
+        first: Prediction[Memory],
+        data: np.ndarray,
+        white: np.ndarray,
+        stiffness: np.ndarray | None,
+    ) -> None:
+        count, size = x.shape
+        self._model = model
+        self._problems = problems
+        self._data = data
+        self._white = white
+        self._known = np.diag(np.zeros(size) if stiffness is None else stiffness)
+        self.x = x.copy()
+        self.best = jax.tree.map(np.array, first)  # the prediction at x, as copies that may be written to
+        self.culprit = _first_not_finite(first)
+        self.status = np.where(self.culprit < 0, Status.OUT_OF_STEPS, Status.NOT_FINITE)
+        self._kink = np.full(count, -1)
+        self._damping = np.zeros(count)
+        self._curvature = np.zeros((count, size, size))  # the model's, which the Jacobian does not show
+        self._is_curved = np.zeros(count, bool)  # whether the next step takes it into account
+        self._is_hard = np.zeros(count, bool)  # whether it is measured at each step, rather than learnt
+
+    def measure_hard_ones(self, rows: np.ndarray, turn: int) -> None:
+        """That costs a prediction for each parameter, so only slow or heavily damped problems get it."""
+        newly_hard = rows[~self._is_hard[rows] & ((turn >= _PATIENCE) | (self._damping[rows] > 1e3))]
+        self._is_hard[newly_hard] = True
+        self._damping[newly_hard] = 0.0
+        if len(hard := rows[self._is_hard[rows]]):
+            at = self._problems[hard], self.x[hard], take(self.best, hard), self._data[hard]
+            self._curvature[hard] = measured_curvature(self._model, *at, self._white) - self._known
+            self._is_curved[hard] = True
+
+    def local(self, rows: np.ndarray) -> _Local[Memory]:
+        here = take(self.best, rows)
+        point = _point(here, self._data[rows], self._white)
+        hessian = point.normal + self._known
+        curved = self._is_curved[rows]
+        hessian[curved] = _positive(hessian[curved] + self._curvature[rows[curved]])
+        return _Local(rows, here, point, hessian)
+
+    def finish(self, local: _Local[Memory]) -> np.ndarray:
+        """Settle those that have converged or are stuck, and tell which are still open."""
+        rows, here, point, hessian = local
+        full = _step(hessian, point.gradient, np.zeros(len(rows)))
+        promised = _form(hessian, full)  # the fall in χ²
+
+        # The last step is so short that it is taken on trust, with no new prediction.
+        is_done = promised < TOLERANCE * np.maximum(1.0, point.chi2 / 100)
+        self.x[rows[is_done]] += full[is_done]
+        self.best.values[rows[is_done]] += _times(here.jacobian, full)[is_done]
+        self.status[rows[is_done]] = Status.CONVERGED
+
+        is_stuck = ~is_done & (self._damping[rows] > 1e12)
+        is_near = (promised < _ROUGH) & (self.culprit[rows] < 0)
+        self.status[rows[is_stuck]] = np.where(is_near[is_stuck], Status.CONVERGED, Status.STALLED)
+        return ~is_done & ~is_stuck
+
+    def try_step(self, local: _Local[Memory]) -> None:
+        """One damped step, which is kept where it lowers χ²."""
+        rows, here, point, hessian = local
+        damping = self._damping[rows]
+        step = _step(hessian, point.gradient, damping)
+        guess = here.values + _times(here.jacobian, step)
+        trial = self._model(self._problems[rows], self.x[rows] + step, guess, here.memory)
+        after = _point(trial, self._data[rows], self._white)
+
+        # For the reason of a failure: a datum without a prediction stays to blame while the steps stay short.
+        missing = _first_not_finite(trial)
+        self.culprit[rows] = np.where(missing >= 0, missing, np.where(damping > 1, self.culprit[rows], -1))
+        if len(short := np.flatnonzero(self._is_hard[rows] & (_form(point.normal, step) < _SHORT))):
+            seen = _kinked(*take((here, trial, step), short))
+            self._kink[rows[short]] = np.where(seen >= 0, seen, self._kink[rows[short]])
+
+        gain = np.where(missing < 0, point.chi2 - after.chi2, np.nan)
+        linear = -2 * np.sum(step * point.gradient, axis=1)
+        self._damping[rows] = _next_damping(damping, hessian, step, gain / (linear - _form(hessian, step)))
+
+        # The curvature is used for as long as it would have improved the forecast of the gain.
+        surprise = linear - _form(point.normal + self._known, step) - gain
+        self._is_curved[rows] = np.abs(surprise - _form(self._curvature[rows], step)) < np.abs(surprise)
+
+        better = np.flatnonzero(gain > 0)
+        moved = rows[better]
+        self._curvature[moved] = _learnt_curvature(self._curvature[moved], *take((step, point, after), better))
+        self.x[moved] += step[better]
+        for kept, new in zip(jax.tree.leaves(self.best), jax.tree.leaves(trial), strict=True):
+            kept[moved] = new[better]
+
+    def minimum(self) -> Minimum[Memory]:
+        """With the cause of each failure, as far as one was seen."""
+        status = np.where((self.status >= Status.STALLED) & (self.culprit >= 0), Status.BLOCKED, self.status)
+        is_kinked = (status >= Status.STALLED) & (self._kink >= 0)
+        culprit = np.where(is_kinked, self._kink, self.culprit)
+        return Minimum(self.x, self.best, np.where(is_kinked, Status.KINKED, status), culprit)
+
+
 def minimise(
     model: Model[Memory],
     problems: np.ndarray,
@@ -157,61 +269,19 @@ def minimise(
 ) -> Minimum[Memory]:
     """Minimise |white · (model − data)|² for each row of x, at which the model gives `first`.
 
+    All problems step together, and each leaves when it is settled, so a turn costs one batch of predictions.
     `stiffness` is a curvature for each parameter that is known in advance, and that the Jacobian does not show.
     """
-    x, best = x.copy(), jax.tree.map(np.array, first)
-    damping, culprit = np.zeros(len(x)), _first_not_finite(first)
-    curvature, is_curved = np.zeros((*x.shape, x.shape[1])), np.zeros(len(x), bool)
-    is_hard, known = np.zeros(len(x), bool), np.diag(np.zeros(x.shape[1]) if stiffness is None else stiffness)
-    status = np.where(culprit < 0, Status.OUT_OF_STEPS, Status.NOT_FINITE)
-    active, kink = np.flatnonzero(culprit < 0), np.full(len(x), -1)
+    search = _Search(model, problems, x, first, data, white, stiffness)
+    rows = np.flatnonzero(search.culprit < 0)
     with progress_bar(total=len(x), desc="samples fitted", shown=progress) as bar:
-        for turn in range(MAX_STEPS):
-            if not len(active):
+        for turn in range(MAX_STEPS if len(rows) else 0):
+            search.measure_hard_ones(rows, turn)
+            local = search.local(rows)
+            is_open = search.finish(local)
+            bar.update(int(np.sum(~is_open)))
+            if not is_open.any():
                 break
-            here = take(best, active)
-            newly_hard = active[~is_hard[active] & ((turn >= _PATIENCE) | (damping[active] > 1e3))]
-            is_hard[newly_hard], damping[newly_hard] = True, 0.0
-            if len(hard := active[is_hard[active]]):
-                measured = measured_curvature(model, problems[hard], x[hard], take(best, hard), data[hard], white)
-                curvature[hard], is_curved[hard] = measured - known, True
-            point = _point(here, data[active], white)
-            hessian, curved = point.normal + known, is_curved[active]
-            hessian[curved] = _positive(hessian[curved] + curvature[active[curved]])
-
-            full = _step(hessian, point.gradient, np.zeros(len(active)))
-            is_done = _form(hessian, full) < TOLERANCE * np.maximum(1.0, point.chi2 / 100)
-            x[active[is_done]] += full[is_done]
-            best.values[active[is_done]] += _times(here.jacobian, full)[is_done]
-            status[active[is_done]] = Status.CONVERGED
-            bar.update(int(is_done.sum()))
-            is_stuck = ~is_done & (damping[active] > 1e12)
-            is_near = (_form(hessian, full) < _ROUGH) & (culprit[active] < 0)
-            status[active[is_stuck]] = np.where(is_near[is_stuck], Status.CONVERGED, Status.STALLED)
-            active, here, point, hessian = take((active, here, point, hessian), np.flatnonzero(~is_done & ~is_stuck))
-            if not len(active):
-                break
-
-            step = _step(hessian, point.gradient, damping[active])
-            trial = model(problems[active], x[active] + step, here.values + _times(here.jacobian, step), here.memory)
-            missing, after = _first_not_finite(trial), _point(trial, data[active], white)
-            culprit[active] = np.where(missing >= 0, missing, np.where(damping[active] > 1, culprit[active], -1))
-            if len(short := np.flatnonzero(is_hard[active] & (_form(point.normal, step) < _SHORT))):
-                seen = _kinked(*take((here, trial, step), short))
-                kink[active[short]] = np.where(seen >= 0, seen, kink[active[short]])
-            gain = np.where(missing < 0, point.chi2 - after.chi2, np.nan)
-            linear = -2 * np.sum(step * point.gradient, axis=1)
-            damping[active] = _next_damping(damping[active], hessian, step, gain / (linear - _form(hessian, step)))
-
-            # The curvature is used for as long as it would have improved the forecast of the gain.
-            surprise = linear - _form(point.normal + known, step) - gain
-            is_curved[active] = np.abs(surprise - _form(curvature[active], step)) < np.abs(surprise)
-            better = np.flatnonzero(gain > 0)
-            moved = active[better]
-            curvature[moved] = _learnt_curvature(curvature[moved], *take((step, point, after), better))
-            x[moved] += step[better]
-            for kept, new in zip(jax.tree.leaves(best), jax.tree.leaves(trial), strict=True):
-                kept[moved] = new[better]
-    status[(status >= Status.STALLED) & (culprit >= 0)] = Status.BLOCKED
-    is_kinked = (status >= Status.STALLED) & (kink >= 0)
-    return Minimum(x, best, np.where(is_kinked, Status.KINKED, status), np.where(is_kinked, kink, culprit))
+            search.try_step(take(local, np.flatnonzero(is_open)))
+            rows = rows[is_open]
+    return search.minimum()

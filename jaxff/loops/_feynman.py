@@ -90,21 +90,35 @@ def _by_quadrature(a: jax.Array, m1_2: jax.Array, m2_2: jax.Array, count: int) -
     return jax.lax.scan(add, jnp.zeros((count, *a.shape), complex), nodes)[0]
 
 
-def general(
-    s_f: Number, s_i: Number, Q2: Number, m1: Number, m2: Number, mu: Array, rank: int, signs: Array
-) -> jax.Array:
-    """Any kinematics, on a rule that crowds towards x = 0, ½, 1 and the zero of b. NaN where it does not converge.
+class _Split(NamedTuple):
+    """Where along 0 ≤ x ≤ 1 the singular part is split off, which is where b < 0; arrays (points,)."""
 
-    `signs` (2,) are those of Im q*, final and initial.
-    """
-    loop, r_f, r_i = _with_roots(s_f, s_i, Q2, m1, m2)
-    loop, roots = Triangle(*(jnp.asarray(value, complex) for value in loop)), (r_f * signs[0], r_i * signs[1])
-    b_f, b_i = (jax.lax.stop_gradient(loop.m1_2 + loop.m2_2 - s).real for s in (loop.s_f, loop.s_i))
-    b_f, b_i = (jnp.where((signs[0] > 0) & (signs[1] > 0), b, -1.0) for b in (b_f, b_i))
-    crossing = (b_f < 0) != (b_i < 0)
-    cut = jnp.where(crossing, b_i / jnp.where(crossing, b_i - b_f, 1.0), 0.25)
+    b_f: jax.Array  # b at x = 1
+    b_i: jax.Array  # b at x = 0
+    crosses: jax.Array  # whether b has a zero in between
+    cut: jax.Array  # that zero, or else any point
+
+    @classmethod
+    def of(cls, loop: Triangle, signs: Array) -> "_Split":
+        b_f, b_i = (jax.lax.stop_gradient(loop.m1_2 + loop.m2_2 - s).real for s in (loop.s_f, loop.s_i))
+        # A sheet shows in the singular part alone, so off the physical one that is split off everywhere.
+        is_physical = (signs[0] > 0) & (signs[1] > 0)
+        b_f, b_i = (jnp.where(is_physical, b, -1.0) for b in (b_f, b_i))
+        crosses = (b_f < 0) != (b_i < 0)
+        return cls(b_f, b_i, crosses, jnp.where(crosses, b_i / jnp.where(crosses, b_i - b_f, 1.0), 0.25))
+
+
+class _Part(NamedTuple):
+    coefficients: jax.Array  # (structures, points)
+    error: jax.Array  # (points,): by how much the scalar one differs on every other node
+
+
+def _contour(loop: Triangle, split: _Split) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Nodes x and weights on three pieces, which meet at ½ and at the cut; and where b < 0. Each is (nodes, points)."""
+    cut = split.cut
     edges = jnp.stack([0 * cut, jnp.minimum(cut, 0.5), jnp.maximum(cut, 0.5), 0 * cut + 1])[:, None]
-    middle, length = (edges[1:] + edges[:-1]) / 2, edges[1:] - edges[:-1]
+    middle = (edges[1:] + edges[:-1]) / 2
+    length = edges[1:] - edges[:-1]
 
     # Near and past the threshold of the current, M1² has zeros: pass them on the side that its −iε asks for.
     timelike = jnp.less(loop.Q2.real, -3 * loop.m1_2.real)
@@ -112,15 +126,22 @@ def general(
     bulge = 1j * jnp.where(middle < 0.5, 1.0, -1.0) * timelike[None, None]
     x = (edges[:-1] + length * (t + bulge * t * (1 - t))).reshape(-1, len(cut))
     weights = (length * weights * (1 + bulge * (1 - 2 * t))).reshape(x.shape)
-    split = jnp.repeat((b_i[None] + middle[:, 0] * (b_f - b_i)[None]) < 0, t.size, axis=0)
+    b = split.b_i[None] + middle[:, 0] * (split.b_f - split.b_i)[None]
+    return x, weights, jnp.repeat(b < 0, t.size, axis=0)
 
+
+def _smooth_part(loop: Triangle, split: _Split, mu: Array, rank: int) -> tuple[_Part, jax.Array]:
+    """And whether its integrand can be trusted at every node."""
+    x, weights, is_split = _contour(loop, split)
     a, w2, m1_2, m2_2 = node = loop.at(x)
     m1_2 = m1_2 - 1e-200j
-    over = jnp.where(split, -1.0, 1.0) * inverse(square_root(m1_2) * square_root(m2_2))
+    over = jnp.where(is_split, -1.0, 1.0) * inverse(square_root(m1_2) * square_root(m2_2))
     c = (m2_2 - 0.5 * a) * over
-    loss = (jnp.maximum(modulus(a), jnp.sqrt(modulus(m2_2 * w2))) / modulus(w2)) ** (rank + 2)
-    direct = ~(loss < 1e3) & ~split & (m1_2.real > 0)
     logs = logarithm(m1_2 * mu[None] ** -2), logarithm(m2_2 * mu[None] ** -2)
+
+    # The recursion for the moments divides by W² at each step. Where that costs three digits, they are integrated.
+    loss = (jnp.maximum(modulus(a), jnp.sqrt(modulus(m2_2 * w2))) / modulus(w2)) ** (rank + 2)
+    direct = ~(loss < 1e3) & ~is_split & (m1_2.real > 0)
     recursive = node._replace(w2=jnp.where(direct, 1.0, w2))
     moments = jnp.stack(inverse_moments(recursive, angle_ratio(c) * over, rank + 2, logs[0] - logs[1]))
     moments = jax.lax.cond(
@@ -129,25 +150,56 @@ def general(
         lambda: moments,
     )
     values = kernels(node, list(moments), logs[0])
-    odd = np.tile(np.arange(t.size) % 2 * 2.0, 3)[:, None]
-    smooth, coarse = _LOOP * integrate(x, weights, values), _LOOP * jnp.sum(weights * odd * values[0][0], axis=0)
+    total = _LOOP * integrate(x, weights, values)
+    odd = np.tile(np.arange(len(x) // 3) % 2 * 2.0, 3)[:, None]
+    coarse = _LOOP * jnp.sum(weights * odd * values[0][0], axis=0)
 
-    present = (b_f < 0) | (b_i < 0)
+    has_digits = direct | (loss < 1e8)
+    is_clear_of_cut = 1 + c.real > np.cos(2.8) * modulus(1 + c)  # that of f(c), at c < −1
+    is_sound = has_digits & is_clear_of_cut & (~is_split | (w2.real > 0))
+    return _Part(total, jnp.abs(total[0] - coarse)), jnp.all(is_sound, axis=0)
+
+
+def _singular_part(loop: Triangle, split: _Split, roots: tuple[jax.Array, jax.Array], rank: int) -> _Part:
+    """∫dx (…)/√λ over the piece with b < 0. `roots` are √λ at x = 1 and at x = 0."""
+    b_f, b_i, crosses, cut = split
+    ends = jnp.where(b_i < 0, 0.0, cut), jnp.where(b_f < 0, 1.0, cut)
+
+    # At an end that is the cut, √λ = 2i √(M1² m2² − b²/4). Only the real part of b vanishes there.
     product = square_root(loop.at(cut[None]).m1_2[0] - 1e-200j) * square_root(loop.m2_2)
     b_cut = loop.m1_2 + loop.m2_2 - loop.s_i - cut * (loop.s_f - loop.s_i)
-    root_cut = 2j * product * square_root(1 - jnp.where(crossing, b_cut * inverse(2 * product), 0.0) ** 2)
+    root_cut = 2j * product * square_root(1 - jnp.where(crosses, b_cut * inverse(2 * product), 0.0) ** 2)
     r_f, r_i = (jnp.where(b < 0, root, root_cut) for b, root in zip((b_f, b_i), roots, strict=True))
-    ends = jnp.where(b_i < 0, 0.0, cut), jnp.where(b_f < 0, 1.0, cut)
-    harmless = Triangle(*(jnp.where(present, value, 1.0) for value in loop))
-    tau, weights = (values[t.size // 2 :] for values in double_exponential())
-    weights = weights * np.r_[1.0, np.full(len(tau) - 1, 2.0)]
-    singular, coarse_singular = checked_singular(harmless, r_f, r_i, rank, (2 * tau - 1, weights), ends)
-    singular = singular * present[None]
 
-    error = jnp.abs(smooth[0] - coarse) + jnp.abs(singular[0] - coarse_singular * present)
-    sound = (direct | (loss < 1e8)) & (1 + c.real > np.cos(2.8) * modulus(1 + c)) & (~split | (w2.real > 0))
-    ok = jnp.all(sound, axis=0) & (error <= 2e-5 * (jnp.abs(smooth[0]) + jnp.abs(singular[0])))
-    return (smooth + singular) * poison(ok)[None]
+    # Where there is no such piece, a NaN would survive the factor 0.
+    present = (b_f < 0) | (b_i < 0)
+    harmless = Triangle(*(jnp.where(present, value, 1.0) for value in loop))
+
+    # The integral is folded about its middle, so it takes half of the rule.
+    tau, weights = (values[len(values) // 2 :] for values in double_exponential())
+    weights = weights * np.r_[1.0, np.full(len(tau) - 1, 2.0)]
+    total, coarse = checked_singular(harmless, r_f, r_i, rank, (2 * tau - 1, weights), ends)
+    total = total * present[None]
+    return _Part(total, jnp.abs(total[0] - coarse * present))
+
+
+def general(
+    s_f: Number, s_i: Number, Q2: Number, m1: Number, m2: Number, mu: Array, rank: int, signs: Array
+) -> jax.Array:
+    """Any kinematics, on a rule that crowds towards x = 0, ½, 1 and the zero of b. NaN where it does not converge.
+
+    `signs` (2,) are those of Im q*, final and initial.
+    """
+    loop, r_f, r_i = _with_roots(s_f, s_i, Q2, m1, m2)
+    loop = Triangle(*(jnp.asarray(value, complex) for value in loop))
+    split = _Split.of(loop, signs)
+    smooth, is_sound = _smooth_part(loop, split, mu, rank)
+    singular = _singular_part(loop, split, (r_f * signs[0], r_i * signs[1]), rank)
+
+    # Twice the nodes about square the error of this rule, so the coarse one need not be good.
+    size = jnp.abs(smooth.coefficients[0]) + jnp.abs(singular.coefficients[0])
+    has_converged = smooth.error + singular.error <= 2e-5 * size
+    return (smooth.coefficients + singular.coefficients) * poison(is_sound & has_converged)[None]
 
 
 class Bubble(NamedTuple):
