@@ -62,7 +62,8 @@ def _rho_levels(L: float) -> dict[str, float]:
 
 
 def _rho_elements(L: float) -> dict[str, float]:
-    box, current = Box(L, 1), VectorCurrent(Monopole(2.8))
+    box = Box(L, 1)
+    current = VectorCurrent(Monopole(2.8))
     smooth = Smooth({"PP:M": 0.05, "PP:Q": 0.002, "PP:T": -0.001}, conserved=True)
     kinds = [("A1", 0, 2), ("A1", 1, 0), ("E", 0, 0), ("E", 1, 2)]
     columns = [f"001/{irrep}/{n}/0<J{mu}>000/T1u/0/{row}" for n, (irrep, mu, row) in itertools.product((0, 1), kinds)]

@@ -89,7 +89,8 @@ def subduction(d: Frame, irrep: str, l: float, *, parity: int | None = None) -> 
     A matrix with Y on its rows and Y* on its columns, such as F or G, is projected as S_f · matrix · S_i†.
     With spin, `l` is the total j ≤ 8 and `parity` that of the whole state; for whole j it defaults to (−1)^j.
     """
-    d, j = frame(d), half_integer("l", l, 8)
+    d = frame(d)
+    j = half_integer("l", l, 8)
     if parity is None and j % 1:
         raise ValueError(f"l = {l} has no natural parity: give parity=1 or -1")
     return subduce(

@@ -120,7 +120,9 @@ def join_cluster(options: argparse.Namespace) -> None:
                 "where under mpirun COUNT is $OMPI_COMM_WORLD_SIZE and INDEX is $OMPI_COMM_WORLD_RANK"
             ) from None
     elif (match := re.fullmatch(r"([^,]+:[0-9]+),([0-9]+),([0-9]+)", cluster)) and int(match[3]) < int(match[2]):
-        address, count, index = match[1], int(match[2]), int(match[3])
+        address = match[1]
+        count = int(match[2])
+        index = int(match[3])
         jax.distributed.initialize(
             address, count, index, coordinator_bind_address=address, cluster_detection_method="deactivate"
         )

@@ -73,7 +73,8 @@ def full_amplitude(
     """
     scattering = spinless(box, amplitude)
     count = len(scattering.channels)
-    currents, kinematics = by_channel(current, count), pair(*four_vectors(p_f, p_i))
+    currents = by_channel(current, count)
+    kinematics = pair(*four_vectors(p_f, p_i))
     if np.shape(channels) != (2,):
         raise ValueError(f"channels = {channels!r}: give the numbers of the final and the initial channel")
     a, b = (integer("channels", number, 0, count - 1) for number in channels)
@@ -96,10 +97,13 @@ def _poles(
     scattering: Spinless, currents: Currents, Q2: Array, near: _End, far: _End, near_is_final: bool
 ) -> jax.Array:
     """The particles rescatter on the near side, and the current acts on the far one."""
-    own, channel, total = currents.each[far.number], far.channel, jnp.zeros((4,) * currents.rank, complex)
+    own = currents.each[far.number]
+    channel = far.channel
+    total = jnp.zeros((4,) * currents.rank, complex)
     if own is None:
         return total
-    particles, lmax = struck(own, channel.identical), scattering.lmax
+    particles = struck(own, channel.identical)
+    lmax = scattering.lmax
     outgoing = near.y.conj() @ _entry(scattering.dressed(near.e), near.number, far.number, lmax)
     for particle in [1, 2] if channel.identical and particles else particles:
         spectator = far.second if particle == 1 else far.p - far.second
@@ -117,7 +121,9 @@ def _with_poles(
     directions: list[Array], scattering: Spinless, currents: Currents, at: Pair, w_df: Array, *, a: int, b: int
 ) -> jax.Array:
     """From channel b to channel a."""
-    (n_f, n_i), channels, lmax = directions, scattering.channels, scattering.lmax
+    n_f, n_i = directions
+    channels = scattering.channels
+    lmax = scattering.lmax
     final, initial = _end(a, channels[a], at.p_f, n_f, lmax), _end(b, channels[b], at.p_i, n_i, lmax)
     poles = partial(_poles, scattering, currents, at.Q2)
     total = (

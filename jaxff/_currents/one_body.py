@@ -231,7 +231,9 @@ def expansion(current: Current, particle: int, p_f: Array, p_i: Array, Q2: Numbe
     def vertex(k: jax.Array) -> jax.Array:
         return current._vertex(jnp.subtract(p_f, k), jnp.subtract(p_i, k), Q2, particle)
 
-    derivative, size, zero = vertex, len(monomials(current.degree)), jnp.zeros(4)
+    derivative = vertex
+    size = len(monomials(current.degree))
+    zero = jnp.zeros(4)
     total = jnp.zeros((4,) * current.rank + (size,))
     for n in range(current.degree + 1):
         total += jnp.tensordot(derivative(zero), np.eye(size)[component_rows(n)] / math.factorial(n), n)

@@ -63,11 +63,13 @@ class Spinless(NamedTuple):
 
     def parts(self, l: int, s: Number) -> KParts:
         """K⁻¹ = inverse + k⁻¹ of one wave at one s, without barrier factors; matrices over the channels."""
-        e, count = square_root(s), len(self.channels)
+        e = square_root(s)
+        count = len(self.channels)
         total_inverse = total_k = jnp.zeros((count, count))
         for block in (block for block in self.amplitude.blocks if block.ls[0] == l):
             inverse, k = block.parts(self.channels, e)
-            root, places = root_xi(block, self.channels), np.eye(count)[[wave.channel for wave in block.waves]]
+            root = root_xi(block, self.channels)
+            places = np.eye(count)[[wave.channel for wave in block.waves]]
             units = outer(root, root) / (8 * np.pi * e)
             if k is not None and _needs_k(block):
                 total_k += places.T @ (k / units) @ places
@@ -90,9 +92,11 @@ class Spinless(NamedTuple):
 
     def legs(self, e: Number, signs: Sequence[int]) -> Legs:
         """At one energy; each has shape (size, size)."""
-        harmonics, ls = len(waves(self.lmax)), np.tile(waves(self.lmax), len(self.channels))
+        harmonics = len(waves(self.lmax))
+        ls = np.tile(waves(self.lmax), len(self.channels))
         barrier = integer_powers(jnp.repeat(self.momenta(e, signs), harmonics), ls)
-        phase_space, first = jnp.repeat(self.phase_space(e, signs), harmonics) * barrier**2, self.dressed(e, signs)
+        phase_space = jnp.repeat(self.phase_space(e, signs), harmonics) * barrier**2
+        first = self.dressed(e, signs)
         contact = bare = embedded(barrier) + 1j * first * expand(phase_space, 2)
         for l in filter(self.by_k, self.ls):
             bare -= first @ jnp.kron(self.parts(l, e**2).inverse, np.diag(waves(self.lmax) == l))

@@ -64,6 +64,7 @@ def between(final: Array, middle: Array, initial: Array, rank: int) -> Array:
 
 def by_blocks(blocks: list[jax.Array]) -> jax.Array:
     """A matrix that is diagonal in the channel, from one (..., n, n) for each."""
-    size, leading = blocks[0].shape[-1], [(0, 0)] * (blocks[0].ndim - 1)
+    size = blocks[0].shape[-1]
+    leading = [(0, 0)] * (blocks[0].ndim - 1)
     rows = [jnp.pad(block, [*leading, (n * size, (len(blocks) - 1 - n) * size)]) for n, block in enumerate(blocks)]
     return blocks[0] if len(blocks) == 1 else jnp.concatenate(rows, axis=-2)

@@ -51,7 +51,8 @@ def triangles(
     final, initial = signs or [(1,) * len(channels)] * 2
     found = {}
     for diagram, current in diagrams(channels, currents):
-        channel, own = channels[diagram.channel], (final[diagram.channel], initial[diagram.channel])
+        channel = channels[diagram.channel]
+        own = final[diagram.channel], initial[diagram.channel]
         point = pairs.s_f, pairs.s_i, pairs.Q2, *masses(channel, diagram.particle), channel.m1
         found[diagram] = coefficients(*point, rank=current.degree + 2 * lmax, signs=own, devices=devices)
     return found

@@ -16,7 +16,8 @@ STEP = 0.05  # "gaussian" samples are steps of ±STEP standard deviations, which
 def deviations(values: np.ndarray, kind: str) -> np.ndarray:
     """Rows D with covariance DᵀD. Samples that are NaN stand at the mean, and the others make up for them."""
     good = np.isfinite(values).reshape(len(values), -1).all(axis=1)
-    n, left = len(values), int(good.sum())
+    n = len(values)
+    left = int(good.sum())
     if left < 2 or (kind == "gaussian" and left < n):
         return np.full(values.shape, np.nan)
     weight = (
@@ -110,11 +111,13 @@ class Samples:
         size, seed = integer("bin_size", bin_size, 1, len(table) // 2), integer("seed", seed, 0, 2**63)
         count, left = divmod(len(table), size)
         bins = table.rows[1 : 1 + count * size].reshape(count, size, -1).mean(axis=1)
-        mean, method = bins.mean(axis=0), f"resampled from {count} bins of size {size}"
+        mean = bins.mean(axis=0)
+        method = f"resampled from {count} bins of size {size}"
         if resampling == "jackknife":
             rows = mean + (mean - bins) / (count - 1)
         else:
-            draw, chances = np.random.default_rng(seed).multinomial, np.full(count, 1 / count)
+            draw = np.random.default_rng(seed).multinomial
+            chances = np.full(count, 1 / count)
             rows = np.concatenate([draw(count, chances, 50) @ bins / count for _ in range(20)])
             method += f" with seed {seed}"
         method += f", without the last {left} of {len(table)} rows" if left else ""

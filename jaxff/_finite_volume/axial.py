@@ -42,7 +42,8 @@ class Rings:
 
         With `skip_filler` the room that is left over costs no time, but there is no reverse-mode derivative.
         """
-        places, used = [orders.index(m) for m in self.orders], len(self.along)
+        places = [orders.index(m) for m in self.orders]
+        used = len(self.along)
         azimuthal = np.zeros((len(orders), classes))
         azimuthal[places, :used] = self.azimuthal
         to_lattice = np.zeros((self.lmax + 1, len(orders), (self.lmax + 1) ** 2))
@@ -104,7 +105,8 @@ def legendre_sums(
 ) -> jax.Array:
     """Σ weight · P_lm(z, r²) over the last axis; shape (energies, l, orders)."""
     a, b, seed = (table[:, None, np.abs(orders), None] for table in recurrence(lmax))
-    before, current = jnp.zeros_like(weight), seed[0] * weight
+    before = jnp.zeros_like(weight)
+    current = seed[0] * weight
     terms = [current]
     for l in range(1, lmax + 1):
         before, current = current, a[l] * z[:, None] * current - b[l] * r2[:, None] * before + seed[l] * weight
@@ -122,7 +124,9 @@ def rings(points: np.ndarray, weights: np.ndarray, d: Momentum, lmax: int) -> Ri
     along = keys[:, 1] / np.linalg.norm(axis)
     transverse = points @ (axes[0] + 1j * axes[1])
 
-    orders, columns, power = [0], [np.bincount(index, weights, len(keys))], weights + 0j
+    orders = [0]
+    columns = [np.bincount(index, weights, len(keys))]
+    power = weights + 0j
     for m in range(1, lmax + 1):
         power = power * -transverse
         noise = 1e-11 * np.bincount(index, np.abs(power), len(keys))

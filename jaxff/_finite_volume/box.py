@@ -134,7 +134,8 @@ class Box:
         return object.__new__(Box)._fill(self.L, (self.channels[n],), (self._designs[n],))
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[object, object]], "_Static"]:
-        key, labels = jax.tree_util.GetAttrKey, tuple((channel.species, channel.name) for channel in self.channels)
+        key = jax.tree_util.GetAttrKey
+        labels = tuple((channel.species, channel.name) for channel in self.channels)
         names = _LEAVES if len(self.channels) == 1 else ("L", "channels")
         return [(key(name), getattr(self, name)) for name in names], _Static(self._designs, labels)
 
@@ -201,7 +202,8 @@ def unpack_all(box: Box) -> tuple[Volume, tuple[Leaves, ...]]:
 
 
 def _unpacked(box: Box) -> tuple[Volume, tuple[Leaves, ...]]:
-    channels, L = channels_of(box), positive("L", box.L)
+    channels = channels_of(box)
+    L = positive("L", box.L)
     if L.ndim:
         raise ValueError("box holds arrays of L or masses: use jax.vmap over them, with box.replace inside")
     _check_leaves(box)

@@ -139,7 +139,9 @@ def f_function(box: Box, e: Numbers, d: Frame, *, lmax: int = 0, barrier: bool =
     `barrier=False` gives q*^ℓ F q*^ℓ', which stays finite at threshold.
     """
     design, leaves = unpack(box)
-    d, lmax, e = frame(d), wave_limit(design, lmax), energies(design, "e", e)
+    d = frame(d)
+    lmax = wave_limit(design, lmax)
+    e = energies(design, "e", e)
     room_for(f"F at {e.size} energies", e.size * (lmax + 1) ** 4)
     matrix = unprojected(design, d, lmax)
     return _f_function.over(e.shape, matrix.cost, entries=(lmax + 1) ** 4)(e, leaves, matrix, barrier=bool(barrier))
@@ -147,7 +149,9 @@ def f_function(box: Box, e: Numbers, d: Frame, *, lmax: int = 0, barrier: bool =
 
 @pointwise("F")
 def _f_function(e: Array, box: Leaves, matrix: BoxMatrix, *, barrier: bool) -> jax.Array:
-    lmax, u, state = matrix.lmax, to_real(matrix.lmax), leg(box, e, matrix.d)
+    lmax = matrix.lmax
+    u = to_real(matrix.lmax)
+    state = leg(box, e, matrix.d)
     diagonal = 1j * state.q[:, None] * per_wave(state.q2, lmax)
     b = jnp.einsum("al,pab,bm->plm", u.conj(), matrix(box, state), u)
     values = diagonal[..., None] * np.eye(len(u))[None] - b

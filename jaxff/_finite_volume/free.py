@@ -21,7 +21,8 @@ def energies_of(points: np.ndarray, d: Momentum, L: float | np.ndarray, m1: floa
 def free_momenta(design: Design, d: Momentum) -> np.ndarray:
     """The integer momenta n of particle 2 whose free level can lie below e_max, within the headroom of the box."""
     m1, m2, e = design.corners()
-    length, q = math.hypot(*d), np.sqrt(np.maximum(momentum_squared(e, m1, m2), 0))
+    length = math.hypot(*d)
+    q = np.sqrt(np.maximum(momentum_squared(e, m1, m2), 0))
     points = ball(furthest(q, m2, e, length) + 1)
     (_, m1, m2, _), (L, _, _, e_max) = design.limits()
     return points[energies_of(points, d, L, m1, m2) <= e_max]

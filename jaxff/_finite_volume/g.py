@@ -180,7 +180,8 @@ def _cost(plan: Near) -> int:
 @pointwise("G")
 def _on_pairs(pairs: list[Array], box: Leaves, plan: Near, far: moments.Nodes | jax.Array, *, form: Form) -> jax.Array:
     """`far` holds the far nodes, or their table."""
-    (e_f, e_i), m2 = pairs, box.m2 / box.unit
+    e_f, e_i = pairs
+    m2 = box.m2 / box.unit
     legs = leg(box, e_f, plan.d_f), leg(box, e_i, plan.d_i)
     total = moments.paired_lattice(plan.points, m2, legs, plan.degree)
     if isinstance(far, moments.Nodes):
@@ -228,7 +229,8 @@ def _singular(box: Leaves, plan: Near, final: Leg, initial: Leg) -> jax.Array:
             r_i,
         )
 
-    arguments, euclidean = (final.given, initial.given, box.m1, box.m2, box.unit, *squares), plan.euclidean
+    arguments = final.given, initial.given, box.m1, box.m2, box.unit, *squares
+    euclidean = plan.euclidean
     coefficients = quick_singular(build, arguments, plan.degree, half_gauss(plan.feynman))
     return assemble_by(plan.assembly, coefficients, final.time, initial.time, plan.degree)
 

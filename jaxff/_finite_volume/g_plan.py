@@ -61,7 +61,8 @@ class Plan(NamedTuple):
 
 @lru_cache(maxsize=128)
 def plan(design: Design, d_f: Momentum, d_i: Momentum, lmax: int, rank: int) -> Plan:
-    frames, degree = (d_f, d_i), rank + 2 * lmax
+    frames = d_f, d_i
+    degree = rank + 2 * lmax
     resolution = resolve(design, frames, rank, 2 * lmax, 2)
     lattice = lattice_points(resolution, frames, degree)
 

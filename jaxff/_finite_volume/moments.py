@@ -90,7 +90,8 @@ def paired(nodes: Nodes, m2: Number, legs: Sequence[Leg], degree: int) -> jax.Ar
             + 2 * (k[:, None] * nodes.sphere.keys[None, :, n + 1])[None]
             for n, leg in enumerate(legs)
         ]
-        values, radial = inverse(reduce(jnp.multiply, factors)), _radial_factors(k, omega, weight, degree).T[None]
+        values = inverse(reduce(jnp.multiply, factors))
+        radial = _radial_factors(k, omega, weight, degree).T[None]
         parts = [(values.real, radial.real), (values.imag, -radial.imag)][: 1 + jnp.iscomplexobj(k)]
         for value, factor in parts:
             total += jnp.sum((value @ nodes.sphere.weights)[..., _layout(degree)[1]] * factor, axis=1).T
@@ -127,13 +128,15 @@ def outer(nodes: Nodes, used: Counts, m2: Number, final: Leg, initial: Leg, degr
     by_power, by_monomial = np.eye(degree + 1)[time], np.eye(nodes.sphere.weights.shape[1])[space]
 
     def of_lattice(rows: jax.Array, in_use: jax.Array) -> jax.Array:
-        keys, sums = _take(nodes.lattice.keys, rows), _take(nodes.lattice.weights, rows) * in_use[:, None]
+        keys = _take(nodes.lattice.keys, rows)
+        sums = _take(nodes.lattice.weights, rows) * in_use[:, None]
         omega = jnp.sqrt(keys[:, 0] + m2**2)
         f, i = (1 / _denominator(leg, omega, keys[:, n]) for n, leg in ((1, final), (2, initial)))
         return _real_sum((by_power @ (powers(omega, degree) * (MEASURE / omega)[None])) * (by_monomial @ sums.T), f, i)
 
     def of_spheres(k: jax.Array, omega: jax.Array, factors: jax.Array, rows: jax.Array, in_use: jax.Array) -> jax.Array:
-        radius, direction = jax.lax.div(rows, used.directions), jax.lax.rem(rows, used.directions)
+        radius = jax.lax.div(rows, used.directions)
+        direction = jax.lax.rem(rows, used.directions)
         along = _take(k, radius)[:, None] * _take(nodes.sphere.keys, direction)
         f, i = (inverse(_denominator(leg, _take(omega, radius), along[:, n])) for n, leg in ((1, final), (2, initial)))
         by_radius = ((np.arange(len(k))[:, None] == radius[None]) & in_use[None]) * 1.0

@@ -65,7 +65,8 @@ class Radial(NamedTuple):
         """The same for the ball; sums over these nodes need their real part taken. `real` stays on the real axis."""
         eta0 = jnp.arcsinh(self.middle / m2)
         if real:
-            eta, slope = eta0 * self.t * (2 / np.pi), eta0 * (2 / np.pi)
+            eta = eta0 * self.t * (2 / np.pi)
+            slope = eta0 * (2 / np.pi)
         else:
             eta = eta0 * jnp.sin(self.t) + 1j * self.height * jnp.cos(self.t)
             slope = eta0 * jnp.cos(self.t) - 1j * self.height * jnp.sin(self.t)

@@ -78,7 +78,8 @@ def wanted_digits(design: Design) -> float:
 
 def doppler(design: Design, d: Momentum) -> float:
     """The largest γ(1 + β) of a frame."""
-    e, p = design.corners()[2].min(), math.hypot(*d)
+    e = design.corners()[2].min()
+    p = math.hypot(*d)
     return (math.hypot(e, p) + p) / e
 
 

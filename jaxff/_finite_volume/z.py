@@ -46,8 +46,10 @@ class Z:
 
     def __call__(self, box: Leaves, state: Leg) -> jax.Array:
         """Z⁽ⁿ⁾_JM for real harmonics, less its term in an odd power of x; shape (energies, n)."""
-        m2, n = box.m2 / box.unit, self.order
-        x2, pole = state.q2[:, None], jnp.abs(state.a / (2 * state.e))[:, None]
+        m2 = box.m2 / box.unit
+        n = self.order
+        x2 = state.q2[:, None]
+        pole = jnp.abs(state.a / (2 * state.e))[:, None]
 
         omega = jnp.sqrt(m2**2 + self.rings.along**2 + self.rings.across)
         energy, z, r2 = state.starred(omega, self.rings.along, self.rings.across)
@@ -124,7 +126,8 @@ def z_function(box: Box, e: Numbers, d: Frame, *, jmax: int = 0, n: int = 1) -> 
     It is not finite on a free level nor, for n > 1 and J = 0, at threshold.
     """
     design, leaves = unpack(box, allow_spin=True)
-    d, e = frame(d), energies(design, "e", e)
+    d = frame(d)
+    e = energies(design, "e", e)
     jmax, n = integer("jmax", jmax, 0, MAX_WAVE), integer("n", n, 1, MAX_ORDER)
     room_for(f"z_function at {e.size} energies", e.size * (jmax + 1) ** 2)
     tables = z_tables(design, d, jmax, n)

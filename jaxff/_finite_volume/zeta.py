@@ -67,7 +67,8 @@ class Zeta:
         r2 = z * z + self.dual.across[None]
         decay = jnp.exp(state.q2[:, None, None] / s[None, None] - np.pi**2 * r2[..., None] * s[None, None])
         angle = 2 * np.pi * shift[:, None] * self.dual.along[None]
-        cos, sin = jnp.cos(angle), jnp.sin(angle)
+        cos = jnp.cos(angle)
+        sin = jnp.sin(angle)
         factors = [(cos, -sin, -cos, sin)[n % 4] * (decay @ radial[:, n]) for n in range(self.dual.lmax + 1)]
         return self.dual.sum(jnp.ones_like(z), z, r2, factors)
 
@@ -101,7 +102,8 @@ def zeta_tables(design: Design, d: Momentum, lmax: int) -> Zeta:
 
     # Keep what lies inside the ellipsoid r² − x² < reach at any of the energies.
     length = math.hypot(*d)
-    gamma, shift = np.hypot(e, length) / e, (1 + (m2**2 - m1**2) / e**2) / 2
+    gamma = np.hypot(e, length) / e
+    shift = (1 + (m2**2 - m1**2) / e**2) / 2
     radius2 = np.maximum(x2, 0) + reach
     centre = shift.mean()
     points = ball(float(np.max(gamma * np.sqrt(radius2) + np.abs(shift - centre) * length)), centre * np.array(d))
@@ -122,7 +124,9 @@ def luscher_zeta(box: Box, e: Numbers, d: Frame, *, lmax: int = 0) -> jax.Array:
     It is not finite on a free level. At rest Z₀₀ vanishes at x² = 0.472894247.
     """
     design, leaves = unpack(box, allow_spin=True)
-    d, lmax, e = frame(d), integer("lmax", lmax, 0, MAX_WAVE), energies(design, "e", e)
+    d = frame(d)
+    lmax = integer("lmax", lmax, 0, MAX_WAVE)
+    e = energies(design, "e", e)
     room_for(f"luscher_zeta at {e.size} energies", e.size * (lmax + 1) ** 2)
     tables = zeta_tables(design, d, lmax)
     if e.ndim == 0:

@@ -53,8 +53,10 @@ class OnPole(NamedTuple):
 
 
 def on_pole(box: Particles, amplitude: Amplitude, pole: Pole) -> OnPole:
-    scattering, found = spinless(box, amplitude), residue_of(box, amplitude, pole)
-    own, count = [wave.channel for wave in found.block.waves], len(scattering.channels)
+    scattering = spinless(box, amplitude)
+    found = residue_of(box, amplitude, pole)
+    own = [wave.channel for wave in found.block.waves]
+    count = len(scattering.channels)
     signs = tuple(dict(zip(sorted(own), found.signs, strict=True)).get(n, 1) for n in range(count))
     residue = np.eye(count)[own].T @ found.matrix @ np.eye(count)[own]
     kernel = _weights.over((), on_host=True)
@@ -74,7 +76,8 @@ def _weights(pole: tuple[Array, Array], scattering: Spinless, *, l: int, signs: 
 def _checked(w_df: OnShell, pole: Pole) -> tuple[Spinless, Currents, OnPole]:
     if not isinstance(w_df, OnShell):
         raise TypeError("w_df must be an OnShell or a Production: only those forms are known at complex energies")
-    (scattering, currents), at = w_df._checked(), on_pole(w_df.box, w_df.amplitude, pole)
+    scattering, currents = w_df._checked()
+    at = on_pole(w_df.box, w_df.amplitude, pole)
     bare = at.weights.legs["bare"]
     if isinstance(w_df.smooth, Smooth) and w_df.smooth.conserved and not traced(bare) and np.isnan(bare).any():
         raise ValueError(
@@ -94,7 +97,8 @@ def pole_matrix_element(w_df: OnShell | Production, pole: Pole, Q2: Numbers = 0.
     """
     if isinstance(w_df, Production):
         return tensor_at_pole(w_df, pole, Q2)
-    (scattering, currents, at), s = _checked(w_df, pole), on_host(pole.e) ** 2
+    scattering, currents, at = _checked(w_df, pole)
+    s = on_host(pole.e) ** 2
     kinematics = breit(s, s, Q2)
     loops = triangles(scattering.channels, currents.only(at.channels), kinematics, scattering.lmax, [at.signs] * 2)
     kernel = _within_pole.over((), entries=4**currents.rank * (2 * pole.l + 1) ** 2)
@@ -111,7 +115,8 @@ def _within_pole(
     *,
     l: int,
 ) -> jax.Array:
-    own, by_channel = slice(l**2, (l + 1) ** 2), (len(scattering.channels), (scattering.lmax + 1) ** 2) * 2
+    own = slice(l**2, (l + 1) ** 2)
+    by_channel = (len(scattering.channels), (scattering.lmax + 1) ** 2) * 2
     total = jnp.zeros(())
     for sides, part in amputated(scattering, currents, smooth, *point).items():
         total += jnp.einsum("ab,...axby->...xy", weights.between(*sides), part.reshape(part.shape[:-2] + by_channel))
@@ -192,7 +197,8 @@ def form_factors(w_df: OnShell | Production, pole: Pole, Q2: Numbers = 0.0) -> d
     """
     if isinstance(w_df, Production):
         return dict(named_at_pole(w_df, pole, Q2))
-    (model, at), transfer = _named_model(w_df, pole), numbers("Q2", Q2)
+    model, at = _named_model(w_df, pole)
+    transfer = numbers("Q2", Q2)
     point = _Transfer(transfer, _triangles(model, at, pole.l, transfer))
     return in_order(_named.over(transfer.shape, on_host=True)(point, model, l=pole.l), pole.l, model.currents.rank)
 
@@ -219,7 +225,8 @@ def with_slopes_at_zero(
         values, slopes = jax.jvp(partial(named_at_pole, w_df, pole), (points,), (np.ones_like(points),))
         return values, {name: slope[0] for name, slope in slopes.items()}
     model, at = _named_model(w_df, pole)
-    circle, count = _clearance(model, at) / 16 * _CIRCLE, len(points)
+    circle = _clearance(model, at) / 16 * _CIRCLE
+    count = len(points)
     xp = namespace(circle)
     every = _triangles(model, at, pole.l, xp.concatenate([points + 0j, circle]))
     rates = {diagram: (1 / circle) @ c[count:] / len(circle) for diagram, c in every.items()}

@@ -77,13 +77,15 @@ class Moments(Implicit):
         default = None if self.signs is not None else 2 if np.iscomplexobj(self.guess) else 1
         pole = find_pole(box, amplitude, self.l, self.guess, sheet=self.sheet or default, signs=self.signs)
         rank = by_channel(current).rank
-        rest, structures = self.rest or Smooth(conserved=rank > 0), MOMENTS.get((rank, pole.l), {})
+        rest = self.rest or Smooth(conserved=rank > 0)
+        structures = MOMENTS.get((rank, pole.l), {})
         if rest.conserved != (rank > 0):
             raise ValueError("rest must have conserved = True for a vector or tensor current, as the moments do")
         if not self.values or not set(self.values) <= set(structures):
             raise ValueError(f"values = {list(self.values)}: this pole and current have the moments {list(structures)}")
 
-        weights, s = on_pole(box, amplitude, pole).weights, pole.e**2
+        weights = on_pole(box, amplitude, pole).weights
+        s = pole.e**2
         strongest = jnp.argmax(jnp.abs(jnp.diag(weights.residue)))
         along = (weights.residue[strongest] / weights.residue[strongest, strongest]).real
         direction = jnp.outer(along, along) / (along @ along)

@@ -29,13 +29,16 @@ def recurrence(lmax: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def solid(vector: AnyArray, lmax: int) -> AnyArray:
     """√(4π) r^l Y_lm of a NumPy or JAX vector (..., 3): polynomials, so smooth at the poles and at r = 0."""
-    x, y, z = vector[..., 0], vector[..., 1], vector[..., 2]
+    x = vector[..., 0]
+    y = vector[..., 1]
+    z = vector[..., 2]
     r2 = x * x + y * y + z * z
     a, b, seed = recurrence(lmax)
     values = {}
     up = down = 0j * x + 1
     for m in range(lmax + 1):
-        before, current = 0.0, seed[m, m]
+        before = 0.0
+        current = seed[m, m]
         for l in range(m, lmax + 1):
             if l > m:
                 before, current = current, a[l, m] * z * current - b[l, m] * r2 * before

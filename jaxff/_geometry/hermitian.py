@@ -67,7 +67,9 @@ def eigh(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
         return matrices[..., 0].real, jnp.ones_like(matrices)
     if matrices.shape[-1] > 2:
         return jnp.linalg.eigh(matrices, symmetrize_input=False)
-    first, second, mixing = matrices[..., 0, 0].real, matrices[..., 1, 1].real, matrices[..., 0, 1]
+    first = matrices[..., 0, 0].real
+    second = matrices[..., 1, 1].real
+    mixing = matrices[..., 0, 1]
     mean, half_gap = (first + second) / 2, (first - second) / 2
     radius = jnp.sqrt(half_gap**2 + (mixing * mixing.conj()).real)
 
@@ -95,7 +97,8 @@ def eigenvector(matrices: jax.Array, index: jax.Array) -> jax.Array:
 @eigenvector.defjvp
 @mixes_types
 def _eigenvector_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-    (matrices, index), change = primals, tangents[0]
+    matrices, index = primals
+    change = tangents[0]
     vector = eigenvector(matrices, index)
     if matrices.shape[-1] == 1:
         return vector, jnp.zeros_like(vector)

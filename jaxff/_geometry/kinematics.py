@@ -45,7 +45,8 @@ def dot(p: AnyArray, k: Array) -> AnyArray:
 
 
 def four_vector(time: Number, space: Array) -> Array:
-    xp, shape = namespace(time, space), np.broadcast_shapes(np.shape(time), np.shape(space)[:-1])
+    xp = namespace(time, space)
+    shape = np.broadcast_shapes(np.shape(time), np.shape(space)[:-1])
     return xp.concatenate([xp.broadcast_to(time, shape)[..., None], xp.broadcast_to(space, (*shape, 3))], axis=-1)
 
 

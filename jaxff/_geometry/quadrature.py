@@ -30,7 +30,8 @@ def gauss_for_weight(x: np.ndarray, w: np.ndarray, n: int) -> Rule:
     """The n-point Gauss rule of the positive measure that a finer rule (x, w) represents, by Lanczos iteration."""
     vectors = [np.sqrt(w / w.sum())]
     for _ in range(n - 1):
-        new, basis = x * vectors[-1], np.array(vectors)
+        new = x * vectors[-1]
+        basis = np.array(vectors)
         for _ in range(2):
             new = new - basis.T @ (basis @ new)
         vectors.append(new / np.linalg.norm(new))
@@ -84,7 +85,8 @@ def _doubled(x: jax.Array, terms: int, axis: int) -> jax.Array:
     lower, upper = jnp.ones_like(x), x  # T_k and T_(k+1), where k is the leading bits
     for place in reversed(range((terms - 1).bit_length())):
         is_set = (orders >> place) % 2 == 1
-        middle, doubled = 2 * lower * upper - x, 2 * jnp.where(is_set, upper, lower) ** 2 - 1
+        middle = 2 * lower * upper - x
+        doubled = 2 * jnp.where(is_set, upper, lower) ** 2 - 1
         lower, upper = jnp.where(is_set, middle, doubled), jnp.where(is_set, doubled, middle)
     return lower
 

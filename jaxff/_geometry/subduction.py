@@ -31,7 +31,8 @@ def _rows(d: Momentum, irrep: str, j: float, parity: int) -> np.ndarray:
     In the standard orientation, row 0 of each occurrence is the projection of the first state, in the order of
     growing |m| with +m before −m, that gives something new. It has a positive coefficient there.
     """
-    gamma, size = representation(d, irrep), multiplicity(j)
+    gamma = representation(d, irrep)
+    size = multiplicity(j)
     found = np.zeros((0, gamma.shape[1], size))
     if is_fermionic(irrep) != bool(j % 1):
         return found

@@ -75,7 +75,8 @@ class _Contour:
 
         # The upper half of an ellipse in log s′, from below threshold to the cutoff, with both ends.
         nodes, weights = gauss(_NODES, 0.0, np.pi)
-        cosine, sine = np.cos(np.r_[0, nodes, np.pi]), np.r_[0, np.sin(nodes), 0]
+        cosine = np.cos(np.r_[0, nodes, np.pi])
+        sine = np.r_[0, np.sin(nodes), 0]
         self._points = self._from_circle(-cosine + 1j * sine)
 
         survey = k_poles.survey(at_real, channels, self._unit, jnp.exp(low / 2), 1.1 * cutoff, k_poles.ROUNDS)

@@ -64,7 +64,8 @@ class Production:
         """F of a `Timelike` or a `Photoproduction` at real energies; shape broadcast(e, Q2) + (P waves,)."""
         self._ready()
         e, Q2 = broadcast(positive("e", e), numbers("Q2", Q2))
-        index, waves = amplitude_index(self.box.channels, self.amplitude), p_waves(self.amplitude)
+        index = amplitude_index(self.box.channels, self.amplitude)
+        waves = p_waves(self.amplitude)
         starts = np.array([index.starts[wave] for wave in waves])
         reduced = on_host(over_barriers(self.box.channels, self.amplitude, e))[..., starts[:, None], starts]
         return (reduced * self._coefficients(e**2, Q2)[..., None, :]).sum(axis=-1)
@@ -86,7 +87,8 @@ def _couplings(residue: Residue) -> jax.Array:
 
 
 def named_at_pole(production: Production, pole: Pole, Q2: Numbers) -> dict[str, Array]:
-    source, residue = production._ready(), residue_of(production.box, production.amplitude, pole)
+    source = production._ready()
+    residue = residue_of(production.box, production.amplitude, pole)
     chosen = np.array([[own == wave for wave in p_waves(production.amplitude)] for own in residue.block.waves])
     if not chosen.any():
         raise ValueError(
@@ -99,8 +101,11 @@ def named_at_pole(production: Production, pole: Pole, Q2: Numbers) -> dict[str, 
 
 def tensor_at_pole(production: Production, pole: Pole, Q2: Numbers) -> jax.Array:
     """With the pole at rest, and any initial particle along +z; shape components + (2j + 1,)."""
-    channels, amplitude, source = production.box.channels, production.amplitude, production.source
-    residue, p_i = residue_of(production.box, amplitude, pole), None
+    channels = production.box.channels
+    amplitude = production.amplitude
+    source = production.source
+    residue = residue_of(production.box, amplitude, pole)
+    p_i = None
     if source.particle is not None:
         if production.mass is None:
             raise ValueError(f"give Production the mass of {source.particle}")

@@ -97,7 +97,8 @@ class PWaveSource(Source):
 
     def coefficients(self, channels: Channels, amplitude: Amplitude, s: Number, Q2: Number) -> jax.Array:
         """a for each of `p_waves`."""
-        arguments, count = (s,) if self.particle is None else (s, Q2), len(p_waves(amplitude))
+        arguments = (s,) if self.particle is None else (s, Q2)
+        count = len(p_waves(amplitude))
         value = jnp.asarray(self.smooth(*arguments) if callable(self.smooth) else numbers("smooth", self.smooth))
         if value.size != count:
             raise ValueError(f"the source has shape {value.shape}: give a number for each of the {count} P waves")
@@ -112,7 +113,8 @@ class PWaveSource(Source):
         raise NotImplementedError
 
     def vector(self, channels: Channels, amplitude: Amplitude, p_f: jax.Array, p_i: jax.Array | None) -> jax.Array:
-        index, transfer = amplitude_index(channels, amplitude), p_f if p_i is None else p_f - p_i
+        index = amplitude_index(channels, amplitude)
+        transfer = p_f if p_i is None else p_f - p_i
         a = self.coefficients(channels, amplitude, dot(p_f, p_f), -dot(transfer, transfer))
         momentum = -polarisation(p_f, conjugate=index.has_spin) / np.sqrt(3)  # k across P_f, by harmonic and over q*
         by_wave = [self.tensor(p_f, p_i) @ momentum @ places for places in index.places(p_waves(amplitude))]

@@ -49,7 +49,8 @@ def elementwise(function: Callable[..., Result], *arrays: Number, cost: int, dev
 def filled(rows: np.ndarray, room: int) -> np.ndarray:
     """With the last row repeated until there are `room`."""
     result = np.empty((room, *rows.shape[1:]), rows.dtype)
-    result[: len(rows)], result[len(rows) :] = rows, rows[-1]
+    result[: len(rows)] = rows
+    result[len(rows) :] = rows[-1]
     return result
 
 

@@ -81,7 +81,8 @@ class Pointwise(Generic[Arguments, Result]):
         self._kernel: Callable[..., Result] = kernel
 
         def whole(points: object, shared: tuple, layout: _Layout, static: Static) -> Result:
-            size, axes = math.prod(layout.shape), len(layout.shape)
+            size = math.prod(layout.shape)
+            axes = len(layout.shape)
             leaves, structure = jax.tree.flatten(points)
             rows = [leaf.reshape(size, *leaf.shape[axes:]) for leaf in leaves]
 
@@ -118,7 +119,8 @@ class Pointwise(Generic[Arguments, Result]):
         return partial(self._call, _Layout(shape, cost, entries, devices, on_host))
 
     def _call(self, layout: _Layout, points: object, *shared: object, **static: Hashable) -> Result:
-        size, frozen = math.prod(layout.shape), tuple(static.items())
+        size = math.prod(layout.shape)
+        frozen = tuple(static.items())
         room = FEW if size <= FEW else SOME
         if layout.devices or room * layout.entries > CACHE_ENTRIES or not has_room(size, points, shared):
             return self._whole(points, shared, layout, frozen)

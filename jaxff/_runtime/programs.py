@@ -75,7 +75,10 @@ class Program(Generic[Arguments, Result]):
     def __init__(
         self, function: Callable[Arguments, Result], what: str, *, static: Sequence[str] = (), is_hot: bool = True
     ) -> None:
-        self._function, self._what, self._static, self._is_hot = function, what, static, is_hot
+        self._function = function
+        self._what = what
+        self._static = static
+        self._is_hot = is_hot
         self._nested = jax.jit(function, static_argnames=static)
 
     @cached_property

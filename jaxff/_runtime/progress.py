@@ -48,7 +48,8 @@ def announce(what: str) -> bool:
 
 
 def withdraw() -> None:
-    timer, _notices.timer = _notices.timer, None
+    timer = _notices.timer
+    _notices.timer = None
     assert timer is not None
     timer.cancel()
     timer.join()

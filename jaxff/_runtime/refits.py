@@ -68,7 +68,8 @@ def without_wraps(values: np.ndarray) -> np.ndarray:
         return values
     central = np.where(np.isfinite(values[:1]), values[:1], 0.0)
     known = np.where(np.isfinite(values), values, central)
-    low, high = known.min(axis=0), known.max(axis=0)
+    low = known.min(axis=0)
+    high = known.max(axis=0)
     widest_gap = np.diff(np.sort(known, axis=0), axis=0).max(axis=0)
     result = values
     for period in _PERIODS:

@@ -94,7 +94,8 @@ class Unforeseen(Exception):
     """A `StandIn` was called with arguments that it has no snapshot for."""
 
     def __init__(self, place: int, signature: Signature) -> None:
-        self.place, self.signature = place, signature
+        self.place = place
+        self.signature = signature
 
 
 @jax.tree_util.register_dataclass

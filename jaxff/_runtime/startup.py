@@ -6,7 +6,8 @@ import sys
 import threading
 from pathlib import Path
 
-MESSAGE, STATUS = "jaxff: interrupted", 130
+MESSAGE = "jaxff: interrupted"
+STATUS = 130
 
 
 def _stop(*_: object) -> None:

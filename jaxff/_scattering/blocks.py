@@ -109,7 +109,8 @@ class Block:
 
     def given(self, channels: Channels, e: jax.Array) -> jax.Array:
         """The user's matrix at one energy."""
-        value, size = jnp.asarray(self.function(*self._arguments(channels, e))), len(self.waves)
+        value = jnp.asarray(self.function(*self._arguments(channels, e)))
+        size = len(self.waves)
         if value.shape != (size, size) and not value.size == size == 1:
             needed = "one number" if size == 1 else f"a {size} × {size} matrix"
             raise ValueError(f"the function of {self} returns shape {value.shape} for one energy: return {needed}")
@@ -183,7 +184,8 @@ class Block:
     @classmethod
     def tree_unflatten(cls, form: Form, children: tuple[Function, Array | None]) -> "Block":
         block = object.__new__(cls)
-        block.form, (block.function, block.subtract_at) = form, children
+        block.form = form
+        block.function, block.subtract_at = children
         return block
 
     def __repr__(self) -> str:

@@ -187,7 +187,8 @@ class Wave:
     channel: int
 
     def __init__(self, l: int, *, j: float | None = None, spin: float = 0, channel: int = 0) -> None:
-        l, spin = integer("l", l, 0, MAX_WAVE), half_integer("spin", spin, MAX_SPIN)
+        l = integer("l", l, 0, MAX_WAVE)
+        spin = half_integer("spin", spin, MAX_SPIN)
         possible = sums_of(l, spin)
         j = possible[0] if j is None and len(possible) == 1 else j
         if j is None or j not in possible:

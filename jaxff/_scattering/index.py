@@ -44,7 +44,8 @@ def amplitude_index(channels: Channels, amplitude: Amplitude) -> Index:
 def _reduced_m(
     block: Block, channels: Channels, e: jax.Array, signs: tuple[int, ...], keeps_barrier: bool
 ) -> jax.Array:
-    q, root = momenta(block, channels, e, signs), root_xi(block, channels)
+    q = momenta(block, channels, e, signs)
+    root = root_xi(block, channels)
     barrier = integer_powers(q, block.ls * keeps_barrier)
     return 8 * np.pi * e * outer(barrier / root, 1 / root) * reduced_t(block, channels, e, q)
 
@@ -52,9 +53,11 @@ def _reduced_m(
 def _over_index(
     channels: Channels, amplitude: Amplitude, e: Number, signs: Sequence[int], keeps_barrier: bool
 ) -> jax.Array:
-    index, parts = amplitude_index(channels, amplitude), []
+    index = amplitude_index(channels, amplitude)
+    parts = []
     for block in amplitude.blocks:
-        own, places = tuple(signs[n] for n in channel_numbers(block)), index.places(block.waves)
+        own = tuple(signs[n] for n in channel_numbers(block))
+        places = index.places(block.waves)
         matrix = at_each(_reduced_m, block, channels, e, own, keeps_barrier, on_host=True)
         parts.append(namespace(matrix).tensordot(matrix, np.einsum("amx,bmy->abxy", places, places), 2))
     return sum(parts[1:], parts[0])

@@ -15,7 +15,9 @@ from jaxff._runtime.types import Number
 from jaxff._scattering.blocks import HUGE, Block
 from jaxff._scattering.channels import Channels
 
-_CELLS, _REFINED, _PIECES = 512, 12, 8
+_CELLS = 512
+_REFINED = 12
+_PIECES = 8
 ROUNDS = 14
 
 
@@ -50,7 +52,8 @@ def survey(block: Block, channels: Channels, unit: Number, low: Number, high: Nu
         return jax.jvp(lambda e: angle(block, channels, unit, e), (e,), (jnp.ones_like(e),))
 
     def refine(_: int, e: jax.Array) -> jax.Array:
-        (theta, slope), width = with_slope(e), jnp.diff(e)
+        theta, slope = with_slope(e)
+        width = jnp.diff(e)
         change = jnp.diff(theta) - np.pi * jnp.round(jnp.diff(theta) / np.pi)
         mismatch = jnp.nan_to_num(jnp.abs(change - width * (slope[1:] + slope[:-1]) / 2), nan=1.0)
         cells = jax.lax.top_k(jnp.where(width > 4e-15 * high, mismatch, -1.0), _REFINED)[1]

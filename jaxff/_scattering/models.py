@@ -136,7 +136,8 @@ class KMatrix(Ready):
         bottom: Number = 1.0
         for mass, coupling in zip(self.masses, self.couplings, strict=True):
             gap = (mass - e) * (mass + e)
-            top, bottom = top * gap + coupling**2 * bottom, bottom * gap
+            top = top * gap + coupling**2 * bottom
+            bottom = bottom * gap
         return top, bottom
 
     @mixes_types

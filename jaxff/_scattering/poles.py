@@ -119,7 +119,8 @@ def find_pole(
     resonance's two mirror poles, that below the real axis is returned.
     """
     channels, block, index = locate(box, amplitude, l)
-    signs, guess = sheet_signs(block, sheet, signs), numbers("guess", guess, allow_complex=True)
+    signs = sheet_signs(block, sheet, signs)
+    guess = numbers("guess", guess, allow_complex=True)
     if guess.ndim:
         raise ValueError(f"guess has shape {guess.shape}: give one energy, and vmap for several")
     e, couplings = _find(block.compiled(complex), as_floats(channels), guess + 0j, np.array(signs))

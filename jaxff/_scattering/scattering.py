@@ -53,7 +53,8 @@ class Fraction(NamedTuple):
 
 def fraction(block: Block, channels: Channels, e: jax.Array, q: jax.Array) -> Fraction:
     inverse, k = block.parts(channels, e)
-    rest, one = inverse - 1j * embedded(q * integer_powers(q * q, block.ls)), jnp.eye(len(q), dtype=complex)
+    rest = inverse - 1j * embedded(q * integer_powers(q * q, block.ls))
+    one = jnp.eye(len(q), dtype=complex)
     return Fraction(rest, one) if k is None else Fraction(one + k @ rest, k + 0j)
 
 

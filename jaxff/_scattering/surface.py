@@ -157,7 +157,8 @@ def _on_pole(chart: _Chart, residue: jax.Array) -> tuple[jax.Array, jax.Array]:
 @_on_pole.defjvp
 @mixes_types
 def _on_pole_jvp(primals: tuple[_Chart, jax.Array], tangents: tuple[_Chart, jax.Array]) -> tuple[tuple, tuple]:
-    (chart, _), (change, _) = primals, tangents
+    chart, _ = primals
+    change, _ = tangents
     t, residue = _on_pole(*primals)
     shift = -jax.jvp(lambda chart: chart.evaluate(t)[0], (chart,), (change,))[1] / chart.with_slope(t)[1]
     return (t, residue), (shift, jax.jvp(lambda chart, t: chart.newton(t)[1], (chart, t), (change, shift))[1])
@@ -197,6 +198,7 @@ def surface_point(block: Block, channels: Channels, e: complex, signs: Sequence[
 def reduced_residue(block: Block, channels: Channels, e: Array, signs: Array) -> jax.Array:
     """g gᵀ with g = couplings/q*^l, over the block's waves; NaN if there is no pole at e."""
     u = point_on_sheet(block, channels, e, signs)
-    chart, root = _Chart(block, channels, jax.lax.stop_gradient(u)), root_xi(block, channels)
+    chart = _Chart(block, channels, jax.lax.stop_gradient(u))
+    root = root_xi(block, channels)
     step, residue = chart.newton(chart.coordinate(u))
     return 8 * np.pi * e / np.outer(root, root) * residue * poison(jnp.abs(step) < 1e-7 * jnp.abs(e) ** 0.5)

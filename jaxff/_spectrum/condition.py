@@ -74,7 +74,8 @@ class Interaction(NamedTuple):
         if parts.k is None:
             return top, jax.lax.rsqrt(size)
         by_k = jnp.broadcast_to(self.by_k, size.shape)
-        link, bottom = embedded(by_k * 1.0), -parts.k - embedded(APART * ~by_k)
+        link = embedded(by_k * 1.0)
+        bottom = -parts.k - embedded(APART * ~by_k)
         k_size = jnp.where(by_k, jnp.sqrt(diagonal(parts.k) ** 2 + size**-2), 1.0)
         return jnp.block([[top, link], [link, bottom]]), jax.lax.rsqrt(jnp.concatenate([size, k_size], axis=1))
 

@@ -47,12 +47,15 @@ def free_levels(box: Box, d: Frame, irrep: str | None = None) -> FreeLevels:
             "the number of free levels is not known for a traced box: call free_levels outside jit and grad"
         )
     d = frame(d)
-    group, characters = np.eye(3, dtype=int)[None], np.ones(1)
+    group = np.eye(3, dtype=int)[None]
+    characters = np.ones(1)
     if irrep is not None:
         irrep = irrep_name(d, irrep)
         check_irrep(volume, d, irrep)
-        group, characters = little_group(d), np.trace(representation(d, irrep), axis1=1, axis2=2)
-    energies, multiplicities = [], []
+        group = little_group(d)
+        characters = np.trace(representation(d, irrep), axis1=1, axis2=2)
+    energies = []
+    multiplicities = []
     for design, channel in zip(volume.designs, box.channels, strict=True):
         e, level = free_energies(design, d, float(box.L), float(channel.m1), float(channel.m2))
         shares = characters.conj() @ _characters(channel, d, group, free_momenta(design, d)[level >= 0]) / len(group)

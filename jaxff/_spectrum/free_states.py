@@ -61,7 +61,8 @@ class Couplings(NamedTuple):
 
 
 def couplings(free: FreeStates, box: Leaves) -> Couplings:
-    n, d = free.momenta, free.d[None]
+    n = free.momenta
+    d = free.d[None]
     omega_1 = jnp.sqrt((box.m1 / box.unit) ** 2 + jnp.sum((d - n) ** 2, axis=1))
     omega_2 = jnp.sqrt((box.m2 / box.unit) ** 2 + jnp.sum(n * n, axis=1))
     time = omega_1 + omega_2
@@ -133,9 +134,15 @@ class Residues(NamedTuple):
 
 def free_poles(channels: Sequence[tuple[FreeStates, Leaves]]) -> tuple[FreePoles, Residues]:
     """The poles of B, over the channels that the irrep holds. They carry no derivatives."""
-    energies, guards, terms, classes, earlier = [], [], [], [], 0
+    energies = []
+    guards = []
+    terms = []
+    classes = []
+    earlier = 0
     for free, box in jax.lax.stop_gradient(list(channels)):
-        d2, m1, m2 = jnp.sum(free.d**2), box.m1 / box.unit, box.m2 / box.unit
+        d2 = jnp.sum(free.d**2)
+        m1 = box.m1 / box.unit
+        m2 = box.m2 / box.unit
         classes.append(free.orbit + earlier)
         earlier += len(free.keys)
         e = free_energy(free.keys[:, 0], free.keys[:, 1], d2, m1, m2)

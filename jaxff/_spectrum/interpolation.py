@@ -89,7 +89,8 @@ def interpolate(tables: Tables, boxes: Sequence[Leaves], low: Array, high: Array
 
 def has_converged(table: Interpolated, tol: float) -> bool:
     """Whether the last terms of concrete tables are negligible, on the scale of B in each slot."""
-    coefficients, width = np.abs(table.coefficients), np.asarray(table.high - table.low)[..., None, None]
+    coefficients = np.abs(table.coefficients)
+    width = np.asarray(table.high - table.low)[..., None, None]
     size = 1 + coefficients.max(axis=-1) + np.abs(table.residues).sum(axis=-1) / width
     root = np.sqrt(np.diagonal(size, axis1=-2, axis2=-1))
     return bool(np.all(coefficients[..., -2:].max(axis=-1) < 100 * max(tol, 1e-8) * outer(root, root)))

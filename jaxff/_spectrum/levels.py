@@ -38,7 +38,8 @@ def brackets(edges: Array, counts: Array, numbers: Array) -> Wanted:
     steps = counts[1:] - counts[:-1]
     passed = xp.sum(xp.where(xp.tri(len(steps), dtype=bool), xp.abs(steps)[None], 0), axis=1)
     cell = xp.minimum(xp.sum(passed[None] <= numbers[:, None], axis=1), len(steps) - 1)
-    within, rising = numbers - passed[cell] + xp.abs(steps[cell]), steps[cell] > 0
+    within = numbers - passed[cell] + xp.abs(steps[cell])
+    rising = steps[cell] > 0
     count = xp.where(numbers < passed[-1], counts[cell] + xp.where(rising, within + 1, -within), np.nan)
     return Wanted(count, rising, edges[cell], edges[cell + 1], (edges[cell] + edges[cell + 1]) / 2)
 
@@ -137,7 +138,8 @@ def levels(box: Box, amplitude: Amplitude, d: Frame, irrep: str, *, size: int | 
     """
     volume, boxes = unpack_all(box)
     checked(box, amplitude)
-    d, amplitude = frame(d), compiled_form(amplitude)
+    d = frame(d)
+    amplitude = compiled_form(amplitude)
     request = Request(volume, d, irrep_name(d, irrep), amplitude.partial_waves)
     if size is not None:
         e = _lowest(tables_for(request), boxes, amplitude, integer("size", size, 1, 100_000))

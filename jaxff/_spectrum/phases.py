@@ -45,7 +45,8 @@ def box_matrix(
     if wave_limit(design, lmax) < lowest:
         raise ValueError(f"lmax = 0 leaves no wave: identical particles of total spin {spin} have odd l")
 
-    d, e = frame(d), energies(design, "e", e)
+    d = frame(d)
+    e = energies(design, "e", e)
     tables = _tables(Request(volume, d, irrep_name(d, irrep), every_wave(species, lmax, spin, channel)), boxes, e)
     room_for(f"B at {e.size} energies", e.size * len(tables.slots.l) ** 2)
     return in_mass_units(tables, boxes, e)
@@ -71,8 +72,10 @@ def _one_wave(
     box: Box, e: Numbers, d: Frame, irrep: str, l: Wave | int
 ) -> tuple[Tables, Sequence[Leaves], Array, Wave]:
     volume, boxes = unpack_all(box)
-    d, wave = frame(d), as_wave(l, box.channels)
-    request, given = Request(volume, d, irrep_name(d, irrep), (wave,)), energies(volume.designs[0], "e", e)
+    d = frame(d)
+    wave = as_wave(l, box.channels)
+    request = Request(volume, d, irrep_name(d, irrep), (wave,))
+    given = energies(volume.designs[0], "e", e)
     tables = _tables(request, boxes, given)
     return tables, boxes, above_threshold(box.channels[wave.channel].threshold, given), wave
 
@@ -106,10 +109,12 @@ def pseudo_phase(box: Box, e: Numbers, d: Frame, irrep: str, l: Wave | int) -> j
 
 @pointwise("phase shifts")
 def _phase(e: Array, tables: Tables, boxes: Sequence[Leaves], *, wave: Wave, branch: int, pseudo: bool) -> jax.Array:
-    channel, b = tables.channels(boxes)[wave.channel], tables.b(boxes, e)
+    channel = tables.channels(boxes)[wave.channel]
+    b = tables.b(boxes, e)
     cotangent = b[:, 0, 0].real if b.shape[1] == 1 else jnp.linalg.eigvalsh(b)[:, branch]
     x2 = channel.q2(e) / boxes[0].unit ** 2
-    sine, guard = jnp.sqrt(x2) * x2**wave.l, tables.guard(boxes, e) * poison(jnp.isfinite(cotangent))
+    sine = jnp.sqrt(x2) * x2**wave.l
+    guard = tables.guard(boxes, e) * poison(jnp.isfinite(cotangent))
     if not pseudo:
         return phase(sine, cotangent) * guard
     poles, _ = tables.poles(boxes)

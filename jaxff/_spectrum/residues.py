@@ -41,8 +41,10 @@ def row_request(volume: Volume, waves: tuple[Wave, ...], d: Momentum, irrep: str
 @lru_cache(maxsize=256)
 def row_basis(request: Request) -> np.ndarray:
     """Each slot's state in the index of R; shape (slots, n)."""
-    species, listed = request.volume.species, request.waves + request.idle
-    index, blocks = index_of(species, listed), []
+    species = request.volume.species
+    listed = request.waves + request.idle
+    index = index_of(species, listed)
+    blocks = []
     for wave in listed:
         states = subduce(request.d, request.irrep, wave.j, wave.parity(species[wave.channel]))[:, request.row]
         blocks.append(states @ index.places([wave])[0])
@@ -58,7 +60,8 @@ def _wavefunctions(e: Array, tables: Tables, boxes: Sequence[Leaves], amplitude:
 
 def _at_levels(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude, e: Array) -> Wavefunction:
     """A few energies take tables that share their program with other frames and irreps."""
-    is_few, slots = has_room(e.size, boxes, amplitude, e, room=FEW), len(request.slot_waves)
+    is_few = has_room(e.size, boxes, amplitude, e, room=FEW)
+    slots = len(request.slot_waves)
     tables = tables_of_any_irrep(request) if is_few else tables_for(request)
     found = _wavefunctions.over(e.shape, 2 * tables.cost, entries=8 * slots, on_host=True)(e, tables, boxes, amplitude)
     return jax.tree.map(lambda part: part[..., :slots] if is_few and part.ndim > e.ndim else part, found)
@@ -117,7 +120,8 @@ class Factorised(NamedTuple):
 def _carried(box: Box, amplitude: Amplitude, state: State, found: Factorised, name: str) -> Factorised:
     """The state with the sign that it has at its central value."""
     assert state.like is not None
-    (volume, boxes), central = unpack_all(box), state.like
+    volume, boxes = unpack_all(box)
+    central = state.like
     central_volume, central_boxes = unpack_all(box if central.box is None else central.box)
     central_amplitude = amplitude if central.amplitude is None else compiled_form(central.amplitude)
     if central_volume != volume or central_amplitude.partial_waves != amplitude.partial_waves:
@@ -159,7 +163,8 @@ def factorised(
     checked(box, amplitude)
     if not isinstance(state, State):
         raise TypeError(f"{name} = {state!r}: give a jaxff.State(e, d, irrep)")
-    amplitude, e = compiled_form(amplitude), energies(volume.designs[0], f"{name}.e", state.e)
+    amplitude = compiled_form(amplitude)
+    e = energies(volume.designs[0], f"{name}.e", state.e)
     request = row_request(volume, amplitude.partial_waves, state.d, state.irrep, state.row)
     wave = _at_levels(request._replace(row=0), boxes, amplitude, e)
     if strict:

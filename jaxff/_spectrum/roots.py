@@ -64,8 +64,11 @@ def _advance(
     # is the better one, unless it dives into a pole that only another eigenvalue has.
     needed = wanted.counts - known - 1
     branch = jnp.clip(needed, 0, values.shape[1] - 1).astype(int)
-    value, rate, from_pole = entry(values, branch), entry(rates, branch), e - jumps.free.nearest_seen(e)
-    plain, divided = -value / rate, -value / (rate + value / from_pole)
+    value = entry(values, branch)
+    rate = entry(rates, branch)
+    from_pole = e - jumps.free.nearest_seen(e)
+    plain = -value / rate
+    divided = -value / (rate + value / from_pole)
 
     def lands_inside(step: jax.Array) -> jax.Array:
         return (branch == needed) & (e + step >= low) & (e + step <= high)

@@ -122,7 +122,10 @@ def check_irrep(volume: Volume, d: Momentum, irrep: str) -> None:
 
 
 def _check(request: Request) -> None:
-    volume, d, irrep, waves = request.volume, request.d, request.irrep, request.waves
+    volume = request.volume
+    d = request.d
+    irrep = request.irrep
+    waves = request.waves
     for wave in waves:
         check_wave(wave, volume.species)
         wave_limit(volume.designs[wave.channel], wave.l, "l")
@@ -151,9 +154,11 @@ def _states(request: Request, channel: int, lmax: int, size: int) -> np.ndarray:
     states = np.zeros((size, sum(map(multiplicity, spins)), (lmax + 1) ** 2), complex)
     slot = 0
     for wave in listed:
-        count, l = request.occurrences(wave), wave.l
+        count = request.occurrences(wave)
+        l = wave.l
         if count and wave.channel == channel:
-            parity, first = wave.parity(request.volume.species[channel]), first_spin[wave.spin]
+            parity = wave.parity(request.volume.species[channel])
+            first = first_spin[wave.spin]
             own = wave_states(request.d, request.irrep, request.row, l, wave.spin, wave.j, parity)
             states[slot : slot + count, first : first + own.shape[1], l * l : (l + 1) ** 2] = own
         slot += count
@@ -170,7 +175,8 @@ def _states(request: Request, channel: int, lmax: int, size: int) -> np.ndarray:
 
 def slots_of(request: Request, size: int) -> Slots:
     """Filled up to `size`."""
-    waves, spare = request.slot_waves, size - len(request.slot_waves)
+    waves = request.slot_waves
+    spare = size - len(request.slot_waves)
     return Slots(
         wave=np.array([request.waves.index(wave) if wave in request.waves else -1 for wave in waves] + [-1] * spare),
         occurrence=np.array([n - waves.index(wave) for n, wave in enumerate(waves)] + [0] * spare),
@@ -184,7 +190,8 @@ def _build(request: Request, size: int, lmax: dict[int, int]) -> Tables:
     slots = slots_of(request, size)
     by_channel = {}
     for n, highest in lmax.items():
-        design, states = request.volume.designs[n], _states(request, n, highest, size)
+        design = request.volume.designs[n]
+        states = _states(request, n, highest, size)
         free = free_states(design, request.d, states)
         # Each free momentum brings its harmonics, and its share of a residue for every spin.
         entries = 2 * len(free.momenta) * (states.shape[2] + states.shape[1] * size**2)

@@ -82,8 +82,10 @@ def _nearest(interaction: Interaction, parts: KParts, b: jax.Array, size: jax.Ar
 
     For one wave that is like δ + φ. Unlike K̃⁻¹ − B, it has no pole at a free energy. Each slot has a unit `size`.
     """
-    interacts, scale = jnp.broadcast_to(interaction.slots.wave >= 0, size.shape), jax.lax.rsqrt(size)
-    one, scales = embedded(jnp.ones(size.shape)), outer(scale, scale)
+    interacts = jnp.broadcast_to(interaction.slots.wave >= 0, size.shape)
+    scale = jax.lax.rsqrt(size)
+    one = embedded(jnp.ones(size.shape))
+    scales = outer(scale, scale)
     g = inverse(jnp.where(outer(interacts, interacts), b, 0) * scales - 1j * one)
     rest = parts.inverse * scales + embedded(APART * ~interacts) - 1j * one
     if parts.k is None:
@@ -137,7 +139,8 @@ def _has_digits(parts: KParts, slope: KParts, nearest: _Nearest, rate: jax.Array
 def _mismatch(nearest: _Nearest, b: jax.Array, rounding: jax.Array) -> jax.Array:
     """Beside a free level the angle is always small, so K̃⁻¹ and B are compared with each other too."""
     v = nearest.direction
-    of_k, of_b = jnp.sum(v.conj() * nearest.through_k, axis=1).real, expectation(b, v)
+    of_k = jnp.sum(v.conj() * nearest.through_k, axis=1).real
+    of_b = expectation(b, v)
     relative = jnp.abs(of_k - of_b) / jnp.sqrt(of_k**2 + of_b**2 + jnp.sum(jnp.abs(v) ** 2, axis=1) ** 2)
     return jnp.where(jnp.abs(nearest.tangent) < rounding, 0.0, jnp.maximum(relative, jnp.abs(nearest.tangent)))
 
@@ -169,9 +172,13 @@ def wavefunction(
     barrier = integer_powers(x, slots.l, interaction.amplitude.lmax)
     leading = entry(direction, jnp.argmax(jnp.abs(direction) * (jnp.abs(barrier) + 1e-30), axis=1))
     phase = (leading.conj() / jnp.abs(leading))[:, None]
-    direction, boxed, in_box = direction * phase, boxed * phase, nearest.in_box * phase * jnp.sign(gain)[:, None]
+    direction = direction * phase
+    boxed = boxed * phase
+    in_box = nearest.in_box * phase * jnp.sign(gain)[:, None]
     if not jnp.iscomplexobj(b):
-        direction, boxed, in_box = direction.real, boxed.real, in_box.real
+        direction = direction.real
+        boxed = boxed.real
+        in_box = in_box.real
 
     time = jnp.sqrt(e**2 + d2 * unit**2)
     norm = upper_root(-8 * np.pi * e**2 / (rate * time * unit))[:, None]

@@ -48,7 +48,8 @@ def transition_element(
     With `single`, the box-frame energy of an initial particle, it is ⟨state|J(0)|particle⟩ for a 1 → 2 amplitude h.
     Finite-volume states have unit norm: the result is r̃·h/L^(3/2), or r̃·h/(L³ √(2·single)).
     """
-    weights, given = _weights(box, amplitude, state, single, strict), numbers("h", h, allow_complex=True)
+    weights = _weights(box, amplitude, state, single, strict)
+    given = numbers("h", h, allow_complex=True)
     if given.shape[-1:] != weights.shape[-1:]:
         raise ValueError(
             f"h has shape {given.shape}: its last axis must hold the {weights.shape[-1]} entries of `residue`'s index"

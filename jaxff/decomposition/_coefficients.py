@@ -67,7 +67,9 @@ def c_coefficients(
     + (4,)*rank + (n, n) + ((rank + 2·lmax + 1)²,).
     """
     lmax, rank = indices(lmax, rank)
-    beta, k2, m2 = numbers("beta", beta), numbers("k2", k2), positive("m2", m2)
+    beta = numbers("beta", beta)
+    k2 = numbers("k2", k2)
+    m2 = positive("m2", m2)
     if beta.shape[-1:] != (3,):
         raise ValueError(f"beta has shape {beta.shape}: give three components, P/E")
     speed = (beta**2).sum(axis=-1) ** 0.5
@@ -101,7 +103,9 @@ def g_from_zeta(box: Box, e: Numbers, d: Frame, *, lmax: int = 0, rank: int = 0)
     It needs s > m1² − m2², and is NaN below.
     """
     design, leaves = unpack(box)
-    d, e, (lmax, rank) = frame(d), energies(design, "e", e), indices(lmax, rank)
+    d = frame(d)
+    e = energies(design, "e", e)
+    lmax, rank = indices(lmax, rank)
     room_for(f"G at {e.size} energies", e.size * 4**rank * (lmax + 1) ** 4)
     single, double = (z_tables(design, d, rank + 2 * lmax, n) for n in (1, 2))
     return _g_from_zeta(leaves, single, double, e, lmax, rank)

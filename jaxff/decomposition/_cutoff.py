@@ -65,7 +65,9 @@ def _xi_at(points: list[Array], *, n: int, power: int) -> jax.Array:
 @mixes_types
 def xi(x2: Numbers, alpha: Numbers, *, n: int = 1, cutoff: str = "power") -> jax.Array:
     """Ξ⁽ⁿ⁾ = 4π ∫₀^∞ dr r² h/(x² − r² + iε)ⁿ, with the cutoff function h of `z_cutoff`; x2 and alpha broadcast."""
-    n, x2, alpha = integer("n", n, 1, MAX_ORDER), numbers("x2", x2), positive("alpha", alpha)
+    n = integer("n", n, 1, MAX_ORDER)
+    x2 = numbers("x2", x2)
+    alpha = positive("alpha", alpha)
     power = _power(cutoff, n)
     shape = broadcast_shape(x2=x2, alpha=alpha)
     refuse("alpha", alpha, alpha * namespace(x2).abs(x2) ** power > _LARGEST_EXPONENT, "cuts inside the pole: lower it")
@@ -75,7 +77,8 @@ def xi(x2: Numbers, alpha: Numbers, *, n: int = 1, cutoff: str = "power") -> jax
 @lru_cache(maxsize=16)
 def _lattice(design: Design, d: Momentum, jmax: int, reach: float) -> Rings:
     m1, m2, e = design.corners()
-    k, length = np.sqrt(np.maximum(momentum_squared(e, m1, m2), 0) + reach), math.hypot(*d)
+    k = np.sqrt(np.maximum(momentum_squared(e, m1, m2), 0) + reach)
+    length = math.hypot(*d)
     points = ball(furthest(k, m2, e, length))
     return on_device(rings(points, np.ones(len(points)), d, jmax))
 
@@ -90,7 +93,9 @@ def z_cutoff(
     which for n > 1 adds α Z⁽ⁿ⁻¹⁾ + O(α²). The smallest alpha sizes the sum, so alpha cannot be traced.
     """
     design, leaves = unpack(box)
-    d, e, alpha = frame(d), energies(design, "e", e), positive("alpha", alpha)
+    d = frame(d)
+    e = energies(design, "e", e)
+    alpha = positive("alpha", alpha)
     jmax, n = integer("jmax", jmax, 0, MAX_WAVE), integer("n", n, 1, MAX_ORDER)
     if traced(alpha):
         raise ValueError("alpha sizes the sum and cannot be traced: pass plain numbers")

@@ -37,7 +37,8 @@ class Grid(NamedTuple):
 def grid(light: float, edge: float, far: float, radial: int, polar: int) -> Grid:
     """H has died out at `edge`. Past `far`, above every mass, the integrand is a series in 1/k²."""
     eta, w = gauss(radial, 0.0, float(np.arcsinh(edge / light)))
-    inner, inner_weights = light * np.sinh(eta), w * light * np.cosh(eta)
+    inner = light * np.sinh(eta)
+    inner_weights = w * light * np.cosh(eta)
     log, w = gauss(8 + int(12 * np.log(far / edge)), float(np.log(edge)), float(np.log(far)))
     u, v = gauss(5, 0.0, 1.0)  # u = far²/k²
     outer, outer_weights = np.r_[np.exp(log), far / u**0.5], np.r_[w * np.exp(log), v * far / (2 * u**1.5)]
@@ -109,7 +110,9 @@ def smooth_moments(
     k = nodes.inner[None, :, None]
     below, above = poles(k, 0.0)
     omega = below[0]
-    star, on_f, on_i = (time * omega - along * k * cosine) / e_f, a_f / (2 * e_f), a_i / (2 * e_i)
+    star = (time * omega - along * k * cosine) / e_f
+    on_f = a_f / (2 * e_f)
+    on_i = a_i / (2 * e_i)
     sums = alpha * (star + on_f) * (omega + on_i)
     physical = -sums * exprel(-sums * (star - on_f) * (omega - on_i)) / (8 * omega * e_f * e_i)
     inner = physical[None] * powers(omega, degree) - _residues(below[1:], [omega, *above], degree)

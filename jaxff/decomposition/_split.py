@@ -69,7 +69,8 @@ def _tables(design: Design, d_f: Momentum, d_i: Momentum, alpha_bar: float, degr
 
     e_f, e_i = np.meshgrid(e, e)
     gamma = (np.hypot(e_f, math.hypot(*d_f)) * np.hypot(e_i, math.hypot(*d_i)) - np.dot(d_f, d_i)) / (e_f * e_i)
-    speed, light = np.sqrt(np.abs(gamma**2 - 1)), float(min(m1.min(), m2.min()))
+    speed = np.sqrt(np.abs(gamma**2 - 1))
+    light = float(min(m1.min(), m2.min()))
     relative, moving = float(np.max(gamma + speed)), float(np.max(e_f * speed))
     pole = math.sqrt(max(q2.max(), 0) + m2.max() ** 2) * relative
     edge = math.hypot(star * math.sqrt(relative), pole)
@@ -104,8 +105,12 @@ def g_from_split(
     I_N is singular at (P_f − P_i)² = 4 m1², so momentum transfers above 3.6 m1² are refused.
     """
     design, leaves = unpack(box)
-    d_f, d_i, (lmax, rank) = frame(d_f, "d_f"), frame(d_i, "d_i"), indices(lmax, rank)
-    e_f, e_i, degree = energies(design, "e_f", e_f), energies(design, "e_i", e_i), rank + 2 * lmax
+    d_f = frame(d_f, "d_f")
+    d_i = frame(d_i, "d_i")
+    lmax, rank = indices(lmax, rank)
+    e_f = energies(design, "e_f", e_f)
+    e_i = energies(design, "e_i", e_i)
+    degree = rank + 2 * lmax
     if degree > MAX_DEGREE:
         raise ValueError(f"rank + 2·lmax = {degree} is past this route's limit of {MAX_DEGREE}: use g_function")
     if traced(alpha_bar) or positive("alpha_bar", alpha_bar).ndim:
@@ -151,7 +156,8 @@ def _split(
     scale: float,
     collinear: bool,
 ) -> Split:
-    degree, alpha = rank + 2 * lmax, alpha_bar * box.unit**4
+    degree = rank + 2 * lmax
+    alpha = alpha_bar * box.unit**4
     m1, m2 = box.m1 / box.unit, box.m2 / box.unit
 
     def evaluate(e_f: jax.Array, e_i: jax.Array) -> Split:

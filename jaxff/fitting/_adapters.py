@@ -21,7 +21,8 @@ _fit_named: dict[str, str] = {}
 
 def from_gvar(columns: Mapping[str, "GVar"]) -> Samples:
     """From {name: GVar}. What `to_gvar` makes of a fit to these samples stays correlated with those GVars."""
-    gvar, given = extra("gvar", "gvar"), tuple(columns.values())
+    gvar = extra("gvar", "gvar")
+    given = tuple(columns.values())
     samples = Samples.from_covariance({name: gvar.mean(x) for name, x in columns.items()}, gvar.evalcov(list(given)))
     return samples._with_origin(gvars=given, gvar_rows=samples.rows)
 
@@ -32,7 +33,8 @@ def to_gvar(result: Result, *, data: bool = False) -> dict[str, "GVar"]:
     The correlations between parameters and data are kept, as in lsqfit. If the data came from `from_gvar`, the
     parameters are linear functions of those very GVars; that link alone is lost in a saved result.
     """
-    gvar, names = extra("gvar", "gvar"), result.names + (result.labels if data else ())
+    gvar = extra("gvar", "gvar")
+    names = result.names + (result.labels if data else ())
     if data and result.joint_covariance is None:
         raise ValueError("this result was saved without the correlations of its data: fit again, or leave out data")
     own = slice(len(names))

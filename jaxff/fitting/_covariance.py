@@ -21,10 +21,12 @@ def schedule(sources: Sequence[Samples]) -> Schedule:
     for n, source in enumerate(sources):
         key = ("together", len(source)) if source.resampling == "bootstrap" else ("alone", n)
         groups.setdefault(key, []).append(n)
-    rows, blocks = [np.zeros((1, len(sources)), int)], []
+    rows = [np.zeros((1, len(sources)), int)]
+    blocks = []
     spans: dict[int, slice] = {}
     for members in groups.values():
-        source, start = sources[members[0]], sum(map(len, rows))
+        source = sources[members[0]]
+        start = sum(map(len, rows))
         rows.append(np.outer(np.arange(1, len(source) + 1), np.isin(np.arange(len(sources)), members)))
         blocks.append((source.resampling, len(source)))
         spans |= dict.fromkeys(members, slice(start, start + len(source)))

@@ -61,7 +61,8 @@ class Bounds(NamedTuple):
 
 def _of_reciprocals(objective: Objective, result: Result) -> Bounds:
     """Judged by their angles, which are 0 where the parameter is, and ±π/2 where it is infinite."""
-    chart, names = objective.chart, np.array(result.names)[objective.free].tolist()
+    chart = objective.chart
+    names = np.array(result.names)[objective.free].tolist()
     angles = chart.angles(result.values[objective.free])
     changes = chart.angles(result.samples[:, objective.free]) - angles
     reach = _SIGMAS * estimate(angles, changes - np.pi * np.round(changes / np.pi), result.blocks).error

@@ -40,9 +40,12 @@ class Objective:
         edges = np.cumsum([0] + [len(entry.term.names) for entry in entries]).tolist()
         self.entries = [entry._replace(span=slice(*edges[n : n + 2])) for n, entry in enumerate(entries)]
         self.labels = [entry.prefix + name for entry in entries for name in entry.term.names]
-        self.start, self.free, self.svd_cut = start, free, svd_cut
+        self.start = start
+        self.free = free
+        self.svd_cut = svd_cut
         sources = {entry.source: entry.term.source for entry in entries}
-        self.sources, self.schedule = list(sources.values()), schedule(list(sources.values()))
+        self.sources = list(sources.values())
+        self.schedule = schedule(list(sources.values()))
         self._rows = [self.schedule.rows[:, list(sources).index(entry.source)] for entry in entries]
         self._source_of = np.concatenate([[list(sources).index(e.source)] * len(e.term.names) for e in entries])
         self.data = np.concatenate([e.term.data[rows] for e, rows in zip(entries, self._rows, strict=True)], axis=1)
@@ -50,11 +53,14 @@ class Objective:
         self._weigh(self.data - self.data[:1])
 
     def _weigh(self, residuals: np.ndarray) -> None:
-        self.white, self.errors, self.svd_modes = np.zeros((len(self.labels),) * 2), np.zeros(len(self.labels)), 0
+        self.white = np.zeros((len(self.labels),) * 2)
+        self.errors = np.zeros(len(self.labels))
+        self.svd_modes = 0
         for n, (source, fits) in enumerate(zip(self.sources, self.schedule.spans, strict=True)):
             own = np.flatnonzero(self._source_of == n)
             rows = deviations(residuals[fits][:, own], source.resampling)
-            labels, is_counted = [self.labels[k] for k in own], source.resampling != "gaussian"
+            labels = [self.labels[k] for k in own]
+            is_counted = source.resampling != "gaussian"
             self.white[np.ix_(own, own)], raised = whitening(rows, labels, self.svd_cut, is_counted)
             self.errors[own] = np.linalg.norm(rows, axis=0)
             self.svd_modes += raised
@@ -179,7 +185,8 @@ class Objective:
         central = np.zeros(1, int)
         here = self._predict(central, best.x, best.prediction.values, best.prediction.memory)
         curvature = measured_curvature(self._predict, central, best.x, here, self.data[:1], self.white)
-        second, first = np.diag(curvature[0]), np.sum((self.white @ here.jacobian[0]) ** 2, axis=0)
+        second = np.diag(curvature[0])
+        first = np.sum((self.white @ here.jacobian[0]) ** 2, axis=0)
         return np.where(second > 100 * first, second, 0.0)
 
     def fit_samples(self, best: Minimum[Memories], stiffness: np.ndarray, progress: bool) -> Minimum[Memories]:

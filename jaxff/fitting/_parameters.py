@@ -50,7 +50,8 @@ def in_order(names: tuple[str, ...], parameters: Parameters) -> jax.Array:
 def flatten(parameters: Parameters) -> tuple[tuple[str, ...], np.ndarray, Unravel]:
     """Names and values of a pytree's numbers, and the way back."""
     with_paths, structure = jax.tree.flatten_with_path(parameters)
-    names, arrays = [], []
+    names = []
+    arrays = []
     for path, leaf in with_paths:
         arrays.append(np.asarray(numbers(f"parameter {_names(path, ())[0]}", leaf)))
         names += _names(path, arrays[-1].shape)

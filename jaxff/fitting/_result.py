@@ -62,7 +62,9 @@ class Estimate(NamedTuple):
     def __str__(self) -> str:
         if np.ndim(self.value):
             return "[" + ", ".join(str(Estimate(*pair)) for pair in zip(self.value, self.error, strict=True)) + "]"
-        value, error, rounding = complex(self.value), complex(self.error), 1e-12 * abs(self.value)
+        value = complex(self.value)
+        error = complex(self.error)
+        rounding = 1e-12 * abs(self.value)
         real = _compact(value.real, 0.0 if error.real < rounding else error.real)
         if not np.iscomplexobj(self.value) or max(abs(value.imag), error.imag) < rounding:
             return real

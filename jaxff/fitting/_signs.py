@@ -98,7 +98,8 @@ def find_signs(ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None = None
             factor = 1 if link.weight * signs[link.final] * signs[link.initial] > 0 else -1
             joined += joining
             for state in joining:
-                signs[state], group_of[state] = signs[state] * factor, joined
+                signs[state] = signs[state] * factor
+                group_of[state] = joined
     groups = [list(group) for group in sorted({tuple(sorted(group)) for group in group_of.values()})]
     for group in groups:
         factor = int(np.sign(sum(signs[state] for state in group)) or signs[group[0]])

@@ -115,7 +115,8 @@ def measured_curvature(
 
     Gauss-Newton steps never settle where this dominates, as at a coupling whose best square would be negative.
     """
-    (count, size), point = x.shape, _point(here, data, white)
+    count, size = x.shape
+    point = _point(here, data, white)
     shifts = np.minimum(1e-3 / np.sqrt(_diagonal(point.normal)), 1e-4 * np.maximum(np.abs(x), 1e-2))
     rows = np.repeat(np.arange(count), size)
     steps = (np.eye(size) * shifts[:, None]).reshape(-1, size)
@@ -131,7 +132,8 @@ def _learnt_curvature(curvature: np.ndarray, step: np.ndarray, before: _Point, a
     seen = _times((after.slope - before.slope).swapaxes(1, 2), after.residual)
     ratio = np.abs(np.sum(step * seen, axis=1)) / (np.abs(_form(curvature, step)) + 1e-300)
     curvature = curvature * np.minimum(ratio, 1.0)[:, None, None]
-    missing, change = seen - _times(curvature, step), after.gradient - before.gradient
+    missing = seen - _times(curvature, step)
+    change = after.gradient - before.gradient
     along = np.sum(change * step, axis=1, keepdims=True)
     change = change / np.where(along > 0, along, np.inf)
     overlap = np.sum(missing * step, axis=1)[:, None, None]

@@ -61,7 +61,8 @@ def _produced_values(
 ) -> dict[str, float]:
     @cache
     def every_component(label: Produced) -> np.ndarray:
-        source, mass = source_for(sources, label.current, label.particle), particles.get(label.particle or "")
+        source = source_for(sources, label.current, label.particle)
+        mass = particles.get(label.particle or "")
         final = State(np.array(energy(label.final)), label.final.d, label.final.irrep, label.row_f)
         return np.asarray(production_element(box, amplitude, source, final, mass=mass, d=label.d_i))
 
@@ -134,7 +135,8 @@ def add_noise(
     Columns i and j have the correlation `correlation`^|i − j|.
     """
     refuse("correlation", correlation, not -1 < correlation < 1, "is out of range: give a value between −1 and 1")
-    mean, n = np.array(list(values.values())), np.arange(len(values))
+    mean = np.array(list(values.values()))
+    n = np.arange(len(values))
     is_level = np.array(["/" in name and isinstance(parse_label(name), Level) for name in values])
     errors = np.abs(mean) * np.where(is_level, positive("energy_noise", energy_noise), positive("noise", noise))
     factor = np.linalg.cholesky(correlation ** np.abs(n[:, None] - n))

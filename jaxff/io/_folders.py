@@ -62,7 +62,8 @@ def _every_column(path: Path, options: Options) -> Contents:
 
 def _one_quantity(path: Path, contents: Contents, name: str, options: Options) -> Contents:
     """The first column of a file that is no count of its rows, or else the one that `field` gives."""
-    names, is_means = list(contents.columns), contents.kind == "means"
+    names = list(contents.columns)
+    is_means = contents.kind == "means"
     if options.field is not None:
         number = integer("field", options.field, 1, MAX_COLUMNS)
         chosen = [str(number)] if str(number) in names else names[number - 1 : number]
@@ -132,15 +133,14 @@ def read_any(given: Paths, options: Options, *, may_lack_names: bool = False) ->
     paths = [path for entry in listed for path in _expanded(entry)]
     if not paths:
         raise ValueError("the list of files is empty")
-    name, expression = (
-        str(paths[0]) + (" and others" if len(paths) > 1 else ""),
-        _expression(options.pattern or PATTERN),
-    )
+    name = str(paths[0]) + (" and others" if len(paths) > 1 else "")
+    expression = _expression(options.pattern or PATTERN)
     is_alone = len(paths) == 1 and not paths[0].is_dir()
     if is_alone and (options.names or options.columns or not _level_named(paths[0], expression)):
         return Read(name, read_file(paths[0], options, may_lack_names=may_lack_names), paths)
 
-    files, skipped = [], []
+    files = []
+    skipped = []
     for path in paths:
         for file in sorted(path.iterdir()) if path.is_dir() else [path]:
             is_wanted = file is path or (

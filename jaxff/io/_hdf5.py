@@ -32,7 +32,8 @@ def _faults_named(path: Path) -> Iterator[None]:
 
 
 def read_hdf5(path: Path, options: Options) -> Contents:
-    h5py, datasets = extra("h5py", "hdf5"), {}
+    h5py = extra("h5py", "hdf5")
+    datasets = {}
 
     def collect(name: str, item: "Dataset") -> None:
         if isinstance(name, str) and isinstance(item, h5py.Dataset) and not item.external and not item.is_virtual:

@@ -95,7 +95,8 @@ def inspect(path: Paths, **options: object) -> Inspection:
     readings: list[Samples] = [
         as_samples(read, given._replace(resampling=x)) for x in (RESAMPLINGS if is_open else [stated])
     ]
-    first, errors = readings[0], np.transpose([own.errors for own in readings]).tolist()
+    first = readings[0]
+    errors = np.transpose([own.errors for own in readings]).tolist()
     columns = [
         Column(name, _meaning(name), mean, {own.resampling: error for own, error in zip(readings, row, strict=True)})
         for name, mean, row in zip(first.names, first.central.tolist(), errors, strict=True)

@@ -33,7 +33,9 @@ _NAME = r"levels?|obs|observables?|names?|labels?|quantity|state"
 _MEAN = r"means?|val|values?|energy|e|e\*|ecm|central"
 _ERROR = r"err|errors?|sigma|sdev|std|uncertainty"
 _SAMPLE = r"samples?|resample|boot|bootstrap|jack|jackknife|bin|cfg|config|configuration"
-_FRAME, _SQUARE, _NUMBER = r"d|p|frame|mom|momentum", r"psq|dsq|[dp](\^?2|²)", r"levels?|n|state"
+_FRAME = r"d|p|frame|mom|momentum"
+_SQUARE = r"psq|dsq|[dp](\^?2|²)"
+_NUMBER = r"levels?|n|state"
 _SET = r"ensemble|l|l/a|volume"  # rows that differ in one of these never belong together
 _FIELD = r"\{([^{}]+)\}"
 _ADVICE = (
@@ -75,7 +77,8 @@ def _label(cells: list[str], template: str | None) -> list[str | int | None]:
 
 
 def _listing_under(header: Header, first_row: list[str], options: Options) -> Listing | None:
-    cells, label = header.names, _label(header.names, options.label)
+    cells = header.names
+    label = _label(header.names, options.label)
     with_errors = [k for k, cell in enumerate(first_row[: len(cells)]) if mean_and_error(cell)]
     mean = _place(cells, _MEAN) if options.value is None else _named(cells, options.value)
     if mean is None and options.value is None and len(with_errors) == 1:

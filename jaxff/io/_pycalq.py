@@ -36,8 +36,10 @@ def pycalq_names(path: FilePath, names: Collection[str], options: Options) -> di
     """From [channel/]PSQ1/A1/ecm_0 and single_hadrons/pi(0) to the names of columns, for the quantity that is asked."""
     if options.quantity not in QUANTITIES:
         raise ValueError(f"quantity = {options.quantity!r}: choose from {', '.join(QUANTITIES)}")
-    energy, suffix = options.quantity.removesuffix("_ref"), "_ref" if options.quantity.endswith("_ref") else ""
-    levels, skipped = [], set()
+    energy = options.quantity.removesuffix("_ref")
+    suffix = "_ref" if options.quantity.endswith("_ref") else ""
+    levels = []
+    skipped = set()
     for name in names:
         *groups, last = name.split("/")
         if len(groups) >= 2 and (match := re.fullmatch(rf"{energy}_([0-9]{{1,6}}){suffix}", last, re.IGNORECASE)):

@@ -95,7 +95,8 @@ def kind_of(contents: Contents, options: Options) -> str:
 
 
 def as_samples(read: Read, options: Options) -> Samples:
-    contents, kind = read.contents, kind_of(read.contents, options)
+    contents = read.contents
+    kind = kind_of(read.contents, options)
     renaming = options.renaming(read.name, contents.columns)
     check_count(read.name, len(renaming), MAX_COLUMNS)
     kept = {renaming[name]: _checked(read.name, name, x) for name, x in contents.columns.items() if name in renaming}

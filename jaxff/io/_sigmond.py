@@ -76,8 +76,10 @@ def described(path: Path, contents: Contents, identifier: str, header: str) -> C
 class _Bytes:
     def __init__(self, path: Path) -> None:
         data = read_bytes(path)
-        self.path, self.identifier = path, data[1:_START].decode("latin-1").strip(" \0")
-        self._order, self._data = "<" if data[:1] == b"L" else ">", memoryview(data)[_START:]
+        self.path = path
+        self.identifier = data[1:_START].decode("latin-1").strip(" \0")
+        self._order = "<" if data[:1] == b"L" else ">"
+        self._data = memoryview(data)[_START:]
 
     def array(self, position: int, kind: str, count: int = 1) -> np.ndarray:
         dtype = np.dtype(self._order + kind)
@@ -113,7 +115,8 @@ def read_sigmond(path: Path, options: Options) -> Contents:
     keys = file.array(index + 16, "u4", count * key_size // 4).reshape(count, -1)
     check_count(path, count, 10 * MAX_COLUMNS, "records")
     has_checksums = file.number(8, "u1") == ord("Y")
-    records, unnamed = {}, 0
+    records = {}
+    unnamed = 0
     for key, position in zip(keys, file.array(index + 16 + count * key_size, "u8", count).tolist(), strict=True):
         size, length = file.number(position, "u8"), file.number(position + 8, "u4")
         end = position + 8 + size

@@ -52,7 +52,9 @@ class Row(NamedTuple):
 
 def _found_header(lines: list[str], is_name: Callable[[str], bool]) -> Header | None:
     """The line, and the separator, that give the most known names; a header may be a comment, as NumPy writes it."""
-    best, found, plain_rows = (0, 0.0, False), None, 0
+    best = 0, 0.0, False
+    found = None
+    plain_rows = 0
     for n, line in enumerate(lines[:1000]):
         plain_rows = plain_rows + 1 if _PLAIN_ROW.fullmatch(line) else 0
         if plain_rows > 3 and found:
@@ -63,7 +65,8 @@ def _found_header(lines: list[str], is_name: Callable[[str], bool]) -> Header | 
             known = sum(map(is_name, cells))
             score = (known, known / max(len([cell for cell in cells if cell]), 1), not comment)
             if known and (score > best or (score == best and len(cells) == 1 and found and found.line == n)):
-                best, found = score, Header(n, separator, cells)
+                best = score
+                found = Header(n, separator, cells)
     return found
 
 
@@ -117,7 +120,9 @@ def _has_row_names(rows: list[Row], lines: list[str], header: Header) -> bool:
 
 def rows_below(path: Path, lines: list[str], header: Header) -> tuple[list[Row], list[str]]:
     """Those below the header, each with a cell for each name; and the comments among them."""
-    rows, comments, width = [], [], len(header.names)
+    rows = []
+    comments = []
+    width = len(header.names)
     for n in range(header.line + 1, len(lines)):
         if COMMENT.match(lines[n]):
             comments.append(lines[n])
@@ -171,11 +176,14 @@ def read_columns(
     decimal: str | None,
 ) -> Contents:
     """A column of remarks, with no number in it and no name that we know, is no data."""
-    names, remarks, wanted = header.names, _title(path, lines, header), set(asked) - {""}
+    names = header.names
+    remarks = _title(path, lines, header)
+    wanted = set(asked) - {""}
     check_count(path, len(names), MAX_COLUMNS)
     chosen = [k for k, name in enumerate(names) if name in wanted]
     if decimal != "," and (plain := _plain_body(lines, header)):
-        values, comments = plain[0][:, chosen], plain[1]
+        values = plain[0][:, chosen]
+        comments = plain[1]
     else:
         rows, comments = rows_below(path, lines, header)
         known = {k for k in chosen if is_name(names[k]) or names[k].lower() in _BOX}

@@ -39,7 +39,9 @@ def mean_and_error(text: str) -> tuple[str, str] | None:
         return match[1], match[2]
     if not (match := _IN_PARENTHESES.fullmatch(text)) or (match[2] and match[4]):
         return None
-    mean, error, exponent = match[1], match[3], match[2] or match[4]
+    mean = match[1]
+    error = match[3]
+    exponent = match[2] or match[4]
     if error.isdigit() and (parts := re.fullmatch(r"[+-]?[0-9]*([.,])([0-9]+)", mean)):  # in units of the last digit
         digits = error.zfill(len(parts[2]) + 1)
         error = digits[: -len(parts[2])] + parts[1] + digits[-len(parts[2]) :]
@@ -132,7 +134,8 @@ def numbers_in(path: FilePath, cells: Sequence[Cell], decimal: str | None) -> li
             "if it is decimal, say so (--decimal , or decimal=',')"
         )
     decimal = decimal or ("," if len(commas) > sum("." in cell.text for cell in cells) else ".")
-    values, other = [], {".": ",", ",": "."}[decimal]
+    values = []
+    other = {".": ",", ",": "."}[decimal]
     for row, name, text in cells:
         is_number = NUMBER.fullmatch(text) and other not in text
         values.append(float(text.replace(",", ".").lower().replace("d", "e")) if is_number else math.nan)

@@ -42,7 +42,8 @@ class Triangle(NamedTuple):
     def at(self, x: jax.Array) -> Node:
         """The first axis of x is a new one."""
         s_f, s_i, Q2, m1_2, m2_2 = (expand(jnp.asarray(value), x.ndim) for value in self)
-        s_x, bend = s_i + x * (s_f - s_i), x * (1 - x) * Q2
+        s_x = s_i + x * (s_f - s_i)
+        bend = x * (1 - x) * Q2
         return Node(s_x + (m2_2 - m1_2), s_x + bend, m1_2 + bend, m2_2)
 
 
@@ -68,14 +69,17 @@ def inverse_moments(node: Node, j: Number, count: int, log_ratio: jax.Array | No
 
 def log_moments(node: Node, moments: list[jax.Array], log_m1: jax.Array) -> dict[tuple[int, int], jax.Array]:
     """[p, n] → 2⁻ᵖ/p! ∫₀¹ yⁿ M²ᵖ (log M²/μ² − 1 − ½ … − 1/p) dy, as far as `moments` reach; log_m1 is log M1²/μ²."""
-    a, w2, m2_2 = node.a, node.w2, node.m2_2
+    a = node.a
+    w2 = node.w2
+    m2_2 = node.m2_2
     plain: Sequence[Number] = [1 / (n + 1) for n in range(len(moments) - 2)]
     logs = [(a * moments[n + 1] - 2 * w2 * moments[n + 2] + log_m1) * unit for n, unit in enumerate(plain)]
 
     def times_m2(values: Sequence[Number]) -> list[jax.Array]:
         return [m2_2 * values[n] - a * values[n + 1] + w2 * values[n + 2] for n in range(len(values) - 2)]
 
-    result, p = {}, 0
+    result = {}
+    p = 0
     while logs:
         for n, value in enumerate(logs):
             result[p, n] = value * (1 / (2**p * math.factorial(p)))
@@ -87,7 +91,8 @@ def log_moments(node: Node, moments: list[jax.Array], log_m1: jax.Array) -> dict
 
 def kernels(node: Node, moments: list[jax.Array], log_m1: jax.Array) -> Kernels:
     """16π² times the integrals over y, from rank + 2 `inverse_moments`."""
-    rank, logs = len(moments) - 2, log_moments(node, moments, log_m1)
+    rank = len(moments) - 2
+    logs = log_moments(node, moments, log_m1)
     return [moments[1:]] + [
         [0.5 * logs[p - 1, m + 1] for m in range(rank - 2 * p + 1)] for p in range(1, rank // 2 + 1)
     ]

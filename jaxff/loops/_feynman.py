@@ -62,7 +62,8 @@ def easy(s_f: Number, s_i: Number, Q2: Number, m1: Number, m2: Number, mu: Numbe
 
     def smooth(s_f: Number, s_i: Number, Q2: Number, m1: Number, m2: Number, mu: Number) -> Kernels:
         node = Triangle(s_f, s_i, Q2, m1**2, m2**2).at(jnp.asarray(x))
-        over, log_ratio = 1 / jnp.sqrt(node.m1_2 * node.m2_2), jnp.log(node.m1_2 / node.m2_2)
+        over = 1 / jnp.sqrt(node.m1_2 * node.m2_2)
+        log_ratio = jnp.log(node.m1_2 / node.m2_2)
         j = -angle_ratio((node.a / 2 - node.m2_2) * over, 4) * over
         moments = inverse_moments(node, j, rank + 2, log_ratio)
         return kernels(node, moments, log_ratio + 2 * jnp.log(m2 / mu)[None])

@@ -63,7 +63,9 @@ def singular_energy(e_i: Numbers, p_f: Numbers, p_i: Numbers, m1: Numbers, m2: N
     All three lines are on shell, with the spectator between the two total velocities, where the rapidity of P_f
     relative to P_i is the sum of particle 2's rapidities in the two rest frames. The lowest such E_f* is returned.
     """
-    e_i, m1, m2 = positive("e_i", e_i), positive("m1", m1), positive("m2", m2)
+    e_i = positive("e_i", e_i)
+    m1 = positive("m1", m1)
+    m2 = positive("m2", m2)
     p_f, p_i = numbers("p_f", p_f), numbers("p_i", p_i)
     if p_f.shape != (3,) or p_i.shape != (3,):
         raise ValueError(f"p_f and p_i have shapes {p_f.shape} and {p_i.shape}: give three components each, 2πd/L")

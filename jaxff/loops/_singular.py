@@ -88,7 +88,8 @@ def _path(square: jax.Array, r_f: jax.Array, r_i: jax.Array, tau: np.ndarray) ->
 
     (sinh, cosh), (sinh_end, cosh_end) = _hyperbolic(u[None] * nodes), _hyperbolic(u)
     over = 0.5 * inverse(sinh_end)
-    odd, even = sinh * over[None], (cosh - cosh_end[None]) * (over * (r_f - r_i) * inverse(root))[None]
+    odd = sinh * over[None]
+    even = (cosh - cosh_end[None]) * (over * (r_f - r_i) * inverse(root))[None]
 
     u2 = jnp.where(small, square * half**2, 0.0)
     sines, cosines = ([1 / math.factorial(2 * k + n) for k in range(4)] for n in (1, 2))

@@ -85,7 +85,8 @@ def coefficients(
     """
     point = _Point(*broadcast(s_f, s_i, Q2, m1, m2, mu, *([] if eps is None else [eps])))
     is_real = not any(map(np.iscomplexobj, (point.s_f, point.s_i, point.Q2)))
-    rule, count = _rule(point, is_real and eps is None and not subtractions and signs == (1, 1)), len(structures(rank))
+    rule = _rule(point, is_real and eps is None and not subtractions and signs == (1, 1))
+    count = len(structures(rank))
     if rule == "general" and not traced(point):  # real and complex values then take one program
         point = point._replace(s_f=point.s_f + 0j, s_i=point.s_i + 0j, Q2=point.Q2 + 0j)
     kernel = _coefficients.over(point.s_f.shape, 160 * count, entries=count, devices=devices, on_host=True)
@@ -116,7 +117,9 @@ def loop_moments(
     p_f: jax.Array, p_i: jax.Array, m1: Number, m2: Number, mu: Number, degree: int, *, subtractions: int, scale: float
 ) -> jax.Array:
     """I_A with each monomial of k in the numerator; shape (monomials, ...)."""
-    s_f, s_i, Q2 = dot(p_f, p_f), dot(p_i, p_i), -dot(p_f - p_i, p_f - p_i)
+    s_f = dot(p_f, p_f)
+    s_i = dot(p_i, p_i)
+    Q2 = -dot(p_f - p_i, p_f - p_i)
     values = coefficients(s_f, s_i, Q2, m1, m2, mu, rank=degree, subtractions=subtractions, scale=scale)
     return assemble(values, p_f, p_i, degree)
 
@@ -176,7 +179,8 @@ def triangle_coefficients(
         eps = numbers("eps", eps)
         refuse("eps", eps, eps < 0, "is negative: give ε ≥ 0, in mass²")
     s_f, s_i, Q2, m1, m2 = values
-    mu, scale = positive("mu", mu), float(scale)
+    mu = positive("mu", mu)
+    scale = float(scale)
     return by_key(
         coefficients(s_f, s_i, Q2, m1, m2, mu, eps, rank=rank, signs=signs, subtractions=subtractions, scale=scale),
         rank,

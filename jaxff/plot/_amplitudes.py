@@ -80,7 +80,8 @@ def cross_sections(
 
 def poles(box: Box, found: Sequence[Pole | PoleEstimate], *, ax: Axes | None = None) -> Axes:
     """Poles in the complex energy plane, from `fitting.poles` or `Analysis.poles`, with a colour for each sheet."""
-    ax, named = axes_or_new(ax), set()
+    ax = axes_or_new(ax)
+    named = set()
     for entry in found:
         pole, error = (entry.pole, entry.e.error) if isinstance(entry, PoleEstimate) else (entry, 0j)
         signs = ", ".join("+" if sign > 0 else "−" for sign in pole.signs)

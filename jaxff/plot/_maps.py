@@ -98,7 +98,8 @@ def slice_plot(
     frame's levels on a diagonal slice, or `loops.singular_energy`. The vertical range ignores the poles.
     """
     e = np.asarray(e, float)
-    curve, levels = part_of(values, part, e.shape), poles(box, d)
+    curve = part_of(values, part, e.shape)
+    levels = poles(box, d)
     ax = axes_or_new(ax)
     before = ax.get_ylim() if ax.lines else (0.0, 0.0)
     gaps = np.r_[levels, float(box.m1 + box.m2), np.asarray(breaks).ravel()]
@@ -108,7 +109,8 @@ def slice_plot(
     if np.isfinite(curve).any():
         low, high = np.nanquantile(curve, [0.12, 0.88])
         room = 1.2 * (high - low)
-        low, high = max(low - room, np.nanmin(curve) - room / 10), min(high + room, np.nanmax(curve) + room / 10)
+        low = max(low - room, np.nanmin(curve) - room / 10)
+        high = min(high + room, np.nanmax(curve) + room / 10)
         if high > low:
             ax.set_ylim(min(low, before[0]), max(high, before[1]))
     ax.set(xlim=(e.min(), e.max()), xlabel=r"$E^\star$")

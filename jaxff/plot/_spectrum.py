@@ -28,13 +28,15 @@ def levels_against_size(
     box: Box, amplitude: Amplitude, d: Frame, irrep: str, sizes: Numbers, *, ax: Axes | None = None
 ) -> Axes:
     """The levels of one irrep at each L in `sizes`, as dots, over the free levels, dashed. The box gives all but L."""
-    d, lengths = frame(d), np.sort(positive("sizes", sizes).ravel())
+    d = frame(d)
+    lengths = np.sort(positive("sizes", sizes).ravel())
     ax = axes_or_new(ax)
     for L in progress_bar(lengths, desc="volumes"):
         e = np.asarray(levels(rebuilt(box, L=L), amplitude, d, irrep))
         ax.plot(np.full(len(e), L), e, "o", color="tab:blue", markersize=3 if len(lengths) < 60 else 1.5)
 
-    largest, along = rebuilt(box, L=lengths[-1]), np.linspace(lengths[0], lengths[-1], 200)[:, None]
+    largest = rebuilt(box, L=lengths[-1])
+    along = np.linspace(lengths[0], lengths[-1], 200)[:, None]
     for own in map(largest.channel, range(len(box.channels))):
         design = unpack(own, allow_spin=True)[0]
         free = np.unique(energies_of(free_momenta(design, d), d, along, design.m1, design.m2), axis=1)
@@ -49,8 +51,10 @@ def spectrum(
     ensembles: Ensemble | Sequence[Ensemble], amplitude: Amplitude, d: Frame, irrep: str, *, ax: Axes | None = None
 ) -> Axes:
     """The measured levels of one irrep beside `levels_against_size`, which takes the first ensemble's masses."""
-    ensembles, d = [ensembles] if isinstance(ensembles, Ensemble) else ensembles, standard_frame(frame(d))
-    irrep, data = irrep_name(d, irrep), []
+    ensembles = [ensembles] if isinstance(ensembles, Ensemble) else ensembles
+    d = standard_frame(frame(d))
+    irrep = irrep_name(d, irrep)
+    data = []
     for ensemble in ensembles:
         errors = np.linalg.norm(deviations(ensemble.energies[1:], ensemble.samples.resampling), axis=0)
         for level, e, error in zip(map(same_level, ensemble.levels), ensemble.energies[0], errors, strict=True):
@@ -60,7 +64,8 @@ def spectrum(
         raise ValueError(f"no ensemble has a level in {momentum_label(d)}/{irrep}")
     L, e, error = np.array(data).T
 
-    box, every = ensembles[0].central_box, np.concatenate([ensemble.energies[0] for ensemble in ensembles])
+    box = ensembles[0].central_box
+    every = np.concatenate([ensemble.energies[0] for ensemble in ensembles])
     margin = 0.12 * np.ptp(every) + 2 * error.max()
     shown = rebuilt(box, e_min=max(every.min() - margin, box.e_min), e_max=every.max() + margin)
     ax = levels_against_size(shown, amplitude, d, irrep, np.linspace(0.85 * L.min(), 1.15 * L.max(), 60), ax=ax)
@@ -128,7 +133,8 @@ def form_factor(x: ArrayLike, y: Estimate, *, ax: Axes | None = None) -> Axes:
 
 def pulls(result: Result, *, ax: Axes | None = None) -> Axes:
     """(data − model)/error for each datum. Up to 45 are labelled."""
-    ax, n = axes_or_new(ax), np.arange(len(result.labels))
+    ax = axes_or_new(ax)
+    n = np.arange(len(result.labels))
     for width, shade in ((2, "0.94"), (1, "0.85")):
         ax.axvspan(-width, width, color=shade, zorder=0)
     ax.plot(result.pulls, n, "o", markersize=4)

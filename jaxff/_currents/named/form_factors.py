@@ -81,7 +81,10 @@ def by_name(terms: Sum, l: int, rank: int, s: Number, Q2: Number) -> ByName:
     if rank == 0:
         return {"scalar": -c(ee), "tensor": 2 * s * c(fq * iq)}
     if rank == 1:
-        g1, g2, g3, eta = -c(ee * P), (c(f * iq) - c(fq * i)) / 2, 2 * s * c(fq * iq * P), Q2 / (4 * s)
+        g1 = -c(ee * P)
+        g2 = (c(f * iq) - c(fq * i)) / 2
+        g3 = 2 * s * c(fq * iq * P)
+        eta = Q2 / (4 * s)
         quadrupole = g1 - g2 + (1 + eta) * g3
         return {"charge": g1 + 2 / 3 * eta * quadrupole, "magnetic": g2, "quadrupole": quadrupole}
     return {

@@ -81,7 +81,8 @@ class Smooth:
     @classmethod
     def tree_unflatten(cls, conserved: bool, leaves: tuple[dict[str, Coefficient]]) -> "Smooth":
         smooth = object.__new__(cls)
-        (smooth.coefficients,), smooth.conserved = leaves, conserved
+        (smooth.coefficients,) = leaves
+        smooth.conserved = conserved
         return smooth
 
 
@@ -142,7 +143,8 @@ def check_smooth(smooth: Smooth, scattering: Spinless, currents: Currents) -> No
 
 def free_part(smooth: Smooth, channels: int, rank: int, s_f: Number, s_i: Number, Q2: Number) -> Sum:
     """What the coefficients add to A at one point."""
-    structures, total = transverse(rank, s_f - s_i, Q2) if smooth.conserved else {}, Sum()
+    structures = transverse(rank, s_f - s_i, Q2) if smooth.conserved else {}
+    total = Sum()
     for name, c in smooth.coefficients.items():
         structure = structures[name] if smooth.conserved else named(name)
         total += structure * over_channels(name, c(s_f, s_i, Q2) if callable(c) else c, channels)

@@ -37,7 +37,8 @@ _ROOT_3 = 3**0.5
 
 def _stencil(x_f: Number, x_i: Number) -> jax.Array:
     """The two ends, and two Gauss points between them."""
-    gap, middle = x_f - x_i, (x_f + x_i) / 2
+    gap = x_f - x_i
+    middle = (x_f + x_i) / 2
     return jnp.stack([x_f, x_i, middle + gap / np.sqrt(12), middle - gap / np.sqrt(12)])
 
 
@@ -47,7 +48,8 @@ def _with_slopes(function: Callable[[jax.Array], Tree], points: jax.Array) -> tu
 
 def _difference(values: jax.Array, slopes: jax.Array, gap: Number, scale: Number) -> jax.Array:
     """[h(x_f) − h(x_i)]/(x_f − x_i) from a `_stencil`, smooth through x_f = x_i. h varies on `scale`, but for poles."""
-    change, slope = values[0] - values[1], (slopes[2] + slopes[3]) / 2
+    change = values[0] - values[1]
+    slope = (slopes[2] + slopes[3]) / 2
     # The slopes at the ends agree also on either side of a pole, so each is compared with that in between.
     is_straight = jnp.maximum(jnp.abs(slopes[0] - slope), jnp.abs(slopes[1] - slope)) <= 5e-3 * jnp.abs(slope)
     is_near = (jnp.abs(gap) < 1e-4 * jnp.abs(scale)) & (is_straight | (jnp.abs(gap) < 1e-9 * jnp.abs(scale)))
@@ -87,7 +89,8 @@ def _at_energy(scattering: Spinless, s: jax.Array) -> _AtEnergy:
 
 
 def _moments(on_stencil: _AtEnergy, points: jax.Array, side: str, particle: int) -> _Moments:
-    end, k_inverse = (K_FINAL, K_INITIAL).index(side), symbol(side)
+    end = (K_FINAL, K_INITIAL).index(side)
+    k_inverse = symbol(side)
     bubble, share, q2, _ = jax.tree.map(lambda x: x[end, particle - 1], on_stencil._replace(k={}))
     return _Moments(
         one=k_inverse - bubble.scalar,
@@ -103,7 +106,8 @@ def _slope(scattering: Spinless, l: int, values: _AtEnergy, slopes: _AtEnergy, s
     """The divided difference of `one` in the S wave, or of 3 `e` in the P wave; matrices over the channels."""
     if l not in scattering.ls:
         return Sum()
-    sign, diagonal = (-1.0) ** l, np.eye(len(scattering.channels))[None]
+    sign = (-1.0) ** l
+    diagonal = np.eye(len(scattering.channels))[None]
 
     def smooth(at: _AtEnergy) -> jax.Array:
         return sign * at.k[l].inverse - diagonal * (3 * at.bubble.metric if l else at.bubble.scalar)[:, 0]
@@ -148,7 +152,8 @@ def _flux(moments: _Moments, parity: float, p: Sum, own: Sum, other: Sum, other_
 def _tensor(at: _Kinematics, common: jax.Array, rest: jax.Array) -> Sum:
     """Each particle's form factor A is common + q² · rest."""
     (final, final_2), (initial, initial_2) = at.final, at.initial
-    both_s, both_p = final.one + initial.one, 3 * (final.e + initial.e)
+    both_s = final.one + initial.one
+    both_p = 3 * (final.e + initial.e)
     mixed = iq * (final.p - final_2.p) - fq * (initial.p - initial_2.p)
     local = g * (both_s + ee * both_p + _ROOT_3 * mixed) / 2 + f * i * both_p
     slopes = P * P * (at.slope_s + ee * at.slope_p) / 2 + P * (fq * i - iq * f) * at.slope_p
@@ -187,7 +192,8 @@ def _has_excess(scattering: Spinless, currents: Currents) -> bool:
 
 def _charges_agree(Q2: Number, scattering: Spinless, currents: Currents) -> tuple[jax.Array, jax.Array]:
     """At Q² = 0; with the charges."""
-    charges, excess = _factors(scattering, currents, Q2), _common_and_excess(scattering, currents, Q2)[1]
+    charges = _factors(scattering, currents, Q2)
+    excess = _common_and_excess(scattering, currents, Q2)[1]
     return jnp.max(jnp.abs(excess)) <= 1e-12 * jnp.max(jnp.abs(charges)), charges
 
 

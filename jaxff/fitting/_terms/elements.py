@@ -80,7 +80,9 @@ def fitted_labels(ensemble: Ensemble, model: Model) -> list[Element | Produced]:
 
 def part_of(values: Array, parts: Sequence[str]) -> jax.Array:
     """The real part, the imaginary part or the modulus of each. That of 0 grows along the real axis."""
-    xp, part, is_zero = namespace(values), np.array(parts), values == 0
+    xp = namespace(values)
+    part = np.array(parts)
+    is_zero = values == 0
     modulus = xp.where(is_zero, values.real, abs(xp.where(is_zero, 1, values)))
     return xp.where(part == "abs", modulus, xp.where(part == "im", values.imag, values.real))
 

@@ -70,13 +70,16 @@ def _mean_angles(interaction: Interaction, surveys: list[k_poles.Survey | None],
 
 def energies(spectrum: Spectrum, problem: Problem) -> tuple[jax.Array, tuple[Memory, Look]]:
     """The levels that a memory names. Angles that are NaN in it are taken as they come."""
-    sample, memory = row_of(spectrum.by_sample, problem.row), problem.memory
+    sample = row_of(spectrum.by_sample, problem.row)
+    memory = problem.memory
     b = jax.tree.map(lambda table: table[spectrum.irrep], sample.b)
     interaction = Interaction(
         compiled_form(spectrum.amplitude(problem.x)), sample.channels, sample.unit, spectrum.slots
     )
 
-    frozen, low, high = jax.lax.stop_gradient(interaction), b.low[0], b.high[0]
+    frozen = jax.lax.stop_gradient(interaction)
+    low = b.low[0]
+    high = b.high[0]
     surveys = frozen.surveys(low, high, 0)
     angles = _mean_angles(frozen, surveys, low + (high - low) * _ANGLE_POINTS)
     shifts = jnp.round((angles - memory.angles) / np.pi)

@@ -33,7 +33,8 @@ _BEYOND = 1.5  # how far the search reaches past the data, in (q*L/2π)²
 
 def search_range(ensemble: Ensemble) -> tuple[float, float]:
     """Where the model's levels are looked for. It follows from the data, so that a fit ignores the box's range."""
-    channels, unit = ensemble.central_box.channels, 2 * np.pi / ensemble.sizes[0]
+    channels = ensemble.central_box.channels
+    unit = 2 * np.pi / ensemble.sizes[0]
     first = min(channels, key=lambda channel: float(channel.threshold))
     m1, m2 = float(first.m1), float(first.m2)
 
@@ -65,7 +66,9 @@ class Room(NamedTuple):
 def level_terms(
     ensembles: Sequence[Ensemble], amplitude: Watched[Amplitude], start: np.ndarray, work: Workload
 ) -> list["Levels"]:
-    requests, terms, waves = [], [], amplitude(start).partial_waves
+    requests = []
+    terms = []
+    waves = amplitude(start).partial_waves
     for ensemble in ensembles:
         volume, count = for_range(unpack_all(ensemble.box)[0], *search_range(ensemble), ensemble.mass_samples)
         requests.append([Request(volume, d, irrep, waves) for d, irrep in irreps_of(ensemble)])
@@ -127,8 +130,11 @@ class Levels:
         room: Room,
         work: Workload,
     ) -> None:
-        self.ensemble, self.source, self.data = ensemble, ensemble.samples, ensemble.energies
-        self.names, self.varies_by_sample = list(map(str, ensemble.levels)), ensemble.box_varies
+        self.ensemble = ensemble
+        self.source = ensemble.samples
+        self.data = ensemble.energies
+        self.names = list(map(str, ensemble.levels))
+        self.varies_by_sample = ensemble.box_varies
         self._irreps = irreps_of(ensemble)
         self._range = search_range(ensemble)
         self._same = [same_level(level) for level in ensemble.levels]
@@ -165,7 +171,8 @@ class Levels:
         low, high = self._range
         edges = np.outer(low + (high - low) * EDGES, np.ones(len(self._filled)))
         answer = self._solve(self._spectrum, self._looking(np.tile(x, (len(edges), 1)), edges))
-        seen, angles = answer.look, np.asarray(answer.memory.angles[0])
+        seen = answer.look
+        angles = np.asarray(answer.memory.angles[0])
         columns = [int(np.argmax(self._irrep == n)) for n in range(len(self._irreps))]
         wanted: list[Wanted] = []
         for column in columns:
@@ -183,7 +190,9 @@ class Levels:
         rising = np.ones(count.shape, bool)
         for column, own in zip(columns, wanted, strict=True):
             rows = slice(len(own.counts))
-            count[rows, column], rising[rows, column], start[rows, column] = own.counts, own.rising, own.start
+            count[rows, column] = own.counts
+            rising[rows, column] = own.rising
+            start[rows, column] = own.start
         memory = Memory(count, rising, np.tile(angles, (most, 1)))
         problems = Problem(np.tile(x, (most, 1)), np.zeros(most, int), start, memory)
         e = np.asarray(self._solve(self._spectrum, problems).e)
@@ -193,7 +202,8 @@ class Levels:
 
     def choose(self, x: np.ndarray, errors: np.ndarray) -> Prediction[Memory]:
         """Columns that hold one level in several orientations take the same level of the model."""
-        (low, high), (candidates, angles) = self._range, self._candidates(x)
+        low, high = self._range
+        candidates, angles = self._candidates(x)
         count, start = np.zeros((2, len(self.names)))
         rising = np.ones(len(self.names), bool)
         for n, model in enumerate(candidates):
@@ -206,7 +216,8 @@ class Levels:
                 )
             holds = np.array([[level == own for own in self._same] for level in distinct])  # (distinct, columns)
             weights = holds / errors**2
-            data, error = weights @ self.data[0] / weights.sum(axis=1), weights.sum(axis=1) ** -0.5
+            data = weights @ self.data[0] / weights.sum(axis=1)
+            error = weights.sum(axis=1) ** -0.5
             pins = np.array([self.ensemble.pinned.get(level, np.nan) for level in distinct])
             chosen = assign(data, np.hypot(error, (high - low) / 256), pins, model.e, self._free(n))
             if chosen is None:
@@ -241,7 +252,8 @@ class Levels:
     def matches(self, labels: Sequence[str], values: np.ndarray, errors: np.ndarray) -> list[Match]:
         found = []
         for n, label in enumerate(labels):
-            e, free = float(self.data[0, n]), np.r_[np.nan, self._free(self._irrep[n]), np.nan]
+            e = float(self.data[0, n])
+            free = np.r_[np.nan, self._free(self._irrep[n]), np.nan]
             above = int(np.searchsorted(free[1:-1], e)) + 1
             is_pinned = self._same[n] in self.ensemble.pinned
             found.append(
@@ -254,7 +266,8 @@ class Levels:
     def untaken(self, prefix: str, x: np.ndarray, values: np.ndarray) -> list[Untaken]:
         found = []
         for n, ((d, irrep), model) in enumerate(zip(self._irreps, self._candidates(x)[0], strict=True)):
-            taken, left = values[self._irrep == n], list(model.e)
+            taken = values[self._irrep == n]
+            left = list(model.e)
             for e in np.unique(taken)[: len(left)]:
                 left.pop(int(np.argmin(np.abs(np.array(left) - e))))
             spanned = np.r_[taken, self.data[0, self._irrep == n]]

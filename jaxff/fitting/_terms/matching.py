@@ -55,7 +55,8 @@ def assign(
     """
     cost = ((data[:, None] - levels) / errors[:, None]) ** 2
     cost += _ACROSS * (np.searchsorted(free, data)[:, None] != np.searchsorted(free, levels))
-    is_pinned, chosen = np.isfinite(pins), np.zeros(len(data), int)
+    is_pinned = np.isfinite(pins)
+    chosen = np.zeros(len(data), int)
     chosen[is_pinned] = np.argmin(np.abs(pins[is_pinned, None] - levels), axis=1)
     left = np.setdiff1d(np.arange(len(levels)), chosen[is_pinned])
     if len(left) + is_pinned.sum() > len(levels):
@@ -70,7 +71,8 @@ def _in_order(cost: np.ndarray) -> np.ndarray:
     totals = cost.copy()  # the least cost of all rows so far, if this row takes this column
     for row in range(1, len(cost)):
         totals[row] += np.r_[np.inf, np.minimum.accumulate(totals[row - 1])[:-1]]
-    chosen, end = np.zeros(len(cost), int), cost.shape[1]
+    chosen = np.zeros(len(cost), int)
+    end = cost.shape[1]
     for row in reversed(range(len(cost))):
         chosen[row] = end = int(np.argmin(totals[row, :end]))
     return chosen

@@ -87,7 +87,8 @@ class Productions:
         return Momenta(final, on_shell(self.states.columns.mass(particle, self.mass, sample.columns), unit * d_i))
 
     def values(self, fixed: Momenta, sample: Sample, x: Array, wave: Wavefunction) -> Array:
-        source, amplitude = self.source(x), self.amplitude(x)
+        source = self.source(x)
+        amplitude = self.amplitude(x)
         channels = self.states.columns.particles(sample).channels
         a = jax.vmap(lambda one: source.vector(channels, amplitude, *one))(fixed)  # (transitions, components…, n)
         shape = a.shape[1:-1]

@@ -51,12 +51,14 @@ class Term(Protocol[Memory]):
 class Priors:
     """Gaussian priors count as data."""
 
-    varies_by_sample, choice_is_binding = False, True
+    varies_by_sample = False
+    choice_is_binding = True
 
     def __init__(self, priors: dict[str, tuple[float, float]], parameters: tuple[str, ...]) -> None:
         means = {f"prior: {name}": mean for name, (mean, _) in priors.items()}
         self.source = Samples.from_covariance(means, [width for _, width in priors.values()])
-        self.names, self.data = list(means), self.source.rows
+        self.names = list(means)
+        self.data = self.source.rows
         self._selection = np.eye(len(parameters))[[parameters.index(name) for name in priors]]
 
     def choose(self, x: np.ndarray, errors: np.ndarray) -> Prediction[None]:

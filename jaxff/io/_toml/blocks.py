@@ -74,7 +74,8 @@ class _Recipe(NamedTuple):
 
 
 def _wave(where: str, entry: object, content: Content) -> Wave:
-    table, names = checked_table(where, entry, _WAVE, ("l",)), list(content.pairs)
+    table = checked_table(where, entry, _WAVE, ("l",))
+    names = list(content.pairs)
     channel = table.get("channel", names[0] if len(names) == 1 else None)
     if channel not in names:
         raise ValueError(f"{where}: channel = {channel!r}: choose from {', '.join(names)}")
@@ -98,13 +99,17 @@ def _entries(where: str, given: object, shape: tuple[int, ...]) -> list:
 def _recipe(where: str, entry: object, content: Content) -> _Recipe:
     table = checked_table(where, entry, _BLOCK, ("waves", "form"))
     waves = [_wave(f"{where} waves", wave, content) for wave in table["waves"]]
-    form, size = table["form"].lower().replace("-", "_"), len(waves)
+    form = table["form"].lower().replace("-", "_")
+    size = len(waves)
     if form not in ("k", "k_inverse"):
         raise ValueError(f"{where}: form = {table['form']!r}: choose from k, k_inverse")
     if not waves or not (table.get("poles") or table.get("terms")):
         raise ValueError(f"{where} needs waves, and poles or terms")
 
-    masses, couplings, matrices, powers = [], [], [], []
+    masses = []
+    couplings = []
+    matrices = []
+    powers = []
     for pole in table.get("poles", []):
         schema = {"mass": NUMBER + TEXT, "couplings": LIST + NUMBER + TEXT}
         pole = checked_table(f"{where} poles", pole, schema, schema)

@@ -64,7 +64,8 @@ class _Term(NamedTuple):
 
 
 def _term(where: str, table: Table, channels: Sequence[str]) -> _Term:
-    powers, entries = table.get("powers", [0, 0, 0]), np.zeros((max(len(channels), 1),) * 2)
+    powers = table.get("powers", [0, 0, 0])
+    entries = np.zeros((max(len(channels), 1),) * 2)
     if len(powers) != 3 or not all(type(n) is int and 0 <= n <= 12 for n in powers):
         raise ValueError(f"{where} {table['name']}: give three powers from 0 to 12")
     pairs = table.get("channels", [None, None])
@@ -79,7 +80,8 @@ class TwoToTwo:
     """One current, with its smooth part as a function of the parameters."""
 
     def __init__(self, where: str, entry: object, channels: Sequence[str]) -> None:
-        self._where, self._channels = f"{where} [current]", channels
+        self._where = f"{where} [current]"
+        self._channels = channels
         every = {name: TEXT for _, names in _CURRENTS.values() for name in names}
         kind = checked_table(self._where, entry, _COMMON | every | {"traceless": FLAG}, ("kind",))["kind"].lower()
         if kind not in _CURRENTS:
@@ -89,10 +91,8 @@ class TwoToTwo:
         self._table = checked_table(
             self._where, entry, _COMMON | own | ({"traceless": FLAG} if kind == "tensor" else {})
         )
-        self.letter, self.is_conserved = (
-            letter_of(self._where, self._table, "letter"),
-            self._table.get("conserved", False),
-        )
+        self.letter = letter_of(self._where, self._table, "letter")
+        self.is_conserved = self._table.get("conserved", False)
 
         given = self._table.get("channels", {None: {key: self._table[key] for key in own if key in self._table}})
         if (None in given and len(channels) > 1) or (None not in given and own.keys() & self._table.keys()):

@@ -64,10 +64,8 @@ def read_content(where: str, particles: Table, channels: Table) -> Content:
     for name, entry in particles.items():
         place = f"{where} [particles] {name}"
         entry = checked_table(place, entry, {"mass": NUMBER + TEXT, "spin": NUMBER, "parity": NUMBER}, ("parity",))
-        spin, parity = (
-            half_integer(f"{place}: spin", entry.get("spin", 0), 4),
-            sign(f"{place}: parity", entry["parity"]),
-        )
+        spin = half_integer(f"{place}: spin", entry.get("spin", 0), 4)
+        parity = sign(f"{place}: parity", entry["parity"])
         content.particles[name] = Particle(entry.get("mass"), spin, parity)
     for name, entry in channels.items():
         place = f"{where} [channels] {name}"

@@ -44,7 +44,8 @@ class SourceRecipe:
         self._table = checked_table(
             where, entry, _COMMON | _OWN[form], ("terms",) + ("particle",) * (not self._is_timelike)
         )
-        self._letter, self._terms = letter_of(where, self._table, "current"), []
+        self._letter = letter_of(where, self._table, "current")
+        self._terms = []
         self.start: dict[str, float] = {}
         for term in self._table["terms"]:
             term = checked_table(f"{where} terms", term, _TERM | ({} if self._is_timelike else {"q2": NUMBER}))

@@ -7,14 +7,19 @@ from typing import Any
 
 Table = dict[str, Any]  # as tomllib gives it; `checked_table` has looked at the type of each value
 Schema = Mapping[str, tuple[type, ...]]
-NUMBER, TEXT, FLAG, LIST, TABLE = (int, float), (str,), (bool,), (list,), (dict,)
+NUMBER = int, float
+TEXT = (str,)
+FLAG = (bool,)
+LIST = (list,)
+TABLE = (dict,)
 
 
 def checked_table(where: str, table: object, schema: Schema, required: Iterable[str] = ()) -> Table:
     """The table with its keys in our letter case. A key that we do not know is a mistake."""
     if not isinstance(table, dict):
         raise ValueError(f"{where} must be a table of name = value")
-    known, checked = {key.lower(): key for key in schema}, {}
+    known = {key.lower(): key for key in schema}
+    checked = {}
     for given, value in table.items():
         key = known.get(given.lower().replace("-", "_"))
         if key is None or key in checked:
