@@ -57,9 +57,11 @@ def as_restructured(app, what, name, item, options, lines):
     paragraphs = []
     for paragraph in "\n".join(lines).strip("\n").split("\n\n"):
         if paragraph.startswith(" "):
-            paragraph = "::\n\n" + paragraph
+            paragraph = paragraph if paragraphs and paragraphs[-1].endswith("::") else "::\n\n" + paragraph
         elif not paragraph.startswith(">>>"):
             paragraph = re.sub(r"(`[^`]*`)|([*|_\\])", lambda m: rf"\ {m[1]}\ " if m[1] else "\\" + m[2], paragraph)
+        if paragraph.startswith(("Args:\n", "Attributes:\n")):
+            paragraph = re.sub(r"\n    (\S[^:]*):", r"\n    - **\1**:", paragraph.replace("\n        ", " "))
         paragraphs.append(paragraph)
     lines[:] = [*"\n\n".join(paragraphs).split("\n"), ""]
 

@@ -55,8 +55,6 @@ class Moments(Implicit):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", dict(self.values))
-        if self.signs is not None:  # static under jit, so it has to be hashable
-            object.__setattr__(self, "signs", tuple(np.ravel(self.signs).tolist()))
 
     def _of(self, values: Mapping[str, Array], slopes: Mapping[str, Array]) -> jax.Array:
         """These moments, from form factors at Q² = 0 and their derivatives."""

@@ -41,6 +41,10 @@ def as_pytree(name: str, function: Function) -> Function:
     return Plain(function) if is_leaf else function
 
 
+def _hashable(value: object) -> object:
+    return tuple(np.ravel(value).tolist()) if isinstance(value, list | np.ndarray) else value
+
+
 def pytree(*static: str) -> Callable[[type[Record]], type[Record]]:
     """Make a dataclass a pytree, with these fields static. Any other field may hold a plain function.
 
@@ -53,7 +57,7 @@ def pytree(*static: str) -> Callable[[type[Record]], type[Record]]:
         def flatten(record: Record) -> tuple[list[tuple[GetAttrKey, object]], tuple[object, ...]]:
             values = vars(record)
             children = [(GetAttrKey(x), as_pytree(x, values[x]) if callable(values[x]) else values[x]) for x in dynamic]
-            return children, tuple(values[name] for name in static)
+            return children, tuple(_hashable(values[name]) for name in static)
 
         def unflatten(fixed: tuple[object, ...], children: Iterable[object]) -> Record:
             record = object.__new__(cls)

@@ -86,7 +86,7 @@ class Model:
             if not isinstance(ansatz, Moments):
                 return ansatz(p_f, p_i)
             # Moments are taken at a pole, where the energy is complex.
-            facts = Facts((ansatz.l, ansatz.sheet, tuple(ansatz.values), ansatz.signs))
+            facts = Facts((ansatz.l, ansatz.sheet, tuple(ansatz.values), tuple(np.ravel(ansatz.signs or ()))))
             rest = ansatz.rest and [_coefficients(ansatz.rest, s, s, p_f[1]) for s in (p_f[0], p_f[0] + 0j)]
             return facts, dict(ansatz.values), ansatz.guess, rest, _compiled_blocks(self.amplitude(x), complex)
 

@@ -97,7 +97,7 @@ SPELT = {
     "z_function": lambda d: jaxff.z_function(BOX, 2.3, d),
     "luscher_zeta": lambda d: jaxff.luscher_zeta(BOX, 2.3, d),
     "g_from_zeta": lambda d: decomposition.g_from_zeta(BOX, 2.3, d),
-    "g_from_split": lambda d: decomposition.g_from_split(BOX, 2.3, 2.5, d, REST),
+    "g_from_split": lambda d: decomposition.g_from_split(BOX, 2.3, 2.5, d, REST, alpha_bar=1 / 9),
     "z_cutoff": lambda d: decomposition.z_cutoff(BOX, 2.3, d, alpha=0.1),
 }
 
