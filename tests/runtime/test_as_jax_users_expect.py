@@ -160,3 +160,9 @@ def test_a_fit_under_strict_promotion():
         analysis = rho_analysis()
         strict = str(analysis.report(analysis.fit()))
     assert strict == str(analysis.report(analysis.fit())) and "pole of" in strict
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_these_work_under_debug_nans(name):
+    with jax.debug_nans(True):
+        assert np.isfinite(CALLS[name](2.8)).all()

@@ -11,6 +11,7 @@ from helpers import REST, Z, approx, compilations, difference, relative
 
 import jaxff
 from jaxff import Amplitude, Box, BreitWigner, EffectiveRange, Monopole, OnShell, Smooth, State, VectorCurrent, fitting
+from jaxff._finite_volume.g import _kept_table
 from jaxff._geometry.arithmetic import logarithm, square_root
 from jaxff._runtime import memory, progress
 from jaxff._runtime.programs import Program
@@ -32,6 +33,7 @@ def element(final, initial, box=BOX, count=None, **parameters):
 
 def test_first_calls_compile_little_and_other_frames_nothing():
     jax.clear_caches()
+    _kept_table.cache_clear()  # or an earlier test's table would put off its compilation
     with compilations() as compiled:
         first = element((Z, "A1"), (REST, "T1u"))
         rho, _, w_df = model()
