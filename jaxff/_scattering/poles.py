@@ -15,7 +15,7 @@ from jaxff._runtime.checks import namespace, numbers, on_host, poison, traced
 from jaxff._runtime.functions import as_floats
 from jaxff._runtime.pointwise import returns_jax_arrays
 from jaxff._runtime.programs import Program, program
-from jaxff._runtime.progress import warn
+from jaxff._runtime.progress import progress_bar, warn
 from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.refits import with_central_sign
 from jaxff._runtime.types import Array, Numbers
@@ -159,6 +159,7 @@ def _reach_all(block: Block, channels: Channels, starts: Array) -> Reached:
     return chunked(jax.vmap(partial(reach, block, channels)), starts, cost=256 * len(block.waves) ** 2)
 
 
+_BATCH = 1024  # starting points; there are some 450 on each sheet
 _survey = Program(k_poles.survey, "the search for poles", static=("rounds",))
 
 
@@ -192,8 +193,10 @@ def poles(box: Particles, amplitude: Amplitude, l: Wave | int) -> list[Pole]:
         raise ValueError("the number of poles is not known for traced parameters: use find_pole")
 
     def reach_all(starts: np.ndarray) -> Reached:
-        rows = filled(starts, len(starts) + -len(starts) % 1024)
-        return jax.device_get(_reach_all(block.compiled(complex), as_floats(channels), rows))
+        batches = filled(starts, len(starts) + -len(starts) % _BATCH).reshape(-1, _BATCH, starts.shape[1])
+        reach_batch = partial(_reach_all, block.compiled(complex), as_floats(channels))
+        shown = progress_bar(batches, desc="sheets", shown=len(batches) > 4)
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *[jax.device_get(reach_batch(x)) for x in shown])
 
     return search(box, block, index, reach_all)
 
