@@ -47,7 +47,12 @@ def test_arguments_replace_the_choices_of_the_file(demo):
 def test_a_dict_serves_as_a_file(demo):
     ensemble = {"file": demo.with_name("L6.csv"), "L": np.float64(6), "m1": 1, "m2": None, "window": (2, 4)}
     result = io.load_analysis({"waves": {1: "breit-wigner"}, "ensemble": [ensemble]}).fit()
-    assert result["coupling"].value == approx(6, abs=3 * result["coupling"].error)
+    by_hand = fitting.Analysis(
+        fitting.Ensemble(Box(6, 1), io.read_samples(ensemble["file"])),
+        {"mass": 2.8, "coupling": 6.0},
+        amplitude=lambda p: Amplitude({1: BreitWigner(**p)}),
+    )
+    assert result.values == approx(by_hand.fit().values, rel=1e-6)
     with pytest.raises(ValueError, match="unknown or repeated key 'size'"):
         io.load_ensemble(ensemble | {"size": 6})
 
