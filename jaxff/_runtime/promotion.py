@@ -15,6 +15,8 @@ def mixes_types(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
 
     @wraps(function)
     def wrapped(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        if jax.config.jax_numpy_dtype_promotion == "standard":  # type: ignore[attr-defined]
+            return function(*arguments, **keywords)  # to set it would add a tenth to a call of one value
         with jax.numpy_dtype_promotion("standard"):
             return function(*arguments, **keywords)
 
