@@ -1,7 +1,7 @@
 """The corners of the stated limits, each in a process of its own with 4 GiB and two minutes. For Linux.
 
-Each has to give finite numbers or the usual refusal. The last rows are the cost of heavy particles, and 300 programs in
-one process.
+Each has to give finite numbers or the usual refusal. The last rows are the poles of 8 channels, the cost of heavy
+particles, and 300 programs in one process. The first and the last of those get more time.
 """
 
 import subprocess
@@ -76,8 +76,8 @@ CORNERS = {
     "the triangle of rank 12": "list(loops.triangle_coefficients(5, 6, 1, 1, 1, rank=12).values())",
     "16 channels, 64 slots": "levels(*coupled(16, 1, 3), SKEW, 'A1')",
     "8 channels, 128 slots": "levels(*coupled(8, 3, 3), SKEW, 'A1')",
-    "poles of 8 channels": "[pole.e for pole in fitting.poles(*coupled(8, 0, 3), Wave(0))]",
 }
+ALL_SHEETS = "[pole.e for pole in poles(*coupled(8, 0, 3), Wave(0))]"
 HEAVY_COST = """
 def cost(mL):
     times = []
@@ -109,6 +109,7 @@ def row(name, code, seconds=SECONDS):
 if __name__ == "__main__":
     print("| Request | Outcome | Seconds |\n|---|---|---|")
     cases = {name: (RUN.format(call), SECONDS) for name, call in CORNERS.items()}
+    cases["poles of 8 channels, on 256 sheets"] = RUN.format(ALL_SHEETS), 20 * SECONDS
     cases["`levels` at mL = 500 over mL = 6"] = HEAVY_COST, SECONDS
     cases["300 programs"] = MANY_PROGRAMS, 20 * SECONDS
     for name, case in cases.items():
