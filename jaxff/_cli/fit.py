@@ -83,9 +83,10 @@ def _priors(options: argparse.Namespace) -> dict[str, list[float]]:
 
 def _with_flags(settings: io.Settings, options: argparse.Namespace) -> io.Settings:
     """The flags that go with a TOML file too."""
+    priors = {**settings.priors, **_priors(options)}
     return dataclasses.replace(
         settings,
-        priors={} if options.no_fit else {**settings.priors, **_priors(options)},
+        priors={} if options.no_fit else priors,
         fixed=settings.names if options.no_fit else [*settings.fixed, *options.fix],
         svd_cut=settings.svd_cut if options.svd_cut is None else options.svd_cut,
         spacing=settings.spacing if options.spacing is None else options.spacing,
