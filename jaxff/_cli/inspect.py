@@ -38,6 +38,6 @@ def run(options: argparse.Namespace) -> None:
         print(*found.values(), sep="\n\n")
     if path:
         box = {"identical": options.identical or None, "L": options.L, "m1": options.m1, "m2": options.m2}
-        is_complete = io.draft_analysis(path, {"file": options.file, **reading(options), **box})
+        is_complete = io.draft_analysis(path, {"file": options.file, **reading(options), **box}, found=found)
         step = "check its waves" if is_complete else "fill in what it marks"
         note(f"wrote {path}; next: {step}, and run jaxff fit {path}")

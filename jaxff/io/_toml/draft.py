@@ -83,12 +83,15 @@ def _ensemble(table: Table, found: Inspection, folder: Path, has_spin: bool) -> 
     return "\n".join(lines) + "\n"
 
 
-def draft_analysis(path: FilePath, ensemble: Mapping[str, object]) -> bool:
+def draft_analysis(
+    path: FilePath, ensemble: Mapping[str, object], *, found: Mapping[str | None, Inspection] | None = None
+) -> bool:
     """Write an analysis to start from, as `jaxff inspect --toml` does, with waves that are guessed from the irreps.
 
     Args:
         path: Of a new TOML file.
         ensemble: The keys of an [[ensemble]], as far as they are known. Only `file` is needed.
+        found: What `inspect_channels` gave for it, to spare a second reading.
 
     Returns:
         Whether it can be fitted as it is. If not, its comments mark what is to be filled in.
@@ -101,7 +104,7 @@ def draft_analysis(path: FilePath, ensemble: Mapping[str, object]) -> bool:
     if path.exists():
         raise ValueError(f"{path} exists, and a draft never replaces a file: choose a new name")
     table = checked_entry("the ensemble", as_toml(ensemble), Path())
-    found = inspect_channels(table["file"], **reader_options(table))
+    found = found or inspect_channels(table["file"], **reader_options(table))
     levels = [level for own in found.values() for level in _levels(own)]
     has_spin = any(is_fermionic(level.irrep) for level in levels)
     amplitude = _WITH_SPIN if has_spin else _waves(levels, table.get("identical", False))
