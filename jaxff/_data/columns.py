@@ -13,7 +13,7 @@ from jaxff._geometry.cubic import standard_frame
 from jaxff._runtime.checks import positive
 from jaxff._runtime.types import Array, Number
 from jaxff._runtime.watched import Facts, Watched, watched
-from jaxff._scattering.channels import Channel, Channels, Species
+from jaxff._scattering.channels import Channels, Species, channels_with
 
 NamedCurrents = CurrentsLike | Mapping[str, CurrentsLike]
 CurrentOf = NamedCurrents | Callable[[Mapping[str, Number]], NamedCurrents]
@@ -81,9 +81,7 @@ class Columns:
         return self.levels.index(level) if level in self.levels else same[0]
 
     def particles(self, sample: Sample) -> SampledParticles:
-        pairs = zip(self.species, sample.masses, strict=True)
-        channels = tuple(Channel.tree_unflatten((species, None), (m1, m2)) for species, (m1, m2) in pairs)
-        return SampledParticles(channels, sample.e.min(), sample.e.max())
+        return SampledParticles(channels_with(self.species, sample.masses), sample.e.min(), sample.e.max())
 
     def mass(self, particle: str, given: Factor, row: Array) -> Number:
         """Of an initial particle, in the sample with these columns."""

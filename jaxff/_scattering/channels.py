@@ -1,7 +1,7 @@
 """Two-particle channels, and their partial waves."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple, Protocol
@@ -12,7 +12,7 @@ import numpy as np
 from jaxff._geometry.kinematics import Value, momentum_squared
 from jaxff._geometry.spin import sums_of
 from jaxff._runtime.checks import half_integer, integer, pinned, positive, refuse, require_x64, sign, traced
-from jaxff._runtime.types import Number
+from jaxff._runtime.types import Array, Number
 
 MAX_WAVE = 6
 MAX_SPIN = 2
@@ -135,6 +135,12 @@ class Channel:
 
 
 Channels = tuple[Channel, ...]
+
+
+def channels_with(species: Iterable[Species], masses: Iterable[Sequence[Number] | Array]) -> Channels:
+    """Inside a program, where each pair of masses is traced and has been checked before."""
+    pairs = zip(species, masses, strict=True)
+    return tuple(Channel.tree_unflatten((own, None), (m1, m2)) for own, (m1, m2) in pairs)
 
 
 class Particles(Protocol):

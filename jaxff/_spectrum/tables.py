@@ -22,7 +22,7 @@ from jaxff._geometry.subduction import occurrences, wave_states
 from jaxff._runtime.batching import bucket, capacity, chunked, on_device
 from jaxff._runtime.checks import room_for
 from jaxff._runtime.types import Array, Number
-from jaxff._scattering.channels import MAX_WAVE, Channel, Channels, Species, Wave, check_wave
+from jaxff._scattering.channels import MAX_WAVE, Channels, Species, Wave, channels_with, check_wave
 from jaxff._spectrum.free_states import FreePoles, FreeStates, Residues, free_poles, free_states
 
 MAX_SLOTS = 128
@@ -79,8 +79,7 @@ class Tables:
         return sum(part.b.cost for part in self.by_channel.values())
 
     def channels(self, boxes: Sequence[Leaves]) -> Channels:
-        pairs = zip(self.species, boxes, strict=True)
-        return tuple(Channel.tree_unflatten((species, None), (box.m1, box.m2)) for species, box in pairs)
+        return channels_with(self.species, [(box.m1, box.m2) for box in boxes])
 
     def guard(self, boxes: Sequence[Leaves], e: Number) -> jax.Array:
         """1 for each energy that the tables serve at these leaves, else NaN."""

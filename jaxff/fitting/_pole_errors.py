@@ -12,7 +12,7 @@ from jaxff._runtime.progress import warn
 from jaxff._runtime.types import Array
 from jaxff._runtime.watched import Watched
 from jaxff._scattering.amplitude import Amplitude, locate
-from jaxff._scattering.channels import Channel, Species, Wave
+from jaxff._scattering.channels import Species, Wave, channels_with
 from jaxff._scattering.poles import Pole, search
 from jaxff._scattering.scattering import channel_numbers
 from jaxff._scattering.surface import Reached, reach, surface_point
@@ -49,8 +49,7 @@ class _Block:
 
 
 def _reach(key: _Block, problem: _Problem) -> Reached:
-    pairs = zip(key.species, problem.masses, strict=True)
-    channels = tuple(Channel.tree_unflatten((species, None), (m1, m2)) for species, (m1, m2) in pairs)
+    channels = channels_with(key.species, problem.masses)
     return reach(key.amplitude(problem.x).blocks[key.number].compiled(complex), channels, jnp.asarray(problem.start))
 
 
