@@ -5,7 +5,7 @@ import re
 import matplotlib
 import pytest
 
-from jaxff._cli import main
+from jaxff.__main__ import main
 
 matplotlib.use("Agg")
 

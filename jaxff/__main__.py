@@ -1,3 +1,31 @@
-from jaxff._cli import main
+"""The process in which the `jaxff` command runs: its interrupts, its garbage and its memory."""
 
-raise SystemExit(main())
+import atexit
+import gc
+from collections.abc import Sequence
+
+from jaxff import _cli
+from jaxff._runtime import startup
+from jaxff._runtime.memory import is_out_of_memory, out_of_memory
+from jaxff._runtime.programs import rare_collections
+from jaxff._runtime.progress import note
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    try:
+        startup.finish()
+        atexit.register(gc.freeze)  # spares a last search for garbage
+        with rare_collections():
+            return _cli.main(arguments)
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        note(f"jaxff: error: {out_of_memory('this command')}")
+        return 2
+    except KeyboardInterrupt:
+        note(startup.MESSAGE)
+        return startup.STATUS
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

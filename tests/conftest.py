@@ -6,7 +6,7 @@ import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxff._cli import main
+from jaxff.__main__ import main
 
 # These flags halve the time that the suite compiles. XLA aborts on one that it does not know.
 QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"

@@ -5,6 +5,7 @@ import doctest
 import importlib
 import inspect
 import json
+import re
 import subprocess
 import sys
 
@@ -31,14 +32,23 @@ def test_imports_point_down_the_layers():
 
 
 def test_the_command_imports_public_names_only():
-    """Its `__init__` runs the process, and takes from `_runtime` what concerns interrupts and memory."""
     for path in (ROOT / "jaxff" / "_cli").glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            own = ("jaxff._cli", "jaxff._runtime") if path.stem == "__init__" else ("jaxff._cli",)
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxff") and not node.module.startswith(own):
+            if (
+                isinstance(node, ast.ImportFrom)
+                and node.module.startswith("jaxff")
+                and not node.module.startswith("jaxff._cli")
+            ):
                 assert {name.name for name in node.names} <= set(importlib.import_module(node.module).__all__), path
             if isinstance(node, ast.Attribute) and node.attr.startswith("_"):
                 assert node.attr in ("__init__", "_asdict", "_ArgumentGroup", "_negative_number_matcher"), path
+
+
+def test_only_doors_ask_whether_a_value_is_traced():
+    doors = {"g", "levels", "box", "design", "_triangle", "_parameters"}
+    for path in (ROOT / "jaxff").rglob("*.py"):
+        if path.parent.name != "_runtime" and path.stem not in doors:
+            assert not re.search(r"\btraced\(|Tracer", path.read_text(encoding="utf-8")), path
 
 
 def test_importing_loads_no_optional_package_and_starts_no_backend():

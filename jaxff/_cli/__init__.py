@@ -1,8 +1,6 @@
 """The `jaxff` command."""
 
 import argparse
-import atexit
-import gc
 import re
 import sys
 import warnings
@@ -14,9 +12,6 @@ from jaxff import __version__
 from jaxff._cli import cache, fit, inspect, levels, phase_shifts, synthetic
 from jaxff._cli import map as map_command
 from jaxff._cli.options import join_cluster, note
-from jaxff._runtime import startup
-from jaxff._runtime.memory import is_out_of_memory, out_of_memory
-from jaxff._runtime.programs import rare_collections
 
 _COMMANDS = (map_command, levels, inspect, phase_shifts, fit, synthetic)
 
@@ -49,11 +44,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     options.arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        startup.finish()
         folder = cache.open_cache()
         join_cluster(options)
-        atexit.register(gc.freeze)  # spares a last search for garbage
-        with rare_collections(), warnings.catch_warnings():
+        with warnings.catch_warnings():
             warnings.filterwarnings("always", cache.DAMAGED)
             warnings.filterwarnings("default", category=RuntimeWarning, module="jaxff")
             warnings.showwarning = lambda message, *_, **__: _show(str(message), folder)
@@ -61,12 +54,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, ImportError) as error:
         note("jaxff: error: " + " ".join(str(error).split()))
         return 2
-    except (MemoryError, RuntimeError) as error:
-        if not is_out_of_memory(error):
-            raise
-        note(f"jaxff: error: {out_of_memory('this command')}")
-        return 2
-    except KeyboardInterrupt:
-        note(startup.MESSAGE)
-        return startup.STATUS
     return 0

@@ -14,7 +14,8 @@ from jaxff._currents.transition import Pair, WDf, pair
 from jaxff._currents.triangle_term import masses
 from jaxff._geometry.harmonics import solid
 from jaxff._geometry.kinematics import boost, dot, on_shell, reflect
-from jaxff._runtime.checks import four_vectors, integer, namespace, numbers, poison, refuse
+from jaxff._runtime.arrays import xp
+from jaxff._runtime.checks import four_vectors, integer, numbers, poison, refuse
 from jaxff._runtime.pointwise import broadcast, each_point, returns_jax_arrays
 from jaxff._runtime.types import Array, Numbers
 from jaxff._scattering.amplitude import Amplitude
@@ -43,7 +44,7 @@ def _unit_vectors(side: str, direction: Numbers) -> Array:
     vectors = numbers(f"direction_{side}", direction)
     if vectors.shape[-1:] != (3,):
         raise ValueError(f"direction_{side} has shape {vectors.shape}: give three components")
-    length = namespace(vectors).linalg.norm(vectors, axis=-1, keepdims=True)
+    length = xp.sqrt((vectors**2).sum(axis=-1, keepdims=True))
     refuse(f"the length of direction_{side}", length, length == 0, "points nowhere: give a vector that is not 0")
     return vectors / length
 

@@ -15,7 +15,8 @@ from jaxff._currents.transition import Pair, WDf, checked_shape, evaluated, pair
 from jaxff._currents.triangle_term import ByDiagram, triangle_term, triangles
 from jaxff._geometry.arithmetic import square_root
 from jaxff._geometry.kinematics import expand, four_vector
-from jaxff._runtime.checks import four_vectors, namespace, numbers, sign
+from jaxff._runtime.arrays import xp
+from jaxff._runtime.checks import four_vectors, numbers, sign
 from jaxff._runtime.functions import as_pytree
 from jaxff._runtime.pointwise import each, each_point, returns_jax_arrays
 from jaxff._runtime.types import Array, Numbers
@@ -47,9 +48,14 @@ class OnShell:
 
     def __post_init__(self) -> None:
         if isinstance(self.smooth, Implicit):
+            object.__setattr__(self, "_written", self.smooth)  # for printing alone
             object.__setattr__(self, "smooth", self.smooth.smooth(self.box, self.amplitude, self.current))
         if callable(self.smooth):
             object.__setattr__(self, "smooth", as_pytree("smooth", self.smooth))
+
+    def __repr__(self) -> str:
+        smooth = vars(self).get("_written", self.smooth)
+        return f"OnShell(box={self.box!r}, amplitude={self.amplitude!r}, current={self.current!r}, smooth={smooth!r})"
 
     @returns_jax_arrays
     def __call__(self, p_f: Numbers, p_i: Numbers) -> Array:
@@ -135,7 +141,6 @@ def breit(s_f: Numbers, s_i: Numbers, Q2: Numbers) -> Pair:
     transfer = numbers("Q2", Q2)
     if final.ndim or initial.ndim or transfer.ndim:
         raise ValueError("s_f, s_i and Q2 must be single numbers: use jax.vmap for several")
-    xp = namespace(final, initial, transfer)
     total = xp.sqrt(2 * (final + initial) + transfer)
     gap = (final - initial) / total
     along = xp.sqrt(transfer + gap**2) / 2 * np.array([0.0, 0.0, 1.0])

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxff._geometry.kinematics import METRIC, dot, expand
 from jaxff._geometry.tensors import component_rows, monomials, monomials_of
-from jaxff._runtime.checks import integer, poison, traced
+from jaxff._runtime.checks import integer, poison, surely
 from jaxff._runtime.functions import as_pytree
 from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array, Number, Numbers
@@ -231,6 +231,7 @@ def expansion(current: Current, particle: int, p_f: Array, p_i: Array, Q2: Numbe
     def vertex(k: jax.Array) -> jax.Array:
         return current._vertex(jnp.subtract(p_f, k), jnp.subtract(p_i, k), Q2, particle)
 
+    # The vertex is a polynomial in k, so its Taylor series at 0 is exact, and autodiff gives the terms.
     derivative = vertex
     size = len(monomials(current.degree))
     zero = jnp.zeros(4)
@@ -239,10 +240,11 @@ def expansion(current: Current, particle: int, p_f: Array, p_i: Array, Q2: Numbe
         total += jnp.tensordot(derivative(zero), np.eye(size)[component_rows(n)] / math.factorial(n), n)
         derivative = jax.jacfwd(derivative)
 
+    # A stated degree that is too low would give a finite wrong loop. It shows at any k without symmetry.
     k = jnp.abs(p_f[0]) * np.array([0.61, -0.37, 0.53, 0.29])
     terms = total * expand(monomials_of(k, current.degree), total.ndim)
     wrong = jnp.max(jnp.abs(vertex(k) - terms.sum(axis=-1))) > 1e-10 * jnp.max(jnp.abs(terms))
-    if not traced(wrong) and wrong:
+    if surely(wrong):
         raise ValueError(
             f"the current is no polynomial of degree = {current.degree} in the momenta: give its true degree"
         )

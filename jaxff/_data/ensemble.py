@@ -201,6 +201,7 @@ class Ensemble:
     def _measured(self) -> list[Label]:
         """All labels, less the matrix elements of levels that `irreps` and `window` leave out."""
         labels = [parse_label(name) for name in self.samples.names if "/" in name]
+        # An element whose level is no column at all stays in, so that it is refused by name and not dropped.
         every = {same_level(label) for label in labels if isinstance(label, Level)}
         left_out = every - set(map(same_level, self.levels))
         return [label for label in labels if not left_out & set(map(same_level, levels_of(label)))]

@@ -113,6 +113,7 @@ def projected(design: Design, d: Momentum, states: np.ndarray, ls: Array) -> Box
         coupling = np.einsum("asl,bsm->lmab", states.conj(), states, optimize=True).reshape(-1, *[len(states)] * 2)
     else:
         gaunt = sum(spin.conj() @ real_gaunt(lmax) @ spin.T for spin in states.swapaxes(0, 1))
+        # y_l y_l′ holds y_JM times (k*²)^((l + l′ − J)/2), and that power is put on shell.
         twice_power = np.add.outer(ls, ls) - waves(2 * lmax)[:, None, None]
         coupling = np.concatenate([(gaunt * (twice_power == 2 * p))[:count] for p, count in _powers(lmax)])
         coupling = coupling * (-0.5 / np.pi**2)

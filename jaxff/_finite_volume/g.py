@@ -1,34 +1,29 @@
-"""The finite-volume function G of arXiv:1812.10504."""
+"""The door to the finite-volume function G of arXiv:1812.10504: its checks, and the choice of a program."""
 
 import math
 from functools import lru_cache
 
 import jax
-import jax.numpy as jnp
 
-from jaxff._finite_volume import moments
+from jaxff._finite_volume import g_sums
 from jaxff._finite_volume.box import Box, unpack
-from jaxff._finite_volume.components import Form, components
+from jaxff._finite_volume.components import Form
 from jaxff._finite_volume.design import Design, Leaves, energies, leaves_at, resident
-from jaxff._finite_volume.g_plan import KEPT_DEGREE, Far, Near, plan, shared_plan
-from jaxff._finite_volume.leg import Leg, leg
-from jaxff._geometry.kinematics import momentum_squared, upper_root
+from jaxff._finite_volume.g_plan import KEPT_DEGREE, Near, plan, shared_plan
 from jaxff._geometry.momenta import Momentum, frame
-from jaxff._geometry.quadrature import chebyshev, chebyshev_basis, chebyshev_surface, half_gauss
 from jaxff._geometry.tensors import monomials, product_rows
-from jaxff._runtime.batching import chunked
+from jaxff._runtime.batching import at_once, chunked
 from jaxff._runtime.checks import broadcast_shape, integer, room_for, traced
 from jaxff._runtime.pointwise import FEW, SOME, broadcast, has_room, pointwise
 from jaxff._runtime.programs import program
 from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.spread import device_list, without_mesh
+from jaxff._runtime.spread import device_list
 from jaxff._runtime.types import Array, Devices, Frame, Number, Numbers
-from jaxff.loops._assembly import assemble_by
-from jaxff.loops._bubble import Triangle
-from jaxff.loops._singular import quick_singular, singular_scalar
 
 MAX_DEGREE = 10
 _WIDEST_ROW = 4096
+_tabulate = program("the table of G")(g_sums.tabulate)
+_on_pairs = pointwise("G")(g_sums.on_pairs)
 
 
 def indices(lmax: int, rank: int) -> tuple[int, int]:
@@ -106,7 +101,7 @@ def _evaluate(
     grid: bool,
     devices: Devices,
 ) -> jax.Array:
-    """Check the arguments, and choose among three programs, which all end in `_finish`."""
+    """Check the arguments, and choose among three programs for the same sums."""
     design, leaves = unpack(box)
     key = (frame(d_f, "d_f"), frame(d_i, "d_i"), *indices(lmax, rank))
     e_f, e_i = energies(design, "e_f", given_f), energies(design, "e_i", given_i)
@@ -136,7 +131,6 @@ def _evaluate(
         if not shape and not form.every_rank:
             return _on_pairs.single([e_f, e_i], leaves, near, table, form=form)
     elif grid and table is not None and 0 < e_i.size <= _WIDEST_ROW:
-        # Each denominator depends on one energy, so the sum over a grid is a matrix product.
         return _on_grid(leaves, near, table, e_f, e_i, form, chosen)
 
     far_cost = far.nodes.size if table is None else far.chebyshev * (2 + len(monomials(far.degree)))
@@ -148,25 +142,7 @@ def _evaluate(
 
 @lru_cache(maxsize=32)
 def _kept_table(design: Design, d_f: Momentum, d_i: Momentum, lmax: int, rank: int, *leaves: float) -> jax.Array:
-    with jax.core.eval_context():
-        return without_mesh(
-            lambda: _tabulate(leaves_at(design, *leaves), shared_plan(design, d_f, d_i, lmax, rank).far)
-        )
-
-
-@program("the table of G")
-def _tabulate(box: Leaves, far: Far) -> jax.Array:
-    """Chebyshev coefficients (monomials, final, initial) of the far nodes' moments over the box's energy range."""
-    points, matrix = chebyshev(far.chebyshev)
-    e = box.e_min + (box.e_max - box.e_min) * (points + 1) / 2
-    final, initial = leg(box, e, far.d_f), leg(box, e, far.d_i)
-    values = moments.outer(far.nodes, far.used or far.nodes.counts, box.m2 / box.unit, final, initial, far.degree)
-    return jnp.einsum("af,mfi,bi->mab", matrix, values, matrix)
-
-
-def _in_range(box: Leaves, e: Array) -> jax.Array:
-    """−1 at e_min, and 1 at e_max."""
-    return jnp.asarray((2 * e - (box.e_min + box.e_max)) / (box.e_max - box.e_min))
+    return at_once(lambda: _tabulate(leaves_at(design, *leaves), shared_plan(design, d_f, d_i, lmax, rank).far))
 
 
 def _cost(plan: Near) -> int:
@@ -177,63 +153,9 @@ def _cost(plan: Near) -> int:
     return 8 * plan.feynman + 2 * plan.assembly.shape[1] + tensors
 
 
-@pointwise("G")
-def _on_pairs(pairs: list[Array], box: Leaves, plan: Near, far: moments.Nodes | jax.Array, *, form: Form) -> jax.Array:
-    """`far` holds the far nodes, or their table."""
-    e_f, e_i = pairs
-    m2 = box.m2 / box.unit
-    legs = leg(box, e_f, plan.d_f), leg(box, e_i, plan.d_i)
-    total = moments.paired_lattice(plan.points, m2, legs, plan.degree)
-    if isinstance(far, moments.Nodes):
-        total += moments.paired(far, m2, legs, plan.degree)
-    else:
-        total += chebyshev_surface(far, _in_range(box, e_f), _in_range(box, e_i))
-    return _finish(box, plan, total, *legs, form)
-
-
 @program("a map of G", static=("form", "devices"))
 def _on_grid(
     box: Leaves, plan: Near, table: jax.Array, e_f: Array, e_i: Array, form: Form, devices: Devices
 ) -> jax.Array:
-    initial = leg(box, e_i[None], plan.d_i)
-    columns = chebyshev_basis(_in_range(box, e_i), table.shape[-1])
-
-    def evaluate(e_f: jax.Array) -> jax.Array:
-        legs = leg(box, e_f, plan.d_f), leg(box, e_i, plan.d_i)
-        (f, i), weights = moments.lattice_terms(plan.points, box.m2 / box.unit, legs, plan.degree)
-        smooth = jnp.einsum("af,mab->mfb", chebyshev_basis(_in_range(box, e_f), table.shape[-1]), table)
-        total = jnp.concatenate([weights[:, None] / f[None], smooth], 2) @ jnp.concatenate([1 / i.T, columns])
-        final = leg(box, e_f[:, None], plan.d_f)
-        return _finish(box, plan, total, final, initial, form)
-
-    return chunked(evaluate, e_f, cost=len(e_i) * _cost(plan) + len(table) * len(plan.points.keys), devices=devices)
-
-
-def _singular(box: Leaves, plan: Near, final: Leg, initial: Leg) -> jax.Array:
-    """The moments of what the arc leaves out of the integral."""
-    squares = [d @ d for d in (plan.d_f, plan.d_i, plan.d_f - plan.d_i)]
-    if plan.degree == 0:
-        omega = final.a / (2 * final.e) + initial.a / (2 * initial.e)
-        transfer = squares[2] - (final.time - initial.time) ** 2
-        return singular_scalar(final.e, initial.e, omega, final.q + initial.q, transfer)[None]
-
-    def build(
-        e_f: Array, e_i: Array, m1: Array, m2: Array, unit: Array, *d2: Array
-    ) -> tuple[Triangle, jax.Array, jax.Array]:
-        s_f, s_i = (e_f / unit) ** 2, (e_i / unit) ** 2
-        transfer = d2[2] - (jnp.sqrt(s_f + d2[0]) - jnp.sqrt(s_i + d2[1])) ** 2
-        r_f, r_i = (2 * e * upper_root(momentum_squared(e, m1, m2)) / unit**2 for e in (e_f, e_i))
-        return (
-            Triangle(s_f, s_i, transfer + 0j if euclidean else transfer, (m1 / unit) ** 2, (m2 / unit) ** 2),
-            r_f,
-            r_i,
-        )
-
-    arguments = final.given, initial.given, box.m1, box.m2, box.unit, *squares
-    euclidean = plan.euclidean
-    coefficients = quick_singular(build, arguments, plan.degree, half_gauss(plan.feynman))
-    return assemble_by(plan.assembly, coefficients, final.time, initial.time, plan.degree)
-
-
-def _finish(box: Leaves, plan: Near, total: jax.Array, final: Leg, initial: Leg, form: Form) -> jax.Array:
-    return components(box, total - _singular(box, plan, final, initial), final, initial, plan.lmax, plan.rank, form)
+    cost = len(e_i) * _cost(plan) + len(table) * len(plan.points.keys)
+    return chunked(lambda rows: g_sums.on_rows(box, plan, table, rows, e_i, form), e_f, cost=cost, devices=devices)

@@ -92,6 +92,7 @@ def paired(nodes: Nodes, m2: Number, legs: Sequence[Leg], degree: int) -> jax.Ar
         ]
         values = inverse(reduce(jnp.multiply, factors))
         radial = _radial_factors(k, omega, weight, degree).T[None]
+        # Only the real part of the arc is needed, and real matrix products are much quicker than complex ones.
         parts = [(values.real, radial.real), (values.imag, -radial.imag)][: 1 + jnp.iscomplexobj(k)]
         for value, factor in parts:
             total += jnp.sum((value @ nodes.sphere.weights)[..., _layout(degree)[1]] * factor, axis=1).T
@@ -105,6 +106,7 @@ def _over_blocks(
     monomials, energies, _ = total.shape
     block = min(room, max(16, workspace_entries() // (2 * (monomials + 8) * energies)))
 
+    # The last block repeats a node with no weight, so that every block has one shape.
     def step(n: int | jax.Array, total: jax.Array) -> jax.Array:
         nodes = n * block + jnp.arange(block)
         return total + add(jnp.minimum(nodes, count - 1), nodes < count)

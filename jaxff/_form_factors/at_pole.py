@@ -24,10 +24,11 @@ from jaxff._currents.transition import Invariants, Pair, WDf
 from jaxff._currents.triangle_term import ByDiagram, diagrams, triangles
 from jaxff._geometry.hermitian import outer
 from jaxff._production.production import Production, named_at_pole, tensor_at_pole
-from jaxff._runtime.checks import namespace, numbers, on_host, poison, traced
+from jaxff._runtime.arrays import xp
+from jaxff._runtime.checks import numbers, on_host, poison, surely
 from jaxff._runtime.pointwise import each_point, returns_jax_arrays
 from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.types import Array, Numbers
+from jaxff._runtime.types import Array, Number, Numbers
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Particles
 from jaxff._scattering.poles import Pole, residue_of
@@ -79,7 +80,7 @@ def _checked(w_df: OnShell, pole: Pole) -> tuple[Spinless, Currents, OnPole]:
     scattering, currents = w_df._checked()
     at = on_pole(w_df.box, w_df.amplitude, pole)
     bare = at.weights.legs["bare"]
-    if isinstance(w_df.smooth, Smooth) and w_df.smooth.conserved and not traced(bare) and np.isnan(bare).any():
+    if isinstance(w_df.smooth, Smooth) and w_df.smooth.conserved and surely(xp.isnan(bare)):
         raise ValueError(
             f"the pole at {pole.e} lies on a pole of K, where the conserved part of A has no digits left: "
             "move subtract_at off that pole, or give the block by k_inverse"
@@ -205,12 +206,11 @@ def form_factors(w_df: OnShell | Production, pole: Pole, Q2: Numbers = 0.0) -> d
 
 def _clearance(model: _Model, at: OnPole) -> Array:
     """How far the triangles are analytic around Q² = 0: up to the anomalous threshold, the current's, and Q² = −4s."""
-    xp = namespace(model.s, model.scattering.channels)
-    distances = [xp.abs(model.s)]
+    distances: list[Number] = [xp.abs(model.s)]
     for channel in (model.scattering.channels[n] for n in at.channels):
         kallen = xp.abs((model.s - channel.threshold**2) * (model.s - (channel.m1 - channel.m2) ** 2))
         distances += [kallen / channel.m1**2, kallen / channel.m2**2, 3 * channel.m1**2, 3 * channel.m2**2]
-    return jax.lax.stop_gradient(xp.min(xp.stack(distances)))
+    return jax.lax.stop_gradient(xp.min(xp.asarray(distances)))
 
 
 def with_slopes_at_zero(
@@ -227,7 +227,6 @@ def with_slopes_at_zero(
     model, at = _named_model(w_df, pole)
     circle = _clearance(model, at) / 16 * _CIRCLE
     count = len(points)
-    xp = namespace(circle)
     every = _triangles(model, at, pole.l, xp.concatenate([points + 0j, circle]))
     rates = {diagram: (1 / circle) @ c[count:] / len(circle) for diagram, c in every.items()}
     given = _Transfer(points, {diagram: c[:count] for diagram, c in every.items()})
@@ -241,5 +240,4 @@ def with_slopes_at_zero(
 def radii(w_df: OnShell | Production, pole: Pole, *, normalised: bool = True) -> dict[str, Array]:
     """⟨r²⟩ = −6 F'(0)/F(0) for each of `form_factors`. For a neutral state, `normalised=False` gives −6 F'(0)."""
     values, slopes = with_slopes_at_zero(w_df, pole)
-    divide = namespace(slopes).divide
-    return {name: divide(-6 * slopes[name], values[name][0] if normalised else 1.0) for name in sorted(slopes)}
+    return {name: xp.divide(-6 * slopes[name], values[name][0] if normalised else 1.0) for name in sorted(slopes)}

@@ -84,6 +84,7 @@ class Moments(Implicit):
 
         weights = on_pole(box, amplitude, pole).weights
         s = pole.e**2
+        # The residue is g gᵀ, so its largest row points along the couplings. Dividing by an entry drops the phase.
         strongest = jnp.argmax(jnp.abs(jnp.diag(weights.residue)))
         along = (weights.residue[strongest] / weights.residue[strongest, strongest]).real
         direction = jnp.outer(along, along) / (along @ along)
@@ -97,6 +98,7 @@ class Moments(Implicit):
 
             return self._of(*jax.jvp(at, (jnp.zeros(()),), (jnp.ones(()),)))
 
+        # Form factors are linear in A, so one linear system gives the coefficients.
         wanted = jnp.stack([numbers(name, value) for name, value in self.values.items()])
         present = self._present(OnShell(box, amplitude, current, rest), pole)
         shifts = jnp.linalg.solve(jnp.stack([of_structure(name) for name in self.values], axis=1), wanted - present)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._geometry.arithmetic import square_root
-from jaxff._runtime.checks import namespace
+from jaxff._runtime.arrays import xp
 from jaxff._runtime.types import AnyArray, Array, Integers, Number
 
 Value = TypeVar("Value", bound=Number)
@@ -45,14 +45,13 @@ def dot(p: AnyArray, k: Array) -> AnyArray:
 
 
 def four_vector(time: Number, space: Array) -> Array:
-    xp = namespace(time, space)
     shape = np.broadcast_shapes(np.shape(time), np.shape(space)[:-1])
     return xp.concatenate([xp.broadcast_to(time, shape)[..., None], xp.broadcast_to(space, (*shape, 3))], axis=-1)
 
 
 def on_shell(mass: Number, space: Array) -> Array:
     """The four-vector of the given mass and three-momentum."""
-    return four_vector(namespace(mass, space).sqrt(mass**2 + (space**2).sum(axis=-1)), space)
+    return four_vector(xp.sqrt(mass**2 + (space**2).sum(axis=-1)), space)
 
 
 def boost(p: Array) -> jax.Array:
@@ -76,7 +75,7 @@ def expand(array: AnyArray, ndim: int) -> AnyArray:
 
 def trail(array: Number, count: int) -> Array:
     """Append `count` unit axes."""
-    return namespace(array).reshape(array, np.shape(array) + (1,) * count)
+    return xp.reshape(array, np.shape(array) + (1,) * count)
 
 
 def powers(x: Number, highest: int) -> jax.Array:

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from jaxff._runtime.checks import traced
+from jaxff._runtime.checks import refuse_traced
 from jaxff._runtime.types import Frame, Integers
 
 Momentum = tuple[int, int, int]
@@ -16,8 +16,7 @@ def _components(name: str, value: Integers) -> Momentum:
     """Three integers d, with P = 2πd/L."""
     if type(value) is tuple and len(value) == 3 and all(type(n) is int and abs(n) <= MAX_MOMENTUM for n in value):
         return value
-    if traced(value):
-        raise ValueError(f"{name} fixes array sizes and cannot be traced: pass a tuple, and mark it static under jit")
+    refuse_traced(value, f"{name} fixes array sizes and cannot be traced: pass a tuple, and mark it static under jit")
     try:
         array = np.asarray(value)
         good = array.shape == (3,) and array.dtype.kind in "iuf" and bool(np.all(array == np.round(array)))

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxff._geometry.kinematics import dot, four_vector
 from jaxff._production.sources import PWaveSource, Source, Timelike, check_source, p_waves
-from jaxff._runtime.checks import four_vectors, namespace, numbers, on_host, positive
+from jaxff._runtime.arrays import xp
+from jaxff._runtime.checks import four_vectors, numbers, on_host, positive
 from jaxff._runtime.functions import pytree
 from jaxff._runtime.pointwise import broadcast, mapped, returns_jax_arrays
 from jaxff._runtime.promotion import mixes_types
@@ -80,7 +81,7 @@ class Production:
 
 def _couplings(residue: Residue) -> jax.Array:
     """couplings/q*^l. That of the block's first wave has a positive real part or, if it has none, imaginary part."""
-    xp = namespace(residue.matrix)
+    # The largest row of g gᵀ has the most digits, also if the first wave does not couple.
     strongest = xp.argmax(xp.abs(xp.diag(residue.matrix)))
     g = residue.matrix[strongest] / xp.sqrt(residue.matrix[strongest, strongest])
     return with_central_sign(g * xp.where(g[0].real + 1e-9 * g[0].imag < 0, -1, 1))

@@ -92,6 +92,12 @@ def on_device(tree: Tree) -> Tree:
         return without_mesh(lambda: jax.device_put(tree))
 
 
+def at_once(function: Callable[[], Result]) -> Result:
+    """Run it now, also under a trace or a mesh, for a result that is safe to cache."""
+    with jax.core.eval_context():
+        return without_mesh(function)
+
+
 def bucket(size: float) -> int:
     """Round up to 4, 5, 6 or 7 times a power of two, so that similar boxes share compiled code."""
     size = max(1, math.ceil(size))

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._runtime.arrays import xp
 from jaxff._runtime.memory import memory
 from jaxff._runtime.types import Array, Number, Numbers
 
@@ -34,9 +35,20 @@ def on_host(array: Array) -> Array:
     return array if isinstance(array, jax.core.Tracer) or pinned(array) else np.asarray(array)
 
 
-def namespace(*trees: object) -> ModuleType:
-    """NumPy if all values are on the host, where arithmetic needs no compiler; else jax.numpy."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+def as_number(value: Array) -> Number:
+    """A plain float, unless it is an array, traced or `pinned`."""
+    return value if traced(value) or pinned(value) or value.ndim else float(value)
+
+
+def surely(flags: bool | np.bool_ | Array) -> bool:
+    """Whether any flag is known to be set. A traced one is not, so its check has to `poison` the result as well."""
+    return not traced(flags) and bool(np.any(flags))
+
+
+def refuse_traced(values: object, message: str) -> None:
+    """For what sizes an array."""
+    if traced(values):
+        raise ValueError(message)
 
 
 def numbers(name: str, value: object, *, allow_complex: bool = False) -> Array:
@@ -140,4 +152,4 @@ def extra(module: str, name: str) -> ModuleType:
 
 def poison(ok: bool | np.bool_ | Array) -> Array:
     """1 where `ok`, else NaN. As a factor it spoils a result and its gradient; `where` would leave a gradient of 0."""
-    return namespace(ok).where(ok, 1.0, jnp.nan)
+    return xp.where(ok, 1.0, jnp.nan)

@@ -15,8 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._runtime.arrays import xp
 from jaxff._runtime.batching import chunked, filled, looped
-from jaxff._runtime.checks import namespace, pinned
+from jaxff._runtime.checks import pinned
 from jaxff._runtime.functions import Function, Plain, as_floats, is_foreign
 from jaxff._runtime.memory import CACHE_ENTRIES, workspace_entries
 from jaxff._runtime.programs import Program, at_top_level
@@ -34,7 +35,7 @@ FEW, SOME = 32, 2048  # the two rooms. On a CPU the first is worked through one 
 def broadcast(*arrays: Number) -> list[Array]:
     if len({np.shape(array) for array in arrays}) == 1:
         return [array if isinstance(array, jax.Array) else np.asarray(array) for array in arrays]
-    return list(namespace(arrays).broadcast_arrays(*arrays))
+    return list(xp.broadcast_arrays(*arrays))
 
 
 def returns_jax_arrays(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -46,6 +46,11 @@ def method_of(function: Function, name: str) -> Function | None:
     return function.methods.get(name) if isinstance(function, Snapshot) else getattr(original(function), name, None)
 
 
+def is_reverse_only(function: Function) -> bool:
+    """Whether this is the snapshot of a function that has no derivative in forward mode."""
+    return isinstance(function, Snapshot) and function.steps.is_reverse_only
+
+
 def _traced(function: Function, examples: Iterable[np.ndarray]) -> tuple[Jaxpr, list[Array]]:
     """A program that takes the function's numbers and then its arguments; and those numbers."""
     return with_numbers_lifted(jax.make_jaxpr(lambda *x: jnp.asarray(function(*x)) * np.float64(1))(*examples))

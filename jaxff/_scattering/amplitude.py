@@ -13,7 +13,7 @@ from jaxff._runtime.pointwise import pointwise
 from jaxff._runtime.programs import REVERSE_ONLY, program
 from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.refits import continuous
-from jaxff._runtime.snapshots import Snapshot
+from jaxff._runtime.snapshots import is_reverse_only
 from jaxff._runtime.types import Array, Number, Numbers
 from jaxff._scattering import scattering
 from jaxff._scattering.blocks import Block, is_asymmetric
@@ -206,6 +206,6 @@ def locate(box: Particles, amplitude: Amplitude, l: Wave | int) -> tuple[Channel
 def compiled_form(amplitude: Amplitude) -> Amplitude:
     """The amplitude as an argument of compiled code that works at real energies, and takes its slope there."""
     blocks = [block.compiled() for block in amplitude.blocks]
-    if any(isinstance(block.function, Snapshot) and block.function.steps.is_reverse_only for block in blocks):
+    if any(is_reverse_only(block.function) for block in blocks):
         raise ValueError(REVERSE_ONLY)
     return Amplitude(blocks)

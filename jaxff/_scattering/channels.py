@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxff._geometry.kinematics import Value, momentum_squared
 from jaxff._geometry.spin import sums_of
-from jaxff._runtime.checks import half_integer, integer, pinned, positive, refuse, require_x64, sign, traced
+from jaxff._runtime.arrays import xp
+from jaxff._runtime.checks import as_number, half_integer, integer, positive, refuse, require_x64, sign
 from jaxff._runtime.types import Array, Number
 
 MAX_WAVE = 6
@@ -40,8 +41,7 @@ class Species(NamedTuple):
 
 
 def _mass(name: str, value: Number) -> Number:
-    mass = positive(name, value)
-    return mass if traced(mass) or pinned(mass) or mass.ndim else float(mass)
+    return as_number(positive(name, value))
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -79,9 +79,9 @@ class Channel:
         species = Species(bool(identical), (first, second), sign("parity", parity))
         if identical and (first != second or parity != 1):
             raise ValueError(f"identical = True needs equal spins and parity = 1, not {spins} and {parity}")
-        if identical and not traced(m1, m2):
+        if identical:
             reason = "differs from m1, but identical = True needs equal masses: leave out m2"
-            refuse("m2", m2, np.asarray(m1) != np.asarray(m2), reason)
+            refuse("m2", m2, xp.not_equal(m1, m2), reason)
         self._fill(m1, m2, species, name)
 
     def _fill(self, m1: Number, m2: Number, species: Species, name: str | None) -> "Channel":

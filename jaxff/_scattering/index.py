@@ -9,7 +9,7 @@ import numpy as np
 from jaxff._geometry.hermitian import outer
 from jaxff._geometry.kinematics import integer_powers
 from jaxff._geometry.spin import multiplicity
-from jaxff._runtime.checks import namespace
+from jaxff._runtime.arrays import xp
 from jaxff._runtime.types import Number
 from jaxff._scattering.amplitude import Amplitude, at_each
 from jaxff._scattering.blocks import Block
@@ -59,7 +59,7 @@ def _over_index(
         own = tuple(signs[n] for n in channel_numbers(block))
         places = index.places(block.waves)
         matrix = at_each(_reduced_m, block, channels, e, own, keeps_barrier, on_host=True)
-        parts.append(namespace(matrix).tensordot(matrix, np.einsum("amx,bmy->abxy", places, places), 2))
+        parts.append(xp.tensordot(matrix, np.einsum("amx,bmy->abxy", places, places), 2))
     return sum(parts[1:], parts[0])
 
 

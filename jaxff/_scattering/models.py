@@ -66,6 +66,7 @@ def _ranks(masses: Sequence[Number], couplings: Sequence[jax.Array]) -> list[jax
         rest = coupling
         for other, direction in zip(masses, directions, strict=False):
             rest = rest - (other**2 == mass**2) * direction * (direction @ rest)
+        # Gram-Schmidt among the poles of one mass: a coupling within their span only changes a residue.
         is_new = rest @ rest > 1e-26 * (coupling @ coupling)
         directions.append(jnp.where(is_new, rest / jnp.sqrt(rest @ rest), 0.0))
     return [jnp.any(direction != 0) for direction in directions]

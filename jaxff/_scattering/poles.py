@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._runtime.arrays import xp
 from jaxff._runtime.batching import chunked, filled
-from jaxff._runtime.checks import namespace, numbers, on_host, poison, traced
+from jaxff._runtime.checks import numbers, on_host, poison, refuse_traced, surely
 from jaxff._runtime.functions import as_floats
 from jaxff._runtime.pointwise import returns_jax_arrays
 from jaxff._runtime.programs import Program, program
@@ -124,7 +125,7 @@ def find_pole(
     if guess.ndim:
         raise ValueError(f"guess has shape {guess.shape}: give one energy, and vmap for several")
     e, couplings = _find(block.compiled(complex), as_floats(channels), guess + 0j, np.array(signs))
-    if not traced(e) and np.isnan(e):
+    if surely(xp.isnan(on_host(e))):
         raise ValueError(
             f"no pole of {block} was found on sheet {_sheet_number(signs)} near guess = {guess}: "
             "poles(box, amplitude, l) lists them"
@@ -144,12 +145,12 @@ def residue_of(box: Particles, amplitude: Amplitude, pole: Pole) -> Residue:
     signs = pole.signs or sheet_signs(block, pole.sheet, None)
     e = numbers("pole.e", pole.e, allow_complex=True) + 0j
     matrix = on_host(reduced_residue(block.compiled(complex), as_floats(channels), e, np.array(signs)))
-    if not traced(matrix) and np.isnan(matrix).any():
+    if surely(xp.isnan(matrix)):
         raise ValueError(f"pole.e = {pole.e} is no pole of the amplitude in w_df: find it with that amplitude")
     # On the physical sheet only a bound state is a state, and its g gᵀ is real and positive.
-    is_bound = (namespace(e).abs(e.imag) <= 1e-9 * e.real) & (matrix.trace().real > 0)
+    is_bound = (xp.abs(e.imag) <= 1e-9 * e.real) & (matrix.trace().real > 0)
     is_state = -1 in signs or is_bound
-    if not traced(is_state) and not is_state:
+    if surely(xp.logical_not(is_state)):
         raise ValueError(f"the pole at {pole.e} is a ghost or is not causal, so it is no state and has no form factors")
     return Residue(block, signs, matrix * poison(is_state))
 
@@ -189,8 +190,7 @@ def poles(box: Particles, amplitude: Amplitude, l: Wave | int) -> list[Pole]:
     One that is no state, because it is `acausal` or a `ghost`, says so in its `flaw`, and brings a warning.
     """
     channels, block, index = locate(box, amplitude, l)
-    if traced(box, amplitude):
-        raise ValueError("the number of poles is not known for traced parameters: use find_pole")
+    refuse_traced((box, amplitude), "the number of poles is not known for traced parameters: use find_pole")
 
     def reach_all(starts: np.ndarray) -> Reached:
         batches = filled(starts, len(starts) + -len(starts) % _BATCH).reshape(-1, _BATCH, starts.shape[1])

@@ -9,7 +9,7 @@ from jaxff._finite_volume.free import free_energies, free_momenta
 from jaxff._geometry.cubic import irrep_name, little_group, representation
 from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.spin import wigner
-from jaxff._runtime.checks import traced
+from jaxff._runtime.checks import refuse_traced
 from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Frame
 from jaxff._scattering.channels import Channel
@@ -42,10 +42,9 @@ def free_levels(box: Box, d: Frame, irrep: str | None = None) -> FreeLevels:
     The length varies, so the box cannot be traced.
     """
     volume, boxes = unpack_all(box)
-    if traced(boxes):
-        raise ValueError(
-            "the number of free levels is not known for a traced box: call free_levels outside jit and grad"
-        )
+    refuse_traced(
+        boxes, "the number of free levels is not known for a traced box: call free_levels outside jit and grad"
+    )
     d = frame(d)
     group = np.eye(3, dtype=int)[None]
     characters = np.ones(1)

@@ -13,7 +13,7 @@ from jaxff._geometry.cubic import irrep_name
 from jaxff._geometry.hermitian import embedded
 from jaxff._geometry.momenta import frame
 from jaxff._runtime.batching import bucket, filled
-from jaxff._runtime.checks import integer, pinned, traced
+from jaxff._runtime.checks import integer, pinned, refuse_traced, traced
 from jaxff._runtime.programs import program
 from jaxff._runtime.progress import progress_bar
 from jaxff._runtime.promotion import mixes_types
@@ -99,10 +99,9 @@ def _all_levels(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude)
     """For concrete arguments, by two programs that serve every frame, irrep, volume and number of levels."""
     (tables,) = shared_tables((request,), any_frame=True)
     jumps = _jumps(tables, boxes, amplitude)
-    if traced(jumps):
-        raise ValueError(
-            "the number of levels is not known under jit or vmap: give size=n for the lowest n, padded with NaN"
-        )
+    refuse_traced(
+        jumps, "the number of levels is not known under jit or vmap: give size=n for the lowest n, padded with NaN"
+    )
 
     def in_batches(wanted: Wanted) -> tuple[np.ndarray, Look]:
         count = len(wanted.counts)

@@ -117,6 +117,7 @@ def _phase(e: Array, tables: Tables, boxes: Sequence[Leaves], *, wave: Wave, bra
     guard = tables.guard(boxes, e) * poison(jnp.isfinite(cotangent))
     if not pseudo:
         return phase(sine, cotangent) * guard
+    # The arctangent falls back by π at each free level, so the levels that were passed are counted.
     poles, _ = tables.poles(boxes)
     above = poles._replace(rank=poles.rank * (poles.e > channel.threshold + poles.guard))
     return (jnp.arctan2(sine, -cotangent) + np.pi * above.for_all().passed(e)) * guard

@@ -14,7 +14,8 @@ from jaxff._geometry.hermitian import applied
 from jaxff._geometry.kinematics import expand
 from jaxff._geometry.momenta import Momentum
 from jaxff._geometry.subduction import subduce
-from jaxff._runtime.checks import broadcast_shape, numbers, poison, refuse, traced
+from jaxff._runtime.arrays import xp
+from jaxff._runtime.checks import broadcast_shape, numbers, on_host, poison, refuse, surely
 from jaxff._runtime.pointwise import FEW, has_room, pointwise, returns_jax_arrays
 from jaxff._runtime.progress import warn
 from jaxff._runtime.types import Array, Number
@@ -129,7 +130,7 @@ def _carried(box: Box, amplitude: Amplitude, state: State, found: Factorised, na
     e = energies(volume.designs[0], f"{name}.like", central.e)
     if broadcast_shape(**{f"{name}.e": state.e, f"{name}.like": e}) != np.shape(state.e):
         raise ValueError(f"{name}.like has shape {e.shape}: give one central energy, or one for each column of samples")
-    if central.box is central.amplitude is None and not traced(e, state.e) and np.array_equal(e, state.e):
+    if central.box is central.amplitude is None and surely(xp.array_equal(e, state.e)):
         return found
     request = found.request._replace(row=0)
     at_centre = _at_levels(request, central_boxes, central_amplitude, e)
@@ -141,7 +142,7 @@ def _carried(box: Box, amplitude: Amplitude, state: State, found: Factorised, na
 
 def _warn_of_flips(request: Request, boxes: Sequence[Leaves], state: State, wave: Wavefunction, name: str) -> None:
     """Neighbours in energy that are nearly the same state, but for the sign, are samples on two sides of a flip."""
-    if np.size(state.e) < 2 or traced(wave) or not np.any(np.asarray(wave.mismatch) > 1e-9):
+    if np.size(state.e) < 2 or not surely(on_host(wave.mismatch) > 1e-9):
         return
     order = np.argsort(e := np.ravel(state.e))
     states = _on_free_states(request, boxes, numbers("e", state.e), wave.direction)

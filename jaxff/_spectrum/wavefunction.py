@@ -11,7 +11,8 @@ from jaxff._currents.spinless import Legs
 from jaxff._finite_volume.design import Leaves
 from jaxff._geometry.hermitian import applied, eigenvector, eigh, embedded, entry, expectation, inverse, outer, product
 from jaxff._geometry.kinematics import integer_powers, upper_root
-from jaxff._runtime.checks import namespace, poison
+from jaxff._runtime.arrays import xp
+from jaxff._runtime.checks import poison
 from jaxff._runtime.types import Array
 from jaxff._scattering.blocks import KParts
 from jaxff._spectrum.condition import APART, Interaction
@@ -55,7 +56,7 @@ class Wavefunction(NamedTuple):
 
     @property
     def side(self) -> jax.Array:
-        return namespace(self.gain).sign(self.gain)
+        return xp.sign(self.gain)
 
     @property
     def legs(self) -> Legs:
@@ -172,6 +173,7 @@ def wavefunction(
     barrier = integer_powers(x, slots.l, interaction.amplitude.lmax)
     leading = entry(direction, jnp.argmax(jnp.abs(direction) * (jnp.abs(barrier) + 1e-30), axis=1))
     phase = (leading.conj() / jnp.abs(leading))[:, None]
+    # An eigenvector comes with any phase, so the convention is put in here.
     direction = direction * phase
     boxed = boxed * phase
     in_box = nearest.in_box * phase * jnp.sign(gain)[:, None]
@@ -209,4 +211,4 @@ def free_amplitudes(tables: Tables, boxes: Sequence[Leaves], e: Array) -> jax.Ar
 
 def aligned(wave: Wavefunction, overlap: Array) -> Wavefunction:
     """The state with the phase that makes its overlap ⟨reference|state⟩ positive."""
-    return wave.times(overlap.conj() / namespace(overlap).abs(overlap))
+    return wave.times(overlap.conj() / xp.abs(overlap))

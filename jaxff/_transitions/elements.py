@@ -161,6 +161,7 @@ def extract(
     advice = "fixed_combination gives it; or state with only=(l_f, l_i) that the other entries of W_df vanish"
     f = lone_weight(box, parts.final, only_f, "final", advice)
     i = lone_weight(box, parts.initial, only_i, "initial", advice)
+    # With one wave on each side, r̃_f ⊗ r_i is one number, and the master formula is inverted by a division.
     factor = expand(trail(math.prod(broadcast(f, i)), rank), measured.ndim)
     return Extracted(measured / factor, (measured - loop) / factor)
 

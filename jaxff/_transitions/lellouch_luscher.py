@@ -5,7 +5,8 @@ import numpy as np
 
 from jaxff._finite_volume.box import Box
 from jaxff._geometry.kinematics import expand, trail
-from jaxff._runtime.checks import namespace, numbers, poison, positive, traced
+from jaxff._runtime.arrays import xp
+from jaxff._runtime.checks import numbers, on_host, poison, positive, surely
 from jaxff._runtime.pointwise import returns_jax_arrays
 from jaxff._runtime.types import Number, Numbers
 from jaxff._scattering.amplitude import Amplitude
@@ -73,8 +74,9 @@ def lone_weight(box: Box, state: Factorised, only: Wave | int | None, name: str,
     idle = [] if only is not None else [w for w in slots if w not in interacting and w.channel == wave.channel]
     channel = box.channels[wave.channel]
     is_alone = len(chosen) == 1 and all((w.l - wave.l) % 2 for w in idle) and (not idle or channel.m1 == channel.m2)
-    if not traced(is_alone) and not is_alone:
-        weights = "" if traced(state.wave) else _combination(slots, np.asarray(state.wave.outer_bra))
+    if surely(xp.logical_not(is_alone)):
+        known = on_host(state.wave.outer_bra)
+        weights = _combination(slots, known) if isinstance(known, np.ndarray) else ""
         raise ValueError(
             f"the waves {', '.join(map(str, slots))} mix in {name}, whether they interact or not, so one number fixes "
             f"only a combination of their amplitudes{weights}: {advice}"
@@ -107,4 +109,4 @@ def lellouch_luscher(
     """
     advice = "lellouch_luscher_vector gives its weights; or state with only=l that h vanishes in the other waves"
     weight = lone_weight(box, factorised(box, amplitude, state, strict).standard(), only, "state", advice)
-    return namespace(weight, box).divide(normalisation(box.L, single), weight)
+    return xp.divide(normalisation(box.L, single), weight)

@@ -118,6 +118,7 @@ def _g_from_zeta(box: Leaves, single: Z, double: Z, e: Array, lmax: int, rank: i
     def evaluate(e: jax.Array) -> jax.Array:
         state = leg(box, e, single.rings.d)
         z1, z2 = ((z(box, state) + 0j).at[:, 0].add(threshold_term(state.q, z.order)) for z in (single, double))
+        # The double pole of G meets C at k* = q*. What is left, (C(k*) − C(q*))/(k*² − q*²), has a single pole.
         c, slope = jax.jvp(lambda k2: _starred_moments(k2, box.m2 / box.unit, degree), (state.q2,), (jnp.ones_like(e),))
         factor = poison(state.a > 0) * state.a / (4 * state.e**3 * (2 * np.pi) ** 3)
         values = jnp.sum(c * z2[None] - slope * z1[None], axis=-1) * factor[None]
@@ -144,5 +145,6 @@ def m_tensor(p_f: Numbers, p_i: Numbers, m1: Numbers, m2: Numbers, l_f: int, l_i
         q = upper_root(momentum_squared(jnp.sqrt(dot(p, p)), m1, m2))
         sides.append(boosted_harmonics(jnp.asarray(p), lmax, conjugate=conjugate)[None, l * l : (l + 1) ** 2] / q**l)
     signs = np.prod(METRIC ** monomials(rank + 2 * lmax)[degrees == total], axis=1)
+    # A monomial is shared evenly among the components that hold it, and the metric raises their indices.
     unit = np.eye(len(degrees))[:, degrees == total] * signs / np.bincount(component.ravel())
     return jnp.moveaxis(contract(jnp.asarray(unit), sides[0], sides[1], lmax, rank), 0, -1)[..., component]

@@ -19,8 +19,9 @@ from jaxff._geometry.harmonics import to_real
 from jaxff._geometry.kinematics import furthest, momentum_squared, upper_root
 from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.quadrature import half_gauss
+from jaxff._runtime.arrays import xp
 from jaxff._runtime.batching import elementwise, on_device
-from jaxff._runtime.checks import broadcast_shape, integer, namespace, numbers, poison, positive, refuse, traced
+from jaxff._runtime.checks import broadcast_shape, integer, numbers, poison, positive, refuse, refuse_traced
 from jaxff._runtime.pointwise import broadcast, pointwise
 from jaxff._runtime.programs import program
 from jaxff._runtime.promotion import mixes_types
@@ -70,7 +71,7 @@ def xi(x2: Numbers, alpha: Numbers, *, n: int = 1, cutoff: str = "power") -> jax
     alpha = positive("alpha", alpha)
     power = _power(cutoff, n)
     shape = broadcast_shape(x2=x2, alpha=alpha)
-    refuse("alpha", alpha, alpha * namespace(x2).abs(x2) ** power > _LARGEST_EXPONENT, "cuts inside the pole: lower it")
+    refuse("alpha", alpha, alpha * xp.abs(x2) ** power > _LARGEST_EXPONENT, "cuts inside the pole: lower it")
     return _xi_at.over(shape, 500)(broadcast(x2, alpha), n=n, power=power)
 
 
@@ -97,12 +98,11 @@ def z_cutoff(
     e = energies(design, "e", e)
     alpha = positive("alpha", alpha)
     jmax, n = integer("jmax", jmax, 0, MAX_WAVE), integer("n", n, 1, MAX_ORDER)
-    if traced(alpha):
-        raise ValueError("alpha sizes the sum and cannot be traced: pass plain numbers")
+    refuse_traced(alpha, "alpha sizes the sum and cannot be traced: pass plain numbers")
     power = _power(cutoff, n)
     broadcast_shape(e=e, alpha=alpha)
     x2 = momentum_squared(e, leaves.m1, leaves.m2) / leaves.unit**2
-    refuse("alpha", alpha, alpha * namespace(x2).abs(x2) ** power > _LARGEST_EXPONENT, "cuts inside the pole: lower it")
+    refuse("alpha", alpha, alpha * xp.abs(x2) ** power > _LARGEST_EXPONENT, "cuts inside the pole: lower it")
     return _z_cutoff(
         leaves, _lattice(design, d, jmax, ((32 + 3 * jmax) / alpha.min()) ** (1 / power)), e, alpha, n, power
     )

@@ -21,7 +21,8 @@ from jaxff._geometry.kinematics import axes_along, momentum_squared
 from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.tensors import monomials
 from jaxff._runtime.batching import bucket, elementwise, on_device
-from jaxff._runtime.checks import broadcast_shape, integer, poison, positive, refuse, room_for, traced
+from jaxff._runtime.checks import as_number, broadcast_shape, integer, poison, positive, refuse, room_for
+from jaxff._runtime.pointwise import broadcast
 from jaxff._runtime.programs import program
 from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array, Frame, Number, Numbers
@@ -113,7 +114,7 @@ def g_from_split(
     degree = rank + 2 * lmax
     if degree > MAX_DEGREE:
         raise ValueError(f"rank + 2·lmax = {degree} is past this route's limit of {MAX_DEGREE}: use g_function")
-    if traced(alpha_bar) or positive("alpha_bar", alpha_bar).ndim:
+    if not isinstance(as_number(positive("alpha_bar", alpha_bar)), float):
         raise ValueError("alpha_bar sizes the sum: give one plain number, static under jit")
     room_for("the split of G", 4 * math.prod(broadcast_shape(e_f=e_f, e_i=e_i)) * 4**rank * (lmax + 1) ** 4)
     if subtractions is None:
@@ -133,10 +134,10 @@ def g_from_split(
     def time(e: Array, d: Momentum) -> Array:
         return (e**2 + leaves.unit**2 * np.dot(d, d)) ** 0.5
 
-    if not traced(leaves, e_f, e_i):
-        transfer = (time(e_f, d_f) - time(e_i, d_i)) ** 2 - (leaves.unit * math.dist(d_f, d_i)) ** 2
-        reason = f"is above {_TIMELIKE} m1², close to or past the singularity of I_N: use g_function"
-        refuse("(P_f − P_i)²", transfer, transfer > _TIMELIKE * leaves.m1**2, reason)
+    final, initial = broadcast(time(e_f, d_f), time(e_i, d_i))
+    transfer = (final - initial) ** 2 - (leaves.unit * math.dist(d_f, d_i)) ** 2
+    reason = f"is above {_TIMELIKE} m1², close to or past the singularity of I_N: use g_function"
+    refuse("(P_f − P_i)²", transfer, transfer > _TIMELIKE * leaves.m1**2, reason)
     tables = _tables(design, d_f, d_i, float(alpha_bar), degree, scale * 2 ** (subtractions - 1) * bool(subtractions))
     return _split(
         leaves, tables, e_f, e_i, float(alpha_bar), lmax, rank, subtractions, scale, not np.cross(d_f, d_i).any()

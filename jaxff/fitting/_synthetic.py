@@ -143,6 +143,7 @@ def add_noise(
     draws = np.random.default_rng(integer("seed", seed, 0, 2**63)).normal(
         size=(integer("samples", samples, 2, 10**6) + 1, len(n))
     )
+    # As in a bootstrap, the samples scatter around the measurement and not around the truth.
     draws[1:] += draws[0]
     return Samples(
         dict(zip(values, (mean + errors * (draws @ factor.T)).T, strict=True)), "bootstrap", first_row_central=True

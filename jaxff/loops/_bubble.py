@@ -61,6 +61,7 @@ def inverse_moments(node: Node, j: Number, count: int, log_ratio: jax.Array | No
     total, product = node.a * over, node.m2_2 * over
     first = total * (0.5 * j)
     values = [jnp.asarray(j), first if log_ratio is None else first + 0.5 * log_ratio * over]
+    # W² y² = M² − m2² + a y lowers the power of y by one in each step.
     for n in range(1, count - 1):
         value = total * values[n] - product * values[n - 1]
         values.append(value if log_ratio is None else value + over * (1 / n))
@@ -73,6 +74,7 @@ def log_moments(node: Node, moments: list[jax.Array], log_m1: jax.Array) -> dict
     w2 = node.w2
     m2_2 = node.m2_2
     plain: Sequence[Number] = [1 / (n + 1) for n in range(len(moments) - 2)]
+    # By parts, the integral of yⁿ log M² becomes two of the moments of 1/M².
     logs = [(a * moments[n + 1] - 2 * w2 * moments[n + 2] + log_m1) * unit for n, unit in enumerate(plain)]
 
     def times_m2(values: Sequence[Number]) -> list[jax.Array]:

@@ -15,8 +15,9 @@ import numpy as np
 from jaxff._geometry.arithmetic import inverse, logarithm, modulus, square_root
 from jaxff._geometry.kinematics import upper_root
 from jaxff._geometry.quadrature import double_exponential, gauss, half_gauss
+from jaxff._runtime.arrays import xp
 from jaxff._runtime.batching import anywhere
-from jaxff._runtime.checks import namespace, poison
+from jaxff._runtime.checks import poison
 from jaxff._runtime.types import Array, Number
 from jaxff.loops._bubble import Node, Triangle, horner, inverse_moments, kernels, log_moments
 from jaxff.loops._singular import checked_singular, quick_singular
@@ -50,7 +51,7 @@ def _with_roots(s_f: Number, s_i: Number, Q2: Number, m1: Number, m2: Number) ->
 
 def is_easy(s_f: Array, s_i: Array, Q2: Array, m1: Array, m2: Array) -> Array:
     """Whether all that the smooth part is singular at lies well away from 0 ≤ x ≤ 1, as it does near threshold."""
-    gap = namespace(s_f, s_i).abs(s_f - s_i)
+    gap = xp.abs(s_f - s_i)
     low = (s_f + s_i - gap) / 2
     transfer = (Q2 >= -2.5 * m1**2) & (Q2 <= 12 * m1**2) & (Q2 <= 2.5 * low) & (4 * m2**2 * Q2 >= -(gap**2))
     return transfer & (low >= m1**2 + m2**2) & (gap <= 3 * (low - (m1 - m2) ** 2)) & (low + gap <= 400 * m1 * m2)

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
+from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import broadcast_shape, numbers, poison, positive
 from jaxff._runtime.pointwise import broadcast, pointwise
 from jaxff._runtime.promotion import mixes_types
@@ -19,7 +19,7 @@ def invariants(
     named = {name: numbers(name, v, allow_complex=allow_complex) for name, v in (("s_f", s_f), ("s_i", s_i))}
     named |= {"Q2": numbers("Q2", Q2), "m1": positive("m1", m1), "m2": positive("m2", m2)}
     shape = broadcast_shape(**named)
-    return [(np if isinstance(value, np.ndarray) else jnp).broadcast_to(value, shape) for value in named.values()]
+    return [xp.broadcast_to(value, shape) for value in named.values()]
 
 
 @mixes_types
@@ -81,6 +81,7 @@ def _singular_energy(points: list[Array], p_f: Array, p_i: Array) -> jax.Array:
         return m2 * jnp.cosh(eta) + jnp.sqrt(m1**2 + (m2 * jnp.sinh(eta)) ** 2)
 
     exists = e_i > m1 + m2
+    # Below threshold a harmless value stands in, so that no NaN reaches the gradients of other points.
     eta_i = jnp.arccosh(jnp.where(exists, (e_i**2 + m2**2 - m1**2) / (2 * e_i * m2), 2.0))
 
     def gap(eta: jax.Array) -> jax.Array:
@@ -89,6 +90,7 @@ def _singular_energy(points: list[Array], p_f: Array, p_i: Array) -> jax.Array:
         return jnp.cosh(eta + eta_i) - product / (e_f * e_i)
 
     def bisect(function: Callable[[jax.Array], jax.Array], low: jax.Array) -> jax.Array:
+        # A fixed number of halvings needs no test for convergence, and so suits vmap.
         def halve(step: jax.Array, low: jax.Array) -> jax.Array:
             trial = low + 16.0 * 0.5**step
             return jnp.where(function(trial) < 0, trial, low)

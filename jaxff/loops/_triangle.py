@@ -35,6 +35,7 @@ def pauli_villars(n: int, scale: float = 3) -> np.ndarray:
     """
     n = integer("n", n, 0, 12)
     refuse("scale", scale, positive("scale", scale) <= 1, "does not lie above the physical mass: give a scale above 1")
+    # Lagrange's weights, in exact fractions: the terms cancel to many digits.
     squares = [Fraction(float(scale)) ** 2 * 4**j for j in range(n)]
     return np.array([float(-math.prod((1 - k) / (j - k) for k in squares if k != j)) for j in squares])
 
@@ -102,6 +103,7 @@ def _coefficients(point: _Point, signs: Array, *, rank: int, subtractions: int, 
         return general(s_f, s_i, Q2, square_root(m1**2 + shift), square_root(m2**2 + shift), mu, rank, signs)
 
     quick = partial(easy, s_f, s_i, Q2, m1, m2, mu, rank)
+    # The quick rule serves a chunk only if all its points are easy, so that one branch alone runs.
     if rule == "either":
         total = jax.lax.cond(anywhere(~is_easy(s_f, s_i, Q2, m1, m2)), shifted, quick)
     elif subtractions:

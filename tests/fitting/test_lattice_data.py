@@ -184,7 +184,7 @@ def test_the_effective_theory_fits_in_two_gigabytes(tmp_path):
         "--plot",
         str(tmp_path / "a.png"),
     ]
-    run = run_limited("DATA", 2, f"from jaxff._cli import main; main({arguments})")
+    run = run_limited("DATA", 2, f"from jaxff.__main__ import main; main({arguments})")
     printed = json.loads(run.stdout)
     assert printed["inverses"]["1/a"]["value"] == approx(-0.317, abs=0.024) and (tmp_path / "a.png").exists()
     (bound,) = (pole for pole in printed["poles"] if pole["sheet"] == 1 and not pole["flaw"])

@@ -73,6 +73,7 @@ def test_sources_and_moments_are_arguments_of_jit_and_grad():
         return jaxff.form_factors(OnShell(BOX, RHO, CURRENT, moments), pole)["magnetic"].real
 
     assert magnetic(Moments({"magnetic": 2.0}, 1, 2.8 - 0.1j, signs=[-1])) == approx(2)
+    assert "smooth=Moments(" in repr(OnShell(BOX, RHO, CURRENT, Moments({"magnetic": 2.0}, 1, 2.8 - 0.1j)))
 
 
 def rho_analysis():

@@ -20,7 +20,7 @@ COUNTING = """
 import sys, jax
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-from jaxff._cli import main
+from jaxff.__main__ import main
 code = main(sys.argv[1:])
 print("compiled", events.count("/jax/compilation_cache/cache_misses"))
 sys.exit(code)

@@ -156,6 +156,7 @@ def invariants(smooth: Smooth, scattering: Spinless, currents: Currents, s_f: Nu
     total = free_part(smooth, len(scattering.channels), currents.rank, s_f, s_i, Q2)
     if smooth.conserved:
         total += ward.longitudinal(scattering, currents, s_f, s_i, Q2)
+    # The Ward part is written for all S and P waves, whichever of them interact.
     return Sum({factors: matrix for factors, matrix in total.terms.items() if _is_seen(term_of(factors), scattering)})
 
 

@@ -31,6 +31,7 @@ def names(rank: int, traceless: bool = False) -> tuple[str, ...]:
     """Every independent structure with `rank` symmetric indices."""
     found = []
     for block, (l_f, l_i) in BLOCKS.items():
+        # Each polarisation is contracted with the other, or with q, or carries a Lorentz index. P·ε reduces to q·ε.
         pairings = [("ee",)] * (l_f * l_i) + list(itertools.product(*[("f", "fq")] * l_f, *[("i", "iq")] * l_i))
         for pairing in pairings:
             free = rank - sum(factor in ("f", "i") for factor in pairing)
@@ -46,6 +47,7 @@ def transverse(rank: int, delta: Number, Q2: Number) -> dict[str, Sum]:
     def dot(vector: Sum) -> Sum:
         return divergence(vector, delta, Q2)
 
+    # Both are built as a field strength and a curvature are, so they vanish against q without dividing by Q².
     def field(a: Sum, b: Sum) -> Sum:
         return a * dot(b) - b * dot(a)
 
@@ -103,10 +105,12 @@ def tensor(name: str, pair: Pair, lmax: int, traceless: bool) -> jax.Array:
     block, product = name.split(":")
     value = factors["1"]
     for factor in map(factors.__getitem__, product.split("*")):
+        # Each factor appends its Lorentz indices, and the two last axes stay those of the harmonics.
         left = value.reshape(value.shape[:-2] + (1,) * (factor.ndim - 2) + value.shape[-2:])
         value = left * factor.reshape((1,) * (value.ndim - 2) + factor.shape)
     if value.ndim == 4:
         value = (value + value.swapaxes(0, 1)) / 2
         value = remove_trace(value) if traceless else value
     n = (lmax + 1) ** 2
+    # A P wave stands at 1 … 3 of the index (ℓ, m), and an S wave at 0.
     return jnp.pad(value, [(0, 0)] * (value.ndim - 2) + [(l, n - (l + 1) ** 2) for l in BLOCKS[block]])

@@ -23,7 +23,7 @@ from jaxff._currents.one_body import Currents
 from jaxff._currents.spinless import Spinless
 from jaxff._geometry.arithmetic import square_root
 from jaxff._geometry.kinematics import momentum_squared
-from jaxff._runtime.checks import poison, traced
+from jaxff._runtime.checks import poison, surely
 from jaxff._runtime.pointwise import each_point
 from jaxff._runtime.types import Number
 from jaxff._scattering.blocks import KParts
@@ -204,7 +204,7 @@ def check_charges(scattering: Spinless, currents: Currents) -> None:
     if not _has_excess(scattering, currents):
         return
     agree, charges = _compared.over((), on_host=True)(np.zeros(()), scattering, currents)
-    if not traced(agree) and not agree:
+    if surely(~agree):
         needed = "the same total charge f1(0) + f2(0)" if currents.rank == 1 else "the same A(0) for every particle"
         found = np.asarray(charges)[..., 0].T.tolist()
         raise ValueError(f"a conserved current needs {needed} in channels that are coupled, but they have {found}")

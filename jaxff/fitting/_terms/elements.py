@@ -12,8 +12,9 @@ import numpy as np
 from jaxff._data.columns import Factor, Sample
 from jaxff._data.ensemble import Ensemble, levels_of, samples_of
 from jaxff._data.labels import Element, Produced
+from jaxff._runtime.arrays import xp
 from jaxff._runtime.batching import on_device
-from jaxff._runtime.checks import namespace, positive
+from jaxff._runtime.checks import positive
 from jaxff._runtime.programs import program
 from jaxff._runtime.progress import progress_bar
 from jaxff._runtime.spread import spread
@@ -80,7 +81,6 @@ def fitted_labels(ensemble: Ensemble, model: Model) -> list[Element | Produced]:
 
 def part_of(values: Array, parts: Sequence[str]) -> jax.Array:
     """The real part, the imaginary part or the modulus of each. That of 0 grows along the real axis."""
-    xp = namespace(values)
     part = np.array(parts)
     is_zero = values == 0
     modulus = xp.where(is_zero, values.real, abs(xp.where(is_zero, 1, values)))

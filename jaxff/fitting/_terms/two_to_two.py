@@ -20,7 +20,8 @@ from jaxff._finite_volume.box import Box
 from jaxff._form_factors.moments import Moments
 from jaxff._geometry.kinematics import expand, on_shell, trail
 from jaxff._geometry.momenta import Momentum
-from jaxff._runtime.checks import namespace, traced
+from jaxff._runtime.arrays import xp
+from jaxff._runtime.checks import on_host
 from jaxff._runtime.functions import as_floats
 from jaxff._runtime.programs import program
 from jaxff._runtime.spread import spread
@@ -128,8 +129,7 @@ class TwoToTwo:
             column_f, column_i = np.array([(key.column_f, key.column_i) for key in group]).T
             e_f, e_i = e[..., column_f], e[..., column_i]
             parts.append(loops_in_box(box, currents, e_f, e_i, *frames, self._listed.lmax, devices))
-        parts = jax.tree.map(lambda part: part if traced(part) else np.asarray(part), parts)
-        return jax.tree.map(lambda *x: namespace(x).concatenate(x, axis=e.ndim - 1), *parts)
+        return jax.tree.map(lambda *x: xp.concatenate(list(map(on_host, x)), axis=e.ndim - 1), *parts)
 
     def in_box(self, ensemble: Ensemble, samples: Sample, devices: Devices) -> Integrals:
         box = ensemble.central_box
