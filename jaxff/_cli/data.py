@@ -5,7 +5,7 @@ import argparse
 from jaxff._cli.options import BOX, add_spectrum_box
 from jaxff._cli.reading import READING, add_reading, reading
 
-_LEVELS = ("box_frame", "anisotropy", "irreps", "window", "inelastic")
+_LEVELS = ("box_frame", "q2", "dispersion", "anisotropy", "irreps", "window", "inelastic")
 ENSEMBLE = (*READING, *BOX, *_LEVELS)
 
 
@@ -14,6 +14,8 @@ def add_data(parser: argparse.ArgumentParser, file_help: str) -> None:
     add_spectrum_box(parser)
     add = parser.add_argument_group("the levels").add_argument
     add("--box-frame", action="store_true", help="the energies are in the frame of the box, not E*")
+    add("--q2", action="store_true", help="the levels are given as q*^2")
+    add("--dispersion", type=str.lower, choices=("continuum", "lattice"), help="by which q* follows from an energy")
     add("--anisotropy", metavar="XI", help="a_s/a_t, or its column; L is then in sites, and energies in 1/a_t")
     add("--irrep", action="append", dest="irreps", help="use only this irrep, as A1 or 001/A1; may be repeated")
     add("--window", type=float, nargs=2, metavar=("LOW", "HIGH"), help="use only levels with their E* in this range")

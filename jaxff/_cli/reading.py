@@ -7,6 +7,7 @@ from collections.abc import Sequence
 READING = (
     *("resampling", "first_row_central", "columns", "names", "decimal", "channel", "quantity", "pattern", "field"),
     *("means", "correlation", "bins", "bin_size", "seed", "label", "value", "error", "where", "sample"),
+    *("n_bins", "lower", "upper", "confidence"),
 )
 _RESAMPLINGS = ("bootstrap", "jackknife")
 _QUANTITIES = ("ecm", "elab", "ecm_ref", "elab_ref")
@@ -25,12 +26,16 @@ def add_reading(parser: argparse.ArgumentParser, file_help: str) -> None:
     add("--first-row-central", action="store_true", default=None, help="the first row is the central value")
     add("--bins", action="store_true", help="the rows are configurations, to be resampled (default: jackknife)")
     add("--bin-size", type=int, metavar="N", help="the same, with each N rows averaged first")
-    add("--seed", type=int, default=0, help="of a bootstrap of bins (default 0)")
+    add("--n-bins", type=int, metavar="N", help="from how many independent bins a bootstrap or a covariance was made")
+    add("--seed", type=int, default=0, help="of a bootstrap of bins, and of a search (default 0)")
     add("--means", action="store_true", help="the numbers are means and errors")
     add("--correlation", metavar="FILE", help="the correlation matrix of those means")
     add("--label", help="in a table with a level in each row, how its columns name it: 'PSQ{d2}/{irrep}/{n}'")
     add("--value", metavar="COLUMN", help="the column of the means in such a table")
     add("--error", metavar="COLUMN", help="that of their errors")
+    add("--lower", metavar="COLUMN", help="or those of an interval's lower end")
+    add("--upper", metavar="COLUMN", help="and upper end")
+    add("--confidence", type=float, help="of that interval, such as 0.95")
     add("--sample", metavar="COLUMN", help="or, if each row is one sample of a level, that of the samples' numbers")
     add("--where", action="append", metavar="COLUMN=ENTRY", help="read only such rows of it; may be repeated")
     add("--names", type=_names, metavar="A,B,...", help="of the columns, where there is no header; - skips one")

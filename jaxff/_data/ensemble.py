@@ -1,18 +1,17 @@
 """One box with its data."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from jaxff._data.columns import Columns, CurrentOf, Factor, Sample, same_level
+from jaxff._data.energies import Given, chosen_levels
 from jaxff._data.labels import Element, Label, Level, Produced, parse_label
 from jaxff._data.samples import Samples
-from jaxff._finite_volume.box import Box, unpack_all, with_tables_of
+from jaxff._finite_volume.box import Box, rebuilt, unpack_all, with_tables_of
 from jaxff._finite_volume.design import Leaves, energies
-from jaxff._geometry.cubic import irrep_name, standard_frame
-from jaxff._geometry.momenta import Momentum, parse_momentum
 from jaxff._runtime.checks import numbers, positive, refuse
 from jaxff._runtime.types import Array, Number
 
@@ -24,56 +23,13 @@ def levels_of(label: Label) -> list[Level]:
     return [label if isinstance(label, Level) else label.final]
 
 
-def cm_energy(e: np.ndarray, d: Momentum, L: Number, name: str) -> np.ndarray:
-    """E* from an energy in the frame of the box."""
-    square = e**2 - (2 * np.pi / np.asarray(L)) ** 2 * np.dot(d, d)
-    if np.any(square <= 0):
-        raise ValueError(
-            f"{name} = {e[np.argmin(square)]:.6g} is below its own momentum, so it is no energy in the frame of the "
-            "box: if these are c.m. energies, drop box_frame (--box-frame); otherwise check L"
-        )
-    return np.sqrt(square)
-
-
-def chosen_levels(
-    samples: Samples, L: Number, box_frame: bool, irreps: Sequence[str] | None, window: Sequence[float] | None
-) -> dict[Level, np.ndarray]:
-    """E* (rows,) of each level that lies in one of `irreps`, with its central value in `window`."""
-    labels = [parse_label(name) for name in samples.names if "/" in name]
-    levels = [label for label in labels if isinstance(label, Level)]
-    if not levels:
-        raise ValueError(f"no column is a level, headed as in 001/A1/0: found {', '.join(samples.names)}")
-    if irreps is not None:
-        wanted = [_levels_in(text, levels) for text in ([irreps] if isinstance(irreps, str) else irreps)]
-        levels = [level for level in levels if any(level in group for group in wanted)]
-    found = {level: samples[str(level)] for level in levels}
-    if box_frame:
-        found = {level: cm_energy(e, level.d, L, str(level)) for level, e in found.items()}
-    if window is not None:
-        if numbers("window", window).shape != (2,):
-            raise ValueError(f"window = {window!r}: give the lowest and the highest c.m. energy")
-        low, high = window
-        found = {level: e for level, e in found.items() if low <= e[0] <= high}
-    if not found:
-        raise ValueError(f"no level is left by irreps = {irreps} and window = {window}: widen them")
-    return found
-
-
-def _levels_in(text: str, levels: list[Level]) -> list[Level]:
-    """The levels that "G1" or "001/G1" names, in any orientation."""
-    frame, _, name = str(text).rpartition("/")
-    d = standard_frame(parse_momentum(frame)) if frame else None
-
-    def is_named(level: Level) -> bool:
-        try:
-            return d in (None, standard_frame(level.d)) and irrep_name(level.d, name) == level.irrep
-        except ValueError:  # that frame has no such irrep
-            return False
-
-    if not (found := list(filter(is_named, levels))):
-        present = dict.fromkeys(str(level).rpartition("/")[0] for level in levels)
-        raise ValueError(f"irreps has {text!r}, in which there is no level: choose from {', '.join(present)}")
-    return found
+def checked_constants(constants: Mapping[str, float]) -> dict[str, float]:
+    if not isinstance(constants, Mapping) or not all(isinstance(name, str) and "/" not in name for name in constants):
+        raise ValueError(f'constants = {constants!r}: give numbers by name, such as {{"a": 0.05}}')
+    values = {name: numbers(f"the constant {name}", value) for name, value in constants.items()}
+    if arrays := [name for name, value in values.items() if value.ndim]:
+        raise ValueError(f"the constant {arrays[0]} is an array: give one number, or make it a column of the samples")
+    return {name: float(value) for name, value in values.items()}
 
 
 @dataclass(frozen=True)
@@ -97,6 +53,10 @@ class Ensemble:
     `irreps`, such as ["000/G1u", "G"], and `window` = (lowest, highest) central E* choose among the levels. `pins` maps
     a level's column to an energy: the fit then takes the model's level nearest to that, whatever the datum.
     Levels above `inelastic`, the c.m. energy at which a channel opens that the box lacks, get a warning.
+
+    With `q2`, a level's column holds q*² of the first channel. With dispersion="lattice", everything is in lattice
+    units, and q* follows from cosh E* = cosh E − 2 Σ sin²(P_i/2) and cosh E_n = cosh m_n + 2 sin²(q*/2).
+    `constants`, such as {"a": 0.05}, are numbers that a model can read beside the columns; see `Analysis`.
     """
 
     box: Box
@@ -113,11 +73,18 @@ class Ensemble:
     particles: Mapping[str, Factor] = field(default_factory=dict)
     renormalisation: Factor | Mapping[str, Factor] = 1.0
     inelastic: float | None = None
+    constants: Mapping[str, float] = field(default_factory=dict)
+    q2: bool = False
+    dispersion: str = "continuum"
 
     def __post_init__(self) -> None:
         volume, _ = unpack_all(self.box)
         if not isinstance(self.samples, Samples):
             raise TypeError(f"samples = {self.samples!r}: give Samples, or read them with jaxff.io.read_samples")
+        object.__setattr__(self, "constants", checked_constants(self.constants))
+        if twice := [name for name in self.constants if name in self.samples.names]:
+            raise ValueError(f"{twice[0]!r} is both a constant and a column: keep one")
+        self._given.check(len(self.box.channels), self.anisotropy is not None)
         # Fits trace the masses, so the tables must have room for those of every sample from the start.
         for_all_samples = self.box.replace(L=self.sizes, masses=self.mass_samples.transpose(1, 2, 0))
         object.__setattr__(self, "box", with_tables_of(self.box, for_all_samples))
@@ -179,13 +146,23 @@ class Ensemble:
         """The box with the central L and masses."""
         return self.box.replace(L=self.sizes[0], masses=self.mass_samples[0].tolist())
 
+    @cached_property
+    def _rows(self) -> np.ndarray:
+        """(rows, columns and constants), in the order of `Columns.names`."""
+        return np.c_[self.samples.rows, np.tile(list(self.constants.values()), (len(self.samples.rows), 1))]
+
     @property
     def _central_columns(self) -> dict[str, Number]:
-        return dict(zip(self.samples.names, self.samples.central, strict=True))
+        return dict(zip(self._columns.names, self._rows[0], strict=True))
+
+    @property
+    def _given(self) -> Given:
+        return Given(self.box_frame, self.q2, self.dispersion)
 
     @cached_property
     def _energies(self) -> dict[Level, np.ndarray]:
-        return chosen_levels(self.samples, self.sizes, self.box_frame, self.irreps, self.window)
+        masses = list(self.mass_samples[:, 0].T)
+        return chosen_levels(self.samples, self._given, self.sizes, masses, self.irreps, self.window)
 
     @cached_property
     def levels(self) -> list[Level]:
@@ -268,7 +245,8 @@ class Ensemble:
 
     @cached_property
     def _columns(self) -> Columns:
-        return Columns(self.samples.names, tuple(self.levels), tuple(own.species for own in self.box.channels))
+        names = (*self.samples.names, *self.constants)
+        return Columns(names, tuple(self.levels), tuple(own.species for own in self.box.channels))
 
 
 def sampled_leaves(ensemble: Ensemble, rows: int) -> list[Leaves]:
@@ -281,10 +259,37 @@ def sampled_leaves(ensemble: Ensemble, rows: int) -> list[Leaves]:
 
 
 def samples_of(ensemble: Ensemble) -> Sample:
-    return Sample(ensemble.energies, ensemble.samples.rows, ensemble.sizes, ensemble.mass_samples)
+    return Sample(ensemble.energies, ensemble._rows, ensemble.sizes, ensemble.mass_samples)
 
 
 def prefix_of(ensembles: Sequence[Ensemble], n: int) -> str:
     """Of the labels of one ensemble's data."""
     name = ensembles[n].name or (f"ensemble {n}" if len(ensembles) > 1 else "")
     return f"{name}: " if name else ""
+
+
+def named_columns(ensemble: Ensemble) -> dict[str, np.ndarray]:
+    """What a model can read, each (rows,): the constants, and the columns that are no levels or elements."""
+    return {
+        name: column for name, column in zip(ensemble._columns.names, ensemble._rows.T, strict=True) if "/" not in name
+    }
+
+
+def at_constants(ensemble: Ensemble, constants: Mapping[str, float] | None) -> Ensemble:
+    """With other values for some constants or columns. If one of those is a mass, the box follows."""
+    if not (changed := checked_constants({} if constants is None else constants)):
+        return ensemble
+    known = named_columns(ensemble)
+    if unknown := [name for name in changed if name not in known]:
+        raise ValueError(f"{unknown[0]!r} is no constant or column of the ensemble, which has: {', '.join(known)}")
+    columns = {name: np.full(len(known[name]), x) for name, x in changed.items() if name not in ensemble.constants}
+    own = {name: changed.get(name, value) for name, value in ensemble.constants.items()}
+    return replace(ensemble, samples=ensemble.samples.assign(columns), constants=own)
+
+
+def with_range(ensemble: Ensemble, low: float, high: float) -> Ensemble:
+    """In a box whose range holds these energies too."""
+    box = ensemble.box
+    if box.e_min <= low and high <= box.e_max:
+        return ensemble
+    return replace(ensemble, box=rebuilt(box, e_min=min(low, box.e_min), e_max=max(high, box.e_max)))

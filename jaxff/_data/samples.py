@@ -36,6 +36,7 @@ class Origin(NamedTuple):
     options: Mapping[str, object] = {}  # of the reader
     gvars: tuple[object, ...] = ()  # that they stand for
     gvar_rows: np.ndarray | None = None  # the rows of those
+    bins: int | None = None  # how many independent ones lie behind them, if that was stated
 
 
 def counted(resampling: str, count: int) -> str:
@@ -47,11 +48,15 @@ class Samples:
 
     `resampling` is "bootstrap" or "jackknife". With `first_row_central`, entry 0 of each column is the value on the
     full ensemble; otherwise every entry is a sample, and their mean is the central value.
+
+    `bins` states from how many independent bins a bootstrap was drawn. A fit needs that to judge its own errors.
     """
 
     origin = Origin()
 
-    def __init__(self, columns: Mapping[str, ArrayLike], resampling: str, *, first_row_central: bool) -> None:
+    def __init__(
+        self, columns: Mapping[str, ArrayLike], resampling: str, *, first_row_central: bool, bins: int | None = None
+    ) -> None:
         if resampling not in RESAMPLINGS:
             raise ValueError(f"resampling = {resampling!r}: state 'bootstrap' or 'jackknife'")
         if not isinstance(first_row_central, bool):
@@ -64,6 +69,7 @@ class Samples:
         if len(rows) - first_row_central < 2:
             raise ValueError(f"{len(rows) - first_row_central} samples give no error: supply at least 2")
         self._fill(list(columns), rows if first_row_central else np.r_[rows.mean(axis=0)[None], rows], resampling)
+        self._with_bins(bins)
 
     def _fill(self, names: Sequence[str], rows: np.ndarray, resampling: str) -> "Samples":
         self.names = tuple(listed_name(str(name)) for name in names)
@@ -78,13 +84,26 @@ class Samples:
         self.origin = self.origin._replace(**fields)
         return self
 
+    def _with_bins(self, bins: int | None) -> "Samples":
+        if bins is None:
+            return self
+        count = integer("bins", bins, 2, 10**12)
+        if self.resampling == "jackknife" and count > len(self):
+            raise ValueError(f"a jackknife has a sample for each bin, so {len(self)} cannot come from {count} bins")
+        return self._with_origin(bins=count)
+
     def _like(self, names: Sequence[str], columns: Sequence[np.ndarray]) -> "Samples":
         other = object.__new__(Samples)._fill(names, np.stack(columns, axis=1), self.resampling)
         return other._with_origin(**self.origin._asdict())
 
     @classmethod
-    def from_covariance(cls, means: Mapping[str, float], covariance: ArrayLike) -> "Samples":
-        """Means with their covariance matrix, or with a list of uncorrelated errors. Errors propagate linearly."""
+    def from_covariance(
+        cls, means: Mapping[str, float], covariance: ArrayLike, *, bins: int | None = None
+    ) -> "Samples":
+        """Means with their covariance matrix, or with a list of uncorrelated errors. Errors propagate linearly.
+
+        The covariance counts as exact, unless `bins` states from how many it was estimated.
+        """
         mean, matrix = numbers("means", list(means.values())), numbers("covariance", covariance)
         matrix = np.diag(matrix**2) if matrix.ndim == 1 else matrix
         if matrix.shape != (len(mean),) * 2:
@@ -97,7 +116,8 @@ class Samples:
         steps = STEP * (vectors * np.sqrt(values.clip(0))).T * errors
         samples = object.__new__(cls)._fill(list(means), mean + np.r_[0 * steps[:1], steps, -steps], "gaussian")
         is_bare = len(mean) > 1 and np.ndim(covariance) == 1
-        return samples._with_origin(method="means with errors alone: correlations are absent" if is_bare else "")
+        method = "means with errors alone: correlations are absent" if is_bare else ""
+        return samples._with_origin(method=method)._with_bins(bins)
 
     @classmethod
     def from_bins(
@@ -121,7 +141,7 @@ class Samples:
             rows = np.concatenate([draw(count, chances, 50) @ bins / count for _ in range(20)])
             method += f" with seed {seed}"
         method += f", without the last {left} of {len(table)} rows" if left else ""
-        return table._fill(table.names, np.r_[mean[None], rows], resampling)._with_origin(method=method)
+        return table._fill(table.names, np.r_[mean[None], rows], resampling)._with_origin(method=method, bins=count)
 
     def __len__(self) -> int:
         return len(self.rows) - 1
@@ -131,6 +151,11 @@ class Samples:
         if standard_name(name) not in self._column:
             raise ValueError(f"there is no column {name!r}: choose from {', '.join(self.names)}")
         return self.rows[:, self._column[standard_name(name)]]
+
+    @property
+    def bins(self) -> int | None:
+        """How many independent bins lie behind the samples; None if that is not known."""
+        return self.origin.bins or (len(self) if self.resampling == "jackknife" else None)
 
     @property
     def central(self) -> np.ndarray:

@@ -116,7 +116,7 @@ def _momenta(ensemble: Ensemble, label: Element | Produced) -> tuple[np.ndarray,
     final = four_vector(_energy(ensemble, label.final), label.final.d)
     if isinstance(label, Element):
         return final, four_vector(_energy(ensemble, label.initial), label.initial.d)
-    mass = 0.0 if label.particle is None else ensemble.mass_of(label.particle, ensemble.samples.central)
+    mass = 0.0 if label.particle is None else ensemble.mass_of(label.particle, ensemble._rows[0])
     return final, four_vector(mass, label.d_i)
 
 
@@ -179,7 +179,7 @@ def _shifted(fitted: Fitted, pole: Pole, data: list[_Datum], curve: Curve) -> li
         final, initial = (factorised(ensemble.central_box, amplitude, state, False).wave.inner[0] for state in states)
         gap = dot(datum.p_f, datum.p_f) - dot(datum.p_i, datum.p_i)
         vector = Q2 * (datum.p_f + datum.p_i) + gap * (datum.p_f - datum.p_i)
-        z = ensemble.renormalisation_in(label.current, ensemble.samples.central, fitted.result.parameters)
+        z = ensemble.renormalisation_in(label.current, ensemble._rows[0], fitted.result.parameters)
         of_element = (
             (final * initial).real * (vector[label.component] if label.component else 1) / ensemble.sizes[0] ** 3
         )

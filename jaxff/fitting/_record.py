@@ -24,6 +24,9 @@ _SETTINGS = (
     "particles",
     "renormalisation",
     "inelastic",
+    "constants",
+    "q2",
+    "dispersion",
 )
 
 

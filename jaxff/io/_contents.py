@@ -36,10 +36,15 @@ class Options(NamedTuple):
     error: str | None = None
     where: Mapping[str, str | float] | None = None
     sample: str | None = None
+    n_bins: int | None = None
+    lower: str | None = None
+    upper: str | None = None
+    confidence: float | None = None
 
     @property
     def says_listing(self) -> bool:
-        return any(option is not None for option in (self.label, self.value, self.error, self.where, self.sample))
+        options = self.label, self.value, self.error, self.where, self.sample, self.lower, self.upper
+        return any(option is not None for option in options)
 
     @property
     def says_bins(self) -> bool:
@@ -81,6 +86,7 @@ class Contents(NamedTuple):
     remarks: str = ""  # a table's title and comments
     ignored: tuple[str, ...] = ()
     provenance: Mapping[str, str] = {}  # what it states of its configurations and resampling; joined files must agree
+    bins: int | None = None  # behind its samples
 
 
 class SeveralGroups(ValueError):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +54,7 @@ class Listing(NamedTuple):
     error: int | None  # None if each mean holds its own, or if the rows are samples
     where: dict[int, str]  # what a row has to hold there, to be kept
     sample: int | None = None
+    lower: int | None = None  # of an interval, whose upper end is then at `error`
 
 
 def _place(cells: list[str], pattern: str) -> int | None:
@@ -88,8 +90,12 @@ def _listing_under(header: Header, first_row: list[str], options: Options) -> Li
         return None
 
     # The errors are in a column, in the means' own cells, or in the scatter of samples. What is named comes first.
-    error = sample = None
-    if options.error is not None:
+    error = sample = lower = None
+    if options.lower is not None and options.upper is not None:
+        lower, error = _named(cells, options.lower), _named(cells, options.upper)
+        if lower is None or error is None:
+            return None
+    elif options.error is not None:
         error = _named(cells, options.error)
     elif options.sample is not None:
         sample = _named(cells, options.sample)
@@ -100,7 +106,7 @@ def _listing_under(header: Header, first_row: list[str], options: Options) -> Li
         return None
     pieces = tuple(piece for piece in label if piece is not None)
     chosen = {place: text for place, text in where.items() if place is not None}
-    return Listing(header, pieces, mean, error, chosen, sample)
+    return Listing(header, pieces, mean, error, chosen, sample, lower)
 
 
 def _under_names(path: Path, lines: list[str], names: Sequence[str], options: Options) -> Listing | None:
@@ -156,12 +162,13 @@ def _has_labels(lines: list[str]) -> bool:
 
 
 def _places(listing: Listing) -> set[int]:
-    return {place for place in (listing.mean, listing.error, listing.sample, *listing.label) if isinstance(place, int)}
+    places = listing.mean, listing.error, listing.sample, listing.lower, *listing.label
+    return {place for place in places if isinstance(place, int)}
 
 
 def _lacking(path: Path, headers: list[list[str]], options: Options) -> ValueError:
     asked = [*re.findall(_FIELD, options.label or ""), *filter(None, [options.value, options.error, options.sample])]
-    asked += list(options.where or {})
+    asked += [*filter(None, [options.lower, options.upper]), *(options.where or {})]
 
     def missing(cells: list[str]) -> list[str]:
         return [name for name in asked if _named(cells, name) is None]
@@ -260,6 +267,14 @@ def read_listing(path: Path, lines: list[str], listing: Listing, options: Option
     named, ours, ignored = _named_rows(path, rows_below(path, lines, listing.header)[0], listing, options)
     if listing.error is None:
         pairs = means_and_errors_in(path, _cells(named, listing, listing.mean), options.decimal)
+    elif listing.lower is not None and options.confidence is not None:
+        cells = _cells(named, listing, listing.mean, listing.lower, listing.error)
+        mean, lower, upper = np.reshape(numbers_in(path, cells, options.decimal), (-1, 3)).T
+        if not (is_inside := (lower <= mean) & (mean <= upper)).all():
+            row = named[int(np.argmin(is_inside))][1]
+            raise ValueError(f"{path}, row {row.number}: the value does not lie between its lower and its upper end")
+        sigmas = NormalDist().inv_cdf((1 + options.confidence) / 2)
+        pairs = np.c_[mean, (upper - lower) / (2 * sigmas)]
     else:
         cells = _cells(named, listing, listing.mean, listing.error)
         pairs = np.reshape(numbers_in(path, cells, options.decimal), (-1, 2))

@@ -110,12 +110,15 @@ def as_samples(read: Read, options: Options) -> Samples:
         )
     resampling = resampling_of(read, options) if kind == "samples" else options.resampling
     central = _agreed(read.name, "first_row_central", options.first_row_central, contents.first_row_central)
+    bins = _agreed(read.name, "n_bins", options.n_bins, contents.bins)
     try:
         if kind == "means":
-            return _from_means(read, renaming, options)
+            return _from_means(read, renaming, options)._with_bins(bins)
         if kind == "bins":
             if central:
                 raise ValueError("its rows are bins, of which none is central: drop first_row_central")
+            if options.n_bins is not None:
+                raise ValueError("its rows are bins, which are counted: drop n_bins, or give bin_size")
             size = 1 if options.bin_size is None else options.bin_size
             return Samples.from_bins(kept, resampling or "jackknife", bin_size=size, seed=options.seed)
         _refuse_means_as_samples(kept)
@@ -124,7 +127,7 @@ def as_samples(read: Read, options: Options) -> Samples:
                 "it does not state its kind of resampling: give it, bootstrap or jackknife (--resampling, "
                 "resampling=), or say that the rows are bins (--bins, bins=True)"
             )
-        return Samples(kept, resampling, first_row_central=False if central is None else central)
+        return Samples(kept, resampling, first_row_central=False if central is None else central, bins=bins)
     except ValueError as error:
         raise ValueError(f"{read.name}: {error}") from None
 
@@ -138,6 +141,12 @@ def checked_options(options: Options) -> Options:
         raise ValueError(f"names = {options.names!r} and columns = {options.columns!r} must hold text alone")
     if not all(isinstance(text, str | None) for text in (options.label, options.value, options.error, options.sample)):
         raise ValueError("label, value, error and sample must be text, made of the headings of columns")
+    interval = options.lower, options.upper, options.confidence
+    if any(part is not None for part in interval):
+        if not all(map(isinstance, interval, (str, str, float))) or not 0 < (options.confidence or 0) < 1:
+            raise ValueError("an interval needs the headings lower and upper, and a confidence such as 0.95 or 0.68")
+        if options.error is not None or options.sample is not None:
+            raise ValueError("give lower and upper in place of error or sample, and not beside them")
     if not isinstance(options.where, Mapping | None) or not all(isinstance(name, str) for name in options.where or {}):
         raise ValueError(f"where = {options.where!r}: give the entry that each named column must have")
     resampling = options.resampling.strip().lower() if isinstance(options.resampling, str) else options.resampling
@@ -171,20 +180,26 @@ def read_samples(
     error: str | None = None,
     where: Mapping[str, str | float] | None = None,
     sample: str | None = None,
+    n_bins: int | None = None,
+    lower: str | None = None,
+    upper: str | None = None,
+    confidence: float | None = None,
 ) -> Samples:
     """Read a file, a folder, a name with wildcards or a list of files. The content tells the format.
 
     Tables, .npy, .npz, .jack, PyCALQ's HDF5, Sigmond's HDF5 and binary files, pyerrors' JSON and XML levels are read.
 
     - Samples: `resampling` must be given unless the file states it. Every row is a sample, unless the file or
-      `first_row_central` says that the first is the central value.
+      `first_row_central` says that the first is the central value. `n_bins` states from how many independent bins
+      a bootstrap or a covariance was made.
     - Bins: `bins=True` or a `bin_size` says that rows are configurations. They are averaged in groups of `bin_size`
       and resampled, by default with the jackknife; `seed` is that of a bootstrap.
     - Means: `means=True` says that the numbers are means and errors. `correlation` names a file with their matrix.
       In a table with one level in each row, `label` builds its name from columns, as in "PSQ{d2}/{irrep}/{n}";
       `value` and `error` name the columns of the numbers; and `where` keeps the rows that have the given entries.
       A mean may hold its error, as 0.3791(12) or 0.3791 ± 0.0012. If each row is one sample of a level, `sample` names
-      the column of the samples' numbers in place of `error`.
+      the column of the samples' numbers in place of `error`. Or `lower` and `upper` name the ends of an interval,
+      which holds the true value with this `confidence`, such as 0.95.
     - Names: `columns` maps the file's names to ours and keeps only those. `names` stands in for a missing header.
       For files of one level each, `pattern` says how a file's name gives it, by default
       "D{d2}_{irrep}_p{d}_{level}.*", and `field` which of its columns holds it, from 1.
@@ -207,6 +222,8 @@ def save_samples(path: FilePath, samples: Samples) -> None:
     text = io.StringIO()
     text.write(f"# jaxff samples format version {FORMAT_VERSION}\n")
     text.write(f"# resampling: {samples.resampling} ({len(samples)} samples)\n# first row: central\n")
+    if samples.origin.bins:
+        text.write(f"# independent bins: {samples.origin.bins}\n")
     for name in samples.names:
         if not name.isprintable() or name != name.strip(" '\"") or re.match("[#%]|//|$", name):
             raise ValueError(f"column {name!r} would not read back from a table: rename it")

@@ -33,6 +33,7 @@ _PLAIN_ROW = re.compile(r"\s*+[-+.0-9][-+.0-9eE,;|\s]*+")
 STATEMENTS = {
     "resampling": r"\b(?:resampling)\s*+[:=]\s*+(\w+)",
     "first_row": r"\bfirst[ _]row\s*+[:=]\s*+(\w+)",
+    "bins": r"\bindependent bins\s*+[:=]\s*+([0-9]{1,12})\b",
     "format_version": r"\bjaxff samples,? format version ([0-9]{1,9})",
 }
 _COUNT = r"\bresampling\s*+[:=]\s*+\w++ \(([0-9]{1,12}) samples\)"
@@ -222,7 +223,8 @@ def with_statements(path: Path, contents: Contents) -> Contents:
     if stated.get("resampling") in ("bins", "none"):
         return contents._replace(kind="bins")
     kind = "samples" if "resampling" in stated else contents.kind
-    return contents._replace(kind=kind, resampling=stated.get("resampling"), first_row_central=central)
+    bins = int(stated["bins"]) if "bins" in stated else None
+    return contents._replace(kind=kind, resampling=stated.get("resampling"), first_row_central=central, bins=bins)
 
 
 def read_table(path: Path, lines: list[str], options: Options, *, may_lack_names: bool = False) -> Contents:

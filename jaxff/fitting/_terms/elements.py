@@ -172,7 +172,7 @@ class Elements:
         layout.states.tables(ensemble)
         for n, group in enumerate(layout.groups):
             group.check(ensemble, start)
-            layout.renormalisation(n, start, ensemble.samples.central)
+            layout.renormalisation(n, start, ensemble._rows[0])
         self._layout = layout
         self.source = ensemble.samples
         self.names = list(map(str, layout.labels))

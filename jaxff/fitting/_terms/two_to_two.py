@@ -62,7 +62,7 @@ class TwoToTwo:
     def check(self, ensemble: Ensemble, x: np.ndarray) -> None:
         box = ensemble.central_box
         scattering = spinless(box, self.amplitude(x))
-        currents = self.currents(ensemble.samples.central)
+        currents = self.currents(ensemble._rows[0])
         for element in self.labels:
             if len(element.component) != currents.rank:
                 raise ValueError(
@@ -133,7 +133,7 @@ class TwoToTwo:
 
     def in_box(self, ensemble: Ensemble, samples: Sample, devices: Devices) -> Integrals:
         box = ensemble.central_box
-        currents = self.currents(ensemble.samples.central)  # the loops depend only on which particles it couples to
+        currents = self.currents(ensemble._rows[0])  # the loops depend only on which particles it couples to
         if ensemble.box_varies:
             g = _g_in_own_boxes(self, as_floats(box), samples, devices)
         else:

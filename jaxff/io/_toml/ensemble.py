@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxff._data.ensemble import Ensemble, chosen_levels
+from jaxff._data.energies import Given, chosen_levels
+from jaxff._data.ensemble import Ensemble
 from jaxff._data.samples import Samples
 from jaxff._finite_volume.box import Box
 from jaxff._finite_volume.design import check_size, default_range
@@ -23,11 +24,12 @@ from jaxff.io._toml.waves import number
 KEYS = {
     "file": TEXT + LIST,
     **dict.fromkeys(("resampling", "decimal", "channel", "quantity", "pattern", "correlation"), TEXT),
-    **dict.fromkeys(("label", "value", "error", "sample", "scheme", "name"), TEXT),
+    **dict.fromkeys(("label", "value", "error", "sample", "lower", "upper", "scheme", "name", "dispersion"), TEXT),
+    **dict.fromkeys(("n_bins", "confidence"), NUMBER),
     **dict.fromkeys(("field", "bin_size", "seed", "L", "m1", "m2", "e_min", "e_max", "tol", "inelastic"), NUMBER),
-    **dict.fromkeys(("first_row_central", "means", "bins", "identical", "box_frame"), FLAG),
+    **dict.fromkeys(("first_row_central", "means", "bins", "identical", "box_frame", "q2"), FLAG),
     **dict.fromkeys(("names", "irreps", "window"), LIST),
-    **dict.fromkeys(("where", "columns", "pins", "masses", "particles"), TABLE),
+    **dict.fromkeys(("where", "columns", "pins", "masses", "particles", "constants"), TABLE),
     "anisotropy": NUMBER + TEXT,
     "renormalisation": NUMBER + TEXT + TABLE,
 }
@@ -166,7 +168,10 @@ def ensemble_from(table: Table, content: Content | None = None, transitions: Tra
     box["L"] *= xi
     L, lightest = _size_and_lowest_masses(box)
     box_frame = table.get("box_frame", False) or table.get("quantity", "").lower().startswith("elab")
-    levels = chosen_levels(samples, L, box_frame, table.get("irreps"), table.get("window"))
+    given = Given(box_frame, table.get("q2", False), table.get("dispersion", "continuum").lower())
+    given.check(len(channels or [None]), "anisotropy" in table)
+    first = (channels or [Channel(box["m1"], box.get("m2"))])[0]
+    levels = chosen_levels(samples, given, L, (first.m1, first.m2), table.get("irreps"), table.get("window"))
     box = _range_for(table, L, lightest, np.array(list(levels.values()))) | box
 
     return Ensemble(
@@ -175,7 +180,8 @@ def ensemble_from(table: Table, content: Content | None = None, transitions: Tra
         current=transitions.current if transitions and transitions.currents else None,
         particles=initial_masses,
         renormalisation=table.get("renormalisation", 1.0),
-        box_frame=box_frame,
+        **given._asdict(),
+        constants=table.get("constants", {}),
         name=table.get("name", ""),
         masses=mass_columns,
         anisotropy=anisotropy,

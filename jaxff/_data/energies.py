@@ -1,0 +1,119 @@
+"""From the levels as they were measured to the c.m. energies that the quantization condition takes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxff._data.labels import Level, parse_label
+from jaxff._data.samples import Samples
+from jaxff._geometry.cubic import irrep_name, standard_frame
+from jaxff._geometry.momenta import parse_momentum
+from jaxff._runtime.checks import numbers
+from jaxff._runtime.types import Number
+
+DISPERSIONS = ("continuum", "lattice")
+
+
+class Given(NamedTuple):
+    """What the numbers in a level's column are. The fields are those of `Ensemble`."""
+
+    box_frame: bool = False
+    q2: bool = False
+    dispersion: str = "continuum"
+
+    def check(self, channels: int, is_anisotropic: bool) -> None:
+        if self.dispersion not in DISPERSIONS:
+            raise ValueError(f"dispersion = {self.dispersion!r}: choose from {', '.join(DISPERSIONS)}")
+        if self.q2 and (self.box_frame or self.dispersion == "lattice"):
+            raise ValueError("levels that are given as q*² have no frame and need no dispersion relation: drop those")
+        if self.dispersion == "lattice" and (channels > 1 or is_anisotropic):
+            raise ValueError("the lattice dispersion relation serves one channel on an isotropic lattice: drop it")
+
+
+def _at_rest(e: np.ndarray, level: Level, L: Number, dispersion: str) -> np.ndarray:
+    """E* from an energy in the frame of the box."""
+    momentum = np.multiply.outer(2 * np.pi / np.asarray(L), level.d)
+    if dispersion == "lattice":
+        # cosh E* = cosh E − 2 Σ sin²(P_i/2), in half angles, which keep the digits of a small energy.
+        square = np.sinh(e / 2) ** 2 - np.sum(np.sin(momentum / 2) ** 2, axis=-1)
+    else:
+        square = e**2 - np.sum(momentum**2, axis=-1)
+    if np.any(square <= 0):
+        raise ValueError(
+            f"{level} = {e[np.argmin(square)]:.6g} is below its own momentum, so it is no energy in the frame of the "
+            "box: if these are c.m. energies, drop box_frame (--box-frame); otherwise check L"
+        )
+    return 2 * np.arcsinh(np.sqrt(square)) if dispersion == "lattice" else np.sqrt(square)
+
+
+def _lattice_q2(e: np.ndarray, level: Level, m1: Number, m2: Number) -> np.ndarray:
+    """q*² from E* = E₁ + E₂, with cosh E_n = cosh m_n + 2 sin²(q*/2)."""
+    # cosh E₁ − cosh E₂ is known, and equals 2 sinh(E*/2) sinh((E₁ − E₂)/2).
+    first = e / 2 + np.arcsinh((np.cosh(m1) - np.cosh(m2)) / (2 * np.sinh(e / 2)))
+    sine2 = np.sinh((first + m1) / 2) * np.sinh((first - m1) / 2)
+    if not np.all(sine2 <= 1):
+        raise ValueError(f"{level} lies above every momentum of the lattice: give energies and masses in lattice units")
+    root = np.sqrt(np.abs(sine2))
+    return 4 * np.where(sine2 >= 0, np.arcsin(np.minimum(root, 1)) ** 2, -(np.arcsinh(root) ** 2))
+
+
+def _with_momentum(q2: np.ndarray, level: Level, m1: Number, m2: Number) -> np.ndarray:
+    if np.any(q2 <= -(np.minimum(m1, m2) ** 2)):
+        raise ValueError(f"{level} has q*² = {q2.min():.6g}, below −m²: give it in the unit of the squared masses")
+    return np.sqrt(m1**2 + q2) + np.sqrt(m2**2 + q2)
+
+
+def _cm_energy(values: np.ndarray, level: Level, given: Given, L: Number, m1: Number, m2: Number) -> np.ndarray:
+    """With the lattice's dispersion relation, it is the energy that has the same q* in the continuum."""
+    if given.q2:
+        return _with_momentum(values, level, m1, m2)
+    e = _at_rest(values, level, L, given.dispersion) if given.box_frame else values
+    return _with_momentum(_lattice_q2(e, level, m1, m2), level, m1, m2) if given.dispersion == "lattice" else e
+
+
+def chosen_levels(
+    samples: Samples,
+    given: Given,
+    L: Number,
+    masses: Sequence[Number],
+    irreps: Sequence[str] | None,
+    window: Sequence[float] | None,
+) -> dict[Level, np.ndarray]:
+    """E* (rows,) of each level that lies in one of `irreps`, with its central value in `window`.
+
+    `masses` are those of the first channel. They and L are numbers, or have one for each row.
+    """
+    labels = [parse_label(name) for name in samples.names if "/" in name]
+    levels = [label for label in labels if isinstance(label, Level)]
+    if not levels:
+        raise ValueError(f"no column is a level, headed as in 001/A1/0: found {', '.join(samples.names)}")
+    if irreps is not None:
+        wanted = [_levels_in(text, levels) for text in ([irreps] if isinstance(irreps, str) else irreps)]
+        levels = [level for level in levels if any(level in group for group in wanted)]
+    found = {level: _cm_energy(samples[str(level)], level, given, L, *masses) for level in levels}
+    if window is not None:
+        if numbers("window", window).shape != (2,):
+            raise ValueError(f"window = {window!r}: give the lowest and the highest c.m. energy")
+        low, high = window
+        found = {level: e for level, e in found.items() if low <= e[0] <= high}
+    if not found:
+        raise ValueError(f"no level is left by irreps = {irreps} and window = {window}: widen them")
+    return found
+
+
+def _levels_in(text: str, levels: list[Level]) -> list[Level]:
+    """The levels that "G1" or "001/G1" names, in any orientation."""
+    frame, _, name = str(text).rpartition("/")
+    d = standard_frame(parse_momentum(frame)) if frame else None
+
+    def is_named(level: Level) -> bool:
+        try:
+            return d in (None, standard_frame(level.d)) and irrep_name(level.d, name) == level.irrep
+        except ValueError:  # that frame has no such irrep
+            return False
+
+    if not (found := list(filter(is_named, levels))):
+        present = dict.fromkeys(str(level).rpartition("/")[0] for level in levels)
+        raise ValueError(f"irreps has {text!r}, in which there is no level: choose from {', '.join(present)}")
+    return found
