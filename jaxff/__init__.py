@@ -31,7 +31,7 @@ from jaxff._runtime.spread import spread
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.blocks import Block
 from jaxff._scattering.channels import Channel, Wave
-from jaxff._scattering.models import BreitWigner, EffectiveRange, KMatrix, PoleSum
+from jaxff._scattering.models import BreitWigner, EffectiveRange, GounarisSakurai, KMatrix, PoleSum
 from jaxff._scattering.poles import find_pole, poles
 from jaxff._spectrum.free_levels import free_levels
 from jaxff._spectrum.levels import levels
@@ -55,6 +55,7 @@ __all__ = [
     "Current",
     "Dipole",
     "EffectiveRange",
+    "GounarisSakurai",
     "KMatrix",
     "Like",
     "Moments",

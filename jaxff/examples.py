@@ -24,7 +24,7 @@ from jaxff.io._atomic import FilePath, replacing
 
 __all__ = ["summaries", "write"]
 
-_HEAD = """format_version = 2
+_HEAD = """format_version = 4
 
 [output]
 result = "result.json"

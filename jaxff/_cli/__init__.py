@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxff import __version__
-from jaxff._cli import cache, fit, inspect, levels, phase_shifts, synthetic
+from jaxff._cli import cache, compare, fit, inspect, levels, phase_shifts, synthetic
 from jaxff._cli import map as map_command
 from jaxff._cli.options import join_cluster, note
 
-_COMMANDS = (map_command, levels, inspect, phase_shifts, fit, synthetic)
+_COMMANDS = (map_command, levels, inspect, phase_shifts, fit, compare, synthetic)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -8,6 +8,7 @@ from pathlib import Path
 import jaxff
 from jaxff import io
 from jaxff._cli.data import ENSEMBLE, add_data, ensemble_table
+from jaxff._cli.fitting import add_fitting, output_paths, with_fitting
 from jaxff._cli.options import (
     Commands,
     add_devices,
@@ -15,7 +16,6 @@ from jaxff._cli.options import (
     blank_figure,
     is_leader,
     note,
-    picture_path,
     waves_table,
 )
 from jaxff._cli.reading import pairs
@@ -42,9 +42,7 @@ def register(commands: Commands) -> None:
         help="match a level to the model's level nearest to this energy; may be repeated",
     )
     add("--no-fit", action="store_true", help="hold all parameters, and report chi2 at their starting values")
-    add("--svd-cut", type=float, help="least eigenvalue of the correlation matrix, over the largest (default 0)")
-    add("--spacing", type=float, metavar="FM", help="the lattice spacing, to print poles in MeV and radii in fm too")
-    add("--json", action="store_true", help="print JSON in place of the report")
+    add_fitting(parser)
     add("--out", metavar="FILE", help="save the result, with every refit, as JSON")
     add("--plot", metavar="FILE", help="draw the amplitudes and form factors with their bands, the poles and the pulls")
     add("--plot-levels", metavar="FILE", help="draw the data beside the model's levels against L")
@@ -64,7 +62,7 @@ def _settings(parser: argparse.ArgumentParser, options: argparse.Namespace) -> i
         ensemble = ensemble_table(options) | {"name": "", "pins": pairs(options.pins, "--pin", "LEVEL=ENERGY")}
         return io.read_settings({"waves": waves_table(options), "ensemble": [ensemble]})
     for key in (*ENSEMBLE, "pins", "wave"):
-        if getattr(options, key) != parser.get_default(key):
+        if key != "seed" and getattr(options, key) != parser.get_default(key):
             flag = {"columns": "column", "pins": "pin", "irreps": "irrep"}.get(key, key.replace("_", "-"))
             raise ValueError(f"--{flag} does not go with a TOML file: set it in {options.file[0]}")
     return io.read_settings(options.file[0])
@@ -85,25 +83,16 @@ def _with_flags(settings: io.Settings, options: argparse.Namespace) -> io.Settin
     """The flags that go with a TOML file too."""
     priors = {**settings.priors, **_priors(options)}
     return dataclasses.replace(
-        settings,
+        with_fitting(settings, options),
         priors={} if options.no_fit else priors,
         fixed=settings.names if options.no_fit else [*settings.fixed, *options.fix],
-        svd_cut=settings.svd_cut if options.svd_cut is None else options.svd_cut,
-        spacing=settings.spacing if options.spacing is None else options.spacing,
     )
 
 
 def _outputs(settings: io.Settings, options: argparse.Namespace) -> dict[str, Path]:
     flags = {"result": options.out, "plot": options.plot, "plot_levels": options.plot_levels, "report": options.report}
     files = {key: str(path) for key, path in settings.output.items()} | {key: x for key, x in flags.items() if x}
-    paths = {key: picture_path(name, "--plot") if "plot" in key else io.writable(name) for key, name in files.items()}
-    inputs = [*options.file, *(name for ensemble in settings.ensembles for name in ensemble.samples.origin.files)]
-    taken = {Path(name).expanduser().resolve() for name in inputs}
-    for path in paths.values():
-        if path.resolve() in taken:
-            raise ValueError(f"{path} is an input or another output of this fit: choose a new name")
-        taken.add(path.resolve())
-    return paths
+    return output_paths(files, options.file, [settings])
 
 
 def run(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:

@@ -17,7 +17,8 @@ Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 BOX = ("L", "m1", "m2", "e_min", "e_max", "tol", "identical", "scheme")
 _WAVES = (
     "l=model[:name=value,...]; repeat for each wave. Models: breit-wigner (mass, coupling), scattering-length (a), "
-    "effective-range (a, r), k-matrix (mass0, coupling0, ... and c0, c1, ...)"
+    "gounaris-sakurai (mass, and coupling or width), effective-range (a, r), "
+    "k-matrix (mass0, coupling0, ... and c0, c1, ...)"
 )
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 

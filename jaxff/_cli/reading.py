@@ -27,7 +27,7 @@ def add_reading(parser: argparse.ArgumentParser, file_help: str) -> None:
     add("--bins", action="store_true", help="the rows are configurations, to be resampled (default: jackknife)")
     add("--bin-size", type=int, metavar="N", help="the same, with each N rows averaged first")
     add("--n-bins", type=int, metavar="N", help="from how many independent bins a bootstrap or a covariance was made")
-    add("--seed", type=int, default=0, help="of a bootstrap of bins, and of a search (default 0)")
+    add("--seed", type=int, help="of a bootstrap of bins, and of a search (default 0)")
     add("--means", action="store_true", help="the numbers are means and errors")
     add("--correlation", metavar="FILE", help="the correlation matrix of those means")
     add("--label", help="in a table with a level in each row, how its columns name it: 'PSQ{d2}/{irrep}/{n}'")
@@ -59,6 +59,7 @@ def pairs(given: Sequence[str] | None, flag: str, form: str) -> dict[str, str] |
 def reading(options: argparse.Namespace) -> dict[str, object]:
     """The keywords of `read_samples`."""
     given = {key: getattr(options, key) for key in READING}
+    given["seed"] = options.seed or 0
     given["columns"] = pairs(options.columns, "--column", "OLD=NEW")
     given["where"] = pairs(options.where, "--where", "COLUMN=ENTRY")
     return given

@@ -14,12 +14,13 @@ import numpy as np
 from jaxff._geometry.kinematics import dot, reflect
 from jaxff._geometry.tensors import polarisation
 from jaxff._production.omnes import Omnes, over_m, slope_at_zero
-from jaxff._runtime.checks import numbers, positive, refuse
+from jaxff._runtime.checks import numbers, poison, positive, refuse
 from jaxff._runtime.functions import pytree
 from jaxff._runtime.types import Number, Numbers
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Channels, Wave
 from jaxff._scattering.index import amplitude_index
+from jaxff._scattering.models import GounarisSakurai
 
 _LEVI_CIVITA = np.reshape(
     [round(np.linalg.det(np.eye(4)[list(order)])) for order in itertools.product(range(4), repeat=4)], (4,) * 4
@@ -89,6 +90,21 @@ def p_waves(amplitude: Amplitude) -> list[Wave]:
     return waves
 
 
+def _gounaris_sakurai_at_zero(channels: Channels, amplitude: Amplitude) -> tuple[jax.Array, jax.Array]:
+    wave, *others = p_waves(amplitude)
+    (block,) = (block for block in amplitude.blocks if wave in block.waves)
+    if (
+        others
+        or block.form.by_k
+        or block.form.convention != "standard"
+        or not isinstance(block.function, GounarisSakurai)
+    ):
+        raise ValueError("gounaris_sakurai = True needs a lone P wave that is a GounarisSakurai")
+    m1, m2 = channels[wave.channel].m1, channels[wave.channel].m2
+    refuse("m2", m2, m1 != m2, "differs from m1, but Gounaris and Sakurai's form is for equal masses")
+    return block.function._at_zero(m1 * poison(m1 == m2))
+
+
 @dataclass(frozen=True)
 class PWaveSource(Source):
     """⟨k̂*, out|J^μ|…⟩ = F · (a tensor)^μσ k_σ, with F = q*⁻¹ M q*⁻¹ a in the P waves of total spin 0."""
@@ -121,7 +137,7 @@ class PWaveSource(Source):
         return sum((a[n] * by_wave[n] for n in range(1, len(a))), a[0] * by_wave[0])
 
 
-@pytree("particle", "current")
+@pytree("particle", "current", "gounaris_sakurai")
 @dataclass(frozen=True)
 class Timelike(PWaveSource):
     """The timelike form factor: ⟨k̂*, out|J^μ|0⟩ = 2 k^μ F(s), with the part of particle 2's k that lies across P_f.
@@ -129,20 +145,30 @@ class Timelike(PWaveSource):
     `smooth` is a number, or a function of s. F = smooth · M/q*², which is the K-matrix form; with coupled P waves,
     `smooth` has an entry for each. With `omnes`, F = smooth · Ω(s) for a lone wave, so that smooth = 1 gives F(0) = 1.
     Ω takes the amplitude's δ up to the energy `omnes`, well above the data, and π + (δ − π) omnes²/s from there.
-    At a pole, ⟨pole|J^μ|0⟩ = e ε^μ × "decay constant".
+    With `gounaris_sakurai`, for a wave that is a `GounarisSakurai`, F = smooth · f₀/[(q*³/e)(cot δ − i)], where f₀ is
+    that bracket at s = 0. At a pole, ⟨pole|J^μ|0⟩ = e ε^μ × "decay constant".
     """
 
     _: KW_ONLY
     omnes: Number | None = None
+    gounaris_sakurai: bool = False
     at_pole = "decay constant"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.particle is not None:
             raise ValueError("a timelike form factor starts from the vacuum: leave out particle")
+        if self.gounaris_sakurai and self.omnes is not None:
+            raise ValueError("give one of omnes and gounaris_sakurai: each fixes F(0) in its own way")
+
+    def __repr__(self) -> str:
+        form = "gounaris_sakurai=True" if self.gounaris_sakurai else f"omnes={self.omnes!r}"
+        return f"Timelike(smooth={self.smooth!r}, particle=None, current={self.current!r}, {form})"
 
     def coefficients(self, channels: Channels, amplitude: Amplitude, s: Number, Q2: Number) -> jax.Array:
         a = super().coefficients(channels, amplitude, s, Q2)
+        if self.gounaris_sakurai:
+            return a * _gounaris_sakurai_at_zero(channels, amplitude)[0] / (8 * np.pi)
         return a if self.omnes is None else a * over_m(self._omnes(channels, amplitude), s)
 
     def _omnes(self, channels: Channels, amplitude: Amplitude) -> Omnes:
@@ -160,6 +186,9 @@ class Timelike(PWaveSource):
         """⟨r²⟩ = 6 F'(0)/F(0)."""
         smooth = partial(PWaveSource.coefficients, self, channels, amplitude, Q2=0.0)
         value, slope = jax.jvp(lambda s: smooth(s)[0], (0.0,), (1.0,))
+        if self.gounaris_sakurai:
+            bracket, bracket_slope = _gounaris_sakurai_at_zero(channels, amplitude)
+            return 6 * (slope / value - bracket_slope / bracket)
         return 6 * (slope / value + slope_at_zero(self._omnes(channels, amplitude)))
 
     def tensor(self, p_f: jax.Array, p_i: jax.Array | None) -> jax.Array:

@@ -12,6 +12,7 @@ from typing import Generic, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr
 
 from jaxff._runtime.snapshots import with_numbers_lifted
 from jaxff._runtime.steps import steps_of
@@ -35,9 +36,18 @@ class Watched(Generic[Made]):
 
     function: Callable[[Array], Made] = field(compare=False)
     fingerprint: Hashable
+    reads_argument: bool = field(compare=False)  # whether what the probe saw depends on the array at all
 
     def __call__(self, x: Array) -> Made:
         return self.function(x)
+
+
+def _reads_first(jaxpr: Jaxpr) -> bool:
+    needed = set(map(id, jaxpr.outvars))
+    for equation in reversed(jaxpr.eqns):
+        if needed.intersection(map(id, equation.outvars)):
+            needed.update(map(id, equation.invars))
+    return id(jaxpr.invars[0]) in needed
 
 
 def watched(
@@ -48,4 +58,6 @@ def watched(
     closed, shapes = trace(x, *examples)
     jaxpr, numbers = with_numbers_lifted(closed)
     digest = hashlib.sha256(b"".join(np.asarray(number).tobytes() for number in numbers))
-    return Watched(function, (steps_of(jaxpr), digest.hexdigest(), jax.tree.structure(shapes)))
+    return Watched(
+        function, (steps_of(jaxpr), digest.hexdigest(), jax.tree.structure(shapes)), _reads_first(closed.jaxpr)
+    )

@@ -10,7 +10,7 @@ from jaxff._runtime.types import Number
 _SERIES = 1 / (2.0 * np.arange(6, -1, -1) + 1)
 
 
-def _artanh_ratio(z: jax.Array) -> jax.Array:
+def artanh_ratio(z: jax.Array) -> jax.Array:
     """artanh(√z)/√z, which is analytic at 0."""
     is_small = jnp.abs(z) < 0.005
     away = jnp.where(is_small, 0.25, z)
@@ -26,7 +26,7 @@ def _artanh_ratio(z: jax.Array) -> jax.Array:
 def _from_threshold(m1: jax.Array, m2: jax.Array, e: Number) -> jax.Array:
     """With ξ = 1 − (m1 + m2)²/s:  I + iρ = (2ρ/π) artanh(ξ/ρ) − (ξ/π) (m2 − m1)/(m1 + m2) log(m2/m1)."""
     above = (e - (m1 + m2)) * (e + (m1 + m2))
-    ratio = _artanh_ratio(above / (e * e - (m1 - m2) ** 2))
+    ratio = artanh_ratio(above / (e * e - (m1 - m2) ** 2))
     return above / (np.pi * e * e) * (2 * ratio - (m2 - m1) / (m1 + m2) * jnp.log(m2 / m1))
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from jaxff._runtime.checks import numbers
 from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Number, Numbers
+from jaxff._scattering.chew_mandelstam import artanh_ratio
 
 
 class Ready:
@@ -57,6 +58,61 @@ class BreitWigner(Ready):
     def __call__(self, e: Number, q2: Number) -> jax.Array:
         p_wave = jnp.divide(6 * np.pi * e * (self.mass - e) * (self.mass + e), self.coupling**2)
         return p_wave * self.mass ** (2 * self.l - 2)
+
+
+def _h(s: Number, m2: Number) -> jax.Array:
+    """h of `GounarisSakurai`, as a function that is analytic at threshold."""
+    z = jnp.asarray(1 - 4 * m2 / s)
+    return z * artanh_ratio(z) / np.pi
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class GounarisSakurai(Ready):
+    """The P wave of two particles of one mass m, after Phys. Rev. Lett. 21, 244, as in arXiv:1306.2532:
+
+        (q*³/e) cot δ = q*² h(e) − q_R² h(mass) + b (q*² − q_R²),     h = (2/π) (q*/e) log[(e + 2q*)/2m]
+
+    q_R is q* at e = mass, and b is such that dδ/de = 2/width there. `Timelike` has its form factor.
+
+    Args:
+        mass: Where δ passes 90°.
+        width: Γ, for a mass above threshold.
+        coupling: g in its place, with Γ = g² q_R³/(6π mass²). That serves any mass.
+
+    Example::
+
+        rho = jaxff.Amplitude({1: jaxff.GounarisSakurai(0.773, 0.130)})
+    """
+
+    mass: Number
+    width: Number | None = None
+    coupling: Number | None = field(default=None, kw_only=True)
+
+    def _line(self, m2: Number) -> tuple[jax.Array, jax.Array]:
+        """c and b of (q*³/e) cot δ = q*² h + c + b s/4, for particles of the squared mass m2."""
+        if (self.width is None) == (self.coupling is None):
+            raise ValueError("give GounarisSakurai one of width and coupling")
+        s = jnp.asarray(self.mass**2) * np.float64(1)
+        q2 = s / 4 - m2
+        h, h_slope = jax.jvp(lambda s: _h(s, m2), (s,), (jnp.ones_like(s),))
+        if self.width is None:
+            inverse_width = 6 * np.pi / jnp.square(jnp.asarray(self.coupling))
+        else:
+            inverse_width = q2 * jnp.sqrt(q2) / (s * self.width)
+        b = -h - 4 * (inverse_width + q2 * h_slope)
+        return -q2 * h - b * s / 4, b
+
+    def _at_zero(self, m: Number) -> tuple[jax.Array, jax.Array]:
+        """(q*³/e)(cot δ − i) at s = 0 on the physical sheet, where it has no singularity; and its slope in s."""
+        constant, b = self._line(m**2)
+        return constant - m**2 / np.pi, b / 4 + 1 / (3 * np.pi)
+
+    @mixes_types
+    def __call__(self, e: Number, q2: Number) -> jax.Array:
+        m2 = e * e / 4 - q2
+        constant, b = self._line(m2)
+        return (constant + b * e * e / 4 + _h(e * e, m2) * q2) * e
 
 
 def _ranks(masses: Sequence[Number], couplings: Sequence[jax.Array]) -> list[jax.Array]:

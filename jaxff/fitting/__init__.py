@@ -6,16 +6,22 @@ from jaxff._form_factors.at_pole import form_factors, pole_matrix_element, radii
 from jaxff._scattering.poles import Pole, find_pole, poles
 from jaxff.fitting._adapters import from_gvar, from_pyerrors, to_gvar, to_pyerrors
 from jaxff.fitting._analysis import Analysis
+from jaxff.fitting._comparison import AveragedPole, Comparison, compare
+from jaxff.fitting._estimate import Estimate
 from jaxff.fitting._phase_shifts import PhaseShifts, phase_shifts
 from jaxff.fitting._report import Report, Section
-from jaxff.fitting._result import Estimate, Result
+from jaxff.fitting._result import LocalMinimum, Result
 from jaxff.fitting._signs import find_signs
 from jaxff.fitting._synthetic import add_noise, exact_data
 
 __all__ = [
     "Analysis",
+    "AveragedPole",
+    "Comparison",
+    "compare",
     "Ensemble",
     "Estimate",
+    "LocalMinimum",
     "PhaseShifts",
     "Pole",
     "Report",

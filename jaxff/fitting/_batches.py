@@ -92,13 +92,22 @@ class Workload(NamedTuple):
     devices: Devices
 
     def batched(
-        self, one: Callable[[Shared, Problem], Answer], what: str, size: Size, *, is_hot: bool = True
+        self,
+        one: Callable[[Shared, Problem], Answer],
+        what: str,
+        size: Size,
+        *,
+        is_hot: bool = True,
+        is_bulky: bool = False,
     ) -> Batched[Shared, Problem, Answer]:
-        """`one` has to be a function at the top of its module, as it is the key."""
+        """`one` has to be a function at the top of its module, as it is the key.
+
+        Every call is filled up to the room, so that is kept small if a problem `is_bulky`.
+        """
         least = max(self.refits, 512)
         count = len(self.devices or [None])
         chunk = size.problems(bucket(least / count)) * count
-        return _kept(one, what, chunk, bucket(least / chunk) * chunk, self.devices, is_hot)
+        return _kept(one, what, chunk, bucket((64 if is_bulky else least) / chunk) * chunk, self.devices, is_hot)
 
 
 def row_of(arrays: Made, row: Array | int) -> Made:
@@ -107,11 +116,11 @@ def row_of(arrays: Made, row: Array | int) -> Made:
 
 
 def with_jacobian(
-    function: Callable[[jax.Array], tuple[jax.Array, Made]], x: Array
+    function: Callable[[jax.Array], tuple[jax.Array, Made]], x: Array, directions: Array
 ) -> tuple[jax.Array, jax.Array, Made]:
-    """The values of function(x) = (values, more), their Jacobian, and the rest."""
+    """The values of function(x) = (values, more), their Jacobian along the rows of `directions`, and the rest."""
 
     def along(direction: Array) -> tuple[jax.Array, jax.Array, Made]:
         return jax.jvp(function, (x,), (direction,), has_aux=True)
 
-    return jax.vmap(along, out_axes=(None, 1, None))(np.eye(len(x)))
+    return jax.vmap(along, out_axes=(None, 1, None))(directions)

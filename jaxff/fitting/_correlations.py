@@ -4,8 +4,9 @@ import dataclasses
 
 import numpy as np
 
+from jaxff.fitting._estimate import block_deviations
 from jaxff.fitting._objective import Objective
-from jaxff.fitting._result import Link, Result, block_deviations
+from jaxff.fitting._result import Link, Result
 
 
 def _link(gvars: tuple[object, ...], theirs: np.ndarray, ours: np.ndarray) -> Link:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxff._data.samples import Samples
-from jaxff._runtime.progress import warn
 
 
 class Schedule(NamedTuple):
@@ -55,6 +54,4 @@ def whitening(rows: np.ndarray, labels: Sequence[str], svd_cut: float, counted: 
             f"the covariance is singular, as {involved} depend on each other: "
             "leave one out, or set an SVD cut (svd_cut, --svd-cut)"
         )
-    if counted and not svd_cut and len(rows) < 3 * len(labels):
-        warn(f"{len(rows)} samples give a noisy covariance of {len(labels)} data: consider an SVD cut", UserWarning)
     return (vectors / np.sqrt(np.maximum(values, floor))).T / errors, int(np.sum(values < floor))

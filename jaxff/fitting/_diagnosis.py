@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxff._data.ensemble import Ensemble
+from jaxff.fitting._estimate import estimate
 from jaxff.fitting._objective import Memories, Objective
-from jaxff.fitting._result import Result, estimate
+from jaxff.fitting._result import Result
 from jaxff.fitting._solver import Minimum
 from jaxff.fitting._terms.matching import Match
 
@@ -23,8 +24,8 @@ def refuse_far_levels(matches: Sequence[Match], ensemble: Ensemble, was_fitted: 
     if was_fitted and far:
         named = ", nor ".join(f"{m.label} at E* = {m.e:.6g} (the best fit puts it at {m.model:.6g})" for m in far[:4])
         raise ValueError(
-            f"the model has no level near {named}: add a wave or a resonance, start from other parameters, check the "
-            "units and whether the energies are c.m. ones, or leave the level out"
+            f"the model has no level near {named}: add a wave or a resonance, search with fit(starts=64) or "
+            "--starts 64, check the units and whether the energies are c.m. ones, or leave the level out"
         )
 
 
@@ -94,7 +95,8 @@ def bounds(objective: Objective, best: Minimum[Memories], result: Result) -> Bou
     suspects = np.flatnonzero(is_judged & ~objective.chart.is_reciprocal & (errors > np.abs(values) / _SIGMAS))
     if len(suspects):
         far = np.copysign(_FAR * np.minimum(np.maximum(np.abs(values), errors), 1e100), values)
-        rises = objective.chi2_at(np.where(np.eye(len(names))[suspects] > 0, far, best.x), best) - result.chi2
+        x = np.where(np.eye(len(names))[suspects] > 0, far, best.x)
+        rises = objective.central(len(x)).chi2(objective.moved(x, best.prediction)) - result.chi2
         start = np.abs(objective.start[objective.free])
         for n, rise in zip(suspects, rises, strict=True):
             if rise < _SIGMAS**2:

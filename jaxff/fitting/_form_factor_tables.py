@@ -26,9 +26,10 @@ from jaxff._scattering.poles import Pole, find_pole, residue_of
 from jaxff._spectrum.residues import factorised
 from jaxff._spectrum.state import State
 from jaxff._spectrum.tables import Request
+from jaxff.fitting._estimate import Estimate
 from jaxff.fitting._model import Functions
 from jaxff.fitting._parameters import Parameters
-from jaxff.fitting._result import Estimate, Result
+from jaxff.fitting._result import Result
 
 Values = Mapping[str, Number]
 Amplitudes = Callable[[Parameters, Box, Values], OnShell | Production]
@@ -78,14 +79,22 @@ class Fitted(NamedTuple):
 
     ensembles: Sequence[Ensemble]
     shown: Ensemble  # the one whose poles are reported
-    model: Functions
+    given: Functions
     result: Result
     derive: Callable[[Callable[[Parameters, Box, Values], Parameters]], Parameters]  # `Analysis.derive` for that one
 
     @property
-    def amplitude(self) -> Amplitude:
+    def model(self) -> Functions:
+        """With the central constants and columns of the ensemble that is shown."""
+        return self.given.at(self.shown._central_columns)
+
+    def amplitude_in(self, ensemble: Ensemble) -> Amplitude:
         """At the best fit."""
-        return self.model.amplitude_at(self.result.parameters)
+        return self.given.at(ensemble._central_columns).amplitude_at(self.result.parameters)
+
+    @property
+    def amplitude(self) -> Amplitude:
+        return self.amplitude_in(self.shown)
 
     def data(self, current: str, particle: str | None, two_to_two: bool) -> Iterator[_Datum]:
         result = self.result
@@ -175,8 +184,9 @@ def _shifted(fitted: Fitted, pole: Pole, data: list[_Datum], curve: Curve) -> li
         assert isinstance(label, Element)
         if label.part or not all(fitted.holds_one_wave(ensemble, level) for level in (label.final, label.initial)):
             continue
+        own = fitted.amplitude_in(ensemble)
         states = (State(np.array(_energy(ensemble, x)), x.d, x.irrep) for x in (label.final, label.initial))
-        final, initial = (factorised(ensemble.central_box, amplitude, state, False).wave.inner[0] for state in states)
+        final, initial = (factorised(ensemble.central_box, own, state, False).wave.inner[0] for state in states)
         gap = dot(datum.p_f, datum.p_f) - dot(datum.p_i, datum.p_i)
         vector = Q2 * (datum.p_f + datum.p_i) + gap * (datum.p_f - datum.p_i)
         z = ensemble.renormalisation_in(label.current, ensemble._rows[0], fitted.result.parameters)
@@ -196,8 +206,9 @@ def _two_to_two(fitted: Fitted, pole: Pole, letter: str) -> FormFactors:
     current = data[0].ensemble.current if shown.current is None else shown.current
 
     def w_df(parameters: Parameters, box: Box, columns: Values) -> OnShell:
-        amplitude = fitted.model.amplitude_at(parameters)
-        return OnShell(box, amplitude, current_of(current, columns, letter), fitted.model.ansatz_at(parameters, letter))
+        model = fitted.given.at(columns)
+        coupling = current_of(current, columns, letter)
+        return OnShell(box, model.amplitude_at(parameters), coupling, model.ansatz_at(parameters, letter))
 
     central = current_of(current, shown._central_columns, letter)
     ansatz = fitted.model.ansatz_at(fitted.result.parameters, letter)
@@ -217,7 +228,8 @@ def _two_to_two(fitted: Fitted, pole: Pole, letter: str) -> FormFactors:
     return found
 
 
-def _production(model: Functions, number: int, parameters: Parameters, box: Box, columns: Values) -> Production:
+def _production(given: Functions, number: int, parameters: Parameters, box: Box, columns: Values) -> Production:
+    model = given.at(columns)
     return Production(box, model.amplitude_at(parameters), model.sources_at(parameters)[number])
 
 
@@ -229,7 +241,7 @@ def _produced(fitted: Fitted, pole: Pole, number: int, source: PWaveSource) -> F
     data = list(fitted.data(source.current, source.particle, False))
     if not data or not set(pole.waves) & set(p_waves(fitted.amplitude)):
         return FormFactors({}, [])
-    made = partial(_production, fitted.model, number)
+    made = partial(_production, fitted.given, number)
     if isinstance(source, Timelike):
         name = source.at_pole + _suffix(source)
         return FormFactors(
@@ -237,7 +249,9 @@ def _produced(fitted: Fitted, pole: Pole, number: int, source: PWaveSource) -> F
         )
     Q2 = [datum.Q2 for datum in data]
     found = _at_pole(fitted, pole, made, _grid(data, 10, fitted.shown, min(Q2)), _suffix(source))
-    values = form_factors(made(fitted.result.parameters, fitted.shown.central_box, {}), pole, Q2)[source.at_pole]
+    values = form_factors(
+        made(fitted.result.parameters, fitted.shown.central_box, fitted.shown._central_columns), pole, Q2
+    )[source.at_pole]
     found.curves[0].points.extend(_scaled(fitted, data, Q2, np.real(np.asarray(values))))
     return found
 
@@ -262,7 +276,7 @@ def of_pole(fitted: Fitted, pole: Pole) -> FormFactors:
 def _timelike(fitted: Fitted, number: int, source: Timelike) -> FormFactors:
     if not (data := list(fitted.data(source.current, None, False))):
         return FormFactors({}, [])
-    made = partial(_production, fitted.model, number)
+    made = partial(_production, fitted.given, number)
     box = fitted.shown.central_box
     waves = p_waves(fitted.amplitude)
     name = f"F{_suffix(source)}"
@@ -272,11 +286,13 @@ def _timelike(fitted: Fitted, number: int, source: Timelike) -> FormFactors:
 
     def derived(parameters: Parameters, box: Box, columns: Values) -> tuple[jax.Array, dict[str, jax.Array]]:
         production = made(parameters, box, columns)
-        radius = {} if source.omnes is None else {f"<r^2> {name}": production.radius()}
+        radius = {f"<r^2> {name}": production.radius()} if source.gounaris_sakurai or source.omnes is not None else {}
         return jnp.abs(production.form_factor(e)), radius
 
     moduli, radius = fitted.derive(derived)
-    at_data = np.abs(np.asarray(made(fitted.result.parameters, box, {}).form_factor(energies)))
+    at_data = np.abs(
+        np.asarray(made(fitted.result.parameters, box, fitted.shown._central_columns).form_factor(energies))
+    )
     points = _scaled(fitted, data, energies, at_data[:, 0]) if len(waves) == 1 else []
     titles = [f"|{name}|" + (f" {box.channels[wave.channel].name}" if len(waves) > 1 else "") for wave in waves]
     columns = map(Estimate, moduli.value.T, moduli.error.T)

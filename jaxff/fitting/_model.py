@@ -1,9 +1,10 @@
 """The user's model as functions of a flat vector of parameters, in the form in which compiled programs take them."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -11,9 +12,11 @@ import numpy as np
 from jaxff._currents.named.smooth import Smooth
 from jaxff._currents.transition import WDf
 from jaxff._data.columns import by_letter
+from jaxff._data.ensemble import Ensemble, named_columns
 from jaxff._form_factors.moments import Moments
 from jaxff._production.sources import Source, Timelike, listed_sources, source_for
-from jaxff._runtime.types import Array
+from jaxff._runtime.arrays import xp
+from jaxff._runtime.types import AnyArray, Array, Number
 from jaxff._runtime.watched import Facts, Watched, watched
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.blocks import Block
@@ -21,15 +24,47 @@ from jaxff._scattering.channels import Channels
 from jaxff.fitting._parameters import Parameters, Unravel
 
 Ansatz = Smooth | Moments | WDf
+Made = TypeVar("Made")
+
+
+class _Row(dict[str, Number]):
+    def __missing__(self, name: str) -> Number:
+        raise ValueError(
+            f"the model reads {name!r}, but the constants and columns that every ensemble has are: "
+            f"{', '.join(self) or 'none'}. Give it to each, as Ensemble(constants={{{name!r}: …}})"
+        )
+
+
+def _takes_row(function: object, usual: int) -> bool:
+    """Whether it has one argument more than usual. One that has a default counts only if it is called `row`."""
+    try:
+        given = inspect.signature(function).parameters.values() if callable(function) else ()
+    except ValueError:  # a builtin
+        return False
+    positional = [x for x in given if x.kind in (x.POSITIONAL_ONLY, x.POSITIONAL_OR_KEYWORD)]
+    return any(x.default is x.empty or x.name == "row" for x in positional[usual : usual + 1])
 
 
 class Functions(NamedTuple):
-    """What `Analysis` was given, each as a function of the parameters."""
+    """What `Analysis` was given, each as a function of the parameters. Those that take a row too need `at` first."""
 
-    amplitude: Amplitude | Callable[[Parameters], Amplitude]
-    smooth: Callable[[Parameters], Ansatz | Mapping[str, Ansatz]] | None
-    w_df: Callable[[Parameters, jax.Array, jax.Array], Array] | None
-    sources: Callable[[Parameters], Source | Sequence[Source]] | None
+    amplitude: Amplitude | Callable[..., Amplitude]
+    smooth: Callable[..., Ansatz | Mapping[str, Ansatz]] | None
+    w_df: Callable[..., Array] | None
+    sources: Callable[..., Source | Sequence[Source]] | None
+
+    @property
+    def with_row(self) -> list[str]:
+        """The names of those that take one."""
+        return [name for name, own in self._asdict().items() if _takes_row(own, 3 if name == "w_df" else 1)]
+
+    def at(self, row: Mapping[str, Number]) -> "Functions":
+        """With the constants and columns of one sample."""
+
+        def bound(function: Callable[..., Made]) -> Callable[..., Made]:
+            return lambda *arguments: function(*arguments, _Row(row))
+
+        return self._replace(**{name: bound(getattr(self, name)) for name in self.with_row})  # type: ignore[arg-type]
 
     def amplitude_at(self, parameters: Parameters) -> Amplitude:
         made = self.amplitude(parameters) if callable(self.amplitude) else self.amplitude
@@ -47,10 +82,30 @@ class Functions(NamedTuple):
         return [] if self.sources is None else listed_sources(self.sources(parameters))
 
 
-class Model:
-    """The methods that end in `_now` give a function as it is at this moment, as an argument for a program."""
+class Known(NamedTuple):
+    """What the model reads of one ensemble. A program takes it behind the parameters, in one vector."""
 
-    def __init__(self, names: tuple[str, ...], unravel: Unravel, given: Functions) -> None:
+    values: np.ndarray  # (rows, names)
+
+    @property
+    def varies(self) -> bool:
+        return bool(np.ptp(self.values, axis=0).any())
+
+    def behind(self, x: AnyArray, rows: np.ndarray | int = 0) -> AnyArray:
+        """The parameters (..., parameters), with the values of those samples appended."""
+        own = np.broadcast_to(self.values[rows], (*x.shape[:-1], self.values.shape[1]))
+        return cast(AnyArray, xp.concatenate([x, own], axis=-1))
+
+
+class Model:
+    """Every x here holds the parameters, and then what is `known` of an ensemble.
+
+    The methods that end in `_now` give a function as it is at this moment, as an argument for a program.
+    """
+
+    def __init__(
+        self, names: tuple[str, ...], unravel: Unravel, given: Functions, ensembles: Sequence[Ensemble]
+    ) -> None:
         if given.smooth is not None and given.w_df is not None:
             raise ValueError("give either smooth (A of the on-shell form) or w_df, not both")
         if given.sources is not None and not callable(given.sources):
@@ -58,20 +113,29 @@ class Model:
         self.names = names
         self._unravel = unravel
         self.given = given
-        self._any_x = np.zeros(len(names))
+        shared = set.intersection(*(set(named_columns(ensemble)) for ensemble in ensembles))
+        self._read = sorted(shared) if given.with_row else []
+        self._any_x = np.zeros(len(names) + len(self._read))
         self.on_shell = given.w_df is None
         self.fits_energies = callable(given.amplitude)
         self.fits_elements = bool(given.smooth or given.w_df)
         self.fits_sources = given.sources is not None
 
+    def known(self, ensemble: Ensemble) -> Known:
+        columns = named_columns(ensemble)
+        return Known(np.reshape([columns[name] for name in self._read], (-1, len(ensemble.sizes))).T)
+
+    def _at(self, x: Array) -> Functions:
+        return self.given.at({name: x[len(self.names) + n] for n, name in enumerate(self._read)})
+
     def amplitude(self, x: Array) -> Amplitude:
-        return self.given.amplitude_at(self._unravel(x))
+        return self._at(x).amplitude_at(self._unravel(x))
 
     def _ansatz(self, x: Array, current: str) -> Ansatz:
-        return self.given.ansatz_at(self._unravel(x), current)
+        return self._at(x).ansatz_at(self._unravel(x), current)
 
     def _source(self, x: Array, current: str, particle: str | None) -> Source:
-        return source_for(self.given.sources_at(self._unravel(x)), current, particle)
+        return source_for(self._at(x).sources_at(self._unravel(x)), current, particle)
 
     def amplitude_now(self, dtype: type = float) -> Watched[Amplitude]:
         """For a program that works at energies of this type."""

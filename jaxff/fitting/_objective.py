@@ -1,21 +1,18 @@
-"""One χ²: its terms and covariance, and the search for its minimum."""
+"""One χ²: its terms, its covariance and its predictions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxff._data.samples import deviations
-from jaxff._runtime.progress import warn
 from jaxff.fitting._covariance import schedule, whitening
 from jaxff.fitting._reciprocals import Chart
-from jaxff.fitting._solver import MAX_STEPS, Minimum, Status, measured_curvature, minimise, take
-from jaxff.fitting._terms.term import Prediction, Term
+from jaxff.fitting._solver import MAX_STEPS, Minimum, Problems, Status, minimise, take
+from jaxff.fitting._terms.levels import Levels
+from jaxff.fitting._terms.term import Choosing, Prediction, Term
 
 Memories = tuple[object, ...]  # one for each term
-_MAX_CHOICES = 8
-_POOR = 3.0  # χ² for each datum
-_NEAR_INFINITY = 100.0  # times the scale of a reciprocal parameter
 
 
 class Entry(NamedTuple):
@@ -43,11 +40,12 @@ class Objective:
         self.start = start
         self.free = free
         self.svd_cut = svd_cut
+        self._scales = scales
         sources = {entry.source: entry.term.source for entry in entries}
         self.sources = list(sources.values())
         self.schedule = schedule(list(sources.values()))
         self._rows = [self.schedule.rows[:, list(sources).index(entry.source)] for entry in entries]
-        self._source_of = np.concatenate([[list(sources).index(e.source)] * len(e.term.names) for e in entries])
+        self.source_of = np.concatenate([[list(sources).index(e.source)] * len(e.term.names) for e in entries])
         self.data = np.concatenate([e.term.data[rows] for e, rows in zip(entries, self._rows, strict=True)], axis=1)
         self._offsets = np.zeros(self.data.shape)  # of each sample's prediction from the central one, when last seen
         self._weigh(self.data - self.data[:1])
@@ -55,15 +53,14 @@ class Objective:
     def _weigh(self, residuals: np.ndarray) -> None:
         self.white = np.zeros((len(self.labels),) * 2)
         self.errors = np.zeros(len(self.labels))
-        self.svd_modes = 0
+        self.raised = np.zeros(len(self.sources), int)  # modes, by the SVD cut
         for n, (source, fits) in enumerate(zip(self.sources, self.schedule.spans, strict=True)):
-            own = np.flatnonzero(self._source_of == n)
+            own = np.flatnonzero(self.source_of == n)
             rows = deviations(residuals[fits][:, own], source.resampling)
             labels = [self.labels[k] for k in own]
             is_counted = source.resampling != "gaussian"
-            self.white[np.ix_(own, own)], raised = whitening(rows, labels, self.svd_cut, is_counted)
+            self.white[np.ix_(own, own)], self.raised[n] = whitening(rows, labels, self.svd_cut, is_counted)
             self.errors[own] = np.linalg.norm(rows, axis=0)
-            self.svd_modes += raised
 
     def whole(self, x: np.ndarray) -> np.ndarray:
         """All parameters, from the coordinates (problems, free)."""
@@ -71,139 +68,98 @@ class Objective:
         whole[:, self.free] = self.chart.parameters(x)
         return whole
 
-    def _joined(self, whole: np.ndarray, parts: Sequence[Prediction]) -> Prediction[Memories]:
-        values, jacobian = (np.concatenate(x, axis=1) for x in ([p.values for p in parts], [p.jacobian for p in parts]))
+    @property
+    def has_conventions(self) -> bool:
+        return not all(entry.term.choice_is_binding for entry in self.entries)
+
+    @property
+    def varies_by_sample(self) -> bool:
+        return any(entry.term.varies_by_sample for entry in self.entries)
+
+    def binding(self) -> "Objective | None":
+        """That of the levels and priors alone, which is cheap and needs no signs; None if no levels are fitted."""
+        entries = [entry for entry in self.entries if entry.term.choice_is_binding]
+        if not any(isinstance(entry.term, Levels) for entry in entries):
+            return None
+        return Objective(entries, self.start, self.free, self._scales, self.svd_cut) if self.has_conventions else self
+
+    def _of_all(
+        self, x: np.ndarray, of_term: Callable[[int, np.ndarray, Prediction | None], Prediction]
+    ) -> Prediction[Memories]:
+        """of_term(number of the entry, all parameters, the prediction for its ensemble's levels)."""
+        whole = self.whole(x)
+        parts: list[Prediction] = []
+        levels: dict[int, Prediction] = {}
+        for n, entry in enumerate(self.entries):
+            parts.append(of_term(n, whole, levels.get(entry.source)))
+            levels.setdefault(entry.source, parts[-1])  # they come first in their ensemble
+        values = np.concatenate([part.values for part in parts], axis=1)
+        jacobian = np.concatenate([part.jacobian for part in parts], axis=1)
         jacobian = jacobian[..., self.free] * self.chart.slopes(whole[:, self.free])[:, None]
         return Prediction(values, jacobian, tuple(part.memory for part in parts))
 
-    def _predict(
-        self, problems: np.ndarray, x: np.ndarray, guess: np.ndarray, memories: Memories
-    ) -> Prediction[Memories]:
-        parts = zip(self.entries, self._rows, memories, strict=True)
-        whole = self.whole(x)
-        return self._joined(
-            whole, [e.term.predict(whole, rows[problems], guess[:, e.span], memory) for e, rows, memory in parts]
-        )
+    def predict(self, fits: np.ndarray, x: np.ndarray, guess: np.ndarray, memories: Memories) -> Prediction[Memories]:
+        """For those rows of the schedule."""
 
-    def _choose(self, x: np.ndarray) -> Prediction[Memories]:
-        whole = self.whole(x)
-        return self._joined(whole, [entry.term.choose(whole[0], self.errors[entry.span]) for entry in self.entries])
+        def of_term(n: int, whole: np.ndarray, levels: Prediction | None) -> Prediction:
+            term, _, _, span = self.entries[n]
+            return term.predict(whole, self._rows[n][fits], guess[:, span], memories[n], levels)
 
-    def _mixed(
-        self, x: np.ndarray, binding: Prediction[Memories], others: Prediction[Memories]
-    ) -> Prediction[Memories]:
+        return self._of_all(x, of_term)
+
+    def moved(self, x: np.ndarray, near: Prediction[Memories]) -> Prediction[Memories]:
+        """The central prediction at each row of x, with the choices of a batch of one."""
+        central = np.zeros(len(x), int)
+        near = take(near, central)
+        return self.predict(central, x, near.values, near.memory)
+
+    def choose(self, x: np.ndarray, is_search: bool) -> Prediction[Memories]:
+        def of_term(n: int, whole: np.ndarray, levels: Prediction | None) -> Prediction:
+            term, _, _, span = self.entries[n]
+            return term.choose(whole, Choosing(self.errors[span], is_search), levels)
+
+        return self._of_all(x, of_term)
+
+    def mixed(self, x: np.ndarray, binding: Prediction[Memories], others: Prediction[Memories]) -> Prediction[Memories]:
         """The central prediction at x, with the binding choices of one prediction and the rest of another."""
+        if not self.has_conventions:
+            return binding
         pairs = zip(self.entries, binding.memory, others.memory, strict=True)
         memories = tuple(first if entry.term.choice_is_binding else second for entry, first, second in pairs)
-        return self._predict(np.zeros(1, int), x, binding.values, memories)
+        return self.predict(np.zeros(len(x), int), x, binding.values, memories)
 
-    def _differ(self, first: Prediction[Memories], second: Prediction[Memories]) -> bool:
-        return bool(np.any(np.abs(first.values - second.values) > 0.01 * self.errors))
+    def differ(self, first: Prediction[Memories], second: Prediction[Memories]) -> np.ndarray:
+        return np.any(np.abs(first.values - second.values) > 0.01 * self.errors, axis=1)
 
-    def chi2(self, best: Minimum[Memories]) -> float:
-        return float(np.nan_to_num(np.sum((self.white @ (best.prediction.values[0] - self.data[0])) ** 2), nan=np.inf))
+    def central(self, count: int) -> Problems[Memories]:
+        """So many problems, which all have the central data."""
+        central = np.zeros(count, int)
+        return Problems(self.predict, central, self.data[central], self.white)
 
-    def _descend(
-        self, x: np.ndarray, first: Prediction[Memories], white: np.ndarray | None = None
-    ) -> Minimum[Memories]:
-        if not self.free.any():
-            status = Status.CONVERGED if np.isfinite(first.values).all() else Status.NOT_FINITE
-            return Minimum(x, first, np.array([status]), np.argmin(np.isfinite(first.values), axis=1))
-        white = self.white if white is None else white
-        return minimise(self._predict, np.zeros(1, int), x, first, self.data[:1], white)
+    def chi2(self, found: Minimum[Memories]) -> np.ndarray:
+        return self.central(len(found.x)).chi2(found.prediction)
 
-    def _first_minimum(self) -> Minimum[Memories]:
-        """A start on the wrong side of a scattering length's infinity may lead astray: a poor fit tries from there."""
-        start = self.start[None, self.free]
-        best = self._minimum_from(self.chart.coordinates(start))
-        is_poor = best.status[0] != Status.CONVERGED or self.chi2(best) > _POOR * len(self.labels)
-        if not (is_poor and self.chart.is_reciprocal.any()):
-            return best
-        near_infinity = np.where(self.chart.is_reciprocal, _NEAR_INFINITY * self.chart.scales, start)
-        try:
-            return min(best, self._minimum_from(self.chart.coordinates(near_infinity)), key=self.chi2)
-        except ValueError:  # the model has too few levels there
-            return best
+    def descend(self, x: np.ndarray, first: Prediction[Memories], is_thorough: bool = True) -> Minimum[Memories]:
+        """Central fits from each row of x."""
+        if self.free.any():
+            return minimise(self.central(len(x)), x, first, is_thorough=is_thorough)
+        is_finite = np.isfinite(first.values)
+        status = np.where(is_finite.all(axis=1), Status.CONVERGED, Status.NOT_FINITE)
+        return Minimum(x, first, status, np.argmin(is_finite, axis=1))
 
-    def _minimum_from(self, x: np.ndarray) -> Minimum[Memories]:
-        """A convention may differ at the start and at the truth, which the binding terms come near: try both."""
-        first = self._choose(x)
-        best = self._descend(x, first)
-        is_binding = np.concatenate([[entry.term.choice_is_binding] * len(entry.term.names) for entry in self.entries])
-        if is_binding.any() and not is_binding.all():
-            rough = self._descend(x, first, np.diag(is_binding / self.errors))
-            other = self._mixed(x, first, self._choose(rough.x)) if rough.status[0] == Status.CONVERGED else first
-            if self._differ(first, other):
-                best = min(best, self._descend(x, other), key=self.chi2)
-        return best
-
-    def _settled(self, best: Minimum[Memories]) -> tuple[Minimum[Memories], bool]:
-        """Make the choices anew at the minimum until that changes nothing; and whether the conventions hold there."""
-        for _ in range(_MAX_CHOICES):
-            if best.status[0] == Status.NOT_FINITE:
-                break
-            fresh = self._choose(best.x)
-            if not self._differ(fresh, best.prediction):
-                break
-            if self._differ(binding := self._mixed(best.x, fresh, best.prediction), best.prediction):
-                best = self._descend(best.x, binding)
-            elif self.chi2(trial := self._descend(best.x, fresh)) < self.chi2(best):
-                best = trial
-            else:
-                return best, False
-        return best, True
-
-    def fit_central(self) -> Minimum[Memories]:
-        best, is_conventional = self._settled(self._first_minimum())
-
-        # Where the model itself varies by sample, the covariance is that of data minus model, near the best fit.
-        for _ in range(2 * any(entry.term.varies_by_sample for entry in self.entries)):
-            if best.status[0] != Status.CONVERGED:
-                break
-            self._weigh(self.data - self._in_every_sample(best).values)
-            best, is_conventional = self._settled(self._descend(best.x, best.prediction))
-        if not is_conventional:
-            warn(
-                "the sign convention of a state flips between the start and the best fit, and the data agree better "
-                "with that before the flip, which the fit has kept"
-            )
-        return best
-
-    def _in_every_sample(self, best: Minimum[Memories]) -> Prediction[Memories]:
-        problems = np.arange(len(self.data))
-        x, near = take((best.x, best.prediction), 0 * problems)
-        guess = near.values + np.nan_to_num(self._offsets)
-        prediction = self._predict(problems, x, guess, near.memory)
+    def in_every_sample(self, best: Minimum[Memories]) -> Prediction[Memories]:
+        """At the parameters of one minimum, in each fit of the schedule."""
+        fits = np.arange(len(self.data))
+        x, near = take((best.x, best.prediction), 0 * fits)
+        if not self.varies_by_sample:
+            return near
+        prediction = self.predict(fits, x, near.values + np.nan_to_num(self._offsets), near.memory)
         self._offsets = prediction.values - near.values
         return prediction
 
-    def flat_curvatures(self, best: Minimum[Memories]) -> np.ndarray:
-        """The curvature of χ²/2 in each free parameter on which the model depends only in second order.
-
-        That is a coupling at 0, whose refits can all stay there. The others have 0.
-        """
-        central = np.zeros(1, int)
-        here = self._predict(central, best.x, best.prediction.values, best.prediction.memory)
-        curvature = measured_curvature(self._predict, central, best.x, here, self.data[:1], self.white)
-        second = np.diag(curvature[0])
-        first = np.sum((self.white @ here.jacobian[0]) ** 2, axis=0)
-        return np.where(second > 100 * first, second, 0.0)
-
-    def fit_samples(self, best: Minimum[Memories], stiffness: np.ndarray, progress: bool) -> Minimum[Memories]:
-        problems = np.arange(1, len(self.data))
-        varies = any(entry.term.varies_by_sample for entry in self.entries)
-        first = take(self._in_every_sample(best), problems) if varies else take(best.prediction, 0 * problems)
-        return minimise(
-            self._predict, problems, best.x[0 * problems], first, self.data[1:], self.white, progress, stiffness
-        )
-
-    def chi2_at(self, x: np.ndarray, best: Minimum[Memories]) -> np.ndarray:
-        """Of the central data at each row of x, with the choices of the best fit."""
-        central = np.zeros(len(x), int)
-        near = take(best.prediction, central)
-        residuals = self._predict(central, x, near.values, near.memory).values - self.data[0]
-        with np.errstate(over="ignore", invalid="ignore"):
-            return np.sum((residuals @ self.white.T) ** 2, axis=1)
+    def reweigh(self, best: Minimum[Memories]) -> None:
+        """Where the model itself varies by sample, the covariance is that of data minus model, near the best fit."""
+        self._weigh(self.data - self.in_every_sample(best).values)
 
     def of_terms(self, best: Minimum[Memories]) -> list[tuple[Entry, Prediction]]:
         """Each term's share of a prediction."""
@@ -215,8 +171,6 @@ class Objective:
         """Why a fit failed. `furthest` names the parameter that has moved most."""
         if status == Status.STALLED:
             return "no step lowers χ², although it is not at a minimum"
-        if status == Status.KINKED:
-            return f"the search stops on a kink in the model of {self.labels[culprit]}, as where two levels cross"
         if status == Status.OUT_OF_STEPS:
             return f"χ² still falls after {MAX_STEPS} steps, as if {furthest} ran away"
         return self.not_finite(culprit)

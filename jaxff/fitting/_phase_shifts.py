@@ -18,8 +18,8 @@ from jaxff._runtime.promotion import mixes_types
 from jaxff._scattering.channels import Wave, as_wave
 from jaxff._spectrum.phases import in_mass_units
 from jaxff._spectrum.tables import Request, Tables, shared_tables
+from jaxff.fitting._estimate import Estimate, estimate
 from jaxff.fitting._record import record_of, versions
-from jaxff.fitting._result import Estimate, estimate
 
 
 class Point(NamedTuple):

@@ -17,8 +17,9 @@ from jaxff._scattering.poles import Pole, search
 from jaxff._scattering.scattering import channel_numbers
 from jaxff._scattering.surface import Reached, reach, surface_point
 from jaxff.fitting._batches import Batched, Size, Workload
+from jaxff.fitting._estimate import Estimate, estimate
 from jaxff.fitting._model import Model
-from jaxff.fitting._result import Estimate, Result, estimate
+from jaxff.fitting._result import Result
 
 
 class PoleEstimate(NamedTuple):
@@ -62,6 +63,7 @@ def _program(ensemble: Ensemble, work: Workload) -> Batched[_Block, _Problem, Re
 
 def prepare_poles(model: Model, ensemble: Ensemble, x: np.ndarray, work: Workload) -> None:
     amplitude = model.amplitude_now(complex)
+    x = model.known(ensemble).behind(x)
     for number, block in enumerate(amplitude(x).blocks):
         start = np.zeros((1, len(channel_numbers(block))), complex)
         key = _Block(amplitude, number, ensemble._columns.species)
@@ -93,9 +95,11 @@ def pole_estimates(
     """`rows` holds the ensemble's sample in each refit."""
     box = ensemble.central_box
     amplitude_of = model.amplitude_now(complex)
-    amplitude = amplitude_of(result.values)
+    known = model.known(ensemble)
+    best = known.behind(result.values)
+    amplitude = amplitude_of(best)
     program = _program(ensemble, work)
-    refits = np.where(np.isfinite(result.samples), result.samples, result.values)
+    refits = known.behind(np.where(np.isfinite(result.samples), result.samples, result.values), rows)
 
     def of_block(own: Wave | int) -> list[PoleEstimate]:
         _, block, index = locate(box, amplitude, own)
@@ -103,7 +107,7 @@ def pole_estimates(
 
         def at_best_fit(starts: np.ndarray) -> Reached:
             central = np.zeros(len(starts), int)
-            return program(key, _Problem(result.values[None][central], ensemble.mass_samples[central], starts))
+            return program(key, _Problem(best[None][central], ensemble.mass_samples[central], starts))
 
         def followed(pole: Pole) -> Reached:
             starts = np.tile(surface_point(block, box.channels, complex(pole.e), pole.signs), (len(rows), 1))

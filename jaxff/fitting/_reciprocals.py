@@ -18,7 +18,8 @@ from jaxff._runtime.watched import Watched
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.blocks import Block
 from jaxff._scattering.channels import Channels
-from jaxff._scattering.models import BreitWigner
+from jaxff._scattering.models import BreitWigner, GounarisSakurai
+from jaxff.fitting._model import Model
 
 _FACTORS = np.array([1.0, 2.0, -4.0])  # by which each parameter is multiplied, to see how the model depends on it
 
@@ -51,8 +52,10 @@ class Chart(NamedTuple):
 
 
 def _may_hold_reciprocal(block: Block) -> bool:
-    """A matrix K̃ need not have an inverse, and a Breit-Wigner is not worth the compilation."""
-    return (len(block.waves) == 1 or not block.form.by_k) and not isinstance(block.function, BreitWigner)
+    """A matrix K̃ need not have an inverse, and a resonance is not worth the compilation."""
+    return (len(block.waves) == 1 or not block.form.by_k) and not isinstance(
+        block.function, BreitWigner | GounarisSakurai
+    )
 
 
 @program("the amplitude", is_hot=False)
@@ -70,15 +73,20 @@ def _inverse_k(amplitude: Watched[Amplitude], x: Array, channels: Channels, e: A
     return jax.vmap(one)(x)
 
 
-def reciprocal_scales(amplitude: Watched[Amplitude], start: np.ndarray, ensembles: list[Ensemble]) -> np.ndarray:
+def reciprocal_scales(
+    model: Model, amplitude: Watched[Amplitude], start: np.ndarray, ensembles: list[Ensemble]
+) -> np.ndarray:
     """For each parameter in whose inverse K̃⁻¹ is linear, the value at which its term equals 2π/L; else infinity."""
     count = len(start)
-    if not any(map(_may_hold_reciprocal, amplitude(start).blocks)):
-        return np.full(count, np.inf)
     ensemble = min(ensembles, key=lambda own: (own.sizes[0], own.energies[0].mean()))  # whatever their order
+    known = model.known(ensemble)
+    if not any(map(_may_hold_reciprocal, amplitude(known.behind(start)).blocks)):
+        return np.full(count, np.inf)
     x = np.where(np.eye(count, dtype=bool)[:, None], _FACTORS[:, None], 1.0) * start  # (varied, factors, parameters)
     point = as_floats(ensemble.central_box.channels), ensemble.energies[0].mean(), 2 * np.pi / ensemble.sizes[0]
-    values = np.asarray(_inverse_k(amplitude, x.reshape(-1, count), *point)).reshape(count, len(_FACTORS), -1)
+    values = np.asarray(_inverse_k(amplitude, known.behind(x.reshape(-1, count)), *point)).reshape(
+        count, len(_FACTORS), -1
+    )
     with np.errstate(all="ignore"):
         # If the value is c + term/factor, both differences give the same term.
         terms = (values[:, :1] - values[:, 1:]) / (1 - 1 / _FACTORS[1:, None])

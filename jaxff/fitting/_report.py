@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxff._data.ensemble import named_columns
 from jaxff._scattering.channels import Channels, Wave
+from jaxff.fitting._estimate import Estimate
 from jaxff.fitting._form_factor_tables import Curve, Fitted, FormFactors, of_pole, timelike
 from jaxff.fitting._pole_errors import PoleEstimate
-from jaxff.fitting._result import Estimate, Result
+from jaxff.fitting._result import Result
 
 _ROWS = 20  # a table of more has only some of them printed
 
@@ -51,7 +53,7 @@ class Section:
         lines = [self.title]
         for name, value in self.quantities.items():
             converted = "".join(f"  =  {x} {unit}" for unit, x in _physical(name, value, self.spacing).items())
-            lines.append(f"  {name:<{width}} {value}{converted}")
+            lines.append(f"  {name:<{width}} {value._described()}{converted}")
         for curve in self.form_factors.values():
             lines += ["", f"  {'Q^2' if curve.against == 'Q2' else 'E*':>10}  {curve.name}"]
             for n in np.arange(len(curve.x))[:: max(1, len(curve.x) // _ROWS)]:
@@ -68,8 +70,8 @@ class Section:
             found |= {"acausal": bool(pole.acausal), "ghost": pole.ghost, "flaw": pole.flaw}
             estimates = estimates | {"e": self.pole.e, "couplings": self.pole.couplings}
         for name, value in estimates.items():
-            converted = {unit: x._asdict() for unit, x in _physical(name, value, self.spacing).items()}
-            found[name] = value._asdict() | converted
+            converted = {unit: x._as_json() for unit, x in _physical(name, value, self.spacing).items()}
+            found[name] = value._as_json() | converted
         return found | {"form_factors": [curve.as_json() for curve in self.form_factors.values()]}
 
 
@@ -97,8 +99,17 @@ class Report:
     spacing: float | None
     _fitted: Fitted
 
+    @property
+    def constants(self) -> dict[str, float]:
+        """The constants and central columns for which the poles and form factors are given, if the model reads any."""
+        columns = named_columns(self._fitted.shown) if self._fitted.given.with_row else {}
+        return {name: float(column[0]) for name, column in columns.items()}
+
     def __repr__(self) -> str:
-        parts: list[object] = [self.result, *self.poles, *[self.timelike] * bool(self.timelike.form_factors)]
+        parts: list[object] = [self.result]
+        if self.constants:
+            parts.append("what follows is at " + ", ".join(f"{name} = {x:g}" for name, x in self.constants.items()))
+        parts += [*self.poles, *[self.timelike] * bool(self.timelike.form_factors)]
         if self.spacing:
             parts.append(f"MeV and fm are for a = {self.spacing:g} fm, and leave out its error")
         return "\n\n".join(map(str, parts))
@@ -106,7 +117,12 @@ class Report:
     def _as_json(self) -> dict[str, object]:
         """What it adds to the result's."""
         poles = [section._as_json() for section in self.poles]
-        return {"poles": poles, "timelike": self.timelike._as_json(), "spacing": self.spacing}
+        return {
+            "poles": poles,
+            "timelike": self.timelike._as_json(),
+            "spacing": self.spacing,
+            "constants": self.constants,
+        }
 
 
 def wave_name(wave: Wave, channels: Channels) -> str:

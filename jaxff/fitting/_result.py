@@ -4,34 +4,22 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxff._data.samples import counted, deviations
-from jaxff._runtime.checks import positive
+from jaxff._data.samples import counted
 from jaxff._runtime.progress import doing, warn
 from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.refits import over_refits, without_wraps
 from jaxff.fitting._batches import Size
+from jaxff.fitting._estimate import Estimate, block_deviations, estimate
 from jaxff.fitting._parameters import Parameters, Unravel
 from jaxff.fitting._terms.matching import Match, Untaken, digits_for
 
-HBAR_C = 197.3269804  # MeV fm
-
-
-def _compact(value: float, error: float) -> str:
-    if not (math.isfinite(value) and 0 < error < math.inf):
-        return f"{value:.6g}" + ("" if error == 0 else f"({error})")
-    exponent = math.floor(math.log10(max(abs(value), error)))
-    if not -5 < exponent < 6:
-        return f"{_compact(value / 10**exponent, error / 10**exponent)}e{exponent:+03d}"
-    leading = math.floor(math.log10(error))
-    places = max(0, 1 - leading + (error < 2 * 10.0**leading))  # two digits of the error, or three after a leading 1
-    digits = f"{error:.{places}f}" if error >= 1 else f"{round(error * 10**places)}"
-    return f"{value:.{places}f}({digits})"
+_SHOWN = 8  # minima in a report
 
 
 class Link(NamedTuple):
@@ -42,51 +30,24 @@ class Link(NamedTuple):
     covariance: np.ndarray  # the part of theirs that this explains
 
 
-class Estimate(NamedTuple):
-    """A value with its error, which prints as 0.39678(133). A complex error holds those of the two parts."""
+@dataclass(frozen=True)
+class LocalMinimum:
+    """One of `Result.minima`. Minima that differ by a symmetry, such as the sign of a coupling, are one.
 
-    value: Any  # a real or complex number, or an array of either
-    error: Any
+    Attributes:
+        chi2: There.
+        values: The parameters, by name.
+        count: How many starts have ended there.
 
-    def in_mev(self, spacing: float) -> "Estimate":
-        """An energy in units of 1/a, for the lattice spacing a in fm. The error of a is not included."""
-        return self._times(HBAR_C / float(positive("spacing", spacing)))
+    Example::
 
-    def in_fm2(self, spacing: float) -> "Estimate":
-        """A squared radius in units of a², for the lattice spacing a in fm. The error of a is not included."""
-        return self._times(float(positive("spacing", spacing)) ** 2)
+        for minimum in analysis.fit(starts=64).minima:
+            print(minimum.chi2, minimum.count, minimum.values)
+    """
 
-    def _times(self, factor: float) -> "Estimate":
-        return Estimate(self.value * factor, self.error * factor)
-
-    def __str__(self) -> str:
-        if np.ndim(self.value):
-            return "[" + ", ".join(str(Estimate(*pair)) for pair in zip(self.value, self.error, strict=True)) + "]"
-        value = complex(self.value)
-        error = complex(self.error)
-        rounding = 1e-12 * abs(self.value)
-        real = _compact(value.real, 0.0 if error.real < rounding else error.real)
-        if not np.iscomplexobj(self.value) or max(abs(value.imag), error.imag) < rounding:
-            return real
-        return f"{real} {'-' if value.imag < 0 else '+'} {_compact(abs(value.imag), error.imag)}i"
-
-    def __repr__(self) -> str:
-        return str(self)
-
-
-def estimate(central: np.ndarray, samples: np.ndarray, blocks: tuple[tuple[str, int], ...]) -> Estimate:
-    """Independent blocks of samples, each (kind, count), add in variance."""
-    rows = block_deviations(samples, blocks)
-    error = np.linalg.norm(rows.real, axis=0) + (1j * np.linalg.norm(rows.imag, axis=0) if np.iscomplexobj(rows) else 0)
-    return Estimate(central[()], np.asarray(error)[()])
-
-
-def block_deviations(samples: np.ndarray, blocks: tuple[tuple[str, int], ...]) -> np.ndarray:
-    parts = np.split(
-        samples - samples[np.isfinite(samples).reshape(len(samples), -1).all(axis=1).argmax()],
-        np.cumsum([n for _, n in blocks])[:-1],
-    )
-    return np.concatenate([deviations(part, kind) for part, (kind, _) in zip(parts, blocks, strict=True)])
+    chi2: float
+    values: dict[str, float]
+    count: int
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,6 +78,11 @@ class Result:
     inverted: tuple[str, ...] = ()  # parameters such as a scattering length, for which result["1/a"] is reported too
     unbounded: Mapping[str, str] = field(default_factory=dict)  # those that run away, each with its warning
     notes: tuple[str, ...] = ()  # on how the data were understood
+    minima: tuple[LocalMinimum, ...] = ()  # all that were found, from the lowest
+    starts: int = 1  # of the search
+    method: str = "refits"  # of the errors: the `errors` of `Analysis.fit`
+    noise_factor: float = 1.0  # by which noise in the covariance makes plain errors too small
+    corrected_p_value: float = math.nan  # the p-value that allows for that noise
 
     @property
     def dof(self) -> int:
@@ -195,7 +161,9 @@ class Result:
             samples = np.where(undefined, 0.0, values[1:])
             samples[~good] = np.nan
             result = estimate(np.asarray(values[0]), samples, self.blocks)
-            return Estimate(result.value, np.where(undefined, np.nan, result.error)[()])
+            marked = Estimate(result.value, np.where(undefined, np.nan, result.error)[()])
+            vars(marked).update(vars(result))  # its interval
+            return marked
 
         return jax.tree.map(summarise, results)
 
@@ -213,8 +181,8 @@ class Result:
         """What a user should look into before publishing."""
         doubtful = [match.warning() for match in self.matches if match.crossed is not None and not match.pinned]
         doubtful += [
-            f"the model does not depend on {name} in first order at the best fit, as for a coupling at 0, so its error "
-            "is taken from the curvature of χ² and is only a guide: fix it, or fit its square"
+            f"the model does not depend on {name} in first order at the best fit, as for a coupling at 0, or has a "
+            "kink there, so its error is taken from the shape of χ² and is only a guide: fix it, or fit its square"
             for name in self.flat
         ]
         return [*self.doubts, *self.unbounded.values(), *doubtful] + ([self.failure_report()] if self.failed else [])
@@ -224,7 +192,10 @@ class Result:
         """How the errors were made, in words."""
         sources = Counter(counted(*block) for block in self.blocks)
         joined = " + ".join(source if n == 1 else f"{n} × {source}" for source, n in sources.items())
-        return joined + (f" ({'; '.join(self.remarks)})" if self.remarks else "")
+        joined += f" ({'; '.join(self.remarks)})" if self.remarks else ""
+        if self.method == "inflated":
+            return f"{joined}, inflated for the noise of the covariance"
+        return f"the curvature of χ², with {joined}" if self.method == "linear" else joined
 
     def _table(self, width: int) -> list[str]:
         matches = {match.label: match for match in self.matches}
@@ -241,22 +212,38 @@ class Result:
             lines.append(line)
         return lines
 
+    def _of_search(self) -> list[str]:
+        lost = self.starts - sum(minimum.count for minimum in self.minima)
+        heading = f"{self.starts} starts found {len(self.minima)} minim{'a' if len(self.minima) > 1 else 'um'}"
+        lines = [heading + f", and {lost} found none" * bool(lost)]
+        for minimum in self.minima[:_SHOWN]:
+            values = ", ".join(f"{name} = {x:.5g}" for name, x in minimum.values.items() if name not in self.fixed)
+            lines.append(f"  chi2 = {minimum.chi2:.2f} from {minimum.count}: {values}")
+        return lines + ["  …"] * (len(self.minima) > _SHOWN)
+
     def _remark_on(self, name: str) -> str:
         if name in self.fixed:
             return "  (fixed)"
         inverse = f"   1/{name} = {self[f'1/{name}']}" if name in self.inverted else ""
         return inverse + ("   (see the warning)" if name in self.unbounded else "")
 
+    def _described(self, name: str) -> str:
+        return str(self[name]) if name in self.unbounded else self[name]._described()
+
     def __repr__(self) -> str:
         width = max(map(len, self.names + self.labels))
-        lines = [f"{name:<{width}}  {self[name]}{self._remark_on(name)}" for name in self.names]
+        lines = [f"{name:<{width}}  {self._described(name)}{self._remark_on(name)}" for name in self.names]
         ratio = f" = {self.chi2 / self.dof:.2f}   p = {self.p_value:.3f}" if self.dof else ""
         lines += ["", f"chi2/dof = {self.chi2:.2f}/{self.dof}{ratio}   AIC = {self.aic:.2f}"]
         lines.append(f"errors from {self.errors_from}")
+        if self.method == "inflated" and math.isfinite(self.corrected_p_value):
+            lines.append(f"allowing for that noise, p = {self.corrected_p_value:.3f}")
         if self.svd_modes:
             lines.append(f"the SVD cut raised {self.svd_modes} modes")
         lines += [f"note: {message}" for message in self.notes]
         lines += [f"warning: {message}" for message in self.warnings]
+        if self.starts > 1:
+            lines += ["", *self._of_search()]
         lines += ["", *self._table(width)]
         if self.untaken:
             digits = max((digits_for(match.e, match.error) for match in self.matches), default=6)

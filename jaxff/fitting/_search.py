@@ -1,30 +1,90 @@
-"""The central fit and the refits of an objective, with the reasons for which they fail."""
+"""The central fit: from the user's start, or the best of many."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxff._data.samples import STEP
-from jaxff.fitting._diagnosis import linear_errors, refuse_far_levels, refuse_loose_parameters
+from jaxff.fitting._central import Settled, by_levels, descended, finished, from_start, settled
+from jaxff.fitting._diagnosis import refuse_far_levels, refuse_loose_parameters
 from jaxff.fitting._objective import Memories, Objective
-from jaxff.fitting._result import estimate
-from jaxff.fitting._solver import Minimum, Status
+from jaxff.fitting._result import LocalMinimum
+from jaxff.fitting._solver import Minimum, Status, put, take
+from jaxff.fitting._starts import spread_starts
 from jaxff.fitting._terms.levels import Levels
 from jaxff.fitting._terms.matching import Match
 
-
-class Refits(NamedTuple):
-    """The fields of `Result` of these names."""
-
-    samples: np.ndarray
-    blocks: tuple[tuple[str, int], ...]
-    failures: dict[int, str]
-    flat: tuple[str, ...]
+_SAME = 0.1  # errors: two fits whose predictions all agree so well have found one minimum
+_PROMISING = 10.0  # in χ² above the least: a fit that was cut short there is carried on
+_MOST_CARRIED_ON = 8
 
 
-def central_fit(objective: Objective, names: tuple[str, ...]) -> tuple[Minimum[Memories], list[Match]]:
-    """The central fit, or the reason that there is none."""
-    best = objective.fit_central()
+class Central(NamedTuple):
+    best: Minimum[Memories]
+    matches: list[Match]
+    minima: tuple[LocalMinimum, ...]
+    doubts: list[str]
+
+
+def _groups(objective: Objective, found: Minimum[Memories], rows: np.ndarray) -> list[np.ndarray]:
+    """Some rows by their minimum, from the lowest. A symmetry, such as a coupling's sign, changes no prediction."""
+    chi2 = objective.chi2(found)
+    values = found.prediction.values / objective.errors
+    left = rows[np.argsort(chi2[rows], kind="stable")]
+    groups = []
+    while len(left):
+        is_same = np.all(np.abs(values[left] - values[left[0]]) < _SAME, axis=1) & (chi2[left] < chi2[left[0]] + _SAME)
+        groups.append(left[is_same])
+        left = left[~is_same]
+    return groups
+
+
+def _from_many(objective: Objective, count: int, seed: int) -> Settled:
+    """Quick fits from all starts. Those that have not converged, and may yet be the best, then get the whole solver."""
+    x = by_levels(objective, spread_starts(objective, count, seed), is_search=True)
+    every = descended(objective, x, is_search=True, is_thorough=False)
+    found = every.found
+    chi2 = objective.chi2(found)
+    unsettled = np.flatnonzero((found.status != Status.CONVERGED) & (chi2 < chi2.min() + _PROMISING))
+    if not (groups := _groups(objective, found, unsettled)[:_MOST_CARRIED_ON]):
+        return every
+    leaders = take(found, np.array([group[0] for group in groups]))
+    carried = settled(objective, objective.descend(leaders.x, leaders.prediction), is_search=True)
+    own = np.repeat(np.arange(len(groups)), list(map(len, groups)))
+    return put(every, np.concatenate(groups), take(carried, own))
+
+
+def _nearest_to_start(objective: Objective, found: Minimum[Memories], group: np.ndarray) -> int:
+    """Of one minimum's copies, that with the user's signs."""
+    start = objective.start[objective.free]
+    values = objective.whole(found.x[group])[:, objective.free]
+    distances = np.abs(values - start) / (np.abs(values).max(axis=0) + np.abs(start) + 1e-300)
+    is_lowest = objective.chi2(found)[group] < objective.chi2(found)[group[0]] + 1e-3
+    return int(group[np.argmin(np.where(is_lowest, distances.sum(axis=1).round(2), np.inf))])
+
+
+def _searched(objective: Objective, count: int, seed: int) -> tuple[Minimum[Memories], Minimum[Memories]]:
+    """The best minimum, and where each start has ended."""
+    every = _from_many(objective, count, seed)
+    for _ in range(3):
+        groups = _groups(objective, every.found, np.flatnonzero(every.found.status == Status.CONVERGED))
+        if not groups:  # the plain fit has more patience, and tells the reason if it fails too
+            best = finished(objective, from_start(objective))
+            return best, put(every.found, np.zeros(1, int), best)
+        chosen = take(every, np.array([_nearest_to_start(objective, every.found, groups[0])]))
+        best = finished(objective, settled(objective, chosen.found, is_search=False))
+        if objective.varies_by_sample:  # the covariance has changed, and all minima are compared under the new one
+            again = objective.descend(every.found.x, every.found.prediction, is_thorough=False)
+            every = every._replace(found=again)
+        every = every._replace(found=put(every.found, groups[0], take(best, 0 * groups[0])))
+        chi2 = objective.chi2(every.found)[every.found.status == Status.CONVERGED]
+        if best.status[0] == Status.CONVERGED and objective.chi2(best)[0] < chi2.min() + _SAME:
+            break
+    return best, every.found
+
+
+def _checked_matches(objective: Objective, best: Minimum[Memories], names: Sequence[str]) -> list[Match]:
+    """Or the reason that this is no fit."""
     status = best.status[0]
     values = best.prediction.values[0]
     if status == Status.NOT_FINITE:
@@ -44,31 +104,29 @@ def central_fit(objective: Objective, names: tuple[str, ...]) -> tuple[Minimum[M
         furthest = free[np.argmax(np.abs(x) / np.where(start == 0, np.inf, np.abs(start)))]
         raise ValueError(
             f"the fit did not converge, and stopped at {reached}, because "
-            f"{objective.reason(status, best.culprit[0], furthest)}; start from other parameters, or add priors"
+            f"{objective.reason(status, best.culprit[0], furthest)}; start from other parameters, "
+            "search with fit(starts=64) or --starts 64, or add priors"
         )
-    return best, matches
+    return matches
 
 
-def refits(objective: Objective, best: Minimum[Memories], names: tuple[str, ...], progress: bool) -> Refits:
-    x = objective.whole(best.x)
-    blocks = objective.schedule.blocks
-    if not objective.free.any():
-        return Refits(np.tile(x, (len(objective.data) - 1, 1)), blocks, {}, ())
-    curvatures = objective.flat_curvatures(best)
-    found = objective.fit_samples(best, curvatures, progress)
-    samples = np.where(found.status[:, None] == Status.CONVERGED, objective.whole(found.x), np.nan)
-    free = np.array(names)[objective.free]
-    furthest = free[np.argmax(np.abs(found.x - best.x) / linear_errors(objective, best), axis=1)]
-    failures = {
-        int(n): objective.reason(found.status[n], found.culprit[n], furthest[n]) for n in np.flatnonzero(found.status)
-    }
+def central_fit(objective: Objective, names: Sequence[str], starts: int = 1, seed: int = 0) -> Central:
+    if starts > 1 and objective.free.any():
+        best, every = _searched(objective, starts, seed)
+    else:
+        best = every = finished(objective, from_start(objective))
+    matches = _checked_matches(objective, best, names)
 
-    # Refits that stay on a stationary point say nothing of its error. Two more stand for the curvature's.
-    errors = np.zeros(len(names))
-    errors[objective.free] = np.where(curvatures > 0, curvatures, np.inf) ** -0.5
-    errors[objective.free] *= objective.chart.slopes(x[0, objective.free])
-    flat = np.flatnonzero(estimate(x[0], samples, blocks).error < 0.1 * errors)
-    for step in STEP * np.diag(errors)[flat]:
-        samples = np.r_[samples, x + step, x - step]
-        blocks = (*blocks, ("gaussian", 2))
-    return Refits(samples, blocks, failures, tuple(names[n] for n in flat))
+    chi2 = objective.chi2(every)
+    values = objective.whole(every.x)
+    minima = []
+    for group in _groups(objective, every, np.flatnonzero(every.status == Status.CONVERGED)):
+        own = _nearest_to_start(objective, every, group)
+        minima.append(LocalMinimum(float(chi2[own]), dict(zip(names, values[own].tolist(), strict=True)), len(group)))
+    doubts = []
+    if chi2.min() < objective.chi2(best)[0] - _SAME:
+        reached = ", ".join(f"{name} = {x:.3g}" for name, x in zip(names, values[np.argmin(chi2)], strict=True))
+        doubts.append(
+            f"χ² falls to {chi2.min():.2f} towards {reached}, where a fit does not converge: a parameter may run away"
+        )
+    return Central(best, matches, tuple(minima), doubts)

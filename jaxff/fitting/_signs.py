@@ -1,4 +1,4 @@
-"""The signs of the states in measured matrix elements, from a model without parameters."""
+"""The signs of the states in measured matrix elements, from a model that is fitted along with them."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,19 +6,26 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxff._currents.named.smooth import Smooth
+from jaxff._currents.named.structures import BLOCKS
 from jaxff._currents.on_shell import OnShell
 from jaxff._currents.one_body import TensorCurrent, VectorCurrent, by_channel
 from jaxff._currents.transition import WDf
-from jaxff._data.columns import current_of
-from jaxff._data.ensemble import Ensemble
-from jaxff._data.labels import Element
+from jaxff._data.columns import current_of, same_level
+from jaxff._data.ensemble import Ensemble, levels_of, with_range
+from jaxff._data.labels import Element, Level
 from jaxff._data.samples import Samples
 from jaxff._runtime.promotion import mixes_types
 from jaxff._scattering.amplitude import Amplitude
-from jaxff.fitting._result import Estimate
+from jaxff._spectrum.levels import levels
+from jaxff.fitting._estimate import Estimate
 from jaxff.fitting._synthetic import element_values
+from jaxff.fitting._terms.b_tables import search_range
+from jaxff.fitting._terms.matching import assign
 
-_SURE = 1.0  # the weight from which an element's sign is trusted
+_SURE = 9.0  # the rise in χ² from which other signs are ruled out
+_MODEL_ERROR = 0.05  # of each element, for what constant coefficients lack
+_WIDE = 3.0  # the prior of a structure's largest element, over the largest datum
+_KEPT = 4096  # choices of signs; with up to 13 states that is all of them
 
 
 class Evidence(NamedTuple):
@@ -30,26 +37,20 @@ class Evidence(NamedTuple):
     data: Estimate
     model: float
 
-    @property
-    def weight(self) -> float:
-        """Positive if the signs agree. It is large only if the moduli agree too, and differ from 0."""
-        value, error = self.data
-        return value * self.model / (9 * error**2 + (abs(value) - abs(self.model)) ** 2 + 0.01 * self.model**2 + 1e-300)
-
 
 @dataclass(frozen=True, repr=False)
 class Signs:
     """The outcome of `find_signs`; print it for a report."""
 
-    signs: dict[str, int]  # the factor that takes each state d/irrep/level/row of the data to jaxff's convention
+    signs: dict[str, int]  # by d/irrep/level/row, the factor to jaxff's convention. All rows of a state share it.
     samples: Samples  # the data with those factors applied
     groups: list[list[str]]  # states whose relative signs are fixed. With more than one group, some are open.
-    conflicts: list[Evidence]  # trusted elements whose sign is wrong all the same
+    conflicts: list[Evidence]  # elements whose sign is wrong all the same
 
     def __repr__(self) -> str:
         lines = [f"{state:<20} {'kept' if sign > 0 else 'flipped'}" for state, sign in self.signs.items()]
         if len(self.groups) > 1:
-            lines.append("no element fixes the signs between these groups, so fit both ways:")
+            lines.append("cannot tell the signs between these groups, which are kept as they are; fit both ways:")
             lines += ["  " + ", ".join(group) for group in self.groups]
         lines += [f"conflict: {e.element} is {e.data}, and the model has {e.model:.6g}" for e in self.conflicts]
         return "\n".join(lines)
@@ -59,54 +60,143 @@ def _ends(element: Element) -> tuple[str, str]:
     return f"{element.final}/{element.row_f}", f"{element.initial}/{element.row_i}"
 
 
+class _Linear(NamedTuple):
+    """The elements as base + slopes · c, where each c has the prior 0 ± 1."""
+
+    base: np.ndarray
+    slopes: np.ndarray  # (elements, structures)
+
+
+def _model_energies(ensemble: Ensemble, amplitude: Amplitude, wanted: set[Level]) -> dict[Level, float]:
+    """The model's level that each is matched to, as in a fit. At a noisy energy an element may have the wrong sign."""
+    box = with_range(ensemble, *search_range(ensemble)).central_box
+    measured = {same_level(level): e for level, e in zip(ensemble.levels, ensemble.energies[0], strict=True)}
+    found: dict[Level, float] = {}
+    for d, irrep in {same_level(level)[:2] for level in wanted}:
+        own = [level for level in measured if level[:2] == (d, irrep)]
+        model = np.asarray(levels(box, amplitude, d, irrep))
+        if len(model) < len(own):
+            raise ValueError(f"the amplitude has too few levels for {', '.join(map(str, own))}: fit it to them first")
+        data = np.array([measured[level] for level in own])
+        pins = np.array([ensemble.pinned.get(level, np.nan) for level in own])
+        chosen = assign(data, np.full(len(own), (box.e_max - box.e_min) / 256), pins, model, np.zeros(0))
+        if chosen is None:
+            raise ValueError(f"two of {', '.join(map(str, own))} are pinned to one level of the model")
+        found |= dict(zip(own, model[chosen].tolist(), strict=True))
+    return found
+
+
+def _linear(ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None, elements: list[Element]) -> _Linear:
+    """Without w_df, A is the conserved one plus a constant times each transverse structure."""
+    coupling = current_of(ensemble.current, ensemble._central_columns, elements[0].current)
+    e = _model_energies(ensemble, amplitude, {level for element in elements for level in levels_of(element)})
+    box = with_range(ensemble, min(e.values()), max(e.values())).central_box
+
+    def values(w_df: WDf) -> np.ndarray:
+        found = element_values(box, amplitude, coupling, w_df, elements, lambda level: e[same_level(level)])
+        return np.array([found[str(element)] for element in elements])
+
+    if w_df is not None:
+        return _Linear(values(w_df), np.zeros((len(elements), 0)))
+    ls = {wave.l for wave in amplitude.partial_waves}
+    names = [name for name in Smooth.structures(coupling, conserved=True) if set(BLOCKS[name[:2]]) <= ls]
+    channels = len(box.channels)
+    count = len(names) * channels**2
+    settings = np.r_[np.zeros((1, count)), np.eye(count)].reshape(-1, len(names), channels, channels)
+    smooths = (Smooth(dict(zip(names, own, strict=True)), conserved=True) for own in settings)
+    base, *shifted = (values(OnShell(box, amplitude, coupling, smooth)) for smooth in smooths)
+    return _Linear(base, (np.array(shifted) - base).T)
+
+
+class _Problem(NamedTuple):
+    """χ² of the data times their states' signs, with the coefficients fitted."""
+
+    data: np.ndarray
+    base: np.ndarray
+    covariance: np.ndarray  # of the data's errors and the priors together
+    ends: np.ndarray  # (elements, 2): the numbers of their states
+
+    def residuals(self, signs: np.ndarray, own: np.ndarray) -> np.ndarray:
+        return self.data[own] * signs[:, self.ends[own]].prod(axis=2) - self.base[own]
+
+    def chi2(self, signs: np.ndarray) -> np.ndarray:
+        """For choices (choices, states) of the first so many states, from the elements between those."""
+        own = np.flatnonzero(self.ends.max(axis=1) < signs.shape[1])
+        residuals = self.residuals(signs, own)
+        return np.sum(residuals * np.linalg.solve(self.covariance[np.ix_(own, own)], residuals.T).T, axis=1)
+
+
+def _allowed(problem: _Problem, count: int) -> np.ndarray:
+    """The choices (choices, states) that the data do not rule out, the best first. States are added one at a time."""
+    signs = np.ones((1, 1), int)
+    for _ in range(1, count):
+        signs = np.c_[np.r_[signs, signs], np.repeat([1, -1], len(signs))]
+        signs = signs[np.argsort(problem.chi2(signs), kind="stable")[:_KEPT]]
+    chi2 = problem.chi2(signs)
+    # If even the best choice fits poorly, the model is rough, and it takes more to rule out another.
+    return signs[chi2 < chi2[0] + _SURE * max(1.0, chi2[0] / len(problem.data))]
+
+
+def _fewest_flips(allowed: np.ndarray) -> tuple[np.ndarray, list[list[int]]]:
+    """The allowed signs that change least; and the groups of states whose relative signs are the same in all."""
+    flips = np.minimum(np.sum(allowed < 0, axis=1), np.sum(allowed > 0, axis=1))
+    signs = allowed[np.argmin(flips)].copy()
+    signs *= -1 if signs.sum() < 0 else 1
+    groups: dict[bytes, list[int]] = {}
+    for n, column in enumerate(allowed.T):
+        groups.setdefault((column * column[0]).tobytes(), []).append(n)
+    return signs, list(groups.values())
+
+
 @mixes_types
 def find_signs(ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None = None, *, current: str = "J") -> Signs:
     """Find the sign that each state has in an ensemble's matrix elements, relative to jaxff's convention.
 
-    The central values are compared with the conserved model `OnShell(..., Smooth(conserved=True))`, which has no
-    parameters, or with `w_df`. States are joined along the elements that the model describes best. In each group that
-    results, as few states as possible are flipped. The 2 → 2 elements of the `current` of this letter decide, and all
-    signed elements are flipped. A renormalisation that is to be fitted counts as 1.
+    For every choice of signs, the central values are fitted at the amplitude's own levels, with a conserved A that has
+    a constant for each structure. Or they are compared with `w_df`. Of the choices that are not ruled out, that with
+    the fewest flips is taken, and `groups` tells which signs stay open.
+
+    The 2 → 2 elements of the `current` of this letter decide, and all signed elements are flipped. A renormalisation
+    that is to be fitted counts as 1.
     """
-    box = ensemble.central_box
     samples = ensemble.samples
     letter = current.upper()
     coupling = current_of(ensemble.current, ensemble._central_columns, letter)
-    if not ensemble.elements:
+    signed = [element for element in ensemble.elements if element.part != "abs"]
+    if not (deciding := [element for element in signed if element.current == letter]):
         raise ValueError("no column is a matrix element, headed as in 001/A1/0<J0>000/A1g/0, so there are no signs")
     if w_df is None and not any(map(by_channel(coupling).all_are, (VectorCurrent, TensorCurrent))):
         raise ValueError("only a conserved current has a model without parameters: give a rough w_df for this one")
-    w_df = OnShell(box, amplitude, coupling, Smooth(conserved=True)) if w_df is None else w_df
-    signed = [element for element in ensemble.elements if element.part != "abs"]
-    linking = [element for element in signed if element.current == letter and len(set(_ends(element))) == 2]
-    model = element_values(
-        box, amplitude, coupling, w_df, linking, lambda level: ensemble.energies[0, ensemble.column_of(level)]
-    )
-    fitted = {str(ensemble.renormalisation_of(letter))} - set(samples.names)
-    z = float(ensemble.renormalisation_in(letter, samples.central, dict.fromkeys(fitted, 1.0)))
-    errors = dict(zip(samples.names, samples.errors, strict=True))
-    evidence = [
-        Evidence(str(e), *_ends(e), Estimate(samples[str(e)][0], errors[str(e)]), model[str(e)] / z) for e in linking
+
+    fitted = {str(ensemble.renormalisation_of(letter))} - set(ensemble._central_columns)
+    z = float(ensemble.renormalisation_in(letter, ensemble._rows[0], dict.fromkeys(fitted, 1.0)))
+    data = np.array([samples[str(element)][0] for element in deciding])
+    errors = samples.select(list(map(str, deciding))).errors
+    base, slopes = (part / z for part in _linear(ensemble, amplitude, w_df, deciding))
+    sizes = np.abs(slopes).max(axis=0, initial=0.0)
+    slopes = slopes[:, sizes > 1e-9 * sizes.max(initial=0.0)] / sizes[sizes > 1e-9 * sizes.max(initial=0.0)]
+    slopes = slopes * _WIDE * np.abs(data).max()
+    variances = errors**2 + (_MODEL_ERROR * data) ** 2 + (1e-6 * np.abs(data).max()) ** 2
+
+    states = sorted({level for element in ensemble.elements for level in levels_of(element)})
+    ends = np.array([list(map(states.index, levels_of(element))) for element in deciding])
+    problem = _Problem(data, base, np.diag(variances) + slopes @ slopes.T, ends)
+    allowed = _allowed(problem, len(states))
+    signs, groups = _fewest_flips(allowed)
+    sign_of = dict(zip(states, signs.tolist(), strict=True))
+
+    # What the best fit leaves over: an element that is far off, and whose opposite is nearer, is in conflict.
+    excess = variances * np.linalg.solve(problem.covariance, problem.residuals(signs[None], np.arange(len(data)))[0])
+    corrected = data * signs[ends].prod(axis=1)
+    model = corrected - excess
+    conflicts = [
+        Evidence(str(deciding[n]), *_ends(deciding[n]), Estimate(data[n], errors[n]), float(model[n]))
+        for n in np.flatnonzero((model * corrected < 0) & (excess**2 > _SURE * variances))
     ]
-    trusted = sorted((e for e in evidence if abs(e.weight) > _SURE), key=lambda e: -abs(e.weight))
 
-    signs = dict.fromkeys(sorted(state for element in ensemble.elements for state in _ends(element)), 1)
-    group_of = {state: [state] for state in signs}
-    for link in trusted:
-        joining, joined = group_of[link.final], group_of[link.initial]
-        if joining is not joined:
-            factor = 1 if link.weight * signs[link.final] * signs[link.initial] > 0 else -1
-            joined += joining
-            for state in joining:
-                signs[state] = signs[state] * factor
-                group_of[state] = joined
-    groups = [list(group) for group in sorted({tuple(sorted(group)) for group in group_of.values()})]
-    for group in groups:
-        factor = int(np.sign(sum(signs[state] for state in group)) or signs[group[0]])
-        signs |= {state: signs[state] * factor for state in group}
-
-    flipped = {str(e): samples[str(e)] * np.prod([signs[end] for end in _ends(e)]) for e in signed}
+    flipped = {str(e): samples[str(e)] * sign_of[e.final] * sign_of[e.initial] for e in signed}
     for label in (label for label in ensemble.produced if label.part != "abs"):
-        flipped[str(label)] = samples[str(label)] * signs.get(f"{label.final}/{label.row_f}", 1)
-    conflicts = [e for e in trusted if e.weight * signs[e.final] * signs[e.initial] < 0]
-    return Signs(signs, samples.assign(flipped), groups, conflicts)
+        flipped[str(label)] = samples[str(label)] * sign_of.get(label.final, 1)
+    rows = dict(sorted(pair for e in ensemble.elements for pair in zip(_ends(e), levels_of(e), strict=True)))
+    named = [[name for name, level in rows.items() if states.index(level) in group] for group in groups]
+    return Signs({name: sign_of[level] for name, level in rows.items()}, samples.assign(flipped), named, conflicts)

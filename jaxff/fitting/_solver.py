@@ -7,14 +7,29 @@ from typing import Generic, NamedTuple
 import jax
 import numpy as np
 
-from jaxff._geometry.hermitian import outer
 from jaxff._runtime.progress import progress_bar
+from jaxff.fitting._quadratic import (
+    Crease,
+    Point,
+    best_step,
+    crease_between,
+    diagonal_of,
+    form,
+    learnt_curvature,
+    newton_step,
+    next_damping,
+    positive_part,
+    times,
+)
 from jaxff.fitting._terms.term import Memory, Prediction
 
 TOLERANCE = 1e-7  # a fit has converged when a full step would lower χ² by less
 _ROUGH = 1e-2  # the same, a tenth of an error away, if rounding in the model lets no step lower χ²
-_SHORT = 1e-6  # a step of a thousandth of an error, along which a smooth model keeps its slope
+_ON_KINK = 1e-5  # the same on a kink, where steps do not converge quadratically
+_SHORT = 1e-3  # a step of a thirtieth of an error, along which a smooth model keeps its slope
+_HOPS = np.array([1.0, 4.0])  # away from a kink, in full steps
 MAX_STEPS = 100
+_FEW_STEPS = 40
 _PATIENCE = 16  # steps after which the model's curvature is measured
 
 
@@ -24,26 +39,51 @@ class Status(IntEnum):
     BLOCKED = 2  # the steps that would lower χ² lead to where the model is not finite
     STALLED = 3
     OUT_OF_STEPS = 4
-    KINKED = 5  # stalled or out of steps where the slope of one datum's model jumps
 
 
 class Minimum(NamedTuple, Generic[Memory]):
     x: np.ndarray  # (problems, parameters)
     prediction: Prediction[Memory]
     status: np.ndarray
-    culprit: np.ndarray  # the datum that last had no prediction, or that has the kink; else −1
+    culprit: np.ndarray  # the datum that last had no prediction; else −1
 
 
 # model(problems, x, guess, memory), for the problems that are still open; `guess` estimates the values.
 Model = Callable[[np.ndarray, np.ndarray, np.ndarray, Memory], Prediction[Memory]]
 
 
+class Problems(NamedTuple, Generic[Memory]):
+    """χ² = |white · (model − data)|² for each of a batch."""
+
+    model: Model[Memory]
+    numbers: np.ndarray  # (problems,): by which the model knows them
+    data: np.ndarray  # (problems, data)
+    white: np.ndarray
+    stiffness: np.ndarray | None = None  # a curvature for each parameter that the Jacobian does not show
+
+    def taken(self, rows: np.ndarray) -> "Problems[Memory]":
+        return self._replace(numbers=self.numbers[rows], data=self.data[rows])
+
+    def chi2(self, prediction: Prediction[Memory]) -> np.ndarray:
+        """Infinite where there is no prediction."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            chi2 = np.sum(((prediction.values - self.data) @ self.white.T) ** 2, axis=1)
+        return np.where(np.isnan(chi2), np.inf, chi2)
+
+
 def take(arrays: Memory, rows: np.ndarray) -> Memory:
     return jax.tree.map(lambda array: array[rows], arrays)
 
 
-def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    return (matrices @ vectors[..., None])[..., 0]
+def put(arrays: Memory, rows: np.ndarray, new: Memory) -> Memory:
+    """A copy with new values in some rows."""
+
+    def with_rows(array: np.ndarray, values: np.ndarray) -> np.ndarray:
+        copy = np.array(array)
+        copy[rows] = values
+        return copy
+
+    return jax.tree.map(with_rows, arrays, new)
 
 
 def _first_not_finite(prediction: Prediction[Memory]) -> np.ndarray:
@@ -51,100 +91,32 @@ def _first_not_finite(prediction: Prediction[Memory]) -> np.ndarray:
     return np.where(is_bad.any(axis=1), is_bad.argmax(axis=1), -1)
 
 
-def _kinked(here: Prediction[Memory], trial: Prediction[Memory], step: np.ndarray) -> np.ndarray:
-    """The datum whose slope along a very short step differs most at its two ends; −1 if all are smooth."""
-    jump = np.abs(_times(trial.jacobian - here.jacobian, step))
-    share = np.nan_to_num(jump / (_times(np.abs(here.jacobian), np.abs(step)) + 1e-300))
-    return np.where(share.max(axis=1) > 0.01, share.argmax(axis=1), -1)
+def _slope_jumps(here: Prediction[Memory], trial: Prediction[Memory], step: np.ndarray) -> np.ndarray:
+    """Whether some datum's slope along a very short step differs at its two ends."""
+    jump = np.abs(times(trial.jacobian - here.jacobian, step))
+    return np.nan_to_num(jump / (times(np.abs(here.jacobian), np.abs(step)) + 1e-300)).max(axis=1) > 0.02
 
 
-def _diagonal(hessian: np.ndarray) -> np.ndarray:
-    """With 1 for a parameter that nothing depends on."""
-    diagonal = np.diagonal(hessian, axis1=1, axis2=2)
-    return np.where(diagonal > 0, diagonal, 1.0)
+def _point(prediction: Prediction[Memory], data: np.ndarray, white: np.ndarray) -> Point:
+    return Point((prediction.values - data) @ white.T, white @ prediction.jacobian)
 
 
-def _step(hessian: np.ndarray, gradient: np.ndarray, damping: np.ndarray) -> np.ndarray:
-    extra = np.eye(gradient.shape[1]) * ((damping[:, None] + 1e-14) * _diagonal(hessian))[:, None]
-    return -np.linalg.solve(hessian + extra, gradient[..., None])[..., 0]
-
-
-def _form(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    return np.sum(vectors * _times(matrices, vectors), axis=1)
-
-
-def _positive(hessian: np.ndarray) -> np.ndarray:
-    """With the signs of its eigenvalues dropped."""
-    root = np.sqrt(_diagonal(np.abs(hessian)))
-    values, vectors = np.linalg.eigh(hessian / outer(root, root))
-    return (vectors * np.abs(values)[:, None]) @ vectors.swapaxes(1, 2) * outer(root, root)
-
-
-class _Point(NamedTuple):
-    """χ² = |residual|² around one point of each problem; the Hessian of χ²/2 is `normal` plus the model's curvature."""
-
-    residual: np.ndarray  # (problems, data), whitened
-    slope: np.ndarray  # (problems, data, parameters)
-
-    @property
-    def chi2(self) -> np.ndarray:
-        return np.sum(self.residual**2, axis=1)
-
-    @property
-    def gradient(self) -> np.ndarray:
-        return _times(self.slope.swapaxes(1, 2), self.residual)
-
-    @property
-    def normal(self) -> np.ndarray:
-        return self.slope.swapaxes(1, 2) @ self.slope
-
-
-def _point(prediction: Prediction[Memory], data: np.ndarray, white: np.ndarray) -> _Point:
-    return _Point((prediction.values - data) @ white.T, white @ prediction.jacobian)
-
-
-def measured_curvature(
-    model: Model[Memory],
-    problems: np.ndarray,
-    x: np.ndarray,
-    here: Prediction[Memory],
-    data: np.ndarray,
-    white: np.ndarray,
-) -> np.ndarray:
+def measured_curvature(problem: Problems[Memory], x: np.ndarray, here: Prediction[Memory]) -> np.ndarray:
     """Σ residual · ∂²residual, from differences of exact Jacobians.
 
     Gauss-Newton steps never settle where this dominates, as at a coupling whose best square would be negative.
     """
+    model, problems, data, white, _ = problem
     count, size = x.shape
     point = _point(here, data, white)
-    shifts = np.minimum(1e-3 / np.sqrt(_diagonal(point.normal)), 1e-4 * np.maximum(np.abs(x), 1e-2))
+    shifts = np.minimum(1e-3 / np.sqrt(diagonal_of(point.normal)), 1e-4 * np.maximum(np.abs(x), 1e-2))
     rows = np.repeat(np.arange(count), size)
     steps = (np.eye(size) * shifts[:, None]).reshape(-1, size)
-    guess = here.values[rows] + _times(here.jacobian[rows], steps)
+    guess = here.values[rows] + times(here.jacobian[rows], steps)
     nearby = model(problems[rows], x[rows] + steps, guess, take(here.memory, rows))
     change = (white @ nearby.jacobian).reshape(count, size, -1, size) - point.slope[:, None]
     curvature = np.nan_to_num(np.einsum("pd,padb->pab", point.residual, change) / shifts[:, :, None])
     return (curvature + curvature.swapaxes(1, 2)) / 2
-
-
-def _learnt_curvature(curvature: np.ndarray, step: np.ndarray, before: _Point, after: _Point) -> np.ndarray:
-    """The same, estimated for free from a step that was taken: the secant update of Dennis, Gay and Welsch."""
-    seen = _times((after.slope - before.slope).swapaxes(1, 2), after.residual)
-    ratio = np.abs(np.sum(step * seen, axis=1)) / (np.abs(_form(curvature, step)) + 1e-300)
-    curvature = curvature * np.minimum(ratio, 1.0)[:, None, None]
-    missing = seen - _times(curvature, step)
-    change = after.gradient - before.gradient
-    along = np.sum(change * step, axis=1, keepdims=True)
-    change = change / np.where(along > 0, along, np.inf)
-    overlap = np.sum(missing * step, axis=1)[:, None, None]
-    return curvature + outer(missing, change) + outer(change, missing) - overlap * outer(change, change)
-
-
-def _next_damping(damping: np.ndarray, hessian: np.ndarray, step: np.ndarray, success: np.ndarray) -> np.ndarray:
-    """`success` is the fall in χ² over that which was expected. After a poor step the next is half as long, or less."""
-    stiffness = damping + _form(hessian, step) / np.sum(_diagonal(hessian) * step**2 + 1e-300, axis=1)
-    shortening = np.clip(np.nan_to_num(1 - success, nan=3.0), 1.0, 4.0)
-    return np.where(success > 0.25, damping / np.where(success > 0.75, 5, 1.5), damping + shortening * stiffness)
 
 
 class _Local(NamedTuple, Generic[Memory]):
@@ -152,34 +124,27 @@ class _Local(NamedTuple, Generic[Memory]):
 
     rows: np.ndarray
     here: Prediction[Memory]
-    point: _Point
+    point: Point
     hessian: np.ndarray
+    crease: Crease
 
 
 class _Search(Generic[Memory]):
     """The state of `minimise`. Each array has a row for each problem, and the methods act on the `rows` given."""
 
-    def __init__(
-        self,
-        model: Model[Memory],
-        problems: np.ndarray,
-        x: np.ndarray,
-        first: Prediction[Memory],
-        data: np.ndarray,
-        white: np.ndarray,
-        stiffness: np.ndarray | None,
-    ) -> None:
+    def __init__(self, problem: Problems[Memory], x: np.ndarray, first: Prediction[Memory]) -> None:
         count, size = x.shape
-        self._model = model
-        self._problems = problems
-        self._data = data
-        self._white = white
+        self._problem = problem
+        self._model, self._problems, self._data, self._white, stiffness = problem
         self._known = np.diag(np.zeros(size) if stiffness is None else stiffness)
         self.x = x.copy()
         self.best = jax.tree.map(np.array, first)  # the prediction at x, as copies that may be written to
         self.culprit = _first_not_finite(first)
         self.status = np.where(self.culprit < 0, Status.OUT_OF_STEPS, Status.NOT_FINITE)
-        self._kink = np.full(count, -1)
+        self.has_kink = np.zeros(count, bool)  # whether one was met; the next two are then a point on its other side
+        self._x_beyond = x.copy()
+        self.beyond = Point(np.zeros(first.values.shape), np.zeros(first.jacobian.shape))
+        self.is_on_kink = np.zeros(count, bool)
         self._damping = np.zeros(count)
         self._curvature = np.zeros((count, size, size))  # the model's, which the Jacobian does not show
         self._is_curved = np.zeros(count, bool)  # whether the next step takes it into account
@@ -190,9 +155,10 @@ class _Search(Generic[Memory]):
         newly_hard = rows[~self._is_hard[rows] & ((turn >= _PATIENCE) | (self._damping[rows] > 1e3))]
         self._is_hard[newly_hard] = True
         self._damping[newly_hard] = 0.0
-        if len(hard := rows[self._is_hard[rows]]):
-            at = self._problems[hard], self.x[hard], take(self.best, hard), self._data[hard]
-            self._curvature[hard] = measured_curvature(self._model, *at, self._white) - self._known
+        self._is_curved[rows[self.is_on_kink[rows]]] = False  # a jump of the slope is no curvature
+        if len(hard := rows[self._is_hard[rows] & ~self.is_on_kink[rows]]):
+            measured = measured_curvature(self._problem.taken(hard), self.x[hard], take(self.best, hard))
+            self._curvature[hard] = measured - self._known
             self._is_curved[hard] = True
 
     def local(self, rows: np.ndarray) -> _Local[Memory]:
@@ -200,90 +166,126 @@ class _Search(Generic[Memory]):
         point = _point(here, self._data[rows], self._white)
         hessian = point.normal + self._known
         curved = self._is_curved[rows]
-        hessian[curved] = _positive(hessian[curved] + self._curvature[rows[curved]])
-        return _Local(rows, here, point, hessian)
+        hessian[curved] = positive_part(hessian[curved] + self._curvature[rows[curved]])
+        crease = Crease(np.zeros(point.gradient.shape), np.zeros(len(rows)))
+        if len(met := np.flatnonzero(self.has_kink[rows])):
+            offset = (self.x - self._x_beyond)[rows[met]]
+            crease = put(crease, met, crease_between(take(point, met), take(self.beyond, rows[met]), offset))
+        return _Local(rows, here, point, hessian, crease)
 
     def finish(self, local: _Local[Memory]) -> np.ndarray:
         """Settle those that have converged or are stuck, and tell which are still open."""
-        rows, here, point, hessian = local
-        full = _step(hessian, point.gradient, np.zeros(len(rows)))
-        promised = _form(hessian, full)  # the fall in χ²
+        rows, here, point, hessian, crease = local
+        full, linear, is_on_kink = best_step(hessian, point.gradient, crease, np.zeros(len(rows)))
+        promised = linear - form(hessian, full)  # the fall in χ²
+        self.is_on_kink[rows] = is_on_kink
 
         # The last step is so short that it is taken on trust, with no new prediction.
-        is_done = promised < TOLERANCE * np.maximum(1.0, point.chi2 / 100)
-        self.x[rows[is_done]] += full[is_done]
-        self.best.values[rows[is_done]] += _times(here.jacobian, full)[is_done]
+        is_done = promised < np.where(is_on_kink, _ON_KINK, TOLERANCE) * np.maximum(1.0, point.chi2 / 100)
+        is_trusted = is_done & ~is_on_kink
+        self.x[rows[is_trusted]] += full[is_trusted]
+        self.best.values[rows[is_trusted]] += times(here.jacobian, full)[is_trusted]
         self.status[rows[is_done]] = Status.CONVERGED
 
         is_stuck = ~is_done & (self._damping[rows] > 1e12)
-        is_near = (promised < _ROUGH) & (self.culprit[rows] < 0)
+        self.is_on_kink[rows] |= is_stuck & self.has_kink[rows]  # as on a cusp, whose slope is infinite
+        is_near = ((promised < _ROUGH) | self.is_on_kink[rows]) & (self.culprit[rows] < 0)
         self.status[rows[is_stuck]] = np.where(is_near[is_stuck], Status.CONVERGED, Status.STALLED)
         return ~is_done & ~is_stuck
 
     def try_step(self, local: _Local[Memory]) -> None:
         """One damped step, which is kept where it lowers χ²."""
-        rows, here, point, hessian = local
+        rows, here, point, hessian, crease = local
         damping = self._damping[rows]
-        step = _step(hessian, point.gradient, damping)
-        guess = here.values + _times(here.jacobian, step)
+        step, linear, _ = best_step(hessian, point.gradient, crease, damping)
+        guess = here.values + times(here.jacobian, step)
         trial = self._model(self._problems[rows], self.x[rows] + step, guess, here.memory)
         after = _point(trial, self._data[rows], self._white)
 
         # For the reason of a failure: a datum without a prediction stays to blame while the steps stay short.
         missing = _first_not_finite(trial)
         self.culprit[rows] = np.where(missing >= 0, missing, np.where(damping > 1, self.culprit[rows], -1))
-        if len(short := np.flatnonzero(self._is_hard[rows] & (_form(point.normal, step) < _SHORT))):
-            seen = _kinked(*take((here, trial, step), short))
-            self._kink[rows[short]] = np.where(seen >= 0, seen, self._kink[rows[short]])
 
         gain = np.where(missing < 0, point.chi2 - after.chi2, np.nan)
-        linear = -2 * np.sum(step * point.gradient, axis=1)
-        self._damping[rows] = _next_damping(damping, hessian, step, gain / (linear - _form(hessian, step)))
+        if self._is_hard[rows].any():
+            self._watch_for_kinks(local, trial, after, step, gain)
+        self._damping[rows] = next_damping(damping, hessian, step, gain / (linear - form(hessian, step)))
 
         # The curvature is used for as long as it would have improved the forecast of the gain.
-        surprise = linear - _form(point.normal + self._known, step) - gain
-        self._is_curved[rows] = np.abs(surprise - _form(self._curvature[rows], step)) < np.abs(surprise)
+        surprise = linear - form(point.normal + self._known, step) - gain
+        self._is_curved[rows] = np.abs(surprise - form(self._curvature[rows], step)) < np.abs(surprise)
 
         better = np.flatnonzero(gain > 0)
         moved = rows[better]
-        self._curvature[moved] = _learnt_curvature(self._curvature[moved], *take((step, point, after), better))
+        self._curvature[moved] = learnt_curvature(self._curvature[moved], *take((step, point, after), better))
         self.x[moved] += step[better]
         for kept, new in zip(jax.tree.leaves(self.best), jax.tree.leaves(trial), strict=True):
             kept[moved] = new[better]
 
-    def minimum(self) -> Minimum[Memory]:
-        """With the cause of each failure, as far as one was seen."""
+    def _watch_for_kinks(
+        self, local: _Local[Memory], trial: Prediction[Memory], after: Point, step: np.ndarray, gain: np.ndarray
+    ) -> None:
+        """Of a step's two ends, keep the one that is left behind, if it lies on the other side of a kink."""
+        rows, here, point = local.rows, local.here, local.point
+        is_short = self._is_hard[rows] & (form(point.normal, step) < _SHORT)
+        self.has_kink[rows] |= is_short & (gain <= 0) & _slope_jumps(here, trial, step)
+        from_here, from_beyond = (
+            np.abs(after.slope - x).sum(axis=(1, 2)) for x in (point.slope, self.beyond.slope[rows])
+        )
+        has_crossed = (gain > 0) & (from_beyond < from_here)
+        for is_left, x, end in ((gain <= 0, self.x[rows] + step, after), (has_crossed, self.x[rows], point)):
+            own = np.flatnonzero(is_left & self.has_kink[rows])
+            self._x_beyond[rows[own]] = x[own]
+            self.beyond.residual[rows[own]], self.beyond.slope[rows[own]] = take(end, own)
+
+    def run(self, steps: int, is_thorough: bool, progress: bool) -> Minimum[Memory]:
+        rows = np.flatnonzero(self.culprit < 0)
+        with progress_bar(total=len(self.x), desc="fits", shown=progress) as bar:
+            for turn in range(steps if len(rows) else 0):
+                if is_thorough:
+                    self.measure_hard_ones(rows, turn)
+                local = self.local(rows)
+                is_open = self.finish(local)
+                bar.update(int(np.sum(~is_open)))
+                if not is_open.any():
+                    break
+                self.try_step(take(local, np.flatnonzero(is_open)))
+                rows = rows[is_open]
         status = np.where((self.status >= Status.STALLED) & (self.culprit >= 0), Status.BLOCKED, self.status)
-        is_kinked = (status >= Status.STALLED) & (self._kink >= 0)
-        culprit = np.where(is_kinked, self._kink, self.culprit)
-        return Minimum(self.x, self.best, np.where(is_kinked, Status.KINKED, status), culprit)
+        return Minimum(self.x, self.best, status, self.culprit)
+
+
+def _hopped(problem: Problems[Memory], search: _Search[Memory], found: Minimum[Memory]) -> Minimum[Memory]:
+    """A cusp can hold a search although χ² is lower behind it. So each side's own step is taken, uphill or not."""
+    rows = np.flatnonzero(search.is_on_kink)
+    sides = _point(take(found.prediction, rows), problem.data[rows], problem.white), take(search.beyond, rows)
+    full = [newton_step(side.normal, side.gradient, np.full(len(rows), 1e-6)) for side in sides]
+    steps = np.concatenate([length * step for step in full for length in _HOPS])
+    each = np.tile(rows, len(steps) // len(rows))
+    hops = problem.taken(each)
+    near = take(found.prediction, each)
+    first = hops.model(hops.numbers, found.x[each] + steps, near.values, near.memory)
+    landed = _Search(hops, found.x[each] + steps, first).run(MAX_STEPS, True, False)
+
+    chi2 = np.where(landed.status == Status.CONVERGED, hops.chi2(landed.prediction), np.inf).reshape(-1, len(rows))
+    is_better = chi2.min(axis=0) < sides[0].chi2 - np.where(found.status[rows] == Status.CONVERGED, 1e-3, -_ROUGH)
+    places = (chi2.argmin(axis=0) * len(rows) + np.arange(len(rows)))[is_better]
+    return put(found, rows[is_better], take(landed, places))
 
 
 def minimise(
-    model: Model[Memory],
-    problems: np.ndarray,
+    problem: Problems[Memory],
     x: np.ndarray,
     first: Prediction[Memory],
-    data: np.ndarray,
-    white: np.ndarray,
+    *,
     progress: bool = False,
-    stiffness: np.ndarray | None = None,
+    is_thorough: bool = True,
 ) -> Minimum[Memory]:
-    """Minimise |white · (model − data)|² for each row of x, at which the model gives `first`.
+    """Minimise χ² from each row of x, at which the model gives `first`.
 
     All problems step together, and each leaves when it is settled, so a turn costs one batch of predictions.
-    `stiffness` is a curvature for each parameter that is known in advance, and that the Jacobian does not show.
+    One that `is_thorough` also copes with kinks, and with parameters on which the model depends in second order.
     """
-    search = _Search(model, problems, x, first, data, white, stiffness)
-    rows = np.flatnonzero(search.culprit < 0)
-    with progress_bar(total=len(x), desc="samples fitted", shown=progress) as bar:
-        for turn in range(MAX_STEPS if len(rows) else 0):
-            search.measure_hard_ones(rows, turn)
-            local = search.local(rows)
-            is_open = search.finish(local)
-            bar.update(int(np.sum(~is_open)))
-            if not is_open.any():
-                break
-            search.try_step(take(local, np.flatnonzero(is_open)))
-            rows = rows[is_open]
-    return search.minimum()
+    search = _Search(problem, x, first)
+    found = search.run(MAX_STEPS if is_thorough else _FEW_STEPS, is_thorough, progress)
+    return _hopped(problem, search, found) if search.is_on_kink.any() else found

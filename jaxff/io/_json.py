@@ -1,10 +1,11 @@
 """Strict JSON of results, reports and tables."""
 
+import dataclasses
 import json
 import math
 
 from jaxff._version import __version__
-from jaxff.fitting import PhaseShifts, Report, Result
+from jaxff.fitting import Comparison, PhaseShifts, Report, Result
 
 FORMAT_VERSION = 1  # of a fit
 
@@ -16,7 +17,7 @@ def summary(result: Result) -> dict[str, object]:
         "format": "jaxff fit",
         "format_version": FORMAT_VERSION,
         "jaxff_version": __version__,
-        "parameters": {name: result[name]._asdict() for name in result.names},
+        "parameters": {name: result[name]._as_json() for name in result.names},
         **{
             name: getattr(result, name)
             for name in ("chi2", "dof", "p_value", "aic", "fixed", "svd_modes", "blocks", "failed")
@@ -33,6 +34,8 @@ def summary(result: Result) -> dict[str, object]:
         "remarks": result.remarks,
         "doubts": result.doubts,
         "notes": result.notes,
+        "minima": [dataclasses.asdict(minimum) for minimum in result.minima],
+        **{name: getattr(result, name) for name in ("starts", "method", "noise_factor", "corrected_p_value")},
         "record": dict(result.record),
     }
 
@@ -53,7 +56,7 @@ def to_json(value: object) -> str:
     """The text that the commands print with --json. What is not finite becomes null, and a complex number a dict.
 
     Args:
-        value: A `Report`, a `Result` (without its refits), `PhaseShifts`, or any lists and dicts of numbers and arrays.
+        value: A `Report`, a `Result` (without its refits), `PhaseShifts`, a `Comparison`, or plain data.
 
     Example::
 
@@ -63,6 +66,6 @@ def to_json(value: object) -> str:
         value = summary(value.result) | value._as_json()
     elif isinstance(value, Result):
         value = summary(value)
-    elif isinstance(value, PhaseShifts):
+    elif isinstance(value, PhaseShifts | Comparison):
         value = value._as_json()
     return json.dumps(_plain(value), indent=1, allow_nan=False)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxff._data.samples import RESAMPLINGS
 from jaxff._runtime.checks import known_version
-from jaxff.fitting import Report, Result
+from jaxff.fitting import Comparison, LocalMinimum, Report, Result
 from jaxff.fitting._parameters import Parameters, flatten
 from jaxff.fitting._terms.matching import Match, Untaken
 from jaxff.io._atomic import FilePath, replacing
@@ -28,6 +28,11 @@ def _match(row: dict[str, str | float | None]) -> Match:
     energies = np.array([row[key] for key in ("e", "error", "model", "free_below", "free_above")], float)
     e, error, model, below, above = energies.tolist()
     return Match(str(row["label"]), e, error, model, below, above, bool(row["pinned"]))
+
+
+def _minimum(row: dict[str, Any]) -> LocalMinimum:
+    values = {str(name): float(value) for name, value in dict(row["values"]).items()}
+    return LocalMinimum(float(row["chi2"]), values, int(row["count"]))
 
 
 def _result(saved: dict[str, Any]) -> Result:
@@ -62,6 +67,11 @@ def _result(saved: dict[str, Any]) -> Result:
         remarks=tuple(map(str, saved.get("remarks", ()))),
         doubts=tuple(map(str, saved.get("doubts", ()))),
         notes=tuple(map(str, saved.get("notes", ()))),
+        minima=tuple(map(_minimum, saved.get("minima", ()))),
+        starts=int(saved.get("starts", 1)),
+        method=str(saved.get("method", "refits")),
+        noise_factor=float(saved.get("noise_factor", 1.0) or np.inf),
+        corrected_p_value=float(np.array(saved.get("corrected_p_value"), float)),
         record=dict(saved.get("record", {})),
         joint_covariance=None if joint is None else np.array(joint, float).reshape((len(names) + len(data),) * 2),
     )
@@ -115,3 +125,20 @@ def save_report(path: FilePath, report: Report) -> None:
     parts = "jaxff fit report, format version 1", str(report), _making(dict(report.result.record))
     with replacing(path) as file:
         file.write(("\n\n".join(parts) + "\n").encode(errors="backslashreplace"))
+
+
+def save_comparison(path: FilePath, comparison: Comparison) -> None:
+    """Write the JSON of a comparison atomically. It holds no refits, and is for reading by people and their scripts.
+
+    Args:
+        path: Of the file.
+        comparison: From `fitting.compare`.
+
+    Example::
+
+        jaxff.io.save_comparison("models.json", fitting.compare(reports))
+    """
+    if not isinstance(comparison, Comparison):
+        raise TypeError(f"comparison is a {type(comparison).__name__}: give what fitting.compare returns")
+    with replacing(path) as file:
+        file.write(to_json(comparison).encode())

@@ -9,14 +9,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxff._geometry.momenta import momentum_label
+from jaxff._data.columns import same_level
+from jaxff._data.ensemble import prefix_of
+from jaxff._geometry.momenta import Momentum, momentum_label
 from jaxff._scattering.channels import Wave
 from jaxff.fitting import Estimate, PhaseShifts, Report
 from jaxff.fitting._form_factor_tables import Curve, Fitted
 from jaxff.fitting._parameters import Parameters
 from jaxff.fitting._phase_shifts import Point, points
 from jaxff.fitting._report import wave_name
-from jaxff.fitting._terms.levels import irreps_of
+from jaxff.fitting._terms.b_tables import irreps_of
 from jaxff.plot._amplitudes import cross_sections, poles
 from jaxff.plot._common import axes_or_new, legend, literal
 from jaxff.plot._figures import panels
@@ -51,7 +53,7 @@ def measured_phase_shifts(table: PhaseShifts, *, ax: Axes | None = None) -> Axes
     return ax
 
 
-def _energies(fitted: Fitted, threshold: float) -> np.ndarray:
+def energies_of(fitted: Fitted, threshold: float) -> np.ndarray:
     """From a threshold to a little past the data."""
     highest = max(ensemble.energies[0].max() for ensemble in fitted.ensembles)
     box = fitted.shown.box
@@ -94,20 +96,22 @@ def _lone_wave(ax: Axes, fitted: Fitted, wave: Wave) -> None:
     is_below = [point.delta is None for own in measured for point in own]
     drawn = _cotangent if sum(is_below) > len(is_below) / 2 else _phase_shift
     drawn(ax, fitted, wave, measured)
-    ax.set_title(literal(wave_name(wave, fitted.shown.box.channels)))
+    place = ", ".join(f"{name} = {x:g}" for name, x in fitted.shown.constants.items() if fitted.given.with_row)
+    ax.set_title(literal(wave_name(wave, fitted.shown.box.channels) + f", the curve at {place}" * bool(place)))
+
+
+def degrees_near(fitted: Fitted, wave: Wave, e: np.ndarray, centre: np.ndarray, parameters: Parameters) -> jax.Array:
+    """δ on the branch of `centre`."""
+    delta = fitted.model.amplitude_at(parameters).phase_shift(fitted.shown.central_box, e, wave)
+    return jnp.degrees(delta - np.pi * jnp.round((delta - centre) / np.pi))
 
 
 def _phase_shift(ax: Axes, fitted: Fitted, wave: Wave, measured: list[list[Point]]) -> None:
     """δ with its band and the levels."""
     box = fitted.shown.central_box
-    e = _energies(fitted, float(box.channels[wave.channel].threshold))
+    e = energies_of(fitted, float(box.channels[wave.channel].threshold))
     centre = np.unwrap(fitted.amplitude.phase_shift(box, e, wave), period=np.pi)
-
-    def degrees(parameters: Parameters) -> jax.Array:
-        delta = fitted.model.amplitude_at(parameters).phase_shift(box, e, wave)
-        return jnp.degrees(delta - np.pi * jnp.round((delta - centre) / np.pi))
-
-    band(fitted.result, e, degrees, ax=ax, color="0.2")
+    band(fitted.result, e, partial(degrees_near, fitted, wave, e, centre), ax=ax, color="0.2")
     for n, ensemble in enumerate(fitted.ensembles):
         shown = []
         for point in measured[n]:
@@ -118,7 +122,7 @@ def _phase_shift(ax: Axes, fitted: Fitted, wave: Wave, measured: list[list[Point
     ax.set(xlabel=r"$E^\star$", ylabel=r"$\delta$ (degrees)")
 
 
-def _form_factor(ax: Axes, curve: Curve, title: str) -> None:
+def draw_curve(ax: Axes, curve: Curve, title: str) -> None:
     form_factor(curve.x, curve.y, ax=ax)
     if curve.points:
         x, y, error = np.array(curve.points).T
@@ -131,7 +135,7 @@ def _form_factor(ax: Axes, curve: Curve, title: str) -> None:
 def _coupled(ax: Axes, report: Report, waves: tuple[Wave, ...]) -> None:
     fitted = report._fitted
     box = fitted.shown.central_box
-    e = _energies(fitted, min(float(box.channels[wave.channel].threshold) for wave in waves))
+    e = energies_of(fitted, min(float(box.channels[wave.channel].threshold) for wave in waves))
     found = [section.pole.pole for section in report.poles if section.pole]
     peaks = [pole for pole in found if pole.waves == waves and pole.width > 0]
     near = [np.linspace(-4, 4, 41) * pole.width + pole.mass for pole in peaks]  # or a narrow one is missed
@@ -173,11 +177,23 @@ def fit(report: Report, *, figure: Figure | None = None) -> Figure:
         else:
             _coupled(ax, report, block.waves)
     for ax, (curve, title) in zip(axes[len(blocks) :], curves, strict=False):
-        _form_factor(ax, curve, title)
+        draw_curve(ax, curve, title)
     if found:
         poles(fitted.shown.central_box, found, ax=axes[-2])
     pulls(fitted.result, ax=axes[-1])
     return figure
+
+
+def _own_levels(ax: Axes, fitted: Fitted, d: Momentum, irrep: str) -> None:
+    model = {match.label: match.model for match in fitted.result.matches}
+    found = [
+        (ensemble.sizes[0], model.get(prefix_of(fitted.ensembles, n) + str(level), np.nan))
+        for n, ensemble in enumerate(fitted.ensembles)
+        for level in ensemble.levels
+        if same_level(level)[:2] == (d, irrep)
+    ]
+    ax.plot(*np.transpose(found), "x", color="tab:red", label="model of each ensemble")
+    ax.legend(fontsize="small", loc="upper right")
 
 
 def fitted_levels(report: Report, *, figure: Figure | None = None) -> Figure:
@@ -196,4 +212,6 @@ def fitted_levels(report: Report, *, figure: Figure | None = None) -> Figure:
     figure, axes = panels(len(irreps), figure=figure)
     for ax, (d, irrep) in zip(axes, irreps, strict=True):
         spectrum(fitted.ensembles, fitted.amplitude, d, irrep, ax=ax)
+        if fitted.given.with_row:  # then the curves are those of one ensemble only
+            _own_levels(ax, fitted, d, irrep)
     return figure

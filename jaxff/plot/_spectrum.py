@@ -109,10 +109,10 @@ def band(
         raise ValueError(
             f"function returns {np.asarray(value).dtype} of shape {np.shape(value)}: return a real value for each x"
         )
-    return _with_band(axes_or_new(ax), x, Estimate(value, error), label=label, **style)
+    return with_band(axes_or_new(ax), x, Estimate(value, error), label=label, **style)
 
 
-def _with_band(ax: Axes, x: ArrayLike, y: Estimate, **style: Any) -> Axes:
+def with_band(ax: Axes, x: ArrayLike, y: Estimate, **style: Any) -> Axes:
     (line,) = ax.plot(np.asarray(x), y.value, **style)
     ax.fill_between(
         np.asarray(x), y.value - y.error, y.value + y.error, color=line.get_color(), alpha=0.25, linewidth=0
@@ -124,9 +124,9 @@ def form_factor(x: ArrayLike, y: Estimate, *, ax: Axes | None = None) -> Axes:
     """An estimate from `derive`, with a value for each of x, and its 1σ band. A complex one gets two curves."""
     ax = axes_or_new(ax)
     if np.nanmax(np.abs(np.imag(y.value)), initial=0) <= 1e-9 * np.nanmax(np.abs(y.value), initial=0):
-        return _with_band(ax, x, Estimate(np.real(y.value), np.real(y.error)))
+        return with_band(ax, x, Estimate(np.real(y.value), np.real(y.error)))
     for name, part in PARTS.values():
-        _with_band(ax, x, Estimate(part(y.value), part(y.error)), label=name)
+        with_band(ax, x, Estimate(part(y.value), part(y.error)), label=name)
     ax.legend(fontsize="small")
     return ax
 

@@ -1,36 +1,35 @@
-"""Measured matrix elements of every kind as a term of a fit. They are predicted at each sample's measured energies."""
+"""Measured matrix elements of every kind, in what does not depend on the energies at which they are predicted."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxff._data.columns import Factor, Sample
-from jaxff._data.ensemble import Ensemble, levels_of, samples_of
+from jaxff._data.ensemble import Ensemble, levels_of
 from jaxff._data.labels import Element, Produced
+from jaxff._finite_volume.box import unpack_all
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.batching import on_device
 from jaxff._runtime.checks import positive
 from jaxff._runtime.programs import program
-from jaxff._runtime.progress import progress_bar
 from jaxff._runtime.spread import spread
 from jaxff._runtime.types import Array, Number
 from jaxff._runtime.watched import Watched
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._spectrum.wavefunction import Wavefunction
-from jaxff.fitting._batches import Devices, Size, Workload, row_of, with_jacobian
-from jaxff.fitting._model import Model
+from jaxff.fitting._batches import Devices, Size
+from jaxff.fitting._model import Known, Model
 from jaxff.fitting._terms.produced import Productions
-from jaxff.fitting._terms.states import InBox, Signs, States
+from jaxff.fitting._terms.states import States
 from jaxff.fitting._terms.term import Prediction
 from jaxff.fitting._terms.two_to_two import TwoToTwo
 
 InTables = TypeVar("InTables")
 Own = TypeVar("Own")
+Signs = TypeVar("Signs")
 
 
 class Group(Protocol[InTables, Own]):
@@ -55,22 +54,8 @@ class Group(Protocol[InTables, Own]):
         """Of the renormalised current; they may be complex."""
 
 
-class _Fixed(NamedTuple):
-    """What does not depend on the parameters, for one sample."""
-
-    sample: Sample
-    in_box: InBox
-    groups: tuple[object, ...]
-
-
-class _Problem(NamedTuple):
-    x: Array
-    row: Array
-    signs: Signs
-
-
-class Memory(NamedTuple):
-    signs: Signs
+class Memory(NamedTuple, Generic[Signs]):
+    signs: Signs  # what those of the states go with
     imaginary: Array  # (elements,): that part of the model, which a plain heading leaves out
 
 
@@ -101,8 +86,27 @@ class Layout:
 
     def renormalisation(self, group: int, x: Array, columns: Array) -> Number:
         current = self.groups[group].labels[0].current
-        parameters = dict(zip(self.parameters, x, strict=True))
+        parameters = {name: x[n] for n, name in enumerate(self.parameters)}
         return self.states.columns.renormalisation(current, self.renormalisations[group], columns, parameters)
+
+    def check(self, ensemble: Ensemble, x: np.ndarray) -> None:
+        """Refuse what is amiss, before anything is compiled."""
+        self.states.tables(unpack_all(ensemble.central_box)[0])
+        for n, group in enumerate(self.groups):
+            group.check(ensemble, x)
+            self.renormalisation(n, x, ensemble._rows[0])
+
+    def values(
+        self, fixed: Sequence[object], sample: Sample, x: Array, wave: Wavefunction
+    ) -> tuple[jax.Array, jax.Array]:
+        """The bare elements in the order of the labels, from each group's `fixed`; and their imaginary parts."""
+        parts = [
+            group.values(own, sample, x, wave) / self.renormalisation(n, x, sample.columns)
+            for n, (group, own) in enumerate(zip(self.groups, fixed, strict=True))
+        ]
+        grouped = [label for group in self.groups for label in group.labels]
+        values = jnp.concatenate(parts)[np.array([grouped.index(label) for label in self.labels])]
+        return part_of(values, [label.part for label in self.labels]), values.imag
 
 
 def layout_of(ensemble: Ensemble, model: Model, amplitude: Watched[Amplitude], start: np.ndarray) -> Layout | None:
@@ -110,6 +114,7 @@ def layout_of(ensemble: Ensemble, model: Model, amplitude: Watched[Amplitude], s
     if not (labels := fitted_labels(ensemble, model)):
         return None
     columns = ensemble._columns
+    start = model.known(ensemble).behind(start)
     levels = frozenset(level for label in labels for level in levels_of(label))
     states = States(columns, amplitude(start).partial_waves, levels)
     groups: list[Group] = []
@@ -129,76 +134,28 @@ def layout_of(ensemble: Ensemble, model: Model, amplitude: Watched[Amplitude], s
 
 
 @program("the currents", static=("devices",), is_hot=False)
-def _of_groups(layout: Layout, samples: Sample, in_box: tuple[object, ...], devices: Devices) -> tuple[object, ...]:
-    def one(sample: Sample, in_box: tuple[object, ...]) -> tuple[object, ...]:
-        return tuple(group.fixed(sample, own) for group, own in zip(layout.groups, in_box, strict=True))
-
-    return spread(jax.vmap(one), devices)(samples, in_box)
+def _fixed(group: Group, samples: Sample, in_box: object, devices: Devices) -> object:
+    return spread(jax.vmap(group.fixed), devices)(samples, in_box)
 
 
-def prepare(layout: Layout, ensemble: Ensemble, samples: Sample, devices: Devices) -> _Fixed:
-    """For a block of the ensemble's samples."""
-    in_box = tuple(group.in_box(ensemble, samples, devices) for group in layout.groups)
-    groups = _of_groups(layout, samples, in_box, devices)
-    return _Fixed(samples, layout.states.in_box(ensemble, samples, devices), groups)
-
-
-def _values(layout: Layout, every: _Fixed, problem: _Problem) -> tuple[jax.Array, Memory]:
-    """The bare matrix elements."""
-    fixed = row_of(every, problem.row)
-    x = problem.x
-    wave, own = layout.states.wavefunction(layout.amplitude(x), fixed.sample, fixed.in_box, problem.signs)
-    signs = jax.tree.map(partial(jnp.where, problem.row == 0), own, problem.signs)
-    parts = [
-        group.values(prepared, fixed.sample, x, wave) / layout.renormalisation(n, x, fixed.sample.columns)
-        for n, (group, prepared) in enumerate(zip(layout.groups, fixed.groups, strict=True))
-    ]
-    grouped = [label for group in layout.groups for label in group.labels]
-    values = jnp.concatenate(parts)[np.array([grouped.index(label) for label in layout.labels])]
-    return part_of(values, [label.part for label in layout.labels]), Memory(signs, values.imag)
-
-
-def _with_jacobian(shared: tuple[Layout, _Fixed], problem: _Problem) -> tuple[jax.Array, jax.Array, Memory]:
-    return with_jacobian(lambda x: _values(*shared, problem._replace(x=x)), problem.x)
+def prepared(group: Group[InTables, Own], ensemble: Ensemble, samples: Sample, devices: Devices) -> Own:
+    """`Group.fixed` for a block of samples, with a leading axis over them."""
+    return cast(Own, _fixed(group, samples, group.in_box(ensemble, samples, devices), devices))
 
 
 class Elements:
-    """The matrix elements of one ensemble; see `Term`. Its memory holds the sign of each state."""
+    """What the two terms of an ensemble's matrix elements share; see `Term`."""
 
-    varies_by_sample = True
     choice_is_binding = False
 
-    def __init__(self, ensemble: Ensemble, layout: Layout, start: np.ndarray, work: Workload, progress: bool) -> None:
-        layout.states.tables(ensemble)
-        for n, group in enumerate(layout.groups):
-            group.check(ensemble, start)
-            layout.renormalisation(n, start, ensemble._rows[0])
+    def __init__(self, ensemble: Ensemble, layout: Layout, known: Known) -> None:
         self._layout = layout
+        self._known = known
+        self._size = Size(256 * len(layout.labels) * (1 + len(layout.parameters)), on_cpu=8)
         self.source = ensemble.samples
         self.names = list(map(str, layout.labels))
         self.data = np.stack([ensemble.samples[name] for name in self.names], axis=1)
-        size = Size(256 * len(self.names) * (1 + len(start)), on_cpu=8)
-        self._predict = work.batched(_with_jacobian, "the fit of matrix elements", size)
-
-        count = len(self.data)
-        length = Size(4096 * len(self.names), on_cpu=64).problems(count) * len(work.devices or [None])
-        blocks = []
-        for first in progress_bar(range(0, count, length), desc="matrix elements", shown=progress):
-            rows = np.minimum(first + np.arange(length), count - 1)
-            blocks.append(prepare(layout, ensemble, row_of(samples_of(ensemble), rows), work.devices))
-        self._fixed = on_device(jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks))
-
-    def choose(self, x: np.ndarray, errors: np.ndarray) -> Prediction[Memory]:
-        shape = (1, *self._layout.states.slots.l.shape)
-        blank = Memory(Signs(np.zeros(shape, complex), np.zeros(shape[:2])), np.zeros((1, len(self.names))))
-        return self.predict(x[None], np.zeros(1, int), self.data[:1], blank)
-
-    def predict(self, x: np.ndarray, rows: np.ndarray, guess: np.ndarray, memory: Memory) -> Prediction[Memory]:
-        values, jacobian, memory = self._predict((self._layout, self._fixed), _Problem(x, rows, memory.signs))
-        return Prediction(np.asarray(values), np.asarray(jacobian), memory)
-
-    def central(self, x: jax.Array, near: Prediction[Memory]) -> jax.Array:
-        return _values(self._layout, self._fixed, _Problem(x, np.array(0), row_of(near.memory.signs, 0)))[0]
+        self.reach = np.full(len(self.names), np.abs(self.data[0]).max() + np.ptp(self.data, axis=0).min())
 
     def notes(self, prefix: str, best: Prediction[Memory], errors: np.ndarray) -> list[str]:
         """Of a plain heading whose model loses more than the error with its imaginary part. One stands for all."""

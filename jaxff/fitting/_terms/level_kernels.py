@@ -41,6 +41,7 @@ class Spectrum(NamedTuple):
     by_sample: BySample
     irrep: Array  # (levels,): which one each level is in
     slots: Slots  # (levels, slots)
+    directions: Array  # of the parameters, within a problem's x
 
 
 class Memory(NamedTuple):
@@ -93,5 +94,8 @@ def energies(spectrum: Spectrum, problem: Problem) -> tuple[jax.Array, tuple[Mem
 
 
 def answer(spectrum: Spectrum, problem: Problem) -> Answer:
-    e, jacobian, (memory, look) = with_jacobian(lambda x: energies(spectrum, problem._replace(x=x)), problem.x)
+    def at(x: jax.Array) -> tuple[jax.Array, tuple[Memory, Look]]:
+        return energies(spectrum, problem._replace(x=x))
+
+    e, jacobian, (memory, look) = with_jacobian(at, problem.x, spectrum.directions)
     return Answer(e, jacobian, memory, look)

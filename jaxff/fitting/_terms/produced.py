@@ -48,6 +48,7 @@ def component_of(label: Produced, shape: tuple[int, ...]) -> tuple[int, ...]:
     return index
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Productions:
     """See `Group`. Its fields are its key, and all that it knows."""

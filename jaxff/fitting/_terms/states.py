@@ -71,6 +71,13 @@ def _in_box(points: _Point, tables: Tables, central: Sequence[Leaves]) -> InBox:
     return jax.vmap(one)(points)
 
 
+def with_sign_of(wave: Wavefunction, overlap: jax.Array) -> Wavefunction:
+    """The states with positive overlaps with some earlier ones. An overlap of 0 keeps the convention."""
+    if not jnp.iscomplexobj(wave.direction):
+        overlap = overlap.real
+    return aligned(wave, jax.lax.stop_gradient(jnp.where(overlap == 0, 1.0, overlap)))
+
+
 @dataclass(frozen=True)
 class States:
     """The states that some `levels` are. It knows no box, and is part of the key of the programs that use it."""
@@ -120,39 +127,54 @@ class States:
         own = row_basis(self._request(level.d, level.irrep, row))
         return np.pad(own, ((0, self.slots.l.shape[1] - len(own)), (0, 0)))
 
-    def tables(self, ensemble: Ensemble) -> dict[tuple[Momentum, str], Tables]:
-        """By frame and irrep. An irrep that the waves do not reach is refused here."""
-        volume = unpack_all(ensemble.central_box)[0]
-        irreps = sorted({(state.d, state.irrep) for state in self._states})
-        requests = tuple(self._request(*key)._replace(volume=volume) for key in irreps)
-        return dict(zip(irreps, shared_tables(requests), strict=True))
+    @property
+    def energy_columns(self) -> np.ndarray:
+        """Where the energy of each state stands among the levels."""
+        return np.array([state.column for state in self._states])
 
-    def in_box(self, ensemble: Ensemble, samples: Sample, devices: Devices) -> InBox:
-        """For a block of the ensemble's samples, with a leading axis over them."""
-        central = unpack_all(ensemble.central_box)[1]
+    @property
+    def irrep_numbers(self) -> np.ndarray:
+        """The place of each state's irrep in `tables`."""
+        keys = [(state.d, state.irrep) for state in self._states]
+        return np.array([sorted(set(keys)).index(key) for key in keys])
+
+    def requests(self, volume: Volume) -> dict[tuple[Momentum, str], Request]:
+        """By frame and irrep."""
+        irreps = sorted({(state.d, state.irrep) for state in self._states})
+        return {key: self._request(*key)._replace(volume=volume) for key in irreps}
+
+    def tables(self, volume: Volume) -> dict[tuple[Momentum, str], Tables]:
+        """The same. An irrep that the waves do not reach is refused here."""
+        requests = self.requests(volume)
+        return dict(zip(requests, shared_tables(tuple(requests.values())), strict=True))
+
+    def in_box(self, ensemble: Ensemble, samples: Sample, at_centre: np.ndarray, devices: Devices) -> InBox:
+        """For a block of the ensemble's samples, with a leading axis over them. `at_centre` are the central levels."""
+        volume, central = unpack_all(ensemble.central_box)
         parts = []
-        for key, tables in self.tables(ensemble).items():
+        for key, tables in self.tables(volume).items():
             columns = np.array([state.column for state in self._states if (state.d, state.irrep) == key])
-            e, central_e, L = broadcast(samples.e[:, columns], ensemble.energies[:1, columns], samples.L[:, None])
+            e, central_e, L = broadcast(samples.e[:, columns], at_centre[None, columns], samples.L[:, None])
             points = _Point(e, central_e, L, np.repeat(samples.masses[:, None], len(columns), axis=1))
             entries = 3 * len(tables.slots.l) ** 2
             kernel = _in_box.over(e.shape, 4 * tables.cost, entries=entries, devices=devices, on_host=True)
             parts.append(kernel(points, tables, central))
         return jax.tree.map(lambda *x: np.concatenate(x, axis=1), *parts)
 
-    def wavefunction(
-        self, amplitude: Amplitude, sample: Sample, in_box: InBox, signs: Signs
-    ) -> tuple[Wavefunction, Signs]:
-        """At the measured energies; and what its signs go with, if this sample is the central one."""
+    def unsigned(self, amplitude: Amplitude, sample: Sample, b: jax.Array, b_slope: jax.Array) -> Wavefunction:
+        """At the sample's energies, each with the sign of the convention there."""
         channels = self.columns.particles(sample).channels
         interaction = Interaction(compiled_form(amplitude), channels, 2 * np.pi / sample.L, self.slots)
         d2 = np.array([np.dot(state.d, state.d) for state in self._states])
-        e = sample.e[np.array([state.column for state in self._states])]
         active = int(np.max(np.sum(self.slots.wave >= 0, axis=1)))
-        wave = wavefunction(interaction, d2, e, in_box.b, in_box.b_slope, active)
+        return wavefunction(interaction, d2, sample.e[self.energy_columns], b, b_slope, active)
+
+    def wavefunction(
+        self, amplitude: Amplitude, sample: Sample, in_box: InBox, signs: Signs
+    ) -> tuple[Wavefunction, Signs]:
+        """At energies that need be no levels; and what its signs go with, if this sample is the central one."""
+        wave = self.unsigned(amplitude, sample, in_box.b, in_box.b_slope)
         overlap = jnp.sum(signs.directions.conj() * applied(in_box.overlaps, wave.direction), axis=1)
-        if not jnp.iscomplexobj(wave.direction):
-            overlap = overlap.real
-        wave = aligned(wave, jax.lax.stop_gradient(jnp.where(overlap == 0, 1.0, overlap)))
+        wave = with_sign_of(wave, overlap)
         sides = jnp.where(signs.sides == 0, wave.side, signs.sides)
         return wave._replace(gain=wave.gain * sides), Signs(wave.direction + 0j, sides)

@@ -1,6 +1,5 @@
-"""The 2 + J → 2 elements of one current. G and 𝒢 are evaluated once, at each sample's measured energies."""
+"""The 2 + J → 2 elements of one current."""
 
-import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -57,7 +56,8 @@ class TwoToTwo:
     currents: Watched[Currents]  # of a sample's columns
     ansatz: Watched[Ansatz]
     on_shell: bool  # whether the ansatz is A, rather than W_df
-    parameters: int
+    parameters: int  # the length of x
+    is_unshared: bool = False  # whether `Sample.e` holds E_f* and E_i* of each transition in turn, and not the levels
 
     def check(self, ensemble: Ensemble, x: np.ndarray) -> None:
         box = ensemble.central_box
@@ -83,7 +83,7 @@ class TwoToTwo:
         return sorted(set(self._keys))
 
     @cached_property
-    def _listed(self) -> Listed:
+    def listed(self) -> Listed:
         states = self.states
         first_of_each = [self.labels[self._keys.index(key)] for key in self._transitions]
         lorentz = (1,) + (4,) * len(self.labels[0].component)
@@ -96,6 +96,13 @@ class TwoToTwo:
             state_i=np.array([states.number(x.initial) for x in first_of_each]),
             sorting=states.sorting,
         )
+
+    @property
+    def _ends(self) -> np.ndarray:
+        """(transitions, 2): where their two energies stand in `Sample.e`."""
+        if self.is_unshared:
+            return np.arange(2 * len(self._transitions)).reshape(-1, 2)
+        return np.array([(key.column_f, key.column_i) for key in self._transitions])
 
     def _explicit(self, x: Array, particles: Particles, currents: Currents) -> Smooth | WDf:
         ansatz = self.ansatz(x)
@@ -113,9 +120,10 @@ class TwoToTwo:
 
         return sorted(jax.eval_shape(terms, np.zeros(self.parameters)))
 
-    def _pairs(self, sample: Sample) -> Pair:
+    def pairs(self, sample: Sample) -> Pair:
         """With any leading axes, and then one over the transitions."""
-        d_f, d_i, column_f, column_i = (np.array(values) for values in zip(*self._transitions, strict=True))
+        d_f, d_i = np.array([(key.d_f, key.d_i) for key in self._transitions]).swapaxes(0, 1)
+        column_f, column_i = self._ends.T
         unit = 2 * np.pi / trail(sample.L, 2)
         axes = sample.e.ndim + 1
         final = on_shell(sample.e[..., column_f], unit * expand(d_f, axes))
@@ -125,10 +133,11 @@ class TwoToTwo:
         """From the energies (..., levels); shape (..., transitions, monomials, n, n)."""
         parts = []
         # The transitions are sorted by their frames, and one call serves all that share them.
-        for frames, group in itertools.groupby(self._transitions, key=lambda key: (key.d_f, key.d_i)):
-            column_f, column_i = np.array([(key.column_f, key.column_i) for key in group]).T
+        every = [(key.d_f, key.d_i) for key in self._transitions]
+        for frames in dict.fromkeys(every):
+            column_f, column_i = self._ends[[own == frames for own in every]].T
             e_f, e_i = e[..., column_f], e[..., column_i]
-            parts.append(loops_in_box(box, currents, e_f, e_i, *frames, self._listed.lmax, devices))
+            parts.append(loops_in_box(box, currents, e_f, e_i, *frames, self.listed.lmax, devices))
         return jax.tree.map(lambda *x: xp.concatenate(list(map(on_host, x)), axis=e.ndim - 1), *parts)
 
     def in_box(self, ensemble: Ensemble, samples: Sample, devices: Devices) -> Integrals:
@@ -142,18 +151,18 @@ class TwoToTwo:
             return Integrals(g, {})
         masses = samples.masses.transpose(1, 2, 0)[..., None]  # (channels, 2, samples, 1)
         channels = tuple(own.replace(m1=m1, m2=m2) for own, (m1, m2) in zip(box.channels, masses, strict=True))
-        return Integrals(g, triangles(channels, currents, self._pairs(samples), self._listed.lmax, devices=devices))
+        return Integrals(g, triangles(channels, currents, self.pairs(samples), self.listed.lmax, devices=devices))
 
     def fixed(self, sample: Sample, in_box: Integrals) -> Kinematic:
-        pairs = self._pairs(sample)
-        return kinematic_stage(self._listed, self.currents(sample.columns), pairs, in_box, self._terms(sample, pairs))
+        pairs = self.pairs(sample)
+        return kinematic_stage(self.listed, self.currents(sample.columns), pairs, in_box, self._terms(sample, pairs))
 
     def values(self, fixed: Kinematic, sample: Sample, x: Array, wave: Wavefunction) -> Array:
         particles = self.states.columns.particles(sample)
         currents = self.currents(sample.columns)
         scattering = spinless(particles, self.amplitude(x))
         ansatz = self._explicit(x, particles, currents)
-        return model_stage(self._listed, fixed, scattering, currents, ansatz, wave, sample.L, on_shell=self.on_shell)
+        return model_stage(self.listed, fixed, scattering, currents, ansatz, wave, sample.L, on_shell=self.on_shell)
 
 
 @program("G for each sample's masses", static=("devices",))

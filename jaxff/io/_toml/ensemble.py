@@ -142,8 +142,13 @@ def _note_unused_columns(table: Table, samples: Samples, of_currents: Sequence[s
         note(f"{_file_name(table)}: not using the columns {', '.join(map(ascii, unused))}")
 
 
-def ensemble_from(table: Table, content: Content | None = None, transitions: Transitions | None = None) -> Ensemble:
-    """From a `checked_entry`. Its channels are those of `content`, or else the one that m1 and m2 describe."""
+def ensemble_from(
+    table: Table, content: Content | None = None, transitions: Transitions | None = None, read: Sequence[str] = ()
+) -> Ensemble:
+    """From a `checked_entry`. Its channels are those of `content`, or else the one that m1 and m2 describe.
+
+    `read` are the columns that the model reads.
+    """
     samples = _samples(table)
     xi, anisotropy = _anisotropy(table, samples)
 
@@ -153,7 +158,7 @@ def ensemble_from(table: Table, content: Content | None = None, transitions: Tra
     if content is None:
         if "masses" in table:
             raise ValueError("masses needs [particles]: with [waves], give m1 and m2")
-        _note_unused_columns(table, samples, transitions.columns if transitions else [])
+        _note_unused_columns(table, samples, [*read, *(transitions.columns if transitions else ())])
     else:
         if "m1" in table or "m2" in table or table.get("identical"):
             raise ValueError("with [particles], an ensemble has masses in place of m1, m2 and identical")

@@ -12,12 +12,12 @@ from jaxff._runtime.checks import integer, positive
 from jaxff._runtime.types import Number
 from jaxff._scattering.amplitude import Amplitude
 from jaxff.io._toml.currents import channel_number, letter_of
-from jaxff.io._toml.tables import LIST, NUMBER, TEXT, checked_table
+from jaxff.io._toml.tables import FLAG, LIST, NUMBER, TEXT, checked_table
 from jaxff.io._toml.waves import number
 
 _COMMON: dict[str, tuple[type, ...]] = {"form": TEXT, "current": TEXT, "s0": NUMBER, "terms": LIST}
 _OWN: dict[str, dict[str, tuple[type, ...]]] = {
-    "timelike": {"omnes": NUMBER},
+    "timelike": {"omnes": NUMBER, "gounaris_sakurai": FLAG},
     "photoproduction": {"particle": TEXT, "monopole": NUMBER},
 }
 _TERM = {"name": TEXT, "start": NUMBER, "value": NUMBER, "s": NUMBER, "channel": TEXT}
@@ -73,5 +73,6 @@ class SourceRecipe:
             return total if mass is None else total / (1 + Q2 / positive("monopole", mass) ** 2)
 
         if self._is_timelike:
-            return Timelike(smooth, current=self._letter, omnes=self._table.get("omnes"))
+            form = {key: self._table[key] for key in _OWN["timelike"] if key in self._table}
+            return Timelike(smooth, current=self._letter, **form)
         return Photoproduction(smooth, current=self._letter, particle=self._table["particle"])

@@ -10,11 +10,12 @@ import numpy as np
 from jaxff._finite_volume.box import Box
 from jaxff._runtime.types import Number
 from jaxff._scattering.amplitude import Amplitude
-from jaxff._scattering.models import BreitWigner, EffectiveRange, KMatrix
+from jaxff._scattering.models import BreitWigner, EffectiveRange, GounarisSakurai, KMatrix
 from jaxff.fitting._parameters import Parameters
 
 _MODELS = {
     "breit-wigner": ("mass", "coupling"),
+    "gounaris-sakurai": ("mass", "coupling"),
     "scattering-length": ("a",),
     "effective-range": ("a", "r"),
     "k-matrix": (),
@@ -52,6 +53,10 @@ def _wave(text: str) -> Wave:
         raise ValueError(f"--wave = {text!r}: write l=model, with l from 0 to 6 and a model from {', '.join(_MODELS)}")
     values = {name: number(value, f"--wave {name}") for name, value in assignments(match[3] or "", "--wave").items()}
     names: tuple[str, ...] = _MODELS[model]
+    if model == "gounaris-sakurai":
+        if match[1] != "1":
+            raise ValueError(f"--wave = {text!r}: gounaris-sakurai is a P wave, so write 1=gounaris-sakurai")
+        names = ("mass", "width") if "width" in values else names
     if model == "k-matrix":
         count = {stem: sum(bool(re.fullmatch(rf"{stem}[0-9]+", name)) for name in values) for stem in ("mass", "c")}
         names = (
@@ -90,6 +95,8 @@ class Waves:
                         for stem in ("mass", "coupling", "c")
                     )
                 )
+            if wave.model == "gounaris-sakurai":
+                return GounarisSakurai(**values)
             return BreitWigner(**values, l=wave.l) if wave.model == "breit-wigner" else EffectiveRange(**values)
 
         return Amplitude({wave.l: build(wave) for wave in self.waves})

@@ -1,0 +1,91 @@
+"""The pictures of several models of the same data."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from jaxff._runtime.types import Array
+from jaxff._scattering.channels import Wave
+from jaxff.fitting import Comparison, Estimate
+from jaxff.fitting._parameters import Parameters
+from jaxff.fitting._report import wave_name
+from jaxff.plot._common import axes_or_new, legend, literal
+from jaxff.plot._figures import panels
+from jaxff.plot._fit import degrees_near, draw_curve, energies_of
+from jaxff.plot._spectrum import with_band
+
+
+def averaged_band(
+    comparison: Comparison,
+    x: ArrayLike,
+    functions: Mapping[str, Callable[[Parameters], Array]],
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """The average of a curve over the models with its 1σ band, and each model's own as a thin line.
+
+    Args:
+        comparison: From `fitting.compare`.
+        x: Where the curve is drawn.
+        functions: For each model, a function of its parameters that has a real value for each of x.
+        ax: The axes to draw on; by default new ones.
+
+    Example::
+
+        jaxff.plot.averaged_band(comparison, e, {"linear": delta_linear, "quadratic": delta_quadratic})
+    """
+    comparison._check_names(functions)
+    curves: dict[str, Estimate] = {name: comparison.results[name].derive(own) for name, own in functions.items()}
+    if any(np.iscomplexobj(y.value) or np.shape(y.value) != np.shape(x) for y in curves.values()):
+        raise ValueError("each function has to return a real value for each x")
+    ax = with_band(axes_or_new(ax), x, comparison.average(curves), color="0.15", label="average")
+    for name, y in curves.items():
+        ax.plot(np.asarray(x), y.value, "--", linewidth=0.9, label=literal(name))
+    legend(ax)
+    return ax
+
+
+def _phase_shift(ax: Axes, models: Comparison, best: str, wave: Wave) -> None:
+    fitted = models.reports[best]._fitted
+    box = fitted.shown.central_box
+    e = energies_of(fitted, float(box.channels[wave.channel].threshold))
+    centre = np.unwrap(fitted.amplitude.phase_shift(box, e, wave), period=np.pi)
+    curves = {name: partial(degrees_near, own._fitted, wave, e, centre) for name, own in models.reports.items()}
+    averaged_band(models, e, curves, ax=ax)
+    ax.set(xlabel=r"$E^\star$", ylabel=r"$\delta$ (degrees)", title=literal(wave_name(wave, box.channels)))
+
+
+def comparison(models: Comparison, *, figure: Figure | None = None) -> Figure:
+    """The picture of `jaxff compare --plot`: the weights, and the averages of each phase shift and form factor.
+
+    Args:
+        models: From `fitting.compare` of reports.
+        figure: An empty figure to fill; by default a new one of pyplot.
+
+    Example::
+
+        jaxff.plot.comparison(fitting.compare(reports)).savefig("models.png")
+    """
+    if not isinstance(models, Comparison) or set(models.reports) != set(models.results):
+        raise TypeError("give fitting.compare of reports: results alone do not know their models")
+    best = min(models.aic, key=models.aic.__getitem__)
+    every = [report._fitted.amplitude.partial_waves for report in models.reports.values()]
+    waves = [wave for wave in every[0] if all(wave in own for own in every)]
+    curves = [(curve, f"timelike form factor {name}") for name, curve in models._timelike().form_factors.items()]
+    for pole in models.poles():
+        place = f"of the pole at {pole.quantities['mass']}"
+        curves += [(curve, f"{name} form factor\n{place}") for name, curve in pole.form_factors.items()]
+
+    figure, axes = panels(1 + len(waves) + len(curves), figure=figure)
+    axes[0].barh(range(len(models.weights)), list(models.weights.values()), color="0.6")
+    axes[0].set_yticks(range(len(models.weights)), list(map(literal, models.weights)))
+    axes[0].set(xlabel="weight", xlim=(0, 1), ylim=(len(models.weights) - 0.5, -0.5))
+    for ax, wave in zip(axes[1:], waves, strict=False):
+        _phase_shift(ax, models, best, wave)
+    for ax, (curve, title) in zip(axes[1 + len(waves) :], curves, strict=False):
+        draw_curve(ax, curve, title)
+    return figure
