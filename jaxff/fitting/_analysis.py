@@ -95,6 +95,7 @@ class Analysis:
         self.priors = dict(priors or {})
         self.fixed = (fixed,) if isinstance(fixed, str) else tuple(fixed)
         self.svd_cut = svd_cut
+        Choices({}, (), 0.0, starts, seed, errors).checked(self.names)  # before anything is compiled
         self.starts = starts
         self.seed = seed
         self.errors = errors

@@ -27,7 +27,8 @@ from jaxff.fitting._terms.term import Priors
 PriorsByName = Mapping[str, Sequence[float]]
 METHODS = ("refits", "linear", "inflated")
 MAX_STARTS = 100_000
-_POOR = 0.01  # a p-value
+_POOR = 0.001  # a p-value that brings a warning
+_DOUBTFUL = 0.02  # one that brings a note
 _SEARCH = "fit(starts=64), or --starts 64, searches for a better minimum"
 
 
@@ -85,8 +86,9 @@ def _with_advice(result: Result) -> Result:
     if (p := np.fmax(result.p_value, result.corrected_p_value)) < _POOR:
         doubt = f"p = {p:.2g} is poor, so the model is wrong or this minimum is false: {_SEARCH}"
         return dataclasses.replace(result, doubts=(*result.doubts, doubt))
-    if result.untaken:
-        note = f"the model has levels that no datum took, as it may in a false minimum: {_SEARCH}"
+    if result.untaken or p < _DOUBTFUL:
+        sign = "the model has levels that no datum took" if result.untaken else "p is small"
+        note = f"{sign}, as in a false minimum: {_SEARCH}"
         return dataclasses.replace(result, notes=(*result.notes, note))
     return result
 

@@ -17,9 +17,10 @@ def diagonal_of(hessian: np.ndarray) -> np.ndarray:
     return np.where(diagonal > 0, diagonal, 1.0)
 
 
-def newton_step(hessian: np.ndarray, gradient: np.ndarray, damping: np.ndarray) -> np.ndarray:
-    extra = np.eye(gradient.shape[1]) * ((damping[:, None] + 1e-14) * diagonal_of(hessian))[:, None]
-    return -np.linalg.solve(hessian + extra, gradient[..., None])[..., 0]
+def newton_step(hessian: np.ndarray, gradient: np.ndarray, extra: np.ndarray | float = 0.0) -> np.ndarray:
+    """`extra` (problems, parameters) is added to the diagonal."""
+    added = np.eye(gradient.shape[1]) * (extra + 1e-14 * diagonal_of(hessian))[:, None]
+    return -np.linalg.solve(hessian + added, gradient[..., None])[..., 0]
 
 
 def form(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -65,9 +66,11 @@ def learnt_curvature(curvature: np.ndarray, step: np.ndarray, before: Point, aft
     return curvature + outer(missing, change) + outer(change, missing) - overlap * outer(change, change)
 
 
-def next_damping(damping: np.ndarray, hessian: np.ndarray, step: np.ndarray, success: np.ndarray) -> np.ndarray:
+def next_damping(
+    damping: np.ndarray, metric: np.ndarray, hessian: np.ndarray, step: np.ndarray, success: np.ndarray
+) -> np.ndarray:
     """`success` is the fall in χ² over that which was expected. After a poor step the next is half as long, or less."""
-    stiffness = damping + form(hessian, step) / np.sum(diagonal_of(hessian) * step**2 + 1e-300, axis=1)
+    stiffness = damping + form(hessian, step) / np.sum(metric * step**2 + 1e-300, axis=1)
     shortening = np.clip(np.nan_to_num(1 - success, nan=3.0), 1.0, 4.0)
     return np.where(success > 0.25, damping / np.where(success > 0.75, 5, 1.5), damping + shortening * stiffness)
 
@@ -93,13 +96,13 @@ class Step(NamedTuple):
     is_along_kink: np.ndarray
 
 
-def best_step(hessian: np.ndarray, gradient: np.ndarray, crease: Crease, damping: np.ndarray) -> Step:
+def best_step(hessian: np.ndarray, gradient: np.ndarray, crease: Crease, extra: np.ndarray | float = 0.0) -> Step:
     """To the least of the larger of the two sheets. If that is on the kink, a mix of their gradients leads there."""
-    plain = newton_step(hessian, gradient, damping)
+    plain = newton_step(hessian, gradient, extra)
     mixture = np.zeros(len(plain))
     step = plain
     if crease.jump.any():
-        across = newton_step(hessian, crease.jump, damping)
+        across = newton_step(hessian, crease.jump, extra)
         overshoot = np.sum(crease.jump * plain, axis=1) - crease.depth
         mixture = np.clip(overshoot / (1e-300 - np.sum(crease.jump * across, axis=1)), 0, 1)
         step = plain + mixture[:, None] * across

@@ -16,7 +16,7 @@ from jaxff.fitting._terms.matching import Match
 
 _SAME = 0.1  # errors: two fits whose predictions all agree so well have found one minimum
 _PROMISING = 10.0  # in χ² above the least: a fit that was cut short there is carried on
-_MOST_CARRIED_ON = 8
+_MOST_CARRIED_ON = 24
 
 
 class Central(NamedTuple):
@@ -63,22 +63,28 @@ def _nearest_to_start(objective: Objective, found: Minimum[Memories], group: np.
     return int(group[np.argmin(np.where(is_lowest, distances.sum(axis=1).round(2), np.inf))])
 
 
+def _minima(objective: Objective, found: Minimum[Memories]) -> list[np.ndarray]:
+    return _groups(objective, found, np.flatnonzero(found.status == Status.CONVERGED))
+
+
 def _searched(objective: Objective, count: int, seed: int) -> tuple[Minimum[Memories], Minimum[Memories]]:
     """The best minimum, and where each start has ended."""
     every = _from_many(objective, count, seed)
     for _ in range(3):
-        groups = _groups(objective, every.found, np.flatnonzero(every.found.status == Status.CONVERGED))
+        groups = _minima(objective, every.found)
         if not groups:  # the plain fit has more patience, and tells the reason if it fails too
             best = finished(objective, from_start(objective))
             return best, put(every.found, np.zeros(1, int), best)
         chosen = take(every, np.array([_nearest_to_start(objective, every.found, groups[0])]))
         best = finished(objective, settled(objective, chosen.found, is_search=False))
         if objective.varies_by_sample:  # the covariance has changed, and all minima are compared under the new one
-            again = objective.descend(every.found.x, every.found.prediction, is_thorough=False)
-            every = every._replace(found=again)
+            rows = np.concatenate(groups[:_MOST_CARRIED_ON])
+            again = objective.descend(every.found.x[rows], take(every.found.prediction, rows))
+            stale = every.found._replace(status=np.full(count, Status.OUT_OF_STEPS))
+            every = every._replace(found=put(stale, rows, again))
         every = every._replace(found=put(every.found, groups[0], take(best, 0 * groups[0])))
-        chi2 = objective.chi2(every.found)[every.found.status == Status.CONVERGED]
-        if best.status[0] == Status.CONVERGED and objective.chi2(best)[0] < chi2.min() + _SAME:
+        groups = _minima(objective, every.found)
+        if groups and objective.chi2(best)[0] < objective.chi2(every.found)[groups[0][0]] + _SAME:
             break
     return best, every.found
 
@@ -120,13 +126,13 @@ def central_fit(objective: Objective, names: Sequence[str], starts: int = 1, see
     chi2 = objective.chi2(every)
     values = objective.whole(every.x)
     minima = []
-    for group in _groups(objective, every, np.flatnonzero(every.status == Status.CONVERGED)):
+    for group in _minima(objective, every):
         own = _nearest_to_start(objective, every, group)
         minima.append(LocalMinimum(float(chi2[own]), dict(zip(names, values[own].tolist(), strict=True)), len(group)))
     doubts = []
     if chi2.min() < objective.chi2(best)[0] - _SAME:
         reached = ", ".join(f"{name} = {x:.3g}" for name, x in zip(names, values[np.argmin(chi2)], strict=True))
         doubts.append(
-            f"χ² falls to {chi2.min():.2f} towards {reached}, where a fit does not converge: a parameter may run away"
+            f"a fit that does not converge reaches χ² = {chi2.min():.2f} at {reached}: a parameter may run away"
         )
     return Central(best, matches, tuple(minima), doubts)

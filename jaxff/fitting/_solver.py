@@ -30,6 +30,7 @@ _SHORT = 1e-3  # a step of a thirtieth of an error, along which a smooth model k
 _HOPS = np.array([1.0, 4.0])  # away from a kink, in full steps
 MAX_STEPS = 100
 _FEW_STEPS = 40
+_IDLE = 3e-3  # in χ²
 _PATIENCE = 16  # steps after which the model's curvature is measured
 
 
@@ -132,7 +133,9 @@ class _Local(NamedTuple, Generic[Memory]):
 class _Search(Generic[Memory]):
     """The state of `minimise`. Each array has a row for each problem, and the methods act on the `rows` given."""
 
-    def __init__(self, problem: Problems[Memory], x: np.ndarray, first: Prediction[Memory]) -> None:
+    def __init__(
+        self, problem: Problems[Memory], x: np.ndarray, first: Prediction[Memory], is_thorough: bool = True
+    ) -> None:
         count, size = x.shape
         self._problem = problem
         self._model, self._problems, self._data, self._white, stiffness = problem
@@ -145,7 +148,10 @@ class _Search(Generic[Memory]):
         self._x_beyond = x.copy()
         self.beyond = Point(np.zeros(first.values.shape), np.zeros(first.jacobian.shape))
         self.is_on_kink = np.zeros(count, bool)
+        self._is_thorough = is_thorough
         self._damping = np.zeros(count)
+        self._metric = np.zeros((count, size))  # what the damping multiplies
+        self._idle = np.zeros(count, int)  # steps in a row that have changed χ² by little
         self._curvature = np.zeros((count, size, size))  # the model's, which the Jacobian does not show
         self._is_curved = np.zeros(count, bool)  # whether the next step takes it into account
         self._is_hard = np.zeros(count, bool)  # whether it is measured at each step, rather than learnt
@@ -176,7 +182,7 @@ class _Search(Generic[Memory]):
     def finish(self, local: _Local[Memory]) -> np.ndarray:
         """Settle those that have converged or are stuck, and tell which are still open."""
         rows, here, point, hessian, crease = local
-        full, linear, is_on_kink = best_step(hessian, point.gradient, crease, np.zeros(len(rows)))
+        full, linear, is_on_kink = best_step(hessian, point.gradient, crease)
         promised = linear - form(hessian, full)  # the fall in χ²
         self.is_on_kink[rows] = is_on_kink
 
@@ -191,13 +197,16 @@ class _Search(Generic[Memory]):
         self.is_on_kink[rows] |= is_stuck & self.has_kink[rows]  # as on a cusp, whose slope is infinite
         is_near = ((promised < _ROUGH) | self.is_on_kink[rows]) & (self.culprit[rows] < 0)
         self.status[rows[is_stuck]] = np.where(is_near[is_stuck], Status.CONVERGED, Status.STALLED)
-        return ~is_done & ~is_stuck
+        return ~is_done & ~is_stuck & (self._is_thorough | (self._idle[rows] < 3))
 
     def try_step(self, local: _Local[Memory]) -> None:
         """One damped step, which is kept where it lowers χ²."""
         rows, here, point, hessian, crease = local
         damping = self._damping[rows]
-        step, linear, _ = best_step(hessian, point.gradient, crease, damping)
+        # A coupling on its way to 0 loses its slope. If its curvature is not measured, it keeps its old damping.
+        metric = diagonal_of(hessian) if self._is_thorough else np.maximum(diagonal_of(hessian), self._metric[rows])
+        self._metric[rows] = metric
+        step, linear, _ = best_step(hessian, point.gradient, crease, damping[:, None] * metric)
         guess = here.values + times(here.jacobian, step)
         trial = self._model(self._problems[rows], self.x[rows] + step, guess, here.memory)
         after = _point(trial, self._data[rows], self._white)
@@ -207,9 +216,10 @@ class _Search(Generic[Memory]):
         self.culprit[rows] = np.where(missing >= 0, missing, np.where(damping > 1, self.culprit[rows], -1))
 
         gain = np.where(missing < 0, point.chi2 - after.chi2, np.nan)
+        self._idle[rows] = np.where(np.abs(gain) < _IDLE * np.maximum(1.0, point.chi2 / 30), self._idle[rows] + 1, 0)
         if self._is_hard[rows].any():
             self._watch_for_kinks(local, trial, after, step, gain)
-        self._damping[rows] = next_damping(damping, hessian, step, gain / (linear - form(hessian, step)))
+        self._damping[rows] = next_damping(damping, metric, hessian, step, gain / (linear - form(hessian, step)))
 
         # The curvature is used for as long as it would have improved the forecast of the gain.
         surprise = linear - form(point.normal + self._known, step) - gain
@@ -238,11 +248,12 @@ class _Search(Generic[Memory]):
             self._x_beyond[rows[own]] = x[own]
             self.beyond.residual[rows[own]], self.beyond.slope[rows[own]] = take(end, own)
 
-    def run(self, steps: int, is_thorough: bool, progress: bool) -> Minimum[Memory]:
+    def run(self, progress: bool = False) -> Minimum[Memory]:
         rows = np.flatnonzero(self.culprit < 0)
+        steps = MAX_STEPS if self._is_thorough else _FEW_STEPS
         with progress_bar(total=len(self.x), desc="fits", shown=progress) as bar:
             for turn in range(steps if len(rows) else 0):
-                if is_thorough:
+                if self._is_thorough:
                     self.measure_hard_ones(rows, turn)
                 local = self.local(rows)
                 is_open = self.finish(local)
@@ -259,13 +270,13 @@ def _hopped(problem: Problems[Memory], search: _Search[Memory], found: Minimum[M
     """A cusp can hold a search although χ² is lower behind it. So each side's own step is taken, uphill or not."""
     rows = np.flatnonzero(search.is_on_kink)
     sides = _point(take(found.prediction, rows), problem.data[rows], problem.white), take(search.beyond, rows)
-    full = [newton_step(side.normal, side.gradient, np.full(len(rows), 1e-6)) for side in sides]
+    full = [newton_step(side.normal, side.gradient, 1e-6 * diagonal_of(side.normal)) for side in sides]
     steps = np.concatenate([length * step for step in full for length in _HOPS])
     each = np.tile(rows, len(steps) // len(rows))
     hops = problem.taken(each)
     near = take(found.prediction, each)
     first = hops.model(hops.numbers, found.x[each] + steps, near.values, near.memory)
-    landed = _Search(hops, found.x[each] + steps, first).run(MAX_STEPS, True, False)
+    landed = _Search(hops, found.x[each] + steps, first).run()
 
     chi2 = np.where(landed.status == Status.CONVERGED, hops.chi2(landed.prediction), np.inf).reshape(-1, len(rows))
     is_better = chi2.min(axis=0) < sides[0].chi2 - np.where(found.status[rows] == Status.CONVERGED, 1e-3, -_ROUGH)
@@ -285,7 +296,8 @@ def minimise(
 
     All problems step together, and each leaves when it is settled, so a turn costs one batch of predictions.
     One that `is_thorough` also copes with kinks, and with parameters on which the model depends in second order.
+    Any other stops, converged or not, once χ² hardly changes.
     """
-    search = _Search(problem, x, first)
-    found = search.run(MAX_STEPS if is_thorough else _FEW_STEPS, is_thorough, progress)
+    search = _Search(problem, x, first, is_thorough)
+    found = search.run(progress)
     return _hopped(problem, search, found) if search.is_on_kink.any() else found

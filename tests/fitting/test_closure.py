@@ -59,7 +59,7 @@ def test_each_example_closes_with_pulls_of_unit_width(name, cli, tmp_path, monke
     example = EXAMPLES[name]
     truth = {L: example.measure(L) for L in example.sizes[: 2 if name == "photoproduction" else 1]}
     monkeypatch.setitem(EXAMPLES, name, example._replace(measure=truth.get, sizes=tuple(truth)))
-    assert cli("synthetic", "--example", name, "--samples", 63)[0] == 0
+    assert cli("synthetic", "--example", name, "--samples", 127)[0] == 0
     code, out, _ = cli("fit", "demo/analysis.toml", "--json", "--report", "report.txt")
     assert code == 0 and (tmp_path / "demo/fit.png").exists() and "<r^2>" in (tmp_path / "report.txt").read_text()
 
@@ -80,7 +80,7 @@ def test_each_example_closes_with_pulls_of_unit_width(name, cli, tmp_path, monke
 
     rng = np.random.default_rng(0)
     analysis = load_analysis("demo/analysis.toml")
-    fits = [analysis.with_samples(list(map(draw, truth.values()))).fit() for _ in range(20)]
+    fits = [analysis.with_samples(list(map(draw, truth.values()))).fit(starts=1) for _ in range(20)]
     pulls = np.array([[(fit[key].value - true) / fit[key].error for key, true in example.true.items()] for fit in fits])
     assert np.abs(pulls.mean(axis=0)).max() < 3 / np.sqrt(20) and pulls.std() == approx(1, abs=0.25)
     assert np.mean([fit.chi2 for fit in fits]) == approx(fits[0].dof, rel=0.3)

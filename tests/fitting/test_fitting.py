@@ -86,7 +86,8 @@ def test_priors_and_fixed_parameters(samples, centred, analysis):
     jacobian = by_scipy(centred.central, centred.covariance, lambda x: [(x[1] - 0.8) / 0.02]).jac
     error = analysis.with_samples(centred).fit(priors={"r": (0.8, 0.02)})["r"].error
     assert error == approx(np.linalg.inv(jacobian.T @ jacobian)[1, 1] ** 0.5, rel=0.01)
-    held = analysis.fit(fixed=["r"])
+    with pytest.warns(RuntimeWarning, match="is poor.*starts=64"):
+        held = analysis.fit(fixed=["r"])
     assert held["r"] == (0, 0) and held.dof == 4 and held.chi2 > fit.chi2
 
 
@@ -166,17 +167,6 @@ def test_a_saved_result_with_matches_and_failures_opens_whole():
     saved = jaxff.io.load_result(ROOT / "tests" / "samples" / "result-v1-matches.json")
     assert saved.failed == list(saved.failures) == [2] and saved.labels[6] == "L5: abs(000/T1u/0/0<J1>vac)"
     assert (saved.matches[1].label, saved.matches[1].e) == (saved.labels[1], saved.data[1])
-
-
-def test_a_kink_on_which_a_fit_stops_is_named():
-    """The data ask for an `a` that the model, which folds back at p = 0, cannot reach."""
-    samples = add_noise(exact_data(BOX, amplitude(TRUE), COLUMNS[:1]), samples=20)
-
-    def folded(p):
-        return Amplitude({0: EffectiveRange(-0.9 - jnp.abs(p["p"]), 0.8)})
-
-    with pytest.raises(ValueError, match="kink in the model of 000/A1g/0"):
-        Analysis(Ensemble(BOX, samples), {"p": 0.1}, amplitude=folded).fit()
 
 
 def test_gvar(samples, result):

@@ -36,7 +36,7 @@ def ensemble(box, current, seed, **options):
     own = current(None)
     exact = exact_data(box, amplitude(TRUTH), COLUMNS, own, OnShell(box, amplitude(TRUTH), own, smooth(TRUTH)))
     exact |= {name: value / options.get("renormalisation", 1) for name, value in exact.items() if "<" in name}
-    samples = add_noise(exact, noise=0.03, energy_noise=0.0003, samples=20, seed=seed)
+    samples = add_noise(exact, noise=0.03, energy_noise=0.0003, samples=40, seed=seed)
     return Ensemble(box, centred(samples, exact), current=current, name=f"e{seed}", **options)
 
 
