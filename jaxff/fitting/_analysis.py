@@ -213,7 +213,7 @@ class Analysis:
         result = dataclasses.replace(
             result,
             unravel=self._unravel,
-            remarks=self._remarks(lambda ensemble: filter(None, [ensemble.samples.origin.method])),
+            remarks=self._methods(),
             doubts=(*self._remarks(lambda ensemble: ensemble.warnings), *self._doubts, *result.doubts),
             record=self._record(choices),
         )
@@ -223,6 +223,12 @@ class Analysis:
 
     def _remarks(self, of: Callable[[Ensemble], Iterable[str]]) -> tuple[str, ...]:
         return tuple(prefix_of(self.ensembles, n) + text for n, own in enumerate(self.ensembles) for text in of(own))
+
+    def _methods(self) -> tuple[str, ...]:
+        """How the samples were made. What holds for all ensembles is said once."""
+        if len(methods := {ensemble.samples.origin.method for ensemble in self.ensembles}) == 1:
+            return tuple(filter(None, methods))
+        return self._remarks(lambda ensemble: filter(None, [ensemble.samples.origin.method]))
 
     def _record(self, choices: Choices) -> dict[str, object]:
         start = dict(zip(self.names, self._start, strict=True))

@@ -81,12 +81,13 @@ def objective_of(
 
 def _with_advice(result: Result) -> Result:
     """A fit from one start cannot know that its minimum is the lowest."""
-    if result.starts > 1 or len(result.fixed) == len(result.names):
+    if len(result.fixed) == len(result.names):
         return result
+    is_plain = result.starts == 1
     if (p := np.fmax(result.p_value, result.corrected_p_value)) < _POOR:
-        doubt = f"p = {p:.2g} is poor, so the model is wrong or this minimum is false: {_SEARCH}"
+        doubt = f"p = {p:.2g} is poor, so the model is wrong" + f" or this minimum is false: {_SEARCH}" * is_plain
         return dataclasses.replace(result, doubts=(*result.doubts, doubt))
-    if result.untaken or p < _DOUBTFUL:
+    if is_plain and (result.untaken or p < _DOUBTFUL):
         sign = "the model has levels that no datum took" if result.untaken else "p is small"
         note = f"{sign}, as in a false minimum: {_SEARCH}"
         return dataclasses.replace(result, notes=(*result.notes, note))

@@ -72,8 +72,11 @@ def _points(fitted: Fitted, wave: Wave) -> list[list[Point]]:
 def _cotangent(ax: Axes, fitted: Fitted, wave: Wave, measured: list[list[Point]]) -> None:
     """q*^(2l+1) cot δ with its band and the levels, for data below threshold, where δ is not real."""
     channels = fitted.shown.central_box.channels
-    span = np.array([channels[wave.channel].threshold, *(point.e.value for own in measured for point in own)], float)
-    e = span.min() + np.ptp(span) * np.linspace(-0.1, 1.1, 200)
+    pairs = zip(fitted.ensembles, measured, strict=True)
+    span = [0.0, *(float(x.central_box.channels[wave.channel].q2(point.e.value)) for x, own in pairs for point in own)]
+    squares = min(span) + np.ptp(span) * np.linspace(-0.1, 1.1, 200)
+    shown = channels[wave.channel]
+    e = np.sum([np.sqrt(np.maximum(mass**2 + squares, 1e-4 * mass**2)) for mass in (shown.m1, shown.m2)], axis=0)
 
     def cotangent(parameters: Parameters) -> jax.Array:
         (block,) = (block for block in fitted.model.amplitude_at(parameters).blocks if wave in block.waves)
@@ -94,7 +97,9 @@ def _cotangent(ax: Axes, fitted: Fitted, wave: Wave, measured: list[list[Point]]
 def _lone_wave(ax: Axes, fitted: Fitted, wave: Wave) -> None:
     measured = _points(fitted, wave)
     is_below = [point.delta is None for own in measured for point in own]
-    drawn = _cotangent if sum(is_below) > len(is_below) / 2 else _phase_shift
+    thresholds = {float(own.central_box.channels[wave.channel].threshold) for own in fitted.ensembles}
+    # Against E*, ensembles of different masses would not lie on one curve.
+    drawn = _cotangent if sum(is_below) > len(is_below) / 2 or (wave.l == 0 and len(thresholds) > 1) else _phase_shift
     drawn(ax, fitted, wave, measured)
     place = ", ".join(f"{name} = {x:g}" for name, x in fitted.shown.constants.items() if fitted.given.with_row)
     ax.set_title(literal(wave_name(wave, fitted.shown.box.channels) + f", the curve at {place}" * bool(place)))

@@ -123,8 +123,17 @@ def test_ddbar_at_its_authors_parameters_and_refitted(tmp_path):
         theirs = analysis.fit(fixed=analysis.names)
     assert len(theirs.labels) == 25 and theirs.chi2 == approx(22.852, abs=0.005)
     with pytest.warns(RuntimeWarning, match="across the free level|g3_D in first order"):
-        ours = analysis.fit()
-    assert ours.chi2 < theirs.chi2 and not ours.failed and ours.dof == 14
+        ours = analysis.fit(starts=12, errors="linear")
+    assert ours.chi2 < 16.15 and ours.minima[-1].chi2 > 18 and ours.dof == 14 and ours["g3_D"].error > 2
+
+
+def test_the_h_dibaryon_in_the_continuum(cli, tmp_path):
+    text = example("h_dibaryon", lattice_data("h_dibaryon") / "p_square_spin_zero.csv", tmp_path)
+    (tmp_path / "a.toml").write_text(text, encoding="utf-8")
+    printed = json.loads(cli("fit", "a.toml", "--json")[1])
+    (bound,) = (pole for pole in printed["poles"] if pole["sheet"] == 1 and not pole["flaw"])
+    assert printed["dof"] == 31 and printed["p_value"] > 0.01 and printed["constants"] == {"a": 0}
+    assert 1000 * (2 * 1.19 - bound["mass"]["value"]) == approx(4.56, abs=1.13)
 
 
 EFT_ANALYSIS = """

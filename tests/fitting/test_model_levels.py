@@ -91,7 +91,7 @@ def scalar_data(box, p, mass=2.5):
 
 
 def test_a_level_that_crosses_its_free_energy_keeps_its_sign():
-    """Each sample is the exact model at an `a` of its own. The convention flips at a = 0, and measured samples do not."""
+    """Each sample is the exact model at an `a` of its own. The convention flips at a = 0, but samples do not."""
     box, source = Box(6, 1, 1.2), jaxff.Source(lambda p_f: np.ones(1))
     drawn = np.r_[-0.002, np.random.default_rng(0).normal(-0.002, 0.003, 40)]
     rows = [exact_data(box, s_wave({"a": a}), ["000/A1g/0<J>vac"], sources=source) for a in drawn]
