@@ -23,6 +23,7 @@ from jaxff.fitting._terms.b_tables import search_range
 from jaxff.fitting._terms.matching import assign
 
 _SURE = 9.0  # the rise in χ² from which other signs are ruled out
+_MISTAKE = 12.0  # what it costs, in χ², to say that one element has a wrong sign of its own
 _MODEL_ERROR = 0.05  # of each element, for what constant coefficients lack
 _WIDE = 3.0  # the prior of a structure's largest element, over the largest datum
 _KEPT = 4096  # choices of signs; with up to 13 states that is all of them
@@ -116,14 +117,20 @@ class _Problem(NamedTuple):
     covariance: np.ndarray  # of the data's errors and the priors together
     ends: np.ndarray  # (elements, 2): the numbers of their states
 
-    def residuals(self, signs: np.ndarray, own: np.ndarray) -> np.ndarray:
-        return self.data[own] * signs[:, self.ends[own]].prod(axis=2) - self.base[own]
+    def judged(self, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For choices (choices, states) of the first so many states: χ² of the elements between those, and its change
+        if one of them had the other sign.
+        """
+        own = np.flatnonzero(self.ends.max(axis=1) < signs.shape[1])
+        weights = np.linalg.inv(self.covariance[np.ix_(own, own)])
+        data = self.data[own] * signs[:, self.ends[own]].prod(axis=2)
+        weighted = (data - self.base[own]) @ weights
+        return np.sum((data - self.base[own]) * weighted, axis=1), 4 * data * (data * np.diag(weights) - weighted)
 
     def chi2(self, signs: np.ndarray) -> np.ndarray:
-        """For choices (choices, states) of the first so many states, from the elements between those."""
-        own = np.flatnonzero(self.ends.max(axis=1) < signs.shape[1])
-        residuals = self.residuals(signs, own)
-        return np.sum(residuals * np.linalg.solve(self.covariance[np.ix_(own, own)], residuals.T).T, axis=1)
+        """One mistake in the data should not turn other states over."""
+        plain, changes = self.judged(signs)
+        return plain + np.min(changes + _MISTAKE, axis=1, initial=0.0)
 
 
 def _allowed(problem: _Problem, count: int) -> np.ndarray:
@@ -185,14 +192,14 @@ def find_signs(ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None = None
     signs, groups = _fewest_flips(allowed)
     sign_of = dict(zip(states, signs.tolist(), strict=True))
 
-    # What the best fit leaves over: an element that is far off, and whose opposite is nearer, is in conflict.
-    excess = variances * np.linalg.solve(problem.covariance, problem.residuals(signs[None], np.arange(len(data)))[0])
+    # The model of an element in conflict is that of a fit in which it has the other sign.
     corrected = data * signs[ends].prod(axis=1)
-    model = corrected - excess
-    conflicts = [
-        Evidence(str(deciding[n]), *_ends(deciding[n]), Estimate(data[n], errors[n]), float(model[n]))
-        for n in np.flatnonzero((model * corrected < 0) & (excess**2 > _SURE * variances))
-    ]
+    changes = problem.judged(signs[None])[1][0]
+    conflicts = []
+    if changes[n := int(np.argmin(changes))] < -_SURE:
+        corrected[n] *= -1
+        model = corrected - variances * np.linalg.solve(problem.covariance, corrected - base)
+        conflicts.append(Evidence(str(deciding[n]), *_ends(deciding[n]), Estimate(data[n], errors[n]), float(model[n])))
 
     flipped = {str(e): samples[str(e)] * sign_of[e.final] * sign_of[e.initial] for e in signed}
     for label in (label for label in ensemble.produced if label.part != "abs"):

@@ -86,6 +86,7 @@ def test_each_example_closes_with_pulls_of_unit_width(name, cli, tmp_path, monke
     assert np.mean([fit.chi2 for fit in fits]) == approx(fits[0].dof, rel=0.3)
 
 
+@pytest.mark.filterwarnings("ignore:.*is poor")
 def test_leaving_out_g_gives_a_bias():
     """The same W_df, as a function of the momenta, fitted with the loop's coupling to the current and without."""
     box, fixed, scale = Box(6, 1), Amplitude({0: EffectiveRange(-0.6)}), {}

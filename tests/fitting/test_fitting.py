@@ -79,6 +79,7 @@ def test_each_kind_of_error_gives_the_same(centred, analysis):
         assert relative(fit.covariance, np.linalg.inv(jacobian.T @ jacobian)) < limit
 
 
+@pytest.mark.filterwarnings("ignore:.*is poor")
 def test_priors_and_fixed_parameters(samples, centred, analysis):
     fit = analysis.fit(priors={"r": (1.0, 0.02)})
     best = by_scipy(samples.central, samples.covariance, lambda x: [(x[1] - 1) / 0.02])

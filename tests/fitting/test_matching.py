@@ -114,6 +114,7 @@ def flatte(p):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the covariance is noisy")
 def test_every_mass_and_the_anisotropy_vary_by_sample():
     """The energies follow each sample's box, so that only a twentieth of their scatter is noise."""
     rng, box = np.random.default_rng(0), Box(5, channels=[Channel(1, 1.1), Channel(1.4, 1.5)], e_min=1.8, e_max=4.2)

@@ -97,7 +97,7 @@ def test_a_fit_ends_on_a_kink_with_the_error_of_its_profile():
 
 def test_refits_follow_the_kink_where_two_levels_cross():
     """Two channels that do not mix have a level each, at one energy. Samples that swap the two end on the crossing."""
-    box = Box(6, channels=[Channel(1, 1.1), Channel(1.02, 1.12)], e_min=1.9, e_max=3.3)
+    box = Box(6, channels=[Channel(1, 1.1), Channel(1.01, 1.115)], e_min=1.6, e_max=3.3)
 
     def apart(p):
         return Amplitude([Block(WAVES, k=PoleSum([], [], [[[p["first"], 0], [0, p["second"]]]]))])
@@ -108,7 +108,7 @@ def test_refits_follow_the_kink_where_two_levels_cross():
     def alone(channel, k):
         return levels(box.channel(channel), Amplitude({0: EffectiveRange(k)}), REST, "A1g")[0]
 
-    second = brentq(lambda second: alone(0, -0.6) - alone(1, second), 0.01, 3)
+    second = brentq(lambda second: alone(0, -0.6) - alone(1, second), -0.6, -0.01)
     exact = dict(zip(COLUMNS, spectrum(-0.6, second), strict=False))
     samples = centred(add_noise(exact, energy_noise=0.001, correlation=0, samples=40), exact)
     result = Analysis(Ensemble(box, samples), {"first": -0.5, "second": second}, amplitude=apart).fit()

@@ -85,7 +85,8 @@ def test_changed_globals_are_seen_by_the_next_fit(ensembles):
     state.update(a=2.0, c=4.0)
     assert analysis.fit().values == approx([-0.8, 0.005], rel=1e-5)
     state.update(charge=3.0)
-    assert analysis.fit().chi2 > 10
+    with pytest.warns(RuntimeWarning, match="is poor"):
+        assert analysis.fit().chi2 > 10
 
 
 def test_new_samples_do_not_take_their_signs_from_the_first():

@@ -11,13 +11,13 @@ from matplotlib import pyplot
 import jaxff
 from jaxff import Amplitude, Box, BreitWigner, Monopole, OnShell, Smooth, VectorCurrent, examples, fitting, io
 
-CHOICES = 'format_version = 2\nfixed = ["coupling"]\nsvd_cut = 0.1\nspacing = 0.1\n[priors]\nmass = [2.81, 0.002]\n'
+CHOICES = 'format_version = 4\nfixed = ["coupling"]\nsvd_cut = 0.1\nspacing = 0.1\n[priors]\nmass = [2.81, 0.002]\n'
 
 
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
     path = examples.write("rho", tmp_path_factory.mktemp("rho") / "demo", samples=63)
-    text = path.read_text().replace("format_version = 2\n", CHOICES)
+    text = path.read_text().replace("format_version = 4\n", CHOICES)
     path.write_text(text.replace('"breit-wigner"', '"breit-wigner:coupling=6"').replace('plot = "fit.png"', ""))
     return path
 
