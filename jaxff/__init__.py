@@ -12,10 +12,13 @@ from jaxff._runtime import startup as _startup  # noqa: F401
 import jax
 
 from jaxff import decomposition, examples, fitting, groups, io, loops
+from jaxff._currents.dirac import Dirac
 from jaxff._currents.full import full_amplitude
+from jaxff._currents.multipoles.terms import Multipole, Multipoles
 from jaxff._currents.named.smooth import Polynomial, Smooth
 from jaxff._currents.on_shell import OnShell
 from jaxff._currents.one_body import Current, ScalarCurrent, TensorCurrent, VectorCurrent
+from jaxff._currents.operator import TransitionCurrent
 from jaxff._currents.particle_form_factors import Dipole, Monopole, ZExpansion
 from jaxff._finite_volume.box import Box
 from jaxff._finite_volume.f import f_function
@@ -54,12 +57,15 @@ __all__ = [
     "Channel",
     "Current",
     "Dipole",
+    "Dirac",
     "EffectiveRange",
     "GounarisSakurai",
     "KMatrix",
     "Like",
     "Moments",
     "Monopole",
+    "Multipole",
+    "Multipoles",
     "OnShell",
     "Photoproduction",
     "PoleSum",
@@ -71,6 +77,7 @@ __all__ = [
     "State",
     "TensorCurrent",
     "Timelike",
+    "TransitionCurrent",
     "VectorCurrent",
     "Wave",
     "ZExpansion",

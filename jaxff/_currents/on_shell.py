@@ -1,16 +1,28 @@
 """The on-shell form of W_df (Briceño, Jackura, Ortega-Gama and Sherman, arXiv:2012.13338)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._currents.multipoles.loops import in_index_of_r
+from jaxff._currents.multipoles.scheme import (
+    DRESSED,
+    Explicit,
+    Sides,
+    amputated_parts,
+    check_scheme,
+    in_scheme,
+    needs_multipoles,
+)
+from jaxff._currents.multipoles.terms import Multipoles
 from jaxff._currents.named.smooth import Implicit, Smooth, check_smooth, terms_of
 from jaxff._currents.named.structures import tensor
-from jaxff._currents.one_body import Currents, CurrentsLike, by_channel
-from jaxff._currents.spinless import Spinless, spinless
+from jaxff._currents.operator import Currents, CurrentsLike, by_channel
+from jaxff._currents.scattering import Legs, Scattering, scattering_of
 from jaxff._currents.transition import Pair, WDf, checked_shape, evaluated, pair, sandwich
 from jaxff._currents.triangle_term import ByDiagram, triangle_term, triangles
 from jaxff._geometry.arithmetic import square_root
@@ -25,7 +37,6 @@ from jaxff._scattering.channels import Particles
 from jaxff.loops._triangle import check_sheets
 
 Signs = tuple[tuple[int, ...], tuple[int, ...]]  # of Im q* in each channel, final and initial
-Sides = tuple[str, str]  # fields of `Legs`
 
 
 @jax.tree_util.register_dataclass
@@ -35,7 +46,8 @@ class OnShell:
 
     𝒢 is the covariant triangle with the numerators of G, in MS-bar at the scale m1, and holds every singularity
     besides those of M. A is real and smooth. `smooth` gives q*_f^ℓf A q*_i^ℓi, as a `Smooth`, as `Moments` or as
-    any function of (P_f, P_i).
+    any function of (P_f, P_i). With `Multipoles`, with spin or with a `TransitionCurrent`, 𝒢 is the triangle's singular
+    part alone, and has no scale.
 
     Only the box's particles matter, not its size. With several channels, 𝒢 is diagonal in them, and
     `current` is a list with one current, or None, for each.
@@ -44,7 +56,7 @@ class OnShell:
     box: Particles
     amplitude: Amplitude
     current: CurrentsLike
-    smooth: Smooth | Implicit | WDf = field(default_factory=Smooth)
+    smooth: Smooth | Multipoles | Implicit | WDf = field(default_factory=Smooth)
 
     def __post_init__(self) -> None:
         if isinstance(self.smooth, Implicit):
@@ -87,36 +99,81 @@ class OnShell:
         final, initial = (tuple(sign("signs", value) for value in side) for side in signs)
         return self._dressed(breit(s_f, s_i, Q2), (final, initial))
 
-    @property
-    def _explicit(self) -> Smooth | WDf:
+    def _checked(self) -> "Checked":
         assert not isinstance(self.smooth, Implicit)
-        return self.smooth
-
-    def _checked(self) -> tuple[Spinless, Currents]:
-        scattering = spinless(self.box, self.amplitude)
-        currents = by_channel(self.current, len(scattering.channels))
-        if isinstance(self.smooth, Smooth):
-            check_smooth(self.smooth, scattering, currents)
-        return scattering, currents
+        return checked_form(self.box, self.amplitude, self.current, self.smooth)
 
     def _dressed(self, pairs: Pair, signs: Signs | None = None) -> Array:
         """At any array of pairs. The result may be left on the host."""
-        scattering, currents = self._checked()
-        signs = signs or ((1,) * len(scattering.channels),) * 2
-        loops = triangles(scattering.channels, currents, pairs, scattering.lmax, signs)
-        entries = 4**currents.rank * scattering.size**2
+        form = self._checked()
+        signs = signs or ((1,) * len(form.scattering.channels),) * 2
+        entries = 4**form.currents.rank * form.scattering.size**2
         kernel = _with_legs.over(np.shape(pairs.Q2), 64 * entries, entries=entries, on_host=True)
-        return kernel((pairs, loops), scattering, currents, self._explicit, signs=signs)
+        point = pairs.s_f, pairs.s_i, form.amputated(pairs, signs)
+        return kernel(point, form.scattering, signs=signs, rank=form.currents.rank)
 
 
-def amputated(
-    scattering: Spinless, currents: Currents, smooth: Smooth | WDf, kinematics: Pair, loops: ByDiagram
-) -> dict[Sides, jax.Array]:
-    """A + Σ f·𝒢 without barrier factors, by the legs that each part stands between. `loops` are its `triangles`."""
-    parts = {("dressed", "dressed"): triangle_term(currents, kinematics, loops, scattering.lmax)}
-    if not isinstance(smooth, Smooth):
-        parts["dressed", "dressed"] += evaluated(smooth, kinematics, currents.rank, scattering.size, "smooth")
+class Checked(NamedTuple):
+    """The parts of an on-shell form, which suit each other."""
+
+    scattering: Scattering
+    currents: Currents
+    smooth: Explicit
+
+    @property
+    def has_multipoles(self) -> bool:
+        return needs_multipoles(*self)
+
+    def amputated(
+        self, pairs: Pair, signs: Signs, between: tuple[Sequence[int], Sequence[int]] | None = None
+    ) -> dict[Sides, Array]:
+        """A + 𝒢 without barrier factors, by the legs that each part stands between, and in the index of R.
+
+        With `between`, the loops are only those from some channels to some others: (final, initial).
+        """
+        scattering, currents, smooth = self
+        shape = np.shape(pairs.Q2)
+        entries = 4**currents.rank * scattering.size**2
+        if not self.has_multipoles:
+            own = currents if between is None else currents.only(sorted(set(between[0]) & set(between[1])))
+            loops = triangles(scattering.channels, own, pairs, scattering.lmax, signs)
+            kernel = _with_triangles.over(shape, 64 * entries, entries=entries, on_host=True)
+            return kernel((pairs, loops), scattering, currents, smooth)
+        given = smooth if isinstance(smooth, Multipoles) else Multipoles()
+        found = amputated_parts(scattering, currents, given, pairs, signs, between)
+        parts = {sides: in_index_of_r(scattering, part, currents.rank) for sides, part in found.items()}
+        if callable(smooth):
+            of_function = _of_function.over(shape, entries=entries, on_host=True)
+            parts[DRESSED] = parts[DRESSED] + of_function(pairs, smooth, rank=currents.rank, size=scattering.size)
         return parts
+
+
+def checked_form(box: Particles, amplitude: Amplitude, current: CurrentsLike, smooth: Explicit) -> Checked:
+    scattering = scattering_of(box, amplitude)
+    currents = by_channel(current, len(scattering.channels))
+    form = Checked(scattering, currents, in_scheme(scattering, currents, smooth))
+    if form.has_multipoles:
+        check_scheme(*form)
+    elif isinstance(smooth, Smooth):
+        check_smooth(smooth, scattering, currents)
+    return form
+
+
+@each_point("the smooth part")
+def _of_function(pair: Pair, smooth: WDf, *, rank: int, size: int) -> jax.Array:
+    return evaluated(smooth, pair, rank, size, "smooth")
+
+
+@each_point("W_df")
+def _with_triangles(
+    point: tuple[Pair, ByDiagram], scattering: Scattering, currents: Currents, smooth: Explicit
+) -> dict[Sides, Array]:
+    kinematics, loops = point
+    parts: dict[Sides, Array] = {DRESSED: triangle_term(currents, kinematics, loops, scattering.lmax)}
+    if callable(smooth):
+        parts[DRESSED] += evaluated(smooth, kinematics, currents.rank, scattering.size, "smooth")
+        return parts
+    assert isinstance(smooth, Smooth)
     for term, matrix in terms_of(smooth, scattering, currents, kinematics).items():
         structure = tensor(term.structure, kinematics, scattering.lmax, currents.traceless)
         sides = term.final, term.initial
@@ -124,16 +181,20 @@ def amputated(
     return parts
 
 
+def between_legs(final: Legs, parts: Mapping[Sides, Array], initial: Legs, rank: int) -> Array:
+    first, *others = (sandwich(getattr(final, f), part, getattr(initial, i), rank) for (f, i), part in parts.items())
+    return sum(others, first)
+
+
 @each_point("W_df")
 def _with_legs(
-    point: tuple[Pair, ByDiagram], scattering: Spinless, currents: Currents, smooth: Smooth | WDf, *, signs: Signs
+    point: tuple[Array, Array, dict[Sides, Array]], scattering: Scattering, *, signs: Signs, rank: int
 ) -> Array:
-    kinematics, loops = point
-    final = scattering.legs(square_root(kinematics.s_f), signs[0])._asdict()
-    initial = scattering.legs(square_root(kinematics.s_i), signs[1])._asdict()
-    parts = amputated(scattering, currents, smooth, kinematics, loops)
-    first, *others = (sandwich(final[f], part, initial[i], currents.rank) for (f, i), part in parts.items())
-    return sum(others, first)
+    s_f, s_i, parts = point
+    final, initial = (
+        scattering.legs(square_root(jnp.asarray(s)), own) for s, own in zip((s_f, s_i), signs, strict=True)
+    )
+    return between_legs(final, parts, initial, rank)
 
 
 def breit(s_f: Numbers, s_i: Numbers, Q2: Numbers) -> Pair:
@@ -152,3 +213,12 @@ def at_pairs(w_df: WDf, pairs: Pair, rank: int, size: int) -> Array:
     if type(w_df) is OnShell:
         return checked_shape(w_df._dressed(pairs), np.ndim(pairs.Q2), rank, size)
     return each(lambda one: evaluated(w_df, one, rank, size), pairs, np.ndim(pairs.Q2))
+
+
+def form_behind(w_df: WDf, scattering: Scattering, currents: Currents) -> Checked:
+    """The scheme that a W_df is defined in, which G and the pole terms share. A mere function has no seagull."""
+    smooth = w_df.smooth if isinstance(w_df, OnShell) and not isinstance(w_df.smooth, Implicit) else w_df
+    form = Checked(scattering, currents, in_scheme(scattering, currents, smooth))
+    if form.has_multipoles:
+        check_scheme(scattering, currents)
+    return form

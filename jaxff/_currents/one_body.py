@@ -1,14 +1,14 @@
 """Single-particle matrix elements w = Σ_j K_j f_j(Q²): kinematic tensors times form factors."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._currents.dirac import Dirac, value_of
 from jaxff._geometry.kinematics import METRIC, dot, expand
 from jaxff._geometry.tensors import component_rows, monomials, monomials_of
 from jaxff._runtime.checks import integer, poison, surely
@@ -16,7 +16,7 @@ from jaxff._runtime.functions import as_pytree
 from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array, Number, Numbers
 
-FormFactor = Callable[[jax.Array], Number] | None
+FormFactor = Callable[[jax.Array], Number] | Dirac | None
 Tensor = Callable[[jax.Array, jax.Array], Number]
 _Static = tuple[tuple[Tensor, ...], int, int, bool]
 _FormFactors = tuple[tuple[FormFactor, ...], ...]
@@ -47,8 +47,13 @@ class Current:
             raise ValueError(f"terms = {terms!r}: give a list of (tensor, f1, f2)")
         self.tensors = tuple(term[0] for term in terms)
         self.form_factors = tuple(
-            tuple(None if (f := term[n]) is None else as_pytree(f"f{n}", f) for term in terms) for n in (1, 2)
+            tuple(self._form_factor(f"f{n}", factors[n - 1]) for _, *factors in terms) for n in (1, 2)
         )
+
+    def _form_factor(self, name: str, given: FormFactor) -> FormFactor:
+        if isinstance(given, Dirac) and not isinstance(self, VectorCurrent):
+            raise ValueError(f"{name} is a Dirac, which only a VectorCurrent takes: give a function of Q²")
+        return given if given is None or isinstance(given, Dirac) else as_pytree(name, given)
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node_class(cls)
@@ -94,7 +99,7 @@ class Current:
                     raise ValueError(
                         f"a tensor of the current has shape {value.shape}, but rank = {self.rank} needs {total.shape}"
                     )
-                total = total + value * f(Q2)
+                total = total + value * value_of(f, Q2)
         return total
 
 
@@ -135,7 +140,7 @@ _RANK_TWO: dict[bool, tuple[Tensor, Tensor]] = {
 
 
 class ScalarCurrent(Current):
-    """w = f(Q²), with f1 for particle 1 and f2 for particle 2. None means no coupling."""
+    """w = f(Q²), or ū f u for spin ½, with f1 for particle 1 and f2 for particle 2. None means no coupling."""
 
     def __init__(self, f1: FormFactor, f2: FormFactor = None) -> None:
         super().__init__([(_unity, f1, f2)], rank=0)
@@ -145,7 +150,10 @@ class ScalarCurrent(Current):
 
 
 class VectorCurrent(Current):
-    """w^μ = (p_f + p_i)^μ f(Q²), with f1 for particle 1 and f2 for particle 2. None means no coupling."""
+    """w^μ = (p_f + p_i)^μ f(Q²), with f1 for particle 1 and f2 for particle 2. None means no coupling.
+
+    A particle of spin ½ has a `Dirac` in place of its form factor, which also gives axial currents.
+    """
 
     def __init__(self, f1: FormFactor, f2: FormFactor = None) -> None:
         super().__init__([(_sum, f1, f2)], rank=1)
@@ -175,46 +183,6 @@ class TensorCurrent(Current):
 
     def __repr__(self) -> str:
         return self._written("a1", "d1", "a2", "d2", traceless=self.traceless)
-
-
-CurrentsLike = Current | Sequence[Current | None]
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Currents:
-    """One current, as the particles of each channel feel it."""
-
-    each: tuple[Current | None, ...]
-    rank: int = field(metadata={"static": True})
-    traceless: bool = field(metadata={"static": True})
-
-    def all_are(self, kind: type[Current]) -> bool:
-        return all(isinstance(current, kind | None) for current in self.each)
-
-    def only(self, channels: Sequence[int]) -> "Currents":
-        return replace(self, each=tuple(own if n in channels else None for n, own in enumerate(self.each)))
-
-
-def by_channel(current: CurrentsLike, channels: int | None = None) -> Currents:
-    """Check a current, or a list with one or None for each of `channels`."""
-    each = tuple(current) if isinstance(current, list | tuple) else (current,)
-    if any(isinstance(own, Mapping | list | tuple) for own in each):
-        raise ValueError(
-            "currents that change a particle's species, and so lead from one channel to another, are not served: "
-            "give a flat list with one current, or None, for each channel"
-        )
-    present = [own for own in each if own is not None]
-    if not present or not all(isinstance(own, Current) for own in present):
-        raise TypeError(
-            f"current = {current!r}: give a ScalarCurrent, VectorCurrent, TensorCurrent or Current. "
-            "One that couples to no particle is such as ScalarCurrent(None)"
-        )
-    if channels not in (None, len(each)):
-        raise ValueError(f"the box has {channels} channels: give a list with one current, or None, for each")
-    if len({(own.rank, own.traceless) for own in present}) > 1:
-        raise ValueError("the currents of all channels are one operator: give them the same rank and trace")
-    return Currents(each, present[0].rank, present[0].traceless)
 
 
 def struck(current: Current, identical: bool) -> list[int]:

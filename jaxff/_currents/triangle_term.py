@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._currents.one_body import Current, Currents, expansion, struck
+from jaxff._currents.one_body import Current, expansion, struck
+from jaxff._currents.operator import Currents
 from jaxff._currents.transition import Invariants, Pair, by_blocks
 from jaxff._geometry.harmonics import waves
 from jaxff._geometry.tensors import boosted_harmonics, contract

@@ -1,19 +1,24 @@
 """An ensemble in the two parts that compiled programs take: what its columns mean, and the numbers of one sample."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
 
-from jaxff._currents.one_body import Current, Currents, CurrentsLike, by_channel
-from jaxff._data.labels import Level
+from jaxff._currents.dirac import Dirac, value_of
+from jaxff._currents.one_body import Current, FormFactor
+from jaxff._currents.operator import Currents, CurrentsLike, by_channel
+from jaxff._data.labels import Level, Tower
+from jaxff._finite_volume.design import Volume
 from jaxff._geometry.cubic import standard_frame
 from jaxff._runtime.checks import positive
 from jaxff._runtime.types import Array, Number
 from jaxff._runtime.watched import Facts, Watched, watched
+from jaxff._scattering.amplitude import Amplitude, coupled_to
 from jaxff._scattering.channels import Channels, Species, channels_with
+from jaxff._spectrum.tables import Request
 
 NamedCurrents = CurrentsLike | Mapping[str, CurrentsLike]
 CurrentOf = NamedCurrents | Callable[[Mapping[str, Number]], NamedCurrents]
@@ -23,7 +28,20 @@ Value = TypeVar("Value")
 
 def same_level(level: Level) -> Level:
     """The label that all orientations of one level share."""
-    return level._replace(d=standard_frame(level.d))
+    return level.tower._replace(d=standard_frame(level.d)).level(level.number)
+
+
+def channel_of(tower: Tower, names: Sequence[str | None]) -> int | None:
+    """The number of the channel that its columns name, if they name one."""
+    if not tower.channel:
+        return None
+    numbers = list(map(str, range(len(names))))
+    folded = [(name or "").casefold() for name in names]
+    for known, given in ((list(names), tower.channel), (folded, tower.channel.casefold()), (numbers, tower.channel)):
+        if known.count(given) == 1:
+            return known.index(given)
+    choices = ", ".join([*filter(None, names), *numbers])
+    raise ValueError(f"the columns of {tower} name no one channel of the box: choose from {choices}")
 
 
 def by_letter(what: str, given: Mapping[str, Value] | Value, current: str) -> Value:
@@ -72,6 +90,12 @@ class Columns:
     names: tuple[str, ...]
     levels: tuple[Level, ...]  # in the order of `Sample.e`
     species: tuple[Species, ...]
+    channel_names: tuple[str | None, ...]
+
+    def request(self, volume: Volume, tower: Tower, amplitude: Amplitude) -> Request:
+        """For the tables of those levels."""
+        channels = coupled_to(amplitude, len(self.species), channel_of(tower, self.channel_names))
+        return Request(volume, tower.d, tower.irrep, amplitude.partial_waves, channels=channels)
 
     def column_of(self, level: Level) -> int:
         """Where the energy of a state is found: under its own label, or that of another orientation."""
@@ -114,8 +138,16 @@ class Columns:
 
 
 def _vertices(currents: Currents, p_f: jax.Array, p_i: jax.Array) -> object:
-    def of_channel(own: Current) -> object:
-        is_absent = tuple(f is None for factors in own.form_factors for f in factors)
-        return Facts((type(own), own.degree, own.traceless, is_absent)), own(p_f, p_i, 1), own(p_f, p_i, 2)
+    """All that a program can see of a current."""
 
-    return [None if own is None else of_channel(own) for own in currents.each]
+    def of_factor(f: FormFactor) -> object:
+        if isinstance(f, Dirac):
+            return [None if own is None else value_of(own, p_f[0]) for own in vars(f).values()]
+        return None if f is None else value_of(f, p_f[0])
+
+    def of_current(own: Current) -> object:
+        factors = [list(map(of_factor, factors)) for factors in own.form_factors]
+        return Facts((type(own), own.degree, own.traceless)), factors, [tensor(p_f, p_i) for tensor in own.tensors]
+
+    within = [None if own is None else of_current(own) for own in currents.each]
+    return within, [(Facts((line.final, line.initial)), of_current(line.current)) for line in currents.transitions]

@@ -103,11 +103,14 @@ def chosen_levels(
 
 
 def _levels_in(text: str, levels: list[Level]) -> list[Level]:
-    """The levels that "G1" or "001/G1" names, in any orientation."""
-    frame, _, name = str(text).rpartition("/")
+    """The levels that "G1", "001/G1" or "np:001/E" names, in any orientation."""
+    channel, _, rest = str(text).rpartition(":")
+    frame, _, name = rest.rpartition("/")
     d = standard_frame(parse_momentum(frame)) if frame else None
 
     def is_named(level: Level) -> bool:
+        if channel not in ("", level.tower.channel):
+            return False
         try:
             return d in (None, standard_frame(level.d)) and irrep_name(level.d, name) == level.irrep
         except ValueError:  # that frame has no such irrep

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxff._data.columns import Columns, CurrentOf, Factor, Sample, same_level
+from jaxff._data.columns import Columns, CurrentOf, Factor, Sample, channel_of, same_level
 from jaxff._data.energies import Given, chosen_levels
 from jaxff._data.labels import Element, Label, Level, Produced, parse_label
 from jaxff._data.samples import Samples
@@ -40,6 +40,7 @@ class Ensemble:
     A column "001/E/0/1<J2>000/T1u/0/2" holds a matrix element (final, Lorentz indices, initial; the fourth field
     of a state is its row), between levels that are columns too. The initial state may also be "vac", or a particle and
     its momentum, as "pi@001"; and the whole may be wrapped in abs(…), re(…) or im(…). Any letter names a current.
+    Spectra that do not mix are told apart by a channel's name or number before a state, as in "pp:000/A1g/0".
 
     2 → 2 elements need `current`: a Current, a list with one for each channel, a dict of those by letter, or a function
     that builds any of these from a dict of one sample's columns. `particles` gives the mass of each initial particle,
@@ -90,6 +91,8 @@ class Ensemble:
         object.__setattr__(self, "box", with_tables_of(self.box, for_all_samples))
         for level, e in self._energies.items():
             energies(volume.designs[0], f"a sample of {level}", e)
+            if channel_of(level.tower, self._columns.channel_names) and self.q2:
+                raise ValueError(f"q2 means q*² of the first channel, and {level} is of another: give energies")
         if self.inelastic is not None and positive("inelastic", self.inelastic).ndim:
             raise ValueError(f"inelastic = {self.inelastic!r}: give one energy")
         if absent := [level for level in self.pinned if level not in map(same_level, self.levels)]:
@@ -246,7 +249,8 @@ class Ensemble:
     @cached_property
     def _columns(self) -> Columns:
         names = (*self.samples.names, *self.constants)
-        return Columns(names, tuple(self.levels), tuple(own.species for own in self.box.channels))
+        species, channel_names = zip(*((own.species, own.name) for own in self.box.channels), strict=True)
+        return Columns(names, tuple(self.levels), species, channel_names)
 
 
 def sampled_leaves(ensemble: Ensemble, rows: int) -> list[Leaves]:

@@ -7,15 +7,43 @@ from jaxff._geometry.cubic import irrep_name, is_fermionic
 from jaxff._geometry.momenta import Momentum, momentum_label, parse_momentum
 
 
+class Tower(NamedTuple):
+    """The levels that are counted together: those of one irrep, in all channels or in one and those coupled to it."""
+
+    d: Momentum
+    irrep: str
+    channel: str = ""  # its name or number
+
+    def __str__(self) -> str:
+        return f"{self.channel}{':' * bool(self.channel)}{momentum_label(self.d)}/{self.irrep}"
+
+    def level(self, number: int) -> "Level":
+        return _OfChannel(self.d, self.irrep, number, self.channel) if self.channel else Level(*self[:2], number)
+
+
 class Level(NamedTuple):
-    """A column of energies, headed d/irrep/level."""
+    """A column of energies, headed d/irrep/level or channel:d/irrep/level."""
 
     d: Momentum
     irrep: str
     number: int
 
+    @property
+    def tower(self) -> Tower:
+        return Tower(self.d, self.irrep, *self[3:])
+
     def __str__(self) -> str:
-        return f"{momentum_label(self.d)}/{self.irrep}/{self.number}"
+        return f"{self.tower}/{self.number}"
+
+
+class _OfChannel(Level):
+    """The channel is a fourth entry here alone, so that other levels unpack into three."""
+
+    def __new__(cls, d: Momentum, irrep: str, number: int, channel: str) -> "_OfChannel":
+        return tuple.__new__(cls, (d, irrep, number, channel))
+
+    def __repr__(self) -> str:
+        return f"{self.tower!r}.level({self.number})"
 
 
 def _heading(final: Level, row: int, current: str, component: tuple[int, ...], initial: str, part: str) -> str:
@@ -70,7 +98,9 @@ def _unwrapped(text: str) -> tuple[str, str]:
 
 def looks_like_label(text: str) -> bool:
     """Whether a column's name has the form of a level or a matrix element, be it valid or not."""
-    state = r"(psq|[pd])?[-+−0-9(\[=_][-+−0-9_,()\[\] ]*/\s*[a-z][\w+^−-]*\s*/\s*[0-9]+(\s*/\s*[0-9]+)?"
+    state = (
+        r"([^\s/<>:(),;]+:)?(psq|[pd])?[-+−0-9(\[=_][-+−0-9_,()\[\] ]*/\s*[a-z][\w+^−-]*\s*/\s*[0-9]+(\s*/\s*[0-9]+)?"
+    )
     initial = rf"({state}|{_VACUUM}|[^/<>@]+@[^<>]+)"
     if len(text) > 200 or "/" not in text:
         return False
@@ -78,8 +108,9 @@ def looks_like_label(text: str) -> bool:
 
 
 def _level(d: str, irrep: str, number: str) -> Level:
-    vector = parse_momentum(d)
-    return Level(vector, irrep_name(vector, irrep), int(number))
+    channel, _, frame = d.rpartition(":")
+    vector = parse_momentum(frame)
+    return Tower(vector, irrep_name(vector, irrep), channel.strip()).level(int(number))
 
 
 def _element(text: str) -> Element | Produced | None:

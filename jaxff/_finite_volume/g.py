@@ -6,12 +6,12 @@ from functools import lru_cache
 import jax
 
 from jaxff._finite_volume import g_sums
-from jaxff._finite_volume.box import Box, unpack
+from jaxff._finite_volume.box import Box, unpack, unpack_all
 from jaxff._finite_volume.components import Form
 from jaxff._finite_volume.design import Design, Leaves, energies, leaves_at, resident
 from jaxff._finite_volume.g_plan import KEPT_DEGREE, Near, plan, shared_plan
 from jaxff._geometry.momenta import Momentum, frame
-from jaxff._geometry.tensors import monomials, product_rows
+from jaxff._geometry.tensors import MAX_DEGREE, monomials, product_rows
 from jaxff._runtime.batching import at_once, chunked
 from jaxff._runtime.checks import broadcast_shape, integer, room_for, traced
 from jaxff._runtime.pointwise import FEW, SOME, broadcast, has_room, pointwise
@@ -20,9 +20,9 @@ from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.spread import device_list
 from jaxff._runtime.types import Array, Devices, Frame, Number, Numbers
 
-MAX_DEGREE = 10
 _WIDEST_ROW = 4096
 _tabulate = program("the table of G")(g_sums.tabulate)
+_on_nodes = pointwise("G")(g_sums.with_singular_part)
 _on_pairs = pointwise("G")(g_sums.on_pairs)
 
 
@@ -86,6 +86,51 @@ def g_monomials(
     """G without barrier factors for every monomial of k up to `degree`; shape (..., monomials, n, n)."""
     form = Form(barrier=False, every_rank=True)
     return _evaluate(box, e_f, e_i, d_f, d_i, lmax, degree, form, grid=False, devices=devices)
+
+
+def node_moments(
+    final: Box,
+    initial: Box,
+    e_f: Number,
+    e_i: Number,
+    d_f: Momentum,
+    d_i: Momentum,
+    lmax: int,
+    rank: int,
+    devices: Devices = None,
+) -> Array:
+    """G + 𝒢 for every monomial of k up to rank + 2·lmax, where 𝒢 is G's own singular part; shape (..., monomials).
+
+    The two boxes have one channel each, with the struck particle first, and may differ in its mass.
+    """
+    (volume, (leaves,)), (other, (before,)) = unpack_all(final), unpack_all(initial)
+    # Only the masses matter to the tables, so that particles of equal masses share them.
+    design, initial_design = (own.designs[0]._replace(identical=False) for own in (volume, other))
+    pairs = broadcast(energies(design, "e_f", e_f), energies(design, "e_i", e_i))
+    key = (d_f, d_i, lmax, rank, initial_design)
+    near, far = plan(design, *key)
+    size = pairs[0].size
+    count = len(monomials(far.degree))
+    table = None
+    if not traced(leaves, before):
+        table = _kept_table_between(design, *key, *map(float, (leaves.L, leaves.m1, before.m1, leaves.m2)))
+        near = shared_plan(design, *key).near if has_room(size, leaves, pairs) else near
+    elif size >= 4 * far.chebyshev:
+        table = _tabulate(leaves, far, before)
+    far_cost = far.nodes.size if table is None else far.chebyshev * (2 + count)
+    kernel = _on_nodes.over(
+        pairs[0].shape, far_cost + len(near.points.keys), entries=count, devices=device_list(devices), on_host=True
+    )
+    return kernel(pairs, leaves, before, near, far.nodes if table is None else table)
+
+
+@lru_cache(maxsize=32)
+def _kept_table_between(
+    design: Design, d_f: Momentum, d_i: Momentum, lmax: int, rank: int, initial: Design, *leaves: float
+) -> jax.Array:
+    L, m_f, m_i, m2 = leaves
+    far = shared_plan(design, d_f, d_i, lmax, rank, initial).far
+    return at_once(lambda: _tabulate(leaves_at(design, L, m_f, m2), far, leaves_at(initial, L, m_i, m2)))
 
 
 def _evaluate(

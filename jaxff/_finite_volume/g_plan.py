@@ -60,14 +60,16 @@ class Plan(NamedTuple):
 
 
 @lru_cache(maxsize=128)
-def plan(design: Design, d_f: Momentum, d_i: Momentum, lmax: int, rank: int) -> Plan:
+def plan(design: Design, d_f: Momentum, d_i: Momentum, lmax: int, rank: int, initial: Design | None = None) -> Plan:
+    """With an `initial` design, which may differ in m1, it is for the sum over nodes alone."""
     frames = d_f, d_i
     degree = rank + 2 * lmax
-    resolution = resolve(design, frames, rank, 2 * lmax, 2)
+    resolution = resolve(design, frames, rank, 2 * lmax, 2, initial)
     lattice = lattice_points(resolution, frames, degree)
 
     # Free energies fall as L grows and as the masses fall.
-    (_, m1, m2, _), (L, m1_high, m2_high, _) = design.limits()
+    limits = np.array([own.limits() for own in (design, initial or design)])
+    (_, m1, m2, _), (L, m1_high, m2_high, _) = limits[:, 0].min(axis=0), limits[:, 1].max(axis=0)
     unit = 2 * np.pi / L
     centre, half = (design.e_max + design.e_min) / 2, (design.e_max - design.e_min) / 2
     poles = [
@@ -79,26 +81,28 @@ def plan(design: Design, d_f: Momentum, d_i: Momentum, lmax: int, rank: int) -> 
     rate = convergence_rate((np.array(singular) - centre) / half).min()
     chebyshev = count("interpolation points", (3 + 0.5 * degree + wanted_digits(design)) / rate)
 
-    final, initial = np.array(d_f, float), np.array(d_i, float)
+    vectors = np.array(d_f, float), np.array(d_i, float)
     nodes = Nodes(select(lattice, ~near), directions(resolution, frames, degree), radial_rule(resolution))
-    assembly = assembly_matrix(np.array(d_f), np.array(d_i), degree)
-    feynman = feynman_nodes(design, d_f, d_i, degree) if degree else 0
-    euclidean = bool(degree and design.e_min < m2_high)
+    assembly = assembly_matrix(np.array(d_f), np.array(d_i), 0 if initial else degree)
+    feynman = feynman_nodes(design, d_f, d_i, degree) if degree and not initial else 0
+    euclidean = bool(feynman and design.e_min < m2_high)
     return on_device(
         Plan(
-            Near(final, initial, select(lattice, near), assembly, lmax, rank, feynman, euclidean),
-            Far(final, initial, nodes, None, degree, chebyshev),
+            Near(*vectors, select(lattice, near), assembly, lmax, rank, feynman, euclidean),
+            Far(*vectors, nodes, None, degree, chebyshev),
         )
     )
 
 
 @lru_cache(maxsize=32)
-def shared_plan(design: Design, d_f: Momentum, d_i: Momentum, lmax: int, rank: int) -> Plan:
+def shared_plan(
+    design: Design, d_f: Momentum, d_i: Momentum, lmax: int, rank: int, initial: Design | None = None
+) -> Plan:
     """In arrays whose shape is that of most frames and volumes. The far part has no reverse-mode derivative."""
-    near, far = plan(design, d_f, d_i, lmax, rank)
+    near, far = plan(design, d_f, d_i, lmax, rank, initial)
     points = near.points.widened(capacity(len(near.points.keys), 256))
     near = replace(near, points=points, feynman=near.feynman and capacity(near.feynman, 32))
-    if far.degree <= KEPT_DEGREE:
+    if far.degree <= KEPT_DEGREE or initial:
         room = room_for_all([far.nodes], Counts(lattice=16384, directions=2048, shells=64, arc=64))
         far = replace(far, nodes=far.nodes.widened(room), used=Counts(*map(np.array, far.nodes.counts)))
     return on_device(Plan(near, far))

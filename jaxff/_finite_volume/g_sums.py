@@ -10,17 +10,21 @@ from jaxff._finite_volume.g_plan import Far, Near
 from jaxff._finite_volume.leg import Leg, leg
 from jaxff._geometry.kinematics import momentum_squared, upper_root
 from jaxff._geometry.quadrature import chebyshev, chebyshev_basis, chebyshev_surface, half_gauss
+from jaxff._geometry.tensors import monomials
 from jaxff._runtime.types import Array
 from jaxff.loops._assembly import assemble_by
 from jaxff.loops._bubble import Triangle
 from jaxff.loops._singular import quick_singular, singular_scalar
 
 
-def tabulate(box: Leaves, far: Far) -> jax.Array:
-    """Chebyshev coefficients (monomials, final, initial) of the far nodes' moments over the box's energy range."""
+def tabulate(box: Leaves, far: Far, before: Leaves | None = None) -> jax.Array:
+    """Chebyshev coefficients (monomials, final, initial) of the far nodes' moments over the box's energy range.
+
+    `before` is the box of the initial state, if particle 1 has another mass there.
+    """
     points, matrix = chebyshev(far.chebyshev)
     e = box.e_min + (box.e_max - box.e_min) * (points + 1) / 2
-    final, initial = leg(box, e, far.d_f), leg(box, e, far.d_i)
+    final, initial = leg(box, e, far.d_f), leg(before or box, e, far.d_i)
     values = moments.outer(far.nodes, far.used or far.nodes.counts, box.m2 / box.unit, final, initial, far.degree)
     return jnp.einsum("af,mfi,bi->mab", matrix, values, matrix)
 
@@ -30,17 +34,29 @@ def _in_range(box: Leaves, e: Array) -> jax.Array:
     return jnp.asarray((2 * e - (box.e_min + box.e_max)) / (box.e_max - box.e_min))
 
 
-def on_pairs(pairs: list[Array], box: Leaves, plan: Near, far: moments.Nodes | jax.Array, *, form: Form) -> jax.Array:
-    """`far` holds the far nodes, or their table."""
-    e_f, e_i = pairs
+def _over_nodes(box: Leaves, plan: Near, far: moments.Nodes | jax.Array, final: Leg, initial: Leg) -> jax.Array:
+    """The moments (monomials, pairs). `far` holds the far nodes, or their table."""
     m2 = box.m2 / box.unit
-    legs = leg(box, e_f, plan.d_f), leg(box, e_i, plan.d_i)
-    total = moments.paired_lattice(plan.points, m2, legs, plan.degree)
+    total = moments.paired_lattice(plan.points, m2, (final, initial), plan.degree)
     if isinstance(far, moments.Nodes):
-        total += moments.paired(far, m2, legs, plan.degree)
-    else:
-        total += chebyshev_surface(far, _in_range(box, e_f), _in_range(box, e_i))
-    return _finish(box, plan, total, *legs, form)
+        return total + moments.paired(far, m2, (final, initial), plan.degree)
+    return total + chebyshev_surface(far, _in_range(box, final.given), _in_range(box, initial.given))
+
+
+def on_pairs(pairs: list[Array], box: Leaves, plan: Near, far: moments.Nodes | jax.Array, *, form: Form) -> jax.Array:
+    e_f, e_i = pairs
+    legs = leg(box, e_f, plan.d_f), leg(box, e_i, plan.d_i)
+    return _finish(box, plan, _over_nodes(box, plan, far, *legs), *legs, form)
+
+
+def with_singular_part(
+    pairs: list[Array], box: Leaves, before: Leaves, plan: Near, far: moments.Nodes | jax.Array
+) -> jax.Array:
+    """G plus its own singular part 𝒢, which is the sum over nodes; shape (pairs, monomials), in mass units."""
+    e_f, e_i = pairs
+    final, initial = leg(box, e_f, plan.d_f), leg(before, e_i, plan.d_i)
+    units = box.unit ** (monomials(plan.degree).sum(axis=1) - 2.0)
+    return _over_nodes(box, plan, far, final, initial).T * jnp.outer(final.guard * initial.guard, units)
 
 
 def on_rows(box: Leaves, plan: Near, table: jax.Array, e_f: Array, e_i: Array, form: Form) -> jax.Array:

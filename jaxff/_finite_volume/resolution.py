@@ -4,7 +4,7 @@ All momenta are in units of 2π/L. *Digits* are natural logarithms of the accura
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -110,8 +110,8 @@ class _Corners(NamedTuple):
     p: np.ndarray  # |d|
 
     @classmethod
-    def of(cls, design: Design, frames: tuple[Momentum, ...]) -> "_Corners":
-        m1, m2, e = (np.tile(value, len(frames)) for value in design.corners())
+    def of(cls, designs: Sequence[Design], frames: tuple[Momentum, ...]) -> "_Corners":
+        m1, m2, e = np.concatenate([design.corners() for design in designs], axis=1)
         return cls(m1, m2, e, np.repeat([math.hypot(*d) for d in frames], len(e) // len(frames)))
 
     @property
@@ -194,9 +194,14 @@ def _arcs(at: _Corners, window: Window, degree: int, order: int) -> Iterator[_Ar
         yield _Arc(float(height), nodes, sphere)
 
 
-def resolve(design: Design, frames: tuple[Momentum, ...], rank: int, harmonics: int, order: int) -> Resolution:
-    """For a numerator with `rank` Lorentz indices and `harmonics` powers of k*, over poles of total `order`."""
-    at = _Corners.of(design, frames)
+def resolve(
+    design: Design, frames: tuple[Momentum, ...], rank: int, harmonics: int, order: int, initial: Design | None = None
+) -> Resolution:
+    """For a numerator with `rank` Lorentz indices and `harmonics` powers of k*, over poles of total `order`.
+
+    If particle 1 changes its mass, `initial` is the design of the second frame.
+    """
+    at = _Corners.of([design] * len(frames) if initial is None else [design, initial], frames)
     boost = _checked_boost(design, frames)
     degree = rank + harmonics
     scale = min(at.light, 1.0)  # of the momenta in the result

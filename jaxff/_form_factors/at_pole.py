@@ -5,7 +5,6 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxff._currents.named.form_factors import (
@@ -16,112 +15,43 @@ from jaxff._currents.named.form_factors import (
     loop_within_wave,
     smooth_within_wave,
 )
-from jaxff._currents.named.smooth import Implicit, Smooth, invariants
-from jaxff._currents.on_shell import OnShell, amputated, breit
-from jaxff._currents.one_body import Currents, CurrentsLike, ScalarCurrent, TensorCurrent, VectorCurrent, by_channel
-from jaxff._currents.spinless import Spinless, spinless
-from jaxff._currents.transition import Invariants, Pair, WDf
+from jaxff._currents.named.smooth import Smooth, invariants
+from jaxff._currents.on_shell import Checked, OnShell
+from jaxff._currents.one_body import ScalarCurrent, TensorCurrent, VectorCurrent
+from jaxff._currents.operator import Currents
+from jaxff._currents.scattering import Legs, Scattering
+from jaxff._currents.transition import Invariants
 from jaxff._currents.triangle_term import ByDiagram, diagrams, triangles
+from jaxff._form_factors import multipoles
+from jaxff._form_factors.elements import OnPole, checked_pole, clearance
 from jaxff._geometry.hermitian import outer
-from jaxff._production.production import Production, named_at_pole, tensor_at_pole
+from jaxff._production.production import Production, named_at_pole
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.checks import numbers, on_host, poison, surely
+from jaxff._runtime.checks import numbers
 from jaxff._runtime.pointwise import each_point, returns_jax_arrays
-from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.types import Array, Number, Numbers
-from jaxff._scattering.amplitude import Amplitude
-from jaxff._scattering.channels import Particles
-from jaxff._scattering.poles import Pole, residue_of
+from jaxff._runtime.types import Array, Numbers
+from jaxff._scattering.poles import Pole
 from jaxff.loops._triangle import by_key
 
 _CIRCLE = np.exp(2j * np.pi * (np.arange(12) + 0.5) / 12)  # at a sixteenth of the way to a singularity: 16⁻¹²
 
 
 class Weights(NamedTuple):
-    """What the legs of W_df leave on a pole."""
+    """`OnPole.legs` of a spinless wave, each over the channels of the box."""
 
-    residue: Array  # (channels, channels): couplings/q*^l times the same
-    legs: dict[str, jax.Array]  # (channels,): each field of `Legs`, over the dressed one
+    legs: Legs
+
+    @classmethod
+    def of(cls, at: OnPole, channels: int) -> "Weights":
+        places = np.eye(channels)[[wave.channel for wave in at.waves]]
+        return cls(Legs(*(leg @ places for leg in at.legs)))
+
+    @property
+    def residue(self) -> Array:
+        return self.between("dressed", "dressed")
 
     def between(self, final: str, initial: str) -> Array:
-        return self.residue * outer(self.legs[final], self.legs[initial])
-
-
-class OnPole(NamedTuple):
-    weights: Weights
-    signs: tuple[int, ...]  # of Im q* in every channel of the box
-    channels: list[int]  # those of the pole's block
-
-
-def on_pole(box: Particles, amplitude: Amplitude, pole: Pole) -> OnPole:
-    scattering = spinless(box, amplitude)
-    found = residue_of(box, amplitude, pole)
-    own = [wave.channel for wave in found.block.waves]
-    count = len(scattering.channels)
-    signs = tuple(dict(zip(sorted(own), found.signs, strict=True)).get(n, 1) for n in range(count))
-    residue = np.eye(count)[own].T @ found.matrix @ np.eye(count)[own]
-    kernel = _weights.over((), on_host=True)
-    return OnPole(kernel((on_host(pole.e) + 0j, residue), scattering, l=pole.l, signs=signs), signs, own)
-
-
-@each_point("a pole's couplings")
-def _weights(pole: tuple[Array, Array], scattering: Spinless, *, l: int, signs: tuple[int, ...]) -> Weights:
-    e, residue = pole
-    contact = bare = 1j * scattering.phase_space(e, signs) * scattering.momenta(e, signs) ** (2 * l)
-    if scattering.by_k(l):
-        inverse, k = scattering.parts(l, e**2)
-        bare = (contact - jnp.diag(inverse)) * poison(jnp.max(jnp.abs(jnp.asarray(k) * e ** (2 * l))) < 1e7)
-    return Weights(residue, {"dressed": jnp.ones_like(contact), "contact": contact, "bare": bare})
-
-
-def _checked(w_df: OnShell, pole: Pole) -> tuple[Spinless, Currents, OnPole]:
-    if not isinstance(w_df, OnShell):
-        raise TypeError("w_df must be an OnShell or a Production: only those forms are known at complex energies")
-    scattering, currents = w_df._checked()
-    at = on_pole(w_df.box, w_df.amplitude, pole)
-    bare = at.weights.legs["bare"]
-    if isinstance(w_df.smooth, Smooth) and w_df.smooth.conserved and surely(xp.isnan(bare)):
-        raise ValueError(
-            f"the pole at {pole.e} lies on a pole of K, where the conserved part of A has no digits left: "
-            "move subtract_at off that pole, or give the block by k_inverse"
-        )
-    return scattering, currents, at
-
-
-@mixes_types
-def pole_matrix_element(w_df: OnShell | Production, pole: Pole, Q2: Numbers = 0.0) -> jax.Array:
-    """⟨pole, m'|J(0)|pole, m⟩ for any current, in the Breit frame with P_f along +z; shape (4,)*rank + (2l+1, 2l+1).
-
-    The states have the relativistic norm, so the forward vector element is 2P^μ times the charge. For a `Production`
-    it is ⟨pole, m|J(0)|…⟩, with the pole at rest and any initial particle along +z; shape components + (2j+1,).
-    Without spin the basis is conjugated: the index m stands for the wave function Y*_lm, which is (−1)^m |l, −m⟩.
-    """
-    if isinstance(w_df, Production):
-        return tensor_at_pole(w_df, pole, Q2)
-    scattering, currents, at = _checked(w_df, pole)
-    s = on_host(pole.e) ** 2
-    kinematics = breit(s, s, Q2)
-    loops = triangles(scattering.channels, currents.only(at.channels), kinematics, scattering.lmax, [at.signs] * 2)
-    kernel = _within_pole.over((), entries=4**currents.rank * (2 * pole.l + 1) ** 2)
-    return kernel((kinematics, loops), scattering, currents, w_df._explicit, at.weights, l=pole.l)
-
-
-@each_point("a pole's matrix element")
-def _within_pole(
-    point: tuple[Pair, ByDiagram],
-    scattering: Spinless,
-    currents: Currents,
-    smooth: Smooth | WDf,
-    weights: Weights,
-    *,
-    l: int,
-) -> jax.Array:
-    own = slice(l**2, (l + 1) ** 2)
-    by_channel = (len(scattering.channels), (scattering.lmax + 1) ** 2) * 2
-    total = jnp.zeros(())
-    for sides, part in amputated(scattering, currents, smooth, *point).items():
-        total += jnp.einsum("ab,...axby->...xy", weights.between(*sides), part.reshape(part.shape[:-2] + by_channel))
-    return total[..., own, own]
+        return outer(getattr(self.legs, final), getattr(self.legs, initial))
 
 
 class _Transfer(NamedTuple):
@@ -132,7 +62,7 @@ class _Transfer(NamedTuple):
 class _Model(NamedTuple):
     """What the form factors of one pole are made of, besides the triangles."""
 
-    scattering: Spinless
+    scattering: Scattering
     currents: Currents
     smooth: Smooth
     weights: Weights
@@ -159,19 +89,27 @@ def _with_slopes(point: tuple[_Transfer, _Transfer], model: _Model, *, l: int) -
     return jax.jvp(partial(_at_transfer, model=model, l=l), (at,), (rate,))
 
 
-def has_named_form_factors(current: CurrentsLike, smooth: Smooth | Implicit | WDf, pole: Pole) -> bool:
-    is_ready = any(map(by_channel(current).all_are, (ScalarCurrent, VectorCurrent, TensorCurrent)))
-    return is_ready and pole.l <= HIGHEST_WAVE and isinstance(smooth, Smooth | Implicit)
+def has_named_form_factors(form: Checked, pole: Pole) -> bool:
+    if form.has_multipoles:
+        return bool(multipoles.names_of(form, pole.waves[0].j if pole.waves else pole.l))
+    is_ready = any(map(form.currents.all_are, (ScalarCurrent, VectorCurrent, TensorCurrent)))
+    return is_ready and pole.l <= HIGHEST_WAVE and isinstance(form.smooth, Smooth)
 
 
-def _named_model(w_df: OnShell, pole: Pole) -> tuple[_Model, OnPole]:
-    scattering, currents, at = _checked(w_df, pole)
-    if not has_named_form_factors(w_df.current, w_df.smooth, pole):
+def _checked(w_df: OnShell, pole: Pole) -> tuple[Checked, OnPole]:
+    form, at = checked_pole(w_df, pole)
+    if not has_named_form_factors(form, pole):
         raise ValueError(
-            "named form factors need l ≤ 1, a scalar, vector or tensor current and a Smooth: use pole_matrix_element"
+            "named form factors need l ≤ 1, a scalar, vector or tensor current and a Smooth; or j ≤ 3/2, a scalar, "
+            "vector or axial current that keeps the species, and Multipoles: use pole_matrix_element"
         )
-    assert isinstance(w_df.smooth, Smooth)
-    return _Model(scattering, currents, w_df.smooth, at.weights, on_host(pole.e) ** 2 + 0j), at
+    return form, at
+
+
+def _model(form: Checked, at: OnPole) -> _Model:
+    scattering, currents, smooth = form
+    assert isinstance(smooth, Smooth)
+    return _Model(scattering, currents, smooth, Weights.of(at, len(scattering.channels)), at.s)
 
 
 def _triangles(model: _Model, at: OnPole, l: int, Q2: Array) -> ByDiagram:
@@ -181,7 +119,12 @@ def _triangles(model: _Model, at: OnPole, l: int, Q2: Array) -> ByDiagram:
 
 @returns_jax_arrays
 def form_factors(w_df: OnShell | Production, pole: Pole, Q2: Numbers = 0.0) -> dict[str, Array]:
-    """The form factors of an S- or P-wave pole on any sheet, each shaped as Q2. Here P = P_f + P_i and q = P_f − P_i.
+    """The form factors of a pole on any sheet, each shaped as Q2.
+
+    With spin or `Multipoles`, a vector current has "charge", "magnetic", "quadrupole" and "octupole", as far as j ≤ 3/2
+    has them; a scalar one has "scalar", and an axial one "axial". The manual's page on spin defines them.
+
+    With a `Smooth`, S and P waves are served. Here P = P_f + P_i and q = P_f − P_i.
 
     S wave: ⟨J⟩ = "scalar",   ⟨J^μ⟩ = P^μ "charge",   ⟨T^μν⟩ = ½ P^μ P^ν "A" + ½ (q^μ q^ν − g^μν q²) "D".
     P wave, with f = ε_f, i = ε_i*, η = Q²/4e², and products of two vectors symmetrised:
@@ -198,19 +141,14 @@ def form_factors(w_df: OnShell | Production, pole: Pole, Q2: Numbers = 0.0) -> d
     """
     if isinstance(w_df, Production):
         return dict(named_at_pole(w_df, pole, Q2))
-    model, at = _named_model(w_df, pole)
+    form, at = _checked(w_df, pole)
     transfer = numbers("Q2", Q2)
+    if form.has_multipoles:
+        values, _ = multipoles.with_slopes(form, at, transfer.reshape(-1))
+        return {name: value.reshape(transfer.shape) for name, value in values.items()}
+    model = _model(form, at)
     point = _Transfer(transfer, _triangles(model, at, pole.l, transfer))
     return in_order(_named.over(transfer.shape, on_host=True)(point, model, l=pole.l), pole.l, model.currents.rank)
-
-
-def _clearance(model: _Model, at: OnPole) -> Array:
-    """How far the triangles are analytic around Q² = 0: up to the anomalous threshold, the current's, and Q² = −4s."""
-    distances: list[Number] = [xp.abs(model.s)]
-    for channel in (model.scattering.channels[n] for n in at.channels):
-        kallen = xp.abs((model.s - channel.threshold**2) * (model.s - (channel.m1 - channel.m2) ** 2))
-        distances += [kallen / channel.m1**2, kallen / channel.m2**2, 3 * channel.m1**2, 3 * channel.m2**2]
-    return jax.lax.stop_gradient(xp.min(xp.asarray(distances)))
 
 
 def with_slopes_at_zero(
@@ -224,8 +162,11 @@ def with_slopes_at_zero(
     if isinstance(w_df, Production):
         values, slopes = jax.jvp(partial(named_at_pole, w_df, pole), (points,), (np.ones_like(points),))
         return values, {name: slope[0] for name, slope in slopes.items()}
-    model, at = _named_model(w_df, pole)
-    circle = _clearance(model, at) / 16 * _CIRCLE
+    form, at = _checked(w_df, pole)
+    if form.has_multipoles:
+        return multipoles.with_slopes(form, at, points)
+    model = _model(form, at)
+    circle = clearance(form, at) / 16 * _CIRCLE
     count = len(points)
     every = _triangles(model, at, pole.l, xp.concatenate([points + 0j, circle]))
     rates = {diagram: (1 / circle) @ c[count:] / len(circle) for diagram, c in every.items()}

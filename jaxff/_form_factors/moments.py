@@ -2,22 +2,29 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._currents.multipoles.lines import parities
+from jaxff._currents.multipoles.scheme import Explicit, in_scheme, needs_multipoles, smooth_parts
+from jaxff._currents.multipoles.terms import Multipole, Multipoles
 from jaxff._currents.named.form_factors import CHARGES, MOMENTS, by_name, smooth_within_wave
 from jaxff._currents.named.smooth import Coefficient, Implicit, Smooth, free_part, over_channels
-from jaxff._currents.on_shell import OnShell
-from jaxff._currents.one_body import CurrentsLike, by_channel
-from jaxff._form_factors.at_pole import form_factors, on_pole, with_slopes_at_zero
+from jaxff._currents.on_shell import Checked, OnShell
+from jaxff._currents.operator import Currents, CurrentsLike, by_channel
+from jaxff._currents.scattering import Scattering, scattering_of
+from jaxff._form_factors import multipoles
+from jaxff._form_factors.at_pole import Weights, form_factors, with_slopes_at_zero
+from jaxff._form_factors.elements import checked_pole, on_pole
 from jaxff._runtime.checks import numbers
-from jaxff._runtime.functions import pytree
+from jaxff._runtime.functions import Function, pytree
 from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array, Number
 from jaxff._scattering.amplitude import Amplitude
-from jaxff._scattering.channels import Particles, Wave
+from jaxff._scattering.channels import Particles, Wave, as_wave
 from jaxff._scattering.poles import Pole, find_pole
 
 
@@ -32,6 +39,16 @@ class _Shifted:
         return over_channels("rest", value, len(self.shift)) + self.shift
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Plus:
+    function: Function
+    shift: jax.Array
+
+    def __call__(self, s_f: Number, s_i: Number, Q2: Number) -> jax.Array:
+        return self.shift + self.function(s_f, s_i, Q2)
+
+
 @pytree("l", "sheet", "signs")
 @dataclass(frozen=True)
 class Moments(Implicit):
@@ -43,6 +60,9 @@ class Moments(Implicit):
 
     Each moment sets the constant coefficient of one structure, on top of those of the Smooth `rest`. With several
     channels that coefficient is a matrix along the pole's couplings. The imaginary parts follow.
+
+    With spin, or if `rest` is `Multipoles`, each moment sets one multipole within the wave `l`: "r2" C0, "magnetic" M1,
+    "quadrupole" E2, "octupole" M3, "axial" G1 and "scalar" T0.
     """
 
     values: Mapping[str, Number]
@@ -51,7 +71,7 @@ class Moments(Implicit):
     _: KW_ONLY
     sheet: int | None = None
     signs: Sequence[int] | None = None
-    rest: Smooth | None = None
+    rest: Smooth | Multipoles | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", dict(self.values))
@@ -69,20 +89,60 @@ class Moments(Implicit):
         values, slopes = with_slopes_at_zero(w_df, pole)
         return self._of({name: value[0] for name, value in values.items()}, slopes)
 
+    def _shifts(self, w_df: OnShell, pole: Pole, responses: Sequence[jax.Array]) -> jax.Array:
+        """Form factors are linear in A, so one linear system gives the coefficients."""
+        wanted = jnp.stack([numbers(name, value) for name, value in self.values.items()])
+        return jnp.linalg.solve(jnp.stack(responses, axis=1), wanted - self._present(w_df, pole))
+
+    def _multipoles(self, w_df: OnShell, pole: Pole) -> Multipoles:
+        form, at = checked_pole(w_df, pole)
+        rest = form.smooth
+        assert isinstance(rest, Multipoles)
+        wave = as_wave(self.l, form.scattering.channels)
+        known = ["r2" if name == "charge" else name for name in multipoles.names_of(form, wave.j)]
+        if not self.values or not set(self.values) <= set(known):
+            raise ValueError(f"values = {list(self.values)}: this pole and current have the moments {known}")
+        if "r2" in known and not rest.conserved:
+            raise ValueError("rest must have conserved = True for a vector current, as the moments do")
+        terms = [Multipole(*multipoles.TERMS[name], wave, wave) for name in self.values]
+
+        def of_term(term: Multipole) -> jax.Array:
+            alone = partial(smooth_parts, form.scattering, form.currents, Multipoles({term: 1.0}))
+            values, slopes = multipoles.with_slopes(form, at, np.zeros(1), alone)
+            return self._of({name: value[0] for name, value in values.items()}, slopes)
+
+        coefficients = dict(rest.coefficients)
+        for term, shift in zip(terms, self._shifts(w_df, pole, list(map(of_term, terms))), strict=True):
+            given = coefficients.get(term, 0.0)
+            coefficients[term] = _Plus(given, shift) if callable(given) else given + shift
+        return Multipoles(coefficients, conserved=rest.conserved)
+
+    def _rest(self, scattering: Scattering, currents: Currents) -> Smooth | Multipoles:
+        if self.rest is not None:
+            return self.rest
+        if needs_multipoles(scattering, currents):
+            return Multipoles(conserved=currents.rank > 0 and 1 in parities(currents))
+        return Smooth(conserved=currents.rank > 0)
+
     @mixes_types
-    def smooth(self, box: Particles, amplitude: Amplitude, current: CurrentsLike) -> Smooth:
-        """The Smooth that has these moments."""
+    def smooth(self, box: Particles, amplitude: Amplitude, current: CurrentsLike) -> Smooth | Multipoles:
+        """The Smooth or Multipoles that has these moments."""
         default = None if self.signs is not None else 2 if np.iscomplexobj(self.guess) else 1
         pole = find_pole(box, amplitude, self.l, self.guess, sheet=self.sheet or default, signs=self.signs)
-        rank = by_channel(current).rank
-        rest = self.rest or Smooth(conserved=rank > 0)
+        currents = by_channel(current, len(box.channels))
+        scattering = scattering_of(box, amplitude)
+        rest = self._rest(scattering, currents)
+        if needs_multipoles(scattering, currents, rest):
+            return self._multipoles(OnShell(box, amplitude, current, rest), pole)
+        rank = currents.rank
+        assert isinstance(rest, Smooth)
         structures = MOMENTS.get((rank, pole.l), {})
         if rest.conserved != (rank > 0):
             raise ValueError("rest must have conserved = True for a vector or tensor current, as the moments do")
         if not self.values or not set(self.values) <= set(structures):
             raise ValueError(f"values = {list(self.values)}: this pole and current have the moments {list(structures)}")
 
-        weights = on_pole(box, amplitude, pole).weights
+        weights = Weights.of(on_pole(box, amplitude, pole), len(box.channels))
         s = pole.e**2
         # The residue is g gᵀ, so its largest row points along the couplings. Dividing by an entry drops the phase.
         strongest = jnp.argmax(jnp.abs(jnp.diag(weights.residue)))
@@ -98,11 +158,15 @@ class Moments(Implicit):
 
             return self._of(*jax.jvp(at, (jnp.zeros(()),), (jnp.ones(()),)))
 
-        # Form factors are linear in A, so one linear system gives the coefficients.
-        wanted = jnp.stack([numbers(name, value) for name, value in self.values.items()])
-        present = self._present(OnShell(box, amplitude, current, rest), pole)
-        shifts = jnp.linalg.solve(jnp.stack([of_structure(name) for name in self.values], axis=1), wanted - present)
+        shifts = self._shifts(OnShell(box, amplitude, current, rest), pole, list(map(of_structure, self.values)))
         coefficients = dict(rest.coefficients)
         for name, shift in zip(self.values, shifts, strict=True):
             coefficients[structures[name]] = _Shifted(coefficients.get(structures[name], 0.0), shift * direction)
         return Smooth(coefficients, conserved=rest.conserved)
+
+
+def outline_of(box: Particles, amplitude: Amplitude, currents: Currents, ansatz: Explicit | Moments) -> Checked:
+    """A form of the same scheme as that ansatz, which needs no pole to be found."""
+    scattering = scattering_of(box, amplitude)
+    smooth = ansatz._rest(scattering, currents) if isinstance(ansatz, Moments) else ansatz
+    return Checked(scattering, currents, in_scheme(scattering, currents, smooth))

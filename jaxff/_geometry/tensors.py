@@ -11,9 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._geometry.harmonics import real_solid, to_real, waves
+from jaxff._geometry.harmonics import real_solid, solid, to_real, waves
 from jaxff._geometry.kinematics import METRIC, boost, expand, powers
 from jaxff._runtime.types import Array
+
+MAX_DEGREE = 10  # of the numerator of G, beyond which rounding leaves no digits
 
 
 @cache
@@ -66,10 +68,22 @@ def _interpolation(lmax: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def harmonic_polynomials(p: jax.Array, lmax: int) -> jax.Array:
     """Coefficients (..., n, monomials) of the real solid harmonics of k* in the frame of p, as polynomials in k."""
+    return _along(boost(p)[..., 1:, :], lmax)
+
+
+def _along(axes: Array, lmax: int) -> jax.Array:
     points, inverse, same_degree = _interpolation(lmax)
-    starred = jnp.einsum("...am,jm->...ja", boost(p)[..., 1:, :], points)
+    starred = jnp.einsum("...am,jm->...ja", axes, points)
     coefficients = jnp.einsum("...jl,aj->...la", real_solid(starred, lmax), inverse)
     return coefficients * jnp.broadcast_to(same_degree, coefficients.shape)
+
+
+@cache
+def static_harmonics(l: int) -> np.ndarray:
+    """Coefficients (monomials, m) of √(4π) |k|^l Y_lm of the spatial part of k."""
+    points, inverse, _ = _interpolation(max(l, 1))
+    values = solid(points[:, 1:], l)[:, l * l :]
+    return (inverse @ values)[: len(monomials(l))] * (monomials(l).sum(axis=1) == l)[:, None]
 
 
 def transformed(moments: jax.Array, matrix: jax.Array, degree: int) -> jax.Array:
@@ -101,8 +115,15 @@ def boosted_harmonics(p: Array, lmax: int, *, conjugate: bool = False) -> jax.Ar
     """As `harmonic_polynomials`, for √(4π) k*^l Y_lm or for √(4π) k*^l Y*_lm."""
     if lmax == 0:
         return jnp.ones((*p.shape[:-1], 1, 1))
+    return harmonics_along(boost(jnp.asarray(p))[..., 1:, :], lmax, conjugate=conjugate)
+
+
+def harmonics_along(axes: Array, lmax: int, *, conjugate: bool = False) -> jax.Array:
+    """The same for k* = axes @ k, with axes (..., 3, 4)."""
+    if lmax == 0:
+        return jnp.ones((*axes.shape[:-2], 1, 1))
     matrix = to_real(lmax).T if conjugate else to_real(lmax).conj().T
-    return jnp.einsum("lr,...ra->...la", matrix, harmonic_polynomials(jnp.asarray(p), lmax))
+    return jnp.einsum("lr,...ra->...la", matrix, _along(axes, lmax))
 
 
 def contract(

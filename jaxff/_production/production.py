@@ -9,17 +9,15 @@ import numpy as np
 
 from jaxff._geometry.kinematics import dot, four_vector
 from jaxff._production.sources import PWaveSource, Source, Timelike, check_source, p_waves
-from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import four_vectors, numbers, on_host, positive
 from jaxff._runtime.functions import pytree
 from jaxff._runtime.pointwise import broadcast, mapped, returns_jax_arrays
 from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.refits import with_central_sign
 from jaxff._runtime.types import Array, Number, Numbers
 from jaxff._scattering.amplitude import Amplitude, checked
 from jaxff._scattering.channels import Particles
 from jaxff._scattering.index import amplitude_index, dressed, over_barriers
-from jaxff._scattering.poles import Pole, Residue, residue_of
+from jaxff._scattering.poles import Pole, couplings_of, residue_of
 
 
 @pytree()
@@ -79,14 +77,6 @@ class Production:
         return self.source.radius(self.box.channels, self.amplitude)
 
 
-def _couplings(residue: Residue) -> jax.Array:
-    """couplings/q*^l. That of the block's first wave has a positive real part or, if it has none, imaginary part."""
-    # The largest row of g gᵀ has the most digits, also if the first wave does not couple.
-    strongest = xp.argmax(xp.abs(xp.diag(residue.matrix)))
-    g = residue.matrix[strongest] / xp.sqrt(residue.matrix[strongest, strongest])
-    return with_central_sign(g * xp.where(g[0].real + 1e-9 * g[0].imag < 0, -1, 1))
-
-
 def named_at_pole(production: Production, pole: Pole, Q2: Numbers) -> dict[str, Array]:
     source = production._ready()
     residue = residue_of(production.box, production.amplitude, pole)
@@ -97,7 +87,7 @@ def named_at_pole(production: Production, pole: Pole, Q2: Numbers) -> dict[str, 
         )
     e = on_host(pole.e)
     a = production._coefficients(e**2, Q2)
-    return {source.at_pole: a @ (_couplings(residue) @ chosen) * source.scale(e)}
+    return {source.at_pole: a @ (couplings_of(residue) @ chosen) * source.scale(e)}
 
 
 def tensor_at_pole(production: Production, pole: Pole, Q2: Numbers) -> jax.Array:
@@ -114,4 +104,6 @@ def tensor_at_pole(production: Production, pole: Pole, Q2: Numbers) -> jax.Array
         time = (pole.e**2 + mass**2 + numbers("Q2", Q2)) / (2 * pole.e)
         p_i = jnp.asarray(four_vector(time, jnp.sqrt(time**2 - mass**2) * np.array([0.0, 0.0, 1.0])))
     a = source.vector(channels, amplitude, jnp.asarray(four_vector(pole.e, np.zeros(3))), p_i)
-    return a @ jnp.tensordot(_couplings(residue), amplitude_index(channels, amplitude).places(residue.block.waves), 1).T
+    return (
+        a @ jnp.tensordot(couplings_of(residue), amplitude_index(channels, amplitude).places(residue.block.waves), 1).T
+    )

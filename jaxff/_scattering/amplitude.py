@@ -209,3 +209,21 @@ def compiled_form(amplitude: Amplitude) -> Amplitude:
     if any(is_reverse_only(block.function) for block in blocks):
         raise ValueError(REVERSE_ONLY)
     return Amplitude(blocks)
+
+
+def leaders_of(amplitude: Amplitude, count: int) -> np.ndarray:
+    """For each of so many channels, the first of those that it is coupled to, directly or not."""
+    leaders = np.arange(count)
+    for block in amplitude.blocks:
+        joined = leaders[[wave.channel for wave in block.waves]]
+        leaders[np.isin(leaders, joined)] = joined.min()
+    return leaders
+
+
+def coupled_to(amplitude: Amplitude, count: int, channel: int | None) -> tuple[int, ...]:
+    """The channels whose spectrum is that of one of `count`. None stands for all, which gives ()."""
+    if channel is None:
+        return ()
+    leaders = leaders_of(amplitude, count)
+    own = tuple(np.flatnonzero(leaders == leaders[integer("channel", channel, 0, count - 1)]).tolist())
+    return own if len(own) < count else ()

@@ -174,8 +174,8 @@ def only_channel(channels: Channels, *, allow_spin: bool = False) -> Channel:
         )
     if any(first.spins) and not allow_spin:
         raise ValueError(
-            f"this function does not serve spin yet, and the particles have spins {first.spins}: "
-            "levels, box_matrix, phase_shift, residues, poles, 0 → 2 and 1 → 2 do"
+            f"this function does not serve spin, and the particles have spins {first.spins}: "
+            "levels, box_matrix, phase_shift, residues, poles and all matrix elements do"
         )
     return first
 

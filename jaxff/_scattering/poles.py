@@ -155,6 +155,14 @@ def residue_of(box: Particles, amplitude: Amplitude, pole: Pole) -> Residue:
     return Residue(block, signs, matrix * poison(is_state))
 
 
+def couplings_of(residue: Residue) -> jax.Array:
+    """couplings/q*^l. That of the block's first wave has a positive real part or, if it has none, imaginary part."""
+    # The largest row of g gᵀ has the most digits, also if the first wave does not couple.
+    strongest = xp.argmax(xp.abs(xp.diag(residue.matrix)))
+    g = residue.matrix[strongest] / xp.sqrt(residue.matrix[strongest, strongest])
+    return with_central_sign(g * xp.where(g[0].real + 1e-9 * g[0].imag < 0, -1, 1))
+
+
 @program("the search for poles")
 def _reach_all(block: Block, channels: Channels, starts: Array) -> Reached:
     return chunked(jax.vmap(partial(reach, block, channels)), starts, cost=256 * len(block.waves) ** 2)

@@ -18,7 +18,7 @@ from jaxff._runtime.programs import program
 from jaxff._runtime.progress import progress_bar
 from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array, Frame
-from jaxff._scattering.amplitude import Amplitude, checked, compiled_form
+from jaxff._scattering.amplitude import Amplitude, checked, compiled_form, coupled_to
 from jaxff._scattering.k_poles import ROUNDS
 from jaxff._spectrum.condition import Condition, Interaction, Jumps
 from jaxff._spectrum.free_states import FreePoles, Residues
@@ -127,19 +127,23 @@ def _all_levels(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude)
 
 
 @mixes_types
-def levels(box: Box, amplitude: Amplitude, d: Frame, irrep: str, *, size: int | None = None) -> jax.Array:
+def levels(
+    box: Box, amplitude: Amplitude, d: Frame, irrep: str, *, size: int | None = None, channel: int | None = None
+) -> jax.Array:
     """Every c.m. energy in [e_min, e_max] at which det[K̃⁻¹ − B] = 0 in this irrep, sorted.
 
     Bound states below threshold are included, and a level of a several-row irrep appears once. Free states on which
     the amplitude does not act stay at their `free_levels`, and are left out. The levels are differentiable in the
     amplitude's parameters, the masses and L. Under jit or vmap give `size`: the result is then the lowest `size`
-    levels, padded with NaN.
+    levels, padded with NaN. With `channel`, they are those of that channel and of the ones coupled to it.
     """
     volume, boxes = unpack_all(box)
     checked(box, amplitude)
     d = frame(d)
     amplitude = compiled_form(amplitude)
-    request = Request(volume, d, irrep_name(d, irrep), amplitude.partial_waves)
+    request = Request(
+        volume, d, irrep_name(d, irrep), amplitude.partial_waves, channels=coupled_to(amplitude, len(boxes), channel)
+    )
     if size is not None:
         e = _lowest(tables_for(request), boxes, amplitude, integer("size", size, 1, 100_000))
         if not traced(boxes, amplitude, e) and np.isnan(np.asarray(e)[0]):

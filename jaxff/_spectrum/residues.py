@@ -19,7 +19,7 @@ from jaxff._runtime.checks import broadcast_shape, numbers, on_host, poison, ref
 from jaxff._runtime.pointwise import FEW, has_room, pointwise, returns_jax_arrays
 from jaxff._runtime.progress import warn
 from jaxff._runtime.types import Array, Number
-from jaxff._scattering.amplitude import Amplitude, checked, compiled_form
+from jaxff._scattering.amplitude import Amplitude, checked, compiled_form, coupled_to
 from jaxff._scattering.channels import Wave
 from jaxff._scattering.index import index_of
 from jaxff._spectrum.condition import Interaction
@@ -30,13 +30,15 @@ from jaxff._spectrum.wavefunction import Wavefunction, aligned, free_amplitudes,
 MISMATCH = 1e-3  # how far from singular, relatively, the quantization condition may be at a level
 
 
-def row_request(volume: Volume, waves: tuple[Wave, ...], d: Momentum, irrep: str, row: int) -> Request:
+def row_request(
+    volume: Volume, waves: tuple[Wave, ...], d: Momentum, irrep: str, row: int, channels: tuple[int, ...] = ()
+) -> Request:
     """Without spin, R holds every wave up to the highest of those that interact."""
     lmax = max(wave.l for wave in waves)
     if any(any(species.spins) for species in volume.species):
-        return Request(volume, d, irrep, waves, (), row)
+        return Request(volume, d, irrep, waves, (), row, channels)
     every = (wave for n, species in enumerate(volume.species) for wave in every_wave(species, lmax, 0, n))
-    return Request(volume, d, irrep, waves, tuple(wave for wave in every if wave not in waves), row)
+    return Request(volume, d, irrep, waves, tuple(wave for wave in every if wave not in waves), row, channels)
 
 
 @lru_cache(maxsize=256)
@@ -46,10 +48,16 @@ def row_basis(request: Request) -> np.ndarray:
     listed = request.waves + request.idle
     index = index_of(species, listed)
     blocks = []
-    for wave in listed:
+    for wave in filter(request.occurrences, listed):
         states = subduce(request.d, request.irrep, wave.j, wave.parity(species[wave.channel]))[:, request.row]
         blocks.append(states @ index.places([wave])[0])
     return np.concatenate(blocks)
+
+
+def bra_basis(request: Request) -> np.ndarray:
+    """What meets the rows of a matrix in that index. They carry Y* with spin, and Y without."""
+    has_spin = any(any(species.spins) for species in request.volume.species)
+    return row_basis(request).conj() if has_spin else row_basis(request)
 
 
 @pointwise("the states")
@@ -108,14 +116,18 @@ class Factorised(NamedTuple):
         return any(any(species.spins) for species in self.request.volume.species)
 
     @property
+    def bra_basis(self) -> np.ndarray:
+        return bra_basis(self.request)
+
+    @property
     def ket(self) -> jax.Array:
         """r. Without spin its index goes with Y*, as the columns of F do."""
-        return self.wave.outer @ (self.basis if self.has_spin else self.basis.conj())
+        return self.wave.outer @ self.bra_basis.conj()
 
     @property
     def bra(self) -> jax.Array:
         """r̃: the null vector and the basis are conjugated, but not the phases of scattering."""
-        return self.wave.outer_bra @ (self.basis.conj() if self.has_spin else self.basis)
+        return self.wave.outer_bra @ self.bra_basis
 
 
 def _carried(box: Box, amplitude: Amplitude, state: State, found: Factorised, name: str) -> Factorised:
@@ -166,7 +178,8 @@ def factorised(
         raise TypeError(f"{name} = {state!r}: give a jaxff.State(e, d, irrep)")
     amplitude = compiled_form(amplitude)
     e = energies(volume.designs[0], f"{name}.e", state.e)
-    request = row_request(volume, amplitude.partial_waves, state.d, state.irrep, state.row)
+    channels = coupled_to(amplitude, len(boxes), state.channel)
+    request = row_request(volume, amplitude.partial_waves, state.d, state.irrep, state.row, channels)
     wave = _at_levels(request._replace(row=0), boxes, amplitude, e)
     if strict:
         reason = (

@@ -10,6 +10,7 @@ from jaxff._runtime.checks import integer, numbers
 from jaxff._runtime.functions import pytree
 from jaxff._runtime.types import Array
 from jaxff._scattering.amplitude import Amplitude
+from jaxff._scattering.channels import MAX_CHANNELS
 
 
 class Like(NamedTuple):
@@ -20,7 +21,7 @@ class Like(NamedTuple):
     box: Box | None = None
 
 
-@pytree("d", "irrep", "row")
+@pytree("d", "irrep", "row", "channel")
 @dataclass(frozen=True)
 class State:
     """A level at the c.m. energy `e`, in one row of an irrep of `d`. An array of energies stands for samples.
@@ -28,6 +29,8 @@ class State:
     The convention of `residue_factor` fixes the sign of each state on its own, and flips where a sample crosses a free
     energy or another wave takes the lead. With `like`, the central energy, it holds there only, and each sample takes
     the sign that continuity gives it. If the amplitude or the box varies too, give like=Like(e, amplitude, box).
+
+    `channel` tells apart spectra that do not mix, as in `levels`. It is needed where their levels coincide.
     """
 
     e: Array
@@ -36,13 +39,15 @@ class State:
     row: int = 0
     _: KW_ONLY
     like: Like | None = None
+    channel: int | None = None
 
     def __post_init__(self) -> None:
         d = frame(self.d)
         irrep = irrep_name(d, self.irrep)
         row = integer("row", self.row, 0, representation(d, irrep).shape[1] - 1)
+        channel = None if self.channel is None else integer("channel", self.channel, 0, MAX_CHANNELS - 1)
         like = self.like
         if like is not None:
             like = like if isinstance(like, Like) else Like(like)
             like = like._replace(e=numbers("like", like.e)[()])
-        vars(self).update(e=numbers("e", self.e)[()], d=d, irrep=irrep, row=row, like=like)
+        vars(self).update(e=numbers("e", self.e)[()], d=d, irrep=irrep, row=row, like=like, channel=channel)

@@ -39,8 +39,11 @@ class Request(NamedTuple):
     waves: tuple[Wave, ...]  # those that interact, in the amplitude's order
     idle: tuple[Wave, ...] = ()  # further waves in which B is wanted
     row: int = 0
+    channels: tuple[int, ...] = ()  # those of one spectrum, if the others are to be left out
 
     def occurrences(self, wave: Wave) -> int:
+        if self.channels and wave.channel not in self.channels:
+            return 0
         return occurrences(self.d, self.irrep, wave.j, wave.parity(self.volume.species[wave.channel]))
 
     @property
@@ -130,6 +133,7 @@ def _check(request: Request) -> None:
         wave_limit(volume.designs[wave.channel], wave.l, "l")
     check_irrep(volume, d, irrep)
     if not any(map(request.occurrences, waves)):
+        waves = tuple(wave for wave in waves if wave.channel in (request.channels or [wave.channel]))
         others = () if any(volume.species[0].spins) else every_wave(volume.species[0], MAX_WAVE, 0)
         held = [wave.l for wave in others if request.occurrences(wave)]
         raise ValueError(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._currents.spinless import Legs
+from jaxff._currents.scattering import Legs
 from jaxff._finite_volume.design import Leaves
 from jaxff._geometry.hermitian import applied, eigenvector, eigh, embedded, entry, expectation, inverse, outer, product
 from jaxff._geometry.kinematics import integer_powers, upper_root
@@ -37,6 +37,11 @@ class Wavefunction(NamedTuple):
     outer_bra: jax.Array  # `outer` of the conjugate direction; the same if there is no spin
     gain: jax.Array  # (energies,): 1 on a level. Off one, `outer` times this has the norm 1/∂(δ + φ)/∂E.
     mismatch: jax.Array  # (energies,): how far from singular the condition is, relatively; 0 on a level
+    norm_sign: jax.Array  # (energies,): −1 for a ghost, whose legs hold the root of a negative norm
+
+    def bra(self, leg: str) -> Array:
+        """That field of `legs` for a final state: the direction is conjugated, and the norm is not."""
+        return getattr(self.legs, leg).conj() * self.norm_sign[..., None]
 
     def times(self, factor: Array) -> "Wavefunction":
         """With one factor for each energy."""
@@ -191,7 +196,7 @@ def wavefunction(
     bra = (boxed.conj() / barrier - 1j * x * barrier * direction.conj()) * to_outer
     contact = boxed * to_outer * unit**slots.l
     bare = contact - applied(parts.inverse, direction) * to_outer * unit**slots.l
-    return Wavefunction(in_box, inner, contact, bare, ket, bra, gain, mismatch)
+    return Wavefunction(in_box, inner, contact, bare, ket, bra, gain, mismatch, -jnp.sign(rate))
 
 
 def free_amplitudes(tables: Tables, boxes: Sequence[Leaves], e: Array) -> jax.Array:

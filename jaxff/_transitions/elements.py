@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxff._currents.on_shell import at_pairs
-from jaxff._currents.one_body import CurrentsLike, by_channel
-from jaxff._currents.spinless import spinless
+from jaxff._currents.multipoles.scheme import needs_multipoles
+from jaxff._currents.named.smooth import Smooth
+from jaxff._currents.on_shell import Checked, at_pairs, form_behind
+from jaxff._currents.operator import CurrentsLike, by_channel
+from jaxff._currents.scattering import scattering_of
 from jaxff._currents.transition import WDf, sandwich
 from jaxff._finite_volume.box import Box, unpack_all
 from jaxff._finite_volume.design import energies
@@ -31,12 +33,12 @@ def w_l_df(
     box: Box, amplitude: Amplitude, current: CurrentsLike, w_df: WDf, e_f: Numbers, e_i: Numbers, d_f: Frame, d_i: Frame
 ) -> Array:
     """W_L,df = W_df + M (Σ C f G) M at any c.m. energies; shape broadcast(e_f, e_i) + (4,)*rank + (n, n)."""
-    scattering = spinless(box, amplitude)
+    scattering = scattering_of(box, amplitude)
     currents = by_channel(current, len(box.channels))
     design = unpack_all(box)[0].designs[0]
     d_f, d_i = frame(d_f, "d_f"), frame(d_i, "d_i")
     e_f, e_i = energies(design, "e_f", e_f), energies(design, "e_i", e_i)
-    loop = finite_volume_term(box, currents, e_f, e_i, d_f, d_i, amplitude.lmax)
+    loop = finite_volume_term(box, form_behind(w_df, scattering, currents), e_f, e_i, d_f, d_i)
     direct = at_pairs(w_df, in_box(box, e_f, e_i, d_f, d_i), currents.rank, scattering.size)
     return direct + sandwich(scattering.dressed(e_f), loop, scattering.dressed(e_i), currents.rank)
 
@@ -51,19 +53,29 @@ class _Parts(NamedTuple):
 
     def element(self, L: Number, w_df: Array | None) -> Array:
         def projected(matrix: Array) -> Array:
-            return in_slots(self.final.basis, matrix, self.initial.basis, self.rank)
+            return in_slots(self.final.bra_basis, matrix, self.initial.bra_basis, self.rank)
 
         kernel = Kernel(projected(self.loop), None if w_df is None else projected(w_df))
         return master_formula(self.final.wave, kernel, self.initial.wave, L, self.rank)
 
 
-def _parts(box: Box, amplitude: Amplitude, current: CurrentsLike, final: State, initial: State, strict: bool) -> _Parts:
-    currents = by_channel(current, len(spinless(box, amplitude).channels))
+def _parts(
+    box: Box, amplitude: Amplitude, current: CurrentsLike, final: State, initial: State, w_df: WDf | None, strict: bool
+) -> _Parts:
+    """Without `w_df`, it is for the way back, from an element to W_df."""
+    scattering = scattering_of(box, amplitude)
+    currents = by_channel(current, len(scattering.channels))
+    if w_df is None and needs_multipoles(scattering, currents):
+        raise ValueError(
+            "with spin or a change of species, W_df cannot be taken from one element: it has many entries, which "
+            "depend on the scheme. Fit Multipoles with fitting.Analysis, or compare with matrix_element"
+        )
+    form = Checked(scattering, currents, Smooth()) if w_df is None else form_behind(w_df, scattering, currents)
     signed = final is not initial  # the sign of a state drops out of its own expectation value
     f = factorised(box, amplitude, final, strict, "final", signed=signed)
     i = factorised(box, amplitude, initial, strict, "initial", signed=signed)
     broadcast_shape(**{"final.e": final.e, "initial.e": initial.e})
-    loop = finite_volume_term(box, currents, final.e, initial.e, final.d, initial.d, amplitude.lmax)
+    loop = finite_volume_term(box, form, final.e, initial.e, final.d, initial.d)
     return _Parts(f, i, loop, currents.rank)
 
 
@@ -81,12 +93,13 @@ def matrix_element(
     """⟨final|J(0)|initial⟩ between states of unit norm; shape broadcast(final.e, initial.e) + (4,)*rank.
 
     w_df(P_f, P_i) takes two four-vectors in the frame of the box and returns (4,)*rank + (n, n), in the index of
-    `residue`. With several channels, `current` is a list with one current, or None, for each.
+    `residue`. With several channels, `current` is a list with one current, or None, for each. With spin, a
+    function that is no `OnShell` is taken in the scheme without a seagull.
 
     The product of this element and its reverse is Tr[R_i W_L,df R_f W_L,df]/L⁶. Its sign follows from those of the two
     `residue_factor`s. An energy that is not a level is refused unless `strict` is False.
     """
-    parts = _parts(box, amplitude, current, final, initial, strict)
+    parts = _parts(box, amplitude, current, final, initial, w_df, strict)
     pairs = in_box(box, final.e, initial.e, final.d, initial.d)
     return parts.element(box.L, at_pairs(w_df, pairs, parts.rank, parts.final.basis.shape[1]))
 
@@ -153,7 +166,7 @@ def extract(
     P wave of unequal masses. `only=l` or `only=(l_f, l_i)` states that all other entries of W_df vanish, which they do
     not for a conserved current. `.w_l_df` is then that W_df plus the whole G term.
     """
-    parts = _parts(box, amplitude, current, final, initial, False)
+    parts = _parts(box, amplitude, current, final, initial, None, False)
     measured, loop, rank = _measured(box, parts, element, component)
     if isinstance(only, Sequence) and len(only) != 2:
         raise ValueError(f"only = {only!r}: give one l for both states, or (l_f, l_i)")
@@ -181,7 +194,7 @@ def fixed_combination(
 
     The arguments are those of `extract`. The weights, r̃_f ⊗ r_i, have shape broadcast(final.e, initial.e) + (n, n).
     """
-    parts = _parts(box, amplitude, current, final, initial, False)
+    parts = _parts(box, amplitude, current, final, initial, None, False)
     measured, loop, _ = _measured(box, parts, element, component)
     f, i = broadcast(parts.final.bra, parts.initial.ket)
     return Combination(f[..., None] * i[..., None, :], measured - loop)

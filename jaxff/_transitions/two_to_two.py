@@ -17,10 +17,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._currents.multipoles.loops import in_index_of_r
+from jaxff._currents.multipoles.scheme import DRESSED, Sides, smooth_parts
+from jaxff._currents.multipoles.terms import Multipoles
 from jaxff._currents.named.smooth import Smooth, Term, terms_of
 from jaxff._currents.named.structures import tensor
-from jaxff._currents.one_body import Currents
-from jaxff._currents.spinless import Spinless
+from jaxff._currents.operator import Currents
+from jaxff._currents.scattering import Scattering
 from jaxff._currents.transition import Pair, WDf, between, evaluated, sandwich
 from jaxff._currents.triangle_term import ByDiagram, triangle_term
 from jaxff._geometry.hermitian import product
@@ -38,13 +41,16 @@ class Kernel(NamedTuple):
 
     amputated: Array  # between two M: the G term, with A and the 𝒢 term if W_df is in its on-shell form
     whole: Array | None = None  # W_df, if it is given in any other form
+    of_ward: Mapping[Sides, Array] = {}  # those parts of a conserved A that hand a K⁻¹ to a leg
 
 
 def master_formula(
     final: Wavefunction, kernel: Kernel, initial: Wavefunction, L: Number, rank: int = 0, of_smooth: Number = 0.0
 ) -> Array:
     """⟨f|J(0)|i⟩; shape (..., 4, …, 4). `of_smooth` is r̃ M A M r for a `Smooth`, which is never made a matrix."""
-    total = between(final.inner, kernel.amputated, initial.inner, rank) + of_smooth
+    total = between(final.bra("dressed"), kernel.amputated, initial.inner, rank) + of_smooth
+    for (left, right), part in kernel.of_ward.items():
+        total = total + between(final.bra(left), part, getattr(initial.legs, right), rank)
     if kernel.whole is not None:
         total = total + between(final.outer_bra, kernel.whole, initial.outer, rank)
     return total / L**3
@@ -74,7 +80,7 @@ class Listed(NamedTuple):
     def initial(self) -> np.ndarray:
         return self.state_i[self.transition]
 
-    def picked(self, values: jax.Array) -> Array:
+    def picked(self, values: Array) -> Array:
         """From (transitions, 4, …, 4, n, n) to (elements, slots, slots). A matrix of one channel serves all pairs."""
         n = values.shape[-1]
         own = values.reshape(len(values), -1, n, n)[self.transition, self.component]
@@ -123,9 +129,9 @@ def _structure(listed: Listed, term: Term, pairs: Pair, traceless: bool) -> jax.
 def model_stage(
     listed: Listed,
     kinematic: Kinematic,
-    scattering: Spinless,
+    scattering: Scattering,
     currents: Currents,
-    ansatz: Smooth | WDf,
+    ansatz: Smooth | Multipoles | WDf,
     states: Wavefunction,
     L: Number,
     *,
@@ -138,6 +144,10 @@ def model_stage(
         terms = jax.vmap(partial(terms_of, ansatz, scattering, currents))(kinematic.pairs)
         of_smooth = _of_smooth(listed, kinematic, terms, states)
         kernel = Kernel(kinematic.loop)
+    elif isinstance(ansatz, Multipoles):
+        found = smooth_parts(scattering, currents, ansatz, kinematic.pairs)
+        parts = {sides: listed.picked(in_index_of_r(scattering, x, currents.rank)) for sides, x in found.items()}
+        kernel = Kernel(kinematic.loop + parts.pop(DRESSED, 0), None, parts)
     else:
         at_pair = partial(evaluated, ansatz, rank=currents.rank, size=scattering.size, name="the ansatz")
         given = listed.picked(jax.vmap(at_pair)(kinematic.pairs))

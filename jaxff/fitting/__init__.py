@@ -2,13 +2,15 @@
 
 from jaxff._data.ensemble import Ensemble
 from jaxff._data.samples import Samples
-from jaxff._form_factors.at_pole import form_factors, pole_matrix_element, radii
+from jaxff._form_factors.at_pole import form_factors, radii
+from jaxff._form_factors.elements import pole_matrix_element
 from jaxff._scattering.poles import Pole, find_pole, poles
 from jaxff.fitting._adapters import from_gvar, from_pyerrors, to_gvar, to_pyerrors
 from jaxff.fitting._analysis import Analysis
 from jaxff.fitting._comparison import AveragedPole, Comparison, compare
 from jaxff.fitting._estimate import Estimate
 from jaxff.fitting._phase_shifts import PhaseShifts, phase_shifts
+from jaxff.fitting._phases import Phases, find_phases
 from jaxff.fitting._report import Report, Section
 from jaxff.fitting._result import LocalMinimum, Result
 from jaxff.fitting._signs import find_signs
@@ -23,6 +25,7 @@ __all__ = [
     "Estimate",
     "LocalMinimum",
     "PhaseShifts",
+    "Phases",
     "Pole",
     "Report",
     "Result",
@@ -30,6 +33,7 @@ __all__ = [
     "Section",
     "add_noise",
     "exact_data",
+    "find_phases",
     "find_pole",
     "find_signs",
     "form_factors",

@@ -41,8 +41,8 @@ class Analysis:
     `parameters` is a pytree of starting values, usually a dict. `amplitude` is a function from it to an Amplitude,
     and the energies are then fitted; or a fixed Amplitude. To fit 2 → 2 elements as well, give one of
 
-    - smooth(parameters) → the A of `OnShell`: a `Smooth`, `Moments` or a function of (P_f, P_i); or a dict of those
-      by the letter of the current;
+    - smooth(parameters) → the A of `OnShell`: a `Smooth`, `Multipoles`, `Moments` or a function of (P_f, P_i); or a
+      dict of those by the letter of the current;
     - w_df(parameters, P_f, P_i) → W_df itself.
 
     For 0 → 2 and 1 → 2 elements give sources(parameters) → a list with a `Source`, `Timelike` or `Photoproduction` for

@@ -8,9 +8,8 @@ import numpy as np
 
 from jaxff._data.columns import same_level
 from jaxff._data.ensemble import Ensemble, levels_of, prefix_of
-from jaxff._data.labels import Element, Level
+from jaxff._data.labels import Element
 from jaxff._data.samples import deviations
-from jaxff._geometry.momenta import momentum_label
 from jaxff._runtime.watched import Watched
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._spectrum.free_levels import free_levels
@@ -57,16 +56,14 @@ def _fixed_levels(
     ensemble: Ensemble, layout: Layout, model: Model, start: np.ndarray, work: Workload
 ) -> tuple[np.ndarray, list[str]]:
     """The energies (rows, levels), with those of the elements' irreps taken from an amplitude that is not fitted."""
-    irreps = sorted({f"{momentum_label(level.d)}/{level.irrep}" for level in layout.states.levels})
-    columns = [
-        n for n, level in enumerate(ensemble.levels) if any(_in_one_irrep(level, x) for x in layout.states.levels)
-    ]
+    irreps = sorted({str(same_level(level).tower) for level in layout.states.levels})
+    columns = [n for n, level in enumerate(ensemble.levels) if str(same_level(level).tower) in irreps]
     kept = {str(same_level(ensemble.levels[n])) for n in columns}
     pins = {str(level): e for level, e in ensemble.pinned.items() if str(level) in kept}
     own = dataclasses.replace(ensemble, irreps=irreps, pins=pins)
     (levels,) = level_terms([own], model, layout.amplitude, start, work)
     e = ensemble.energies.copy()
-    e[:, columns] = levels.in_every_sample(start)
+    e[:, columns] = levels.in_every_sample(start)[:, [own.levels.index(ensemble.levels[n]) for n in columns]]
     if not np.isfinite(e).all():
         raise ValueError(f"the fixed amplitude lacks a level in some samples: {levels.why_not_finite(0)}")
     gaps = np.abs(e - ensemble.energies)[0] / (_errors(ensemble, e - ensemble.energies) + 1e-9 * e[0])
@@ -76,10 +73,6 @@ def _fixed_levels(
         f"{ensemble.levels[worst]} lies {gaps[worst]:.1f} errors from the fixed amplitude's level, where its elements "
         'are predicted: fit the amplitude too, or use elements_at="measured"'
     ]
-
-
-def _in_one_irrep(first: Level, second: Level) -> bool:
-    return same_level(first)._replace(number=0) == same_level(second)._replace(number=0)
 
 
 def assembled(

@@ -9,29 +9,31 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._currents.named.smooth import Smooth
-from jaxff._currents.on_shell import OnShell
-from jaxff._currents.one_body import by_channel
+from jaxff._currents.on_shell import Checked, OnShell
+from jaxff._currents.operator import by_channel
 from jaxff._data.columns import current_of
 from jaxff._data.ensemble import Ensemble, prefix_of
 from jaxff._data.labels import Element, Level, Produced
 from jaxff._finite_volume.box import Box, unpack_all
 from jaxff._form_factors.at_pole import form_factors, has_named_form_factors, with_slopes_at_zero
+from jaxff._form_factors.elements import capture_amplitude
+from jaxff._form_factors.moments import outline_of
 from jaxff._geometry.kinematics import dot
 from jaxff._production.production import Production
 from jaxff._production.sources import PWaveSource, Timelike, p_waves
-from jaxff._runtime.types import Number
+from jaxff._runtime.types import Array, Number
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Wave
 from jaxff._scattering.poles import Pole, find_pole, residue_of
 from jaxff._spectrum.residues import factorised
 from jaxff._spectrum.state import State
-from jaxff._spectrum.tables import Request
 from jaxff.fitting._estimate import Estimate
 from jaxff.fitting._model import Functions
 from jaxff.fitting._parameters import Parameters
 from jaxff.fitting._result import Result
 
 Values = Mapping[str, Number]
+OnShells = Callable[[Parameters, Box, Values], OnShell]
 Amplitudes = Callable[[Parameters, Box, Values], OnShell | Production]
 
 
@@ -107,7 +109,7 @@ class Fitted(NamedTuple):
 
     def waves_in(self, ensemble: Ensemble, level: Level) -> tuple[Wave, ...]:
         """The interacting waves that the level's irrep holds, once for each occurrence."""
-        return Request(unpack_all(ensemble.box)[0], level.d, level.irrep, self.amplitude.partial_waves).slot_waves
+        return ensemble._columns.request(unpack_all(ensemble.box)[0], level.tower, self.amplitude).slot_waves
 
     def holds_one_wave(self, ensemble: Ensemble, level: Level) -> bool:
         return len(self.waves_in(ensemble, level)) == 1
@@ -200,30 +202,56 @@ def _shifted(fitted: Fitted, pole: Pole, data: list[_Datum], curve: Curve) -> li
     return points
 
 
+def _captures(fitted: Fitted, pole: Pole, form: Checked, made: OnShells, suffix: str) -> FormFactors:
+    """For a bound state, the amplitude from each wave of another channel that the current leads to it."""
+    own = {wave.channel for wave in pole.waves}
+    sources = {x.initial.channel for x in form.currents.transitions if x.final.channel in own} - own
+    highest = max(ensemble.energies[0].max() for ensemble in fitted.ensembles)
+    guess = np.array([pole.e])
+    found = FormFactors({}, [])
+    for wave in (wave for wave in fitted.amplitude.partial_waves if wave.channel in sources and pole.sheet == 1):
+        channel = fitted.shown.central_box.channels[wave.channel]
+        reach = max(highest - float(channel.threshold), abs(float(pole.mass) - float(channel.threshold)))
+        above = reach * np.linspace(0.02, 1, 40) ** 2
+
+        def modulus(
+            parameters: Parameters, box: Box, columns: Values, wave: Wave = wave, above: Array = above
+        ) -> Array:
+            model = made(parameters, box, columns)
+            moved = find_pole(box, model.amplitude, pole.waves[0], jnp.squeeze(guess), signs=pole.signs)
+            values = capture_amplitude(model, moved, wave, box.channels[wave.channel].threshold + above)
+            return jnp.sqrt(jnp.sum(jnp.abs(values.reshape(len(above), -1)) ** 2, axis=1) / (2 * wave.j + 1))
+
+        name = f"|capture{suffix}| from {channel.name or wave.channel} {wave.term}"
+        found.curves.append(Curve(name, "E", float(channel.threshold) + above, fitted.derive(modulus), []))
+    return found
+
+
 def _two_to_two(fitted: Fitted, pole: Pole, letter: str) -> FormFactors:
     shown = fitted.shown
     data = list(fitted.data(letter, None, True))
     current = data[0].ensemble.current if shown.current is None else shown.current
+    suffix = "" if letter == "J" else f"_{letter}"
 
     def w_df(parameters: Parameters, box: Box, columns: Values) -> OnShell:
         model = fitted.given.at(columns)
         coupling = current_of(current, columns, letter)
         return OnShell(box, model.amplitude_at(parameters), coupling, model.ansatz_at(parameters, letter))
 
-    central = current_of(current, shown._central_columns, letter)
+    central = by_channel(current_of(current, shown._central_columns, letter), len(shown.box.channels))
     ansatz = fitted.model.ansatz_at(fitted.result.parameters, letter)
-    if not has_named_form_factors(central, ansatz, pole):
-        return FormFactors({}, [])
+    form = outline_of(shown.central_box, fitted.amplitude, central, ansatz)
+    if not has_named_form_factors(form, pole):
+        return _captures(fitted, pole, form, w_df, suffix)
 
     Q2 = _grid(data, 10, shown, 0)
     # The form factor of a shallow bound state falls within Q² = 16κ², which may lie inside the first step.
     if pole.sheet == 1 and 16 * min(abs(complex(channel.q2(pole.e))) for channel in shown.central_box.channels) < Q2[1]:
         Q2 = np.union1d(Q2, Q2[1] * np.array([0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1.4]))
-    found = _at_pole(fitted, pole, w_df, Q2, "" if letter == "J" else f"_{letter}")
+    found = _at_pole(fitted, pole, w_df, Q2, suffix)
 
-    rank = by_channel(central).rank
-    is_conserved = not isinstance(ansatz, Smooth) or ansatz.conserved  # `Moments` always are
-    if fitted.amplitude.partial_waves == pole.waves[:1] and pole.l == 0 and (rank == 0 or (rank == 1 and is_conserved)):
+    has_one_amplitude = isinstance(form.smooth, Smooth) and central.rank <= form.smooth.conserved
+    if has_one_amplitude and fitted.amplitude.partial_waves == pole.waves[:1] and pole.l == 0:
         found.curves[0].points.extend(_shifted(fitted, pole, data, found.curves[0]))
     return found
 

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar, cast
 import jax
 import numpy as np
 
+from jaxff._currents.multipoles.terms import Multipoles
 from jaxff._currents.named.smooth import Smooth
 from jaxff._currents.transition import WDf
 from jaxff._data.columns import by_letter
@@ -23,7 +24,7 @@ from jaxff._scattering.blocks import Block
 from jaxff._scattering.channels import Channels
 from jaxff.fitting._parameters import Parameters, Unravel
 
-Ansatz = Smooth | Moments | WDf
+Ansatz = Smooth | Multipoles | Moments | WDf
 Made = TypeVar("Made")
 
 
@@ -145,7 +146,7 @@ class Model:
         """A if `on_shell`, else W_df."""
 
         def probe(ansatz: Ansatz, x: jax.Array, p_f: jax.Array, p_i: jax.Array) -> object:
-            if isinstance(ansatz, Smooth):
+            if isinstance(ansatz, Smooth | Multipoles):
                 return _coefficients(ansatz, p_f[0], p_i[0], p_f[1])
             if not isinstance(ansatz, Moments):
                 return ansatz(p_f, p_i)
@@ -175,6 +176,6 @@ def _compiled_blocks(amplitude: Amplitude, dtype: type) -> list[Block]:
     return [block.compiled(dtype) for block in amplitude.blocks]
 
 
-def _coefficients(smooth: Smooth, s_f: jax.Array, s_i: jax.Array, Q2: jax.Array) -> object:
-    values = {name: c(s_f, s_i, Q2) if callable(c) else c for name, c in smooth.coefficients.items()}
-    return Facts((smooth.conserved,)), values
+def _coefficients(smooth: Smooth | Multipoles, s_f: jax.Array, s_i: jax.Array, Q2: jax.Array) -> object:
+    values = [c(s_f, s_i, Q2) if callable(c) else c for c in smooth.coefficients.values()]
+    return Facts((type(smooth), smooth.conserved, tuple(smooth.coefficients))), values

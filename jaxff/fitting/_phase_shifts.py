@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxff._data.columns import same_level
+from jaxff._data.columns import channel_of, same_level
 from jaxff._data.ensemble import Ensemble, sampled_leaves
 from jaxff._data.labels import Level
 from jaxff._finite_volume.box import unpack_all
@@ -128,6 +128,9 @@ def phase_shifts(ensemble: Ensemble, l: Wave | int) -> PhaseShifts:
         raise TypeError(f"ensemble = {ensemble!r}: give an Ensemble")
     wave = as_wave(l, ensemble.box.channels)
     volume = unpack_all(ensemble.box)[0]
-    held = [level for level in ensemble.levels if Request(volume, level.d, level.irrep, (wave,)).slot_waves]
-    found = points(ensemble, wave, held or ensemble.levels)  # with none held, this raises and lists the choices
+    own = [x for x in ensemble.levels if channel_of(x.tower, ensemble._columns.channel_names) in (None, wave.channel)]
+    if not own:
+        raise ValueError(f"no level is of the channel of {wave}: choose another wave")
+    held = [level for level in own if Request(volume, level.d, level.irrep, (wave,)).slot_waves]
+    found = points(ensemble, wave, held or own)  # with none held, this raises and lists the choices
     return PhaseShifts(ensemble, wave, found, [level for level in ensemble.levels if level not in held])

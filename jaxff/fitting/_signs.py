@@ -5,27 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxff._currents.named.smooth import Smooth
-from jaxff._currents.named.structures import BLOCKS
-from jaxff._currents.on_shell import OnShell
-from jaxff._currents.one_body import TensorCurrent, VectorCurrent, by_channel
 from jaxff._currents.transition import WDf
-from jaxff._data.columns import current_of, same_level
-from jaxff._data.ensemble import Ensemble, levels_of, with_range
-from jaxff._data.labels import Element, Level
+from jaxff._data.columns import current_of
+from jaxff._data.ensemble import Ensemble, levels_of
+from jaxff._data.labels import Element
 from jaxff._data.samples import Samples
 from jaxff._runtime.promotion import mixes_types
 from jaxff._scattering.amplitude import Amplitude
-from jaxff._spectrum.levels import levels
 from jaxff.fitting._estimate import Estimate
-from jaxff.fitting._synthetic import element_values
-from jaxff.fitting._terms.b_tables import search_range
-from jaxff.fitting._terms.matching import assign
+from jaxff.fitting._linear_model import MODEL_ERROR, linear_model
 
 _SURE = 9.0  # the rise in χ² from which other signs are ruled out
 _MISTAKE = 12.0  # what it costs, in χ², to say that one element has a wrong sign of its own
-_MODEL_ERROR = 0.05  # of each element, for what constant coefficients lack
-_WIDE = 3.0  # the prior of a structure's largest element, over the largest datum
 _KEPT = 4096  # choices of signs; with up to 13 states that is all of them
 
 
@@ -59,54 +50,6 @@ class Signs:
 
 def _ends(element: Element) -> tuple[str, str]:
     return f"{element.final}/{element.row_f}", f"{element.initial}/{element.row_i}"
-
-
-class _Linear(NamedTuple):
-    """The elements as base + slopes · c, where each c has the prior 0 ± 1."""
-
-    base: np.ndarray
-    slopes: np.ndarray  # (elements, structures)
-
-
-def _model_energies(ensemble: Ensemble, amplitude: Amplitude, wanted: set[Level]) -> dict[Level, float]:
-    """The model's level that each is matched to, as in a fit. At a noisy energy an element may have the wrong sign."""
-    box = with_range(ensemble, *search_range(ensemble)).central_box
-    measured = {same_level(level): e for level, e in zip(ensemble.levels, ensemble.energies[0], strict=True)}
-    found: dict[Level, float] = {}
-    for d, irrep in {same_level(level)[:2] for level in wanted}:
-        own = [level for level in measured if level[:2] == (d, irrep)]
-        model = np.asarray(levels(box, amplitude, d, irrep))
-        if len(model) < len(own):
-            raise ValueError(f"the amplitude has too few levels for {', '.join(map(str, own))}: fit it to them first")
-        data = np.array([measured[level] for level in own])
-        pins = np.array([ensemble.pinned.get(level, np.nan) for level in own])
-        chosen = assign(data, np.full(len(own), (box.e_max - box.e_min) / 256), pins, model, np.zeros(0))
-        if chosen is None:
-            raise ValueError(f"two of {', '.join(map(str, own))} are pinned to one level of the model")
-        found |= dict(zip(own, model[chosen].tolist(), strict=True))
-    return found
-
-
-def _linear(ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None, elements: list[Element]) -> _Linear:
-    """Without w_df, A is the conserved one plus a constant times each transverse structure."""
-    coupling = current_of(ensemble.current, ensemble._central_columns, elements[0].current)
-    e = _model_energies(ensemble, amplitude, {level for element in elements for level in levels_of(element)})
-    box = with_range(ensemble, min(e.values()), max(e.values())).central_box
-
-    def values(w_df: WDf) -> np.ndarray:
-        found = element_values(box, amplitude, coupling, w_df, elements, lambda level: e[same_level(level)])
-        return np.array([found[str(element)] for element in elements])
-
-    if w_df is not None:
-        return _Linear(values(w_df), np.zeros((len(elements), 0)))
-    ls = {wave.l for wave in amplitude.partial_waves}
-    names = [name for name in Smooth.structures(coupling, conserved=True) if set(BLOCKS[name[:2]]) <= ls]
-    channels = len(box.channels)
-    count = len(names) * channels**2
-    settings = np.r_[np.zeros((1, count)), np.eye(count)].reshape(-1, len(names), channels, channels)
-    smooths = (Smooth(dict(zip(names, own, strict=True)), conserved=True) for own in settings)
-    base, *shifted = (values(OnShell(box, amplitude, coupling, smooth)) for smooth in smooths)
-    return _Linear(base, (np.array(shifted) - base).T)
 
 
 class _Problem(NamedTuple):
@@ -164,26 +107,19 @@ def find_signs(ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None = None
     the fewest flips is taken, and `groups` tells which signs stay open.
 
     The 2 → 2 elements of the `current` of this letter decide, and all signed elements are flipped. A renormalisation
-    that is to be fitted counts as 1.
+    that is to be fitted counts as 1. For complex data with any phases there is `find_phases`.
     """
     samples = ensemble.samples
     letter = current.upper()
-    coupling = current_of(ensemble.current, ensemble._central_columns, letter)
+    current_of(ensemble.current, ensemble._central_columns, letter)  # one that is missing is the first thing to tell
     signed = [element for element in ensemble.elements if element.part != "abs"]
     if not (deciding := [element for element in signed if element.current == letter]):
         raise ValueError("no column is a matrix element, headed as in 001/A1/0<J0>000/A1g/0, so there are no signs")
-    if w_df is None and not any(map(by_channel(coupling).all_are, (VectorCurrent, TensorCurrent))):
-        raise ValueError("only a conserved current has a model without parameters: give a rough w_df for this one")
 
-    fitted = {str(ensemble.renormalisation_of(letter))} - set(ensemble._central_columns)
-    z = float(ensemble.renormalisation_in(letter, ensemble._rows[0], dict.fromkeys(fitted, 1.0)))
     data = np.array([samples[str(element)][0] for element in deciding])
     errors = samples.select(list(map(str, deciding))).errors
-    base, slopes = (part / z for part in _linear(ensemble, amplitude, w_df, deciding))
-    sizes = np.abs(slopes).max(axis=0, initial=0.0)
-    slopes = slopes[:, sizes > 1e-9 * sizes.max(initial=0.0)] / sizes[sizes > 1e-9 * sizes.max(initial=0.0)]
-    slopes = slopes * _WIDE * np.abs(data).max()
-    variances = errors**2 + (_MODEL_ERROR * data) ** 2 + (1e-6 * np.abs(data).max()) ** 2
+    base, slopes = linear_model(ensemble, amplitude, w_df, deciding)
+    variances = errors**2 + (MODEL_ERROR * data) ** 2 + (1e-6 * np.abs(data).max()) ** 2
 
     states = sorted({level for element in ensemble.elements for level in levels_of(element)})
     ends = np.array([list(map(states.index, levels_of(element))) for element in deciding])

@@ -7,11 +7,11 @@ from typing import cast
 
 import numpy as np
 
-from jaxff._currents.one_body import CurrentsLike
+from jaxff._currents.operator import CurrentsLike
 from jaxff._currents.transition import WDf
-from jaxff._data.columns import NamedCurrents, by_letter, same_level
+from jaxff._data.columns import NamedCurrents, by_letter, channel_of, same_level
 from jaxff._data.ensemble import levels_of
-from jaxff._data.labels import Element, Level, Produced, parse_label
+from jaxff._data.labels import Element, Level, Produced, Tower, parse_label
 from jaxff._data.samples import Samples
 from jaxff._finite_volume.box import Box
 from jaxff._production.sources import Source, source_for
@@ -19,11 +19,21 @@ from jaxff._runtime.checks import integer, positive, refuse
 from jaxff._runtime.promotion import mixes_types
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._spectrum.levels import levels
-from jaxff._spectrum.state import State
+from jaxff._spectrum.state import Like, State
 from jaxff._transitions.elements import matrix_element
 from jaxff._transitions.production import production_element
 from jaxff.fitting._terms.elements import part_of
 from jaxff.fitting._terms.produced import component_of
+
+
+def levels_in(box: Box, amplitude: Amplitude, tower: Tower) -> np.ndarray:
+    channel = channel_of(tower, [own.name for own in box.channels])
+    return np.asarray(levels(box, amplitude, tower.d, tower.irrep, channel=channel))
+
+
+def _state(box: Box, e: np.ndarray, tower: Tower, row: int, like: Like | None = None) -> State:
+    channel = channel_of(tower, [own.name for own in box.channels])
+    return State(e, tower.d, tower.irrep, row, like=like, channel=channel)
 
 
 def element_values(
@@ -37,11 +47,11 @@ def element_values(
     """The model's matrix elements with the states at these energies, each in the convention at its own energy."""
     groups = defaultdict(list)
     for e in elements:
-        groups[(e.final.d, e.final.irrep, e.row_f), (e.initial.d, e.initial.irrep, e.row_i)].append(e)
+        groups[(e.final.tower, e.row_f), (e.initial.tower, e.row_i)].append(e)
     values: dict[str, float] = {}
     for (final, initial), group in groups.items():
         e_f, e_i = np.array([(energy(e.final), energy(e.initial)) for e in group]).T
-        states = State(e_f, *final, like=e_f), State(e_i, *initial, like=e_i)
+        states = _state(box, e_f, *final, Like(e_f)), _state(box, e_i, *initial, Like(e_i))
         result = np.asarray(matrix_element(box, amplitude, current, w_df, *states, strict=False))
         values |= _by_label(group, [row[e.component] for e, row in zip(group, result, strict=True)])
     return values
@@ -63,7 +73,7 @@ def _produced_values(
     def every_component(label: Produced) -> np.ndarray:
         source = source_for(sources, label.current, label.particle)
         mass = particles.get(label.particle or "")
-        final = State(np.array(energy(label.final)), label.final.d, label.final.irrep, label.row_f)
+        final = _state(box, np.array(energy(label.final)), label.final.tower, label.row_f)
         return np.asarray(production_element(box, amplitude, source, final, mass=mass, d=label.d_i))
 
     values = []
@@ -97,11 +107,10 @@ def exact_data(
     elements = [label for label in labels if isinstance(label, Element)]
     wanted = [label for label in labels if isinstance(label, Level)]
     wanted += [same_level(level) for label in labels if not isinstance(label, Level) for level in levels_of(label)]
-    irreps = {(level.d, level.irrep) for level in map(same_level, wanted)}
-    spectra = {key: np.asarray(levels(box, amplitude, *key)) for key in irreps}
+    spectra = {tower: levels_in(box, amplitude, tower) for tower in {same_level(level).tower for level in wanted}}
 
     def energy(level: Level) -> float:
-        spectrum = spectra[same_level(level).d, level.irrep]
+        spectrum = spectra[same_level(level).tower]
         if level.number >= len(spectrum):
             raise ValueError(
                 f"{level} does not exist, as that irrep has {len(spectrum)} levels in the box's range: raise e_max"

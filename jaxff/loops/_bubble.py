@@ -38,10 +38,18 @@ class Triangle(NamedTuple):
     Q2: Number
     m1_2: Number
     m2_2: Number
+    change: Number = 0.0  # the final m1² less the initial one, which is m1_2. Only the singular part allows for it.
+
+    @property
+    def ends(self) -> tuple[Number, Number]:
+        """a = s + m2² − m1², final and initial."""
+        return self.s_f + (self.m2_2 - self.m1_2 - self.change), self.s_i + (self.m2_2 - self.m1_2)
 
     def at(self, x: jax.Array) -> Node:
         """The first axis of x is a new one."""
-        s_f, s_i, Q2, m1_2, m2_2 = (expand(jnp.asarray(value), x.ndim) for value in self)
+        s_f, s_i, Q2, m1_2, m2_2 = (expand(jnp.asarray(value), x.ndim) for value in self[:5])
+        if not isinstance(self.change, float):
+            m1_2 = m1_2 + x * expand(self.change, x.ndim)
         s_x = s_i + x * (s_f - s_i)
         bend = x * (1 - x) * Q2
         return Node(s_x + (m2_2 - m1_2), s_x + bend, m1_2 + bend, m2_2)

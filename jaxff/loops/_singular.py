@@ -1,6 +1,6 @@
 """The part of the triangle that holds its threshold and triangle singularities: (i/8π) ∫₀¹ dx (…)/√(λ(x) + iε).
 
-λ(x) = r_i² + Bx + Ax² with r = 2E*q* and A = (s_f − s_i)² + 4 m2² Q². In t = ∫dx/√λ the roots of λ
+λ(x) = r_i² + Bx + Ax² with r = 2E*q* and A = (a_f − a_i)² + 4 m2² Q². In t = ∫dx/√λ the roots of λ
 are gone. The path is the straight line to t₁ = 2u/√A, tanh u = √A/(r_f + r_i), on which, for −1 ≤ τ ≤ 1,
 
     x = ½ + sinh(uτ)/(2 sinh u) + (r_f − r_i) (cosh uτ − cosh u)/(2 √A sinh u).
@@ -15,13 +15,15 @@ import numpy as np
 
 from jaxff._geometry.arithmetic import inverse, logarithm, modulus_squared, square_root
 from jaxff._geometry.kinematics import expand, trail
-from jaxff._geometry.quadrature import Rule
+from jaxff._geometry.quadrature import Rule, half_gauss
+from jaxff._runtime.checks import poison
 from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array, Number
 from jaxff.loops._bubble import Triangle, horner, inverse_moments
 from jaxff.loops._structures import Kernels, Structure, integrands, integrate, structures
 from jaxff.loops._sums import summed
 
+_NODES = 32
 _CUT = 0.125j / np.pi
 _SERIES = 1e-3  # below this |tanh² u|, series in u² keep values and derivatives right through A = 0
 
@@ -101,7 +103,7 @@ def _path(square: jax.Array, r_f: jax.Array, r_i: jax.Array, tau: np.ndarray) ->
 
 
 def _square(loop: Triangle) -> jax.Array:
-    return jnp.asarray((loop.s_f - loop.s_i) ** 2 + 4 * loop.m2_2 * loop.Q2)
+    return jnp.asarray((loop.s_f - loop.s_i - loop.change) ** 2 + 4 * loop.m2_2 * loop.Q2)
 
 
 def _kernels(loop: Triangle, x: jax.Array, rank: int, weight: Array) -> Kernels:
@@ -114,7 +116,7 @@ def _with_metrics(loop: Triangle, plain: jax.Array, rank: int) -> jax.Array:
 
     2 (2p + a + b) C[p, a, b] = 2 m2² C[p−1, a, b] − a_f C[p−1, a+1, b] − a_i C[p−1, a, b+1],   a = s + m2² − m1².
     """
-    a_f, a_i = (s + (loop.m2_2 - loop.m1_2) for s in (loop.s_f, loop.s_i))
+    a_f, a_i = loop.ends
     known = dict(zip(structures(rank, with_metric=False), plain, strict=True))
     for p, a, b in structures(rank):
         if p:
@@ -160,3 +162,11 @@ def quick_singular(
     half = rapidity(_square(loop), r_f + r_i)[1]  # it is the same at every node, and stays out of their loop
     plain = summed(terms, compact, arguments, structures(rank, with_metric=False))
     return _with_metrics(loop, plain, rank) * (_CUT * half)[None]
+
+
+def singular_coefficients(loop: Triangle, r_f: jax.Array, r_i: jax.Array, rank: int) -> jax.Array:
+    """The tensor coefficients (structures, ...) at any complex invariants; NaN where Q² is too large for the rule."""
+    coefficients, _ = checked_singular(loop, r_f, r_i, rank, half_gauss(_NODES), (0.0, 1.0))
+    # The integrand has poles where P_x² = 0, at about s/Q² from the ends of the path.
+    least = jnp.minimum(jnp.abs(loop.s_f), jnp.abs(loop.s_i))
+    return coefficients * poison(jnp.abs(loop.Q2) + jnp.abs(loop.s_f - loop.s_i) < 25 * least)[None]

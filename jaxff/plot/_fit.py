@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from jaxff._data.columns import same_level
 from jaxff._data.ensemble import prefix_of
-from jaxff._geometry.momenta import Momentum, momentum_label
+from jaxff._geometry.momenta import Momentum
 from jaxff._scattering.channels import Wave
 from jaxff.fitting import Estimate, PhaseShifts, Report
 from jaxff.fitting._form_factor_tables import Curve, Fitted
@@ -30,7 +30,7 @@ def _draw(ax: Axes, found: list[Point], label: str | None = None, color: str | N
     groups = defaultdict(list)
     for point in found:
         if point.delta is not None:
-            groups[label or f"{momentum_label(point.level.d)} {point.level.irrep}"].append((*point.e, *point.delta))
+            groups[label or str(point.level.tower).replace("/", " ")].append((*point.e, *point.delta))
     for name, rows in groups.items():
         e, e_error, delta, delta_error = np.array(rows).T
         phase_shifts(e, delta, e_error, delta_error, label=literal(name), ax=ax, color=color)
@@ -172,7 +172,8 @@ def fit(report: Report, *, figure: Figure | None = None) -> Figure:
         assert section.pole is not None
         found.append(section.pole)
         place = f"of the pole at {section.pole.e} on sheet {section.pole.pole.sheet}"
-        curves += [(curve, f"{name} form factor\n{place}") for name, curve in section.form_factors.items()]
+        for name, curve in section.form_factors.items():
+            curves.append((curve, f"{name}{' form factor' * (curve.against == 'Q2')}\n{place}"))
 
     blocks = fitted.amplitude.blocks
     figure, axes = panels(len(blocks) + len(curves) + bool(found) + 1, figure=figure)
@@ -213,7 +214,7 @@ def fitted_levels(report: Report, *, figure: Figure | None = None) -> Figure:
         jaxff.plot.fitted_levels(analysis.report(result)).savefig("levels.png")
     """
     fitted = _checked(report)
-    irreps = sorted({key for ensemble in fitted.ensembles for key in irreps_of(ensemble)})
+    irreps = sorted({key[:2] for ensemble in fitted.ensembles for key in irreps_of(ensemble)})
     figure, axes = panels(len(irreps), figure=figure)
     for ax, (d, irrep) in zip(axes, irreps, strict=True):
         spectrum(fitted.ensembles, fitted.amplitude, d, irrep, ax=ax)

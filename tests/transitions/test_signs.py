@@ -139,10 +139,11 @@ def test_a_fit_carries_signs_across_a_free_energy():
     assert 5 < np.sum(columns["001/A1/0"] < free) < 55
     ensemble = Ensemble(WEAK_BOX, Samples(columns, "bootstrap", first_row_central=True), current=PHOTON)
     given = {"amplitude": WEAK, "w_df": lambda p, *_: p["w"] * np.ones((4, 1, 1))}
-    assert Analysis(ensemble, {"w": 1.0}, **given).fit()["w"].error < 0.01
     with pytest.warns(RuntimeWarning, match="w runs away in some refits|errors from a free energy"):
         result = Analysis(ensemble, {"w": 1.0}, **given, elements_at="measured").fit()
-    assert abs(result["w"].value) < 1e-4
+    assert (
+        abs(result["w"].value) < 1e-4 and Analysis(ensemble, {"w": 1.0}, **given).fit()["w"].error < result["w"].error
+    )
 
     final, initial = (columns[level] for level in ("001/A1/0", "000/A1g/0"))
     states = State(final, Z, "A1", like=final[0]), State(initial, REST, "A1g", like=initial[0])

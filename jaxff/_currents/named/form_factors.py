@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 import jax
 import jax.numpy as jnp
 
+from jaxff._currents.dirac import value_of
 from jaxff._currents.named.smooth import term_of
 from jaxff._currents.named.symbols import ONE, P, Sum, ee, f, fq, g, i, iq, named, q
 from jaxff._currents.one_body import Current
@@ -67,7 +68,7 @@ def loop_within_wave(l: int, particle: int, current: Current, c: ByName, Q2: Arr
     else:
         vertices = [P * moments[0] - 2 * moments[1] if current.rank else moments[0]]
     pairs = zip(vertices, current.form_factors[particle - 1], strict=True)
-    return sum((vertex * factor(Q2) for vertex, factor in pairs if factor is not None), Sum())
+    return sum((vertex * value_of(factor, Q2) for vertex, factor in pairs if factor is not None), Sum())
 
 
 def by_name(terms: Sum, l: int, rank: int, s: Number, Q2: Number) -> ByName:

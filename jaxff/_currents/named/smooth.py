@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._currents.multipoles.terms import Multipoles
 from jaxff._currents.named import ward
 from jaxff._currents.named.structures import BLOCKS, MAX_RANK, names, transverse
 from jaxff._currents.named.symbols import Factors, Sum, name_of, named, waves_of
-from jaxff._currents.one_body import Currents, CurrentsLike, TensorCurrent, VectorCurrent, by_channel
-from jaxff._currents.spinless import Spinless
+from jaxff._currents.one_body import TensorCurrent, VectorCurrent
+from jaxff._currents.operator import Currents, CurrentsLike, by_channel
+from jaxff._currents.scattering import Scattering
 from jaxff._currents.transition import Pair
 from jaxff._runtime.functions import Function, as_pytree
 from jaxff._runtime.promotion import mixes_types
@@ -95,7 +97,7 @@ class Implicit(ABC):
     """A smooth part that is known once the amplitude and the current are."""
 
     @abstractmethod
-    def smooth(self, box: Particles, amplitude: Amplitude, current: CurrentsLike) -> Smooth: ...
+    def smooth(self, box: Particles, amplitude: Amplitude, current: CurrentsLike) -> "Smooth | Multipoles": ...
 
 
 class Term(NamedTuple):
@@ -115,7 +117,7 @@ def term_of(factors: Factors) -> Term:
     return Term(name_of(factors), *waves_of(factors), final, initial)
 
 
-def _is_seen(term: Term, scattering: Spinless) -> bool:
+def _is_seen(term: Term, scattering: Scattering) -> bool:
     """Only a contact leg reaches a wave that does not interact."""
     sides = (term.l_f, term.final), (term.l_i, term.initial)
     return all(l <= scattering.lmax if leg == "contact" else l in scattering.ls for l, leg in sides)
@@ -128,7 +130,7 @@ def over_channels(name: str, value: Numbers, channels: int) -> jax.Array:
     return matrix if matrix.ndim else matrix * np.eye(channels)
 
 
-def check_smooth(smooth: Smooth, scattering: Spinless, currents: Currents) -> None:
+def check_smooth(smooth: Smooth, scattering: Scattering, currents: Currents) -> None:
     every = Smooth.structures(currents.each, conserved=smooth.conserved)
     valid = [name for name in every if set(BLOCKS[name[:2]]) <= scattering.ls]
     if smooth.conserved and scattering.lmax > 1:
@@ -151,7 +153,7 @@ def free_part(smooth: Smooth, channels: int, rank: int, s_f: Number, s_i: Number
     return total
 
 
-def invariants(smooth: Smooth, scattering: Spinless, currents: Currents, s_f: Number, s_i: Number, Q2: Number) -> Sum:
+def invariants(smooth: Smooth, scattering: Scattering, currents: Currents, s_f: Number, s_i: Number, Q2: Number) -> Sum:
     """A at one point, with matrices over the channels as coefficients. `term_of` tells each product's legs."""
     total = free_part(smooth, len(scattering.channels), currents.rank, s_f, s_i, Q2)
     if smooth.conserved:
@@ -160,7 +162,7 @@ def invariants(smooth: Smooth, scattering: Spinless, currents: Currents, s_f: Nu
     return Sum({factors: matrix for factors, matrix in total.terms.items() if _is_seen(term_of(factors), scattering)})
 
 
-def terms_of(smooth: Smooth, scattering: Spinless, currents: Currents, pair: Pair) -> dict[Term, jax.Array]:
+def terms_of(smooth: Smooth, scattering: Scattering, currents: Currents, pair: Pair) -> dict[Term, jax.Array]:
     """A = Σ matrix ⊗ `structures.tensor`, with a matrix over the channels for each term."""
     found: dict[Term, jax.Array] = {}
     for factors, matrix in invariants(smooth, scattering, currents, pair.s_f, pair.s_i, pair.Q2).terms.items():

@@ -10,18 +10,19 @@ form factor, that has a solution without a pole at Q² = 0. What the form factor
 one too. Coefficients are columns over the channels, and stand for diagonal matrices, unless a name says otherwise.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._currents.dirac import value_of
 from jaxff._currents.named.symbols import ONE, P, Sum, divergence, ee, f, fq, g, i, iq, q, symbol
-from jaxff._currents.one_body import Currents
-from jaxff._currents.spinless import Spinless
+from jaxff._currents.operator import Currents
+from jaxff._currents.scattering import Scattering
 from jaxff._geometry.arithmetic import square_root
+from jaxff._geometry.differences import divided_difference, stencil, with_slopes
 from jaxff._geometry.kinematics import momentum_squared
 from jaxff._runtime.checks import poison, surely
 from jaxff._runtime.pointwise import each_point
@@ -29,31 +30,9 @@ from jaxff._runtime.types import Number
 from jaxff._scattering.blocks import KParts
 from jaxff.loops._feynman import Bubble, smooth_bubble
 
-Tree = TypeVar("Tree")
 K_FINAL, K_INITIAL, BARE = "K_f", "K_i", "k"  # factors that stand for K⁻¹ on one side, and for k⁻¹ on both
 _PARITY = (1.0, -1.0)  # of a P wave when particle 1 or 2 is struck
 _ROOT_3 = 3**0.5
-
-
-def _stencil(x_f: Number, x_i: Number) -> jax.Array:
-    """The two ends, and two Gauss points between them."""
-    gap = x_f - x_i
-    middle = (x_f + x_i) / 2
-    return jnp.stack([x_f, x_i, middle + gap / np.sqrt(12), middle - gap / np.sqrt(12)])
-
-
-def _with_slopes(function: Callable[[jax.Array], Tree], points: jax.Array) -> tuple[Tree, Tree]:
-    return jax.jvp(jax.vmap(function), (points,), (jnp.ones_like(points),))
-
-
-def _difference(values: jax.Array, slopes: jax.Array, gap: Number, scale: Number) -> jax.Array:
-    """[h(x_f) − h(x_i)]/(x_f − x_i) from a `_stencil`, smooth through x_f = x_i. h varies on `scale`, but for poles."""
-    change = values[0] - values[1]
-    slope = (slopes[2] + slopes[3]) / 2
-    # The slopes at the ends agree also on either side of a pole, so each is compared with that in between.
-    is_straight = jnp.maximum(jnp.abs(slopes[0] - slope), jnp.abs(slopes[1] - slope)) <= 5e-3 * jnp.abs(slope)
-    is_near = (jnp.abs(gap) < 1e-4 * jnp.abs(scale)) & (is_straight | (jnp.abs(gap) < 1e-9 * jnp.abs(scale)))
-    return jnp.where(is_near, slope, change / jnp.where(is_near, 1.0, gap))
 
 
 class _Moments(NamedTuple):
@@ -76,7 +55,7 @@ class _AtEnergy(NamedTuple):
     k: dict[int, KParts]  # for each l
 
 
-def _at_energy(scattering: Spinless, s: jax.Array) -> _AtEnergy:
+def _at_energy(scattering: Scattering, s: jax.Array) -> _AtEnergy:
     m1, m2 = (jnp.array([[getattr(channel, name)] for channel in scattering.channels]) for name in ("m1", "m2"))
     struck, spectator = jnp.stack([m1, m2]), jnp.stack([m2, m1])
     xi = np.array([[[channel.xi] for channel in scattering.channels]])
@@ -102,7 +81,7 @@ def _moments(on_stencil: _AtEnergy, points: jax.Array, side: str, particle: int)
     )
 
 
-def _slope(scattering: Spinless, l: int, values: _AtEnergy, slopes: _AtEnergy, s_f: Number, s_i: Number) -> Sum:
+def _slope(scattering: Scattering, l: int, values: _AtEnergy, slopes: _AtEnergy, s_f: Number, s_i: Number) -> Sum:
     """The divided difference of `one` in the S wave, or of 3 `e` in the P wave; matrices over the channels."""
     if l not in scattering.ls:
         return Sum()
@@ -112,10 +91,10 @@ def _slope(scattering: Spinless, l: int, values: _AtEnergy, slopes: _AtEnergy, s
     def smooth(at: _AtEnergy) -> jax.Array:
         return sign * at.k[l].inverse - diagonal * (3 * at.bubble.metric if l else at.bubble.scalar)[:, 0]
 
-    slope = ONE * _difference(smooth(values), smooth(slopes), s_f - s_i, s_f)
+    slope = ONE * divided_difference(smooth(values), smooth(slopes), s_f - s_i, s_f)
     if not scattering.by_k(l):
         return slope
-    of_k = _difference(jnp.asarray(values.k[l].k), jnp.asarray(slopes.k[l].k), s_f - s_i, s_f)
+    of_k = divided_difference(jnp.asarray(values.k[l].k), jnp.asarray(slopes.k[l].k), s_f - s_i, s_f)
     has_digits = jnp.max(jnp.abs(of_k * s_f ** (l + 1))) < 1e15  # not if both energies are on a pole of K
     return slope - symbol(BARE) * (sign * of_k * poison(has_digits))
 
@@ -167,18 +146,16 @@ def _tensor(at: _Kinematics, common: jax.Array, rest: jax.Array) -> Sum:
     return (local * at.diagonal - slopes) * common + differing * at.diagonal
 
 
-def _factors(scattering: Spinless, currents: Currents, Q2: Number) -> jax.Array:
+def _factors(scattering: Scattering, currents: Currents, Q2: Number) -> jax.Array:
     """f, or A, of each particle; shape (2, channels, 1)."""
     rows = []
     for channel, current in zip(scattering.channels, currents.each, strict=True):
         first, second = (None, None) if current is None else (own[0] for own in current.form_factors)
-        rows.append(
-            [0.0 * Q2 if x is None else x(Q2) + 0.0 * Q2 for x in (first, first if channel.identical else second)]
-        )
+        rows.append([value_of(x, Q2) for x in (first, first if channel.identical else second)])
     return jnp.array(rows).T[..., None]
 
 
-def _common_and_excess(scattering: Spinless, currents: Currents, Q2: Number) -> tuple[jax.Array, jax.Array]:
+def _common_and_excess(scattering: Scattering, currents: Currents, Q2: Number) -> tuple[jax.Array, jax.Array]:
     """The form factor of each channel's leader, and what the channel's (vector) or each particle's (rank two) adds."""
     factors = _factors(scattering, currents, Q2)
     own = factors.sum(axis=0, keepdims=True) if currents.rank == 1 else factors
@@ -186,11 +163,11 @@ def _common_and_excess(scattering: Spinless, currents: Currents, Q2: Number) -> 
     return common, own - common[None]
 
 
-def _has_excess(scattering: Spinless, currents: Currents) -> bool:
+def _has_excess(scattering: Scattering, currents: Currents) -> bool:
     return currents.rank > 1 or len(set(scattering.leaders)) < len(scattering.channels)
 
 
-def _charges_agree(Q2: Number, scattering: Spinless, currents: Currents) -> tuple[jax.Array, jax.Array]:
+def _charges_agree(Q2: Number, scattering: Scattering, currents: Currents) -> tuple[jax.Array, jax.Array]:
     """At Q² = 0; with the charges."""
     charges = _factors(scattering, currents, Q2)
     excess = _common_and_excess(scattering, currents, Q2)[1]
@@ -200,7 +177,7 @@ def _charges_agree(Q2: Number, scattering: Spinless, currents: Currents) -> tupl
 _compared = each_point("the charges")(_charges_agree)
 
 
-def check_charges(scattering: Spinless, currents: Currents) -> None:
+def check_charges(scattering: Scattering, currents: Currents) -> None:
     if not _has_excess(scattering, currents):
         return
     agree, charges = _compared.over((), on_host=True)(np.zeros(()), scattering, currents)
@@ -210,10 +187,10 @@ def check_charges(scattering: Spinless, currents: Currents) -> None:
         raise ValueError(f"a conserved current needs {needed} in channels that are coupled, but they have {found}")
 
 
-def longitudinal(scattering: Spinless, currents: Currents, s_f: Number, s_i: Number, Q2: Number) -> Sum:
+def longitudinal(scattering: Scattering, currents: Currents, s_f: Number, s_i: Number, Q2: Number) -> Sum:
     """At one point, with matrices over the channels as coefficients."""
-    points = _stencil(s_f, s_i)
-    values, slopes = _with_slopes(partial(_at_energy, scattering), points)
+    points = stencil(s_f, s_i)
+    values, slopes = with_slopes(partial(_at_energy, scattering), points)
     at = _Kinematics(
         final=[_moments(values, points, K_FINAL, particle) for particle in (1, 2)],
         initial=[_moments(values, points, K_INITIAL, particle) for particle in (1, 2)],
@@ -227,8 +204,8 @@ def longitudinal(scattering: Spinless, currents: Currents, s_f: Number, s_i: Num
     common = split(Q2)[0] * poison(_charges_agree(0.0, scattering, currents)[0])
     if not _has_excess(scattering, currents):
         return _vector(at, _factors(scattering, currents, Q2), common, None)
-    excess = _with_slopes(lambda Q2: split(Q2)[1], _stencil(Q2, 0.0 * Q2))
-    rest = -_difference(*excess, Q2, scattering.channels[0].m1 ** 2)
+    excess = with_slopes(lambda Q2: split(Q2)[1], stencil(Q2, 0.0 * Q2))
+    rest = -divided_difference(*excess, Q2, scattering.channels[0].m1 ** 2)
     if currents.rank == 1:
         return _vector(at, _factors(scattering, currents, Q2), common, rest)
     return _tensor(at, common, rest)

@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxff._data.columns import same_level
 from jaxff._data.ensemble import Ensemble, sampled_leaves
+from jaxff._data.labels import Tower
 from jaxff._finite_volume.box import unpack_all
 from jaxff._finite_volume.design import SPARE_SQUARES, Volume
 from jaxff._geometry.kinematics import shifted_energy
-from jaxff._geometry.momenta import Momentum
 from jaxff._runtime.batching import filled
 from jaxff._runtime.checks import room_for
 from jaxff._runtime.programs import compile_ahead
@@ -43,8 +43,8 @@ def search_range(ensemble: Ensemble) -> tuple[float, float]:
     return float(lowest - down), float(highest + max(up, 0.1 * down))
 
 
-def irreps_of(ensemble: Ensemble) -> list[tuple[Momentum, str]]:
-    return sorted({(level.d, level.irrep) for level in map(same_level, ensemble.levels)})
+def irreps_of(ensemble: Ensemble) -> list[Tower]:
+    return sorted({level.tower for level in map(same_level, ensemble.levels)})
 
 
 def tabulated_volume(ensemble: Ensemble) -> tuple[Volume, int]:

@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic, NamedTuple, Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._currents.multipoles.scheme import has_seagull
 from jaxff._data.columns import Factor, Sample
 from jaxff._data.ensemble import Ensemble, levels_of
 from jaxff._data.labels import Element, Produced
 from jaxff._finite_volume.box import unpack_all
+from jaxff._form_factors.moments import outline_of
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import positive
 from jaxff._runtime.programs import program
@@ -26,6 +29,7 @@ from jaxff.fitting._terms.produced import Productions
 from jaxff.fitting._terms.states import States
 from jaxff.fitting._terms.term import Prediction
 from jaxff.fitting._terms.two_to_two import TwoToTwo
+from jaxff.fitting._terms.with_multipoles import WithMultipoles
 
 InTables = TypeVar("InTables")
 Own = TypeVar("Own")
@@ -116,13 +120,15 @@ def layout_of(ensemble: Ensemble, model: Model, amplitude: Watched[Amplitude], s
     columns = ensemble._columns
     start = model.known(ensemble).behind(start)
     levels = frozenset(level for label in labels for level in levels_of(label))
-    states = States(columns, amplitude(start).partial_waves, levels)
+    states = States(columns, tuple(block.waves for block in amplitude(start).blocks), levels)
     groups: list[Group] = []
     for letter in dict.fromkeys(label.current for label in labels if isinstance(label, Element)):
         elements = tuple(label for label in ensemble.elements if label.current == letter)
         currents = columns.current_now(ensemble.current, letter)
         ansatz = model.ansatz_now(letter)
-        groups.append(TwoToTwo(elements, states, amplitude, currents, ansatz, model.on_shell, len(start)))
+        form = outline_of(ensemble.central_box, states.outline, currents(ensemble._rows[0]), ansatz(start))
+        kind = partial(WithMultipoles, has_seagull=has_seagull(form.smooth)) if form.has_multipoles else TwoToTwo
+        groups.append(kind(elements, states, amplitude, currents, ansatz, model.on_shell, len(start)))
     for letter, particle in dict.fromkeys((x.current, x.particle) for x in labels if isinstance(x, Produced)):
         produced = tuple(x for x in ensemble.produced if (x.current, x.particle) == (letter, particle))
         source = model.source_now(letter, particle, ensemble.central_box.channels)
@@ -166,7 +172,7 @@ class Elements:
             return []
         return [
             f"the model of {prefix}{self.names[worst]} is complex, {values[worst]:.4g}, and a plain heading means its "
-            "real part. If the data are moduli, head them with abs(…); a physical W_df has the phases of M"
+            "real part. Head the data with re(…) and im(…), or moduli with abs(…); a physical W_df has the phases of M"
         ]
 
     def why_not_finite(self, index: int) -> str:

@@ -10,13 +10,12 @@ import numpy as np
 from jaxff._data.columns import same_level
 from jaxff._data.ensemble import Ensemble
 from jaxff._data.samples import deviations
-from jaxff._geometry.momenta import momentum_label
 from jaxff._runtime.batching import filled, on_device
 from jaxff._runtime.watched import Watched
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._spectrum.levels import EDGES, brackets
 from jaxff._spectrum.roots import Wanted
-from jaxff._spectrum.tables import Request, Tables, shared_tables
+from jaxff._spectrum.tables import Tables, shared_tables
 from jaxff.fitting._batches import Size, Workload, row_of
 from jaxff.fitting._model import Known, Model
 from jaxff.fitting._terms import level_kernels as kernels
@@ -33,10 +32,10 @@ def level_terms(
 ) -> list["Levels"]:
     requests = []
     terms = []
-    waves = amplitude(model.known(ensembles[0]).behind(start)).partial_waves
+    at_start = amplitude(model.known(ensembles[0]).behind(start))
     for ensemble in ensembles:
         volume, count = tabulated_volume(ensemble)
-        requests.append([Request(volume, d, irrep, waves) for d, irrep in irreps_of(ensemble)])
+        requests.append([ensemble._columns.request(volume, tower, at_start) for tower in irreps_of(ensemble)])
         terms.append(count)
     tables = iter(shared_tables(tuple(request for own in requests for request in own)))
     room = Room(max(len(ensemble.levels) for ensemble in ensembles), max(map(len, requests)), max(terms))
@@ -91,7 +90,7 @@ class Levels:
         self._irreps = irreps_of(ensemble)
         self._range = search_range(ensemble)
         self._same = [same_level(level) for level in ensemble.levels]
-        self._irrep = np.array([self._irreps.index((level.d, level.irrep)) for level in self._same])
+        self._irrep = np.array([self._irreps.index(level.tower) for level in self._same])
         self._filled = filled(np.arange(len(self.names)), room.levels)
 
         irrep = self._irrep[self._filled]
@@ -264,12 +263,11 @@ class Levels:
 
     def untaken(self, prefix: str, x: np.ndarray, values: np.ndarray) -> list[Untaken]:
         found = []
-        for n, ((d, irrep), model) in enumerate(zip(self._irreps, self._candidates(x[None])[0], strict=True)):
+        for n, (tower, model) in enumerate(zip(self._irreps, self._candidates(x[None])[0], strict=True)):
             taken = values[self._irrep == n]
             left = list(model.e[np.isfinite(model.e)])
             for e in np.unique(taken)[: len(left)]:
                 left.pop(int(np.argmin(np.abs(np.array(left) - e))))
             spanned = np.r_[taken, self.data[0, self._irrep == n]]
-            name = f"{prefix}{momentum_label(d)}/{irrep}"
-            found += [Untaken(name, float(e)) for e in left if spanned.min() < e < spanned.max()]
+            found += [Untaken(f"{prefix}{tower}", float(e)) for e in left if spanned.min() < e < spanned.max()]
         return found

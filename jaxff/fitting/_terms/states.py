@@ -11,19 +11,19 @@ import numpy as np
 
 from jaxff._data.columns import Columns, Sample
 from jaxff._data.ensemble import Ensemble
-from jaxff._data.labels import Level
+from jaxff._data.labels import Level, Tower
 from jaxff._finite_volume.box import unpack_all
 from jaxff._finite_volume.design import Leaves, Volume
 from jaxff._geometry.cubic import orientation, representation
 from jaxff._geometry.hermitian import applied
-from jaxff._geometry.momenta import Momentum
 from jaxff._runtime.checks import integer
 from jaxff._runtime.pointwise import broadcast, pointwise
 from jaxff._runtime.types import Array
 from jaxff._scattering.amplitude import Amplitude, compiled_form
+from jaxff._scattering.blocks import Block
 from jaxff._scattering.channels import Wave
 from jaxff._spectrum.condition import Interaction
-from jaxff._spectrum.residues import row_basis, row_request
+from jaxff._spectrum.residues import bra_basis, row_basis, row_request
 from jaxff._spectrum.tables import Request, Slots, Tables, shared_tables, slots_of
 from jaxff._spectrum.wavefunction import Wavefunction, aligned, free_amplitudes, wavefunction
 from jaxff.fitting._batches import Devices
@@ -45,8 +45,7 @@ class Signs(NamedTuple):
 
 
 class _State(NamedTuple):
-    d: Momentum  # in the standard orientation, which gives the same wave function as every other
-    irrep: str
+    tower: Tower  # in the standard orientation, which gives the same wave function as every other
     column: int  # of its energy
 
 
@@ -78,42 +77,52 @@ def with_sign_of(wave: Wavefunction, overlap: jax.Array) -> Wavefunction:
     return aligned(wave, jax.lax.stop_gradient(jnp.where(overlap == 0, 1.0, overlap)))
 
 
+def _nothing(e: Array, q2: Array) -> float:
+    return 0.0
+
+
 @dataclass(frozen=True)
 class States:
     """The states that some `levels` are. It knows no box, and is part of the key of the programs that use it."""
 
     columns: Columns
-    waves: tuple[Wave, ...]
+    blocks: tuple[tuple[Wave, ...], ...]  # the waves of each of the amplitude's
     levels: frozenset[Level]
+
+    @cached_property
+    def outline(self) -> Amplitude:
+        """An amplitude with those blocks, for what depends on no number in them."""
+        return Amplitude([Block(waves, k=_nothing) for waves in self.blocks])
 
     def _state(self, level: Level) -> _State:
         x, y, z = orientation(level.d).standard.tolist()
-        return _State((x, y, z), level.irrep, self.columns.column_of(level))
+        return _State(level.tower._replace(d=(x, y, z)), self.columns.column_of(level))
 
     @cached_property
     def _states(self) -> list[_State]:
         return sorted(set(map(self._state, self.levels)))
 
-    def _request(self, d: Momentum, irrep: str, row: int = 0) -> Request:
+    def _request(self, tower: Tower, row: int = 0) -> Request:
         """Which slots there are depends on the particles alone, so it needs no designs."""
-        return row_request(Volume((), self.columns.species), self.waves, d, irrep, row)
+        plain = self.columns.request(Volume((), self.columns.species), tower, self.outline)
+        return row_request(plain.volume, plain.waves, tower.d, tower.irrep, row, plain.channels)
 
     @cached_property
     def is_used(self) -> np.ndarray:
         """(states, slots); the other slots are filler."""
-        counts = np.array([len(self._request(state.d, state.irrep).slot_waves) for state in self._states])
+        counts = np.array([len(self._request(state.tower).slot_waves) for state in self._states])
         return np.arange(counts.max()) < counts[:, None]
 
     @cached_property
     def slots(self) -> Slots:
         """(states, slots)."""
-        each = [slots_of(self._request(state.d, state.irrep), self.is_used.shape[1]) for state in self._states]
+        each = [slots_of(self._request(state.tower), self.is_used.shape[1]) for state in self._states]
         return jax.tree.map(lambda *x: np.stack(x), *each)
 
     @cached_property
     def sorting(self) -> np.ndarray:
         """(states, slots, l, occurrence, channel): 1 where a slot is that one."""
-        by_l = np.eye(max(wave.l for wave in self.waves) + 1)[self.slots.l]
+        by_l = np.eye(self.outline.lmax + 1)[self.slots.l]
         by_occurrence = np.eye(int(self.slots.occurrence.max()) + 1)[self.slots.occurrence]
         by_channel = np.eye(len(self.columns.species))[self.slots.channel]
         return np.einsum("sa,sal,sao,sac->saloc", self.is_used, by_l, by_occurrence, by_channel)
@@ -121,10 +130,10 @@ class States:
     def number(self, level: Level) -> int:
         return self._states.index(self._state(level))
 
-    def basis(self, level: Level, row: int) -> np.ndarray:
-        """Each slot in the index of R; shape (slots, n)."""
+    def basis(self, level: Level, row: int, *, as_bra: bool = False) -> np.ndarray:
+        """Each slot in the index of R; shape (slots, n). See `row_basis` and `bra_basis`."""
         row = integer("row", row, 0, representation(level.d, level.irrep).shape[1] - 1)
-        own = row_basis(self._request(level.d, level.irrep, row))
+        own = (bra_basis if as_bra else row_basis)(self._request(level.tower, row))
         return np.pad(own, ((0, self.slots.l.shape[1] - len(own)), (0, 0)))
 
     @property
@@ -135,16 +144,15 @@ class States:
     @property
     def irrep_numbers(self) -> np.ndarray:
         """The place of each state's irrep in `tables`."""
-        keys = [(state.d, state.irrep) for state in self._states]
+        keys = [state.tower for state in self._states]
         return np.array([sorted(set(keys)).index(key) for key in keys])
 
-    def requests(self, volume: Volume) -> dict[tuple[Momentum, str], Request]:
-        """By frame and irrep."""
-        irreps = sorted({(state.d, state.irrep) for state in self._states})
-        return {key: self._request(*key)._replace(volume=volume) for key in irreps}
+    def requests(self, volume: Volume) -> dict[Tower, Request]:
+        towers = sorted({state.tower for state in self._states})
+        return {tower: self._request(tower)._replace(volume=volume) for tower in towers}
 
-    def tables(self, volume: Volume) -> dict[tuple[Momentum, str], Tables]:
-        """The same. An irrep that the waves do not reach is refused here."""
+    def tables(self, volume: Volume) -> dict[Tower, Tables]:
+        """An irrep that the waves do not reach is refused here."""
         requests = self.requests(volume)
         return dict(zip(requests, shared_tables(tuple(requests.values())), strict=True))
 
@@ -153,7 +161,7 @@ class States:
         volume, central = unpack_all(ensemble.central_box)
         parts = []
         for key, tables in self.tables(volume).items():
-            columns = np.array([state.column for state in self._states if (state.d, state.irrep) == key])
+            columns = np.array([state.column for state in self._states if state.tower == key])
             e, central_e, L = broadcast(samples.e[:, columns], at_centre[None, columns], samples.L[:, None])
             points = _Point(e, central_e, L, np.repeat(samples.masses[:, None], len(columns), axis=1))
             entries = 3 * len(tables.slots.l) ** 2
@@ -165,7 +173,7 @@ class States:
         """At the sample's energies, each with the sign of the convention there."""
         channels = self.columns.particles(sample).channels
         interaction = Interaction(compiled_form(amplitude), channels, 2 * np.pi / sample.L, self.slots)
-        d2 = np.array([np.dot(state.d, state.d) for state in self._states])
+        d2 = np.array([np.dot(state.tower.d, state.tower.d) for state in self._states])
         active = int(np.max(np.sum(self.slots.wave >= 0, axis=1)))
         return wavefunction(interaction, d2, sample.e[self.energy_columns], b, b_slope, active)
 

@@ -1,5 +1,6 @@
 """The 2 + J → 2 elements of one current."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -7,10 +8,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxff._currents.named.smooth import Smooth, Term, check_smooth, terms_of
-from jaxff._currents.one_body import Currents
-from jaxff._currents.spinless import spinless
-from jaxff._currents.transition import Pair, WDf, pair
+from jaxff._currents.multipoles.scheme import Explicit, in_scheme
+from jaxff._currents.named.smooth import Smooth, Term, terms_of
+from jaxff._currents.on_shell import checked_form
+from jaxff._currents.operator import Currents
+from jaxff._currents.scattering import scattering_of
+from jaxff._currents.transition import Pair, pair
 from jaxff._currents.triangle_term import ByDiagram, triangles
 from jaxff._data.columns import Sample
 from jaxff._data.ensemble import Ensemble
@@ -34,6 +37,9 @@ from jaxff._transitions.two_to_two import Integrals, Kinematic, Listed, kinemati
 from jaxff.fitting._batches import Devices, row_of
 from jaxff.fitting._model import Ansatz
 from jaxff.fitting._terms.states import States
+
+Ends = tuple[Array, Array, Momentum, Momentum]  # E_f*, E_i*, d_f and d_i
+Loops = ByDiagram | list[Array]
 
 
 class _Transition(NamedTuple):
@@ -61,7 +67,6 @@ class TwoToTwo:
 
     def check(self, ensemble: Ensemble, x: np.ndarray) -> None:
         box = ensemble.central_box
-        scattering = spinless(box, self.amplitude(x))
         currents = self.currents(ensemble._rows[0])
         for element in self.labels:
             if len(element.component) != currents.rank:
@@ -69,8 +74,7 @@ class TwoToTwo:
                     f"column {element} has {len(element.component)} Lorentz indices, but the current has "
                     f"{currents.rank}"
                 )
-        if isinstance(smooth := self._explicit(x, box, currents), Smooth):
-            check_smooth(smooth, scattering, currents)
+        checked_form(box, self.amplitude(x), currents.as_given, self._explicit(x, box, currents))
 
     @cached_property
     def _keys(self) -> list[_Transition]:
@@ -90,8 +94,8 @@ class TwoToTwo:
         return Listed(
             transition=np.array([self._transitions.index(key) for key in self._keys]),
             component=np.array([np.ravel_multi_index((0, *x.component), lorentz) for x in self.labels]),
-            basis_f=np.array([states.basis(x.final, x.row_f) for x in self.labels]),
-            basis_i=np.array([states.basis(x.initial, x.row_i) for x in self.labels]),
+            basis_f=np.array([states.basis(x.final, x.row_f, as_bra=True) for x in self.labels]),
+            basis_i=np.array([states.basis(x.initial, x.row_i, as_bra=True) for x in self.labels]),
             state_f=np.array([states.number(x.final) for x in first_of_each]),
             state_i=np.array([states.number(x.initial) for x in first_of_each]),
             sorting=states.sorting,
@@ -104,9 +108,11 @@ class TwoToTwo:
             return np.arange(2 * len(self._transitions)).reshape(-1, 2)
         return np.array([(key.column_f, key.column_i) for key in self._transitions])
 
-    def _explicit(self, x: Array, particles: Particles, currents: Currents) -> Smooth | WDf:
+    def _explicit(self, x: Array, particles: Particles, currents: Currents) -> Explicit:
         ansatz = self.ansatz(x)
-        return ansatz.smooth(particles, self.amplitude(x), currents.each) if isinstance(ansatz, Moments) else ansatz
+        if isinstance(ansatz, Moments):
+            return ansatz.smooth(particles, self.amplitude(x), currents.as_given)
+        return in_scheme(scattering_of(particles, self.amplitude(x)), currents, ansatz)
 
     def _terms(self, sample: Sample, pairs: Pair) -> list[Term]:
         """Those that the ansatz has, whatever its parameters."""
@@ -116,7 +122,7 @@ class TwoToTwo:
             currents = self.currents(sample.columns)
             if not isinstance(smooth := self._explicit(x, particles, currents), Smooth):
                 return {}
-            return terms_of(smooth, spinless(particles, self.amplitude(x)), currents, row_of(pairs, 0))
+            return terms_of(smooth, scattering_of(particles, self.amplitude(x)), currents, row_of(pairs, 0))
 
         return sorted(jax.eval_shape(terms, np.zeros(self.parameters)))
 
@@ -129,46 +135,54 @@ class TwoToTwo:
         final = on_shell(sample.e[..., column_f], unit * expand(d_f, axes))
         return pair(final, on_shell(sample.e[..., column_i], unit * expand(d_i, axes)))
 
-    def g(self, box: Box, currents: Currents, e: Array, devices: Devices) -> ByDiagram:
-        """From the energies (..., levels); shape (..., transitions, monomials, n, n)."""
+    def _between(self, box: Box, currents: Currents, ends: Ends, devices: Devices) -> Loops:
+        return loops_in_box(box, currents, *ends, self.listed.lmax, devices)
+
+    def in_one_box(self, box: Box, currents: Currents, e: Array, devices: Devices) -> Loops:
+        """From the energies (..., levels); each has the shape (..., transitions, monomials, …)."""
         parts = []
         # The transitions are sorted by their frames, and one call serves all that share them.
         every = [(key.d_f, key.d_i) for key in self._transitions]
         for frames in dict.fromkeys(every):
             column_f, column_i = self._ends[[own == frames for own in every]].T
-            e_f, e_i = e[..., column_f], e[..., column_i]
-            parts.append(loops_in_box(box, currents, e_f, e_i, *frames, self.listed.lmax, devices))
+            parts.append(self._between(box, currents, (e[..., column_f], e[..., column_i], *frames), devices))
         return jax.tree.map(lambda *x: xp.concatenate(list(map(on_host, x)), axis=e.ndim - 1), *parts)
 
-    def in_box(self, ensemble: Ensemble, samples: Sample, devices: Devices) -> Integrals:
+    def _loops(self, ensemble: Ensemble, samples: Sample, devices: Devices) -> Loops:
         box = ensemble.central_box
-        currents = self.currents(ensemble._rows[0])  # the loops depend only on which particles it couples to
         if ensemble.box_varies:
-            g = _g_in_own_boxes(self, as_floats(box), samples, devices)
-        else:
-            g = self.g(box, currents, samples.e, devices)
+            return _in_own_boxes(self, as_floats(box), samples, devices)
+        # The loops depend only on which particles the current couples to.
+        return self.in_one_box(box, self.currents(ensemble._rows[0]), samples.e, devices)
+
+    def in_box(self, ensemble: Ensemble, samples: Sample, devices: Devices) -> Integrals | Array:
+        box = ensemble.central_box
+        currents = self.currents(ensemble._rows[0])
+        g = self._loops(ensemble, samples, devices)
+        assert isinstance(g, Mapping)
         if not self.on_shell:
             return Integrals(g, {})
         masses = samples.masses.transpose(1, 2, 0)[..., None]  # (channels, 2, samples, 1)
         channels = tuple(own.replace(m1=m1, m2=m2) for own, (m1, m2) in zip(box.channels, masses, strict=True))
         return Integrals(g, triangles(channels, currents, self.pairs(samples), self.listed.lmax, devices=devices))
 
-    def fixed(self, sample: Sample, in_box: Integrals) -> Kinematic:
+    def fixed(self, sample: Sample, in_box: Integrals | Array) -> Kinematic:
+        assert isinstance(in_box, Integrals)
         pairs = self.pairs(sample)
         return kinematic_stage(self.listed, self.currents(sample.columns), pairs, in_box, self._terms(sample, pairs))
 
     def values(self, fixed: Kinematic, sample: Sample, x: Array, wave: Wavefunction) -> Array:
         particles = self.states.columns.particles(sample)
         currents = self.currents(sample.columns)
-        scattering = spinless(particles, self.amplitude(x))
+        scattering = scattering_of(particles, self.amplitude(x))
         ansatz = self._explicit(x, particles, currents)
         return model_stage(self.listed, fixed, scattering, currents, ansatz, wave, sample.L, on_shell=self.on_shell)
 
 
 @program("G for each sample's masses", static=("devices",))
-def _g_in_own_boxes(group: TwoToTwo, box: Box, samples: Sample, devices: Devices) -> ByDiagram:
-    def one(sample: Sample) -> ByDiagram:
+def _in_own_boxes(group: TwoToTwo, box: Box, samples: Sample, devices: Devices) -> Loops:
+    def one(sample: Sample) -> Loops:
         own = box.replace(L=sample.L, masses=sample.masses)
-        return group.g(own, group.currents(sample.columns), sample.e, None)
+        return group.in_one_box(own, group.currents(sample.columns), sample.e, None)
 
     return spread(jax.vmap(one), devices)(samples)

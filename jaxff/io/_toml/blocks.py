@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._finite_volume.box import Box
-from jaxff._geometry.spin import sums_of
 from jaxff._runtime.checks import integer
 from jaxff._runtime.types import Number
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.blocks import Block
 from jaxff._scattering.channels import Wave
 from jaxff._scattering.models import PoleSum, Ready
-from jaxff.io._toml.particles import Content
+from jaxff.io._toml.particles import Content, wave_from
 from jaxff.io._toml.tables import LIST, NUMBER, TEXT, Table, checked_table
 from jaxff.io._toml.waves import number
 
@@ -30,7 +29,6 @@ _BLOCK = {
     "poles": LIST,
     "terms": LIST,
 }
-_WAVE = {"channel": TEXT, "l": NUMBER, "j": NUMBER, "spin": NUMBER}
 _TERM = {"matrix": LIST + NUMBER + TEXT, "e": NUMBER, "s": NUMBER, "q2": NUMBER, "channel": TEXT}
 
 
@@ -73,18 +71,6 @@ class _Recipe(NamedTuple):
     function: TermSum
 
 
-def _wave(where: str, entry: object, content: Content) -> Wave:
-    table = checked_table(where, entry, _WAVE, ("l",))
-    names = list(content.pairs)
-    channel = table.get("channel", names[0] if len(names) == 1 else None)
-    if channel not in names:
-        raise ValueError(f"{where}: channel = {channel!r}: choose from {', '.join(names)}")
-    spins = sums_of(*content.spins(channel))
-    if "spin" not in table and len(spins) > 1:
-        raise ValueError(f"{where}: give the total spin of {channel}, from {list(spins)}")
-    return Wave(table["l"], j=table.get("j"), spin=table.get("spin", spins[0]), channel=names.index(channel))
-
-
 def _entries(where: str, given: object, shape: tuple[int, ...]) -> list:
     array = np.array(given, dtype=object)
     if array.shape != shape and not array.size == np.prod(shape) == 1:
@@ -98,7 +84,7 @@ def _entries(where: str, given: object, shape: tuple[int, ...]) -> list:
 
 def _recipe(where: str, entry: object, content: Content) -> _Recipe:
     table = checked_table(where, entry, _BLOCK, ("waves", "form"))
-    waves = [_wave(f"{where} waves", wave, content) for wave in table["waves"]]
+    waves = [wave_from(f"{where} waves", wave, content) for wave in table["waves"]]
     form = table["form"].lower().replace("-", "_")
     size = len(waves)
     if form not in ("k", "k_inverse"):

@@ -7,24 +7,32 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._currents.multipoles.terms import Multipole, Multipoles
 from jaxff._currents.named.smooth import Polynomial, Smooth
 from jaxff._currents.one_body import Current, ScalarCurrent, TensorCurrent, VectorCurrent
-from jaxff._currents.particle_form_factors import Dipole, Monopole
+from jaxff._currents.operator import CurrentsLike, TransitionCurrent
 from jaxff._form_factors.moments import Moments
 from jaxff._runtime.types import Number
-from jaxff._scattering.channels import Wave
-from jaxff.io._toml.tables import FLAG, LIST, NUMBER, TABLE, TEXT, Table, checked_table
-from jaxff.io._toml.waves import assignments, number
+from jaxff.io._toml.form_factors import OfSpinHalf, Shape, read_form_factor
+from jaxff.io._toml.particles import WAVE, Content, wave_from
+from jaxff.io._toml.tables import FLAG, LIST, NUMBER, TABLE, TEXT, Schema, Table, checked_table
+from jaxff.io._toml.waves import number
 
 _CURRENTS = {
     "scalar": (ScalarCurrent, ("f1", "f2")),
     "vector": (VectorCurrent, ("f1", "f2")),
     "tensor": (TensorCurrent, ("a1", "d1", "a2", "d2")),
 }
-_FORM_FACTORS: dict[str, type[Monopole] | type[Dipole]] = {"monopole": Monopole, "dipole": Dipole}
-_COMMON = {"kind": TEXT, "letter": TEXT, "conserved": FLAG, "s0": NUMBER, "channels": TABLE}
-_TERM = {"name": TEXT, "structure": TEXT, "powers": LIST, "start": NUMBER, "current": TEXT, "channels": LIST}
-_MOMENTS = {"current": TEXT, "l": NUMBER, "channel": TEXT, "pole": LIST + NUMBER, "signs": LIST, "start": TABLE}
+_COMMON = {"kind": TEXT, "letter": TEXT, "conserved": FLAG, "s0": NUMBER, "channels": TABLE, "transitions": LIST}
+_TRANSITION = {"vertex": TEXT + TABLE, "final": LIST, "initial": LIST}
+_TERM: Schema = {
+    "name": TEXT,
+    "structure": TEXT,
+    "start": NUMBER,
+    "current": TEXT,
+    **dict.fromkeys(("powers", "channels", "waves"), LIST),
+}
+_MOMENTS = {"current": TEXT, "pole": LIST + NUMBER, "signs": LIST, "start": TABLE} | WAVE
 
 
 def letter_of(where: str, table: Table, key: str) -> str:
@@ -42,36 +50,53 @@ def channel_number(where: str, name: object, channels: Sequence[str]) -> int:
     return channels.index(name)
 
 
-class _FormFactor(NamedTuple):
-    model: type[Monopole] | type[Dipole]
-    values: dict[str, float | str]  # numbers, or the names of columns
+class _Transition(NamedTuple):
+    vertex: Shape | OfSpinHalf
+    final: tuple[int, int]
+    initial: tuple[int, int]
 
 
-def _form_factor(where: str, text: str) -> _FormFactor:
-    model, _, rest = text.partition(":")
-    texts = assignments(rest, where)
-    if model.strip().lower() not in _FORM_FACTORS or not {"mass"} <= set(texts) <= {"mass", "charge"}:
-        raise ValueError(f"{where} = {text!r}: write monopole:mass=…[,charge=…] or dipole:…")
-    values = {key: x if x[:1].isalpha() else number(x, f"{where} {key}") for key, x in texts.items()}
-    return _FormFactor(_FORM_FACTORS[model.strip().lower()], values)
+def _transition(where: str, entry: object, channels: Sequence[str]) -> _Transition:
+    table = checked_table(where, entry, _TRANSITION, _TRANSITION)
+
+    def place(key: str) -> tuple[int, int]:
+        if len(table[key]) != 2 or table[key][1] not in (1, 2):
+            raise ValueError(f"{where}: {key} = {table[key]!r}: give [channel, 1 or 2] for the struck particle")
+        return channel_number(where, table[key][0], channels), table[key][1]
+
+    return _Transition(read_form_factor(f"{where} vertex", table["vertex"]), place("final"), place("initial"))
 
 
 class _Term(NamedTuple):
     name: str
-    structure: str
+    structure: str | Multipole
     powers: tuple[int, int, int]
-    entries: np.ndarray  # (channels, channels): 1 where it stands
+    entries: np.ndarray  # (channels, channels): 1 where it stands. A multipole has one number.
 
 
-def _term(where: str, table: Table, channels: Sequence[str]) -> _Term:
+def _multipole(where: str, table: Table, content: Content | None) -> Multipole:
+    match = re.fullmatch(r"\s*([A-Za-z])([0-9]{1,2})\s*", table["structure"])
+    if not match or "channels" in table or len(table.get("waves", ())) not in (1, 2):
+        raise ValueError(
+            f'{where}: a multipole, such as "M1", needs waves = [final, initial] or one wave, and no channels'
+        )
+    waves = [wave_from(f"{where} waves", entry, content) for entry in table["waves"]]
+    return Multipole(match[1], int(match[2]), waves[0], waves[-1])
+
+
+def _term(where: str, table: Table, content: Content | None) -> _Term:
+    channels = list(content.pairs) if content else []
+    where = f"{where} {table['name']}"
     powers = table.get("powers", [0, 0, 0])
-    entries = np.zeros((max(len(channels), 1),) * 2)
     if len(powers) != 3 or not all(type(n) is int and 0 <= n <= 12 for n in powers):
-        raise ValueError(f"{where} {table['name']}: give three powers from 0 to 12")
+        raise ValueError(f"{where}: give three powers from 0 to 12")
+    if "waves" in table or table["structure"][1:].strip().isdigit():
+        return _Term(table["name"], _multipole(where, table, content), tuple(powers), np.ones(()))
+    entries = np.zeros((max(len(channels), 1),) * 2)
     pairs = table.get("channels", [None, None])
     for pair in pairs if pairs and isinstance(pairs[0], list) else [pairs]:
         if not isinstance(pair, list) or len(pair) != 2 or (None in pair and len(channels) > 1):
-            raise ValueError(f"{where} {table['name']}: give channels = [final, initial], or a list of such pairs")
+            raise ValueError(f"{where}: give channels = [final, initial], or a list of such pairs")
         entries[tuple(channel_number(where, name, channels) for name in pair)] = 1
     return _Term(table["name"], table["structure"], tuple(powers), entries)
 
@@ -79,39 +104,46 @@ def _term(where: str, table: Table, channels: Sequence[str]) -> _Term:
 class TwoToTwo:
     """One current, with its smooth part as a function of the parameters."""
 
-    def __init__(self, where: str, entry: object, channels: Sequence[str]) -> None:
+    def __init__(self, where: str, entry: object, content: Content | None) -> None:
         self._where = f"{where} [current]"
-        self._channels = channels
-        every = {name: TEXT for _, names in _CURRENTS.values() for name in names}
+        self._content = content
+        channels = list(content.pairs) if content else []
+        every = {name: TEXT + TABLE for _, names in _CURRENTS.values() for name in names}
         kind = checked_table(self._where, entry, _COMMON | every | {"traceless": FLAG}, ("kind",))["kind"].lower()
         if kind not in _CURRENTS:
             raise ValueError(f"{self._where}: kind = {kind!r}: choose from {', '.join(_CURRENTS)}")
         self._build, self._names = _CURRENTS[kind]
-        own = dict.fromkeys(self._names, TEXT)
+        own = dict.fromkeys(self._names, TEXT + TABLE)
         self._table = checked_table(
             self._where, entry, _COMMON | own | ({"traceless": FLAG} if kind == "tensor" else {})
         )
         self.letter = letter_of(self._where, self._table, "letter")
         self.is_conserved = self._table.get("conserved", False)
 
-        given = self._table.get("channels", {None: {key: self._table[key] for key in own if key in self._table}})
+        entries = self._table.get("transitions", [])
+        self._transitions = [_transition(f"{self._where} transitions", entry, channels) for entry in entries]
+
+        plain = {key: self._table[key] for key in own if key in self._table}
+        given = self._table.get("channels", {None: plain} if plain or not entries else {})
         if (None in given and len(channels) > 1) or (None not in given and own.keys() & self._table.keys()):
             raise ValueError(
                 f"{self._where}: give each channel its form factors, as channels.NAME = {{ f1 = … }}, alone"
             )
-        self._factors: list[dict[str, _FormFactor]] = [{} for _ in range(max(len(channels), 1))]
+        self._factors: list[dict[str, Shape | OfSpinHalf]] = [{} for _ in range(max(len(channels), 1))]
         for name, table in given.items():
             texts = checked_table(f"{self._where} {name or ''}", table, own)
-            found = {key: _form_factor(f"{self._where} {key}", text) for key, text in texts.items()}
+            found = {key: read_form_factor(f"{self._where} {key}", text) for key, text in texts.items()}
             self._factors[channel_number(self._where, name, channels)] = found
-        values = (x for factors in self._factors for factor in factors.values() for x in factor.values.values())
-        self.columns = [x for x in values if isinstance(x, str)]
+        factors = [*(x for own in self._factors for x in own.values()), *(x.vertex for x in self._transitions)]
+        self.columns = [name for factor in factors for name in factor.columns]
         self.start: dict[str, float] = {}
         self._terms: list[_Term] = []
         self._moments: Moments | None = None
 
     def add_term(self, where: str, table: Table) -> None:
-        self._terms.append(_term(where, table, self._channels))
+        self._terms.append(_term(where, table, self._content))
+        if len({type(term.structure) for term in self._terms}) > 1:
+            raise ValueError(f"{where}: the terms of one current are all multipoles, or none is")
         self.start[table["name"]] = number(table.get("start", self.start.get(table["name"], 0.0)), "start")
 
     def _parameter(self, moment: str) -> str:
@@ -121,34 +153,40 @@ class TwoToTwo:
         parts = [number(x, f"{where} pole") for x in np.ravel(np.array(table["pole"], object))]
         if self._moments or len(parts) not in (1, 2):
             raise ValueError(f"{where}: give one for each current, with pole = E, or [Re E, Im E], near the true one")
-        if self._build is not ScalarCurrent and not self.is_conserved:
+        if self._build is not ScalarCurrent and not self.is_conserved and set(table["start"]) != {"axial"}:
             raise ValueError(f"{where} needs conserved = true in its [current]")
-        wave = Wave(table["l"], channel=channel_number(where, table.get("channel"), self._channels))
+        wave = wave_from(where, {key: table[key] for key in WAVE if key in table}, self._content)
         guess = complex(*parts) if any(parts[1:]) else parts[0]
         self._moments = Moments(table["start"], wave, guess, signs=table.get("signs"))
         self.start |= {self._parameter(name): number(x, f"{where} {name}") for name, x in table["start"].items()}
 
-    def current(self, columns: Mapping[str, Number]) -> list[Current | None]:
+    def current(self, columns: Mapping[str, Number]) -> CurrentsLike:
         """From one sample's columns."""
         if missing := [name for name in self.columns if name not in columns]:
             raise ValueError(f"{self._where} takes {missing[0]!r} from the data, which have no such column")
 
-        def made(factor: _FormFactor) -> Monopole | Dipole:
-            return factor.model(**{key: columns[x] if isinstance(x, str) else x for key, x in factor.values.items()})
-
         flags = {key: self._table[key] for key in ("traceless",) if key in self._table}
-        return [
-            self._build(**{name: made(own[name]) if name in own else None for name in self._names}, **flags)
-            for own in self._factors
-        ]
 
-    def smooth(self, parameters: Mapping[str, Number]) -> Smooth | Moments:
-        groups: dict[str, dict] = {}
+        def built(own: Mapping[str, Shape | OfSpinHalf]) -> Current:
+            return self._build(
+                **{name: own[name].made(columns) if name in own else None for name in self._names}, **flags
+            )
+
+        total: CurrentsLike = [built(own) if own or not self._transitions else None for own in self._factors]
+        for vertex, final, initial in self._transitions:
+            total = TransitionCurrent(built({self._names[0]: vertex}), final=final, initial=initial) + total
+        return total
+
+    def smooth(self, parameters: Mapping[str, Number]) -> Smooth | Multipoles | Moments:
+        groups: dict[str | Multipole, dict] = {}
         for term in self._terms:
             group = groups.setdefault(term.structure, {})
             group[term.powers] = group.get(term.powers, 0.0) + jnp.multiply(parameters[term.name], term.entries)
         polynomials = {name: Polynomial(group, float(self._table.get("s0", 0))) for name, group in groups.items()}
-        smooth = Smooth(polynomials, conserved=self.is_conserved)
+        named = {name: x for name, x in polynomials.items() if isinstance(name, str)}
+        multipoles = {name: x for name, x in polynomials.items() if isinstance(name, Multipole)}
+        conserved = self.is_conserved
+        smooth = Multipoles(multipoles, conserved=conserved) if multipoles else Smooth(named, conserved=conserved)
         if (moments := self._moments) is None:
             return smooth
         values = {name: parameters[self._parameter(name)] for name in moments.values}
@@ -159,9 +197,9 @@ def _listed(entries: object) -> list[object]:
     return entries if isinstance(entries, list) else [entries]
 
 
-def read_currents(where: str, top: Table, channels: Sequence[str]) -> dict[str, TwoToTwo]:
+def read_currents(where: str, top: Table, content: Content | None) -> dict[str, TwoToTwo]:
     """By letter."""
-    found = [TwoToTwo(where, entry, channels) for entry in _listed(top.get("current", []))]
+    found = [TwoToTwo(where, entry, content) for entry in _listed(top.get("current", []))]
     currents = {own.letter: own for own in found}
     if len(currents) < len(found):
         raise ValueError(f"{where}: give each [[current]] a letter of its own")

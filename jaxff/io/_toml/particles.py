@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from jaxff._geometry.spin import sums_of
 from jaxff._runtime.checks import half_integer, sign
-from jaxff._scattering.channels import Channel
+from jaxff._scattering.channels import Channel, Wave
 from jaxff.fitting import Samples
 from jaxff.io._toml.tables import FLAG, LIST, NUMBER, TEXT, Table, checked_table
 
 Mass = float | str  # a number, or the name of a column
+WAVE = {"channel": TEXT, "l": NUMBER, "j": NUMBER, "spin": NUMBER}
 
 
 class Particle(NamedTuple):
@@ -57,6 +59,21 @@ class Content(NamedTuple):
             parity = self.particles[pair.first].parity * self.particles[pair.second].parity
             found.append(Channel(m1, m2, identical=pair.identical, spins=self.spins(name), parity=parity, name=name))
         return found
+
+
+def wave_from(where: str, entry: object, content: Content | None) -> Wave:
+    """`content` is None for the one spinless channel of [waves]."""
+    if content is None:
+        return Wave(checked_table(where, entry, {"l": NUMBER}, ("l",))["l"])
+    table = checked_table(where, entry, WAVE, ("l",))
+    names = list(content.pairs)
+    channel = table.get("channel", names[0] if len(names) == 1 else None)
+    if channel not in names:
+        raise ValueError(f"{where}: channel = {channel!r}: choose from {', '.join(names)}")
+    spins = sums_of(*content.spins(channel))
+    if "spin" not in table and len(spins) > 1:
+        raise ValueError(f"{where}: give the total spin of {channel}, from {list(spins)}")
+    return Wave(table["l"], j=table.get("j"), spin=table.get("spin", spins[0]), channel=names.index(channel))
 
 
 def read_content(where: str, particles: Table, channels: Table) -> Content:

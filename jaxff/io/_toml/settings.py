@@ -149,7 +149,7 @@ def _settings(where: str, document: object, folder: Path, origin: dict[str, obje
         known_version(where, version, FORMAT_VERSION)
     top = checked_table(where, document, _TOP, ("ensemble",))
     amplitude, content = _amplitude(where, top)
-    transitions = read_transitions(where, top, amplitude, amplitude.names, list(content.pairs) if content else [])
+    transitions = read_transitions(where, top, amplitude, amplitude.names, content)
     # A renormalisation is read by its name, so it cannot have terms.
     varying = [*amplitude.names, *(name for name in transitions.start if name not in top.get("renormalisation", {}))]
     dependence = Dependence(where, top.get("dependence", []), varying)

@@ -3,13 +3,15 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+from jaxff._currents.multipoles.terms import Multipoles
 from jaxff._currents.named.smooth import Smooth
-from jaxff._currents.one_body import Current
+from jaxff._currents.operator import CurrentsLike
 from jaxff._form_factors.moments import Moments
 from jaxff._production.sources import PWaveSource
 from jaxff._runtime.types import Number
 from jaxff._scattering.amplitude import Amplitude
 from jaxff.io._toml.currents import TwoToTwo, read_currents
+from jaxff.io._toml.particles import Content
 from jaxff.io._toml.sources import SourceRecipe
 from jaxff.io._toml.tables import Table
 from jaxff.io._toml.waves import number
@@ -28,10 +30,10 @@ class Transitions(NamedTuple):
         """Those that the currents read."""
         return [name for own in self.currents.values() for name in own.columns]
 
-    def current(self, columns: Values) -> dict[str, list[Current | None]]:
+    def current(self, columns: Values) -> dict[str, CurrentsLike]:
         return {letter: own.current(columns) for letter, own in self.currents.items()}
 
-    def smooth(self, parameters: Values) -> dict[str, Smooth | Moments]:
+    def smooth(self, parameters: Values) -> dict[str, Smooth | Multipoles | Moments]:
         return {letter: own.smooth(parameters) for letter, own in self.currents.items()}
 
     def sources(self, parameters: Values) -> list[PWaveSource]:
@@ -39,10 +41,11 @@ class Transitions(NamedTuple):
 
 
 def read_transitions(
-    where: str, top: Table, amplitude: Callable[[Values], Amplitude], taken: Sequence[str], channels: Sequence[str]
+    where: str, top: Table, amplitude: Callable[[Values], Amplitude], taken: Sequence[str], content: Content | None
 ) -> Transitions:
     """`taken` are the names of the amplitude's parameters."""
-    currents = read_currents(where, top, channels)
+    currents = read_currents(where, top, content)
+    channels = list(content.pairs) if content else []
     recipes = [
         SourceRecipe(f"{where} [[source]] {n + 1}", entry, channels) for n, entry in enumerate(top.get("source", []))
     ]

@@ -1,4 +1,4 @@
-"""Channels without spin, as currents and 2 + J → 2 matrix elements need them."""
+"""Channels and their amplitude, as currents and 2 + J → 2 matrix elements need them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._geometry.arithmetic import square_root
-from jaxff._geometry.harmonics import waves
 from jaxff._geometry.hermitian import embedded, outer
 from jaxff._geometry.kinematics import expand, integer_powers, upper_root
-from jaxff._runtime.types import Number
-from jaxff._scattering.amplitude import Amplitude, checked
+from jaxff._runtime.types import Array, Number
+from jaxff._scattering.amplitude import Amplitude, checked, leaders_of
 from jaxff._scattering.blocks import Block, KParts
 from jaxff._scattering.channels import Channels, Particles, channels_of
-from jaxff._scattering.index import dressed
+from jaxff._scattering.index import Index, amplitude_index, dressed
 from jaxff._scattering.scattering import root_xi
 
 
@@ -26,12 +25,12 @@ class Legs(NamedTuple):
     needs no case of its own: M is then 0, and M K⁻¹ is 1.
     """
 
-    dressed: jax.Array  # M/q*^ℓ
-    contact: jax.Array  # dressed · K⁻¹
-    bare: jax.Array  # dressed · k⁻¹, for the part k of `Spinless.parts`
+    dressed: Array  # M/q*^ℓ
+    contact: Array  # dressed · K⁻¹
+    bare: Array  # dressed · k⁻¹, for the part k of `Block.parts`
 
 
-class Spinless(NamedTuple):
+class Scattering(NamedTuple):
     channels: Channels
     amplitude: Amplitude
 
@@ -45,37 +44,41 @@ class Spinless(NamedTuple):
         return {wave.l for wave in self.amplitude.partial_waves}
 
     @property
+    def r_index(self) -> Index:
+        """That of R and of W_df."""
+        return amplitude_index(self.channels, self.amplitude)
+
+    @property
     def size(self) -> int:
-        """Of the index channel·(lmax + 1)² + l² + l + m."""
-        return len(self.channels) * (self.lmax + 1) ** 2
+        return self.r_index.size
 
     @property
     def leaders(self) -> np.ndarray:
-        """For each channel, the first of those that it is coupled to, directly or not."""
-        leaders = np.arange(len(self.channels))
-        for block in self.amplitude.blocks:
-            joined = leaders[[wave.channel for wave in block.waves]]
-            leaders[np.isin(leaders, joined)] = joined.min()
-        return leaders
+        return leaders_of(self.amplitude, len(self.channels))
+
+    def block_parts(self, block: Block, e: Number) -> KParts:
+        """K⁻¹ = inverse + k⁻¹ over a block's waves, in the units of M and without barrier factors."""
+        inverse, k = block.parts(self.channels, jnp.asarray(e))
+        root = root_xi(block, self.channels)
+        units = outer(root, root) / (8 * np.pi * e)
+        return KParts(inverse * units, None if k is None else k / units)
 
     def by_k(self, l: int) -> bool:
         return any(_needs_k(block) for block in self.amplitude.blocks if block.ls[0] == l)
 
     def parts(self, l: int, s: Number) -> KParts:
-        """K⁻¹ = inverse + k⁻¹ of one wave at one s, without barrier factors; matrices over the channels."""
+        """The same for one l of spinless particles, at one s; matrices over the channels."""
         e = square_root(s)
         count = len(self.channels)
         total_inverse = total_k = jnp.zeros((count, count))
         for block in (block for block in self.amplitude.blocks if block.ls[0] == l):
-            inverse, k = block.parts(self.channels, e)
-            root = root_xi(block, self.channels)
+            inverse, k = self.block_parts(block, e)
             places = np.eye(count)[[wave.channel for wave in block.waves]]
-            units = outer(root, root) / (8 * np.pi * e)
             if k is not None and _needs_k(block):
-                total_k += places.T @ (k / units) @ places
+                total_k += places.T @ k @ places
             elif k is not None:
                 inverse = inverse + 1 / k
-            total_inverse += places.T @ (inverse * units) @ places
+            total_inverse += places.T @ inverse @ places
         return KParts(total_inverse, total_k)
 
     def momenta(self, e: Number, signs: Sequence[int]) -> jax.Array:
@@ -92,14 +95,13 @@ class Spinless(NamedTuple):
 
     def legs(self, e: Number, signs: Sequence[int]) -> Legs:
         """At one energy; each has shape (size, size)."""
-        harmonics = len(waves(self.lmax))
-        ls = np.tile(waves(self.lmax), len(self.channels))
-        barrier = integer_powers(jnp.repeat(self.momenta(e, signs), harmonics), ls)
-        phase_space = jnp.repeat(self.phase_space(e, signs), harmonics) * barrier**2
+        ls, channels = self.r_index.labels
+        barrier = integer_powers(self.momenta(e, signs)[channels], ls)
+        phase_space = self.phase_space(e, signs)[channels] * barrier**2
         first = self.dressed(e, signs)
         contact = bare = embedded(barrier) + 1j * first * expand(phase_space, 2)
-        for l in filter(self.by_k, self.ls):
-            bare -= first @ jnp.kron(self.parts(l, e**2).inverse, np.diag(waves(self.lmax) == l))
+        for block in (block for block in self.amplitude.blocks if block.form.by_k):
+            bare -= first @ self.r_index.spread(block.waves, self.block_parts(block, e).inverse)
         return Legs(first, contact, bare)
 
 
@@ -108,11 +110,11 @@ def _needs_k(block: Block) -> bool:
     return block.form.by_k and len(block.waves) > 1
 
 
-def spinless(box: Particles, amplitude: Amplitude) -> Spinless:
-    """Refuses spin."""
-    if spins := [channel.spins for channel in channels_of(box) if any(channel.spins)]:
+def scattering_of(box: Particles, amplitude: Amplitude) -> Scattering:
+    """Refuses the spins that 2 + J → 2 does not serve."""
+    if higher := [spin for channel in channels_of(box) for spin in channel.spins if spin > 0.5]:
         raise ValueError(
-            f"2 + J → 2 does not serve spin yet, and the particles have spins {spins[0]}: levels, residues, poles, "
-            "0 → 2 and 1 → 2 do"
+            f"2 + J → 2 serves particles of spin 0 and ½, and one has spin {higher[0]:g}: levels, residues, poles, "
+            "0 → 2 and 1 → 2 serve any"
         )
-    return Spinless(checked(box, amplitude), amplitude)
+    return Scattering(checked(box, amplitude), amplitude)

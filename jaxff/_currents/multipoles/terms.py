@@ -1,0 +1,190 @@
+"""A, the real and smooth part of W_df, as multipoles between any two waves."""
+
+import itertools
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import jax
+
+from jaxff._currents.multipoles.lines import check_lines, parities
+from jaxff._currents.multipoles.structures import KINDS, Structure, is_odd
+from jaxff._currents.one_body import VectorCurrent
+from jaxff._currents.operator import Currents, CurrentsLike, by_channel
+from jaxff._currents.scattering import Scattering, scattering_of
+from jaxff._geometry.spin import sums_of
+from jaxff._runtime.checks import integer, numbers
+from jaxff._runtime.functions import Function, as_pytree
+from jaxff._runtime.progress import warn
+from jaxff._runtime.types import Number
+from jaxff._scattering.amplitude import Amplitude
+from jaxff._scattering.channels import Particles, Wave
+
+Coefficient = Number | Function
+_CONSERVED = "CEOM"
+
+
+@dataclass(frozen=True)
+class Multipole:
+    """One structure of A. Where P_f + P_i is at rest, let q = (ω, p), and for two waves
+
+        Φ_m′m = Σ_μ ⟨j_i m; J μ|j_f m′⟩ √(4π) |p|^J Y*_Jμ(p̂)
+
+    The structures (time, space) are "T" (Φ, 0), "G" (0, ∇Φ), "L" (0, pΦ) and "M" (0, i p×∇Φ). A conserved current has
+    "M", and "C" (p²Φ, ωpΦ) for J = 0, or "E" (JΦ, ω∇Φ) and "O" (0, p²∇Φ − JpΦ) for J > 0. A scalar one has Φ, as "T".
+
+    Args:
+        kind: One of those letters.
+        J: The order.
+        final, initial: Two `Wave`s.
+
+    Example::
+
+        triplet = jaxff.Wave(0, spin=1)
+        magnetic = jaxff.Multipole("M", 1, triplet, triplet)
+    """
+
+    kind: str
+    J: int
+    final: Wave
+    initial: Wave
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.kind, str) or self.kind.upper() not in KINDS:
+            raise ValueError(f"kind = {self.kind!r}: choose from {', '.join(KINDS)}")
+        if not isinstance(self.final, Wave) or not isinstance(self.initial, Wave):
+            raise TypeError("a Multipole leads from one jaxff.Wave to another: give those as final and initial")
+        vars(self).update(kind=self.kind.upper(), J=integer("J", self.J, 0, 16))
+        if self.J not in sums_of(self.final.j, self.initial.j):
+            raise ValueError(f"J = {self.J} cannot lead from j = {self.initial.j:g} to j = {self.final.j:g}")
+        if not KINDS[self.kind](self.J):
+            raise ValueError(f'"{self.kind}" has no J = {self.J}: "C" needs J = 0, and "G", "M", "E" and "O" J > 0')
+
+    def __str__(self) -> str:
+        return f"{self.kind}{self.J} from {self.initial} to {self.final}"
+
+
+def _keeps_species(currents: Currents) -> bool:
+    return all(line.final.channel == line.initial.channel for line in currents.transitions)
+
+
+def _parity(scattering: Scattering, term: Multipole) -> int:
+    """1 if it belongs to a scalar or vector current, and −1 if to an axial one."""
+    final, initial = (wave.parity(scattering.channels[wave.channel].species) for wave in (term.final, term.initial))
+    return final * initial * (-1) ** (term.J + (term.kind == "M"))
+
+
+def _linked(scattering: Scattering, currents: Currents) -> set[tuple[int, int]]:
+    """Pairs of channels, final and initial, that the current joins, with the help of the strong interaction."""
+    leaders = scattering.leaders.tolist()
+    links = {(leaders[line.final.channel], leaders[line.initial.channel]) for line in currents.transitions}
+    if any(currents.each):
+        links |= {(leader, leader) for leader in leaders}
+    pairs = itertools.product(range(len(leaders)), repeat=2)
+    return {(final, initial) for final, initial in pairs if (leaders[final], leaders[initial]) in links}
+
+
+def _kinds(rank: int, parity: int, conserved: bool) -> str:
+    return "T" if rank == 0 else _CONSERVED if conserved and parity > 0 else "TGLM"
+
+
+def _check_conserved(currents: Currents) -> None:
+    if not currents.all_are(VectorCurrent) or 1 not in parities(currents):
+        raise ValueError("conserved = True needs a vector current: neither a scalar nor an axial one is conserved")
+
+
+@jax.tree_util.register_pytree_node_class
+class Multipoles:
+    """A without its barrier factors, for any waves and spins: a sum of `Multipole`s with real coefficients.
+
+    It brings its own 𝒢, the singular part of the triangle alone, also without spin. For a current that keeps the
+    species, a term between two different waves brings its reverse, so that A(i ← f) = A(f ← i)†.
+
+    Args:
+        coefficients: For each term, a number or a function of (s_f, s_i, Q²). Those left out are 0.
+        conserved: Add the seagull and the part of A that the Ward identity fixes.
+
+    Example::
+
+        smooth = jaxff.Multipoles({jaxff.Multipole("M", 1, triplet, triplet): 0.03}, conserved=True)
+    """
+
+    def __init__(self, coefficients: Mapping[Multipole, Coefficient] | None = None, *, conserved: bool = False) -> None:
+        self.coefficients: dict[Multipole, Coefficient] = {}
+        for term, c in dict(coefficients or {}).items():
+            if not isinstance(term, Multipole):
+                raise TypeError(f"{term!r} is no Multipole: Multipoles.terms lists those that a current has")
+            if not callable(c) and numbers(f"the coefficient of {term}", c).ndim:
+                raise ValueError(f"the coefficient of {term} is an array: give one number, or a function")
+            self.coefficients[term] = as_pytree(str(term), c) if callable(c) else c
+        self.conserved = bool(conserved)
+
+    @staticmethod
+    def terms(
+        box: Particles, amplitude: Amplitude, current: CurrentsLike, *, conserved: bool = False
+    ) -> list[Multipole]:
+        """All that symmetry allows between the amplitude's waves. Of a term and the reverse that it brings, one."""
+        scattering = scattering_of(box, amplitude)
+        currents = by_channel(current, len(scattering.channels))
+        check_lines(scattering, currents)
+        if conserved:
+            _check_conserved(currents)
+        waves = amplitude.partial_waves
+        linked = _linked(scattering, currents)
+        found = []
+        for (a, final), (b, initial) in itertools.product(enumerate(waves), repeat=2):
+            if (final.channel, initial.channel) in linked and not (_keeps_species(currents) and a < b):
+                orders = map(round, sums_of(final.j, initial.j))
+                every = (Multipole(kind, J, final, initial) for J in orders for kind in KINDS if KINDS[kind](J))
+                for term in every:
+                    parity = _parity(scattering, term)
+                    found += [term] * (
+                        parity in parities(currents) and term.kind in _kinds(currents.rank, parity, conserved)
+                    )
+        return found
+
+    def __repr__(self) -> str:
+        return f"Multipoles({self.coefficients}{', conserved=True' * self.conserved})"
+
+    def tree_flatten(self) -> tuple[list[Coefficient], tuple[tuple[Multipole, ...], bool]]:
+        return list(self.coefficients.values()), (tuple(self.coefficients), self.conserved)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[tuple[Multipole, ...], bool], values: Iterable[Coefficient]) -> "Multipoles":
+        smooth = object.__new__(cls)
+        smooth.coefficients = dict(zip(static[0], values, strict=True))
+        smooth.conserved = static[1]
+        return smooth
+
+
+def is_antisymmetric(currents: Currents, term: Multipole) -> bool:
+    """Whether A is Hermitian only if the term's coefficient is odd under s_f ↔ s_i."""
+    return _keeps_species(currents) and term.final == term.initial and is_odd(term.kind, term.J, term.final.j)
+
+
+def check_multipoles(smooth: Multipoles, scattering: Scattering, currents: Currents) -> None:
+    if smooth.conserved:
+        _check_conserved(currents)
+    for term, coefficient in smooth.coefficients.items():
+        if absent := [x for x in (term.final, term.initial) if x not in scattering.amplitude.partial_waves]:
+            raise ValueError(
+                f"{term} needs {absent[0]!r} in the amplitude; a block with k = 0 adds a wave that is free"
+            )
+        if (parity := _parity(scattering, term)) not in parities(currents):
+            raise ValueError(f"parity forbids {term} for this current: Multipoles.terms lists what is allowed")
+        if currents.rank == 0 and term.kind != "T":
+            raise ValueError(f'{term} is not for a scalar current, which has "T" alone')
+        if smooth.conserved and parity > 0 and term.kind not in _CONSERVED:
+            raise ValueError(f'{term} is not conserved: with conserved = True take "C", "E", "O" and "M"')
+        if not callable(coefficient) and is_antisymmetric(currents, term):
+            warn(f"{term} is Hermitian only with a coefficient that is odd in s_f − s_i, and has a number")
+
+
+def structures_of(smooth: Multipoles, currents: Currents) -> list[tuple[Multipole, Structure]]:
+    """Each term, and then its reverse if it brings one."""
+    found = []
+    for term in smooth.coefficients:
+        has_reverse = _keeps_species(currents) and term.final != term.initial
+        found += [
+            (term, Structure(term.kind, term.J, term.final, term.initial, x)) for x in (False, True)[: 1 + has_reverse]
+        ]
+    return found

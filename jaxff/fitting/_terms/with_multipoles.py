@@ -1,0 +1,58 @@
+"""The 2 + J → 2 elements of one current, where the loops have the numerators of `Multipoles`."""
+
+from dataclasses import dataclass
+
+import jax
+
+from jaxff._currents.multipoles.lines import Vertex, lines_of, vertex_of
+from jaxff._currents.operator import Currents
+from jaxff._currents.scattering import Scattering
+from jaxff._currents.transition import Pair
+from jaxff._data.columns import Sample
+from jaxff._data.ensemble import Ensemble
+from jaxff._finite_volume.box import Box
+from jaxff._runtime.programs import program
+from jaxff._runtime.types import Array
+from jaxff._transitions.loop_terms import sums_in_box, with_numerators
+from jaxff._transitions.two_to_two import Integrals, Kinematic
+from jaxff.fitting._batches import Devices
+from jaxff.fitting._terms.two_to_two import Ends, Loops, TwoToTwo
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class WithMultipoles(TwoToTwo):
+    has_seagull: bool = False
+
+    def _between(self, box: Box, currents: Currents, ends: Ends, devices: Devices) -> Loops:
+        return sums_in_box(box, Scattering(box.channels, self.states.outline), currents, *ends, devices)
+
+    def in_box(self, ensemble: Ensemble, samples: Sample, devices: Devices) -> Array:
+        """The whole loop term; shape (samples, transitions, 4 or nothing, n, n)."""
+        sums = self._loops(ensemble, samples, devices)
+        assert isinstance(sums, list)
+        return with_numerators(
+            Scattering(ensemble.central_box.channels, self.states.outline),
+            self.currents(ensemble._rows[0]),
+            self.pairs(samples),
+            _vertices(self, samples),
+            sums,
+            seagull=self.has_seagull,
+            is_g_alone=not self.on_shell,
+        )
+
+    def fixed(self, sample: Sample, in_box: Integrals | Array) -> Kinematic:
+        assert not isinstance(in_box, Integrals)
+        return Kinematic(self.pairs(sample), self.listed.picked(in_box), {})
+
+
+@program("the current's vertex", is_hot=False)
+def _vertices(group: WithMultipoles, samples: Sample) -> list[Vertex]:
+    """Of each diagram, with each sample's masses and form factors; leading axes (samples, transitions)."""
+
+    def one(sample: Sample, pair: Pair) -> list[Vertex]:
+        channels = group.states.columns.particles(sample).channels
+        lines = lines_of(Scattering(channels, group.states.outline), group.currents(sample.columns))
+        return [vertex_of(channels, line, pair) for line in lines]
+
+    return jax.vmap(jax.vmap(one, (None, 0)))(samples, group.pairs(samples))
