@@ -23,10 +23,12 @@ _DEUTERON = {"c0": -0.13, "c1": 1.0}
 _NN_RANGE = "e_min = 1.9\ne_max = 2.35\n"
 
 
-def _measured(box: Box, w_df: OnShell, levels: list[str], elements: Iterable[str]) -> dict[str, float]:
+def _measured(
+    box: Box, w_df: OnShell, levels: list[str], elements: Iterable[str], letter: str = "J"
+) -> dict[str, float]:
     """The real and imaginary parts that symmetry does not forbid."""
     columns = [f"{part}({element})" for element in elements for part in ("re", "im")]
-    values = exact_data(box, w_df.amplitude, levels + columns, w_df.current, w_df)
+    values = exact_data(box, w_df.amplitude, levels + columns, {letter: w_df.current}, {letter: w_df})
     return {name: value for name, value in values.items() if abs(value) > 1e-9 / box.L**3}
 
 
@@ -96,7 +98,7 @@ def _fusion(L: float) -> dict[str, float]:
     w_df = OnShell(box, amplitude, current, Multipoles({Multipole("G", 1, _TRIPLET, singlet): 0.02}))
     levels = level_columns(("pn:000/T1g", "pn:001/A2", "pp:000/A1g", "pp:001/A1"), 2)
     pairs = itertools.product((0, 1), repeat=2)
-    return _measured(box, w_df, levels, (f"pn:000/T1g/{f}/2<A3>pp:000/A1g/{i}" for f, i in pairs))
+    return _measured(box, w_df, levels, (f"pn:000/T1g/{f}/2<A3>pp:000/A1g/{i}" for f, i in pairs), "A")
 
 
 _FUSION = """d0 = 0.1  # true value: 0.05
@@ -124,7 +126,7 @@ def _delta(L: float) -> dict[str, float]:
     box = Box(L, channels=[Channel(3.8, 1, spins=(0.5, 0), parity=-1)], e_min=4.6, e_max=6.6)
     amplitude = Amplitude([Block([wave], k=PoleSum([5.3], [[1.0]]))])
     current = VectorCurrent(Dirac(Dipole(3.4), Dipole(3.4, 1.79)), Monopole(3.1))
-    terms = {Multipole("M", 1, wave, wave): 0.005, Multipole("C", 0, wave, wave): 0.002}
+    terms = {Multipole("M", 1, wave, wave): -0.025, Multipole("C", 0, wave, wave): 0.002}
     w_df = OnShell(box, amplitude, current, Multipoles(terms, conserved=True))
     elements = (f"001/G2/{n}/0<J{mu}>000/Hg/0/{row}" for n in (0, 1) for mu in (0, 1) for row in range(4))
     return _measured(box, w_df, level_columns(("000/Hg", "001/G2"), 2), elements)
@@ -154,7 +156,7 @@ f1 = { f1 = "dipole:mass=3.4", f2 = "dipole:mass=3.4,charge=1.79" }
 f2 = "monopole:mass=3.1"
 
 [[smooth]]
-name = "two_body_magnetic"  # true value: 0.005
+name = "two_body_magnetic"  # true value: -0.025
 structure = "M1"
 waves = [{ l = 1, j = 1.5 }]
 
@@ -183,7 +185,7 @@ EXAMPLES = {
     ),
     "delta": Example(
         "the form factors of a doubly charged Delta resonance",
-        {"mass": 5.3, "coupling": 1.0, "two_body_magnetic": 0.005, "two_body_radius": 0.002},
+        {"mass": 5.3, "coupling": 1.0, "two_body_magnetic": -0.025, "two_body_radius": 0.002},
         _delta,
         _DELTA,
         "e_min = 4.6\ne_max = 6.6\n",

@@ -168,6 +168,20 @@ def _warn_of_flips(request: Request, boxes: Sequence[Leaves], state: State, wave
         )
 
 
+def separate_spectra(request: Request, amplitude: Amplitude) -> list[Request]:
+    """One for each group of channels that has levels in it, and is coupled to no other."""
+    count = len(request.volume.species)
+    groups = {coupled_to(amplitude, count, wave.channel) for wave in filter(request.occurrences, request.waves)}
+    return [request._replace(channels=group) for group in sorted(groups)]
+
+
+def _is_in_two_spectra(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude, e: Array) -> Array:
+    """Then the null vector is any mixture of the two states."""
+    if len(spectra := separate_spectra(request, amplitude)) < 2:
+        return np.zeros(np.shape(e), bool)
+    return xp.stack([_at_levels(own, boxes, amplitude, e).mismatch < 1e-8 for own in spectra]).sum(axis=0) > 1
+
+
 def factorised(
     box: Box, amplitude: Amplitude, state: State, strict: bool, name: str = "state", *, signed: bool = True
 ) -> Factorised:
@@ -186,7 +200,9 @@ def factorised(
             "is not a level of this amplitude: take it from levels(...), or pass strict=False for a measured energy"
         )
         refuse(f"{name}.e", e, wave.mismatch > MISMATCH, reason)
-        wave = wave.times(poison(wave.mismatch <= MISMATCH))
+        is_double = _is_in_two_spectra(request._replace(row=0), boxes, amplitude, e)
+        refuse(f"{name}.e", e, is_double, "is a level of two channels that do not mix: give the State its channel=")
+        wave = wave.times(poison((wave.mismatch <= MISMATCH) & ~is_double))
     found = Factorised(request, wave, wave.side)
     if signed and state.like is not None:
         return _carried(box, amplitude, state, found, name)

@@ -248,7 +248,6 @@ def test_moments_are_those_of_the_pole():
         (TWO, SINGULAR, [PHOTON[0], None], "the same total charge"),
         (Box(6, 1), RHO, TensorCurrent(Monopole(2)), r"the same A\(0\)"),
         (Box(6, 1), RHO, TensorCurrent(Monopole(2), traceless=True), "with its trace"),
-        (Box(6, channels=[Channel(1, spins=(0, 0.5))]), RHO, PHOTON[0], "does not serve spin"),
     ],
 )
 def test_refusals(box, amplitude, current, message):

@@ -175,14 +175,6 @@ MANY = Box(6, channels=[Channel(1, spins=(1, 1))])
         (lambda: levels(NN, one_block(Wave(0), k=lambda *_: np.eye(2)), Z, "A1"), "return one number"),
         (lambda: jaxff.g_function(NN, 2.5, 2.5, Z, Z), "does not serve spin"),
         (lambda: jaxff.f_function(TWO, 2.5, Z), "does not serve several channels"),
-        (
-            lambda: jaxff.OnShell(NN, one_block(Wave(0)), jaxff.ScalarCurrent(None))([3, 0, 0, 0], [3, 0, 0, 0]),
-            "does not serve spin",
-        ),
-        (
-            lambda: jaxff.matrix_element(N_PI, one_block(DELTA), None, None, *[State(6.3, Z, "G2")] * 2),
-            "does not serve spin",
-        ),
     ],
 )
 def test_refusals(call, message):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import jax
+import numpy as np
 
 from jaxff._currents.multipoles.lines import Vertex, lines_of, vertex_of
 from jaxff._currents.operator import Currents
@@ -10,9 +11,10 @@ from jaxff._currents.scattering import Scattering
 from jaxff._currents.transition import Pair
 from jaxff._data.columns import Sample
 from jaxff._data.ensemble import Ensemble
-from jaxff._finite_volume.box import Box
+from jaxff._finite_volume.box import Box, unpack_all
 from jaxff._runtime.programs import program
 from jaxff._runtime.types import Array
+from jaxff._spectrum.residues import separate_spectra
 from jaxff._transitions.loop_terms import sums_in_box, with_numerators
 from jaxff._transitions.two_to_two import Integrals, Kinematic
 from jaxff.fitting._batches import Devices
@@ -23,6 +25,15 @@ from jaxff.fitting._terms.two_to_two import Ends, Loops, TwoToTwo
 @dataclass(frozen=True)
 class WithMultipoles(TwoToTwo):
     has_seagull: bool = False
+
+    def check(self, ensemble: Ensemble, x: np.ndarray) -> None:
+        for tower, request in self.states.requests(unpack_all(ensemble.box)[0]).items():
+            if len(separate_spectra(request, self.states.outline)) > 1:
+                raise ValueError(
+                    f"{tower} has levels of channels that do not mix, which may coincide: head each state with the "
+                    f"name or number of its channel, as in 0:{tower}/0"
+                )
+        super().check(ensemble, x)
 
     def _between(self, box: Box, currents: Currents, ends: Ends, devices: Devices) -> Loops:
         return sums_in_box(box, Scattering(box.channels, self.states.outline), currents, *ends, devices)
