@@ -35,7 +35,7 @@ def accuracy():
     print("| mL | " + " | ".join(blocks) + " |")
     for L in (25, 40, 60):
         found = []
-        for e_max, tol in ((2.06, 1e-8), (2.08, 1e-9)):
+        for e_max, tol in ((2.06, 1e-8), (2.2, 1e-9)):
             box = jaxff.Box(L, channels=[jaxff.Channel(1, spins=(0.5, 0.5))], e_min=1.98, e_max=e_max, tol=tol)
             term = jaxff.w_l_df(box, amplitude, current, lambda *_: np.zeros((4, 6, 6)), e_f, e_i, *FRAMES)
             found.append(np.asarray(term))
