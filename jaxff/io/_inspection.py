@@ -76,7 +76,8 @@ def _meaning(name: str) -> str:
         return "not understood: " + _printable(str(error).removeprefix(f"column {name!r}").lstrip(": "))
     match label:
         case Level():
-            return f"level {label.number} of the irrep {label.irrep} at d = {label.d}"
+            channel = f", in the channel {label.tower.channel}" if label.tower.channel else ""
+            return f"level {label.number} of the irrep {label.irrep} at d = {label.d}{channel}"
         case Element():
             return f"2 -> 2 element of the current {label.current}, from {label.initial} to {label.final}"
         case Produced():

@@ -7,15 +7,21 @@ import numpy as np
 import pytest
 from helpers import ROOT, approx
 
-from jaxff import Amplitude, Block, PoleSum, Wave
+from jaxff import Amplitude, Block, Dipole, Dirac, Multipole, PoleSum, Wave
+from jaxff.io._toml.particles import read_content
 from jaxff.io._toml.transitions import read_transitions
 
 AMPLITUDE = Amplitude([Block([Wave(1), Wave(1, channel=1)], k=PoleSum([2.8], [[0.8, 0.5]]))])
 TABLES = (ROOT / "tests" / "samples" / "transitions-v2.toml").read_text(encoding="utf-8")
 
 
-def read(text, channels=("pipi", "KK")):
-    return read_transitions("a.toml", tomllib.loads(text), lambda _: AMPLITUDE, ["mass"], list(channels))
+def read(text, channels=("pipi", "KK"), spin=0):
+    content = (
+        read_content("a.toml", {"x": {"parity": 1, "spin": spin}}, {name: ["x", "x"] for name in channels})
+        if channels
+        else None
+    )
+    return read_transitions("a.toml", tomllib.loads(text), lambda _: AMPLITUDE, ["mass"], content)
 
 
 def test_transitions_of_format_version_2():
@@ -32,10 +38,24 @@ def test_transitions_of_format_version_2():
     assert timelike.smooth(9.0) == approx([1, 1.8]) and photo.smooth(9.0, 4.0) == approx([0.05, 0.6])
 
 
+def test_spin_in_format_version_4():
+    text = (ROOT / "tests" / "samples" / "spin-v4.toml").read_text(encoding="utf-8")
+    found = read(text, ["pn", "pp"], 0.5)
+    assert found.start == {"m1": 0.007, "magnetic_V": 1.7, "l1a": 0.02} and found.columns == ["m_V"]
+    vector, axial = found.current({"m_V": 0.9}).values()
+    assert vector[0].form_factors == ((Dirac(Dipole(0.9), 1.79),), (Dirac(f2=-1.91),))
+    assert "Dirac(f1=None, f2=None, g_a=1.27, g_p=None), final=(0, 2), initial=(1, 1))" in repr(axial)
+    moments, smooth = found.smooth(found.start).values()
+    assert moments.l == Wave(0, spin=1) and moments.rest.conserved
+    assert smooth.coefficients[Multipole("G", 1, Wave(0, spin=1), Wave(0, channel=1))](4.0, 4.0, 0.5) == approx(0.01)
+
+
 def test_the_manual_reads():
     blocks = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / "command.md").read_text(encoding="utf-8"), re.DOTALL)
-    assert list(read(blocks[0], ()).start) == ["magnetic"] and list(read(blocks[2]).start) == ["Z", "mixing", "r2_V"]
-    assert list(read(blocks[3], ["pipi"]).start) == ["slope", "a", "b"]
+    first, more, spin, sources = (block for block in blocks if re.search(r"\[(current|source)\]", block))
+    assert list(read(first, ()).start) == ["magnetic"] and list(read(more).start) == ["Z", "mixing", "r2_V"]
+    assert list(read(spin, ["pn", "pp"], 0.5).start) == ["two_body_axial"]
+    assert list(read(sources, ["pipi"]).start) == ["slope", "a", "b"]
 
 
 @pytest.mark.parametrize(
