@@ -20,7 +20,7 @@ from jaxff._form_factors import multipoles
 from jaxff._form_factors.at_pole import Weights, form_factors, with_slopes_at_zero
 from jaxff._form_factors.elements import checked_pole, on_pole
 from jaxff._runtime.checks import numbers
-from jaxff._runtime.functions import Function, pytree
+from jaxff._runtime.functions import pytree
 from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array, Number
 from jaxff._scattering.amplitude import Amplitude
@@ -32,21 +32,11 @@ from jaxff._scattering.poles import Pole, find_pole
 @dataclass(frozen=True)
 class _Shifted:
     coefficient: Coefficient
-    shift: jax.Array
+    shift: jax.Array  # a number for a multipole, and else a matrix over the channels
 
     def __call__(self, s_f: Number, s_i: Number, Q2: Number) -> jax.Array:
         value = self.coefficient(s_f, s_i, Q2) if callable(self.coefficient) else self.coefficient
-        return over_channels("rest", value, len(self.shift)) + self.shift
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Plus:
-    function: Function
-    shift: jax.Array
-
-    def __call__(self, s_f: Number, s_i: Number, Q2: Number) -> jax.Array:
-        return self.shift + self.function(s_f, s_i, Q2)
+        return self.shift + (over_channels("rest", value, len(self.shift)) if self.shift.ndim else jnp.asarray(value))
 
 
 @pytree("l", "sheet", "signs")
@@ -114,7 +104,7 @@ class Moments(Implicit):
         coefficients = dict(rest.coefficients)
         for term, shift in zip(terms, self._shifts(w_df, pole, list(map(of_term, terms))), strict=True):
             given = coefficients.get(term, 0.0)
-            coefficients[term] = _Plus(given, shift) if callable(given) else given + shift
+            coefficients[term] = _Shifted(given, shift) if callable(given) else given + shift
         return Multipoles(coefficients, conserved=rest.conserved)
 
     def _rest(self, scattering: Scattering, currents: Currents) -> Smooth | Multipoles:
