@@ -59,7 +59,7 @@ def test_from_a_folder_of_bins_to_a_report_that_can_be_reproduced(cli, tmp_path)
     code, out, err = cli("fit", "a.toml", "--spacing", 0.08, "--report", "report.txt")
     result, report = jaxff.io.load_result("result.json"), (tmp_path / "report.txt").read_text()
     assert code == 0 and abs(result["mass"].value - 0.4) < 4 * result["mass"].error < 0.004
-    assert "errors from 40 jackknife samples (A: resampled from 40 bins of size 2)" in out and str(result) in out
+    assert "errors from 40 jackknife samples (resampled from 40 bins of size 2)" in out and str(result) in out
     assert "001/A1/2 lies" in err and all("above the inelastic threshold 0.45" in text for text in (out, err))
 
     (mass,) = (line.split() for line in out.splitlines() if line.startswith("  mass"))

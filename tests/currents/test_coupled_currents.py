@@ -243,7 +243,7 @@ def test_moments_are_those_of_the_pole():
     ("box", "amplitude", "current", "message"),
     [
         (TWO, SINGULAR, PHOTON[0], "2 channels: give a list"),
-        (TWO, SINGULAR, [PHOTON, PHOTON], "change a particle's species"),
+        (TWO, SINGULAR, [PHOTON, PHOTON], "changes a particle's species"),
         (TWO, SINGULAR, [PHOTON[0], GRAVITON], "the same rank"),
         (TWO, SINGULAR, [PHOTON[0], None], "the same total charge"),
         (Box(6, 1), RHO, TensorCurrent(Monopole(2)), r"the same A\(0\)"),

@@ -159,7 +159,7 @@ def test_feynman_hellmann():
     # A is a function of the energy alone: so a second box, whose level has that energy too, needs the same one.
     e, first = needed(pn_box(1.0, 1.02, 24), Z, "E")
     sizes = np.linspace(17.0, 27.0, 3)
-    for _ in range(3):
+    for _ in range(4):
         found = [float(jaxff.levels(pn_box(1.0, 1.02, L), DEUTERON, REST, "T1g")[0]) for L in sizes]
         L = np.polyval(np.polyfit(np.array(found) - e, sizes, 2), 0)
         sizes = L + np.ptp(sizes) / 20 * np.array([-1, 0, 1])

@@ -6,7 +6,7 @@ from helpers import approx, difference, relative
 from jaxff import Amplitude, Box, BreitWigner, EffectiveRange, Monopole, OnShell, ScalarCurrent, Smooth, VectorCurrent
 from jaxff._currents.named.structures import tensor
 from jaxff._currents.on_shell import breit
-from jaxff._currents.one_body import by_channel
+from jaxff._currents.operator import by_channel
 from jaxff._currents.triangle_term import triangle_term, triangles
 from jaxff.fitting import find_pole, form_factors, pole_matrix_element, poles, radii
 

@@ -126,7 +126,7 @@ def layout_of(ensemble: Ensemble, model: Model, amplitude: Watched[Amplitude], s
         elements = tuple(label for label in ensemble.elements if label.current == letter)
         currents = columns.current_now(ensemble.current, letter)
         ansatz = model.ansatz_now(letter)
-        form = outline_of(ensemble.central_box, states.outline, currents(ensemble._rows[0]), ansatz(start))
+        form = outline_of(ensemble.central_box, amplitude(start), currents(ensemble._rows[0]), ansatz(start))
         kind = partial(WithMultipoles, has_seagull=has_seagull(form.smooth)) if form.has_multipoles else TwoToTwo
         groups.append(kind(elements, states, amplitude, currents, ansatz, model.on_shell, len(start)))
     for letter, particle in dict.fromkeys((x.current, x.particle) for x in labels if isinstance(x, Produced)):

@@ -77,8 +77,8 @@ def with_sign_of(wave: Wavefunction, overlap: jax.Array) -> Wavefunction:
     return aligned(wave, jax.lax.stop_gradient(jnp.where(overlap == 0, 1.0, overlap)))
 
 
-def _nothing(e: Array, q2: Array) -> float:
-    return 0.0
+def _nothing(e: Array, q2: Array) -> np.ndarray:
+    return np.zeros((len(q2), len(q2)))
 
 
 @dataclass(frozen=True)
