@@ -250,6 +250,23 @@ def test_moments_set_the_multipoles():
     assert fitting.radii(w_df, pole)["charge"] == approx(117, rel=1e-6)
 
 
+@pytest.mark.slow
+def test_a_shallow_state_has_the_couplings_of_its_particles():
+    def at_zero(spins, wave, current, conserved=False):
+        box = Box(40, channels=[Channel(1.0, 0.8, spins=spins)])
+        amplitude = Amplitude([effective_range(wave, -0.01)])
+        pole = fitting.find_pole(box, amplitude, wave, 1.7999, sheet=1)
+        found = fitting.form_factors(OnShell(box, amplitude, current, Multipoles(conserved=conserved)), pole)
+        return {name: complex(value) for name, value in found.items()}
+
+    axial = at_zero(HALVES, TRIPLET, VectorCurrent(Dirac(g_a=1.27), Dirac(g_a=-0.4)))
+    assert axial == pytest.approx({"axial": 0.87}, rel=1e-2)
+    scalar = at_zero(HALVES, TRIPLET, jaxff.ScalarCurrent(lambda Q2: 1.0))
+    assert scalar == pytest.approx({"scalar": 2 * 1.8}, rel=1e-2)  # ∂m₀²/∂m1
+    vector = at_zero((0.5, 0), Wave(0, spin=0.5), VectorCurrent(PROTON, Monopole(1.0)), True)
+    assert vector == pytest.approx({"charge": 2, "magnetic": 2.79 * 1.8}, rel=1e-2)
+
+
 def test_fusion_at_zero_range():
     """The overlap of e^(−γr)/r with 1 − a/r is 1 − γa times that of a free wave."""
     singlet = Wave(0, channel=1)
