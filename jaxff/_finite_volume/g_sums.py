@@ -55,7 +55,7 @@ def with_singular_part(
     """G plus its own singular part 𝒢, which is the sum over nodes; shape (pairs, monomials), in mass units."""
     e_f, e_i = pairs
     final, initial = leg(box, e_f, plan.d_f), leg(before, e_i, plan.d_i)
-    units = box.unit ** (monomials(plan.degree).sum(axis=1) - 2.0)
+    units = jnp.power(box.unit, monomials(plan.degree).sum(axis=1) - 2.0)
     return _over_nodes(box, plan, far, final, initial).T * jnp.outer(final.guard * initial.guard, units)
 
 

@@ -80,7 +80,7 @@ def _cotangent(ax: Axes, fitted: Fitted, wave: Wave, measured: list[list[Point]]
 
     def cotangent(parameters: Parameters) -> jax.Array:
         (block,) = (block for block in fitted.model.amplitude_at(parameters).blocks if wave in block.waves)
-        inverse, k = jax.vmap(partial(block.parts, channels))(e)
+        inverse, k = jax.vmap(partial(block.parts, channels))(jnp.asarray(e))
         return (inverse if k is None else inverse + 1 / k)[:, 0, 0]
 
     band(fitted.result, channels[wave.channel].q2(e), cotangent, ax=ax, color="0.2")
