@@ -5,7 +5,7 @@ import argparse
 from jaxff._cli.options import BOX, add_spectrum_box
 from jaxff._cli.reading import READING, add_reading, reading
 
-_LEVELS = ("box_frame", "q2", "dispersion", "anisotropy", "irreps", "window", "inelastic")
+_LEVELS = ("box_frame", "q2", "dispersion", "anisotropy", "irreps", "window", "inelastic", "exchange")
 ENSEMBLE = (*READING, *BOX, *_LEVELS)
 
 
@@ -20,6 +20,7 @@ def add_data(parser: argparse.ArgumentParser, file_help: str) -> None:
     add("--irrep", action="append", dest="irreps", help="use only this irrep, as A1 or 001/A1; may be repeated")
     add("--window", type=float, nargs=2, metavar=("LOW", "HIGH"), help="use only levels with their E* in this range")
     add("--inelastic", type=float, metavar="E", help="warn of levels above this c.m. energy, such as 4 m")
+    add("--exchange", type=float, metavar="MASS", help="of the lightest particle that the two hadrons can exchange")
 
 
 def ensemble_table(options: argparse.Namespace) -> dict[str, object]:

@@ -59,6 +59,8 @@ class Ensemble:
         renormalisation: The factor from the data to the physical current: a number, the name of a column or of a fitted
             parameter, or a dict of those by letter.
         inelastic: The c.m. energy at which a channel opens that the box lacks. Levels above it get a warning.
+        exchange: The mass of the lightest particle that the two hadrons can exchange, such as the pion's for two
+            nucleons. The exchange makes a cut below threshold, where the quantization condition fails.
         constants: Numbers that a model can read beside the columns, such as {"a": 0.05}; see `Analysis`.
         q2: Whether a level's column holds q*² of the first channel.
         dispersion: With "lattice", everything is in lattice units, and q* follows from cosh E* = cosh E − 2 Σ
@@ -84,6 +86,7 @@ class Ensemble:
     particles: Mapping[str, Factor] = field(default_factory=dict)
     renormalisation: Factor | Mapping[str, Factor] = 1.0
     inelastic: float | None = None
+    exchange: float | None = None
     constants: Mapping[str, float] = field(default_factory=dict)
     q2: bool = False
     dispersion: str = "continuum"
@@ -105,6 +108,8 @@ class Ensemble:
                 raise ValueError(f"q2 means q*² of the first channel, and {level} is of another: give energies")
         if self.inelastic is not None and positive("inelastic", self.inelastic).ndim:
             raise ValueError(f"inelastic = {self.inelastic!r}: give one energy")
+        if self.exchange is not None and positive("exchange", self.exchange).ndim:
+            raise ValueError(f"exchange = {self.exchange!r}: give one mass")
         if absent := [level for level in self.pinned if level not in map(same_level, self.levels)]:
             raise ValueError(f"{absent[0]} is pinned, but is none of the levels {', '.join(map(str, self.levels))}")
 

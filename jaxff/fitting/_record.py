@@ -24,6 +24,7 @@ _SETTINGS = (
     "particles",
     "renormalisation",
     "inelastic",
+    "exchange",
     "constants",
     "q2",
     "dispersion",

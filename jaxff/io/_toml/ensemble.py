@@ -25,7 +25,7 @@ KEYS = {
     "file": TEXT + LIST,
     **dict.fromkeys(("resampling", "decimal", "channel", "quantity", "pattern", "correlation"), TEXT),
     **dict.fromkeys(("label", "value", "error", "sample", "lower", "upper", "scheme", "name", "dispersion"), TEXT),
-    **dict.fromkeys(("n_bins", "confidence"), NUMBER),
+    **dict.fromkeys(("n_bins", "confidence", "exchange"), NUMBER),
     **dict.fromkeys(("field", "bin_size", "seed", "L", "m1", "m2", "e_min", "e_max", "tol", "inelastic"), NUMBER),
     **dict.fromkeys(("first_row_central", "means", "bins", "identical", "box_frame", "q2"), FLAG),
     **dict.fromkeys(("names", "irreps", "window"), LIST),
@@ -193,6 +193,7 @@ def ensemble_from(
         irreps=table.get("irreps"),
         window=table.get("window"),
         inelastic=table.get("inelastic"),
+        exchange=table.get("exchange"),
         pins={level.strip(): number(e, f"the pin of {level}") for level, e in table.get("pins", {}).items()},
     )
 

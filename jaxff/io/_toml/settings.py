@@ -24,7 +24,7 @@ from jaxff.io._toml.tables import LIST, NUMBER, TABLE, TEXT, Table, as_toml, che
 from jaxff.io._toml.transitions import Transitions, read_transitions
 from jaxff.io._toml.waves import Waves, waves_from
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _STARTS = 64  # where the start is not the user's
 _TOP = {
     **dict.fromkeys(("format_version", "svd_cut", "spacing", "starts", "seed"), NUMBER),
