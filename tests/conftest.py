@@ -7,29 +7,44 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from jaxff.__main__ import main
+from jaxff._cli.cache import prune
 
-# These flags halve the time that the suite compiles. XLA aborts on one that it does not know.
-QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-FLAGS = {
-    "0.10": f"{QUICK} --xla_cpu_use_fusion_emitters=false",
-    "0.12": f"{QUICK} --xla_cpu_experimental_ynn_fusion_type=",
-}
-os.environ.setdefault("XLA_FLAGS", FLAGS.get(jax.__version__.rsplit(".", 1)[0], QUICK.split()[0]))
+
+def compile_the_tests_own_jits_quickly():
+    """A test's own `jax.jit` runs once, so it gets the settings of a program that does little work.
+
+    jaxff gives each of its own programs a value for these options, unless it finds them in XLA_FLAGS. XLA reads that
+    variable once, so it is taken away again, and jaxff's programs are compiled exactly as they are for a user.
+    """
+    if "XLA_FLAGS" in os.environ:
+        return
+    flags = ["--xla_backend_optimization_level=0"]
+    if jax.__version__.startswith(("0.10.", "0.12.")):  # XLA aborts on a flag that it does not know
+        flags.append("--xla_cpu_parallel_codegen_split_count=1")
+    if jax.__version__.startswith("0.10."):
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ["XLA_FLAGS"] = " ".join(flags)
+    jax.jit(lambda: 0)()
+    del os.environ["XLA_FLAGS"]
+
+
+def pytest_configure(config):
+    """Compiled code is kept in pytest's cache, for the other workers and the next run. `--cache-clear` empties it."""
+    if not jax.config.jax_compilation_cache_dir and hasattr(config, "cache"):
+        folder = config.cache.mkdir("compiled")
+        prune(folder, 2**31)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    compile_the_tests_own_jits_quickly()
+
+
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or the first worker takes three quarters of a GPU
 gc.set_threshold(200_000)  # tracing makes many objects that all stay alive
 matplotlib.use("Agg")
 jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's deep stack slows the lowering
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)
 settings.load_profile("seeded")
-
-
-@pytest.fixture(scope="session", autouse=True)
-def shared_programs(tmp_path_factory):
-    """Workers and modules find each other's compiled code on disk."""
-    folder = tmp_path_factory.getbasetemp()
-    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
-    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture

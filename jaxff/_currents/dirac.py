@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxff._geometry.spinors import GAMMA, GAMMA_5, slash
 from jaxff._runtime.checks import numbers
-from jaxff._runtime.functions import pytree
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array, Number
 
 Factor = Number | Callable[[jax.Array], Number] | None

@@ -29,8 +29,8 @@ from jaxff._geometry.arithmetic import square_root
 from jaxff._geometry.kinematics import expand, four_vector
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import four_vectors, numbers, sign
-from jaxff._runtime.functions import as_pytree
 from jaxff._runtime.pointwise import each, each_point, returns_jax_arrays
+from jaxff._runtime.pytrees import as_pytree, pytree
 from jaxff._runtime.types import Array, Numbers
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Particles
@@ -39,7 +39,7 @@ from jaxff.loops._triangle import check_sheets
 Signs = tuple[tuple[int, ...], tuple[int, ...]]  # of Im q* in each channel, final and initial
 
 
-@jax.tree_util.register_dataclass
+@pytree()
 @dataclass(frozen=True)
 class OnShell:
     r"""W_df in its on-shell form, as the function of (P_f, P_i) that `matrix_element` takes.

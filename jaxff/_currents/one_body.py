@@ -12,8 +12,8 @@ from jaxff._currents.dirac import Dirac, value_of
 from jaxff._geometry.kinematics import METRIC, dot, expand
 from jaxff._geometry.tensors import component_rows, monomials, monomials_of
 from jaxff._runtime.checks import integer, poison, surely
-from jaxff._runtime.functions import as_pytree
 from jaxff._runtime.promotion import mixes_types
+from jaxff._runtime.pytrees import as_pytree, pytree
 from jaxff._runtime.types import Array, Number, Numbers
 
 FormFactor = Callable[[jax.Array], Number] | Dirac | None
@@ -23,6 +23,7 @@ _FormFactors = tuple[tuple[FormFactor, ...], ...]
 MAX_RANK = 6
 
 
+@pytree()
 class Current:
     r"""A local current of your own. It is a pytree of its form factors.
 
@@ -66,7 +67,7 @@ class Current:
         return given if given is None or isinstance(given, Dirac) else as_pytree(name, given)
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_node_class(cls)
+        pytree()(cls)
 
     @property
     def is_ready(self) -> bool:
@@ -114,9 +115,6 @@ class Current:
                     )
                 total = total + value * value_of(f, Q2)
         return total
-
-
-jax.tree_util.register_pytree_node_class(Current)
 
 
 def _unity(p_f: jax.Array, p_i: jax.Array) -> jax.Array:

@@ -1,14 +1,14 @@
 """One current as all channels of a box feel it, with the parts that lead from one channel to another."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxff._currents.one_body import Current, FormFactor, VectorCurrent
 from jaxff._runtime.checks import integer
+from jaxff._runtime.pytrees import pytree
 from jaxff._scattering.channels import MAX_CHANNELS
 
 
@@ -17,15 +17,15 @@ class Place(NamedTuple):
     particle: int  # 1 or 2
 
 
-@jax.tree_util.register_dataclass
+@pytree("factors", "final", "initial")
 @dataclass(frozen=True)
 class Line:
     """The struck particle of one diagram."""
 
     current: Current
-    factors: int = field(metadata={"static": True})  # which particle's form factors of that current are its own
-    final: Place = field(metadata={"static": True})
-    initial: Place = field(metadata={"static": True})
+    factors: int  # which particle's form factors of that current are its own
+    final: Place
+    initial: Place
 
 
 def _place(name: str, given: Sequence[int]) -> Place:
@@ -37,7 +37,7 @@ def _place(name: str, given: Sequence[int]) -> Place:
     )
 
 
-@jax.tree_util.register_pytree_node_class
+@pytree()
 class TransitionCurrent:
     """A current that turns one particle into another, as p → n or K → π, while the second looks on.
 
@@ -94,14 +94,14 @@ class TransitionCurrent:
 CurrentsLike = Current | Sequence[Current | None] | TransitionCurrent
 
 
-@jax.tree_util.register_dataclass
+@pytree("rank", "traceless")
 @dataclass(frozen=True)
 class Currents:
     """One current, as the particles of each channel feel it."""
 
     each: tuple[Current | None, ...]
-    rank: int = field(metadata={"static": True})
-    traceless: bool = field(metadata={"static": True})
+    rank: int
+    traceless: bool
     transitions: tuple[Line, ...] = ()
 
     @property

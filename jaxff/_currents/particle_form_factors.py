@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxff._runtime.promotion import mixes_types
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array, Number
 
 
-@jax.tree_util.register_dataclass
+@pytree()
 @dataclass(frozen=True)
 class Monopole:
     r"""A form factor of one particle.
@@ -35,7 +36,7 @@ class Monopole:
         return jnp.divide(self.charge * self.mass**2, self.mass**2 + Q2)
 
 
-@jax.tree_util.register_dataclass
+@pytree()
 @dataclass(frozen=True)
 class Dipole:
     r"""A form factor of one particle.
@@ -60,7 +61,7 @@ class Dipole:
         return Monopole(self.mass)(Q2) ** 2 * self.charge
 
 
-@jax.tree_util.register_dataclass
+@pytree()
 @dataclass(frozen=True)
 class ZExpansion:
     r"""A form factor of one particle, as a series in z.

@@ -5,7 +5,7 @@ class of points once, in NumPy. Only the dependence on the momentum along d is l
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,13 @@ from jaxff._geometry.harmonics import recurrence, rotation_matrix
 from jaxff._geometry.kinematics import axes_along
 from jaxff._geometry.momenta import Momentum
 from jaxff._runtime.checks import room_for
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
 
 _BLOCK = 64
 
 
-@jax.tree_util.register_dataclass
+@pytree("orders", "lmax")
 @dataclass(frozen=True)
 class Rings:
     """Classes of lattice momenta with equal n² and n·d."""
@@ -33,8 +34,8 @@ class Rings:
         Array  # (orders, classes): the weighted sum of cos mφ (m ≥ 0) or sin |m|φ (m < 0), with its power of |n⊥|
     )
     to_lattice: Array  # ((lmax + 1) · orders, n): from the frame along d to real harmonics in the lattice's axes
-    orders: tuple[int, ...] = field(metadata={"static": True})  # the m whose sums do not vanish; 0 comes first
-    lmax: int = field(metadata={"static": True})
+    orders: tuple[int, ...]  # the m whose sums do not vanish; 0 comes first
+    lmax: int
     blocks: Array | None = None  # in `widened` tables, how many blocks of classes are in use
 
     def widened(self, orders: tuple[int, ...], classes: int, *, skip_filler: bool) -> "Rings":

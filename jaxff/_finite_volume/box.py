@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxff._finite_volume.design import Design, Leaves, Volume, check_design, default_range, limits_of
 from jaxff._runtime.checks import integer, numbers, pinned, positive, refuse, require_x64, traced
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array, Number
 from jaxff._scattering.channels import MAX_CHANNELS, Channel, Channels, Species, channels_of, only_channel
 
@@ -28,7 +29,7 @@ def _scalar(name: str, value: Number) -> float:
     return float(array)
 
 
-@jax.tree_util.register_pytree_with_keys_class
+@pytree()
 class Box:
     """A periodic cube of side `L` that holds a list of `channels`, or two spinless particles of masses `m1` and `m2`.
 

@@ -5,7 +5,7 @@ F_(ℓm;ℓ'm') = (ξ/8πE*) [i q*^(2ℓ+1) δ − B] / q*^(ℓ+ℓ')
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import lru_cache
 
 import jax
@@ -27,13 +27,14 @@ from jaxff._runtime.batching import on_device
 from jaxff._runtime.checks import integer, room_for
 from jaxff._runtime.pointwise import pointwise
 from jaxff._runtime.promotion import mixes_types
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array, Frame, Numbers
 
 MAX_WAVE = {"luscher": 6, "kss": 6, "covariant": 5}
 Sums = Zeta | Z | moments.Nodes
 
 
-@jax.tree_util.register_dataclass
+@pytree("lmax")
 @dataclass(frozen=True)
 class BoxMatrix:
     """One channel's B between chosen states, in units of 2π/L. It is a fixed combination of real `_features`."""
@@ -41,7 +42,7 @@ class BoxMatrix:
     d: Array
     sums: Sums
     coupling: Array | None  # (1 or 2, features, states, states): the real part, then any imaginary part
-    lmax: int = field(metadata={"static": True})
+    lmax: int
 
     @property
     def cost(self) -> int:

@@ -1,10 +1,9 @@
 """The tables behind G for one box and one pair of frames."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxff._finite_volume.design import Design
@@ -15,6 +14,7 @@ from jaxff._finite_volume.resolution import count, feynman_nodes, resolve, wante
 from jaxff._geometry.momenta import Momentum
 from jaxff._geometry.quadrature import convergence_rate
 from jaxff._runtime.batching import capacity, on_device
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
 from jaxff.loops._assembly import assembly_matrix
 
@@ -22,7 +22,7 @@ _MARGIN = 0.6  # poles within this many half-ranges above e_max are summed term 
 KEPT_DEGREE = 4  # up to this rank + 2·lmax, even one value is taken from a table of the far nodes
 
 
-@jax.tree_util.register_dataclass
+@pytree("lmax", "rank", "feynman", "euclidean")
 @dataclass(frozen=True)
 class Near:
     """What every pair of energies goes through."""
@@ -31,17 +31,17 @@ class Near:
     d_i: Array
     points: Points  # lattice momenta with a pole in or near the energy range
     assembly: Array
-    lmax: int = field(metadata={"static": True})
-    rank: int = field(metadata={"static": True})
-    feynman: int = field(metadata={"static": True})
-    euclidean: bool = field(metadata={"static": True})  # whether A = (s_f − s_i)² + 4 m2² Q² can be negative
+    lmax: int
+    rank: int
+    feynman: int
+    euclidean: bool  # whether A = (s_f − s_i)² + 4 m2² Q² can be negative
 
     @property
     def degree(self) -> int:
         return self.rank + 2 * self.lmax
 
 
-@jax.tree_util.register_dataclass
+@pytree("degree", "chebyshev")
 @dataclass(frozen=True)
 class Far:
     """All other nodes. Their sum is smooth in both energies."""
@@ -50,8 +50,8 @@ class Far:
     d_i: Array
     nodes: Nodes
     used: Counts | None  # if the nodes are `widened`
-    degree: int = field(metadata={"static": True})
-    chebyshev: int = field(metadata={"static": True})
+    degree: int
+    chebyshev: int
 
 
 class Plan(NamedTuple):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import lru_cache
 
 import jax
@@ -25,19 +25,20 @@ from jaxff._runtime.batching import bucket, capacity, on_device
 from jaxff._runtime.checks import integer, poison, room_for
 from jaxff._runtime.pointwise import pointwise
 from jaxff._runtime.promotion import mixes_types
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array, Frame, Numbers
 
 MAX_ORDER = 6
 
 
-@jax.tree_util.register_dataclass
+@pytree("order")
 @dataclass(frozen=True)
 class Z:
     rings: Rings
     radial: Radial
     cosines: Array
     weights: Array
-    order: int = field(metadata={"static": True})
+    order: int
 
     @property
     def cost(self) -> int:

@@ -26,6 +26,7 @@ from jaxff._runtime.batching import capacity, on_device
 from jaxff._runtime.checks import integer, room_for
 from jaxff._runtime.pointwise import pointwise
 from jaxff._runtime.promotion import mixes_types
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array, Frame, Number, Numbers
 
 MAX_WAVE = 12
@@ -33,7 +34,7 @@ _LARGEST_EXPONENT = 6.0  # of Λ|x²|: terms of size e^(Λx²) cancel
 _SERIES = np.array([1 / (math.factorial(k) * (k - 0.5)) for k in range(38, -1, -1)])
 
 
-@jax.tree_util.register_dataclass
+@pytree()
 @dataclass(frozen=True)
 class Zeta:
     rings: Rings

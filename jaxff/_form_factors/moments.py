@@ -20,15 +20,15 @@ from jaxff._form_factors import multipoles
 from jaxff._form_factors.at_pole import Weights, form_factors, with_slopes_at_zero
 from jaxff._form_factors.elements import checked_pole, on_pole
 from jaxff._runtime.checks import numbers
-from jaxff._runtime.functions import pytree
 from jaxff._runtime.promotion import mixes_types
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array, Number
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Particles, Wave, as_wave
 from jaxff._scattering.poles import Pole, find_pole
 
 
-@jax.tree_util.register_dataclass
+@pytree()
 @dataclass(frozen=True)
 class _Shifted:
     coefficient: Coefficient

@@ -10,9 +10,9 @@ import numpy as np
 from jaxff._geometry.kinematics import dot, four_vector
 from jaxff._production.sources import PWaveSource, Source, Timelike, check_source, p_waves
 from jaxff._runtime.checks import four_vectors, numbers, on_host, positive
-from jaxff._runtime.functions import pytree
 from jaxff._runtime.pointwise import broadcast, mapped, returns_jax_arrays
 from jaxff._runtime.promotion import mixes_types
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array, Number, Numbers
 from jaxff._scattering.amplitude import Amplitude, checked
 from jaxff._scattering.channels import Particles

@@ -15,7 +15,7 @@ from jaxff._geometry.kinematics import dot, reflect
 from jaxff._geometry.tensors import polarisation
 from jaxff._production.omnes import Omnes, over_m, slope_at_zero
 from jaxff._runtime.checks import numbers, poison, positive, refuse
-from jaxff._runtime.functions import pytree
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Number, Numbers
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Channels, Wave

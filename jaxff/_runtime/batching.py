@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._runtime.memory import workspace_entries
+from jaxff._runtime.pytrees import structure_key
 from jaxff._runtime.spread import spread, without_mesh
-from jaxff._runtime.structure import Structure
 from jaxff._runtime.types import Array, Devices, Number
 
 Tree = TypeVar("Tree")
@@ -75,7 +75,7 @@ def put(arrays: Tree, rows: np.ndarray, new: Tree) -> Tree:
 def outline_of(tree: object) -> Hashable:
     """Its structure and its shapes."""
     leaves, structure = jax.tree.flatten(tree)
-    return Structure.of(structure), tuple((np.shape(leaf), np.iscomplexobj(leaf)) for leaf in leaves)
+    return structure_key(structure), tuple((np.shape(leaf), np.iscomplexobj(leaf)) for leaf in leaves)
 
 
 def are_alike(trees: Sequence[object]) -> bool:

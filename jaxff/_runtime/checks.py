@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.memory import memory
+from jaxff._runtime.memory import host_memory, memory
 from jaxff._runtime.types import Array, Number, Numbers
 
 
@@ -125,10 +125,17 @@ def broadcast_shape(**arrays: Number) -> tuple[int, ...]:
 
 
 def room_for(
-    what: str, entries: float, remedy: str = "ask for fewer energies at a time, or a lower rank or lmax"
+    what: str,
+    entries: float,
+    remedy: str = "ask for fewer energies at a time, or a lower rank or lmax",
+    *,
+    on_host: bool = False,
 ) -> None:
-    """Refuse an array of this many complex entries if it would take more than a third of the memory."""
-    if entries > 1000 and 16 * entries > (limit := memory() / 3):
+    """Refuse an array of this many complex entries if it would take more than a third of the memory.
+
+    An array that stays `on_host` need not fit the device.
+    """
+    if entries > 1000 and 16 * entries > (limit := (host_memory() if on_host else memory()) / 3):
         raise ValueError(
             f"{what} would take {16 * entries / 2**30:.3g} GiB, past the limit of a third of the memory at hand "
             f"({limit / 2**30:.3g} GiB): {remedy}"

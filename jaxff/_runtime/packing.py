@@ -1,7 +1,7 @@
 """Many small arrays as one. Each array that goes into a program, or comes out, is a transfer to wait for."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Generic, NamedTuple, TypeVar
 
@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._runtime.structure import Structure
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
 
 Tree = TypeVar("Tree")
@@ -21,14 +21,14 @@ class _Leaf(NamedTuple):
     dtype: np.dtype
 
 
-@jax.tree_util.register_dataclass
+@pytree("structure", "leaves")
 @dataclass(frozen=True)
 class Packed(Generic[Tree]):
     """The leaves of a tree side by side, as 64-bit floats. A complex one gives its real parts, then its imaginary."""
 
     numbers: Array  # (..., width), with the axes that all leaves begin with
-    structure: Structure = field(metadata={"static": True})
-    leaves: tuple[_Leaf, ...] = field(metadata={"static": True})
+    structure: jax.tree_util.PyTreeDef
+    leaves: tuple[_Leaf, ...]
 
     def unpacked(self) -> Tree:
         """On the host if the numbers are."""
@@ -39,7 +39,7 @@ class Packed(Generic[Tree]):
             if leaf.dtype.kind == "c":
                 part = _complex(part, self.numbers[..., start + size : start + 2 * size])
             arrays.append(part.reshape(leading + leaf.shape).astype(leaf.dtype))
-        return jax.tree.unflatten(self.structure.of_jax, arrays)
+        return jax.tree.unflatten(self.structure, arrays)
 
     def as_floats(self) -> "Packed[Tree]":
         """So that 3 and 3.0 take one program."""
@@ -72,23 +72,21 @@ def packed(tree: Tree, axes: int = 0) -> Packed[Tree]:
         leaves.append(_Leaf(array.shape[axes:], array.dtype))
         flat = array.reshape(*array.shape[:axes], math.prod(array.shape[axes:]))
         parts += [flat.real, flat.imag] if array.dtype.kind == "c" else [flat]
-    return Packed(xp.concatenate(parts, axis=-1, dtype=float), Structure.of(structure), tuple(leaves))
+    return Packed(xp.concatenate(parts, axis=-1, dtype=float), structure, tuple(leaves))
 
 
-@jax.tree_util.register_dataclass
+@pytree("structure")
 @dataclass(frozen=True)
 class Bundle(Generic[Tree]):
     """Any arguments of a program, with all their small arrays on the host as one."""
 
     small: Packed[list[Array]]
     others: list[Array | None]  # None for each small one
-    structure: Structure = field(metadata={"static": True})
+    structure: jax.tree_util.PyTreeDef
 
     def opened(self) -> Tree:
         small = iter(self.small.unpacked())
-        return jax.tree.unflatten(
-            self.structure.of_jax, [next(small) if leaf is None else leaf for leaf in self.others]
-        )
+        return jax.tree.unflatten(self.structure, [next(small) if leaf is None else leaf for leaf in self.others])
 
 
 def bundled(tree: Tree) -> Bundle[Tree]:
@@ -97,4 +95,4 @@ def bundled(tree: Tree) -> Bundle[Tree]:
     is_small = [isinstance(leaf, np.ndarray | np.generic | float) and np.size(leaf) <= _SMALL for leaf in leaves]
     small = [leaf for leaf, own in zip(leaves, is_small, strict=True) if own]
     others = [None if own else leaf for leaf, own in zip(leaves, is_small, strict=True)]
-    return Bundle(packed(small), others, Structure.of(structure))
+    return Bundle(packed(small), others, structure)

@@ -18,11 +18,12 @@ import numpy as np
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.batching import chunked, filled, looped
 from jaxff._runtime.checks import pinned
-from jaxff._runtime.functions import Function, Plain, as_floats, is_foreign
+from jaxff._runtime.functions import Function, as_floats, is_foreign
 from jaxff._runtime.memory import CACHE_ENTRIES, workspace_entries
 from jaxff._runtime.packing import Bundle, bundled
 from jaxff._runtime.programs import Program, at_top_level
 from jaxff._runtime.promotion import mixes_types
+from jaxff._runtime.pytrees import Plain
 from jaxff._runtime.snapshots import Signature, Unforeseen, stand_in
 from jaxff._runtime.types import Array, Number
 

@@ -46,6 +46,7 @@ def compiler_options(is_hot: bool) -> dict[str, int | bool | str]:
         return {}
     options: dict[str, int | bool | str] = {
         "xla_backend_optimization_level": 1 if is_hot else 0,
+        "xla_cpu_parallel_codegen_split_count": 1,  # splitting a program among threads costs more than it gains
         "xla_disable_hlo_passes": _IDLE_PASSES if is_hot else f"{_IDLE_PASSES},{_TUNING_PASSES}",
     }
     if jaxlib.__version__.startswith("0.10."):  # its older code generator is twice as quick; later versions lack it

@@ -13,20 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
-from jaxff._runtime.functions import Function, Plain
+from jaxff._runtime.functions import Function
+from jaxff._runtime.pytrees import Plain, pytree
 from jaxff._runtime.steps import Steps, has_arrays, steps_of
 from jaxff._runtime.types import Array, Number
 
 Signature = tuple[tuple[tuple[int, ...], str], ...]  # the shape and the type of each argument
 
 
-@jax.tree_util.register_dataclass
+@pytree("steps")
 @dataclass(frozen=True)
 class Snapshot:
     """What a function computes now, for arguments of one shape and type."""
 
     numbers: list[Array]  # those written in it, and those that it closes over
-    steps: Steps = field(metadata={"static": True})
+    steps: Steps
     methods: dict[str, "Snapshot"] = field(default_factory=dict)  # those of its methods that are needed too
 
     def __call__(self, *arguments: Number) -> jax.Array:
@@ -103,13 +104,13 @@ class Unforeseen(Exception):
         self.signature = signature
 
 
-@jax.tree_util.register_dataclass
+@pytree("place")
 @dataclass(frozen=True)
 class StandIn:
     """A function whose arguments are not known in advance. `place` tells it from the others of one call."""
 
     snapshots: dict[Signature, Snapshot]
-    place: int = field(metadata={"static": True})
+    place: int
 
     def __call__(self, *arguments: Number) -> jax.Array:
         signature = tuple((jnp.shape(x), jnp.result_type(x).name) for x in arguments)

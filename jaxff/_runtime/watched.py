@@ -14,15 +14,15 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr
 
+from jaxff._runtime.pytrees import pytree, structure_key
 from jaxff._runtime.snapshots import with_numbers_lifted
 from jaxff._runtime.steps import steps_of
-from jaxff._runtime.structure import Structure
 from jaxff._runtime.types import Array
 
 Made = TypeVar("Made")
 
 
-@jax.tree_util.register_static
+@pytree(has_leaves=False)
 @dataclass(frozen=True)
 class Facts:
     """What a probe has to tell besides arrays: kinds, names and flags."""
@@ -30,7 +30,7 @@ class Facts:
     values: tuple[object, ...]
 
 
-@jax.tree_util.register_static
+@pytree(has_leaves=False)
 @dataclass(frozen=True)
 class Watched(Generic[Made]):
     """A function of one array. Two are equal if their probes took the same steps with the same numbers."""
@@ -59,5 +59,5 @@ def watched(
     closed, shapes = trace(x, *examples)
     jaxpr, numbers = with_numbers_lifted(closed)
     digest = hashlib.sha256(b"".join(np.asarray(number).tobytes() for number in numbers))
-    fingerprint = steps_of(jaxpr), digest.hexdigest(), Structure.of(jax.tree.structure(shapes))
+    fingerprint = steps_of(jaxpr), digest.hexdigest(), structure_key(jax.tree.structure(shapes))
     return Watched(function, fingerprint, _reads_first(closed.jaxpr))

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._runtime.checks import integer, numbers, poison, refuse
-from jaxff._runtime.functions import Function, as_floats, as_pytree
+from jaxff._runtime.functions import Function, as_floats
 from jaxff._runtime.pointwise import pointwise
 from jaxff._runtime.programs import REVERSE_ONLY, program
 from jaxff._runtime.promotion import mixes_types
+from jaxff._runtime.pytrees import as_pytree, pytree
 from jaxff._runtime.refits import continuous
 from jaxff._runtime.snapshots import is_reverse_only
 from jaxff._runtime.types import Array, Number, Numbers
@@ -20,7 +21,7 @@ from jaxff._scattering.blocks import Block, is_asymmetric
 from jaxff._scattering.channels import MAX_WAVE, Channels, Particles, Wave, as_wave, channels_of, check_wave
 
 
-@jax.tree_util.register_pytree_with_keys_class
+@pytree()
 class Amplitude:
     r"""The scattering amplitude M. Waves that are left out do not interact.
 

@@ -10,7 +10,8 @@ import numpy as np
 from jaxff._geometry.hermitian import embedded
 from jaxff._geometry.kinematics import integer_powers, momentum_squared
 from jaxff._runtime.checks import numbers, poison, positive, refuse
-from jaxff._runtime.functions import Function, as_floats, as_pytree
+from jaxff._runtime.functions import Function, as_floats
+from jaxff._runtime.pytrees import as_pytree, pytree
 from jaxff._runtime.snapshots import Snapshot, method_of, original, snapshot
 from jaxff._runtime.types import Array, Number
 from jaxff._scattering.channels import Channels, Wave
@@ -37,7 +38,7 @@ class KParts(NamedTuple):
     k: jax.Array | None
 
 
-@jax.tree_util.register_pytree_with_keys_class
+@pytree()
 class Block:
     r"""Waves of equal j and parity that scatter into each other, with their K matrix.
 

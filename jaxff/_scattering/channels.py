@@ -13,6 +13,7 @@ from jaxff._geometry.kinematics import Value, momentum_squared
 from jaxff._geometry.spin import sums_of
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import as_number, half_integer, integer, positive, refuse, require_x64, sign
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array, Number
 
 MAX_WAVE = 6
@@ -44,7 +45,7 @@ def _mass(name: str, value: Number) -> Number:
     return as_number(positive(name, value))
 
 
-@jax.tree_util.register_pytree_with_keys_class
+@pytree()
 class Channel:
     """Two particles. Their masses are the leaves of this immutable pytree.
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxff._runtime.checks import numbers
 from jaxff._runtime.promotion import mixes_types
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Number, Numbers
 from jaxff._scattering.chew_mandelstam import artanh_ratio
 
@@ -31,7 +32,7 @@ class Ready:
         return 1.0
 
 
-@jax.tree_util.register_dataclass
+@pytree()
 @dataclass(frozen=True)
 class EffectiveRange(Ready):
     r"""The effective-range expansion of one wave.
@@ -60,7 +61,7 @@ class EffectiveRange(Ready):
         return jnp.divide(1.0, self.a) + self.r * q2 / 2 + sum(c * q2 ** (n + 2) for n, c in enumerate(self.higher))
 
 
-@jax.tree_util.register_dataclass
+@pytree("l")
 @dataclass(frozen=True)
 class BreitWigner(Ready):
     r"""A resonance of one wave.
@@ -80,7 +81,7 @@ class BreitWigner(Ready):
 
     mass: Number
     coupling: Number
-    l: int = field(default=1, kw_only=True, metadata={"static": True})
+    l: int = field(default=1, kw_only=True)
 
     @mixes_types
     def __call__(self, e: Number, q2: Number) -> jax.Array:
@@ -94,7 +95,7 @@ def _h(s: Number, m2: Number) -> jax.Array:
     return z * artanh_ratio(z) / np.pi
 
 
-@jax.tree_util.register_dataclass
+@pytree()
 @dataclass(frozen=True)
 class GounarisSakurai(Ready):
     r"""The P wave of two particles of one mass m, after Phys. Rev. Lett. 21, 244, as in arXiv:1306.2532:
@@ -158,7 +159,7 @@ def _ranks(masses: Sequence[Number], couplings: Sequence[jax.Array]) -> list[jax
     return [jnp.any(direction != 0) for direction in directions]
 
 
-@jax.tree_util.register_dataclass
+@pytree()
 @dataclass(frozen=True)
 class PoleSum(Ready):
     r"""Poles and a polynomial, as the matrix of a `Block`.
@@ -217,7 +218,7 @@ def _sized(what: str, value: Numbers, shape: tuple[int, ...]) -> jax.Array:
     return array.reshape(shape)
 
 
-@jax.tree_util.register_dataclass
+@pytree()
 @dataclass(frozen=True)
 class KMatrix(Ready):
     r"""Poles and a polynomial, for one wave.

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
 from jaxff._scattering.blocks import Block, Form, KParts
 from jaxff._scattering.channels import Channels
@@ -32,7 +33,7 @@ def _with_slope(value: jax.Array, slope: jax.Array, e: jax.Array) -> jax.Array:
 _with_slope.defjvps(lambda change, *_: change, None, lambda change, _, value, slope, e: slope * change)
 
 
-@jax.tree_util.register_pytree_node_class
+@pytree()
 class NumericBlock(Block):
     """It serves at the energies `e` alone, and has first derivatives only."""
 

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from jaxff._runtime.pointwise import returns_jax_arrays
 from jaxff._runtime.programs import Program, program
 from jaxff._runtime.progress import progress_bar, warn
 from jaxff._runtime.promotion import mixes_types
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.refits import with_central_sign
 from jaxff._runtime.types import Array, Numbers
 from jaxff._scattering import k_poles
@@ -30,7 +31,7 @@ from jaxff._scattering.surface import Reached, point_on_sheet, reach, reduced_re
 MAX_SEARCHED_CHANNELS = 8
 
 
-@jax.tree_util.register_dataclass
+@pytree("l", "sheet", "signs", "waves")
 @dataclass(frozen=True)
 class Pole:
     """A pole of one block, as `find_pole` defines it.
@@ -51,11 +52,11 @@ class Pole:
 
     e: Array
     coupling: Array
-    l: int = field(metadata={"static": True})
-    sheet: int = field(metadata={"static": True})
+    l: int
+    sheet: int
     couplings: Array | None = None
-    signs: tuple[int, ...] = field(default=(), metadata={"static": True})
-    waves: tuple[Wave, ...] = field(default=(), metadata={"static": True})
+    signs: tuple[int, ...] = ()
+    waves: tuple[Wave, ...] = ()
 
     @property
     def mass(self) -> Array:

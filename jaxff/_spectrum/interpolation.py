@@ -13,6 +13,7 @@ from jaxff._geometry.hermitian import outer
 from jaxff._geometry.quadrature import chebyshev_basis, convergence_rate
 from jaxff._runtime.batching import chunked
 from jaxff._runtime.programs import program
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
 from jaxff._spectrum.free_states import FreePoles
 from jaxff._spectrum.tables import Tables
@@ -22,7 +23,7 @@ _DIGITS = 27.0  # as a natural logarithm
 _SHIFTS = np.array([0.0, -0.15, 0.15, -0.3, 0.3])  # of a node, in units of the spacing
 
 
-@jax.tree_util.register_dataclass
+@pytree()
 @dataclass(frozen=True)
 class Interpolated:
     """B = Σ residues/(e − poles) + Σ coefficients T_n(x), with x from −1 at `low` to 1 at `high`.

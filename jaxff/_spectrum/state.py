@@ -7,7 +7,7 @@ from jaxff._finite_volume.box import Box
 from jaxff._geometry.cubic import irrep_name, representation
 from jaxff._geometry.momenta import Momentum, frame
 from jaxff._runtime.checks import integer, numbers
-from jaxff._runtime.functions import pytree
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import MAX_CHANNELS

@@ -4,7 +4,7 @@ Its matrices run over *slots*: one for each occurrence of the irrep in each part
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ from jaxff._geometry.spin import multiplicity, sums_of
 from jaxff._geometry.subduction import occurrences, wave_states
 from jaxff._runtime.batching import bucket, capacity, chunked, for_each, on_device
 from jaxff._runtime.checks import room_for
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array, Number
 from jaxff._scattering.channels import MAX_WAVE, Channels, Species, Wave, channels_with, check_wave
 from jaxff._spectrum.free_states import FreePoles, FreeStates, Residues, free_poles, free_states
@@ -68,14 +69,14 @@ class ChannelTables(NamedTuple):
     free: FreeStates
 
 
-@jax.tree_util.register_dataclass
+@pytree("species", "active")
 @dataclass(frozen=True)
 class Tables:
     d: Array
     slots: Slots
     by_channel: dict[int, ChannelTables]
-    species: tuple[Species, ...] = field(metadata={"static": True})
-    active: int = field(metadata={"static": True})  # no slot past these interacts
+    species: tuple[Species, ...]
+    active: int  # no slot past these interacts
 
     @property
     def cost(self) -> int:

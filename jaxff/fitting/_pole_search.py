@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxff._runtime.batching import overwrite, take
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
 from jaxff._runtime.watched import Watched
 from jaxff._scattering.amplitude import Amplitude
@@ -19,7 +19,7 @@ from jaxff._scattering.surface import Newton, Reached, advance, needed_energies,
 from jaxff.fitting._batches import Size, Workload
 
 
-@jax.tree_util.register_static
+@pytree(has_leaves=False)
 @dataclass(frozen=True)
 class _Block:
     """One block of the model, as the key of its program."""

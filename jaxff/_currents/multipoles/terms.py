@@ -4,8 +4,6 @@ import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-import jax
-
 from jaxff._currents.multipoles.lines import check_lines, parities
 from jaxff._currents.multipoles.structures import KINDS, Structure, is_odd
 from jaxff._currents.one_body import VectorCurrent
@@ -13,8 +11,9 @@ from jaxff._currents.operator import Currents, CurrentsLike, by_channel
 from jaxff._currents.scattering import Scattering, scattering_of
 from jaxff._geometry.spin import sums_of
 from jaxff._runtime.checks import integer, numbers
-from jaxff._runtime.functions import Function, as_pytree
+from jaxff._runtime.functions import Function
 from jaxff._runtime.progress import warn
+from jaxff._runtime.pytrees import as_pytree, pytree
 from jaxff._runtime.types import Number
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Particles, Wave
@@ -94,7 +93,7 @@ def _check_conserved(currents: Currents) -> None:
         raise ValueError("conserved = True needs a vector current: neither a scalar nor an axial one is conserved")
 
 
-@jax.tree_util.register_pytree_node_class
+@pytree()
 class Multipoles:
     """A without its barrier factors, for any waves and spins: a sum of `Multipole`s with real coefficients.
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
@@ -18,8 +18,9 @@ from jaxff._currents.one_body import TensorCurrent, VectorCurrent
 from jaxff._currents.operator import Currents, CurrentsLike, by_channel
 from jaxff._currents.scattering import Scattering
 from jaxff._currents.transition import Pair
-from jaxff._runtime.functions import Function, as_pytree
+from jaxff._runtime.functions import Function
 from jaxff._runtime.promotion import mixes_types
+from jaxff._runtime.pytrees import as_pytree, pytree
 from jaxff._runtime.types import Number, Numbers
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Particles
@@ -27,7 +28,7 @@ from jaxff._scattering.channels import Particles
 Coefficient = Numbers | Function
 
 
-@jax.tree_util.register_dataclass
+@pytree("s0")
 @dataclass(frozen=True)
 class Polynomial:
     r"""A coefficient for `Smooth` or `Multipoles`.
@@ -47,7 +48,7 @@ class Polynomial:
     """
 
     terms: dict[tuple[int, int, int], Numbers]
-    s0: float = field(default=0.0, metadata={"static": True})
+    s0: float = 0.0
 
     @mixes_types
     def __call__(self, s_f: Number, s_i: Number, Q2: Number) -> Number:
@@ -57,7 +58,7 @@ class Polynomial:
         )
 
 
-@jax.tree_util.register_pytree_node_class
+@pytree()
 class Smooth:
     r"""A without its barrier factors, for spinless S and P waves, as a sum of Lorentz structures.
 

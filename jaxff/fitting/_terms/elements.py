@@ -18,6 +18,7 @@ from jaxff._form_factors.moments import outline_of
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import positive
 from jaxff._runtime.programs import program
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.spread import spread
 from jaxff._runtime.types import Array, Number
 from jaxff._runtime.watched import Watched
@@ -76,7 +77,7 @@ def part_of(values: Array, parts: Sequence[str]) -> jax.Array:
     return xp.where(part == "abs", modulus, xp.where(part == "im", values.imag, values.real))
 
 
-@jax.tree_util.register_static
+@pytree(has_leaves=False)
 @dataclass(frozen=True)
 class Layout:
     """Which states and groups an ensemble's columns are. Ensembles with equal layouts share their programs."""

@@ -15,6 +15,7 @@ from jaxff._geometry.kinematics import on_shell
 from jaxff._geometry.momenta import Momentum
 from jaxff._production.sources import Source
 from jaxff._runtime.checks import poison
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
 from jaxff._runtime.watched import Watched
 from jaxff._scattering.amplitude import Amplitude
@@ -48,7 +49,7 @@ def component_of(label: Produced, shape: tuple[int, ...]) -> tuple[int, ...]:
     return index
 
 
-@jax.tree_util.register_static
+@pytree(has_leaves=False)
 @dataclass(frozen=True)
 class Productions:
     """See `Group`. Its fields are its key, and all that it knows."""

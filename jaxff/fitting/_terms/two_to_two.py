@@ -26,6 +26,7 @@ from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import on_host
 from jaxff._runtime.functions import as_floats
 from jaxff._runtime.programs import program
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.spread import spread
 from jaxff._runtime.types import Array
 from jaxff._runtime.watched import Watched
@@ -51,7 +52,7 @@ class _Transition(NamedTuple):
     column_i: int
 
 
-@jax.tree_util.register_static
+@pytree(has_leaves=False)
 @dataclass(frozen=True)
 class TwoToTwo:
     """See `Group`. Its fields are its key, and all that it knows."""

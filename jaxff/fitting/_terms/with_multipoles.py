@@ -13,6 +13,7 @@ from jaxff._data.columns import Sample
 from jaxff._data.ensemble import Ensemble
 from jaxff._finite_volume.box import Box, unpack_all
 from jaxff._runtime.programs import program
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
 from jaxff._spectrum.residues import separate_spectra
 from jaxff._transitions.loop_terms import sums_in_box, with_numerators
@@ -21,7 +22,7 @@ from jaxff.fitting._batches import Devices
 from jaxff.fitting._terms.two_to_two import Ends, Loops, TwoToTwo
 
 
-@jax.tree_util.register_static
+@pytree(has_leaves=False)
 @dataclass(frozen=True)
 class WithMultipoles(TwoToTwo):
     has_seagull: bool = False

@@ -1,7 +1,7 @@
 """The [[block]] tables of a TOML file: K or K⁻¹ as poles plus terms, whose entries are numbers or parameters."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxff._finite_volume.box import Box
 from jaxff._runtime.checks import integer
+from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Number
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.blocks import Block
@@ -41,12 +42,12 @@ class Powers(NamedTuple):
     wave: int
 
 
-@jax.tree_util.register_dataclass
+@pytree("powers")
 @dataclass(frozen=True)
 class TermSum(Ready):
     poles: PoleSum
     matrices: list[list[list[Number]]]
-    powers: tuple[Powers, ...] = field(metadata={"static": True})
+    powers: tuple[Powers, ...]
 
     def __call__(self, e: jax.Array, q2: jax.Array) -> jax.Array:
         total = self.poles(e, q2)

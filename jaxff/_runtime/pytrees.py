@@ -1,0 +1,95 @@
+"""The one way in which a class of this package becomes a pytree.
+
+JAX finds compiled code by comparing the structures of the arguments. In JAX 0.10, two classes that are registered with
+`register_dataclass` have equal structures if their fields are laid out alike, so that a `Dipole` could run the program
+of a `Monopole`. A class that is registered with its own functions to flatten it equals no other class.
+"""
+
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, fields
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax.tree_util import GetAttrKey
+
+from jaxff._runtime.types import Number
+
+Function = Callable[..., Number]
+Class = TypeVar("Class", bound=type)
+
+
+def pytree(*static: str, has_leaves: bool = True) -> Callable[[Class], Class]:
+    """Register a class with JAX.
+
+    The fields of a dataclass are its children, except those named in `static`, which are part of its structure. A child
+    may be a plain function. Any other class says what its children are, by `tree_flatten` or `tree_flatten_with_keys`,
+    and by `tree_unflatten`. With `has_leaves=False` the whole object is structure, and is compared by its own `==`.
+    """
+
+    def register(cls: Class) -> Class:
+        if not has_leaves:
+            jax.tree_util.register_pytree_node(cls, lambda whole: ((), whole), lambda whole, _: whole)
+        elif hasattr(cls, "tree_flatten_with_keys") and not hasattr(cls, "tree_flatten"):
+            jax.tree_util.register_pytree_with_keys_class(cls)
+        elif hasattr(cls, "tree_flatten"):
+            jax.tree_util.register_pytree_node_class(cls)
+        else:
+            _register_fields(cls, static)
+        return cls
+
+    return register
+
+
+def _register_fields(cls: type, static: tuple[str, ...]) -> None:
+    dynamic = tuple(field.name for field in fields(cls) if field.name not in static)
+    keys = tuple(map(GetAttrKey, dynamic))
+
+    def flatten(record: object) -> tuple[list[object], tuple[object, ...]]:
+        values = vars(record)
+        children = [as_pytree(name, values[name]) if callable(values[name]) else values[name] for name in dynamic]
+        return children, tuple(_hashable(values[name]) for name in static)
+
+    def flatten_with_keys(record: object) -> tuple[list[tuple[GetAttrKey, object]], tuple[object, ...]]:
+        children, fixed = flatten(record)
+        return list(zip(keys, children, strict=True)), fixed
+
+    def unflatten(fixed: tuple[object, ...], children: Iterable[object]) -> object:
+        # The constructor is passed over, since its checks would fail on what a transformation puts in for the leaves.
+        record: object = object.__new__(cls)
+        unwrapped = (child.function if isinstance(child, Plain) else child for child in children)
+        vars(record).update(zip((*dynamic, *static), (*unwrapped, *fixed), strict=True))
+        return record
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+
+def _hashable(value: object) -> object:
+    return tuple(np.ravel(value).tolist()) if isinstance(value, list | np.ndarray) else value
+
+
+@pytree("function")
+@dataclass(frozen=True)
+class Plain:
+    """A function with no parameters of its own, as a pytree without leaves."""
+
+    function: Function
+
+    def __call__(self, *arguments: Number) -> Number:
+        return self.function(*arguments)
+
+    def __repr__(self) -> str:
+        return repr(self.function)
+
+
+def as_pytree(name: str, function: Function) -> Function:
+    """A callable pytree as it is; any other callable wrapped so that it can sit inside one."""
+    if not callable(function):
+        raise ValueError(f"{name} = {function!r} is not a function")
+    is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function)) and jax.tree.leaves(function)
+    return Plain(function) if is_leaf else function
+
+
+def structure_key(structure: jax.tree_util.PyTreeDef) -> Hashable:
+    """A structure as a key that also tells apart a user's classes, which may come from `register_dataclass`."""
+    return structure, hash(structure)  # the hash has the classes in it, which == leaves out
