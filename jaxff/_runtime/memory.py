@@ -12,6 +12,7 @@ import jax
 
 CACHE_ENTRIES = 2**20  # array entries that one chunk holds on a CPU: a few MB, which stay in cache
 _ENTRY = 16  # bytes
+_SMALL_DEVICE = 2 * 2**30  # bytes
 _chosen = jax.make_user_context(None)  # a workspace in entries; jit compiles anew when it changes
 
 
@@ -64,9 +65,17 @@ def host_memory() -> int:
     return min([_installed(), *left_under_ulimit()])
 
 
+def _device_memory() -> int | None:
+    """Bytes, if the device says. A CPU does not, and nor do some accelerators."""
+    try:
+        return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    except (AttributeError, RuntimeError):
+        return None
+
+
 def memory() -> int:
-    """The same, or the device's if that is less."""
-    on_device = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    """The host's memory in bytes, or the device's if that is less."""
+    on_device = _device_memory()
     return min(on_device, host_memory()) if on_device else host_memory()
 
 
@@ -97,7 +106,10 @@ def _entries(name: str, megabytes: object) -> int:
 def _default_entries() -> int:
     if text := os.environ.get("JAXFF_WORKSPACE", "").strip():
         return _entries("JAXFF_WORKSPACE", float(text) if text.replace(".", "", 1).isdecimal() else text)
-    return CACHE_ENTRIES if jax.default_backend() == "cpu" else accelerator_entries(memory())
+    if jax.default_backend() == "cpu":
+        return CACHE_ENTRIES
+    # The host may have a hundred times the memory of its accelerator, so it is no guide for one that does not say.
+    return accelerator_entries(min(_device_memory() or _SMALL_DEVICE, host_memory()))
 
 
 def workspace_entries() -> int:
@@ -107,8 +119,9 @@ def workspace_entries() -> int:
 def workspace(megabytes: float) -> AbstractContextManager[None]:
     """Cut work into chunks of another size, within a `with` block.
 
-    The default is 16 on a CPU, and up to an eighth of the memory on an accelerator; the environment variable
-    JAXFF_WORKSPACE changes it. Results do not depend on it beyond rounding. An `Analysis` keeps the size that it was
+    The default is 16 on a CPU, and up to an eighth of the memory on an accelerator, or 256 if that does not state its
+    memory. The environment variable JAXFF_WORKSPACE changes it.
+    Results do not depend on it beyond rounding. An `Analysis` keeps the size that it was
     built under.
 
     Args:

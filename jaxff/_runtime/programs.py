@@ -5,21 +5,24 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cached_property, wraps
+from contextlib import contextmanager, suppress
+from functools import cache, wraps
 from typing import Generic, ParamSpec, TypeVar
 
 import jax
 import jaxlib
 from jax.extend.core import get_opaque_trace_state
 
+from jaxff._runtime.jaxprs import split
 from jaxff._runtime.memory import is_out_of_memory, out_of_memory
 from jaxff._runtime.progress import announce, withdraw
 from jaxff._runtime.release import has_compiled, release_if_crowded
+from jaxff._runtime.types import Array
 
 Arguments = ParamSpec("Arguments")
 Given = TypeVar("Given")
 Result = TypeVar("Result")
+Options = dict[str, int | bool | str]
 REVERSE_ONLY = (
     "a function of the model has a jax.custom_vjp, but jaxff differentiates it in forward mode: "
     "give its rule as a jax.custom_jvp, which serves both modes, or leave the rule out"
@@ -29,6 +32,7 @@ _IDLE_PASSES = "float-normalization-bf16"
 _TUNING_PASSES = (
     "tree_reduction_rewriter,simplify-while-loops,while-loop-invariant-code-motion,cpu-parallel-task-assigner"
 )
+_refused: set[str] = set()  # the options that this XLA has turned out not to know
 _RARE = 200_000  # new objects between two searches for garbage
 
 with jax.core.eval_context():
@@ -40,11 +44,11 @@ def at_top_level() -> bool:
     return get_opaque_trace_state() == _NO_TRACE
 
 
-def compiler_options(is_hot: bool) -> dict[str, int | bool | str]:
+def compiler_options(is_hot: bool) -> Options:
     """On a CPU, LLVM's higher levels double the wait and gain nothing here. Whatever XLA_FLAGS sets is left alone."""
     if jax.default_backend() != "cpu":
         return {}
-    options: dict[str, int | bool | str] = {
+    options: Options = {
         "xla_backend_optimization_level": 1 if is_hot else 0,
         "xla_cpu_parallel_codegen_split_count": 1,  # splitting a program among threads costs more than it gains
         "xla_disable_hlo_passes": _IDLE_PASSES if is_hot else f"{_IDLE_PASSES},{_TUNING_PASSES}",
@@ -54,6 +58,17 @@ def compiler_options(is_hot: bool) -> dict[str, int | bool | str]:
     if jaxlib.__version__.startswith("0.12.") and not is_hot:  # each call of that library splits a kernel in three
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+
+
+@cache
+def _is_accepted(name: str, value: int | bool | str) -> bool:
+    """Whether this XLA knows an option. Finding out takes a compilation, so it is asked only after one has failed."""
+    try:
+        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+    except Exception:
+        _refused.add(name)
+        return False
+    return True
 
 
 @contextmanager
@@ -91,16 +106,32 @@ class Program(Generic[Arguments, Result]):
         self._static = static
         self._is_hot = is_hot
         self._nested = jax.jit(function, static_argnames=static)
+        self._with_options: tuple[jax.stages.Wrapped, Options] | None = None
 
-    @cached_property
-    def _alone(self) -> jax.stages.Wrapped:
+    def _alone(self) -> tuple[jax.stages.Wrapped, Options]:
+        """The function as a program of its own, and the options that it is compiled with."""
+        if (known := self._with_options) and _refused.isdisjoint(known[1]):
+            return known
+
         @wraps(self._function)
         def announced(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
             _waiting.has_notice |= announce(f"compiling {self._what}")  # this runs only while tracing
             with rare_collections():
                 return self._function(*arguments, **keywords)
 
-        return jax.jit(announced, static_argnames=self._static, compiler_options=compiler_options(self._is_hot))
+        options = {name: value for name, value in compiler_options(self._is_hot).items() if name not in _refused}
+        known = self._with_options = jax.jit(announced, static_argnames=self._static, compiler_options=options), options
+        return known
+
+    def _run_alone(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        jitted, options = self._alone()
+        try:
+            return jitted(*arguments, **keywords)
+        except (RuntimeError, ValueError):
+            # To XLA, an option that it does not know is an error. The program is then compiled without it.
+            if all([_is_accepted(name, value) for name, value in options.items()]):
+                raise
+        return self._alone()[0](*arguments, **keywords)
 
     def __call__(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         release_if_crowded()
@@ -109,7 +140,7 @@ class Program(Generic[Arguments, Result]):
                 return self._nested(*arguments, **keywords)
         try:
             with explained(self._what):
-                result = self._alone(*arguments, **keywords)
+                result = self._run_alone(*arguments, **keywords)
                 # A failed allocation shows only on waiting; to read its result unasked would end the process.
                 return jax.block_until_ready(result) if has_compiled() else result
         finally:
@@ -118,7 +149,7 @@ class Program(Generic[Arguments, Result]):
     def lower(self, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> jax.stages.Lowered:
         try:
             with explained(self._what):
-                return self._alone.lower(*arguments, **keywords)
+                return self._alone()[0].lower(*arguments, **keywords)
         finally:
             _withdraw_notice()
 
@@ -151,19 +182,20 @@ def program(
 def run_once(function: Callable[[Given], Result], given: Given, what: str) -> Result:
     """The arrays that `function` closes over become arguments, so that a cache on disk serves other data too."""
     with rare_collections():
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(given)
+        steps, constants, structure = split(function, given, keeps_literals=True)
 
-    def once(constants: list[jax.Array], leaves: list[jax.Array]) -> list[jax.Array]:
-        return jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
+    def once(constants: list[Array], leaves: list[Array]) -> Sequence[jax.Array]:
+        return steps.run(*constants, *leaves)
 
-    return jax.tree.unflatten(jax.tree.structure(shapes), Program(once, what)(closed.consts, jax.tree.leaves(given)))
+    return jax.tree.unflatten(structure, Program(once, what)(constants, jax.tree.leaves(given)))
 
 
 def compile_ahead(lowered: jax.stages.Lowered) -> Future[None]:
     """Compile on another core, while Python goes on to trace the next program. A later call finds the result."""
 
     def compile_and_let_go() -> None:  # only JAX's cache holds the code, so that it can be released
-        lowered.compile()
+        with suppress(RuntimeError, ValueError):  # The later call meets the same error, and mends or reports it.
+            lowered.compile()
 
     worker = ThreadPoolExecutor(1)
     compiling = worker.submit(compile_and_let_go)

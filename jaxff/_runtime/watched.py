@@ -10,13 +10,10 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
-import jax
 import numpy as np
-from jax.extend.core import Jaxpr
 
+from jaxff._runtime.jaxprs import split
 from jaxff._runtime.pytrees import pytree, structure_key
-from jaxff._runtime.snapshots import with_numbers_lifted
-from jaxff._runtime.steps import steps_of
 from jaxff._runtime.types import Array
 
 Made = TypeVar("Made")
@@ -43,21 +40,10 @@ class Watched(Generic[Made]):
         return self.function(x)
 
 
-def _reads_first(jaxpr: Jaxpr) -> bool:
-    needed = set(map(id, jaxpr.outvars))
-    for equation in reversed(jaxpr.eqns):
-        if needed.intersection(map(id, equation.outvars)):
-            needed.update(map(id, equation.invars))
-    return id(jaxpr.invars[0]) in needed
-
-
 def watched(
     function: Callable[[Array], Made], x: Array, probe: Callable[..., object], *examples: object
 ) -> Watched[Made]:
     """probe(function(x), *examples) has to call all that a program may call of the result. Only shapes matter."""
-    trace = jax.make_jaxpr(lambda x, *more: probe(function(x), *more), return_shape=True)
-    closed, shapes = trace(x, *examples)
-    jaxpr, numbers = with_numbers_lifted(closed)
+    steps, numbers, structure = split(lambda x, *more: probe(function(x), *more), x, *examples)
     digest = hashlib.sha256(b"".join(np.asarray(number).tobytes() for number in numbers))
-    fingerprint = steps_of(jaxpr), digest.hexdigest(), structure_key(jax.tree.structure(shapes))
-    return Watched(function, fingerprint, _reads_first(closed.jaxpr))
+    return Watched(function, (steps, digest.hexdigest(), structure_key(structure)), steps.reads_first)

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 import jaxff
 from jaxff import Amplitude, Box, BreitWigner, EffectiveRange, Monopole, OnShell, ScalarCurrent, Smooth
-from jaxff._runtime import release
 from jaxff.fitting import Analysis, Ensemble, Samples, add_noise, exact_data
 
 pytestmark = pytest.mark.slow
@@ -118,21 +117,6 @@ def test_the_log_density_goes_by_names():
     for wrong in ({"a": -0.3, "range": 0.1}, {"a": -0.3}, {"a": [-0.3, 0.1]}, np.ones(3)):
         with pytest.raises(ValueError, match="the parameters are a, r, but"):
             density(wrong)
-
-
-@pytest.mark.skipif(not release.maps_in_use(), reason="this system has no limit on memory maps")
-def test_old_programs_are_let_go(monkeypatch):
-    def compile_one(n):
-        return jax.jit(lambda e: jaxff.triangle(e, 4.5, 1.0, 1.0, 1.0) + n)(5.0)
-
-    released = []
-    monkeypatch.setattr(jax, "clear_caches", lambda: released.append(release.maps_in_use()))
-    monkeypatch.setattr(release, "most_maps", lambda: 10**9)
-    compile_one(0), compile_one(1)
-    assert not released
-    monkeypatch.setattr(release, "most_maps", lambda: 10)
-    compile_one(2)
-    assert len(released) == 1
 
 
 def test_other_parametrisations_share_the_large_programs_and_have_exact_slopes():

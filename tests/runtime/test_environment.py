@@ -12,7 +12,7 @@ from helpers import approx
 
 import jaxff
 from jaxff._cli import cache
-from jaxff._runtime import memory
+from jaxff._runtime import memory, release
 from jaxff.fitting import Samples
 
 pytestmark = pytest.mark.slow
@@ -157,3 +157,48 @@ def test_the_device_limits_the_memory(monkeypatch):
     monkeypatch.setattr(jax, "local_devices", lambda: [Small()])
     with pytest.raises(ValueError, match="third of the memory"):
         jaxff.g_grid(jaxff.Box(6, 1), np.full(200, 2.5), np.full(200, 2.5), (0, 0, 1), (0, 0, 0))
+
+
+def test_an_accelerator_that_does_not_state_its_memory_gets_a_small_workspace(monkeypatch):
+    class Silent:
+        def memory_stats(self):
+            return None
+
+    monkeypatch.delenv("JAXFF_WORKSPACE", raising=False)
+    monkeypatch.setattr(jax, "local_devices", lambda: [Silent()])
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(memory, "host_memory", lambda: 2**40)
+    assert memory._default_entries.__wrapped__() * 16 == 256 * 2**20
+
+
+RELEASING = """
+import jax, jax.numpy as jnp, numpy as np
+from jaxff._runtime import release
+from jaxff._runtime.programs import Program
+
+def maps_while_compiling():
+    programs = [Program(lambda x, n=n: jnp.sin(x + n), "a sine") for n in range(60)]  # They all stay alive.
+    start = release.maps_in_use()
+    counts = []
+    for n, program in enumerate(programs):
+        assert abs(program(1.0) - np.sin(1.0 + n)) < 1e-12
+        counts.append(release.maps_in_use() - start)
+    assert abs(programs[0](1.0) - np.sin(1.0)) < 1e-12
+    return counts
+
+maps_while_compiling(), jax.clear_caches()  # JAX's threads and libraries have their maps now.
+unchecked = maps_while_compiling()[-1]
+jax.clear_caches()
+limit = release.maps_in_use() + unchecked // 4
+release.most_maps = lambda: limit
+print(unchecked, max(maps_while_compiling()))
+"""
+
+
+@pytest.mark.skipif(not release.maps_in_use(), reason="this system has no limit on memory maps")
+def test_old_programs_are_let_go():
+    """The process's real count of maps stays near a limit that it would pass fourfold otherwise."""
+    run = subprocess.run([sys.executable, "-c", RELEASING], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    unchecked, checked = map(int, run.stdout.split())
+    assert unchecked >= 60 and checked < unchecked / 2

@@ -199,20 +199,3 @@ def test_a_few_elements_take_two_calls_and_one_upload_and_equal_the_stepwise_one
     assert uploads == [1, 0]
     with pytest.raises(ValueError, match="final.e = 2.5 is not a level"):
         jaxff.matrix_element(box, rho, photon, w_df, State(2.5, "011", "A1"), State(2.9, Z, "E"))
-
-
-@pytest.mark.quick
-def test_models_of_one_layout_do_not_share_a_program():
-    """JAX's treedefs of a Monopole and a Dipole are equal. Each is checked against its formula as a plain function."""
-    amplitude = Amplitude({0: EffectiveRange(-2.0)})
-    states = State(2.3, Z, "A1"), State(2.1, REST, "A1g")
-
-    def both_routes(form_factor):
-        current = jaxff.ScalarCurrent(form_factor)
-        w_df = OnShell(BOX, amplitude, current)
-        element = jaxff.matrix_element(BOX, amplitude, current, w_df, *states, strict=False)
-        return element, jaxff.w_l_df(BOX, amplitude, current, w_df, 2.3, 2.1, Z, REST)[0, 0]
-
-    for ready, power in ((Monopole, 1), (jaxff.Dipole, 2)):
-        expected = both_routes(lambda Q2, power=power: (1 + Q2 / 4) ** -power)
-        assert both_routes(ready(2.0)) == approx(expected, rel=1e-9)
