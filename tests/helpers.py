@@ -82,3 +82,9 @@ def run_limited(kind, gigabytes, code):
     limit = f"import resource; resource.setrlimit(resource.RLIMIT_{kind}, ({int(gigabytes * 2**30)},) * 2)\n"
     environment = os.environ | {"JAXFF_NO_CACHE": "1"}
     return subprocess.run([sys.executable, "-c", limit + code], capture_output=True, text=True, env=environment)
+
+
+def environment_with_cache():
+    """For a process that is to find the compiled code of the tests, and to add its own."""
+    cache = {"JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir or ""}
+    return os.environ | cache | {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._geometry import lapack
 from jaxff._geometry.kinematics import expand
 from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array
@@ -53,7 +54,7 @@ def inverse(matrices: jax.Array) -> jax.Array:
     if matrices.shape[-1] == 1:
         return 1 / matrices
     if matrices.shape[-1] > 2:
-        return jnp.linalg.inv(matrices)
+        return lapack.inverse(matrices)
     (a, b), (c, d) = ([matrices[..., row, column] for column in (0, 1)] for row in (0, 1))
     adjugate = jnp.stack([jnp.stack([d, -b], axis=-1), jnp.stack([-c, a], axis=-1)], axis=-2)
     return adjugate / (a * d - b * c)[..., None, None]
@@ -65,11 +66,14 @@ def expectation(matrices: Array, vectors: Array) -> jax.Array:
 
 
 def eigh(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Ascending eigenvalues, and eigenvectors as columns. Sizes 1 and 2 have closed forms."""
+    """Ascending eigenvalues, and eigenvectors as columns. Sizes 1 and 2 have closed forms.
+
+    For derivatives, use `eigenvalue` and `eigenvector`.
+    """
     if matrices.shape[-1] == 1:
         return matrices[..., 0].real, jnp.ones_like(matrices)
     if matrices.shape[-1] > 2:
-        return jnp.linalg.eigh(matrices, symmetrize_input=False)
+        return lapack.eigensystem(matrices)
     first = matrices[..., 0, 0].real
     second = matrices[..., 1, 1].real
     mixing = matrices[..., 0, 1]
@@ -109,6 +113,19 @@ def _eigenvector_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, 
     regular = matrices - embedded(value) + outer(vector, vector.conj())
     source = applied(change, vector) - expectation(change, vector)[:, None] * vector
     return vector, -applied(inverse(regular), source)
+
+
+@jax.custom_jvp
+def eigenvalue(matrices: jax.Array, index: jax.Array) -> jax.Array:
+    """The eigenvalue number `index` (p,) of matrices (p, n, n)."""
+    return entry(eigh(matrices)[0], index)
+
+
+@eigenvalue.defjvp
+@mixes_types
+def _eigenvalue_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+    """dλ = v† dM v."""
+    return eigenvalue(*primals), expectation(tangents[0], eigenvector(*primals))
 
 
 def angle_sum(matrices: jax.Array) -> jax.Array:

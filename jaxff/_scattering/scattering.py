@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxff._geometry.hermitian import embedded, outer
 from jaxff._geometry.kinematics import integer_powers, upper_root
+from jaxff._geometry.lapack import solve
 from jaxff._runtime.checks import integer, poison, sign
 from jaxff._runtime.refits import continuous
 from jaxff._scattering.blocks import Block
@@ -61,7 +62,7 @@ def fraction(block: Block, channels: Channels, e: jax.Array, q: jax.Array) -> Fr
 def reduced_t(block: Block, channels: Channels, e: jax.Array, q: jax.Array) -> jax.Array:
     """(K̃⁻¹ − i q*^(2l+1))⁻¹, which is finite at threshold."""
     denominator, numerator = fraction(block, channels, e, q)
-    return numerator / denominator if len(q) == 1 else jnp.linalg.solve(denominator, numerator)
+    return numerator / denominator if len(q) == 1 else solve(denominator, numerator)
 
 
 def root_xi(block: Block, channels: Channels) -> np.ndarray:

@@ -15,6 +15,7 @@ import numpy as np
 from jaxff._geometry.arithmetic import inverse, square_root
 from jaxff._geometry.hermitian import product
 from jaxff._geometry.kinematics import upper_root
+from jaxff._geometry.lapack import determinant
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import poison
 from jaxff._runtime.programs import program
@@ -67,8 +68,8 @@ class _Chart(NamedTuple):
         if self.block.states("denominator"):
             factor = self.block.stated("denominator", self.channels, e)
         elif self.block.form.by_k:  # this has its own poles above the real axis, out of the way
-            factor = 1 / _determinant(jnp.eye(len(q)) + 1j * numerator * self._k_units)
-        return _determinant(denominator) * factor, product(_adjugate(denominator), numerator) * factor
+            factor = 1 / determinant(jnp.eye(len(q)) + 1j * numerator * self._k_units)
+        return determinant(denominator) * factor, product(_adjugate(denominator), numerator) * factor
 
     @property
     def _k_units(self) -> jax.Array:
@@ -114,17 +115,13 @@ def _thresholds(block: Block, channels: Channels) -> jax.Array:
     return jnp.stack([channels[n].threshold for n in channel_numbers(block)])
 
 
-def _determinant(matrices: jax.Array) -> jax.Array:
-    return matrices[..., 0, 0] if matrices.shape[-1] == 1 else jnp.linalg.det(matrices)
-
-
 def _adjugate(matrix: jax.Array) -> jax.Array:
     size = len(matrix)
     if size == 1:
         return jnp.ones_like(matrix)
     others = np.array([np.delete(np.arange(size), n) for n in range(size)])
     minors = matrix[others[None, :, :, None], others[:, None, None, :]]
-    return _determinant(minors) * (-1.0) ** np.add.outer(np.arange(size), np.arange(size))
+    return determinant(minors) * (-1.0) ** np.add.outer(np.arange(size), np.arange(size))
 
 
 class Newton(NamedTuple):

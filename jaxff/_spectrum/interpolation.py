@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxff._finite_volume.design import Leaves, Volume
 from jaxff._geometry.hermitian import outer
+from jaxff._geometry.lapack import solve
 from jaxff._geometry.quadrature import chebyshev_basis, convergence_rate
 from jaxff._runtime.batching import chunked
 from jaxff._runtime.programs import program
@@ -80,7 +81,7 @@ def _interpolate(tables: Tables, low: Array, high: Array, terms: int, boxes: Seq
     polynomials = jnp.sum(np.polynomial.chebyshev.chebvander(choices, terms - 1) * is_chosen[..., None], axis=1)
 
     rest = tables.b(boxes, e) - jnp.tensordot(1 / (e[:, None] - poles.e[None]), residues.of_b, 1)
-    coefficients = jnp.linalg.solve(polynomials, rest.reshape(terms, -1)).reshape(rest.shape)
+    coefficients = solve(polynomials, rest.reshape(terms, -1)).reshape(rest.shape)
     return Interpolated(poles, jnp.moveaxis(residues.of_b, 0, 2), jnp.moveaxis(coefficients, 0, 2), low, high)
 
 
