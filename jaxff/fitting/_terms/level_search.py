@@ -8,6 +8,7 @@ All levels take their Newton steps together, and each leaves when it is found. S
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -34,6 +35,7 @@ from jaxff.fitting._terms.level_kernels import BySample, Evaluated, Place, Sensi
 Surveys = list[k_poles.Survey | None]  # by block
 _ANGLE_POINTS = (np.arange(16) + 0.381966) / 16
 _REACH = 0.04  # of the range: the first step
+_NARROWEST = (1e-5, 1e-7, 1e-9, 1e-11, 1e-13)  # widths of a resonance, over the range, that a survey may look for
 _LATE = 9  # steps, which take a search to either end
 
 
@@ -86,6 +88,7 @@ class LevelSearch:
         self._start = start
         self._slots = slots
         self._low, self._high = limits
+        self._narrowest = _NARROWEST[1]
         outline = amplitude(start)
         self.blocks = outline.blocks
         self._occurrences = np.asarray(Interaction(outline, (), 1.0, slots).occurrences)
@@ -140,37 +143,51 @@ class LevelSearch:
         """1 or NaN. A search for a level outside the range stops at an end."""
         return poison((e > self._low * (1 + 1e-12)) & (e < self._high * (1 - 1e-12)))
 
-    def _place(self, problems: Problem, owners: np.ndarray, e: Array) -> Place:
-        """For points, each of which belongs to one of the problems."""
-        rows = problems.row[owners] if len(self._boxes[1]) > 1 else 0 * owners
-        channels, unit = take(self._boxes, rows)
-        return Place(problems.x[owners], channels, unit, e)
+    def _place(self, x: Array, rows: Array, e: Array) -> Place:
+        """For points, each of which has its parameters, its sample and its energy."""
+        channels, unit = take(self._boxes, rows if len(self._boxes[1]) > 1 else 0 * rows)
+        return Place(x, channels, unit, e)
 
-    def _at(self, problems: Problem, owners: np.ndarray, e: Array) -> Evaluated:
-        return self._model(self._amplitude, self._place(problems, owners, e))
+    def _at(self, x: Array, rows: Array, e: Array) -> Evaluated:
+        return self._model(self._amplitude, self._place(x, rows, e))
 
-    def _surveys(self, problems: Problem) -> Surveys:
+    def _surveys(self, x: Array, rows: Array, narrowest: float) -> Surveys:
         """For the blocks that do not state their poles; with a leading axis over the problems."""
-        if all(block.states("poles_below") for block in self.blocks):
+        silent = [n for n, block in enumerate(self.blocks) if not block.states("poles_below")]
+        if not silent:
             return [None] * len(self.blocks)
 
-        def angles_at(owners: np.ndarray, e: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            model = self._at(problems, owners, e)
-            return np.asarray(model.angles), np.asarray(model.angle_slopes)
+        def angles_at(owners: np.ndarray, e: np.ndarray) -> np.ndarray:
+            model = self._at(x[owners], rows[owners], e)
+            return np.array([model.angles.T[silent], model.angle_slopes.T[silent]])
 
-        e = self._low + (self._high - self._low) * k_poles.FRACTIONS
-        theta, slope = k_poles.on_grid(angles_at, e, len(problems.x))
-        return [
-            None if block.states("poles_below") else k_poles.surveyed(e[None], theta[..., n], slope[..., n])
-            for n, block in enumerate(self.blocks)
-        ]
+        found = k_poles.surveys_on_host(angles_at, self._low, self._high, len(x), narrowest)
+        return [found[silent.index(n)] if n in silent else None for n in range(len(self.blocks))]
+
+    def look_closely(self, x: np.ndarray) -> None:
+        """Find the narrowest resonance at these parameters, and survey all later ones finely enough for it.
+
+        To look that closely at every step of every refit would take fifty times as long, for most models in vain.
+        """
+        in_central_box = np.zeros(len(x), int)
+
+        def poles_in_range(narrowest: float) -> list[Array]:
+            with np.errstate(all="ignore"):
+                return [
+                    found.passed[:, -1] for found in self._surveys(x, in_central_box, narrowest) if found is not None
+                ]
+
+        every = poles_in_range(_NARROWEST[-1])
+        # A width serves if the next larger one finds all the poles too, since a refit may have a narrower resonance.
+        serving = (width for wider, width in pairwise(_NARROWEST) if np.array_equal(poles_in_range(wider), every))
+        self._narrowest = min(self._narrowest, next(serving, _NARROWEST[-1]))
 
     def _steps(self, model: Evaluated, surveys: Surveys, owners: np.ndarray, e: Array) -> list[Array]:
         """Of each block's Θ, below each point."""
         return [
             block.values.stated["poles_below"][:, 0] * k_poles.direction(block)
             if found is None
-            else found.steps(owners, k_poles.cells(found.e[0], e), model.angles[:, n])
+            else found.steps(owners, found.cells(owners, e), model.angles[:, n])
             for n, (block, found) in enumerate(zip(model.blocks, surveys, strict=True))
         ]
 
@@ -194,7 +211,7 @@ class LevelSearch:
 
         def step(points: np.ndarray, search: Search) -> tuple[Search, list[KParts]]:
             own = owners[points]
-            model = self._at(problems, own, search.e)
+            model = self._at(problems.x[own], problems.row[own], search.e)
             blocks = self._with_counts(model, self._steps(model, surveys, own, search.e))
             return self._stepped(Step(problems.row[own], irreps[points], take(wanted, points), search, blocks))
 
@@ -205,10 +222,10 @@ class LevelSearch:
 
     def _answer(self, problems: Problem, irreps: np.ndarray, has_jacobian: bool) -> Answer:
         count, levels = problems.e.shape
-        surveys = self._surveys(problems)
+        surveys = self._surveys(problems.x, problems.row, self._narrowest)
         owners = np.repeat(np.arange(count), len(_ANGLE_POINTS))
         e = np.tile(self._low + (self._high - self._low) * _ANGLE_POINTS, count)
-        model = self._at(problems, owners, e)
+        model = self._at(problems.x[owners], problems.row[owners], e)
         by_block = (len(self.blocks), count, -1)
         angles = _mean(model.angles.T.reshape(by_block), np.reshape(self._steps(model, surveys, owners, e), by_block))
         counts, memory = _unshifted(problems.memory, angles.T, self._occurrences[irreps])
@@ -219,7 +236,7 @@ class LevelSearch:
         guard = poison(search.found & np.isfinite(wanted.counts)) * self._inside(search.e)
         jacobian = np.zeros((len(owners), 0))
         if has_jacobian:  # at the last energy that was looked at, which is within `LAST_STEP` of the level
-            level = Sensitive(self._place(problems, owners, search.look.e), weights)
+            level = Sensitive(self._place(problems.x[owners], problems.row[owners], search.look.e), weights)
             jacobian = np.asarray(self._gradient(self._amplitude, level) * guard[:, None])
 
         def by_problem(part: Array) -> np.ndarray:
@@ -242,7 +259,7 @@ class LevelSearch:
         spectrum = self._spectra[max(self._spectra)]
         condition = spectrum.condition(compiled_form(self._amplitude(problem.x)), problem.row, irreps)
         frozen = jax.lax.stop_gradient(condition.interaction)
-        surveys = frozen.surveys(self._low, self._high, 0)
+        surveys = frozen.surveys(self._low, self._high, k_poles.ROUNDS)
         e = jnp.asarray(self._low + (self._high - self._low) * _ANGLE_POINTS)
         angles = jnp.stack([k_poles.angle(block, frozen.channels, frozen.unit, e) for block in frozen.amplitude.blocks])
         means = _mean(angles, frozen.steps_below(surveys, e).T)

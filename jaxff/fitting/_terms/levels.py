@@ -164,6 +164,8 @@ class Levels:
         return chosen[holds.argmax(axis=0)]
 
     def choose(self, x: np.ndarray, how: Choosing, levels: Prediction | None) -> Prediction[Memory]:
+        if not how.is_search:
+            self._search.look_closely(self._known.behind(x))
         candidates, angles = self._candidates(x, _FEW_EDGES if how.is_search else EDGES)
         count = np.full((len(x), len(self.names)), np.nan)
         start = np.tile(self.data[0], (len(x), 1))
