@@ -38,6 +38,14 @@ def pytest_configure(config):
     compile_the_tests_own_jits_quickly()
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The runtime is what differs most between the versions of JAX."""
+    for item in items:
+        if item.path.parent.name == "runtime":
+            item.add_marker("oldest")
+
+
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or the first worker takes three quarters of a GPU
 gc.set_threshold(200_000)  # tracing makes many objects that all stay alive
 matplotlib.use("Agg")

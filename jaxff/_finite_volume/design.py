@@ -140,7 +140,8 @@ def check_design(design: Design) -> None:
         raise ValueError(f"e_min = {e_min:g} is not below e_max = {e_max:g}: set both, in the unit of the masses")
     if e_min <= abs(m1 - m2):
         raise ValueError(
-            f"e_min = {e_min:g} is not above |m1 − m2| = {abs(m1 - m2):g}, where the formalism ends: raise it"
+            f"e_min = {e_min:g} is not above |m1 − m2| = {abs(m1 - m2):g}, where the formalism ends: raise it. "
+            "All channels of a Box share one range, so lower levels of a lighter channel need a Box without this one"
         )
     radius = math.sqrt(max(0.0, momentum_squared(e_max, m1, m2))) * L / (2 * np.pi)
     if not radius <= MAX_RADIUS:

@@ -69,7 +69,7 @@ def plan(design: Design, d_f: Momentum, d_i: Momentum, lmax: int, rank: int, ini
 
     # Free energies fall as L grows and as the masses fall.
     limits = np.array([own.limits() for own in (design, initial or design)])
-    (_, m1, m2, _), (L, m1_high, m2_high, _) = limits[:, 0].min(axis=0), limits[:, 1].max(axis=0)
+    (_, m1, m2, _), (L, _, m2_high, _) = limits[:, 0].min(axis=0), limits[:, 1].max(axis=0)
     unit = 2 * np.pi / L
     centre, half = (design.e_max + design.e_min) / 2, (design.e_max - design.e_min) / 2
     poles = [
@@ -77,7 +77,9 @@ def plan(design: Design, d_f: Momentum, d_i: Momentum, lmax: int, rank: int, ini
         for n, d in enumerate(frames)
     ]
     near = np.minimum(*poles) < design.e_max + _MARGIN * half
-    singular = [design.e_max + _MARGIN * half, max(m1_high - m2, m2_high - m1, 0.0)]
+    # The sum is singular at each leg's own pseudo-threshold |m1 − m2|, which the headroom of the masses may raise.
+    pseudo_threshold = max(max(high[1] - low[2], high[2] - low[1]) for low, high in limits)
+    singular = [design.e_max + _MARGIN * half, pseudo_threshold]
     rate = convergence_rate((np.array(singular) - centre) / half).min()
     chebyshev = count("interpolation points", (3 + 0.5 * degree + wanted_digits(design)) / rate)
 

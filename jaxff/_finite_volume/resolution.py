@@ -66,7 +66,7 @@ def count(what: str, n: float) -> int:
     if not n <= MAX_NODES:
         raise ValueError(
             f"these kinematics need {n:.0f} {what}, past the limit of {MAX_NODES}: "
-            "raise the Box's e_min, or use a smaller d or a looser tol"
+            "move the Box's e_min further above |m1 − m2|, or use a smaller d or a looser tol"
         )
     return bucket(n)
 

@@ -11,6 +11,7 @@ from jaxff._finite_volume.box import Box, unpack_all
 from jaxff._finite_volume.design import Leaves
 from jaxff._geometry.cubic import irrep_name
 from jaxff._geometry.hermitian import embedded
+from jaxff._geometry.lapack import singular_values
 from jaxff._geometry.momenta import frame
 from jaxff._runtime.batching import bucket, filled, take
 from jaxff._runtime.checks import integer, pinned, refuse_traced, traced
@@ -22,6 +23,7 @@ from jaxff._runtime.types import Array, Frame
 from jaxff._scattering.amplitude import Amplitude, checked, compiled_form, coupled_to
 from jaxff._scattering.k_poles import ROUNDS
 from jaxff._spectrum.condition import Condition, Interaction, Jumps
+from jaxff._spectrum.doubts import warn_outside_formalism
 from jaxff._spectrum.free_states import FreePoles, Residues
 from jaxff._spectrum.roots import Look, Wanted, solve
 from jaxff._spectrum.tables import Request, Tables, shared_tables, tables_for
@@ -52,7 +54,7 @@ def _without_unshifted(interaction: Interaction, poles: FreePoles, residues: Res
     k = jnp.nan_to_num(k, nan=1.0) + embedded(1.0 * ~interaction.by_k)
     k = k / (jnp.max(jnp.abs(k), axis=2, keepdims=True) + 1e-300)
     size = jnp.max(jnp.abs(residues.span), axis=(1, 2))[:, None]
-    acted_on = jnp.sum(jnp.linalg.svd(k @ residues.span, compute_uv=False) > 1e-13 * size, axis=1)
+    acted_on = jnp.sum(singular_values(k @ residues.span) > 1e-13 * size, axis=1)
     return poles._replace(rank=jnp.minimum(poles.rank, acted_on))
 
 
@@ -173,8 +175,10 @@ def levels(
         e = _lowest(tables_for(request), boxes, amplitude, integer("size", size, 1, 100_000))
         if not traced(boxes, amplitude, e) and np.isnan(np.asarray(e)[0]):
             _all_levels(request, boxes, amplitude)  # raises if the cause is a NaN in the amplitude
-        return e
-    if not traced(boxes, amplitude):
-        return _all_levels(request, boxes, amplitude)
-    total = len(_all_levels(request, *jax.lax.stop_gradient((boxes, amplitude))))
-    return _lowest(tables_for(request), boxes, amplitude, bucket(max(total, 8)))[:total]
+    elif not traced(boxes, amplitude):
+        e = _all_levels(request, boxes, amplitude)
+    else:
+        total = len(_all_levels(request, *jax.lax.stop_gradient((boxes, amplitude))))
+        e = _lowest(tables_for(request), boxes, amplitude, bucket(max(total, 8)))[:total]
+    warn_outside_formalism(box, e, request.channels)
+    return e

@@ -10,7 +10,7 @@ from jaxff._finite_volume.box import Box, unpack_all
 from jaxff._finite_volume.design import Leaves, energies
 from jaxff._finite_volume.f import wave_limit
 from jaxff._geometry.cubic import irrep_name
-from jaxff._geometry.hermitian import outer
+from jaxff._geometry.hermitian import eigenvalue, outer
 from jaxff._geometry.momenta import frame
 from jaxff._runtime.checks import half_integer, integer, poison, room_for
 from jaxff._runtime.pointwise import FEW, has_room, pointwise
@@ -19,6 +19,7 @@ from jaxff._runtime.types import Array, Frame, Numbers
 from jaxff._scattering.amplitude import above_threshold
 from jaxff._scattering.channels import MAX_SPIN, Wave, as_wave, check_wave
 from jaxff._scattering.scattering import phase
+from jaxff._spectrum.doubts import warn_outside_formalism
 from jaxff._spectrum.tables import Request, Tables, every_wave, shared_tables, tables_for
 
 
@@ -122,6 +123,7 @@ def phase_shift(box: Box, e: Numbers, d: Frame, irrep: str, l: Wave | int, *, br
     if branch is None and count > 1:
         raise ValueError(f"{wave} occurs {count} times in {irrep}, so δ has that many values: give branch=0, 1, …")
     branch = integer("branch", branch or 0, 0, count - 1)
+    warn_outside_formalism(box, e, (wave.channel,))
     return _phase.over(e.shape, tables.cost)(e, tables, boxes, wave=wave, branch=branch, pseudo=False)
 
 
@@ -159,7 +161,7 @@ def pseudo_phase(box: Box, e: Numbers, d: Frame, irrep: str, l: Wave | int) -> j
 def _phase(e: Array, tables: Tables, boxes: Sequence[Leaves], *, wave: Wave, branch: int, pseudo: bool) -> jax.Array:
     channel = tables.channels(boxes)[wave.channel]
     b = tables.b(boxes, e)
-    cotangent = b[:, 0, 0].real if b.shape[1] == 1 else jnp.linalg.eigvalsh(b)[:, branch]
+    cotangent = b[:, 0, 0].real if b.shape[1] == 1 else eigenvalue(b, jnp.full(len(b), branch))
     x2 = channel.q2(e) / boxes[0].unit ** 2
     sine = jnp.sqrt(x2) * x2**wave.l
     guard = tables.guard(boxes, e) * poison(jnp.isfinite(cotangent))

@@ -23,6 +23,7 @@ from jaxff._scattering.amplitude import Amplitude, checked, compiled_form, coupl
 from jaxff._scattering.channels import Wave
 from jaxff._scattering.index import index_of
 from jaxff._spectrum.condition import Interaction
+from jaxff._spectrum.doubts import warn_outside_formalism
 from jaxff._spectrum.state import State
 from jaxff._spectrum.tables import Request, Tables, every_wave, tables_for, tables_of_any_irrep
 from jaxff._spectrum.wavefunction import Wavefunction, aligned, free_amplitudes, wavefunction
@@ -185,10 +186,27 @@ def _is_in_two_spectra(request: Request, boxes: Sequence[Leaves], amplitude: Amp
     return xp.stack([_at_levels(own, boxes, amplitude, e).mismatch < 1e-8 for own in spectra]).sum(axis=0) > 1
 
 
+def why_degenerate(request: Request, amplitude: Amplitude) -> str:
+    """What a level that has two states is, with the remedy."""
+    if len(separate_spectra(request, amplitude)) > 1:
+        remedy = "give the State its channel=, or if one channel has both states, "
+    else:
+        remedy = ""
+    held = ", ".join(str(wave) for wave in request.slot_waves if wave in request.waves)
+    return (
+        f"a degenerate level, so that its state is any mixture of two. {request.irrep} of d = {request.d} holds the "
+        f"waves {held}, and this amplitude gives two of them the same energy: {remedy}add the interaction that splits "
+        "them, such as the mixing of ³S₁ with ³D₁, or take an irrep that holds each wave once"
+    )
+
+
 def factorised(
     box: Box, amplitude: Amplitude, state: State, strict: bool, name: str = "state", *, signed: bool = True
 ) -> Factorised:
-    """`strict` refuses, or poisons, an energy that is no level. `signed` says whether the state's sign matters."""
+    """`strict` refuses, or poisons, an energy that is no level. `signed` says whether the state's sign matters.
+
+    A degenerate level is always refused, or poisoned.
+    """
     volume, boxes = unpack_all(box)
     checked(box, amplitude)
     if not isinstance(state, State):
@@ -206,6 +224,9 @@ def factorised(
         is_double = _is_in_two_spectra(request._replace(row=0), boxes, amplitude, e)
         refuse(f"{name}.e", e, is_double, "is a level of two channels that do not mix: give the State its channel=")
         wave = wave.times(poison((wave.mismatch <= MISMATCH) & ~is_double))
+    if surely(wave.is_degenerate):
+        refuse(f"{name}.e", e, wave.is_degenerate, f"is {why_degenerate(request, amplitude)}")
+    warn_outside_formalism(box, e, channels)
     found = Factorised(request, wave, wave.side)
     if signed and state.like is not None:
         return _carried(box, amplitude, state, found, name)

@@ -41,6 +41,9 @@ class State:
     energy or another wave takes the lead. With `like` it holds at the central value only, and each sample takes the
     sign that continuity gives it.
 
+    An energy does not name a state if the level is degenerate, as a lone ³S₁ wave is in an irrep that holds it twice.
+    Every function that takes a State refuses such a level.
+
     Args:
         e: The c.m. energy. An array stands for samples.
         d: The total momentum in units of 2π/L, such as "001" or (0, 0, 1).

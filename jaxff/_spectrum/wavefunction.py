@@ -19,6 +19,7 @@ from jaxff._spectrum.condition import APART, Interaction
 from jaxff._spectrum.free_states import couplings
 from jaxff._spectrum.tables import Tables
 
+_EQUAL_ANGLES = (1e-11, 1e-8)  # Two angles count as equal within their rounding, which is taken to lie in this range.
 _CORE = 0.05  # the weight, beside the free states, of what lies above the box's range
 
 
@@ -38,6 +39,7 @@ class Wavefunction(NamedTuple):
     gain: jax.Array  # (energies,): 1 on a level. Off one, `outer` times this has the norm 1/∂(δ + φ)/∂E.
     mismatch: jax.Array  # (energies,): how far from singular the condition is, relatively; 0 on a level
     norm_sign: jax.Array  # (energies,): −1 for a ghost, whose legs hold the root of a negative norm
+    is_degenerate: jax.Array  # (energies,): whether a second state has the same energy. The legs are then NaN.
 
     def bra(self, leg: str) -> Array:
         """That field of `legs` for a final state: the direction is conjugated, and the norm is not."""
@@ -81,6 +83,7 @@ class _Nearest(NamedTuple):
     through_k: jax.Array  # K̃⁻¹v
     in_box: jax.Array  # v of the second
     tangent: jax.Array  # (energies,), of the angle between them
+    gap: jax.Array  # (energies,): from that tangent to the one of the next nearest two vectors
 
 
 def _nearest(interaction: Interaction, parts: KParts, b: jax.Array, size: jax.Array) -> _Nearest:
@@ -105,11 +108,14 @@ def _nearest(interaction: Interaction, parts: KParts, b: jax.Array, size: jax.Ar
 
     values, vectors = eigh(jax.lax.stop_gradient(tangents))
     takes_part = jnp.sum(jnp.abs(vectors) ** 2 * interacts[..., None], axis=1) > 0.5
-    z = eigenvector(tangents, jnp.argmin(jnp.where(takes_part, jnp.abs(values), np.inf), axis=1))
+    closest = jnp.argmin(jnp.where(takes_part, jnp.abs(values), np.inf), axis=1)
+    is_other = takes_part & (np.arange(values.shape[1])[None] != closest[:, None])
+    gap = jnp.min(jnp.where(is_other, jnp.abs(values - entry(values, closest)[:, None]), np.inf), axis=1)
+    z = eigenvector(tangents, closest)
     z, tangent = jnp.where(interacts, z, 0), expectation(tangents, z)
     turned = z * ((1 + 1j * tangent) * jax.lax.rsqrt(1 + tangent**2))[:, None]
     v = applied(t, turned)
-    return _Nearest(v * scale, (turned + 1j * v) / scale, applied(g, z) * scale, tangent)
+    return _Nearest(v * scale, (turned + 1j * v) / scale, applied(g, z) * scale, tangent, gap)
 
 
 def _nearest_among(active: int, interaction: Interaction, parts: KParts, b: jax.Array, size: jax.Array) -> _Nearest:
@@ -120,7 +126,7 @@ def _nearest_among(active: int, interaction: Interaction, parts: KParts, b: jax.
     direction, through_k, in_box = (
         jnp.pad(x, ((0, 0), (0, b.shape[1] - active))) for x in (found.direction, found.through_k, found.in_box)
     )
-    return _Nearest(direction, through_k, in_box, found.tangent)
+    return _Nearest(direction, through_k, in_box, found.tangent, found.gap)
 
 
 def _rate_of_k(parts: KParts, slope: KParts, nearest: _Nearest) -> jax.Array:
@@ -168,11 +174,16 @@ def wavefunction(
 
     rate_of_k = _rate_of_k(parts, parts_slope, nearest)
     rate = rate_of_k - expectation(b_slope, direction)
-    rate = rate * poison(_has_digits(parts, parts_slope, nearest, rate))
     rate_of_angle = rate_of_k - expectation(b_slope, nearest.in_box)
+    rounding = jax.lax.stop_gradient(1e-13 * jnp.abs(e * rate_of_angle))  # of the angle, from that of the energy
+
+    # If two angles are equal, every mixture of their vectors is a state. The energy cannot say which one is meant, and
+    # both copies of the level would be given the same.
+    is_degenerate = nearest.gap < jnp.clip(rounding, *_EQUAL_ANGLES)
+    rate = rate * poison(_has_digits(parts, parts_slope, nearest, rate) & ~is_degenerate)
     between = rate_of_k - jnp.sum(nearest.in_box.conj() * applied(b_slope, direction), axis=1).real
     gain = jnp.sign(between * rate) * jnp.sqrt(jnp.abs(rate / rate_of_angle))
-    mismatch = jax.lax.stop_gradient(_mismatch(nearest, b, 1e-13 * jnp.abs(e * rate_of_angle)))
+    mismatch = jax.lax.stop_gradient(_mismatch(nearest, b, rounding))
 
     x = upper_root(x2)
     barrier = integer_powers(x, slots.l, interaction.amplitude.lmax)
@@ -196,7 +207,7 @@ def wavefunction(
     bra = (boxed.conj() / barrier - 1j * x * barrier * direction.conj()) * to_outer
     contact = boxed * to_outer * unit**slots.l
     bare = contact - applied(parts.inverse, direction) * to_outer * unit**slots.l
-    return Wavefunction(in_box, inner, contact, bare, ket, bra, gain, mismatch, -jnp.sign(rate))
+    return Wavefunction(in_box, inner, contact, bare, ket, bra, gain, mismatch, -jnp.sign(rate), is_degenerate)
 
 
 def free_amplitudes(tables: Tables, boxes: Sequence[Leaves], e: Array) -> jax.Array:

@@ -52,7 +52,7 @@ def test_a_fit_of_three_channels_in_threads_and_on_two_devices():
 def test_only_one_file_calls_lapack():
     calls = re.compile(r"(jnp|lax|jax\.scipy)\.linalg\.(?!norm)")
     callers = {path.name for path in (ROOT / "jaxff").rglob("*.py") if calls.search(path.read_text(encoding="utf-8"))}
-    assert callers <= {"lapack.py"}
+    assert callers == {"lapack.py"}
 
 
 @pytest.mark.parametrize("may_hang", [False, True])

@@ -96,7 +96,7 @@ class Layout:
 
     def check(self, ensemble: Ensemble, x: np.ndarray) -> None:
         """Refuse what is amiss, before anything is compiled."""
-        self.states.tables(unpack_all(ensemble.central_box)[0])
+        self.states.check(unpack_all(ensemble.central_box)[0])
         for n, group in enumerate(self.groups):
             group.check(ensemble, x)
             self.renormalisation(n, x, ensemble._rows[0])
@@ -178,8 +178,11 @@ class Elements:
 
     def why_not_finite(self, index: int) -> str:
         if isinstance(self._layout.labels[index], Element):
-            return "an energy is on a free level, the triangle singularity or a pole of K, or a norm is negative"
+            return (
+                "an energy is on a free level, the triangle singularity or a pole of K, a level is degenerate, or a "
+                "norm is negative"
+            )
         return (
             "the model's element is complex, so head the column with re(…), im(…) or abs(…); or the source is not "
-            "finite there, as an Omnès function is near its cutoff"
+            "finite there, as an Omnès function is near its cutoff; or the level is degenerate"
         )

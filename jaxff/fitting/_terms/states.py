@@ -23,7 +23,7 @@ from jaxff._scattering.amplitude import Amplitude, compiled_form
 from jaxff._scattering.blocks import Block
 from jaxff._scattering.channels import Wave
 from jaxff._spectrum.condition import Interaction
-from jaxff._spectrum.residues import bra_basis, row_basis, row_request
+from jaxff._spectrum.residues import bra_basis, row_basis, row_request, why_degenerate
 from jaxff._spectrum.tables import Request, Slots, Tables, shared_tables, slots_of
 from jaxff._spectrum.wavefunction import Wavefunction, aligned, free_amplitudes, wavefunction
 from jaxff.fitting._batches import Devices
@@ -155,6 +155,15 @@ class States:
         """An irrep that the waves do not reach is refused here."""
         requests = self.requests(volume)
         return dict(zip(requests, shared_tables(tuple(requests.values())), strict=True))
+
+    def check(self, volume: Volume) -> None:
+        """Refuse an irrep that the waves do not reach, or whose levels are degenerate whatever the parameters."""
+        self.tables(volume)
+        for tower, request in self.requests(volume).items():
+            # The box does not act on the spin of an S wave, so each occurrence of such a wave has the same levels.
+            held = list(filter(request.occurrences, request.waves))
+            if all(wave.l == 0 and request.occurrences(wave) > 1 for wave in held):
+                raise ValueError(f"each state of {tower} is {why_degenerate(request, self.outline)}")
 
     def in_box(self, ensemble: Ensemble, samples: Sample, at_centre: np.ndarray, devices: Devices) -> InBox:
         """For a block of the ensemble's samples, with a leading axis over them. `at_centre` are the central levels."""
