@@ -9,6 +9,7 @@ from jaxff._finite_volume.box import Box
 from jaxff._finite_volume.g import g_grid, indices
 from jaxff._geometry.momenta import frame
 from jaxff._runtime.checks import known_version, numbers, room_for
+from jaxff._runtime.memory import memory
 from jaxff._runtime.progress import progress_bar
 from jaxff._runtime.types import Array, Devices, Frame, Numbers
 from jaxff._version import __version__
@@ -77,10 +78,11 @@ class Map(NamedTuple):
         lmax, rank = indices(lmax, rank)
         count = len(final)
         shape = (count, len(initial)) + (4,) * rank + ((lmax + 1) ** 2,) * 2
-        room_for(f"a map of {count} x {len(initial)} points", math.prod(shape))
+        room_for(f"a map of {count} x {len(initial)} points", math.prod(shape), on_host=True)
 
         g = np.empty(shape, complex)
-        rows = math.ceil(count / math.ceil(g.size / _BLOCK))
+        most = min(_BLOCK, memory() // (3 * g.itemsize))  # A block does have to fit the device.
+        rows = math.ceil(count / math.ceil(count / max(1, most // g[0].size)))
         with progress_bar(total=count, desc="rows of G") as progress:
             for start in range(0, count, rows):
                 block = slice(min(start, count - rows), start + rows)  # blocks of one size are compiled once
