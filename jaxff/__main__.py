@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import jax
 
 from jaxff import _cli
+from jaxff._cli.encoding import spelling_out
 from jaxff._runtime import startup
 from jaxff._runtime.memory import is_out_of_memory, out_of_memory
 from jaxff._runtime.programs import rare_collections
@@ -18,7 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         startup.finish()
         atexit.register(gc.freeze)  # spares a last search for garbage
         jax.config.update("jax_traceback_in_locations_limit", 0)  # nobody reads them, and they slow the lowering
-        with rare_collections():
+        with rare_collections(), spelling_out():
             return _cli.main(arguments)
     except (MemoryError, RuntimeError) as error:
         if not is_out_of_memory(error):

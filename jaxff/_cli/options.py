@@ -115,23 +115,36 @@ def join_cluster(options: argparse.Namespace) -> None:
     if cluster == "auto":
         try:
             jax.distributed.initialize()
-        except ValueError:
+        except (ValueError, RuntimeError, KeyError, ImportError) as error:  # each kind of cluster fails in its own way
             raise ValueError(
-                "--distributed found no cluster, and JAX 0.10 does not know Open MPI 5: give HOST:PORT,COUNT,INDEX, "
-                "where under mpirun COUNT is $OMPI_COMM_WORLD_SIZE and INDEX is $OMPI_COMM_WORLD_RANK"
+                f"--distributed found no cluster that it can join ({error}): give HOST:PORT,COUNT,INDEX. Under Open "
+                "MPI 5, which JAX detects only from version 0.12 and with mpi4py, COUNT is $OMPI_COMM_WORLD_SIZE and "
+                "INDEX is $OMPI_COMM_WORLD_RANK"
             ) from None
     elif (match := re.fullmatch(r"([^,]+:[0-9]+),([0-9]+),([0-9]+)", cluster)) and int(match[3]) < int(match[2]):
         address = match[1]
         count = int(match[2])
         index = int(match[3])
-        jax.distributed.initialize(
-            address, count, index, coordinator_bind_address=address, cluster_detection_method="deactivate"
-        )
+        try:
+            jax.distributed.initialize(
+                address, count, index, coordinator_bind_address=address, cluster_detection_method="deactivate"
+            )
+        except RuntimeError as error:
+            raise ValueError(
+                f"--distributed could not join the cluster at {address} ({error}): give a free port of the first "
+                "process's host, and start all processes"
+            ) from None
     else:
         raise ValueError(f"--distributed = {cluster!r}: write HOST:PORT,COUNT,INDEX, with INDEX from 0 to COUNT − 1")
     options.devices = options.devices or "all"
 
 
 def is_leader() -> bool:
-    """Of several processes, only the first writes and prints."""
-    return jax.process_index() == 0
+    """End the work that several processes share, and tell whether this is the first, which alone writes and prints.
+
+    All leave the cluster here, together. Otherwise the others would wait at their exit while the first still reports,
+    and JAX aborts them all after 300 s of that.
+    """
+    is_first = jax.process_index() == 0
+    jax.distributed.shutdown()
+    return is_first
