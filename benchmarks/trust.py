@@ -1,6 +1,6 @@
 """Whether fits can be trusted unattended: their failures, their pulls, and the minima that a search finds.
 
-    python benchmarks/trust.py [elements] [bins] [search] [ddbar] [large] [cost] [--count N]
+    python benchmarks/trust.py [elements] [bins] [weights] [search] [ddbar] [large] [cost] [--count N]
 
 `ddbar` needs the lattice data, in the folder that JAXFF_TEST_DATA names.
 """
@@ -114,6 +114,39 @@ def bins(count=300):
         )
 
 
+def weights(count=300):
+    """An effective range against the same with two needless terms, for 18 correlated levels in each ensemble."""
+    truth = {"c0": -1.7, "c1": 0.4, "c2": 0.0, "c3": 0.0}
+
+    def model(p):
+        return Amplitude({0: lambda e, q2: p["c0"] + q2 * (p["c1"] + q2 * (p["c2"] + q2 * p["c3"]))})
+
+    columns = levels_in(("000/A1g", "001/A1", "011/A1", "111/A1", "002/A1", "012/A1"), 3)
+    boxes = [Box(L, 1) for L in (9, 10)]
+    exact = [fitting.exact_data(box, model(truth), columns) for box in boxes]
+    factor = np.linalg.cholesky(0.5 ** np.abs(np.subtract.outer(np.arange(18), np.arange(18))))
+
+    def measured(sizes, resampling, rng):
+        for own, size in zip(exact, sizes, strict=False):
+            values = np.array(list(own.values())) + 2e-4 * size**0.5 * rng.normal(size=(size, 18)) @ factor.T
+            yield Samples.from_bins(dict(zip(own, values.T, strict=True)), resampling, seed=int(rng.integers(2**31)))
+
+    print(f"{count} comparisons of a true model with one of two more parameters; it is lost below a weight of 0.05\n")
+    print("| Bins | Gain in χ² | Lost by χ² | Gain in χ²_eff | Lost by `compare` |\n|---|---|---|---|---|")
+    for sizes, resampling in [((40,), "jackknife"), ((40,), "bootstrap"), ((30, 100), "jackknife")]:
+        rng = np.random.default_rng(0)
+        ensembles = list(map(Ensemble, boxes, measured(sizes, resampling, rng)))
+        analysis = Analysis(ensembles, truth, amplitude=model, errors="linear", progress=False)
+        gains = []
+        for _ in trange(count, leave=False, disable=None):
+            own = analysis.with_samples(list(measured(sizes, resampling, rng)))
+            true, larger = own.fit(fixed=["c2", "c3"]), own.fit()
+            aic = fitting.compare({"true": true, "larger": larger}).aic
+            gains.append((true.chi2 - larger.chi2, aic["true"] - aic["larger"] + 4))
+        cells = (f"{np.mean(own):.1f} | {np.mean(own - 4 > 2 * np.log(19)):.1%}" for own in np.transpose(gains))
+        print(f"| {resampling} of {' and '.join(map(str, sizes))} | {' | '.join(cells)} |")
+
+
 def flatte(p):
     k = PoleSum([p["mass"]], [[p["g0"], p["g1"]]], [[[p["c00"], p["c01"]], [p["c01"], p["c11"]]]])
     return Amplitude([Block([Wave(0), Wave(0, channel=1)], k=k)])
@@ -210,7 +243,7 @@ def cost(count=1):
     print(f"A joint fit at the model's levels over one at measured energies: {first:.2f} at first, {again:.2f} again")
 
 
-STUDIES = {study.__name__: study for study in (elements, bins, search, ddbar, large, cost)}
+STUDIES = {study.__name__: study for study in (elements, bins, weights, search, ddbar, large, cost)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

@@ -65,6 +65,8 @@ def to_gvar(result: Result, *, data: bool = False) -> dict[str, "GVar"]:
     names = result.names + (result.labels if data else ())
     if data and result.joint_covariance is None:
         raise ValueError("this result was saved without the correlations of its data: fit again, or leave out data")
+    if data and len(set(result.labels)) < len(result.labels):
+        raise ValueError("two ensembles of this stored result have one name, so its labels repeat: fit again")
     own = slice(len(names))
     covariance = (
         result.joint_covariance[own, own] if data and result.joint_covariance is not None else result.covariance

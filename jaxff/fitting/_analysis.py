@@ -22,6 +22,7 @@ from jaxff._scattering.channels import Wave
 from jaxff.fitting._assembly import PLACES, assembled
 from jaxff.fitting._batches import Workload
 from jaxff.fitting._covariance import schedule
+from jaxff.fitting._ensembles import extents_of, with_distinct_names
 from jaxff.fitting._fit import Choices, PriorsByName, density_of, fitted, objective_of
 from jaxff.fitting._form_factor_tables import Fitted
 from jaxff.fitting._model import Ansatz, Functions, Model
@@ -33,6 +34,7 @@ from jaxff.fitting._record import plain, record_of, versions
 from jaxff.fitting._report import Report, report_of
 from jaxff.fitting._result import Result
 from jaxff.fitting._terms.elements import layout_of
+from jaxff.fitting._wording import some
 
 
 class Analysis:
@@ -47,7 +49,7 @@ class Analysis:
     else, as through a global.
 
     Args:
-        ensembles: An `Ensemble`, or a list of them.
+        ensembles: An `Ensemble`, or a list of them. Those that share a name get their L or their number after it.
         parameters: Starting values, as any pytree; usually a dict.
         amplitude: A function from the parameters to an `Amplitude`, and the energies are then fitted. Or a fixed one.
         smooth: For 2 → 2 elements, a function from the parameters to the A of `OnShell`, or to a dict of those by the
@@ -92,7 +94,9 @@ class Analysis:
     ) -> None:
         ensembles = [ensembles] if isinstance(ensembles, Ensemble) else list(ensembles)
         if not ensembles or not all(isinstance(ensemble, Ensemble) for ensemble in ensembles):
-            raise TypeError(f"ensembles = {ensembles!r}: give an Ensemble, or a list of them")
+            kinds = some(type(ensemble).__name__ for ensemble in ensembles) or "nothing"
+            raise TypeError(f"ensembles holds {kinds}: give an Ensemble, or a list of them")
+        ensembles = with_distinct_names(ensembles)
         if elements_at not in PLACES:
             raise ValueError(f"elements_at = {elements_at!r}: choose from {', '.join(PLACES)}")
         self.elements_at = elements_at
@@ -227,17 +231,26 @@ class Analysis:
             5.9999(98)
         """
         choices = self._choices(priors=priors, fixed=fixed, svd_cut=svd_cut, starts=starts, seed=seed, errors=errors)
-        result = fitted(self._objective(choices), self.names, choices, self._progress)
+        objective = self._objective(choices)
+        doubts = self._warn_of_the_data()
+        result = fitted(objective, self.names, choices, self._progress)
         result = dataclasses.replace(
             result,
             unravel=self._unravel,
             remarks=self._methods(),
-            doubts=(*self._remarks(lambda ensemble: ensemble.warnings), *self._doubts, *result.doubts),
+            doubts=(*doubts, *result.doubts),
             record=self._record(choices),
         )
-        for message in result.warnings:
+        for message in result.warnings[len(doubts) :]:
             warn(message)
         return result
+
+    def _warn_of_the_data(self) -> tuple[str, ...]:
+        """This comes before a fit, because what it tells may be the reason that the fit fails."""
+        doubts = (*self._remarks(lambda ensemble: ensemble.warnings), *self._doubts)
+        for message in doubts:
+            warn(message)
+        return doubts
 
     def _remarks(self, of: Callable[[Ensemble], Iterable[str]]) -> tuple[str, ...]:
         return tuple(prefix_of(self.ensembles, n) + text for n, own in enumerate(self.ensembles) for text in of(own))
@@ -254,6 +267,7 @@ class Analysis:
         settings = {"start": start, **choices._asdict(), "elements_at": self.elements_at}
         return {
             "ensembles": list(map(record_of, self.ensembles)),
+            "extents": [extent._asdict() | {"exp(-mL)": extent.exponential} for extent in extents_of(self.ensembles)],
             "settings": plain(settings | {"amplitude_at_start": amplitude}),
             "versions": versions(),
             **self._origin,
@@ -395,4 +409,5 @@ class Analysis:
         """
         choices = self._choices(priors=priors, fixed=(), svd_cut=svd_cut)
         objective = self._objective(choices)
+        self._warn_of_the_data()
         return density_of(objective, self.names, choices)

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxff._runtime.batching import put, take
-from jaxff._runtime.progress import warn
 from jaxff.fitting._flat import flat_curvatures, profile
-from jaxff.fitting._objective import Memories, Objective
+from jaxff.fitting._objective import Lead, Memories, Objective
 from jaxff.fitting._solver import Minimum, Status
 
 _MAX_CHOICES = 8
@@ -25,7 +24,7 @@ def settled(objective: Objective, found: Minimum[Memories], *, is_search: bool, 
     is_conventional = np.ones(len(found.x), bool)
     rows = np.arange(len(found.x))
     for _ in range(_MAX_CHOICES):
-        if not len(rows := rows[found.status[rows] != Status.NOT_FINITE]):
+        if not len(rows := rows[~np.isin(found.status[rows], (Status.NOT_FINITE, Status.LOST))]):
             break
         fresh = objective.choose(found.x[rows], is_search)
         changed = np.flatnonzero(objective.differ(fresh, take(found.prediction, rows)))
@@ -56,7 +55,11 @@ def by_levels(objective: Objective, x: np.ndarray, *, is_search: bool) -> np.nda
     if not objective.has_conventions or (binding := objective.binding()) is None:
         return x
     rough = descended(binding, x, is_search=is_search, is_thorough=False).found
-    return np.where(np.isin(rough.status, (Status.CONVERGED, Status.OUT_OF_STEPS))[:, None], rough.x, x)
+    is_usable = np.isin(rough.status, (Status.CONVERGED, Status.OUT_OF_STEPS))
+    chi2 = np.where(is_usable, binding.chi2(rough), np.inf)
+    if chi2.min() < objective.lead.chi2 - 0.1:  # Of equal minima the first is kept, which is from the user's start.
+        objective.lead = Lead(rough.x[np.argmax(chi2 < chi2.min() + 0.1), None], float(chi2.min()))
+    return np.where(is_usable[:, None], rough.x, x)
 
 
 def _cost(objective: Objective, one: Settled) -> tuple[bool, float]:
@@ -78,7 +81,8 @@ def from_start(objective: Objective) -> Settled:
             break
         other = other if other is x else by_levels(objective, other, is_search=True)
         trial = descended(objective, other, is_search=True)
-        if objective.chi2(trial.found)[0] < objective.chi2(best.found)[0]:
+        is_worthless = trial.found.status[0] == Status.LOST and best.found.status[0] == Status.CONVERGED
+        if objective.chi2(trial.found)[0] < objective.chi2(best.found)[0] and not is_worthless:
             best = trial
     return best
 
@@ -102,7 +106,7 @@ def _off_a_saddle(objective: Objective, best: Settled) -> Settled:
     return best
 
 
-def finished(objective: Objective, best: Settled) -> Minimum[Memories]:
+def finished(objective: Objective, best: Settled) -> Settled:
     """One minimum, with the covariance that belongs to it."""
     best = _off_a_saddle(objective, best)
     for _ in range(2 * objective.varies_by_sample):
@@ -110,9 +114,4 @@ def finished(objective: Objective, best: Settled) -> Minimum[Memories]:
             break
         objective.reweigh(best.found)
         best = settled(objective, objective.descend(best.found.x, best.found.prediction), is_search=False)
-    if not best.is_conventional[0]:
-        warn(
-            "the sign convention of a state flips between the start and the best fit, and the data agree better "
-            "with that before the flip, which the fit has kept"
-        )
-    return best.found
+    return best

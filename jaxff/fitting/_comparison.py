@@ -1,10 +1,7 @@
 """Several models of the same data: their weights by Akaike's criterion, and averages over them (arXiv:2008.01069)."""
 
-import operator
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
@@ -16,8 +13,9 @@ from jaxff.fitting._parameters import Parameters
 from jaxff.fitting._pole_errors import PoleEstimate
 from jaxff.fitting._report import Report, Section
 from jaxff.fitting._result import Result
-
-Datum = tuple[str, str]  # a column's name, and its value to 12 digits
+from jaxff.fitting._same_data import data_left_out
+from jaxff.fitting._stored_noise import noise_in
+from jaxff.fitting._wording import some
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,7 +96,7 @@ class Comparison:
     Attributes:
         results: By name.
         left_out: How many data each fit lacks, of those that any has.
-        aic: χ² + 2 × (free parameters + left_out).
+        aic: The χ²_eff of `compare` + 2 × (free parameters + left_out).
         weights: ∝ exp(−AIC/2), with the sum 1.
         reports: Those that were given in place of results.
 
@@ -122,7 +120,7 @@ class Comparison:
 
     def _check_names(self, given: Mapping[str, object]) -> None:
         if not isinstance(given, Mapping) or set(given) != set(self.results):
-            raise ValueError(f"give a dict with an entry for each of the models {', '.join(self.results)}")
+            raise ValueError(f"give a dict with an entry for each of the models {some(self.results, 12)}")
 
     def average(self, estimates: Mapping[str, Estimate]) -> Estimate:
         """The weighted mean of one quantity, from its estimate in each model. Their scatter is part of the error.
@@ -192,7 +190,8 @@ class Comparison:
         for name, result in self.results.items():
             yield {
                 "name": name,
-                **{key: getattr(result, key) for key in ("chi2", "dof", "p_value", "warnings")},
+                **{key: getattr(result, key) for key in ("chi2", "data_chi2", "dof", "p_value", "warnings")},
+                "effective_chi2": _effective_chi2(name, result),
                 "left_out": self.left_out[name],
                 "aic": self.aic[name],
                 "weight": self.weights[name],
@@ -213,12 +212,18 @@ class Comparison:
 
     def __repr__(self) -> str:
         width = max(map(len, ["model", *self.results]))
-        lines = [f"{'model':<{width}}  {'chi2':>9}  {'dof':>4}  {'p':>5}  left out  {'AIC':>9}  weight"]
+        lines = [
+            f"{'model':<{width}}  {'chi2':>9}  {'dof':>4}  {'p':>5}  {'chi2_eff':>9}  left out  {'AIC':>9}  weight"
+        ]
         for name, result in self.results.items():
             lines.append(
-                f"{name:<{width}}  {result.chi2:9.2f}  {result.dof:4}  {result.p_value:5.3f}  {self.left_out[name]:8}  "
+                f"{name:<{width}}  {result.chi2:9.2f}  {result.dof:4}  {result.p_value:5.3f}  "
+                f"{_effective_chi2(name, result):9.2f}  {self.left_out[name]:8}  "
                 f"{self.aic[name]:9.2f}  {self.weights[name]:6.3f}" + "  (has warnings)" * bool(result.warnings)
             )
+        lines.append("chi2_eff leaves out the priors, and allows for the noise of the covariance")
+        if any(result.svd_modes for result in self.results.values()):
+            lines.append("note: an SVD cut has raised modes, so the weights are only a guide")
         parts: list[object] = ["\n".join(lines)]
         if set(self.reports) == set(self.results):
             parts += [*self.poles(), *filter(lambda section: section.form_factors, [self._timelike()])]
@@ -230,31 +235,27 @@ def _bare_section(found: PoleEstimate) -> Section:
     return Section(title, {"mass": found.mass, "width": found.width}, {}, found, None)
 
 
-def _data_of(results: Mapping[str, Result]) -> dict[str, Counter[Datum]]:
-    """A datum is known by its column and its value, as its ensemble's name may change when another is left out."""
-    first: dict[str, tuple[str, float]] = {}
-    data = {}
-    for name, result in results.items():
-        own: Counter[Datum] = Counter()
-        for label, value in zip(result.labels, result.data.tolist(), strict=True):
-            if label.startswith("prior: "):
-                continue
-            other, theirs = first.setdefault(label, (name, value))
-            if other != name and abs(value - theirs) > 1e-9 * abs(value):
-                raise ValueError(
-                    f"{other} and {name} disagree on {label}, which is {theirs:.10g} and {value:.10g}: only fits of "
-                    "the same data can be compared. If these are different ensembles, give each its own name"
-                )
-            own[label.rpartition(": ")[2], f"{value if other == name else theirs:.12g}"] += 1
-        data[name] = own
-    return data
+def _effective_chi2(name: str, result: Result) -> float:
+    parts = noise_in(result)
+    if hopeless := [part.cause for part in parts if np.isnan(part.effective_chi2)]:
+        raise ValueError(
+            f"the covariance of {name} is too noisy to weigh models ({hopeless[0]}): use more bins, or fewer data"
+        )
+    return sum(part.effective_chi2 for part in parts)
 
 
 def compare(results: Mapping[str, Result | Report]) -> Comparison:
     r"""Weigh several fits of the same data.
 
-    $$ w \propto e^{-\mathrm{AIC}/2}, \qquad \mathrm{AIC} = \chi^2 + 2 \, (\text{free parameters} + \text{data left
-    out}) $$
+    $$ w \propto e^{-\mathrm{AIC}/2}, \qquad \mathrm{AIC} = \sum_\text{ensembles} \chi^2_\text{eff} + 2 \, (\text{free
+    parameters} + \text{data left out}) $$
+
+    $$ \chi^2_\text{eff} = k + m \left[ \ln(1 + \chi^2/\nu) - \psi((\nu + 1)/2) + \psi(m/2) \right], \qquad m = \nu - k
+    + 1 $$
+
+    Here χ² is that of an ensemble's data, without the priors (arXiv:2208.14983). The fit leaves k of their degrees of
+    freedom, their covariance has ν = bins − 1, and ψ is the digamma function. With an exact covariance, χ²_eff is χ².
+    Fits that differ in a datum, in its covariance or in `svd_cut` are refused.
 
     Args:
         results: By name. With reports in their place, poles and form factors are matched and averaged too.
@@ -272,13 +273,11 @@ def compare(results: Mapping[str, Result | Report]) -> Comparison:
     if not is_dict or not results or not all(isinstance(own, Result | Report) for own in results.values()):
         raise TypeError("give a dict from names to the results of fits, or to their reports")
     fits = {name: own.result if isinstance(own, Report) else own for name, own in results.items()}
-    data = _data_of(fits)
-    for name, own in data.items():
-        if len(data) > 1 and not any(own & theirs for other, theirs in data.items() if other != name):
-            raise ValueError(f"{name} shares no datum with the other fits, or disagrees on all: fit the same data")
-    total = reduce(operator.or_, data.values()).total()
-    left_out = {name: total - own.total() for name, own in data.items()}
-    aic = {name: fit.aic + 2 * left_out[name] for name, fit in fits.items()}
+    left_out = data_left_out(fits)
+    aic = {
+        name: _effective_chi2(name, fit) + 2 * (len(fit.names) - len(fit.fixed) + left_out[name])
+        for name, fit in fits.items()
+    }
     weights = np.exp((min(aic.values()) - np.array(list(aic.values()))) / 2)
     reports = {name: own for name, own in results.items() if isinstance(own, Report)}
     return Comparison(fits, left_out, aic, dict(zip(fits, (weights / weights.sum()).tolist(), strict=True)), reports)

@@ -11,6 +11,7 @@ from jaxff.fitting._objective import Memories, Objective
 from jaxff.fitting._result import Result
 from jaxff.fitting._solver import Minimum
 from jaxff.fitting._terms.matching import Match
+from jaxff.fitting._wording import some
 
 _SIGMAS = 3.0  # within which a value counts as allowed by the data
 _FAR = 30.0  # errors: a χ² that has not risen by _SIGMAS² there has no bound
@@ -43,7 +44,7 @@ def refuse_loose_parameters(objective: Objective, best: Minimum[Memories], names
         return
     _, sizes, directions = _modes(objective, best)
     if sizes[-1] < 1e-6:
-        loose = ", ".join(name for name, weight in zip(names, directions[-1], strict=True) if abs(weight) > 0.1)
+        loose = some(name for name, weight in zip(names, directions[-1], strict=True) if abs(weight) > 0.1)
         raise ValueError(f"the data do not determine {loose}: fix a parameter, give it a prior, or add data")
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._runtime.checks import integer, numbers, positive, refuse
-from jaxff._runtime.progress import doing
+from jaxff._runtime.progress import doing, warn
 from jaxff._runtime.promotion import mixes_types
 from jaxff.fitting import _noise
 from jaxff.fitting._correlations import with_correlations
@@ -18,17 +18,17 @@ from jaxff.fitting._objective import Entry, Objective
 from jaxff.fitting._parameters import Parameters, in_order
 from jaxff.fitting._refits import refits
 from jaxff.fitting._result import Result
-from jaxff.fitting._search import central_fit
+from jaxff.fitting._search import POOR, central_fit
 from jaxff.fitting._terms.at_levels import AtLevels
 from jaxff.fitting._terms.levels import Levels
 from jaxff.fitting._terms.matching import Untaken
 from jaxff.fitting._terms.term import Priors
+from jaxff.fitting._wording import some
 
 PriorsByName = Mapping[str, Sequence[float]]
 METHODS = ("refits", "linear", "inflated")
 MAX_STARTS = 100_000
-_POOR = 0.001  # a p-value that brings a warning
-_DOUBTFUL = 0.02  # one that brings a note
+_DOUBTFUL = 0.02  # a p-value that brings a note
 _SEARCH = "fit(starts=64), or --starts 64, searches for a better minimum"
 
 
@@ -46,13 +46,12 @@ class Choices(NamedTuple):
         fixed = [self.fixed] if isinstance(self.fixed, str) else list(self.fixed)
         for name in [*self.priors, *fixed]:
             if name not in names:
-                raise ValueError(f"{name!r} is no parameter: choose from {', '.join(names)}")
+                raise ValueError(f"{name!r} is no parameter: choose from {some(names, 12)}")
         priors = {}
         for name, prior in self.priors.items():
             if np.shape(prior) != (2,) or name in fixed:
-                raise ValueError(
-                    f"the prior of {name} = {prior!r}: give (mean, width), for a parameter that is not fixed"
-                )
+                fault = "is on a fixed parameter" if name in fixed else f"has the shape {np.shape(prior)}"
+                raise ValueError(f"the prior of {name} {fault}: give (mean, width), for a parameter that is not fixed")
             mean = float(numbers(f"the prior of {name}", prior[0]))
             priors[name] = mean, float(positive(f"the prior width of {name}", prior[1]))
         cut = self.svd_cut
@@ -79,15 +78,18 @@ def objective_of(
     return Objective(entries, start, free, scales, choices.svd_cut)
 
 
-def _with_advice(result: Result) -> Result:
+def _with_advice(result: Result, *, blames_signs: bool) -> Result:
     """A fit from one start cannot know that its minimum is the lowest."""
     if len(result.fixed) == len(result.names):
         return result
     is_plain = result.starts == 1
-    if (p := np.fmax(result.p_value, result.corrected_p_value)) < _POOR:
-        doubt = f"p = {p:.2g} is poor, so the model is wrong" + f" or this minimum is false: {_SEARCH}" * is_plain
+    if (p := np.fmax(result.p_value, result.corrected_p_value)) < POOR:
+        search = f" or this minimum is false: {_SEARCH}" * is_plain
+        doubt = f"p = {p:.2g} is poor, " + (
+            "as expected of such signs" if blames_signs else f"so the model is wrong{search}"
+        )
         return dataclasses.replace(result, doubts=(*result.doubts, doubt))
-    if is_plain and (result.untaken or p < _DOUBTFUL):
+    if is_plain and not blames_signs and (result.untaken or p < _DOUBTFUL):
         sign = "the model has levels that no datum took" if result.untaken else "p is small"
         note = f"{sign}, as in a false minimum: {_SEARCH}"
         return dataclasses.replace(result, notes=(*result.notes, note))
@@ -97,7 +99,7 @@ def _with_advice(result: Result) -> Result:
 def fitted(objective: Objective, names: tuple[str, ...], choices: Choices, progress: bool) -> Result:
     what = f"searching from {choices.starts} starts" if choices.starts > 1 else "fitting the central values"
     with doing(what, progress):
-        best, matches, minima, doubts = central_fit(objective, names, choices.starts, choices.seed)
+        best, matches, minima, doubts, signs = central_fit(objective, names, choices.starts, choices.seed)
     x = objective.whole(best.x)[0]
     values = best.prediction.values[0]
 
@@ -136,15 +138,19 @@ def fitted(objective: Objective, names: tuple[str, ...], choices: Choices, progr
         method=choices.errors,
         noise_factor=factor,
         corrected_p_value=p_value,
+        noise=tuple(noise[:-1] if choices.priors else noise),
     )
     inverted, unbounded = bounds(objective, best, result)
     result = dataclasses.replace(result, inverted=inverted, unbounded=unbounded)
-    return _with_advice(with_correlations(result, objective))
+    return _with_advice(with_correlations(result, objective), blames_signs=bool(signs))
 
 
 def density_of(objective: Objective, names: tuple[str, ...], choices: Choices) -> Callable[[Parameters], jax.Array]:
     """`Analysis.log_density`."""
-    near = objective.of_terms(central_fit(objective, names, choices.starts, choices.seed).best)
+    central = central_fit(objective, names, choices.starts, choices.seed)
+    for message in central.doubts:
+        warn(message)
+    near = objective.of_terms(central.best)
 
     @jax.jit
     @mixes_types

@@ -23,6 +23,7 @@ from jaxff._scattering.amplitude import Amplitude
 from jaxff.fitting._synthetic import element_values, levels_in
 from jaxff.fitting._terms.b_tables import search_range
 from jaxff.fitting._terms.matching import assign
+from jaxff.fitting._wording import some
 
 MODEL_ERROR = 0.05  # of each element, for what constant coefficients lack
 _WIDE = 3.0  # the prior of a structure's largest element, over the largest datum
@@ -44,12 +45,12 @@ def _model_energies(ensemble: Ensemble, amplitude: Amplitude, wanted: set[Level]
         own = [level for level in measured if level.tower == tower]
         model = levels_in(box, amplitude, tower)
         if len(model) < len(own):
-            raise ValueError(f"the amplitude has too few levels for {', '.join(map(str, own))}: fit it to them first")
+            raise ValueError(f"the amplitude has too few levels for {some(own)}: fit it to them first")
         data = np.array([measured[level] for level in own])
         pins = np.array([ensemble.pinned.get(level, np.nan) for level in own])
         chosen = assign(data, np.full(len(own), (box.e_max - box.e_min) / 256), pins, model, np.zeros(0))
         if chosen is None:
-            raise ValueError(f"two of {', '.join(map(str, own))} are pinned to one level of the model")
+            raise ValueError(f"two of {some(own)} are pinned to one level of the model")
         found |= dict(zip(own, model[chosen].tolist(), strict=True))
     return found
 

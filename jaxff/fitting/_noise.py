@@ -1,4 +1,4 @@
-"""What a covariance from few bins does to errors and to the p-value.
+"""What a covariance from few bins does to errors, to the p-value and to the weights of models.
 
 A covariance with ν degrees of freedom follows Wishart's distribution. If a fit leaves k of the data's degrees of
 freedom, χ² then follows Hotelling's, and a pull is Student's t with ν − k of them, times √((ν + χ²)/(ν − k)).
@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc, digamma, fdtrc
 
-from jaxff._data.samples import Samples
+from jaxff._data.samples import deviations
 from jaxff.fitting._objective import Memories, Objective
 from jaxff.fitting._solver import Minimum
 
@@ -23,26 +23,27 @@ class Noise(NamedTuple):
     """Of one source's covariance."""
 
     prefix: str
-    samples: Samples
+    resampling: str
+    samples: int
+    bins: int | None
     data: int
     left: float  # k: its data, less its share of the parameters and the modes that an SVD cut raised
     chi2: float
     shares: np.ndarray  # of each free parameter's variance
+    covariance: np.ndarray | None  # of the data alone, before any cut; None if a stored result does not tell it
 
     @property
     def freedom(self) -> float:
         """ν. A bootstrap adds the noise of its own finite number of samples to that of the bins."""
-        bins = self.samples.bins
-        of_bins = 0.0 if bins is None else 1 / (bins - 1)
-        of_samples = 1 / (len(self.samples) - 1) if self.samples.resampling == "bootstrap" else 0.0
+        of_bins = 0.0 if self.bins is None else 1 / (self.bins - 1)
+        of_samples = 1 / (self.samples - 1) if self.resampling == "bootstrap" else 0.0
         inverse = max(of_bins + of_samples - self.left * of_bins * of_samples, of_bins, of_samples)
         return 1 / inverse if inverse else math.inf
 
     @property
     def bias(self) -> float:
         """The true covariance over the mean of the estimated one."""
-        bins = self.samples.bins
-        return bins / (bins - 1) if bins and self.samples.resampling == "bootstrap" else 1.0
+        return self.bins / (self.bins - 1) if self.bins and self.resampling == "bootstrap" else 1.0
 
     def factor(self, chi2: float | None = None) -> float:
         """The width of pulls, for this χ² or on average."""
@@ -55,11 +56,28 @@ class Noise(NamedTuple):
         return math.sqrt(self.bias * (nu + expected) / (nu - k - 2))
 
     @property
+    def effective_chi2(self) -> float:
+        """What stands for χ² when models are weighed: k + m [ln(1 + χ²/ν) − ψ((ν + 1)/2) + ψ(m/2)], m = ν − k + 1.
+
+        For a true model, 1/(1 + χ²/ν) follows Beta(m/2, k/2). The two ψ are the mean of the logarithm, so the whole
+        has the mean k, as χ² has with an exact covariance. When q needless parameters are added, or q data left out,
+        1 + χ²/ν falls by a factor that follows Beta(m/2, q/2). So m times the logarithm falls as a χ² with q degrees
+        of freedom does, exactly for q = 2. Plain χ² falls about ν²/m² times as far. NaN if there are too few bins.
+        """
+        nu, k = self.freedom, self.left
+        if nu == math.inf:
+            return self.chi2
+        m = nu - k + 1
+        if m <= 0:
+            return math.nan
+        mean = digamma((nu + 1) / 2) - digamma(m / 2)
+        return float(k + m * (math.log1p(self.chi2 / self.bias / nu) - mean))
+
+    @property
     def cause(self) -> str:
-        bins = self.samples.bins
-        is_bootstrap = self.samples.resampling == "bootstrap"
-        counts = [f"{bins} bins"] * bool(bins) + [f"{len(self.samples)} bootstrap samples"] * is_bootstrap
-        return f"{self.prefix}{self.data} data from {' and '.join(counts)}"
+        is_bootstrap = self.resampling == "bootstrap"
+        counts = [f"{self.bins} bins"] * bool(self.bins) + [f"{self.samples} bootstrap samples"] * is_bootstrap
+        return f"{self.prefix}{self.data} data from {' and '.join(counts) or 'an exact covariance'}"
 
 
 def noise_of(objective: Objective, best: Minimum[Memories]) -> list[Noise]:
@@ -74,7 +92,19 @@ def noise_of(objective: Objective, best: Minimum[Memories]) -> list[Noise]:
     for n, (prefix, samples) in enumerate(zip(prefixes, objective.sources, strict=True)):
         own = objective.source_of == n
         left = max(own.sum() - leverage[own].sum() - objective.raised[n], 0.0)
-        found.append(Noise(prefix, samples, int(own.sum()), left, squares[own].sum(), shares[:, own].sum(axis=1)))
+        rows = deviations(objective.data[objective.schedule.spans[n]][:, own], samples.resampling)
+        noise = Noise(
+            prefix=prefix,
+            resampling=samples.resampling,
+            samples=len(samples),
+            bins=samples.bins,
+            data=int(own.sum()),
+            left=float(left),
+            chi2=float(squares[own].sum()),
+            shares=shares[:, own].sum(axis=1),
+            covariance=rows.T @ rows,
+        )
+        found.append(noise)
     return found
 
 

@@ -14,6 +14,7 @@ from jaxff.fitting._terms.levels import Levels
 from jaxff.fitting._terms.term import Choosing, Prediction, Term
 
 Memories = tuple[object, ...]  # one for each term
+_RUINED = 25.0  # the χ² for each level from which a joint fit has given up the levels for the matrix elements
 
 
 class Entry(NamedTuple):
@@ -23,6 +24,13 @@ class Entry(NamedTuple):
     source: int
     prefix: str  # of its labels
     span: slice = slice(0)  # among all data
+
+
+class Lead(NamedTuple):
+    """The best fit to the levels alone so far, or the start if there is none."""
+
+    x: np.ndarray  # (1, free parameters)
+    chi2: float = np.inf  # of the levels and the priors
 
 
 class Objective:
@@ -50,6 +58,8 @@ class Objective:
         self.data = np.concatenate([e.term.data[rows] for e, rows in zip(entries, self._rows, strict=True)], axis=1)
         self._offsets = np.zeros(self.data.shape)  # of each sample's prediction from the central one, when last seen
         self._weigh(self.data - self.data[:1])
+        self.lead = Lead(self.chart.coordinates(start[None, free]))
+        self._is_binding = np.concatenate([[e.term.choice_is_binding] * len(e.term.names) for e in entries])
 
     def _weigh(self, residuals: np.ndarray) -> None:
         self.white = np.zeros((len(self.labels),) * 2)
@@ -140,10 +150,18 @@ class Objective:
     def chi2(self, found: Minimum[Memories]) -> np.ndarray:
         return self.central(len(found.x)).chi2(found.prediction)
 
+    def is_lost(self, values: np.ndarray) -> np.ndarray:
+        """For predictions (problems, data): whether the levels fit far worse than they do without the matrix elements.
+
+        Elements that the model cannot describe drag the amplitude anywhere, and each step there needs new tables of G.
+        """
+        pulls = ((values - self.data[0]) / self.errors)[:, self._is_binding]
+        return np.sum(pulls**2, axis=1) > _RUINED * pulls.shape[1] + 4 * self.lead.chi2
+
     def descend(self, x: np.ndarray, first: Prediction[Memories], is_thorough: bool = True) -> Minimum[Memories]:
         """Central fits from each row of x."""
         if self.free.any():
-            return minimise(self.central(len(x)), x, first, is_thorough=is_thorough)
+            return minimise(self.central(len(x)), x, first, is_thorough=is_thorough, is_lost=self.is_lost)
         is_finite = np.isfinite(first.values)
         status = np.where(is_finite.all(axis=1), Status.CONVERGED, Status.NOT_FINITE)
         return Minimum(x, first, status, np.argmin(is_finite, axis=1))

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from jaxff._runtime.checks import numbers, traced
 from jaxff._runtime.types import Array
+from jaxff.fitting._wording import some
 
 Parameters = Any  # whatever pytree the user chose: JAX has no narrower type for one
 
@@ -41,8 +43,9 @@ def in_order(names: tuple[str, ...], parameters: Parameters) -> jax.Array:
     given = [name for path, leaf in with_paths for name in _names(path, np.shape(leaf))]
     has_keys = not all(isinstance(key, jax.tree_util.SequenceKey) for path, _ in with_paths for key in path)
     if len(given) != len(names) or (has_keys and set(given) != set(names)):
-        found = ", ".join(given) if has_keys else f"{len(given)} numbers"
-        raise ValueError(f"the parameters are {', '.join(names)}, but {found} were given")
+        # The names that only one side has come first.
+        found = some(sorted(given, key=names.__contains__)) if has_keys else f"{len(given)} numbers"
+        raise ValueError(f"the parameters are {some(sorted(names, key=given.__contains__))}, but {found} were given")
     x = jnp.concatenate([jnp.ravel(leaf) * np.float64(1) for _, leaf in with_paths])
     return x[np.array([given.index(name) for name in names])] if has_keys else x
 
@@ -55,5 +58,7 @@ def flatten(parameters: Parameters) -> tuple[tuple[str, ...], np.ndarray, Unrave
     for path, leaf in with_paths:
         arrays.append(np.asarray(numbers(f"parameter {_names(path, ())[0]}", leaf)))
         names += _names(path, arrays[-1].shape)
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"two parameters have the name {twice[0]!r}, which joins their keys with dots: rename one")
     unravel = Unravel(structure, tuple(array.shape for array in arrays))
     return tuple(names), np.concatenate([np.zeros(0), *map(np.ravel, arrays)]), unravel

@@ -14,6 +14,7 @@ from jaxff._finite_volume.box import unpack_all
 from jaxff._finite_volume.design import Leaves
 from jaxff._geometry.kinematics import momentum_squared
 from jaxff._runtime.pointwise import pointwise
+from jaxff._runtime.progress import warn
 from jaxff._runtime.promotion import mixes_types
 from jaxff._scattering.channels import Wave, as_wave
 from jaxff._spectrum.phases import in_mass_units
@@ -97,7 +98,8 @@ class PhaseShifts:
         samples = self.ensemble.samples
         heading = f"{'level':<16}{'E*':>18}{'q^(2l+1) cot delta':>22}{'delta (rad)':>20}"
         rows = (_as_line(point, len(samples)) for point in self.points)
-        return "\n".join([heading, *rows, f"errors from {samples.errors_from}"])
+        doubts = (f"warning: {message}" for message in self.ensemble.warnings)
+        return "\n".join([heading, *rows, f"errors from {samples.errors_from}", *doubts])
 
     def _as_json(self) -> dict[str, object]:
         return {
@@ -128,7 +130,7 @@ def phase_shifts(ensemble: Ensemble, l: Wave | int) -> PhaseShifts:
         0.7670(99) 2.5316(142) 0.9691(78) 2.6812(125)
     """
     if not isinstance(ensemble, Ensemble):
-        raise TypeError(f"ensemble = {ensemble!r}: give an Ensemble")
+        raise TypeError(f"ensemble is a {type(ensemble).__name__}: give an Ensemble")
     wave = as_wave(l, ensemble.box.channels)
     volume = unpack_all(ensemble.box)[0]
     own = [x for x in ensemble.levels if channel_of(x.tower, ensemble._columns.channel_names) in (None, wave.channel)]
@@ -136,4 +138,6 @@ def phase_shifts(ensemble: Ensemble, l: Wave | int) -> PhaseShifts:
         raise ValueError(f"no level is of the channel of {wave}: choose another wave")
     held = [level for level in own if Request(volume, level.d, level.irrep, (wave,)).slot_waves]
     found = points(ensemble, wave, held or own)  # with none held, this raises and lists the choices
+    for message in ensemble.warnings:
+        warn(message)
     return PhaseShifts(ensemble, wave, found, [level for level in ensemble.levels if level not in held])

@@ -56,8 +56,8 @@ class Point(NamedTuple):
 def learnt_curvature(curvature: np.ndarray, step: np.ndarray, before: Point, after: Point) -> np.ndarray:
     """The same, estimated for free from a step that was taken: the secant update of Dennis, Gay and Welsch."""
     seen = times((after.slope - before.slope).swapaxes(1, 2), after.residual)
-    ratio = np.abs(np.sum(step * seen, axis=1)) / (np.abs(form(curvature, step)) + 1e-300)
-    curvature = curvature * np.minimum(ratio, 1.0)[:, None, None]
+    expected = np.abs(form(curvature, step)) + 1e-300
+    curvature = curvature * (np.minimum(np.abs(np.sum(step * seen, axis=1)), expected) / expected)[:, None, None]
     missing = seen - times(curvature, step)
     change = after.gradient - before.gradient
     along = np.sum(change * step, axis=1, keepdims=True)

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -15,9 +15,12 @@ from jaxff._runtime.progress import doing, warn
 from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.refits import over_refits, without_wraps
 from jaxff.fitting._batches import Size
+from jaxff.fitting._ensembles import Extent
 from jaxff.fitting._estimate import Estimate, block_deviations, estimate
+from jaxff.fitting._noise import Noise
 from jaxff.fitting._parameters import Parameters, Unravel
 from jaxff.fitting._terms.matching import Match, Untaken, digits_for
+from jaxff.fitting._wording import some
 
 _SHOWN = 8  # minima in a report
 
@@ -74,6 +77,7 @@ class Result:
         method: Of the errors.
         noise_factor, corrected_p_value: By how much few bins make the errors too small, and the p-value that allows for
             them.
+        noise: Each ensemble's part in χ², with the bins and the covariance that `compare` needs.
 
     Example::
 
@@ -112,6 +116,7 @@ class Result:
     method: str = "refits"  # of the errors: the `errors` of `Analysis.fit`
     noise_factor: float = 1.0  # by which noise in the covariance makes plain errors too small
     corrected_p_value: float = math.nan  # the p-value that allows for that noise
+    noise: tuple[Noise, ...] = ()  # for each ensemble that has fitted data; empty in some stored results
 
     @property
     def dof(self) -> int:
@@ -124,9 +129,25 @@ class Result:
         return float(chdtrc(self.dof, self.chi2)) if self.dof else math.nan
 
     @property
+    def _is_prior(self) -> np.ndarray:
+        """For each label. Priors come last."""
+        return np.isin(self.labels, [f"prior: {name}" for name in self.names])
+
+    @property
+    def data_chi2(self) -> float:
+        """χ² without the part of the priors."""
+        return max(self.chi2 - float(np.sum(self.pulls[self._is_prior] ** 2)), 0.0)
+
+    @property
     def aic(self) -> float:
-        """χ² plus twice the number of free parameters."""
-        return self.chi2 + 2 * (len(self.names) - len(self.fixed))
+        """`data_chi2` plus twice the number of free parameters. `compare` also allows for a noisy covariance."""
+        return self.data_chi2 + 2 * (len(self.names) - len(self.fixed))
+
+    @property
+    def extents(self) -> list[Extent]:
+        """For each ensemble: its `L`, the lightest `mass` that it shows, and their `exponential` e^(−mL)."""
+        rows = cast(list[dict[str, float]], self.record.get("extents", []))
+        return [Extent(str(row["ensemble"]), float(row["L"]), float(row["mass"])) for row in rows]
 
     @property
     def pulls(self) -> np.ndarray:
@@ -156,7 +177,7 @@ class Result:
         is_inverse = name not in self.names and str(name).startswith("1/")
         own = name[2:] if is_inverse else name
         if own not in self.names:
-            raise KeyError(f"{name!r} is no parameter: choose from {', '.join(self.names)}")
+            raise KeyError(f"{name!r} is no parameter: choose from {some(self.names, 12)}")
         values = np.r_[self.values[self.names.index(own)], self.samples[:, self.names.index(own)]]
         values = 1 / values if is_inverse else values
         return estimate(np.asarray(values[0]), values[1:], self.blocks)
@@ -215,11 +236,12 @@ class Result:
     def warnings(self) -> list[str]:
         """What a user should look into before publishing."""
         doubtful = [match.warning() for match in self.matches if match.crossed is not None and not match.pinned]
-        doubtful += [
-            f"the model does not depend on {name} in first order at the best fit, as for a coupling at 0, or has a "
-            "kink there, so its error is taken from the shape of χ² and is only a guide: fix it, or fit its square"
-            for name in self.flat
-        ]
+        if self.flat:
+            doubtful.append(
+                f"the model does not depend on {some(self.flat)} in first order at the best fit, as for a coupling at "
+                "0, or has a kink there, so its error is taken from the shape of χ² and is only a guide: fix it, or "
+                "fit its square"
+            )
         return [*self.doubts, *self.unbounded.values(), *doubtful] + ([self.failure_report()] if self.failed else [])
 
     @property
@@ -233,14 +255,15 @@ class Result:
         return f"the curvature of χ², with {joined}" if self.method == "linear" else joined
 
     def _table(self, width: int) -> list[str]:
-        matches = {match.label: match for match in self.matches}
+        matches = list(self.matches)  # They are taken in turn, as a stored result may have one label twice.
         heading = f"{'':<{width}}  {'data':>18}  {'model':>12}   pull"
         lines = [heading + (f"  {'free below':>11} {'free above':>11}" if matches else "")]
         for n, label in enumerate(self.labels):
             datum = Estimate(self.data[n], self.errors[n])
             digits = digits_for(*datum)
             line = f"{label:<{width}}  {datum!s:>18}  {self.model[n]:>12.{digits}g}  {self.pulls[n]:+5.2f}"
-            if match := matches.get(label):
+            if matches and matches[0].label == label:
+                match = matches.pop(0)
                 free = ["-" if math.isnan(e) else f"{e:.{digits}g}" for e in (match.free_below, match.free_above)]
                 line += "  {:>11} {:>11}".format(*free)
                 line += "  pinned" if match.pinned else "" if match.crossed is None else "  across a free level"
@@ -252,7 +275,7 @@ class Result:
         heading = f"{self.starts} starts found {len(self.minima)} minim{'a' if len(self.minima) > 1 else 'um'}"
         lines = [heading + f", and {lost} found none" * bool(lost)]
         for minimum in self.minima[:_SHOWN]:
-            values = ", ".join(f"{name} = {x:.5g}" for name, x in minimum.values.items() if name not in self.fixed)
+            values = some((f"{name} = {x:.5g}" for name, x in minimum.values.items() if name not in self.fixed), 24)
             lines.append(f"  chi2 = {minimum.chi2:.2f} from {minimum.count}: {values}")
         return lines + ["  …"] * (len(self.minima) > _SHOWN)
 
@@ -275,6 +298,7 @@ class Result:
             lines.append(f"allowing for that noise, p = {self.corrected_p_value:.3f}")
         if self.svd_modes:
             lines.append(f"the SVD cut raised {self.svd_modes} modes")
+        lines += map(str, self.extents)
         lines += [f"note: {message}" for message in self.notes]
         lines += [f"warning: {message}" for message in self.warnings]
         if self.starts > 1:

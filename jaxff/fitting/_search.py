@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from jaxff._runtime.batching import put, take
 from jaxff.fitting._central import Settled, by_levels, descended, finished, from_start, settled
@@ -14,10 +15,13 @@ from jaxff.fitting._solver import Minimum, Status
 from jaxff.fitting._starts import spread_starts
 from jaxff.fitting._terms.levels import Levels
 from jaxff.fitting._terms.matching import Match
+from jaxff.fitting._wording import some
+from jaxff.fitting._wrong_signs import WrongSigns, wrong_signs
 
 _SAME = 0.1  # errors: two fits whose predictions all agree so well have found one minimum
 _PROMISING = 10.0  # in χ² above the least: a fit that was cut short there is carried on
 _MOST_CARRIED_ON = 24
+POOR = 0.001  # a p-value that brings a warning
 
 
 class Central(NamedTuple):
@@ -25,6 +29,7 @@ class Central(NamedTuple):
     matches: list[Match]
     minima: tuple[LocalMinimum, ...]
     doubts: list[str]
+    signs: WrongSigns | None  # if they are why the fit is poor
 
 
 def _groups(objective: Objective, found: Minimum[Memories], rows: np.ndarray) -> list[np.ndarray]:
@@ -46,7 +51,8 @@ def _from_many(objective: Objective, count: int, seed: int) -> Settled:
     every = descended(objective, x, is_search=True, is_thorough=False)
     found = every.found
     chi2 = objective.chi2(found)
-    unsettled = np.flatnonzero((found.status != Status.CONVERGED) & (chi2 < chi2.min() + _PROMISING))
+    is_open = ~np.isin(found.status, (Status.CONVERGED, Status.LOST))
+    unsettled = np.flatnonzero(is_open & (chi2 < chi2.min() + _PROMISING))
     if not (groups := _groups(objective, found, unsettled)[:_MOST_CARRIED_ON]):
         return every
     leaders = take(found, np.array([group[0] for group in groups]))
@@ -68,14 +74,14 @@ def _minima(objective: Objective, found: Minimum[Memories]) -> list[np.ndarray]:
     return _groups(objective, found, np.flatnonzero(found.status == Status.CONVERGED))
 
 
-def _searched(objective: Objective, count: int, seed: int) -> tuple[Minimum[Memories], Minimum[Memories]]:
+def _searched(objective: Objective, count: int, seed: int) -> tuple[Settled, Minimum[Memories]]:
     """The best minimum, and where each start has ended."""
     every = _from_many(objective, count, seed)
     for _ in range(3):
         groups = _minima(objective, every.found)
         if not groups:  # the plain fit has more patience, and tells the reason if it fails too
             best = finished(objective, from_start(objective))
-            return best, put(every.found, np.zeros(1, int), best)
+            return best, put(every.found, np.zeros(1, int), best.found)
         chosen = take(every, np.array([_nearest_to_start(objective, every.found, groups[0])]))
         best = finished(objective, settled(objective, chosen.found, is_search=False))
         if objective.varies_by_sample:  # the covariance has changed, and all minima are compared under the new one
@@ -83,11 +89,28 @@ def _searched(objective: Objective, count: int, seed: int) -> tuple[Minimum[Memo
             again = objective.descend(every.found.x[rows], take(every.found.prediction, rows))
             stale = every.found._replace(status=np.full(count, Status.OUT_OF_STEPS))
             every = every._replace(found=put(stale, rows, again))
-        every = every._replace(found=put(every.found, groups[0], take(best, 0 * groups[0])))
+        every = every._replace(found=put(every.found, groups[0], take(best.found, 0 * groups[0])))
         groups = _minima(objective, every.found)
-        if groups and objective.chi2(best)[0] < objective.chi2(every.found)[groups[0][0]] + _SAME:
+        if groups and objective.chi2(best.found)[0] < objective.chi2(every.found)[groups[0][0]] + _SAME:
             break
     return best, every.found
+
+
+def _furthest(objective: Objective, x: np.ndarray, names: Sequence[str]) -> list[str]:
+    """The free ones of all parameters x with their values, from that which has grown most."""
+    growth = np.abs(x) / np.where(objective.start == 0, np.inf, np.abs(objective.start))
+    return [f"{names[n]} = {x[n]:.4g}" for n in np.argsort(-growth, kind="stable") if objective.free[n]]
+
+
+def _contradiction(objective: Objective) -> str:
+    """Of a fit that is lost, for no reason that signs could mend."""
+    misses = np.abs(objective.choose(objective.lead.x, is_search=True).values[0] - objective.data[0]) / objective.errors
+    worst = (objective.labels[n] for n in np.argsort(-np.nan_to_num(misses))[:2])
+    return (
+        "the model cannot describe the matrix elements together with the levels, which alone have "
+        f"χ² = {objective.lead.chi2:.1f}. It misses {' and '.join(worst)} most: check the signs of the states, the "
+        "renormalisation and the current, add terms to the model, or start from other parameters"
+    )
 
 
 def _checked_matches(objective: Objective, best: Minimum[Memories], names: Sequence[str]) -> list[Match]:
@@ -96,6 +119,8 @@ def _checked_matches(objective: Objective, best: Minimum[Memories], names: Seque
     values = best.prediction.values[0]
     if status == Status.NOT_FINITE:
         raise ValueError(f"{objective.not_finite(best.culprit[0])}; start from other parameters")
+    if status == Status.LOST:
+        raise ValueError(_contradiction(objective))
     matches = []
     for levels, _, _, span in objective.entries:
         if isinstance(levels, Levels):
@@ -105,24 +130,43 @@ def _checked_matches(objective: Objective, best: Minimum[Memories], names: Seque
     free = np.array(names)[objective.free].tolist()
     refuse_loose_parameters(objective, best, free)
     if status != Status.CONVERGED:
-        x = objective.whole(best.x)[0, objective.free]
-        start = objective.start[objective.free]
-        reached = ", ".join(f"{name} = {value:.6g}" for name, value in zip(free, x, strict=True))
-        furthest = free[np.argmax(np.abs(x) / np.where(start == 0, np.inf, np.abs(start)))]
+        reached = _furthest(objective, objective.whole(best.x)[0], names)
+        reason = objective.reason(status, best.culprit[0], reached[0].rpartition(" = ")[0])
         raise ValueError(
-            f"the fit did not converge, and stopped at {reached}, because "
-            f"{objective.reason(status, best.culprit[0], furthest)}; start from other parameters, "
-            "search with fit(starts=64) or --starts 64, or add priors"
+            f"the fit did not converge, because {reason}: add priors, start from other parameters, or search with "
+            f"fit(starts=64) or --starts 64. It stopped with χ² = {objective.chi2(best)[0]:.4g} at {some(reached, 4)}"
         )
     return matches
 
 
+def _judged_by_signs(objective: Objective, best: Settled) -> tuple[Settled, WrongSigns | None]:
+    """A poor fit of matrix elements with the signs that are to blame; or a good fit that was found on the way."""
+    chi2 = float(objective.chi2(best.found)[0])
+    dof = max(len(objective.labels) - objective.free.sum(), 1)
+    if not objective.has_conventions or chi2 < chdtri(dof, POOR) or not (signs := wrong_signs(objective, chi2)):
+        return best, None
+    # The convention itself may flip between the fit to the levels and the true minimum. The data are then right.
+    there = objective.choose(signs.x, is_search=True)
+    if objective.central(1).chi2(there)[0] < 2 * signs.chi2 + dof:
+        return finished(objective, descended(objective, signs.x, is_search=True)), None
+    return best, signs
+
+
 def central_fit(objective: Objective, names: Sequence[str], starts: int = 1, seed: int = 0) -> Central:
     if starts > 1 and objective.free.any():
-        best, every = _searched(objective, starts, seed)
+        first, every = _searched(objective, starts, seed)
     else:
-        best = every = finished(objective, from_start(objective))
-    matches = _checked_matches(objective, best, names)
+        first = finished(objective, from_start(objective))
+        every = first.found
+    (best, is_conventional), signs = _judged_by_signs(objective, first)
+    if best is not first.found:
+        every = put(every, np.zeros(1, int), best)
+    try:
+        matches = _checked_matches(objective, best, names)
+    except ValueError:
+        if signs:  # Whatever else is amiss follows from them.
+            raise ValueError(str(signs)) from None
+        raise
 
     chi2 = objective.chi2(every)
     values = objective.whole(every.x)
@@ -130,10 +174,17 @@ def central_fit(objective: Objective, names: Sequence[str], starts: int = 1, see
     for group in _minima(objective, every):
         own = _nearest_to_start(objective, every, group)
         minima.append(LocalMinimum(float(chi2[own]), dict(zip(names, values[own].tolist(), strict=True)), len(group)))
-    doubts = []
-    if chi2.min() < objective.chi2(best)[0] - _SAME:
-        reached = ", ".join(f"{name} = {x:.3g}" for name, x in zip(names, values[np.argmin(chi2)], strict=True))
+    doubts = [str(signs)] if signs else []
+    if objective.is_lost(best.prediction.values)[0] and not signs:
+        doubts.append(_contradiction(objective))
+    if not is_conventional[0] and not signs:
         doubts.append(
-            f"a fit that does not converge reaches χ² = {chi2.min():.2f} at {reached}: a parameter may run away"
+            "the sign convention of a state flips between the start and the best fit, and the data agree better "
+            "with that before the flip, which the fit has kept"
         )
-    return Central(best, matches, tuple(minima), doubts)
+    if chi2.min() < objective.chi2(best)[0] - _SAME and not signs:
+        reached = some(_furthest(objective, values[np.argmin(chi2)], names), 4)
+        doubts.append(
+            f"a parameter may run away: a fit that does not converge reaches χ² = {chi2.min():.2f} at {reached}"
+        )
+    return Central(best, matches, tuple(minima), doubts, signs)

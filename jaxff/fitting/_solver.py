@@ -33,6 +33,7 @@ MAX_STEPS = 100
 _FEW_STEPS = 40
 _IDLE = 3e-3  # in χ²
 _PATIENCE = 16  # steps after which the model's curvature is measured
+_TRIAL = 6  # steps within which a search that seems lost has to halve its χ²
 
 
 class Status(IntEnum):
@@ -41,6 +42,7 @@ class Status(IntEnum):
     BLOCKED = 2  # the steps that would lower χ² lead to where the model is not finite
     STALLED = 3
     OUT_OF_STEPS = 4
+    LOST = 5  # χ² falls slowly, in a place where no acceptable minimum lies
 
 
 class Minimum(NamedTuple, Generic[Memory]):
@@ -52,6 +54,8 @@ class Minimum(NamedTuple, Generic[Memory]):
 
 # model(problems, x, guess, memory), for the problems that are still open; `guess` estimates the values.
 Model = Callable[[np.ndarray, np.ndarray, np.ndarray, Memory], Prediction[Memory]]
+# From the predictions (problems, data): whether each is in a place where no acceptable minimum lies.
+IsLost = Callable[[np.ndarray], np.ndarray]
 
 
 class Problems(NamedTuple, Generic[Memory]):
@@ -233,21 +237,29 @@ class _Search(Generic[Memory]):
             self._x_beyond[rows[own]] = x[own]
             self.beyond.residual[rows[own]], self.beyond.slope[rows[own]] = take(end, own)
 
-    def run(self, progress: bool = False) -> Minimum[Memory]:
+    def run(self, progress: bool = False, is_lost: IsLost | None = None) -> Minimum[Memory]:
         rows = np.flatnonzero(self.culprit < 0)
         steps = MAX_STEPS if self._is_thorough else _FEW_STEPS
+        history = np.full((steps, len(self.x)), np.inf)  # χ² before each step
         with progress_bar(total=len(self.x), desc="fits", shown=progress) as bar:
             for turn in range(steps if len(rows) else 0):
                 if self._is_thorough:
                     self.measure_hard_ones(rows, turn)
                 local = self.local(rows)
                 is_open = self.finish(local)
+                history[turn, rows] = local.point.chi2
+                if is_lost and turn >= (_PATIENCE + _TRIAL if self._is_thorough else _TRIAL):
+                    is_slow = local.point.chi2 > history[turn - _TRIAL, rows] / 2
+                    gives_up = is_open & is_slow & is_lost(local.here.values)
+                    self.status[rows[gives_up]] = Status.LOST
+                    is_open &= ~gives_up
                 bar.update(int(np.sum(~is_open)))
                 if not is_open.any():
                     break
                 self.try_step(take(local, np.flatnonzero(is_open)))
                 rows = rows[is_open]
-        status = np.where((self.status >= Status.STALLED) & (self.culprit >= 0), Status.BLOCKED, self.status)
+        is_blocked = np.isin(self.status, (Status.STALLED, Status.OUT_OF_STEPS)) & (self.culprit >= 0)
+        status = np.where(is_blocked, Status.BLOCKED, self.status)
         return Minimum(self.x, self.best, status, self.culprit)
 
 
@@ -276,13 +288,15 @@ def minimise(
     *,
     progress: bool = False,
     is_thorough: bool = True,
+    is_lost: IsLost | None = None,
 ) -> Minimum[Memory]:
     """Minimise χ² from each row of x, at which the model gives `first`.
 
     All problems step together, and each leaves when it is settled, so a turn costs one batch of predictions.
     One that `is_thorough` also copes with kinks, and with parameters on which the model depends in second order.
-    Any other stops, converged or not, once χ² hardly changes.
+    Any other stops, converged or not, once χ² hardly changes. Either gives up a slow search that `is_lost`.
     """
     search = _Search(problem, x, first, is_thorough)
-    found = search.run(progress)
+    found = search.run(progress, is_lost)
+    search.is_on_kink &= found.status != Status.LOST
     return _hopped(problem, search, found) if search.is_on_kink.any() else found

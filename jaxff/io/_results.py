@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxff._data.samples import RESAMPLINGS
-from jaxff._runtime.checks import known_version
+from jaxff._runtime.checks import integer, known_version
 from jaxff.fitting import Comparison, LocalMinimum, Report, Result
+from jaxff.fitting._noise import Noise
 from jaxff.fitting._parameters import Parameters, flatten
 from jaxff.fitting._terms.matching import Match, Untaken
+from jaxff.fitting._wording import some
 from jaxff.io._atomic import FilePath, replacing
 from jaxff.io._json import FORMAT_VERSION, summary, to_json
 from jaxff.io._text import read_text
@@ -29,8 +31,9 @@ def save_result(path: FilePath, result: Result) -> None:
         >>> jaxff.io.save_result("fit.json", result)
     """
     arrays = {"names": result.names, "samples": result.samples, "joint_covariance": result.joint_covariance}
+    noise = {"noise": [part._asdict() for part in result.noise]}
     with replacing(path) as file:
-        file.write(to_json(summary(result) | arrays).encode())
+        file.write(to_json(summary(result) | arrays | noise).encode())
 
 
 def _match(row: dict[str, str | float | None]) -> Match:
@@ -44,18 +47,35 @@ def _minimum(row: dict[str, Any]) -> LocalMinimum:
     return LocalMinimum(float(row["chi2"]), values, int(row["count"]))
 
 
+def _noise(row: dict[str, Any]) -> Noise:
+    size = int(row["data"])
+    return Noise(
+        prefix=str(row["prefix"]),
+        resampling=str(row["resampling"]),
+        samples=integer("samples", row["samples"], 2, 10**12),
+        bins=None if row["bins"] is None else integer("bins", row["bins"], 2, 10**12),
+        data=size,
+        left=float(row["left"]),
+        chi2=float(row["chi2"]),
+        shares=np.array(row["shares"], float),
+        covariance=np.array(row["covariance"], float).reshape(size, size),
+    )
+
+
 def _result(saved: dict[str, Any]) -> Result:
     known_version("it", saved["format_version"], FORMAT_VERSION)
     names, blocks = tuple(saved["names"]), tuple((str(kind), int(n)) for kind, n in saved["blocks"])
     values = np.array([saved["parameters"][name]["value"] for name in names], float)
     samples = np.array(saved["samples"], float)
-    if samples.shape != (sum(n for _, n in blocks), len(names)) or not np.isfinite(values).all():
-        raise ValueError(f"it has the values {values} and samples of shape {samples.shape}")
+    if samples.shape != (sum(n for _, n in blocks), len(names)):
+        raise ValueError(f"its samples have the shape {samples.shape}")
+    if not np.isfinite(values).all():
+        raise ValueError(f"its value of {names[np.argmin(np.isfinite(values))]} is not finite")
     if unknown := {kind for kind, _ in blocks} - {*RESAMPLINGS, "gaussian"}:
         raise ValueError(f"it has refits of the kind {unknown.pop()!r}")
     data, errors, model = (np.array([row[key] for row in saved["data"]], float) for key in ("value", "error", "model"))
     joint = saved.get("joint_covariance")
-    return Result(
+    result = Result(
         names=names,
         values=values,
         samples=samples,
@@ -83,7 +103,13 @@ def _result(saved: dict[str, Any]) -> Result:
         corrected_p_value=float(np.array(saved.get("corrected_p_value"), float)),
         record=dict(saved.get("record", {})),
         joint_covariance=None if joint is None else np.array(joint, float).reshape((len(names) + len(data),) * 2),
+        noise=tuple(map(_noise, saved.get("noise", ()))),
     )
+    if result.noise and sum(part.data for part in result.noise) != np.sum(~result._is_prior):
+        raise ValueError("its noise is that of other data")
+    if not all(extent.L > 0 and extent.mass > 0 for extent in result.extents):
+        raise ValueError("an ensemble's L or mass is not positive")
+    return result
 
 
 def load_result(path: FilePath, *, like: Parameters = None) -> Result:
@@ -118,7 +144,7 @@ def load_result(path: FilePath, *, like: Parameters = None) -> Result:
         return result
     names, _, unravel = flatten(like)
     if names != result.names:
-        raise ValueError(f"like has the parameters {', '.join(names)}, but {path} has {', '.join(result.names)}")
+        raise ValueError(f"like has the parameters {some(names)}, but {path} has {some(result.names)}")
     return dataclasses.replace(result, unravel=unravel)
 
 

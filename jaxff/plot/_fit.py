@@ -14,6 +14,7 @@ from jaxff._data.ensemble import prefix_of
 from jaxff._geometry.momenta import Momentum
 from jaxff._scattering.channels import Wave
 from jaxff.fitting import Estimate, PhaseShifts, Report
+from jaxff.fitting._ensembles import name_of
 from jaxff.fitting._form_factor_tables import Curve, Fitted
 from jaxff.fitting._parameters import Parameters
 from jaxff.fitting._phase_shifts import Point, points
@@ -87,10 +88,10 @@ def _cotangent(ax: Axes, fitted: Fitted, wave: Wave, measured: list[list[Point]]
         return (inverse if k is None else inverse + 1 / k)[:, 0, 0]
 
     band(fitted.result, channels[wave.channel].q2(e), cotangent, ax=ax, color="0.2")
-    for ensemble, own in zip(fitted.ensembles, measured, strict=True):
+    for n, (ensemble, own) in enumerate(zip(fitted.ensembles, measured, strict=True)):
         q2 = ensemble.central_box.channels[wave.channel].q2
         x, x_error, y, y_error = np.reshape([(*point.e, *point.cotangent) for point in own], (-1, 4)).T
-        label = literal(ensemble.name or "data") if own else None
+        label = literal(name_of(fitted.ensembles, n) or "data") if own else None
         ax.errorbar(q2(x), y, y_error, q2(x + x_error) - q2(x), fmt="o", markersize=4, linewidth=1, label=label)
     legend(ax)
     power = f"^{{{2 * wave.l + 1}}}" if wave.l else ""
@@ -120,13 +121,13 @@ def _phase_shift(ax: Axes, fitted: Fitted, wave: Wave, measured: list[list[Point
     e = energies_of(fitted, float(box.channels[wave.channel].threshold))
     centre = np.unwrap(fitted.amplitude.phase_shift(box, e, wave), period=np.pi)
     band(fitted.result, e, partial(degrees_near, fitted, wave, e, centre), ax=ax, color="0.2")
-    for n, ensemble in enumerate(fitted.ensembles):
+    for n, own in enumerate(measured):
         shown = []
-        for point in measured[n]:
+        for point in own:
             if point.delta is not None:
                 turns = np.round((point.delta.value - np.interp(point.e.value, e, centre)) / np.pi)
                 shown.append(point._replace(delta=Estimate(point.delta.value - np.pi * turns, point.delta.error)))
-        _draw(ax, shown, *((ensemble.name, f"C{n}") if len(fitted.ensembles) > 1 else ()))
+        _draw(ax, shown, *((name_of(fitted.ensembles, n), f"C{n}") if len(fitted.ensembles) > 1 else ()))
     ax.set(xlabel=r"$E^\star$", ylabel=r"$\delta$ (degrees)")
 
 

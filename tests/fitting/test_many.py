@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from helpers import INPUTS, ROOT, approx, centred
 from scipy.optimize import brentq
+from scipy.special import digamma
 
 import jaxff
 from jaxff import Amplitude, Box, EffectiveRange, fitting
@@ -118,6 +119,15 @@ def samples():
     return centred(add_noise(exact, energy_noise=0.002, samples=100), exact)
 
 
+def allowing_for_noise(fit):
+    """χ²_eff for 100 bootstrap samples. A prior determines the share (error/width)² of its parameter."""
+    has_prior = fit.labels[-1] == "prior: r"
+    chi2 = fit.chi2 - has_prior * fit.pulls[-1] ** 2
+    k = fit.noise[0].left
+    assert k == approx(fit.dof - has_prior * (1 - fit["r"].error ** 2), abs=0.01)
+    return k + (100 - k) * (np.log1p(chi2 / 99) - digamma(50) + digamma(50 - k / 2))
+
+
 def test_weights_and_averages(samples):
     def analysis(own):
         return Analysis(Ensemble(Box(6, 1), own), {"a": -2.0, "r": 0.0}, amplitude=ere)
@@ -125,7 +135,7 @@ def test_weights_and_averages(samples):
     whole, fewer = analysis(samples), analysis(samples.select(COLUMNS[:2]))
     results = {"both": whole.fit(), "a": whole.fit(fixed=["r"]), "prior": fewer.fit(priors={"r": (0, 1)})}
     comparison = fitting.compare(results)
-    aic = np.array([fit.chi2 for fit in results.values()]) + [4, 2, 4 + 2]
+    aic = np.array([allowing_for_noise(fit) for fit in results.values()]) + [4, 2, 4 + 2]
     weights = np.exp(-aic / 2) / np.exp(-aic / 2).sum()
     assert list(comparison.weights.values()) == approx(weights) and f"{weights[0]:.3f}" in str(comparison)
 
@@ -160,7 +170,8 @@ def test_jaxff_compare(cli, samples, tmp_path):
     saved = json.loads((tmp_path / "a.json").read_text())
     assert code == 0 and (tmp_path / "a.png").exists() and "in two, one, of weight 1.000" in out
     one, two = saved["models"]
-    assert one["weight"] / two["weight"] == approx(np.exp(1 - one["chi2"] / 2), rel=1e-5)
+    assert one["weight"] / two["weight"] == approx(np.exp(1 - one["effective_chi2"] / 2 + two["effective_chi2"] / 2))
+    assert one["effective_chi2"] == approx(one["chi2"], rel=0.05, abs=0.05)
     true = jaxff.find_pole(Box(6, 1), ere({"a": -3.0, "r": 0.05}), 0, 1.9, sheet=1).mass
     assert abs(saved["poles"][0]["mass"]["value"] - true) < saved["poles"][0]["mass"]["error"]
     assert "two or more different" in cli("compare", "one.toml", "./one.toml")[2]

@@ -1,0 +1,57 @@
+"""What a result says of each ensemble: a name that no other has, and how large its box is."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jaxff._data.ensemble import Ensemble, prefix_of
+
+
+def name_of(ensembles: Sequence[Ensemble], n: int) -> str:
+    """As the labels have it: empty for a single ensemble without a name."""
+    return prefix_of(ensembles, n).removesuffix(": ")
+
+
+def with_distinct_names(ensembles: Sequence[Ensemble]) -> list[Ensemble]:
+    """A datum's label starts with its ensemble's name, and everything in a result is found by that label.
+
+    So ensembles of one name get their L after it, or their number if that does not tell them apart.
+    """
+    ensembles = list(ensembles)
+    while True:  # A new name may be one that the user has given to a third ensemble.
+        names = [name_of(ensembles, n) for n in range(len(ensembles))]
+        repeated = next((name for name in names if names.count(name) > 1), None)
+        if repeated is None:
+            return ensembles
+        numbers = [n for n, name in enumerate(names) if name == repeated]
+        marks = [f"L = {ensembles[n].sizes[0]:g}" for n in numbers]
+        if len(set(marks)) < len(marks):
+            marks = [f"ensemble {n}" for n in numbers]
+        for n, mark in zip(numbers, marks, strict=True):
+            ensembles[n] = dataclasses.replace(ensembles[n], name=f"{repeated} ({mark})")
+
+
+class Extent(NamedTuple):
+    """An ensemble's box in units of the range of its forces. The formalism drops terms of the order e^(−mL)."""
+
+    ensemble: str  # its name
+    L: float
+    mass: float  # the lightest that the ensemble shows: of its channels, or the one that they exchange
+
+    @property
+    def exponential(self) -> float:
+        """e^(−mL)."""
+        return math.exp(-self.mass * self.L)
+
+    def __str__(self) -> str:
+        prefix = f"{self.ensemble}: " if self.ensemble else ""
+        return f"{prefix}e^(-mL) = {self.exponential:.2g} at mL = {self.mass * self.L:.3g}"
+
+
+def extents_of(ensembles: Sequence[Ensemble]) -> tuple[Extent, ...]:
+    extents = []
+    for n, ensemble in enumerate(ensembles):
+        lightest = min(float(ensemble.mass_samples[0].min()), float(ensemble.exchange or math.inf))
+        extents.append(Extent(name_of(ensembles, n), float(ensemble.sizes[0]), lightest))
+    return tuple(extents)
