@@ -46,6 +46,21 @@ def xml_levels():
     return f'<?xml version="1.0"?>\n<Ecm_data><Energy_Levels>{volume}</Energy_Levels></Ecm_data>\n'
 
 
+def hadspec_levels(*, log):
+    """Two volumes. A log has other means, the errors 0.002 and 0.003 in its brackets, and correlations of 0.5."""
+    text = "----> reading energy level list\n" if log else ""
+    for volume in (16, 20):
+        names = f"V{volume}_d000_A1p_#0", f"V{volume}_d011_B1_#2"
+        if log:
+            text += f"****\n** ensem = V{volume}\n****\n\n"
+            text += f"  {names[0]} ::  0.2001 +/-  0.0020 [[ 0.0020 ]] ::  KK:KK\n"
+            text += f"  {names[1]} ::  0.3001 +/-  0.0025 [[ 0.0030 ]] ::  KK:KK\n\n  1.00  0.50\n        1.00\n\n"
+        else:
+            text += f"{names[0]}  ecm = 0.2 +/- 0.00204  kcm_sq = 0.1 +/- 0.01\n"
+            text += f"{names[1]}  ecm = 0.3 +/- 0.00306  kcm_sq = 0.2 +/- 0.01\n"
+    return text
+
+
 def written(path, content):
     path.parent.mkdir(exist_ok=True)
     path.write_bytes(content if isinstance(content, bytes) else content.encode())

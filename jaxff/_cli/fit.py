@@ -63,7 +63,7 @@ def _settings(parser: argparse.ArgumentParser, options: argparse.Namespace) -> i
         return io.read_settings({"waves": waves_table(options), "ensemble": [ensemble]})
     for key in (*ENSEMBLE, "pins", "wave"):
         if key != "seed" and getattr(options, key) != parser.get_default(key):
-            flag = {"columns": "column", "pins": "pin", "irreps": "irrep"}.get(key, key.replace("_", "-"))
+            flag = {"columns": "column", "pins": "pin"}.get(key, key.replace("_", "-"))
             raise ValueError(f"--{flag} does not go with a TOML file: set it in {options.file[0]}")
     return io.read_settings(options.file[0])
 

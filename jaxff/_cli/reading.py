@@ -7,7 +7,7 @@ from collections.abc import Sequence
 READING = (
     *("resampling", "first_row_central", "columns", "names", "decimal", "channel", "quantity", "pattern", "field"),
     *("means", "correlation", "bins", "bin_size", "seed", "label", "value", "error", "where", "sample"),
-    *("n_bins", "lower", "upper", "confidence"),
+    *("n_bins", "lower", "upper", "confidence", "irreps"),
 )
 _RESAMPLINGS = ("bootstrap", "jackknife")
 _QUANTITIES = ("ecm", "elab", "ecm_ref", "elab_ref")
@@ -29,7 +29,7 @@ def add_reading(parser: argparse.ArgumentParser, file_help: str) -> None:
     add("--n-bins", type=int, metavar="N", help="from how many independent bins a bootstrap or a covariance was made")
     add("--seed", type=int, help="of a bootstrap of bins, and of a search (default 0)")
     add("--means", action="store_true", help="the numbers are means and errors")
-    add("--correlation", metavar="FILE", help="the correlation matrix of those means")
+    add("--correlation", metavar="FILE", help="their correlation or covariance matrix, whole or as a triangle")
     add("--label", help="in a table with a level in each row, how its columns name it: 'PSQ{d2}/{irrep}/{n}'")
     add("--value", metavar="COLUMN", help="the column of the means in such a table")
     add("--error", metavar="COLUMN", help="that of their errors")
@@ -40,10 +40,11 @@ def add_reading(parser: argparse.ArgumentParser, file_help: str) -> None:
     add("--where", action="append", metavar="COLUMN=ENTRY", help="read only such rows of it; may be repeated")
     add("--names", type=_names, metavar="A,B,...", help="of the columns, where there is no header; - skips one")
     add("--column", action="append", dest="columns", metavar="OLD=NEW", help="read only such columns; may be repeated")
-    add("--pattern", help="how the name of a file of one level gives it (default D{d2}_{irrep}_p{d}_{level}.*)")
+    add("--irreps", type=str.lower, metavar="NAMES", help="whose names the irreps have: jaxff (default) or hadspec")
+    add("--pattern", help="how a file's name gives its level or irrep (default D{d2}_{irrep}_p{d}_{level}.*)")
     add("--field", type=int, metavar="N", help="the column of such a file that holds it, from 1")
     add("--decimal", choices=[".", ","], help="the decimal mark, where a table leaves it open")
-    add("--channel", help="the top-level group of an HDF5 file, or the volume of an XML file")
+    add("--channel", help="the top-level group of an HDF5 file, or a volume such as V20")
     add("--quantity", type=str.lower, choices=_QUANTITIES, default="ecm", help="PyCALQ's energies (default ecm)")
 
 

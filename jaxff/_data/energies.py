@@ -1,18 +1,31 @@
 """From the levels as they were measured to the c.m. energies that the quantization condition takes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxff._data.arguments import check_by_name, listed_irreps
+from jaxff._data.columns import same_level
 from jaxff._data.labels import Level, parse_label
 from jaxff._data.samples import Samples
+from jaxff._data.shifts import Reference, checked_references, free_energy_of
 from jaxff._geometry.cubic import irrep_name, standard_frame
 from jaxff._geometry.momenta import parse_momentum
 from jaxff._runtime.checks import numbers
 from jaxff._runtime.types import Number
+from jaxff._scattering.channels import Channel
 
 DISPERSIONS = ("continuum", "lattice")
+_STAND_IN = 500.0  # mL of a mass that makes a level nonrelativistic, well within what a Box takes
+
+
+class Boxes(NamedTuple):
+    """The box of each sample. One row may stand for all."""
+
+    L: np.ndarray  # (rows,)
+    channels: Sequence[Channel]
+    masses: np.ndarray  # (rows, channels, 2)
 
 
 class Given(NamedTuple):
@@ -21,12 +34,23 @@ class Given(NamedTuple):
     box_frame: bool = False
     q2: bool = False
     dispersion: str = "continuum"
+    shifts: bool = False
+    shift_from: Mapping[str, Reference] | None = None
 
     def check(self, channels: int, is_anisotropic: bool) -> None:
-        if self.dispersion not in DISPERSIONS:
+        for name, flag in (("box_frame", self.box_frame), ("q2", self.q2), ("shifts", self.shifts)):
+            if not isinstance(flag, int | np.bool_ | None):
+                raise ValueError(f"{name} = {flag!r}: give True or False")
+        if self.shift_from is not None:
+            check_by_name("shift_from", self.shift_from, '{"000/A1g/1": 0}')
+        if self.shift_from and not self.shifts:
+            raise ValueError("shift_from names the free levels of shifts: add shifts (--shifts), or drop it")
+        if not isinstance(self.dispersion, str) or self.dispersion not in DISPERSIONS:
             raise ValueError(f"dispersion = {self.dispersion!r}: choose from {', '.join(DISPERSIONS)}")
         if self.q2 and (self.box_frame or self.dispersion == "lattice"):
             raise ValueError("levels that are given as q*² have no frame and need no dispersion relation: drop those")
+        if self.shifts and (self.q2 or self.dispersion == "lattice"):
+            raise ValueError("shifts are added to the continuum's free energies: drop q2 and the lattice dispersion")
         if self.dispersion == "lattice" and (channels > 1 or is_anisotropic):
             raise ValueError("the lattice dispersion relation serves one channel on an isotropic lattice: drop it")
 
@@ -58,40 +82,70 @@ def _lattice_q2(e: np.ndarray, level: Level, m1: Number, m2: Number) -> np.ndarr
     return 4 * np.where(sine2 >= 0, np.arcsin(np.minimum(root, 1)) ** 2, -(np.arcsinh(root) ** 2))
 
 
-def _with_momentum(q2: np.ndarray, level: Level, m1: Number, m2: Number) -> np.ndarray:
+def stand_in_advice(L: float) -> str:
+    """For values of q*² that no relativistic pair of the given masses can have."""
+    return (
+        f"if the theory is nonrelativistic, give a heavy stand-in mass such as m1 = {_STAND_IN / L:.3g} (--m1), with "
+        "the true ratio m2/m1, since q* cot δ then does not depend on it; otherwise give q*² in the unit of the "
+        "squared masses"
+    )
+
+
+def _with_momentum(q2: np.ndarray, level: Level, L: np.ndarray, m1: Number, m2: Number) -> np.ndarray:
+    """E* = √(m₁² + q*²) + √(m₂² + q*²)."""
     if np.any(q2 <= -(np.minimum(m1, m2) ** 2)):
-        raise ValueError(f"{level} has q*² = {q2.min():.6g}, below −m²: give it in the unit of the squared masses")
+        raise ValueError(f"{level} has q*² = {q2.min():.6g}, below −m², where E* is not real: {stand_in_advice(L[0])}")
     return np.sqrt(m1**2 + q2) + np.sqrt(m2**2 + q2)
 
 
-def _cm_energy(values: np.ndarray, level: Level, given: Given, L: Number, m1: Number, m2: Number) -> np.ndarray:
+def _cm_energy(values: np.ndarray, level: Level, given: Given, boxes: Boxes) -> np.ndarray:
     """With the lattice's dispersion relation, it is the energy that has the same q* in the continuum."""
+    L = boxes.L
+    m1, m2 = boxes.masses[:, 0].T
     if given.q2:
-        return _with_momentum(values, level, m1, m2)
+        return _with_momentum(values, level, L, m1, m2)
     e = _at_rest(values, level, L, given.dispersion) if given.box_frame else values
-    return _with_momentum(_lattice_q2(e, level, m1, m2), level, m1, m2) if given.dispersion == "lattice" else e
+    return _with_momentum(_lattice_q2(e, level, m1, m2), level, L, m1, m2) if given.dispersion == "lattice" else e
+
+
+def _from_shifts(
+    shifts: Mapping[Level, np.ndarray], references: Mapping[Level, Reference], box_frame: bool, boxes: Boxes
+) -> dict[Level, np.ndarray]:
+    """Each shift plus its free energy, in the frame in which the shifts are given."""
+    threshold = boxes.masses[0].sum(axis=1).min()
+    if shifts and all(values[0] > threshold / 2 for values in shifts.values()):
+        raise ValueError(
+            f"every shift exceeds half the threshold {threshold:.6g}, so these look like energies: drop shifts "
+            "(--shifts), or give the masses in the unit of the shifts"
+        )
+    found = {}
+    for level, shift in shifts.items():
+        free = free_energy_of(level, references.get(same_level(level), level.number), *boxes)
+        momentum = 2 * np.pi / boxes.L * np.linalg.norm(level.d)
+        found[level] = shift + (np.hypot(free, momentum) if box_frame else free)
+    return found
 
 
 def chosen_levels(
     samples: Samples,
     given: Given,
-    L: Number,
-    masses: Sequence[Number],
+    boxes: Boxes,
     irreps: Sequence[str] | None,
     window: Sequence[float] | None,
 ) -> dict[Level, np.ndarray]:
-    """E* (rows,) of each level that lies in one of `irreps`, with its central value in `window`.
-
-    `masses` are those of the first channel. They and L are numbers, or have one for each row.
-    """
+    """E* (rows,) of each level that lies in one of `irreps`, with its central value in `window`."""
     labels = [parse_label(name) for name in samples.names if "/" in name]
     levels = [label for label in labels if isinstance(label, Level)]
     if not levels:
         raise ValueError(f"no column is a level, headed as in 001/A1/0: found {', '.join(samples.names)}")
+    references = checked_references(given.shift_from or {}, levels)
     if irreps is not None:
-        wanted = [_levels_in(text, levels) for text in ([irreps] if isinstance(irreps, str) else irreps)]
+        wanted = [_levels_in(text, levels) for text in listed_irreps(irreps)]
         levels = [level for level in levels if any(level in group for group in wanted)]
-    found = {level: _cm_energy(samples[str(level)], level, given, L, *masses) for level in levels}
+    measured = {level: samples[str(level)] for level in levels}
+    if given.shifts:
+        measured = _from_shifts(measured, references, given.box_frame, boxes)
+    found = {level: _cm_energy(values, level, given, boxes) for level, values in measured.items()}
     if window is not None:
         if numbers("window", window).shape != (2,):
             raise ValueError(f"window = {window!r}: give the lowest and the highest c.m. energy")
@@ -104,7 +158,7 @@ def chosen_levels(
 
 def _levels_in(text: str, levels: list[Level]) -> list[Level]:
     """The levels that "G1", "001/G1" or "np:001/E" names, in any orientation."""
-    channel, _, rest = str(text).rpartition(":")
+    channel, _, rest = text.rpartition(":")
     frame, _, name = rest.rpartition("/")
     d = standard_frame(parse_momentum(frame)) if frame else None
 

@@ -6,10 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxff._data.arguments import (
+    check_by_name,
+    check_factors,
+    check_mass_columns,
+    check_one_positive,
+    checked_constants,
+)
 from jaxff._data.columns import Columns, CurrentOf, Factor, Sample, channel_of, same_level
-from jaxff._data.energies import Given, chosen_levels
+from jaxff._data.energies import Boxes, Given, chosen_levels
 from jaxff._data.labels import Element, Label, Level, Produced, parse_label
 from jaxff._data.samples import Samples
+from jaxff._data.shifts import Reference
 from jaxff._finite_volume.box import Box, rebuilt, unpack_all, with_tables_of
 from jaxff._finite_volume.design import Leaves, energies
 from jaxff._runtime.checks import numbers, positive, refuse
@@ -21,15 +29,6 @@ def levels_of(label: Label) -> list[Level]:
     if isinstance(label, Element):
         return [label.final, label.initial]
     return [label if isinstance(label, Level) else label.final]
-
-
-def checked_constants(constants: Mapping[str, float]) -> dict[str, float]:
-    if not isinstance(constants, Mapping) or not all(isinstance(name, str) and "/" not in name for name in constants):
-        raise ValueError(f'constants = {constants!r}: give numbers by name, such as {{"a": 0.05}}')
-    values = {name: numbers(f"the constant {name}", value) for name, value in constants.items()}
-    if arrays := [name for name, value in values.items() if value.ndim]:
-        raise ValueError(f"the constant {arrays[0]} is an array: give one number, or make it a column of the samples")
-    return {name: float(value) for name, value in values.items()}
 
 
 @dataclass(frozen=True)
@@ -65,6 +64,11 @@ class Ensemble:
         q2: Whether a level's column holds q*² of the first channel.
         dispersion: With "lattice", everything is in lattice units, and q* follows from cosh E* = cosh E − 2 Σ
             sin²(P_i/2) and cosh E_n = cosh m_n + 2 sin²(q*/2).
+        shifts: Whether a level's column holds its energy less that of a free level: by default the one of the same
+            number in its irrep, counted from 0 as `free_levels` lists them, each as often as its multiplicity. Every
+            sample adds the free energy of its own masses and L. With `box_frame`, both energies are in that frame.
+        shift_from: From a level's column to another free level. That is a number, or the squared momenta of particles
+            1 and 2 in units of 2π/L, such as (1, 0); with several channels, such as ("piSigma", 1, 0).
 
     Example::
 
@@ -90,6 +94,8 @@ class Ensemble:
     constants: Mapping[str, float] = field(default_factory=dict)
     q2: bool = False
     dispersion: str = "continuum"
+    shifts: bool = False
+    shift_from: Mapping[str, Reference] | None = None
 
     def __post_init__(self) -> None:
         volume, _ = unpack_all(self.box)
@@ -98,7 +104,7 @@ class Ensemble:
         object.__setattr__(self, "constants", checked_constants(self.constants))
         if twice := [name for name in self.constants if name in self.samples.names]:
             raise ValueError(f"{twice[0]!r} is both a constant and a column: keep one")
-        self._given.check(len(self.box.channels), self.anisotropy is not None)
+        self._check_arguments()
         # Fits trace the masses, so the tables must have room for those of every sample from the start.
         for_all_samples = self.box.replace(L=self.sizes, masses=self.mass_samples.transpose(1, 2, 0))
         object.__setattr__(self, "box", with_tables_of(self.box, for_all_samples))
@@ -106,12 +112,20 @@ class Ensemble:
             energies(volume.designs[0], f"a sample of {level}", e)
             if channel_of(level.tower, self._columns.channel_names) and self.q2:
                 raise ValueError(f"q2 means q*² of the first channel, and {level} is of another: give energies")
-        if self.inelastic is not None and positive("inelastic", self.inelastic).ndim:
-            raise ValueError(f"inelastic = {self.inelastic!r}: give one energy")
-        if self.exchange is not None and positive("exchange", self.exchange).ndim:
-            raise ValueError(f"exchange = {self.exchange!r}: give one mass")
         if absent := [level for level in self.pinned if level not in map(same_level, self.levels)]:
             raise ValueError(f"{absent[0]} is pinned, but is none of the levels {', '.join(map(str, self.levels))}")
+
+    def _check_arguments(self) -> None:
+        self._given.check(len(self.box.channels), self.anisotropy is not None)
+        check_one_positive("inelastic", self.inelastic, "energy")
+        check_one_positive("exchange", self.exchange, "mass")
+        check_by_name("pins", self.pins, '{"002/E/0": 0.31}')
+        if self.particles is not None:
+            check_by_name("particles", self.particles, '{"pi": 0.14}')
+        check_factors("the mass", self.particles)
+        check_factors("renormalisation", self.renormalisation)
+        if self.masses is not None:
+            check_mass_columns(self.masses, len(self.box.channels))
 
     def _column(self, name: str | None, otherwise: Number) -> np.ndarray:
         return np.full(len(self.samples) + 1, float(otherwise)) if name is None else self.samples[name]
@@ -148,8 +162,6 @@ class Ensemble:
             if len(channels) > 1 and {"m1", "m2"} & set(self.leaves):
                 raise ValueError('with several channels, columns "m1" and "m2" are ambiguous: give masses=[...]')
             pairs = [[self.leaves.get(n, self._column(None, getattr(c, n))) for n in ("m1", "m2")] for c in channels]
-        elif len(self.masses) != len(channels) or any(isinstance(pair, str) or len(pair) != 2 for pair in self.masses):
-            raise ValueError(f"masses = {self.masses!r}: name two columns for each of the {len(channels)} channels")
         else:
             pairs = [
                 [self._column(first, channel.m1), self._column(second, channel.m2)]
@@ -178,12 +190,12 @@ class Ensemble:
 
     @property
     def _given(self) -> Given:
-        return Given(self.box_frame, self.q2, self.dispersion)
+        return Given(self.box_frame, self.q2, self.dispersion, self.shifts, self.shift_from)
 
     @cached_property
     def _energies(self) -> dict[Level, np.ndarray]:
-        masses = list(self.mass_samples[:, 0].T)
-        return chosen_levels(self.samples, self._given, self.sizes, masses, self.irreps, self.window)
+        boxes = Boxes(self.sizes, self.box.channels, self.mass_samples)
+        return chosen_levels(self.samples, self._given, boxes, self.irreps, self.window)
 
     @cached_property
     def levels(self) -> list[Level]:
@@ -233,7 +245,7 @@ class Ensemble:
                 raise ValueError(
                     f"renormalisation has {unknown[0]!r}, but the currents are {', '.join(sorted(present))}"
                 )
-            given = {name.upper(): z for name, z in given.items()}.get(current, 1.0)
+            given = {str(name).upper(): z for name, z in given.items()}.get(current, 1.0)
         if isinstance(given, str):
             return given
         z = float(numbers("renormalisation", given))
@@ -255,7 +267,7 @@ class Ensemble:
         """
         found = {}
         for name, e in self.pins.items():
-            if not isinstance(level := parse_label(name), Level) or np.ndim(e):
+            if not isinstance(level := parse_label(name), Level) or numbers(f"the pin of {name}", e).ndim:
                 raise ValueError(f"pins has {name!r} = {e!r}: give a level, and the energy of the model's level")
             found[same_level(level)] = float(positive(f"the pin of {name}", e))
         return found

@@ -91,7 +91,7 @@ _WRAPPED = r"\s*(re|im|abs)\s*\((.*>.*)\)\s*"
 _VACUUM = r"\s*(?:vac|vacuum|0)\s*"
 
 
-def _unwrapped(text: str) -> tuple[str, str]:
+def unwrapped(text: str) -> tuple[str, str]:
     match = re.fullmatch(_WRAPPED, text, re.IGNORECASE)
     return (match[1].lower(), match[2]) if match else ("", text)
 
@@ -104,7 +104,7 @@ def looks_like_label(text: str) -> bool:
     initial = rf"({state}|{_VACUUM}|[^/<>@]+@[^<>]+)"
     if len(text) > 200 or "/" not in text:
         return False
-    return bool(re.fullmatch(rf"{state}(\s*<\s*\w+\s*>\s*{initial})?", _unwrapped(text)[1].strip(), re.IGNORECASE))
+    return bool(re.fullmatch(rf"{state}(\s*<\s*\w+\s*>\s*{initial})?", unwrapped(text)[1].strip(), re.IGNORECASE))
 
 
 def _level(d: str, irrep: str, number: str) -> Level:
@@ -114,7 +114,7 @@ def _level(d: str, irrep: str, number: str) -> Level:
 
 
 def _element(text: str) -> Element | Produced | None:
-    part, text = _unwrapped(text)
+    part, text = unwrapped(text)
     if not (match := re.fullmatch(rf"{_LEVEL}{_ROW}<\s*([a-z])([0-3txyz]*)\s*>(.*)", text, re.IGNORECASE)):
         return None
     d, irrep, number, row, current, indices, initial = match.groups()

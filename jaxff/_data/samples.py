@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxff._data.conventions import checked_convention, from_hadspec
 from jaxff._data.labels import listed_name, standard_name
 from jaxff._runtime.checks import integer, numbers
 
 RESAMPLINGS = ("bootstrap", "jackknife")
 STEP = 0.05  # "gaussian" samples are steps of ±STEP standard deviations, which propagate a covariance linearly
+# Rounding n² correlations to two decimals moves their eigenvalues by about 0.006 √n. More than _ROUNDING √n is a fault.
+_ROUNDING = 0.015
 
 
 def deviations(values: np.ndarray, kind: str) -> np.ndarray:
@@ -37,6 +40,7 @@ class Origin(NamedTuple):
     gvars: tuple[object, ...] = ()  # that they stand for
     gvar_rows: np.ndarray | None = None  # the rows of those
     bins: int | None = None  # how many independent ones lie behind them, if that was stated
+    rounded_rows: int | None = None  # if their covariance had negative eigenvalues, how many samples stand for it
 
 
 def counted(resampling: str, count: int) -> str:
@@ -110,6 +114,9 @@ class Samples:
     ) -> "Samples":
         """Means with their covariance. Errors propagate linearly.
 
+        Rounding can leave a correlation matrix with slightly negative eigenvalues. Those are taken as 0. A fit then
+        needs an `svd_cut`, and takes its errors from the raised eigenvalues.
+
         Args:
             means: From each name to its value.
             covariance: A matrix, or a list of uncorrelated errors.
@@ -122,12 +129,20 @@ class Samples:
         errors = np.sqrt(np.abs(np.diag(matrix)))
         correlation = matrix / np.outer(*[np.where(errors > 0, errors, 1.0)] * 2)
         values, vectors = np.linalg.eigh(correlation)
-        if np.abs(correlation - correlation.T).max() > 1e-8 or values[0] < -1e-8:
+        if np.abs(correlation - correlation.T).max() > 1e-8 or np.diag(matrix).min() < 0:
             raise ValueError("covariance is not symmetric and positive semi-definite: check how it was built")
+        if values[0] < -_ROUNDING * len(mean) ** 0.5:
+            raise ValueError(
+                f"covariance is not positive semi-definite: its correlations have the eigenvalue {values[0]:.3g}, "
+                "which is more than rounding explains; check how it was built"
+            )
         steps = STEP * (vectors * np.sqrt(values.clip(0))).T * errors
         samples = object.__new__(cls)._fill(list(means), mean + np.r_[0 * steps[:1], steps, -steps], "gaussian")
         is_bare = len(mean) > 1 and np.ndim(covariance) == 1
         method = "means with errors alone: correlations are absent" if is_bare else ""
+        if values[0] < -1e-8:
+            samples._with_origin(rounded_rows=len(samples))
+            method = f"the correlations have the eigenvalue {values[0]:.2g}, as if they were rounded"
         return samples._with_origin(method=method)._with_bins(bins)
 
     @classmethod
@@ -201,6 +216,27 @@ class Samples:
         """
         new = list(names.values()) if isinstance(names, Mapping) else list(names)
         return self._like(new, [self[name] for name in names])
+
+    def with_irreps(self, convention: str) -> "Samples":
+        """The same samples, whose columns name their irreps by another convention, under jaxff's names.
+
+        Only the names of irreps change. The rows and phases of states in matrix elements must be jaxff's.
+
+        Args:
+            convention: "hadspec" for the Hadron Spectrum Collaboration's, or "jaxff", which changes nothing.
+
+        Returns:
+            `Samples`.
+
+        Example::
+
+            >>> theirs = fitting.Samples.from_covariance({"011/B1/0": 0.371, "001/E1/0": 0.52}, [0.002, 0.003])
+            >>> print(*theirs.with_irreps("hadspec").names)
+            011/B2/0 001/G1/0
+        """
+        if checked_convention(convention) == "jaxff":
+            return self
+        return self.select({name: from_hadspec(name) for name in self.names})
 
     def assign(self, columns: Mapping[str, ArrayLike]) -> "Samples":
         """Add or replace columns.

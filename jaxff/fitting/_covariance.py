@@ -11,7 +11,7 @@ from jaxff._data.samples import Samples
 class Schedule(NamedTuple):
     rows: np.ndarray  # (1 + refits, sources): the row of each source in each fit, with the central fit first
     blocks: tuple[tuple[str, int], ...]  # the kind and number of the refits, in order
-    spans: list[slice]  # the fits in which each source varies
+    spans: list[slice]  # the fits whose scatter gives each source's weights
 
 
 def schedule(sources: Sequence[Samples]) -> Schedule:
@@ -28,7 +28,8 @@ def schedule(sources: Sequence[Samples]) -> Schedule:
         start = sum(map(len, rows))
         rows.append(np.outer(np.arange(1, len(source) + 1), np.isin(np.arange(len(sources)), members)))
         blocks.append((source.resampling, len(source)))
-        spans |= dict.fromkeys(members, slice(start, start + len(source)))
+        # Samples beyond those of a rounded covariance stand for an SVD cut, which `whitening` applies itself.
+        spans |= dict.fromkeys(members, slice(start, start + (source.origin.rounded_rows or len(source))))
     return Schedule(np.concatenate(rows), tuple(blocks), [spans[n] for n in range(len(sources))])
 
 
@@ -51,7 +52,7 @@ def whitening(rows: np.ndarray, labels: Sequence[str], svd_cut: float, counted: 
             labels[int(n)] for n in np.flatnonzero(np.abs(vectors[:, 0]) > 0.3 * np.abs(vectors[:, 0]).max())
         )
         raise ValueError(
-            f"the covariance is singular, as {involved} depend on each other: "
+            f"the covariance is singular, as {involved} depend on each other, or their correlations are rounded: "
             "leave one out, or set an SVD cut (svd_cut, --svd-cut)"
         )
     return (vectors / np.sqrt(np.maximum(values, floor))).T / errors, int(np.sum(values < floor))

@@ -28,6 +28,8 @@ _SETTINGS = (
     "constants",
     "q2",
     "dispersion",
+    "shifts",
+    "shift_from",
 )
 
 

@@ -40,11 +40,16 @@ class Options(NamedTuple):
     lower: str | None = None
     upper: str | None = None
     confidence: float | None = None
+    irreps: str | None = None
 
     @property
     def says_listing(self) -> bool:
         options = self.label, self.value, self.error, self.where, self.sample, self.lower, self.upper
         return any(option is not None for option in options)
+
+    @property
+    def says_means(self) -> bool:
+        return self.means or self.correlation is not None
 
     @property
     def says_bins(self) -> bool:
@@ -87,6 +92,7 @@ class Contents(NamedTuple):
     ignored: tuple[str, ...] = ()
     provenance: Mapping[str, str] = {}  # what it states of its configurations and resampling; joined files must agree
     bins: int | None = None  # behind its samples
+    is_hadspec: bool = False  # whether the format is the Hadron Spectrum Collaboration's, whose irreps differ from ours
 
 
 class SeveralGroups(ValueError):

@@ -1,4 +1,4 @@
-"""Several files as one set of data, most often with one level in each."""
+"""Several files as one set of data, most often with one level or one irrep in each."""
 
 import glob
 import os
@@ -11,49 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxff._data.labels import looks_like_label
-from jaxff._geometry.momenta import momentum_label, parse_momentum
 from jaxff._runtime.checks import integer
 from jaxff.io._atomic import FilePath
 from jaxff.io._contents import MAX_COLUMNS, Contents, Options, check_bytes, check_count
 from jaxff.io._formats import read_file
+from jaxff.io._named_files import PATTERN, Named, expression_of, means_of_irrep, named_by, samples_of_irrep
+from jaxff.io._text import read_text
 
 Paths = FilePath | Sequence[FilePath]
-PATTERN = "D{d2}_{irrep}_p{d}_{level}.*"
-_FIELDS = {
-    "{d}": r"(?P<d>(?:-?[0-9]){3}|-?[0-9]{1,2}(?:[,_]-?[0-9]{1,2}){2})",
-    "{d2}": r"(?P<d2>[0-9]{1,3})",
-    "{irrep}": r"(?P<irrep>[a-z][a-z0-9+-]{0,11})",
-    "{level}": r"(?P<level>[0-9]{1,6})",
-    "*": ".*",
-}
 
 
 class Read(NamedTuple):
     name: str  # for messages
     contents: Contents
     files: list[Path]
-
-
-def _expression(pattern: str) -> re.Pattern[str]:
-    parts = re.split(r"(\{\w*\}|\*+)", pattern)
-    fields = Counter(part for part in parts if part.startswith("{"))
-    is_complete = {"{irrep}", "{level}"} <= set(fields) and set(fields) & {"{d}", "{d2}"}
-    if not is_complete or not set(fields) <= set(_FIELDS) or max(fields.values()) > 1 or pattern.count("*") > 3:
-        raise ValueError(
-            f"pattern = {pattern!r}: give a file's name with {{irrep}}, {{level}} and {{d}} or {{d2}} in it once, "
-            f"and at most three *, as in {PATTERN}"
-        )
-    return re.compile("".join(_FIELDS.get(part, re.escape(part)) for part in parts), re.IGNORECASE)
-
-
-def _level_named(path: Path, expression: re.Pattern[str]) -> str | None:
-    if not (match := expression.fullmatch(path.name)):
-        return None
-    fields = match.groupdict()
-    d = parse_momentum(fields.get("d") or f"PSQ{fields['d2']}", f"the momentum of {path}")
-    if "d2" in fields and int(fields["d2"]) != np.dot(d, d):
-        raise ValueError(f"the name of {path} has d = {d}, but d² = {fields['d2']}: mend it, or the pattern")
-    return f"{momentum_label(d)}/{fields['irrep']}/{int(fields['level'])}"
 
 
 def _every_column(path: Path, options: Options) -> Contents:
@@ -70,7 +41,7 @@ def _one_quantity(path: Path, contents: Contents, name: str, options: Options) -
     else:
         chosen = [x for x in names if len(names) == 1 or np.any(contents.columns[x] % 1)][:1]
     if is_means or not chosen:
-        raise ValueError(f"{path} has no column of samples or bins for {name}: check field, or list means in one file")
+        raise ValueError(f"{path} has no column of samples or bins for {name}: check field, or say --means")
     ignored = tuple(f"column {x} of each file" for x in names if x not in chosen)
     return contents._replace(columns={name: contents.columns[chosen[0]]}, ignored=ignored)
 
@@ -79,6 +50,11 @@ def _check_provenance(path: Path, part: Contents, stated: dict[str, tuple[str, P
     """`stated` gathers each fact with the first file that has it."""
     for fact, value in part.provenance.items():
         other_value, other_path = stated.setdefault(fact, (value, path))
+        if value != other_value and part.kind == "means":
+            raise ValueError(
+                f"{path} has {fact} = {value} and {other_path} has {other_value}, so they are no one ensemble: choose "
+                f"one, as in --where {fact}={value} (where=)"
+            )
         if value != other_value:
             raise ValueError(
                 f"{path} has the {fact} {value} and {other_path} has {other_value}, so their rows do not correspond: "
@@ -93,8 +69,8 @@ def _joined(name: str, parts: dict[Path, Contents], skipped: Sequence[str]) -> C
     stated: dict[str, tuple[str, Path]] = {}
     usual = Counter(lengths.values()).most_common(1)[0][0]
     for path, part in parts.items():
-        if part.kind == "means":
-            raise ValueError(f"{path} holds means, which cannot be joined with other files: list them all in one")
+        if part.covariance is not None and part.covariance.ndim == 2:
+            raise ValueError(f"{path} holds correlated means, which cannot be joined with other files: give it alone")
         if (part.kind, part.resampling, part.first_row_central) != (
             first.kind,
             first.resampling,
@@ -115,7 +91,10 @@ def _joined(name: str, parts: dict[Path, Contents], skipped: Sequence[str]) -> C
     ignored = tuple(dict.fromkeys([*skipped, *(entry for part in parts.values() for entry in part.ignored)]))
     remarks = "\n".join(dict.fromkeys(part.remarks for part in parts.values()))
     described = f"{len(parts)} files ({', '.join(dict.fromkeys(part.format for part in parts.values()))})"
-    return first._replace(format=described, columns=columns, remarks=remarks, ignored=ignored)
+    errors = (
+        np.concatenate([np.ravel(np.asarray(x.covariance)) for x in parts.values()]) if first.kind == "means" else None
+    )
+    return first._replace(format=described, columns=columns, covariance=errors, remarks=remarks, ignored=ignored)
 
 
 def _expanded(given: FilePath) -> list[Path]:
@@ -134,9 +113,11 @@ def read_any(given: Paths, options: Options, *, may_lack_names: bool = False) ->
     if not paths:
         raise ValueError("the list of files is empty")
     name = str(paths[0]) + (" and others" if len(paths) > 1 else "")
-    expression = _expression(options.pattern or PATTERN)
+    expression = expression_of(options.pattern or PATTERN)
+    is_by_irrep = "level" not in expression.groupindex
     is_alone = len(paths) == 1 and not paths[0].is_dir()
-    if is_alone and (options.names or options.columns or not _level_named(paths[0], expression)):
+    names_itself = (options.names or options.columns) and not is_by_irrep
+    if is_alone and (names_itself or not named_by(paths[0], expression)):
         return Read(name, read_file(paths[0], options, may_lack_names=may_lack_names), paths)
 
     files = []
@@ -144,7 +125,7 @@ def read_any(given: Paths, options: Options, *, may_lack_names: bool = False) ->
     for path in paths:
         for file in sorted(path.iterdir()) if path.is_dir() else [path]:
             is_wanted = file is path or (
-                file.is_file() and (_level_named(file, expression) or file.stem.lower() in options.asked)
+                file.is_file() and (named_by(file, expression) or file.stem.lower() in options.asked)
             )
             if is_wanted:
                 files.append(file)
@@ -157,22 +138,39 @@ def read_any(given: Paths, options: Options, *, may_lack_names: bool = False) ->
         )
     check_count(name, len(files), MAX_COLUMNS, "files")
     check_bytes(name, sum(file.stat().st_size for file in files))
-    if options.names is not None and len(options.names) != len(files):
-        raise ValueError(f"names has {len(options.names)} entries for {len(files)} files: give one for each")
 
-    parts = {}
-    for n, file in enumerate(files):
-        if own := options.names[n] if options.names else _level_named(file, expression):
-            parts[file] = _one_quantity(file, _every_column(file, options), own, options)
-        elif options.names is None:
-            parts[file] = _unlabelled(file, options)
+    # Names are those of the columns within files of means or of whole irreps, and else those of the files.
+    if options.names is None or is_by_irrep or options.says_means:
+        found = {file: _by_its_name(file, named_by(file, expression), options) for file in files}
+        parts = {file: part for file, part in found.items() if part is not None}
+    elif len(options.names) == len(files):
+        named = [(file, own) for file, own in zip(files, options.names, strict=True) if own]
+        parts = {file: _one_quantity(file, _every_column(file, options), own, options) for file, own in named}
+    else:
+        raise ValueError(f"names has {len(options.names)} entries for {len(files)} files: give one for each")
     if not parts:
-        raise ValueError("names leaves out every file")
+        raise ValueError(
+            f"no file of {name} has a row with {options.where}" if options.where else "names leaves out every file"
+        )
     return Read(name, _joined(name, parts, skipped), list(parts))
+
+
+def _by_its_name(path: Path, named: Named | None, options: Options) -> Contents | None:
+    """None if `where` leaves no row of it."""
+    if named is None:
+        return _unlabelled(path, options)
+    if options.says_means or (named.level is None and options.says_listing):
+        return means_of_irrep(path, read_text(path, any_code_page=True).split("\n"), named, options)
+    contents = _every_column(path, options)
+    if named.level is None:
+        return samples_of_irrep(path, contents, named)
+    return _one_quantity(path, contents, named.label(), options)
 
 
 def _unlabelled(path: Path, options: Options) -> Contents:
     """A file whose name gives no level: all its columns if it names them, else one quantity named after the file."""
+    if options.says_means:
+        return read_file(path, options._replace(columns=None))
     contents = _every_column(path, options)
     is_unnamed = list(contents.columns)[:1] == ["1"] and not any(map(looks_like_label, contents.columns))
     is_asked = path.stem.lower() in options.asked - {name.lower() for name in contents.columns}

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from jaxff._runtime.progress import warn
 from jaxff.io._contents import Contents, Options
+from jaxff.io._hadspec import is_hadspec, read_hadspec
 from jaxff.io._hdf5 import read_hdf5
 from jaxff.io._jack import is_jack, read_jack
 from jaxff.io._listing import listing_in, read_long_table
@@ -35,10 +36,12 @@ def _read_text(path: Path, options: Options, may_lack_names: bool) -> Contents:
     lines = read_text(path, any_code_page=True).split("\n")
     if is_jack(path, lines):
         return read_jack(path, lines, options)
+    if is_hadspec(lines):
+        return _with_own_names(path, read_hadspec(path, lines, options), options)
     listing = listing_in(path, lines, options)
     if listing and listing.sample is not None:
         return read_long_table(path, lines, listing, options)
-    if listing or options.means or options.correlation is not None or ends_in_errors(lines):
+    if listing or options.says_means or ends_in_errors(lines):
         return read_means(path, lines, listing, options)
     return read_table(path, lines, options, may_lack_names=may_lack_names)
 
@@ -50,7 +53,8 @@ def read_file(path: Path, options: Options, *, may_lack_names: bool = False) -> 
     if not start:
         raise ValueError(f"{path} is empty, with no header and no rows: it may have been cut short")
     if start.startswith(b"\x89HDF"):
-        return _with_own_names(path, read_hdf5(path, options), options)
+        contents = read_hdf5(path, options)
+        return contents if contents.format == ONE_ARRAY else _with_own_names(path, contents, options)
     if start.startswith(b"PK\x03\x04"):
         contents = read_arrays(path, options)
         return contents if contents.format == ONE_ARRAY else _with_own_names(path, contents, options)

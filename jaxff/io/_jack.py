@@ -36,4 +36,4 @@ def read_jack(path: Path, lines: list[str], options: Options) -> Contents:
     warn_if_cut(path, lines, Header(rows[0][0] - 2 if rows else 0, " ", []))
     name = options.names[0] if options.names else path.stem
     values = numbers_in(path, [Cell(n, name, cells[1]) for n, cells in rows], options.decimal)
-    return Contents(".jack ensemble", {name: np.array(values)}, "bins")
+    return Contents(".jack ensemble", {name: np.array(values)}, "bins", is_hadspec=True)

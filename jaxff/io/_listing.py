@@ -1,7 +1,8 @@
 """Tables with one quantity in each row: its mean and error, or one of its samples."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
 from pathlib import Path
 from statistics import NormalDist
 from typing import NamedTuple
@@ -36,8 +37,8 @@ _ERROR = r"err|errors?|sigma|sdev|std|uncertainty"
 _SAMPLE = r"samples?|resample|boot|bootstrap|jack|jackknife|bin|cfg|config|configuration"
 _FRAME = r"d|p|frame|mom|momentum"
 _SQUARE = r"psq|dsq|[dp](\^?2|²)"
-_NUMBER = r"levels?|n|state"
-_SET = r"ensemble|l|l/a|volume"  # rows that differ in one of these never belong together
+LEVEL_NUMBER = r"levels?|n|state"
+SET = r"ensemble|l|l/a|volume"  # rows that differ in one of these never belong together
 _FIELD = r"\{([^{}]+)\}"
 _ADVICE = (
     "say which columns give a row's level, its mean and its error, as in --label 'PSQ{d2}/{irrep}/{n}' --value E "
@@ -74,19 +75,37 @@ def _label(cells: list[str], template: str | None) -> list[str | int | None]:
         return [_named(cells, piece) if n % 2 else piece for n, piece in enumerate(re.split(_FIELD, template))]
     irrep, frame, name = (_place(cells, pattern) for pattern in ("irrep", _FRAME, _NAME))
     frames = [frame] if frame is not None else ["PSQ", _place(cells, _SQUARE)]
-    in_parts = [*frames, "/", irrep, "/", _place(cells, _NUMBER)]
+    in_parts = [*frames, "/", irrep, "/", _place(cells, LEVEL_NUMBER)]
     return [name] if None in in_parts else in_parts
 
 
-def _listing_under(header: Header, first_row: list[str], options: Options) -> Listing | None:
+def _holding_errors(rows: Iterable[list[str]], width: int, where: Mapping[int, str]) -> list[int]:
+    """The columns whose entries hold their errors, as 0.3791(12) does.
+
+    A column's first number tells, since a dash may stand for one that was not measured. Chosen rows come first.
+    """
+    padded = [cells[:width] + [""] * (width - len(cells)) for cells in rows]
+    padded.sort(key=lambda cells: not _is_chosen(cells, where))
+    firsts = (
+        next((x for x in column if NUMBER.fullmatch(x) or mean_and_error(x)), "")
+        for column in zip(*padded, strict=True)
+    )
+    return [k for k, cell in enumerate(firsts) if mean_and_error(cell)]
+
+
+def listing_under(header: Header, rows: Iterable[list[str]], options: Options) -> Listing | None:
+    """None if the header lacks a column that is needed. `rows` are the cells of some rows below it."""
     cells = header.names
     label = _label(header.names, options.label)
-    with_errors = [k for k, cell in enumerate(first_row[: len(cells)]) if mean_and_error(cell)]
+    where = {_named(cells, name): str(text) for name, text in (options.where or {}).items()}
+    if None in label or None in where:
+        return None
+    chosen = {place: text for place, text in where.items() if place is not None}
+    with_errors = _holding_errors(rows, len(cells), chosen)
     mean = _place(cells, _MEAN) if options.value is None else _named(cells, options.value)
     if mean is None and options.value is None and len(with_errors) == 1:
         (mean,) = with_errors
-    where = {_named(cells, name): str(text) for name, text in (options.where or {}).items()}
-    if mean is None or None in label or None in where:
+    if mean is None:
         return None
 
     # The errors are in a column, in the means' own cells, or in the scatter of samples. What is named comes first.
@@ -105,15 +124,19 @@ def _listing_under(header: Header, first_row: list[str], options: Options) -> Li
     if error is None and sample is None and (options.error or options.sample or mean not in with_errors):
         return None
     pieces = tuple(piece for piece in label if piece is not None)
-    chosen = {place: text for place, text in where.items() if place is not None}
     return Listing(header, pieces, mean, error, chosen, sample, lower)
+
+
+def _cells_in(lines: Iterable[str], separator: str) -> Iterable[list[str]]:
+    """Of the first rows among the lines. They are split only when they are looked at."""
+    return (cells_of(without_remark(line)[:10_000], separator) for line in islice(filter(is_data, lines), 200))
 
 
 def _under_names(path: Path, lines: list[str], names: Sequence[str], options: Options) -> Listing | None:
     """With `names` for a header. A title, or a header of the file's own, may stand above the rows."""
     header = given_header(lines, names)
     last_row = cells_of(without_remark(last_line(lines)), header.separator)
-    listing = _listing_under(header, last_row, options)
+    listing = listing_under(header, _cells_in(reversed(lines), header.separator), options)
     if listing is None:
         if options.says_listing:
             raise _lacking(path, [header.names], options)
@@ -141,10 +164,9 @@ def listing_in(path: Path, lines: list[str], options: Options) -> Listing | None
         if len(line) > 10_000 or not (options.says_listing or re.search(f"{_NAME}|irrep", line, re.IGNORECASE)):
             continue
         comment = COMMENT.match(line)
-        below = without_remark(next(filter(is_data, lines[n + 1 : n + 1000]), ""))[:10_000]
         for separator in SEPARATORS:
             header = Header(n, separator, cells_of(line[comment.end() :] if comment else line, separator))
-            listing = _listing_under(header, cells_of(below, separator), options)
+            listing = listing_under(header, _cells_in(lines[n + 1 : n + 1000], separator), options)
             is_prose = comment and listing and len(header.names) > len(_places(listing)) and not options.says_listing
             if listing and not is_prose:
                 return listing
@@ -204,17 +226,25 @@ def _same(cell: str, text: str) -> bool:
     )
 
 
+def _is_chosen(cells: list[str], where: Mapping[int, str]) -> bool:
+    return all(_same(cells[place], text.strip()) for place, text in where.items())
+
+
+def rows_where(rows: list[Row], where: Mapping[int, str]) -> list[Row]:
+    return [row for row in rows if _is_chosen(row.cells, where)]
+
+
 def _chosen(path: Path, rows: list[Row], listing: Listing) -> list[Row]:
     for place, text in listing.where.items():
         present = dict.fromkeys(row.cells[place] for row in rows)
-        rows = [row for row in rows if _same(row.cells[place], text.strip())]
+        rows = rows_where(rows, {place: text})
         if not rows:
             heading = listing.header.names[place]
             raise ValueError(
                 f"{path} has no such row with {heading} = {text!r}: choose from {', '.join(present)[:300]}"
             )
     for place, heading in enumerate(listing.header.names):
-        present = dict.fromkeys(row.cells[place] for row in rows if re.fullmatch(_SET, heading, re.IGNORECASE))
+        present = dict.fromkeys(row.cells[place] for row in rows if re.fullmatch(SET, heading, re.IGNORECASE))
         if len(present.keys() - {""}) > 1 and place not in _places(listing) | set(listing.where):
             raise ValueError(
                 f"{path} has rows with {heading} = {', '.join(present)[:300]}: choose one, as in "
@@ -252,6 +282,11 @@ def _named_rows(
     listed = list(dict.fromkeys(name for name, _ in named))
     is_pycalq = any(re.search(r"/(ecm|elab)_[0-9]+(_ref)?$", name, re.IGNORECASE) for name in listed)
     ours = pycalq_names(path, listed, options) if is_pycalq else {name: name for name in listed}
+    if options.columns is not None:  # A quantity that is not asked for may have gaps, such as a dash for its mean.
+        numeric = [place for place in (listing.mean, listing.error, listing.lower) if place is not None]
+        with_gaps = {name for name, row in named if not all(re.search("[0-9]", row.cells[k]) for k in numeric)}
+        asked = options.renaming(path, list(ours.values()))
+        ours = {name: own for name, own in ours.items() if own in asked or name not in with_gaps}
     used = _places(listing) | set(listing.where)
     unused = [heading for k, heading in enumerate(listing.header.names) if heading and k not in used]
     ignored = (*(name for name in listed if name not in ours), *unused)
@@ -262,9 +297,9 @@ def _cells(named: list[tuple[str, Row]], listing: Listing, *places: int) -> list
     return [Cell(row.number, listing.header.names[k], row.cells[k]) for _, row in named for k in places]
 
 
-def read_listing(path: Path, lines: list[str], listing: Listing, options: Options) -> Contents:
+def read_rows(path: Path, rows: list[Row], listing: Listing, options: Options) -> Contents:
     """Of means."""
-    named, ours, ignored = _named_rows(path, rows_below(path, lines, listing.header)[0], listing, options)
+    named, ours, ignored = _named_rows(path, rows, listing, options)
     if listing.error is None:
         pairs = means_and_errors_in(path, _cells(named, listing, listing.mean), options.decimal)
     elif listing.lower is not None and options.confidence is not None:

@@ -65,11 +65,16 @@ def read_arrays(path: Path, options: Options) -> Contents:
     table = read_npz(path)
     if str(table.get("format")) == "jaxff map":
         raise ValueError(f"{path} is a map of G, and holds no samples: jaxff.io.load_map reads it")
+    return named_arrays(path, "NumPy .npz", table, options)
+
+
+def named_arrays(path: Path, format: str, table: dict[str, np.ndarray], options: Options) -> Contents:
+    """The arrays of an archive, as columns or statements. `names` divides a single array into columns."""
     stated = {key.lower(): str(table.pop(key).astype(str)) for key in list(table) if key.lower() in STATEMENTS}
     remarks = [
         f"{key}: {value}".replace("format_version:", "jaxff samples format version") for key, value in stated.items()
     ]
-    contents = Contents("NumPy .npz", table)
+    contents = Contents(format, table)
     if options.names is not None and len(table) == 1:
         contents = _by_columns(path, next(iter(table.values())), options.names)
     return with_statements(path, contents._replace(remarks="\n".join(remarks)))

@@ -32,6 +32,12 @@ def _frame(group: str) -> str | None:
     return spelling
 
 
+def is_pycalq(names: Collection[str], options: Options) -> bool:
+    """Whether these are PyCALQ's names. Energies in groups that name no momentum can still be renamed by `columns`."""
+    found = (re.search(r"([^/]+)/[^/]+/(?:ecm|elab)_[0-9]+(?:_ref)?$", name, re.IGNORECASE) for name in names)
+    return any(match and (options.columns is None or _frame(match[1])) for match in found)
+
+
 def pycalq_names(path: FilePath, names: Collection[str], options: Options) -> dict[str, str]:
     """From [channel/]PSQ1/A1/ecm_0 and single_hadrons/pi(0) to the names of columns, for the quantity that is asked."""
     if options.quantity not in QUANTITIES:

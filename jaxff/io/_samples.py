@@ -5,21 +5,23 @@ import hashlib
 import io
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
+from types import UnionType
 from typing import TypeVar
 
 import numpy as np
 
-from jaxff._data.labels import looks_like_label
+from jaxff._data.conventions import checked_convention, from_hadspec
+from jaxff._data.labels import looks_like_label, standard_name
 from jaxff._data.samples import RESAMPLINGS
 from jaxff._runtime.progress import warn
 from jaxff.fitting import Samples
 from jaxff.io._atomic import FilePath, replacing
 from jaxff.io._contents import MAX_COLUMNS, MAX_MEANS, Contents, Options, check_count
+from jaxff.io._correlation import Means, read_covariance
 from jaxff.io._folders import Paths, Read, read_any
 from jaxff.io._listing import LISTING, LONG_TABLE
-from jaxff.io._means import read_correlation
 from jaxff.io._table import FORMAT_VERSION
 
 Value = TypeVar("Value")
@@ -74,8 +76,8 @@ def _from_means(read: Read, renaming: Mapping[str, str], options: Options) -> Sa
     covariance = covariance[np.ix_(*[places] * covariance.ndim)]
     if options.correlation is not None:
         kept = {name: renaming[name] for name in contents.columns if name in renaming}
-        correlation = read_correlation(Path(options.correlation).expanduser(), kept, options.decimal)
-        covariance = correlation * np.outer(covariance, covariance)
+        wanted = Means(list(contents.columns), kept, covariance)
+        covariance = read_covariance(Path(options.correlation).expanduser(), wanted, options)
     means = {renaming[name]: float(values[0]) for name, values in contents.columns.items() if name in renaming}
     samples = Samples.from_covariance(means, covariance)
     return samples._with_origin(method=contents.method) if contents.method else samples
@@ -94,7 +96,29 @@ def kind_of(contents: Contents, options: Options) -> str:
     return contents.kind or ("bins" if options.says_bins else "samples")
 
 
+def _warn_of_their_irreps(read: Read, options: Options) -> None:
+    """A format does not prove a convention, so nothing is renamed unasked. What the user has renamed is the user's."""
+    renaming = options.renaming(read.name, read.contents.columns)
+    theirs = [old for old, new in renaming.items() if standard_name(old) == standard_name(new) and "<" not in old]
+    if differing := [name for name in theirs if standard_name(from_hadspec(name)) != standard_name(name)]:
+        warn(
+            f"{read.name} is in a format of the Hadron Spectrum Collaboration, whose {differing[0]} is jaxff's "
+            f'{from_hadspec(differing[0])}: if it has their irreps, give --irreps hadspec (irreps="hadspec"), and '
+            "otherwise --irreps jaxff"
+        )
+
+
 def as_samples(read: Read, options: Options) -> Samples:
+    samples = _under_its_names(read, options)
+    if options.irreps is None and read.contents.is_hadspec:
+        _warn_of_their_irreps(read, options)
+    try:
+        return samples.with_irreps(options.irreps or "jaxff")
+    except ValueError as error:
+        raise ValueError(f"{read.name}: {error}") from None
+
+
+def _under_its_names(read: Read, options: Options) -> Samples:
     contents = read.contents
     kind = kind_of(read.contents, options)
     renaming = options.renaming(read.name, contents.columns)
@@ -102,7 +126,7 @@ def as_samples(read: Read, options: Options) -> Samples:
     kept = {renaming[name]: _checked(read.name, name, x) for name, x in contents.columns.items() if name in renaming}
     if not kept:
         raise ValueError(f"{read.name} has no column of numbers")
-    if (kind == "samples" and options.says_bins) or (kind != "means" and (options.means or options.correlation)):
+    if (kind == "samples" and options.says_bins) or (kind != "means" and options.says_means):
         raise ValueError(f"{read.name} holds {kind} ({contents.format}): drop the options for bins or for means")
     if options.says_listing and not any(kind in contents.format for kind in (LISTING, LONG_TABLE)):
         raise ValueError(
@@ -132,7 +156,21 @@ def as_samples(read: Read, options: Options) -> Samples:
         raise ValueError(f"{read.name}: {error}") from None
 
 
+def _check_types(options: Options) -> None:
+    kinds: dict[str, tuple[type | UnionType, str]] = {
+        **dict.fromkeys(("resampling", "decimal", "channel", "pattern"), (str, "text")),
+        **dict.fromkeys(("means", "bins"), (int | np.bool_, "True or False")),
+        "names": (Collection, "a list of names"),
+        "columns": (Mapping, "a dict from the file's names to new ones"),
+        "correlation": (str | os.PathLike, "the name of a file"),
+    }
+    for name, (kind, noun) in kinds.items():
+        if (given := getattr(options, name)) is not None and not isinstance(given, kind):
+            raise ValueError(f"{name} = {given!r}: give {noun}")
+
+
 def checked_options(options: Options) -> Options:
+    _check_types(options)
     if options.decimal not in (None, ".", ","):
         raise ValueError(f"decimal = {options.decimal!r}: give '.' or ','")
     names = [options.names] if isinstance(options.names, str) else options.names
@@ -150,7 +188,8 @@ def checked_options(options: Options) -> Options:
     if not isinstance(options.where, Mapping | None) or not all(isinstance(name, str) for name in options.where or {}):
         raise ValueError(f"where = {options.where!r}: give the entry that each named column must have")
     resampling = options.resampling.strip().lower() if isinstance(options.resampling, str) else options.resampling
-    return options._replace(resampling=resampling, names=names, quantity=str(options.quantity).lower())
+    irreps = None if options.irreps is None else checked_convention(options.irreps)
+    return options._replace(resampling=resampling, names=names, irreps=irreps, quantity=str(options.quantity).lower())
 
 
 def sha256(path: Path) -> str:
@@ -184,10 +223,12 @@ def read_samples(
     lower: str | None = None,
     upper: str | None = None,
     confidence: float | None = None,
+    irreps: str | None = None,
 ) -> Samples:
     """Read samples, bins or means. The content tells the format.
 
-    Tables, .npy, .npz, .jack, PyCALQ's HDF5, Sigmond's HDF5 and binary files, pyerrors' JSON and XML levels are read.
+    Tables, .npy, .npz, .jack, plain HDF5 and that of PyCALQ, Sigmond's HDF5 and binary files, pyerrors' JSON, and the
+    Hadron Spectrum Collaboration's XML and lists of levels are read.
 
     Args:
         path: A file, a folder, a name with wildcards or a list of files.
@@ -198,12 +239,13 @@ def read_samples(
         columns: From the file's names to ours; only those are kept.
         names: They stand in for a missing header.
         decimal: "." or ",", to settle "1,234".
-        channel: A top-level group of HDF5, or a volume of XML.
+        channel: A top-level group of HDF5, or a volume of the Hadron Spectrum Collaboration's levels.
         quantity: Of PyCALQ: "ecm", "elab", "ecm_ref" or "elab_ref".
         pattern: For files of one level each, how a file's name gives it; by default "D{d2}_{irrep}_p{d}_{level}.*".
+            Without {level}, each file holds all levels of an irrep.
         field: Which of their columns holds it, from 1.
         means: Whether the numbers are means and errors. A mean may hold its error, as 0.3791(12) or 0.3791 ± 0.0012.
-        correlation: A file with their correlation matrix.
+        correlation: A file with their correlation or covariance matrix, whole or as a triangle.
         bins, bin_size: Either says that the rows are configurations, to be averaged in groups of `bin_size` and
             resampled.
         seed: Of such a bootstrap.
@@ -214,6 +256,8 @@ def read_samples(
         n_bins: From how many independent bins a bootstrap or a covariance was made.
         lower, upper, confidence: In place of `error`, the columns of the ends of an interval, and the chance that it
             holds the true value, such as 0.95.
+        irreps: Whose names the irreps have: "jaxff", the default, or "hadspec" for the Hadron Spectrum Collaboration's,
+            in which B1 and B2 are exchanged at d = (0, n, n). The samples have jaxff's names.
 
     Returns:
         `fitting.Samples`.

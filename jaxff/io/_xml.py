@@ -41,7 +41,7 @@ def _levels(volume: ElementTree.Element) -> Contents:
     if not (np.all((errors >= 0) & (errors < 1e150)) and np.all(np.abs(correlation) <= 1 + 1e-6)):
         raise ValueError("an error is negative or not finite, or a correlation lies beyond ±1")
     columns = dict(zip(places, means[:, None], strict=True))
-    return Contents("XML levels", columns, "means", covariance=correlation * np.outer(errors, errors))
+    return Contents("XML levels", columns, "means", covariance=correlation * np.outer(errors, errors), is_hadspec=True)
 
 
 def read_xml(path: Path, options: Options) -> Contents:

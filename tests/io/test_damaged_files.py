@@ -8,7 +8,7 @@ import zipfile
 
 import numpy as np
 import pytest
-from formats import BINS, jack, sigmond, table, written, xml_levels
+from formats import BINS, hadspec_levels, jack, sigmond, table, written, xml_levels
 from helpers import ROOT
 
 from jaxff.fitting import Samples
@@ -75,6 +75,18 @@ OTHERS = {
     "compact means": (lambda _: "level,E\n000/T1u/0,0.3791(12)\n001/A1/0,0.34 ± 0.01\n".encode(), read_samples),
     "long table": (lambda _: long_table().encode(), read_samples),
     "rows of means": (lambda _: b"000/T1u/0;m1\n0,379;0,1\n0,002;0,004\n", lambda path: read_samples(path, means=True)),
+    "hadspec log": (
+        lambda _: hadspec_levels(log=True).encode(),
+        lambda path: read_samples(path, channel="V20", irreps="hadspec"),
+    ),
+    "triangle": (
+        lambda folder: written(folder / "m", "name,mean,error\nx,1,1\ny,2,1\nz,3,1\n") and b"1 0.25 0.1\n1 0.5\n1\n",
+        lambda path: read_samples(path.with_name("m"), correlation=path),
+    ),
+    "one irrep": (
+        lambda _: b"# L E error\n24 0.352643 0.0005\n24 0.654853 0.0005\n",
+        lambda path: read_samples(path.replace(path.with_name("000_A1g")), means=True, pattern="{d}_{irrep}"),
+    ),
     "correlation": (
         lambda folder: written(folder / "m", "name,mean,error\nx,1,1\ny,2,1\n") and b"x y\n1 0.25\n0.25 1\n",
         lambda path: read_samples(path.with_name("m"), correlation=path),

@@ -106,7 +106,7 @@ def test_a_correlation_matrix(tmp_path, matrix):
         ("level,mean,error\nx,1,0.1\nx,2,0.1\n", None, "row 3: 'x' appears again"),
         ("level,mean,error\nx,1,-0.1\n", None, "the error of 'x'"),
         ("level,mean,error\nx,1,0.1\ny,2", None, "row 3, column 'error'.*cut short"),
-        ("level,mean,error\nx,1,0.1\ny,2,0.1\n", "0.01 0\n0 0.01\n", "no correlation matrix"),
+        ("level,mean,error\nx,1,0.1\ny,2,0.1\n", "0.04 0\n0 0.01\n", "no correlation matrix"),
         ("level,mean,error\nx,1,0.1\ny,2,0.1\n", "1 2\n2 1\n", "positive semi-definite"),
         ("level,mean,error\nx,1,0.1\ny,2,0.1\n", "1 0\n0", "cut short"),
     ],

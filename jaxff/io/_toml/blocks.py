@@ -17,7 +17,7 @@ from jaxff._scattering.blocks import Block
 from jaxff._scattering.channels import Wave
 from jaxff._scattering.models import PoleSum, Ready
 from jaxff.io._toml.particles import Content, wave_from
-from jaxff.io._toml.tables import LIST, NUMBER, TEXT, Table, checked_table
+from jaxff.io._toml.tables import LIST, NUMBER, TEXT, WHOLE, Table, checked_table
 from jaxff.io._toml.waves import number
 
 Value = float | str  # a number, or the name of a parameter
@@ -30,7 +30,7 @@ _BLOCK = {
     "poles": LIST,
     "terms": LIST,
 }
-_TERM = {"matrix": LIST + NUMBER + TEXT, "e": NUMBER, "s": NUMBER, "q2": NUMBER, "channel": TEXT}
+_TERM = {"matrix": LIST + NUMBER + TEXT, "e": WHOLE, "s": WHOLE, "q2": WHOLE, "channel": TEXT}
 
 
 class Powers(NamedTuple):

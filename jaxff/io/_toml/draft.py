@@ -8,6 +8,7 @@ from pathlib import Path
 from jaxff._data.labels import Level, parse_label
 from jaxff._geometry.cubic import is_fermionic
 from jaxff._geometry.subduction import occurrences
+from jaxff._runtime.checks import positive
 from jaxff.io._atomic import FilePath, replacing, writable
 from jaxff.io._contents import Options
 from jaxff.io._inspection import Inspection, inspect_channels
@@ -33,7 +34,11 @@ terms = [{ matrix = "a" }]
 
 
 def _value(value: object) -> str:
-    """In TOML, whose strings, numbers and lists are JSON's."""
+    """In TOML, whose strings, numbers and lists are JSON's, but for inf and nan."""
+    if isinstance(value, float):
+        return repr(value)
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_value, value)) + "]"
     if isinstance(value, Mapping):
         return "{ " + ", ".join(f"{_value(key)} = {_value(item)}" for key, item in value.items()) + " }"
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
@@ -106,6 +111,8 @@ def draft_analysis(
     if path.exists():
         raise ValueError(f"{path} exists, and a draft never replaces a file: choose a new name")
     table = checked_entry("the ensemble", as_toml(ensemble), Path())
+    for name in (name for name in ("L", "m1", "m2") if name in table):
+        positive(name, table[name])
     found = found or inspect_channels(table["file"], **reader_options(table))
     levels = [level for own in found.values() for level in _levels(own)]
     has_spin = any(is_fermionic(level.irrep) for level in levels)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxff._data.energies import Given, chosen_levels
+from jaxff._data.energies import Boxes, Given, chosen_levels, stand_in_advice
 from jaxff._data.ensemble import Ensemble
 from jaxff._data.samples import Samples
 from jaxff._finite_volume.box import Box
@@ -17,7 +17,19 @@ from jaxff._scattering.channels import Channel
 from jaxff.io._contents import Options
 from jaxff.io._samples import read_samples
 from jaxff.io._toml.particles import Content
-from jaxff.io._toml.tables import FLAG, LIST, NUMBER, TABLE, TEXT, Table, as_toml, checked_table, located
+from jaxff.io._toml.tables import (
+    FLAG,
+    LIST,
+    NUMBER,
+    TABLE,
+    TEXT,
+    WHOLE,
+    Table,
+    as_toml,
+    check_entries,
+    checked_table,
+    located,
+)
 from jaxff.io._toml.transitions import Transitions
 from jaxff.io._toml.waves import number
 
@@ -25,21 +37,40 @@ KEYS = {
     "file": TEXT + LIST,
     **dict.fromkeys(("resampling", "decimal", "channel", "quantity", "pattern", "correlation"), TEXT),
     **dict.fromkeys(("label", "value", "error", "sample", "lower", "upper", "scheme", "name", "dispersion"), TEXT),
-    **dict.fromkeys(("n_bins", "confidence", "exchange"), NUMBER),
-    **dict.fromkeys(("field", "bin_size", "seed", "L", "m1", "m2", "e_min", "e_max", "tol", "inelastic"), NUMBER),
-    **dict.fromkeys(("first_row_central", "means", "bins", "identical", "box_frame", "q2"), FLAG),
-    **dict.fromkeys(("names", "irreps", "window"), LIST),
-    **dict.fromkeys(("where", "columns", "pins", "masses", "particles", "constants"), TABLE),
+    **dict.fromkeys(("field", "bin_size", "n_bins", "seed"), WHOLE),
+    **dict.fromkeys(("confidence", "L", "m1", "m2", "e_min", "e_max", "tol", "inelastic", "exchange"), NUMBER),
+    **dict.fromkeys(("first_row_central", "means", "bins", "identical", "box_frame", "q2", "shifts"), FLAG),
+    **dict.fromkeys(("names", "window"), LIST),
+    **dict.fromkeys(("irrep", "irreps"), LIST + TEXT),
+    **dict.fromkeys(("where", "columns", "pins", "masses", "particles", "constants", "shift_from"), TABLE),
     "anisotropy": NUMBER + TEXT,
     "renormalisation": NUMBER + TEXT + TABLE,
+}
+_ENTRIES = {
+    **dict.fromkeys(("file", "names", "irrep", "irreps", "columns"), TEXT),
+    **dict.fromkeys(("window", "constants"), NUMBER),
+    **dict.fromkeys(("pins", "masses", "particles", "renormalisation"), NUMBER + TEXT),
+    "where": NUMBER + TEXT + FLAG,
+    "shift_from": WHOLE + LIST,
 }
 _BOX = ("L", "m1", "m2", "e_min", "e_max", "tol", "identical", "scheme")
 _HEAVY = 12.0  # q*L/2π at the default e_max from which particles count as heavy; their range adds this to its square
 
 
+def checked_keys(where: str, entry: object, required: Sequence[str] = ()) -> Table:
+    """Of an ensemble. As text, `irreps` is the reader's convention; as a list, it is another spelling of `irrep`."""
+    table = checked_table(where, entry, KEYS, required)
+    check_entries(where, table, _ENTRIES)
+    if isinstance(table.get("irreps"), list):
+        if "irrep" in table:
+            raise ValueError(f"{where} chooses levels by both irrep and irreps: keep one")
+        table["irrep"] = table.pop("irreps")
+    return table
+
+
 def checked_entry(where: str, entry: object, folder: Path) -> Table:
     """With `file` as a list of paths, and all paths taken from `folder`."""
-    table = checked_table(where, entry, KEYS, ("file",))
+    table = checked_keys(where, entry, ("file",))
     names = table["file"] if isinstance(table["file"], list) else [table["file"]]
     if not names:
         raise ValueError(f"{where}: the list of files is empty")
@@ -117,9 +148,17 @@ def _range_for(table: Table, L: float, masses: Sequence[float], e: np.ndarray) -
     light = min(masses)
     threshold = sum(masses)
     if np.min(e) < threshold - 1.6 * light or np.max(e) > threshold + 30 * light:
+        advice = (
+            "give the masses in the unit of the energies, or choose a window of levels; or say that the values are "
+            "shifts from free levels (--shifts) or q*² (--q2)"
+        )
+        if table.get("q2"):
+            advice = stand_in_advice(L)
+        elif table.get("shifts"):
+            advice = "give the masses in the unit of the shifts, or choose a window of levels"
         raise ValueError(
             f"{_file_name(table)} has c.m. energies from {np.min(e):.6g} to {np.max(e):.6g}, far from the threshold "
-            f"m1 + m2 = {threshold:g}: give the masses in the unit of the energies, or choose a window of levels"
+            f"m1 + m2 = {threshold:g}: {advice}"
         )
     low, high = default_range(*masses)
     square = (2 * np.pi / L) ** 2
@@ -173,10 +212,12 @@ def ensemble_from(
     box["L"] *= xi
     L, lightest = _size_and_lowest_masses(box)
     box_frame = table.get("box_frame", False) or table.get("quantity", "").lower().startswith("elab")
-    given = Given(box_frame, table.get("q2", False), table.get("dispersion", "continuum").lower())
+    dispersion = table.get("dispersion", "continuum").lower()
+    given = Given(box_frame, table.get("q2", False), dispersion, table.get("shifts", False), table.get("shift_from"))
     given.check(len(channels or [None]), "anisotropy" in table)
-    first = (channels or [Channel(box["m1"], box.get("m2"))])[0]
-    levels = chosen_levels(samples, given, L, (first.m1, first.m2), table.get("irreps"), table.get("window"))
+    channels = channels or [Channel(box["m1"], box.get("m2"), identical=box.get("identical", False))]
+    central = Boxes(np.array([L]), channels, np.array([[(own.m1, own.m2) for own in channels]], float))
+    levels = chosen_levels(samples, given, central, table.get("irrep"), table.get("window"))
     box = _range_for(table, L, lightest, np.array(list(levels.values()))) | box
 
     return Ensemble(
@@ -190,7 +231,7 @@ def ensemble_from(
         name=table.get("name", ""),
         masses=mass_columns,
         anisotropy=anisotropy,
-        irreps=table.get("irreps"),
+        irreps=table.get("irrep"),
         window=table.get("window"),
         inelastic=table.get("inelastic"),
         exchange=table.get("exchange"),

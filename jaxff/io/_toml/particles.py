@@ -7,10 +7,10 @@ from jaxff._geometry.spin import sums_of
 from jaxff._runtime.checks import half_integer, sign
 from jaxff._scattering.channels import Channel, Wave
 from jaxff.fitting import Samples
-from jaxff.io._toml.tables import FLAG, LIST, NUMBER, TEXT, Table, checked_table
+from jaxff.io._toml.tables import FLAG, LIST, NUMBER, TEXT, WHOLE, Table, checked_table
 
 Mass = float | str  # a number, or the name of a column
-WAVE = {"channel": TEXT, "l": NUMBER, "j": NUMBER, "spin": NUMBER}
+WAVE = {"channel": TEXT, "l": WHOLE, "j": NUMBER, "spin": NUMBER}
 
 
 class Particle(NamedTuple):
@@ -64,7 +64,7 @@ class Content(NamedTuple):
 def wave_from(where: str, entry: object, content: Content | None) -> Wave:
     """`content` is None for the one spinless channel of [waves]."""
     if content is None:
-        return Wave(checked_table(where, entry, {"l": NUMBER}, ("l",))["l"])
+        return Wave(checked_table(where, entry, {"l": WHOLE}, ("l",))["l"])
     table = checked_table(where, entry, WAVE, ("l",))
     names = list(content.pairs)
     channel = table.get("channel", names[0] if len(names) == 1 else None)

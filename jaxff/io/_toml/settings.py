@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxff._data.ensemble import at_constants
+from jaxff._data.rounding import mended_by_cut
 from jaxff._runtime.checks import known_version
 from jaxff._runtime.progress import note, progress_bar, warn
 from jaxff._runtime.types import Devices
@@ -18,22 +19,35 @@ from jaxff.io._samples import sha256
 from jaxff.io._text import read_text
 from jaxff.io._toml.blocks import Blocks
 from jaxff.io._toml.dependence import Dependence
-from jaxff.io._toml.ensemble import KEYS, checked_entry, ensemble_from
+from jaxff.io._toml.ensemble import checked_entry, checked_keys, ensemble_from
 from jaxff.io._toml.particles import Content, read_content
-from jaxff.io._toml.tables import LIST, NUMBER, TABLE, TEXT, Table, as_toml, checked_table, located
+from jaxff.io._toml.tables import (
+    LIST,
+    NUMBER,
+    TABLE,
+    TEXT,
+    WHOLE,
+    Table,
+    as_toml,
+    check_entries,
+    checked_table,
+    located,
+)
 from jaxff.io._toml.transitions import Transitions, read_transitions
 from jaxff.io._toml.waves import Waves, waves_from
 
 FORMAT_VERSION = 5
 _STARTS = 64  # where the start is not the user's
 _TOP = {
-    **dict.fromkeys(("format_version", "svd_cut", "spacing", "starts", "seed"), NUMBER),
+    **dict.fromkeys(("format_version", "svd_cut", "spacing"), NUMBER),
+    **dict.fromkeys(("starts", "seed"), WHOLE),
     **dict.fromkeys(("elements_at", "errors"), TEXT),
     **dict.fromkeys(("at", "every_ensemble"), TABLE),
     **dict.fromkeys(("waves", "particles", "channels", "parameters", "renormalisation", "priors", "output"), TABLE),
     **dict.fromkeys(("current", "moments"), TABLE + LIST),
     **dict.fromkeys(("block", "ensemble", "smooth", "source", "fixed", "dependence"), LIST),
 }
+_ENTRIES = {"fixed": TEXT, "waves": TEXT, "priors": LIST, "at": NUMBER}
 _OUTPUT = dict.fromkeys(("result", "plot", "plot_levels", "report"), TEXT)
 
 
@@ -100,7 +114,7 @@ class Settings:
         lacks_start = len(amplitude.given) < len(amplitude.names)
         at_constants(self.ensembles[0], self.constants)  # a wrong name is refused before the fit
         analysis = Analysis(
-            self.ensembles,
+            [mended_by_cut(ensemble, self.svd_cut) for ensemble in self.ensembles],
             {name: values[0] for name, values in candidates.items()},
             amplitude=self._dependence(amplitude),
             smooth=self._dependence(transitions.smooth) if transitions.currents else None,
@@ -155,6 +169,8 @@ def _settings(where: str, document: object, folder: Path, origin: dict[str, obje
     if isinstance(document, dict) and type(version := document.get("format_version", 1)) in NUMBER:
         known_version(where, version, FORMAT_VERSION)
     top = checked_table(where, document, _TOP, ("ensemble",))
+    check_entries(where, top, _ENTRIES)
+    check_entries(f"{where} [priors]", top.get("priors", {}), dict.fromkeys(top.get("priors", {}), NUMBER))
     amplitude, content = _amplitude(where, top)
     transitions = read_transitions(where, top, amplitude, amplitude.names, content)
     # A renormalisation is read by its name, so it cannot have terms.
@@ -162,9 +178,9 @@ def _settings(where: str, document: object, folder: Path, origin: dict[str, obje
     dependence = Dependence(where, top.get("dependence", []), varying)
     if clash := [name for name in dependence.start if name in transitions.start]:
         raise ValueError(f"{where}: {clash[0]!r} names two parameters: give the term's coefficient a new name")
-    shared = checked_table(f"{where} [every_ensemble]", top.get("every_ensemble", {}), KEYS)
+    shared = checked_keys(f"{where} [every_ensemble]", top.get("every_ensemble", {}))
     place = f"{where} [[ensemble]]"
-    entries = [checked_entry(place, _over(shared, checked_table(place, x, KEYS)), folder) for x in top["ensemble"]]
+    entries = [checked_entry(place, _over(shared, checked_keys(place, x)), folder) for x in top["ensemble"]]
     if not entries:
         raise ValueError(f"{where} has no [[ensemble]]")
     output = checked_table(f"{where} [output]", top.get("output", {}), _OUTPUT)

@@ -12,7 +12,7 @@ from jaxff._runtime.checks import integer, positive
 from jaxff._runtime.types import Number
 from jaxff._scattering.amplitude import Amplitude
 from jaxff.io._toml.currents import channel_number, letter_of
-from jaxff.io._toml.tables import FLAG, LIST, NUMBER, TEXT, checked_table
+from jaxff.io._toml.tables import FLAG, LIST, NUMBER, TEXT, WHOLE, checked_table
 from jaxff.io._toml.waves import number
 
 _COMMON: dict[str, tuple[type, ...]] = {"form": TEXT, "current": TEXT, "s0": NUMBER, "terms": LIST}
@@ -20,7 +20,7 @@ _OWN: dict[str, dict[str, tuple[type, ...]]] = {
     "timelike": {"omnes": NUMBER, "gounaris_sakurai": FLAG},
     "photoproduction": {"particle": TEXT, "monopole": NUMBER},
 }
-_TERM = {"name": TEXT, "start": NUMBER, "value": NUMBER, "s": NUMBER, "channel": TEXT}
+_TERM = {"name": TEXT, "start": NUMBER, "value": NUMBER, "s": WHOLE, "channel": TEXT}
 
 
 class _Term(NamedTuple):
@@ -48,7 +48,7 @@ class SourceRecipe:
         self._terms = []
         self.start: dict[str, float] = {}
         for term in self._table["terms"]:
-            term = checked_table(f"{where} terms", term, _TERM | ({} if self._is_timelike else {"q2": NUMBER}))
+            term = checked_table(f"{where} terms", term, _TERM | ({} if self._is_timelike else {"q2": WHOLE}))
             if ("name" in term) == ("value" in term):
                 raise ValueError(f"{where}: give each term a name, to fit it, or a value")
             if "name" in term:

@@ -1,6 +1,7 @@
 """The tables of a TOML file, checked against what they may hold."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -8,10 +9,42 @@ from typing import Any
 Table = dict[str, Any]  # as tomllib gives it; `checked_table` has looked at the type of each value
 Schema = Mapping[str, tuple[type, ...]]
 NUMBER = int, float
+WHOLE = (int,)
 TEXT = (str,)
 FLAG = (bool,)
 LIST = (list,)
 TABLE = (dict,)
+_NOUNS = {
+    int: "a whole number",
+    float: "a number",
+    str: "text in quotes",
+    bool: "true or false",
+    list: "a list",
+    dict: "a table",
+}
+
+
+def checked_value(what: str, value: object, kinds: tuple[type, ...]) -> object:
+    """`what` says where it stands. A whole number may be written as 8.0."""
+    if int in kinds and float not in kinds and isinstance(value, float) and value.is_integer():
+        return int(value)
+    if type(value) in kinds:
+        return value
+    wanted = " or ".join(_NOUNS[kind] for kind in kinds if kind is not int or float not in kinds)
+    is_quoted = isinstance(value, str) and re.fullmatch(r"true|false|[-+.0-9e]*[0-9]", value, re.IGNORECASE)
+    raise ValueError(f"{what} = {value!r} must be {wanted}" + (", without quotes" if is_quoted else ""))
+
+
+def check_entries(where: str, table: Table, schema: Schema) -> None:
+    """`schema` has the types of what the table's lists and tables hold."""
+    for key, kinds in schema.items():
+        within = table.get(key)
+        if isinstance(within, dict):
+            for name, value in within.items():
+                checked_value(f"{where}: {key}.{name}", value, kinds)
+        elif isinstance(within, list):
+            for n, value in enumerate(within, 1):
+                checked_value(f"{where}: entry {n} of {key}", value, kinds)
 
 
 def checked_table(where: str, table: object, schema: Schema, required: Iterable[str] = ()) -> Table:
@@ -24,10 +57,7 @@ def checked_table(where: str, table: object, schema: Schema, required: Iterable[
         key = known.get(given.lower().replace("-", "_"))
         if key is None or key in checked:
             raise ValueError(f"{where} has the unknown or repeated key {given!r}: choose from {', '.join(schema)}")
-        if type(value) not in schema[key]:
-            kinds = " or ".join(kind.__name__ for kind in schema[key] if kind is not int or float not in schema[key])
-            raise ValueError(f"{where}: {given} = {value!r} must be of type {kinds}")
-        checked[key] = value
+        checked[key] = checked_value(f"{where}: {given}", value, schema[key])
     if missing := [key for key in required if key not in checked]:
         raise ValueError(f"{where} lacks {missing[0]}")
     return checked

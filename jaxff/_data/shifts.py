@@ -1,0 +1,119 @@
+"""The free levels from which measured shifts are counted."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxff._data.columns import channel_of, same_level
+from jaxff._data.labels import Level, Tower, parse_label
+from jaxff._finite_volume.box import Box, unpack_all
+from jaxff._finite_volume.free import energies_of, free_momenta
+from jaxff._finite_volume.lattice import ball
+from jaxff._geometry.cubic import is_fermionic
+from jaxff._geometry.kinematics import shifted_energy
+from jaxff._scattering.channels import Channel
+from jaxff._spectrum.free_levels import free_levels
+
+# A free level as a user names it: its number, or ([channel,] n₁², n₂²) with the squared momenta of the two particles.
+Reference = int | Sequence[int | str]
+_REACHES = (4, 16, 64)  # of (q*L/2π)², within which free levels are listed until there are enough
+
+
+class FreeState(NamedTuple):
+    channel: int
+    n: np.ndarray  # (3,): the momentum of particle 2 in units of 2π/L; particle 1 has d − n
+
+
+def _is_count(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and 0 <= int(value) < 1000
+
+
+def checked_references(given: Mapping[str, Reference], present: Sequence[Level]) -> dict[Level, Reference]:
+    """`shift_from`, under the label that all orientations of a level share."""
+    found = {}
+    for name, reference in given.items():
+        level = parse_label(name.strip())
+        if not isinstance(level, Level) or same_level(level) not in map(same_level, present):
+            raise ValueError(f"shift_from has {name!r}, which is none of the levels {', '.join(map(str, present))}")
+        is_pair = (
+            isinstance(reference, list | tuple) and len(reference) in (2, 3) and all(map(_is_count, reference[-2:]))
+        )
+        if not (is_pair or _is_count(reference)):
+            raise ValueError(
+                f"shift_from has {name} = {reference!r}: give the number of a free level, from 0, or the squared "
+                "momenta of its two particles in units of 2π/L, such as [1, 0]"
+            )
+        found[same_level(level)] = reference
+    return found
+
+
+def _states_below(top: float, tower: Tower, L: float, channels: Mapping[int, Channel]) -> list[FreeState]:
+    """The free states of an irrep up to E* = top, by rising energy. A level stands as often as the irrep lies in it."""
+    energies = []
+    states = []
+    for number, channel in channels.items():
+        threshold = float(channel.threshold)
+        if threshold >= top:
+            continue
+        box = Box(L, channels=[channel], e_min=threshold * (1 - 1e-9), e_max=top)
+        momenta = free_momenta(unpack_all(box)[0].designs[0], tower.d)
+        of_momenta = energies_of(momenta, tower.d, L, float(channel.m1), float(channel.m2))
+        for e in np.repeat(*free_levels(box, tower.d, tower.irrep)):
+            energies.append(e)
+            states.append(FreeState(number, momenta[np.argmin(np.abs(of_momenta - e))]))
+    return [states[k] for k in np.argsort(energies, kind="stable")]
+
+
+def _numbered(level: Level, number: int, L: float, channels: Sequence[Channel]) -> FreeState:
+    """Counted from 0 over all channels, or within the one that the level names."""
+    named = channel_of(level.tower, [channel.name for channel in channels])
+    counted = {
+        n: channel
+        for n, channel in enumerate(channels)
+        if named in (None, n) and bool(sum(channel.spins) % 1) == is_fermionic(level.irrep)
+    }
+    if not counted:
+        raise ValueError(f"{level} has no free level, as the spins of the particles do not allow its irrep")
+    lowest = min(counted.values(), key=lambda channel: float(channel.threshold))
+    masses = float(lowest.m1), float(lowest.m2)
+    for reach in _REACHES:
+        top = shifted_energy(sum(masses), reach * (2 * np.pi / L) ** 2, *masses)
+        states = _states_below(top, level.tower, L, counted)
+        if number < len(states):
+            return states[number]
+    raise ValueError(
+        f"{level} is counted from free level {number}, but its irrep has only {len(states)} below E* = {top:.6g}: "
+        "name another (shift_from, --shift-from)"
+    )
+
+
+def _with_momenta(level: Level, reference: Sequence[int | str], channels: Sequence[Channel]) -> FreeState:
+    *name, first, second = reference
+    tower = level.tower._replace(channel=str(name[0])) if name else level.tower
+    channel = channel_of(tower, [own.name for own in channels])
+    if channel is None and len(channels) > 1:
+        raise ValueError(f"shift_from has {level} = {reference!r}: with several channels, name one before the momenta")
+    n = ball(int(second) ** 0.5 + 0.5)
+    fits = (np.sum((level.d - n) ** 2, axis=1) == first) & (np.sum(n**2, axis=1) == second)
+    if not fits.any():
+        raise ValueError(f"shift_from has {level} = {reference!r}, but no two momenta of those squares add up to d")
+    return FreeState(channel or 0, n[np.argmax(fits)])
+
+
+def free_energy_of(
+    level: Level, reference: Reference, L: np.ndarray, channels: Sequence[Channel], masses: np.ndarray
+) -> np.ndarray:
+    """The free E* (rows,) from which a level's shift is counted, for L (rows,) and masses (rows, channels, 2).
+
+    The free state is chosen at the central values, in row 0. Every other row has the same momenta with its own L and
+    masses, so a sample's shift is added to that sample's free level.
+    """
+    if isinstance(reference, Sequence):
+        state = _with_momenta(level, reference, channels)
+    else:
+        central = [own.replace(m1=m1, m2=m2) for own, (m1, m2) in zip(channels, masses[0].tolist(), strict=True)]
+        state = _numbered(level, reference, float(L[0]), central)
+    m1, m2 = masses[:, state.channel].T
+    return energies_of(state.n[None], level.d, L, m1, m2)
