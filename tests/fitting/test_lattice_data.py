@@ -3,6 +3,8 @@
 import csv
 import json
 import re
+import tomllib
+import warnings
 from xml.etree import ElementTree
 
 import numpy as np
@@ -97,10 +99,45 @@ def example(name, data, tmp_path):
     return (ROOT / "docs" / "examples" / f"{name}.toml").read_text(encoding="utf-8")
 
 
+def test_the_kk_scattering_length_from_its_authors_files(cli, tmp_path):
+    folder = lattice_data("kk_hadspec")
+    (tmp_path / "levels.log").symlink_to(folder / "levels.log")
+    (tmp_path / "a.toml").write_text(example("kk_hadspec", folder / "discrete.data", tmp_path), encoding="utf-8")
+    for path in ("a.toml", folder / "analysis.toml"):  # The second reads tables that were converted from those files.
+        printed = json.loads(cli("fit", path, "--json")[1])
+        inverse = printed["inverses"]["1/a"]
+        assert (printed["chi2"], printed["dof"]) == (approx(37.43, abs=0.005), 19)
+        assert (inverse["value"], inverse["error"]) == approx((-0.2465, 0.0043), abs=5e-5)
+        assert inverse["value"] == approx(-0.2441, abs=0.0042)  # the authors' own
+
+
 def test_the_two_poles_of_lambda_1405(cli, tmp_path):
-    text = example("lambda1405", lattice_data("lambda1405") / "levels.hdf5", tmp_path)
-    (tmp_path / "a.toml").write_text(text, encoding="utf-8")
-    printed = json.loads(cli("fit", "a.toml", "--json")[1])
+    folder = lattice_data("lambda1405_published")
+    (tmp_path / "a.toml").write_text(example("lambda1405", folder / "levels.hdf5", tmp_path), encoding="utf-8")
+    printed = json.loads(cli("fit", folder / "analysis.toml", "--json")[1])
+    assert (printed["chi2"], printed["dof"]) == (approx(8.05, abs=0.005), 11)
+    virtual, resonance = [p for p in printed["poles"] if p["signs"] == [-1, 1] and p["mass"]["value"] < 0.47]
+    found = [[x["value"], x["error"]] for x in (virtual["mass"], resonance["mass"], resonance["width"])]
+    in_mev = 197.327 / 0.0633 * np.array(found)
+    assert in_mev == approx([[1392.3, 7.6], [1454.9, 13.6], [2 * 11.5, 2 * 6.1]], abs=0.15)
+    assert virtual["width"]["value"] == 0
+
+    # The manual's example is the same analysis, with other names for the parameters.
+    ours = load_analysis(tmp_path / "a.toml").fit(errors="linear")
+    theirs = [printed["parameters"][name]["value"] for name in ("A00", "A11", "A01", "B01s")]
+    assert [ours[name].value for name in "abcd"] == approx(theirs, rel=1e-4) and ours.chi2 == approx(printed["chi2"])
+
+
+def test_other_levels_of_lambda_1405_against_a_separate_fit():
+    """That fit had the πΣ momentum in place of s − s0, and 011/G/4 in place of 000/G1u/3."""
+    tables = tomllib.loads((ROOT / "docs" / "examples" / "lambda1405.toml").read_text(encoding="utf-8"))
+    tables["parameters"] |= {"a": -5, "d": -3000}
+    tables["block"][0]["terms"][1] |= {"s": 0, "q2": 1, "channel": "piSigma"}
+    chosen = {"columns": None, "irrep": ["G1u", "G1", "G"], "window": [0.43, 0.4941]}
+    tables["ensemble"][0] |= chosen | {"file": lattice_data("lambda1405") / "levels.hdf5"}
+    analysis = load_analysis(tables)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of acausal poles, far from the data
+        printed = json.loads(jaxff.io.to_json(analysis.report(analysis.fit())))
     assert printed["dof"] == 11 and printed["chi2"] < 33.32 and len(printed["failed"]) < 8
     for name, (value, error) in {"a": (-6.4, 3.7), "b": (-11.0, 1.5), "c": (11.2, 1.7), "d": (-3324, 366)}.items():
         assert printed["parameters"][name]["value"] == approx(value, abs=0.25 * error)
