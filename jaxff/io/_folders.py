@@ -15,6 +15,7 @@ from jaxff._runtime.checks import integer
 from jaxff.io._atomic import FilePath
 from jaxff.io._contents import MAX_COLUMNS, Contents, Options, check_bytes, check_count
 from jaxff.io._formats import read_file
+from jaxff.io._means import ends_in_errors
 from jaxff.io._named_files import PATTERN, Named, expression_of, means_of_irrep, named_by, samples_of_irrep
 from jaxff.io._text import read_text
 
@@ -155,11 +156,19 @@ def read_any(given: Paths, options: Options, *, may_lack_names: bool = False) ->
     return Read(name, _joined(name, parts, skipped), list(parts))
 
 
+def _shows_errors(path: Path) -> bool:
+    """Whether its numbers are written as 0.3791(12), so that they can only be means."""
+    try:
+        return ends_in_errors(read_text(path, any_code_page=True).split("\n"))
+    except ValueError:  # It is no text, so its own reader takes it or says what is wrong.
+        return False
+
+
 def _by_its_name(path: Path, named: Named | None, options: Options) -> Contents | None:
     """None if `where` leaves no row of it."""
     if named is None:
         return _unlabelled(path, options)
-    if options.says_means or (named.level is None and options.says_listing):
+    if options.says_means or (named.level is None and (options.says_listing or _shows_errors(path))):
         return means_of_irrep(path, read_text(path, any_code_page=True).split("\n"), named, options)
     contents = _every_column(path, options)
     if named.level is None:

@@ -74,6 +74,8 @@ def test_other_kinds_of_named_files(tmp_path):
     written(tmp_path / "irreps" / "E.001_A1", table(np.c_[np.arange(12), BINS], "# n,E0,E1"))
     samples = read_samples(tmp_path / "irreps", pattern="E.{d}_{irrep}", bins=True)
     assert samples.names == ("001/A1/0", "001/A1/1") and samples.central == approx(BINS.mean(axis=0))
+    written(tmp_path / "irreps" / "E.001_A1", "24 0.400(1)\n24 0.600(2)\n")
+    assert read_samples(tmp_path / "irreps", pattern="E.{d}_{irrep}").errors == approx([0.001, 0.002])
     written(tmp_path / "levels" / "D1_A1_p001_2.dat", "20 0.5 0.1\n24 0.4 0.001\n")
     written(tmp_path / "levels" / "D1_A1_p001_3.dat", "20 0.7 0.1\n")
     samples = read_samples(tmp_path / "levels", means=True, where={"L": 24})
