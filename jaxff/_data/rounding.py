@@ -14,8 +14,8 @@ def mended_by_cut(ensemble: Ensemble, svd_cut: float) -> Ensemble:
 
     A cut otherwise changes only the weights of χ², and the errors follow from the data's own covariance. Here the data
     have no known variance along their lowest modes, on which a fit leans most, so what the cut adds has to count in
-    the errors too. It comes as further samples, one step up and one down each raised mode. The weights are still made
-    from the first samples alone, or the cut would act twice.
+    the errors too. It goes into the second half of the samples, as one step up and one down each raised mode, so that
+    their number does not depend on the cut. The weights come from the first half alone, or the cut would act twice.
     """
     samples = ensemble.samples
     count = samples.origin.rounded_rows
@@ -29,9 +29,9 @@ def mended_by_cut(ensemble: Ensemble, svd_cut: float) -> Ensemble:
     scaled = rows / np.where(errors > 0, errors, 1.0)
     values, vectors = np.linalg.eigh(scaled.T @ scaled)
 
-    added = svd_cut * values[-1] - values
-    steps = np.zeros((np.sum(added > 0), len(names)))
-    steps[:, fitted] = STEP * (vectors[:, added > 0] * np.sqrt(added[added > 0])).T * errors
+    added = np.maximum(svd_cut * values[-1] - values, 0)[: count // 2]
+    steps = np.zeros((count // 2, len(names)))
+    steps[: len(added), fitted] = STEP * (vectors[:, : len(added)] * np.sqrt(added)).T * errors
     every = np.r_[stated, samples.central + steps, samples.central - steps]
     mended = samples._like(samples.names, list(every.T))._with_origin(gvars=(), gvar_rows=None)
     return replace(ensemble, samples=mended)

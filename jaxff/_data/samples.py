@@ -137,13 +137,17 @@ class Samples:
                 "which is more than rounding explains; check how it was built"
             )
         steps = STEP * (vectors * np.sqrt(values.clip(0))).T * errors
-        samples = object.__new__(cls)._fill(list(means), mean + np.r_[0 * steps[:1], steps, -steps], "gaussian")
+        rows = mean + np.r_[0 * steps[:1], steps, -steps]
+        rounded_rows = None
         is_bare = len(mean) > 1 and np.ndim(covariance) == 1
         method = "means with errors alone: correlations are absent" if is_bare else ""
         if values[0] < -1e-8:
-            samples._with_origin(rounded_rows=len(samples))
+            # As many samples again stand at the mean, until `mended_by_cut` moves them.
+            rounded_rows = len(rows) - 1
+            rows = np.r_[rows, np.tile(mean, (rounded_rows, 1))]
             method = f"the correlations have the eigenvalue {values[0]:.2g}, as if they were rounded"
-        return samples._with_origin(method=method)._with_bins(bins)
+        samples = object.__new__(cls)._fill(list(means), rows, "gaussian")
+        return samples._with_origin(method=method, rounded_rows=rounded_rows)._with_bins(bins)
 
     @classmethod
     def from_bins(
