@@ -48,7 +48,7 @@ KEYS = {
 }
 _ENTRIES = {
     **dict.fromkeys(("file", "names", "irrep", "irreps", "columns"), TEXT),
-    **dict.fromkeys(("window", "constants"), NUMBER),
+    "window": NUMBER,
     **dict.fromkeys(("pins", "masses", "particles", "renormalisation"), NUMBER + TEXT),
     "where": NUMBER + TEXT + FLAG,
     "shift_from": WHOLE + LIST,
