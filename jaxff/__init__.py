@@ -20,6 +20,7 @@ from jaxff._currents.on_shell import OnShell
 from jaxff._currents.one_body import Current, ScalarCurrent, TensorCurrent, VectorCurrent
 from jaxff._currents.operator import TransitionCurrent
 from jaxff._currents.particle_form_factors import Dipole, Monopole, ZExpansion
+from jaxff._currents.seagull import InScheme
 from jaxff._finite_volume.box import Box
 from jaxff._finite_volume.f import f_function
 from jaxff._finite_volume.g import g_function, g_grid
@@ -60,6 +61,7 @@ __all__ = [
     "Dirac",
     "EffectiveRange",
     "GounarisSakurai",
+    "InScheme",
     "KMatrix",
     "Like",
     "Moments",

@@ -1,5 +1,6 @@
 """The full 2 + J → 2 amplitude W, with the poles that W_df leaves out."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ from jaxff._geometry.harmonics import solid
 from jaxff._geometry.kinematics import boost, dot, on_shell, reflect
 from jaxff._geometry.spin import multiplicity
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.checks import four_vectors, integer, numbers, poison, refuse
+from jaxff._runtime.checks import broadcast_shape, four_vectors, integer, numbers, poison, refuse, room_for
 from jaxff._runtime.pointwise import broadcast, each_point, returns_jax_arrays
 from jaxff._runtime.types import Array, Numbers
 from jaxff._scattering.amplitude import Amplitude
@@ -122,9 +123,13 @@ def full_amplitude(
     for side, s, number in (("f", kinematics.s_f, a), ("i", kinematics.s_i, b)):
         low = s <= scattering.channels[number].threshold ** 2
         refuse(f"p_{side}²", s, low, "is not above threshold, so there is no scattering state")
+    unit_f, unit_i = _unit_vectors("f", direction_f), _unit_vectors("i", direction_i)
+    points = math.prod(broadcast_shape(direction_f=unit_f, direction_i=unit_i)[:-1])
+    spins = math.prod(multiplicity(spin) for number in (a, b) for spin in scattering.channels[number].spins)
+    room_for(f"W at {points} pairs of directions", points * (4**currents.rank * spins + 3), "ask for fewer at a time")
+    directions = broadcast(unit_f, unit_i)
+    form = form_behind(w_df, scattering, currents, kinematics)
     divergence_free = at_pairs(w_df, kinematics, currents.rank, scattering.size)
-    directions = broadcast(_unit_vectors("f", direction_f), _unit_vectors("i", direction_i))
-    form = form_behind(w_df, scattering, currents)
     kernel = _with_poles.over(directions[0].shape[:-1], entries=4**currents.rank * (4096 if form.has_multipoles else 1))
     seagull = has_seagull(form.smooth) if form.has_multipoles else None
     return kernel(directions, scattering, currents, kinematics, divergence_free, a=a, b=b, seagull=seagull)

@@ -1,5 +1,6 @@
 """The on-shell form of W_df (Briceño, Jackura, Ortega-Gama and Sherman, arXiv:2012.13338)."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._currents.multipoles.lines import parities
 from jaxff._currents.multipoles.loops import in_index_of_r
 from jaxff._currents.multipoles.scheme import (
     DRESSED,
@@ -15,20 +17,24 @@ from jaxff._currents.multipoles.scheme import (
     Sides,
     amputated_parts,
     check_scheme,
+    has_seagull,
     in_scheme,
     needs_multipoles,
 )
 from jaxff._currents.multipoles.terms import Multipoles
 from jaxff._currents.named.smooth import Implicit, Smooth, check_smooth, terms_of
 from jaxff._currents.named.structures import tensor
+from jaxff._currents.one_body import VectorCurrent
 from jaxff._currents.operator import Currents, CurrentsLike, by_channel
+from jaxff._currents.ranges import check_transfer
 from jaxff._currents.scattering import Legs, Scattering, scattering_of
-from jaxff._currents.transition import Pair, WDf, checked_shape, evaluated, pair, sandwich
+from jaxff._currents.seagull import InScheme, answering, calls_seagull, is_asked
+from jaxff._currents.transition import Invariants, Pair, WDf, checked_shape, evaluated, pair, sandwich
 from jaxff._currents.triangle_term import ByDiagram, triangle_term, triangles
 from jaxff._geometry.arithmetic import square_root
 from jaxff._geometry.kinematics import expand, four_vector
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.checks import four_vectors, numbers, sign
+from jaxff._runtime.checks import four_vectors, numbers, room_for, sign, traced
 from jaxff._runtime.pointwise import each, each_point, returns_jax_arrays
 from jaxff._runtime.pytrees import as_pytree, pytree
 from jaxff._runtime.types import Array, Numbers
@@ -82,7 +88,7 @@ class OnShell:
     @returns_jax_arrays
     def __call__(self, p_f: Numbers, p_i: Numbers) -> Array:
         """W_df at one pair of four-vectors; shape (4,)*rank + (n, n)."""
-        return self._dressed(pair(*four_vectors(p_f, p_i)))
+        return self._for_user(pair(*four_vectors(p_f, p_i)))
 
     @returns_jax_arrays
     def continued(
@@ -115,11 +121,25 @@ class OnShell:
         if np.shape(signs) != (2, count):
             raise ValueError(f"signs = {signs!r}: give (final, initial), each with the signs of {count} channels")
         final, initial = (tuple(sign("signs", value) for value in side) for side in signs)
-        return self._dressed(breit(s_f, s_i, Q2), (final, initial))
+        return self._for_user(breit(s_f, s_i, Q2), (final, initial))
+
+    def _outline(self) -> "Checked":
+        assert not isinstance(self.smooth, Implicit)
+        return outline(self.box, self.amplitude, self.current, self.smooth)
 
     def _checked(self) -> "Checked":
         assert not isinstance(self.smooth, Implicit)
         return checked_form(self.box, self.amplitude, self.current, self.smooth)
+
+    def _for_user(self, at: Pair, signs: Signs | None = None) -> Array:
+        """At one pair, for a call that may come from within a plain W_df."""
+        needs_only_shape = is_asked() and traced(at)
+        form = self._outline()
+        with answering(has_seagull(form.smooth)):
+            if needs_only_shape:
+                return jnp.zeros(form.shape, complex)
+            form.check_transfer(at)
+            return self._dressed(at, signs)
 
     def _dressed(self, pairs: Pair, signs: Signs | None = None) -> Array:
         """At any array of pairs. The result may be left on the host."""
@@ -145,8 +165,22 @@ class Checked(NamedTuple):
         return signs, signs
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """Of W_df at one pair of momenta."""
+        return (4,) * self.currents.rank + (self.scattering.size,) * 2
+
+    @property
     def _entries(self) -> int:
-        return 4**self.currents.rank * self.scattering.size**2
+        return math.prod(self.shape)
+
+    def check_room(self, what: str, shape: tuple[int, ...]) -> None:
+        """Refuse an array of points for which W_df and its momenta alone would fill the memory."""
+        room_for(f"{what} at {math.prod(shape)} points", math.prod(shape) * (self._entries + 8))
+
+    def check_transfer(self, at: Pair | Invariants, *, on_shell: bool = True) -> None:
+        """`on_shell` is False if W_df is given as a whole."""
+        flags = {"has_triangle": on_shell or self.has_multipoles, "has_multipoles": self.has_multipoles}
+        check_transfer(self.scattering.channels, self.currents, at, **flags)
 
     def with_triangles(self, pairs: Pair, loops: ByDiagram) -> dict[Sides, Array]:
         """`amputated` for a form without multipoles, from its `triangles`."""
@@ -169,8 +203,7 @@ class Checked(NamedTuple):
         if not self.has_multipoles:
             own = currents if between is None else currents.only(sorted(set(between[0]) & set(between[1])))
             return self.with_triangles(pairs, triangles(scattering.channels, own, pairs, scattering.lmax, signs))
-        given = smooth if isinstance(smooth, Multipoles) else Multipoles()
-        found = amputated_parts(scattering, currents, given, pairs, signs, between)
+        found = amputated_parts(scattering, currents, smooth, pairs, signs, between)
         parts = {sides: in_index_of_r(scattering, part, currents.rank) for sides, part in found.items()}
         if callable(smooth):
             of_function = _of_function.over(np.shape(pairs.Q2), entries=self._entries, on_host=True)
@@ -178,14 +211,19 @@ class Checked(NamedTuple):
         return parts
 
 
-def checked_form(box: Particles, amplitude: Amplitude, current: CurrentsLike, smooth: Explicit) -> Checked:
+def outline(box: Particles, amplitude: Amplitude, current: CurrentsLike, smooth: Explicit) -> Checked:
+    """A form whose A has not been checked against the rest."""
     scattering = scattering_of(box, amplitude)
     currents = by_channel(current, len(scattering.channels))
-    form = Checked(scattering, currents, in_scheme(scattering, currents, smooth))
+    return Checked(scattering, currents, in_scheme(scattering, currents, smooth))
+
+
+def checked_form(box: Particles, amplitude: Amplitude, current: CurrentsLike, smooth: Explicit) -> Checked:
+    form = outline(box, amplitude, current, smooth)
     if form.has_multipoles:
         check_scheme(*form)
     elif isinstance(smooth, Smooth):
-        check_smooth(smooth, scattering, currents)
+        check_smooth(smooth, form.scattering, form.currents)
     return form
 
 
@@ -245,10 +283,20 @@ def at_pairs(w_df: WDf, pairs: Pair, rank: int, size: int) -> Array:
     return each(lambda one: evaluated(w_df, one, rank, size), pairs, np.ndim(pairs.Q2))
 
 
-def form_behind(w_df: WDf, scattering: Scattering, currents: Currents) -> Checked:
-    """The scheme that a W_df is defined in, which G and the pole terms share. A mere function has no seagull."""
-    smooth = w_df.smooth if isinstance(w_df, OnShell) and not isinstance(w_df.smooth, Implicit) else w_df
+def with_scheme(function: WDf, currents: Currents, pairs: Pair | None = None) -> WDf:
+    """A plain function as an `InScheme`, if it calls something that has the seagull. Only a vector current has one."""
+    if isinstance(function, InScheme) or not currents.all_are(VectorCurrent) or 1 not in parities(currents):
+        return function
+    return InScheme(function, seagull=True) if calls_seagull(function, pairs) else function
+
+
+def form_behind(w_df: WDf, scattering: Scattering, currents: Currents, pairs: Pair | None = None) -> Checked:
+    """The scheme that a W_df is defined in, which G and the pole terms share. It is to be used at these `pairs`."""
+    smooth = w_df.smooth if isinstance(w_df, OnShell) else with_scheme(w_df, currents, pairs)
+    assert not isinstance(smooth, Implicit)
     form = Checked(scattering, currents, in_scheme(scattering, currents, smooth))
     if form.has_multipoles:
-        check_scheme(scattering, currents)
+        check_scheme(scattering, currents, smooth if isinstance(smooth, InScheme) else None)
+    if pairs is not None:
+        form.check_transfer(pairs, on_shell=isinstance(w_df, OnShell))
     return form

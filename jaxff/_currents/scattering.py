@@ -1,6 +1,7 @@
 """Channels and their amplitude, as currents and 2 + J → 2 matrix elements need them."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -62,6 +63,19 @@ class Scattering(NamedTuple):
         root = root_xi(block, self.channels)
         units = outer(root, root) / (8 * np.pi * e)
         return KParts(inverse * units, None if k is None else k / units)
+
+    def are_free(self, *s: Number) -> jax.Array:
+        """Whether each of the amplitude's waves has a row of K that is exactly 0, at these s and at one other."""
+        # The other one keeps a K that merely passes through 0 from counting.
+        energies = square_root(jnp.stack([*s, 1.2345 * self.channels[0].threshold ** 2 + 0 * s[0]]))
+
+        def of_block(block: Block) -> jax.Array:
+            if not block.form.by_k:
+                return jnp.zeros(len(block.waves), bool)
+            k = jax.vmap(partial(block.given, self.channels))(energies)  # (energies, waves, waves)
+            return jnp.all(k == 0, axis=(0, 2))
+
+        return jnp.concatenate([of_block(block) for block in self.amplitude.blocks])
 
     def by_k(self, l: int) -> bool:
         return any(_needs_k(block) for block in self.amplitude.blocks if block.ls[0] == l)

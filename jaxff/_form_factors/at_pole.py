@@ -27,8 +27,9 @@ from jaxff._form_factors.elements import OnPole, checked_pole, clearance
 from jaxff._geometry.hermitian import outer
 from jaxff._production.production import Production, named_at_pole
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.checks import numbers
+from jaxff._runtime.checks import numbers, on_host, traced
 from jaxff._runtime.pointwise import each_point, returns_jax_arrays
+from jaxff._runtime.progress import warn
 from jaxff._runtime.types import Array, Numbers
 from jaxff._scattering.poles import Pole
 from jaxff.loops._quick import AT_POLES
@@ -124,7 +125,8 @@ def form_factors(w_df: OnShell | Production, pole: Pole, Q2: Numbers = 0.0) -> d
     r"""The form factors of a pole, on any sheet.
 
     With spin or `Multipoles`, a vector current has "charge", "magnetic", "quadrupole" and "octupole", as far as j ≤ 3/2
-    has them; a scalar one has "scalar", and an axial one "axial". The manual's page on spin defines them.
+    has them; a scalar one has "scalar", and an axial one "axial". For j = ½ the usual "G_S" and "G_A" stand beside
+    those. The manual's page on spin defines them all.
 
     With a `Smooth`, S and P waves are served. With P = P_f + P_i and q = P_f − P_i, an S wave has "scalar" = ⟨J⟩, and
     "charge", "A" and "D":
@@ -156,7 +158,7 @@ def form_factors(w_df: OnShell | Production, pole: Pole, Q2: Numbers = 0.0) -> d
     Args:
         w_df: An `OnShell` or a `Production`.
         pole: From `find_pole` or `poles`.
-        Q2: Q² in mass², of any shape.
+        Q2: Q² in mass², of any shape. A value outside the formalism's range brings a warning, or is refused.
 
     Returns:
         A dict by name, of complex arrays shaped as Q2.
@@ -169,16 +171,44 @@ def form_factors(w_df: OnShell | Production, pole: Pole, Q2: Numbers = 0.0) -> d
         magnetic [2.4896 2.4594]
         quadrupole [-1.3762 -1.4796]
     """
-    if isinstance(w_df, Production):
-        return dict(named_at_pole(w_df, pole, Q2))
-    form, at = _checked(w_df, pole)
     transfer = numbers("Q2", Q2)
+    values = named_at_pole(w_df, pole, transfer) if isinstance(w_df, Production) else _of_w_df(w_df, pole, transfer)
+    _warn_if_not_finite(values, transfer)
+    return _without_rounding(values, pole)
+
+
+def _warn_if_not_finite(values: ByName, Q2: Array) -> None:
+    if traced(values, Q2):
+        return
+    is_finite = np.all([np.isfinite(x) for x in values.values()], axis=0)
+    if not is_finite.all():
+        warn(
+            f"the form factors are not finite at Q² = {np.asarray(Q2)[~is_finite][0]:.6g}: that is on a pole or past a "
+            "cut of one particle's form factor or of the model, or beyond the limits of the triangle"
+        )
+
+
+def _of_w_df(w_df: OnShell, pole: Pole, Q2: Array) -> ByName:
+    form, at = _checked(w_df, pole)
+    form.check_room("the form factors", Q2.shape)
+    form.check_transfer(Invariants(at.s, at.s, Q2))
     if form.has_multipoles:
-        values, _ = multipoles.with_slopes(form, at, transfer.reshape(-1))
-        return {name: value.reshape(transfer.shape) for name, value in values.items()}
+        values, _ = multipoles.with_slopes(form, at, Q2.reshape(-1))
+        return {name: value.reshape(Q2.shape) for name, value in values.items()}
     model = _model(form, at)
-    point = _Transfer(transfer, _triangles(model, at, pole.l, transfer))
-    return in_order(_named.over(transfer.shape, on_host=True)(point, model, l=pole.l), pole.l, model.currents.rank)
+    point = _Transfer(Q2, _triangles(model, at, pole.l, Q2))
+    return in_order(_named.over(Q2.shape, on_host=True)(point, model, l=pole.l), pole.l, model.currents.rank)
+
+
+def _without_rounding(values: ByName, pole: Pole) -> dict[str, Array]:
+    """A pole on the real axis has real form factors, down to its anomalous threshold in Q².
+
+    The loops are complex, and the named form factors magnify their rounding, by which the imaginary parts miss 0.
+    """
+    e = on_host(pole.e)
+    largest = xp.max(xp.abs(xp.stack(list(values.values()))), axis=0)
+    is_real = xp.abs(xp.imag(e)) <= 1e-14 * xp.abs(e)
+    return {name: xp.where(is_real & (xp.abs(x.imag) < 1e-7 * largest), x.real, x) for name, x in values.items()}
 
 
 def may_be_quick(form: Checked, pole: Pole, Q2: np.ndarray) -> bool:
@@ -202,7 +232,11 @@ def with_slopes_at_zero(
     Those of the triangles are Cauchy's integral over a small circle, which needs no program of its own.
     `is_quick` gives NaN where they would need their general rule.
     """
-    points = np.r_[0.0, Q2]
+    values, slopes = _from_zero(w_df, pole, np.r_[0.0, Q2], is_quick)
+    return _without_rounding(values, pole), _without_rounding(slopes, pole)
+
+
+def _from_zero(w_df: OnShell | Production, pole: Pole, points: np.ndarray, is_quick: bool) -> tuple[ByName, ByName]:
     if isinstance(w_df, Production):
         values, slopes = jax.jvp(partial(named_at_pole, w_df, pole), (points,), (np.ones_like(points),))
         return values, {name: slope[0] for name, slope in slopes.items()}

@@ -115,7 +115,9 @@ def pole_matrix_element(
         return tensor_at_pole(w_df, pole, Q2)
     form, final = checked_pole(w_df, pole)
     before = final if initial is None else checked_pole(w_df, initial)[1]
-    parts = form.amputated(breit(final.s, before.s, Q2), (final.signs, before.signs), (final.channels, before.channels))
+    kinematics = breit(final.s, before.s, Q2)
+    form.check_transfer(kinematics)
+    parts = form.amputated(kinematics, (final.signs, before.signs), (final.channels, before.channels))
     index = form.scattering.r_index
     return between_legs(final.legs_in(index), parts, before.legs_in(index), form.currents.rank)
 

@@ -13,7 +13,7 @@ from jaxff._currents.multipoles.scheme import Explicit, in_scheme, needs_multipo
 from jaxff._currents.multipoles.terms import Multipole, Multipoles
 from jaxff._currents.named.form_factors import CHARGES, MOMENTS, by_name, smooth_within_wave
 from jaxff._currents.named.smooth import Coefficient, Implicit, Smooth, free_part, over_channels
-from jaxff._currents.on_shell import Checked, OnShell
+from jaxff._currents.on_shell import Checked, OnShell, with_scheme
 from jaxff._currents.operator import Currents, CurrentsLike, by_channel
 from jaxff._currents.scattering import Scattering, scattering_of
 from jaxff._form_factors import multipoles
@@ -24,7 +24,7 @@ from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array, Number
 from jaxff._scattering.amplitude import Amplitude
-from jaxff._scattering.channels import Particles, Wave, as_wave
+from jaxff._scattering.channels import Channels, Particles, Wave, as_wave
 from jaxff._scattering.poles import Pole, find_pole
 
 
@@ -48,7 +48,7 @@ class Moments(Implicit):
     couplings. The imaginary parts follow. A vector or tensor current is conserved.
 
     With spin, or if `rest` is `Multipoles`, each moment sets one multipole within the wave `l`: "r2" C0, "magnetic" M1,
-    "quadrupole" E2, "octupole" M3, "axial" G1 and "scalar" T0.
+    "quadrupole" E2, "octupole" M3, "G_A" or "axial" G1, and "G_S" or "scalar" T0.
 
     Args:
         values: Some of their names with values, and "r2" for −6 F'(0) of the charge or mass form factor.
@@ -92,6 +92,14 @@ class Moments(Implicit):
         wanted = jnp.stack([numbers(name, value) for name, value in self.values.items()])
         return jnp.linalg.solve(jnp.stack(responses, axis=1), wanted - self._present(w_df, pole))
 
+    def multipoles_in(self, channels: Channels) -> list[Multipole]:
+        """The one that each moment sets.
+
+        :meta private:
+        """
+        wave = as_wave(self.l, channels)
+        return [Multipole(*multipoles.TERMS[name], wave, wave) for name in self.values]
+
     def _multipoles(self, w_df: OnShell, pole: Pole) -> Multipoles:
         form, at = checked_pole(w_df, pole)
         rest = form.smooth
@@ -102,7 +110,9 @@ class Moments(Implicit):
             raise ValueError(f"values = {list(self.values)}: this pole and current have the moments {known}")
         if "r2" in known and not rest.conserved:
             raise ValueError("rest must have conserved = True for a vector current, as the moments do")
-        terms = [Multipole(*multipoles.TERMS[name], wave, wave) for name in self.values]
+        terms = self.multipoles_in(form.scattering.channels)
+        if len(set(terms)) < len(terms):
+            raise ValueError(f"values = {list(self.values)} states one moment under two names: give one of them")
 
         def of_term(term: Multipole) -> jax.Array:
             alone = partial(smooth_parts, form.scattering, form.currents, Multipoles({term: 1.0}))
@@ -170,4 +180,5 @@ def outline_of(box: Particles, amplitude: Amplitude, currents: Currents, ansatz:
     """A form of the same scheme as that ansatz, which needs no pole to be found."""
     scattering = scattering_of(box, amplitude)
     smooth = ansatz._rest(scattering, currents) if isinstance(ansatz, Moments) else ansatz
+    smooth = with_scheme(smooth, currents) if callable(smooth) else smooth
     return Checked(scattering, currents, in_scheme(scattering, currents, smooth))

@@ -26,11 +26,16 @@ _VECTOR = ("charge", "magnetic", "quadrupole", "octupole")
 TERMS = {
     "scalar": ("T", 0),
     "axial": ("G", 1),
+    "G_S": ("T", 0),
+    "G_A": ("G", 1),
+    "charge": ("C", 0),
     "r2": ("C", 0),
     "magnetic": ("M", 1),
     "quadrupole": ("E", 2),
     "octupole": ("M", 3),
 }
+LITERATURE = {"scalar": "G_S", "axial": "G_A"}  # for j = ½, the usual form factor that stands beside each of these
+TWINS = LITERATURE | {usual: ours for ours, usual in LITERATURE.items()}
 
 # The definitions divide by powers of Q. So near Q² = 0, values come from a polynomial through Chebyshev nodes.
 _NODES = (1 + np.cos(np.pi * (np.arange(8) + 0.5) / 8)) / 2
@@ -45,25 +50,30 @@ def names_of(form: Checked, j: float) -> tuple[str, ...]:
     if j > 1.5 or not is_diagonal or not isinstance(form.smooth, Multipoles):
         return ()
     if currents.all_are(ScalarCurrent):
-        return ("scalar",)
+        return ("scalar", "G_S") if j == 0.5 else ("scalar",)
     if not currents.all_are(VectorCurrent) or len(parities(currents)) > 1:
         return ()
-    return _VECTOR[: round(2 * j) + 1] if 1 in parities(currents) else ("axial",) * bool(j)
+    if 1 in parities(currents):
+        return _VECTOR[: round(2 * j) + 1]
+    return ("axial", "G_A") if j == 0.5 else ("axial",) * bool(j)
 
 
 def _named(names: tuple[str, ...], j: float, element: Array, s: Array, Q2: Array) -> ByName:
     """From the elements (points, components, m′, m)."""
     diagonal = xp.diagonal(element[:, 0], axis1=1, axis2=2).T  # (m, points)
-    if names == ("scalar",):
-        return {"scalar": diagonal.mean(axis=0)}
     e = xp.sqrt(s)
     tau = Q2 / (4 * s)
+    # For j = ½, ⟨J⟩ = G_S ū′u and ⟨J^x⟩ = G_A ū′γ^x γ5 u. In this frame both bilinears are 2e √(1 + τ), times 1 or σ^x.
+    if "scalar" in names:
+        scalar = diagonal.mean(axis=0)
+        return dict(zip(names, (scalar, scalar / (2 * e * xp.sqrt(1 + tau))), strict=False))
     norm = 2 * e * (xp.sqrt(1 + tau) if j == 1 else 1 + 0 * tau)
     raising = xp.diagonal(element[:, 1], offset=-1, axis1=1, axis2=2).T / norm[None]
-    if names == ("axial",):  # over the same element of the spin, J^x/j
+    if "axial" in names:  # over the same element of the spin, J^x/j
         m = projections(j)[:-1]
         spin = np.sqrt((j - m) * (j + m + 1)) / (2 * j)
-        return {"axial": xp.tensordot(spin / (spin @ spin), raising, 1)}
+        axial = xp.tensordot(spin / (spin @ spin), raising, 1)
+        return dict(zip(names, (axial, axial / xp.sqrt(1 + tau)), strict=False))
     t = diagonal / norm[None]
     x = raising * (2 * e / xp.sqrt(Q2 + 0j))[None]
     if j < 1:

@@ -1,5 +1,6 @@
 """0 → 2 and 1 → 2 amplitudes in infinite volume."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,15 +10,38 @@ import numpy as np
 
 from jaxff._geometry.kinematics import dot, four_vector
 from jaxff._production.sources import PWaveSource, Source, Timelike, check_source, p_waves
-from jaxff._runtime.checks import four_vectors, numbers, on_host, positive
+from jaxff._runtime.arrays import xp
+from jaxff._runtime.checks import broadcast_shape, four_vectors, numbers, on_host, positive, room_for, traced
 from jaxff._runtime.pointwise import broadcast, mapped, returns_jax_arrays
+from jaxff._runtime.progress import warn
 from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array, Number, Numbers
 from jaxff._scattering.amplitude import Amplitude, checked
-from jaxff._scattering.channels import Particles
+from jaxff._scattering.channels import Channels, Particles
 from jaxff._scattering.index import amplitude_index, dressed, over_barriers
 from jaxff._scattering.poles import Pole, couplings_of, residue_of
+
+
+def past_the_cut(channels: Channels, mass: Number, Q2: Number) -> str | None:
+    """The warning for concrete Q² at which the current can make the initial antiparticle and both final particles.
+
+    A lighter state with the current's quantum numbers may exist, but the box does not show it.
+    """
+    if traced(channels, mass, Q2):
+        return None
+    cut = -((float(mass) + min(float(channel.m1) + float(channel.m2) for channel in channels)) ** 2)
+    if (lowest := np.asarray(Q2).min(initial=0.0)) > cut:
+        return None
+    return (
+        f"Q² = {lowest:.6g} is past the current's cut, which begins at Q² = {cut:.6g} at the latest. A source is not "
+        "real and smooth there: keep Q² above that limit"
+    )
+
+
+def check_transfer(channels: Channels, mass: Number, Q2: Number) -> None:
+    if doubt := past_the_cut(channels, mass, Q2):
+        warn(doubt)
 
 
 @pytree()
@@ -57,8 +81,11 @@ class Production:
         """The h that `transition_element` takes, at one set of four-momenta; shape components + (n,)."""
         if (p_i is None) != (self.source.particle is None):
             raise ValueError("give p_i if the source has an initial particle, and only then")
-        final, initial = map(jnp.asarray, four_vectors(p_f, p_f if p_i is None else p_i))
+        final, initial = four_vectors(p_f, p_f if p_i is None else p_i)
         channels = self.box.channels
+        if p_i is not None:
+            check_transfer(channels, xp.sqrt(xp.abs(dot(initial, initial))), -dot(final - initial, final - initial))
+        final, initial = jnp.asarray(final), jnp.asarray(initial)
         a = self.source.vector(channels, self.amplitude, final, None if p_i is None else initial)
         return a @ dressed(channels, self.amplitude, jnp.sqrt(dot(final, final)), (1,) * len(channels)).T
 
@@ -67,9 +94,14 @@ class Production:
             raise ValueError("only Timelike and Photoproduction have a named form factor: use pole_matrix_element")
         return self.source
 
+    def _check_transfer(self, Q2: Numbers) -> None:
+        if self.source.particle is not None and self.mass is not None:
+            check_transfer(self.box.channels, self.mass, numbers("Q2", Q2))
+
     def _coefficients(self, s: Number, Q2: Numbers) -> Array:
         """Shape broadcast(s, Q2) + (P waves,)."""
         points = broadcast(s, numbers("Q2", Q2))
+        self._check_transfer(Q2)
         return mapped(partial(self._ready().coefficients, self.box.channels, self.amplitude), points, points[0].shape)
 
     @returns_jax_arrays
@@ -84,7 +116,11 @@ class Production:
             Shape broadcast(e, Q2) + (P waves,).
         """
         self._ready()
-        e, Q2 = broadcast(positive("e", e), numbers("Q2", Q2))
+        e, Q2 = positive("e", e), numbers("Q2", Q2)
+        count = math.prod(broadcast_shape(e=e, Q2=Q2))
+        entries = amplitude_index(self.box.channels, self.amplitude).size ** 2
+        room_for(f"the form factor at {count} points", count * entries, "ask for fewer energies or Q² at a time")
+        e, Q2 = broadcast(e, Q2)
         index = amplitude_index(self.box.channels, self.amplitude)
         waves = p_waves(self.amplitude)
         starts = np.array([index.starts[wave] for wave in waves])
@@ -123,6 +159,7 @@ def tensor_at_pole(production: Production, pole: Pole, Q2: Numbers) -> jax.Array
         if production.mass is None:
             raise ValueError(f"give Production the mass of {source.particle}")
         mass = positive("mass", production.mass)
+        production._check_transfer(Q2)
         time = (pole.e**2 + mass**2 + numbers("Q2", Q2)) / (2 * pole.e)
         p_i = jnp.asarray(four_vector(time, jnp.sqrt(time**2 - mass**2) * np.array([0.0, 0.0, 1.0])))
     a = source.vector(channels, amplitude, jnp.asarray(four_vector(pole.e, np.zeros(3))), p_i)

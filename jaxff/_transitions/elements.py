@@ -11,12 +11,13 @@ from jaxff._currents.named.smooth import Smooth
 from jaxff._currents.on_shell import Checked, at_pairs, form_behind
 from jaxff._currents.operator import CurrentsLike, by_channel
 from jaxff._currents.scattering import scattering_of
-from jaxff._currents.transition import WDf, sandwich
+from jaxff._currents.seagull import InScheme
+from jaxff._currents.transition import Pair, WDf, sandwich
 from jaxff._finite_volume.box import Box, unpack_all
 from jaxff._finite_volume.design import energies
 from jaxff._geometry.kinematics import expand, trail
 from jaxff._geometry.momenta import frame
-from jaxff._runtime.checks import broadcast_shape, integer, numbers
+from jaxff._runtime.checks import broadcast_shape, integer, numbers, room_for
 from jaxff._runtime.pointwise import broadcast, returns_jax_arrays
 from jaxff._runtime.types import Array, Frame, Number, Numbers
 from jaxff._scattering.amplitude import Amplitude
@@ -58,8 +59,10 @@ def w_l_df(
     design = unpack_all(box)[0].designs[0]
     d_f, d_i = frame(d_f, "d_f"), frame(d_i, "d_i")
     e_f, e_i = energies(design, "e_f", e_f), energies(design, "e_i", e_i)
-    loop = finite_volume_term(box, form_behind(w_df, scattering, currents), e_f, e_i, d_f, d_i)
-    direct = at_pairs(w_df, in_box(box, e_f, e_i, d_f, d_i), currents.rank, scattering.size)
+    Checked(scattering, currents, Smooth()).check_room("W_L,df", broadcast_shape(e_f=e_f, e_i=e_i))
+    pairs = in_box(box, e_f, e_i, d_f, d_i)
+    loop = finite_volume_term(box, form_behind(w_df, scattering, currents, pairs), e_f, e_i, d_f, d_i)
+    direct = at_pairs(w_df, pairs, currents.rank, scattering.size)
     return direct + sandwich(scattering.dressed(e_f), loop, scattering.dressed(e_i), currents.rank)
 
 
@@ -68,6 +71,7 @@ class _Parts(NamedTuple):
 
     final: Factorised
     initial: Factorised
+    pairs: Pair
     loop: Array  # Σ C f G, in the index of R
     rank: int
 
@@ -77,23 +81,40 @@ class _Parts(NamedTuple):
 
 
 def _parts(
-    box: Box, amplitude: Amplitude, current: CurrentsLike, final: State, initial: State, w_df: WDf | None, strict: bool
+    box: Box, amplitude: Amplitude, current: CurrentsLike, final: State, initial: State, w_df: WDf, strict: bool
 ) -> _Parts:
-    """Without `w_df`, it is for the way back, from an element to W_df."""
+    """`w_df` only gives the scheme."""
     scattering = scattering_of(box, amplitude)
     currents = by_channel(current, len(scattering.channels))
-    if w_df is None and needs_multipoles(scattering, currents):
+    for name, state in (("final", final), ("initial", initial)):
+        if not isinstance(state, State):
+            raise TypeError(f"{name} = {state!r}: give a jaxff.State(e, d, irrep)")
+    shape = broadcast_shape(**{"final.e": final.e, "initial.e": initial.e})
+    Checked(scattering, currents, Smooth()).check_room("the matrix elements", shape)
+    signed = final is not initial  # the sign of a state drops out of its own expectation value
+    f = factorised(box, amplitude, final, strict, "final", signed=signed)
+    i = factorised(box, amplitude, initial, strict, "initial", signed=signed)
+    pairs = in_box(box, final.e, initial.e, final.d, initial.d)
+    form = form_behind(w_df, scattering, currents, pairs)
+    loop = finite_volume_term(box, form, final.e, initial.e, final.d, initial.d)
+    return _Parts(f, i, pairs, loop, currents.rank)
+
+
+def _unknown(p_f: Array, p_i: Array) -> Array:
+    raise AssertionError("the W_df that is being extracted only names its scheme")
+
+
+def _way_back(
+    box: Box, amplitude: Amplitude, current: CurrentsLike, final: State, initial: State, seagull: bool
+) -> _Parts:
+    """From an element to W_df."""
+    scattering = scattering_of(box, amplitude)
+    if needs_multipoles(scattering, by_channel(current, len(scattering.channels))):
         raise ValueError(
             "with spin or a change of species, W_df cannot be taken from one element: it has many entries, which "
             "depend on the scheme. Fit Multipoles with fitting.Analysis, or compare with matrix_element"
         )
-    form = Checked(scattering, currents, Smooth()) if w_df is None else form_behind(w_df, scattering, currents)
-    signed = final is not initial  # the sign of a state drops out of its own expectation value
-    f = factorised(box, amplitude, final, strict, "final", signed=signed)
-    i = factorised(box, amplitude, initial, strict, "initial", signed=signed)
-    broadcast_shape(**{"final.e": final.e, "initial.e": initial.e})
-    loop = finite_volume_term(box, form, final.e, initial.e, final.d, initial.d)
-    return _Parts(f, i, loop, currents.rank)
+    return _parts(box, amplitude, current, final, initial, InScheme(_unknown, seagull=seagull), False)
 
 
 @returns_jax_arrays
@@ -120,8 +141,8 @@ def matrix_element(
         amplitude: An `Amplitude` for its particles.
         current: A `Current` or, with several channels, a list with one or None for each.
         w_df: An `OnShell`, or any function of the four-vectors (P_f, P_i) in the frame of the box that returns
-            (4,)*rank + (n, n), in the index of `residue`. With spin, such a function is taken in the scheme without a
-            seagull.
+            (4,)*rank + (n, n), in the index of `residue`. G has the seagull if that function calls an `OnShell` with
+            conserved `Multipoles`, or says so as an `InScheme`.
         final, initial: Two `State`s, whose energies broadcast.
         strict: Refuse an energy that is not a level. Pass False for measured ones.
 
@@ -137,8 +158,7 @@ def matrix_element(
     if (few := few_elements(box, amplitude, current, w_df, final, initial, bool(strict))) is not None:
         return few
     parts = _parts(box, amplitude, current, final, initial, w_df, strict)
-    pairs = in_box(box, final.e, initial.e, final.d, initial.d)
-    return parts.element(box.L, at_pairs(w_df, pairs, parts.rank, parts.final.basis.shape[1]))
+    return parts.element(box.L, at_pairs(w_df, parts.pairs, parts.rank, parts.final.basis.shape[1]))
 
 
 class Extracted(NamedTuple):
@@ -173,7 +193,8 @@ def _measured(
         raise ValueError(
             f"element has shape {element.shape}: end it with {(4,) * rank}, or name the one measured in component="
         )
-    broadcast_shape(element=element, **{"the states' energies": loop})
+    count = math.prod(broadcast_shape(element=element, **{"the states' energies": loop}))
+    room_for(f"{count} extracted values", 4 * count, "give fewer elements or energies at a time")
     measured, term = broadcast(box.L**3 * element, box.L**3 * loop)
     return measured, term, rank
 
@@ -189,6 +210,7 @@ def extract(
     *,
     component: int | Sequence[int] | None = None,
     only: Wave | int | Sequence[Wave | int] | None = None,
+    seagull: bool = False,
 ) -> Extracted:
     r"""W_L,df and W_df from a measured element, where each of the two states holds one wave.
 
@@ -208,6 +230,7 @@ def extract(
         component: Its Lorentz indices, if `element` has the shape (samples…).
         only: l or (l_f, l_i), to state that all other entries of W_df vanish. They do not for a conserved current.
             `w_l_df` is then that W_df plus the whole G term.
+        seagull: Take the G with the seagull, to which an `OnShell` with conserved `Multipoles` belongs.
 
     Returns:
         `w_l_df` and `w_df` between the two subduced waves, each shaped as `element`.
@@ -218,7 +241,7 @@ def extract(
         >>> print(f"{abs(found.w_l_df):.1f}, {abs(found.w_df):.1f}")
         662.2, 439.8
     """
-    parts = _parts(box, amplitude, current, final, initial, None, False)
+    parts = _way_back(box, amplitude, current, final, initial, seagull)
     measured, loop, rank = _measured(box, parts, element, component)
     if isinstance(only, Sequence) and len(only) != 2:
         raise ValueError(f"only = {only!r}: give one l for both states, or (l_f, l_i)")
@@ -241,6 +264,7 @@ def fixed_combination(
     initial: State,
     *,
     component: int | Sequence[int] | None = None,
+    seagull: bool = False,
 ) -> Combination:
     r"""The one linear combination of the entries of W_df that a measured element fixes, for any mixing of waves.
 
@@ -254,6 +278,7 @@ def fixed_combination(
         final, initial: Two `State`s. Their energies may be samples, each with its central value as `like`, and need not
             be exact levels.
         component: Its Lorentz indices, if `element` has the shape (samples…).
+        seagull: As for `extract`.
 
     Returns:
         The `weights` r̃_f ⊗ r_i, of shape broadcast(final.e, initial.e) + (n, n), and the `value`, shaped as `element`.
@@ -264,7 +289,7 @@ def fixed_combination(
         >>> print(weights.shape, f"{value.real:.4f}")
         (4, 4) 0.5648
     """
-    parts = _parts(box, amplitude, current, final, initial, None, False)
+    parts = _way_back(box, amplitude, current, final, initial, seagull)
     measured, loop, _ = _measured(box, parts, element, component)
     f, i = broadcast(parts.final.bra, parts.initial.ket)
     return Combination(f[..., None] * i[..., None, :], measured - loop)

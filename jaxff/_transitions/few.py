@@ -5,6 +5,7 @@ steps are those of `matrix_element`, but traced, so their checks cost nothing an
 step-by-step route, which raises the error, gives the warning or finds the value.
 """
 
+import math
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
@@ -16,6 +17,7 @@ import numpy as np
 from jaxff._currents.named.smooth import Smooth
 from jaxff._currents.on_shell import Checked, OnShell, form_behind
 from jaxff._currents.operator import Currents, CurrentsLike, Place, by_channel
+from jaxff._currents.ranges import LARGE
 from jaxff._currents.scattering import Scattering, scattering_of
 from jaxff._currents.transition import WDf, checked_shape, pair
 from jaxff._currents.triangle_term import Diagram, diagrams, triangle_term, triangles
@@ -174,6 +176,14 @@ def _is_its_own_centre(state: State) -> bool:
     return like is None or (like.amplitude is None and like.box is None and surely(xp.array_equal(like.e, state.e)))
 
 
+def _may_be_out_of_range(box: Box, e: np.ndarray, states: tuple[State, State]) -> bool:
+    """Whether Q² could need a warning. It lies between −(E_f* − E_i*)² and the square of the spatial transfer."""
+    lightest = min(min(channel.m1, channel.m2) for channel in box.channels)
+    low, high = e.min(), e.max()
+    spatial = (2 * np.pi / box.L * math.dist(states[0].d, states[1].d)) ** 2
+    return bool(high - low >= 2 * lightest or spatial + high**2 >= (LARGE + 1) * low**2)
+
+
 def _unchecked(box: Particles, amplitude: Amplitude, current: CurrentsLike) -> tuple[Scattering, Currents]:
     """Their structure is checked once, in `_kept`. This is the one check of their numbers that leaves no NaN."""
     for block in amplitude.blocks:
@@ -194,8 +204,10 @@ def few_elements(
     if traced(leaves) or not has_room(1, leaves) or jax.config.jax_debug_nans:  # type: ignore[attr-defined]
         return None
     try:
+        if not 0 < np.broadcast(final.e, initial.e).size <= FEW:
+            return None
         e = np.array(np.broadcast_arrays(final.e, initial.e))
-        if not 0 < e[0].size <= FEW or e.min() < box.e_min or e.max() > box.e_max:
+        if e.min() < box.e_min or e.max() > box.e_max or _may_be_out_of_range(box, e, states):
             return None
         most = np.array([_most_mismatch(state, strict, final is not initial) for state in states])
         form = Checked(*_unchecked(w_df.box, w_df.amplitude, w_df.current), w_df.smooth)

@@ -1,18 +1,24 @@
 """Conversions of single 0 → 2 and 1 → 2 matrix elements, with no model of their source."""
 
+import math
+
 import jax
 import numpy as np
 
 from jaxff._finite_volume.box import Box
 from jaxff._geometry.kinematics import expand, trail
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.checks import numbers, on_host, poison, positive, surely
+from jaxff._runtime.checks import broadcast_shape, numbers, on_host, poison, positive, room_for, surely
 from jaxff._runtime.pointwise import returns_jax_arrays
 from jaxff._runtime.types import Number, Numbers
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Wave, as_wave
 from jaxff._spectrum.residues import Factorised, factorised
 from jaxff._spectrum.state import State
+
+
+def _check_room(what: str, **arrays: Number) -> None:
+    room_for(what, math.prod(broadcast_shape(**arrays)), "ask for fewer energies at a time")
 
 
 def normalisation(L: Number, single: Numbers | None) -> Number:
@@ -49,6 +55,7 @@ def lellouch_luscher_vector(
 def _weights(box: Box, amplitude: Amplitude, state: State, single: Numbers | None, strict: bool) -> jax.Array:
     bra = factorised(box, amplitude, state, strict).standard().bra
     norm = trail(normalisation(box.L, single), 1)
+    _check_room("the weights", **{"state.e": bra, "single": norm})
     return expand(bra, norm.ndim) / expand(norm, bra.ndim)
 
 
@@ -83,6 +90,7 @@ def transition_element(
         raise ValueError(
             f"h has shape {given.shape}: its last axis must hold the {weights.shape[-1]} entries of `residue`'s index"
         )
+    _check_room("the elements", **{"the state's weights": weights, "h": given})
     return (expand(weights, given.ndim) * expand(given, weights.ndim)).sum(axis=-1)
 
 
@@ -153,4 +161,6 @@ def lellouch_luscher(
     """
     advice = "lellouch_luscher_vector gives its weights; or state with only=l that h vanishes in the other waves"
     weight = lone_weight(box, factorised(box, amplitude, state, strict).standard(), only, "state", advice)
-    return xp.divide(normalisation(box.L, single), weight)
+    norm = normalisation(box.L, single)
+    _check_room("the factors", **{"state.e": weight, "single": norm})
+    return xp.divide(norm, weight)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._finite_volume.box import Box
-from jaxff._geometry.kinematics import expand, on_shell, trail
+from jaxff._geometry.kinematics import dot, expand, on_shell, trail
 from jaxff._geometry.momenta import frame
+from jaxff._production.production import check_transfer
 from jaxff._production.sources import Source, check_source
 from jaxff._runtime.checks import positive
 from jaxff._runtime.pointwise import mapped, returns_jax_arrays
@@ -75,6 +76,9 @@ def production_element(
     unit = 2 * np.pi / box.L
     p_f = on_shell(final.e.reshape(-1), unit * np.array([final.d]))
     p_i = None if mass is None else on_shell(positive("mass", mass), unit * np.array(frame(d)))
+    if mass is not None and p_i is not None:
+        transfer = p_f - p_i[None]
+        check_transfer(box.channels, mass, -dot(transfer, transfer))
 
     def vector(p_f: jax.Array) -> jax.Array:
         return source.vector(box.channels, amplitude, p_f, None if p_i is None else jnp.asarray(p_i))

@@ -1,5 +1,6 @@
 """The diagrams of a current: which particle is struck, and with which vertex."""
 
+import re
 from typing import NamedTuple
 
 import jax
@@ -15,8 +16,9 @@ from jaxff._currents.triangle_term import masses
 from jaxff._geometry.tensors import MAX_DEGREE
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import refuse
+from jaxff._runtime.progress import warn
 from jaxff._runtime.types import Array, Number
-from jaxff._scattering.channels import Channels, Wave
+from jaxff._scattering.channels import Channel, Channels, Wave
 
 
 class Kind(NamedTuple):
@@ -97,6 +99,36 @@ def parities(currents: Currents) -> set[int]:
     return {sign for sign, is_there in ((1, is_natural), (-1, is_axial)) if is_there}
 
 
+def _named_particles(channel: Channel) -> list[str] | None:
+    """The two that a channel's name spells, as "pn" and "K_pi" do."""
+    name = channel.name or ""
+    parts = list(name) if len(name) == 2 and name.isalpha() else re.split("[_ ]", name)
+    return parts if len(parts) == 2 and (parts[0] == parts[1]) == channel.identical else None
+
+
+def _check_spectator(channels: Channels, line: Line, name: str) -> None:
+    """It must be one particle in both channels. Where masses are equal, little else can show that it is not."""
+    after, before = (masses_at(channels, place)[1] for place in (line.final, line.initial))
+    reason = f"differs from its mass before {name} is struck: the spectator must be one particle in both channels"
+    refuse("the spectator's mass", after, xp.abs(after - before) > 1e-10 * before, reason)
+
+    final, initial = (channels[place.channel] for place in (line.final, line.initial))
+    if line.final.channel == line.initial.channel and line.final != line.initial and not final.identical:
+        raise ValueError(
+            f"the spectator changes from particle {3 - line.initial.particle} to particle {3 - line.final.particle} of "
+            f"channel {line.final.channel}, which are not identical: give final and initial the same particle"
+        )
+    # A name is only a label, and may list the particles in either order. So it is no ground for a refusal.
+    later, earlier = _named_particles(final), _named_particles(initial)
+    if later and earlier and set(later) & set(earlier):
+        new, old = later[2 - line.final.particle], earlier[2 - line.initial.particle]
+        if new != old:
+            warn(
+                f"the spectator changes from {old} to {new}, if the names {initial.name!r} and {final.name!r} list the "
+                "particles in order: in a TransitionCurrent, final and initial give the particle that is struck"
+            )
+
+
 def check_lines(scattering: Scattering, currents: Currents) -> None:
     channels = scattering.channels
     if currents.rank > 1:
@@ -109,9 +141,7 @@ def check_lines(scattering: Scattering, currents: Currents) -> None:
         final, initial = (channels[place.channel] for place in (line.final, line.initial))
         if spins_at(channels, line.final) != spins_at(channels, line.initial) or final.parity != initial.parity:
             raise ValueError(f"the current on {name} changes a spin or an intrinsic parity: check final and initial")
-        after, before = (masses_at(channels, place)[1] for place in (line.final, line.initial))
-        reason = f"differs from its mass before {name} is struck: the spectator must be one particle in both channels"
-        refuse("the spectator's mass", after, xp.abs(after - before) > 1e-10 * before, reason)
+        _check_spectator(channels, line, name)
 
         kind = kind_of(scattering, line)
         is_dirac = isinstance(form_factor_of(line), Dirac)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxff._currents.multipoles.lines import Kind, Vertex, exchange_sign, kind_of, lines_of, vertex_of, waves_at
 from jaxff._currents.multipoles.numerator import Diagram
 from jaxff._currents.operator import Currents, Line, Place
+from jaxff._currents.ranges import within_the_loops
 from jaxff._currents.scattering import Scattering
 from jaxff._currents.transition import Pair
 from jaxff._geometry.kinematics import upper_root
@@ -54,7 +55,8 @@ def singular_moments(kind: Kind, pairs: Pair, vertex: Vertex, signs: tuple[int, 
     """𝒢 for each monomial of k; shape (..., monomials). `signs` are those of Im q*, final and initial."""
     count = math.comb(kind.degree + 4, 4)
     kernel = _singular.over(np.shape(pairs.Q2), 64 * count, entries=count, on_host=True)
-    return kernel((as_complex(pairs), vertex.masses), np.array(signs, float), degree=kind.degree)
+    moments = kernel((as_complex(pairs), vertex.masses), np.array(signs, float), degree=kind.degree)
+    return moments * within_the_loops(pairs)[..., None]
 
 
 class _Point(NamedTuple):

@@ -42,6 +42,8 @@ class Multipole:
         >>> triplet = jaxff.Wave(0, spin=1)
         >>> print(jaxff.Multipole("M", 1, triplet, triplet))
         M1 from 3S1 to 3S1
+        >>> jaxff.Multipole("M", 1, jaxff.Wave(0), triplet).name
+        'M1 1S0<-3S1'
     """
 
     kind: str
@@ -59,6 +61,13 @@ class Multipole:
             raise ValueError(f"J = {self.J} cannot lead from j = {self.initial.j:g} to j = {self.final.j:g}")
         if not KINDS[self.kind](self.J):
             raise ValueError(f'"{self.kind}" has no J = {self.J}: "C" needs J = 0, and "G", "M", "E" and "O" J > 0')
+
+    @property
+    def name(self) -> str:
+        """A short name that no other term has, such as "M1 3S1" within a wave, or "G1 3S1<-1:1S0" from channel 1."""
+        ends = dict.fromkeys((self.final, self.initial))  # one, if they are equal
+        names = (f"{wave.channel}:{wave.term}" if wave.channel else wave.term for wave in ends)
+        return f"{self.kind}{self.J} {'<-'.join(names)}"
 
     def __str__(self) -> str:
         return f"{self.kind}{self.J} from {self.initial} to {self.final}"
@@ -88,9 +97,9 @@ def _kinds(rank: int, parity: int, conserved: bool) -> str:
     return "T" if rank == 0 else _CONSERVED if conserved and parity > 0 else "TGLM"
 
 
-def _check_conserved(currents: Currents) -> None:
+def check_vector(currents: Currents, flag: str) -> None:
     if not currents.all_are(VectorCurrent) or 1 not in parities(currents):
-        raise ValueError("conserved = True needs a vector current: neither a scalar nor an axial one is conserved")
+        raise ValueError(f"{flag} = True needs a vector current: neither a scalar nor an axial one is conserved")
 
 
 @pytree()
@@ -98,7 +107,8 @@ class Multipoles:
     """A without its barrier factors, for any waves and spins: a sum of `Multipole`s with real coefficients.
 
     It brings its own 𝒢, the singular part of the triangle alone, also without spin. For a current that keeps the
-    species, a term between two different waves brings its reverse, so that A(i ← f) = A(f ← i)†.
+    species, a term between two different waves brings its reverse, so that A(i ← f) = A(f ← i)†. A wave whose K
+    is exactly 0 is free, and a term has no M on such a leg.
 
     Args:
         coefficients: For each term, a number or a function of (s_f, s_i, Q²). Those left out are 0.
@@ -138,20 +148,8 @@ class Multipoles:
         currents = by_channel(current, len(scattering.channels))
         check_lines(scattering, currents)
         if conserved:
-            _check_conserved(currents)
-        waves = amplitude.partial_waves
-        linked = _linked(scattering, currents)
-        found = []
-        for (a, final), (b, initial) in itertools.product(enumerate(waves), repeat=2):
-            if (final.channel, initial.channel) in linked and not (_keeps_species(currents) and a < b):
-                orders = map(round, sums_of(final.j, initial.j))
-                every = (Multipole(kind, J, final, initial) for J in orders for kind in KINDS if KINDS[kind](J))
-                for term in every:
-                    parity = _parity(scattering, term)
-                    found += [term] * (
-                        parity in parities(currents) and term.kind in _kinds(currents.rank, parity, conserved)
-                    )
-        return found
+            check_vector(currents, "conserved")
+        return allowed_terms(scattering, currents, conserved)
 
     def __repr__(self) -> str:
         return f"Multipoles({self.coefficients}{', conserved=True' * self.conserved})"
@@ -167,6 +165,19 @@ class Multipoles:
         return smooth
 
 
+def allowed_terms(scattering: Scattering, currents: Currents, conserved: bool) -> list[Multipole]:
+    linked = _linked(scattering, currents)
+    found = []
+    for (a, final), (b, initial) in itertools.product(enumerate(scattering.amplitude.partial_waves), repeat=2):
+        if (final.channel, initial.channel) in linked and not (_keeps_species(currents) and a < b):
+            orders = map(round, sums_of(final.j, initial.j))
+            for term in (Multipole(kind, J, final, initial) for J in orders for kind in KINDS if KINDS[kind](J)):
+                parity = _parity(scattering, term)
+                if parity in parities(currents) and term.kind in _kinds(currents.rank, parity, conserved):
+                    found.append(term)
+    return found
+
+
 def is_antisymmetric(currents: Currents, term: Multipole) -> bool:
     """Whether A is Hermitian only if the term's coefficient is odd under s_f ↔ s_i."""
     return _keeps_species(currents) and term.final == term.initial and is_odd(term.kind, term.J, term.final.j)
@@ -174,11 +185,12 @@ def is_antisymmetric(currents: Currents, term: Multipole) -> bool:
 
 def check_multipoles(smooth: Multipoles, scattering: Scattering, currents: Currents) -> None:
     if smooth.conserved:
-        _check_conserved(currents)
+        check_vector(currents, "conserved")
     for term, coefficient in smooth.coefficients.items():
         if absent := [x for x in (term.final, term.initial) if x not in scattering.amplitude.partial_waves]:
             raise ValueError(
-                f"{term} needs {absent[0]!r} in the amplitude; a block with k = 0 adds a wave that is free"
+                f"{term} needs {absent[0]!r} in the amplitude. A block with k = 0 adds it as a free wave, and the "
+                "term then has no M on that leg"
             )
         if (parity := _parity(scattering, term)) not in parities(currents):
             raise ValueError(f"parity forbids {term} for this current: Multipoles.terms lists what is allowed")

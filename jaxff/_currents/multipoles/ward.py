@@ -50,6 +50,32 @@ def _at_energy(scattering: Scattering, s: jax.Array) -> _AtEnergy:
     return _AtEnergy(c, block_diagonal([part.inverse for part in parts]) / outer(c, c), k * outer(c, c))
 
 
+def _dimensionless(scattering: Scattering, slope: jax.Array, s: Number, c: jax.Array) -> jax.Array:
+    """The modulus of a slope of k in s, times s^(l + 1)/c²."""
+    ls = np.array([wave.l for wave in scattering.amplitude.partial_waves])
+    scales = jnp.abs(s) ** ((ls + 1) / 2) / jnp.abs(c)
+    return jnp.abs(slope) * outer(scales, scales)
+
+
+def _steep_ones_inverted(
+    scattering: Scattering, values: _AtEnergy, slopes: _AtEnergy, s: Number
+) -> tuple[_AtEnergy, _AtEnergy]:
+    """On a `stencil`, move the k of a lone wave into `inverse`, if an end lies beside a narrow pole of it.
+
+    At a distance Δ from the pole, the rounding of s changes k by a fraction 1e-16 s/Δ, while k⁻¹ is smooth there.
+    """
+    is_lone = [len(block.waves) == 1 and block.form.by_k for block in scattering.amplitude.blocks for _ in block.waves]
+    if not any(is_lone):
+        return values, slopes
+    steepness = _dimensionless(scattering, jnp.max(jnp.abs(slopes.k[:2]), axis=0), s, values.c[0])
+    is_moved = (np.diag(is_lone) & (steepness > 1e9) & jnp.all(values.k != 0, axis=0))[None]
+    inverse = jnp.where(is_moved, 1 / jnp.where(is_moved, values.k, 1), 0)
+    return (
+        _AtEnergy(values.c, values.inverse + inverse, jnp.where(is_moved, 0, values.k)),
+        _AtEnergy(slopes.c, slopes.inverse - inverse**2 * slopes.k, jnp.where(is_moved, 0, slopes.k)),
+    )
+
+
 def _xi(scattering: Scattering) -> np.ndarray:
     return np.array([scattering.channels[wave.channel].xi for wave in scattering.amplitude.partial_waves])
 
@@ -126,6 +152,7 @@ def ward_part(
 ) -> dict[WardTerm, jax.Array]:
     """At one point."""
     values, slopes = with_slopes(lambda s: _at_energy(scattering, s), stencil(s_f, s_i))
+    values, slopes = _steep_ones_inverted(scattering, values, slopes, s_f)
     c_f, c_i = values.c[:2]
     within, between = _charged(scattering, currents)
     guard = poison(jnp.logical_and(*_is_symmetric(s_f, scattering, currents)))
@@ -140,10 +167,8 @@ def ward_part(
     if any(block.form.by_k for block in scattering.amplitude.blocks):
         # Δ(k⁻¹) = −k_f⁻¹ Δk k_i⁻¹, and the legs take the two inverses. So K may be singular.
         of_k = divided_difference(values.k, slopes.k, s_f - s_i, s_f)
-        # On a pole of K the difference has no digits. It is made dimensionless by s^(l + 1) and c².
-        ls = np.array([wave.l for wave in scattering.amplitude.partial_waves])
-        scales = jnp.abs(s_f) ** ((ls + 1) / 2) / jnp.abs(c_f)
-        of_k = of_k * poison(jnp.max(jnp.abs(of_k) * outer(scales, scales)) < 1e15 * 1e3 ** ls.max())
+        # On a pole of K the difference has no digits.
+        of_k = of_k * poison(jnp.max(_dimensionless(scattering, of_k, s_f, c_f)) < 1e15 * 1e3**scattering.lmax)
         found[WardTerm("P", "bare", "bare")] = ((common + changing / xi[:, None]) @ of_k) / outer(c_f, c_i)
     if len(set(scattering.leaders)) < len(scattering.channels):
         excess = with_slopes(lambda Q2: _common_and_excess(scattering, within, Q2)[1], stencil(Q2, 0.0 * Q2))

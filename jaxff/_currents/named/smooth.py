@@ -19,6 +19,9 @@ from jaxff._currents.operator import Currents, CurrentsLike, by_channel
 from jaxff._currents.scattering import Scattering
 from jaxff._currents.transition import Pair
 from jaxff._runtime.functions import Function
+from jaxff._runtime.pointwise import each_point
+from jaxff._runtime.programs import at_top_level
+from jaxff._runtime.progress import warn
 from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.pytrees import as_pytree, pytree
 from jaxff._runtime.types import Number, Numbers
@@ -157,6 +160,28 @@ def over_channels(name: str, value: Numbers, channels: int) -> jax.Array:
     return matrix if matrix.ndim else matrix * np.eye(channels)
 
 
+@each_point("the amplitude")
+def _are_free(s: Number, scattering: Scattering) -> jax.Array:
+    return scattering.are_free(s)
+
+
+def _check_free_waves(smooth: Smooth, scattering: Scattering) -> None:
+    """This scheme has no leg for a wave whose K is 0, and inverts the K of a lone wave."""
+    blocks = scattering.amplitude.blocks
+    if len(blocks) == 1 or not any(block.form.by_k for block in blocks) or not at_top_level():
+        return
+    s = np.asarray(1.1 * scattering.channels[0].threshold ** 2)
+    flags = _are_free.over((), on_host=True)(s, scattering)
+    waves = scattering.amplitude.partial_waves
+    free = {wave for wave, is_free in zip(waves, np.asarray(flags), strict=True) if is_free}
+    advice = "give A as Multipoles, whose terms have no M on a free leg"
+    if smooth.conserved and (lone := [x for x in blocks if len(x.waves) == 1 and x.waves[0] in free]):
+        raise ValueError(f"{lone[0]} has k = 0, which a conserved Smooth would invert: leave it out, or {advice}")
+    interacting = {wave.l for wave in waves if wave not in free}
+    if idle := [name for name in smooth.coefficients if not set(BLOCKS[name[:2]]) <= interacting]:
+        warn(f"{idle[0]!r} does nothing, since one of its waves has k = 0, and M A M vanishes: {advice}")
+
+
 def check_smooth(smooth: Smooth, scattering: Scattering, currents: Currents) -> None:
     every = Smooth.structures(currents.each, conserved=smooth.conserved)
     valid = [name for name in every if set(BLOCKS[name[:2]]) <= scattering.ls]
@@ -166,6 +191,7 @@ def check_smooth(smooth: Smooth, scattering: Scattering, currents: Currents) -> 
         raise ValueError(
             f"{unknown[0]!r} is no structure for this current and these waves: choose from {', '.join(valid)}"
         )
+    _check_free_waves(smooth, scattering)
     if smooth.conserved:
         ward.check_charges(scattering, currents)
 

@@ -56,7 +56,21 @@ class _Transition(NamedTuple):
     initial: tuple[int, int]
 
 
-def _transition(where: str, entry: object, channels: Sequence[str]) -> _Transition:
+def _check_spectator(where: str, final: tuple[int, int], initial: tuple[int, int], content: Content) -> None:
+    """Equal masses hide a change of the spectator, but the particles' names show it."""
+    pairs = [list(content.pairs.values())[channel] for channel, _ in (final, initial)]
+    after, before = pairs[0][2 - final[1]], pairs[1][2 - initial[1]]  # the names of those that are not struck
+    # Two distinguishable particles of one name are members of a multiplet, and the name does not say which.
+    is_multiplet = any(pair.first == pair.second and not pair.identical for pair in pairs)
+    if after != before and not is_multiplet:
+        raise ValueError(
+            f"{where}: the spectator changes from {before} to {after}, but it must be one particle in both channels. "
+            "In final and initial, the number is that of the particle that is struck"
+        )
+
+
+def _transition(where: str, entry: object, content: Content | None) -> _Transition:
+    channels = list(content.pairs) if content else []
     table = checked_table(where, entry, _TRANSITION, _TRANSITION)
 
     def place(key: str) -> tuple[int, int]:
@@ -64,7 +78,10 @@ def _transition(where: str, entry: object, channels: Sequence[str]) -> _Transiti
             raise ValueError(f"{where}: {key} = {table[key]!r}: give [channel, 1 or 2] for the struck particle")
         return channel_number(where, table[key][0], channels), table[key][1]
 
-    return _Transition(read_form_factor(f"{where} vertex", table["vertex"]), place("final"), place("initial"))
+    final, initial = place("final"), place("initial")
+    if content:
+        _check_spectator(where, final, initial, content)
+    return _Transition(read_form_factor(f"{where} vertex", table["vertex"]), final, initial)
 
 
 class _Term(NamedTuple):
@@ -121,7 +138,7 @@ class TwoToTwo:
         self.is_conserved = self._table.get("conserved", False)
 
         entries = self._table.get("transitions", [])
-        self._transitions = [_transition(f"{self._where} transitions", entry, channels) for entry in entries]
+        self._transitions = [_transition(f"{self._where} transitions", entry, content) for entry in entries]
 
         plain = {key: self._table[key] for key in own if key in self._table}
         given = self._table.get("channels", {None: plain} if plain or not entries else {})
@@ -153,7 +170,8 @@ class TwoToTwo:
         parts = [number(x, f"{where} pole") for x in np.ravel(np.array(table["pole"], object))]
         if self._moments or len(parts) not in (1, 2):
             raise ValueError(f"{where}: give one for each current, with pole = E, or [Re E, Im E], near the true one")
-        if self._build is not ScalarCurrent and not self.is_conserved and set(table["start"]) != {"axial"}:
+        is_axial = set(table["start"]) in ({"axial"}, {"G_A"})
+        if self._build is not ScalarCurrent and not self.is_conserved and not is_axial:
             raise ValueError(f"{where} needs conserved = true in its [current]")
         wave = wave_from(where, {key: table[key] for key in WAVE if key in table}, self._content)
         guess = complex(*parts) if any(parts[1:]) else parts[0]

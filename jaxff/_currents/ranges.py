@@ -1,0 +1,79 @@
+"""The range of Q² in which 2 + J → 2 holds. Each limit is here once, with the words that name it."""
+
+import numpy as np
+
+from jaxff._currents.multipoles.lines import every_line, masses_at
+from jaxff._currents.operator import Currents
+from jaxff._currents.transition import Invariants, Pair
+from jaxff._runtime.arrays import xp
+from jaxff._runtime.checks import poison, traced
+from jaxff._runtime.progress import warn
+from jaxff._runtime.types import Array, Number
+from jaxff._scattering.channels import Channels
+
+# 𝒢 and the seagull are integrals along P = P_i + t q, with poles where P² = 0. For a timelike q those reach the path
+# at q² = (E_f* + E_i*)², and for a large Q² they come within s/Q² of its ends.
+_TIMELIKE = 0.75  # of that q². Form factors have six digits up to here.
+LARGE, _LARGEST = 10, 25  # Q²/s, at which they have about four digits, and two
+
+
+def _past_the_cut(channels: Channels, currents: Currents, Q2: Number) -> str | None:
+    """Where the current can make a pair of the particles that it strikes."""
+    lines = every_line(channels, currents)
+    pairs = [masses_at(channels, line.final)[0] + masses_at(channels, line.initial)[0] for line in lines]
+    if not pairs or traced(pairs, Q2):
+        return None
+    cut = -(min(map(float, pairs)) ** 2)
+    if (lowest := np.asarray(Q2).real.min(initial=0.0)) > cut:
+        return None
+    return (
+        f"Q² = {lowest:.6g} is past the current's two-particle cut, which begins at Q² = {cut:.6g}. The pair that the "
+        "current makes there rescatters, which a real and smooth A lacks: keep Q² above that limit"
+    )
+
+
+def _bounds(at: Pair | Invariants, most: int) -> tuple[Array, Array]:
+    """The lowest Q², and the highest, which is `most` times s between equal energies."""
+    s_f, s_i = xp.abs(at.s_f), xp.abs(at.s_i)
+    lowest = -_TIMELIKE * (xp.sqrt(s_f) + xp.sqrt(s_i)) ** 2
+    return lowest, most * xp.minimum(s_f, s_i) - xp.abs(at.s_f - at.s_i)
+
+
+def _is_outside(at: Pair | Invariants, most: int) -> Array:
+    lowest, highest = _bounds(at, most)
+    return (xp.real(at.Q2) <= lowest) | (xp.real(at.Q2) >= highest)
+
+
+def _outside(at: Pair | Invariants, most: int) -> str | None:
+    """The first concrete value that is outside the `_bounds`, with those."""
+    if traced(at.s_f, at.s_i, at.Q2):
+        return None
+    at = Invariants(np.asarray(at.s_f), np.asarray(at.s_i), np.asarray(at.Q2))  # a jit would trace JAX's arithmetic
+    if not (is_outside := np.asarray(_is_outside(at, most))).any():
+        return None
+    Q2, low, high = (np.broadcast_to(x, is_outside.shape)[is_outside][0].real for x in (at.Q2, *_bounds(at, most)))
+    return f"Q² = {Q2:.6g} is outside the limits {low:.6g} < Q² < {high:.6g} (about −{4 * _TIMELIKE:g} s and {most} s)"
+
+
+def within_the_loops(at: Pair | Invariants) -> Array:
+    """1, or NaN for a traced value that `check_transfer` would refuse."""
+    return poison(~_is_outside(at, _LARGEST))
+
+
+def doubts(channels: Channels, currents: Currents, at: Pair | Invariants, *, has_triangle: bool) -> list[str]:
+    """The limits that concrete values are past. The paper's G alone, without a triangle, serves any spacelike Q²."""
+    if cut := _past_the_cut(channels, currents, at.Q2):
+        return [cut]
+    if has_triangle and (outside := _outside(at, LARGE)):
+        return [f"{outside}, beyond which the triangle loses digits, and its numerator grows with nothing to offset it"]
+    return []
+
+
+def check_transfer(
+    channels: Channels, currents: Currents, at: Pair | Invariants, *, has_triangle: bool, has_multipoles: bool
+) -> None:
+    """For the public functions: refuse what cannot be computed, and warn of what the formalism does not cover."""
+    if has_multipoles and (outside := _outside(at, _LARGEST)):
+        raise ValueError(f"{outside}, beyond which the loops with spin or Multipoles have no value: keep Q² within")
+    for doubt in doubts(channels, currents, at, has_triangle=has_triangle):
+        warn(doubt)
