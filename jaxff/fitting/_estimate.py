@@ -66,6 +66,13 @@ class Estimate(_Pair):
                 return True
         return False
 
+    @property
+    def _is_real(self) -> bool:
+        """Whether the imaginary part of this number, and its error, are 0 or of the size of rounding."""
+        value, error = complex(self.value), complex(self.error)
+        rounding = 1e-9 * max(abs(value), error.real)
+        return not np.iscomplexobj(self.value) or (abs(value.imag) <= rounding and error.imag <= rounding)
+
     def _with_interval(self, low: Any, high: Any, draws: int) -> "Estimate":
         self._percentiles = low, high
         self._draws = draws
@@ -76,7 +83,7 @@ class Estimate(_Pair):
         if not self.is_skewed or np.ndim(self.value) or not 0 < abs(self.error) < math.inf:
             return str(self)
         digits = max(3, math.ceil(math.log10(abs(self.value) / abs(self.error) + 1)) + 2)
-        low, high = (x if np.imag(x) else np.real(x) for x in self.interval)
+        low, high = np.real(self.interval) if self._is_real else self.interval
         return f"{self}   skewed: 68 % in [{low:.{digits}g}, {high:.{digits}g}]"
 
     def _as_json(self) -> dict[str, object]:
@@ -111,7 +118,7 @@ class Estimate(_Pair):
         error = complex(self.error)
         rounding = 1e-12 * abs(self.value)
         real = _compact(value.real, 0.0 if error.real < rounding else error.real)
-        if not np.iscomplexobj(self.value) or max(abs(value.imag), error.imag) < rounding:
+        if self._is_real:
             return real
         return f"{real} {'-' if value.imag < 0 else '+'} {_compact(abs(value.imag), error.imag)}i"
 

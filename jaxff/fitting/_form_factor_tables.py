@@ -1,6 +1,6 @@
 """The form factors that a report tabulates, with the data that each fix one of their values."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -11,28 +11,30 @@ import numpy as np
 from jaxff._currents.named.smooth import Smooth
 from jaxff._currents.on_shell import Checked, OnShell
 from jaxff._currents.operator import by_channel
+from jaxff._currents.ranges import doubts
+from jaxff._currents.transition import Invariants
 from jaxff._data.columns import current_of
-from jaxff._data.ensemble import Ensemble, prefix_of
-from jaxff._data.labels import Element, Level, Produced
-from jaxff._finite_volume.box import Box, unpack_all
+from jaxff._data.ensemble import Ensemble
+from jaxff._data.labels import Element
+from jaxff._finite_volume.box import Box
 from jaxff._form_factors.at_pole import form_factors, has_named_form_factors, may_be_quick, with_slopes_at_zero
 from jaxff._form_factors.elements import capture_amplitude
-from jaxff._form_factors.moments import outline_of
+from jaxff._form_factors.held import held_at_zero
+from jaxff._form_factors.moments import Moments, outline_of
 from jaxff._geometry.kinematics import dot
 from jaxff._production.production import Production
 from jaxff._production.sources import PWaveSource, Timelike, p_waves
 from jaxff._runtime.types import Array, Number
-from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Wave
 from jaxff._scattering.poles import Pole, find_pole, residue_of
 from jaxff._spectrum.residues import factorised
 from jaxff._spectrum.state import State
+from jaxff.fitting._caveats import Caveats, names_of_moments
 from jaxff.fitting._estimate import Estimate
+from jaxff.fitting._fitted import Datum, Fitted, Values, energy_of
 from jaxff.fitting._model import Functions
 from jaxff.fitting._parameters import Parameters
-from jaxff.fitting._result import Result
 
-Values = Mapping[str, Number]
 OnShells = Callable[[Parameters, Box, Values], OnShell]
 Amplitudes = Callable[[Parameters, Box, Values], OnShell | Production]
 
@@ -60,78 +62,10 @@ class Curve(NamedTuple):
 class FormFactors(NamedTuple):
     quantities: dict[str, Estimate]
     curves: list[Curve]
+    caveats: Caveats = Caveats({}, {}, [])
 
 
-class _Datum(NamedTuple):
-    ensemble: Ensemble
-    label: Element | Produced
-    p_f: np.ndarray
-    p_i: np.ndarray
-    excess: float  # over the model
-    model: float
-    error: float
-
-    @property
-    def Q2(self) -> float:
-        return float(-dot(self.p_f - self.p_i, self.p_f - self.p_i))
-
-
-class Fitted(NamedTuple):
-    """What a report needs of an analysis and its result."""
-
-    ensembles: Sequence[Ensemble]
-    shown: Ensemble  # the one whose poles are reported
-    given: Functions
-    result: Result
-    derive: Callable[[Callable[[Parameters, Box, Values], Parameters]], Parameters]  # `Analysis.derive` for that one
-
-    @property
-    def model(self) -> Functions:
-        """With the central constants and columns of the ensemble that is shown."""
-        return self.given.at(self.shown._central_columns)
-
-    def amplitude_in(self, ensemble: Ensemble) -> Amplitude:
-        """At the best fit."""
-        return self.given.at(ensemble._central_columns).amplitude_at(self.result.parameters)
-
-    @property
-    def amplitude(self) -> Amplitude:
-        return self.amplitude_in(self.shown)
-
-    def data(self, current: str, particle: str | None, two_to_two: bool) -> Iterator[_Datum]:
-        result = self.result
-        for n, ensemble in enumerate(self.ensembles):
-            for label in ensemble.elements if two_to_two else ensemble.produced:
-                if label.current == current and (isinstance(label, Element) or label.particle == particle):
-                    k = result.labels.index(prefix_of(self.ensembles, n) + str(label))
-                    excess = result.data[k] - result.model[k]
-                    yield _Datum(ensemble, label, *_momenta(ensemble, label), excess, result.model[k], result.errors[k])
-
-    def waves_in(self, ensemble: Ensemble, level: Level) -> tuple[Wave, ...]:
-        """The interacting waves that the level's irrep holds, once for each occurrence."""
-        return ensemble._columns.request(unpack_all(ensemble.box)[0], level.tower, self.amplitude).slot_waves
-
-    def holds_one_wave(self, ensemble: Ensemble, level: Level) -> bool:
-        return len(self.waves_in(ensemble, level)) == 1
-
-
-def _energy(ensemble: Ensemble, level: Level) -> float:
-    return float(ensemble.energies[0, ensemble.column_of(level)])
-
-
-def _momenta(ensemble: Ensemble, label: Element | Produced) -> tuple[np.ndarray, np.ndarray]:
-    def four_vector(mass: Number, d: tuple[int, int, int]) -> np.ndarray:
-        space = 2 * np.pi / ensemble.sizes[0] * np.array(d)
-        return np.r_[np.sqrt(mass**2 + space @ space), space]
-
-    final = four_vector(_energy(ensemble, label.final), label.final.d)
-    if isinstance(label, Element):
-        return final, four_vector(_energy(ensemble, label.initial), label.initial.d)
-    mass = 0.0 if label.particle is None else ensemble.mass_of(label.particle, ensemble._rows[0])
-    return final, four_vector(mass, label.d_i)
-
-
-def _scaled(fitted: Fitted, data: list[_Datum], x: Sequence[float], y: np.ndarray) -> list[Point]:
+def _scaled(fitted: Fitted, data: list[Datum], x: Sequence[float], y: np.ndarray) -> list[Point]:
     """An element from one wave is proportional to its form factor, whose fitted value at each datum's x is y."""
     return [
         Point(at, value * (1 + datum.excess / datum.model), abs(value * datum.error / datum.model))
@@ -164,14 +98,15 @@ def _at_pole(
         is_zero = (np.r_[0.0, Q2] == 0) & bool(neutral[name].value)  # what is left there is rounding
         value, error = (part * ~is_zero for part in values[name])
         error = error * (np.abs(error) > 1e-7 * np.abs(value))  # mere rounding, as of a conserved charge
-        found.quantities[f"{name}{suffix}(0)"] = Estimate(value[0], error[0])
+        found.quantities[names_of_moments(name + suffix)[0]] = Estimate(value[0], error[0])
         found.curves.append(Curve(name + suffix, "Q2", Q2, Estimate(value[1:], error[1:]), []))
     for name in sorted(values):
-        found.quantities[f"-6 {name}{suffix}'(0)" if neutral[name].value else f"<r^2> {name}{suffix}"] = radii[name]
+        _, radius, slope = names_of_moments(name + suffix)
+        found.quantities[slope if neutral[name].value else radius] = radii[name]
     return found
 
 
-def _grid(data: list[_Datum], count: int, ensemble: Ensemble, lowest: float) -> np.ndarray:
+def _grid(data: list[Datum], count: int, ensemble: Ensemble, lowest: float) -> np.ndarray:
     """Round values of Q² that cover the data."""
     least = min(0.1 * ensemble.mass_samples[0].min() ** 2, (2 * np.pi / ensemble.sizes[0]) ** 2)  # for data at Q² = 0
     top = max(least, *(datum.Q2 for datum in data))
@@ -179,7 +114,7 @@ def _grid(data: list[_Datum], count: int, ensemble: Ensemble, lowest: float) -> 
     return step * np.arange(np.floor(min(lowest, 0) / step), np.ceil(top / step) + 1)
 
 
-def _shifted(fitted: Fitted, pole: Pole, data: list[_Datum], curve: Curve) -> list[Point]:
+def _shifted(fitted: Fitted, pole: Pole, data: list[Datum], curve: Curve) -> list[Point]:
     """Between S waves of one channel, a scalar or conserved vector current has one amplitude, which is linear in A."""
     amplitude = fitted.amplitude
     points = []
@@ -192,7 +127,7 @@ def _shifted(fitted: Fitted, pole: Pole, data: list[_Datum], curve: Curve) -> li
         if label.part or not all(fitted.holds_one_wave(ensemble, level) for level in (label.final, label.initial)):
             continue
         own = fitted.amplitude_in(ensemble)
-        states = (State(np.array(_energy(ensemble, x)), x.d, x.irrep) for x in (label.final, label.initial))
+        states = (State(np.array(energy_of(ensemble, x)), x.d, x.irrep) for x in (label.final, label.initial))
         final, initial = (factorised(ensemble.central_box, own, state, False).wave.inner[0] for state in states)
         gap = dot(datum.p_f, datum.p_f) - dot(datum.p_i, datum.p_i)
         vector = Q2 * (datum.p_f + datum.p_i) + gap * (datum.p_f - datum.p_i)
@@ -258,7 +193,11 @@ def _two_to_two(fitted: Fitted, pole: Pole, letter: str) -> FormFactors:
     has_one_amplitude = isinstance(form.smooth, Smooth) and central.rank <= form.smooth.conserved
     if has_one_amplitude and fitted.amplitude.partial_waves == pole.waves[:1] and pole.l == 0:
         found.curves[0].points.extend(_shifted(fitted, pole, data, found.curves[0]))
-    return found
+    held = held_at_zero(form, pole, ansatz if isinstance(ansatz, Moments) else None)
+    s = np.array(complex(pole.e) ** 2)
+    beyond = doubts(form.scattering.channels, central, Invariants(s, s, Q2), has_triangle=True)
+    caveats = Caveats.of_terms(held, found.quantities, suffix)
+    return found._replace(caveats=caveats._replace(warnings=[f"in the form factors of {letter}, {x}" for x in beyond]))
 
 
 def _production(given: Functions, number: int, parameters: Parameters, box: Box, columns: Values) -> Production:
@@ -291,7 +230,8 @@ def _produced(fitted: Fitted, pole: Pole, number: int, source: PWaveSource) -> F
 
 def _joined(parts: list[FormFactors]) -> FormFactors:
     quantities = {name: value for part in parts for name, value in part.quantities.items()}
-    return FormFactors(quantities, [curve for part in parts for curve in part.curves])
+    curves = [curve for part in parts for curve in part.curves]
+    return FormFactors(quantities, curves, Caveats.joined([part.caveats for part in parts]))
 
 
 def of_pole(fitted: Fitted, pole: Pole) -> FormFactors:
@@ -313,7 +253,7 @@ def _timelike(fitted: Fitted, number: int, source: Timelike) -> FormFactors:
     box = fitted.shown.central_box
     waves = p_waves(fitted.amplitude)
     name = f"F{_suffix(source)}"
-    energies = [_energy(datum.ensemble, datum.label.final) for datum in data]
+    energies = [energy_of(datum.ensemble, datum.label.final) for datum in data]
     thresholds = [float(box.channels[wave.channel].threshold) for wave in waves]
     e = np.linspace(min(energies + thresholds), 1.02 * max(energies), 201)
 

@@ -1,18 +1,33 @@
 """What follows from a fit, as an object that prints."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from jaxff._data.ensemble import named_columns
+from jaxff._form_factors.multipoles import LITERATURE
+from jaxff._runtime.progress import warn
 from jaxff._scattering.channels import Channels, Wave
+from jaxff.fitting._caveats import Caveats
 from jaxff.fitting._estimate import Estimate
-from jaxff.fitting._form_factor_tables import Curve, Fitted, FormFactors, of_pole, timelike
+from jaxff.fitting._fitted import Fitted, out_of_range
+from jaxff.fitting._form_factor_tables import Curve, FormFactors, of_pole, timelike
 from jaxff.fitting._pole_errors import PoleEstimate
 from jaxff.fitting._result import Result
 
 _ROWS = 20  # a table of more has only some of them printed
+Entry = TypeVar("Entry")
+
+
+def _printed(entries: Mapping[str, Entry]) -> dict[str, Entry]:
+    """All but "axial" and "scalar", where the usual form factors of j = ½ stand beside them."""
+    return {
+        name: entry
+        for name, entry in entries.items()
+        if not any(ours in name and name.replace(ours, usual) in entries for ours, usual in LITERATURE.items())
+    }
 
 
 def _physical(name: str, estimate: Estimate, spacing: float | None) -> dict[str, Estimate]:
@@ -47,14 +62,22 @@ class Section:
     form_factors: dict[str, Curve]
     pole: PoleEstimate | None
     spacing: float | None
+    _caveats: Caveats = Caveats({}, {}, [])
+
+    @property
+    def held_at_zero(self) -> dict[str, list[str]]:
+        """For each of `quantities`, the terms of A that it depends on and that the fit held at 0, if there are any."""
+        return dict(self._caveats.held_at_zero)
 
     def __repr__(self) -> str:
-        width = max([14, *map(len, self.quantities)])
+        quantities = _printed(self.quantities)
+        width = max([14, *map(len, quantities)])
         lines = [self.title]
-        for name, value in self.quantities.items():
+        for name, value in quantities.items():
             converted = "".join(f"  =  {x} {unit}" for unit, x in _physical(name, value, self.spacing).items())
             lines.append(f"  {name:<{width}} {value._described()}{converted}")
-        for curve in self.form_factors.values():
+        lines += self._caveats.lines(quantities, width)
+        for curve in _printed(self.form_factors).values():
             lines += ["", f"  {'Q^2' if curve.against == 'Q2' else 'E*':>10}  {curve.name}"]
             for n in np.arange(len(curve.x))[:: max(1, len(curve.x) // _ROWS)]:
                 lines.append(f"  {curve.x[n]:>10.5g}  {Estimate(curve.y.value[n], curve.y.error[n])}")
@@ -68,6 +91,7 @@ class Section:
             waves = [{"l": wave.l, "j": wave.j, "spin": wave.spin, "channel": wave.channel} for wave in pole.waves]
             found |= {"l": pole.l, "sheet": pole.sheet, "signs": pole.signs, "waves": waves}
             found |= {"acausal": bool(pole.acausal), "ghost": pole.ghost, "flaw": pole.flaw}
+            found |= self._caveats._asdict()
             estimates = estimates | {"e": self.pole.e, "couplings": self.pole.couplings}
         for name, value in estimates.items():
             converted = {unit: x._as_json() for unit, x in _physical(name, value, self.spacing).items()}
@@ -96,6 +120,16 @@ class Report:
     timelike: Section
     spacing: float | None
     _fitted: Fitted
+    _of_data: tuple[str, ...] = ()  # warnings of elements outside the formalism's range
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of the result, and those of elements and form factors at a Q² outside the formalism's range."""
+        return [*self.result.warnings, *self._own_warnings]
+
+    @property
+    def _own_warnings(self) -> list[str]:
+        return [*self._of_data, *(message for section in self.poles for message in section._caveats.warnings)]
 
     @property
     def constants(self) -> dict[str, float]:
@@ -104,7 +138,7 @@ class Report:
         return {name: float(column[0]) for name, column in columns.items()}
 
     def __repr__(self) -> str:
-        parts: list[object] = [self.result]
+        parts: list[object] = [self.result, *(f"warning: {message}" for message in self._of_data)]
         if self.constants:
             parts.append("what follows is at " + ", ".join(f"{name} = {x:g}" for name, x in self.constants.items()))
         parts += [*self.poles, *[self.timelike] * bool(self.timelike.form_factors)]
@@ -116,6 +150,7 @@ class Report:
         """What it adds to the result's."""
         poles = [section._as_json() for section in self.poles]
         return {
+            "warnings": self.warnings,
             "poles": poles,
             "timelike": self.timelike._as_json(),
             "spacing": self.spacing,
@@ -146,11 +181,14 @@ def _of_pole(fitted: Fitted, found: PoleEstimate, spacing: float | None) -> Sect
     couplings = dict(zip(keys, map(Estimate, *found.moduli), strict=True))
     own = FormFactors({}, []) if pole.flaw else of_pole(fitted, pole)
     quantities = {"mass": found.mass, "width": found.width, **couplings, **own.quantities}
-    return Section(title, quantities, _by_name(own.curves), found, spacing)
+    return Section(title, quantities, _by_name(own.curves), found, spacing, own.caveats)
 
 
 def report_of(fitted: Fitted, poles: Sequence[PoleEstimate], spacing: float | None) -> Report:
     sections = [_of_pole(fitted, found, spacing) for found in poles]
-    quantities, curves = timelike(fitted)
+    quantities, curves, _ = timelike(fitted)
     of_timelike = Section("timelike form factor", quantities, _by_name(curves), None, spacing)
-    return Report(fitted.result, sections, of_timelike, spacing, fitted)
+    report = Report(fitted.result, sections, of_timelike, spacing, fitted, tuple(out_of_range(fitted)))
+    for message in report._own_warnings:
+        warn(message)
+    return report

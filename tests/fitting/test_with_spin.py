@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import re
 
 import numpy as np
 import pytest
@@ -59,6 +60,9 @@ def test_each_example_closes_on_realistic_noise(name, cli, tmp_path, monkeypatch
     else:
         assert len(curves) == (4 if name == "delta" else 3)
         assert curves["charge"]["value"][0]["re"] == approx(2 if name == "delta" else 1, abs=1e-6)
+        (pole,) = (pole for pole in json.loads(out)["poles"] if pole["form_factors"])
+        assert "<r^2> charge" not in pole["held_at_zero"]  # C0 is fitted
+        assert pole["held_at_zero"]["quadrupole(0)"] == ["E2 2P3/2" if name == "delta" else "E2 3S1"]
 
     rng = np.random.default_rng(0)
     errors = np.abs([x * (0.03 if "<" in key else 0.003) for key, x in truth.items()])
@@ -98,6 +102,26 @@ def test_a_moment_as_the_parameter():
         ensemble, {"mu": 1.0}, amplitude=fixed, smooth=lambda p: jaxff.Moments({"magnetic": p["mu"]}, TRIPLET, 2.026)
     )
     assert analysis.fit()["mu"].value == approx(expected, rel=1e-5)
+
+
+def test_a_plain_w_df_is_fitted_in_its_own_scheme_and_the_report_names_what_was_held():
+    truth = exact(["001/A2/1/0<J1>000/T1g/0/0", "001/A2/0/0<J1>000/T1g/0/0"])
+    coupling, fixed = current({"kappa": 1.79}), amplitude(TRUE)
+    ensemble = Ensemble(box(), centred(add_noise(truth, samples=60), truth), current=coupling)
+
+    def w_df(p, p_f, p_i):
+        return OnShell(box(), fixed, coupling, smooth(p))(p_f, p_i)
+
+    wrapped = Analysis(ensemble, {"magnetic": 0.0}, amplitude=fixed, w_df=w_df).fit(errors="linear")
+    assert wrapped["magnetic"].value == approx(TRUE["magnetic"], rel=1e-5)
+
+    analysis = Analysis(ensemble, {"magnetic": 0.0}, amplitude=fixed, smooth=smooth)
+    report = analysis.report(analysis.fit())
+    (section,) = (section for section in report.poles if section.form_factors)
+    lacking = {"<r^2> charge": ["C0 3S1"], "quadrupole(0)": ["E2 3S1"], "<r^2> quadrupole": ["E2 3S1"]}
+    assert section.held_at_zero == lacking
+    assert re.search(r"held at 0.*\n(    .*\n)*    <r\^2> charge +C0 3S1\n", str(report))
+    assert section.quantities["<r^2> charge"].value.imag == 0 and not re.search(r"[\d)]i\b", str(section))
 
 
 def test_phases_and_signs_are_found():
@@ -147,6 +171,8 @@ def test_a_column_names_its_channel(tmp_path):
         ('structure = "G1"', 'structure = "G2"', "cannot lead"),
         ('final = ["pn", 2]', 'final = ["pn", 3]', "1 or 2"),
         ('final = ["pn", 2]', 'final = ["nn", 2]', "is no channel"),
+        ('final = ["pn", 2]', 'final = ["pn", 1]', "spectator changes from p to n"),
+        ('pp = ["p", "p"]', 'pp = ["n", "n"]', "spectator changes from n to p"),
         ("g_a =", "g_t =", "unknown or repeated key"),
         ('structure = "G1"\nwaves', 'structure = "G1"\nchannels', "needs waves"),
     ],
