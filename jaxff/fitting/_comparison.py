@@ -267,7 +267,7 @@ def compare(results: Mapping[str, Result | Report]) -> Comparison:
 
         >>> weights = fitting.compare({"free": result, "prior": analysis.fit(priors={"coupling": (6.2, 0.1)})}).weights
         >>> print(f"{weights['free']:.3f}")
-        0.828
+        0.591
     """
     is_dict = isinstance(results, Mapping) and all(isinstance(name, str) for name in results)
     if not is_dict or not results or not all(isinstance(own, Result | Report) for own in results.values()):

@@ -58,6 +58,8 @@ def _turns(objective: Objective) -> _Turns:
         for n, name in enumerate([] if term.choice_is_binding else term.names, span.start):
             label = parse_label(name)
             assert isinstance(label, Element | Produced)
+            if label.part != "abs" or objective.data[0, n] < 0:  # A modulus is wrong only if it is negative.
+                elements[prefix + name][n] = True
             if label.part == "abs":
                 continue
             ends = [(label.final, label.row_f)]
@@ -65,7 +67,6 @@ def _turns(objective: Objective) -> _Turns:
             for level, row in ends:  # A state at both ends cancels.
                 levels[f"{prefix}{level}"][n] ^= True
                 rows[f"{prefix}{level}/{row}"][n] ^= True
-            elements[prefix + name][n] = True
     # A level that is measured in one row only goes by that row's name, as the headings have it.
     levels = {x: own for x, own in levels.items() if sum(row.rpartition("/")[0] == x for row in rows) > 1}
     every = levels | rows | elements
