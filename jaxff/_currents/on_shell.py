@@ -34,8 +34,9 @@ from jaxff._currents.triangle_term import ByDiagram, triangle_term, triangles
 from jaxff._geometry.arithmetic import square_root
 from jaxff._geometry.kinematics import expand, four_vector
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.checks import four_vectors, numbers, room_for, sign, traced
+from jaxff._runtime.checks import four_vectors, numbers, room_for, sign
 from jaxff._runtime.pointwise import each, each_point, returns_jax_arrays
+from jaxff._runtime.programs import at_top_level
 from jaxff._runtime.pytrees import as_pytree, pytree
 from jaxff._runtime.types import Array, Numbers
 from jaxff._scattering.amplitude import Amplitude
@@ -133,7 +134,7 @@ class OnShell:
 
     def _for_user(self, at: Pair, signs: Signs | None = None) -> Array:
         """At one pair, for a call that may come from within a plain W_df."""
-        needs_only_shape = is_asked() and traced(at)
+        needs_only_shape = is_asked() and not at_top_level()  # the values of that trace are never used
         form = self._outline()
         with answering(has_seagull(form.smooth)):
             if needs_only_shape:

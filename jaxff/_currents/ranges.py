@@ -6,9 +6,9 @@ from jaxff._currents.multipoles.lines import every_line, masses_at
 from jaxff._currents.operator import Currents
 from jaxff._currents.transition import Invariants, Pair
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.checks import poison, traced
+from jaxff._runtime.checks import on_host, poison, surely
 from jaxff._runtime.progress import warn
-from jaxff._runtime.types import Array, Number
+from jaxff._runtime.types import Array
 from jaxff._scattering.channels import Channels
 
 # 𝒢 and the seagull are integrals along P = P_i + t q, with poles where P² = 0. For a timelike q those reach the path
@@ -17,15 +17,14 @@ _TIMELIKE = 0.75  # of that q². Form factors have six digits up to here.
 LARGE, _LARGEST = 10, 25  # Q²/s, at which they have about four digits, and two
 
 
-def _past_the_cut(channels: Channels, currents: Currents, Q2: Number) -> str | None:
+def _past_the_cut(channels: Channels, currents: Currents, Q2: Array) -> str | None:
     """Where the current can make a pair of the particles that it strikes."""
     lines = every_line(channels, currents)
     pairs = [masses_at(channels, line.final)[0] + masses_at(channels, line.initial)[0] for line in lines]
-    if not pairs or traced(pairs, Q2):
+    cut = -(xp.min(xp.asarray([np.inf, *pairs])) ** 2)
+    if not surely(on_host(Q2).real <= cut):
         return None
-    cut = -(min(map(float, pairs)) ** 2)
-    if (lowest := np.asarray(Q2).real.min(initial=0.0)) > cut:
-        return None
+    lowest = np.asarray(Q2).real.min()
     return (
         f"Q² = {lowest:.6g} is past the current's two-particle cut, which begins at Q² = {cut:.6g}. The pair that the "
         "current makes there rescatters, which a real and smooth A lacks: keep Q² above that limit"
@@ -46,10 +45,8 @@ def _is_outside(at: Pair | Invariants, most: int) -> Array:
 
 def _outside(at: Pair | Invariants, most: int) -> str | None:
     """The first concrete value that is outside the `_bounds`, with those."""
-    if traced(at.s_f, at.s_i, at.Q2):
-        return None
-    at = Invariants(np.asarray(at.s_f), np.asarray(at.s_i), np.asarray(at.Q2))  # a jit would trace JAX's arithmetic
-    if not (is_outside := np.asarray(_is_outside(at, most))).any():
+    at = Invariants(on_host(at.s_f), on_host(at.s_i), on_host(at.Q2))
+    if not surely(is_outside := _is_outside(at, most)):
         return None
     Q2, low, high = (np.broadcast_to(x, is_outside.shape)[is_outside][0].real for x in (at.Q2, *_bounds(at, most)))
     return f"Q² = {Q2:.6g} is outside the limits {low:.6g} < Q² < {high:.6g} (about −{4 * _TIMELIKE:g} s and {most} s)"

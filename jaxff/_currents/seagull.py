@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._currents.transition import Pair, WDf
-from jaxff._runtime.checks import traced
+from jaxff._runtime.programs import at_top_level
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
 
@@ -47,7 +47,7 @@ def calls_seagull(w_df: WDf, pairs: Pair | None) -> bool:
                 jax.eval_shape(lambda p_f, p_i: w_df(p_f, p_i), np.ones(4), np.ones(4))
             except Exception:
                 # A function that needs concrete momenta serves one pair at a time.
-                if pairs is not None and not np.ndim(pairs.Q2) and not traced(pairs):
+                if pairs is not None and not np.ndim(pairs.Q2) and at_top_level():
                     w_df(jnp.asarray(pairs.p_f), jnp.asarray(pairs.p_i))
     except _HasSeagull:
         return True

@@ -27,7 +27,7 @@ from jaxff._form_factors.elements import OnPole, checked_pole, clearance
 from jaxff._geometry.hermitian import outer
 from jaxff._production.production import Production, named_at_pole
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.checks import numbers, on_host, traced
+from jaxff._runtime.checks import numbers, on_host, surely
 from jaxff._runtime.pointwise import each_point, returns_jax_arrays
 from jaxff._runtime.progress import warn
 from jaxff._runtime.types import Array, Numbers
@@ -178,10 +178,8 @@ def form_factors(w_df: OnShell | Production, pole: Pole, Q2: Numbers = 0.0) -> d
 
 
 def _warn_if_not_finite(values: ByName, Q2: Array) -> None:
-    if traced(values, Q2):
-        return
-    is_finite = np.all([np.isfinite(x) for x in values.values()], axis=0)
-    if not is_finite.all():
+    is_finite = xp.all(xp.isfinite(xp.stack([on_host(x) for x in values.values()])), axis=0)
+    if surely(~is_finite):
         warn(
             f"the form factors are not finite at Q² = {np.asarray(Q2)[~is_finite][0]:.6g}: that is on a pole or past a "
             "cut of one particle's form factor or of the model, or beyond the limits of the triangle"

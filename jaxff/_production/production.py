@@ -11,7 +11,7 @@ import numpy as np
 from jaxff._geometry.kinematics import dot, four_vector
 from jaxff._production.sources import PWaveSource, Source, Timelike, check_source, p_waves
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.checks import broadcast_shape, four_vectors, numbers, on_host, positive, room_for, traced
+from jaxff._runtime.checks import broadcast_shape, four_vectors, numbers, on_host, positive, room_for, surely
 from jaxff._runtime.pointwise import broadcast, mapped, returns_jax_arrays
 from jaxff._runtime.progress import warn
 from jaxff._runtime.promotion import mixes_types
@@ -28,11 +28,10 @@ def past_the_cut(channels: Channels, mass: Number, Q2: Number) -> str | None:
 
     A lighter state with the current's quantum numbers may exist, but the box does not show it.
     """
-    if traced(channels, mass, Q2):
+    cut = -((mass + xp.min(xp.asarray([channel.threshold for channel in channels]))) ** 2)
+    if not surely(xp.less_equal(Q2, cut)):
         return None
-    cut = -((float(mass) + min(float(channel.m1) + float(channel.m2) for channel in channels)) ** 2)
-    if (lowest := np.asarray(Q2).min(initial=0.0)) > cut:
-        return None
+    lowest = np.asarray(Q2).min()
     return (
         f"Q² = {lowest:.6g} is past the current's cut, which begins at Q² = {cut:.6g} at the latest. A source is not "
         "real and smooth there: keep Q² above that limit"

@@ -1,5 +1,6 @@
 """Which G a W_df belongs to, free waves, narrow poles of K, and the range of Q²."""
 
+import json
 from functools import partial
 
 import jax
@@ -27,6 +28,7 @@ from jaxff import (
     TransitionCurrent,
     VectorCurrent,
     Wave,
+    fitting,
 )
 from jaxff._geometry.differences import divided_difference, stencil, with_slopes
 
@@ -150,6 +152,7 @@ def test_divided_differences_where_the_slope_vanishes(gap):
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:mL = 2")
 @pytest.mark.parametrize("coupling", [1e-5, 1e-6])
 def test_a_narrow_resonance_by_k_and_by_its_inverse(coupling):
     box = n_pi(2)
@@ -203,6 +206,25 @@ def test_the_range_of_q2_without_spin():
     production = jaxff.Production(PIONS, RHO, jaxff.Photoproduction(0.01, particle="pi"), mass=1.0)
     with pytest.warns(RuntimeWarning, match="begins at Q² = -9"):
         jaxff.form_factors(production, pole, -10.0)
+
+
+@slow
+def test_a_report_warns_of_an_element_past_the_cut():
+    box, amplitude = Box(6, 1, e_min=1.5, e_max=4.6), Amplitude({0: jaxff.EffectiveRange(-2.0)})
+    names = ["000/A1g/4/0<J0>001/A1/0/0", "001/A1/0/0<J0>000/A1g/0/0"]
+
+    def smooth(p):
+        return Smooth({"SS:T": p["c"]}, conserved=True)
+
+    with pytest.warns(RuntimeWarning, match="two-particle cut"):
+        exact = fitting.exact_data(box, amplitude, names, PION, OnShell(box, amplitude, PION, smooth({"c": 0.001})))
+    ensemble = fitting.Ensemble(box, fitting.add_noise(exact, energy_noise=1e-5, samples=50), current=PION)
+    analysis = fitting.Analysis(ensemble, {"c": 0.0}, amplitude=amplitude, smooth=smooth)
+    result = analysis.fit()
+    with pytest.warns(RuntimeWarning, match="two-particle cut"):
+        report = analysis.report(result)
+    (message,) = json.loads(jaxff.io.to_json(report))["warnings"]
+    assert "begins at Q² = -4" in message and names[0] in message and f"warning: {message}" in str(report)
 
 
 def test_the_spectator_keeps_its_species():
