@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxff._data.ensemble import Ensemble, at_constants, named_columns, prefix_of
+from jaxff._data.rounding import mended_by_cut
 from jaxff._data.samples import Samples
 from jaxff._finite_volume.box import Box
 from jaxff._production.sources import Source
@@ -196,8 +197,13 @@ class Analysis:
 
     def _objective(self, choices: Choices) -> Objective:
         self._update()
+        entries = self._entries
+        if any(ensemble.samples.origin.rounded_rows for ensemble in self.ensembles):
+            entries = self.with_samples(
+                [mended_by_cut(own, choices.svd_cut).samples for own in self.ensembles]
+            )._entries
         scales = reciprocal_scales(self._model, self._amplitude, self._start, self.ensembles)
-        return objective_of(self._entries, self.names, self._start, scales, choices)
+        return objective_of(entries, self.names, self._start, scales, choices)
 
     @mixes_types
     def fit(

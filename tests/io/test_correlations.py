@@ -107,6 +107,13 @@ def test_a_cut_mends_a_rounded_matrix(cli):
     assert printed["parameters"]["a"]["error"] == approx(0.0198, rel=0.015)
     assert "-0.0032" in printed["remarks"][0]
 
+    samples = read_samples(folder / "levels.csv", correlation=folder / "correlation.txt")
+    ensemble = fitting.Ensemble(jaxff.Box(24, 0.17, identical=True, e_max=0.83), samples)
+    analysis = fitting.Analysis(
+        ensemble, {"a": -1.0}, amplitude=lambda p: jaxff.Amplitude({0: jaxff.EffectiveRange(**p)})
+    )
+    assert analysis.fit(svd_cut=0.01)["a"].error == approx(printed["parameters"]["a"]["error"], rel=1e-4)
+
 
 def test_a_mended_covariance_is_the_one_that_the_cut_gives():
     stated = np.loadtxt(INPUTS / "rounded" / "correlation.txt")

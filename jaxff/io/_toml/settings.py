@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from jaxff._data.ensemble import at_constants
-from jaxff._data.rounding import mended_by_cut
 from jaxff._runtime.checks import known_version
 from jaxff._runtime.progress import note, progress_bar, warn
 from jaxff._runtime.types import Devices
@@ -114,7 +113,7 @@ class Settings:
         lacks_start = len(amplitude.given) < len(amplitude.names)
         at_constants(self.ensembles[0], self.constants)  # a wrong name is refused before the fit
         analysis = Analysis(
-            [mended_by_cut(ensemble, self.svd_cut) for ensemble in self.ensembles],
+            self.ensembles,
             {name: values[0] for name, values in candidates.items()},
             amplitude=self._dependence(amplitude),
             smooth=self._dependence(transitions.smooth) if transitions.currents else None,
