@@ -43,11 +43,54 @@ def test_the_command_imports_public_names_only():
                 assert node.attr in ("__init__", "_asdict", "_ArgumentGroup", "_negative_number_matcher"), path
 
 
-def test_only_doors_ask_whether_a_value_is_traced():
-    doors = {"g", "levels", "box", "design", "_triangle", "_parameters", "few"}
-    for path in (ROOT / "jaxff").rglob("*.py"):
-        if path.parent.name != "_runtime" and path.stem not in doors:
-            assert not re.search(r"\btraced\(|Tracer", path.read_text(encoding="utf-8")), path
+# What tells a traced value from a concrete one, whether it does so openly or on its caller's behalf.
+ASKS = {"traced", "Tracer", "at_top_level", "has_room", "xp", "surely", "on_host", "pinned", "as_number"}
+# The public doors, and the small steps between their programs. Physics that is compiled as a whole has no need to ask.
+MAY_ASK = """
+_currents/full _currents/multipoles/legs _currents/multipoles/lines _currents/multipoles/loops
+_currents/multipoles/scheme _currents/multipoles/ward _currents/named/smooth _currents/named/ward _currents/on_shell
+_currents/one_body _currents/ranges _currents/seagull _finite_volume/box _finite_volume/design _finite_volume/g
+_form_factors/at_pole _form_factors/elements _form_factors/multipoles _geometry/kinematics _production/production
+_scattering/channels _scattering/index _scattering/k_poles _scattering/poles _scattering/surface _spectrum/doubts
+_spectrum/levels _spectrum/phases _spectrum/residues _spectrum/wavefunction _transitions/few
+_transitions/lellouch_luscher decomposition/_cutoff decomposition/_split fitting/_model fitting/_parameters
+fitting/_record fitting/_terms/elements fitting/_terms/level_search fitting/_terms/two_to_two loops/_landau
+loops/_quick loops/_triangle
+""".split()
+
+
+def questions_in(source):
+    """Those names, however they are imported or reached."""
+    nodes = list(ast.walk(ast.parse(source)))
+    imported = {name.name for node in nodes if isinstance(node, ast.ImportFrom) for name in node.names}
+    reached = {node.attr for node in nodes if isinstance(node, ast.Attribute)} - {"pinned"}  # an Ensemble has that too
+    tested = [node.args[1] for node in nodes if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance"]
+    return ASKS & (imported | reached) | {
+        "an array" for kind in tested if re.search("Array|ndarray", ast.unparse(kind))
+    }
+
+
+def asking():
+    paths = [path for path in (ROOT / "jaxff").rglob("*.py") if path.parent.name not in ("_runtime", "io", "plot")]
+    found = [path for path in paths if questions_in(path.read_text(encoding="utf-8"))]
+    return sorted(path.relative_to(ROOT / "jaxff").with_suffix("").as_posix() for path in found)
+
+
+def test_only_the_listed_files_ask_whether_a_value_is_traced():
+    assert asking() == MAY_ASK
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "from jaxff._runtime.arrays import xp as numpy",
+        "checks.traced(x)",
+        "isinstance(x, jax.core.Tracer)",
+        "isinstance(x, float | jax.Array)",
+    ],
+)
+def test_that_search_finds_each_way_to_ask(source):
+    assert questions_in(source) and not questions_in("import jax.numpy as jnp")
 
 
 def test_importing_loads_no_optional_package_and_starts_no_backend():

@@ -22,6 +22,7 @@ from jaxff._finite_volume.box import Box, rebuilt, unpack_all, with_tables_of
 from jaxff._finite_volume.design import Leaves, energies
 from jaxff._runtime.checks import numbers, positive, refuse
 from jaxff._runtime.types import Array, Number
+from jaxff._scattering.validity import above_inelastic, below_cut, pair_threshold, small_volume
 
 
 def levels_of(label: Label) -> list[Level]:
@@ -274,14 +275,27 @@ class Ensemble:
 
     @property
     def warnings(self) -> list[str]:
-        """Of the levels above the `inelastic` threshold."""
-        above = [str(level) for level, e in self._energies.items() if e[0] > (self.inelastic or np.inf)]
-        if not above:
+        """Of what lies outside the range of the formalism: a small box, and levels below a cut or above `inelastic`."""
+        channels = self.central_box.channels
+        found = small_volume(channels, self.sizes[0], self.exchange)
+        for number in dict.fromkeys(channel_of(level.tower, self._columns.channel_names) for level in self.levels):
+            levels = [level for level in self.levels if channel_of(level.tower, self._columns.channel_names) == number]
+            own = channels if number is None else channels[number : number + 1]
+            energies = {str(level): self._energies[level][0] for level in levels}
+            found += [f"{text}: leave them out (window=, --window)" for text in below_cut(own, energies, self.exchange)]
+        above = above_inelastic({str(level): e[0] for level, e in self._energies.items()}, self.inelastic)
+        return found + [f"{text}: leave them out (window=, --window), or add the channel" for text in above]
+
+    @property
+    def notes(self) -> list[str]:
+        """Of levels at which four particles can be made, unless the `inelastic` threshold has been stated."""
+        threshold = pair_threshold(self.central_box.channels, self.exchange)
+        above = int(np.sum(self.energies[0] > threshold))
+        if self.inelastic is not None or not above:
             return []
-        subject = ", ".join(above) + (" lie" if len(above) > 1 else " lies")
         return [
-            f"{subject} above the inelastic threshold {self.inelastic:.6g}, "
-            "where this formalism fails: leave them out (window=, --window), or add the channel"
+            f"{above} of the levels {'lie' if above > 1 else 'lies'} above E* = {threshold:.6g}, where two more of the "
+            "lightest particles can be made. The formalism takes those states to be uncoupled"
         ]
 
     def column_of(self, level: Level) -> int:

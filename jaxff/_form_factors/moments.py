@@ -19,6 +19,7 @@ from jaxff._currents.scattering import Scattering, scattering_of
 from jaxff._form_factors import multipoles
 from jaxff._form_factors.at_pole import Weights, form_factors, with_slopes_at_zero
 from jaxff._form_factors.elements import checked_pole, on_pole
+from jaxff._geometry.lapack import solve
 from jaxff._runtime.checks import numbers
 from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.pytrees import pytree
@@ -90,7 +91,7 @@ class Moments(Implicit):
     def _shifts(self, w_df: OnShell, pole: Pole, responses: Sequence[jax.Array]) -> jax.Array:
         """Form factors are linear in A, so one linear system gives the coefficients."""
         wanted = jnp.stack([numbers(name, value) for name, value in self.values.items()])
-        return jnp.linalg.solve(jnp.stack(responses, axis=1), wanted - self._present(w_df, pole))
+        return solve(jnp.stack(responses, axis=1), (wanted - self._present(w_df, pole))[:, None])[:, 0]
 
     def multipoles_in(self, channels: Channels) -> list[Multipole]:
         """The one that each moment sets.

@@ -51,9 +51,9 @@ def lightest_mass(channels: Channels, exchange: float | None = None) -> float:
     return min([exchange or math.inf, *(float(mass) for channel in channels for mass in (channel.m1, channel.m2))])
 
 
-def pair_threshold(channels: Channels) -> float:
+def pair_threshold(channels: Channels, exchange: float | None) -> float:
     """The energy at which the lightest channel can make one more pair of the lightest particle."""
-    return min(float(channel.threshold) for channel in channels) + 2 * lightest_mass(channels)
+    return min(float(channel.threshold) for channel in channels) + 2 * lightest_mass(channels, exchange)
 
 
 def small_volume(channels: Channels, L: float, exchange: float | None = None) -> list[str]:
@@ -67,7 +67,7 @@ def small_volume(channels: Channels, L: float, exchange: float | None = None) ->
     ]
 
 
-def subject(names: Sequence[str]) -> str:
+def _subject(names: Sequence[str]) -> str:
     """The start of a sentence on where these energies lie."""
     return ", ".join(names) + (" lie" if len(names) > 1 else " lies")
 
@@ -78,6 +78,13 @@ def below_cut(channels: Channels, energies: dict[str, float], exchange: float | 
     if not (below := [name for name, e in energies.items() if e < cut.e]):
         return []
     return [
-        f"{subject(below)} below the cut at E* = {cut.e:.6g} from the exchange of {cut.cause}, where the formalism "
+        f"{_subject(below)} below the cut at E* = {cut.e:.6g} from the exchange of {cut.cause}, where the formalism "
         "fails"
     ]
+
+
+def above_inelastic(energies: dict[str, float], inelastic: float | None) -> list[str]:
+    """A warning, if any of these named energies lies above a threshold that the user has stated."""
+    if not (above := [name for name, e in energies.items() if e > (inelastic or math.inf)]):
+        return []
+    return [f"{_subject(above)} above the inelastic threshold {inelastic:.6g}, where this formalism fails"]

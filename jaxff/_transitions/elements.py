@@ -22,6 +22,7 @@ from jaxff._runtime.pointwise import broadcast, returns_jax_arrays
 from jaxff._runtime.types import Array, Frame, Number, Numbers
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Wave
+from jaxff._spectrum.doubts import warn_outside_formalism
 from jaxff._spectrum.residues import Factorised, factorised
 from jaxff._spectrum.state import State
 from jaxff._transitions.few import few_elements
@@ -156,6 +157,8 @@ def matrix_element(
         charge 1.00
     """
     if (few := few_elements(box, amplitude, current, w_df, final, initial, bool(strict))) is not None:
+        for state in (final,) if final is initial else (final, initial):
+            warn_outside_formalism(box, state.e)
         return few
     parts = _parts(box, amplitude, current, final, initial, w_df, strict)
     return parts.element(box.L, at_pairs(w_df, parts.pairs, parts.rank, parts.final.basis.shape[1]))

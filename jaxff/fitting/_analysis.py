@@ -245,6 +245,7 @@ class Analysis:
             unravel=self._unravel,
             remarks=self._methods(),
             doubts=(*doubts, *result.doubts),
+            notes=(*self._remarks(lambda ensemble: ensemble.notes), *result.notes),
             record=self._record(choices),
         )
         for message in result.warnings[len(doubts) :]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxff._data.ensemble import Ensemble, prefix_of
+from jaxff._scattering.validity import lightest_mass
 
 
 def name_of(ensembles: Sequence[Ensemble], n: int) -> str:
@@ -52,6 +53,6 @@ class Extent(NamedTuple):
 def extents_of(ensembles: Sequence[Ensemble]) -> tuple[Extent, ...]:
     extents = []
     for n, ensemble in enumerate(ensembles):
-        lightest = min(float(ensemble.mass_samples[0].min()), float(ensemble.exchange or math.inf))
+        lightest = float(lightest_mass(ensemble.central_box.channels, ensemble.exchange))
         extents.append(Extent(name_of(ensembles, n), float(ensemble.sizes[0]), lightest))
     return tuple(extents)

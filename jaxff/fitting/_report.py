@@ -6,10 +6,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from jaxff._data.ensemble import named_columns
+from jaxff._data.ensemble import Ensemble, named_columns
 from jaxff._form_factors.multipoles import LITERATURE
 from jaxff._runtime.progress import warn
 from jaxff._scattering.channels import Channels, Wave
+from jaxff._scattering.poles import Pole
+from jaxff._scattering.validity import above_inelastic, below_cut
 from jaxff.fitting._caveats import Caveats
 from jaxff.fitting._estimate import Estimate
 from jaxff.fitting._fitted import Fitted, out_of_range
@@ -124,7 +126,7 @@ class Report:
 
     @property
     def warnings(self) -> list[str]:
-        """Those of the result, and those of elements and form factors at a Q² outside the formalism's range."""
+        """Those of the result, and those of poles, elements and form factors that lie outside the formalism's range."""
         return [*self.result.warnings, *self._own_warnings]
 
     @property
@@ -169,6 +171,13 @@ def _by_name(curves: Sequence[Curve]) -> dict[str, Curve]:
     return {x.name if names.count(x.name) == 1 else f"{x.name} {n}": x for n, x in enumerate(curves)}
 
 
+def _outside_formalism(ensemble: Ensemble, pole: Pole) -> list[str]:
+    """A pole below an exchange cut or above an inelastic threshold is one of a model that has neither."""
+    channels = tuple(ensemble.central_box.channels[wave.channel] for wave in pole.waves)
+    mass = {f"the pole at {float(pole.mass):.6g}": float(pole.mass)}
+    return below_cut(channels, mass, ensemble.exchange) + above_inelastic(mass, ensemble.inelastic)
+
+
 def _of_pole(fitted: Fitted, found: PoleEstimate, spacing: float | None) -> Section:
     pole = found.pole
     names = [wave_name(wave, fitted.shown.box.channels) for wave in pole.waves]
@@ -181,7 +190,8 @@ def _of_pole(fitted: Fitted, found: PoleEstimate, spacing: float | None) -> Sect
     couplings = dict(zip(keys, map(Estimate, *found.moduli), strict=True))
     own = FormFactors({}, []) if pole.flaw else of_pole(fitted, pole)
     quantities = {"mass": found.mass, "width": found.width, **couplings, **own.quantities}
-    return Section(title, quantities, _by_name(own.curves), found, spacing, own.caveats)
+    caveats = own.caveats._replace(warnings=[*_outside_formalism(fitted.shown, pole), *own.caveats.warnings])
+    return Section(title, quantities, _by_name(own.curves), found, spacing, caveats)
 
 
 def report_of(fitted: Fitted, poles: Sequence[PoleEstimate], spacing: float | None) -> Report:

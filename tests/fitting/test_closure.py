@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from helpers import approx
+from helpers import approx, centred
 
 from jaxff import (
     Amplitude,
@@ -15,6 +15,7 @@ from jaxff import (
     OnShell,
     Photoproduction,
     Production,
+    ScalarCurrent,
     Smooth,
     Timelike,
     VectorCurrent,
@@ -49,8 +50,12 @@ def true_at_the_pole(name):
     return "magnetic(0)", {"magnetic": form_factors(OnShell(box, rho, CURRENT, smooth(TRUE)), pole)["magnetic"]}
 
 
+def on_oldest(name):
+    return pytest.param(name, marks=pytest.mark.oldest)
+
+
 @pytest.mark.filterwarnings("ignore:.*across the free level")
-@pytest.mark.parametrize("name", ["rho-form-factors", "timelike", "photoproduction", "coupled"])
+@pytest.mark.parametrize("name", ["rho-form-factors", *map(on_oldest, ["timelike", "photoproduction"]), "coupled"])
 def test_each_example_closes_with_pulls_of_unit_width(name, cli, tmp_path, monkeypatch):
     example = EXAMPLES[name]
     truth = {L: example.measure(L) for L in example.sizes[: 2 if name == "photoproduction" else 1]}
@@ -99,6 +104,22 @@ def test_leaving_out_g_gives_a_bias():
     assert abs(scale["without"].value - 1) > 10 * scale["without"].error
 
 
+@pytest.mark.quick
+def test_a_joint_fit_of_levels_and_elements():
+    box, truth, current = Box(6, 1, 1.2), {"a": -0.4, "c": 0.02}, ScalarCurrent(Monopole(2.5))
+    model = {
+        "amplitude": lambda p: Amplitude({0: EffectiveRange(p["a"])}),
+        "smooth": lambda p: Smooth({"SS:1": p["c"]}),
+    }
+    true_amplitude = model["amplitude"](truth)
+    w_df = OnShell(box, true_amplitude, current, model["smooth"](truth))
+    exact = exact_data(box, true_amplitude, ["000/A1g/0<J>000/A1g/0", "000/A1g/0<J>000/A1g/1"], current, w_df)
+    samples = centred(add_noise(exact, noise=0.03, energy_noise=0.003, samples=100), exact)
+    result = Analysis(Ensemble(box, samples, current=current), {"a": -0.2, "c": 0.0}, **model).fit()
+    assert result.parameters == pytest.approx(truth, rel=1e-5) and not result.failed
+
+
+@pytest.mark.oldest
 def test_the_fit_predicts_what_matrix_element_gives_where_waves_mix():
     """Unequal masses in flight: the S wave enters the state although it does not interact."""
     box, columns = Box(6, 1, 1.4, e_max=3.4), ["001/A1/1<J0>000/T1u/0/2", "001/A1/1<J1>000/T1u/0/0"]

@@ -51,6 +51,7 @@ def by_scipy(data, covariance, extra=lambda x: []):
     )
 
 
+@pytest.mark.oldest
 def test_against_scipy(samples, result):
     covariance = np.cov(samples.rows[1:].T)
     best = by_scipy(samples.central, covariance)
@@ -114,6 +115,7 @@ def test_derived_quantities(result):
         result.derive(lambda p: jnp.sqrt(p["a"] - result.values[0] + result["a"].error))
 
 
+@pytest.mark.oldest
 def test_log_density(analysis, result):
     density = jax.jit(analysis.log_density())
     assert density(result.parameters) == approx(-result.chi2 / 2, rel=1e-6)

@@ -106,6 +106,7 @@ def test_a_level_that_crosses_its_free_energy_keeps_its_sign():
     assert np.abs(result.samples[:, 0] - drawn[1:]).max() < 0.2 * 0.003
 
 
+@pytest.mark.oldest
 def test_each_sample_has_its_own_masses_and_form_factor():
     """Each sample is the exact model at parameters of its own, which its refit has to find."""
     rng, box = np.random.default_rng(0), Box(6, 1, 1.3)

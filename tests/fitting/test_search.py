@@ -29,6 +29,7 @@ def measured(amplitude, box=BOX, columns=COLUMNS, error=0.003):
     return Ensemble(box, Samples.from_covariance(exact, error * np.array(list(exact.values()))))
 
 
+@pytest.mark.oldest
 def test_a_search_finds_random_truths_from_one_plain_start(tmp_path):
     rng, trapped = np.random.default_rng(0), []
     for _ in range(2):

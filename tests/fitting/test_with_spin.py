@@ -45,7 +45,7 @@ def exact(columns, m1=1.0, kappa=1.79):
 
 
 @pytest.mark.filterwarnings("ignore:.*across the free level")
-@pytest.mark.parametrize("name", ["deuteron", "pp-fusion", "delta"])
+@pytest.mark.parametrize("name", [pytest.param("deuteron", marks=pytest.mark.oldest), "pp-fusion", "delta"])
 def test_each_example_closes_on_realistic_noise(name, cli, tmp_path, monkeypatch):
     example = EXAMPLES[name]
     L = example.sizes[0]
