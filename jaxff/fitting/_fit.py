@@ -78,18 +78,19 @@ def objective_of(
     return Objective(entries, start, free, scales, choices.svd_cut)
 
 
-def _with_advice(result: Result, *, blames_signs: bool) -> Result:
-    """A fit from one start cannot know that its minimum is the lowest."""
+def _with_advice(result: Result, blame: str) -> Result:
+    """A fit from one start cannot know that its minimum is the lowest. `blame` is a reason that is known."""
+    p = np.fmax(result.p_value, result.corrected_p_value)
+    if blame:
+        doubt = f"p = {p:.2g} is poor, because " * bool(p < POOR) + blame
+        return dataclasses.replace(result, doubts=(*result.doubts, doubt))
     if len(result.fixed) == len(result.names):
         return result
     is_plain = result.starts == 1
-    if (p := np.fmax(result.p_value, result.corrected_p_value)) < POOR:
-        search = f" or this minimum is false: {_SEARCH}" * is_plain
-        doubt = f"p = {p:.2g} is poor, " + (
-            "as expected of such signs" if blames_signs else f"so the model is wrong{search}"
-        )
+    if p < POOR:
+        doubt = f"p = {p:.2g} is poor, so the model is wrong" + f" or this minimum is false: {_SEARCH}" * is_plain
         return dataclasses.replace(result, doubts=(*result.doubts, doubt))
-    if is_plain and not blames_signs and (result.untaken or p < _DOUBTFUL):
+    if is_plain and (result.untaken or p < _DOUBTFUL):
         sign = "the model has levels that no datum took" if result.untaken else "p is small"
         note = f"{sign}, as in a false minimum: {_SEARCH}"
         return dataclasses.replace(result, notes=(*result.notes, note))
@@ -99,7 +100,7 @@ def _with_advice(result: Result, *, blames_signs: bool) -> Result:
 def fitted(objective: Objective, names: tuple[str, ...], choices: Choices, progress: bool) -> Result:
     what = f"searching from {choices.starts} starts" if choices.starts > 1 else "fitting the central values"
     with doing(what, progress):
-        best, matches, minima, doubts, signs = central_fit(objective, names, choices.starts, choices.seed)
+        best, matches, minima, doubts, blame = central_fit(objective, names, choices.starts, choices.seed)
     x = objective.whole(best.x)[0]
     values = best.prediction.values[0]
 
@@ -142,13 +143,13 @@ def fitted(objective: Objective, names: tuple[str, ...], choices: Choices, progr
     )
     inverted, unbounded = bounds(objective, best, result)
     result = dataclasses.replace(result, inverted=inverted, unbounded=unbounded)
-    return _with_advice(with_correlations(result, objective), blames_signs=bool(signs))
+    return _with_advice(with_correlations(result, objective), blame)
 
 
 def density_of(objective: Objective, names: tuple[str, ...], choices: Choices) -> Callable[[Parameters], jax.Array]:
     """`Analysis.log_density`."""
     central = central_fit(objective, names, choices.starts, choices.seed)
-    for message in central.doubts:
+    for message in filter(None, [central.blame, *central.doubts]):
         warn(message)
     near = objective.of_terms(central.best)
 

@@ -43,9 +43,10 @@ def in_order(names: tuple[str, ...], parameters: Parameters) -> jax.Array:
     given = [name for path, leaf in with_paths for name in _names(path, np.shape(leaf))]
     has_keys = not all(isinstance(key, jax.tree_util.SequenceKey) for path, _ in with_paths for key in path)
     if len(given) != len(names) or (has_keys and set(given) != set(names)):
-        # The names that only one side has come first.
-        found = some(sorted(given, key=names.__contains__)) if has_keys else f"{len(given)} numbers"
-        raise ValueError(f"the parameters are {some(sorted(names, key=given.__contains__))}, but {found} were given")
+        found = some(given) if has_keys else f"{len(given)} numbers"
+        missing = some(name for name in names if has_keys and name not in given)
+        lack = f", without {missing}" * bool(missing)
+        raise ValueError(f"the parameters are {some(names)}, but {found} were given{lack}")
     x = jnp.concatenate([jnp.ravel(leaf) * np.float64(1) for _, leaf in with_paths])
     return x[np.array([given.index(name) for name in names])] if has_keys else x
 

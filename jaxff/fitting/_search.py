@@ -29,7 +29,7 @@ class Central(NamedTuple):
     matches: list[Match]
     minima: tuple[LocalMinimum, ...]
     doubts: list[str]
-    signs: WrongSigns | None  # if they are why the fit is poor
+    blame: str  # why the fit is poor, if the matrix elements show that
 
 
 def _groups(objective: Objective, found: Minimum[Memories], rows: np.ndarray) -> list[np.ndarray]:
@@ -174,9 +174,10 @@ def central_fit(objective: Objective, names: Sequence[str], starts: int = 1, see
     for group in _minima(objective, every):
         own = _nearest_to_start(objective, every, group)
         minima.append(LocalMinimum(float(chi2[own]), dict(zip(names, values[own].tolist(), strict=True)), len(group)))
-    doubts = [str(signs)] if signs else []
-    if objective.is_lost(best.prediction.values)[0] and not signs:
-        doubts.append(_contradiction(objective))
+    blame = str(signs or "")
+    if not signs and objective.is_lost(best.prediction.values)[0]:
+        blame = _contradiction(objective)
+    doubts = []
     if not is_conventional[0] and not signs:
         doubts.append(
             "the sign convention of a state flips between the start and the best fit, and the data agree better "
@@ -187,4 +188,4 @@ def central_fit(objective: Objective, names: Sequence[str], starts: int = 1, see
         doubts.append(
             f"a parameter may run away: a fit that does not converge reaches χ² = {chi2.min():.2f} at {reached}"
         )
-    return Central(best, matches, tuple(minima), doubts, signs)
+    return Central(best, matches, tuple(minima), doubts, blame)
