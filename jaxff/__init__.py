@@ -30,6 +30,7 @@ from jaxff._form_factors.at_pole import form_factors, radii
 from jaxff._form_factors.moments import Moments
 from jaxff._production.production import Production
 from jaxff._production.sources import Photoproduction, Source, Timelike
+from jaxff._runtime.environment import environment
 from jaxff._runtime.memory import workspace
 from jaxff._runtime.spread import spread
 from jaxff._scattering.amplitude import Amplitude
@@ -86,6 +87,7 @@ __all__ = [
     "__version__",
     "box_matrix",
     "decomposition",
+    "environment",
     "examples",
     "extract",
     "f_function",

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxff import __version__
-from jaxff._cli import cache, compare, fit, inspect, levels, phase_shifts, synthetic
+from jaxff._cli import cache, check, compare, fit, inspect, levels, phase_shifts, synthetic
 from jaxff._cli import map as map_command
 from jaxff._cli.options import join_cluster, note
 
-_COMMANDS = (map_command, levels, inspect, phase_shifts, fit, compare, synthetic)
+_COMMANDS = (map_command, levels, inspect, phase_shifts, fit, compare, synthetic, check)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -50,8 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.filterwarnings("always", cache.DAMAGED)
             warnings.filterwarnings("default", category=RuntimeWarning, module="jaxff")
             warnings.showwarning = lambda message, *_, **__: _show(str(message), folder)
-            options.run(options)
+            return options.run(options) or 0
     except (ValueError, OSError, ImportError) as error:
         note("jaxff: error: " + " ".join(str(error).split()))
         return 2
-    return 0

@@ -8,6 +8,7 @@ from pathlib import Path
 import jaxff
 from jaxff import io
 from jaxff._cli.data import ENSEMBLE, add_data, ensemble_table
+from jaxff._cli.device import name_device
 from jaxff._cli.fitting import add_fitting, output_paths, with_fitting
 from jaxff._cli.options import (
     Commands,
@@ -98,6 +99,7 @@ def _outputs(settings: io.Settings, options: argparse.Namespace) -> dict[str, Pa
 def run(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
     settings = _with_flags(_settings(parser, options), options)
     paths = _outputs(settings, options)
+    name_device()
     analysis = settings.analysis(devices=options.devices)
     result = analysis.fit()
     result = dataclasses.replace(result, record={**result.record, "command": ["jaxff", *options.arguments]})

@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxff
 from jaxff import Box, groups, io
+from jaxff._cli.device import name_device
 from jaxff._cli.options import Commands, add_box, add_devices, blank_figure, box_from, is_leader, picture_path
 
 _EXAMPLES = """examples:
@@ -78,6 +79,7 @@ def run(options: argparse.Namespace) -> None:
     if not 2 <= points <= _MOST_POINTS:
         raise ValueError(f"--points = {points}: give a plain integer from 2 to {_MOST_POINTS}")
 
+    name_device()
     e_f, e_i = (np.linspace(low, high, points) for low, high in ranges)
     barrier = not options.no_barrier
     found = io.Map.of(box, e_f, e_i, d_f, d_i, lmax=lmax, rank=len(mu), barrier=barrier, devices=options.devices)
