@@ -110,8 +110,8 @@ def _spin(stored: Stored) -> float:
     vertex = jaxff.Dirac(*(Dipole(3**0.5, at_zero) for at_zero in (1, 3.7, -1.27, 2)))  # F₁, F₂, G_A and G_P
     current = jaxff.TransitionCurrent(vertex, final=(0, 2), initial=(1, 1))
     w_df = jaxff.OnShell(box, amplitude, current, jaxff.Multipoles({Multipole("G", 1, triplet, singlet): 0.01}))
-    final = State(stored["e_f"], "011", "B1", channel=0)
-    initial = State(stored["e_i"], "100", "A1", channel=1)
+    final = State(stored["e_f"], (0, 1, 1), "B1", channel=0)
+    initial = State(stored["e_i"], (1, 0, 0), "A1", channel=1)
     element = box.L**3 * np.asarray(jaxff.matrix_element(box, amplitude, current, w_df, final, initial))
     # No convention for the states' phases enters L⁶ ⟨f|J^μ|i⟩ ⟨f|J^ν|i⟩*.
     return _relative(np.outer(element, element.conj()), _complex(stored["products"]))
@@ -122,7 +122,8 @@ def _pole(stored: Stored) -> float:
     pole = jaxff.find_pole(box, amplitude, _S_WAVES[0], guess=2.8 - 0.05j, signs=(-1, 1))
     e = _complex(stored["e"])
     # The stored residue is that of t = (K̃⁻¹ − iq*)⁻¹, and M = 8πE* t has the residue c cᵀ.
-    residue = np.outer(pole.couplings, pole.couplings) / (8 * np.pi * e)
+    couplings = np.asarray(pole.couplings)
+    residue = np.outer(couplings, couplings) / (8 * np.pi * e)
     return _largest([_relative(pole.e, e), _relative(residue, _complex(stored["residue"]))])
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jaxff
 from jaxff import fitting, io
-from jaxff._cli.device import name_device
+from jaxff._cli.device import name_device, warn_of_unused_cuda
 from jaxff._cli.fitting import add_fitting, output_paths, with_fitting
 from jaxff._cli.options import Commands, add_devices, blank_figure, is_leader, note
 
@@ -36,6 +36,7 @@ def run(options: argparse.Namespace) -> None:
     every = [with_fitting(io.read_settings(name), options) for name in options.file]
     files = {key: name for key, name in {"out": options.out, "plot": options.plot}.items() if name}
     paths = output_paths(files, options.file, every)
+    warn_of_unused_cuda()
     name_device()
     comparison = fitting.compare(io.fit_each(dict(zip(names, every, strict=True)), devices=options.devices))
     if not is_leader():

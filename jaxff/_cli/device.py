@@ -58,8 +58,7 @@ def warn_of_unused_cuda() -> None:
 
 
 def name_device() -> None:
-    """A CPU goes without saying, unless it seems to be an accident."""
-    warn_of_unused_cuda()
+    """A CPU goes without saying. This comes after the checks of the input, so that a refusal stays one line."""
     device = _first_device()
     if device.platform != "cpu":
         note(f"jaxff: running on {device.device_kind} ({device.platform})")

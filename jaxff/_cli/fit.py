@@ -8,7 +8,7 @@ from pathlib import Path
 import jaxff
 from jaxff import io
 from jaxff._cli.data import ENSEMBLE, add_data, ensemble_table
-from jaxff._cli.device import name_device
+from jaxff._cli.device import name_device, warn_of_unused_cuda
 from jaxff._cli.fitting import add_fitting, output_paths, with_fitting
 from jaxff._cli.options import (
     Commands,
@@ -99,8 +99,9 @@ def _outputs(settings: io.Settings, options: argparse.Namespace) -> dict[str, Pa
 def run(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
     settings = _with_flags(_settings(parser, options), options)
     paths = _outputs(settings, options)
-    name_device()
+    warn_of_unused_cuda()
     analysis = settings.analysis(devices=options.devices)
+    name_device()
     result = analysis.fit()
     result = dataclasses.replace(result, record={**result.record, "command": ["jaxff", *options.arguments]})
     if not is_leader():

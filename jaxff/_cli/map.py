@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxff
 from jaxff import Box, groups, io
-from jaxff._cli.device import name_device
+from jaxff._cli.device import name_device, warn_of_unused_cuda
 from jaxff._cli.options import Commands, add_box, add_devices, blank_figure, box_from, is_leader, picture_path
 
 _EXAMPLES = """examples:
@@ -79,6 +79,7 @@ def run(options: argparse.Namespace) -> None:
     if not 2 <= points <= _MOST_POINTS:
         raise ValueError(f"--points = {points}: give a plain integer from 2 to {_MOST_POINTS}")
 
+    warn_of_unused_cuda()
     name_device()
     e_f, e_i = (np.linspace(low, high, points) for low, high in ranges)
     barrier = not options.no_barrier

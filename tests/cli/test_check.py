@@ -102,7 +102,8 @@ def machine(monkeypatch):
             monkeypatch.setenv(name, value)
 
     monkeypatch.setattr(jaxff.io.Map, "of", stop)
-    monkeypatch.setattr(jaxff.io.Settings, "analysis", stop)
+    monkeypatch.setattr(jaxff.io.Settings, "analysis", lambda *_, **__: SimpleNamespace(fit=stop))
+    monkeypatch.setattr(jaxff.io, "fit_each", stop)
     monkeypatch.setattr(check, "stored_values", stop)
     return pretend
 
