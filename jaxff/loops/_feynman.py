@@ -6,6 +6,7 @@ singular part. b is linear in x, so at most two pieces of [0, 1] arise.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -114,11 +115,13 @@ def _smooth_part(loop: Triangle, split: _Split, mu: Array, rank: int) -> tuple[_
     direct = ~(loss < 1e3) & ~is_split & (m1_2.real > 0)
     recursive = node._replace(w2=jnp.where(direct, 1.0, w2))
     moments = jnp.stack(inverse_moments(recursive, angle_ratio(c) * over, rank + 2, logs[0] - logs[1]))
-    moments = jax.lax.cond(
-        anywhere(direct),
-        lambda: jnp.where(direct[None], _by_quadrature(a, m1_2, m2_2, rank + 2), moments),
-        lambda: moments,
-    )
+
+    # Without the checkpoint, reverse mode would set aside arrays for each node in y, also where none is used.
+    @partial(jax.checkpoint, prevent_cse=False)
+    def mended(moments: jax.Array) -> jax.Array:
+        return jnp.where(direct[None], _by_quadrature(a, m1_2, m2_2, rank + 2), moments)
+
+    moments = jax.lax.cond(anywhere(direct), mended, lambda moments: moments, moments)
     values = kernels(node, list(moments), logs[0])
     total = LOOP * integrate(x, weights, values)
     odd = np.tile(np.arange(len(x) // 3) % 2 * 2.0, 3)[:, None]

@@ -177,7 +177,12 @@ def _coefficients(
         if not others:
             return quick()
         is_hard = anywhere(~point.is_served_by(rule, rank))
-        return jax.lax.cond(is_hard, partial(by_first_of, tuple(others)), quick)
+        slower: Callable[[], jax.Array] = partial(by_first_of, tuple(others))
+        if others == [None]:
+            # Reverse mode works the general rule out again. Else the quick branch would have to fill with zeros each
+            # of the many large arrays which that rule keeps, and this takes longer than the quick rule itself.
+            slower = jax.checkpoint(slower, prevent_cse=False)
+        return jax.lax.cond(is_hard, slower, quick)
 
     if subtractions:
         terms = [(1.0, 0 * m1), *shifts(subtractions, scale, m1, m2)]
