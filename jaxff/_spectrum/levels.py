@@ -25,7 +25,7 @@ from jaxff._scattering.k_poles import ROUNDS
 from jaxff._spectrum.condition import Condition, Interaction, Jumps
 from jaxff._spectrum.doubts import warn_outside_formalism
 from jaxff._spectrum.free_states import FreePoles, Residues
-from jaxff._spectrum.roots import Look, Wanted, solve
+from jaxff._spectrum.roots import Look, Wanted, advance, first_search, solve
 from jaxff._spectrum.tables import Request, Tables, shared_tables, tables_for
 
 # Unphysical amplitudes have roots of negative norm, which count −1 and could hide a level. Cells keep them apart.
@@ -70,18 +70,12 @@ def _jumps(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude) -> Jum
     return Jumps(poles.for_all(), interaction.surveys(boxes[0].e_min, boxes[0].e_max, ROUNDS))
 
 
-@jax.jit  # `_lowest` calls it twice
-def _solve(
-    tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude, jumps: Jumps, wanted: Wanted
-) -> tuple[jax.Array, Look]:
-    return solve(_condition(tables, boxes, amplitude), jumps, wanted)
-
-
 @program("the search for levels")
 def _solve_batch(
     given: Bundle[tuple[Tables, Sequence[Leaves], Amplitude, Jumps, Wanted]],
 ) -> Packed[tuple[jax.Array, Look]]:
-    return packed(_solve(*given.opened()))
+    tables, boxes, amplitude, jumps, wanted = given.opened()
+    return packed(solve(_condition(tables, boxes, amplitude), jumps, wanted))
 
 
 def _at_edges(box: Leaves) -> Wanted:
@@ -96,12 +90,15 @@ def _lowest(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude, size:
     """Padded with NaN, for any transformation of JAX."""
     frozen = jax.lax.stop_gradient((tables, boxes, amplitude))
     jumps = _jumps(*frozen)
-    _, look = _solve(*frozen, jumps, _at_edges(frozen[1][0]))
+    edges = _at_edges(frozen[1][0])
+    # One step gives the counts. Outside a loop, the compiler drops the slope of B and all else that a search needs.
+    look = advance(_condition(*frozen), jumps, edges, 0.0, first_search(edges, 1.0))[0].look
     wanted = brackets(look.e, look.counts * tables.guard(boxes, boxes[0].e_min), np.arange(size))
 
     # The filler repeats the first level: a NaN there would spoil the gradient of the others.
     exists = jnp.isfinite(wanted.counts)
-    e, _ = _solve(tables, boxes, amplitude, jumps, jax.tree.map(lambda x: jnp.where(exists, x, x[0]), wanted))
+    wanted = jax.tree.map(lambda x: jnp.where(exists, x, x[0]), wanted)
+    e, _ = solve(_condition(tables, boxes, amplitude), jumps, wanted)
     return jnp.sort(jnp.where(exists | ~exists[0], e, jnp.nan))
 
 
