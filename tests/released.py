@@ -9,7 +9,7 @@ import json
 import re
 
 MODULES = ("", ".decomposition", ".examples", ".fitting", ".groups", ".io", ".loops", ".plot")
-COMMANDS = ("map", "levels", "inspect", "phase-shifts", "fit", "compare", "synthetic")
+COMMANDS = ("map", "levels", "inspect", "phase-shifts", "fit", "compare", "synthetic", "check")
 
 
 def parameters(function):

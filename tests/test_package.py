@@ -51,11 +51,11 @@ _currents/full _currents/multipoles/legs _currents/multipoles/lines _currents/mu
 _currents/multipoles/scheme _currents/multipoles/ward _currents/named/smooth _currents/named/ward _currents/on_shell
 _currents/one_body _currents/ranges _currents/seagull _finite_volume/box _finite_volume/design _finite_volume/g
 _form_factors/at_pole _form_factors/elements _form_factors/multipoles _geometry/kinematics _production/production
-_scattering/channels _scattering/index _scattering/k_poles _scattering/poles _scattering/surface _spectrum/doubts
-_spectrum/levels _spectrum/phases _spectrum/residues _spectrum/wavefunction _transitions/few
-_transitions/lellouch_luscher decomposition/_cutoff decomposition/_split fitting/_model fitting/_parameters
-fitting/_record fitting/_terms/elements fitting/_terms/level_search fitting/_terms/two_to_two loops/_landau
-loops/_quick loops/_triangle
+_scattering/channels _scattering/index _scattering/poles _scattering/surface _spectrum/doubts _spectrum/levels
+_spectrum/phases _spectrum/residues _spectrum/wavefunction _transitions/few _transitions/lellouch_luscher
+decomposition/_cutoff decomposition/_split fitting/_model fitting/_parameters fitting/_quadratic fitting/_reciprocals
+fitting/_record fitting/_terms/elements fitting/_terms/two_to_two fitting/_terms/windows loops/_landau loops/_quick
+loops/_triangle
 """.split()
 
 

@@ -13,6 +13,7 @@ from jaxff._cli.reading import pairs
 def add_fitting(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--starts", type=int, metavar="N", help="search from N starts (default: 64 if a parameter has no value, or 1)")
+    add("--max-steps", type=int, metavar="N", help="of each fit (default 100, and more with many parameters)")
     add(
         "--errors",
         type=str.lower,
@@ -32,7 +33,7 @@ def add_fitting(parser: argparse.ArgumentParser) -> None:
 
 
 def with_fitting(settings: io.Settings, options: argparse.Namespace) -> io.Settings:
-    keys = ("starts", "errors", "elements_at", "svd_cut", "spacing", "seed")
+    keys = ("starts", "max_steps", "errors", "elements_at", "svd_cut", "spacing", "seed")
     given = {key: value for key in keys if (value := getattr(options, key)) is not None}
     try:
         at = {name.strip(): float(text) for name, text in (pairs(options.at, "--at", "CONSTANT=VALUE") or {}).items()}

@@ -27,8 +27,6 @@ def run(options: argparse.Namespace) -> None:
     table = fitting.phase_shifts(io.load_ensemble(ensemble_table(options)), options.l)
     if table.left_out:
         note(f"leaving out {', '.join(map(str, table.left_out))}, which do not hold l = {options.l}")
-    for warning in table.ensemble.warnings:
-        note(f"jaxff: warning: {warning}")
     if options.json:
         printed = json.loads(io.to_json(table))
         printed["record"]["command"] = ["jaxff", *options.arguments]

@@ -134,11 +134,11 @@ class Columns:
             columns = dict(zip(self.names, row, strict=True))
             return by_channel(current_of(given, columns, letter), len(self.species))
 
-        return watched(of_row, np.zeros(len(self.names)), _vertices, np.ones(4), np.ones(4))
+        return watched(of_row, np.zeros(len(self.names)), vertices, np.ones(4), np.ones(4))
 
 
-def _vertices(currents: Currents, p_f: jax.Array, p_i: jax.Array) -> object:
-    """All that a program can see of a current."""
+def vertices(currents: Currents, p_f: jax.Array, p_i: jax.Array) -> object:
+    """All that a program can see of a current, with its form factors at Q² = p_f[0]."""
 
     def of_factor(f: FormFactor) -> object:
         if isinstance(f, Dirac):

@@ -100,9 +100,16 @@ def chebyshev_basis(x: jax.Array, terms: int, axis: int = 0) -> jax.Array:
 @chebyshev_basis.defjvp
 @mixes_types
 def _with_slope(terms: int, axis: int, x: tuple[jax.Array], dx: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    """Reverse mode then has one product to undo, and not every doubling."""
-    values, slopes = jax.jvp(partial(_doubled, terms=terms, axis=axis), x, (jnp.ones_like(x[0]),))
+    """Each T′_n is a combination of the lower T_k, so no doubling is differentiated, or undone in reverse mode."""
+    values = chebyshev_basis(x[0], terms, axis)
+    slopes = jnp.moveaxis(jnp.tensordot(values, _derivative(terms), (axis, 0)), -1, axis)
     return values, slopes * jnp.expand_dims(dx[0], axis)
+
+
+@cache
+def _derivative(terms: int) -> np.ndarray:
+    """The matrix from the coefficients of a series to those of its derivative."""
+    return np.polynomial.chebyshev.chebder(np.eye(terms + 1))[:, :terms]
 
 
 @jax.custom_jvp
@@ -116,7 +123,7 @@ def chebyshev_surface(coefficients: jax.Array, x: jax.Array, y: jax.Array) -> ja
 def _surface_along(axis: int, dz: jax.Array, coefficients: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
     """The slope is another surface on the same basis, so reverse mode has no sum to undo."""
     terms = coefficients.shape[-1]
-    derivative = np.r_[np.polynomial.chebyshev.chebder(np.eye(terms)), np.zeros((1, terms))]
+    derivative = _derivative(terms)
     slope = derivative @ coefficients if axis == 0 else coefficients @ derivative.T
     return chebyshev_surface(slope, x, y) * dz[None]
 

@@ -79,7 +79,7 @@ class _Contour:
         sine = np.r_[0, np.sin(nodes), 0]
         self._points = self._from_circle(-cosine + 1j * sine)
 
-        survey = k_poles.survey(at_real, channels, self._unit, jnp.exp(low / 2), 1.1 * cutoff, k_poles.ROUNDS)
+        survey = k_poles.survey(at_real, channels, self._unit, jnp.exp(low / 2), 1.1 * cutoff, k_poles.CLOSEST)
         survey = jax.lax.stop_gradient(survey)
         self._poles = None if block.states("denominator") else self._poles_of_function(survey)
         self._zeros, bound_states = self._zeros_that_are_no_states()
@@ -113,8 +113,8 @@ class _Contour:
         """For a block that does not state them. The survey finds those on the real axis that are too narrow to hit."""
         starts = self._from_circle(_STARTS)
         if survey is not None:
-            cells = jax.lax.top_k(jnp.abs(jnp.diff(survey.passed[0])), _MOST_REAL_POLES)[1]
-            starts = jnp.concatenate([starts, ((survey.e[0, cells] + survey.e[0, cells + 1]) / 2) ** 2 + 0j])
+            cells = jax.lax.top_k(jnp.abs(jnp.diff(survey.passed)), _MOST_REAL_POLES)[1]
+            starts = jnp.concatenate([starts, ((survey.e[cells] + survey.e[cells + 1]) / 2) ** 2 + 0j])
 
         def inverse(s: jax.Array) -> jax.Array:
             return 1 / self._block.given(self._channels, jnp.sqrt(s))[0, 0]

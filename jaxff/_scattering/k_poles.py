@@ -4,7 +4,6 @@ A block enters the quantization condition through A = K̃⁻¹ or A = −K̃. Th
 is smooth but for a step of π wherever an eigenvalue jumps from −∞ to +∞. Those steps are what is counted.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,41 +11,38 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._geometry.hermitian import angle_sum
-from jaxff._runtime.arrays import xp
 from jaxff._runtime.types import Array, Number
 from jaxff._scattering.blocks import HUGE, Block
 from jaxff._scattering.channels import Channels
 
-_CELLS = 512
-_REFINED = 12
-_PIECES = 8
-_MOST_REFINED = 128  # cells of one model in one round, on the host
-_UNRESOLVED = 0.05  # A cell whose Θ misses its slopes by more than this is divided, however small it is.
-_SMALLEST_CELL = 4e-15  # of the energy
-ROUNDS = 14
-# Of the range. The points between the ends avoid round numbers, where a user's pole is likely to lie.
-FRACTIONS = np.r_[0.0, (np.arange(_CELLS) + 0.381966) / _CELLS, 1.0]
+_REFINED = 12  # cells in each round
+_PIECES = 8  # into which each of those is divided
+
+
+class Effort(NamedTuple):
+    """How closely a survey looks."""
+
+    cells: int  # at first
+    rounds: int
+
+
+# Each of these resolves far narrower resonances than the one before. The last reaches the rounding of the energy.
+EFFORTS = (Effort(64, 0), Effort(64, 2), Effort(64, 5), Effort(512, 14))
+CLOSEST = EFFORTS[-1]
 
 
 class Survey(NamedTuple):
     """Θ on a grid, for a function that says nothing of its poles."""
 
-    e: Array  # (sets, points), ascending
-    angle: Array  # (sets, points); each set is a model
-    passed: Array  # (sets, points): the steps below each point
-    trend: Array  # (sets, cells): the middle of the range of width π in which Θ's smooth change lies
+    e: Array  # (points,), ascending
+    angle: Array  # (points,)
+    passed: Array  # (points,): the steps below each point
+    trend: Array  # (cells,): the middle of the range of width π in which Θ's smooth change lies
 
-    def cells(self, sets: np.ndarray, e: Array) -> np.ndarray:
-        """The cell that holds each energy in the grid of its set. On the host."""
-        # NumPy orders complex numbers by their real parts first, so one search serves all the grids.
-        count, points = self.e.shape
-        grids = np.arange(count)[:, None] + 1j * np.asarray(self.e)
-        places = np.searchsorted(grids.ravel(), sets + 1j * np.asarray(e), side="right") - 1
-        return np.clip(places - sets * points, 0, points - 2)
-
-    def steps(self, sets: Array | int, cells: Array, angles: Array) -> Array:
-        """Those below some energies, which lie in these cells and have these Θ."""
-        return self.passed[sets, cells] + _steps(angles - self.angle[sets, cells], self.trend[sets, cells])
+    def steps(self, e: jax.Array, angles: jax.Array) -> jax.Array:
+        """Those below some energies, at which Θ has these values."""
+        cells = jnp.clip(jnp.searchsorted(self.e, e, side="right") - 1, 0, len(self.e) - 2)
+        return self.passed[cells] + _steps(angles - self.angle[cells], self.trend[cells])
 
 
 def angle(block: Block, channels: Channels, unit: Number, e: jax.Array) -> jax.Array:
@@ -56,13 +52,7 @@ def angle(block: Block, channels: Channels, unit: Number, e: jax.Array) -> jax.A
     return angle_sum(jnp.clip(inverse / unit**powers if k is None else -k * unit**powers, -HUGE, HUGE))
 
 
-def _mismatch(e: Array, theta: Array, slope: Array) -> Array:
-    """How far each cell's change of Θ, modulo π, is from what the slopes at its ends suggest. Along the last axis."""
-    change = xp.diff(theta) - np.pi * xp.round(xp.diff(theta) / np.pi)
-    return xp.abs(change - xp.diff(e) * (slope[..., 1:] + slope[..., :-1]) / 2)
-
-
-def survey(block: Block, channels: Channels, unit: Number, low: Number, high: Number, rounds: int) -> Survey | None:
+def survey(block: Block, channels: Channels, unit: Number, low: Number, high: Number, effort: Effort) -> Survey | None:
     """Search from `low` to `high`, unless the function states its poles.
 
     A narrow resonance on a background is a zero and a pole side by side, with no change of Θ across the pair.
@@ -79,65 +69,26 @@ def survey(block: Block, channels: Channels, unit: Number, low: Number, high: Nu
     def refine(_: int, e: jax.Array) -> jax.Array:
         theta, slope = with_slope(e)
         width = jnp.diff(e)
-        mismatch = jnp.nan_to_num(_mismatch(e, theta, slope), nan=1.0)
-        cells = jax.lax.top_k(jnp.where(width > _SMALLEST_CELL * high, mismatch, -1.0), _REFINED)[1]
+        change = jnp.diff(theta) - np.pi * jnp.round(jnp.diff(theta) / np.pi)
+        mismatch = jnp.nan_to_num(jnp.abs(change - width * (slope[1:] + slope[:-1]) / 2), nan=1.0)
+        # A CPU picks the largest of 32-bit numbers without sorting them all.
+        cells = jax.lax.top_k(jnp.where(width > 4e-15 * high, mismatch, -1.0).astype(np.float32), _REFINED)[1]
         new = e[cells, None] + width[cells, None] * (np.arange(1, _PIECES) / _PIECES)[None]
         return jnp.sort(e.at[-fresh:].set(new.ravel()))
 
-    e = jnp.asarray(low + (high - low) * np.r_[FRACTIONS, np.ones(rounds * fresh)])
-    e = jax.lax.fori_loop(0, rounds, refine, e) if rounds else e
+    # The points between the ends avoid round numbers, where a user's pole is likely to lie. The upper end is repeated
+    # to make room for the points that the rounds add.
+    inner = (np.arange(effort.cells) + 0.381966) / effort.cells
+    e = jnp.asarray(low + (high - low) * np.r_[0.0, inner, np.ones(1 + effort.rounds * fresh)])
+    e = jax.lax.fori_loop(0, effort.rounds, refine, e) if effort.rounds else e
     theta, slope = with_slope(e)
-    return surveyed(e[None], theta[None], slope[None])
+    sense = jnp.sign(jnp.nan_to_num(slope))
+    trend = 0.45 * np.pi * jnp.where(sense[1:] == sense[:-1], sense[1:], 0.0)
+    return Survey(e, theta, jnp.pad(jnp.cumsum(_steps(jnp.diff(theta), trend)), (1, 0)), trend)
 
 
-def surveyed(e: Array, theta: Array, slope: Array) -> Survey:
-    """From Θ and its slope, each (sets, points)."""
-    sense = xp.sign(xp.nan_to_num(slope))
-    trend = 0.45 * np.pi * xp.where(sense[:, 1:] == sense[:, :-1], sense[:, 1:], 0.0)
-    passed = xp.cumsum(_steps(xp.diff(theta), trend), axis=1)
-    return Survey(e, theta, xp.pad(passed, ((0, 0), (1, 0))), trend)
-
-
-def surveys_on_host(
-    angles_at: Callable[[np.ndarray, np.ndarray], np.ndarray], low: float, high: float, count: int, narrowest: float
-) -> list[Survey]:
-    """`survey` for `count` models at once, with no more points than they need. There is one for each block.
-
-    angles_at(models, energies) gives Θ and its slope, in the shape (2, blocks, points). A resonance of width Γ that
-    hides in a cell of width h leaves a mismatch of more than Γ/h. So a cell is divided until it can hide none that is
-    wider than `narrowest` times the range.
-    """
-    first = low + (high - low) * np.r_[FRACTIONS[:-1:_PIECES], 1.0]
-    e = np.tile(first, (count, 1))  # (models, points)
-    angles = angles_at(np.repeat(np.arange(count), len(first)), e.ravel())
-    angles = angles.reshape(*angles.shape[:2], *e.shape)  # (2, blocks, models, points)
-    for _ in range(ROUNDS + 1):
-        width = np.diff(e)
-        allowed = np.minimum(narrowest * (high - low) / np.maximum(width, _SMALLEST_CELL * high), _UNRESOLVED)
-        excess = np.nan_to_num(_mismatch(e, *angles)).max(axis=0) / allowed * (width > _SMALLEST_CELL * high)
-        if not (most := min(np.sum(excess > 1, axis=1).max(), _MOST_REFINED)):
-            break
-        worst = np.argsort(-excess, axis=1)[:, :most]
-        models, ranks = np.nonzero(np.take_along_axis(excess, worst, axis=1) > 1)
-        cells = worst[models, ranks]
-        inside = e[models, cells, None] + width[models, cells, None] * np.arange(1, _PIECES) / _PIECES
-
-        # A model that needs fewer new points than another is filled up with copies of its last point.
-        new_e = np.full((count, most, _PIECES - 1), e[0, -1])
-        new_e[models, ranks] = inside
-        new_angles = np.tile(angles[..., -1:, None], (most, _PIECES - 1))
-        found = angles_at(np.repeat(models, _PIECES - 1), inside.ravel())
-        new_angles[:, :, models, ranks] = found.reshape(*found.shape[:2], *inside.shape)
-        e = np.concatenate([e, new_e.reshape(count, -1)], axis=1)
-        angles = np.concatenate([angles, new_angles.reshape(*angles.shape[:3], -1)], axis=3)
-        order = np.argsort(e, axis=1, kind="stable")
-        e = np.take_along_axis(e, order, axis=1)
-        angles = np.take_along_axis(angles, order[None, None], axis=3)
-    return [surveyed(e, theta, slope) for theta, slope in zip(*angles, strict=True)]
-
-
-def _steps(change: Array, trend: Array) -> Array:
-    return xp.nan_to_num(xp.round((change - trend) / np.pi))
+def _steps(change: Array, trend: Array) -> jax.Array:
+    return jnp.nan_to_num(jnp.round((change - trend) / np.pi))
 
 
 def direction(block: Block) -> float:
@@ -149,5 +100,4 @@ def steps_below(block: Block, channels: Channels, unit: Number, found: Survey | 
     """The steps of Θ below each of a list of energies, up to a constant."""
     if found is None:
         return jax.vmap(lambda e: block.stated("poles_below", channels, e))(e) * direction(block)
-    cells = jnp.clip(jnp.searchsorted(found.e[0], e, side="right") - 1, 0, found.e.shape[1] - 2)
-    return found.steps(0, cells, angle(block, channels, unit, e))
+    return found.steps(e, angle(block, channels, unit, e))

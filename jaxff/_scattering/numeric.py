@@ -1,7 +1,7 @@
 """A block as mere numbers: K̃ and its slope at a few energies.
 
-Newton's method needs no more of a model. So a fit compiles a small program that makes these for its own model, and
-the large ones that take them serve every model with the same waves.
+Newton's method for a pole needs no more of a model. So a fit compiles a small program that makes these for its own
+model, and the large ones that take them serve every model with the same waves.
 """
 
 from collections.abc import Mapping
@@ -21,7 +21,7 @@ class Values(NamedTuple):
     """What a block gives. Each array has a leading axis over the energies."""
 
     parts: KParts
-    stated: Mapping[str, Array]  # `poles_below` or `denominator`
+    stated: Mapping[str, Array]  # the `denominator`, if the block has one
 
 
 @jax.custom_jvp
@@ -45,12 +45,10 @@ class NumericBlock(Block):
 
     @classmethod
     def of(cls, block: Block, channels: Channels, e: jax.Array) -> "NumericBlock":
-        """At a list of energies. Real ones serve a search for levels, and complex ones a search for poles."""
-        method = "denominator" if jnp.iscomplexobj(e) else "poles_below"
+        """At a list of complex energies."""
 
         def at(e: jax.Array) -> Values:
-            where = e if method == "denominator" else jax.lax.stop_gradient(e)  # a count has no slope
-            stated = {method: block.stated(method, channels, where)} if block.states(method) else {}
+            stated = {"denominator": block.stated("denominator", channels, e)} if block.states("denominator") else {}
             return jax.tree.map(lambda part: part.astype(e.dtype), Values(block.parts(channels, e), stated))
 
         values, slopes = jax.jvp(jax.vmap(at), (e,), (jnp.ones_like(e),))
@@ -71,11 +69,6 @@ class NumericBlock(Block):
 
     def stated(self, method: str, channels: Channels, e: jax.Array) -> jax.Array:
         return jnp.asarray(self._at(e).stated[method])
-
-    def stating(self, method: str, values: Array) -> "NumericBlock":
-        """With that method known from elsewhere, as a step function."""
-        slopes = self.slopes._replace(stated={method: 0 * values})
-        return NumericBlock(self.form, self.e, self.values._replace(stated={method: values}), slopes)
 
     def tree_flatten(self) -> tuple[tuple[Array, Values, Values], Form]:
         return (self.e, self.values, self.slopes), self.form

@@ -198,7 +198,7 @@ def _reach_all(block: Block, channels: Channels, starts: Array) -> Reached:
 
 
 _BATCH = 1024  # starting points; there are some 450 on each sheet
-_survey = Program(k_poles.survey, "the search for poles", static=("rounds",))
+_survey = Program(k_poles.survey, "the search for poles", static=("effort",))
 
 
 def _starting_energies(box: Particles, block: Block, depth: float) -> np.ndarray:
@@ -212,10 +212,10 @@ def _starting_energies(box: Particles, block: Block, depth: float) -> np.ndarray
     ]
     if not block.states("denominator"):
         light = min(jax.tree.leaves(box.channels))
-        found = jax.device_get(_survey(block.compiled(), box.channels, light, box.e_min, box.e_max, k_poles.ROUNDS))
+        found = jax.device_get(_survey(block.compiled(), box.channels, light, box.e_min, box.e_max, k_poles.CLOSEST))
         if found is not None:
             radii = width * 0.4 ** np.arange(4, 34)
-            rings += [np.ravel(e + np.outer(radii, directions)) for e in found.e[0, 1:][np.diff(found.passed[0]) != 0]]
+            rings += [np.ravel(e + np.outer(radii, directions)) for e in found.e[1:][np.diff(found.passed) != 0]]
     return np.concatenate([mesh.ravel(), *rings])
 
 

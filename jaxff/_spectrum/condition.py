@@ -84,8 +84,8 @@ class Interaction(NamedTuple):
         k_size = jnp.where(by_k, jnp.sqrt(diagonal(parts.k) ** 2 + size**-2), 1.0)
         return jnp.block([[top, link], [link, bottom]]), jax.lax.rsqrt(jnp.concatenate([size, k_size], axis=1))
 
-    def surveys(self, low: Number, high: Number, rounds: int) -> list[k_poles.Survey | None]:
-        return [k_poles.survey(b, self.channels, self.unit, low, high, rounds) for b in self.amplitude.blocks]
+    def surveys(self, low: Number, high: Number, effort: k_poles.Effort) -> list[k_poles.Survey | None]:
+        return [k_poles.survey(b, self.channels, self.unit, low, high, effort) for b in self.amplitude.blocks]
 
     @property
     def occurrences(self) -> Array:

@@ -12,7 +12,7 @@ from jaxff._finite_volume.design import Leaves, Volume
 from jaxff._geometry.hermitian import outer
 from jaxff._geometry.lapack import solve
 from jaxff._geometry.quadrature import chebyshev_basis, convergence_rate
-from jaxff._runtime.batching import chunked
+from jaxff._runtime.batching import capacity, chunked
 from jaxff._runtime.programs import program
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
@@ -45,9 +45,11 @@ class Interpolated:
         smooth = jnp.sum(self.coefficients * polynomials[:, None, None], axis=3)
         return smooth + jnp.sum(self.residues * fractions[:, None, None], axis=3)
 
-    def with_poles(self, room: int) -> "Interpolated":
-        """With this many, and first those that have a residue. For tables on the host."""
-        order = np.argsort(np.asarray(self.poles.rank) == 0, axis=-1, kind="stable")[..., :room]
+    def without_unseen_poles(self) -> "Interpolated":
+        """For tables on the host, with a first axis over boxes. A pole that has a residue in any box is kept in all."""
+        is_seen = np.any(np.asarray(self.poles.rank) > 0, axis=0, keepdims=True)
+        room = capacity(int(is_seen.sum(axis=-1).max()), 8)  # Similar data then find the same program.
+        order = np.argsort(~is_seen, axis=-1, kind="stable")[..., :room]
         poles = jax.tree.map(lambda part: np.take_along_axis(part, order, axis=-1), self.poles)
         residues = np.take_along_axis(np.asarray(self.residues), order[..., None, None, :], axis=-1)
         return Interpolated(poles, residues, self.coefficients, self.low, self.high)

@@ -21,7 +21,7 @@ from jaxff._runtime.progress import progress_bar
 from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array, Frame
 from jaxff._scattering.amplitude import Amplitude, checked, compiled_form, coupled_to
-from jaxff._scattering.k_poles import ROUNDS
+from jaxff._scattering.k_poles import CLOSEST
 from jaxff._spectrum.condition import Condition, Interaction, Jumps
 from jaxff._spectrum.doubts import warn_outside_formalism
 from jaxff._spectrum.free_states import FreePoles, Residues
@@ -67,7 +67,7 @@ def _condition(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude) ->
 def _jumps(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude) -> Jumps:
     interaction = _condition(tables, boxes, amplitude).interaction
     poles = _without_unshifted(interaction, *tables.poles(boxes))
-    return Jumps(poles.for_all(), interaction.surveys(boxes[0].e_min, boxes[0].e_max, ROUNDS))
+    return Jumps(poles.for_all(), interaction.surveys(boxes[0].e_min, boxes[0].e_max, CLOSEST))
 
 
 @program("the search for levels")
@@ -92,7 +92,7 @@ def _lowest(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude, size:
     jumps = _jumps(*frozen)
     edges = _at_edges(frozen[1][0])
     # One step gives the counts. Outside a loop, the compiler drops the slope of B and all else that a search needs.
-    look = advance(_condition(*frozen), jumps, edges, 0.0, first_search(edges, 1.0))[0].look
+    look = advance(_condition(*frozen), jumps, edges, 0.0, first_search(edges, 1.0)).look
     wanted = brackets(look.e, look.counts * tables.guard(boxes, boxes[0].e_min), np.arange(size))
 
     # The filler repeats the first level: a NaN there would spoil the gradient of the others.

@@ -15,6 +15,7 @@ from jaxff._spectrum.condition import Condition, Jumps, balanced
 
 _EPS = np.finfo(float).eps
 MAX_STEPS = 150
+_LATE = 9  # steps, which take a search from anywhere to either end of its range
 
 
 class Wanted(NamedTuple):
@@ -51,7 +52,8 @@ class Search(NamedTuple):
 
 def first_search(wanted: Wanted, reach: float) -> Search:
     """The first step covers at most the fraction `reach` of a bracket."""
-    zeros = np.zeros(wanted.counts.shape)
+    # Zeros that follow the start are batched under vmap as all later states are, which spares the loop a second trace.
+    zeros = jnp.where(jnp.isnan(wanted.start), 0.0, 0.0)
     return Search(
         e=wanted.start,
         low=wanted.low,
@@ -65,16 +67,7 @@ def first_search(wanted: Wanted, reach: float) -> Search:
     )
 
 
-class Branch(NamedTuple):
-    """The eigenvalue that has to cross 0, at the energy that a step has looked at."""
-
-    vector: jax.Array  # (levels, size of H): on a level, H v = 0
-    rate: jax.Array  # v†(∂H/∂e)v
-
-
-def advance(
-    condition: Condition, jumps: Jumps, wanted: Wanted, last_step: float, state: Search
-) -> tuple[Search, Branch]:
+def advance(condition: Condition, jumps: Jumps, wanted: Wanted, last_step: float, state: Search) -> Search:
     """One step for each level that is still open."""
     near = jumps.free.nearest(jnp.asarray(state.e))
     e = near.cleared(jnp.asarray(state.e), state.low, state.high)
@@ -118,8 +111,7 @@ def advance(
     look = Look(e, count, jnp.min(jnp.abs(values / rates), axis=1))
     is_open = jnp.isfinite(count + wanted.counts) & ~found
     new = Search(target, low, high, reach, branch, state.turn + 1, is_open, found, look)
-    new = jax.tree.map(lambda new, old: jnp.where(state.is_open, new, old), new, state)
-    return new, Branch(entry(vectors, branch), rate)
+    return jax.tree.map(lambda new, old: jnp.where(state.is_open, new, old), new, state)
 
 
 @jax.custom_jvp
@@ -151,20 +143,51 @@ def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array
 _implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
 
 
-def solve(
-    condition: Condition, jumps: Jumps, wanted: Wanted, *, reach: float = 1.0, last_step: float = 1e-9
-) -> tuple[jax.Array, Look]:
-    """The wanted levels, or NaN. They are differentiable in the condition, implicitly and to any order.
+class Roots(NamedTuple):
+    """What a search has found, with all that `differentiable` needs. Each array has one entry for each level."""
 
-    The first step covers at most the fraction `reach` of a bracket. The last is below `last_step` times e, which
-    leaves an error of about its square.
+    e: Array
+    offset: Array  # from e to where H may be looked at, clear of the poles of B
+    branch: Array
+    guard: Array  # 1, or NaN for a level that was not found
+
+
+def _at_ends(wanted: Wanted, reach: float, state: Search) -> Search:
+    """A level outside its range would take fifty bisections to reach the end. One look there settles it."""
+    e = state.e
+    for end, bound in ((wanted.low, state.low), (wanted.high, state.high)):
+        is_near = jnp.abs(e - end) < reach * (wanted.high - wanted.low)
+        e = jnp.where(state.is_open & (state.turn == _LATE) & (bound == end) & is_near, end, e)
+    return state._replace(e=e)
+
+
+def search(condition: Condition, jumps: Jumps, wanted: Wanted, reach: float, last_step: float) -> tuple[Roots, Look]:
+    """The wanted levels, without derivatives.
+
+    The first step covers at most the fraction `reach` of a bracket; if that is less than 1, the bracket may be empty.
+    The last step is below `last_step` times e, which leaves an error of about its square.
     """
-    frozen, jumps, wanted = jax.lax.stop_gradient((condition, jumps, wanted))
+    condition, jumps, wanted = jax.lax.stop_gradient((condition, jumps, wanted))
+
+    def step(state: Search) -> Search:
+        return advance(condition, jumps, wanted, last_step, _at_ends(wanted, reach, state) if reach < 1 else state)
+
     last = jax.lax.while_loop(
         lambda state: jnp.any(state.is_open & (state.turn < MAX_STEPS)),
-        lambda state: advance(frozen, jumps, wanted, last_step, state)[0],
-        jax.tree.map(jnp.asarray, first_search(wanted, reach)),
+        step,
+        first_search(wanted, reach),
     )
-    offset = jumps.free.nearest(last.e).cleared(last.e) - last.e
-    guard = poison(last.found & jnp.isfinite(wanted.counts))
-    return _implicit(condition, last.e, offset, last.branch) * guard, last.look
+    e = jnp.asarray(last.e)
+    offset = jumps.free.nearest(e).cleared(e) - e
+    return Roots(last.e, offset, last.branch, poison(last.found & jnp.isfinite(wanted.counts))), last.look
+
+
+def differentiable(condition: Condition, roots: Roots) -> jax.Array:
+    """The levels, or NaN, as functions of the condition. Their derivatives are implicit, and of any order."""
+    return _implicit(condition, roots.e, roots.offset, roots.branch) * roots.guard
+
+
+def solve(condition: Condition, jumps: Jumps, wanted: Wanted) -> tuple[jax.Array, Look]:
+    """Both steps, for brackets that each hold their level."""
+    roots, look = search(condition, jumps, wanted, reach=1.0, last_step=1e-9)
+    return differentiable(condition, roots), look

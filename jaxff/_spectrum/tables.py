@@ -159,7 +159,7 @@ def _states(request: Request, channel: int, lmax: int, size: int) -> np.ndarray:
     spins = sorted({wave.spin for wave in listed if wave.channel == channel})
     first_spin = dict(zip(spins, np.cumsum([0, *map(multiplicity, spins)]), strict=False))
     is_complex = any(wave.l and wave.spin for wave in listed)
-    states = np.zeros((size, sum(map(multiplicity, spins)), (lmax + 1) ** 2), complex)
+    states = np.zeros((size, max(1, sum(map(multiplicity, spins))), (lmax + 1) ** 2), complex)
     slot = 0
     for wave in listed:
         count = request.occurrences(wave)

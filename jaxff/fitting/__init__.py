@@ -11,6 +11,7 @@ from jaxff.fitting._comparison import AveragedPole, Comparison, compare
 from jaxff.fitting._estimate import Estimate
 from jaxff.fitting._phase_shifts import PhaseShifts, phase_shifts
 from jaxff.fitting._phases import Phases, find_phases
+from jaxff.fitting._predictor import Predictor
 from jaxff.fitting._report import Report, Section
 from jaxff.fitting._result import LocalMinimum, Result
 from jaxff.fitting._signs import find_signs
@@ -27,6 +28,7 @@ __all__ = [
     "PhaseShifts",
     "Phases",
     "Pole",
+    "Predictor",
     "Report",
     "Result",
     "Samples",

@@ -13,7 +13,7 @@ from jaxff._data.rounding import mended_by_cut
 from jaxff._data.samples import Samples
 from jaxff._finite_volume.box import Box
 from jaxff._production.sources import Source
-from jaxff._runtime.checks import integer, positive
+from jaxff._runtime.checks import integer, numbers, positive
 from jaxff._runtime.progress import warn
 from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.spread import device_list
@@ -24,12 +24,13 @@ from jaxff.fitting._assembly import PLACES, assembled
 from jaxff.fitting._batches import Workload
 from jaxff.fitting._covariance import schedule
 from jaxff.fitting._ensembles import extents_of, with_distinct_names
-from jaxff.fitting._fit import Choices, PriorsByName, density_of, fitted, objective_of
-from jaxff.fitting._form_factor_tables import Fitted
+from jaxff.fitting._fit import Choices, PriorsByName, fitted, objective_of
+from jaxff.fitting._fitted import Fitted
 from jaxff.fitting._model import Ansatz, Functions, Model
 from jaxff.fitting._objective import Objective
-from jaxff.fitting._parameters import Parameters, flatten
+from jaxff.fitting._parameters import Parameters, flatten, in_order
 from jaxff.fitting._pole_errors import PoleEstimate, pole_estimates, prepare_poles
+from jaxff.fitting._predictor import Predictor, density_of, predictor_at, predictor_near_minimum
 from jaxff.fitting._reciprocals import reciprocal_scales
 from jaxff.fitting._record import plain, record_of, versions
 from jaxff.fitting._report import Report, report_of
@@ -59,7 +60,7 @@ class Analysis:
         sources: For 0 → 2 and 1 → 2 elements, a function from the parameters to a list with a `Source`, `Timelike` or
             `Photoproduction` for each current and initial state.
         elements_at: Where G and R are taken: "model" for the model's own levels, or "measured" for the data's.
-        priors, fixed, svd_cut, starts, seed, errors: What `fit` takes unless told otherwise.
+        priors, fixed, svd_cut, starts, seed, errors, max_steps: What `fit` takes unless told otherwise.
         spacing, constants: The same for `report`.
         progress: Whether a terminal or notebook shows progress bars.
         devices: "all", a number or a list, to spread the work as in `spread`.
@@ -92,6 +93,7 @@ class Analysis:
         constants: Mapping[str, float] | None = None,
         progress: bool = True,
         devices: Devices = None,
+        max_steps: int | None = None,
     ) -> None:
         ensembles = [ensembles] if isinstance(ensembles, Ensemble) else list(ensembles)
         if not ensembles or not all(isinstance(ensemble, Ensemble) for ensemble in ensembles):
@@ -109,10 +111,11 @@ class Analysis:
         self.priors = dict(priors or {})
         self.fixed = (fixed,) if isinstance(fixed, str) else tuple(fixed)
         self.svd_cut = svd_cut
-        Choices({}, (), 0.0, starts, seed, errors).checked(self.names)  # before anything is compiled
+        Choices({}, (), 0.0, starts, seed, errors, max_steps).checked(self.names)  # before anything is compiled
         self.starts = starts
         self.seed = seed
         self.errors = errors
+        self.max_steps = max_steps
         self.constants = dict(constants or {})
         self.spacing = None if spacing is None else float(positive("spacing", spacing))
         self._origin: dict[str, object] = {}  # for the record: the file that describes it
@@ -147,9 +150,7 @@ class Analysis:
         if (amplitude, layouts, self.elements_at) == self._built_for:
             return
         given = self.ensembles, layouts, self._model, amplitude, self._start, self._work
-        self._entries, self._levels, self._doubts = assembled(
-            *given, elements_at=self.elements_at, progress=self._progress
-        )
+        self._terms = assembled(*given, elements_at=self.elements_at, progress=self._progress)
         self._amplitude = amplitude
         self._built_for = amplitude, layouts, self.elements_at
 
@@ -177,15 +178,15 @@ class Analysis:
             candidates: A pytree like the parameters, with one more leading axis. Thousands cost little.
         """
         self._update()
-        if not self._levels:
+        if not (search := self._terms.search):
             raise ValueError("candidates are judged by the energies, which this analysis does not fit")
         arrays = jax.tree.map(lambda _, leaf: np.asarray(leaf), jax.eval_shape(self._unravel, self._start), candidates)
         leaves = jax.tree.leaves(arrays)
         x = np.concatenate([np.reshape(leaf, (len(leaf), -1)) for leaf in leaves], axis=1) * 1.0
         loss = np.zeros(len(x))
-        for levels in self._levels:
+        for levels, distances in zip(search.levels, search.distances(x), strict=True):
             scatter = 0.003 * levels.data[0] + levels.data[1:].std(axis=0)
-            loss += np.sum(np.log1p((levels.distances(x) / scatter) ** 2), axis=1)
+            loss += np.sum(np.log1p((distances / scatter) ** 2), axis=1)
         other = copy.copy(self)
         other._start = x[np.argmin(np.nan_to_num(loss, nan=np.inf))]
         return other
@@ -197,13 +198,11 @@ class Analysis:
 
     def _objective(self, choices: Choices) -> Objective:
         self._update()
-        entries = self._entries
+        terms = self._terms
         if any(ensemble.samples.origin.rounded_rows for ensemble in self.ensembles):
-            entries = self.with_samples(
-                [mended_by_cut(own, choices.svd_cut).samples for own in self.ensembles]
-            )._entries
+            terms = self.with_samples([mended_by_cut(own, choices.svd_cut).samples for own in self.ensembles])._terms
         scales = reciprocal_scales(self._model, self._amplitude, self._start, self.ensembles)
-        return objective_of(entries, self.names, self._start, scales, choices)
+        return objective_of(terms, self.names, self._start, scales, choices)
 
     @mixes_types
     def fit(
@@ -215,11 +214,12 @@ class Analysis:
         starts: int | None = None,
         seed: int | None = None,
         errors: str | None = None,
+        max_steps: int | None = None,
     ) -> Result:
         """Fit the central values, then all samples in one batch. Each argument replaces that of the analysis.
 
         Args:
-            priors: Gaussian (mean, width) by name.
+            priors: Gaussian (mean, width) by name. The name of an array or of a subtree stands for all its numbers.
             fixed: Names that keep their starting values. With all of them, the result has χ² at the start.
             svd_cut: Each eigenvalue of an ensemble's correlation matrix is raised to this fraction of the largest.
             starts: How many central fits to run in one batch, from starts spread around the given one. The best is
@@ -227,6 +227,8 @@ class Analysis:
             seed: Of those starts.
             errors: "refits"; "linear", from the curvature of χ² with no refits; or "inflated", from refits whose
                 scatter makes up for a covariance from few bins.
+            max_steps: The most steps of one fit or refit. The default is 100 for up to 8 free parameters, and grows as
+                their square.
 
         Returns:
             A `Result`.
@@ -236,7 +238,9 @@ class Analysis:
             >>> print(analysis.fit(starts=8, priors={"coupling": (6, 0.01)})["coupling"])
             5.9999(98)
         """
-        choices = self._choices(priors=priors, fixed=fixed, svd_cut=svd_cut, starts=starts, seed=seed, errors=errors)
+        choices = self._choices(
+            priors=priors, fixed=fixed, svd_cut=svd_cut, starts=starts, seed=seed, errors=errors, max_steps=max_steps
+        )
         objective = self._objective(choices)
         doubts = self._warn_of_the_data()
         result = fitted(objective, self.names, choices, self._progress)
@@ -254,7 +258,7 @@ class Analysis:
 
     def _warn_of_the_data(self) -> tuple[str, ...]:
         """This comes before a fit, because what it tells may be the reason that the fit fails."""
-        doubts = (*self._remarks(lambda ensemble: ensemble.warnings), *self._doubts)
+        doubts = (*self._remarks(lambda ensemble: ensemble.warnings), *self._terms.doubts)
         for message in doubts:
             warn(message)
         return doubts
@@ -385,7 +389,7 @@ class Analysis:
     def _rows(self, result: Result, ensemble: int) -> np.ndarray:
         """The sample of one ensemble in each refit."""
         number = integer("ensemble", ensemble, 0, len(self.ensembles) - 1)
-        fitted = sorted({entry.source for entry in self._entries})
+        fitted = sorted({entry.source for entry in self._terms.entries})
         planned = schedule([self.ensembles[n].samples for n in fitted])
         if result.names != self.names or result.blocks[: len(planned.blocks)] != planned.blocks:
             raise ValueError("this result has other parameters or samples than this analysis")
@@ -399,14 +403,47 @@ class Analysis:
         """Have what `poles` needs compiled while the fit runs."""
         prepare_poles(self._model, self.ensembles[0], self._start, self._work)
 
+    def _objective_for_a_user(self, priors: PriorsByName | None, svd_cut: float | None) -> Objective:
+        objective = self._objective(self._choices(priors=priors, fixed=(), svd_cut=svd_cut))
+        if not objective.varies_by_sample:
+            objective.terms = objective.terms.with_small_search()
+        self._warn_of_the_data()
+        return objective
+
+    @mixes_types
+    def predictor(
+        self, at: Parameters | None = None, *, priors: PriorsByName | None = None, svd_cut: float | None = None
+    ) -> Predictor:
+        """The model's value of each datum as one small JAX function of the parameters. It needs no fit.
+
+        Args:
+            at: The parameters at which the levels are matched, the signs of the states follow the convention, and the
+                covariance of data minus model is taken; by default the start. With matrix elements, give an amplitude
+                that describes the levels.
+            priors, svd_cut: As for `fit`.
+
+        Returns:
+            A `Predictor`.
+
+        Example::
+
+            >>> predictor = analysis.predictor(at=result.parameters)
+            >>> print(f"{(predictor.residuals(result.parameters) ** 2).sum() - result.chi2:.4f}".lstrip("-"))
+            0.0000
+        """
+        objective = self._objective_for_a_user(priors, svd_cut)
+        x = self._start if at is None else np.asarray(numbers("at", in_order(self.names, at)))
+        return predictor_at(objective, self.names, objective.chart.coordinates(x[None]), None)
+
     @mixes_types
     def log_density(
         self, *, priors: PriorsByName | None = None, svd_cut: float | None = None
     ) -> Callable[[Parameters], jax.Array]:
         """−χ²/2 of the central values as a JAX function of the parameters, for a sampler such as blackjax.
 
-        The covariance, the matching of levels and the signs of states are those of the best fit. It is −∞ where the
-        model fails.
+        It is the `Predictor.log_density` of a predictor whose covariance, matching of levels and signs of states are
+        those of the best fit. Mostly a fit of the levels alone settles those, and none has to converge. Where the model
+        fails, it is −∞ with a gradient of 0.
 
         Args:
             priors, svd_cut: As for `fit`.
@@ -414,7 +451,5 @@ class Analysis:
         Returns:
             A function from the parameters to one number.
         """
-        choices = self._choices(priors=priors, fixed=(), svd_cut=svd_cut)
-        objective = self._objective(choices)
-        self._warn_of_the_data()
-        return density_of(objective, self.names, choices)
+        objective = self._objective_for_a_user(priors, svd_cut)
+        return density_of(predictor_near_minimum(objective, self.names, self.starts, self.seed))

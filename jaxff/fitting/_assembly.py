@@ -12,23 +12,55 @@ from jaxff._data.labels import Element
 from jaxff._data.samples import deviations
 from jaxff._runtime.watched import Watched
 from jaxff._scattering.amplitude import Amplitude
+from jaxff._scattering.k_poles import Effort
 from jaxff._spectrum.free_levels import free_levels
+from jaxff._spectrum.interpolation import Interpolated
 from jaxff.fitting._batches import Workload
+from jaxff.fitting._level_search import LevelSearch
 from jaxff.fitting._model import Model
-from jaxff.fitting._objective import Entry
+from jaxff.fitting._predictions import Predictions
 from jaxff.fitting._terms.at_energies import AtEnergies
-from jaxff.fitting._terms.at_levels import AtLevels, tables_of_states
-from jaxff.fitting._terms.elements import Layout
-from jaxff.fitting._terms.levels import Levels, level_terms
+from jaxff.fitting._terms.at_levels import AtLevels
+from jaxff.fitting._terms.elements import Elements, Layout
+from jaxff.fitting._terms.levels import Levels, tabulated
+from jaxff.fitting._terms.term import Term
 
 PLACES = ("model", "measured")
 _NEAR = 5.0  # errors between a measured level and a free energy
 
 
+class Entry(NamedTuple):
+    """A term in its place."""
+
+    term: Term
+    source: int
+    prefix: str  # of its labels
+    span: slice = slice(0)  # among all data
+
+
 class Terms(NamedTuple):
-    entries: list[Entry]
-    levels: list[Levels]  # for each ensemble, if they are fitted
+    entries: list[Entry]  # by ensemble, with the levels first in each
+    predictions: Predictions
+    search: LevelSearch | None  # if the levels are fitted
     doubts: list[str]
+
+    @property
+    def effort(self) -> Effort:
+        """Of the surveys, which the search for levels raises when it meets a narrow resonance."""
+        return (self.search or self).predictions.tables.effort
+
+    def with_small_search(self) -> "Terms":
+        """For a predictor, which would otherwise wait for the compilation of a joint fit that it does not make."""
+        if self.search is None:
+            return self
+        return self._replace(
+            search=LevelSearch(self.search.levels, self.predictions.without_elements(), self.search.outline)
+        )
+
+    def of_levels(self) -> "Terms":
+        assert self.search is not None
+        entries = [entry for entry in self.entries if isinstance(entry.term, Levels)]
+        return self._replace(entries=entries, predictions=self.search.predictions)
 
 
 def _errors(ensemble: Ensemble, e: np.ndarray) -> np.ndarray:
@@ -61,11 +93,15 @@ def _fixed_levels(
     kept = {str(same_level(ensemble.levels[n])) for n in columns}
     pins = {str(level): e for level, e in ensemble.pinned.items() if str(level) in kept}
     own = dataclasses.replace(ensemble, irreps=irreps, pins=pins)
-    (levels,) = level_terms([own], model, layout.amplitude, start, work)
+    known = model.known(own)
+    outline = layout.amplitude(known.behind(start))
+    levels, _ = tabulated([own], outline, [known.varies], {})
+    search = LevelSearch(levels, Predictions(layout.amplitude, [known], levels, {}, work), outline)
+    found = search.in_every_sample(start, _errors(own, own.energies) + 1e-12 * own.energies[0])
     e = ensemble.energies.copy()
-    e[:, columns] = levels.in_every_sample(start)[:, [own.levels.index(ensemble.levels[n]) for n in columns]]
+    e[:, columns] = found[:, [own.levels.index(ensemble.levels[n]) for n in columns]]
     if not np.isfinite(e).all():
-        raise ValueError(f"the fixed amplitude lacks a level in some samples: {levels.why_not_finite(0)}")
+        raise ValueError(f"the fixed amplitude lacks a level in some samples: {search.levels[0].why_not_finite(0)}")
     gaps = np.abs(e - ensemble.energies)[0] / (_errors(ensemble, e - ensemble.energies) + 1e-9 * e[0])
     if gaps[worst := int(np.argmax(gaps))] < _NEAR:
         return e, []
@@ -86,29 +122,35 @@ def assembled(
     elements_at: str,
     progress: bool,
 ) -> Terms:
-    levels = level_terms(ensembles, model, amplitude, start, work) if model.fits_energies else []
-    found = Terms([], levels, [])
     with_elements = {n: layout for n, layout in enumerate(layouts) if layout}
-    for n, own in with_elements.items():
-        own.check(ensembles[n], model.known(ensembles[n]).behind(start))
-    tables = {}
-    if elements_at == "model" and levels and with_elements:
-        every = tables_of_states([ensembles[n] for n in with_elements], list(with_elements.values()))
-        tables = dict(zip(with_elements, every, strict=True))
-    for n, (ensemble, layout) in enumerate(zip(ensembles, layouts, strict=True)):
-        prefix = prefix_of(ensembles, n)
-        if levels:
-            found.entries.append(Entry(levels[n], n, prefix))
-        if layout is None:
-            continue
-        known = model.known(ensemble)
-        if tables:
-            found.entries.append(Entry(AtLevels(ensemble, layout, known, tables[n], work), n, prefix))
+    for n, layout in with_elements.items():
+        layout.check(ensembles[n], model.known(ensembles[n]).behind(start))
+    known = list(map(model.known, ensembles))
+    outline = amplitude(known[0].behind(start))
+    levels: list[Levels] = []
+    b_of_states: dict[int, Interpolated] = {}
+    if model.fits_energies:
+        states = {n: layout.states for n, layout in with_elements.items() if elements_at == "model"}
+        levels, b_of_states = tabulated(ensembles, outline, [own.varies for own in known], states)
+
+    elements: dict[int, Elements] = {}
+    doubts = []
+    for n, layout in with_elements.items():
+        if n in b_of_states:
+            elements[n] = AtLevels(ensembles[n], layout, b_of_states[n], work.devices)
             continue
         if elements_at == "model":
-            e, doubts = _fixed_levels(ensemble, layout, model, start, work)
+            e, own = _fixed_levels(ensembles[n], layout, model, start, work)
         else:
-            e, doubts = ensemble.energies, _near_free_energies(ensemble, layout)
-        found.entries.append(Entry(AtEnergies(ensemble, layout, known, work, e, progress), n, prefix))
-        found.doubts.extend(prefix + text for text in doubts)
-    return found
+            e, own = ensembles[n].energies, _near_free_energies(ensembles[n], layout)
+        elements[n] = AtEnergies(ensembles[n], layout, e, work.devices, progress)
+        doubts += [prefix_of(ensembles, n) + text for text in own]
+
+    entries = []
+    for n in range(len(ensembles)):
+        terms: list[Term] = [*levels[n : n + 1], *([elements[n]] if n in elements else [])]
+        entries += [Entry(term, n, prefix_of(ensembles, n)) for term in terms]
+    predictions = Predictions(amplitude, known, levels, elements, work)
+    return Terms(
+        entries, predictions, LevelSearch(levels, predictions.of_levels(), outline) if levels else None, doubts
+    )

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxff._runtime.batching import put, take
+from jaxff.fitting._descent import Status
 from jaxff.fitting._flat import flat_curvatures, profile
-from jaxff.fitting._objective import Lead, Memories, Objective
-from jaxff.fitting._solver import Minimum, Status
+from jaxff.fitting._objective import Lead, Objective
+from jaxff.fitting._solver import Minimum
 
 _MAX_CHOICES = 8
 _POOR = 3.0  # χ² for each datum
@@ -15,11 +16,11 @@ _NEAR_INFINITY = 100.0  # times the scale of a reciprocal parameter
 
 
 class Settled(NamedTuple):
-    found: Minimum[Memories]
+    found: Minimum
     is_conventional: np.ndarray  # False where the data prefer the signs of states that were carried from elsewhere
 
 
-def settled(objective: Objective, found: Minimum[Memories], *, is_search: bool, is_thorough: bool = True) -> Settled:
+def settled(objective: Objective, found: Minimum, *, is_search: bool, is_thorough: bool = True) -> Settled:
     """Make the choices anew at each minimum, and descend again, until that changes nothing."""
     is_conventional = np.ones(len(found.x), bool)
     rows = np.arange(len(found.x))

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxff._data.ensemble import Ensemble
 from jaxff.fitting._estimate import estimate
-from jaxff.fitting._objective import Memories, Objective
+from jaxff.fitting._objective import Objective
 from jaxff.fitting._result import Result
 from jaxff.fitting._solver import Minimum
 from jaxff.fitting._terms.matching import Match
@@ -30,7 +30,7 @@ def refuse_far_levels(matches: Sequence[Match], ensemble: Ensemble, was_fitted: 
         )
 
 
-def _modes(objective: Objective, best: Minimum[Memories]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _modes(objective: Objective, best: Minimum) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The lengths of the whitened Jacobian's columns; and its singular values and directions, once those are 1."""
     slope = objective.white @ best.prediction.jacobian[0]
     lengths = np.linalg.norm(slope, axis=0) + 1e-300
@@ -38,7 +38,7 @@ def _modes(objective: Objective, best: Minimum[Memories]) -> tuple[np.ndarray, n
     return lengths, sizes, directions
 
 
-def refuse_loose_parameters(objective: Objective, best: Minimum[Memories], names: Sequence[str]) -> None:
+def refuse_loose_parameters(objective: Objective, best: Minimum, names: Sequence[str]) -> None:
     """`names` are those of the free parameters."""
     if not names:
         return
@@ -48,7 +48,7 @@ def refuse_loose_parameters(objective: Objective, best: Minimum[Memories], names
         raise ValueError(f"the data do not determine {loose}: fix a parameter, give it a prior, or add data")
 
 
-def linear_errors(objective: Objective, best: Minimum[Memories]) -> np.ndarray:
+def linear_errors(objective: Objective, best: Minimum) -> np.ndarray:
     """Of the coordinates of the search, from the curvature of χ²."""
     lengths, sizes, directions = _modes(objective, best)
     return np.linalg.norm(directions / sizes[:, None], axis=0) / lengths
@@ -81,7 +81,7 @@ def _of_reciprocals(objective: Objective, result: Result) -> Bounds:
     return found
 
 
-def bounds(objective: Objective, best: Minimum[Memories], result: Result) -> Bounds:
+def bounds(objective: Objective, best: Minimum, result: Result) -> Bounds:
     """Which parameters are better told by their inverse, and which have a value or an error that cannot be trusted."""
     if not objective.free.any():
         return Bounds((), {})

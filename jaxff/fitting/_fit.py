@@ -1,29 +1,27 @@
 """One fit of an objective: its choices, its steps in order, and what it has to say."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxff._runtime.checks import integer, numbers, positive, refuse
-from jaxff._runtime.progress import doing, warn
-from jaxff._runtime.promotion import mixes_types
+from jaxff._runtime.progress import doing
 from jaxff.fitting import _noise
+from jaxff.fitting._assembly import Terms
 from jaxff.fitting._correlations import with_correlations
 from jaxff.fitting._diagnosis import bounds
-from jaxff.fitting._objective import Entry, Objective
-from jaxff.fitting._parameters import Parameters, in_order
+from jaxff.fitting._objective import Objective
+from jaxff.fitting._parameters import names_under
 from jaxff.fitting._refits import refits
 from jaxff.fitting._result import Result
 from jaxff.fitting._search import POOR, central_fit
-from jaxff.fitting._terms.at_levels import AtLevels
+from jaxff.fitting._solver import usual_limit
+from jaxff.fitting._terms.elements import Elements
 from jaxff.fitting._terms.levels import Levels
 from jaxff.fitting._terms.matching import Untaken
 from jaxff.fitting._terms.term import Priors
-from jaxff.fitting._wording import some
 
 PriorsByName = Mapping[str, Sequence[float]]
 METHODS = ("refits", "linear", "inflated")
@@ -41,41 +39,42 @@ class Choices(NamedTuple):
     starts: int
     seed: int
     errors: str
+    max_steps: int | None
 
     def checked(self, names: Sequence[str]) -> "Choices":
-        fixed = [self.fixed] if isinstance(self.fixed, str) else list(self.fixed)
-        for name in [*self.priors, *fixed]:
-            if name not in names:
-                raise ValueError(f"{name!r} is no parameter: choose from {some(names, 12)}")
-        priors = {}
-        for name, prior in self.priors.items():
-            if np.shape(prior) != (2,) or name in fixed:
-                fault = "is on a fixed parameter" if name in fixed else f"has the shape {np.shape(prior)}"
-                raise ValueError(f"the prior of {name} {fault}: give (mean, width), for a parameter that is not fixed")
-            mean = float(numbers(f"the prior of {name}", prior[0]))
-            priors[name] = mean, float(positive(f"the prior width of {name}", prior[1]))
+        """With each prior and each fixed name for single numbers."""
+        given = [self.fixed] if isinstance(self.fixed, str) else self.fixed
+        fixed = list(dict.fromkeys(name for subtree in given for name in names_under(subtree, names)))
+        priors: dict[str, tuple[float, float]] = {}
+        for subtree, prior in self.priors.items():
+            own = names_under(subtree, names)
+            if np.shape(prior) != (2,) or set(own) <= set(fixed):
+                fault = "is on a fixed parameter" if np.shape(prior) == (2,) else f"has the shape {np.shape(prior)}"
+                raise ValueError(
+                    f"the prior of {subtree} {fault}: give (mean, width), for a parameter that is not fixed"
+                )
+            mean = float(numbers(f"the prior of {subtree}", prior[0]))
+            width = float(positive(f"the prior width of {subtree}", prior[1]))
+            # A prior on a part of this subtree takes precedence there.
+            parts = [other for other in self.priors if other != subtree and set(names_under(other, names)) < set(own)]
+            taken = {*fixed, *(name for part in parts for name in names_under(part, names))}
+            priors |= {name: (mean, width) for name in own if name not in taken}
         cut = self.svd_cut
         refuse("svd_cut", cut, not 0 <= numbers("svd_cut", cut) < 1, "is out of range: give 0 ≤ svd_cut < 1")
         if self.errors not in METHODS:
             raise ValueError(f"errors = {self.errors!r}: choose from {', '.join(METHODS)}")
         starts = integer("starts", self.starts, 1, MAX_STARTS)
-        return Choices(priors, fixed, cut, starts, integer("seed", self.seed, 0, 2**63), self.errors)
+        steps = None if self.max_steps is None else integer("max_steps", self.max_steps, 1, 10**9)
+        return Choices(priors, fixed, cut, starts, integer("seed", self.seed, 0, 2**63), self.errors, steps)
 
 
 def objective_of(
-    entries: Sequence[Entry], names: tuple[str, ...], start: np.ndarray, scales: np.ndarray, choices: Choices
+    terms: Terms, names: tuple[str, ...], start: np.ndarray, scales: np.ndarray, choices: Choices
 ) -> Objective:
-    """With the priors as one more source."""
-    if choices.priors:
-        entries = [*entries, Entry(Priors(choices.priors, names), entries[-1].source + 1, "")]
+    priors = Priors(choices.priors, names) if choices.priors else None
     free = np.array([name not in choices.fixed for name in names], bool)
-    data = sum(len(entry.term.names) for entry in entries)
-    if free.sum() > data:
-        raise ValueError(f"{data} data cannot fix {free.sum()} free parameters: add priors, or change fixed")
-    for entry in entries:
-        if isinstance(entry.term, AtLevels):
-            entry.term.forget()
-    return Objective(entries, start, free, scales, choices.svd_cut)
+    limit = choices.max_steps or usual_limit(int(free.sum()))
+    return Objective(terms, priors, start, free, scales, choices.svd_cut, limit)
 
 
 def _with_advice(result: Result, blame: str) -> Result:
@@ -98,6 +97,8 @@ def _with_advice(result: Result, blame: str) -> Result:
 
 
 def fitted(objective: Objective, names: tuple[str, ...], choices: Choices, progress: bool) -> Result:
+    if (free := objective.free.sum()) > (data := len(objective.labels)):
+        raise ValueError(f"{data} data cannot fix {free} free parameters: add priors, or change fixed")
     what = f"searching from {choices.starts} starts" if choices.starts > 1 else "fitting the central values"
     with doing(what, progress):
         best, matches, minima, doubts, blame = central_fit(objective, names, choices.starts, choices.seed)
@@ -116,9 +117,12 @@ def fitted(objective: Objective, names: tuple[str, ...], choices: Choices, progr
 
     untaken: list[Untaken] = []
     notes = []
-    for (term, _, prefix, span), own in objective.of_terms(best):
-        untaken += term.untaken(prefix, x, values[span]) if isinstance(term, Levels) else []
-        notes += term.notes(prefix, own, objective.errors[span])
+    candidates = objective.terms.search.candidates(x[None])[0] if objective.terms.search else []
+    for term, source, prefix, span in objective.entries:
+        if isinstance(term, Levels):
+            untaken += term.untaken(prefix, candidates[source], values[span])
+        if isinstance(term, Elements):
+            notes += term.notes(prefix, (values + 1j * best.prediction.imaginary[0])[span], objective.errors[span])
     result = Result(
         names=names,
         values=x,
@@ -144,25 +148,3 @@ def fitted(objective: Objective, names: tuple[str, ...], choices: Choices, progr
     inverted, unbounded = bounds(objective, best, result)
     result = dataclasses.replace(result, inverted=inverted, unbounded=unbounded)
     return _with_advice(with_correlations(result, objective), blame)
-
-
-def density_of(objective: Objective, names: tuple[str, ...], choices: Choices) -> Callable[[Parameters], jax.Array]:
-    """`Analysis.log_density`."""
-    central = central_fit(objective, names, choices.starts, choices.seed)
-    for message in filter(None, [central.blame, *central.doubts]):
-        warn(message)
-    near = objective.of_terms(central.best)
-
-    @jax.jit
-    @mixes_types
-    def log_density(parameters: Parameters) -> jax.Array:
-        x = in_order(names, parameters)
-        parts = []
-        levels: dict[int, jax.Array] = {}
-        for entry, prediction in near:
-            parts.append(entry.term.central(x, prediction, levels.get(entry.source)))
-            levels.setdefault(entry.source, parts[-1])
-        residual = objective.white @ (jnp.concatenate(parts) - objective.data[0])
-        return jnp.where(jnp.isfinite(residual).all(), -(residual @ residual) / 2, -jnp.inf)
-
-    return log_density

@@ -5,14 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxff._runtime.batching import take
-from jaxff.fitting._objective import Memories, Objective
+from jaxff.fitting._objective import Objective
 from jaxff.fitting._solver import Minimum, measured_curvature, minimise
-from jaxff.fitting._terms.term import Prediction
 
 _LADDER = 2.0 ** np.arange(-2, 18)  # times the error that the curvature gives
 
 
-def flat_curvatures(objective: Objective, best: Minimum[Memories]) -> np.ndarray:
+def flat_curvatures(objective: Objective, best: Minimum) -> np.ndarray:
     """The curvature of χ²/2 in each free parameter on which the model depends only in second order; else 0."""
     here = objective.moved(best.x, best.prediction)
     second = np.abs(np.diag(measured_curvature(objective.central(1), best.x, here)[0]))
@@ -25,7 +24,7 @@ class Profile(NamedTuple):
 
     distances: np.ndarray  # (steps,)
     rises: np.ndarray  # (2, steps), over the best χ²
-    lowest: Minimum[Memories]
+    lowest: Minimum
 
     @property
     def error(self) -> float:
@@ -37,14 +36,11 @@ class Profile(NamedTuple):
         return float(np.interp(1.0, roots, distances[last : last + 2]))
 
 
-def profile(objective: Objective, best: Minimum[Memories], held: int, scale: float) -> Profile:
+def profile(objective: Objective, best: Minimum, held: int, scale: float) -> Profile:
     is_free = np.arange(best.x.shape[1]) != held
 
-    def without(prediction: Prediction[Memories]) -> Prediction[Memories]:
-        return prediction._replace(jacobian=prediction.jacobian * is_free)
-
     x = best.x + np.outer(np.r_[_LADDER, -_LADDER] * scale, ~is_free)
-    problem = objective.central(len(x))._replace(model=lambda *given: without(objective.predict(*given)))
-    found = minimise(problem, x, without(objective.moved(x, best.prediction)), is_thorough=False)
+    problem = objective.problems(np.zeros(len(x), int))._replace(is_moved=is_free)
+    found = minimise(problem, x, take(best.prediction, np.zeros(len(x), int)), is_thorough=False)
     rises = objective.chi2(found) - objective.chi2(best)
     return Profile(_LADDER * scale, rises.reshape(2, -1), take(found, np.argmin(rises, keepdims=True)))

@@ -23,6 +23,7 @@ from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.blocks import Block
 from jaxff._scattering.channels import Channels
 from jaxff.fitting._parameters import Parameters, Unravel
+from jaxff.fitting._wording import some
 
 Ansatz = Smooth | Multipoles | Moments | WDf
 Made = TypeVar("Made")
@@ -32,7 +33,7 @@ class _Row(dict[str, Number]):
     def __missing__(self, name: str) -> Number:
         raise ValueError(
             f"the model reads {name!r}, but the constants and columns that every ensemble has are: "
-            f"{', '.join(self) or 'none'}. Give it to each, as Ensemble(constants={{{name!r}: …}})"
+            f"{some(self) or 'none'}. Give it to each, as Ensemble(constants={{{name!r}: …}})"
         )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import chdtrc, digamma, fdtrc
 
 from jaxff._data.samples import deviations
-from jaxff.fitting._objective import Memories, Objective
+from jaxff.fitting._objective import Objective
 from jaxff.fitting._solver import Minimum
 
 NOTICEABLE = 1.15  # true errors over stated ones
@@ -80,7 +80,7 @@ class Noise(NamedTuple):
         return f"{self.prefix}{self.data} data from {' and '.join(counts) or 'an exact covariance'}"
 
 
-def noise_of(objective: Objective, best: Minimum[Memories]) -> list[Noise]:
+def noise_of(objective: Objective, best: Minimum) -> list[Noise]:
     slope = objective.white @ best.prediction.jacobian[0]
     slope = slope / (np.linalg.norm(slope, axis=0) + 1e-300)
     response = np.linalg.pinv(slope)  # (parameters, data)

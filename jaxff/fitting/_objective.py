@@ -1,29 +1,22 @@
 """One χ²: its terms, its covariance and its predictions."""
 
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxff._data.samples import deviations
 from jaxff._runtime.batching import take
+from jaxff.fitting._assembly import Entry, Terms
 from jaxff.fitting._covariance import schedule, whitening
+from jaxff.fitting._descent import Status
 from jaxff.fitting._reciprocals import Chart
-from jaxff.fitting._solver import MAX_STEPS, Minimum, Problems, Status, minimise
+from jaxff.fitting._solver import Attempt, Minimum, Prediction, Problems, minimise
+from jaxff.fitting._tables import Memory
 from jaxff.fitting._terms.levels import Levels
-from jaxff.fitting._terms.term import Choosing, Prediction, Term
+from jaxff.fitting._terms.spectra import Which
+from jaxff.fitting._terms.term import Priors
 
-Memories = tuple[object, ...]  # one for each term
 _RUINED = 25.0  # the χ² for each level from which a joint fit has given up the levels for the matrix elements
-
-
-class Entry(NamedTuple):
-    """A term in its place."""
-
-    term: Term
-    source: int
-    prefix: str  # of its labels
-    span: slice = slice(0)  # among all data
 
 
 class Lead(NamedTuple):
@@ -34,14 +27,27 @@ class Lead(NamedTuple):
 
 
 class Objective:
-    """`entries` are in the order of their sources. The parameters that are not `free` keep their `start`.
+    """The data of the `terms`, and then any `priors`. The parameters that are not `free` keep their `start`.
 
     Every x of the search, and every Jacobian, is in the coordinates that the `chart` gives the free parameters.
     """
 
     def __init__(
-        self, entries: Sequence[Entry], start: np.ndarray, free: np.ndarray, scales: np.ndarray, svd_cut: float
+        self,
+        terms: Terms,
+        priors: Priors | None,
+        start: np.ndarray,
+        free: np.ndarray,
+        scales: np.ndarray,
+        svd_cut: float,
+        limit: int,
     ) -> None:
+        self.terms = terms
+        self.predictions = terms.predictions
+        self.limit = limit
+        self._priors = priors
+        self.prior_places = np.zeros(0, int) if priors is None else priors.places
+        entries = terms.entries + ([] if priors is None else [Entry(priors, self.predictions.ensembles, "")])
         self.chart = Chart(scales[free])
         edges = np.cumsum([0] + [len(entry.term.names) for entry in entries]).tolist()
         self.entries = [entry._replace(span=slice(*edges[n : n + 2])) for n, entry in enumerate(entries)]
@@ -53,9 +59,11 @@ class Objective:
         sources = {entry.source: entry.term.source for entry in entries}
         self.sources = list(sources.values())
         self.schedule = schedule(list(sources.values()))
-        self._rows = [self.schedule.rows[:, list(sources).index(entry.source)] for entry in entries]
+        rows = dict(zip(sources, self.schedule.rows.T, strict=True))
+        central = np.zeros(len(self.schedule.rows), int)
+        self._rows = np.column_stack([rows.get(n, central) for n in range(self.predictions.ensembles)])
         self.source_of = np.concatenate([[list(sources).index(e.source)] * len(e.term.names) for e in entries])
-        self.data = np.concatenate([e.term.data[rows] for e, rows in zip(entries, self._rows, strict=True)], axis=1)
+        self.data = np.concatenate([entry.term.data[rows[entry.source]] for entry in entries], axis=1)
         self._offsets = np.zeros(self.data.shape)  # of each sample's prediction from the central one, when last seen
         self._weigh(self.data - self.data[:1])
         self.lead = Lead(self.chart.coordinates(start[None, free]))
@@ -89,109 +97,143 @@ class Objective:
 
     def binding(self) -> "Objective | None":
         """That of the levels and priors alone, which is cheap and needs no signs; None if no levels are fitted."""
-        entries = [entry for entry in self.entries if entry.term.choice_is_binding]
-        if not any(isinstance(entry.term, Levels) for entry in entries):
+        if self.terms.search is None:
             return None
-        return Objective(entries, self.start, self.free, self._scales, self.svd_cut) if self.has_conventions else self
+        if not self.has_conventions:
+            return self
+        settings = self._priors, self.start, self.free, self._scales, self.svd_cut, self.limit
+        return Objective(self.terms.of_levels(), *settings)
 
-    def _of_all(
-        self, x: np.ndarray, of_term: Callable[[int, np.ndarray, Prediction | None], Prediction]
-    ) -> Prediction[Memories]:
-        """of_term(number of the entry, all parameters, the prediction for its ensemble's levels)."""
-        whole = self.whole(x)
-        parts: list[Prediction] = []
-        levels: dict[int, Prediction] = {}
-        for n, entry in enumerate(self.entries):
-            parts.append(of_term(n, whole, levels.get(entry.source)))
-            levels.setdefault(entry.source, parts[-1])  # they come first in their ensemble
-        values = np.concatenate([part.values for part in parts], axis=1)
-        jacobian = np.concatenate([part.jacobian for part in parts], axis=1)
-        jacobian = jacobian[..., self.free] * self.chart.slopes(whole[:, self.free])[:, None]
-        return Prediction(values, jacobian, tuple(part.memory for part in parts))
+    def level_spans(self) -> list[tuple[Levels, slice]]:
+        return [(entry.term, entry.span) for entry in self.entries if isinstance(entry.term, Levels)]
 
-    def predict(self, fits: np.ndarray, x: np.ndarray, guess: np.ndarray, memories: Memories) -> Prediction[Memories]:
+    def levels_in(self, values: np.ndarray) -> np.ndarray:
+        """From values (problems, data) to the filled-up levels (problems, ensembles, levels)."""
+        shape = self.predictions.ensembles, self.predictions.levels
+        return values[:, self.predictions.data[: shape[0] * shape[1]]].reshape(len(values), *shape)
+
+    def _descend(
+        self, problems: Problems, x: np.ndarray, guess: np.ndarray, memory: Memory, attempt: Attempt
+    ) -> tuple[Minimum, np.ndarray]:
+        """`Problems.descend`. The program takes the model's entries and all parameters, not the data and free ones."""
+        predictions = self.predictions
+        size = len(self.start)
+        measured = len(predictions.places)
+        places = np.r_[predictions.places, predictions.entries + self.prior_places]  # of our data among the program's
+
+        def for_program(values: np.ndarray | float, where: np.ndarray, length: int) -> np.ndarray:
+            result = np.zeros((*np.shape(values)[:-1], length))
+            result[..., where] = values
+            return result
+
+        white = np.zeros((predictions.entries,) * 2)
+        white[np.ix_(predictions.places, predictions.places)] = problems.white[:measured, :measured]
+        chart = Chart(np.where(self.free, self._scales, np.inf))
+        rules = predictions.no_steps(size)._replace(
+            white=white,
+            prior_weights=for_program(1 / self.errors[measured:], self.prior_places, size),
+            chart=chart,
+            is_free=for_program(problems.is_moved, self.free, size) > 0,
+            stiffness=for_program(problems.stiffness, self.free, size),
+            lost_weights=for_program(problems.lost_weights, places, predictions.entries + size),
+            limit=np.array(attempt.limit),
+            is_rough=np.array(attempt.is_rough),
+        )
+        coordinates = np.tile(self.start, (len(x), 1))
+        coordinates[:, self.free] = x
+        data = for_program(problems.data, places, predictions.entries + size)
+        starts = predictions.starts(coordinates, self._rows[problems.fits], self.levels_in(guess), memory, data)
+        ends = predictions(rules, starts, progress=attempt.progress)
+
+        # Each prior's "model" is its parameter.
+        best = ends.best
+        parameters = chart.parameters(best.x)
+        of_priors = np.eye(size)[self.prior_places] * (chart.slopes(parameters) * rules.is_free)[:, None]
+        prediction = Prediction(
+            values=np.c_[best.values[:, predictions.places], parameters[:, self.prior_places]],
+            jacobian=np.concatenate([best.jacobian[:, predictions.places], of_priors], axis=1)[..., self.free],
+            imaginary=np.pad(best.imaginary[:, predictions.places], ((0, 0), (0, len(self.prior_places)))),
+            memory=best.memory,
+        )
+        culprit = np.where(ends.culprit < 0, -1, predictions.data[ends.culprit])
+        x, status, steps = map(np.asarray, (best.x, ends.status, ends.pace.steps))
+        return Minimum(x[:, self.free], prediction, status, culprit), steps
+
+    def problems(self, fits: np.ndarray) -> Problems:
         """For those rows of the schedule."""
+        return Problems(self._descend, fits, self.data[fits], self.white, self.limit)
 
-        def of_term(n: int, whole: np.ndarray, levels: Prediction | None) -> Prediction:
-            term, _, _, span = self.entries[n]
-            return term.predict(whole, self._rows[n][fits], guess[:, span], memories[n], levels)
+    def central(self, count: int) -> Problems:
+        """So many problems, which all have the central data.
 
-        return self._of_all(x, of_term)
+        Such a search is lost if the levels fit far worse than they do without the matrix elements. Elements that the
+        model cannot describe drag the amplitude anywhere, and each step there needs new tables of G.
+        """
+        most = _RUINED * self._is_binding.sum() + 4 * self.lead.chi2
+        lost_weights = self._is_binding / self.errors / np.sqrt(most or 1.0)
+        return self.problems(np.zeros(count, int))._replace(lost_weights=lost_weights)
 
-    def moved(self, x: np.ndarray, near: Prediction[Memories]) -> Prediction[Memories]:
+    def moved(self, x: np.ndarray, near: Prediction) -> Prediction:
         """The central prediction at each row of x, with the choices of a batch of one."""
-        central = np.zeros(len(x), int)
-        near = take(near, central)
-        return self.predict(central, x, near.values, near.memory)
+        near = take(near, np.zeros(len(x), int))
+        return self.central(len(x)).predict(x, near.values, near.memory)
 
-    def choose(self, x: np.ndarray, is_search: bool) -> Prediction[Memories]:
-        def of_term(n: int, whole: np.ndarray, levels: Prediction | None) -> Prediction:
-            term, _, _, span = self.entries[n]
-            return term.choose(whole, Choosing(self.errors[span], is_search), levels)
+    def matched(self, x: np.ndarray, is_search: bool) -> tuple[Which | None, np.ndarray]:
+        """The model's levels that the data are matched to at each row of x; see `LevelSearch.choose`."""
+        if self.terms.search is None:
+            return None, np.zeros((len(x), self.predictions.ensembles, 0))
+        errors = [self.errors[span] for _, span in self.level_spans()]
+        found = self.terms.search.choose(self.whole(x), errors, is_search)
+        self.predictions.survey_with(self.terms.effort)
+        return found
 
-        return self._of_all(x, of_term)
+    def choose(self, x: np.ndarray, is_search: bool) -> Prediction:
+        """The central prediction at each row of x, with the levels matched there and the signs of the convention."""
+        which, levels = self.matched(x, is_search)
+        guess = np.zeros((len(x), len(self.labels)))
+        guess[:, self.predictions.data[: levels[0].size]] = levels.reshape(len(x), -1)
+        return self.central(len(x)).predict(x, guess, Memory(which, self.predictions.no_signs(len(x))))
 
-    def mixed(self, x: np.ndarray, binding: Prediction[Memories], others: Prediction[Memories]) -> Prediction[Memories]:
-        """The central prediction at x, with the binding choices of one prediction and the rest of another."""
+    def mixed(self, x: np.ndarray, binding: Prediction, others: Prediction) -> Prediction:
+        """The central prediction at x, with the matching of one prediction and the signs of another."""
         if not self.has_conventions:
             return binding
-        pairs = zip(self.entries, binding.memory, others.memory, strict=True)
-        memories = tuple(first if entry.term.choice_is_binding else second for entry, first, second in pairs)
-        return self.predict(np.zeros(len(x), int), x, binding.values, memories)
+        return self.central(len(x)).predict(x, binding.values, Memory(binding.memory.levels, others.memory.signs))
 
-    def differ(self, first: Prediction[Memories], second: Prediction[Memories]) -> np.ndarray:
+    def differ(self, first: Prediction, second: Prediction) -> np.ndarray:
         return np.any(np.abs(first.values - second.values) > 0.01 * self.errors, axis=1)
 
-    def central(self, count: int) -> Problems[Memories]:
-        """So many problems, which all have the central data."""
-        central = np.zeros(count, int)
-        return Problems(self.predict, central, self.data[central], self.white)
-
-    def chi2(self, found: Minimum[Memories]) -> np.ndarray:
+    def chi2(self, found: Minimum) -> np.ndarray:
         return self.central(len(found.x)).chi2(found.prediction)
 
-    def is_lost(self, values: np.ndarray) -> np.ndarray:
-        """For predictions (problems, data): whether the levels fit far worse than they do without the matrix elements.
-
-        Elements that the model cannot describe drag the amplitude anywhere, and each step there needs new tables of G.
-        """
-        pulls = ((values - self.data[0]) / self.errors)[:, self._is_binding]
-        return np.sum(pulls**2, axis=1) > _RUINED * pulls.shape[1] + 4 * self.lead.chi2
-
-    def descend(self, x: np.ndarray, first: Prediction[Memories], is_thorough: bool = True) -> Minimum[Memories]:
+    def descend(self, x: np.ndarray, first: Prediction, is_thorough: bool = True) -> Minimum:
         """Central fits from each row of x."""
         if self.free.any():
-            return minimise(self.central(len(x)), x, first, is_thorough=is_thorough, is_lost=self.is_lost)
+            return minimise(self.central(len(x)), x, first, is_thorough=is_thorough)
         is_finite = np.isfinite(first.values)
         status = np.where(is_finite.all(axis=1), Status.CONVERGED, Status.NOT_FINITE)
         return Minimum(x, first, status, np.argmin(is_finite, axis=1))
 
-    def in_every_sample(self, best: Minimum[Memories]) -> Prediction[Memories]:
+    def in_every_sample(self, best: Minimum) -> Prediction:
         """At the parameters of one minimum, in each fit of the schedule."""
         fits = np.arange(len(self.data))
         x, near = take((best.x, best.prediction), 0 * fits)
         if not self.varies_by_sample:
             return near
-        prediction = self.predict(fits, x, near.values + np.nan_to_num(self._offsets), near.memory)
+        prediction = self.problems(fits).predict(x, near.values + np.nan_to_num(self._offsets), near.memory)
         self._offsets = prediction.values - near.values
         return prediction
 
-    def reweigh(self, best: Minimum[Memories]) -> None:
+    def reweigh(self, best: Minimum) -> None:
         """Where the model itself varies by sample, the covariance is that of data minus model, near the best fit."""
         self._weigh(self.data - self.in_every_sample(best).values)
-
-    def of_terms(self, best: Minimum[Memories]) -> list[tuple[Entry, Prediction]]:
-        """Each term's share of a prediction."""
-        values, jacobian, memories = best.prediction
-        pairs = zip(self.entries, memories, strict=True)
-        return [(entry, Prediction(values[:, entry.span], jacobian[:, entry.span], memory)) for entry, memory in pairs]
 
     def reason(self, status: int, culprit: int, furthest: str) -> str:
         """Why a fit failed. `furthest` names the parameter that has moved most."""
         if status == Status.STALLED:
             return "no step lowers χ², although it is not at a minimum"
         if status == Status.OUT_OF_STEPS:
-            return f"χ² still falls after {MAX_STEPS} steps, as if {furthest} ran away"
+            return f"χ² still falls after {self.limit} steps, as if {furthest} ran away"
         return self.not_finite(culprit)
 
     def not_finite(self, culprit: int) -> str:

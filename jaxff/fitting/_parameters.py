@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,6 +36,14 @@ def _names(path: jax.tree_util.KeyPath, shape: tuple[int, ...]) -> list[str]:
     """Of the numbers in one leaf."""
     name = jax.tree_util.keystr(path, simple=True, separator=".")
     return [name + (str(list(index)) if index else "") for index in np.ndindex(shape)]
+
+
+def names_under(name: str, names: Sequence[str]) -> list[str]:
+    """That parameter, or all those of the array or the subtree of this name."""
+    found = [name] if name in names else [own for own in names if own.startswith((f"{name}.", f"{name}["))]
+    if not found:
+        raise ValueError(f"{name!r} is no parameter: choose from {some(names, 12)}")
+    return found
 
 
 def in_order(names: tuple[str, ...], parameters: Parameters) -> jax.Array:

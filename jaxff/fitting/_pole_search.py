@@ -1,8 +1,10 @@
 """Poles for many starts and many refits. A small program gives the model's K̃, and a shared one takes Newton's step."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -34,6 +36,7 @@ class _Place(NamedTuple):
     u: Array
 
 
+@partial(jax.vmap, in_axes=(None, 0))
 def _block_at(key: _Block, place: _Place) -> NumericBlock:
     block = key.amplitude(place.x).blocks[key.number].compiled(complex)
     return NumericBlock.of(block, place.channels, needed_energies(block, place.channels, jnp.asarray(place.u)))
@@ -45,6 +48,7 @@ class _Step(NamedTuple):
     state: Newton
 
 
+@partial(jax.vmap, in_axes=(None, 0))
 def _pole_step(_: None, step: _Step) -> tuple[Newton, Reached]:
     """The next state; and, for the case that it is the last, the pole."""
     state = advance(*step)

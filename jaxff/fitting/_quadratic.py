@@ -1,14 +1,19 @@
-"""χ² around one point of each of a batch of problems, and the step that this suggests."""
+"""χ² around one point of each of a batch of problems, and the step that this suggests.
+
+`Point`, `form` and `next_damping` serve the solver on the device, for one problem, as well as that on the host.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxff._geometry.hermitian import outer
+from jaxff._runtime.arrays import xp
+from jaxff._runtime.types import Array
 
 
-def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    return (matrices @ vectors[..., None])[..., 0]
+def times(matrices: Array, vectors: Array) -> Array:
+    return (matrices * vectors[..., None, :]).sum(axis=-1)
 
 
 def diagonal_of(hessian: np.ndarray) -> np.ndarray:
@@ -23,8 +28,8 @@ def newton_step(hessian: np.ndarray, gradient: np.ndarray, extra: np.ndarray | f
     return -np.linalg.solve(hessian + added, gradient[..., None])[..., 0]
 
 
-def form(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    return np.sum(vectors * times(matrices, vectors), axis=1)
+def form(matrices: Array, vectors: Array) -> Array:
+    return (vectors * times(matrices, vectors)).sum(axis=-1)
 
 
 def positive_part(hessian: np.ndarray) -> np.ndarray:
@@ -42,37 +47,22 @@ class Point(NamedTuple):
 
     @property
     def chi2(self) -> np.ndarray:
-        return np.sum(self.residual**2, axis=1)
+        return (self.residual**2).sum(axis=-1)
 
     @property
     def gradient(self) -> np.ndarray:
-        return times(self.slope.swapaxes(1, 2), self.residual)
+        return (self.slope * self.residual[..., None]).sum(axis=-2)
 
     @property
     def normal(self) -> np.ndarray:
-        return self.slope.swapaxes(1, 2) @ self.slope
+        return self.slope.swapaxes(-1, -2) @ self.slope
 
 
-def learnt_curvature(curvature: np.ndarray, step: np.ndarray, before: Point, after: Point) -> np.ndarray:
-    """The same, estimated for free from a step that was taken: the secant update of Dennis, Gay and Welsch."""
-    seen = times((after.slope - before.slope).swapaxes(1, 2), after.residual)
-    expected = np.abs(form(curvature, step)) + 1e-300
-    curvature = curvature * (np.minimum(np.abs(np.sum(step * seen, axis=1)), expected) / expected)[:, None, None]
-    missing = seen - times(curvature, step)
-    change = after.gradient - before.gradient
-    along = np.sum(change * step, axis=1, keepdims=True)
-    change = change / np.where(along > 0, along, np.inf)
-    overlap = np.sum(missing * step, axis=1)[:, None, None]
-    return curvature + outer(missing, change) + outer(change, missing) - overlap * outer(change, change)
-
-
-def next_damping(
-    damping: np.ndarray, metric: np.ndarray, hessian: np.ndarray, step: np.ndarray, success: np.ndarray
-) -> np.ndarray:
+def next_damping(damping: Array, metric: Array, hessian: Array, step: Array, success: Array) -> Array:
     """`success` is the fall in χ² over that which was expected. After a poor step the next is half as long, or less."""
-    stiffness = damping + form(hessian, step) / np.sum(metric * step**2 + 1e-300, axis=1)
-    shortening = np.clip(np.nan_to_num(1 - success, nan=3.0), 1.0, 4.0)
-    return np.where(success > 0.25, damping / np.where(success > 0.75, 5, 1.5), damping + shortening * stiffness)
+    stiffness = damping + form(hessian, step) / (metric * step**2 + 1e-300).sum(axis=-1)
+    shortening = xp.clip(xp.nan_to_num(1 - success, nan=3.0), 1.0, 4.0)
+    return xp.where(success > 0.25, damping / xp.where(success > 0.75, 5, 1.5), damping + shortening * stiffness)
 
 
 class Crease(NamedTuple):

@@ -4,16 +4,17 @@ The model is smooth where such a parameter passes 0, and also where it passes th
 cross the second, nor one in 1/a the first. So it runs in the angle of a = scale · tan(angle), which crosses both.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxff._data.ensemble import Ensemble
+from jaxff._runtime.arrays import xp
 from jaxff._runtime.functions import as_floats
 from jaxff._runtime.programs import program
-from jaxff._runtime.types import Array
+from jaxff._runtime.types import AnyArray, Array
 from jaxff._runtime.watched import Watched
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.blocks import Block
@@ -27,15 +28,15 @@ _FACTORS = np.array([1.0, 2.0, -4.0])  # by which each parameter is multiplied, 
 class Chart(NamedTuple):
     """From parameters (..., parameters) to the coordinates of the search, scale · angle, and back."""
 
-    scales: np.ndarray  # infinite for an ordinary parameter, which is its own coordinate
+    scales: Array  # infinite for an ordinary parameter, which is its own coordinate
 
     @property
-    def is_reciprocal(self) -> np.ndarray:
-        return np.isfinite(self.scales)
+    def is_reciprocal(self) -> Array:
+        return xp.isfinite(self.scales)
 
     @property
-    def _finite_scales(self) -> np.ndarray:
-        return np.where(self.is_reciprocal, self.scales, 1.0)
+    def _finite_scales(self) -> Array:
+        return xp.where(self.is_reciprocal, self.scales, 1.0)
 
     def angles(self, x: np.ndarray) -> np.ndarray:
         return np.arctan(x / self.scales)
@@ -43,12 +44,13 @@ class Chart(NamedTuple):
     def coordinates(self, x: np.ndarray) -> np.ndarray:
         return np.where(self.is_reciprocal, self._finite_scales * self.angles(x), x)
 
-    def parameters(self, coordinates: np.ndarray) -> np.ndarray:
-        return np.where(self.is_reciprocal, self._finite_scales * np.tan(coordinates / self.scales), coordinates)
+    def parameters(self, coordinates: AnyArray) -> AnyArray:
+        reciprocal = self._finite_scales * xp.tan(coordinates / self.scales)
+        return cast(AnyArray, xp.where(self.is_reciprocal, reciprocal, coordinates))
 
-    def slopes(self, x: np.ndarray) -> np.ndarray:
+    def slopes(self, x: AnyArray) -> AnyArray:
         """Of each parameter in its coordinate."""
-        return 1 + (x / self.scales) ** 2
+        return cast(AnyArray, 1 + (x / self.scales) ** 2)
 
 
 def _may_hold_reciprocal(block: Block) -> bool:

@@ -6,12 +6,12 @@ import numpy as np
 
 from jaxff._data.samples import STEP
 from jaxff._runtime.batching import take
+from jaxff.fitting._descent import Status
 from jaxff.fitting._diagnosis import linear_errors
 from jaxff.fitting._estimate import block_deviations, estimate
 from jaxff.fitting._flat import flat_curvatures, profile
-from jaxff.fitting._objective import Memories, Objective
-from jaxff.fitting._solver import Minimum, Problems, Status, minimise
-from jaxff.fitting._terms.term import Prediction
+from jaxff.fitting._objective import Objective
+from jaxff.fitting._solver import Minimum, Prediction, Problems, minimise
 
 
 class Refits(NamedTuple):
@@ -28,9 +28,7 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     return vectors * np.where(values > 1e-12 * values[-1], values, 1.0) ** exponent @ vectors.T
 
 
-def _to_first_order(
-    objective: Objective, best: Minimum[Memories], residuals: np.ndarray, is_flat: np.ndarray
-) -> np.ndarray:
+def _to_first_order(objective: Objective, best: Minimum, residuals: np.ndarray, is_flat: np.ndarray) -> np.ndarray:
     """The parameters of each refit. Their covariance is exactly the inverse of the curvature of χ²/2."""
     slope = objective.white @ best.prediction.jacobian[0][:, ~is_flat]
     lengths = np.linalg.norm(slope, axis=0)
@@ -55,14 +53,14 @@ def _to_first_order(
 
 def _in_full(
     objective: Objective,
-    best: Minimum[Memories],
-    problem: Problems[Memories],
-    first: Prediction[Memories],
+    best: Minimum,
+    problem: Problems,
+    first: Prediction,
     free: np.ndarray,
     progress: bool,
 ) -> tuple[np.ndarray, dict[int, str]]:
     """The parameters of each refit, and the reason for each that failed. `free` holds the names of the free ones."""
-    found = minimise(problem, best.x[0 * problem.numbers], first, progress=progress)
+    found = minimise(problem, best.x[0 * problem.fits], first, progress=progress)
     samples = np.where(found.status[:, None] == Status.CONVERGED, objective.whole(found.x), np.nan)
     furthest = free[np.argmax(np.abs(found.x - best.x) / linear_errors(objective, best), axis=1)]
     failed = np.flatnonzero(found.status).tolist()
@@ -70,7 +68,7 @@ def _in_full(
 
 
 def _with_flat_ones(
-    objective: Objective, best: Minimum[Memories], names: tuple[str, ...], made: Refits, curvatures: np.ndarray
+    objective: Objective, best: Minimum, names: tuple[str, ...], made: Refits, curvatures: np.ndarray
 ) -> Refits:
     """Refits that stay on a stationary point or a kink say nothing of its error. Two more stand for the profile's."""
     x = objective.whole(best.x)
@@ -89,7 +87,7 @@ def _with_flat_ones(
 
 def refits(
     objective: Objective,
-    best: Minimum[Memories],
+    best: Minimum,
     names: tuple[str, ...],
     *,
     is_linear: bool,
@@ -111,7 +109,7 @@ def refits(
     data = objective.data[1:]
     if inflation is not None:  # of data minus model, so that what follows the masses stays as it is
         data = data + (inflation[objective.source_of] - 1) * np.nan_to_num(residuals[1:] - residuals[0])
-    problem = Problems(objective.predict, fits, data, objective.white, curvatures)
+    problem = objective.problems(fits)._replace(data=data, stiffness=curvatures)
     free = np.array(names)[objective.free]
     samples, failures = _in_full(objective, best, problem, take(model, fits), free, progress)
     return _with_flat_ones(objective, best, names, Refits(samples, blocks, failures, ()), curvatures)

@@ -8,10 +8,11 @@ from scipy.special import chdtri
 
 from jaxff._runtime.batching import put, take
 from jaxff.fitting._central import Settled, by_levels, descended, finished, from_start, settled
+from jaxff.fitting._descent import Status
 from jaxff.fitting._diagnosis import refuse_far_levels, refuse_loose_parameters
-from jaxff.fitting._objective import Memories, Objective
+from jaxff.fitting._objective import Objective
 from jaxff.fitting._result import LocalMinimum
-from jaxff.fitting._solver import Minimum, Status
+from jaxff.fitting._solver import Minimum
 from jaxff.fitting._starts import spread_starts
 from jaxff.fitting._terms.levels import Levels
 from jaxff.fitting._terms.matching import Match
@@ -25,14 +26,14 @@ POOR = 0.001  # a p-value that brings a warning
 
 
 class Central(NamedTuple):
-    best: Minimum[Memories]
+    best: Minimum
     matches: list[Match]
     minima: tuple[LocalMinimum, ...]
     doubts: list[str]
     blame: str  # why the fit is poor, if the matrix elements show that
 
 
-def _groups(objective: Objective, found: Minimum[Memories], rows: np.ndarray) -> list[np.ndarray]:
+def _groups(objective: Objective, found: Minimum, rows: np.ndarray) -> list[np.ndarray]:
     """Some rows by their minimum, from the lowest. A symmetry, such as a coupling's sign, changes no prediction."""
     chi2 = objective.chi2(found)
     values = found.prediction.values / objective.errors
@@ -61,7 +62,7 @@ def _from_many(objective: Objective, count: int, seed: int) -> Settled:
     return put(every, np.concatenate(groups), take(carried, own))
 
 
-def _nearest_to_start(objective: Objective, found: Minimum[Memories], group: np.ndarray) -> int:
+def _nearest_to_start(objective: Objective, found: Minimum, group: np.ndarray) -> int:
     """Of one minimum's copies, that with the user's signs."""
     start = objective.start[objective.free]
     values = objective.whole(found.x[group])[:, objective.free]
@@ -70,11 +71,11 @@ def _nearest_to_start(objective: Objective, found: Minimum[Memories], group: np.
     return int(group[np.argmin(np.where(is_lowest, distances.sum(axis=1).round(2), np.inf))])
 
 
-def _minima(objective: Objective, found: Minimum[Memories]) -> list[np.ndarray]:
+def _minima(objective: Objective, found: Minimum) -> list[np.ndarray]:
     return _groups(objective, found, np.flatnonzero(found.status == Status.CONVERGED))
 
 
-def _searched(objective: Objective, count: int, seed: int) -> tuple[Settled, Minimum[Memories]]:
+def _searched(objective: Objective, count: int, seed: int) -> tuple[Settled, Minimum]:
     """The best minimum, and where each start has ended."""
     every = _from_many(objective, count, seed)
     for _ in range(3):
@@ -113,7 +114,7 @@ def _contradiction(objective: Objective) -> str:
     )
 
 
-def _checked_matches(objective: Objective, best: Minimum[Memories], names: Sequence[str]) -> list[Match]:
+def _checked_matches(objective: Objective, best: Minimum, names: Sequence[str]) -> list[Match]:
     """Or the reason that this is no fit."""
     status = best.status[0]
     values = best.prediction.values[0]
@@ -152,12 +153,16 @@ def _judged_by_signs(objective: Objective, best: Settled) -> tuple[Settled, Wron
     return best, signs
 
 
-def central_fit(objective: Objective, names: Sequence[str], starts: int = 1, seed: int = 0) -> Central:
+def lowest(objective: Objective, starts: int, seed: int) -> tuple[Settled, Minimum]:
+    """The best that a search reaches, whether or not it is a fit; and where each start has ended."""
     if starts > 1 and objective.free.any():
-        first, every = _searched(objective, starts, seed)
-    else:
-        first = finished(objective, from_start(objective))
-        every = first.found
+        return _searched(objective, starts, seed)
+    best = finished(objective, from_start(objective))
+    return best, best.found
+
+
+def central_fit(objective: Objective, names: Sequence[str], starts: int = 1, seed: int = 0) -> Central:
+    first, every = lowest(objective, starts, seed)
     (best, is_conventional), signs = _judged_by_signs(objective, first)
     if best is not first.found:
         every = put(every, np.zeros(1, int), best)
@@ -175,7 +180,7 @@ def central_fit(objective: Objective, names: Sequence[str], starts: int = 1, see
         own = _nearest_to_start(objective, every, group)
         minima.append(LocalMinimum(float(chi2[own]), dict(zip(names, values[own].tolist(), strict=True)), len(group)))
     blame = str(signs or "")
-    if not signs and objective.is_lost(best.prediction.values)[0]:
+    if not signs and objective.central(1).is_lost(best.prediction.values)[0]:
         blame = _contradiction(objective)
     doubts = []
     if not is_conventional[0] and not signs:

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxff._data.labels import Element, Produced, parse_label
-from jaxff.fitting._objective import Memories, Objective
-from jaxff.fitting._solver import minimise
-from jaxff.fitting._terms.term import Prediction
+from jaxff.fitting._objective import Objective
+from jaxff.fitting._solver import Prediction, minimise
 from jaxff.fitting._wording import some
 
 _COST = 9.0  # what turning one state or element has to gain in χ²
@@ -74,7 +73,7 @@ def _turns(objective: Objective) -> _Turns:
     return _Turns(list(every), changed, len(levels) + len(rows))
 
 
-def _best_signs(objective: Objective, here: Prediction[Memories], turns: _Turns) -> np.ndarray:
+def _best_signs(objective: Objective, here: Prediction, turns: _Turns) -> np.ndarray:
     """The factors (data,) that give the least χ², to first order in the parameters and without correlations."""
     data, model = objective.data[0] / objective.errors, here.values[0] / objective.errors
     slope = here.jacobian[0] / objective.errors[:, None]
@@ -111,21 +110,14 @@ def _fewest_turns(turns: _Turns, is_wrong: np.ndarray, is_felt: np.ndarray) -> l
 
 
 def _fitted(
-    objective: Objective, x: np.ndarray, here: Prediction[Memories], signs: np.ndarray
-) -> tuple[np.ndarray, Prediction[Memories], float]:
+    objective: Objective, x: np.ndarray, here: Prediction, signs: np.ndarray
+) -> tuple[np.ndarray, Prediction, float]:
     """The minimum, its prediction and its χ² with these signs. The model is turned, so that the covariance stays."""
-
-    def turned(prediction: Prediction[Memories]) -> Prediction[Memories]:
-        return prediction._replace(values=prediction.values * signs, jacobian=prediction.jacobian * signs[:, None])
-
-    def model(fits: np.ndarray, x: np.ndarray, guess: np.ndarray, memories: Memories) -> Prediction[Memories]:
-        return turned(objective.predict(fits, x, guess * signs, memories))
-
-    problem = objective.central(1)._replace(model=model)
+    problem = objective.central(1)
+    problem = problem._replace(data=problem.data * signs, white=problem.white * signs)
     if objective.free.any():
-        x, after, *_ = minimise(problem, x, turned(here), is_thorough=False, is_lost=objective.is_lost)
-        here = turned(after)
-    return x, here, float(problem.chi2(turned(here))[0])
+        x, here, *_ = minimise(problem, x, here, is_thorough=False)
+    return x, here, float(problem.chi2(here)[0])
 
 
 def wrong_signs(objective: Objective, chi2: float) -> WrongSigns | None:

@@ -15,7 +15,8 @@ from jaxff._geometry.momenta import Momentum
 from jaxff._scattering.channels import Wave
 from jaxff.fitting import Estimate, PhaseShifts, Report
 from jaxff.fitting._ensembles import name_of
-from jaxff.fitting._form_factor_tables import Curve, Fitted
+from jaxff.fitting._fitted import Fitted
+from jaxff.fitting._form_factor_tables import Curve
 from jaxff.fitting._parameters import Parameters
 from jaxff.fitting._phase_shifts import Point, points
 from jaxff.fitting._report import wave_name

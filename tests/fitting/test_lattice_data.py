@@ -89,7 +89,8 @@ def test_two_pion_scattering_length():
     mass = read_samples(path, value="pion_mass_val", error="pion_mass_err", **rows).central[0]
     ensemble = Ensemble(Box(48 * mass, 1, identical=True, e_max=5), every, irreps=["A1", "A1g"], window=(2, 4))
     assert len(ensemble.levels) == 7
-    result = Analysis(ensemble, {"a": -0.1}, amplitude=lambda p: Amplitude({0: EffectiveRange(**p)})).fit()
+    with pytest.warns(RuntimeWarning, match="mL = 2.98 is below 3"):
+        result = Analysis(ensemble, {"a": -0.1}, amplitude=lambda p: Amplitude({0: EffectiveRange(**p)})).fit()
     assert abs(result["a"].value + 0.0481) < 2 * np.hypot(result["a"].error, 0.0086)
 
 

@@ -86,7 +86,7 @@ def test_changed_globals_are_seen_by_the_next_fit(ensembles):
     state.update(a=2.0, c=4.0)
     assert analysis.fit().values == approx([-0.8, 0.005], rel=1e-5)
     state.update(charge=3.0)
-    with pytest.warns(RuntimeWarning, match="is poor"):
+    with pytest.warns(RuntimeWarning, match="is poor|cannot describe the matrix elements"):
         assert analysis.fit().chi2 > 10
 
 
@@ -119,8 +119,8 @@ def test_the_log_density_goes_by_names():
             density(wrong)
 
 
-def test_other_parametrisations_share_the_large_programs_and_have_exact_slopes():
-    """With 6 slots, so that the smaller irrep takes its own program, and with a function that states no poles."""
+def test_other_parametrisations_share_the_tables_and_have_exact_slopes():
+    """With up to 6 slots, and with a function that states no poles."""
     box = Box(5, channels=[jaxff.Channel(m, identical=True) for m in (1.0, 1.2, 1.3)])
     s_waves, d_waves = ([jaxff.Wave(l, channel=n) for n in range(3)] for l in (0, 2))
 
@@ -144,4 +144,4 @@ def test_other_parametrisations_share_the_large_programs_and_have_exact_slopes()
     assert result.covariance == approx(np.linalg.inv(slopes @ slopes.T), rel=1e-4)
     with compilations() as compiled:
         Analysis(data, truth | {"c": 0.05}, amplitude=model).fit(errors="linear")
-    assert len(compiled) <= 3  # K̃, its gradient, and the check of its symmetry
+    assert len(compiled) <= 4  # the fit, the check of K̃'s symmetry, and two surveys of its poles

@@ -8,7 +8,7 @@ from helpers import approx
 
 import jaxff
 from jaxff import Amplitude, Box
-from jaxff.fitting import Analysis, Ensemble, Samples, _solver
+from jaxff.fitting import Analysis, Ensemble, Samples
 from jaxff.fitting._objective import Objective
 
 pytestmark = pytest.mark.slow
@@ -27,15 +27,21 @@ def outcome(analysis, factor, monkeypatch):
         for n, own in enumerate(analysis.ensembles)
     ]
     calls = []
-    predict = Objective.predict
-    monkeypatch.setattr(Objective, "predict", lambda *given: calls.append(1) or predict(*given))
+    descend = Objective._descend
+
+    def counted(*given):
+        found, steps = descend(*given)
+        calls.append(1 + steps.max())
+        return found, steps
+
+    monkeypatch.setattr(Objective, "_descend", counted)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         try:
             said = "\n".join(analysis.with_samples(samples).fit(errors="linear").warnings)
         except ValueError as error:
             said = str(error)
-    return said, len(calls)
+    return said, sum(calls)
 
 
 @pytest.mark.parametrize(
@@ -76,13 +82,12 @@ def test_messages_on_many_parameters_are_short():
         assert len(str(error.value)) < 200
 
 
-def test_a_fit_that_does_not_converge_gives_the_reason_first(monkeypatch):
+def test_a_fit_that_does_not_converge_gives_the_reason_first():
     def model(p):
         return Amplitude({0: lambda e, q2: p["w"].sum()})
 
-    monkeypatch.setattr(_solver, "MAX_STEPS", 1)
     samples = Samples.from_covariance({"000/A1g/0": 2.02, "000/A1g/1": 2.97}, [1e-3, 1e-3])
     analysis = Analysis(Ensemble(Box(6, 1), samples), {"w": np.full(45, -0.2)}, amplitude=model)
     with pytest.raises(ValueError, match=r"^the fit did not converge, because χ² still falls.*41 more$") as error:
-        analysis.log_density(priors={f"w[{n}]": (0, 1) for n in range(45)})
+        analysis.fit(priors={f"w[{n}]": (0, 1) for n in range(45)}, max_steps=1)
     assert len(str(error.value)) < 350

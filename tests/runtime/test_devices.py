@@ -42,7 +42,7 @@ data = Ensemble(box, add_noise({"000/A1g/0": 2.02, "000/A1g/0<J>000/A1g/0": 0.00
 given = {"amplitude": model({"a": -0.3}), "w_df": lambda p, *_: p["w"] * np.ones((1, 1))}
 analyses = [Analysis(data, {"w": 1.0}, **given, devices=n) for n in ("all", None)]
 np.testing.assert_allclose(*(analysis.fit().samples for analysis in analyses), rtol=1e-8)
-(group,), samples = analyses[0]._entries[0].term._layout.groups, jaxff._data.ensemble.samples_of(data)
+(group,), samples = analyses[0]._terms.entries[0].term.layout.groups, jaxff._data.ensemble.samples_of(data)
 prepared = jaxff.fitting._terms.elements.prepared(group, data, samples, tuple(jax.devices()))
 assert len(prepared.loop.sharding.device_set) == 2
 

@@ -120,7 +120,8 @@ def hot_paths():
         w_df=lambda p, *_: p["w"] * np.ones((1, 1)),
     )
     result = analysis.fit()
-    return analysis._levels[0]._search._step.chunk, {
+    predictions = analysis._terms.predictions
+    return predictions._size(2).problems(512), {
         "map": jaxff.g_grid(box, e[::25], e[::25], *frames, lmax=1, rank=1),
         "zeta": jaxff.luscher_zeta(box, e, Z, lmax=2),
         "refits": result.samples,
@@ -132,7 +133,7 @@ def test_the_chunks_of_an_accelerator_give_the_same_numbers():
     chunk, usual = hot_paths()
     with jaxff.workspace(A100):
         wide_chunk, wide = hot_paths()
-    assert A100 == 2048 and chunk < 200 and wide_chunk >= 2 * 100
+    assert A100 == 2048 and chunk < 100 and wide_chunk >= 100
     for name in usual:
         assert relative(wide[name], usual[name]) < 1e-9, name
 

@@ -1,6 +1,8 @@
 """A + 𝒢 in the scheme of `Multipoles`, at arrays of pairs of momenta."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +18,7 @@ from jaxff._currents.operator import Currents
 from jaxff._currents.scattering import Scattering
 from jaxff._currents.seagull import InScheme
 from jaxff._currents.transition import Invariants, Pair, WDf
-from jaxff._geometry.kinematics import trail
+from jaxff._geometry.kinematics import expand, trail
 from jaxff._geometry.spin import multiplicity
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import surely
@@ -59,11 +61,23 @@ def check_scheme(scattering: Scattering, currents: Currents, smooth: object = No
         check_vector(currents, "seagull")
 
 
-@each_point("the smooth part")
-def _coefficients(
-    at: Invariants, scattering: Scattering, currents: Currents, smooth: Multipoles
-) -> tuple[jax.Array, dict[WardTerm, jax.Array], jax.Array | None]:
-    """Of each structure, and of the Ward part; and which waves are free, if that can matter."""
+class Coefficients(NamedTuple):
+    """What the model gives to A."""
+
+    values: Array  # (..., structures)
+    ward: Mapping[WardTerm, Array]  # each (..., waves, waves)
+    is_free: Array | None  # (..., waves), if that can matter
+
+
+class Tensors(NamedTuple):
+    """What those multiply, which knows no model. The last axes of each are (components, rows, columns)."""
+
+    structures: Array | None  # with one more axis before those
+    ward: dict[str, Array]  # U times the four-vector "P" or "q"
+
+
+def coefficients_at(at: Invariants, scattering: Scattering, currents: Currents, smooth: Multipoles) -> Coefficients:
+    """At one point."""
     values = []
     for term, structure in structures_of(smooth, currents):
         c = smooth.coefficients[term]
@@ -75,70 +89,76 @@ def _coefficients(
     # An amplitude of one wave has no states if that wave is free.
     has_k = any(block.form.by_k for block in scattering.amplitude.blocks)
     may_be_free = bool(values) and has_k and len(scattering.amplitude.partial_waves) > 1
-    return jnp.array(values), ward, scattering.are_free(at.s_f, at.s_i) if may_be_free else None
+    return Coefficients(jnp.array(values), ward, scattering.are_free(at.s_f, at.s_i) if may_be_free else None)
 
 
-def _by_legs(a: Array, is_free: Array | None) -> dict[Sides, Array]:
-    """Split A (..., components, size, size) by which entries (..., size) of its index are in free waves.
+_coefficients = each_point("the smooth part")(coefficients_at)
 
-    M is 0 in such a wave, so a term in M A M would do nothing. It takes the leg M K⁻¹ there, which is 1.
+
+def combined(coefficients: Coefficients, tensors: Tensors, rows: Array, columns: Array) -> dict[Sides, Array]:
+    """A, by the legs that each part stands between; shapes (..., components, rows, columns).
+
+    `rows` and `columns` (..., entries, waves) are 1 where an entry of the index belongs to a wave, and else 0.
     """
-    if is_free is None or surely(~xp.any(is_free)):
-        return {DRESSED: a}
-    legs = {"dressed": ~is_free, "contact": is_free}
-    return {
-        (final, initial): a * (rows[..., None, :, None] & columns[..., None, None, :])
-        for final, rows in legs.items()
-        for initial, columns in legs.items()
-    }
+    parts: dict[Sides, Array] = {}
+    is_free = coefficients.is_free
+    if tensors.structures is not None:
+        parts[DRESSED] = a = (trail(coefficients.values, 3) * tensors.structures).sum(axis=-4)
+        # M is 0 in a free wave, so a term in M A M would do nothing there. It takes the leg M K⁻¹ instead, which is 1.
+        if is_free is not None and not surely(~xp.any(is_free)):
+            final, initial = (xp.any((side > 0) & is_free[..., None, :], axis=-1) for side in (rows, columns))
+            parts = {
+                (left, right): a * (in_row[..., None, :, None] & in_column[..., None, None, :])
+                for left, in_row in (("dressed", ~final), ("contact", final))
+                for right, in_column in (("dressed", ~initial), ("contact", initial))
+            }
+    for (vector, left, right), matrix in coefficients.ward.items():
+        part = (rows @ matrix @ columns.swapaxes(-1, -2))[..., None, :, :] * tensors.ward[vector]
+        parts[left, right] = parts.get((left, right), 0) + part
+    return parts
+
+
+def tensors_at(
+    p_f: Array, p_i: Array, structures: tuple[Structure, ...], waves: tuple[Wave, ...], rank: int, conserved: bool
+) -> Tensors:
+    """At one pair of momenta, in the index of the waves."""
+    along = {"P": p_f + p_i, "q": p_f - p_i} if conserved else {}
+    u = transport(waves, p_f, p_i)[None] if conserved else 0
+    return Tensors(
+        structures_at(structures, waves, rank, p_f, p_i) if structures else None,
+        {name: trail(vector, 2) * u for name, vector in along.items()},
+    )
 
 
 @pointwise("the multipoles", is_hot=False)
-def _kinematic(
+def _tensors(
     momenta: tuple[Array, Array],
     *,
     structures: tuple[Structure, ...],
     waves: tuple[Wave, ...],
     rank: int,
-    is_moved: bool,
-) -> tuple[jax.Array | None, jax.Array | None]:
-    """The structures, and U if it `is_moved`."""
-
-    def one(p_f: Array, p_i: Array) -> tuple[jax.Array | None, jax.Array | None]:
-        own = structures_at(structures, waves, rank, p_f, p_i) if structures else None
-        return own, transport(waves, p_f, p_i) if is_moved else None
-
-    return jax.vmap(one)(*momenta)
+    conserved: bool,
+) -> Tensors:
+    return jax.vmap(partial(tensors_at, structures=structures, waves=waves, rank=rank, conserved=conserved))(*momenta)
 
 
 def smooth_parts(scattering: Scattering, currents: Currents, smooth: Multipoles, pairs: Pair) -> dict[Sides, Array]:
-    """A, by the legs that each part stands between; shapes (..., components, size, size)."""
+    """`combined` in the index of the waves; shapes (..., components, size, size)."""
     structures = tuple(structure for _, structure in structures_of(smooth, currents))
     if not structures and not smooth.conserved:
         return {}
     shape = np.shape(pairs.Q2)
     waves = scattering.amplitude.partial_waves
-    size = wave_index(waves).size
     invariants = Invariants(pairs.s_f, pairs.s_i, pairs.Q2)
-    values, ward, is_free = _coefficients.over(shape, entries=4 * len(waves) ** 2, on_host=True)(
+    coefficients = _coefficients.over(shape, entries=4 * len(waves) ** 2, on_host=True)(
         invariants, scattering, currents, smooth
     )
-    entries = (1 + 4 * len(structures)) * size**2
-    kernel = _kinematic.over(shape, 4 * entries, entries=entries, on_host=True)
-    tensors, u = kernel(
-        as_complex(pairs)[:2], structures=structures, waves=waves, rank=currents.rank, is_moved=smooth.conserved
+    entries = 4 * (2 + len(structures)) * wave_index(waves).size ** 2
+    tensors = _tensors.over(shape, 4 * entries, entries=entries, on_host=True)(
+        as_complex(pairs)[:2], structures=structures, waves=waves, rank=currents.rank, conserved=smooth.conserved
     )
-
-    parts: dict[Sides, Array] = {}
-    own = np.repeat(np.arange(len(waves)), [multiplicity(wave.j) for wave in waves])  # the wave of each entry
-    if tensors is not None:
-        parts = _by_legs((trail(values, 3) * tensors).sum(axis=-4), None if is_free is None else is_free[..., own])
-    for (vector, *sides), matrix in ward.items():
-        assert u is not None
-        along = pairs.p_f + pairs.p_i if vector == "P" else pairs.p_f - pairs.p_i
-        part = trail(along, 2) * (matrix[..., own, :][..., own] * u)[..., None, :, :]
-        parts[sides[0], sides[1]] = parts.get((sides[0], sides[1]), 0) + part
-    return parts
+    by_wave = expand(np.repeat(np.eye(len(waves)), [multiplicity(wave.j) for wave in waves], axis=0), len(shape) + 2)
+    return combined(coefficients, tensors, by_wave, by_wave)
 
 
 def amputated_parts(

@@ -206,19 +206,39 @@ def free_part(smooth: Smooth, channels: int, rank: int, s_f: Number, s_i: Number
     return total
 
 
-def invariants(smooth: Smooth, scattering: Scattering, currents: Currents, s_f: Number, s_i: Number, Q2: Number) -> Sum:
-    """A at one point, with matrices over the channels as coefficients. `term_of` tells each product's legs."""
-    total = free_part(smooth, len(scattering.channels), currents.rank, s_f, s_i, Q2)
-    if smooth.conserved:
-        total += ward.longitudinal(scattering, currents, s_f, s_i, Q2)
-    # The Ward part is written for all S and P waves, whichever of them interact.
+def _seen(total: Sum, scattering: Scattering) -> Sum:
+    """The Ward part is written for all S and P waves, whichever of them interact."""
     return Sum({factors: matrix for factors, matrix in total.terms.items() if _is_seen(term_of(factors), scattering)})
 
 
-def terms_of(smooth: Smooth, scattering: Scattering, currents: Currents, pair: Pair) -> dict[Term, jax.Array]:
+def of_kinematics(scattering: Scattering, currents: Currents, s_f: Number, s_i: Number, Q2: Number) -> Sum:
+    """That part of a conserved A which no parameter changes."""
+    return _seen(ward.of_kinematics(scattering, currents, s_f, s_i, Q2), scattering)
+
+
+def of_model(smooth: Smooth, scattering: Scattering, currents: Currents, s_f: Number, s_i: Number, Q2: Number) -> Sum:
+    """The rest of A."""
+    total = free_part(smooth, len(scattering.channels), currents.rank, s_f, s_i, Q2)
+    if smooth.conserved:
+        total += ward.of_amplitude(scattering, currents, s_f, s_i, Q2)
+    return _seen(total, scattering)
+
+
+def invariants(smooth: Smooth, scattering: Scattering, currents: Currents, s_f: Number, s_i: Number, Q2: Number) -> Sum:
+    """A at one point, with matrices over the channels as coefficients. `term_of` tells each product's legs."""
+    total = of_model(smooth, scattering, currents, s_f, s_i, Q2)
+    return total + of_kinematics(scattering, currents, s_f, s_i, Q2) if smooth.conserved else total
+
+
+def by_term(total: Sum) -> dict[Term, jax.Array]:
     """A = Σ matrix ⊗ `structures.tensor`, with a matrix over the channels for each term."""
     found: dict[Term, jax.Array] = {}
-    for factors, matrix in invariants(smooth, scattering, currents, pair.s_f, pair.s_i, pair.Q2).terms.items():
+    for factors, matrix in total.terms.items():
         term = term_of(factors)
         found[term] = found[term] + matrix if term in found else jnp.asarray(matrix)
     return found
+
+
+def terms_of(smooth: Smooth, scattering: Scattering, currents: Currents, pair: Pair) -> dict[Term, jax.Array]:
+    """All of A at one pair of momenta."""
+    return by_term(invariants(smooth, scattering, currents, pair.s_f, pair.s_i, pair.Q2))

@@ -7,7 +7,9 @@ q·𝒢 is a difference of two bubbles, whose threshold singularities are those 
 
 where ⟨…⟩ is K⁻¹ times the mean over on-shell directions, less the smooth part of the bubble. If all particles have one
 form factor, that has a solution without a pole at Q² = 0. What the form factors differ by vanishes there, and so has
-one too. Coefficients are columns over the channels, and stand for diagonal matrices, unless a name says otherwise.
+one too. The solution has a part `of_kinematics`, which knows K⁻¹ only as a symbol, and a part `of_amplitude`, which
+holds its divided difference. Coefficients are columns over the channels, and stand for diagonal matrices, unless a name
+says otherwise.
 """
 
 from functools import partial
@@ -27,7 +29,6 @@ from jaxff._geometry.kinematics import momentum_squared
 from jaxff._runtime.checks import poison, surely
 from jaxff._runtime.pointwise import each_point
 from jaxff._runtime.types import Number
-from jaxff._scattering.blocks import KParts
 from jaxff.loops._feynman import Bubble, smooth_bubble
 
 K_FINAL, K_INITIAL, BARE = "K_f", "K_i", "k"  # factors that stand for K⁻¹ on one side, and for k⁻¹ on both
@@ -47,12 +48,11 @@ class _Moments(NamedTuple):
 
 
 class _AtEnergy(NamedTuple):
-    """All that depends on s. Each array but those of K has the shape (struck particles, channels, 1)."""
+    """All but K that depends on s. Each array has the shape (struck particles, channels, 1)."""
 
     bubble: Bubble  # times ξ
     share: jax.Array  # of the spectator in the total momentum
     q2: jax.Array
-    k: dict[int, KParts]  # for each l
 
 
 def _at_energy(scattering: Scattering, s: jax.Array) -> _AtEnergy:
@@ -63,14 +63,13 @@ def _at_energy(scattering: Scattering, s: jax.Array) -> _AtEnergy:
         bubble=jax.tree.map(lambda x: x * xi, smooth_bubble(s, struck, spectator, m1[None])),
         share=(s + spectator**2 - struck**2) / (2 * s),
         q2=momentum_squared(square_root(s), struck, spectator),
-        k={l: scattering.parts(l, s) for l in scattering.ls},
     )
 
 
 def _moments(on_stencil: _AtEnergy, points: jax.Array, side: str, particle: int) -> _Moments:
     end = (K_FINAL, K_INITIAL).index(side)
     k_inverse = symbol(side)
-    bubble, share, q2, _ = jax.tree.map(lambda x: x[end, particle - 1], on_stencil._replace(k={}))
+    bubble, share, q2 = jax.tree.map(lambda x: x[end, particle - 1], on_stencil)
     return _Moments(
         one=k_inverse - bubble.scalar,
         p=k_inverse * share - bubble.vector,
@@ -81,43 +80,31 @@ def _moments(on_stencil: _AtEnergy, points: jax.Array, side: str, particle: int)
     )
 
 
-def _slope(scattering: Scattering, l: int, values: _AtEnergy, slopes: _AtEnergy, s_f: Number, s_i: Number) -> Sum:
-    """The divided difference of `one` in the S wave, or of 3 `e` in the P wave; matrices over the channels."""
-    if l not in scattering.ls:
-        return Sum()
-    sign = (-1.0) ** l
-    diagonal = np.eye(len(scattering.channels))[None]
-
-    def smooth(at: _AtEnergy) -> jax.Array:
-        return sign * at.k[l].inverse - diagonal * (3 * at.bubble.metric if l else at.bubble.scalar)[:, 0]
-
-    slope = ONE * divided_difference(smooth(values), smooth(slopes), s_f - s_i, s_f)
-    if not scattering.by_k(l):
-        return slope
-    of_k = divided_difference(jnp.asarray(values.k[l].k), jnp.asarray(slopes.k[l].k), s_f - s_i, s_f)
-    has_digits = jnp.max(jnp.abs(of_k * s_f ** (l + 1))) < 1e15  # not if both energies are on a pole of K
-    return slope - symbol(BARE) * (sign * of_k * poison(has_digits))
+def _with_slopes_of(rank: int, slope: dict[int, Sum]) -> Sum:
+    """The terms with the divided differences in s, by l: of `one` in the S wave, and of 3 `e` in the P wave."""
+    slope_s, slope_p = slope.get(0, Sum()), slope.get(1, Sum())
+    if rank == 1:
+        return -P * (slope_s + ee * slope_p)
+    return -P * P * (slope_s + ee * slope_p) / 2 - P * (fq * i - iq * f) * slope_p
 
 
 class _Kinematics(NamedTuple):
     final: list[_Moments]  # for each struck particle
     initial: list[_Moments]
-    slope_s: Sum
-    slope_p: Sum
     diagonal: np.ndarray
     delta: Number
     Q2: Number
 
 
-def _vector(at: _Kinematics, factors: jax.Array, common: jax.Array, rest: jax.Array | None) -> Sum:
-    """`factors` are those of the two particles. Their sum is common + q² · rest."""
+def _vector(at: _Kinematics, factors: jax.Array, rest: jax.Array | None) -> Sum:
+    """`factors` are those of the two particles. Their sum is the common form factor, plus q² · rest."""
     final, initial = at.final[0], at.initial[0]
     local = Sum()
     for n, parity in enumerate(_PARITY):
         local -= (f * at.initial[n].p + i * at.final[n].p) * (parity * _ROOT_3 * factors[n])
     if rest is not None:
         local += q * (initial.one - final.one + 3 * ee * (initial.e - final.e)) * rest[0]
-    return local * at.diagonal - P * (at.slope_s + ee * at.slope_p) * common
+    return local * at.diagonal
 
 
 def _flux(moments: _Moments, parity: float, p: Sum, own: Sum, other: Sum, other_p: Sum) -> Sum:
@@ -135,7 +122,6 @@ def _tensor(at: _Kinematics, common: jax.Array, rest: jax.Array) -> Sum:
     both_p = 3 * (final.e + initial.e)
     mixed = iq * (final.p - final_2.p) - fq * (initial.p - initial_2.p)
     local = g * (both_s + ee * both_p + _ROOT_3 * mixed) / 2 + f * i * both_p
-    slopes = P * P * (at.slope_s + ee * at.slope_p) / 2 + P * (fq * i - iq * f) * at.slope_p
 
     vector = Sum()
     for n, parity in enumerate(_PARITY):
@@ -143,7 +129,7 @@ def _tensor(at: _Kinematics, common: jax.Array, rest: jax.Array) -> Sum:
         on_final = _flux(at.final[n], parity, (P + q) / 2, f, i, iq)
         vector += (on_initial - on_final) * rest[n]
     differing = 2 * q * vector - g * divergence(vector, at.delta, at.Q2)
-    return (local * at.diagonal - slopes) * common + differing * at.diagonal
+    return (local * common + differing) * at.diagonal
 
 
 def _factors(scattering: Scattering, currents: Currents, Q2: Number) -> jax.Array:
@@ -187,25 +173,50 @@ def check_charges(scattering: Scattering, currents: Currents) -> None:
         raise ValueError(f"a conserved current needs {needed} in channels that are coupled, but they have {found}")
 
 
-def longitudinal(scattering: Scattering, currents: Currents, s_f: Number, s_i: Number, Q2: Number) -> Sum:
-    """At one point, with matrices over the channels as coefficients."""
+def _common(scattering: Scattering, currents: Currents, Q2: Number) -> jax.Array:
+    """The form factor that all coupled channels share; NaN if their charges differ."""
+    return _common_and_excess(scattering, currents, Q2)[0] * poison(_charges_agree(0.0, scattering, currents)[0])
+
+
+def of_kinematics(scattering: Scattering, currents: Currents, s_f: Number, s_i: Number, Q2: Number) -> Sum:
+    """At one point, with matrices over the channels as coefficients. It reads the amplitude's waves, and no number."""
     points = stencil(s_f, s_i)
     values, slopes = with_slopes(partial(_at_energy, scattering), points)
     at = _Kinematics(
         final=[_moments(values, points, K_FINAL, particle) for particle in (1, 2)],
         initial=[_moments(values, points, K_INITIAL, particle) for particle in (1, 2)],
-        slope_s=_slope(scattering, 0, values, slopes, s_f, s_i),
-        slope_p=_slope(scattering, 1, values, slopes, s_f, s_i),
         diagonal=np.eye(len(scattering.channels)),
         delta=s_f - s_i,
         Q2=Q2,
     )
-    split = partial(_common_and_excess, scattering, currents)
-    common = split(Q2)[0] * poison(_charges_agree(0.0, scattering, currents)[0])
-    if not _has_excess(scattering, currents):
-        return _vector(at, _factors(scattering, currents, Q2), common, None)
-    excess = with_slopes(lambda Q2: split(Q2)[1], stencil(Q2, 0.0 * Q2))
-    rest = -divided_difference(*excess, Q2, scattering.channels[0].m1 ** 2)
-    if currents.rank == 1:
-        return _vector(at, _factors(scattering, currents, Q2), common, rest)
-    return _tensor(at, common, rest)
+
+    def slope_of_bubble(l: int) -> Sum:
+        bubble, slope = ((3 * own.bubble.metric if l else own.bubble.scalar)[:, 0] for own in (values, slopes))
+        return ONE * (-at.diagonal * divided_difference(bubble, slope, s_f - s_i, s_f))
+
+    common = _common(scattering, currents, Q2)
+    total = _with_slopes_of(currents.rank, {l: slope_of_bubble(l) for l in scattering.ls}) * common
+    rest = None
+    if _has_excess(scattering, currents):
+        excess = with_slopes(lambda Q2: _common_and_excess(scattering, currents, Q2)[1], stencil(Q2, 0.0 * Q2))
+        rest = -divided_difference(*excess, Q2, scattering.channels[0].m1 ** 2)
+    if currents.rank == 1 or rest is None:
+        return total + _vector(at, _factors(scattering, currents, Q2), rest)
+    return total + _tensor(at, common, rest)
+
+
+def of_amplitude(scattering: Scattering, currents: Currents, s_f: Number, s_i: Number, Q2: Number) -> Sum:
+    """The rest, in the same form."""
+
+    def slope_of_k_inverse(l: int) -> Sum:
+        """With K⁻¹ = inverse + k⁻¹, and Δ(k⁻¹) = −k_f⁻¹ Δk k_i⁻¹."""
+        values, slopes = with_slopes(partial(scattering.parts, l), stencil(s_f, s_i))
+        slope = ONE * divided_difference(values.inverse, slopes.inverse, s_f - s_i, s_f)
+        if not scattering.by_k(l):
+            return slope
+        of_k = divided_difference(jnp.asarray(values.k), jnp.asarray(slopes.k), s_f - s_i, s_f)
+        has_digits = jnp.max(jnp.abs(of_k * s_f ** (l + 1))) < 1e15  # not if both energies are on a pole of K
+        return slope - symbol(BARE) * (of_k * poison(has_digits))
+
+    slopes = {l: slope_of_k_inverse(l) * (-1.0) ** l for l in scattering.ls}
+    return _with_slopes_of(currents.rank, slopes) * _common(scattering, currents, Q2)

@@ -1,8 +1,7 @@
 """The range in which a fit looks for an ensemble's levels, and the tables of B over it for every sample."""
 
-import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -13,12 +12,9 @@ from jaxff._data.labels import Tower
 from jaxff._finite_volume.box import unpack_all
 from jaxff._finite_volume.design import SPARE_SQUARES, Volume
 from jaxff._geometry.kinematics import shifted_energy
-from jaxff._runtime.batching import filled
 from jaxff._runtime.checks import room_for
-from jaxff._runtime.programs import compile_ahead
 from jaxff._spectrum.interpolation import Interpolated, for_range, has_converged, interpolate
 from jaxff._spectrum.tables import Tables
-from jaxff.fitting._terms.level_kernels import BySample
 
 _BEYOND = 1.5  # how far the search reaches past the data, in (q*L/2π)²
 
@@ -52,37 +48,21 @@ def tabulated_volume(ensemble: Ensemble) -> tuple[Volume, int]:
     return for_range(unpack_all(ensemble.box)[0], *search_range(ensemble), ensemble.mass_samples)
 
 
-class Room(NamedTuple):
-    """The sizes to which the arrays of all ensembles are filled up, so that they share their programs."""
-
-    levels: int
-    irreps: int
-    terms: int
-
-
-def tabulate(
-    ensemble: Ensemble, tables: Sequence[Tables], room: Room, meanwhile: Callable[[BySample], None] | None = None
-) -> BySample:
-    """`meanwhile` gets the shapes of the result while the first table's program compiles."""
+def tabulate(ensemble: Ensemble, tables: Sequence[Tables], terms: int, slots: int) -> Interpolated:
+    """On the host, with leading axes over the boxes and over the irreps of these tables, and with their first slots."""
     boxes = sampled_leaves(ensemble, len(ensemble.sizes) if ensemble.box_varies else 1)
     low, high = map(np.array, search_range(ensemble))
-
-    def joined(parts: Sequence[Interpolated]) -> BySample:
-        b = jax.tree.map(lambda *x: np.stack(x, axis=1)[:, filled(np.arange(len(parts)), room.irreps)], *parts)
-        return BySample(b, tables[0].channels(boxes), boxes[0].unit)
-
-    lowered = interpolate.lower(tables[0], boxes, low, high, room.terms)
-    entries = room.irreps * sum(math.prod(part.shape) for part in jax.tree.leaves(lowered.out_info))
+    poles = sum(len(part.free.keys) for part in tables[0].by_channel.values())
+    entries = len(boxes[0].L) * len(tables) * len(tables[0].slots.l) ** 2 * (poles + terms)
     remedy = "take a narrower window of levels, fewer waves, or fewer samples"
     room_for(f"the table of B for {len(boxes[0].L)} boxes", entries, remedy)
-    compiling = compile_ahead(lowered)
-    if meanwhile:
-        meanwhile(joined([jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), lowered.out_info)]))
-    compiling.result()
-    by_sample = joined([interpolate(own, boxes, low, high, room.terms) for own in tables])
-    if not has_converged(by_sample.b, ensemble.box.tol):
+
+    parts = [interpolate(own, boxes, low, high, terms) for own in tables]
+    b = jax.tree.map(lambda *x: np.stack(x, axis=1), *parts)
+    if not has_converged(b, ensemble.box.tol):
         raise ValueError(
             f"B cannot be tabulated accurately from E* = {low:.6g} to {high:.6g} in this box: "
             "take a narrower window of levels, or fewer high waves"
         )
-    return by_sample
+    used = np.s_[:, :, :slots, :slots]
+    return replace(b, residues=b.residues[used], coefficients=b.coefficients[used]).without_unseen_poles()

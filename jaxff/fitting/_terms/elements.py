@@ -1,9 +1,10 @@
 """Measured matrix elements of every kind, in what does not depend on the energies at which they are predicted."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Generic, NamedTuple, Protocol, TypeVar, cast
+from typing import NamedTuple, Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,11 +25,10 @@ from jaxff._runtime.types import Array, Number
 from jaxff._runtime.watched import Watched
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._spectrum.wavefunction import Wavefunction
-from jaxff.fitting._batches import Devices, Size
-from jaxff.fitting._model import Known, Model
+from jaxff.fitting._batches import Devices
+from jaxff.fitting._model import Model
 from jaxff.fitting._terms.produced import Productions
 from jaxff.fitting._terms.states import States
-from jaxff.fitting._terms.term import Prediction
 from jaxff.fitting._terms.two_to_two import TwoToTwo
 from jaxff.fitting._terms.with_multipoles import WithMultipoles
 
@@ -59,9 +59,28 @@ class Group(Protocol[InTables, Own]):
         """Of the renormalised current; they may be complex."""
 
 
-class Memory(NamedTuple, Generic[Signs]):
-    signs: Signs  # what those of the states go with
+class Predicted(NamedTuple):
+    """The elements of one ensemble."""
+
+    values: Array  # (elements,)
     imaginary: Array  # (elements,): that part of the model, which a plain heading leaves out
+    signs: object  # what those of the states go with from here on
+    lacks_window: Array
+
+
+class ElementTables(Protocol[Signs]):
+    """A pytree with all that one ensemble's elements need besides the model.
+
+    The methods take the model's argument x, the sample `row`, and the model's levels if those are fitted.
+    """
+
+    def no_signs(self, layout: "Layout") -> Signs:
+        """What asks for the signs of the convention."""
+
+    def states(self, layout: "Layout", x: Array, row: Array, levels: Array, signs: Signs) -> tuple[Wavefunction, Signs]:
+        """Each with the sign that is continuous with `signs`."""
+
+    def predict(self, layout: "Layout", x: Array, row: Array, levels: Array, signs: Signs) -> Predicted: ...
 
 
 def fitted_labels(ensemble: Ensemble, model: Model) -> list[Element | Produced]:
@@ -150,24 +169,34 @@ def prepared(group: Group[InTables, Own], ensemble: Ensemble, samples: Sample, d
     return cast(Own, _fixed(group, samples, group.in_box(ensemble, samples, devices), devices))
 
 
-class Elements:
-    """What the two terms of an ensemble's matrix elements share; see `Term`."""
+class Elements(ABC):
+    """An ensemble's matrix elements, whatever the energies at which they are predicted; see `Term`."""
 
     choice_is_binding = False
+    varies_by_sample: bool
 
-    def __init__(self, ensemble: Ensemble, layout: Layout, known: Known) -> None:
-        self._layout = layout
-        self._known = known
-        self._size = Size(256 * len(layout.labels) * (1 + len(layout.parameters)), on_cpu=8)
+    def __init__(self, ensemble: Ensemble, layout: Layout) -> None:
+        self.layout = layout
         self.source = ensemble.samples
         self.names = list(map(str, layout.labels))
         self.data = np.stack([ensemble.samples[name] for name in self.names], axis=1)
         self.reach = np.full(len(self.names), np.abs(self.data[0]).max() + np.ptp(self.data, axis=0).min())
 
-    def notes(self, prefix: str, best: Prediction[Memory], errors: np.ndarray) -> list[str]:
+    @abstractmethod
+    def tables(self) -> ElementTables:
+        """For all samples, as far as they have been made."""
+
+    @abstractmethod
+    def cover(self, rows: np.ndarray, levels: np.ndarray) -> bool:
+        """Make the tables serve the levels (points, levels) in these samples, and tell whether they have changed."""
+
+    @abstractmethod
+    def central_tables(self, levels: np.ndarray) -> ElementTables:
+        """For the central sample alone, and for all energies that these levels can reach."""
+
+    def notes(self, prefix: str, values: np.ndarray, errors: np.ndarray) -> list[str]:
         """Of a plain heading whose model loses more than the error with its imaginary part. One stands for all."""
-        values = best.values[0] + 1j * best.memory.imaginary[0]
-        is_plain = np.array([not label.part for label in self._layout.labels])
+        is_plain = np.array([not label.part for label in self.layout.labels])
         losses = (np.abs(values) - np.abs(values.real)) / errors * is_plain
         if not losses[worst := int(np.argmax(losses))] > 1:
             return []
@@ -177,7 +206,7 @@ class Elements:
         ]
 
     def why_not_finite(self, index: int) -> str:
-        if isinstance(self._layout.labels[index], Element):
+        if isinstance(self.layout.labels[index], Element):
             return (
                 "an energy is on a free level, the triangle singularity or a pole of K, a level is degenerate, or a "
                 "norm is negative"

@@ -1,23 +1,23 @@
 """The 2 + J → 2 elements of one current."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
 
 from jaxff._currents.multipoles.scheme import Explicit, in_scheme
-from jaxff._currents.named.smooth import Smooth, Term, terms_of
+from jaxff._currents.named.smooth import Smooth, Term, by_term, of_model
 from jaxff._currents.on_shell import checked_form
 from jaxff._currents.operator import Currents
-from jaxff._currents.scattering import scattering_of
+from jaxff._currents.scattering import Scattering, scattering_of
 from jaxff._currents.transition import Pair, pair
 from jaxff._currents.triangle_term import ByDiagram, triangles
 from jaxff._data.columns import Sample
 from jaxff._data.ensemble import Ensemble
-from jaxff._data.labels import Element
+from jaxff._data.labels import Element, Level, Tower
 from jaxff._finite_volume.box import Box
 from jaxff._form_factors.moments import Moments
 from jaxff._geometry.kinematics import expand, on_shell, trail
@@ -29,16 +29,17 @@ from jaxff._runtime.programs import program
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.spread import spread
 from jaxff._runtime.types import Array
-from jaxff._runtime.watched import Watched
+from jaxff._runtime.watched import Facts, Watched
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Particles
 from jaxff._spectrum.wavefunction import Wavefunction
 from jaxff._transitions.loop_terms import loops_in_box
-from jaxff._transitions.two_to_two import Integrals, Kinematic, Listed, kinematic_stage, model_stage
-from jaxff.fitting._batches import Devices, row_of
+from jaxff._transitions.stages import Integrals, Kinematic, Listed, model_stage, with_named_structures
+from jaxff.fitting._batches import Devices
 from jaxff.fitting._model import Ansatz
 from jaxff.fitting._terms.states import States
 
+Fact = TypeVar("Fact")
 Ends = tuple[Array, Array, Momentum, Momentum]  # E_f*, E_i*, d_f and d_i
 Loops = ByDiagram | list[Array]
 
@@ -64,7 +65,7 @@ class TwoToTwo:
     ansatz: Watched[Ansatz]
     on_shell: bool  # whether the ansatz is A, rather than W_df
     parameters: int  # the length of x
-    is_unshared: bool = False  # whether `Sample.e` holds E_f* and E_i* of each transition in turn, and not the levels
+    is_unshared: bool = False  # whether a block is one sample, whose `Sample.e` holds E_f* and E_i* of each transition
 
     def check(self, ensemble: Ensemble, x: np.ndarray) -> None:
         box = ensemble.central_box
@@ -100,7 +101,26 @@ class TwoToTwo:
             state_f=np.array([states.number(x.final) for x in first_of_each]),
             state_i=np.array([states.number(x.initial) for x in first_of_each]),
             sorting=states.sorting,
+            waves=1.0 * np.equal.outer(np.asarray(states.slots.wave), np.arange(len(states.outline.partial_waves))),
         )
+
+    @cached_property
+    def _kind_labels(self) -> list[Element]:
+        """Each element with the first levels of its irreps. The kinematic stage knows a level by its energy alone."""
+        first: dict[Tower, Level] = {}
+        for level in (level for label in self.labels for level in (label.final, label.initial)):
+            first.setdefault(level.tower, level)
+        return [x._replace(final=first[x.final.tower], initial=first[x.initial.tower], part="") for x in self.labels]
+
+    @cached_property
+    def tabulated(self) -> "TwoToTwo":
+        """The group whose elements are the distinct *kinds* of these, and whose transitions are pairs of irreps."""
+        return replace(self, labels=tuple(dict.fromkeys(self._kind_labels)), is_unshared=True)
+
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        """The place of each element in `tabulated`."""
+        return np.array([self.tabulated.labels.index(label) for label in self._kind_labels])
 
     @property
     def _ends(self) -> np.ndarray:
@@ -115,17 +135,19 @@ class TwoToTwo:
             return ansatz.smooth(particles, self.amplitude(x), currents.as_given)
         return in_scheme(scattering_of(particles, self.amplitude(x)), currents, ansatz)
 
-    def _terms(self, sample: Sample, pairs: Pair) -> list[Term]:
-        """Those that the ansatz has, whatever its parameters."""
+    def _of_ansatz(self, sample: Sample, read: Callable[[Explicit, Scattering, Currents], Fact]) -> Fact:
+        """Something that holds of the ansatz whatever its parameters are, such as which terms it has."""
 
-        def terms(x: jax.Array) -> dict[Term, jax.Array]:
+        def traced(x: jax.Array) -> Facts:
             particles = self.states.columns.particles(sample)
             currents = self.currents(sample.columns)
-            if not isinstance(smooth := self._explicit(x, particles, currents), Smooth):
-                return {}
-            return terms_of(smooth, scattering_of(particles, self.amplitude(x)), currents, row_of(pairs, 0))
+            scattering = scattering_of(particles, self.amplitude(x))
+            return Facts((read(self._explicit(x, particles, currents), scattering, currents),))
 
-        return sorted(jax.eval_shape(terms, np.zeros(self.parameters)))
+        return cast(Fact, jax.eval_shape(traced, np.zeros(self.parameters)).values[0])
+
+    def _outline(self, sample: Sample) -> Scattering:
+        return Scattering(self.states.columns.particles(sample).channels, self.states.outline)
 
     def pairs(self, sample: Sample) -> Pair:
         """With any leading axes, and then one over the transitions."""
@@ -150,9 +172,9 @@ class TwoToTwo:
         return jax.tree.map(lambda *x: xp.concatenate(list(map(on_host, x)), axis=e.ndim - 1), *parts)
 
     def _loops(self, ensemble: Ensemble, samples: Sample, devices: Devices) -> Loops:
-        box = ensemble.central_box
-        if ensemble.box_varies:
-            return _in_own_boxes(self, as_floats(box), samples, devices)
+        if ensemble.box_varies and not self.is_unshared:
+            return _in_own_boxes(self, as_floats(ensemble.central_box), samples, devices)
+        box = ensemble.box.replace(L=float(samples.L[0]), masses=np.asarray(samples.masses[0]).tolist())
         # The loops depend only on which particles the current couples to.
         return self.in_one_box(box, self.currents(ensemble._rows[0]), samples.e, devices)
 
@@ -170,14 +192,24 @@ class TwoToTwo:
     def fixed(self, sample: Sample, in_box: Integrals | Array) -> Kinematic:
         assert isinstance(in_box, Integrals)
         pairs = self.pairs(sample)
-        return kinematic_stage(self.listed, self.currents(sample.columns), pairs, in_box, self._terms(sample, pairs))
+
+        def terms_of(smooth: Explicit, scattering: Scattering, currents: Currents) -> tuple[tuple[Term, ...], bool]:
+            if not isinstance(smooth, Smooth):
+                return (), False
+            total = of_model(smooth, scattering, currents, pairs.s_f[0], pairs.s_i[0], pairs.Q2[0])
+            return tuple(sorted(by_term(total))), smooth.conserved
+
+        given = self._outline(sample), self.currents(sample.columns), pairs, in_box
+        return with_named_structures(self.listed, *given, *self._of_ansatz(sample, terms_of))
 
     def values(self, fixed: Kinematic, sample: Sample, x: Array, wave: Wavefunction) -> Array:
         particles = self.states.columns.particles(sample)
         currents = self.currents(sample.columns)
         scattering = scattering_of(particles, self.amplitude(x))
         ansatz = self._explicit(x, particles, currents)
-        return model_stage(self.listed, fixed, scattering, currents, ansatz, wave, sample.L, on_shell=self.on_shell)
+        return model_stage(
+            self.listed, self.pairs(sample), fixed, scattering, currents, ansatz, wave, sample.L, on_shell=self.on_shell
+        )
 
 
 @program("G for each sample's masses", static=("devices",))

@@ -6,6 +6,9 @@ import jax
 import numpy as np
 
 from jaxff._currents.multipoles.lines import Vertex, lines_of, vertex_of
+from jaxff._currents.multipoles.scheme import Explicit
+from jaxff._currents.multipoles.structures import Structure
+from jaxff._currents.multipoles.terms import Multipoles, structures_of
 from jaxff._currents.operator import Currents
 from jaxff._currents.scattering import Scattering
 from jaxff._currents.transition import Pair
@@ -17,7 +20,7 @@ from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
 from jaxff._spectrum.residues import separate_spectra
 from jaxff._transitions.loop_terms import sums_in_box, with_numerators
-from jaxff._transitions.two_to_two import Integrals, Kinematic
+from jaxff._transitions.stages import Integrals, Kinematic, with_multipoles
 from jaxff.fitting._batches import Devices
 from jaxff.fitting._terms.two_to_two import Ends, Loops, TwoToTwo
 
@@ -55,7 +58,14 @@ class WithMultipoles(TwoToTwo):
 
     def fixed(self, sample: Sample, in_box: Integrals | Array) -> Kinematic:
         assert not isinstance(in_box, Integrals)
-        return Kinematic(self.pairs(sample), self.listed.picked(in_box), {})
+
+        def structures(smooth: Explicit, _: Scattering, currents: Currents) -> tuple[tuple[Structure, ...], bool]:
+            if not isinstance(smooth, Multipoles):
+                return (), False
+            return tuple(structure for _, structure in structures_of(smooth, currents)), smooth.conserved
+
+        given = self._outline(sample), len(self.labels[0].component), self.pairs(sample), in_box
+        return with_multipoles(self.listed, *given, *self._of_ansatz(sample, structures))
 
 
 @program("the current's vertex", is_hot=False)

@@ -39,7 +39,7 @@ FORMAT_VERSION = 5
 _STARTS = 64  # where the start is not the user's
 _TOP = {
     **dict.fromkeys(("format_version", "svd_cut", "spacing"), NUMBER),
-    **dict.fromkeys(("starts", "seed"), WHOLE),
+    **dict.fromkeys(("starts", "seed", "max_steps"), WHOLE),
     **dict.fromkeys(("elements_at", "errors"), TEXT),
     **dict.fromkeys(("at", "every_ensemble"), TABLE),
     **dict.fromkeys(("waves", "particles", "channels", "parameters", "renormalisation", "priors", "output"), TABLE),
@@ -58,7 +58,7 @@ class Settings:
         ensembles: With their data.
         priors, fixed, svd_cut, spacing: As for `fitting.Analysis`.
         output: The paths in its [output] table.
-        elements_at, seed, errors, constants: The same. `constants` is the file's `at`.
+        elements_at, seed, errors, constants, max_steps: The same. `constants` is the file's `at`.
         starts: The same; None asks for a search if some parameter has no starting value.
 
     Example::
@@ -85,6 +85,7 @@ class Settings:
     seed: int = 0
     errors: str = "refits"
     constants: Mapping[str, float] = field(default_factory=dict)
+    max_steps: int | None = None
 
     @property
     def names(self) -> list[str]:
@@ -123,6 +124,7 @@ class Settings:
             seed=self.seed,
             errors=self.errors,
             constants=self.constants,
+            max_steps=self.max_steps,
             priors=self.priors,
             fixed=self.fixed,
             svd_cut=self.svd_cut,
@@ -201,6 +203,7 @@ def _settings(where: str, document: object, folder: Path, origin: dict[str, obje
         seed=top.get("seed", 0),
         errors=top.get("errors", "refits").lower(),
         constants=top.get("at", {}),
+        max_steps=top.get("max_steps"),
     )
 
 
