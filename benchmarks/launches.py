@@ -11,6 +11,7 @@ import argparse
 import importlib.util
 import os
 import re
+import tempfile
 from typing import NamedTuple
 from unittest import mock
 
@@ -90,6 +91,7 @@ class Call(NamedTuple):
     arguments: tuple
     keywords: dict
     uploads: int
+    size: int  # the bytes of those, and of the results, which mostly go back to the host
 
 
 def calls_of(work):
@@ -100,8 +102,11 @@ def calls_of(work):
 
     def recorded(program, *arguments, **keywords):
         leaves = jax.tree.leaves((arguments, keywords))
-        found.append(Call(program, arguments, keywords, sum(isinstance(x, np.ndarray | np.generic) for x in leaves)))
-        return plain(program, *arguments, **keywords)
+        uploads = [x for x in leaves if isinstance(x, np.ndarray | np.generic)]
+        result = plain(program, *arguments, **keywords)
+        size = sum(getattr(x, "nbytes", 0) for x in (*uploads, *jax.tree.leaves(result)))
+        found.append(Call(program, arguments, keywords, len(uploads), size))
+        return result
 
     with mock.patch.object(Program, "__call__", recorded):
         work()
@@ -117,7 +122,7 @@ def kernels(device, calls):
 
     known = {}
     total = 0
-    for program, arguments, keywords, _ in calls:
+    for program, arguments, keywords, *_ in calls:
         key = program, outline_of((arguments, keywords))
         if key not in known:
             arguments, keywords = jax.tree.map(outline, (arguments, keywords))
@@ -130,6 +135,11 @@ def fit_of_levels():
     ensemble = fitting.Ensemble(spectra.RHO_BOX, spectra.rho_samples(None))
     amplitude = lambda p: jaxff.Amplitude({1: jaxff.BreitWigner(**p)})  # noqa: E731
     return fitting.Analysis(ensemble, {"mass": 0.38, "coupling": 6.0}, amplitude=amplitude).fit
+
+
+def joint_fit():
+    with tempfile.TemporaryDirectory() as folder:
+        return jaxff.io.load_analysis(jaxff.examples.write("rho-form-factors", folder), progress=False).fit
 
 
 def element_with_spin():
@@ -150,6 +160,7 @@ def jobs():
     yield "`matrix_element` of a ρ", again.element
     yield "`matrix_element` of two nucleons", element_with_spin()
     yield "A whole fit of 18 levels, with 1500 refits", fit_of_levels()
+    yield "The tutorial's joint fit, with 200 refits", joint_fit()
 
 
 if __name__ == "__main__":
@@ -158,10 +169,11 @@ if __name__ == "__main__":
     parser.add_argument("--workspace", type=float, default=default, help=f"default: {default:g}, as on that card")
     options = parser.parse_args()
     print(f"JAX {jax.__version__}, workspace {options.workspace:g} MB\n")
-    print("| Work | Program calls | Uploads | Kernels |\n|---|---|---|---|")
+    print("| Work | Program calls | Uploads | MB up and out | Kernels |\n|---|---|---|---|---|")
     device = a100()
     with jaxff.workspace(options.workspace):
         for name, work in jobs():
             calls = calls_of(work)
             launched = kernels(device, calls) if device else "needs the plugin"
-            print(f"| {name} | {len(calls)} | {sum(call.uploads for call in calls)} | {launched} |", flush=True)
+            uploads, size = sum(call.uploads for call in calls), sum(call.size for call in calls)
+            print(f"| {name} | {len(calls)} | {uploads} | {size / 1e6:.2g} | {launched} |", flush=True)

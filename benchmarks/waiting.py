@@ -158,32 +158,55 @@ def first_calls(groups, sources, scratch, options):
             print(f"| {name} | {now} | {min(warm, default='')} |{ratios}", flush=True)
 
 
-def again(sources, scratch):
-    now, *earlier = (json.loads(python(source, scratch, HERE / "again.py")) for source in sources)
-    print(
-        "\n| Called again | Median |" + " Before | Ratio |" * len(earlier) + "\n|---|---|" + "---|---|" * len(earlier)
-    )
+def heading(title, sources):
+    earlier = len(sources) - 1
+    print(f"\n| {title} | Time |" + " Before | Ratio |" * earlier + "\n|---|---|" + "---|---|" * earlier)
+
+
+def rows(sources, scratch, *arguments, prefix=""):
+    """Of a script that prints seconds by name, as JSON."""
+
+    def time_of(seconds):
+        return f"{seconds:.3g} s" if seconds > 0.5 else f"{1e3 * seconds:.3g} ms"
+
+    now, *earlier = (json.loads(python(source, scratch, *arguments)) for source in sources)
     for name, seconds in now.items():
-        ratios = "".join(f" {1e3 * then[name]:.3g} ms | {then[name] / seconds:.1f} |" for then in earlier)
-        print(f"| {name} | {1e3 * seconds:.3g} ms |{ratios}")
+        ratios = "".join(f" {time_of(then[name])} | {then[name] / seconds:.1f} |" for then in earlier)
+        print(f"| {prefix}{name} | {time_of(seconds)} |{ratios}", flush=True)
 
 
+def again(sources, scratch):
+    heading("Called again", sources)
+    rows(sources, scratch, HERE / "again.py")
+
+
+def gradients(sources, scratch):
+    """The earliest source writes the examples, so that each can read them."""
+    heading("Differentiable fits", sources)
+    for example, prefix, jobs in (("rho-form-factors", "ρ: ", ("gradient", "fit")), ("deuteron", "d: ", ("gradient",))):
+        python(sources[-1], scratch, "-m", "jaxff", "synthetic", "--example", example, "--out", example)
+        for job in jobs:
+            rows(sources, scratch, HERE / "gradients.py", f"{example}/analysis.toml", job, prefix=prefix)
+    rows(sources[:1], scratch, HERE / "gradients.py", "rho-form-factors/analysis.toml", "nuts", prefix="ρ: ")
+
+
+TABLES = {table.__name__: table for table in (again, gradients)}
 GROUPS = {group.__name__: group for group in (commands, elements, rho, large, twelve, notebooks)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(GROUPS)}, again (default all)")
+    parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"any of {', '.join(GROUPS | TABLES)} (default all)")
     parser.add_argument("--beside", metavar="COMMIT", help="an earlier one to compare with")
     parser.add_argument("--cold", action="store_true", help="leave out the runs with a warm cache")
     parser.add_argument("--rho", help=spectra.RHO_HELP)
     parser.add_argument("--repeats", type=int, default=1, help="the best of these counts (default 1)")
     options = parser.parse_args()
-    chosen = options.groups or [*GROUPS, "again"]
+    chosen = options.groups or [*GROUPS, *TABLES]
     print(machine())
     with tempfile.TemporaryDirectory() as scratch:
         sources = [unpacked(None, Path(scratch) / "now")]
         sources += [unpacked(options.beside, Path(scratch) / "then")] if options.beside else []
-        if groups := [GROUPS[name] for name in chosen if name != "again"]:
+        if groups := [GROUPS[name] for name in chosen if name in GROUPS]:
             first_calls(groups, sources, Path(scratch), options)
-        if "again" in chosen:
-            again(sources, Path(scratch))
+        for name in filter(TABLES.__contains__, chosen):
+            TABLES[name](sources, Path(scratch))
