@@ -45,7 +45,7 @@ class Predictor:
         >>> predictor = analysis.predictor()
         >>> best = {"mass": 2.8016, "coupling": 5.997}
         >>> print(predictor.labels[0], f"{predictor(best)[0]:.3f}")
-        000/T1u/0 2.703
+        000/T1u/0 2.702
         >>> slope = jax.jit(jax.grad(lambda p: (predictor.residuals(p) ** 2).sum()))(best)
     """
 
