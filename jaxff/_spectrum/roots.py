@@ -73,7 +73,8 @@ def advance(condition: Condition, jumps: Jumps, wanted: Wanted, last_step: float
     e = near.cleared(jnp.asarray(state.e), state.low, state.high)
     matrix, slope, scale = jax.jvp(condition.matrix, (e,), (jnp.ones_like(e),), has_aux=True)
     matrix = balanced(matrix, scale)
-    values, vectors = eigh(matrix)
+    # A level that is found waits for the slowest. LAPACK is done with a matrix of zeros in a tenth of the time.
+    values, vectors = eigh(jnp.where(state.is_open[:, None, None], matrix, 0))
     vectors = vectors * scale[..., None]
     rates = jnp.sum(vectors.conj() * product(slope, vectors), axis=1).real
     known = jumps.below(condition.interaction, e)
@@ -132,9 +133,8 @@ def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array
     moving = {n: t for n, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero)}
 
     def matrix_at(moved: dict[int, jax.Array]) -> jax.Array:
-        return jax.tree.unflatten(structure, [moved.get(n, leaf) for n, leaf in enumerate(leaves)]).matrix(e + offset)[
-            0
-        ]
+        changed = jax.tree.unflatten(structure, [moved.get(n, leaf) for n, leaf in enumerate(leaves)])
+        return changed.matrix(e + offset)[0]
 
     change = jax.jvp(matrix_at, ({n: leaves[n] for n in moving},), (moving,))[1]
     return e, -expectation(change, vector) / expectation(slope, vector)
