@@ -29,6 +29,7 @@ import jaxff  # noqa: E402
 from jaxff import fitting  # noqa: E402
 from jaxff._runtime.batching import outline_of  # noqa: E402
 from jaxff._runtime.memory import accelerator_entries  # noqa: E402
+from jaxff._runtime.packing import Packed  # noqa: E402
 from jaxff._runtime.programs import Program  # noqa: E402
 
 MEMORY = 40 * 2**30
@@ -91,7 +92,16 @@ class Call(NamedTuple):
     arguments: tuple
     keywords: dict
     uploads: int
-    size: int  # the bytes of those, and of the results, which mostly go back to the host
+    size: int  # the bytes of those, and of the results that go back to the host
+
+
+def fetched(arguments, result):
+    """A fit's problems travel in pieces. One that is not used stays on the device, and so do its answers."""
+    if not (isinstance(result, list) and all(isinstance(piece, Packed) for piece in result)):
+        return result
+    return [
+        answers for piece, answers in zip(arguments[1], result, strict=True) if isinstance(piece.numbers, np.ndarray)
+    ]
 
 
 def calls_of(work):
@@ -104,7 +114,7 @@ def calls_of(work):
         leaves = jax.tree.leaves((arguments, keywords))
         uploads = [x for x in leaves if isinstance(x, np.ndarray | np.generic)]
         result = plain(program, *arguments, **keywords)
-        size = sum(getattr(x, "nbytes", 0) for x in (*uploads, *jax.tree.leaves(result)))
+        size = sum(getattr(x, "nbytes", 0) for x in (*uploads, *jax.tree.leaves(fetched(arguments, result))))
         found.append(Call(program, arguments, keywords, len(uploads), size))
         return result
 
@@ -169,7 +179,7 @@ if __name__ == "__main__":
     parser.add_argument("--workspace", type=float, default=default, help=f"default: {default:g}, as on that card")
     options = parser.parse_args()
     print(f"JAX {jax.__version__}, workspace {options.workspace:g} MB\n")
-    print("| Work | Program calls | Uploads | MB up and out | Kernels |\n|---|---|---|---|---|")
+    print("| Work | Program calls | Uploads | MB up and down | Kernels |\n|---|---|---|---|---|")
     device = a100()
     with jaxff.workspace(options.workspace):
         for name, work in jobs():
