@@ -120,3 +120,13 @@ def test_bad_input_is_one_line(cli, table, tmp_path, arguments, message):
     (tmp_path / "typo.toml").write_text("svdcut = 0.1")
     code, out, err = cli(*arguments.split())
     assert (code, out, err.count("\n")) == (2, "", 1) and message in err
+
+
+@pytest.mark.slow
+def test_the_limit_on_steps_as_a_key_and_as_a_flag(cli, tmp_path):
+    assert cli("synthetic", "--out", "demo")[0] == 0
+    path = tmp_path / "demo" / "analysis.toml"
+    path.write_text("max_steps = 1\n" + path.read_text(encoding="utf-8"), encoding="utf-8")
+    assert "still falls after 1 steps" in cli("fit", path)[2]
+    code, _, said = cli("fit", path, "--max-steps", 50)
+    assert code == 0 and "still falls" not in said
