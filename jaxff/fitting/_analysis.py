@@ -199,6 +199,7 @@ class Analysis:
     def _objective(self, choices: Choices) -> Objective:
         self._update()
         terms = self._terms
+        # A covariance that rounding has left indefinite gives its samples only once this fit's SVD cut is known.
         if any(ensemble.samples.origin.rounded_rows for ensemble in self.ensembles):
             terms = self.with_samples([mended_by_cut(own, choices.svd_cut).samples for own in self.ensembles])._terms
         scales = reciprocal_scales(self._model, self._amplitude, self._start, self.ensembles)
@@ -404,7 +405,10 @@ class Analysis:
         prepare_poles(self._model, self.ensembles[0], self._start, self._work)
 
     def _objective_for_a_user(self, priors: PriorsByName | None, svd_cut: float | None) -> Objective:
+        """The χ² behind `predictor` and `log_density`, in which no parameter is fixed."""
         objective = self._objective(self._choices(priors=priors, fixed=(), svd_cut=svd_cut))
+        # A model that varies by sample needs the whole fit's program for its covariance. Any other matches its levels
+        # with a program for the levels alone, which compiles sooner.
         if not objective.varies_by_sample:
             objective.terms = objective.terms.with_small_search()
         self._warn_of_the_data()

@@ -40,7 +40,8 @@ class Predictions:
         spectra = Spectra.of([own.spectrum for own in levels]) if levels else None
         bare = Tables(amplitude, stacked([own.values for own in known]), spectra, (), EFFORTS[1])
         self._bare = bare
-        self._now = [dataclasses.replace(on_device(bare), stacks=self._on_device())]  # which `of_levels` shares
+        # The tables stand in a list of one, so that the copies which `of_levels` makes see each new window too.
+        self._now = [dataclasses.replace(on_device(bare), stacks=self._on_device())]
         self._has_elements = True
 
         self._work = work
@@ -126,7 +127,11 @@ class Predictions:
         return Start(x, rows, guess, memory, data, Pace(zeros.astype(int), zeros, zeros))
 
     def _size(self, parameters: int) -> Size:
-        """A problem's cost is counted in levels of one slot. One with many makes a chunk of its own on a CPU."""
+        """The memory and the chunk of one problem, from a rough cost in units of a level with one slot.
+
+        A level costs 2 with two slots, which have closed forms, and 4 for each slot once it needs LAPACK. An element
+        costs 1 for its value and for each derivative. A CPU's chunk holds 1 to 16 problems, up to a cost of 512.
+        """
         slots = max((own.spectrum.slots.l.shape[-1] for own in self._levels), default=1)
         elements = self.entries - self.ensembles * self.levels
         cost = self.ensembles * self.levels * {1: 1, 2: 2}.get(slots, 4 * slots) + elements * (1 + parameters)
