@@ -26,7 +26,8 @@ def gradient(path):
     def first():
         nonlocal slope, x
         analysis = jaxff.io.load_analysis(path, progress=False)
-        slope, x = jax.jit(jax.grad(analysis.log_density())), analysis._start
+        slope = jax.jit(jax.grad(analysis.log_density()))
+        x = analysis._start
         return slope(x)
 
     slope = x = None

@@ -24,8 +24,8 @@ from jaxff._runtime.types import Array, Devices, Frame, Number, Numbers
 _WIDEST_ROW = 4096
 _MONOMIALS = Form(barrier=False, every_rank=True)
 _tabulate = program("the table of G")(g_sums.tabulate)
-_on_nodes = pointwise("G")(g_sums.with_singular_part)
-_on_pairs = pointwise("G")(g_sums.on_pairs)
+_on_nodes = pointwise("G", is_costly=True)(g_sums.with_singular_part)
+_on_pairs = pointwise("G", is_costly=True)(g_sums.on_pairs)
 
 
 def indices(lmax: int, rank: int) -> tuple[int, int]:

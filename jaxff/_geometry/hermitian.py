@@ -95,18 +95,24 @@ def entry(values: jax.Array, index: jax.Array) -> jax.Array:
     return jnp.sum(jnp.where(chosen.reshape(len(index), *[1] * (values.ndim - 2), -1), values, 0), axis=-1)
 
 
-@jax.custom_jvp
 def eigenvector(matrices: jax.Array, index: jax.Array) -> jax.Array:
     """The unit eigenvector number `index` (p,) of matrices (p, n, n); differentiable even if others are degenerate."""
-    return entry(eigh(matrices)[1], index)
+    return known_eigenvector(matrices, entry(eigh(jax.lax.stop_gradient(matrices))[1], index))
 
 
-@eigenvector.defjvp
+@jax.custom_jvp
+def known_eigenvector(matrices: jax.Array, vector: jax.Array) -> jax.Array:
+    """A unit eigenvector (p, n) that has been found already, as a function of its matrices (p, n, n)."""
+    return vector
+
+
+@known_eigenvector.defjvp
 @mixes_types
 def _eigenvector_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
-    matrices, index = primals
+    """dv = −(M − λ + v v†)⁻¹ (dM − dλ) v. The term v v† makes the matrix regular, and changes nothing across v."""
+    matrices = primals[0]
     change = tangents[0]
-    vector = eigenvector(matrices, index)
+    vector = known_eigenvector(*primals)
     if matrices.shape[-1] == 1:
         return vector, jnp.zeros_like(vector)
     value = jnp.broadcast_to(expectation(matrices, vector)[:, None], vector.shape)

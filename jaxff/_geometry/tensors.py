@@ -152,5 +152,10 @@ def contract(
 
 
 def polarisation(p: Array, *, conjugate: bool = False) -> jax.Array:
-    """ε^μ_m, or its conjugate, for a P wave of total momentum p; shape (4, 3)."""
-    return boosted_harmonics(p, 1, conjugate=conjugate)[1:, 1:].T * METRIC[:, None] / np.sqrt(3)
+    """ε^μ_m, or its conjugate, for a P wave of total momentum p; shape (4, 3).
+
+    It is defined by √(4π) k* Y_1m(k̂*) = √3 ε_m·k, where k* = Λk is the momentum in the rest frame of p.
+    """
+    at_rest = solid(np.eye(3), 1)[:, 1:] / np.sqrt(3)  # (3, m): what multiplies each component of k*
+    axes = boost(jnp.asarray(p))[1:] * METRIC[None]  # (3, μ), with the index raised
+    return axes.T @ (at_rest.conj() if conjugate else at_rest)

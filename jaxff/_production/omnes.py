@@ -51,7 +51,7 @@ def over_m(omnes: Omnes, s: Number) -> jax.Array:
     return result if jnp.iscomplexobj(s) else result.real
 
 
-@program("the Omnès function", is_hot=False)
+@program("the Omnès function", work="little")
 def slope_at_zero(omnes: Omnes) -> jax.Array:
     """Ω′(0)."""
     return _Contour(*omnes).slope_at_zero()

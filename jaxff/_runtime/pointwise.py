@@ -21,9 +21,10 @@ from jaxff._runtime.checks import pinned
 from jaxff._runtime.functions import Function, as_floats, is_foreign
 from jaxff._runtime.memory import CACHE_ENTRIES, workspace_entries
 from jaxff._runtime.packing import Bundle, bundled
-from jaxff._runtime.programs import Program, at_top_level
+from jaxff._runtime.programs import Program, Work, at_top_level
 from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.pytrees import Plain
+from jaxff._runtime.slopes import by_slopes
 from jaxff._runtime.snapshots import Signature, Unforeseen, stand_in
 from jaxff._runtime.types import Array, Number
 
@@ -78,9 +79,12 @@ Static = tuple[tuple[str, Hashable], ...]
 
 
 class Pointwise(Generic[Arguments, Result]):
-    """kernel(points, *shared, **static), where the arrays of `points` and of the result have one row for each point."""
+    """kernel(points, *shared, **static), where the arrays of `points` and of the result have one row for each point.
 
-    def __init__(self, kernel: Callable[Arguments, Result], what: str, is_hot: bool) -> None:
+    One that `is_costly` is differentiated `by_slopes`.
+    """
+
+    def __init__(self, kernel: Callable[Arguments, Result], what: str, work: Work, is_costly: bool = False) -> None:
         self._kernel: Callable[..., Result] = kernel
 
         def whole(points: object, shared: tuple, layout: _Layout, static: Static) -> Result:
@@ -90,7 +94,9 @@ class Pointwise(Generic[Arguments, Result]):
             rows = [leaf.reshape(size, *leaf.shape[axes:]) for leaf in leaves]
 
             def evaluate(*rows: jax.Array) -> Result:
-                return self._rows(jax.tree.unflatten(structure, rows), shared, static)
+                of_rows = partial(self._rows, static=static)
+                given = jax.tree.unflatten(structure, rows), shared
+                return by_slopes(of_rows, *given) if is_costly else of_rows(*given)
 
             flat = chunked(evaluate, *rows, cost=layout.cost, devices=layout.devices)
             return jax.tree.map(lambda part: part.reshape(layout.shape + part.shape[1:]), flat)
@@ -100,8 +106,8 @@ class Pointwise(Generic[Arguments, Result]):
             return looped(partial(self._rows, shared=shared, static=static), points, count, chunk)
 
         whole.__name__ = in_room.__name__ = kernel.__name__
-        self._whole = Program(whole, what, static=("layout", "static"), is_hot=is_hot)
-        self._in_room = Program(in_room, what, static=("chunk", "static"), is_hot=is_hot)
+        self._whole = Program(whole, what, static=("layout", "static"), work=work)
+        self._in_room = Program(in_room, what, static=("chunk", "static"), work=work)
 
     def _rows(self, points: object, shared: tuple, static: Static) -> Result:
         return self._kernel(points, *shared, **dict(static))
@@ -167,8 +173,8 @@ def _no_signatures(kind: Hashable) -> dict[int, set[Signature]]:
 class EachPoint(Pointwise[Arguments, Result]):
     """The same from a function of one point, which may run a user's functions among its `shared` arguments."""
 
-    def __init__(self, kernel: Callable[Arguments, Result], what: str, is_hot: bool) -> None:
-        super().__init__(kernel, what, is_hot)
+    def __init__(self, kernel: Callable[Arguments, Result], what: str, work: Work) -> None:
+        super().__init__(kernel, what, work)
         # For each kind of call, the arguments with which each function has been called so far.
         self._signatures: Callable[[Hashable], dict[int, set[Signature]]] = lru_cache(256)(_no_signatures)
 
@@ -207,13 +213,13 @@ def each(function: Callable[[Tree], Result], points: Tree, axes: int) -> Result:
 
 
 def pointwise(
-    what: str, *, is_hot: bool = True
+    what: str, *, work: Work = "sums", is_costly: bool = False
 ) -> Callable[[Callable[Arguments, Result]], Pointwise[Arguments, Result]]:
-    return lambda kernel: Pointwise(kernel, what, is_hot)
+    return lambda kernel: Pointwise(kernel, what, work, is_costly)
 
 
 def each_point(what: str) -> Callable[[Callable[Arguments, Result]], EachPoint[Arguments, Result]]:
-    return lambda function: EachPoint(function, what, is_hot=False)
+    return lambda function: EachPoint(function, what, work="little")
 
 
 @each_point("a model")

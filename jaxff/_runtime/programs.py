@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache, wraps
-from typing import Generic, ParamSpec, TypeVar
+from typing import Generic, Literal, ParamSpec, TypeVar
 
 import jax
 import jaxlib
@@ -23,15 +23,24 @@ Arguments = ParamSpec("Arguments")
 Given = TypeVar("Given")
 Result = TypeVar("Result")
 Options = dict[str, int | bool | str]
+# What a program spends its time on, which decides how it is compiled:
+#   "sums"    long rows of points or of lattice momenta;
+#   "steps"   the many short steps of a solver, on small matrices;
+#   "little"  nothing much, so that it is not worth optimising.
+Work = Literal["sums", "steps", "little"]
 REVERSE_ONLY = (
     "a function of the model has a jax.custom_vjp, but jaxff differentiates it in forward mode: "
     "give its rule as a jax.custom_jvp, which serves both modes, or leave the rule out"
 )
-# XLA skips a name that it does not know. The first finds nothing to do here, and the others pay only on large arrays.
-_IDLE_PASSES = "float-normalization-bf16"
-_TUNING_PASSES = (
-    "tree_reduction_rewriter,simplify-while-loops,while-loop-invariant-code-motion,cpu-parallel-task-assigner"
-)
+# The passes of XLA that are left out. It skips a name that it does not know.
+_IDLE = "float-normalization-bf16"  # finds nothing to do here
+_FOR_LARGE_ARRAYS = "tree_reduction_rewriter,cpu-parallel-task-assigner"
+_FOR_LOOPS = "simplify-while-loops,while-loop-invariant-code-motion"
+_SKIPPED_PASSES = {
+    "sums": _IDLE,
+    "steps": f"{_IDLE},{_FOR_LARGE_ARRAYS}",
+    "little": f"{_IDLE},{_FOR_LARGE_ARRAYS},{_FOR_LOOPS}",
+}
 _refused: set[str] = set()  # the options that this XLA has turned out not to know
 _RARE = 200_000  # new objects between two searches for garbage
 
@@ -44,18 +53,20 @@ def at_top_level() -> bool:
     return get_opaque_trace_state() == _NO_TRACE
 
 
-def compiler_options(is_hot: bool) -> Options:
+def compiler_options(work: Work) -> Options:
     """On a CPU, LLVM's higher levels double the wait and gain nothing here. Whatever XLA_FLAGS sets is left alone."""
     if jax.default_backend() != "cpu":
         return {}
     options: Options = {
-        "xla_backend_optimization_level": 1 if is_hot else 0,
+        "xla_backend_optimization_level": 0 if work == "little" else 1,
         "xla_cpu_parallel_codegen_split_count": 1,  # splitting a program among threads costs more than it gains
-        "xla_disable_hlo_passes": _IDLE_PASSES if is_hot else f"{_IDLE_PASSES},{_TUNING_PASSES}",
+        "xla_llvm_disable_expensive_passes": work != "sums",  # They take a fifth of the wait, and pay on long rows.
+        "xla_disable_hlo_passes": _SKIPPED_PASSES[work],
     }
     if jaxlib.__version__.startswith("0.10."):  # its older code generator is twice as quick; later versions lack it
         options["xla_cpu_use_fusion_emitters"] = False
-    if jaxlib.__version__.startswith("0.12.") and not is_hot:  # each call of that library splits a kernel in three
+    if jaxlib.__version__.startswith("0.12.") and work != "sums":
+        # That library is slow on the short sums of small matrices, and each call of it splits a kernel in three.
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
@@ -95,16 +106,16 @@ _waiting = _Waiting()
 class Program(Generic[Arguments, Result]):
     """A jitted function. Inside another program it is part of that one, and takes its settings.
 
-    `what` names it in the notice. One that is not `is_hot` does little work, and is not optimised at all.
+    `what` names it in the notice. Its `work` chooses the options of the compiler.
     """
 
     def __init__(
-        self, function: Callable[Arguments, Result], what: str, *, static: Sequence[str] = (), is_hot: bool = True
+        self, function: Callable[Arguments, Result], what: str, *, static: Sequence[str] = (), work: Work = "sums"
     ) -> None:
         self._function = function
         self._what = what
         self._static = static
-        self._is_hot = is_hot
+        self._work = work
         self._nested = jax.jit(function, static_argnames=static)
         self._with_options: tuple[jax.stages.Wrapped, Options] | None = None
 
@@ -119,7 +130,7 @@ class Program(Generic[Arguments, Result]):
             with rare_collections():
                 return self._function(*arguments, **keywords)
 
-        options = {name: value for name, value in compiler_options(self._is_hot).items() if name not in _refused}
+        options = {name: value for name, value in compiler_options(self._work).items() if name not in _refused}
         known = self._with_options = jax.jit(announced, static_argnames=self._static, compiler_options=options), options
         return known
 
@@ -174,9 +185,9 @@ def _withdraw_notice() -> None:
 
 
 def program(
-    what: str, *, static: Sequence[str] = (), is_hot: bool = True
+    what: str, *, static: Sequence[str] = (), work: Work = "sums"
 ) -> Callable[[Callable[Arguments, Result]], Program[Arguments, Result]]:
-    return lambda function: Program(function, what, static=static, is_hot=is_hot)
+    return lambda function: Program(function, what, static=static, work=work)
 
 
 def run_once(function: Callable[[Given], Result], given: Given, what: str) -> Result:

@@ -241,7 +241,7 @@ def above_threshold(threshold: Number, e: Array) -> Array:
     return e
 
 
-@program("the amplitude", is_hot=False)
+@program("the amplitude", work="little")
 def _asymmetric(block: Block, channels: Channels, e: Array) -> jax.Array:
     return jax.vmap(lambda e: is_asymmetric(block.given(channels, e)))(e)
 

@@ -107,7 +107,7 @@ def _pole(block: Block, index: int, signs: Sequence[int], e: Array, couplings: A
     return Pole(e, couplings[index], block.waves[index].l, _sheet_number(signs), couplings, signs, block.waves)
 
 
-@program("a pole", is_hot=False)
+@program("a pole", work="little")
 def _find(block: Block, channels: Channels, guess: Array, signs: Array) -> tuple[jax.Array, jax.Array]:
     found = reach(block, channels, point_on_sheet(block, channels, guess, signs))
     guard = poison(jnp.all(_signs(found.u) == signs))
@@ -192,7 +192,7 @@ def couplings_of(residue: Residue) -> jax.Array:
     return with_central_sign(g * xp.where(g[0].real + 1e-9 * g[0].imag < 0, -1, 1))
 
 
-@program("the search for poles")
+@program("the search for poles", work="steps")
 def _reach_all(block: Block, channels: Channels, starts: Array) -> Reached:
     return chunked(jax.vmap(partial(reach, block, channels)), starts, cost=256 * len(block.waves) ** 2)
 

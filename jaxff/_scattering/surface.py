@@ -223,7 +223,7 @@ def surface_point(block: Block, channels: Channels, e: complex, signs: Sequence[
     return np.array(signs) * (-np.abs(root.real) + 1j * np.abs(root.imag))
 
 
-@program("a pole", is_hot=False)
+@program("a pole", work="little")
 def reduced_residue(block: Block, channels: Channels, e: Array, signs: Array) -> jax.Array:
     """g gᵀ with g = couplings/q*^l, over the block's waves; NaN if there is no pole at e."""
     u = point_on_sheet(block, channels, e, signs)

@@ -8,7 +8,6 @@ Adding the known jumps at the poles leaves a count that steps by one at each lev
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -47,28 +46,37 @@ class Interaction(NamedTuple):
     def _is_wave(self) -> jax.Array:
         return self.slots.wave[..., None] == np.arange(len(self.amplitude.partial_waves))[None, None]
 
-    def _on_slots(self, matrices: jax.Array) -> jax.Array:
-        """From (energies, waves, waves) to (energies, slots, slots). Each occurrence scatters into itself alone."""
-        rows = jnp.sum(jnp.where(self._is_wave[..., None], jnp.clip(matrices, -HUGE, HUGE)[:, None], 0), axis=2)
-        entries = jnp.sum(jnp.where(self._is_wave[:, None], rows[:, :, None], 0), axis=3)
-        return jnp.where(self.slots.occurrence[:, :, None] == self.slots.occurrence[:, None], entries, 0)
-
-    def on_slots(self, blocks: list[KParts]) -> KParts:
-        """K̃ over the slots, from that of each block at a list of energies."""
+    def over_waves(self, e: jax.Array) -> KParts:
+        """K̃ in units of 2π/L at a list of energies; each part has the shape (energies, waves, waves)."""
         ls = np.array([wave.l for wave in self.amplitude.partial_waves])
         units = self.unit ** (np.add.outer(ls, ls) + 1)
 
-        def over_waves(parts: list[KParts]) -> KParts:
+        def at(e: jax.Array) -> KParts:
+            parts = [block.parts(self.channels, e) for block in self.amplitude.blocks]
             inverse = block_diagonal([part.inverse for part in parts]) / units
             if all(part.k is None for part in parts):
                 return KParts(inverse, None)
             return KParts(inverse, block_diagonal([jnp.zeros_like(i) if k is None else k for i, k in parts]) * units)
 
-        return jax.tree.map(self._on_slots, jax.vmap(over_waves)(blocks))
+        # A wave that the irrep lacks must do no harm, even where its K̃ is not finite.
+        is_held = jnp.any(self._is_wave, axis=1)
+        both_held = outer(is_held, is_held)
+        return jax.tree.map(lambda part: jnp.where(both_held, jnp.clip(part, -HUGE, HUGE), 0), jax.vmap(at)(e))
+
+    def on_slots(self, parts: KParts) -> KParts:
+        """From (energies, waves, waves) to (energies, slots, slots). Each occurrence scatters into itself alone."""
+        is_same_occurrence = self.slots.occurrence[:, :, None] == self.slots.occurrence[:, None]
+
+        def spread_out(matrices: jax.Array) -> jax.Array:
+            rows = jnp.sum(jnp.where(self._is_wave[..., None], matrices[:, None], 0), axis=2)
+            entries = jnp.sum(jnp.where(self._is_wave[:, None], rows[:, :, None], 0), axis=3)
+            return jnp.where(is_same_occurrence, entries, 0)
+
+        return jax.tree.map(spread_out, parts)
 
     def parts(self, e: jax.Array) -> KParts:
         """K̃ over the slots, at a list of energies."""
-        return self.on_slots([jax.vmap(partial(block.parts, self.channels))(e) for block in self.amplitude.blocks])
+        return self.on_slots(self.over_waves(e))
 
     def matrix(self, parts: KParts, b: jax.Array) -> tuple[jax.Array, jax.Array]:
         """H, and the diagonal of a D for which D H D has entries of order 1 and the same signs of its eigenvalues."""
@@ -99,12 +107,32 @@ class Interaction(NamedTuple):
         return jnp.stack([k_poles.steps_below(b, self.channels, self.unit, found, e) for b, found in pairs], axis=1)
 
 
+class Ingredients(NamedTuple):
+    """All in H that depends on the energy, the amplitude or the box. H is a constant plus a linear function of them."""
+
+    k: KParts  # (energies, waves, waves)
+    b: jax.Array  # (energies, slots, slots)
+
+
 class Condition(NamedTuple, Generic[B]):
     interaction: Interaction
     b: B  # a pytree, which gives B (energies, slots, slots)
 
+    def ingredients(self, e: jax.Array) -> Ingredients:
+        return Ingredients(self.interaction.over_waves(e), self.b(e))
+
+    def matrix_of(self, ingredients: Ingredients) -> tuple[jax.Array, jax.Array]:
+        """H and its balancing D; see `Interaction.matrix`."""
+        return self.interaction.matrix(self.interaction.on_slots(ingredients.k), ingredients.b)
+
     def matrix(self, e: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return self.interaction.matrix(self.interaction.parts(e), self.b(e))
+        return self.matrix_of(self.ingredients(e))
+
+    @property
+    def size(self) -> int:
+        """The number of rows of H."""
+        has_k = any(block.form.by_k for block in self.interaction.amplitude.blocks)
+        return self.interaction.slots.wave.shape[-1] * (2 if has_k else 1)
 
 
 class Jumps(NamedTuple):

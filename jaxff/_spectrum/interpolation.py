@@ -42,8 +42,8 @@ class Interpolated:
         x = (2 * e - (self.low + self.high)) / (self.high - self.low)
         polynomials = chebyshev_basis(x, self.coefficients.shape[-1], axis=1)
         fractions = 1 / (e[:, None] - self.poles.e)
-        smooth = jnp.sum(self.coefficients * polynomials[:, None, None], axis=3)
-        return smooth + jnp.sum(self.residues * fractions[:, None, None], axis=3)
+        smooth = jnp.einsum("eabn,en->eab", self.coefficients, polynomials)
+        return smooth + jnp.einsum("eabp,ep->eab", self.residues, fractions)
 
     def without_unseen_poles(self) -> "Interpolated":
         """For tables on the host, with a first axis over boxes. A pole that has a residue in any box is kept in all."""
@@ -87,7 +87,7 @@ def _interpolate(tables: Tables, low: Array, high: Array, terms: int, boxes: Seq
     return Interpolated(poles, jnp.moveaxis(residues.of_b, 0, 2), jnp.moveaxis(coefficients, 0, 2), low, high)
 
 
-@program("the table of B", static=("terms",))
+@program("the table of B", static=("terms",), work="steps")
 def interpolate(tables: Tables, boxes: Sequence[Leaves], low: Array, high: Array, terms: int) -> Interpolated:
     """For each of a list of boxes, whose leaves have a leading axis. The poles lie exactly where each box has them."""
     leaves, structure = jax.tree.flatten(boxes)

@@ -63,14 +63,14 @@ def _condition(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude) ->
     return Condition(interaction, Partial(Tables.b, tables, boxes))
 
 
-@program("the free levels", is_hot=False)
+@program("the free levels", work="little")
 def _jumps(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude) -> Jumps:
     interaction = _condition(tables, boxes, amplitude).interaction
     poles = _without_unshifted(interaction, *tables.poles(boxes))
     return Jumps(poles.for_all(), interaction.surveys(boxes[0].e_min, boxes[0].e_max, CLOSEST))
 
 
-@program("the search for levels")
+@program("the search for levels", work="steps")
 def _solve_batch(
     given: Bundle[tuple[Tables, Sequence[Leaves], Amplitude, Jumps, Wanted]],
 ) -> Packed[tuple[jax.Array, Look]]:
@@ -85,14 +85,15 @@ def _at_edges(box: Leaves) -> Wanted:
     return Wanted(np.nan * every, every > 0, box.e_min * every, box.e_max * every, edges)
 
 
-@program("the search for levels", static=("size",))
+@program("the search for levels", static=("size",), work="steps")
 def _lowest(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude, size: int) -> jax.Array:
     """Padded with NaN, for any transformation of JAX."""
     frozen = jax.lax.stop_gradient((tables, boxes, amplitude))
     jumps = _jumps(*frozen)
     edges = _at_edges(frozen[1][0])
     # One step gives the counts. Outside a loop, the compiler drops the slope of B and all else that a search needs.
-    look = advance(_condition(*frozen), jumps, edges, 0.0, first_search(edges, 1.0)).look
+    condition = _condition(*frozen)
+    look = advance(condition, jumps, edges, 0.0, first_search(condition, edges, 1.0)).look
     wanted = brackets(look.e, look.counts * tables.guard(boxes, boxes[0].e_min), np.arange(size))
 
     # The filler repeats the first level: a NaN there would spoil the gradient of the others.

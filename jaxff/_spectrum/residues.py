@@ -68,7 +68,7 @@ def wavefunctions(e: Array, tables: Tables, boxes: Sequence[Leaves], amplitude: 
     return wavefunction(interaction, tables.d @ tables.d, e, b, b_slope, tables.active).times(tables.guard(boxes, e))
 
 
-_wavefunctions = pointwise("the states")(wavefunctions)
+_wavefunctions = pointwise("the states", is_costly=True)(wavefunctions)
 
 
 def _at_levels(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude, e: Array) -> Wavefunction:
@@ -80,7 +80,7 @@ def _at_levels(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude, 
     return jax.tree.map(lambda part: part[..., :slots] if is_few and part.ndim > e.ndim else part, found)
 
 
-@pointwise("the signs of the states", is_hot=False)
+@pointwise("the signs of the states", work="little")
 def _free_parts(state: tuple[Array, Array], tables: Tables, boxes: Sequence[Leaves]) -> jax.Array:
     e, direction = state
     amplitudes = applied(free_amplitudes(tables, boxes, e), direction)

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxff._geometry.hermitian import eigenvector, eigh, entry, expectation, product
+from jaxff._geometry.hermitian import applied, eigh, entry, known_eigenvector, outer, product
+from jaxff._geometry.kinematics import trail
 from jaxff._runtime.checks import poison
 from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.types import Array
-from jaxff._spectrum.condition import Condition, Jumps, balanced
+from jaxff._spectrum.condition import Condition, Ingredients, Jumps, balanced
 
 _EPS = np.finfo(float).eps
 MAX_STEPS = 150
@@ -36,6 +37,13 @@ class Look(NamedTuple):
     distance: Array  # to the nearest level, by one Newton step
 
 
+class NullVector(NamedTuple):
+    """v = D · unit solves H v = 0. Both arrays are (levels, rows of H)."""
+
+    unit: Array  # the unit null vector of the balanced matrix D H D. It is stored as complex, even if H is real.
+    scale: Array  # the diagonal of D
+
+
 class Search(NamedTuple):
     """The state of the search for each level."""
 
@@ -43,28 +51,42 @@ class Search(NamedTuple):
     low: Array
     high: Array
     reach: Array  # the longest step. It grows when it is too short, so that the search stays near its start.
-    branch: Array  # which eigenvalue of H has to cross 0
+    null: NullVector  # at `e`, once the level is found
     turn: Array
     is_open: Array
     found: Array
     look: Look
 
 
-def first_search(wanted: Wanted, reach: float) -> Search:
+def first_search(condition: Condition, wanted: Wanted, reach: float) -> Search:
     """The first step covers at most the fraction `reach` of a bracket."""
     # Zeros that follow the start are batched under vmap as all later states are, which spares the loop a second trace.
     zeros = jnp.where(jnp.isnan(wanted.start), 0.0, 0.0)
+    by_row = jnp.broadcast_to(zeros[:, None], (len(zeros), condition.size))
     return Search(
         e=wanted.start,
         low=wanted.low,
         high=wanted.high,
         reach=reach * (wanted.high - wanted.low),
-        branch=zeros.astype(int),
+        null=NullVector(by_row + 0j, by_row),
         turn=zeros.astype(int),
         is_open=zeros == 0,
         found=zeros != 0,
         look=Look(zeros, zeros, zeros),
     )
+
+
+def _carried(values: jax.Array, vectors: jax.Array, branch: jax.Array, change: jax.Array) -> jax.Array:
+    """The eigenvector u number `branch` of a matrix M, after a small change dM. `change` (levels, rows) is dM u.
+
+    To first order it is u + Σ_k u_k (u_k† dM u)/(λ − λ_k), over the other eigenvectors u_k. So the last step of a
+    search needs no further eigensystem.
+    """
+    couplings = applied(vectors.conj().swapaxes(1, 2), change)
+    gaps = entry(values, branch)[:, None] - values
+    # This is coupling/gap, but it stays small where two eigenvalues are equal, and it is 0 for u itself.
+    admixtures = couplings * gaps / (gaps**2 + (couplings * couplings.conj()).real + 1e-300)
+    return entry(vectors, branch) + applied(vectors, admixtures)
 
 
 def advance(condition: Condition, jumps: Jumps, wanted: Wanted, last_step: float, state: Search) -> Search:
@@ -75,8 +97,8 @@ def advance(condition: Condition, jumps: Jumps, wanted: Wanted, last_step: float
     matrix = balanced(matrix, scale)
     # A level that is found waits for the slowest. LAPACK is done with a matrix of zeros in a tenth of the time.
     values, vectors = eigh(jnp.where(state.is_open[:, None, None], matrix, 0))
-    vectors = vectors * scale[..., None]
-    rates = jnp.sum(vectors.conj() * product(slope, vectors), axis=1).real
+    slope_on_vectors = product(balanced(slope, scale), vectors)
+    rates = jnp.sum(vectors.conj() * slope_on_vectors, axis=1).real
     known = jumps.below(condition.interaction, e)
     count = (jnp.sum(values < 0, axis=1) + known) * poison(jnp.isfinite(jnp.sum(matrix, axis=(1, 2))))
     is_past = (count >= wanted.counts) == wanted.rising
@@ -111,33 +133,47 @@ def advance(condition: Condition, jumps: Jumps, wanted: Wanted, last_step: float
     reach = jnp.where(jnp.abs(move) > state.reach, 2 * state.reach, state.reach)
     look = Look(e, count, jnp.min(jnp.abs(values / rates), axis=1))
     is_open = jnp.isfinite(count + wanted.counts) & ~found
-    new = Search(target, low, high, reach, branch, state.turn + 1, is_open, found, look)
-    return jax.tree.map(lambda new, old: jnp.where(state.is_open, new, old), new, state)
+    null = _carried(values, vectors, branch, entry(slope_on_vectors, branch) * jnp.where(is_inside, step, 0.0)[:, None])
+    new = Search(target, low, high, reach, NullVector(null + 0j, scale), state.turn + 1, is_open, found, look)
+    return jax.tree.map(lambda new, old: jnp.where(trail(state.is_open, new.ndim - 1), new, old), new, state)
 
 
 @jax.custom_jvp
-def _implicit(condition: Condition, e: jax.Array, offset: jax.Array, branch: jax.Array) -> jax.Array:
+def _implicit(condition: Condition, e: jax.Array, offset: jax.Array, null: NullVector) -> jax.Array:
     """The roots e as functions of the condition. H is looked at in e + offset, which is clear of the poles."""
     return e
 
 
 @mixes_types
 def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    """With the null vector v of H, de = −v†(dH)v / v†(∂H/∂e)v."""
-    condition, _, offset, branch = primals
+    """With the null vector v of H, de = −v†(dH)v / v†(∂H/∂e)v.
+
+    H is linear in its ingredients, so v†(dH)v = Σ weights · d(ingredients). The weights are found once. A change of the
+    parameters then goes through the small K̃ alone, and not through all of H.
+    """
+    condition, _, offset, null = primals
     e = _implicit(*primals)
-    matrix, slope, scale = jax.jvp(condition.matrix, (e + offset,), (jnp.ones_like(e),), has_aux=True)
-    vector = eigenvector(balanced(matrix, scale), branch) * scale
+    ingredients, slopes = jax.jvp(condition.ingredients, (e + offset,), (jnp.ones_like(e),))
+    matrix, weights_of, _ = jax.vjp(condition.matrix_of, ingredients, has_aux=True)
+
+    # The search has left v. It is tied to H here only for derivatives of higher order.
+    unit = null.unit if jnp.iscomplexobj(matrix) else null.unit.real
+    vector = known_eigenvector(balanced(matrix, null.scale), unit) * null.scale
+    (weights,) = weights_of(outer(vector.conj(), vector))
+
+    def weighted(ingredients: Ingredients) -> jax.Array:
+        terms = jax.tree.map(lambda weight, own: jnp.sum((weight * own).real, axis=(1, 2)), weights, ingredients)
+        return jax.tree.reduce(jnp.add, terms)
 
     leaves, structure = jax.tree.flatten(condition)
     moving = {n: t for n, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero)}
 
-    def matrix_at(moved: dict[int, jax.Array]) -> jax.Array:
+    def weighted_at(moved: dict[int, jax.Array]) -> jax.Array:
         changed = jax.tree.unflatten(structure, [moved.get(n, leaf) for n, leaf in enumerate(leaves)])
-        return changed.matrix(e + offset)[0]
+        return weighted(changed.ingredients(e + offset))
 
-    change = jax.jvp(matrix_at, ({n: leaves[n] for n in moving},), (moving,))[1]
-    return e, -expectation(change, vector) / expectation(slope, vector)
+    change = jax.jvp(weighted_at, ({n: leaves[n] for n in moving},), (moving,))[1]
+    return e, -change / weighted(slopes)
 
 
 _implicit.defjvp(_implicit_jvp, symbolic_zeros=True)
@@ -148,7 +184,7 @@ class Roots(NamedTuple):
 
     e: Array
     offset: Array  # from e to where H may be looked at, clear of the poles of B
-    branch: Array
+    null: NullVector
     guard: Array  # 1, or NaN for a level that was not found
 
 
@@ -175,16 +211,16 @@ def search(condition: Condition, jumps: Jumps, wanted: Wanted, reach: float, las
     last = jax.lax.while_loop(
         lambda state: jnp.any(state.is_open & (state.turn < MAX_STEPS)),
         step,
-        first_search(wanted, reach),
+        first_search(condition, wanted, reach),
     )
     e = jnp.asarray(last.e)
     offset = jumps.free.nearest(e).cleared(e) - e
-    return Roots(last.e, offset, last.branch, poison(last.found & jnp.isfinite(wanted.counts))), last.look
+    return Roots(last.e, offset, last.null, poison(last.found & jnp.isfinite(wanted.counts))), last.look
 
 
 def differentiable(condition: Condition, roots: Roots) -> jax.Array:
     """The levels, or NaN, as functions of the condition. Their derivatives are implicit, and of any order."""
-    return _implicit(condition, roots.e, roots.offset, roots.branch) * roots.guard
+    return _implicit(condition, roots.e, roots.offset, roots.null) * roots.guard
 
 
 def solve(condition: Condition, jumps: Jumps, wanted: Wanted) -> tuple[jax.Array, Look]:

@@ -108,7 +108,7 @@ def c_coefficients(
     return _c_coefficients(beta, k2, m2, lmax, rank, bool(derivative))
 
 
-@program("C", static=("lmax", "rank", "derivative"), is_hot=False)
+@program("C", static=("lmax", "rank", "derivative"), work="little")
 def _c_coefficients(beta: Array, k2: Array, m2: Array, lmax: int, rank: int, derivative: bool) -> jax.Array:
     degree = rank + 2 * lmax
 
@@ -156,7 +156,7 @@ def g_from_zeta(box: Box, e: Numbers, d: Frame, *, lmax: int = 0, rank: int = 0)
     return _g_from_zeta(leaves, single, double, e, lmax, rank)
 
 
-@program("G from Z", static=("lmax", "rank"), is_hot=False)
+@program("G from Z", static=("lmax", "rank"), work="little")
 def _g_from_zeta(box: Leaves, single: Z, double: Z, e: Array, lmax: int, rank: int) -> jax.Array:
     degree = rank + 2 * lmax
 

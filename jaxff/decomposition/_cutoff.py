@@ -140,7 +140,7 @@ def z_cutoff(
     )
 
 
-@program("Z at a cutoff", static=("n", "power"), is_hot=False)
+@program("Z at a cutoff", static=("n", "power"), work="little")
 def _z_cutoff(box: Leaves, lattice: Rings, e: Array, alpha: Array, n: int, power: int) -> jax.Array:
     def evaluate(e: jax.Array, alpha: jax.Array) -> jax.Array:
         state = leg(box, e, lattice.d)

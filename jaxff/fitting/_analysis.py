@@ -20,7 +20,7 @@ from jaxff._runtime.spread import device_list
 from jaxff._runtime.types import Array, Devices, Number
 from jaxff._scattering.amplitude import Amplitude, checked
 from jaxff._scattering.channels import Wave
-from jaxff.fitting._assembly import PLACES, assembled
+from jaxff.fitting._assembly import PLACES, Terms, assembled
 from jaxff.fitting._batches import Workload
 from jaxff.fitting._covariance import schedule
 from jaxff.fitting._ensembles import extents_of, with_distinct_names
@@ -35,6 +35,7 @@ from jaxff.fitting._reciprocals import reciprocal_scales
 from jaxff.fitting._record import plain, record_of, versions
 from jaxff.fitting._report import Report, report_of
 from jaxff.fitting._result import Result
+from jaxff.fitting._starts import nearest_candidate
 from jaxff.fitting._terms.elements import layout_of
 from jaxff.fitting._wording import some
 
@@ -104,6 +105,7 @@ class Analysis:
             raise ValueError(f"elements_at = {elements_at!r}: choose from {', '.join(PLACES)}")
         self.elements_at = elements_at
         self.names, self._start, self._unravel = flatten(parameters)
+        self._candidates: np.ndarray | None = None  # for the start, among which none has been chosen yet
         self._model = Model(self.names, self._unravel, Functions(amplitude, smooth, w_df, sources), ensembles)
         most_refits = len(schedule([ensemble.samples for ensemble in ensembles]).rows) + 2 * len(self.names)
         self._work = Workload(most_refits, device_list(devices))
@@ -166,6 +168,7 @@ class Analysis:
             raise ValueError(
                 "the new samples must have the columns of the old ones, in the same order, for each ensemble"
             )
+        self._choose_start(self._terms)  # by these data, and not by the new ones
         other = copy.copy(self)
         other._load([dataclasses.replace(e, samples=s) for e, s in zip(self.ensembles, samples, strict=True)])
         return other
@@ -178,30 +181,38 @@ class Analysis:
             candidates: A pytree like the parameters, with one more leading axis. Thousands cost little.
         """
         self._update()
-        if not (search := self._terms.search):
+        if not self._terms.search:
             raise ValueError("candidates are judged by the energies, which this analysis does not fit")
         arrays = jax.tree.map(lambda _, leaf: np.asarray(leaf), jax.eval_shape(self._unravel, self._start), candidates)
         leaves = jax.tree.leaves(arrays)
-        x = np.concatenate([np.reshape(leaf, (len(leaf), -1)) for leaf in leaves], axis=1) * 1.0
-        loss = np.zeros(len(x))
-        for levels, distances in zip(search.levels, search.distances(x), strict=True):
-            scatter = 0.003 * levels.data[0] + levels.data[1:].std(axis=0)
-            loss += np.sum(np.log1p((distances / scatter) ** 2), axis=1)
         other = copy.copy(self)
-        other._start = x[np.argmin(np.nan_to_num(loss, nan=np.inf))]
+        other._candidates = np.concatenate([np.reshape(leaf, (len(leaf), -1)) for leaf in leaves], axis=1) * 1.0
+        if other._candidates.shape[1] != len(self.names):
+            raise ValueError("the candidates need the shapes of the parameters, with one more leading axis")
         return other
+
+    def _choose_start(self, terms: Terms) -> None:
+        """This waits for the first fit or predictor, because each has a program of its own that can judge a start."""
+        if (candidates := self._candidates) is not None and terms.search:
+            self._start = nearest_candidate(terms.search, candidates)
+            self._candidates = None
 
     def _choices(self, **given: object) -> Choices:
         """What is None, or is not given, is that of the analysis."""
         chosen = (getattr(self, name) if given.get(name) is None else given[name] for name in Choices._fields)
         return Choices._make(chosen).checked(self.names)
 
-    def _objective(self, choices: Choices) -> Objective:
+    def _objective(self, choices: Choices, *, is_for_predictor: bool = False) -> Objective:
         self._update()
         terms = self._terms
         # A covariance that rounding has left indefinite gives its samples only once this fit's SVD cut is known.
         if any(ensemble.samples.origin.rounded_rows for ensemble in self.ensembles):
             terms = self.with_samples([mended_by_cut(own, choices.svd_cut).samples for own in self.ensembles])._terms
+        # A model that varies by sample needs the whole fit's program for its covariance. The predictor of any other
+        # matches its levels with a program for the levels alone, which compiles sooner.
+        if is_for_predictor and not any(entry.term.varies_by_sample for entry in terms.entries):
+            terms = terms.with_small_search()
+        self._choose_start(terms)
         scales = reciprocal_scales(self._model, self._amplitude, self._start, self.ensembles)
         return objective_of(terms, self.names, self._start, scales, choices)
 
@@ -406,11 +417,8 @@ class Analysis:
 
     def _objective_for_a_user(self, priors: PriorsByName | None, svd_cut: float | None) -> Objective:
         """The χ² behind `predictor` and `log_density`, in which no parameter is fixed."""
-        objective = self._objective(self._choices(priors=priors, fixed=(), svd_cut=svd_cut))
-        # A model that varies by sample needs the whole fit's program for its covariance. Any other matches its levels
-        # with a program for the levels alone, which compiles sooner.
-        if not objective.varies_by_sample:
-            objective.terms = objective.terms.with_small_search()
+        choices = self._choices(priors=priors, fixed=(), svd_cut=svd_cut)
+        objective = self._objective(choices, is_for_predictor=True)
         self._warn_of_the_data()
         return objective
 

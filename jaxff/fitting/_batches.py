@@ -17,7 +17,7 @@ import numpy as np
 from jaxff._runtime.batching import bucket, filled, looped, on_device
 from jaxff._runtime.memory import CACHE_ENTRIES, workspace_entries
 from jaxff._runtime.packing import Packed, packed
-from jaxff._runtime.programs import Program, compile_ahead, explained
+from jaxff._runtime.programs import Program, Work, compile_ahead, explained
 from jaxff._runtime.progress import progress_bar
 from jaxff._runtime.spread import spread
 from jaxff._runtime.types import Array
@@ -63,7 +63,7 @@ class Batched(Generic[Shared, Problem, Answer]):
         chunk: int,
         room: int,
         devices: Devices,
-        is_hot: bool,
+        work: Work,
     ) -> None:
         self._solve = solve
         self._what = what
@@ -73,7 +73,7 @@ class Batched(Generic[Shared, Problem, Answer]):
         self._cuts = [
             cut for cut in (_FIRST_PIECE * 4**n for n in range(8)) if 2 * cut <= room and chunk > _FIRST_PIECE
         ]
-        self._compiled = Program(self._loop, what, is_hot=is_hot)
+        self._compiled = Program(self._loop, what, work=work)
         self._compiling: Future[None] | None = None
 
     def _loop(self, shared: Shared, pieces: list[Packed[Problem]], count: Array) -> list[Packed[Answer]]:
@@ -146,15 +146,15 @@ class Workload(NamedTuple):
         most = bucket(max(self.refits, 512) / count)
         chunk = size.problems(most)
         chunks = _CHUNKS if workspace_entries() <= CACHE_ENTRIES else -(-most // chunk)
-        return _kept(solve, what, chunk * count, chunk * count * chunks, self.devices, True)
+        return _kept(solve, what, chunk * count, chunk * count * chunks, self.devices, "steps")
 
     def of_points(
-        self, solve: Callable[[Shared, Problem], Answer], what: str, size: Size, each: int, *, is_hot: bool = True
+        self, solve: Callable[[Shared, Problem], Answer], what: str, size: Size, each: int, *, work: Work = "steps"
     ) -> Batched[Shared, Problem, Answer]:
         """The same for small problems, of which a refit has about `each`."""
         count = len(self.devices or [None])
         chunk = size.problems(bucket(max(self.refits, 512) * each / count)) * count
-        return _kept(solve, what, chunk, chunk * -(-_LEAST_POINTS // chunk), self.devices, is_hot)
+        return _kept(solve, what, chunk, chunk * -(-_LEAST_POINTS // chunk), self.devices, work)
 
 
 def row_of(arrays: Made, row: Array | int) -> Made:

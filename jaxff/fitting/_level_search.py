@@ -59,7 +59,7 @@ def _between(e: np.ndarray, counts: np.ndarray) -> Wanted:
     return Wanted(*map(np.array, zip(*map(of_set, e, counts), strict=True)))
 
 
-@program("the poles of the amplitude", static=("effort",), is_hot=False)
+@program("the poles of the amplitude", static=("effort",), work="little")
 def _poles_in_range(tables: Tables, x: Array, effort: Effort) -> list[Array]:
     """How many poles a survey finds, in each central box, of each block that does not state them."""
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._runtime.batching import overwrite, take
+from jaxff._runtime.programs import Work
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
 from jaxff._runtime.watched import Watched
@@ -66,8 +67,9 @@ class PoleSearch:
         self._species = species
         work = work._replace(devices=None)
         size = Size(1024 * len(outline.waves) ** 2, on_cpu=32)
-        self._model = work.of_points(_block_at, "the amplitude", size, 1, is_hot=len(outline.waves) > 1)
-        self._step = work.of_points(_pole_step, "the search for poles", size, 1, is_hot=len(outline.waves) > 1)
+        kind: Work = "steps" if len(outline.waves) > 1 else "little"
+        self._model = work.of_points(_block_at, "the amplitude", size, 1, work=kind)
+        self._step = work.of_points(_pole_step, "the search for poles", size, 1, work=kind)
 
     def _channels(self, masses: np.ndarray) -> Channels:
         return channels_with(self._species, np.moveaxis(masses, 0, -1))

@@ -108,7 +108,7 @@ def _at(predictor: Predictor, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     return values, jnp.concatenate([own._white @ (values - predictor.data), of_priors])
 
 
-@program("the predictions")
+@program("the predictions", work="steps")
 def _predicted(predictor: Predictor, parameters: Parameters) -> tuple[jax.Array, jax.Array]:
     return _at(predictor, in_order(predictor.names, parameters))
 
@@ -136,12 +136,12 @@ def _guarded_jvp(
     return jnp.where(is_finite, value, -np.inf), jnp.where(is_finite, gradient, 0.0) @ tangents[1]
 
 
-@program("the log density")
+@program("the log density", work="steps")
 def _log_density(predictor: Predictor, parameters: Parameters) -> jax.Array:
     return _guarded(predictor, in_order(predictor.names, parameters))
 
 
-@program("the signs of the states", is_hot=False)
+@program("the signs of the states", work="little")
 def _conventional_signs(tables: Tables, x: Array, levels: Array) -> tuple[object, ...]:
     return tables.signs(x, np.zeros(len(levels), int), levels)
 

@@ -60,7 +60,7 @@ def _may_hold_reciprocal(block: Block) -> bool:
     )
 
 
-@program("the amplitude", is_hot=False)
+@program("the amplitude", work="little")
 def _inverse_k(amplitude: Watched[Amplitude], x: Array, channels: Channels, e: Array, unit: Array) -> jax.Array:
     """The entries of K̃⁻¹ in units of 2π/L, for each row of x."""
 

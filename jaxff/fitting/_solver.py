@@ -154,6 +154,13 @@ class _Search:
         self.beyond = Point(np.zeros(self.best.values.shape), np.zeros(self.best.jacobian.shape))
         self.is_on_kink = np.zeros(count, bool)
         self._damping = np.zeros(count)
+        self._curvature = np.full((count, size, size), np.nan)  # at x; NaN until it has been measured there
+
+    def _curvature_at(self, rows: np.ndarray) -> np.ndarray:
+        """It costs a prediction for each parameter, so it is kept for as long as no step succeeds."""
+        if len(new := rows[np.isnan(self._curvature[rows]).any(axis=(1, 2))]):
+            self._curvature[new] = measured_curvature(self._problem.taken(new), self.x[new], take(self.best, new))
+        return self._curvature[rows]
 
     def local(self, rows: np.ndarray) -> _Local:
         here = take(self.best, rows)
@@ -161,8 +168,7 @@ class _Search:
         hessian = point.normal + self._known
         # On a kink the slope jumps, which is no curvature.
         if len(smooth := np.flatnonzero(~self.is_on_kink[rows])):
-            measured = measured_curvature(self._problem.taken(rows[smooth]), self.x[rows[smooth]], take(here, smooth))
-            hessian[smooth] = positive_part(point.normal[smooth] + measured)
+            hessian[smooth] = positive_part(point.normal[smooth] + self._curvature_at(rows[smooth]))
         crease = Crease(np.zeros(point.gradient.shape), np.zeros(len(rows)))
         if len(met := np.flatnonzero(self.has_kink[rows])):
             offset = (self.x - self._x_beyond)[rows[met]]
@@ -210,6 +216,7 @@ class _Search:
         better = np.flatnonzero(gain > 0)
         moved = rows[better]
         self.x[moved] += step[better]
+        self._curvature[moved] = np.nan
         overwrite(self.best, moved, take(trial, better))
 
     def _watch_for_kinks(

@@ -1,12 +1,26 @@
-"""Starting values around the user's, each parameter spread by as much as moves the model a good deal."""
+"""Starting values: the best of many candidates, or a spread of them around the user's."""
 
 import numpy as np
 
+from jaxff.fitting._level_search import LevelSearch
 from jaxff.fitting._objective import Objective
 
 _LADDER = 4.0 ** np.arange(-7, 8)  # trial changes, times a parameter's value, or times 1 if that is 0
 _LARGE = 0.15  # of a datum's `reach`
 _WIDTHS = (0.3, 3.0)  # of the narrowest and the widest starts, in units of the scales
+_USUAL_ERROR = 0.003  # of a level, relatively. It keeps very precise levels from deciding alone.
+
+
+def nearest_candidate(search: LevelSearch, candidates: np.ndarray) -> np.ndarray:
+    """The row of `candidates` (count, parameters) with the least Σ log(1 + (distance/error)²) over the levels.
+
+    The distance is from a datum to the model's nearest level. The logarithm forgives a few levels that are far off.
+    """
+    loss = np.zeros(len(candidates))
+    for levels, distances in zip(search.levels, search.distances(candidates), strict=True):
+        errors = _USUAL_ERROR * levels.data[0] + levels.data[1:].std(axis=0)
+        loss += np.sum(np.log1p((distances / errors) ** 2), axis=1)
+    return candidates[np.argmin(np.nan_to_num(loss, nan=np.inf))]
 
 
 def _reach(objective: Objective) -> np.ndarray:

@@ -16,6 +16,7 @@ from jaxff._runtime.types import Number
 from jaxff.loops._structures import Structure, with_complements
 
 _HIGHEST_RANK = 4  # above it, one loop over all coefficients takes too long to compile
+_FEW_POINTS = 32  # So does the loop with the derivatives in it, if there are no more points than this.
 
 Result = TypeVar("Result")
 Arguments = Sequence[Number]
@@ -40,7 +41,8 @@ def summed(
     """compact(*arguments), about three times as fast, from `integrands(*arguments)` at each node.
 
     Each point's result may depend only on that point's arguments. First derivatives join the same loop, so that
-    reverse mode stores nothing for each node. Higher ones are left to `compact`, whose graph stays small.
+    reverse mode stores nothing for each node. Higher ones, and those of a few points, are left to `compact`, whose
+    graph stays small.
     """
     if max(row.final for row in rows) > _HIGHEST_RANK:
         return compact(*arguments)
@@ -75,6 +77,8 @@ def summed(
     @mixes_types
     def first_derivative(x: Arguments, tangents: Tangents) -> tuple[jax.Array, jax.Array]:
         moving = _moving(tangents)
+        if max(map(jnp.size, x)) <= _FEW_POINTS:
+            return jax.jvp(_of_some(compact, x, moving), [x[n] for n in moving], [tangents[n] for n in moving])
         with_slopes = jax.custom_jvp(lambda *x: fused(moving, *x))
         with_slopes.defjvp(lambda x, tangents: second_derivative(moving, x, tangents), symbolic_zeros=True)
         both = with_slopes(*x)

@@ -15,6 +15,7 @@ from jaxff._geometry.kinematics import dot
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.batching import anywhere, take
 from jaxff._runtime.checks import integer, numbers, poison, positive, refuse, room_for, surely, traced
+from jaxff._runtime.memory import CACHE_ENTRIES, workspace_entries
 from jaxff._runtime.pointwise import FEW, SOME, broadcast, has_room, pointwise, returns_jax_arrays
 from jaxff._runtime.programs import program
 from jaxff._runtime.promotion import mixes_types
@@ -144,21 +145,27 @@ def _by_cheapest(by: Callable[[Rules, _Point], Array], point: _Point, rank: int)
             if not len(left):
                 break
     cost, rule, left = min(options, key=lambda option: option[0])
-    if cost > _GENERAL_COST * point.s_f.size:
-        return by((None,), point)
     if not len(left):
         return by((rule,), point)
     flat = jax.tree.map(np.ravel, point)
-    # An easy point stands in for each hard one, so that the shape stays the same and no NaN arises.
-    places = np.arange(point.s_f.size)
-    places[left] = np.delete(places, left)[0]
-    values = np.array(by((rule,), take(flat, places.reshape(point.s_f.shape))))
-    for rows in np.array_split(left, math.ceil(len(left) / SOME)):  # so that their number compiles nothing
-        values.reshape(point.s_f.size, -1)[rows] = by((None,), take(flat, rows))
-    return values
+    size = flat.s_f.size
+    if cost > _GENERAL_COST * size:
+        left = np.arange(size)
+        values = np.zeros((size, len(structures(rank))), complex)
+    else:
+        # An easy point stands in for each hard one, so that the shape stays the same and no NaN arises.
+        places = np.arange(size)
+        places[left] = np.delete(places, left)[0]
+        values = np.array(by((rule,), take(flat, places.reshape(point.s_f.shape)))).reshape(size, -1)
+
+    # The hard points go in rooms of one size, so that their number compiles nothing. A CPU is as quick in the smaller.
+    room = FEW if workspace_entries() <= CACHE_ENTRIES and len(left) <= SOME else SOME
+    for rows in np.array_split(left, math.ceil(len(left) / room)):
+        values[rows] = by((None,), take(flat, rows))
+    return values.reshape(*point.s_f.shape, -1)
 
 
-@pointwise("the triangle")
+@pointwise("the triangle", is_costly=True)
 def _coefficients(
     point: _Point, signs: Array, *, rank: int, subtractions: int, scale: float, rules: Rules
 ) -> jax.Array:
@@ -177,12 +184,7 @@ def _coefficients(
         if not others:
             return quick()
         is_hard = anywhere(~point.is_served_by(rule, rank))
-        slower: Callable[[], jax.Array] = partial(by_first_of, tuple(others))
-        if others == [None]:
-            # Reverse mode works the general rule out again. Else the quick branch would have to fill with zeros each
-            # of the many large arrays which that rule keeps, and this takes longer than the quick rule itself.
-            slower = jax.checkpoint(slower, prevent_cse=False)
-        return jax.lax.cond(is_hard, slower, quick)
+        return jax.lax.cond(is_hard, partial(by_first_of, tuple(others)), quick)
 
     if subtractions:
         terms = [(1.0, 0 * m1), *shifts(subtractions, scale, m1, m2)]

@@ -75,7 +75,7 @@ def test_levels_gradients_and_fits_without_snapshots(hide):
 
 def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
     usual = programs.compiler_options
-    monkeypatch.setattr(programs, "compiler_options", lambda is_hot: usual(is_hot) | {"xla_of_another_age": True})
+    monkeypatch.setattr(programs, "compiler_options", lambda work: usual(work) | {"xla_of_another_age": True})
     monkeypatch.setattr(programs, "_refused", set())
     first, second = (programs.Program(lambda x, n=n: n * x, "a multiple") for n in (2, 3))
     programs.compile_ahead(first.lower(1.0)).result()
@@ -86,5 +86,5 @@ def test_an_option_that_xla_lacks_is_left_out(monkeypatch):
 
 
 def test_this_xla_knows_every_option_that_it_is_given():
-    options = {*programs.compiler_options(True).items(), *programs.compiler_options(False).items()}
+    options = {option for work in ("sums", "steps", "little") for option in programs.compiler_options(work).items()}
     assert all(programs._is_accepted(name, value) for name, value in options)

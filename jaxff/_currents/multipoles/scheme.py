@@ -130,7 +130,7 @@ def tensors_at(
     )
 
 
-@pointwise("the multipoles", is_hot=False)
+@pointwise("the multipoles", work="little")
 def _tensors(
     momenta: tuple[Array, Array],
     *,

@@ -86,7 +86,7 @@ def transverse(rank: int, delta: Number, Q2: Number) -> dict[str, Sum]:
     }
 
 
-@program("a Lorentz structure", static=("name", "lmax", "traceless"), is_hot=False)
+@program("a Lorentz structure", static=("name", "lmax", "traceless"), work="little")
 def tensor(name: str, pair: Pair, lmax: int, traceless: bool) -> jax.Array:
     """One structure at one pair of momenta; shape (4,)*rank + (n, n)."""
     transfer = pair.p_f - pair.p_i

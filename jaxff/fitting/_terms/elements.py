@@ -159,7 +159,7 @@ def layout_of(ensemble: Ensemble, model: Model, amplitude: Watched[Amplitude], s
     return Layout(tuple(labels), states, amplitude, tuple(groups), renormalisations, model.names)
 
 
-@program("the currents", static=("devices",), is_hot=False)
+@program("the currents", static=("devices",), work="little")
 def _fixed(group: Group, samples: Sample, in_box: object, devices: Devices) -> object:
     return spread(jax.vmap(group.fixed), devices)(samples, in_box)
 

@@ -56,7 +56,7 @@ def _box_features(ensemble: Ensemble) -> np.ndarray:
     return np.column_stack([np.ones(count), *(np.prod(factors, axis=0) for own in every for factors in own)])
 
 
-@program("the current of each sample", is_hot=False)
+@program("the current of each sample", work="little")
 def _form_factors(currents: Watched[Currents], rows: Array, Q2: Array) -> list[jax.Array]:
     """All that a program can see of each sample's current; each array is (rows, Q², …)."""
 

@@ -68,7 +68,7 @@ class WithMultipoles(TwoToTwo):
         return with_multipoles(self.listed, *given, *self._of_ansatz(sample, structures))
 
 
-@program("the current's vertex", is_hot=False)
+@program("the current's vertex", work="little")
 def _vertices(group: WithMultipoles, samples: Sample) -> list[Vertex]:
     """Of each diagram, with each sample's masses and form factors; leading axes (samples, transitions)."""
 

@@ -133,7 +133,6 @@ class Settings:
             devices=devices,
         )
         analysis._origin = self._origin
-        analysis._prepare_poles()
         return analysis.starting_from(candidates) if lacks_start else analysis
 
 
