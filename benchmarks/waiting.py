@@ -187,6 +187,7 @@ def gradients(sources, scratch):
         python(sources[-1], scratch, "-m", "jaxff", "synthetic", "--example", example, "--out", example)
         for job in jobs:
             rows(sources, scratch, HERE / "gradients.py", f"{example}/analysis.toml", job, prefix=prefix)
+    rows(sources, scratch, HERE / "own_loss.py", prefix="One element through `levels`: ")
     rows(sources[:1], scratch, HERE / "gradients.py", "rho-form-factors/analysis.toml", "nuts", prefix="ρ: ")
 
 

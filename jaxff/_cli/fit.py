@@ -101,7 +101,6 @@ def run(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
     paths = _outputs(settings, options)
     warn_of_unused_cuda()
     analysis = settings.analysis(devices=options.devices)
-    analysis._prepare_poles()
     name_device()
     result = analysis.fit()
     result = dataclasses.replace(result, record={**result.record, "command": ["jaxff", *options.arguments]})

@@ -9,6 +9,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxff._runtime.promotion import mixes_types
+from jaxff._runtime.types import Array
 
 Points = TypeVar("Points")
 Shared = TypeVar("Shared")
@@ -45,7 +46,7 @@ def by_slopes(kernel: Callable[[Points, Shared], Result], points: Points, shared
         if not are_numbers or not 0 < len(moving) <= _MOST_INPUTS:
             return jax.jvp(of_moving, (moving,), (changes,))
 
-        def along(chosen: jax.Array) -> tuple[Result, Result]:
+        def along(chosen: Array) -> tuple[Result, Result]:
             direction = {n: jnp.full_like(x, chosen == n) for n, x in moving.items()}
             value, slope = jax.jvp(of_moving, (moving,), (direction,))
             return value, jax.tree.map(lambda part: None if part.dtype == jax.dtypes.float0 else part, slope)

@@ -121,6 +121,7 @@ class Analysis:
         self.constants = dict(constants or {})
         self.spacing = None if spacing is None else float(positive("spacing", spacing))
         self._origin: dict[str, object] = {}  # for the record: the file that describes it
+        self._expects_report = False  # Then the search for poles is compiled on another core while the fit runs.
         if self._model.fits_elements and not any(ensemble.elements for ensemble in ensembles):
             raise ValueError(
                 "there is an ansatz for W_df, but no column is a matrix element, headed as in 001/A1/0<J0>000/A1g/0"
@@ -253,6 +254,8 @@ class Analysis:
         choices = self._choices(
             priors=priors, fixed=fixed, svd_cut=svd_cut, starts=starts, seed=seed, errors=errors, max_steps=max_steps
         )
+        if self._expects_report:
+            prepare_poles(self._model, self.ensembles[0], self._start, self._work)
         objective = self._objective(choices)
         doubts = self._warn_of_the_data()
         result = fitted(objective, self.names, choices, self._progress)
@@ -409,11 +412,6 @@ class Analysis:
         if number in fitted:
             rows[: len(planned.rows) - 1] = planned.rows[1:, fitted.index(number)]
         return rows
-
-    @mixes_types
-    def _prepare_poles(self) -> None:
-        """Have what `poles` needs compiled while the fit runs."""
-        prepare_poles(self._model, self.ensembles[0], self._start, self._work)
 
     def _objective_for_a_user(self, priors: PriorsByName | None, svd_cut: float | None) -> Objective:
         """The χ² behind `predictor` and `log_density`, in which no parameter is fixed."""

@@ -133,6 +133,7 @@ class Settings:
             devices=devices,
         )
         analysis._origin = self._origin
+        analysis._expects_report = True
         return analysis.starting_from(candidates) if lacks_start else analysis
 
 
