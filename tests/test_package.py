@@ -52,7 +52,7 @@ _currents/multipoles/scheme _currents/multipoles/ward _currents/named/smooth _cu
 _currents/one_body _currents/ranges _currents/seagull _finite_volume/box _finite_volume/design _finite_volume/g
 _form_factors/at_pole _form_factors/elements _form_factors/multipoles _geometry/kinematics _production/production
 _scattering/channels _scattering/index _scattering/poles _scattering/surface _spectrum/doubts _spectrum/levels
-_spectrum/phases _spectrum/residues _spectrum/wavefunction _transitions/few _transitions/lellouch_luscher
+_spectrum/phases _spectrum/residues _spectrum/wavefunction _transitions/lellouch_luscher
 decomposition/_cutoff decomposition/_split fitting/_model fitting/_parameters fitting/_quadratic fitting/_reciprocals
 fitting/_record fitting/_terms/elements fitting/_terms/two_to_two fitting/_terms/windows loops/_landau loops/_quick
 loops/_triangle

@@ -2,7 +2,6 @@
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
 
 import jax
 
@@ -119,25 +118,6 @@ def g_monomials(
 ) -> Array:
     """G without barrier factors for every monomial of k up to `degree`; shape (..., monomials, n, n)."""
     return _evaluate(box, e_f, e_i, d_f, d_i, lmax, degree, _MONOMIALS, grid=False, devices=devices)
-
-
-class Resident(NamedTuple):
-    """What `g_monomials` needs of a concrete box and two frames; on the device, in shapes that most frames share."""
-
-    leaves: Leaves
-    near: Near
-    table: jax.Array
-
-    @classmethod
-    def of(cls, box: Box, d_f: Momentum, d_i: Momentum, lmax: int, degree: int) -> "Resident":
-        design, leaves = unpack(box)
-        key = d_f, d_i, lmax, degree
-        table = _kept_table(design, *key, float(leaves.L), float(leaves.m1), float(leaves.m2))
-        return cls(resident(design, leaves), shared_plan(design, *key).near, table)
-
-    def monomials(self, e_f: jax.Array, e_i: jax.Array) -> jax.Array:
-        """At one pair of energies, inside a program."""
-        return g_sums.on_pairs([e_f[None], e_i[None]], *self, form=_MONOMIALS)[0]
 
 
 def node_moments(

@@ -41,11 +41,6 @@ class Packed(Generic[Tree]):
             arrays.append(part.reshape(leading + leaf.shape).astype(leaf.dtype))
         return jax.tree.unflatten(self.structure, arrays)
 
-    def as_floats(self) -> "Packed[Tree]":
-        """So that 3 and 3.0 take one program."""
-        leaves = tuple(leaf if leaf.dtype.kind in "fc" else _Leaf(leaf.shape, np.dtype(float)) for leaf in self.leaves)
-        return Packed(self.numbers, self.structure, leaves)
-
 
 @lru_cache(maxsize=256)
 def _places(leaves: tuple[_Leaf, ...]) -> list[tuple[int, int]]:

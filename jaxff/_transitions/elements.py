@@ -22,10 +22,8 @@ from jaxff._runtime.pointwise import broadcast, returns_jax_arrays
 from jaxff._runtime.types import Array, Frame, Number, Numbers
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Wave
-from jaxff._spectrum.doubts import warn_outside_formalism
 from jaxff._spectrum.residues import Factorised, factorised
 from jaxff._spectrum.state import State
-from jaxff._transitions.few import few_elements
 from jaxff._transitions.lellouch_luscher import lone_weight
 from jaxff._transitions.loop_terms import finite_volume_term, in_box
 from jaxff._transitions.two_to_two import Side, between_states
@@ -156,10 +154,6 @@ def matrix_element(
         >>> print(f"charge {box.L**3 * element[0].real:.2f}")
         charge 1.00
     """
-    if (few := few_elements(box, amplitude, current, w_df, final, initial, bool(strict))) is not None:
-        for state in (final,) if final is initial else (final, initial):
-            warn_outside_formalism(box, state.e)
-        return few
     parts = _parts(box, amplitude, current, final, initial, w_df, strict)
     return parts.element(box.L, at_pairs(w_df, parts.pairs, parts.rank, parts.final.basis.shape[1]))
 

@@ -100,8 +100,8 @@ def coefficients(
 ) -> Array:
     """The coefficients along a new last axis, in the order of `structures`. They may be left on the host.
 
-    `signs` are those of Im q*, final and initial. `is_quick` leaves the general rule out, and gives NaN where it
-    would be needed.
+    `signs` are those of Im q*, final and initial. At a pole, `is_quick` leaves the general rule out, and gives NaN
+    where it would be needed.
     """
     point = _Point(*broadcast(s_f, s_i, Q2, m1, m2, mu, *([] if eps is None else [eps])))
     count = len(structures(rank))
@@ -115,8 +115,6 @@ def coefficients(
     is_real = not any(map(np.iscomplexobj, (point.s_f, point.s_i, point.Q2)))
     is_plain = is_real and eps is None and not subtractions and signs == (1, 1)
     is_at_pole = not is_plain and eps is None and not subtractions and signs[0] == signs[1]
-    if is_quick and is_plain:
-        return by((WIDE,), point) * poison(point.is_served_by(WIDE, rank))[..., None]
     if is_at_pole:
         is_served = (at_pole := point.as_complex()).is_served_by(AT_POLES, rank)
         if is_quick or surely(xp.all(is_served)):

@@ -178,7 +178,7 @@ def test_complex_functions_against_numpy():
 
 
 @pytest.mark.quick
-def test_a_few_elements_take_two_calls_and_one_upload_and_equal_the_stepwise_ones(monkeypatch):
+def test_a_few_elements_equal_the_first_of_many():
     box = Box(5, 1, 1.2)
     rho, photon, w_df = model(mass=3.0, box=box)
     e_f, e_i = np.linspace(2.5, 3.1, 33), np.linspace(2.9, 2.4, 33)
@@ -188,15 +188,5 @@ def test_a_few_elements_take_two_calls_and_one_upload_and_equal_the_stepwise_one
         return jaxff.matrix_element(box, rho, photon, w_df, *states, strict=False)
 
     assert relative(elements(32), elements(33)[:32]) < 1e-10
-    uploads = []
-    plain = Program.__call__
-
-    def counted(program, *arguments, **keywords):
-        uploads.append(sum(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(arguments)))
-        return plain(program, *arguments, **keywords)
-
-    monkeypatch.setattr(Program, "__call__", counted)
-    elements(3)
-    assert uploads == [1, 0]
     with pytest.raises(ValueError, match="final.e = 2.5 is not a level"):
         jaxff.matrix_element(box, rho, photon, w_df, State(2.5, "011", "A1"), State(2.9, Z, "E"))
