@@ -5,17 +5,21 @@ from jaxff._data.samples import Samples
 from jaxff._form_factors.at_pole import form_factors, radii
 from jaxff._form_factors.elements import pole_matrix_element
 from jaxff._scattering.poles import Pole, find_pole, poles
-from jaxff.fitting._adapters import from_gvar, from_pyerrors, to_gvar, to_pyerrors
 from jaxff.fitting._analysis import Analysis
-from jaxff.fitting._comparison import AveragedPole, Comparison, compare
 from jaxff.fitting._estimate import Estimate
-from jaxff.fitting._phase_shifts import PhaseShifts, phase_shifts
-from jaxff.fitting._phases import Phases, find_phases
+from jaxff.fitting._old_modules import keep_old_pickles_loading as _keep_old_pickles_loading
 from jaxff.fitting._predictor import Predictor
-from jaxff.fitting._report import Report, Section
-from jaxff.fitting._result import LocalMinimum, Result
-from jaxff.fitting._signs import find_signs
-from jaxff.fitting._synthetic import add_noise, exact_data
+from jaxff.fitting._results.adapters import from_gvar, from_pyerrors, to_gvar, to_pyerrors
+from jaxff.fitting._results.comparison import AveragedPole, Comparison, compare
+from jaxff.fitting._results.report import Report, Section
+from jaxff.fitting._results.result import Result
+from jaxff.fitting._solve.search import LocalMinimum
+from jaxff.fitting._tools.phase_shifts import PhaseShifts, phase_shifts
+from jaxff.fitting._tools.phases import Phases, find_phases
+from jaxff.fitting._tools.signs import find_signs
+from jaxff.fitting._tools.synthetic import add_noise, exact_data
+
+_keep_old_pickles_loading()
 
 __all__ = [
     "Analysis",

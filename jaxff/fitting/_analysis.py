@@ -20,22 +20,22 @@ from jaxff._runtime.spread import device_list
 from jaxff._runtime.types import Array, Devices, Number
 from jaxff._scattering.amplitude import Amplitude, checked
 from jaxff._scattering.channels import Wave
-from jaxff.fitting._assembly import PLACES, Terms, assembled
 from jaxff.fitting._batches import Workload
-from jaxff.fitting._covariance import schedule
-from jaxff.fitting._ensembles import extents_of, with_distinct_names
 from jaxff.fitting._fit import Choices, PriorsByName, fitted, objective_of
-from jaxff.fitting._fitted import Fitted
 from jaxff.fitting._model import Ansatz, Functions, Model
-from jaxff.fitting._objective import Objective
 from jaxff.fitting._parameters import Parameters, flatten, in_order
-from jaxff.fitting._pole_errors import PoleEstimate, pole_estimates, prepare_poles
 from jaxff.fitting._predictor import Predictor, density_of, predictor_at, predictor_near_minimum
-from jaxff.fitting._reciprocals import reciprocal_scales
-from jaxff.fitting._record import plain, record_of, versions
-from jaxff.fitting._report import Report, report_of
-from jaxff.fitting._result import Result
-from jaxff.fitting._starts import nearest_candidate
+from jaxff.fitting._results.ensembles import extents_of, with_distinct_names
+from jaxff.fitting._results.fitted import Fitted
+from jaxff.fitting._results.pole_errors import PoleEstimate, pole_estimates, prepare_poles
+from jaxff.fitting._results.record import plain, record_of, versions
+from jaxff.fitting._results.report import Report, report_of
+from jaxff.fitting._results.result import Result
+from jaxff.fitting._solve.assembly import PLACES, Terms, assembled
+from jaxff.fitting._solve.covariance import schedule
+from jaxff.fitting._solve.objective import Objective
+from jaxff.fitting._solve.reciprocals import reciprocal_scales
+from jaxff.fitting._solve.starts import nearest_candidate
 from jaxff.fitting._terms.elements import layout_of
 from jaxff.fitting._wording import some
 

@@ -8,16 +8,16 @@ import numpy as np
 
 from jaxff._runtime.checks import integer, numbers, positive, refuse
 from jaxff._runtime.progress import doing
-from jaxff.fitting import _noise
-from jaxff.fitting._assembly import Terms
-from jaxff.fitting._correlations import with_correlations
-from jaxff.fitting._diagnosis import bounds
-from jaxff.fitting._objective import Objective
 from jaxff.fitting._parameters import names_under
-from jaxff.fitting._refits import refits
-from jaxff.fitting._result import Result
-from jaxff.fitting._search import POOR, central_fit
-from jaxff.fitting._solver import usual_limit
+from jaxff.fitting._results import noise as few_bins
+from jaxff.fitting._results.bounds import bounds
+from jaxff.fitting._results.correlations import with_correlations
+from jaxff.fitting._results.result import Result
+from jaxff.fitting._solve.assembly import Terms
+from jaxff.fitting._solve.objective import Objective
+from jaxff.fitting._solve.refits import refits
+from jaxff.fitting._solve.search import POOR, central_fit
+from jaxff.fitting._solve.solver import usual_limit
 from jaxff.fitting._terms.elements import Elements
 from jaxff.fitting._terms.levels import Levels
 from jaxff.fitting._terms.matching import Untaken
@@ -105,12 +105,12 @@ def fitted(objective: Objective, names: tuple[str, ...], choices: Choices, progr
     x = objective.whole(best.x)[0]
     values = best.prediction.values[0]
 
-    noise = _noise.noise_of(objective, best)
-    factor = _noise.widest_pull(noise)
-    p_value = _noise.corrected_p_value(noise, len(values) - objective.free.sum())
-    inflation = _noise.inflation(noise) if choices.errors == "inflated" else None
-    if inflation is None and factor >= _noise.NOTICEABLE:
-        doubts.append(_noise.warning(noise, p_value))
+    noise = few_bins.noise_of(objective, best)
+    factor = few_bins.widest_pull(noise)
+    p_value = few_bins.corrected_p_value(noise, len(values) - objective.free.sum())
+    inflation = few_bins.inflation(noise) if choices.errors == "inflated" else None
+    if inflation is None and factor >= few_bins.NOTICEABLE:
+        doubts.append(few_bins.warning(noise, p_value))
     refitted = refits(
         objective, best, names, is_linear=choices.errors == "linear", inflation=inflation, progress=progress
     )

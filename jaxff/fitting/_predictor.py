@@ -14,10 +14,10 @@ from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
 from jaxff._scattering.k_poles import EFFORTS
-from jaxff.fitting._objective import Objective, Prediction
 from jaxff.fitting._parameters import Parameters, in_order
-from jaxff.fitting._search import lowest
-from jaxff.fitting._solver import Minimum
+from jaxff.fitting._solve.objective import Objective, Prediction
+from jaxff.fitting._solve.search import lowest
+from jaxff.fitting._solve.solver import Minimum
 from jaxff.fitting._tables import Memory, Tables
 
 _SIGMAS = 4.0  # of the model's level, within which it may yet cross a free energy

@@ -9,8 +9,8 @@ import numpy as np
 from jaxff._data.labels import Element, Level, Produced, parse_label
 from jaxff._data.samples import RESAMPLINGS
 from jaxff.fitting import Estimate, Samples
-from jaxff.io._contents import Options, SeveralGroups
-from jaxff.io._folders import Paths, read_any
+from jaxff.io._readers.contents import Options, SeveralGroups
+from jaxff.io._readers.folders import Paths, read_any
 from jaxff.io._samples import as_samples, checked_options, kind_of, resampling_of
 
 _BOX = {"L": "the side of the box", "m1": "the mass of particle 1", "m2": "the mass of particle 2"}

@@ -14,8 +14,8 @@ from jaxff._runtime.progress import progress_bar
 from jaxff._runtime.types import Array, Devices, Frame, Numbers
 from jaxff._version import __version__
 from jaxff.io._atomic import FilePath, replacing
-from jaxff.io._contents import damaged
-from jaxff.io._npz import read_npz
+from jaxff.io._readers.contents import damaged
+from jaxff.io._readers.npz import read_npz
 
 FORMAT_VERSION = 1
 _BLOCK = 4_000_000  # values between two updates of the progress bar

@@ -10,13 +10,13 @@ import numpy as np
 from jaxff._data.samples import RESAMPLINGS
 from jaxff._runtime.checks import integer, known_version
 from jaxff.fitting import Comparison, LocalMinimum, Report, Result
-from jaxff.fitting._noise import Noise
 from jaxff.fitting._parameters import Parameters, flatten
+from jaxff.fitting._results.noise import Noise
 from jaxff.fitting._terms.matching import Match, Untaken
 from jaxff.fitting._wording import some
 from jaxff.io._atomic import FilePath, replacing
 from jaxff.io._json import FORMAT_VERSION, summary, to_json
-from jaxff.io._text import read_text
+from jaxff.io._readers.text import read_text
 
 
 def save_result(path: FilePath, result: Result) -> None:

@@ -18,11 +18,11 @@ from jaxff._data.samples import RESAMPLINGS
 from jaxff._runtime.progress import warn
 from jaxff.fitting import Samples
 from jaxff.io._atomic import FilePath, replacing
-from jaxff.io._contents import MAX_COLUMNS, MAX_MEANS, Contents, Options, check_count
-from jaxff.io._correlation import Means, read_covariance
-from jaxff.io._folders import Paths, Read, read_any
-from jaxff.io._listing import LISTING, LONG_TABLE
-from jaxff.io._table import FORMAT_VERSION
+from jaxff.io._readers.contents import MAX_COLUMNS, MAX_MEANS, Contents, Options, check_count
+from jaxff.io._readers.correlation import Means, read_covariance
+from jaxff.io._readers.folders import Paths, Read, read_any
+from jaxff.io._readers.listing import LISTING, LONG_TABLE
+from jaxff.io._readers.table import FORMAT_VERSION
 
 Value = TypeVar("Value")
 

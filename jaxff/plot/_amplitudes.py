@@ -16,7 +16,7 @@ from jaxff._scattering.channels import Channels, Wave
 from jaxff._scattering.poles import Pole
 from jaxff.fitting import Result
 from jaxff.fitting._parameters import Parameters
-from jaxff.fitting._pole_errors import PoleEstimate
+from jaxff.fitting._results.pole_errors import PoleEstimate
 from jaxff.plot._common import axes_or_new, legend, literal
 
 

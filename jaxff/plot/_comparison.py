@@ -12,7 +12,7 @@ from jaxff._runtime.types import Array
 from jaxff._scattering.channels import Wave
 from jaxff.fitting import Comparison, Estimate
 from jaxff.fitting._parameters import Parameters
-from jaxff.fitting._report import wave_name
+from jaxff.fitting._results.report import wave_name
 from jaxff.plot._common import axes_or_new, legend, literal
 from jaxff.plot._figures import panels
 from jaxff.plot._fit import degrees_near, draw_curve, energies_of

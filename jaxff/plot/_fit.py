@@ -14,13 +14,13 @@ from jaxff._data.ensemble import prefix_of
 from jaxff._geometry.momenta import Momentum
 from jaxff._scattering.channels import Wave
 from jaxff.fitting import Estimate, PhaseShifts, Report
-from jaxff.fitting._ensembles import name_of
-from jaxff.fitting._fitted import Fitted
-from jaxff.fitting._form_factor_tables import Curve
 from jaxff.fitting._parameters import Parameters
-from jaxff.fitting._phase_shifts import Point, points
-from jaxff.fitting._report import wave_name
+from jaxff.fitting._results.ensembles import name_of
+from jaxff.fitting._results.fitted import Fitted
+from jaxff.fitting._results.form_factor_tables import Curve
+from jaxff.fitting._results.report import wave_name
 from jaxff.fitting._terms.b_tables import irreps_of
+from jaxff.fitting._tools.phase_shifts import Point, points
 from jaxff.plot._amplitudes import cross_sections, poles
 from jaxff.plot._common import axes_or_new, legend, literal
 from jaxff.plot._figures import panels

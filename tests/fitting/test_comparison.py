@@ -12,7 +12,7 @@ from scipy.stats import beta
 import jaxff
 from jaxff import Amplitude, Box, EffectiveRange
 from jaxff.fitting import Analysis, Ensemble, Samples, compare, exact_data, to_gvar
-from jaxff.fitting._noise import Noise
+from jaxff.fitting._results.noise import Noise
 
 SAMPLES = ROOT / "tests" / "samples"
 COLUMNS = [f"{irrep}/{n}" for irrep in ("000/A1g", "001/A1", "011/A1") for n in range(3)]

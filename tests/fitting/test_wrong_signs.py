@@ -9,7 +9,7 @@ from helpers import approx
 import jaxff
 from jaxff import Amplitude, Box
 from jaxff.fitting import Analysis, Ensemble, Samples
-from jaxff.fitting._objective import Objective
+from jaxff.fitting._solve.objective import Objective
 
 pytestmark = pytest.mark.slow
 

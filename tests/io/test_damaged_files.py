@@ -140,7 +140,7 @@ def test_fuzzing_gives_data_or_an_error_that_names_the_file(tmp_path, name):
         try:
             found = read(written(tmp_path / "file", mutated(rng, content)))
         except ValueError as error:
-            assert type(error).__module__ in ("builtins", "jaxff.io._contents") and str(tmp_path) in str(error)
+            assert type(error).__module__ in ("builtins", "jaxff.io._readers.contents") and str(tmp_path) in str(error)
             refused += 1
         else:
             assert not isinstance(found, Samples) or np.isfinite(found.errors).all()

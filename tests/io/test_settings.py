@@ -10,7 +10,7 @@ import pytest
 from helpers import ROOT, approx
 
 from jaxff import io
-from jaxff.fitting._record import record_of
+from jaxff.fitting._results.record import record_of
 from jaxff.io._toml.ensemble import KEYS
 
 SAMPLES = ROOT / "tests" / "samples"

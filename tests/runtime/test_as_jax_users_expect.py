@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import REST, Z, approx
+from helpers import REST, ROOT, Z, approx
 
 import jaxff
 from jaxff import (
@@ -168,3 +168,16 @@ def test_a_fit_under_strict_promotion():
 def test_these_work_under_debug_nans(name):
     with jax.debug_nans(True):
         assert np.isfinite(CALLS[name](2.8)).all()
+
+
+def test_what_version_0_3_pickled_still_loads():
+    """The sample holds pairs of an object and of what it printed then. A pickle names private modules and classes."""
+    stored = pickle.loads((ROOT / "tests" / "samples" / "objects-0.3.pickle").read_bytes())
+    (ensemble, _), (comparison, _) = stored.pop("ensemble"), stored.pop("comparison")
+    assert {name: str(value) for name, (value, _) in stored.items()} == {
+        name: text for name, (_, text) in stored.items()
+    }
+    result = stored["result"][0]
+    assert result.derive(lambda p: p["mass"]).error == approx(result["mass"].error)
+    assert sum(comparison.weights.values()) == approx(1) and "prior" in str(comparison)
+    assert str(fitting.phase_shifts(ensemble, 1)) == stored["phase_shifts"][1]

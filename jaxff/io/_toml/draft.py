@@ -10,8 +10,8 @@ from jaxff._geometry.cubic import is_fermionic
 from jaxff._geometry.subduction import occurrences
 from jaxff._runtime.checks import positive
 from jaxff.io._atomic import FilePath, replacing, writable
-from jaxff.io._contents import Options
 from jaxff.io._inspection import Inspection, inspect_channels
+from jaxff.io._readers.contents import Options
 from jaxff.io._toml.ensemble import checked_entry, reader_options
 from jaxff.io._toml.settings import FORMAT_VERSION
 from jaxff.io._toml.tables import Table, as_toml

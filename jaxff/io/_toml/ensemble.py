@@ -14,7 +14,7 @@ from jaxff._geometry.kinematics import momentum_squared, shifted_energy
 from jaxff._runtime.checks import positive
 from jaxff._runtime.progress import note
 from jaxff._scattering.channels import Channel
-from jaxff.io._contents import Options
+from jaxff.io._readers.contents import Options
 from jaxff.io._samples import read_samples
 from jaxff.io._toml.particles import Content
 from jaxff.io._toml.tables import (

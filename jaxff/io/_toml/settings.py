@@ -14,8 +14,8 @@ from jaxff._runtime.progress import note, progress_bar, warn
 from jaxff._runtime.types import Devices
 from jaxff.fitting import Analysis, Ensemble, Report
 from jaxff.io._atomic import FilePath
+from jaxff.io._readers.text import read_text
 from jaxff.io._samples import sha256
-from jaxff.io._text import read_text
 from jaxff.io._toml.blocks import Blocks
 from jaxff.io._toml.dependence import Dependence
 from jaxff.io._toml.ensemble import checked_entry, checked_keys, ensemble_from

@@ -1,0 +1,129 @@
+"""What a report needs of a fit: its model, and its matrix elements with their momenta."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxff._currents.multipoles.scheme import needs_multipoles
+from jaxff._currents.operator import by_channel
+from jaxff._currents.ranges import doubts
+from jaxff._currents.scattering import Scattering
+from jaxff._currents.transition import pair
+from jaxff._data.columns import current_of
+from jaxff._data.ensemble import Ensemble, prefix_of
+from jaxff._data.labels import Element, Level, Produced
+from jaxff._finite_volume.box import Box, unpack_all
+from jaxff._geometry.kinematics import dot
+from jaxff._production.production import past_the_cut
+from jaxff._runtime.types import Number
+from jaxff._scattering.amplitude import Amplitude
+from jaxff._scattering.channels import Wave
+from jaxff.fitting._model import Functions
+from jaxff.fitting._parameters import Parameters
+from jaxff.fitting._results.result import Result
+
+Values = Mapping[str, Number]
+
+
+class Datum(NamedTuple):
+    ensemble: Ensemble
+    label: Element | Produced
+    heading: str  # as the result has it
+    p_f: np.ndarray
+    p_i: np.ndarray
+    excess: float  # over the model
+    model: float
+    error: float
+
+    @property
+    def Q2(self) -> float:
+        return float(-dot(self.p_f - self.p_i, self.p_f - self.p_i))
+
+
+class Fitted(NamedTuple):
+    """What a report needs of an analysis and its result."""
+
+    ensembles: Sequence[Ensemble]
+    shown: Ensemble  # the one whose poles are reported
+    given: Functions
+    result: Result
+    derive: Callable[[Callable[[Parameters, Box, Values], Parameters]], Parameters]  # `Analysis.derive` for that one
+
+    @property
+    def model(self) -> Functions:
+        """With the central constants and columns of the ensemble that is shown."""
+        return self.given.at(self.shown._central_columns)
+
+    def amplitude_in(self, ensemble: Ensemble) -> Amplitude:
+        """At the best fit."""
+        return self.given.at(ensemble._central_columns).amplitude_at(self.result.parameters)
+
+    @property
+    def amplitude(self) -> Amplitude:
+        return self.amplitude_in(self.shown)
+
+    def every_datum(self) -> Iterator[Datum]:
+        """The matrix elements that were fitted."""
+        result = self.result
+        places = {heading: k for k, heading in enumerate(result.labels)}
+        for n, ensemble in enumerate(self.ensembles):
+            labels: list[Element | Produced] = [*ensemble.elements, *ensemble.produced]
+            for label in labels:
+                heading = prefix_of(self.ensembles, n) + str(label)
+                if (k := places.get(heading)) is not None:
+                    fit = result.data[k] - result.model[k], result.model[k], result.errors[k]
+                    yield Datum(ensemble, label, heading, *_momenta(ensemble, label), *fit)
+
+    def data(self, current: str, particle: str | None, two_to_two: bool) -> Iterator[Datum]:
+        for datum in self.every_datum():
+            label = datum.label
+            is_of_kind = two_to_two if isinstance(label, Element) else not two_to_two and label.particle == particle
+            if is_of_kind and label.current == current:
+                yield datum
+
+    def waves_in(self, ensemble: Ensemble, level: Level) -> tuple[Wave, ...]:
+        """The interacting waves that the level's irrep holds, once for each occurrence."""
+        return ensemble._columns.request(unpack_all(ensemble.box)[0], level.tower, self.amplitude).slot_waves
+
+    def holds_one_wave(self, ensemble: Ensemble, level: Level) -> bool:
+        return len(self.waves_in(ensemble, level)) == 1
+
+
+def energy_of(ensemble: Ensemble, level: Level) -> float:
+    return float(ensemble.energies[0, ensemble.column_of(level)])
+
+
+def _momenta(ensemble: Ensemble, label: Element | Produced) -> tuple[np.ndarray, np.ndarray]:
+    def four_vector(mass: Number, d: tuple[int, int, int]) -> np.ndarray:
+        space = 2 * np.pi / ensemble.sizes[0] * np.array(d)
+        return np.r_[np.sqrt(mass**2 + space @ space), space]
+
+    final = four_vector(energy_of(ensemble, label.final), label.final.d)
+    if isinstance(label, Element):
+        return final, four_vector(energy_of(ensemble, label.initial), label.initial.d)
+    mass = 0.0 if label.particle is None else ensemble.mass_of(label.particle, ensemble._rows[0])
+    return final, four_vector(mass, label.d_i)
+
+
+def _past_a_limit(fitted: Fitted, datum: Datum) -> list[str]:
+    ensemble, label = datum.ensemble, datum.label
+    channels = ensemble.central_box.channels
+    if isinstance(label, Element):
+        currents = by_channel(current_of(ensemble.current, ensemble._central_columns, label.current), len(channels))
+        has_triangle = fitted.given.w_df is None or needs_multipoles(Scattering(channels, fitted.amplitude), currents)
+        return doubts(channels, currents, pair(datum.p_f, datum.p_i), has_triangle=has_triangle)
+    doubt = label.particle and past_the_cut(channels, np.sqrt(dot(datum.p_i, datum.p_i)), datum.Q2)
+    return [doubt] if doubt else []
+
+
+def out_of_range(fitted: Fitted) -> list[str]:
+    """Warnings of fitted elements whose Q² is outside the formalism's range. One stands for all on its side of 0."""
+    found = []
+    data = sorted(fitted.every_datum(), key=lambda datum: -abs(datum.Q2))
+    for is_timelike in (True, False):
+        own = [(x, doubt) for x in data if (x.Q2 < 0) == is_timelike for doubt in _past_a_limit(fitted, x)]
+        if own:
+            others = f", the furthest of {len(own)} such elements" if len(own) > 1 else ""
+            found.append(f"{own[0][1]}. That is {own[0][0].heading}{others}")
+    return found

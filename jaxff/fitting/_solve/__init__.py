@@ -1,0 +1,1 @@
+"""From starting values to the minimum of χ², and to a refit of every sample."""

@@ -1,0 +1,143 @@
+"""δ from each level of an ensemble, with one wave interacting."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxff._data.columns import channel_of, same_level
+from jaxff._data.ensemble import Ensemble, sampled_leaves
+from jaxff._data.labels import Level
+from jaxff._finite_volume.box import unpack_all
+from jaxff._finite_volume.design import Leaves
+from jaxff._geometry.kinematics import momentum_squared
+from jaxff._runtime.pointwise import pointwise
+from jaxff._runtime.progress import warn
+from jaxff._runtime.promotion import mixes_types
+from jaxff._scattering.channels import Wave, as_wave
+from jaxff._spectrum.phases import in_mass_units
+from jaxff._spectrum.tables import Request, Tables, shared_tables
+from jaxff.fitting._estimate import Estimate, estimate
+from jaxff.fitting._results.record import record_of, versions
+
+
+class Point(NamedTuple):
+    level: Level
+    e: Estimate
+    cotangent: Estimate  # q*^(2l+1) cot δ
+    delta: Estimate | None  # None if the central value lies below threshold
+    below_threshold: int  # how many samples do; the error of δ leaves them out
+
+
+@pointwise("phase shifts")
+def _cotangents(samples: tuple[np.ndarray, Sequence[Leaves]], tables: Tables) -> jax.Array:
+    """B of one slot, with each energy in its own box."""
+    return jax.vmap(lambda e, boxes: in_mass_units(tables, boxes, e)[0, 0].real)(*samples)
+
+
+def points(ensemble: Ensemble, wave: Wave, levels: list[Level]) -> list[Point]:
+    volume = unpack_all(ensemble.box)[0]
+    blocks = ((ensemble.samples.resampling, len(ensemble.samples)),)
+    requests = tuple(Request(volume, level.d, level.irrep, (wave,)) for level in map(same_level, levels))
+    for request in requests:
+        if (count := len(request.slot_waves)) > 1:
+            raise ValueError(
+                f"{wave} occurs {count} times in {request.irrep}, so a level fixes no one δ: fit it instead"
+            )
+    boxes = sampled_leaves(ensemble, len(ensemble.sizes))
+    found = []
+    for level, tables in zip(levels, shared_tables(requests) if levels else (), strict=True):
+        e = ensemble.energies[:, ensemble.levels.index(level)]
+        b = np.asarray(_cotangents.over(e.shape, tables.cost, on_host=True)((e, boxes), tables))
+        q2 = momentum_squared(e, *ensemble.mass_samples[:, wave.channel].T)
+        angle = np.arctan2(np.where(q2 > 0, q2, np.nan) ** (wave.l + 0.5), b)
+        angle = angle - np.pi * np.round((angle - angle[0]) / np.pi)  # samples on the branch of the central value
+        energy, cotangent, delta = (estimate(np.asarray(x[0]), x[1:], blocks) for x in (e, b, angle))
+        found.append(Point(level, energy, cotangent, delta if q2[0] > 0 else None, int(np.sum(q2[1:] <= 0))))
+    return found
+
+
+def _as_json(point: Point) -> dict[str, object]:
+    fields = point._asdict() | {"level": str(point.level)}
+    return {name: x._asdict() if isinstance(x, Estimate) else x for name, x in fields.items()}
+
+
+def _as_line(point: Point, samples: int) -> str:
+    line = f"{point.level!s:<16}{point.e!s:>18}{point.cotangent!s:>22}{point.delta or 'below threshold'!s:>20}"
+    if point.delta and point.below_threshold:
+        line += f"  ({point.below_threshold} of {samples} samples below threshold, where only q cot delta is smooth)"
+    return line
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PhaseShifts:
+    """What `phase_shifts` gives. It prints as `jaxff phase-shifts` does.
+
+    Attributes:
+        ensemble: The data.
+        wave: The one that interacts.
+        points: For each level that holds the wave: its `level`, and estimates of its `e`, of the `cotangent` q*^(2l+1)
+            cot δ and of `delta`. That is None below threshold, and `below_threshold` counts such samples.
+        left_out: The levels that do not hold the wave.
+
+    Example::
+
+        >>> point = fitting.phase_shifts(ensemble, 1).points[0]
+        >>> print(point.level, point.e, point.delta)
+        000/T1u/0 2.7009(28) 0.7670(99)
+    """
+
+    ensemble: Ensemble
+    wave: Wave
+    points: list[Point]
+    left_out: list[Level]
+
+    def __repr__(self) -> str:
+        samples = self.ensemble.samples
+        heading = f"{'level':<16}{'E*':>18}{'q^(2l+1) cot delta':>22}{'delta (rad)':>20}"
+        rows = (_as_line(point, len(samples)) for point in self.points)
+        doubts = (f"warning: {message}" for message in self.ensemble.warnings)
+        return "\n".join([heading, *rows, f"errors from {samples.errors_from}", *doubts])
+
+    def _as_json(self) -> dict[str, object]:
+        return {
+            "format": "jaxff phase shifts",
+            "format_version": 1,
+            "l": self.wave.l,
+            "levels": list(map(_as_json, self.points)),
+            "errors_from": self.ensemble.samples.errors_from,
+            "warnings": self.ensemble.warnings,
+            "record": {"ensembles": [record_of(self.ensemble)], "versions": versions()},
+        }
+
+
+@mixes_types
+def phase_shifts(ensemble: Ensemble, l: Wave | int) -> PhaseShifts:
+    """δ from each level with its error, if only one wave interacts. Each sample has its own masses and L.
+
+    Args:
+        ensemble: The levels and their box.
+        l: The wave. An irrep that holds it more than once is refused.
+
+    Returns:
+        `PhaseShifts`, which prints as a table.
+
+    Example::
+
+        >>> print(*(point.delta for point in fitting.phase_shifts(ensemble, 1).points))
+        0.7670(99) 2.5316(142) 0.9691(78) 2.6812(125)
+    """
+    if not isinstance(ensemble, Ensemble):
+        raise TypeError(f"ensemble is a {type(ensemble).__name__}: give an Ensemble")
+    wave = as_wave(l, ensemble.box.channels)
+    volume = unpack_all(ensemble.box)[0]
+    own = [x for x in ensemble.levels if channel_of(x.tower, ensemble._columns.channel_names) in (None, wave.channel)]
+    if not own:
+        raise ValueError(f"no level is of the channel of {wave}: choose another wave")
+    held = [level for level in own if Request(volume, level.d, level.irrep, (wave,)).slot_waves]
+    found = points(ensemble, wave, held or own)  # with none held, this raises and lists the choices
+    for message in ensemble.warnings:
+        warn(message)
+    return PhaseShifts(ensemble, wave, found, [level for level in ensemble.levels if level not in held])
