@@ -28,9 +28,9 @@ from timing import BOX, FRAMES, energies  # noqa: E402
 import jaxff  # noqa: E402
 from jaxff import fitting  # noqa: E402
 from jaxff._runtime.batching import outline_of  # noqa: E402
-from jaxff._runtime.memory import accelerator_entries  # noqa: E402
-from jaxff._runtime.packing import Packed  # noqa: E402
+from jaxff._runtime.devices import accelerator_entries  # noqa: E402
 from jaxff._runtime.programs import Program  # noqa: E402
+from jaxff._runtime.pytrees import Packed  # noqa: E402
 
 MEMORY = 40 * 2**30
 A100 = f"""

@@ -6,7 +6,7 @@ Importing this package turns on JAX's 64-bit mode.
 import importlib
 from types import ModuleType
 
-from jaxff._runtime import startup as _startup  # noqa: F401
+from jaxff._runtime import process as _process  # noqa: F401
 
 # isort: split
 import jax
@@ -30,9 +30,7 @@ from jaxff._form_factors.at_pole import form_factors, radii
 from jaxff._form_factors.moments import Moments
 from jaxff._production.production import Production
 from jaxff._production.sources import Photoproduction, Source, Timelike
-from jaxff._runtime.environment import environment
-from jaxff._runtime.memory import workspace
-from jaxff._runtime.spread import spread
+from jaxff._runtime.devices import environment, spread, workspace
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.blocks import Block
 from jaxff._scattering.channels import Channel, Wave

@@ -8,15 +8,14 @@ import jax
 
 from jaxff import _cli
 from jaxff._cli.encoding import spelling_out
-from jaxff._runtime import startup
-from jaxff._runtime.memory import is_out_of_memory, out_of_memory
+from jaxff._runtime.devices import is_out_of_memory, out_of_memory
+from jaxff._runtime.process import INTERRUPTED, INTERRUPTED_STATUS, finish_startup, note
 from jaxff._runtime.programs import rare_collections
-from jaxff._runtime.progress import note
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     try:
-        startup.finish()
+        finish_startup()
         atexit.register(gc.freeze)  # spares a last search for garbage
         jax.config.update("jax_traceback_in_locations_limit", 0)  # nobody reads them, and they slow the lowering
         with rare_collections(), spelling_out():
@@ -27,8 +26,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         note(f"jaxff: error: {out_of_memory('this command')}")
         return 2
     except KeyboardInterrupt:
-        note(startup.MESSAGE)
-        return startup.STATUS
+        note(INTERRUPTED)
+        return INTERRUPTED_STATUS
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from jaxff._examples import spinless, with_spin
-from jaxff._runtime.progress import progress_bar
+from jaxff._runtime.process import progress_bar
 from jaxff.fitting import add_noise
 from jaxff.io import save_samples
 from jaxff.io._atomic import FilePath, replacing

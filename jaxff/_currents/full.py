@@ -21,7 +21,8 @@ from jaxff._geometry.harmonics import solid
 from jaxff._geometry.kinematics import boost, dot, on_shell, reflect
 from jaxff._geometry.spin import multiplicity
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.checks import broadcast_shape, four_vectors, integer, numbers, poison, refuse, room_for
+from jaxff._runtime.checks import broadcast_shape, four_vectors, integer, numbers, poison, refuse
+from jaxff._runtime.devices import room_for
 from jaxff._runtime.pointwise import broadcast, each_point, returns_jax_arrays
 from jaxff._runtime.types import Array, Numbers
 from jaxff._scattering.amplitude import Amplitude

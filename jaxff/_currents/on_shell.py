@@ -34,7 +34,8 @@ from jaxff._currents.triangle_term import ByDiagram, triangle_term, triangles
 from jaxff._geometry.arithmetic import square_root
 from jaxff._geometry.kinematics import expand, four_vector
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.checks import four_vectors, numbers, room_for, sign
+from jaxff._runtime.checks import four_vectors, numbers, sign
+from jaxff._runtime.devices import room_for
 from jaxff._runtime.pointwise import each, each_point, returns_jax_arrays
 from jaxff._runtime.programs import at_top_level
 from jaxff._runtime.pytrees import as_pytree, pytree

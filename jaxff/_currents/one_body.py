@@ -12,9 +12,8 @@ from jaxff._currents.dirac import Dirac, value_of
 from jaxff._geometry.kinematics import METRIC, dot, expand
 from jaxff._geometry.tensors import component_rows, monomials, monomials_of
 from jaxff._runtime.checks import integer, poison, surely
-from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.pytrees import as_pytree, pytree
-from jaxff._runtime.types import Array, Number, Numbers
+from jaxff._runtime.types import Array, Number, Numbers, mixes_types
 
 FormFactor = Callable[[jax.Array], Number] | Dirac | None
 Tensor = Callable[[jax.Array, jax.Array], Number]

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.pytrees import pytree
-from jaxff._runtime.types import Array, Number
+from jaxff._runtime.types import Array, Number, mixes_types
 
 
 @pytree()

@@ -7,7 +7,7 @@ from jaxff._currents.operator import Currents
 from jaxff._currents.transition import Invariants, Pair
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import on_host, poison, surely
-from jaxff._runtime.progress import warn
+from jaxff._runtime.process import warn
 from jaxff._runtime.types import Array
 from jaxff._scattering.channels import Channels
 

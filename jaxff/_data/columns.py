@@ -15,7 +15,7 @@ from jaxff._finite_volume.design import Volume
 from jaxff._geometry.cubic import standard_frame
 from jaxff._runtime.checks import positive
 from jaxff._runtime.types import Array, Number
-from jaxff._runtime.watched import Facts, Watched, watched
+from jaxff._runtime.user_code import Facts, Watched, watched
 from jaxff._scattering.amplitude import Amplitude, coupled_to
 from jaxff._scattering.channels import Channels, Species, channels_with
 from jaxff._spectrum.tables import Request

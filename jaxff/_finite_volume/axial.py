@@ -15,7 +15,7 @@ from jaxff._finite_volume.lattice import SMALLER_RANGE, orbits, padded
 from jaxff._geometry.harmonics import recurrence, rotation_matrix
 from jaxff._geometry.kinematics import axes_along
 from jaxff._geometry.momenta import Momentum
-from jaxff._runtime.checks import room_for
+from jaxff._runtime.devices import room_for
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
 

@@ -24,11 +24,11 @@ from jaxff._geometry.harmonics import real_gaunt, to_real, waves
 from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.tensors import contract, harmonic_polynomials, monomials, product_rows
 from jaxff._runtime.batching import on_device
-from jaxff._runtime.checks import integer, room_for
+from jaxff._runtime.checks import integer
+from jaxff._runtime.devices import room_for
 from jaxff._runtime.pointwise import pointwise
-from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.pytrees import pytree
-from jaxff._runtime.types import Array, Frame, Numbers
+from jaxff._runtime.types import Array, Frame, Numbers, mixes_types
 
 MAX_WAVE = {"luscher": 6, "kss": 6, "covariant": 5}
 Sums = Zeta | Z | moments.Nodes

@@ -13,12 +13,11 @@ from jaxff._finite_volume.g_plan import KEPT_DEGREE, Near, plan, shared_plan
 from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.tensors import MAX_DEGREE, monomials, product_rows
 from jaxff._runtime.batching import at_once, chunked
-from jaxff._runtime.checks import broadcast_shape, integer, room_for, traced
+from jaxff._runtime.checks import broadcast_shape, integer, traced
+from jaxff._runtime.devices import device_list, room_for
 from jaxff._runtime.pointwise import FEW, SOME, broadcast, has_room, pointwise
 from jaxff._runtime.programs import program
-from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.spread import device_list
-from jaxff._runtime.types import Array, Devices, Frame, Number, Numbers
+from jaxff._runtime.types import Array, Devices, Frame, Number, Numbers, mixes_types
 
 _WIDEST_ROW = 4096
 _MONOMIALS = Form(barrier=False, every_rank=True)

@@ -14,7 +14,7 @@ from jaxff._geometry.arithmetic import inverse
 from jaxff._geometry.kinematics import powers
 from jaxff._geometry.tensors import monomials, position
 from jaxff._runtime.batching import capacity
-from jaxff._runtime.memory import workspace_entries
+from jaxff._runtime.devices import workspace_entries
 from jaxff._runtime.types import Array, Number
 
 

@@ -19,7 +19,7 @@ from jaxff._geometry.momenta import Momentum
 from jaxff._geometry.quadrature import Rule, half_gauss, sphere
 from jaxff._geometry.tensors import monomials, static_monomials
 from jaxff._runtime.batching import bucket, filled
-from jaxff._runtime.checks import room_for
+from jaxff._runtime.devices import room_for
 from jaxff._runtime.types import Array, Number
 
 MEASURE = 1 / (2 * (2 * np.pi) ** 3)

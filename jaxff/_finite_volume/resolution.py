@@ -15,7 +15,7 @@ from jaxff._geometry.kinematics import furthest, momentum_squared
 from jaxff._geometry.momenta import Momentum
 from jaxff._geometry.quadrature import Rule, convergence_rate, gauss, gauss_for_weight
 from jaxff._runtime.batching import bucket
-from jaxff._runtime.progress import warn
+from jaxff._runtime.process import warn
 
 MAX_DIGITS = 48.0  # beyond this, rounding errors outweigh what a wider window gains
 MAX_DOPPLER = 16.0

@@ -22,11 +22,11 @@ from jaxff._geometry.harmonics import to_real
 from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.quadrature import gauss
 from jaxff._runtime.batching import bucket, capacity, on_device
-from jaxff._runtime.checks import integer, poison, room_for
+from jaxff._runtime.checks import integer, poison
+from jaxff._runtime.devices import room_for
 from jaxff._runtime.pointwise import pointwise
-from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.pytrees import pytree
-from jaxff._runtime.types import Array, Frame, Numbers
+from jaxff._runtime.types import Array, Frame, Numbers, mixes_types
 
 MAX_ORDER = 6
 

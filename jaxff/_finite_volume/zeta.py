@@ -23,11 +23,11 @@ from jaxff._geometry.harmonics import to_real
 from jaxff._geometry.kinematics import momentum_squared, powers
 from jaxff._geometry.momenta import Momentum, frame
 from jaxff._runtime.batching import capacity, on_device
-from jaxff._runtime.checks import integer, room_for
+from jaxff._runtime.checks import integer
+from jaxff._runtime.devices import room_for
 from jaxff._runtime.pointwise import pointwise
-from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.pytrees import pytree
-from jaxff._runtime.types import Array, Frame, Number, Numbers
+from jaxff._runtime.types import Array, Frame, Number, Numbers, mixes_types
 
 MAX_WAVE = 12
 _LARGEST_EXPONENT = 6.0  # of Λ|x²|: terms of size e^(Λx²) cancel

@@ -29,7 +29,7 @@ from jaxff._production.production import Production, named_at_pole
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import numbers, on_host, surely
 from jaxff._runtime.pointwise import each_point, returns_jax_arrays
-from jaxff._runtime.progress import warn
+from jaxff._runtime.process import warn
 from jaxff._runtime.types import Array, Numbers
 from jaxff._scattering.poles import Pole
 from jaxff.loops._quick import AT_POLES

@@ -21,9 +21,8 @@ from jaxff._form_factors.at_pole import Weights, form_factors, with_slopes_at_ze
 from jaxff._form_factors.elements import checked_pole, on_pole
 from jaxff._geometry.lapack import solve
 from jaxff._runtime.checks import numbers
-from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.pytrees import pytree
-from jaxff._runtime.types import Array, Number
+from jaxff._runtime.types import Array, Number, mixes_types
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Channels, Particles, Wave, as_wave
 from jaxff._scattering.poles import Pole, find_pole

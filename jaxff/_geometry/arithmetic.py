@@ -6,8 +6,7 @@ They serve moduli from 1e-150 to 1e150, and 0.
 import jax
 import jax.numpy as jnp
 
-from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.types import Number
+from jaxff._runtime.types import Number, mixes_types
 
 
 def modulus_squared(z: jax.Array) -> jax.Array:

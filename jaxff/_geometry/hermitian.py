@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxff._geometry import lapack
 from jaxff._geometry.kinematics import expand
-from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.types import Array
+from jaxff._runtime.types import Array, mixes_types
 
 Values = TypeVar("Values", np.ndarray, jax.Array)
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import jaxlib
 import numpy as np
 
-from jaxff._runtime.promotion import mixes_types
+from jaxff._runtime.types import mixes_types
 
 Result = TypeVar("Result")
 _SHARED_FROM = 200_000  # jaxlib's estimate of the operations in a batch, from which on it shares the batch

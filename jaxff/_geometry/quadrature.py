@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.types import Numbers
+from jaxff._runtime.types import Numbers, mixes_types
 
 Rule = tuple[np.ndarray, np.ndarray]
 

@@ -13,8 +13,7 @@ import numpy as np
 
 from jaxff._geometry.quadrature import gauss
 from jaxff._geometry.roots import Roots, roots
-from jaxff._runtime.checks import poison
-from jaxff._runtime.functions import as_floats
+from jaxff._runtime.checks import as_floats, poison
 from jaxff._runtime.programs import program
 from jaxff._runtime.types import Array, Number
 from jaxff._scattering import k_poles

@@ -11,12 +11,12 @@ import numpy as np
 from jaxff._geometry.kinematics import dot, four_vector
 from jaxff._production.sources import PWaveSource, Source, Timelike, check_source, p_waves
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.checks import broadcast_shape, four_vectors, numbers, on_host, positive, room_for, surely
+from jaxff._runtime.checks import broadcast_shape, four_vectors, numbers, on_host, positive, surely
+from jaxff._runtime.devices import room_for
 from jaxff._runtime.pointwise import broadcast, mapped, returns_jax_arrays
-from jaxff._runtime.progress import warn
-from jaxff._runtime.promotion import mixes_types
+from jaxff._runtime.process import warn
 from jaxff._runtime.pytrees import pytree
-from jaxff._runtime.types import Array, Number, Numbers
+from jaxff._runtime.types import Array, Number, Numbers, mixes_types
 from jaxff._scattering.amplitude import Amplitude, checked
 from jaxff._scattering.channels import Channels, Particles
 from jaxff._scattering.index import amplitude_index, dressed, over_barriers

@@ -5,15 +5,16 @@ import math
 import operator
 from numbers import Real
 from types import ModuleType
-from typing import SupportsIndex, cast
+from typing import SupportsIndex, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.memory import host_memory, memory
 from jaxff._runtime.types import Array, Number, Numbers
+
+Tree = TypeVar("Tree")
 
 
 def require_x64() -> None:
@@ -124,24 +125,6 @@ def broadcast_shape(**arrays: Number) -> tuple[int, ...]:
         raise ValueError(f"{shapes}: these do not broadcast against each other") from None
 
 
-def room_for(
-    what: str,
-    entries: float,
-    remedy: str = "ask for fewer energies at a time, or a lower rank or lmax",
-    *,
-    on_host: bool = False,
-) -> None:
-    """Refuse an array of this many complex entries if it would take more than a third of the memory.
-
-    An array that stays `on_host` need not fit the device.
-    """
-    if entries > 1000 and 16 * entries > (limit := (host_memory() if on_host else memory()) / 3):
-        raise ValueError(
-            f"{what} would take {16 * entries / 2**30:.3g} GiB, past the limit of a third of the memory at hand "
-            f"({limit / 2**30:.3g} GiB): {remedy}"
-        )
-
-
 def known_version(path: object, version: int, newest: int) -> None:
     if version > newest:
         raise ValueError(f"{path} has format version {version}: upgrade jaxff to read it")
@@ -160,3 +143,13 @@ def extra(module: str, name: str) -> ModuleType:
 def poison(ok: bool | np.bool_ | Array) -> Array:
     """1 where `ok`, else NaN. As a factor it spoils a result and its gradient; `where` would leave a gradient of 0."""
     return xp.where(ok, 1.0, jnp.nan)
+
+
+def as_floats(tree: Tree) -> Tree:
+    """3, 3.0 and numpy.float64(3) are three types to jit, and would each be compiled for."""
+
+    def promoted(leaf: Array) -> Array:
+        leaf = on_host(leaf)
+        return leaf * np.float64(1) if isinstance(leaf, np.ndarray) else leaf
+
+    return jax.tree.map(promoted, tree)

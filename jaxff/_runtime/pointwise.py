@@ -16,17 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.batching import chunked, filled, looped
-from jaxff._runtime.checks import pinned
-from jaxff._runtime.functions import Function, as_floats, is_foreign
-from jaxff._runtime.memory import CACHE_ENTRIES, workspace_entries
-from jaxff._runtime.packing import Bundle, bundled
+from jaxff._runtime.batching import by_slopes, chunked, filled, looped
+from jaxff._runtime.checks import as_floats, pinned
+from jaxff._runtime.devices import CACHE_ENTRIES, workspace_entries
 from jaxff._runtime.programs import Program, Work, at_top_level
-from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.pytrees import Plain
-from jaxff._runtime.slopes import by_slopes
-from jaxff._runtime.snapshots import Signature, Unforeseen, stand_in
-from jaxff._runtime.types import Array, Number
+from jaxff._runtime.pytrees import Bundle, Function, Plain, bundled
+from jaxff._runtime.types import Array, Number, mixes_types
+from jaxff._runtime.user_code import Signature, Unforeseen, is_foreign, stand_in
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -1,4 +1,4 @@
-"""`jax.jit` for a user who is waiting: quick settings of the compiler, and a notice while it runs."""
+"""`jax.jit` for a user who is waiting: quick settings of the compiler, a notice, and a limit on the code kept."""
 
 import gc
 import os
@@ -7,16 +7,16 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache, wraps
+from pathlib import Path
 from typing import Generic, Literal, ParamSpec, TypeVar
 
 import jax
 import jaxlib
 from jax.extend.core import get_opaque_trace_state
 
+from jaxff._runtime.devices import is_out_of_memory, out_of_memory
 from jaxff._runtime.jaxprs import split
-from jaxff._runtime.memory import is_out_of_memory, out_of_memory
-from jaxff._runtime.progress import announce, withdraw
-from jaxff._runtime.release import has_compiled, release_if_crowded
+from jaxff._runtime.process import announce, withdraw
 from jaxff._runtime.types import Array
 
 Arguments = ParamSpec("Arguments")
@@ -212,3 +212,53 @@ def compile_ahead(lowered: jax.stages.Lowered) -> Future[None]:
     compiling = worker.submit(compile_and_let_go)
     worker.shutdown(wait=jax.process_count() > 1)  # several processes have to compile in one order
     return compiling
+
+
+# On a CPU each compiled kernel takes a few memory maps, and Linux allows a process 65530 by default. LLVM aborts when
+# it gets no more, which a long notebook reaches after a hundred or so programs. So compiled code is let go in time.
+
+_MAPS = Path("/proc/self/maps")
+_LIMIT = Path("/proc/sys/vm/max_map_count")
+_DEFAULT_LIMIT = 65530
+_SHARE = 0.6  # of the limit; the rest is for what compiles before the next look
+
+_has_compiled = threading.Event()
+
+
+def _note_compilation(event: str, duration_secs: float, **kwargs: str | int) -> None:
+    if event.endswith("backend_compile_duration"):
+        _has_compiled.set()
+
+
+# The user's own jit around our functions counts too, so JAX is asked to tell of every compilation.
+jax.monitoring.register_event_duration_secs_listener(_note_compilation)
+
+
+def most_maps() -> int:
+    try:
+        return int(_SHARE * int(_LIMIT.read_text()))
+    except (OSError, ValueError):
+        return int(_SHARE * _DEFAULT_LIMIT)
+
+
+def maps_in_use() -> int:
+    """0 on a system that does not say."""
+    try:
+        return _MAPS.read_bytes().count(b"\n")
+    except OSError:
+        return 0
+
+
+def has_compiled() -> bool:
+    """Since the last look at the maps."""
+    return _has_compiled.is_set()
+
+
+def release_if_crowded() -> None:
+    """Empty JAX's caches if the maps run short. What is needed again is compiled again."""
+    if not _has_compiled.is_set():
+        return
+    _has_compiled.clear()
+    if maps_in_use() > most_maps():
+        jax.clear_caches()
+        gc.collect()

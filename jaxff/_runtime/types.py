@@ -1,7 +1,8 @@
-"""Names for what functions take. Compiled kernels take and return `jax.Array`."""
+"""Names for what functions take, and the rule by which their types mix. Compiled kernels take `jax.Array`."""
 
-from collections.abc import Sequence
-from typing import TypeVar
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -13,3 +14,20 @@ Numbers = complex | Array | Sequence["Numbers"]  # whatever users write for an a
 Integers = Sequence[int] | Array
 Frame = str | Integers  # a total momentum d, in any spelling
 Devices = str | int | Sequence[jax.Device] | None
+
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def mixes_types(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a public function, and for a rule for derivatives, which JAX runs long after that function has returned."""
+
+    @wraps(function)
+    def wrapped(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        if jax.config.jax_numpy_dtype_promotion == "standard":  # type: ignore[attr-defined]
+            return function(*arguments, **keywords)  # to set it would add a tenth to a call of one value
+        with jax.numpy_dtype_promotion("standard"):
+            return function(*arguments, **keywords)
+
+    return wrapped

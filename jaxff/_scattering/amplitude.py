@@ -7,17 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._runtime.checks import integer, numbers, poison, refuse
-from jaxff._runtime.functions import Function, as_floats
+from jaxff._runtime.checks import as_floats, integer, numbers, poison, refuse
 from jaxff._runtime.pointwise import pointwise
 from jaxff._runtime.programs import REVERSE_ONLY, program
-from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.pytrees import as_pytree, pytree
-from jaxff._runtime.refits import continuous
-from jaxff._runtime.snapshots import is_reverse_only
-from jaxff._runtime.types import Array, Number, Numbers
+from jaxff._runtime.pytrees import Function, as_pytree, pytree
+from jaxff._runtime.types import Array, Number, Numbers, mixes_types
+from jaxff._runtime.user_code import is_reverse_only
 from jaxff._scattering import scattering
 from jaxff._scattering.blocks import Block, is_asymmetric
+from jaxff._scattering.branches import continuous
 from jaxff._scattering.channels import MAX_WAVE, Channels, Particles, Wave, as_wave, channels_of, check_wave
 
 

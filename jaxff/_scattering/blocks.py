@@ -9,11 +9,10 @@ import numpy as np
 
 from jaxff._geometry.hermitian import embedded
 from jaxff._geometry.kinematics import integer_powers, momentum_squared
-from jaxff._runtime.checks import numbers, poison, positive, refuse
-from jaxff._runtime.functions import Function, as_floats
-from jaxff._runtime.pytrees import as_pytree, pytree
-from jaxff._runtime.snapshots import Snapshot, method_of, original, snapshot
+from jaxff._runtime.checks import as_floats, numbers, poison, positive, refuse
+from jaxff._runtime.pytrees import Function, as_pytree, pytree
 from jaxff._runtime.types import Array, Number
+from jaxff._runtime.user_code import Snapshot, method_of, original, snapshot
 from jaxff._scattering.channels import Channels, Wave
 from jaxff._scattering.chew_mandelstam import smooth_part
 from jaxff._scattering.models import Ready

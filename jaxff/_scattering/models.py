@@ -14,9 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._runtime.checks import numbers
-from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.pytrees import pytree
-from jaxff._runtime.types import Number, Numbers
+from jaxff._runtime.types import Number, Numbers, mixes_types
 from jaxff._scattering.chew_mandelstam import artanh_ratio
 
 

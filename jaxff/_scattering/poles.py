@@ -12,18 +12,16 @@ import numpy as np
 
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.batching import chunked, filled
-from jaxff._runtime.checks import numbers, on_host, poison, refuse_traced, surely
-from jaxff._runtime.functions import as_floats
+from jaxff._runtime.checks import as_floats, numbers, on_host, poison, refuse_traced, surely
 from jaxff._runtime.pointwise import returns_jax_arrays
+from jaxff._runtime.process import progress_bar, warn
 from jaxff._runtime.programs import Program, program
-from jaxff._runtime.progress import progress_bar, warn
-from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.pytrees import pytree
-from jaxff._runtime.refits import with_central_sign
-from jaxff._runtime.types import Array, Numbers
+from jaxff._runtime.types import Array, Numbers, mixes_types
 from jaxff._scattering import k_poles
 from jaxff._scattering.amplitude import Amplitude, locate
 from jaxff._scattering.blocks import Block
+from jaxff._scattering.branches import with_central_sign
 from jaxff._scattering.channels import Channels, Particles, Wave
 from jaxff._scattering.scattering import channel_numbers, sheet_signs
 from jaxff._scattering.surface import Reached, point_on_sheet, reach, reduced_residue

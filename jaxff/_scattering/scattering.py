@@ -11,8 +11,8 @@ from jaxff._geometry.hermitian import embedded, outer
 from jaxff._geometry.kinematics import integer_powers, upper_root
 from jaxff._geometry.lapack import solve
 from jaxff._runtime.checks import integer, poison, sign
-from jaxff._runtime.refits import continuous
 from jaxff._scattering.blocks import Block
+from jaxff._scattering.branches import continuous
 from jaxff._scattering.channels import Channels
 
 

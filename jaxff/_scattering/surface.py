@@ -19,8 +19,7 @@ from jaxff._geometry.lapack import determinant
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import poison
 from jaxff._runtime.programs import program
-from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.types import Array
+from jaxff._runtime.types import Array, mixes_types
 from jaxff._scattering.blocks import Block
 from jaxff._scattering.channels import Channels
 from jaxff._scattering.scattering import channel_numbers, fraction, m_factors, per_wave, root_xi

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxff._finite_volume.box import Box
 from jaxff._runtime.checks import traced
-from jaxff._runtime.progress import warn
+from jaxff._runtime.process import warn
 from jaxff._runtime.types import Array
 from jaxff._scattering.validity import below_cut, small_volume
 

@@ -10,8 +10,7 @@ from jaxff._geometry.cubic import irrep_name, little_group, representation
 from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.spin import wigner
 from jaxff._runtime.checks import refuse_traced
-from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.types import Frame
+from jaxff._runtime.types import Frame, mixes_types
 from jaxff._scattering.channels import Channel
 from jaxff._spectrum.tables import check_irrep
 

@@ -15,11 +15,10 @@ from jaxff._geometry.lapack import singular_values
 from jaxff._geometry.momenta import frame
 from jaxff._runtime.batching import bucket, filled, take
 from jaxff._runtime.checks import integer, pinned, refuse_traced, traced
-from jaxff._runtime.packing import Bundle, Packed, bundled, packed
+from jaxff._runtime.process import progress_bar
 from jaxff._runtime.programs import program
-from jaxff._runtime.progress import progress_bar
-from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.types import Array, Frame
+from jaxff._runtime.pytrees import Bundle, Packed, bundled, packed
+from jaxff._runtime.types import Array, Frame, mixes_types
 from jaxff._scattering.amplitude import Amplitude, checked, compiled_form, coupled_to
 from jaxff._scattering.k_poles import CLOSEST
 from jaxff._spectrum.condition import Condition, Interaction, Jumps

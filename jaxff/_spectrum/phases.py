@@ -12,10 +12,10 @@ from jaxff._finite_volume.f import wave_limit
 from jaxff._geometry.cubic import irrep_name
 from jaxff._geometry.hermitian import eigenvalue, outer
 from jaxff._geometry.momenta import frame
-from jaxff._runtime.checks import half_integer, integer, poison, room_for
+from jaxff._runtime.checks import half_integer, integer, poison
+from jaxff._runtime.devices import room_for
 from jaxff._runtime.pointwise import FEW, has_room, pointwise
-from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.types import Array, Frame, Numbers
+from jaxff._runtime.types import Array, Frame, Numbers, mixes_types
 from jaxff._scattering.amplitude import above_threshold
 from jaxff._scattering.channels import MAX_SPIN, Wave, as_wave, check_wave
 from jaxff._scattering.scattering import phase

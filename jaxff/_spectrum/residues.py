@@ -17,7 +17,7 @@ from jaxff._geometry.subduction import subduce
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import broadcast_shape, numbers, on_host, poison, refuse, surely
 from jaxff._runtime.pointwise import FEW, has_room, pointwise, returns_jax_arrays
-from jaxff._runtime.progress import warn
+from jaxff._runtime.process import warn
 from jaxff._runtime.types import Array, Number
 from jaxff._scattering.amplitude import Amplitude, checked, compiled_form, coupled_to
 from jaxff._scattering.channels import Wave

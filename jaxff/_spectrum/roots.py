@@ -10,8 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxff._geometry.hermitian import applied, eigh, entry, known_eigenvector, outer, product
 from jaxff._geometry.kinematics import trail
 from jaxff._runtime.checks import poison
-from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.types import Array
+from jaxff._runtime.types import Array, mixes_types
 from jaxff._spectrum.condition import Condition, Ingredients, Jumps, balanced
 
 _EPS = np.finfo(float).eps

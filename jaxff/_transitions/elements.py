@@ -17,7 +17,8 @@ from jaxff._finite_volume.box import Box, unpack_all
 from jaxff._finite_volume.design import energies
 from jaxff._geometry.kinematics import expand, trail
 from jaxff._geometry.momenta import frame
-from jaxff._runtime.checks import broadcast_shape, integer, numbers, room_for
+from jaxff._runtime.checks import broadcast_shape, integer, numbers
+from jaxff._runtime.devices import room_for
 from jaxff._runtime.pointwise import broadcast, returns_jax_arrays
 from jaxff._runtime.types import Array, Frame, Number, Numbers
 from jaxff._scattering.amplitude import Amplitude

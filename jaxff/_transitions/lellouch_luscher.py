@@ -8,7 +8,8 @@ import numpy as np
 from jaxff._finite_volume.box import Box
 from jaxff._geometry.kinematics import expand, trail
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.checks import broadcast_shape, numbers, on_host, poison, positive, room_for, surely
+from jaxff._runtime.checks import broadcast_shape, numbers, on_host, poison, positive, surely
+from jaxff._runtime.devices import room_for
 from jaxff._runtime.pointwise import returns_jax_arrays
 from jaxff._runtime.types import Number, Numbers
 from jaxff._scattering.amplitude import Amplitude

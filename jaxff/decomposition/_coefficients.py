@@ -26,10 +26,10 @@ from jaxff._geometry.tensors import (
     transformed,
 )
 from jaxff._runtime.batching import elementwise
-from jaxff._runtime.checks import four_vectors, integer, numbers, poison, positive, refuse, room_for
+from jaxff._runtime.checks import four_vectors, integer, numbers, poison, positive, refuse
+from jaxff._runtime.devices import room_for
 from jaxff._runtime.programs import program
-from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.types import Array, Frame, Number, Numbers
+from jaxff._runtime.types import Array, Frame, Number, Numbers, mixes_types
 
 
 def b_coefficients(lmax: int) -> np.ndarray:

@@ -24,8 +24,7 @@ from jaxff._runtime.batching import elementwise, on_device
 from jaxff._runtime.checks import broadcast_shape, integer, numbers, poison, positive, refuse, refuse_traced
 from jaxff._runtime.pointwise import broadcast, pointwise
 from jaxff._runtime.programs import program
-from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.types import Array, Frame, Numbers
+from jaxff._runtime.types import Array, Frame, Numbers, mixes_types
 
 _LARGEST_EXPONENT = 12.0
 

@@ -21,11 +21,11 @@ from jaxff._geometry.kinematics import axes_along, momentum_squared
 from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.tensors import monomials
 from jaxff._runtime.batching import bucket, elementwise, on_device
-from jaxff._runtime.checks import as_number, broadcast_shape, integer, poison, positive, refuse, room_for
+from jaxff._runtime.checks import as_number, broadcast_shape, integer, poison, positive, refuse
+from jaxff._runtime.devices import room_for
 from jaxff._runtime.pointwise import broadcast
 from jaxff._runtime.programs import program
-from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.types import Array, Frame, Number, Numbers
+from jaxff._runtime.types import Array, Frame, Number, Numbers, mixes_types
 from jaxff.decomposition._smooth import Grid, grid, smooth_moments
 from jaxff.loops._triangle import loop_moments, pauli_villars, shifts
 

@@ -14,10 +14,9 @@ from jaxff._data.samples import Samples
 from jaxff._finite_volume.box import Box
 from jaxff._production.sources import Source
 from jaxff._runtime.checks import integer, numbers, positive
-from jaxff._runtime.progress import warn
-from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.spread import device_list
-from jaxff._runtime.types import Array, Devices, Number
+from jaxff._runtime.devices import device_list
+from jaxff._runtime.process import warn
+from jaxff._runtime.types import Array, Devices, Number, mixes_types
 from jaxff._scattering.amplitude import Amplitude, checked
 from jaxff._scattering.channels import Wave
 from jaxff.fitting._batches import Workload

@@ -15,11 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._runtime.batching import bucket, filled, looped, on_device
-from jaxff._runtime.memory import CACHE_ENTRIES, workspace_entries
-from jaxff._runtime.packing import Packed, packed
+from jaxff._runtime.devices import CACHE_ENTRIES, spread, workspace_entries
+from jaxff._runtime.process import progress_bar
 from jaxff._runtime.programs import Program, Work, compile_ahead, explained
-from jaxff._runtime.progress import progress_bar
-from jaxff._runtime.spread import spread
+from jaxff._runtime.pytrees import Packed, packed
 from jaxff._runtime.types import Array
 
 Shared = TypeVar("Shared")

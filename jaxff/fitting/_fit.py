@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxff._runtime.checks import integer, numbers, positive, refuse
-from jaxff._runtime.progress import doing
+from jaxff._runtime.process import doing
 from jaxff.fitting._parameters import names_under
 from jaxff.fitting._results import noise as few_bins
 from jaxff.fitting._results.bounds import bounds

@@ -18,7 +18,7 @@ from jaxff._form_factors.moments import Moments
 from jaxff._production.sources import Source, Timelike, listed_sources, source_for
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.types import AnyArray, Array, Number
-from jaxff._runtime.watched import Facts, Watched, watched
+from jaxff._runtime.user_code import Facts, Watched, watched
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.blocks import Block
 from jaxff._scattering.channels import Channels

@@ -5,8 +5,6 @@ import sys
 
 _MOVED = {
     "jaxff.fitting._comparison": "jaxff.fitting._results.comparison",
-    "jaxff.fitting._correlations": "jaxff.fitting._results.correlations",
-    "jaxff.fitting._fitted": "jaxff.fitting._results.fitted",
     "jaxff.fitting._form_factor_tables": "jaxff.fitting._results.form_factor_tables",
     "jaxff.fitting._phase_shifts": "jaxff.fitting._tools.phase_shifts",
     "jaxff.fitting._phases": "jaxff.fitting._tools.phases",

@@ -10,9 +10,8 @@ import numpy as np
 
 from jaxff._runtime.batching import on_device, take
 from jaxff._runtime.programs import program
-from jaxff._runtime.promotion import mixes_types
 from jaxff._runtime.pytrees import pytree
-from jaxff._runtime.types import Array
+from jaxff._runtime.types import Array, mixes_types
 from jaxff._scattering.k_poles import EFFORTS
 from jaxff.fitting._parameters import Parameters, in_order
 from jaxff.fitting._solve.objective import Objective, Prediction

@@ -22,7 +22,7 @@ import numpy as np
 from jaxff._runtime.batching import take
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
-from jaxff._runtime.watched import Watched
+from jaxff._runtime.user_code import Watched
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.k_poles import Effort
 from jaxff.fitting._terms.elements import ElementTables, Layout, Predicted

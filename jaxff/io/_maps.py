@@ -8,9 +8,9 @@ import numpy as np
 from jaxff._finite_volume.box import Box
 from jaxff._finite_volume.g import g_grid, indices
 from jaxff._geometry.momenta import frame
-from jaxff._runtime.checks import known_version, numbers, room_for
-from jaxff._runtime.memory import memory
-from jaxff._runtime.progress import progress_bar
+from jaxff._runtime.checks import known_version, numbers
+from jaxff._runtime.devices import memory, room_for
+from jaxff._runtime.process import progress_bar
 from jaxff._runtime.types import Array, Devices, Frame, Numbers
 from jaxff._version import __version__
 from jaxff.io._atomic import FilePath, replacing

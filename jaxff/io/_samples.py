@@ -15,7 +15,7 @@ import numpy as np
 from jaxff._data.conventions import checked_convention, from_hadspec
 from jaxff._data.labels import looks_like_label, standard_name
 from jaxff._data.samples import RESAMPLINGS
-from jaxff._runtime.progress import warn
+from jaxff._runtime.process import warn
 from jaxff.fitting import Samples
 from jaxff.io._atomic import FilePath, replacing
 from jaxff.io._readers.contents import MAX_COLUMNS, MAX_MEANS, Contents, Options, check_count

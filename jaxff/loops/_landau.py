@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import broadcast_shape, numbers, poison, positive
 from jaxff._runtime.pointwise import broadcast, pointwise
-from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.types import Array, Numbers
+from jaxff._runtime.types import Array, Numbers, mixes_types
 
 
 def invariants(

@@ -17,8 +17,7 @@ from jaxff._geometry.arithmetic import inverse, logarithm, modulus_squared, squa
 from jaxff._geometry.kinematics import expand, trail
 from jaxff._geometry.quadrature import Rule, half_gauss
 from jaxff._runtime.checks import poison
-from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.types import Array, Number
+from jaxff._runtime.types import Array, Number, mixes_types
 from jaxff.loops._bubble import Triangle, horner, inverse_moments
 from jaxff.loops._structures import Kernels, Structure, integrands, integrate, structures
 from jaxff.loops._sums import summed

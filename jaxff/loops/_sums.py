@@ -11,8 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxff._geometry.kinematics import expand
 from jaxff._runtime.batching import KEPT
-from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.types import Number
+from jaxff._runtime.types import Number, mixes_types
 from jaxff.loops._structures import Structure, with_complements
 
 _HIGHEST_RANK = 4  # above it, one loop over all coefficients takes too long to compile

@@ -14,12 +14,11 @@ from jaxff._geometry.arithmetic import square_root
 from jaxff._geometry.kinematics import dot
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.batching import anywhere, take
-from jaxff._runtime.checks import integer, numbers, poison, positive, refuse, room_for, surely, traced
-from jaxff._runtime.memory import CACHE_ENTRIES, workspace_entries
+from jaxff._runtime.checks import integer, numbers, poison, positive, refuse, surely, traced
+from jaxff._runtime.devices import CACHE_ENTRIES, room_for, workspace_entries
 from jaxff._runtime.pointwise import FEW, SOME, broadcast, has_room, pointwise, returns_jax_arrays
 from jaxff._runtime.programs import program
-from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.types import Array, Number, Numbers
+from jaxff._runtime.types import Array, Number, Numbers, mixes_types
 from jaxff.loops._assembly import assemble
 from jaxff.loops._feynman import general
 from jaxff.loops._landau import invariants

@@ -14,7 +14,7 @@ from jaxff._finite_volume.free import energies_of, free_momenta
 from jaxff._geometry.cubic import irrep_name, standard_frame
 from jaxff._geometry.momenta import frame, momentum_label
 from jaxff._runtime.checks import positive
-from jaxff._runtime.progress import progress_bar
+from jaxff._runtime.process import progress_bar
 from jaxff._runtime.types import Array, Frame, Numbers
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._spectrum.free_levels import free_levels

@@ -120,7 +120,7 @@ def test_ctrl_c_during_start_up_is_one_line(request):
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     command = [sys.executable, "-X", "importtime", "-m", "jaxff", "--version"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        next(line for line in process.stderr if "jaxff._runtime.startup" in line)
+        next(line for line in process.stderr if "jaxff._runtime.process" in line)
         process.send_signal(signal.SIGINT)
         said = [line for line in process.stderr if not line.startswith("import time")]
     assert (process.returncode, said) == (130, ["jaxff: interrupted\n"])

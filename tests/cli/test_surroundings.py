@@ -15,7 +15,7 @@ from released import COMMANDS
 
 import jaxff
 from jaxff.__main__ import main
-from jaxff._runtime import checks
+from jaxff._runtime import devices
 from jaxff.io import _maps
 
 
@@ -96,7 +96,7 @@ def test_a_map_may_exceed_the_device(monkeypatch):
     """A third of this device holds a block of 10 rows, and not the 40 of the map."""
     box, e = jaxff.Box(6, 1), np.linspace(2.05, 3.5, 200)
     expected = jaxff.g_grid(box, e[30:40], e, "001", "000")
-    for module in (checks, _maps):
+    for module in (devices, _maps):
         monkeypatch.setattr(module, "memory", lambda: 3 * 16 * 2000)
     with pytest.raises(ValueError, match="past the limit"):
         jaxff.g_grid(box, e[:40], e, "001", "000")

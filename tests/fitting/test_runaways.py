@@ -10,7 +10,7 @@ from helpers import INPUTS, approx, centred
 
 import jaxff
 from jaxff import Amplitude, Block, Box, BreitWigner, EffectiveRange, KMatrix, Monopole, OnShell, Wave, fitting, plot
-from jaxff._runtime.refits import without_wraps
+from jaxff._scattering.branches import without_wraps
 from jaxff.fitting import Analysis, Ensemble, add_noise, exact_data
 
 pytestmark = pytest.mark.slow

@@ -12,7 +12,7 @@ from helpers import approx
 
 import jaxff
 from jaxff._cli import cache
-from jaxff._runtime import memory, release
+from jaxff._runtime import devices, programs
 from jaxff.fitting import Samples
 
 pytestmark = pytest.mark.slow
@@ -146,7 +146,7 @@ def test_a_container_limits_the_memory(tmp_path, entry, files):
     for name, text in {"proc/self/cgroup": entry, **{f"sys/fs/cgroup/{key}": x for key, x in files.items()}}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert memory.container_limits(tmp_path) == [1000]
+    assert devices.container_limits(tmp_path) == [1000]
 
 
 def test_the_device_limits_the_memory(monkeypatch):
@@ -167,35 +167,35 @@ def test_an_accelerator_that_does_not_state_its_memory_gets_a_small_workspace(mo
     monkeypatch.delenv("JAXFF_WORKSPACE", raising=False)
     monkeypatch.setattr(jax, "local_devices", lambda: [Silent()])
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(memory, "host_memory", lambda: 2**40)
-    assert memory._default_entries.__wrapped__() * 16 == 256 * 2**20
+    monkeypatch.setattr(devices, "host_memory", lambda: 2**40)
+    assert devices._default_entries.__wrapped__() * 16 == 256 * 2**20
 
 
 RELEASING = """
 import jax, jax.numpy as jnp, numpy as np
-from jaxff._runtime import release
+from jaxff._runtime import programs as runtime
 from jaxff._runtime.programs import Program
 
 def maps_while_compiling():
     programs = [Program(lambda x, n=n: jnp.sin(x + n), "a sine") for n in range(60)]  # They all stay alive.
-    start = release.maps_in_use()
+    start = runtime.maps_in_use()
     counts = []
     for n, program in enumerate(programs):
         assert abs(program(1.0) - np.sin(1.0 + n)) < 1e-12
-        counts.append(release.maps_in_use() - start)
+        counts.append(runtime.maps_in_use() - start)
     assert abs(programs[0](1.0) - np.sin(1.0)) < 1e-12
     return counts
 
 maps_while_compiling(), jax.clear_caches()  # JAX's threads and libraries have their maps now.
 unchecked = maps_while_compiling()[-1]
 jax.clear_caches()
-limit = release.maps_in_use() + unchecked // 4
-release.most_maps = lambda: limit
+limit = runtime.maps_in_use() + unchecked // 4
+runtime.most_maps = lambda: limit
 print(unchecked, max(maps_while_compiling()))
 """
 
 
-@pytest.mark.skipif(not release.maps_in_use(), reason="this system has no limit on memory maps")
+@pytest.mark.skipif(not programs.maps_in_use(), reason="this system has no limit on memory maps")
 def test_old_programs_are_let_go():
     """The process's real count of maps stays near a limit that it would pass fourfold otherwise."""
     run = subprocess.run([sys.executable, "-c", RELEASING], capture_output=True, text=True)

@@ -13,13 +13,13 @@ import jaxff
 from jaxff import Amplitude, Box, BreitWigner, EffectiveRange, Monopole, OnShell, Smooth, State, VectorCurrent, fitting
 from jaxff._finite_volume.g import _kept_table
 from jaxff._geometry.arithmetic import logarithm, square_root
-from jaxff._runtime import memory, progress
+from jaxff._runtime import devices, process
 from jaxff._runtime.programs import Program
 
 pytestmark = pytest.mark.slow
 
 BOX = Box(6, 1)
-A100 = memory.accelerator_entries(30 * 2**30) * 16 / 2**20  # megabytes
+A100 = devices.accelerator_entries(30 * 2**30) * 16 / 2**20  # megabytes
 
 
 def model(mass=2.8, coupling=6.0, box=BOX):
@@ -110,7 +110,7 @@ def test_radii_from_a_circle_are_the_slopes_of_the_form_factors(box, wave, guess
 
 def hot_paths():
     e, frames = np.linspace(1.8, 3.5, 2500), ((0, 1, 1), (1, 0, 0))
-    box = BOX.replace(m1=1 + 1e-15 * memory.workspace_entries().bit_length())  # so that its table is a new one
+    box = BOX.replace(m1=1 + 1e-15 * devices.workspace_entries().bit_length())  # so that its table is a new one
     current = jaxff.ScalarCurrent(Monopole(2.5))
     truth = {"000/A1g/0": 2.02, "000/A1g/1": 2.96, "000/A1g/0<J>000/A1g/0": 0.002}
     analysis = fitting.Analysis(
@@ -149,10 +149,10 @@ def test_the_workspace_can_be_capped(monkeypatch):
     with pytest.raises(ValueError, match="megabytes = 0"):
         jaxff.workspace(0)
     monkeypatch.setenv("JAXFF_WORKSPACE", "0.5")
-    assert memory._default_entries.__wrapped__() == 2**15
+    assert devices._default_entries.__wrapped__() == 2**15
     monkeypatch.setenv("JAXFF_WORKSPACE", "lots")
     with pytest.raises(ValueError, match="JAXFF_WORKSPACE = 'lots'"):
-        memory._default_entries.__wrapped__()
+        devices._default_entries.__wrapped__()
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])
@@ -160,7 +160,7 @@ def test_a_long_compilation_is_announced_on_a_terminal_alone(monkeypatch, is_ter
     stream = io.StringIO()
     stream.isatty = lambda: is_terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(progress, "DELAY", 0.01)
+    monkeypatch.setattr(process, "DELAY", 0.01)
     monkeypatch.delenv("JAXFF_QUIET", raising=False)
     slow = Program(lambda x: time.sleep(0.5) or 2 * x, "a slow thing")
     assert slow(2.0) == 4

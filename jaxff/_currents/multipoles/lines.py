@@ -16,7 +16,7 @@ from jaxff._currents.triangle_term import masses
 from jaxff._geometry.tensors import MAX_DEGREE
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import refuse
-from jaxff._runtime.progress import warn
+from jaxff._runtime.process import warn
 from jaxff._runtime.types import Array, Number
 from jaxff._scattering.channels import Channel, Channels, Wave
 

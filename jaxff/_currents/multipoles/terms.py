@@ -11,9 +11,8 @@ from jaxff._currents.operator import Currents, CurrentsLike, by_channel
 from jaxff._currents.scattering import Scattering, scattering_of
 from jaxff._geometry.spin import sums_of
 from jaxff._runtime.checks import integer, numbers
-from jaxff._runtime.functions import Function
-from jaxff._runtime.progress import warn
-from jaxff._runtime.pytrees import as_pytree, pytree
+from jaxff._runtime.process import warn
+from jaxff._runtime.pytrees import Function, as_pytree, pytree
 from jaxff._runtime.types import Number
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Particles, Wave

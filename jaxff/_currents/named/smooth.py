@@ -18,13 +18,11 @@ from jaxff._currents.one_body import TensorCurrent, VectorCurrent
 from jaxff._currents.operator import Currents, CurrentsLike, by_channel
 from jaxff._currents.scattering import Scattering
 from jaxff._currents.transition import Pair
-from jaxff._runtime.functions import Function
 from jaxff._runtime.pointwise import each_point
+from jaxff._runtime.process import warn
 from jaxff._runtime.programs import at_top_level
-from jaxff._runtime.progress import warn
-from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.pytrees import as_pytree, pytree
-from jaxff._runtime.types import Number, Numbers
+from jaxff._runtime.pytrees import Function, as_pytree, pytree
+from jaxff._runtime.types import Number, Numbers, mixes_types
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Particles
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxff._data.samples import Samples
 from jaxff._runtime.checks import extra
-from jaxff._runtime.progress import warn
+from jaxff._runtime.process import warn
 from jaxff.fitting._results.result import Result
 
 if TYPE_CHECKING:

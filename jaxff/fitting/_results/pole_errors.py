@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxff._data.ensemble import Ensemble
-from jaxff._runtime.progress import warn
+from jaxff._runtime.process import warn
 from jaxff._runtime.types import Array
 from jaxff._scattering.amplitude import locate
 from jaxff._scattering.channels import Wave

@@ -12,7 +12,7 @@ from jaxff._runtime.batching import overwrite, take
 from jaxff._runtime.programs import Work
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
-from jaxff._runtime.watched import Watched
+from jaxff._runtime.user_code import Watched
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.blocks import Block
 from jaxff._scattering.channels import Channels, Species, channels_with

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxff._data.ensemble import Ensemble, named_columns
 from jaxff._form_factors.multipoles import LITERATURE
-from jaxff._runtime.progress import warn
+from jaxff._runtime.process import warn
 from jaxff._scattering.channels import Channels, Wave
 from jaxff._scattering.poles import Pole
 from jaxff._scattering.validity import above_inelastic, below_cut

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import chdtrc
 
 from jaxff._data.samples import counted
-from jaxff._runtime.progress import doing, warn
-from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.refits import over_refits, without_wraps
+from jaxff._runtime.process import doing, warn
+from jaxff._runtime.types import mixes_types
+from jaxff._scattering.branches import over_refits, without_wraps
 from jaxff.fitting._batches import Size
 from jaxff.fitting._estimate import Estimate, block_deviations, estimate
 from jaxff.fitting._parameters import Parameters, Unravel

@@ -10,7 +10,7 @@ from jaxff._data.columns import same_level
 from jaxff._data.ensemble import Ensemble, levels_of, prefix_of
 from jaxff._data.labels import Element
 from jaxff._data.samples import deviations
-from jaxff._runtime.watched import Watched
+from jaxff._runtime.user_code import Watched
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.k_poles import Effort
 from jaxff._spectrum.free_levels import free_levels

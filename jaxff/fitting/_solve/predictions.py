@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxff._runtime.batching import on_device, overwrite, take
-from jaxff._runtime.watched import Watched
+from jaxff._runtime.user_code import Watched
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.k_poles import EFFORTS, Effort
 from jaxff.fitting._batches import Size, Workload

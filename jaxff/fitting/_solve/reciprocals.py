@@ -12,10 +12,10 @@ import numpy as np
 
 from jaxff._data.ensemble import Ensemble
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.functions import as_floats
+from jaxff._runtime.checks import as_floats
 from jaxff._runtime.programs import program
 from jaxff._runtime.types import AnyArray, Array
-from jaxff._runtime.watched import Watched
+from jaxff._runtime.user_code import Watched
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.blocks import Block
 from jaxff._scattering.channels import Channels

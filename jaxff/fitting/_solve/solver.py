@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxff._runtime.batching import overwrite, put, take
-from jaxff._runtime.progress import progress_bar
+from jaxff._runtime.process import progress_bar
 from jaxff.fitting._solve.descent import ROUGH, STUCK, TOLERANCE, TRIAL, Status
 from jaxff.fitting._solve.quadratic import (
     Crease,

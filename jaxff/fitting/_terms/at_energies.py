@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxff._data.columns import Sample
 from jaxff._data.ensemble import Ensemble, samples_of, with_range
-from jaxff._runtime.progress import progress_bar
+from jaxff._runtime.process import progress_bar
 from jaxff._runtime.types import Array
 from jaxff._spectrum.wavefunction import Wavefunction
 from jaxff.fitting._batches import Devices, Size, row_of

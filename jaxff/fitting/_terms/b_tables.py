@@ -12,7 +12,7 @@ from jaxff._data.labels import Tower
 from jaxff._finite_volume.box import unpack_all
 from jaxff._finite_volume.design import SPARE_SQUARES, Volume
 from jaxff._geometry.kinematics import shifted_energy
-from jaxff._runtime.checks import room_for
+from jaxff._runtime.devices import room_for
 from jaxff._spectrum.interpolation import Interpolated, for_range, has_converged, interpolate
 from jaxff._spectrum.tables import Tables
 

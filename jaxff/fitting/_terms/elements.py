@@ -18,11 +18,11 @@ from jaxff._finite_volume.box import unpack_all
 from jaxff._form_factors.moments import outline_of
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import positive
+from jaxff._runtime.devices import spread
 from jaxff._runtime.programs import program
 from jaxff._runtime.pytrees import pytree
-from jaxff._runtime.spread import spread
 from jaxff._runtime.types import Array, Number
-from jaxff._runtime.watched import Watched
+from jaxff._runtime.user_code import Watched
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._spectrum.wavefunction import Wavefunction
 from jaxff.fitting._batches import Devices

@@ -20,7 +20,7 @@ from jaxff._data.columns import vertices
 from jaxff._data.ensemble import Ensemble, samples_of
 from jaxff._runtime.programs import program
 from jaxff._runtime.types import Array
-from jaxff._runtime.watched import Watched
+from jaxff._runtime.user_code import Watched
 from jaxff.fitting._batches import row_of
 from jaxff.fitting._terms.two_to_two import TwoToTwo
 

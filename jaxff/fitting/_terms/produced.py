@@ -17,7 +17,7 @@ from jaxff._production.sources import Source
 from jaxff._runtime.checks import poison
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
-from jaxff._runtime.watched import Watched
+from jaxff._runtime.user_code import Watched
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.index import amplitude_index
 from jaxff._spectrum.wavefunction import Wavefunction

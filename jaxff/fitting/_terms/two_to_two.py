@@ -23,13 +23,12 @@ from jaxff._form_factors.moments import Moments
 from jaxff._geometry.kinematics import expand, on_shell, trail
 from jaxff._geometry.momenta import Momentum
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.checks import on_host
-from jaxff._runtime.functions import as_floats
+from jaxff._runtime.checks import as_floats, on_host
+from jaxff._runtime.devices import spread
 from jaxff._runtime.programs import program
 from jaxff._runtime.pytrees import pytree
-from jaxff._runtime.spread import spread
 from jaxff._runtime.types import Array
-from jaxff._runtime.watched import Facts, Watched
+from jaxff._runtime.user_code import Facts, Watched
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Particles
 from jaxff._spectrum.wavefunction import Wavefunction

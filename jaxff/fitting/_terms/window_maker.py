@@ -17,8 +17,8 @@ import numpy as np
 from jaxff._data.ensemble import Ensemble, samples_of, with_range
 from jaxff._geometry.quadrature import chebyshev
 from jaxff._runtime.batching import capacity
-from jaxff._runtime.checks import room_for
-from jaxff._runtime.packing import packed
+from jaxff._runtime.devices import room_for
+from jaxff._runtime.pytrees import packed
 from jaxff._transitions.stages import Kinematic
 from jaxff.fitting._batches import Devices, row_of
 from jaxff.fitting._terms.elements import prepared

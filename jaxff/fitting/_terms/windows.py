@@ -28,9 +28,8 @@ from jaxff._geometry.kinematics import expand
 from jaxff._geometry.quadrature import chebyshev_basis
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import poison
-from jaxff._runtime.packing import Packed
-from jaxff._runtime.promotion import mixes_types
-from jaxff._runtime.types import Array
+from jaxff._runtime.pytrees import Packed
+from jaxff._runtime.types import Array, mixes_types
 from jaxff._transitions.stages import Kinematic
 from jaxff.fitting._terms.two_to_two import TwoToTwo
 

@@ -14,8 +14,8 @@ from jaxff._finite_volume.box import unpack_all
 from jaxff._finite_volume.design import Leaves
 from jaxff._geometry.kinematics import momentum_squared
 from jaxff._runtime.pointwise import pointwise
-from jaxff._runtime.progress import warn
-from jaxff._runtime.promotion import mixes_types
+from jaxff._runtime.process import warn
+from jaxff._runtime.types import mixes_types
 from jaxff._scattering.channels import Wave, as_wave
 from jaxff._spectrum.phases import in_mass_units
 from jaxff._spectrum.tables import Request, Tables, shared_tables

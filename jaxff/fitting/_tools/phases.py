@@ -10,7 +10,7 @@ from jaxff._currents.transition import WDf
 from jaxff._data.ensemble import Ensemble
 from jaxff._data.labels import Element, Produced
 from jaxff._data.samples import Samples
-from jaxff._runtime.promotion import mixes_types
+from jaxff._runtime.types import mixes_types
 from jaxff._scattering.amplitude import Amplitude
 from jaxff.fitting._tools.linear_model import MODEL_ERROR, linear_model
 

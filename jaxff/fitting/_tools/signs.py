@@ -10,7 +10,7 @@ from jaxff._data.columns import current_of
 from jaxff._data.ensemble import Ensemble, levels_of
 from jaxff._data.labels import Element
 from jaxff._data.samples import Samples
-from jaxff._runtime.promotion import mixes_types
+from jaxff._runtime.types import mixes_types
 from jaxff._scattering.amplitude import Amplitude
 from jaxff.fitting._estimate import Estimate
 from jaxff.fitting._tools.linear_model import MODEL_ERROR, linear_model

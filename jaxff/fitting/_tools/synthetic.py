@@ -16,7 +16,7 @@ from jaxff._data.samples import Samples
 from jaxff._finite_volume.box import Box
 from jaxff._production.sources import Source, source_for
 from jaxff._runtime.checks import integer, positive, refuse
-from jaxff._runtime.promotion import mixes_types
+from jaxff._runtime.types import mixes_types
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._spectrum.levels import levels
 from jaxff._spectrum.state import Like, State

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxff._runtime.memory import host_memory
+from jaxff._runtime.devices import host_memory
 from jaxff.io._atomic import FilePath
 
 MAX_COLUMNS = 10_000

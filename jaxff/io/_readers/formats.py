@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from jaxff._runtime.progress import warn
+from jaxff._runtime.process import warn
 from jaxff.io._readers.contents import Contents, Options
 from jaxff.io._readers.hadspec import is_hadspec, read_hadspec
 from jaxff.io._readers.hdf5 import read_hdf5

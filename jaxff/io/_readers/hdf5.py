@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxff._data.labels import looks_like_label
 from jaxff._runtime.checks import extra
-from jaxff._runtime.progress import warn
+from jaxff._runtime.process import warn
 from jaxff.io._readers.contents import Contents, Options, check_bytes, choose_group, damaged
 from jaxff.io._readers.npz import named_arrays
 from jaxff.io._readers.pycalq import is_pycalq, pycalq_names

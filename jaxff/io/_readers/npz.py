@@ -11,7 +11,7 @@ from typing import IO
 
 import numpy as np
 
-from jaxff._runtime.memory import host_memory
+from jaxff._runtime.devices import host_memory
 from jaxff.io._atomic import FilePath
 from jaxff.io._readers.contents import MAX_COLUMNS, Contents, Options, check_bytes, check_count
 from jaxff.io._readers.table import STATEMENTS, with_statements

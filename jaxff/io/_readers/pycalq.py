@@ -5,7 +5,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from jaxff._geometry.momenta import parse_momentum
-from jaxff._runtime.progress import warn
+from jaxff._runtime.process import warn
 from jaxff.io._atomic import FilePath
 from jaxff.io._readers.contents import Options, choose_group
 

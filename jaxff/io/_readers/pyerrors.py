@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxff._runtime.checks import extra
-from jaxff._runtime.progress import warn
+from jaxff._runtime.process import warn
 from jaxff.fitting._results.adapters import gamma_covariance
 from jaxff.io._readers.contents import Contents, Options, check_bytes, check_count, damaged, most_bytes, read_bytes
 from jaxff.io._readers.text import decoded

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxff._data.labels import looks_like_label
 from jaxff._runtime.checks import known_version
-from jaxff._runtime.progress import warn
+from jaxff._runtime.process import warn
 from jaxff.io._readers.contents import MAX_COLUMNS, Contents, Options, check_bytes, check_count, damaged
 from jaxff.io._readers.text import (
     COMMENT,

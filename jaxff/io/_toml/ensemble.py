@@ -12,7 +12,7 @@ from jaxff._finite_volume.box import Box
 from jaxff._finite_volume.design import check_size, default_range
 from jaxff._geometry.kinematics import momentum_squared, shifted_energy
 from jaxff._runtime.checks import positive
-from jaxff._runtime.progress import note
+from jaxff._runtime.process import note
 from jaxff._scattering.channels import Channel
 from jaxff.io._readers.contents import Options
 from jaxff.io._samples import read_samples

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxff._data.ensemble import at_constants
 from jaxff._runtime.checks import known_version
-from jaxff._runtime.progress import note, progress_bar, warn
+from jaxff._runtime.process import note, progress_bar, warn
 from jaxff._runtime.types import Devices
 from jaxff.fitting import Analysis, Ensemble, Report
 from jaxff.io._atomic import FilePath

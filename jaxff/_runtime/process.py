@@ -1,12 +1,18 @@
-"""What a user is told on the way. Progress bars and notices show on a terminal or in a notebook, and never in a log."""
+"""What passes between the process and its user: progress bars, notices, warnings and Ctrl-C.
+
+Bars and notices show on a terminal or in a notebook, and never in a log. This module is imported before JAX, so that an
+interrupt is caught while JAX is still loading.
+"""
 
 import os
+import signal
 import sys
 import threading
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TypeVar
 
 from tqdm import tqdm
@@ -80,3 +86,30 @@ def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
         if module.startswith("jaxff.") and not module.startswith(("jaxff._cli", "jaxff.__main__")):
             outermost = level
     warnings.warn(message, category, stacklevel=outermost + 1)
+
+
+# Ctrl-C while the `jaxff` command is still loading JAX, before any code of the command can catch it
+
+INTERRUPTED = "jaxff: interrupted"
+INTERRUPTED_STATUS = 130
+
+
+def _stop(*_: object) -> None:
+    os.write(2, f"{INTERRUPTED}\n".encode())
+    os._exit(INTERRUPTED_STATUS)  # nothing has been written yet, and an exception within an import would become another
+
+
+def _is_command() -> bool:
+    if sys.argv[:1] == ["-m"]:  # Python is still looking for the module
+        return sys.orig_argv[-len(sys.argv)] in ("jaxff", "-mjaxff")
+    return bool(sys.argv) and Path(sys.argv[0]).name in ("jaxff", "jaxff.exe")
+
+
+def finish_startup() -> None:
+    if signal.getsignal(signal.SIGINT) is _stop:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+_is_ours = threading.current_thread() is threading.main_thread()
+if _is_ours and _is_command() and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+    signal.signal(signal.SIGINT, _stop)

@@ -1,19 +1,25 @@
-"""Users' functions as arguments of compiled code.
+"""How a user's function enters compiled code.
 
-Keyed on a function alone, compiled code would miss a changed global, and a new lambda would be compiled anew. So the
-function is traced at every call. The steps that it takes are the key, and the numbers in it are arguments.
+Keyed on the function alone, compiled code would miss a changed global, and a new lambda would be compiled anew. So the
+function is traced at every call, and the steps that it takes are the key.
+
+- A `Snapshot` is an argument of a program, and the numbers in the function are its leaves. A function that has none,
+  because it needs concrete values, is run step by step.
+- A fit's model returns objects that hold further functions, so it cannot be an argument. It is `Watched`: it goes into
+  the key with its numbers, by what it computes now.
 """
 
-from collections.abc import Iterable
+import hashlib
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._runtime.functions import Function
 from jaxff._runtime.jaxprs import Split, Steps, split
-from jaxff._runtime.pytrees import Plain, pytree
+from jaxff._runtime.pytrees import Function, Plain, pytree, structure_key
 from jaxff._runtime.types import Array, Number
 
 Signature = tuple[tuple[tuple[int, ...], str], ...]  # the shape and the type of each argument
@@ -106,3 +112,54 @@ def stand_in(function: Function, place: int, signatures: Iterable[Signature]) ->
             return None
         snapshots[signature] = Snapshot(numbers, steps)
     return StandIn(snapshots, place)
+
+
+def is_foreign(node: object) -> bool:
+    """Whether it runs a user's code."""
+    is_ours = type(node).__module__.startswith("jaxff.") and not isinstance(node, Plain)
+    return callable(node) and not (is_ours and getattr(node, "is_ready", True))
+
+
+Made = TypeVar("Made")
+
+
+@pytree(has_leaves=False)
+@dataclass(frozen=True)
+class Facts:
+    """What a probe has to tell besides arrays: kinds, names and flags."""
+
+    values: tuple[object, ...]
+
+
+@pytree(has_leaves=False)
+@dataclass(frozen=True)
+class Watched(Generic[Made]):
+    """A function of one array. Two are equal if their probes took the same steps with the same numbers."""
+
+    function: Callable[[Array], Made] = field(compare=False)
+    fingerprint: Hashable
+    reads_argument: bool = field(compare=False)  # whether what the probe saw depends on the array at all
+    again: Callable[[], Hashable] = field(compare=False)  # takes the fingerprint once more
+
+    def __call__(self, x: Array) -> Made:
+        return self.function(x)
+
+    def has_changed(self) -> bool:
+        """Whether the function has come to compute something else since it was probed, as through a global."""
+        now = self.again()
+        # A function that gets a new key at every trace, as one with an unreadable program does, cannot be followed.
+        return now != self.fingerprint and now == self.again()
+
+
+def watched(
+    function: Callable[[Array], Made], x: Array, probe: Callable[..., object], *examples: object
+) -> Watched[Made]:
+    """probe(function(x), *examples) has to call all that a program may call of the result. Only shapes matter."""
+
+    def probed() -> tuple[Steps, str, Hashable]:
+        steps, numbers, structure = split(lambda x, *more: probe(function(x), *more), x, *examples)
+        digest = hashlib.sha256(b"".join(np.asarray(number).tobytes() for number in numbers))
+        return steps, digest.hexdigest(), structure_key(structure)
+
+    fingerprint = probed()
+    return Watched(function, fingerprint, fingerprint[0].reads_first, probed)
