@@ -6,8 +6,8 @@ are given. The results can stay on the host, where the little arithmetic between
 
 import math
 import time
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 from functools import lru_cache, partial, wraps
 from typing import Generic, NamedTuple, ParamSpec, TypeVar
 
@@ -16,13 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.batching import by_slopes, chunked, filled, looped
+from jaxff._runtime.batching import by_slopes, chunked, filled, looped, outline_of
 from jaxff._runtime.checks import as_floats, pinned
 from jaxff._runtime.devices import CACHE_ENTRIES, workspace_entries
 from jaxff._runtime.programs import Program, Work, at_top_level
 from jaxff._runtime.pytrees import Bundle, Function, Plain, bundled
 from jaxff._runtime.types import Array, Number, mixes_types
-from jaxff._runtime.user_code import Signature, Unforeseen, is_foreign, stand_in
+from jaxff._runtime.user_code import Signature, is_foreign, noting, snapshots_of
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -103,7 +103,11 @@ class Pointwise(Generic[Arguments, Result]):
 
         whole.__name__ = in_room.__name__ = kernel.__name__
         self._whole = Program(whole, what, static=("layout", "static"), work=work)
-        self._in_room = Program(in_room, what, static=("chunk", "static"), work=work)
+        # A few points are done long before an optimised program would have been compiled.
+        self._in_room = {
+            FEW: Program(in_room, what, static=("chunk", "static"), work="little"),
+            SOME: Program(in_room, what, static=("chunk", "static"), work=work),
+        }
 
     def _rows(self, points: object, shared: tuple, static: Static) -> Result:
         return self._kernel(points, *shared, **dict(static))
@@ -133,7 +137,7 @@ class Pointwise(Generic[Arguments, Result]):
 
         axes = len(layout.shape)
         rows = jax.tree.map(lambda leaf: filled(np.asarray(leaf).reshape(size, *np.shape(leaf)[axes:]), room), points)
-        results = self._in_room(bundled((rows, np.array(size), shared)), chunk_in(room, layout.cost), frozen)
+        results = self._in_room[room](bundled((rows, np.array(size), shared)), chunk_in(room, layout.cost), frozen)
         poll(jax.tree.leaves(results)[-1])
         on_host = jax.tree.map(lambda part: np.asarray(part)[:size].reshape(layout.shape + part.shape[1:]), results)
         return on_host if layout.on_host else jax.device_put(on_host)
@@ -162,43 +166,59 @@ def chunk_in(room: int, cost: int) -> int:
     return min(longest, 2 ** (max(1, available // cost).bit_length() - 1))
 
 
-def _no_signatures(kind: Hashable) -> dict[int, set[Signature]]:
-    return defaultdict(set)
+def _not_yet_known(kind: Hashable) -> dict[int, set[Signature]]:
+    return {}
 
 
 class EachPoint(Pointwise[Arguments, Result]):
-    """The same from a function of one point, which may run a user's functions among its `shared` arguments."""
+    """The same from a function of one point, which may run a user's functions among its `shared` arguments.
+
+    Each of those enters the program as a snapshot. If one has none, the kernel is run step by step.
+    """
 
     def __init__(self, kernel: Callable[Arguments, Result], what: str, work: Work) -> None:
         super().__init__(kernel, what, work)
-        # For each kind of call, the arguments with which each function has been called so far.
-        self._signatures: Callable[[Hashable], dict[int, set[Signature]]] = lru_cache(256)(_no_signatures)
+        # For each kind of call, and each function by its place among the leaves: how the kernel calls it.
+        self._signatures: Callable[[Hashable], dict[int, set[Signature]]] = lru_cache(256)(_not_yet_known)
 
     def _rows(self, points: object, shared: tuple, static: Static) -> Result:
         return jax.vmap(lambda point: self._kernel(point, *shared, **dict(static)))(points)
 
-    def _call(self, layout: _Layout, points: object, *shared: object, **static: Hashable) -> Result:
+    def _with_snapshots(self, point: object, shared: tuple, static: Static) -> tuple | None:
+        """`shared` with a snapshot in the place of each function, or None. `point` gives the shapes of one point."""
         leaves, structure = jax.tree.flatten(shared, is_leaf=is_foreign)
-        foreign = {place: leaf for place, leaf in enumerate(leaves) if is_foreign(leaf)}
-        if not foreign:
+        functions = {place: leaf for place, leaf in enumerate(leaves) if is_foreign(leaf)}
+        others = {place: as_floats(leaf) for place, leaf in enumerate(leaves) if place not in functions}
+        if any(hasattr(leaf, "is_ready") for leaf in functions.values()):
+            return None  # A general `Current` is more than a function.
+
+        def rebuilt(by_place: Mapping[int, object]) -> tuple:
+            return jax.tree.unflatten(structure, [by_place[place] for place in range(len(leaves))])
+
+        # The first call of each kind traces the kernel once, to see which arguments it hands to each function.
+        signatures = self._signatures((structure, outline_of((point, others)), static))
+        if not signatures:
+            seen: dict[int, set[Signature]] = {place: set() for place in functions}
+            noted = {place: noting(function, seen[place]) for place, function in functions.items()}
+            try:
+                jax.eval_shape(lambda x, rest: self._kernel(x, *rebuilt(rest | noted), **dict(static)), point, others)
+            except Exception:  # If the function is at fault, running it step by step will say so.
+                return None
+            signatures.update(seen)
+
+        snapshots = {place: snapshots_of(function, signatures[place]) for place, function in functions.items()}
+        return None if None in snapshots.values() else rebuilt(others | snapshots)
+
+    def _call(self, layout: _Layout, points: object, *shared: object, **static: Hashable) -> Result:
+        if not any(map(is_foreign, jax.tree.leaves(shared, is_leaf=is_foreign))):
             return super()._call(layout, points, *as_floats(shared), **static)
 
-        # Tracing the kernel shows, one at a time, with which arguments it calls them.
-        kind = structure, tuple(foreign), tuple(static.items()), tuple(map(np.iscomplexobj, jax.tree.leaves(points)))
-        signatures = self._signatures(kind)
-        are_functions = not any(hasattr(leaf, "is_ready") for leaf in foreign.values())  # a `Current` is more
-        while at_top_level() and are_functions:
-            stand_ins = {place: stand_in(function, place, signatures[place]) for place, function in foreign.items()}
-            if None in stand_ins.values():
-                break
-            compiled = [stand_ins[place] if place in foreign else as_floats(x) for place, x in enumerate(leaves)]
-            try:
-                return super()._call(layout, points, *jax.tree.unflatten(structure, compiled), **static)
-            except Unforeseen as call:
-                signatures[call.place].add(call.signature)
-            except NotImplementedError:  # a callback to the host may have no rule for vmap
-                break
-        return each(lambda point: self._kernel(point, *shared, **static), points, len(layout.shape))
+        axes = len(layout.shape)
+        point = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)[axes:], jnp.result_type(leaf)), points)
+        if at_top_level() and (compiled := self._with_snapshots(point, shared, tuple(static.items()))):
+            with suppress(NotImplementedError):  # A callback to the host may have no rule for vmap.
+                return super()._call(layout, points, *compiled, **static)
+        return each(lambda point: self._kernel(point, *shared, **static), points, axes)
 
 
 def each(function: Callable[[Tree], Result], points: Tree, axes: int) -> Result:

@@ -22,6 +22,7 @@ from jaxff._runtime.jaxprs import Split, Steps, split
 from jaxff._runtime.pytrees import Function, Plain, pytree, structure_key
 from jaxff._runtime.types import Array, Number
 
+Made = TypeVar("Made")
 Signature = tuple[tuple[tuple[int, ...], str], ...]  # the shape and the type of each argument
 
 
@@ -77,50 +78,51 @@ def snapshot(name: str, function: Function, *examples: np.ndarray, method: str |
     return Snapshot(numbers, steps, methods)
 
 
-class Unforeseen(Exception):
-    """A `StandIn` was called with arguments that it has no snapshot for."""
-
-    def __init__(self, place: int, signature: Signature) -> None:
-        self.place = place
-        self.signature = signature
+def _signature(arguments: Iterable[Number]) -> Signature:
+    return tuple((jnp.shape(x), jnp.result_type(x).name) for x in arguments)
 
 
-@pytree("place")
+def noting(function: Function, signatures: set[Signature]) -> Function:
+    """The same function, which also adds to `signatures` how it is called."""
+
+    def noted(*arguments: Number) -> Number:
+        signatures.add(_signature(arguments))
+        return function(*arguments)
+
+    return Plain(noted)
+
+
+@pytree()
 @dataclass(frozen=True)
-class StandIn:
-    """A function whose arguments are not known in advance. `place` tells it from the others of one call."""
+class Snapshots:
+    """One for each way in which a kernel calls a function, as with a real and with a complex Q²."""
 
-    snapshots: dict[Signature, Snapshot]
-    place: int
+    by_signature: dict[Signature, Snapshot]
 
     def __call__(self, *arguments: Number) -> jax.Array:
-        signature = tuple((jnp.shape(x), jnp.result_type(x).name) for x in arguments)
-        if signature not in self.snapshots:
-            raise Unforeseen(self.place, signature)
-        return self.snapshots[signature](*arguments)
+        if (signature := _signature(arguments)) not in self.by_signature:
+            raise NotImplementedError(f"there is no snapshot for the arguments {signature}")
+        return self.by_signature[signature](*arguments)
 
 
-def stand_in(function: Function, place: int, signatures: Iterable[Signature]) -> StandIn | None:
+def snapshots_of(function: Function, signatures: Iterable[Signature]) -> Snapshots | None:
     """None for a function that needs concrete values, holds programs with tables of their own, or has no key."""
-    snapshots = {}
+    by_signature = {}
     for signature in signatures:
         try:
             steps, numbers, _ = _traced(function, [np.ones(*argument) for argument in signature])
-        except Exception:  # if the function is at fault, running it step by step will say so
+        except Exception:  # If the function is at fault, running it step by step will say so.
             return None
         if steps.has_arrays or not steps.fingerprint:
             return None
-        snapshots[signature] = Snapshot(numbers, steps)
-    return StandIn(snapshots, place)
+        by_signature[signature] = Snapshot(numbers, steps)
+    return Snapshots(by_signature)
 
 
 def is_foreign(node: object) -> bool:
     """Whether it runs a user's code."""
     is_ours = type(node).__module__.startswith("jaxff.") and not isinstance(node, Plain)
     return callable(node) and not (is_ours and getattr(node, "is_ready", True))
-
-
-Made = TypeVar("Made")
 
 
 @pytree(has_leaves=False)

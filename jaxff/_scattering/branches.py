@@ -1,7 +1,8 @@
 """A function on every refit, with its angles and signs carried continuously from the central fit.
 
 The refits are mapped over an axis that has a name, and the central fit comes first in every chunk. So code deep inside
-the function can ask what a value is there, and is unchanged wherever it runs outside of such a map.
+the function can ask what a value is there. `over_refits` sets a context that says so; outside of it, `continuous` and
+`with_central_sign` change nothing.
 """
 
 from collections.abc import Callable
@@ -18,6 +19,7 @@ Rows = TypeVar("Rows")
 Result = TypeVar("Result")
 
 _AXIS = "jaxff refits"
+_is_over_refits = jax.make_user_context(False)  # jit traces anew when this changes
 _PERIODS = (np.pi, 2 * np.pi, 180.0, 360.0)
 _FEWEST = 20  # refits; fewer could fall into the pattern of a wrapped angle by chance
 
@@ -29,33 +31,32 @@ def over_refits(function: Callable[[Rows], Result], rows: Rows, chunk: int) -> R
     places = np.c_[np.zeros(len(others), int), others]  # (chunks, 1 + chunk)
 
     def in_chunks(chunks: Rows) -> Result:
-        return jax.lax.map(jax.vmap(function, axis_name=_AXIS), chunks)
+        with _is_over_refits(True):
+            return jax.lax.map(jax.vmap(function, axis_name=_AXIS), chunks)
 
     results = run_once(in_chunks, jax.tree.map(lambda column: column[places], rows), "a function of the parameters")
     return jax.tree.map(lambda part: np.concatenate(np.asarray(part)[:, 1:])[:count], results)
 
 
-def _in_central_fit(value: jax.Array) -> jax.Array | None:
-    """None outside of `over_refits`."""
-    try:
-        is_central = jax.lax.axis_index(_AXIS) == 0
-    except NameError:
-        return None
+def _in_central_fit(value: jax.Array) -> jax.Array:
+    """What `value` is in the first row of the chunk. Only that row adds to the sum over the named axis."""
+    is_central = jax.lax.axis_index(_AXIS) == 0
     return jax.lax.psum(jnp.where(is_central, jax.lax.stop_gradient(value), 0), _AXIS)
 
 
 def continuous(angle: jax.Array, period: float) -> jax.Array:
-    """On the branch that lies nearest to the central fit's."""
-    if (central := _in_central_fit(angle)) is None:
+    """The angle on the branch that lies nearest to the central fit's."""
+    if not _is_over_refits.value:
         return angle
-    return angle - period * jnp.nan_to_num(jnp.round((angle - central) / period))
+    turns = jnp.round((angle - _in_central_fit(angle)) / period)
+    return angle - period * jnp.nan_to_num(turns)
 
 
 def with_central_sign(vector: jax.Array) -> jax.Array:
-    """For a vector whose common sign is free."""
-    if (central := _in_central_fit(vector)) is None:
+    """A vector whose common sign is free, with the sign that it has in the central fit."""
+    if not _is_over_refits.value:
         return vector
-    return jnp.where(jnp.vdot(central, vector).real < 0, -vector, vector)
+    return jnp.where(jnp.vdot(_in_central_fit(vector), vector).real < 0, -vector, vector)
 
 
 def without_wraps(values: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from jaxff._geometry.kinematics import dot
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.batching import anywhere, take
 from jaxff._runtime.checks import integer, numbers, poison, positive, refuse, surely, traced
-from jaxff._runtime.devices import CACHE_ENTRIES, room_for, workspace_entries
+from jaxff._runtime.devices import room_for
 from jaxff._runtime.pointwise import FEW, SOME, broadcast, has_room, pointwise, returns_jax_arrays
 from jaxff._runtime.programs import program
 from jaxff._runtime.types import Array, Number, Numbers, mixes_types
@@ -142,24 +142,18 @@ def _by_cheapest(by: Callable[[Rules, _Point], Array], point: _Point, rank: int)
             if not len(left):
                 break
     cost, rule, left = min(options, key=lambda option: option[0])
+    if cost > _GENERAL_COST * point.s_f.size:
+        return by((None,), point)
     if not len(left):
         return by((rule,), point)
     flat = jax.tree.map(np.ravel, point)
-    size = flat.s_f.size
-    if cost > _GENERAL_COST * size:
-        left = np.arange(size)
-        values = np.zeros((size, len(structures(rank))), complex)
-    else:
-        # An easy point stands in for each hard one, so that the shape stays the same and no NaN arises.
-        places = np.arange(size)
-        places[left] = np.delete(places, left)[0]
-        values = np.array(by((rule,), take(flat, places.reshape(point.s_f.shape)))).reshape(size, -1)
-
-    # The hard points go in rooms of one size, so that their number compiles nothing. A CPU is as quick in the smaller.
-    room = FEW if workspace_entries() <= CACHE_ENTRIES and len(left) <= SOME else SOME
-    for rows in np.array_split(left, math.ceil(len(left) / room)):
-        values[rows] = by((None,), take(flat, rows))
-    return values.reshape(*point.s_f.shape, -1)
+    # An easy point stands in for each hard one, so that the shape stays the same and no NaN arises.
+    places = np.arange(point.s_f.size)
+    places[left] = np.delete(places, left)[0]
+    values = np.array(by((rule,), take(flat, places.reshape(point.s_f.shape))))
+    for rows in np.array_split(left, math.ceil(len(left) / SOME)):  # so that their number compiles nothing
+        values.reshape(point.s_f.size, -1)[rows] = by((None,), take(flat, rows))
+    return values
 
 
 @pointwise("the triangle", is_costly=True)
