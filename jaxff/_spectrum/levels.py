@@ -25,7 +25,7 @@ from jaxff._spectrum.condition import Condition, Interaction, Jumps
 from jaxff._spectrum.doubts import warn_outside_formalism
 from jaxff._spectrum.free_states import FreePoles, Residues
 from jaxff._spectrum.roots import Look, Wanted, advance, first_search, solve
-from jaxff._spectrum.tables import Request, Tables, shared_tables, tables_for
+from jaxff._spectrum.tables import Padding, Request, Tables, tables_for
 
 # Unphysical amplitudes have roots of negative norm, which count −1 and could hide a level. Cells keep them apart.
 EDGES = np.r_[0.0, (np.arange(256) + 0.381966) / 256, 1.0]
@@ -104,7 +104,7 @@ def _lowest(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude, size:
 
 def _all_levels(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude) -> jax.Array:
     """For concrete arguments, by two programs that serve every frame, irrep, volume and number of levels."""
-    (tables,) = shared_tables((request,), any_frame=True)
+    (tables,) = tables_for([request], Padding.ANY_FRAME)
     jumps = _jumps(tables, boxes, amplitude)
     refuse_traced(
         jumps, "the number of levels is not known under jit or vmap: give size=n for the lowest n, padded with NaN"
@@ -169,13 +169,15 @@ def levels(
         volume, d, irrep_name(d, irrep), amplitude.partial_waves, channels=coupled_to(amplitude, len(boxes), channel)
     )
     if size is not None:
-        e = _lowest(tables_for(request), boxes, amplitude, integer("size", size, 1, 100_000))
+        (tables,) = tables_for([request], Padding.LEAST)
+        e = _lowest(tables, boxes, amplitude, integer("size", size, 1, 100_000))
         if not traced(boxes, amplitude, e) and np.isnan(np.asarray(e)[0]):
             _all_levels(request, boxes, amplitude)  # raises if the cause is a NaN in the amplitude
     elif not traced(boxes, amplitude):
         e = _all_levels(request, boxes, amplitude)
     else:
         total = len(_all_levels(request, *jax.lax.stop_gradient((boxes, amplitude))))
-        e = _lowest(tables_for(request), boxes, amplitude, bucket(max(total, 8)))[:total]
+        (tables,) = tables_for([request], Padding.LEAST)
+        e = _lowest(tables, boxes, amplitude, bucket(max(total, 8)))[:total]
     warn_outside_formalism(box, e, request.channels)
     return e

@@ -20,7 +20,7 @@ from jaxff._scattering.amplitude import above_threshold
 from jaxff._scattering.channels import MAX_SPIN, Wave, as_wave, check_wave
 from jaxff._scattering.scattering import phase
 from jaxff._spectrum.doubts import warn_outside_formalism
-from jaxff._spectrum.tables import Request, Tables, every_wave, shared_tables, tables_for
+from jaxff._spectrum.tables import Padding, Request, Tables, every_wave, tables_for
 
 
 @mixes_types
@@ -70,7 +70,9 @@ def box_matrix(
 
 def _tables(request: Request, boxes: Sequence[Leaves], e: Array) -> Tables:
     """A few energies take tables that share their program with other frames."""
-    return shared_tables((request,), any_frame=True)[0] if has_room(e.size, boxes, e, room=FEW) else tables_for(request)
+    is_few = has_room(e.size, boxes, e, room=FEW)
+    (tables,) = tables_for([request], Padding.ANY_FRAME if is_few else Padding.LEAST)
+    return tables
 
 
 def in_mass_units(tables: Tables, boxes: Sequence[Leaves], e: Array) -> jax.Array:

@@ -25,7 +25,7 @@ from jaxff._scattering.index import index_of
 from jaxff._spectrum.condition import Interaction
 from jaxff._spectrum.doubts import warn_outside_formalism
 from jaxff._spectrum.state import State
-from jaxff._spectrum.tables import Request, Tables, every_wave, tables_for, tables_of_any_irrep
+from jaxff._spectrum.tables import Padding, Request, Tables, every_wave, tables_for
 from jaxff._spectrum.wavefunction import Wavefunction, aligned, free_amplitudes, wavefunction
 
 MISMATCH = 1e-3  # how far from singular, relatively, the quantization condition may be at a level
@@ -75,7 +75,7 @@ def _at_levels(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude, 
     """A few energies take tables that share their program with other frames and irreps."""
     is_few = has_room(e.size, boxes, amplitude, e, room=FEW)
     slots = len(request.slot_waves)
-    tables = tables_of_any_irrep(request) if is_few else tables_for(request)
+    (tables,) = tables_for([request], Padding.ANY_IRREP if is_few else Padding.LEAST)
     found = _wavefunctions.over(e.shape, 2 * tables.cost, entries=8 * slots, on_host=True)(e, tables, boxes, amplitude)
     return jax.tree.map(lambda part: part[..., :slots] if is_few and part.ndim > e.ndim else part, found)
 
@@ -89,7 +89,7 @@ def _free_parts(state: tuple[Array, Array], tables: Tables, boxes: Sequence[Leav
 
 def _on_free_states(request: Request, boxes: Sequence[Leaves], e: Array, direction: Array) -> Array:
     """Unit vectors of `free_amplitudes`; shape e.shape + (amplitudes,)."""
-    tables = tables_for(request)
+    (tables,) = tables_for([request], Padding.LEAST)
     entries = sum(part.free.states.shape[1] * len(part.free.momenta) for part in tables.by_channel.values())
     kernel = _free_parts.over(e.shape, entries * direction.shape[-1], entries=entries, on_host=True)
     return kernel((e, direction), tables, boxes)

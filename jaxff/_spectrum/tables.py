@@ -5,6 +5,7 @@ Its matrices run over *slots*: one for each occurrence of the irrep in each part
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ from jaxff._scattering.channels import MAX_WAVE, Channels, Species, Wave, channe
 from jaxff._spectrum.free_states import FreePoles, FreeStates, Residues, free_poles, free_states
 
 MAX_SLOTS = 128
-_USUAL = ((0, 0, 0), (0, 0, 1), (0, 1, 1), (1, 1, 1))
+_USUAL_FRAMES = ((0, 0, 0), (0, 0, 1), (0, 1, 1), (1, 1, 1))
 _MOST_FILLED = 16  # slots; filling up to more would cost more time than a compilation
 
 
@@ -208,59 +209,99 @@ def _build(request: Request, size: int, lmax: dict[int, int]) -> Tables:
     return Tables(np.array(request.d, float), slots, by_channel, request.volume.species, size)
 
 
-def _highest(waves: Sequence[Wave]) -> dict[int, int]:
+def _highest_l(waves: Sequence[Wave]) -> dict[int, int]:
     return {n: max(wave.l for wave in waves if wave.channel == n) for n in sorted({wave.channel for wave in waves})}
 
 
+class Padding(Enum):
+    """How far the arrays of `Tables` are padded.
+
+    Tables of one shape share their compiled programs, but every padded entry costs time at each energy. All paddings
+    but `LEAST` have forward-mode derivatives only.
+    """
+
+    # The smallest tables, which are the quickest for many energies and serve every transformation of JAX.
+    LEAST = auto()
+    # One shape for all the requests of the call, which must have the same waves. A fit takes these for its irreps.
+    COMMON = auto()
+    # A shape that depends on the number of slots alone, except in very large volumes or fast frames.
+    ANY_FRAME = auto()
+    # The shape of `ANY_FRAME`, with as many slots as any irrep of the usual frames has.
+    ANY_IRREP = auto()
+
+
+def tables_for(requests: Sequence[Request], padding: Padding) -> tuple[Tables, ...]:
+    """The tables of each request, on the device. They are cached. An irrep that holds none of the waves is refused."""
+    if padding is Padding.LEAST:
+        return tuple(_smallest(request) for request in requests)
+    return _of_one_shape(tuple(requests), padding)
+
+
 @lru_cache(maxsize=256)
-def tables_for(request: Request) -> Tables:
-    """The smallest tables, which are the quickest for many energies and serve every transformation of JAX."""
+def _smallest(request: Request) -> Tables:
+    """The tables without filler slots. Only the lists of free states are rounded up, so that similar boxes agree."""
     _check(request)
-    tables = _build(request, len(request.slot_waves), _highest(request.slot_waves))
-    by_channel = {
-        n: part._replace(
-            free=part.free.widened(bucket(max(len(part.free.momenta), 4)), bucket(len(part.free.keys) + 4))
-        )
-        for n, part in tables.by_channel.items()
-    }
-    return on_device(replace(tables, by_channel=by_channel, active=int(np.sum(tables.slots.wave >= 0))))
+    tables = _build(request, len(request.slot_waves), _highest_l(request.slot_waves))
+    by_channel = {}
+    for channel, (b, free) in tables.by_channel.items():
+        momenta = bucket(max(len(free.momenta), 4))
+        orbits = bucket(len(free.keys) + 4)
+        by_channel[channel] = ChannelTables(b, free.widened(momenta, orbits))
+    interacting = int(np.sum(tables.slots.wave >= 0))
+    return on_device(replace(tables, by_channel=by_channel, active=interacting))
 
 
-def _of_one_shape(requests: Sequence[Request], size: int, any_frame: bool) -> list[Tables]:
+@lru_cache(maxsize=128)
+def _of_one_shape(requests: tuple[Request, ...], padding: Padding) -> tuple[Tables, ...]:
+    """The tables of requests for the same waves, with their slots, sums and free states padded to one shape."""
     for request in requests:
         _check(request)
-    lmax = _highest(requests[0].waves + requests[0].idle)
+    if padding is Padding.ANY_IRREP:
+        size, active = _slots_of_any_irrep(requests)
+    else:
+        size = active = _most_slots(requests)
+    lmax = _highest_l(requests[0].waves + requests[0].idle)
     built = [_build(request, size, lmax) for request in requests]
-    for highest in set(lmax.values()):  # channels of one shape share their code too
-        places = [(tables, n) for tables in built for n in lmax if lmax[n] == highest]
-        widened = sums_of_one_shape([tables.by_channel[n].b.sums for tables, n in places], any_frame=any_frame)
-        for (tables, n), sums in zip(places, widened, strict=True):
-            tables.by_channel[n] = tables.by_channel[n]._replace(b=replace(tables.by_channel[n].b, sums=sums))
-    for n in lmax:
-        parts = [tables.by_channel[n] for tables in built]
-        momenta = capacity(max(len(part.free.momenta) for part in parts), 1024 if any_frame else 64)
-        classes = capacity(max(len(part.free.keys) for part in parts) + 1, 256 if any_frame else 16)
-        for tables, part in zip(built, parts, strict=True):
-            tables.by_channel[n] = part._replace(free=part.free.widened(momenta, classes))
-    return built
+    any_frame = padding is not Padding.COMMON
+    _pad_sums(built, lmax, any_frame)
+    _pad_free_states(built, any_frame)
+    return on_device(tuple(replace(tables, active=active) for tables in built))
 
 
-@lru_cache(maxsize=64)
-def shared_tables(requests: tuple[Request, ...], *, any_frame: bool = False) -> tuple[Tables, ...]:
-    """Tables for the same waves in several irreps or volumes, of one shape so that they share compiled code.
-
-    With `any_frame`, that shape depends on the number of slots alone, but for very large volumes or fast frames. The
-    tables have forward-mode derivatives only.
-    """
-    return on_device(tuple(_of_one_shape(requests, max(len(r.slot_waves) for r in requests), any_frame)))
+def _most_slots(requests: Sequence[Request]) -> int:
+    return max(len(request.slot_waves) for request in requests)
 
 
-@lru_cache(maxsize=64)
-def tables_of_any_irrep(request: Request) -> Tables:
-    """As with `any_frame`, and with as many slots as any irrep of the usual frames has."""
-    fermionic = request.volume.species[0].fermionic
-    every = [request, *(request._replace(d=d, irrep=name) for d in _USUAL for name in irrep_names(d, fermionic))]
-    size, active = (max(len(r._replace(idle=idle).slot_waves) for r in every) for idle in (request.idle, ()))
-    if size > _MOST_FILLED:
-        size, active = len(request.slot_waves), len(request._replace(idle=()).slot_waves)
-    return on_device(replace(_of_one_shape([request], size, True)[0], active=active))
+def _slots_of_any_irrep(requests: Sequence[Request]) -> tuple[int, int]:
+    """The most slots, and the most interacting slots, that the waves have in any irrep of the usual frames."""
+    first = requests[0]
+    fermionic = first.volume.species[0].fermionic
+    served = list(requests)
+    for d in _USUAL_FRAMES:
+        served += [first._replace(d=d, irrep=irrep) for irrep in irrep_names(d, fermionic)]
+    if _most_slots(served) > _MOST_FILLED:
+        served = list(requests)
+    return _most_slots(served), _most_slots([request._replace(idle=()) for request in served])
+
+
+def _pad_sums(built: Sequence[Tables], lmax: dict[int, int], any_frame: bool) -> None:
+    """Pad the sums over the lattice in place. Channels of the same lmax get one shape, and so share their code too."""
+    for highest in set(lmax.values()):
+        channels = [channel for channel in lmax if lmax[channel] == highest]
+        places = [(tables.by_channel, channel) for tables in built for channel in channels]
+        unpadded = [by_channel[channel].b.sums for by_channel, channel in places]
+        padded = sums_of_one_shape(unpadded, any_frame=any_frame)
+        for (by_channel, channel), sums in zip(places, padded, strict=True):
+            b, free = by_channel[channel]
+            by_channel[channel] = ChannelTables(replace(b, sums=sums), free)
+
+
+def _pad_free_states(built: Sequence[Tables], any_frame: bool) -> None:
+    """Pad each channel's lists of free momenta and of their orbits in place."""
+    least_momenta, least_orbits = (1024, 256) if any_frame else (64, 16)
+    for channel in built[0].by_channel:
+        unpadded = [tables.by_channel[channel].free for tables in built]
+        momenta = capacity(max(len(free.momenta) for free in unpadded), least_momenta)
+        orbits = capacity(max(len(free.keys) for free in unpadded) + 1, least_orbits)
+        for tables, free in zip(built, unpadded, strict=True):
+            tables.by_channel[channel] = tables.by_channel[channel]._replace(free=free.widened(momenta, orbits))

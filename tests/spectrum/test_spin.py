@@ -9,7 +9,7 @@ from jaxff import Amplitude, Block, Box, Channel, PoleSum, State, Wave, box_matr
 from jaxff._finite_volume.box import unpack_all
 from jaxff._geometry.spin import clebsch_gordan, rotation_about
 from jaxff._spectrum.phases import in_mass_units
-from jaxff._spectrum.tables import Request, every_wave, shared_tables
+from jaxff._spectrum.tables import Padding, Request, every_wave, tables_for
 
 pytestmark = pytest.mark.slow
 
@@ -86,7 +86,9 @@ def request_of(case):
 def test_every_box_matrix_against_two_hadrons_in_box():
     for cases in peer_cases():
         boxes, requests = zip(*map(request_of, cases), strict=True)
-        for case, box, request, tables in zip(cases, boxes, requests, shared_tables(requests), strict=True):
+        for case, box, request, tables in zip(
+            cases, boxes, requests, tables_for(requests, Padding.COMMON), strict=True
+        ):
             size = len(case["basis"])
             b = np.asarray(in_mass_units(tables, unpack_all(box)[1], np.float64(case["e"])))
             check_against_peer(case, b[:size, :size], request.slot_waves)

@@ -11,7 +11,7 @@ from jaxff._data.ensemble import Ensemble, sampled_leaves
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import channels_with
 from jaxff._spectrum.interpolation import Interpolated
-from jaxff._spectrum.tables import Request, Slots, shared_tables, slots_of
+from jaxff._spectrum.tables import Padding, Request, Slots, slots_of, tables_for
 from jaxff.fitting._terms.b_tables import irreps_of, search_range, tabulate, tabulated_volume
 from jaxff.fitting._terms.matching import Match, Untaken, assign
 from jaxff.fitting._terms.spectra import Spectrum
@@ -34,7 +34,7 @@ def tabulated(
     ]
     # All tables get one shape, so that one program makes them.
     every = tuple(dict.fromkeys(request for own in (*of_states.values(), *of_levels) for request in own))
-    tables = dict(zip(every, shared_tables(every), strict=True))
+    tables = dict(zip(every, tables_for(every, Padding.COMMON), strict=True))
 
     def b_of(n: int, requests: Sequence[Request], slots: int) -> Interpolated:
         return tabulate(ensembles[n], [tables[request] for request in requests], max(terms), slots)

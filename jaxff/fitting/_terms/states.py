@@ -24,7 +24,7 @@ from jaxff._scattering.blocks import Block
 from jaxff._scattering.channels import Wave
 from jaxff._spectrum.condition import Interaction
 from jaxff._spectrum.residues import bra_basis, row_basis, row_request, why_degenerate
-from jaxff._spectrum.tables import Request, Slots, Tables, shared_tables, slots_of
+from jaxff._spectrum.tables import Padding, Request, Slots, Tables, slots_of, tables_for
 from jaxff._spectrum.wavefunction import Wavefunction, aligned, free_amplitudes, wavefunction
 from jaxff.fitting._batches import Devices
 
@@ -154,7 +154,7 @@ class States:
     def tables(self, volume: Volume) -> dict[Tower, Tables]:
         """An irrep that the waves do not reach is refused here."""
         requests = self.requests(volume)
-        return dict(zip(requests, shared_tables(tuple(requests.values())), strict=True))
+        return dict(zip(requests, tables_for(list(requests.values()), Padding.COMMON), strict=True))
 
     def check(self, volume: Volume) -> None:
         """Refuse an irrep that the waves do not reach, or whose levels are degenerate whatever the parameters."""

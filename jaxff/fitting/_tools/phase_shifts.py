@@ -18,7 +18,7 @@ from jaxff._runtime.process import warn
 from jaxff._runtime.types import mixes_types
 from jaxff._scattering.channels import Wave, as_wave
 from jaxff._spectrum.phases import in_mass_units
-from jaxff._spectrum.tables import Request, Tables, shared_tables
+from jaxff._spectrum.tables import Padding, Request, Tables, tables_for
 from jaxff.fitting._estimate import Estimate, estimate
 from jaxff.fitting._results.record import record_of, versions
 
@@ -48,7 +48,7 @@ def points(ensemble: Ensemble, wave: Wave, levels: list[Level]) -> list[Point]:
             )
     boxes = sampled_leaves(ensemble, len(ensemble.sizes))
     found = []
-    for level, tables in zip(levels, shared_tables(requests) if levels else (), strict=True):
+    for level, tables in zip(levels, tables_for(requests, Padding.COMMON) if levels else (), strict=True):
         e = ensemble.energies[:, ensemble.levels.index(level)]
         b = np.asarray(_cotangents.over(e.shape, tables.cost, on_host=True)((e, boxes), tables))
         q2 = momentum_squared(e, *ensemble.mass_samples[:, wave.channel].T)
