@@ -16,7 +16,7 @@ from jaxff._runtime.types import Array, Devices, Number, mixes_types
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
-KEPT = "kept"
+KEPT = "kept"  # the name that marks an array which reverse mode is to store, and not to work out again
 
 
 def chunked(function: Callable[..., Result], *arrays: Array, cost: int, devices: Devices = None) -> Result:
@@ -28,7 +28,9 @@ def chunked(function: Callable[..., Result], *arrays: Array, cost: int, devices:
     if size <= rows:
         return function(*arrays)
     # A divisor of the size, if one is near, saves a padded copy of the result.
-    rows = next((n for n in range(rows, rows // 2, -1) if size % n == 0), math.ceil(size / math.ceil(size / rows)))
+    divisors = (n for n in range(rows, rows // 2, -1) if size % n == 0)
+    evenly = math.ceil(size / math.ceil(size / rows))
+    rows = next(divisors, evenly)
     count = math.ceil(size / rows)
     filler = count * rows - size
     blocks = [
@@ -48,7 +50,7 @@ def elementwise(function: Callable[..., Result], *arrays: Number, cost: int, dev
 
 
 def filled(rows: np.ndarray, room: int) -> np.ndarray:
-    """With the last row repeated until there are `room`."""
+    """The rows, with the last one repeated until their number is `room`."""
     result = np.empty((room, *rows.shape[1:]), rows.dtype)
     result[: len(rows)] = rows
     result[len(rows) :] = rows[-1]
@@ -56,35 +58,36 @@ def filled(rows: np.ndarray, room: int) -> np.ndarray:
 
 
 def take(arrays: Tree, rows: Array | np.intp | slice) -> Tree:
+    """These rows of each array of a tree."""
     return jax.tree.map(lambda array: array[rows], arrays)
 
 
 def overwrite(arrays: Tree, rows: np.ndarray, new: Tree) -> None:
-    """Some rows of NumPy arrays, in place."""
+    """Replace some rows of each NumPy array of a tree, in place."""
     for array, values in zip(jax.tree.leaves(arrays), jax.tree.leaves(new), strict=True):
         array[rows] = values
 
 
 def put(arrays: Tree, rows: np.ndarray, new: Tree) -> Tree:
-    """The same on a copy."""
+    """A copy of a tree of NumPy arrays, with some rows replaced."""
     copy = jax.tree.map(np.array, arrays)
     overwrite(copy, rows, new)
     return copy
 
 
 def outline_of(tree: object) -> Hashable:
-    """Its structure and its shapes."""
+    """What a tree's compiled code depends on: its structure, and the shape and kind of each leaf."""
     leaves, structure = jax.tree.flatten(tree)
     return structure_key(structure), tuple((np.shape(leaf), np.iscomplexobj(leaf)) for leaf in leaves)
 
 
 def are_alike(trees: Sequence[object]) -> bool:
-    """So that they can be stacked."""
+    """Whether the trees have one outline, so that they can be stacked."""
     return len(set(map(outline_of, trees))) == 1
 
 
 def for_each(function: Callable[[Tree], Result], trees: Sequence[Tree]) -> list[Result]:
-    """If they `are_alike`, it is traced and compiled once."""
+    """function(tree) for each tree. If the trees `are_alike`, the function is traced and compiled only once."""
     if len(trees) < 2 or not are_alike(trees):
         return list(map(function, trees))
     results = jax.lax.map(function, jax.tree.map(lambda *parts: jnp.stack(parts), *trees))
@@ -130,7 +133,7 @@ def on_device(tree: Tree) -> Tree:
 
 
 def at_once(function: Callable[[], Result]) -> Result:
-    """Run it now, also under a trace or a mesh, for a result that is safe to cache."""
+    """Run a function now, also under a trace or a mesh, for a result that is safe to cache."""
     with jax.core.eval_context():
         return without_mesh(function)
 

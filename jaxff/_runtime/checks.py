@@ -23,6 +23,7 @@ def require_x64() -> None:
 
 
 def traced(*trees: object) -> bool:
+    """Whether any value is known only symbolically, as under jit, vmap or grad."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
@@ -32,7 +33,7 @@ def pinned(value: object) -> bool:
 
 
 def on_host(array: Array) -> Array:
-    """As a NumPy array, unless it is traced or `pinned`."""
+    """The array as one of NumPy, unless it is traced or `pinned`."""
     return array if isinstance(array, jax.core.Tracer) or pinned(array) else np.asarray(array)
 
 
@@ -47,7 +48,7 @@ def surely(flags: bool | np.bool_ | Array) -> bool:
 
 
 def refuse_traced(values: object, message: str) -> None:
-    """For what sizes an array."""
+    """Refuse traced values where they would decide the size of an array."""
     if traced(values):
         raise ValueError(message)
 
@@ -95,7 +96,7 @@ def integer(name: str, value: object, low: int, high: int) -> int:
 
 
 def half_integer(name: str, value: float, high: float) -> float:
-    """A spin: an int if it is whole."""
+    """Check a spin, and return it as an int if it is whole."""
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if not (is_number and 0 <= value <= high and 2 * value % 1 == 0):
         raise ValueError(f"{name} = {value!r}: give one of 0, 0.5, 1, … up to {high:g}")
@@ -109,7 +110,7 @@ def sign(name: str, value: int) -> int:
 
 
 def four_vectors(p_f: Numbers, p_i: Numbers) -> tuple[Array, Array]:
-    """One pair of total four-momenta."""
+    """Check one pair of total four-momenta."""
     p_f, p_i = numbers("p_f", p_f), numbers("p_i", p_i)
     if p_f.shape != (4,) or p_i.shape != (4,):
         raise ValueError(f"p_f and p_i have shapes {p_f.shape} and {p_i.shape}: give one four-vector each, and vmap")
@@ -146,7 +147,7 @@ def poison(ok: bool | np.bool_ | Array) -> Array:
 
 
 def as_floats(tree: Tree) -> Tree:
-    """3, 3.0 and numpy.float64(3) are three types to jit, and would each be compiled for."""
+    """A tree with 64-bit floats for numbers. To jit, 3, 3.0 and numpy.float64(3) would be three programs."""
 
     def promoted(leaf: Array) -> Array:
         leaf = on_host(leaf)

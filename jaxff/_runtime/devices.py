@@ -73,12 +73,12 @@ def _installed() -> int:
 
 
 def host_memory() -> int:
-    """Bytes: the least of the host's, the container's and what `ulimit` leaves."""
+    """The least of the host's memory, the container's, and what `ulimit` leaves; in bytes."""
     return min([_installed(), *left_under_ulimit()])
 
 
 def _device_memory() -> int | None:
-    """Bytes, if the device says. A CPU does not, and nor do some accelerators."""
+    """The device's memory in bytes, if it says. A CPU does not, and nor do some accelerators."""
     try:
         return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     except (AttributeError, RuntimeError):
@@ -96,7 +96,7 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def out_of_memory(what: str) -> ValueError:
-    """For an allocation that no check foresaw."""
+    """The error for a failed allocation that no check foresaw."""
     return ValueError(
         f"{what} needs more than the memory at hand ({memory() / 2**30:.3g} GiB): ask for fewer energies, samples "
         "or waves at a time, or narrow the Box's e_min to e_max"
@@ -125,6 +125,7 @@ def _default_entries() -> int:
 
 
 def workspace_entries() -> int:
+    """How many complex array entries one chunk of work may hold."""
     return _chosen.value or _default_entries()
 
 
@@ -132,9 +133,8 @@ def workspace(megabytes: float) -> AbstractContextManager[None]:
     """Cut work into chunks of another size, within a `with` block.
 
     The default is 16 on a CPU, and up to an eighth of the memory on an accelerator, or 256 if that does not state its
-    memory. The environment variable JAXFF_WORKSPACE changes it.
-    Results do not depend on it beyond rounding. An `Analysis` keeps the size that it was
-    built under.
+    memory. The environment variable JAXFF_WORKSPACE changes it. Results do not depend on it beyond rounding. An
+    `Analysis` keeps the size that it was built under.
 
     Args:
         megabytes: About what one chunk holds.

@@ -1,7 +1,11 @@
 """Kernels that work point by point, compiled once for any small number of points.
 
-Outside jit, vmap and grad, the points are filled up on the host to a fixed room, and a loop stops after those that
-are given. The results can stay on the host, where the little arithmetic between two kernels needs no compiler.
+JAX compiles a function anew for each shape of its arguments, and that takes seconds. So outside jit, vmap and grad, the
+points are filled up on the host to a fixed length, which is called a *room*. A loop in the program stops after the
+points that were given, so the filler costs nothing. The results can stay on the host, where the little arithmetic
+between two kernels needs no compiler.
+
+Traced points, and more points than the larger room holds, are compiled for their own shape and taken in chunks.
 """
 
 import math
@@ -28,10 +32,14 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Tree = TypeVar("Tree")
 Shape = tuple[int, ...]
-FEW, SOME = 32, 2048  # the two rooms. On a CPU the first is worked through one point at a time.
+FEW = 32  # points in the smaller room, which a CPU works through one at a time
+SOME = 2048  # points in the larger room
+_CHUNKS_IN_A_ROOM = 32  # on a CPU
+_POLLING = 5e-4  # seconds for which a result is polled
 
 
 def broadcast(*arrays: Number) -> list[Array]:
+    """The arrays in their common shape. Those that are on the host stay there."""
     if len({np.shape(array) for array in arrays}) == 1:
         return [array if isinstance(array, jax.Array) else np.asarray(array) for array in arrays]
     return list(xp.broadcast_arrays(*arrays))
@@ -60,17 +68,17 @@ def has_room(size: int, *given: object, room: int = SOME) -> bool:
     return 0 < size <= room and is_plain and (jax.device_count() == 1 or not any(map(pinned, jax.tree.leaves(given))))
 
 
-class _Layout(NamedTuple):
+class _Workflow(NamedTuple):
     """How the points of one call are worked through."""
 
-    shape: Shape
-    cost: int
-    entries: int
+    shape: Shape  # the leading axes, over the points
+    cost: int  # array entries that one point holds while it is worked on
+    entries: int  # of one point's result
     devices: tuple[jax.Device, ...] | None
-    on_host: bool
+    on_host: bool  # whether a result that was made in a room is left as NumPy arrays
 
 
-_SINGLE = _Layout((), 1, 1, None, False)
+_SINGLE = _Workflow((), 1, 1, None, False)
 Static = tuple[tuple[str, Hashable], ...]
 
 
@@ -83,7 +91,8 @@ class Pointwise(Generic[Arguments, Result]):
     def __init__(self, kernel: Callable[Arguments, Result], what: str, work: Work, is_costly: bool = False) -> None:
         self._kernel: Callable[..., Result] = kernel
 
-        def whole(points: object, shared: tuple, layout: _Layout, static: Static) -> Result:
+        def whole(points: object, shared: tuple, layout: _Workflow, static: Static) -> Result:
+            """The program for points of one shape, which serves every transformation of JAX."""
             size = math.prod(layout.shape)
             axes = len(layout.shape)
             leaves, structure = jax.tree.flatten(points)
@@ -98,6 +107,7 @@ class Pointwise(Generic[Arguments, Result]):
             return jax.tree.map(lambda part: part.reshape(layout.shape + part.shape[1:]), flat)
 
         def in_room(given: Bundle[tuple[object, Array, tuple]], chunk: int, static: Static) -> Result:
+            """The program for the first `count` points of a room."""
             points, count, shared = given.opened()
             return looped(partial(self._rows, shared=shared, static=static), points, count, chunk)
 
@@ -126,13 +136,14 @@ class Pointwise(Generic[Arguments, Result]):
         One point holds about `cost` entries while it is worked on, and its result has about `entries`. With `on_host`,
         a result that was made in a room is left as NumPy arrays.
         """
-        return partial(self._call, _Layout(shape, cost, entries, devices, on_host))
+        return partial(self._call, _Workflow(shape, cost, entries, devices, on_host))
 
-    def _call(self, layout: _Layout, points: object, *shared: object, **static: Hashable) -> Result:
+    def _call(self, layout: _Workflow, points: object, *shared: object, **static: Hashable) -> Result:
         size = math.prod(layout.shape)
         frozen = tuple(static.items())
         room = FEW if size <= FEW else SOME
-        if layout.devices or room * layout.entries > CACHE_ENTRIES or not has_room(size, points, shared):
+        is_too_large = room * layout.entries > CACHE_ENTRIES  # The results of a full room would be slow to copy.
+        if layout.devices or is_too_large or not has_room(size, points, shared):
             return self._whole(points, shared, layout, frozen)
 
         axes = len(layout.shape)
@@ -151,18 +162,21 @@ class Pointwise(Generic[Arguments, Result]):
 
 
 def poll(result: jax.Array) -> None:
-    """A small kernel is done sooner than a thread could go to sleep and be woken."""
+    """Wait actively for a moment, because a small kernel is done sooner than a thread could sleep and be woken."""
     if isinstance(result, jax.core.Tracer):
         return
-    end = time.perf_counter() + 5e-4
+    end = time.perf_counter() + _POLLING
     while not result.is_ready() and time.perf_counter() < end:  # type: ignore[attr-defined]
         pass
 
 
 def chunk_in(room: int, cost: int) -> int:
-    """A power of two. A CPU gains little from long rows, and an accelerator takes all that its workspace holds."""
+    """How many points of a room are worked on at a time, as a power of two.
+
+    A CPU gains little from long rows, and an accelerator takes all that its workspace holds.
+    """
     available = workspace_entries()
-    longest = room if available > CACHE_ENTRIES else max(1, room // 32)
+    longest = room if available > CACHE_ENTRIES else max(1, room // _CHUNKS_IN_A_ROOM)
     return min(longest, 2 ** (max(1, available // cost).bit_length() - 1))
 
 
@@ -171,7 +185,7 @@ def _not_yet_known(kind: Hashable) -> dict[int, set[Signature]]:
 
 
 class EachPoint(Pointwise[Arguments, Result]):
-    """The same from a function of one point, which may run a user's functions among its `shared` arguments.
+    """A `Pointwise` made from a function of one point, which may run a user's functions among its `shared` arguments.
 
     Each of those enters the program as a snapshot. If one has none, the kernel is run step by step.
     """
@@ -209,7 +223,7 @@ class EachPoint(Pointwise[Arguments, Result]):
         snapshots = {place: snapshots_of(function, signatures[place]) for place, function in functions.items()}
         return None if None in snapshots.values() else rebuilt(others | snapshots)
 
-    def _call(self, layout: _Layout, points: object, *shared: object, **static: Hashable) -> Result:
+    def _call(self, layout: _Workflow, points: object, *shared: object, **static: Hashable) -> Result:
         if not any(map(is_foreign, jax.tree.leaves(shared, is_leaf=is_foreign))):
             return super()._call(layout, points, *as_floats(shared), **static)
 
@@ -231,10 +245,12 @@ def each(function: Callable[[Tree], Result], points: Tree, axes: int) -> Result:
 def pointwise(
     what: str, *, work: Work = "sums", is_costly: bool = False
 ) -> Callable[[Callable[Arguments, Result]], Pointwise[Arguments, Result]]:
+    """Make a `Pointwise` of a kernel. `what` names it in the notice that a user sees while it compiles."""
     return lambda kernel: Pointwise(kernel, what, work, is_costly)
 
 
 def each_point(what: str) -> Callable[[Callable[Arguments, Result]], EachPoint[Arguments, Result]]:
+    """Make an `EachPoint` of a function of one point."""
     return lambda function: EachPoint(function, what, work="little")
 
 

@@ -22,6 +22,7 @@ DELAY = 1.0  # seconds before anything is shown
 
 
 def _is_watched() -> bool:
+    """Whether a person sees the output as it comes, and has not asked for quiet."""
     is_interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return is_interactive and not os.environ.get("JAXFF_QUIET")
 
@@ -54,6 +55,7 @@ def announce(what: str) -> bool:
 
 
 def withdraw() -> None:
+    """Take away the line that `announce` has shown, or is about to show."""
     timer = _notices.timer
     _notices.timer = None
     assert timer is not None
@@ -65,6 +67,7 @@ def withdraw() -> None:
 
 @contextmanager
 def doing(what: str, shown: bool = True) -> Iterator[None]:
+    """Announce some work for as long as a `with` block lasts."""
     is_ours = shown and announce(what)
     try:
         yield
@@ -106,6 +109,7 @@ def _is_command() -> bool:
 
 
 def finish_startup() -> None:
+    """Give Ctrl-C back to Python, once the command can catch it."""
     if signal.getsignal(signal.SIGINT) is _stop:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -54,7 +54,10 @@ def at_top_level() -> bool:
 
 
 def compiler_options(work: Work) -> Options:
-    """On a CPU, LLVM's higher levels double the wait and gain nothing here. Whatever XLA_FLAGS sets is left alone."""
+    """XLA's options for a program that does this kind of work. Whatever XLA_FLAGS sets is left alone.
+
+    On a CPU, LLVM's higher levels of optimisation double the wait and gain nothing here.
+    """
     if jax.default_backend() != "cpu":
         return {}
     options: Options = {
@@ -84,7 +87,7 @@ def _is_accepted(name: str, value: int | bool | str) -> bool:
 
 @contextmanager
 def rare_collections() -> Iterator[None]:
-    """Tracing makes many objects that all stay alive, and Python would search them for garbage again and again."""
+    """Put off Python's searches for garbage. Tracing makes many objects that all stay alive, and they are in vain."""
     thresholds = gc.get_threshold()
     if not 0 < thresholds[0] < _RARE:  # then whoever set it puts it back
         yield
@@ -187,18 +190,22 @@ def _withdraw_notice() -> None:
 def program(
     what: str, *, static: Sequence[str] = (), work: Work = "sums"
 ) -> Callable[[Callable[Arguments, Result]], Program[Arguments, Result]]:
+    """Make a `Program` of a function. `static` names the arguments that are part of its key."""
     return lambda function: Program(function, what, static=static, work=work)
 
 
 def run_once(function: Callable[[Given], Result], given: Given, what: str) -> Result:
-    """The arrays that `function` closes over become arguments, so that a cache on disk serves other data too."""
+    """function(given), compiled as a whole for this one call.
+
+    The arrays that the function closes over become arguments, so that a cache on disk serves other data too.
+    """
     with rare_collections():
         steps, constants, structure = split(function, given, keeps_literals=True)
 
     def once(constants: list[Array], leaves: list[Array]) -> Sequence[jax.Array]:
         return steps.run(*constants, *leaves)
 
-    return jax.tree.unflatten(structure, Program(once, what)(constants, jax.tree.leaves(given)))
+    return jax.tree.unflatten(structure, Program(once, what, work="steps")(constants, jax.tree.leaves(given)))
 
 
 def compile_ahead(lowered: jax.stages.Lowered) -> Future[None]:
@@ -235,6 +242,7 @@ jax.monitoring.register_event_duration_secs_listener(_note_compilation)
 
 
 def most_maps() -> int:
+    """The number of memory maps beyond which compiled code is let go."""
     try:
         return int(_SHARE * int(_LIMIT.read_text()))
     except (OSError, ValueError):
@@ -242,7 +250,7 @@ def most_maps() -> int:
 
 
 def maps_in_use() -> int:
-    """0 on a system that does not say."""
+    """The memory maps that this process holds; 0 on a system that does not say."""
     try:
         return _MAPS.read_bytes().count(b"\n")
     except OSError:
@@ -250,7 +258,7 @@ def maps_in_use() -> int:
 
 
 def has_compiled() -> bool:
-    """Since the last look at the maps."""
+    """Whether anything has been compiled since the memory maps were last counted."""
     return _has_compiled.is_set()
 
 

@@ -101,7 +101,7 @@ def structure_key(structure: jax.tree_util.PyTreeDef) -> Hashable:
 # Many small arrays as one. Each array that goes into a program, or comes out, is a transfer to wait for.
 
 Tree = TypeVar("Tree")
-_SMALL = 512  # entries
+_SMALL = 512  # entries, up to which copying an array into a bundle is quicker than sending it alone
 
 
 class _Leaf(NamedTuple):
@@ -119,7 +119,7 @@ class Packed(Generic[Tree]):
     leaves: tuple[_Leaf, ...]
 
     def unpacked(self) -> Tree:
-        """On the host if the numbers are."""
+        """The tree again. Its arrays are on the host if the numbers are."""
         leading = self.numbers.shape[:-1]
         arrays = []
         for leaf, (start, size) in zip(self.leaves, _places(self.leaves), strict=True):
@@ -139,14 +139,14 @@ def _places(leaves: tuple[_Leaf, ...]) -> list[tuple[int, int]]:
 
 
 def _complex(real: Array, imaginary: Array) -> Array:
-    """real + 1j * imaginary would spread a NaN or an infinity to the other part."""
+    """Complex numbers from their parts. `real + 1j * imaginary` would spread a NaN or an infinity to both."""
     if isinstance(real, jax.Array):
         return jax.lax.complex(real, imaginary)
     return np.stack([real, imaginary], axis=-1).view(complex)[..., 0]
 
 
 def packed(tree: Tree, axes: int = 0) -> Packed[Tree]:
-    """The leaves share their first `axes` axes. The result is on the host if they all are."""
+    """A tree as one array. Its leaves share their first `axes` axes. The result is on the host if they all are."""
     arrays, structure = jax.tree.flatten(tree)
     xp = jnp if any(isinstance(array, jax.Array) for array in arrays) else np
     leaves = []
@@ -173,9 +173,9 @@ class Bundle(Generic[Tree]):
 
 
 def bundled(tree: Tree) -> Bundle[Tree]:
-    """The tree has to hold at least one such array."""
+    """A tree as a `Bundle`. It has to hold at least one small array on the host."""
     leaves, structure = jax.tree.flatten(tree)
     is_small = [isinstance(leaf, np.ndarray | np.generic | float) and np.size(leaf) <= _SMALL for leaf in leaves]
-    small = [leaf for leaf, own in zip(leaves, is_small, strict=True) if own]
-    others = [None if own else leaf for leaf, own in zip(leaves, is_small, strict=True)]
+    small = [leaf for leaf, goes_in in zip(leaves, is_small, strict=True) if goes_in]
+    others = [None if goes_in else leaf for leaf, goes_in in zip(leaves, is_small, strict=True)]
     return Bundle(packed(small), others, structure)

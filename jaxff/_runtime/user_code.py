@@ -62,7 +62,7 @@ def _traced(function: Function, examples: Iterable[np.ndarray]) -> Split:
 
 
 def snapshot(name: str, function: Function, *examples: np.ndarray, method: str | None = None) -> Snapshot:
-    """Of a function, and of its `method` if it has that, which takes the same arguments."""
+    """The snapshot of a function, and of its `method` if it has that, which takes the same arguments."""
     try:
         steps, numbers, _ = _traced(function, examples)
         if steps.has_arrays:
@@ -95,7 +95,7 @@ def noting(function: Function, signatures: set[Signature]) -> Function:
 @pytree()
 @dataclass(frozen=True)
 class Snapshots:
-    """One for each way in which a kernel calls a function, as with a real and with a complex Q²."""
+    """One `Snapshot` for each way in which a kernel calls a function, as with a real and with a complex Q²."""
 
     by_signature: dict[Signature, Snapshot]
 
@@ -106,7 +106,10 @@ class Snapshots:
 
 
 def snapshots_of(function: Function, signatures: Iterable[Signature]) -> Snapshots | None:
-    """None for a function that needs concrete values, holds programs with tables of their own, or has no key."""
+    """The snapshots of a function for these ways to call it.
+
+    There are none for a function that needs concrete values, holds programs with tables of their own, or has no key.
+    """
     by_signature = {}
     for signature in signatures:
         try:
@@ -120,7 +123,7 @@ def snapshots_of(function: Function, signatures: Iterable[Signature]) -> Snapsho
 
 
 def is_foreign(node: object) -> bool:
-    """Whether it runs a user's code."""
+    """Whether a node of a pytree runs a user's code."""
     is_ours = type(node).__module__.startswith("jaxff.") and not isinstance(node, Plain)
     return callable(node) and not (is_ours and getattr(node, "is_ready", True))
 
@@ -156,7 +159,11 @@ class Watched(Generic[Made]):
 def watched(
     function: Callable[[Array], Made], x: Array, probe: Callable[..., object], *examples: object
 ) -> Watched[Made]:
-    """probe(function(x), *examples) has to call all that a program may call of the result. Only shapes matter."""
+    """A function with the fingerprint of what it computes now.
+
+    probe(function(x), *examples) has to call all that a program may call of the result. Only the shapes of x and of the
+    examples matter.
+    """
 
     def probed() -> tuple[Steps, str, Hashable]:
         steps, numbers, structure = split(lambda x, *more: probe(function(x), *more), x, *examples)
