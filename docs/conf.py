@@ -2,12 +2,17 @@
 
 import re
 import shutil
+import sys
+import textwrap
 from pathlib import Path
 
 from docutils import nodes
 from latex2mathml.converter import convert
 
 import jaxff
+
+sys.path.insert(0, str(Path(__file__).parent))
+from standalone import standalone  # noqa: E402
 
 project, release, copyright = "jaxff", jaxff.__version__, "The jaxff developers"
 extensions = ["myst_nb", "sphinx.ext.autodoc"]
@@ -55,7 +60,7 @@ def escaped(text):
 
 
 def as_restructured(app, what, name, item, options, lines):
-    """A paragraph between $$ is a formula, and Args, Attributes and Returns become fields."""
+    """A paragraph between $$ is a formula, and Args, Attributes and Returns become fields. Examples get a set-up."""
     text, _, example = "\n".join(lines).strip("\n").partition("Example::\n")
     paragraphs = []
     for paragraph in filter(None, text.split("\n\n")):
@@ -70,7 +75,8 @@ def as_restructured(app, what, name, item, options, lines):
         elif paragraph != ":meta private:":
             paragraph = escaped(paragraph)
         paragraphs.append(paragraph)
-    paragraphs += [f".. code-block:: pycon\n{example}"] if example else []
+    if example:
+        paragraphs.append(".. code-block:: pycon\n\n" + textwrap.indent(standalone(example), "    "))
     lines[:] = [*"\n\n".join(paragraphs).split("\n"), ""]
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from standalone import standalone
 
 import jaxff
 
@@ -50,17 +51,19 @@ def test_arguments_and_result_are_explained(name):
         assert "\nReturns:\n" in inspect.getdoc(item)
 
 
-@pytest.fixture(scope="module")
-def set_up():
-    names = {}
-    with np.printoptions():
-        exec(re.search(r"(?s)```python\n(.*?)```", (PAGES / "index.md").read_text("utf-8"))[1], names)
-        yield names
+def examples_of(name):
+    """The examples of a public name and of its methods, each as the site shows it."""
+    docstrings = (inspect.getdoc(item) for item in with_methods(named(name)))
+    return [standalone(text.partition("Example::\n")[2]) for text in docstrings if "Example::\n" in text]
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_the_example_prints_what_it_shows(name, set_up):
-    text = "\n\n".join(inspect.getdoc(item) for item in with_methods(named(name)))
-    outcome = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, dict(set_up), name, None, 0))
-    plt.close("all")
-    assert outcome.attempted and not outcome.failed
+def test_the_example_prints_what_it_shows(name):
+    """Each example starts as in a new interpreter: with no names, and with NumPy's default way of printing."""
+    examples = examples_of(name)
+    assert examples
+    for example in examples:
+        with np.printoptions(precision=8, suppress=False):
+            outcome = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(example, {}, name, None, 0))
+        plt.close("all")
+        assert outcome.attempted and not outcome.failed
