@@ -16,10 +16,11 @@ Factor = Number | Callable[[jax.Array], Number] | None
 
 
 def value_of(factor: "Factor | Dirac", Q2: Number) -> jax.Array:
+    """A form factor at Q², whether it is a function, a constant or None. A constant is broadcast against Q²."""
     if isinstance(factor, Dirac):
         raise ValueError("a Dirac is the vertex of a particle of spin ½: give the box's Channel its spins")
-    given = factor(jnp.asarray(Q2)) if callable(factor) else factor
-    return jnp.asarray(0.0 if given is None else given) + 0.0 * Q2
+    value = factor(jnp.asarray(Q2)) if callable(factor) else factor
+    return jnp.asarray(0.0 if value is None else value) + 0.0 * Q2
 
 
 @pytree()
@@ -61,8 +62,8 @@ class Dirac:
         return self.g_a is not None or self.g_p is not None
 
     def _gamma(self, q: Array, Q2: Number, masses: Number) -> jax.Array:
-        """Shape (4, 4, 4), the Lorentz index first. `masses` is m_f + m_i."""
+        """Γ^μ, of shape (4, 4, 4) with the Lorentz index first. `masses` is m_f + m_i."""
         f1, f2, g_a, g_p = (value_of(factor, Q2) for factor in (self.f1, self.f2, self.g_a, self.g_p))
-        pauli = (slash(q)[None] @ GAMMA - GAMMA @ slash(q)[None]) / 2
-        along_q = q[:, None, None] * GAMMA_5[None]
+        pauli = (slash(q)[None] @ GAMMA - GAMMA @ slash(q)[None]) / 2  # iσ^μν q_ν = [q̸, γ^μ]/2
+        along_q = q[:, None, None] * GAMMA_5[None]  # q^μ γ5
         return f1 * GAMMA + g_a * np.array(GAMMA @ GAMMA_5) + (f2 * pauli + g_p * along_q) / masses

@@ -1,4 +1,12 @@
-"""The full 2 + J → 2 amplitude W, with the poles that W_df leaves out."""
+"""The full 2 + J → 2 amplitude W, with the poles that W_df leaves out.
+
+    W = W_df − M(P_f) Σ N/D_f − Σ N/D_i M(P_i)
+
+In the second term the current strikes an incoming particle, and the two then rescatter. In the third they rescatter
+first, and an outgoing one is struck. D is the inverse propagator between the current and M. The numerator N must be
+that of the G which W_df belongs to, so the scheme supplies N/D. All three terms are matrices in the index of R, and
+are contracted with the wave functions of the two scattering states.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,17 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._currents.multipoles.legs import amputated_pole
-from jaxff._currents.multipoles.lines import waves_at
-from jaxff._currents.multipoles.numerator import couplings
-from jaxff._currents.multipoles.scheme import has_seagull
 from jaxff._currents.on_shell import at_pairs, form_behind
-from jaxff._currents.one_body import struck
-from jaxff._currents.operator import Currents, CurrentsLike, Place, by_channel
+from jaxff._currents.operator import Currents, CurrentsLike, by_channel
+from jaxff._currents.pole_terms import wave_functions
 from jaxff._currents.scattering import Scattering, scattering_of
+from jaxff._currents.schemes import Scheme
 from jaxff._currents.transition import Pair, WDf, pair
-from jaxff._currents.triangle_term import masses
-from jaxff._geometry.harmonics import solid
 from jaxff._geometry.kinematics import boost, dot, on_shell, reflect
 from jaxff._geometry.spin import multiplicity
 from jaxff._runtime.arrays import xp
@@ -29,36 +32,24 @@ from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Channel, Particles
 
 
-class _End(NamedTuple):
-    """The final or the initial state."""
+class _ScatteringState(NamedTuple):
+    """The final or the initial state: two particles of one channel, with a definite direction."""
 
-    number: int
+    number: int  # of the channel
     channel: Channel
-    p: jax.Array
-    e: jax.Array
-    y: Array  # (size, σ1, σ2): the wave function of each entry of the index of R
+    e: jax.Array  # the c.m. energy
+    wave_functions: Array  # (size, σ1, σ2): the wave function of each entry of the index of R
     second: jax.Array  # the four-momentum of particle 2
 
 
-def _wave_functions(scattering: Scattering, number: int, direction: Array) -> Array:
-    index = scattering.r_index
-    harmonics = solid(direction, scattering.lmax)
-    if not index.has_spin:  # the rows of that index carry Y, where they carry Y* with spin
-        return jnp.kron(np.eye(len(scattering.channels))[number], harmonics.conj())[:, None, None]
-    spins = scattering.channels[number].spins
-    total = jnp.zeros((index.size, *map(multiplicity, spins)), complex)
-    for wave in waves_at(scattering, Place(number, 1)):
-        own = couplings((wave,), *spins)
-        total += jnp.einsum("h,hmst,mn->nst", harmonics[: len(own)], own, index.places([wave])[0])
-    return total
-
-
-def _end(scattering: Scattering, number: int, given: Array, direction: Array) -> _End:
+def _scattering_state(scattering: Scattering, number: int, total_momentum: Array, direction: Array) -> _ScatteringState:
+    """`direction` is that of particle 2 in the c.m. frame."""
     channel = scattering.channels[number]
-    p = jnp.asarray(given)
+    p = jnp.asarray(total_momentum)
     e = jnp.sqrt(dot(p, p))
-    second = boost(reflect(p)) @ on_shell(channel.m2, jnp.sqrt(channel.q2(e)) * direction)
-    return _End(number, channel, p, e, _wave_functions(scattering, number, direction), second)
+    out_of_rest_frame = boost(reflect(p))
+    second = out_of_rest_frame @ on_shell(channel.m2, jnp.sqrt(channel.q2(e)) * direction)
+    return _ScatteringState(number, channel, e, wave_functions(scattering, number, direction), second)
 
 
 def _unit_vectors(side: str, direction: Numbers) -> Array:
@@ -122,41 +113,21 @@ def full_amplitude(
         raise ValueError(f"channels = {channels!r}: give the numbers of the final and the initial channel")
     a, b = (integer("channels", number, 0, count - 1) for number in channels)
     for side, s, number in (("f", kinematics.s_f, a), ("i", kinematics.s_i, b)):
-        low = s <= scattering.channels[number].threshold ** 2
-        refuse(f"p_{side}²", s, low, "is not above threshold, so there is no scattering state")
-    unit_f, unit_i = _unit_vectors("f", direction_f), _unit_vectors("i", direction_i)
+        is_closed = s <= scattering.channels[number].threshold ** 2
+        refuse(f"p_{side}²", s, is_closed, "is not above threshold, so there is no scattering state")
+
+    unit_f = _unit_vectors("f", direction_f)
+    unit_i = _unit_vectors("i", direction_i)
     points = math.prod(broadcast_shape(direction_f=unit_f, direction_i=unit_i)[:-1])
     spins = math.prod(multiplicity(spin) for number in (a, b) for spin in scattering.channels[number].spins)
-    room_for(f"W at {points} pairs of directions", points * (4**currents.rank * spins + 3), "ask for fewer at a time")
+    components = 4**currents.rank
+    room_for(f"W at {points} pairs of directions", points * (components * spins + 3), "ask for fewer at a time")
     directions = broadcast(unit_f, unit_i)
-    form = form_behind(w_df, scattering, currents, kinematics)
+
+    scheme = form_behind(w_df, scattering, currents, kinematics).scheme
     divergence_free = at_pairs(w_df, kinematics, currents.rank, scattering.size)
-    kernel = _with_poles.over(directions[0].shape[:-1], entries=4**currents.rank * (4096 if form.has_multipoles else 1))
-    seagull = has_seagull(form.smooth) if form.has_multipoles else None
-    return kernel(directions, scattering, currents, kinematics, divergence_free, a=a, b=b, seagull=seagull)
-
-
-def _with_barriers(
-    scattering: Scattering, currents: Currents, at: Pair, near_p: jax.Array, far: _End, *, is_initial: bool
-) -> Array:
-    """As `amputated_pole`, in the scheme of `Smooth`."""
-    own = currents.each[far.number]
-    channel = far.channel
-    total = jnp.zeros((4**currents.rank, scattering.size), complex)
-    particles = [] if own is None else struck(own, channel.identical)
-    for particle in [1, 2] if channel.identical and particles else particles:
-        assert own is not None
-        spectator = far.second if particle == 1 else far.p - far.second
-        inner, outer = near_p - spectator, far.p - spectator
-        starred = (boost(near_p) @ (spectator if particle == 1 else inner))[1:]
-        momenta = (inner, outer) if is_initial else (outer, inner)
-        vertex = own._vertex(*momenta, at.Q2, 1 if channel.identical else particle)
-        gap = dot(inner, inner) - masses(channel, particle)[0] ** 2
-        y = _wave_functions(scattering, far.number, starred)[:, 0, 0]
-        total += jnp.outer(vertex, jnp.conj(y) if is_initial else jnp.asarray(y)) / (
-            gap * (jnp.abs(gap) > 4e-15 * near_p[0] ** 2)
-        )
-    return total[..., None, None]
+    kernel = _with_poles.over(directions[0].shape[:-1], entries=components * scheme.pole_entries)
+    return kernel(directions, scattering, currents, kinematics, divergence_free, a=a, b=b, scheme=scheme)
 
 
 @each_point("W")
@@ -169,26 +140,24 @@ def _with_poles(
     *,
     a: int,
     b: int,
-    seagull: bool | None,
+    scheme: Scheme,
 ) -> jax.Array:
-    """From channel b to channel a. `seagull` is None in the scheme of `Smooth`."""
-    final, initial = _end(scattering, a, at.p_f, directions[0]), _end(scattering, b, at.p_i, directions[1])
-
-    def struck_leg(near: _End, far: _End, is_initial: bool) -> Array:
-        """The particles rescatter on the near side, and the current acts on the far one."""
-        if seagull is None:
-            return _with_barriers(scattering, currents, at, near.p, far, is_initial=is_initial)
-        given = scattering, currents, at, far.number, far.second
-        return amputated_pole(*given, is_initial=is_initial, has_seagull=seagull)
+    """W from channel b to channel a, for one final and one initial direction."""
+    final = _scattering_state(scattering, a, at.p_f, directions[0])
+    initial = _scattering_state(scattering, b, at.p_i, directions[1])
+    y_f = final.wave_functions
+    y_i = initial.wave_functions.conj()
 
     # In subscripts, s and t are the final spins, u and v the initial ones, and m is the current's component.
     size = scattering.size
-    total = (
-        jnp.einsum("ast,mab,buv->mstuv", final.y, w_df.reshape(-1, size, size), initial.y.conj())
-        - jnp.einsum("ast,ab,mbuv->mstuv", final.y, scattering.dressed(final.e), struck_leg(final, initial, True))
-        - jnp.einsum(
-            "auv,ab,mbst->mstuv", initial.y.conj(), scattering.dressed(initial.e), struck_leg(initial, final, False)
-        )
-    )
-    total = total.reshape((4,) * currents.rank + (total.shape[1:] if scattering.r_index.has_spin else ()))
-    return total * poison((at.s_f > final.channel.threshold**2) & (at.s_i > initial.channel.threshold**2))
+    total = jnp.einsum("ast,mab,buv->mstuv", y_f, w_df.reshape(-1, size, size), y_i)
+
+    incoming = scheme.amputated_pole(scattering, currents, at, initial.number, initial.second, is_initial=True)
+    total = total - jnp.einsum("ast,ab,mbuv->mstuv", y_f, scattering.dressed(final.e), incoming)
+
+    outgoing = scheme.amputated_pole(scattering, currents, at, final.number, final.second, is_initial=False)
+    total = total - jnp.einsum("auv,ab,mbst->mstuv", y_i, scattering.dressed(initial.e), outgoing)
+
+    spin_axes = total.shape[1:] if scattering.r_index.has_spin else ()
+    are_open = (at.s_f > final.channel.threshold**2) & (at.s_i > initial.channel.threshold**2)
+    return total.reshape((4,) * currents.rank + spin_axes) * poison(are_open)

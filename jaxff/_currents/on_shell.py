@@ -1,38 +1,37 @@
-"""The on-shell form of W_df (Briceño, Jackura, Ortega-Gama and Sherman, arXiv:2012.13338)."""
+"""The on-shell form of W_df (Briceño, Jackura, Ortega-Gama and Sherman, arXiv:2012.13338).
+
+    W_df = M(s_f) [A + Σ C f 𝒢] M(s_i)
+
+Unitarity puts every singularity of W_df into the two M and the triangle 𝒢. So A is real and smooth, and the same
+formula holds at complex energies and on any sheet. It is computed in two steps. `Checked.amputated` gives the bracket,
+in the scheme that A is defined in, and `Checked.dressed` multiplies it by the legs.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxff._currents.multipoles.lines import parities
-from jaxff._currents.multipoles.loops import in_index_of_r
 from jaxff._currents.multipoles.scheme import (
-    DRESSED,
     Explicit,
     Sides,
-    amputated_parts,
-    check_scheme,
     has_seagull,
     in_scheme,
-    needs_multipoles,
 )
 from jaxff._currents.multipoles.terms import Multipoles
-from jaxff._currents.named.smooth import Implicit, Smooth, check_smooth, terms_of
-from jaxff._currents.named.structures import tensor
+from jaxff._currents.named.smooth import Implicit, Smooth
 from jaxff._currents.one_body import VectorCurrent
 from jaxff._currents.operator import Currents, CurrentsLike, by_channel
-from jaxff._currents.ranges import check_transfer
 from jaxff._currents.scattering import Legs, Scattering, scattering_of
+from jaxff._currents.schemes import ChannelSets, Scheme, SheetSigns, entries_of_w_df, scheme_of
 from jaxff._currents.seagull import InScheme, answering, calls_seagull, is_asked
 from jaxff._currents.transition import Invariants, Pair, WDf, checked_shape, evaluated, pair, sandwich
-from jaxff._currents.triangle_term import ByDiagram, triangle_term, triangles
 from jaxff._geometry.arithmetic import square_root
-from jaxff._geometry.kinematics import expand, four_vector
+from jaxff._geometry.kinematics import four_vector
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import four_vectors, numbers, sign
 from jaxff._runtime.devices import room_for
@@ -43,8 +42,6 @@ from jaxff._runtime.types import Array, Numbers
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Particles
 from jaxff.loops._triangle import check_sheets
-
-Signs = tuple[tuple[int, ...], tuple[int, ...]]  # of Im q* in each channel, final and initial
 
 
 @pytree()
@@ -119,7 +116,8 @@ class OnShell:
         count = len(self.box.channels)
         if check_sheets(sheets) != (1, 1) and (count > 1 or signs is not None):
             raise ValueError(f"sheets = {sheets!r} is for one channel: give signs=(final, initial) alone")
-        signs = [[3 - 2 * sheet] * count for sheet in sheets] if signs is None else signs
+        if signs is None:
+            signs = [[3 - 2 * sheet] * count for sheet in sheets]  # Im q* is positive on sheet 1, and negative on 2.
         if np.shape(signs) != (2, count):
             raise ValueError(f"signs = {signs!r}: give (final, initial), each with the signs of {count} channels")
         final, initial = (tuple(sign("signs", value) for value in side) for side in signs)
@@ -127,15 +125,15 @@ class OnShell:
 
     def _outline(self) -> "Checked":
         assert not isinstance(self.smooth, Implicit)
-        return outline(self.box, self.amplitude, self.current, self.smooth)
+        return _unchecked_form(self.box, self.amplitude, self.current, self.smooth)
 
     def _checked(self) -> "Checked":
         assert not isinstance(self.smooth, Implicit)
         return checked_form(self.box, self.amplitude, self.current, self.smooth)
 
-    def _for_user(self, at: Pair, signs: Signs | None = None) -> Array:
-        """At one pair, for a call that may come from within a plain W_df."""
-        needs_only_shape = is_asked() and not at_top_level()  # the values of that trace are never used
+    def _for_user(self, at: Pair, signs: SheetSigns | None = None) -> Array:
+        """W_df at one pair of momenta. The call may come from a plain W_df that is being asked for its seagull."""
+        needs_only_shape = is_asked() and not at_top_level()  # The values of that trace are never used.
         form = self._outline()
         with answering(has_seagull(form.smooth)):
             if needs_only_shape:
@@ -143,143 +141,109 @@ class OnShell:
             form.check_transfer(at)
             return self._dressed(at, signs)
 
-    def _dressed(self, pairs: Pair, signs: Signs | None = None) -> Array:
-        """At any array of pairs. The result may be left on the host."""
+    def _dressed(self, pairs: Pair, signs: SheetSigns | None = None) -> Array:
+        """W_df at any array of pairs, by default on the physical sheet. The result may be left on the host."""
         form = self._checked()
-        signs = signs or form.physical
+        signs = signs or form.physical_signs
         return form.dressed(pairs, form.amputated(pairs, signs), signs)
 
 
 class Checked(NamedTuple):
-    """The parts of an on-shell form, which suit each other."""
+    """The three inputs of an on-shell form, as the package handles them: M, the one-body current and A."""
 
     scattering: Scattering
     currents: Currents
     smooth: Explicit
 
     @property
-    def has_multipoles(self) -> bool:
-        return needs_multipoles(*self)
+    def scheme(self) -> Scheme:
+        return scheme_of(self.scattering, self.currents, self.smooth)
 
     @property
-    def physical(self) -> Signs:
+    def physical_signs(self) -> SheetSigns:
         signs = (1,) * len(self.scattering.channels)
         return signs, signs
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of W_df at one pair of momenta."""
+        """The shape of W_df at one pair of momenta."""
         return (4,) * self.currents.rank + (self.scattering.size,) * 2
 
-    @property
-    def _entries(self) -> int:
-        return math.prod(self.shape)
-
-    def check_room(self, what: str, shape: tuple[int, ...]) -> None:
-        """Refuse an array of points for which W_df and its momenta alone would fill the memory."""
-        room_for(f"{what} at {math.prod(shape)} points", math.prod(shape) * (self._entries + 8))
-
     def check_transfer(self, at: Pair | Invariants, *, on_shell: bool = True) -> None:
-        """`on_shell` is False if W_df is given as a whole."""
-        flags = {"has_triangle": on_shell or self.has_multipoles, "has_multipoles": self.has_multipoles}
-        check_transfer(self.scattering.channels, self.currents, at, **flags)
+        """Refuse or warn of a Q² that is out of range. `on_shell` is False if W_df is given as a whole."""
+        self.scheme.check_transfer(self.scattering, self.currents, at, on_shell)
 
-    def with_triangles(self, pairs: Pair, loops: ByDiagram) -> dict[Sides, Array]:
-        """`amputated` for a form without multipoles, from its `triangles`."""
-        kernel = _with_triangles.over(np.shape(pairs.Q2), 64 * self._entries, entries=self._entries, on_host=True)
-        return kernel((pairs, loops), *self)
+    def amputated(self, pairs: Pair, signs: SheetSigns, between: ChannelSets | None = None) -> dict[Sides, Array]:
+        """A + Σ C f 𝒢; see `Scheme.amputated`."""
+        return self.scheme.amputated(self.scattering, self.currents, self.smooth, pairs, signs, between)
 
-    def dressed(self, pairs: Pair, parts: dict[Sides, Array], signs: Signs) -> Array:
+    def dressed(self, pairs: Pair, amputated: dict[Sides, Array], signs: SheetSigns) -> Array:
         """W_df, from its `amputated` parts."""
-        kernel = _with_legs.over(np.shape(pairs.Q2), 64 * self._entries, entries=self._entries, on_host=True)
-        return kernel((pairs.s_f, pairs.s_i, parts), self.scattering, signs=signs, rank=self.currents.rank)
-
-    def amputated(
-        self, pairs: Pair, signs: Signs, between: tuple[Sequence[int], Sequence[int]] | None = None
-    ) -> dict[Sides, Array]:
-        """A + 𝒢 without barrier factors, by the legs that each part stands between, and in the index of R.
-
-        With `between`, the loops are only those from some channels to some others: (final, initial).
-        """
-        scattering, currents, smooth = self
-        if not self.has_multipoles:
-            own = currents if between is None else currents.only(sorted(set(between[0]) & set(between[1])))
-            return self.with_triangles(pairs, triangles(scattering.channels, own, pairs, scattering.lmax, signs))
-        found = amputated_parts(scattering, currents, smooth, pairs, signs, between)
-        parts = {sides: in_index_of_r(scattering, part, currents.rank) for sides, part in found.items()}
-        if callable(smooth):
-            of_function = _of_function.over(np.shape(pairs.Q2), entries=self._entries, on_host=True)
-            parts[DRESSED] = parts[DRESSED] + of_function(pairs, smooth, rank=currents.rank, size=scattering.size)
-        return parts
+        entries = entries_of_w_df(self.scattering, self.currents)
+        kernel = _with_legs.over(np.shape(pairs.Q2), 64 * entries, entries=entries, on_host=True)
+        return kernel((pairs.s_f, pairs.s_i, amputated), self.scattering, signs=signs, rank=self.currents.rank)
 
 
-def outline(box: Particles, amplitude: Amplitude, current: CurrentsLike, smooth: Explicit) -> Checked:
-    """A form whose A has not been checked against the rest."""
+def check_room(what: str, scattering: Scattering, currents: Currents, shape: tuple[int, ...]) -> None:
+    """Refuse an array of points for which W_df and its two four-momenta alone would fill the memory."""
+    points = math.prod(shape)
+    room_for(f"{what} at {points} points", points * (entries_of_w_df(scattering, currents) + 8))
+
+
+def _unchecked_form(box: Particles, amplitude: Amplitude, current: CurrentsLike, smooth: Explicit) -> Checked:
+    """A form whose A has not been checked against its amplitude and current."""
     scattering = scattering_of(box, amplitude)
     currents = by_channel(current, len(scattering.channels))
     return Checked(scattering, currents, in_scheme(scattering, currents, smooth))
 
 
 def checked_form(box: Particles, amplitude: Amplitude, current: CurrentsLike, smooth: Explicit) -> Checked:
-    form = outline(box, amplitude, current, smooth)
-    if form.has_multipoles:
-        check_scheme(*form)
-    elif isinstance(smooth, Smooth):
-        check_smooth(smooth, form.scattering, form.currents)
+    """The form of a user's arguments. Those that do not suit each other are refused."""
+    form = _unchecked_form(box, amplitude, current, smooth)
+    form.scheme.check(form.scattering, form.currents, form.smooth)
     return form
 
 
-@each_point("the smooth part")
-def _of_function(pair: Pair, smooth: WDf, *, rank: int, size: int) -> jax.Array:
-    return evaluated(smooth, pair, rank, size, "smooth")
-
-
-@each_point("W_df")
-def _with_triangles(
-    point: tuple[Pair, ByDiagram], scattering: Scattering, currents: Currents, smooth: Explicit
-) -> dict[Sides, Array]:
-    kinematics, loops = point
-    parts: dict[Sides, Array] = {DRESSED: triangle_term(currents, kinematics, loops, scattering.lmax)}
-    if callable(smooth):
-        parts[DRESSED] += evaluated(smooth, kinematics, currents.rank, scattering.size, "smooth")
-        return parts
-    assert isinstance(smooth, Smooth)
-    for term, matrix in terms_of(smooth, scattering, currents, kinematics).items():
-        structure = tensor(term.structure, kinematics, scattering.lmax, currents.traceless)
-        sides = term.final, term.initial
-        parts[sides] = parts.get(sides, 0) + jnp.kron(expand(matrix, structure.ndim), structure)
-    return parts
-
-
-def between_legs(final: Legs, parts: Mapping[Sides, Array], initial: Legs, rank: int) -> Array:
-    first, *others = (sandwich(getattr(final, f), part, getattr(initial, i), rank) for (f, i), part in parts.items())
+def between_legs(final: Legs, amputated: Mapping[Sides, Array], initial: Legs, rank: int) -> Array:
+    """Σ leg_f · part · leg_iᵀ, where the key of each part names its two fields of `Legs`."""
+    first, *others = (
+        sandwich(getattr(final, leg_f), part, getattr(initial, leg_i), rank)
+        for (leg_f, leg_i), part in amputated.items()
+    )
     return sum(others, first)
 
 
 @each_point("W_df")
 def _with_legs(
-    point: tuple[Array, Array, dict[Sides, Array]], scattering: Scattering, *, signs: Signs, rank: int
+    point: tuple[Array, Array, dict[Sides, Array]], scattering: Scattering, *, signs: SheetSigns, rank: int
 ) -> Array:
-    s_f, s_i, parts = point
-    final, initial = (
-        scattering.legs(square_root(jnp.asarray(s)), own) for s, own in zip((s_f, s_i), signs, strict=True)
-    )
-    return between_legs(final, parts, initial, rank)
+    s_f, s_i, amputated = point
+    signs_f, signs_i = signs
+    final = scattering.legs(square_root(jnp.asarray(s_f)), signs_f)
+    initial = scattering.legs(square_root(jnp.asarray(s_i)), signs_i)
+    return between_legs(final, amputated, initial, rank)
 
 
 def breit(s_f: Numbers, s_i: Numbers, Q2: Numbers) -> Pair:
-    final, initial = (numbers(name, s, allow_complex=True) + 0j for name, s in (("s_f", s_f), ("s_i", s_i)))
+    """The momenta with these invariants, in the frame where P = P_f + P_i is at rest and P_f points along +z.
+
+    With q = P_f − P_i, P² = 2(s_f + s_i) + Q² and P·q = s_f − s_i give the energies, and q² = −Q² gives the momentum.
+    """
+    final = numbers("s_f", s_f, allow_complex=True) + 0j
+    initial = numbers("s_i", s_i, allow_complex=True) + 0j
     transfer = numbers("Q2", Q2)
     if final.ndim or initial.ndim or transfer.ndim:
         raise ValueError("s_f, s_i and Q2 must be single numbers: use jax.vmap for several")
-    total = xp.sqrt(2 * (final + initial) + transfer)
-    gap = (final - initial) / total
-    along = xp.sqrt(transfer + gap**2) / 2 * np.array([0.0, 0.0, 1.0])
-    return Pair(four_vector((total + gap) / 2, along), four_vector((total - gap) / 2, -along), final, initial, transfer)
+    energy_sum = xp.sqrt(2 * (final + initial) + transfer)
+    energy_gap = (final - initial) / energy_sum
+    momentum = xp.sqrt(transfer + energy_gap**2) / 2 * np.array([0.0, 0.0, 1.0])
+    p_f = four_vector((energy_sum + energy_gap) / 2, momentum)
+    p_i = four_vector((energy_sum - energy_gap) / 2, -momentum)
+    return Pair(p_f, p_i, final, initial, transfer)
 
 
 def at_pairs(w_df: WDf, pairs: Pair, rank: int, size: int) -> Array:
-    """Any W_df at an array of pairs. An OnShell takes them all at once."""
+    """Any W_df at an array of pairs. An OnShell takes them all at once, but a subclass may have its own `__call__`."""
     if type(w_df) is OnShell:
         return checked_shape(w_df._dressed(pairs), np.ndim(pairs.Q2), rank, size)
     return each(lambda one: evaluated(w_df, one, rank, size), pairs, np.ndim(pairs.Q2))
@@ -287,18 +251,24 @@ def at_pairs(w_df: WDf, pairs: Pair, rank: int, size: int) -> Array:
 
 def with_scheme(function: WDf, currents: Currents, pairs: Pair | None = None) -> WDf:
     """A plain function as an `InScheme`, if it calls something that has the seagull. Only a vector current has one."""
-    if isinstance(function, InScheme) or not currents.all_are(VectorCurrent) or 1 not in parities(currents):
+    if isinstance(function, InScheme):
         return function
-    return InScheme(function, seagull=True) if calls_seagull(function, pairs) else function
+    has_vector_part = currents.all_are(VectorCurrent) and 1 in parities(currents)
+    if has_vector_part and calls_seagull(function, pairs):
+        return InScheme(function, seagull=True)
+    return function
 
 
 def form_behind(w_df: WDf, scattering: Scattering, currents: Currents, pairs: Pair | None = None) -> Checked:
-    """The scheme that a W_df is defined in, which G and the pole terms share. It is to be used at these `pairs`."""
+    """A form in the scheme that any W_df is defined in, which G and the pole terms must share.
+
+    The Q² of the `pairs` at which it is going to be used are checked.
+    """
     smooth = w_df.smooth if isinstance(w_df, OnShell) else with_scheme(w_df, currents, pairs)
     assert not isinstance(smooth, Implicit)
     form = Checked(scattering, currents, in_scheme(scattering, currents, smooth))
-    if form.has_multipoles:
-        check_scheme(scattering, currents, smooth if isinstance(smooth, InScheme) else None)
+    # An OnShell checks its A itself, against the amplitude and current that it was built with.
+    form.scheme.check(scattering, currents, smooth if isinstance(smooth, InScheme) else None)
     if pairs is not None:
         form.check_transfer(pairs, on_shell=isinstance(w_df, OnShell))
     return form

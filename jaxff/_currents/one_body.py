@@ -17,9 +17,12 @@ from jaxff._runtime.types import Array, Number, Numbers, mixes_types
 
 FormFactor = Callable[[jax.Array], Number] | Dirac | None
 Tensor = Callable[[jax.Array, jax.Array], Number]
-_Static = tuple[tuple[Tensor, ...], int, int, bool]
-_FormFactors = tuple[tuple[FormFactor, ...], ...]
+_Static = tuple[tuple[Tensor, ...], int, int, bool]  # a current's tensors, rank, degree and `traceless`
+_FormFactors = tuple[tuple[FormFactor, ...], ...]  # by particle, and then by tensor
 MAX_RANK = 6
+
+_GENERIC_K = np.array([0.61, -0.37, 0.53, 0.29])  # a four-vector without any symmetry, in units of the energy
+_POLYNOMIAL_TOLERANCE = 1e-10  # how far a vertex may miss its Taylor series, relative to the largest term
 
 
 @pytree()
@@ -56,14 +59,16 @@ class Current:
         if not terms or any(len(term) != 3 or not callable(term[0]) for term in terms):
             raise ValueError(f"terms = {terms!r}: give a list of (tensor, f1, f2)")
         self.tensors = tuple(term[0] for term in terms)
-        self.form_factors = tuple(
-            tuple(self._form_factor(f"f{n}", factors[n - 1]) for _, *factors in terms) for n in (1, 2)
+        self.form_factors: _FormFactors = (
+            tuple(self._form_factor("f1", f1) for _, f1, _ in terms),
+            tuple(self._form_factor("f2", f2) for _, _, f2 in terms),
         )
 
-    def _form_factor(self, name: str, given: FormFactor) -> FormFactor:
-        if isinstance(given, Dirac) and not isinstance(self, VectorCurrent):
+    def _form_factor(self, name: str, factor: FormFactor) -> FormFactor:
+        """A user's form factor, in a form that can be a child of a pytree."""
+        if isinstance(factor, Dirac) and not isinstance(self, VectorCurrent):
             raise ValueError(f"{name} is a Dirac, which only a VectorCurrent takes: give a function of Q²")
-        return given if given is None or isinstance(given, Dirac) else as_pytree(name, given)
+        return factor if factor is None or isinstance(factor, Dirac) else as_pytree(name, factor)
 
     def __init_subclass__(cls) -> None:
         pytree()(cls)
@@ -81,11 +86,13 @@ class Current:
         return f"Current({terms}, rank={self.rank}, degree={self.degree})"
 
     def _written(self, *names: str, **flags: bool) -> str:
-        """A ready current, whose form factors have these names."""
-        given: dict[str, object] = dict(zip(names, (f for own in self.form_factors for f in own), strict=True))
-        shown = {name: f for name, f in given.items() if f is not None or name == names[0]}
+        """The repr of a ready current whose form factors have these names. Arguments at their default are left out."""
+        of_first, of_second = self.form_factors
+        by_name = zip(names, (*of_first, *of_second), strict=True)
+        shown: dict[str, object] = {name: f for name, f in by_name if f is not None or name == names[0]}
         shown |= {name: True for name, is_set in flags.items() if is_set}
-        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
+        arguments = ", ".join(f"{name}={value!r}" for name, value in shown.items())
+        return f"{type(self).__name__}({arguments})"
 
     def tree_flatten(self) -> tuple[_FormFactors, _Static]:
         return self.form_factors, (self.tensors, self.rank, self.degree, self.traceless)
@@ -104,6 +111,7 @@ class Current:
         return self._vertex(p_f, p_i, -dot(p_f - p_i, p_f - p_i), integer("particle", particle, 1, 2))
 
     def _vertex(self, p_f: jax.Array, p_i: jax.Array, Q2: Number, particle: int) -> jax.Array:
+        """w = Σ tensor(p_f, p_i) f(Q²). The momenta may be off shell."""
         total = jnp.zeros((4,) * self.rank)
         for tensor, f in zip(self.tensors, self.form_factors[particle - 1], strict=True):
             if f is not None:
@@ -131,10 +139,12 @@ def remove_trace(tensor: jax.Array) -> jax.Array:
 
 
 def _momentum_flux(p_f: jax.Array, p_i: jax.Array) -> jax.Array:
+    """The tensor of the form factor A."""
     return jnp.outer(p_f + p_i, p_f + p_i) / 2
 
 
 def _stress(p_f: jax.Array, p_i: jax.Array) -> jax.Array:
+    """The tensor of the form factor D."""
     q = p_f - p_i
     return (jnp.outer(q, q) - np.diag(METRIC) * dot(q, q)) / 2
 
@@ -143,6 +153,7 @@ def _traceless(tensor: Callable[..., jax.Array], p_f: jax.Array, p_i: jax.Array)
     return remove_trace(tensor(p_f, p_i))
 
 
+# The tensors of a TensorCurrent, by `traceless`. They are made once, because programs compare them by identity.
 _RANK_TWO: dict[bool, tuple[Tensor, Tensor]] = {
     False: (_momentum_flux, _stress),
     True: (partial(_traceless, _momentum_flux), partial(_traceless, _stress)),
@@ -241,7 +252,10 @@ def struck(current: Current, identical: bool) -> list[int]:
 
 
 def expansion(current: Current, particle: int, p_f: Array, p_i: Array, Q2: Number) -> jax.Array:
-    """w(P_f − k, P_i − k) as coefficients of the monomials of the spectator's k; shape (4,)*rank + (monomials,)."""
+    """The weights C f in w(P_f − k, P_i − k) = Σ (C f)_μ k^μ, where k^μ are the monomials of the spectator's momentum.
+
+    The shape is (4,)*rank + (monomials,). Q² does not depend on k, so the form factors are constants here.
+    """
 
     def vertex(k: jax.Array) -> jax.Array:
         return current._vertex(jnp.subtract(p_f, k), jnp.subtract(p_i, k), Q2, particle)
@@ -252,15 +266,17 @@ def expansion(current: Current, particle: int, p_f: Array, p_i: Array, Q2: Numbe
     zero = jnp.zeros(4)
     total = jnp.zeros((4,) * current.rank + (size,))
     for n in range(current.degree + 1):
-        total += jnp.tensordot(derivative(zero), np.eye(size)[component_rows(n)] / math.factorial(n), n)
+        to_monomials = np.eye(size)[component_rows(n)]  # (4,)*n + (monomials,): which monomial k^μ1 … k^μn is
+        total += jnp.tensordot(derivative(zero), to_monomials / math.factorial(n), n)
         derivative = jax.jacfwd(derivative)
 
     # A stated degree that is too low would give a finite wrong loop. It shows at any k without symmetry.
-    k = jnp.abs(p_f[0]) * np.array([0.61, -0.37, 0.53, 0.29])
+    k = jnp.abs(p_f[0]) * _GENERIC_K
     terms = total * expand(monomials_of(k, current.degree), total.ndim)
-    wrong = jnp.max(jnp.abs(vertex(k) - terms.sum(axis=-1))) > 1e-10 * jnp.max(jnp.abs(terms))
-    if surely(wrong):
+    remainder = jnp.max(jnp.abs(vertex(k) - terms.sum(axis=-1)))
+    is_wrong = remainder > _POLYNOMIAL_TOLERANCE * jnp.max(jnp.abs(terms))
+    if surely(is_wrong):
         raise ValueError(
             f"the current is no polynomial of degree = {current.degree} in the momenta: give its true degree"
         )
-    return total * poison(~wrong)
+    return total * poison(~is_wrong)

@@ -13,6 +13,8 @@ from jaxff._scattering.channels import MAX_CHANNELS
 
 
 class Place(NamedTuple):
+    """One particle of one channel."""
+
     channel: int
     particle: int  # 1 or 2
 
@@ -20,21 +22,26 @@ class Place(NamedTuple):
 @pytree("factors", "final", "initial")
 @dataclass(frozen=True)
 class Line:
-    """The struck particle of one diagram."""
+    """The line of the struck particle in one diagram: what it is before and after, and the vertex between."""
 
     current: Current
-    factors: int  # which particle's form factors of that current are its own
+    factors: int  # 1 or 2: the particle of `current` whose form factors the vertex has
     final: Place
     initial: Place
 
 
-def _place(name: str, given: Sequence[int]) -> Place:
-    if np.shape(given) != (2,):
-        raise ValueError(f"{name} = {given!r}: give (channel, particle), with the particle 1 or 2")
-    channel, particle = given
+def _place(name: str, place: Sequence[int]) -> Place:
+    """A user's (channel, particle), checked."""
+    if np.shape(place) != (2,):
+        raise ValueError(f"{name} = {place!r}: give (channel, particle), with the particle 1 or 2")
+    channel, particle = place
     return Place(
-        integer(f"{name}'s channel", channel, 0, MAX_CHANNELS - 1), integer(f"{name}'s particle", particle, 1, 2)
+        channel=integer(f"{name}'s channel", channel, 0, MAX_CHANNELS - 1),
+        particle=integer(f"{name}'s particle", particle, 1, 2),
     )
+
+
+_PerChannel = tuple[Current | None, ...]
 
 
 @pytree()
@@ -59,27 +66,31 @@ class TransitionCurrent:
         if vertex is None or any(f is not None for f in current.form_factors[1]):
             raise ValueError(f"vertex = {vertex!r}: give the form factors of the one particle that is struck")
         self._lines: tuple[Line, ...] = (Line(current, 1, _place("final", final), _place("initial", initial)),)
-        self._each: tuple[Current | None, ...] = ()
+        self._each: _PerChannel = ()  # the currents that keep the species, if a list of them has been added
 
-    def tree_flatten(self) -> tuple[tuple[tuple[Line, ...], tuple[Current | None, ...]], None]:
+    def tree_flatten(self) -> tuple[tuple[tuple[Line, ...], _PerChannel], None]:
         return (self._lines, self._each), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, parts: tuple[tuple[Line, ...], tuple[Current | None, ...]]) -> "TransitionCurrent":
+    def tree_unflatten(cls, _: None, children: tuple[tuple[Line, ...], _PerChannel]) -> "TransitionCurrent":
         current = object.__new__(cls)
-        current._lines, current._each = parts
+        current._lines, current._each = children
         return current
 
     def __add__(self, other: "CurrentsLike") -> "TransitionCurrent":
+        lines: tuple[Line, ...] = ()
         if isinstance(other, TransitionCurrent):
-            lines, each = other._lines, other._each
-        elif isinstance(other, Current | list | tuple):
-            lines, each = (), (other,) if isinstance(other, Current) else tuple(other)
+            lines = other._lines
+            per_channel = other._each
+        elif isinstance(other, Current):
+            per_channel = (other,)
+        elif isinstance(other, list | tuple):
+            per_channel = tuple(other)
         else:
             return NotImplemented
-        if each and self._each:
+        if per_channel and self._each:
             raise ValueError("a sum holds one list of currents that keep the species: join their form factors in it")
-        return self.tree_unflatten(None, (self._lines + lines, self._each or each))
+        return self.tree_unflatten(None, (self._lines + lines, self._each or per_channel))
 
     __radd__ = __add__
 
@@ -88,7 +99,8 @@ class TransitionCurrent:
             vertex = line.current.form_factors[0][0] if type(line.current) is VectorCurrent else line.current
             return f"TransitionCurrent({vertex!r}, final={tuple(line.final)}, initial={tuple(line.initial)})"
 
-        return " + ".join([repr(list(self._each))] * bool(self._each) + list(map(written, self._lines)))
+        kept_species = [repr(list(self._each))] if self._each else []
+        return " + ".join([*kept_species, *map(written, self._lines)])
 
 
 CurrentsLike = Current | Sequence[Current | None] | TransitionCurrent
@@ -99,46 +111,55 @@ CurrentsLike = Current | Sequence[Current | None] | TransitionCurrent
 class Currents:
     """One current, as the particles of each channel feel it."""
 
-    each: tuple[Current | None, ...]
+    each: _PerChannel  # the part that keeps the species: a current, or None, for each channel
     rank: int
     traceless: bool
-    transitions: tuple[Line, ...] = ()
+    transitions: tuple[Line, ...] = ()  # the parts that change a species
 
     @property
     def as_given(self) -> CurrentsLike:
-        return TransitionCurrent.tree_unflatten(None, (self.transitions, self.each)) if self.transitions else self.each
+        """The argument that `by_channel` would turn into these."""
+        if not self.transitions:
+            return self.each
+        return TransitionCurrent.tree_unflatten(None, (self.transitions, self.each))
 
     def all_are(self, kind: type[Current]) -> bool:
-        return all(isinstance(current, kind | None) for current in (*self.each, *(x.current for x in self.transitions)))
+        every = (*self.each, *(line.current for line in self.transitions))
+        return all(isinstance(current, kind | None) for current in every)
 
     def only(self, channels: Sequence[int]) -> "Currents":
-        return replace(self, each=tuple(own if n in channels else None for n, own in enumerate(self.each)))
+        """These currents, with the part that keeps the species switched off outside of some channels."""
+        return replace(self, each=tuple(current if n in channels else None for n, current in enumerate(self.each)))
 
 
 def by_channel(current: CurrentsLike, channels: int | None = None) -> Currents:
-    """Check a current, or a list with one or None for each of `channels`."""
+    """The `Currents` of a user's argument, checked. `channels` is their number, if that is known."""
     lines: tuple[Line, ...] = ()
-    each: tuple[Current | None, ...]
+    per_channel: _PerChannel
     if isinstance(current, TransitionCurrent):
         lines = current._lines
-        each = current._each or (None,) * (channels or 0)
+        per_channel = current._each or (None,) * (channels or 0)
     else:
-        each = tuple(current) if isinstance(current, Sequence) else (current,)
-    if any(isinstance(own, Mapping | list | tuple | TransitionCurrent) for own in each):
+        per_channel = tuple(current) if isinstance(current, Sequence) else (current,)
+
+    if any(isinstance(entry, Mapping | list | tuple | TransitionCurrent) for entry in per_channel):
         raise ValueError(
             "give a flat list with one current, or None, for each channel. A current that changes a particle's species "
             "is a TransitionCurrent, and those add with +"
         )
-    if beyond := [x for line in lines for x in (line.final, line.initial) if channels and x.channel >= channels]:
-        raise ValueError(f"a TransitionCurrent has channel {beyond[0].channel}, but the box has {channels}, from 0")
-    present = [own for own in each if own is not None] + [line.current for line in lines]
-    if not present or not all(isinstance(own, Current) for own in present):
+    for line in lines:
+        for place in (line.final, line.initial):
+            if channels and place.channel >= channels:
+                raise ValueError(f"a TransitionCurrent has channel {place.channel}, but the box has {channels}, from 0")
+
+    present = [entry for entry in per_channel if entry is not None] + [line.current for line in lines]
+    if not present or not all(isinstance(entry, Current) for entry in present):
         raise TypeError(
             f"current = {current!r}: give a ScalarCurrent, VectorCurrent, TensorCurrent or Current. "
             "One that couples to no particle is such as ScalarCurrent(None)"
         )
-    if channels not in (None, len(each)):
+    if channels not in (None, len(per_channel)):
         raise ValueError(f"the box has {channels} channels: give a list with one current, or None, for each")
-    if len({(own.rank, own.traceless) for own in present}) > 1:
+    if len({(entry.rank, entry.traceless) for entry in present}) > 1:
         raise ValueError("the currents of all channels are one operator: give them the same rank and trace")
-    return Currents(each, present[0].rank, present[0].traceless, lines)
+    return Currents(per_channel, present[0].rank, present[0].traceless, lines)

@@ -88,5 +88,9 @@ class ZExpansion:
     @mixes_types
     def __call__(self, Q2: Number) -> jax.Array:
         centre = jnp.sqrt(self.t_cut - self.t0)
-        z, z0 = ((root - centre) / (root + centre) for root in (jnp.sqrt(self.t_cut + Q2), jnp.sqrt(self.t_cut)))
-        return self.charge + 0 * z + sum(c * (z**n - z0**n) for n, c in enumerate(self.coefficients, 1))
+        root = jnp.sqrt(self.t_cut + Q2)
+        root_at_zero = jnp.sqrt(self.t_cut)
+        z = (root - centre) / (root + centre)
+        z0 = (root_at_zero - centre) / (root_at_zero + centre)
+        constant = self.charge + 0 * z  # It has the shape of Q² even if there are no coefficients.
+        return constant + sum(a * (z**n - z0**n) for n, a in enumerate(self.coefficients, 1))

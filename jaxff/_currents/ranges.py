@@ -13,15 +13,18 @@ from jaxff._scattering.channels import Channels
 
 # 𝒢 and the seagull are integrals along P = P_i + t q, with poles where P² = 0. For a timelike q those reach the path
 # at q² = (E_f* + E_i*)², and for a large Q² they come within s/Q² of its ends.
-_TIMELIKE = 0.75  # of that q². Form factors have six digits up to here.
-LARGE, _LARGEST = 10, 25  # Q²/s, at which they have about four digits, and two
+_TIMELIKE = 0.75  # The lowest Q² is minus this fraction of that q². Form factors have six digits down to there.
+_DOUBTFUL = 10  # the Q²/s at which form factors have about four digits
+_LARGEST = 25  # the Q²/s at which they have about two
 
 
 def _past_the_cut(channels: Channels, currents: Currents, Q2: Array) -> str | None:
-    """Where the current can make a pair of the particles that it strikes."""
-    lines = every_line(channels, currents)
-    pairs = [masses_at(channels, line.final)[0] + masses_at(channels, line.initial)[0] for line in lines]
-    cut = -(xp.min(xp.asarray([np.inf, *pairs])) ** 2)
+    """A warning if Q² ≤ −(m_f + m_i)², where the current can make a pair of the particles that it strikes."""
+    thresholds = [
+        masses_at(channels, line.final)[0] + masses_at(channels, line.initial)[0]
+        for line in every_line(channels, currents)
+    ]
+    cut = -(xp.min(xp.asarray([np.inf, *thresholds])) ** 2)
     if not surely(on_host(Q2).real <= cut):
         return None
     lowest = np.asarray(Q2).real.min()
@@ -32,10 +35,11 @@ def _past_the_cut(channels: Channels, currents: Currents, Q2: Array) -> str | No
 
 
 def _bounds(at: Pair | Invariants, most: int) -> tuple[Array, Array]:
-    """The lowest Q², and the highest, which is `most` times s between equal energies."""
+    """The lowest and the highest Q². Between equal energies they are −3 s and `most` times s."""
     s_f, s_i = xp.abs(at.s_f), xp.abs(at.s_i)
     lowest = -_TIMELIKE * (xp.sqrt(s_f) + xp.sqrt(s_i)) ** 2
-    return lowest, most * xp.minimum(s_f, s_i) - xp.abs(at.s_f - at.s_i)
+    highest = most * xp.minimum(s_f, s_i) - xp.abs(at.s_f - at.s_i)
+    return lowest, highest
 
 
 def _is_outside(at: Pair | Invariants, most: int) -> Array:
@@ -43,17 +47,29 @@ def _is_outside(at: Pair | Invariants, most: int) -> Array:
     return (xp.real(at.Q2) <= lowest) | (xp.real(at.Q2) >= highest)
 
 
-def _outside(at: Pair | Invariants, most: int) -> str | None:
-    """The first concrete value that is outside the `_bounds`, with those."""
+def _first_outside(at: Pair | Invariants, most: int) -> str | None:
+    """Words for the first concrete Q² that is outside its `_bounds`, or None if there is none."""
     at = Invariants(on_host(at.s_f), on_host(at.s_i), on_host(at.Q2))
-    if not surely(is_outside := _is_outside(at, most)):
+    is_outside = _is_outside(at, most)
+    if not surely(is_outside):
         return None
-    Q2, low, high = (np.broadcast_to(x, is_outside.shape)[is_outside][0].real for x in (at.Q2, *_bounds(at, most)))
+
+    def at_first(values: Array) -> float:
+        return float(np.broadcast_to(values, is_outside.shape)[is_outside][0].real)
+
+    Q2 = at_first(at.Q2)
+    low, high = map(at_first, _bounds(at, most))
     return f"Q² = {Q2:.6g} is outside the limits {low:.6g} < Q² < {high:.6g} (about −{4 * _TIMELIKE:g} s and {most} s)"
 
 
+def refuse_beyond_the_loops(at: Pair | Invariants) -> None:
+    """Refuse a concrete Q² at which the loops of the scheme of multipoles cannot be computed."""
+    if outside := _first_outside(at, _LARGEST):
+        raise ValueError(f"{outside}, beyond which the loops with spin or Multipoles have no value: keep Q² within")
+
+
 def within_the_loops(at: Pair | Invariants) -> Array:
-    """1, or NaN for a traced value that `check_transfer` would refuse."""
+    """A factor of 1, or of NaN for a traced Q² that `refuse_beyond_the_loops` would refuse."""
     return poison(~_is_outside(at, _LARGEST))
 
 
@@ -61,16 +77,11 @@ def doubts(channels: Channels, currents: Currents, at: Pair | Invariants, *, has
     """The limits that concrete values are past. The paper's G alone, without a triangle, serves any spacelike Q²."""
     if cut := _past_the_cut(channels, currents, at.Q2):
         return [cut]
-    if has_triangle and (outside := _outside(at, LARGE)):
+    if has_triangle and (outside := _first_outside(at, _DOUBTFUL)):
         return [f"{outside}, beyond which the triangle loses digits, and its numerator grows with nothing to offset it"]
     return []
 
 
-def check_transfer(
-    channels: Channels, currents: Currents, at: Pair | Invariants, *, has_triangle: bool, has_multipoles: bool
-) -> None:
-    """For the public functions: refuse what cannot be computed, and warn of what the formalism does not cover."""
-    if has_multipoles and (outside := _outside(at, _LARGEST)):
-        raise ValueError(f"{outside}, beyond which the loops with spin or Multipoles have no value: keep Q² within")
+def warn_of_doubts(channels: Channels, currents: Currents, at: Pair | Invariants, *, has_triangle: bool) -> None:
     for doubt in doubts(channels, currents, at, has_triangle=has_triangle):
         warn(doubt)

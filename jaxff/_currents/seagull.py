@@ -1,7 +1,11 @@
 """Which G a W_df belongs to: the one with the seagull of conserved `Multipoles`, or the one without.
 
-The seagull moves a term of order 1/L³ between W_df and M G M, so the two must be in one scheme. An `OnShell` and an
-`InScheme` know theirs. A plain function is asked by being traced: it has the seagull if it calls one of those that has.
+The *seagull* is the part of the loop's numerator in which the current couples to a vertex of the two particles, and not
+to one of them. It moves a term of order 1/L³ between W_df and M G M, so the two must agree on whether they have it.
+
+An `OnShell` and an `InScheme` know the answer. A plain function has the seagull if it calls one of those that has it.
+To find that out, `calls_seagull` sets a flag and traces the function. Whatever knows its scheme evaluates itself within
+`answering`, which sees the flag and raises `_HasSeagull` through the user's code.
 """
 
 from collections.abc import Callable, Iterator
@@ -22,16 +26,20 @@ _is_asked = jax.make_user_context(False)
 
 
 class _HasSeagull(BaseException):
-    """The answer is raised, because a jit would keep a trace that had finished, and would not answer a second time."""
+    """The answer yes. It is raised, because a jit would keep a finished trace, and would not answer a second time.
+
+    It is no `Exception`, so that a user's `except Exception` lets it pass.
+    """
 
 
 def is_asked() -> bool:
+    """Whether this call comes from within `calls_seagull`."""
     return bool(_is_asked.value)
 
 
 @contextmanager
 def answering(has_seagull: bool) -> Iterator[None]:
-    """Around the evaluation of a W_df that knows its scheme. Whatever it calls has no say in that."""
+    """The context in which a W_df that knows its scheme is evaluated. Whatever it calls in turn is not asked."""
     if is_asked() and has_seagull:
         raise _HasSeagull
     with _is_asked(False) if is_asked() else nullcontext():
@@ -46,7 +54,7 @@ def calls_seagull(w_df: WDf, pairs: Pair | None) -> bool:
             try:
                 jax.eval_shape(lambda p_f, p_i: w_df(p_f, p_i), np.ones(4), np.ones(4))
             except Exception:
-                # A function that needs concrete momenta serves one pair at a time.
+                # The function cannot be traced. It may need concrete momenta, and then serves one pair at a time.
                 if pairs is not None and not np.ndim(pairs.Q2) and at_top_level():
                     w_df(jnp.asarray(pairs.p_f), jnp.asarray(pairs.p_i))
     except _HasSeagull:

@@ -13,7 +13,7 @@ WDf = Callable[[jax.Array, jax.Array], Array]
 
 
 class Pair(NamedTuple):
-    """The total four-momenta of a transition, and their invariants."""
+    """The total four-momenta (..., 4) of a transition, and their `Invariants` (...)."""
 
     p_f: Array
     p_i: Array
@@ -23,6 +23,8 @@ class Pair(NamedTuple):
 
 
 class Invariants(NamedTuple):
+    """s_f = P_f², s_i = P_i² and Q² = −(P_f − P_i)²."""
+
     s_f: Array
     s_i: Array
     Q2: Array
@@ -33,12 +35,15 @@ def pair(p_f: Array, p_i: Array) -> Pair:
 
 
 def evaluated(w_df: WDf, pair: Pair, rank: int, size: int, name: str = "w_df") -> jax.Array:
-    return checked_shape(jnp.asarray(w_df(jnp.asarray(pair.p_f), jnp.asarray(pair.p_i))), 0, rank, size, name)
+    """A user's function at one pair of momenta. `name` is what an error calls it."""
+    value = w_df(jnp.asarray(pair.p_f), jnp.asarray(pair.p_i))
+    return checked_shape(jnp.asarray(value), 0, rank, size, name)
 
 
 def checked_shape(value: AnyArray, axes: int, rank: int, size: int, name: str = "w_df") -> AnyArray:
-    """`axes` of them run over pairs."""
-    if value.shape[axes:] != (shape := (4,) * rank + (size, size)):
+    """The value, if it has the shape of W_df after its first `axes` axes, which run over pairs of momenta."""
+    shape = (4,) * rank + (size, size)
+    if value.shape[axes:] != shape:
         raise ValueError(
             f"{name} returns shape {value.shape[axes:]}, but rank {rank} with the amplitude's channels and waves needs "
             f"{shape}"
@@ -47,24 +52,32 @@ def checked_shape(value: AnyArray, axes: int, rank: int, size: int, name: str = 
 
 
 def _beside(side: Array, axes: int, rank: int, middle: Array) -> Array:
-    """With room for the Lorentz indices of `middle`, before the last few `axes`."""
-    return expand(side.reshape(side.shape[:-axes] + (1,) * rank + side.shape[-axes:]), middle.ndim + axes - 2)
+    """A vector (`axes` = 1) or a matrix (2), with unit axes such that it broadcasts against `middle`."""
+    with_lorentz_axes = side.reshape(side.shape[:-axes] + (1,) * rank + side.shape[-axes:])
+    return expand(with_lorentz_axes, middle.ndim + axes - 2)
 
 
 def sandwich(final: Array, middle: Array, initial: Array, rank: int) -> Array:
-    """Σ final[..., x, a] middle[..., 4, …, 4, a, b] initial[..., y, b]."""
+    """Σ_ab final[..., x, a] middle[..., 4, …, 4, a, b] initial[..., y, b]; shape (..., 4, …, 4, x, y)."""
     return _beside(final, 2, rank, middle) @ middle @ _beside(initial, 2, rank, middle).swapaxes(-1, -2)
 
 
 def between(final: Array, middle: Array, initial: Array, rank: int) -> Array:
-    """The same for vectors (..., n); shape (..., 4, …, 4). XLA fuses these sums, unlike a matrix product."""
+    """Σ_ab final[..., a] middle[..., 4, …, 4, a, b] initial[..., b]; shape (..., 4, …, 4).
+
+    It is written as products and sums, which XLA fuses, unlike a matrix product.
+    """
     applied = (middle * _beside(initial, 1, rank, middle)[..., None, :]).sum(axis=-1)
     return (_beside(final, 1, rank, middle) * applied).sum(axis=-1)
 
 
 def by_blocks(blocks: list[jax.Array]) -> jax.Array:
-    """A matrix that is diagonal in the channel, from one (..., n, n) for each."""
+    """A matrix that is diagonal in the channels, from one block (..., n, n) for each."""
     size = blocks[0].shape[-1]
-    leading = [(0, 0)] * (blocks[0].ndim - 1)
-    rows = [jnp.pad(block, [*leading, (n * size, (len(blocks) - 1 - n) * size)]) for n, block in enumerate(blocks)]
+    leading_axes = [(0, 0)] * (blocks[0].ndim - 1)
+    rows = []
+    for n, block in enumerate(blocks):
+        before = n * size
+        after = (len(blocks) - 1 - n) * size
+        rows.append(jnp.pad(block, [*leading_axes, (before, after)]))
     return blocks[0] if len(blocks) == 1 else jnp.concatenate(rows, axis=-2)

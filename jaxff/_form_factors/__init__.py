@@ -1,1 +1,8 @@
-"""Form factors, radii and moments at a pole."""
+"""Form factors, radii and moments at a pole.
+
+elements                     ⟨R|J|R⟩ = gᵀ (A + 𝒢) g, as a matrix over the projections of the pole's spin
+at_pole                      its named form factors and radii
+schemes, named, multipoles   how those are found in each scheme of A
+moments                      the way back: an A that gives a pole some stated moments
+terms, held                  the terms of A that a form factor depends on, and those that an ansatz lacks
+"""

@@ -1,101 +1,36 @@
-"""The form factors of a bound state or resonance, from the poles of W_df or of a production amplitude."""
+"""The form factors of a bound state or resonance, from the poles of W_df or of a production amplitude.
+
+They are the coefficients of the Lorentz structures in ⟨R|J|R⟩, the residue of the double pole of W_df. This file has
+the public functions. The scheme of A decides how the coefficients are found: see `FormFactorMethod`.
+"""
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxff._currents.named.form_factors import (
-    HIGHEST_WAVE,
     ByName,
-    by_name,
-    in_order,
-    loop_within_wave,
-    smooth_within_wave,
 )
-from jaxff._currents.named.smooth import Smooth, invariants
-from jaxff._currents.on_shell import Checked, OnShell
-from jaxff._currents.one_body import ScalarCurrent, TensorCurrent, VectorCurrent
-from jaxff._currents.operator import Currents
-from jaxff._currents.scattering import Legs, Scattering
+from jaxff._currents.on_shell import Checked, OnShell, check_room
 from jaxff._currents.transition import Invariants
-from jaxff._currents.triangle_term import ByDiagram, diagrams, masses, triangles
-from jaxff._form_factors import multipoles
-from jaxff._form_factors.elements import OnPole, checked_pole, clearance
-from jaxff._geometry.hermitian import outer
+from jaxff._form_factors.elements import OnPole, checked_pole
+from jaxff._form_factors.schemes import form_factors_in
 from jaxff._production.production import Production, named_at_pole
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import numbers, on_host, surely
-from jaxff._runtime.pointwise import each_point, returns_jax_arrays
+from jaxff._runtime.pointwise import returns_jax_arrays
 from jaxff._runtime.process import warn
 from jaxff._runtime.types import Array, Numbers
 from jaxff._scattering.poles import Pole
-from jaxff.loops._quick import AT_POLES
-from jaxff.loops._triangle import by_key
 
-_CIRCLE = np.exp(2j * np.pi * (np.arange(12) + 0.5) / 12)  # at a sixteenth of the way to a singularity: 16⁻¹²
-
-
-class Weights(NamedTuple):
-    """`OnPole.legs` of a spinless wave, each over the channels of the box."""
-
-    legs: Legs
-
-    @classmethod
-    def of(cls, at: OnPole, channels: int) -> "Weights":
-        places = np.eye(channels)[[wave.channel for wave in at.waves]]
-        return cls(Legs(*(leg @ places for leg in at.legs)))
-
-    @property
-    def residue(self) -> Array:
-        return self.between("dressed", "dressed")
-
-    def between(self, final: str, initial: str) -> Array:
-        return outer(getattr(self.legs, final), getattr(self.legs, initial))
-
-
-class _Transfer(NamedTuple):
-    Q2: Array
-    triangles: ByDiagram  # their coefficients there
-
-
-class _Model(NamedTuple):
-    """What the form factors of one pole are made of, besides the triangles."""
-
-    scattering: Scattering
-    currents: Currents
-    smooth: Smooth
-    weights: Weights
-    s: Array
-
-
-def _at_transfer(at: _Transfer, model: _Model, *, l: int) -> ByName:
-    scattering, currents, smooth, weights, s = model
-    total = smooth_within_wave(invariants(smooth, scattering, currents, s, s, at.Q2), l, weights.between)
-    for diagram, current in diagrams(scattering.channels, currents):
-        if diagram in at.triangles:
-            c = by_key(at.triangles[diagram], currents.rank + 2 * l)
-            loop = loop_within_wave(l, diagram.particle, current, c, at.Q2)
-            total += loop * weights.residue[diagram.channel, diagram.channel]
-    return by_name(total, l, currents.rank, s, at.Q2)
-
-
-_named = each_point("form factors")(_at_transfer)
-
-
-@each_point("radii")
-def _with_slopes(point: tuple[_Transfer, _Transfer], model: _Model, *, l: int) -> tuple[ByName, ByName]:
-    at, rate = point
-    return jax.jvp(partial(_at_transfer, model=model, l=l), (at,), (rate,))
+_REAL_POLE = 1e-14  # the largest |Im E|/|E| of a pole that counts as real
+_ROUNDING = 1e-7  # an imaginary part below this fraction of such a pole's largest form factor is dropped
 
 
 def has_named_form_factors(form: Checked, pole: Pole) -> bool:
-    if form.has_multipoles:
-        return bool(multipoles.names_of(form, pole.waves[0].j if pole.waves else pole.l))
-    is_ready = any(map(form.currents.all_are, (ScalarCurrent, VectorCurrent, TensorCurrent)))
-    return is_ready and pole.l <= HIGHEST_WAVE and isinstance(form.smooth, Smooth)
+    return form_factors_in(form.scheme).has_names(form, pole)
 
 
 def _checked(w_df: OnShell, pole: Pole) -> tuple[Checked, OnPole]:
@@ -106,18 +41,6 @@ def _checked(w_df: OnShell, pole: Pole) -> tuple[Checked, OnPole]:
             "vector or axial current that keeps the species, and Multipoles: use pole_matrix_element"
         )
     return form, at
-
-
-def _model(form: Checked, at: OnPole) -> _Model:
-    scattering, currents, smooth = form
-    assert isinstance(smooth, Smooth)
-    return _Model(scattering, currents, smooth, Weights.of(at, len(scattering.channels)), at.s)
-
-
-def _triangles(model: _Model, at: OnPole, l: int, Q2: Array, is_quick: bool = False) -> ByDiagram:
-    invariants = Invariants(model.s, model.s, Q2)
-    currents = model.currents.only(at.channels)
-    return triangles(model.scattering.channels, currents, invariants, l, [at.signs] * 2, is_quick=is_quick)
 
 
 @returns_jax_arrays
@@ -172,7 +95,14 @@ def form_factors(w_df: OnShell | Production, pole: Pole, Q2: Numbers = 0.0) -> d
         quadrupole [-1.3762 -1.4796]
     """
     transfer = numbers("Q2", Q2)
-    values = named_at_pole(w_df, pole, transfer) if isinstance(w_df, Production) else _of_w_df(w_df, pole, transfer)
+    values: ByName
+    if isinstance(w_df, Production):
+        values = named_at_pole(w_df, pole, transfer)
+    else:
+        form, at = _checked(w_df, pole)
+        check_room("the form factors", form.scattering, form.currents, transfer.shape)
+        form.check_transfer(Invariants(at.s, at.s, transfer))
+        values = form_factors_in(form.scheme).values(form, at, pole.l, transfer)
     _warn_if_not_finite(values, transfer)
     return _without_rounding(values, pole)
 
@@ -186,18 +116,6 @@ def _warn_if_not_finite(values: ByName, Q2: Array) -> None:
         )
 
 
-def _of_w_df(w_df: OnShell, pole: Pole, Q2: Array) -> ByName:
-    form, at = _checked(w_df, pole)
-    form.check_room("the form factors", Q2.shape)
-    form.check_transfer(Invariants(at.s, at.s, Q2))
-    if form.has_multipoles:
-        values, _ = multipoles.with_slopes(form, at, Q2.reshape(-1))
-        return {name: value.reshape(Q2.shape) for name, value in values.items()}
-    model = _model(form, at)
-    point = _Transfer(Q2, _triangles(model, at, pole.l, Q2))
-    return in_order(_named.over(Q2.shape, on_host=True)(point, model, l=pole.l), pole.l, model.currents.rank)
-
-
 def _without_rounding(values: ByName, pole: Pole) -> dict[str, Array]:
     """A pole on the real axis has real form factors, down to its anomalous threshold in Q².
 
@@ -205,21 +123,17 @@ def _without_rounding(values: ByName, pole: Pole) -> dict[str, Array]:
     """
     e = on_host(pole.e)
     largest = xp.max(xp.abs(xp.stack(list(values.values()))), axis=0)
-    is_real = xp.abs(xp.imag(e)) <= 1e-14 * xp.abs(e)
-    return {name: xp.where(is_real & (xp.abs(x.imag) < 1e-7 * largest), x.real, x) for name, x in values.items()}
+    is_real = xp.abs(xp.imag(e)) <= _REAL_POLE * xp.abs(e)
+    cleaned: dict[str, Array] = {}
+    for name, value in values.items():
+        is_rounding = is_real & (xp.abs(value.imag) < _ROUNDING * largest)
+        cleaned[name] = xp.where(is_rounding, value.real, value)
+    return cleaned
 
 
 def may_be_quick(form: Checked, pole: Pole, Q2: np.ndarray) -> bool:
-    """Whether the triangles of this concrete pole are likely to need no general rule."""
-    if form.has_multipoles:
-        return False
-    s = np.array(complex(pole.e) ** 2)
-    channels = form.scattering.channels
-    own = form.currents.only(sorted({wave.channel for wave in pole.waves}))
-    pairs = (
-        map(np.array, masses(channels[diagram.channel], diagram.particle)) for diagram, _ in diagrams(channels, own)
-    )
-    return all(AT_POLES.serves(s, s, Q2, m1, m2, rank=0).all() for m1, m2 in pairs)
+    """Whether the triangles of this concrete pole are likely to need no general rule of integration."""
+    return form_factors_in(form.scheme).may_be_quick(form, pole, Q2)
 
 
 def with_slopes_at_zero(
@@ -227,30 +141,16 @@ def with_slopes_at_zero(
 ) -> tuple[ByName, ByName]:
     """`form_factors` at Q² = 0 and then at the list `Q2`; and their derivatives at 0.
 
-    Those of the triangles are Cauchy's integral over a small circle, which needs no program of its own.
-    `is_quick` gives NaN where they would need their general rule.
+    `is_quick` gives NaN where the triangles would need their general rule of integration.
     """
-    values, slopes = _from_zero(w_df, pole, np.r_[0.0, Q2], is_quick)
-    return _without_rounding(values, pole), _without_rounding(slopes, pole)
-
-
-def _from_zero(w_df: OnShell | Production, pole: Pole, points: np.ndarray, is_quick: bool) -> tuple[ByName, ByName]:
+    points = np.r_[0.0, Q2]
     if isinstance(w_df, Production):
-        values, slopes = jax.jvp(partial(named_at_pole, w_df, pole), (points,), (np.ones_like(points),))
-        return values, {name: slope[0] for name, slope in slopes.items()}
-    form, at = _checked(w_df, pole)
-    if form.has_multipoles:
-        return multipoles.with_slopes(form, at, points)
-    model = _model(form, at)
-    circle = clearance(form, at) / 16 * _CIRCLE
-    count = len(points)
-    every = _triangles(model, at, pole.l, xp.concatenate([points + 0j, circle]), is_quick)
-    rates = {diagram: (1 / circle) @ c[count:] / len(circle) for diagram, c in every.items()}
-    given = _Transfer(points, {diagram: c[:count] for diagram, c in every.items()})
-    rate = _Transfer(np.ones(count), {diagram: np.eye(count, 1) * slope[None] for diagram, slope in rates.items()})
-    found = _with_slopes.over((count,), on_host=True)((given, rate), model, l=pole.l)
-    values, slopes = (in_order(part, pole.l, model.currents.rank) for part in found)
-    return values, {name: slope[0] for name, slope in slopes.items()}
+        values, at_points = jax.jvp(partial(named_at_pole, w_df, pole), (points,), (np.ones_like(points),))
+        slopes: ByName = {name: slope[0] for name, slope in at_points.items()}
+    else:
+        form, at = _checked(w_df, pole)
+        values, slopes = form_factors_in(form.scheme).with_slopes(form, at, pole.l, points, is_quick)
+    return _without_rounding(values, pole), _without_rounding(slopes, pole)
 
 
 @returns_jax_arrays

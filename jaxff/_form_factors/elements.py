@@ -1,4 +1,12 @@
-"""The matrix element of a current between two poles, or between a pole and a scattering state."""
+"""The matrix element of a current between two poles, or between a pole and a scattering state.
+
+Near a pole, q*^(−ℓ) M q*^(−ℓ) → g gᵀ/(s_R − s), where g are the couplings without their barrier factors. So
+W_df = M [A + Σ C f 𝒢] M has a double pole, and its residue gives
+
+    ⟨R′|J|R⟩ = g′ᵀ [A + Σ C f 𝒢] g
+
+This is the formula of W_df itself, with each leg replaced by what it leaves on the pole. No limit has to be taken.
+"""
 
 from typing import NamedTuple
 
@@ -22,13 +30,17 @@ from jaxff._scattering.channels import Particles, Wave
 from jaxff._scattering.index import Index
 from jaxff._scattering.poles import Pole, couplings_of, residue_of
 
+# These two limit the size of k at a pole, beyond which its bare leg is NaN.
+_LARGEST_K = 1e7
+_WIDER_FOR_EACH_L = 1e3
+
 
 class OnPole(NamedTuple):
     """What the legs of W_df leave on a pole."""
 
     s: Array
-    legs: Legs  # each (waves,). The dressed one is couplings/q*^l.
-    waves: tuple[Wave, ...]
+    legs: Legs  # Each has the shape (waves,). The dressed one is g = couplings/q*^l.
+    waves: tuple[Wave, ...]  # those of the pole's block
     signs: tuple[int, ...]  # of Im q* in every channel of the box
 
     @property
@@ -36,13 +48,18 @@ class OnPole(NamedTuple):
         return sorted({wave.channel for wave in self.waves})
 
     def legs_in(self, index: Index) -> Legs:
-        """Each (m, size)."""
+        """The legs of the pole's state of each projection m, in that index; shapes (m, size)."""
         return Legs(*(xp.tensordot(leg, index.places(self.waves), 1) for leg in self.legs))
 
 
 @each_point("a pole's couplings")
 def _legs(pole: tuple[Array, Array], scattering: Scattering, *, number: int, signs: tuple[int, ...]) -> Legs:
-    """M K⁻¹ = 1 + iMρ, of which the pole is in the second term alone."""
+    """`OnPole.legs`, from the energy and the couplings g of a pole in the amplitude's block of this number.
+
+    In M K⁻¹ = 1 + iMρ only the second term has the pole. So of `Scattering.legs` there remains
+
+        dressed = g,      contact = i g ρ q*^(2ℓ),      bare = contact − g · inverse
+    """
     e, g = pole
     block = scattering.amplitude.blocks[number]
     channels = np.array([wave.channel for wave in block.waves])
@@ -51,34 +68,44 @@ def _legs(pole: tuple[Array, Array], scattering: Scattering, *, number: int, sig
     inverse, k = scattering.block_parts(block, e)
     if k is None:
         return Legs(jnp.asarray(g), contact, contact)
-    has_digits = jnp.max(jnp.abs(k * e ** np.add.outer(block.ls, block.ls))) < 1e7 * 1e3 ** np.ptp(block.ls)
+    # The bare leg is g k⁻¹, and has no digits left near a pole of k. So there is a limit on the size of k, scaled by
+    # powers of the energy. It is wider where the block mixes different ℓ.
+    size_of_k = jnp.max(jnp.abs(k * e ** np.add.outer(block.ls, block.ls)))
+    has_digits = size_of_k < _LARGEST_K * _WIDER_FOR_EACH_L ** np.ptp(block.ls)
     return Legs(jnp.asarray(g), contact, (contact - g @ inverse) * poison(has_digits))
 
 
 def on_pole(box: Particles, amplitude: Amplitude, pole: Pole) -> OnPole:
+    """The legs of this amplitude on one of its poles."""
     scattering = scattering_of(box, amplitude)
-    found = residue_of(box, amplitude, pole)
-    own = sorted({wave.channel for wave in found.block.waves})
-    signs = tuple(dict(zip(own, found.signs, strict=True)).get(n, 1) for n in range(len(scattering.channels)))
+    residue = residue_of(box, amplitude, pole)
+    # A channel outside of the pole's block stays on its physical sheet.
+    coupled_channels = sorted({wave.channel for wave in residue.block.waves})
+    sign_of_channel = dict(zip(coupled_channels, residue.signs, strict=True))
+    signs = tuple(sign_of_channel.get(n, 1) for n in range(len(scattering.channels)))
     e = on_host(pole.e) + 0j
-    number = amplitude.blocks.index(found.block)
-    legs = _legs.over((), on_host=True)((e, couplings_of(found)), scattering, number=number, signs=signs)
-    return OnPole(e**2, legs, found.block.waves, signs)
+    number = amplitude.blocks.index(residue.block)
+    legs = _legs.over((), on_host=True)((e, couplings_of(residue)), scattering, number=number, signs=signs)
+    return OnPole(e**2, legs, residue.block.waves, signs)
 
 
 def checked_pole(w_df: OnShell, pole: Pole) -> tuple[Checked, OnPole]:
+    """The checked form of a user's W_df, and its legs on a pole."""
     if not isinstance(w_df, OnShell):
         raise TypeError("w_df must be an OnShell or a Production: only those forms are known at complex energies")
     form = w_df._checked()
     at = on_pole(w_df.box, w_df.amplitude, pole)
-    # A Smooth inverts the K of a lone wave, and so needs no bare leg for it.
-    needs_bare = getattr(form.smooth, "conserved", False) and (form.has_multipoles or len(at.waves) > 1)
-    if needs_bare and surely(xp.isnan(at.legs.bare)):
+    is_conserved = getattr(form.smooth, "conserved", False)
+    needs_bare = is_conserved and (len(at.waves) > 1 or not form.scheme.inverts_lone_k)
+    if not needs_bare:
+        # The bare leg may be NaN, which would spoil even a term that is 0.
+        return form, at._replace(legs=at.legs._replace(bare=at.legs.contact))
+    if surely(xp.isnan(at.legs.bare)):
         raise ValueError(
             f"the pole at {pole.e} lies on a pole of K, where the conserved part of A has no digits left: "
             "move subtract_at off that pole, or give the block by k_inverse"
         )
-    return form, at._replace(legs=at.legs if needs_bare else at.legs._replace(bare=at.legs.contact))
+    return form, at
 
 
 @returns_jax_arrays
@@ -117,9 +144,9 @@ def pole_matrix_element(
     before = final if initial is None else checked_pole(w_df, initial)[1]
     kinematics = breit(final.s, before.s, Q2)
     form.check_transfer(kinematics)
-    parts = form.amputated(kinematics, (final.signs, before.signs), (final.channels, before.channels))
+    amputated = form.amputated(kinematics, (final.signs, before.signs), (final.channels, before.channels))
     index = form.scattering.r_index
-    return between_legs(final.legs_in(index), parts, before.legs_in(index), form.currents.rank)
+    return between_legs(final.legs_in(index), amputated, before.legs_in(index), form.currents.rank)
 
 
 @each_point("the amplitude")
@@ -134,25 +161,37 @@ def capture_amplitude(w_df: OnShell, pole: Pole, wave: Wave, e: Array) -> Array:
     """
     form, final = checked_pole(w_df, pole)
     scattering = form.scattering
-    rest = np.zeros((len(e), 3))
-    p_f, p_i = four_vector(on_host(pole.e) + 0j * e, rest), four_vector(e + 0j, rest)
-    pairs = Pair(p_f, p_i, final.s + 0 * e, e**2 + 0j, -((on_host(pole.e).real - e) ** 2))
-    physical = (1,) * len(scattering.channels)
-    initial = [own.channel for own in locate(w_df.box, w_df.amplitude, wave)[1].waves]
-    parts = form.amputated(pairs, (final.signs, physical), (final.channels, initial))
-    every = _scattering_legs.over(e.shape, on_host=True)(e, scattering)
-    places = scattering.r_index.places([wave])[0]
-    own = Legs(*(xp.einsum("mx,exy->emy", places, leg) for leg in every))
-    bound = Legs(*(leg[None] for leg in final.legs_in(scattering.r_index)))
     rank = form.currents.rank
+    at_rest = np.zeros((len(e), 3))
+    p_f = four_vector(on_host(pole.e) + 0j * e, at_rest)
+    p_i = four_vector(e + 0j, at_rest)
+    pairs = Pair(p_f, p_i, s_f=final.s + 0 * e, s_i=e**2 + 0j, Q2=-((on_host(pole.e).real - e) ** 2))
+
+    # The two particles first scatter, into any channel of their block.
+    physical_signs = (1,) * len(scattering.channels)
+    initial_block = locate(w_df.box, w_df.amplitude, wave)[1]
+    initial_channels = [coupled.channel for coupled in initial_block.waves]
+    amputated = form.amputated(pairs, (final.signs, physical_signs), (final.channels, initial_channels))
+    all_legs = _scattering_legs.over(e.shape, on_host=True)(e, scattering)
+    of_wave = scattering.r_index.places([wave])[0]  # (m, size)
+    initial_legs = Legs(*(xp.einsum("mx,exy->emy", of_wave, leg) for leg in all_legs))
+    final_legs = Legs(*(leg[None] for leg in final.legs_in(scattering.r_index)))
+
+    # Or one of them is struck at once. That is W's pole term, which has no M on the initial side.
     direct = pole_term_at_rest(scattering, form.currents, pairs, wave, has_seagull(form.smooth))
-    return between_legs(bound, parts, own, rank) + sandwich(bound.dressed, direct, places[None], rank)
+    rescattered = between_legs(final_legs, amputated, initial_legs, rank)
+    return rescattered + sandwich(final_legs.dressed, direct, of_wave[None], rank)
 
 
 def clearance(form: Checked, at: OnPole) -> Array:
-    """How far the triangles are analytic around Q² = 0: up to the anomalous threshold, the current's, and Q² = −4s."""
+    """A distance from Q² = 0 within which the triangles of this pole are analytic.
+
+    With λ the Källén function of s and the two masses, their singularities are the anomalous threshold at
+    |Q²| = |λ|/m², the current's threshold at Q² = −4m², and Q² = −4s. The last two are taken with a margin.
+    """
     distances: list[Number] = [xp.abs(at.s)]
-    for channel in (form.scattering.channels[n] for n in at.channels):
+    for n in at.channels:
+        channel = form.scattering.channels[n]
         kallen = xp.abs((at.s - channel.threshold**2) * (at.s - (channel.m1 - channel.m2) ** 2))
         distances += [kallen / channel.m1**2, kallen / channel.m2**2, 3 * channel.m1**2, 3 * channel.m2**2]
     return jax.lax.stop_gradient(xp.min(xp.asarray(distances)))

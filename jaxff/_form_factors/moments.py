@@ -1,4 +1,11 @@
-"""A in terms of a pole's own static moments."""
+"""A in terms of a pole's own static moments.
+
+A form factor is linear in A. So if a constant c_k is added to the coefficient of one term of A for each moment,
+
+    moment_n = (moment_n with `rest` alone) + Σ_k response_nk c_k
+
+where response_nk is the moment n of the term k alone, without 𝒢. The real parts of these equations give the c_k.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -8,17 +15,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._currents.multipoles.lines import parities
-from jaxff._currents.multipoles.scheme import Explicit, in_scheme, needs_multipoles, smooth_parts
+from jaxff._currents.multipoles.scheme import Explicit, in_scheme, smooth_parts
 from jaxff._currents.multipoles.terms import Multipole, Multipoles
 from jaxff._currents.named.form_factors import CHARGES, MOMENTS, by_name, smooth_within_wave
 from jaxff._currents.named.smooth import Coefficient, Implicit, Smooth, free_part, over_channels
 from jaxff._currents.on_shell import Checked, OnShell, with_scheme
 from jaxff._currents.operator import Currents, CurrentsLike, by_channel
 from jaxff._currents.scattering import Scattering, scattering_of
+from jaxff._currents.schemes import scheme_of
 from jaxff._form_factors import multipoles
-from jaxff._form_factors.at_pole import Weights, form_factors, with_slopes_at_zero
+from jaxff._form_factors.at_pole import form_factors, with_slopes_at_zero
 from jaxff._form_factors.elements import checked_pole, on_pole
+from jaxff._form_factors.named import ChannelLegs
+from jaxff._form_factors.schemes import form_factors_in
 from jaxff._geometry.lapack import solve
 from jaxff._runtime.checks import numbers
 from jaxff._runtime.pytrees import pytree
@@ -31,12 +40,16 @@ from jaxff._scattering.poles import Pole, find_pole
 @pytree()
 @dataclass(frozen=True)
 class _Shifted:
+    """A coefficient of A, plus a constant."""
+
     coefficient: Coefficient
     shift: jax.Array  # a number for a multipole, and else a matrix over the channels
 
     def __call__(self, s_f: Number, s_i: Number, Q2: Number) -> jax.Array:
         value = self.coefficient(s_f, s_i, Q2) if callable(self.coefficient) else self.coefficient
-        return self.shift + (over_channels("rest", value, len(self.shift)) if self.shift.ndim else jnp.asarray(value))
+        if self.shift.ndim:
+            return self.shift + over_channels("rest", value, len(self.shift))
+        return self.shift + jnp.asarray(value)
 
 
 @pytree("l", "sheet", "signs")
@@ -74,63 +87,103 @@ class Moments(Implicit):
     def __post_init__(self) -> None:
         object.__setattr__(self, "values", dict(self.values))
 
-    def _of(self, values: Mapping[str, Array], slopes: Mapping[str, Array]) -> jax.Array:
-        """These moments, from form factors at Q² = 0 and their derivatives."""
-        found = dict(values)
+    def _picked(self, values: Mapping[str, Array], slopes: Mapping[str, Array]) -> jax.Array:
+        """The real parts of the stated moments as a vector, from form factors at Q² = 0 and their derivatives."""
+        moments = dict(values)
         if "r2" in self.values:
-            found["r2"] = -6 * next(slopes[name] for name in CHARGES if name in slopes)
-        return jnp.stack([found[name].real for name in self.values])
+            moments["r2"] = -6 * next(slopes[name] for name in CHARGES if name in slopes)
+        return jnp.stack([moments[name].real for name in self.values])
 
     def _present(self, w_df: OnShell, pole: Pole) -> jax.Array:
+        """The values that the stated moments have with this W_df."""
         if "r2" not in self.values:
-            return self._of(form_factors(w_df, pole), {})
+            return self._picked(form_factors(w_df, pole), {})
         values, slopes = with_slopes_at_zero(w_df, pole)
-        return self._of({name: value[0] for name, value in values.items()}, slopes)
+        return self._picked({name: value[0] for name, value in values.items()}, slopes)
 
-    def _shifts(self, w_df: OnShell, pole: Pole, responses: Sequence[jax.Array]) -> jax.Array:
-        """Form factors are linear in A, so one linear system gives the coefficients."""
+    def _shifts(self, with_rest: OnShell, pole: Pole, responses: Sequence[jax.Array]) -> jax.Array:
+        """The constants c_k, from the response of all moments to each term."""
         wanted = jnp.stack([numbers(name, value) for name, value in self.values.items()])
-        return solve(jnp.stack(responses, axis=1), (wanted - self._present(w_df, pole))[:, None])[:, 0]
+        matrix = jnp.stack(responses, axis=1)
+        missing = wanted - self._present(with_rest, pole)
+        return solve(matrix, missing[:, None])[:, 0]
+
+    def _check_names(self, known: list[str]) -> None:
+        if not self.values or not set(self.values) <= set(known):
+            raise ValueError(f"values = {list(self.values)}: this pole and current have the moments {known}")
 
     def multipoles_in(self, channels: Channels) -> list[Multipole]:
-        """The one that each moment sets.
+        """The multipole that each moment sets.
 
         :meta private:
         """
         wave = as_wave(self.l, channels)
-        return [Multipole(*multipoles.TERMS[name], wave, wave) for name in self.values]
+        return [multipoles.multipole_of(name, wave) for name in self.values]
 
-    def _multipoles(self, w_df: OnShell, pole: Pole) -> Multipoles:
-        form, at = checked_pole(w_df, pole)
+    def _as_multipoles(self, with_rest: OnShell, pole: Pole) -> Multipoles:
+        form, at = checked_pole(with_rest, pole)
         rest = form.smooth
         assert isinstance(rest, Multipoles)
         wave = as_wave(self.l, form.scattering.channels)
+        # The charge itself is fixed by the Ward identity, so its multipole sets the radius.
         known = ["r2" if name == "charge" else name for name in multipoles.names_of(form, wave.j)]
-        if not self.values or not set(self.values) <= set(known):
-            raise ValueError(f"values = {list(self.values)}: this pole and current have the moments {known}")
+        self._check_names(known)
         if "r2" in known and not rest.conserved:
             raise ValueError("rest must have conserved = True for a vector current, as the moments do")
         terms = self.multipoles_in(form.scattering.channels)
         if len(set(terms)) < len(terms):
             raise ValueError(f"values = {list(self.values)} states one moment under two names: give one of them")
 
-        def of_term(term: Multipole) -> jax.Array:
+        def response(term: Multipole) -> jax.Array:
             alone = partial(smooth_parts, form.scattering, form.currents, Multipoles({term: 1.0}))
             values, slopes = multipoles.with_slopes(form, at, np.zeros(1), alone)
-            return self._of({name: value[0] for name, value in values.items()}, slopes)
+            return self._picked({name: value[0] for name, value in values.items()}, slopes)
 
+        shifts = self._shifts(with_rest, pole, [response(term) for term in terms])
         coefficients = dict(rest.coefficients)
-        for term, shift in zip(terms, self._shifts(w_df, pole, list(map(of_term, terms))), strict=True):
-            given = coefficients.get(term, 0.0)
-            coefficients[term] = _Shifted(given, shift) if callable(given) else given + shift
+        for term, shift in zip(terms, shifts, strict=True):
+            of_rest = coefficients.get(term, 0.0)
+            coefficients[term] = _Shifted(of_rest, shift) if callable(of_rest) else of_rest + shift
         return Multipoles(coefficients, conserved=rest.conserved)
+
+    def _as_smooth(self, with_rest: OnShell, pole: Pole, rank: int) -> Smooth:
+        rest = with_rest.smooth
+        assert isinstance(rest, Smooth)
+        structures = MOMENTS.get((rank, pole.l), {})  # the structure that each moment sets
+        if rest.conserved != (rank > 0):
+            raise ValueError("rest must have conserved = True for a vector or tensor current, as the moments do")
+        self._check_names(list(structures))
+
+        channels = len(with_rest.box.channels)
+        weights = ChannelLegs.of(on_pole(with_rest.box, with_rest.amplitude, pole), channels)
+        s = pole.e**2
+        # One moment cannot fix a whole matrix over the channels, so the matrix is the projector on the couplings.
+        # The residue is g gᵀ, so its largest row points along them. Dividing by an entry drops the phase.
+        strongest = jnp.argmax(jnp.abs(jnp.diag(weights.residue)))
+        couplings = (weights.residue[strongest] / weights.residue[strongest, strongest]).real
+        projector = jnp.outer(couplings, couplings) / (couplings @ couplings)
+
+        def response(name: str) -> jax.Array:
+            alone = Smooth({structures[name]: projector}, conserved=rest.conserved)
+
+            def form_factors_at(Q2: jax.Array) -> Mapping[str, Array]:
+                terms = free_part(alone, channels, rank, s, s, Q2)
+                return by_name(smooth_within_wave(terms, pole.l, weights.between), pole.l, rank, s, Q2)
+
+            values, slopes = jax.jvp(form_factors_at, (jnp.zeros(()),), (jnp.ones(()),))
+            return self._picked(values, slopes)
+
+        shifts = self._shifts(with_rest, pole, [response(name) for name in self.values])
+        coefficients = dict(rest.coefficients)
+        for name, shift in zip(self.values, shifts, strict=True):
+            structure = structures[name]
+            coefficients[structure] = _Shifted(coefficients.get(structure, 0.0), shift * projector)
+        return Smooth(coefficients, conserved=rest.conserved)
 
     def _rest(self, scattering: Scattering, currents: Currents) -> Smooth | Multipoles:
         if self.rest is not None:
             return self.rest
-        if needs_multipoles(scattering, currents):
-            return Multipoles(conserved=currents.rank > 0 and 1 in parities(currents))
-        return Smooth(conserved=currents.rank > 0)
+        return form_factors_in(scheme_of(scattering, currents)).default_rest(currents)
 
     @mixes_types
     def smooth(self, box: Particles, amplitude: Amplitude, current: CurrentsLike) -> Smooth | Multipoles:
@@ -138,47 +191,24 @@ class Moments(Implicit):
 
         :meta private:
         """
-        default = None if self.signs is not None else 2 if np.iscomplexobj(self.guess) else 1
-        pole = find_pole(box, amplitude, self.l, self.guess, sheet=self.sheet or default, signs=self.signs)
+        default_sheet = None
+        if self.signs is None:
+            default_sheet = 2 if np.iscomplexobj(self.guess) else 1
+        pole = find_pole(box, amplitude, self.l, self.guess, sheet=self.sheet or default_sheet, signs=self.signs)
         currents = by_channel(current, len(box.channels))
         scattering = scattering_of(box, amplitude)
         rest = self._rest(scattering, currents)
-        if needs_multipoles(scattering, currents, rest):
-            return self._multipoles(OnShell(box, amplitude, current, rest), pole)
-        rank = currents.rank
-        assert isinstance(rest, Smooth)
-        structures = MOMENTS.get((rank, pole.l), {})
-        if rest.conserved != (rank > 0):
-            raise ValueError("rest must have conserved = True for a vector or tensor current, as the moments do")
-        if not self.values or not set(self.values) <= set(structures):
-            raise ValueError(f"values = {list(self.values)}: this pole and current have the moments {list(structures)}")
-
-        weights = Weights.of(on_pole(box, amplitude, pole), len(box.channels))
-        s = pole.e**2
-        # The residue is g gᵀ, so its largest row points along the couplings. Dividing by an entry drops the phase.
-        strongest = jnp.argmax(jnp.abs(jnp.diag(weights.residue)))
-        along = (weights.residue[strongest] / weights.residue[strongest, strongest]).real
-        direction = jnp.outer(along, along) / (along @ along)
-
-        def of_structure(name: str) -> jax.Array:
-            unit = Smooth({structures[name]: direction}, conserved=rest.conserved)
-
-            def at(Q2: jax.Array) -> Mapping[str, Array]:
-                terms = free_part(unit, len(along), rank, s, s, Q2)
-                return by_name(smooth_within_wave(terms, pole.l, weights.between), pole.l, rank, s, Q2)
-
-            return self._of(*jax.jvp(at, (jnp.zeros(()),), (jnp.ones(()),)))
-
-        shifts = self._shifts(OnShell(box, amplitude, current, rest), pole, list(map(of_structure, self.values)))
-        coefficients = dict(rest.coefficients)
-        for name, shift in zip(self.values, shifts, strict=True):
-            coefficients[structures[name]] = _Shifted(coefficients.get(structures[name], 0.0), shift * direction)
-        return Smooth(coefficients, conserved=rest.conserved)
+        with_rest = OnShell(box, amplitude, current, rest)
+        # The result is the rest with more coefficients, and so has its type.
+        if isinstance(in_scheme(scattering, currents, rest), Smooth):
+            return self._as_smooth(with_rest, pole, currents.rank)
+        return self._as_multipoles(with_rest, pole)
 
 
 def outline_of(box: Particles, amplitude: Amplitude, currents: Currents, ansatz: Explicit | Moments) -> Checked:
-    """A form of the same scheme as that ansatz, which needs no pole to be found."""
+    """A form in the same scheme as this ansatz. For `Moments` it has their `rest`, so no pole needs to be found."""
     scattering = scattering_of(box, amplitude)
     smooth = ansatz._rest(scattering, currents) if isinstance(ansatz, Moments) else ansatz
-    smooth = with_scheme(smooth, currents) if callable(smooth) else smooth
+    if callable(smooth):
+        smooth = with_scheme(smooth, currents)
     return Checked(scattering, currents, in_scheme(scattering, currents, smooth))

@@ -1,4 +1,15 @@
-"""The public doors of 2 + J → 2: between finite-volume matrix elements and W_df, in both directions."""
+"""The public functions of 2 + J → 2: from W_df to a matrix element in a box, and back.
+
+`matrix_element` takes four steps, of which `_transition` does the first three.
+
+1. `factorised` gives r and M r of each state, from the quantization condition at its energy.
+2. `form_behind` finds the scheme that W_df is defined in, since G must have the same numerator.
+3. `g_term` gives Σ C f G between the two energies and frames.
+4. W_df is evaluated there too. Both matrices are projected on the slots of the states, and enter `master_formula`.
+
+That formula is linear in W_df. So the way back subtracts the G term, which is the element for W_df = 0, and is left
+with one linear combination of the entries of W_df. If each state holds one wave, that is a single entry.
+"""
 
 import math
 from collections.abc import Sequence
@@ -7,8 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxff._currents.multipoles.scheme import needs_multipoles
-from jaxff._currents.named.smooth import Smooth
-from jaxff._currents.on_shell import Checked, at_pairs, form_behind
+from jaxff._currents.on_shell import at_pairs, check_room, form_behind
 from jaxff._currents.operator import CurrentsLike, by_channel
 from jaxff._currents.scattering import scattering_of
 from jaxff._currents.seagull import InScheme
@@ -26,8 +36,8 @@ from jaxff._scattering.channels import Wave
 from jaxff._spectrum.residues import Factorised, factorised
 from jaxff._spectrum.state import State
 from jaxff._transitions.lellouch_luscher import lone_weight
-from jaxff._transitions.loop_terms import finite_volume_term, in_box
-from jaxff._transitions.two_to_two import Side, between_states
+from jaxff._transitions.loop_terms import g_term, momenta_in_box
+from jaxff._transitions.two_to_two import SlotTerms, in_slots, master_formula
 
 
 @returns_jax_arrays
@@ -57,17 +67,21 @@ def w_l_df(
     scattering = scattering_of(box, amplitude)
     currents = by_channel(current, len(box.channels))
     design = unpack_all(box)[0].designs[0]
-    d_f, d_i = frame(d_f, "d_f"), frame(d_i, "d_i")
-    e_f, e_i = energies(design, "e_f", e_f), energies(design, "e_i", e_i)
-    Checked(scattering, currents, Smooth()).check_room("W_L,df", broadcast_shape(e_f=e_f, e_i=e_i))
-    pairs = in_box(box, e_f, e_i, d_f, d_i)
-    loop = finite_volume_term(box, form_behind(w_df, scattering, currents, pairs), e_f, e_i, d_f, d_i)
-    direct = at_pairs(w_df, pairs, currents.rank, scattering.size)
-    return direct + sandwich(scattering.dressed(e_f), loop, scattering.dressed(e_i), currents.rank)
+    d_f = frame(d_f, "d_f")
+    d_i = frame(d_i, "d_i")
+    e_f = energies(design, "e_f", e_f)
+    e_i = energies(design, "e_i", e_i)
+    check_room("W_L,df", scattering, currents, broadcast_shape(e_f=e_f, e_i=e_i))
+
+    pairs = momenta_in_box(box, e_f, e_i, d_f, d_i)
+    form = form_behind(w_df, scattering, currents, pairs)
+    loop = g_term(box, form, e_f, e_i, d_f, d_i)
+    infinite_volume = at_pairs(w_df, pairs, currents.rank, scattering.size)
+    return infinite_volume + sandwich(scattering.dressed(e_f), loop, scattering.dressed(e_i), currents.rank)
 
 
-class _Parts(NamedTuple):
-    """Two states, and the G term between them."""
+class _Transition(NamedTuple):
+    """Two states, and the G term between them: all of the master formula but W_df."""
 
     final: Factorised
     initial: Factorised
@@ -75,46 +89,51 @@ class _Parts(NamedTuple):
     loop: Array  # Σ C f G, in the index of R
     rank: int
 
+    def _in_slots(self, matrix: Array) -> Array:
+        return in_slots(self.final.bra_basis, matrix, self.initial.bra_basis, self.rank)
+
     def element(self, L: Number, w_df: Array | None) -> Array:
-        sides = (Side(own.wave, own.bra_basis) for own in (self.final, self.initial))
-        return between_states(*sides, loop=self.loop, w_df=w_df, L=L, rank=self.rank)
+        """⟨f|J(0)|i⟩ for a W_df in the index of R. With None it is the contribution of the G term alone."""
+        terms = SlotTerms(amputated=self._in_slots(self.loop), whole=None if w_df is None else self._in_slots(w_df))
+        return master_formula(self.final.wave, terms, self.initial.wave, L, self.rank)
 
 
-def _parts(
+def _transition(
     box: Box, amplitude: Amplitude, current: CurrentsLike, final: State, initial: State, w_df: WDf, strict: bool
-) -> _Parts:
-    """`w_df` only gives the scheme."""
+) -> _Transition:
+    """The states and the G term of a user's arguments. `w_df` is asked only for its scheme."""
     scattering = scattering_of(box, amplitude)
     currents = by_channel(current, len(scattering.channels))
     for name, state in (("final", final), ("initial", initial)):
         if not isinstance(state, State):
             raise TypeError(f"{name} = {state!r}: give a jaxff.State(e, d, irrep)")
     shape = broadcast_shape(**{"final.e": final.e, "initial.e": initial.e})
-    Checked(scattering, currents, Smooth()).check_room("the matrix elements", shape)
-    signed = final is not initial  # the sign of a state drops out of its own expectation value
-    f = factorised(box, amplitude, final, strict, "final", signed=signed)
-    i = factorised(box, amplitude, initial, strict, "initial", signed=signed)
-    pairs = in_box(box, final.e, initial.e, final.d, initial.d)
+    check_room("the matrix elements", scattering, currents, shape)
+
+    signed = final is not initial  # The sign of a state drops out of its own expectation value.
+    residue_f = factorised(box, amplitude, final, strict, "final", signed=signed)
+    residue_i = factorised(box, amplitude, initial, strict, "initial", signed=signed)
+    pairs = momenta_in_box(box, final.e, initial.e, final.d, initial.d)
     form = form_behind(w_df, scattering, currents, pairs)
-    loop = finite_volume_term(box, form, final.e, initial.e, final.d, initial.d)
-    return _Parts(f, i, pairs, loop, currents.rank)
+    loop = g_term(box, form, final.e, initial.e, final.d, initial.d)
+    return _Transition(residue_f, residue_i, pairs, loop, currents.rank)
 
 
 def _unknown(p_f: Array, p_i: Array) -> Array:
     raise AssertionError("the W_df that is being extracted only names its scheme")
 
 
-def _way_back(
+def _measured_transition(
     box: Box, amplitude: Amplitude, current: CurrentsLike, final: State, initial: State, seagull: bool
-) -> _Parts:
-    """From an element to W_df."""
+) -> _Transition:
+    """`_transition` for the way back, where W_df is unknown and the energies need not be exact levels."""
     scattering = scattering_of(box, amplitude)
     if needs_multipoles(scattering, by_channel(current, len(scattering.channels))):
         raise ValueError(
             "with spin or a change of species, W_df cannot be taken from one element: it has many entries, which "
             "depend on the scheme. Fit Multipoles with fitting.Analysis, or compare with matrix_element"
         )
-    return _parts(box, amplitude, current, final, initial, InScheme(_unknown, seagull=seagull), False)
+    return _transition(box, amplitude, current, final, initial, InScheme(_unknown, seagull=seagull), strict=False)
 
 
 @returns_jax_arrays
@@ -155,8 +174,9 @@ def matrix_element(
         >>> print(f"charge {box.L**3 * element[0].real:.2f}")
         charge 1.00
     """
-    parts = _parts(box, amplitude, current, final, initial, w_df, strict)
-    return parts.element(box.L, at_pairs(w_df, parts.pairs, parts.rank, parts.final.basis.shape[1]))
+    transition = _transition(box, amplitude, current, final, initial, w_df, strict)
+    size = transition.final.basis.shape[1]
+    return transition.element(box.L, at_pairs(w_df, transition.pairs, transition.rank, size))
 
 
 class Extracted(NamedTuple):
@@ -174,12 +194,12 @@ class Combination(NamedTuple):
 
 
 def _measured(
-    box: Box, parts: _Parts, element: Numbers, component: int | Sequence[int] | None
+    box: Box, transition: _Transition, element: Numbers, component: int | Sequence[int] | None
 ) -> tuple[Array, Array, int]:
-    """L³ times the element and the loop term, broadcast together, and the Lorentz indices that are left."""
+    """L³ times the element and L³ times its G term, broadcast together; and how many Lorentz axes they end with."""
     element = numbers("element", element, allow_complex=True)
-    loop = parts.element(box.L, None)
-    rank = parts.rank
+    loop = transition.element(box.L, None)
+    rank = transition.rank
     if component is not None:
         component = [integer("component", mu, 0, 3) for mu in np.atleast_1d(component)]
         if len(component) != rank:
@@ -193,8 +213,8 @@ def _measured(
         )
     count = math.prod(broadcast_shape(element=element, **{"the states' energies": loop}))
     room_for(f"{count} extracted values", 4 * count, "give fewer elements or energies at a time")
-    measured, term = broadcast(box.L**3 * element, box.L**3 * loop)
-    return measured, term, rank
+    measured, loop = broadcast(box.L**3 * element, box.L**3 * loop)
+    return measured, loop, rank
 
 
 @returns_jax_arrays
@@ -239,17 +259,18 @@ def extract(
         >>> print(f"{abs(found.w_l_df):.1f}, {abs(found.w_df):.1f}")
         662.2, 439.8
     """
-    parts = _way_back(box, amplitude, current, final, initial, seagull)
-    measured, loop, rank = _measured(box, parts, element, component)
+    transition = _measured_transition(box, amplitude, current, final, initial, seagull)
+    measured, loop, rank = _measured(box, transition, element, component)
     if isinstance(only, Sequence) and len(only) != 2:
         raise ValueError(f"only = {only!r}: give one l for both states, or (l_f, l_i)")
     only_f, only_i = only if isinstance(only, Sequence) else (only, only)
     advice = "fixed_combination gives it; or state with only=(l_f, l_i) that the other entries of W_df vanish"
-    f = lone_weight(box, parts.final, only_f, "final", advice)
-    i = lone_weight(box, parts.initial, only_i, "initial", advice)
+    r_f = lone_weight(box, transition.final, only_f, "final", advice)
+    r_i = lone_weight(box, transition.initial, only_i, "initial", advice)
     # With one wave on each side, r̃_f ⊗ r_i is one number, and the master formula is inverted by a division.
-    factor = expand(trail(math.prod(broadcast(f, i)), rank), measured.ndim)
-    return Extracted(measured / factor, (measured - loop) / factor)
+    weight = math.prod(broadcast(r_f, r_i))
+    weight = expand(trail(weight, rank), measured.ndim)
+    return Extracted(w_l_df=measured / weight, w_df=(measured - loop) / weight)
 
 
 @returns_jax_arrays
@@ -287,7 +308,7 @@ def fixed_combination(
         >>> print(weights.shape, f"{value.real:.4f}")
         (4, 4) 0.5648
     """
-    parts = _way_back(box, amplitude, current, final, initial, seagull)
-    measured, loop, _ = _measured(box, parts, element, component)
-    f, i = broadcast(parts.final.bra, parts.initial.ket)
-    return Combination(f[..., None] * i[..., None, :], measured - loop)
+    transition = _measured_transition(box, amplitude, current, final, initial, seagull)
+    measured, loop, _ = _measured(box, transition, element, component)
+    bra, ket = broadcast(transition.final.bra, transition.initial.ket)
+    return Combination(weights=bra[..., None] * ket[..., None, :], value=measured - loop)

@@ -1,4 +1,21 @@
-"""Conversions of single 0 → 2 and 1 → 2 matrix elements, with no model of their source."""
+"""The Lellouch-Lüscher factor: conversions of single 0 → 2 and 1 → 2 elements, with no model of their source.
+
+A state in a box has norm 1, and a scattering state does not. The two are related by the residue of the level,
+
+    R = lim (E − E_n)/(F⁻¹ + M) = r ⊗ r̃
+
+where E is the energy in the frame of the box. R has rank one, because on a level F⁻¹ + M has one null vector. So r is
+that vector, divided by the root of the slope in E of its eigenvalue. `factorised` computes it, from the equivalent
+condition det[K̃⁻¹ − B] = 0 and its derivative. With h the amplitude in infinite volume, a vector over the waves,
+
+    ⟨n|J|0⟩ = r̃·h/L^(3/2),      ⟨n|J|1⟩ = r̃·h/(L³ √(2E₁))
+
+If the state holds only one wave, r̃ is one number, and |r̃|² = |R| is inversely proportional to ∂(δ + φ)/∂E. The
+formula can then be solved for h, and the factor that it takes is `normalisation`/r̃. With more waves, one element fixes
+only the combination r̃·h.
+
+A measured energy is no exact level. `Factorised.standard` continues r off the level such that it keeps that usual norm.
+"""
 
 import math
 
@@ -23,6 +40,7 @@ def _check_room(what: str, **arrays: Number) -> None:
 
 
 def normalisation(L: Number, single: Numbers | None) -> Number:
+    """What r̃·h is divided by: L^(3/2) from the vacuum, or L³ √(2E₁) from one particle of the energy `single`."""
     if single is None:
         return L**1.5
     energy = positive("single", single)
@@ -54,6 +72,7 @@ def lellouch_luscher_vector(
 
 
 def _weights(box: Box, amplitude: Amplitude, state: State, single: Numbers | None, strict: bool) -> jax.Array:
+    """r̃/`normalisation`; shape broadcast(state.e, single) + (n,)."""
     bra = factorised(box, amplitude, state, strict).standard().bra
     norm = trail(normalisation(box.L, single), 1)
     _check_room("the weights", **{"state.e": bra, "single": norm})
@@ -86,44 +105,51 @@ def transition_element(
         0.001797
     """
     weights = _weights(box, amplitude, state, single, strict)
-    given = numbers("h", h, allow_complex=True)
-    if given.shape[-1:] != weights.shape[-1:]:
+    h = numbers("h", h, allow_complex=True)
+    if h.shape[-1:] != weights.shape[-1:]:
         raise ValueError(
-            f"h has shape {given.shape}: its last axis must hold the {weights.shape[-1]} entries of `residue`'s index"
+            f"h has shape {h.shape}: its last axis must hold the {weights.shape[-1]} entries of `residue`'s index"
         )
-    _check_room("the elements", **{"the state's weights": weights, "h": given})
-    return (expand(weights, given.ndim) * expand(given, weights.ndim)).sum(axis=-1)
+    _check_room("the elements", **{"the state's weights": weights, "h": h})
+    return (expand(weights, h.ndim) * expand(h, weights.ndim)).sum(axis=-1)
 
 
 def lone_weight(box: Box, state: Factorised, only: Wave | int | None, name: str, advice: str) -> jax.Array:
-    """The entry of r̃ in the one wave that a measurement can be converted into. With a second wave in r there is none.
+    """The entry of r̃ in the one wave that a measurement can be converted into. A state with a second wave is refused.
 
-    `only` is the user's word that the amplitudes in all other waves vanish.
+    `only` is the user's word that the amplitudes in all other waves vanish. `name` and `advice` are for the error.
     """
-    slots, interacting = state.request.slot_waves, state.request.waves
+    slot_waves = state.request.slot_waves
+    interacting = state.request.waves
+    listed = ", ".join(map(str, slot_waves))
     candidates = [as_wave(only, box.channels)] if only is not None else interacting
-    chosen = [n for n, wave in enumerate(slots) if wave in candidates]
-    if not chosen:
-        raise ValueError(f"only = {only!r} is not in the irrep of {name}, which holds {', '.join(map(str, slots))}")
-    wave = slots[chosen[0]]
+    slots = [n for n, wave in enumerate(slot_waves) if wave in candidates]
+    if not slots:
+        raise ValueError(f"only = {only!r} is not in the irrep of {name}, which holds {listed}")
+    wave = slot_waves[slots[0]]
 
-    # An idle wave is reached through B alone: within the channel, and from the other parity only for unequal masses.
-    idle = [] if only is not None else [w for w in slots if w not in interacting and w.channel == wave.channel]
+    # A wave that does not interact, an *idle* one, still has an entry in r if B mixes it with the one that does.
+    # B does so only within a channel, and between even and odd l only for unequal masses.
+    idle = []
+    if only is None:
+        idle = [other for other in slot_waves if other not in interacting and other.channel == wave.channel]
     channel = box.channels[wave.channel]
-    is_alone = len(chosen) == 1 and all((w.l - wave.l) % 2 for w in idle) and (not idle or channel.m1 == channel.m2)
+    have_other_parity = all((other.l - wave.l) % 2 for other in idle)
+    is_alone = len(slots) == 1 and have_other_parity and (not idle or channel.m1 == channel.m2)
     if surely(xp.logical_not(is_alone)):
-        known = on_host(state.wave.outer_bra)
-        weights = _combination(slots, known) if isinstance(known, np.ndarray) else ""
+        bra = on_host(state.wave.outer_bra)
+        combination = _written_combination(slot_waves, bra) if isinstance(bra, np.ndarray) else ""
         raise ValueError(
-            f"the waves {', '.join(map(str, slots))} mix in {name}, whether they interact or not, so one number fixes "
-            f"only a combination of their amplitudes{weights}: {advice}"
+            f"the waves {listed} mix in {name}, whether they interact or not, so one number fixes "
+            f"only a combination of their amplitudes{combination}: {advice}"
         )
-    return state.wave.outer_bra[..., chosen[0]] * poison(is_alone)
+    return state.wave.outer_bra[..., slots[0]] * poison(is_alone)
 
 
-def _combination(slots: tuple[Wave, ...], weights: np.ndarray) -> str:
-    first = weights.reshape(-1, len(slots))[:1]
-    terms = (f"({weight:.4g}) × [{wave}]" for row in first for weight, wave in zip(row, slots, strict=True))
+def _written_combination(slot_waves: tuple[Wave, ...], bra: np.ndarray) -> str:
+    """r̃·h in words, at the first of the state's energies if it has any."""
+    first = bra.reshape(-1, len(slot_waves))[:1].ravel()
+    terms = (f"({weight:.4g}) × [{wave}]" for weight, wave in zip(first, slot_waves, strict=False))
     return ", " + " + ".join(terms)
 
 
@@ -161,7 +187,8 @@ def lellouch_luscher(
         393.47
     """
     advice = "lellouch_luscher_vector gives its weights; or state with only=l that h vanishes in the other waves"
-    weight = lone_weight(box, factorised(box, amplitude, state, strict).standard(), only, "state", advice)
+    residue = factorised(box, amplitude, state, strict).standard()
+    weight = lone_weight(box, residue, only, "state", advice)  # r̃
     norm = normalisation(box.L, single)
     _check_room("the factors", **{"state.e": weight, "single": norm})
     return xp.divide(norm, weight)

@@ -1,16 +1,29 @@
-"""The current's coupling to one particle inside the loop in a box, Σ C f G, without barrier factors."""
+"""The current's coupling to one particle inside the loop in a box, Σ C f G, without barrier factors.
 
-from collections.abc import Sequence
+G is the sum minus the integral of a loop with three propagators. Its numerator is a polynomial in the spectator's
+momentum k. So each scheme takes two steps. The first is costly and needs no form factor: it sums the loop for every
+monomial of k. The second weights those *sums* with the coefficients of the numerator.
+
+                  the sums hold                          the second step puts in
+    named         G, with both harmonics                 the vertex
+    multipoles    G + 𝒢, of the bare monomials           the whole numerator, after 𝒢 is subtracted
+
+A fit takes the first step through `BoxLoops.sums` too. For an on-shell form it needs G + 𝒢, and subtracts nothing.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
 
 import jax
 import numpy as np
 
 from jaxff._currents.multipoles.lines import Vertex, kind_of, lines_of
 from jaxff._currents.multipoles.loops import in_index_of_r, singular_moments, summed, vertices_at
-from jaxff._currents.multipoles.scheme import has_seagull
 from jaxff._currents.on_shell import Checked
 from jaxff._currents.operator import Currents, Place
 from jaxff._currents.scattering import Scattering
+from jaxff._currents.schemes import MultipoleScheme, Scheme, entries_of_w_df
 from jaxff._currents.transition import Pair, pair
 from jaxff._currents.triangle_term import ByDiagram, diagrams, triangle_term
 from jaxff._finite_volume.box import Box, exchanged
@@ -20,59 +33,97 @@ from jaxff._geometry.momenta import Momentum
 from jaxff._runtime.pointwise import broadcast, each_point
 from jaxff._runtime.types import Array, Devices, Number
 
-
-def in_box(box: Box, e_f: Number, e_i: Number, d_f: Momentum, d_i: Momentum) -> Pair:
-    ends = zip(broadcast(e_f, e_i), (d_f, d_i), strict=True)
-    return pair(*(on_shell(e, 2 * np.pi / box.L * np.array(d)) for e, d in ends))
-
-
-def struck_first(box: Box, place: Place) -> Box:
-    own = box if len(box.channels) == 1 else box.channel(place.channel)
-    return own if place.particle == 1 else exchanged(own)
+# The sums of each diagram. Their shapes are broadcast(e_f, e_i) + (monomials, n, n) in the scheme of named structures,
+# and broadcast(e_f, e_i) + (monomials,) in that of multipoles, where they are in the order of `lines_of`.
+Sums = ByDiagram | list[Array]
+EnergiesAndFrames = tuple[Number, Number, Momentum, Momentum]  # E_f*, E_i*, d_f and d_i
 
 
-def loops_in_box(
-    box: Box,
-    currents: Currents,
-    e_f: Number,
-    e_i: Number,
-    d_f: Momentum,
-    d_i: Momentum,
-    lmax: int,
-    devices: Devices = None,
-) -> ByDiagram:
-    """G with each monomial of k; shape broadcast(e_f, e_i) + (monomials, n, n)."""
-    found = {}
-    for diagram, current in diagrams(box.channels, currents):
-        found[diagram] = g_monomials(
-            struck_first(box, Place(*diagram)), e_f, e_i, d_f, d_i, lmax, current.degree, devices
-        )
-    return found
+class BoxLoops(Protocol):
+    """The two steps to the G term in one scheme. Of the amplitude in `scattering`, only the waves matter."""
+
+    def sums(
+        self, box: Box, scattering: Scattering, currents: Currents, at: EnergiesAndFrames, devices: Devices = None
+    ) -> Sums:
+        """The loop of each diagram for each monomial of k."""
+
+    def g_term(self, box: Box, scattering: Scattering, currents: Currents, pairs: Pair, sums: Sums) -> Array:
+        """Σ C f G in the index of R; shape pairs + (4,)*rank + (n, n)."""
+
+
+def loops_in(scheme: Scheme) -> BoxLoops:
+    return _MultipoleLoops(scheme.has_seagull) if isinstance(scheme, MultipoleScheme) else _NamedLoops()
+
+
+def g_term(box: Box, form: Checked, e_f: Number, e_i: Number, d_f: Momentum, d_i: Momentum) -> Array:
+    """Σ C f G in the scheme of this form; shape broadcast(e_f, e_i) + (4,)*rank + (n, n)."""
+    loops = loops_in(form.scheme)
+    pairs = momenta_in_box(box, e_f, e_i, d_f, d_i)
+    sums = loops.sums(box, form.scattering, form.currents, (e_f, e_i, d_f, d_i))
+    return loops.g_term(box, form.scattering, form.currents, pairs, sums)
+
+
+def momenta_in_box(box: Box, e_f: Number, e_i: Number, d_f: Momentum, d_i: Momentum) -> Pair:
+    """The total four-momenta in the frame of the box, from the c.m. energies and P = 2π d/L."""
+    final, initial = broadcast(e_f, e_i)
+    p_f = on_shell(final, 2 * np.pi / box.L * np.array(d_f))
+    p_i = on_shell(initial, 2 * np.pi / box.L * np.array(d_i))
+    return pair(p_f, p_i)
+
+
+def _struck_first(box: Box, place: Place) -> Box:
+    """The box of one channel, with the struck particle as particle 1, which is the one that G strikes."""
+    of_channel = box if len(box.channels) == 1 else box.channel(place.channel)
+    return of_channel if place.particle == 1 else exchanged(of_channel)
+
+
+class _NamedLoops:
+    """The `BoxLoops` of the `NamedScheme`."""
+
+    def sums(
+        self, box: Box, scattering: Scattering, currents: Currents, at: EnergiesAndFrames, devices: Devices = None
+    ) -> ByDiagram:
+        return {
+            diagram: g_monomials(_struck_first(box, Place(*diagram)), *at, scattering.lmax, current.degree, devices)
+            for diagram, current in diagrams(box.channels, currents)
+        }
+
+    def g_term(self, box: Box, scattering: Scattering, currents: Currents, pairs: Pair, sums: Sums) -> Array:
+        assert isinstance(sums, Mapping)
+        entries = entries_of_w_df(scattering, currents)
+        kernel = _summed.over(np.shape(pairs.Q2), 4 * entries, entries=entries, on_host=True)
+        return kernel((pairs, sums), currents, lmax=scattering.lmax)
 
 
 @each_point("the current's vertex")
 def _summed(point: tuple[Pair, ByDiagram], currents: Currents, *, lmax: int) -> jax.Array:
+    """Σ C f G at one pair of momenta."""
     pair, g = point
     return triangle_term(currents, pair, {}, lmax, g)
 
 
-def sums_in_box(
-    box: Box,
-    scattering: Scattering,
-    currents: Currents,
-    e_f: Number,
-    e_i: Number,
-    d_f: Momentum,
-    d_i: Momentum,
-    devices: Devices = None,
-) -> list[Array]:
-    """In the scheme of `Multipoles`, G + 𝒢 of each of `lines_of`; shape broadcast(e_f, e_i) + (monomials,)."""
-    found = []
-    for line in lines_of(scattering, currents):
-        kind = kind_of(scattering, line)
-        boxes = struck_first(box, line.final), struck_first(box, line.initial)
-        found.append(node_moments(*boxes, e_f, e_i, d_f, d_i, kind.lmax, kind.rank, devices))
-    return found
+@dataclass(frozen=True)
+class _MultipoleLoops:
+    """The `BoxLoops` of the `MultipoleScheme`."""
+
+    has_seagull: bool
+
+    def sums(
+        self, box: Box, scattering: Scattering, currents: Currents, at: EnergiesAndFrames, devices: Devices = None
+    ) -> list[Array]:
+        by_line = []
+        for line in lines_of(scattering, currents):
+            kind = kind_of(scattering, line)
+            box_f = _struck_first(box, line.final)
+            box_i = _struck_first(box, line.initial)
+            by_line.append(node_moments(box_f, box_i, *at, kind.lmax, kind.rank, devices))
+        return by_line
+
+    def g_term(self, box: Box, scattering: Scattering, currents: Currents, pairs: Pair, sums: Sums) -> Array:
+        assert isinstance(sums, list)
+        lines = lines_of(scattering, currents)
+        vertices = vertices_at(box.channels, lines, pairs) if lines else []
+        return with_numerators(scattering, currents, pairs, vertices, sums, seagull=self.has_seagull, is_g_alone=True)
 
 
 def with_numerators(
@@ -85,29 +136,12 @@ def with_numerators(
     seagull: bool,
     is_g_alone: bool,
 ) -> Array:
-    """From `sums_in_box` to G + 𝒢, or to G; shape (..., 4 or nothing, n, n)."""
+    """Σ C f (G + 𝒢), or Σ C f G, from the sums of the scheme of multipoles; shape pairs + (4,)*rank + (n, n)."""
     lines = lines_of(scattering, currents)
     if is_g_alone:
-        every = zip(lines, vertices, sums, strict=True)
-        sums = [own - singular_moments(kind_of(scattering, line), pairs, vertex) for line, vertex, own in every]
+        sums = [
+            with_triangle - singular_moments(kind_of(scattering, line), pairs, vertex)
+            for line, vertex, with_triangle in zip(lines, vertices, sums, strict=True)
+        ]
     total = summed(scattering, lines, pairs, vertices, sums, rank=currents.rank, has_seagull=seagull)
     return in_index_of_r(scattering, total, currents.rank)
-
-
-def finite_volume_term(box: Box, form: Checked, e_f: Number, e_i: Number, d_f: Momentum, d_i: Momentum) -> Array:
-    """In the scheme of that form; shape broadcast(e_f, e_i) + (4,)*rank + (n, n)."""
-    scattering, currents, smooth = form
-    pairs = in_box(box, e_f, e_i, d_f, d_i)
-    if form.has_multipoles:
-        lines = lines_of(scattering, currents)
-        vertices = vertices_at(box.channels, lines, pairs) if lines else []
-        sums = sums_in_box(box, scattering, currents, e_f, e_i, d_f, d_i)
-        return with_numerators(
-            scattering, currents, pairs, vertices, sums, seagull=has_seagull(smooth), is_g_alone=True
-        )
-    lmax = scattering.lmax
-    loops = loops_in_box(box, currents, e_f, e_i, d_f, d_i, lmax)
-    entries = 4**currents.rank * (len(box.channels) * (lmax + 1) ** 2) ** 2
-    return _summed.over(np.shape(pairs.Q2), 4 * entries, entries=entries, on_host=True)(
-        (pairs, loops), currents, lmax=lmax
-    )

@@ -1,6 +1,9 @@
 """The master formula of 0 → 2 and 1 → 2, for `production_element` and for fits:
 
-⟨f|J(0)|0⟩ = r̃·h/L^(3/2),     ⟨f|J(0)|particle⟩ = r̃·h/(L³ √(2E)),     h = M q*^(−l) a
+    ⟨f|J(0)|0⟩ = r̃·h/L^(3/2),     ⟨f|J(0)|particle⟩ = r̃·h/(L³ √(2E)),     h = M q*^(−l) a
+
+The vector r̃ is that of lellouch_luscher.py. A source gives a, which is free of the phases of M and of its barrier
+factor. So the formula is evaluated as (r̃ M q*^(−l))·a, whose first factor the state already holds.
 """
 
 import jax
@@ -25,14 +28,15 @@ from jaxff._transitions.lellouch_luscher import normalisation
 def master_formula(
     final: Wavefunction, basis: np.ndarray, a: Array, L: Number, single: Number | None, *, has_spin: bool
 ) -> Array:
-    """For a list of states (states, slots), with their rows in `basis` (states or 1, slots, n).
+    """The elements (states, components) of a list of states, from the source's a (states, components, n).
 
-    a has the shape (states, components, n), and the result (states, components). `single` is the energy of an initial
+    `basis` (states or 1, slots, n) holds each slot's state in the index of R. `single` is the energy of an initial
     particle in the frame of the box, as one number or one for each state.
     """
-    # r̃ M is `inner`. No G takes part, so off a level the gain restores the norm 1/∂(δ + φ)/∂E.
+    # r̃ M q*^(−l) is the conjugate of `inner`. No G takes part, so off a level the gain restores the norm 1/∂(δ + φ)/∂E.
     in_slots = final.inner.conj() * final.gain[:, None]
-    weights = (in_slots[..., None] * (basis.conj() if has_spin else basis)).sum(axis=1)
+    bra_basis = basis.conj() if has_spin else basis  # The rows of that index carry Y* with spin, and Y without.
+    weights = (in_slots[..., None] * bra_basis).sum(axis=1)  # (states, n)
     norm = normalisation(L, single)
     return (weights[:, None] * a).sum(axis=2) / expand(trail(norm, 1), 2)
 
@@ -83,11 +87,12 @@ def production_element(
     def vector(p_f: jax.Array) -> jax.Array:
         return source.vector(box.channels, amplitude, p_f, None if p_i is None else jnp.asarray(p_i))
 
+    # The axes of the energies become one list of states, and those of the source one list of components.
     count = len(p_f)
     a = mapped(vector, [p_f], (count,))  # (states, components…, n)
-    wave = jax.tree.map(lambda part: part.reshape(count, *part.shape[np.ndim(final.e) :]), state.oriented)
+    energy_axes = np.ndim(final.e)
+    wave = jax.tree.map(lambda field: field.reshape(count, *field.shape[energy_axes:]), state.oriented)
     single = None if p_i is None else p_i[0]
-    flat = master_formula(
-        wave, state.basis[None], a.reshape(count, -1, a.shape[-1]), box.L, single, has_spin=state.has_spin
-    )
-    return flat.reshape(np.shape(final.e) + a.shape[1:-1])
+    flat_a = a.reshape(count, -1, a.shape[-1])
+    elements = master_formula(wave, state.basis[None], flat_a, box.L, single, has_spin=state.has_spin)
+    return elements.reshape(np.shape(final.e) + a.shape[1:-1])

@@ -1,7 +1,13 @@
-"""The master formula of 2 + J → 2 for a list of elements, in two stages.
+"""The master formula of 2 + J → 2 for a fit's list of elements, in two stages.
 
-The kinematic stage holds all that follows from the energies, the box and the one-body current. A fit tabulates it.
-`model_stage` adds the amplitude and the ansatz. Both are plain JAX, so energies may be traced.
+    ⟨f|J(0)|i⟩ = (M r)_f† [Σ C f (G + 𝒢) + Σ_k c_k T_k] (M r)_i/L³,      A = Σ_k c_k T_k
+
+The loops and the tensors T_k follow from the energies, the box and the one-body current alone. They are the *kinematic
+stage*, which is costly, and which a fit computes once or tabulates in the energies. Each scheme has its own:
+`with_named_structures` and `with_multipoles`. Only the states and the coefficients c_k depend on the fit's parameters.
+`model_stage` puts those in, at each step of the fit. Both stages are plain JAX, so energies may be traced.
+
+A *transition* is a pair of levels. Its *elements*, for each Lorentz component and each two rows, share their loops.
 """
 
 from collections.abc import Collection, Mapping
@@ -25,20 +31,20 @@ from jaxff._currents.triangle_term import ByDiagram, triangle_term
 from jaxff._geometry.hermitian import product
 from jaxff._runtime.types import Array, Number
 from jaxff._spectrum.wavefunction import Wavefunction
-from jaxff._transitions.two_to_two import Kernel, in_slots, master_formula
+from jaxff._transitions.two_to_two import SlotTerms, in_slots, master_formula
 
 
 class Listed(NamedTuple):
-    """Where each of a list of elements finds its parts. Components and rows of one *transition* share their loops."""
+    """Where each of a list of elements finds its transition, its component and its states."""
 
     transition: np.ndarray  # (elements,)
     component: np.ndarray  # (elements,): the Lorentz indices, flattened
-    basis_f: np.ndarray  # (elements, slots, n)
+    basis_f: np.ndarray  # (elements, slots, n): each slot of the final row, in the index of R
     basis_i: np.ndarray
-    state_f: np.ndarray  # (transitions,)
+    state_f: np.ndarray  # (transitions,): the number of the final state
     state_i: np.ndarray
-    sorting: np.ndarray  # (states, slots, l, occurrence, channel): 1 where a slot is that one
-    waves: np.ndarray  # (states, slots, waves): the same for the amplitude's waves
+    sorting: np.ndarray  # (states, slots, l, occurrence, channel): 1 where a slot has those three labels, and else 0
+    waves: np.ndarray  # (states, slots, waves): 1 where a slot is in that wave of the amplitude, and else 0
 
     @property
     def lmax(self) -> int:
@@ -46,7 +52,7 @@ class Listed(NamedTuple):
 
     @property
     def final(self) -> np.ndarray:
-        """The state of each element."""
+        """The number of the final state of each element."""
         return self.state_f[self.transition]
 
     @property
@@ -54,27 +60,34 @@ class Listed(NamedTuple):
         return self.state_i[self.transition]
 
     def picked(self, values: Array) -> Array:
-        """From (transitions, 4, …, 4, n, n) to (elements, slots, slots). A matrix of one channel serves all pairs."""
+        """Each element's component of its transition's matrix, between its slots.
+
+        The shape goes from (transitions, 4, …, 4, n, n) to (elements, slots, slots). A matrix whose n is that of one
+        channel stands for the same matrix between every two channels.
+        """
         n = values.shape[-1]
-        own = values.reshape(len(values), -1, n, n)[self.transition, self.component]
-        final, initial = (x.reshape(*x.shape[:2], -1, n).sum(axis=2) for x in (self.basis_f, self.basis_i))
-        return in_slots(final, own, initial)
+        matrices = values.reshape(len(values), -1, n, n)[self.transition, self.component]
+
+        def summed_over_channels(basis: np.ndarray) -> np.ndarray:
+            return basis.reshape(*basis.shape[:2], -1, n).sum(axis=2)
+
+        return in_slots(summed_over_channels(self.basis_f), matrices, summed_over_channels(self.basis_i))
 
 
 class Integrals(NamedTuple):
-    """The loops of each transition, with each monomial of k."""
+    """The loops of each transition before the vertex is put in, in the scheme of named structures."""
 
-    g: ByDiagram
-    triangles: ByDiagram  # none if W_df is given as a whole
+    g: ByDiagram  # for each monomial of k
+    triangles: ByDiagram  # their tensor coefficients; empty if W_df is given as a whole
 
 
 class Kinematic(NamedTuple):
     """What depends neither on the amplitude nor on the ansatz. Each array has a leading axis over the elements."""
 
     loop: Array  # (slots, slots): Σ C f (G + 𝒢), with what a conserved `Smooth` adds between two M
-    of_ward: Mapping[Sides, Array]  # (slots, slots): what that adds between other legs
-    structures: Mapping[str, Array]  # (occurrences, occurrences): those of a `Smooth`, by name
-    multipoles: Tensors | None = None  # between the slots, and with one component
+    of_ward: Mapping[Sides, Array]  # (slots, slots): what a conserved `Smooth` adds between other legs
+    structures: Mapping[str, Array]  # (occurrences, occurrences): the T_k of a `Smooth`, by name
+    multipoles: Tensors | None = None  # the T_k of `Multipoles`, between the slots and with one component
 
 
 def with_named_structures(
@@ -88,22 +101,47 @@ def with_named_structures(
 ) -> Kinematic:
     """The kinematic stage for a `Smooth` whose part `of_model` has these terms. Only the waves of `outline` matter."""
 
-    def of_transition(pair: Pair, own: Integrals) -> tuple[jax.Array, dict[Term, jax.Array]]:
-        loop = triangle_term(currents, pair, own.triangles, listed.lmax, own.g)
-        return loop, by_term(of_kinematics(outline, currents, pair.s_f, pair.s_i, pair.Q2)) if conserved else {}
+    def of_transition(pair: Pair, loops: Integrals) -> tuple[jax.Array, dict[Term, jax.Array]]:
+        loop = triangle_term(currents, pair, loops.triangles, listed.lmax, loops.g)
+        if not conserved:
+            return loop, {}
+        # The Ward identity adds terms to A. Those whose coefficients need no amplitude belong to this stage.
+        return loop, by_term(of_kinematics(outline, currents, pair.s_f, pair.s_i, pair.Q2))
 
-    loop, of_ward = jax.vmap(of_transition)(pairs, integrals)
-    by_name = {term.structure: term for term in (*terms, *of_ward)}
+    loop, ward_terms = jax.vmap(of_transition)(pairs, integrals)
+    by_name = {term.structure: term for term in (*terms, *ward_terms)}
     structures = {name: _structure(listed, term, pairs, currents.traceless) for name, term in by_name.items()}
 
-    parts = {DRESSED: listed.picked(loop)}
-    for term, matrices in of_ward.items():
-        # The slots a and b are the occurrences o and p in the channels c and d.
-        final, initial = listed.sorting[listed.final, :, term.l_f], listed.sorting[listed.initial, :, term.l_i]
-        factors = structures[term.structure][:, :, None, :, None] * matrices[listed.transition][:, None, :, None]
-        part = jnp.einsum("eaoc,eocpd,ebpd->eab", final, factors, initial)
-        parts[term.final, term.initial] = parts.get((term.final, term.initial), 0) + part
-    return Kinematic(parts.pop(DRESSED), parts, {term.structure: structures[term.structure] for term in terms})
+    by_legs = {DRESSED: listed.picked(loop)}
+    for term, over_channels in ward_terms.items():
+        # In subscripts, e is the element. Its slots a and b are the occurrences o and p in the channels c and d.
+        sorting_f = listed.sorting[listed.final, :, term.l_f]
+        sorting_i = listed.sorting[listed.initial, :, term.l_i]
+        structure = structures[term.structure][:, :, None, :, None]
+        coefficient = over_channels[listed.transition][:, None, :, None]
+        between_slots = jnp.einsum("eaoc,eocpd,ebpd->eab", sorting_f, structure * coefficient, sorting_i)
+        sides = term.final, term.initial
+        by_legs[sides] = by_legs.get(sides, 0) + between_slots
+
+    between_two_m = by_legs.pop(DRESSED)
+    return Kinematic(between_two_m, by_legs, {term.structure: structures[term.structure] for term in terms})
+
+
+def _structure(listed: Listed, term: Term, pairs: Pair, traceless: bool) -> jax.Array:
+    """The tensor of one term for each element; shape (elements, occurrences, occurrences).
+
+    It is the same in every channel, so it is kept between the occurrences of the irreps in its two waves alone.
+    """
+    tensors = jax.vmap(partial(tensor, term.structure, lmax=listed.lmax, traceless=traceless))(pairs)
+    between_slots = listed.picked(tensors).real  # The rows of an irrep are real functions.
+
+    def mean_over_channels(states: np.ndarray, l: int) -> np.ndarray:
+        is_occurrence = listed.sorting[states, :, l].sum(axis=3)  # (elements, slots, occurrences)
+        return is_occurrence / np.maximum(is_occurrence.sum(axis=1, keepdims=True), 1)
+
+    final = mean_over_channels(listed.final, term.l_f)
+    initial = mean_over_channels(listed.initial, term.l_i)
+    return jnp.einsum("eab,eao,ebp->eop", between_slots, final, initial)
 
 
 def with_multipoles(
@@ -122,18 +160,10 @@ def with_multipoles(
 
     waves = outline.amplitude.partial_waves
     at_pair = partial(tensors_at, structures=structures, waves=waves, rank=rank, conserved=conserved)
-    own, ward = jax.vmap(at_pair)(pairs.p_f, pairs.p_i)
-    own = None if own is None else jax.vmap(in_slots_of_elements, 1, 1)(own)
-    return Kinematic(listed.picked(loop), {}, {}, Tensors(own, jax.tree.map(in_slots_of_elements, ward)))
-
-
-def _structure(listed: Listed, term: Term, pairs: Pair, traceless: bool) -> jax.Array:
-    """A structure is the same in every channel, so it is kept between the occurrences of its two waves alone."""
-    values = listed.picked(jax.vmap(partial(tensor, term.structure, lmax=listed.lmax, traceless=traceless))(pairs))
-    final = listed.sorting[listed.final, :, term.l_f].sum(axis=3)  # (elements, slots, occurrences)
-    initial = listed.sorting[listed.initial, :, term.l_i].sum(axis=3)
-    over_channels = (x / np.maximum(x.sum(axis=1, keepdims=True), 1) for x in (final, initial))
-    return jnp.einsum("eab,eao,ebp->eop", values.real, *over_channels)  # the rows of an irrep are real functions
+    tensors, ward = jax.vmap(at_pair)(pairs.p_f, pairs.p_i)
+    if tensors is not None:
+        tensors = jax.vmap(in_slots_of_elements, 1, 1)(tensors)  # Axis 1 runs over the structures.
+    return Kinematic(listed.picked(loop), {}, {}, Tensors(tensors, jax.tree.map(in_slots_of_elements, ward)))
 
 
 def model_stage(
@@ -148,37 +178,55 @@ def model_stage(
     *,
     on_shell: bool,
 ) -> Array:
-    """The elements. The ansatz is A if `on_shell`, and else W_df."""
+    """The value of each element; shape (elements,). The ansatz is A if `on_shell`, and else the whole of W_df."""
     of_smooth: Number = 0.0
     invariants = Invariants(pairs.s_f, pairs.s_i, pairs.Q2)
     if isinstance(ansatz, Smooth):
-        states = states.with_real_legs()  # which halves the work
-        terms = jax.vmap(lambda at: by_term(of_model(ansatz, scattering, currents, *at)))(invariants)
-        of_smooth = _of_smooth(listed, kinematic, terms, states)
-        kernel = Kernel(kinematic.loop, None, kinematic.of_ward)
+        states = states.with_real_legs()  # Real arithmetic halves the work.
+        coefficients = jax.vmap(lambda at: by_term(of_model(ansatz, scattering, currents, *at)))(invariants)
+        of_smooth = _smooth_between_states(listed, kinematic, coefficients, states)
+        terms = SlotTerms(kinematic.loop, of_ward=kinematic.of_ward)
     elif isinstance(ansatz, Multipoles):
-        assert kinematic.multipoles is not None
-        coefficients = jax.vmap(lambda at: coefficients_at(at, scattering, currents, ansatz))(invariants)
-        of_elements = jax.tree.map(lambda values: values[listed.transition], coefficients)
-        found = combined(of_elements, kinematic.multipoles, listed.waves[listed.final], listed.waves[listed.initial])
-        parts = {sides: part[:, 0] for sides, part in found.items()}
-        kernel = Kernel(kinematic.loop + parts.pop(DRESSED, 0), None, parts)
+        by_legs = _multipoles_between_slots(listed, kinematic, invariants, scattering, currents, ansatz)
+        between_two_m = by_legs.pop(DRESSED, 0)
+        terms = SlotTerms(kinematic.loop + between_two_m, of_ward=by_legs)
     else:
         at_pair = partial(evaluated, ansatz, rank=currents.rank, size=scattering.size, name="the ansatz")
-        given = listed.picked(jax.vmap(at_pair)(pairs))
-        kernel = Kernel(kinematic.loop + given) if on_shell else Kernel(kinematic.loop, given)
-    return master_formula(states.taken(listed.final), kernel, states.taken(listed.initial), L, of_smooth=of_smooth)
+        of_function = listed.picked(jax.vmap(at_pair)(pairs))
+        terms = SlotTerms(kinematic.loop + of_function) if on_shell else SlotTerms(kinematic.loop, whole=of_function)
+    return master_formula(states.taken(listed.final), terms, states.taken(listed.initial), L, of_smooth=of_smooth)
 
 
-def _of_smooth(
-    listed: Listed, kinematic: Kinematic, terms: Mapping[Term, jax.Array], states: Wavefunction
+def _multipoles_between_slots(
+    listed: Listed,
+    kinematic: Kinematic,
+    invariants: Invariants,
+    scattering: Scattering,
+    currents: Currents,
+    smooth: Multipoles,
+) -> dict[Sides, Array]:
+    """A = Σ_k c_k T_k, by the legs that each part stands between; shapes (elements, slots, slots)."""
+    assert kinematic.multipoles is not None
+    of_transitions = jax.vmap(lambda at: coefficients_at(at, scattering, currents, smooth))(invariants)
+    of_elements = jax.tree.map(lambda values: values[listed.transition], of_transitions)
+    by_legs = combined(of_elements, kinematic.multipoles, listed.waves[listed.final], listed.waves[listed.initial])
+    return {sides: matrix[:, 0] for sides, matrix in by_legs.items()}  # Each element has a single component.
+
+
+def _smooth_between_states(
+    listed: Listed, kinematic: Kinematic, coefficients: Mapping[Term, jax.Array], states: Wavefunction
 ) -> jax.Array:
-    """The channels are summed for each transition, and only the few occurrences for each element."""
+    """r̃ M A M r of each element, for a `Smooth` with the coefficients (transitions, channels, channels).
+
+    A term is a matrix over the channels times a tensor over the occurrences. So the channels are summed once for each
+    transition, and only the few occurrences for each element.
+    """
+    # Each leg is sorted from (states, slots) into (states, l, occurrences, channels).
     legs = {kind: jnp.einsum("sa,saloc->sloc", leg, listed.sorting) for kind, leg in states.legs._asdict().items()}
     total = jnp.zeros(len(listed.transition))
-    for term, matrices in terms.items():
+    for term, over_channels in coefficients.items():
         final = legs[term.final][listed.state_f, term.l_f]  # (transitions, occurrences, channels)
         initial = legs[term.initial][listed.state_i, term.l_i]
-        by_occurrence = product(product(final, matrices), initial.swapaxes(1, 2))
+        by_occurrence = product(product(final, over_channels), initial.swapaxes(1, 2))
         total += jnp.sum(by_occurrence[listed.transition] * kinematic.structures[term.structure], axis=(1, 2))
     return total

@@ -1,16 +1,19 @@
-"""Measured matrix elements of every kind, in what does not depend on the energies at which they are predicted."""
+"""What all measured matrix elements share in a fit, whatever their kind and the energies at which they are predicted.
+
+An ensemble's columns fall into `Group`s, one for each kind of element and current. Its `Layout` holds those with the
+states that they share, and divides their values by the renormalisation to give bare elements. `Elements` is the term of
+χ². Its subclasses predict at the measured energies (at_energies.py) or at the model's own levels (at_levels.py).
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple, Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._currents.multipoles.scheme import has_seagull
 from jaxff._data.columns import Factor, Sample
 from jaxff._data.ensemble import Ensemble, levels_of
 from jaxff._data.labels import Element, Produced
@@ -30,15 +33,14 @@ from jaxff.fitting._model import Model
 from jaxff.fitting._terms.produced import Productions
 from jaxff.fitting._terms.states import States
 from jaxff.fitting._terms.two_to_two import TwoToTwo
-from jaxff.fitting._terms.with_multipoles import WithMultipoles
 
-InTables = TypeVar("InTables")
-Own = TypeVar("Own")
-Signs = TypeVar("Signs")
+InBox = TypeVar("InBox")
+Fixed = TypeVar("Fixed")
+StateSigns = TypeVar("StateSigns")
 
 
-class Group(Protocol[InTables, Own]):
-    """Elements of one kind and current. `Own` is what it computes once for each sample.
+class Group(Protocol[InBox, Fixed]):
+    """Elements of one kind and current. They are computed in three steps, of which only the last needs the model.
 
     A group is part of the key of programs that other ensembles share. So it is compared by value, and holds no
     ensemble: the two methods that run outside of those programs are handed one.
@@ -50,37 +52,40 @@ class Group(Protocol[InTables, Own]):
     def check(self, ensemble: Ensemble, x: np.ndarray) -> None:
         """Refuse columns or an ansatz that do not suit each other."""
 
-    def in_box(self, ensemble: Ensemble, samples: Sample, devices: Devices) -> InTables:
-        """The part of that which needs the tables of this very box, for a block of concrete samples."""
+    def in_box(self, ensemble: Ensemble, samples: Sample, devices: Devices) -> InBox:
+        """What needs the tables of this very box, such as G, for a block of concrete samples."""
 
-    def fixed(self, sample: Sample, in_box: InTables) -> Own: ...
+    def fixed(self, sample: Sample, in_box: InBox) -> Fixed:
+        """All that stays fixed in one sample while the parameters vary."""
 
-    def values(self, fixed: Own, sample: Sample, x: Array, wave: Wavefunction) -> Array:
-        """Of the renormalised current; they may be complex."""
+    def values(self, fixed: Fixed, sample: Sample, x: Array, wave: Wavefunction) -> Array:
+        """The elements of the renormalised current at the parameters x, between these states. They may be complex."""
 
 
 class Predicted(NamedTuple):
-    """The elements of one ensemble."""
+    """The model's prediction for the elements of one ensemble."""
 
     values: Array  # (elements,)
-    imaginary: Array  # (elements,): that part of the model, which a plain heading leaves out
-    signs: object  # what those of the states go with from here on
-    lacks_window: Array
+    imaginary: Array  # (elements,): the imaginary part of the model, which a plain heading leaves out
+    signs: object  # the reference with which the signs of the states are to stay continuous from here on
+    lacks_window: Array  # whether a level lies outside the energies that have been tabulated
 
 
-class ElementTables(Protocol[Signs]):
+class ElementTables(Protocol[StateSigns]):
     """A pytree with all that one ensemble's elements need besides the model.
 
     The methods take the model's argument x, the sample `row`, and the model's levels if those are fitted.
     """
 
-    def no_signs(self, layout: "Layout") -> Signs:
-        """What asks for the signs of the convention."""
+    def no_signs(self, layout: "Layout") -> StateSigns:
+        """The value of `signs` that gives each state the sign of the convention, and follows no earlier one."""
 
-    def states(self, layout: "Layout", x: Array, row: Array, levels: Array, signs: Signs) -> tuple[Wavefunction, Signs]:
-        """Each with the sign that is continuous with `signs`."""
+    def states(
+        self, layout: "Layout", x: Array, row: Array, levels: Array, signs: StateSigns
+    ) -> tuple[Wavefunction, StateSigns]:
+        """The states, each with the sign that is continuous with `signs`, and the reference for the next call."""
 
-    def predict(self, layout: "Layout", x: Array, row: Array, levels: Array, signs: Signs) -> Predicted: ...
+    def predict(self, layout: "Layout", x: Array, row: Array, levels: Array, signs: StateSigns) -> Predicted: ...
 
 
 def fitted_labels(ensemble: Ensemble, model: Model) -> list[Element | Produced]:
@@ -89,7 +94,10 @@ def fitted_labels(ensemble: Ensemble, model: Model) -> list[Element | Produced]:
 
 
 def part_of(values: Array, parts: Sequence[str]) -> jax.Array:
-    """The real part, the imaginary part or the modulus of each. That of 0 grows along the real axis."""
+    """The real part, the imaginary part ("im") or the modulus ("abs") of each value.
+
+    The modulus has no derivative at 0, where a fit may well start. There it is given that of the real part.
+    """
     part = np.array(parts)
     is_zero = values == 0
     modulus = xp.where(is_zero, values.real, abs(xp.where(is_zero, 1, values)))
@@ -109,6 +117,7 @@ class Layout:
     parameters: tuple[str, ...]
 
     def renormalisation(self, group: int, x: Array, columns: Array) -> Number:
+        """The factor Z of one group's current, for which the renormalised element is Z times the bare one."""
         current = self.groups[group].labels[0].current
         parameters = {name: x[n] for n, name in enumerate(self.parameters)}
         return self.states.columns.renormalisation(current, self.renormalisations[group], columns, parameters)
@@ -124,37 +133,49 @@ class Layout:
         self, fixed: Sequence[object], sample: Sample, x: Array, wave: Wavefunction
     ) -> tuple[jax.Array, jax.Array]:
         """The bare elements in the order of the labels, from each group's `fixed`; and their imaginary parts."""
-        parts = [
-            group.values(own, sample, x, wave) / self.renormalisation(n, x, sample.columns)
-            for n, (group, own) in enumerate(zip(self.groups, fixed, strict=True))
+        by_group = [
+            group.values(fixed_of_group, sample, x, wave) / self.renormalisation(n, x, sample.columns)
+            for n, (group, fixed_of_group) in enumerate(zip(self.groups, fixed, strict=True))
         ]
-        grouped = [label for group in self.groups for label in group.labels]
-        values = jnp.concatenate(parts)[np.array([grouped.index(label) for label in self.labels])]
+        grouped_labels = [label for group in self.groups for label in group.labels]
+        order = np.array([grouped_labels.index(label) for label in self.labels])
+        values = jnp.concatenate(by_group)[order]
         return part_of(values, [label.part for label in self.labels]), values.imag
 
 
+def _initial_mass(ensemble: Ensemble, particle: str | None) -> Factor | None:
+    """The mass of the initial particle of 1 → 2, as a number or as the name of its column; None for the vacuum."""
+    if particle is None:
+        return None
+    mass = ensemble.particles.get(particle, particle)
+    return mass if isinstance(mass, str | None) else float(positive(f"the mass of {particle}", mass))
+
+
 def layout_of(ensemble: Ensemble, model: Model, amplitude: Watched[Amplitude], start: np.ndarray) -> Layout | None:
-    """With the ensemble's current and the model as they are now; None if no element of it is fitted."""
-    if not (labels := fitted_labels(ensemble, model)):
+    """The layout for the present state of the ensemble's current and of the model; None if no element is fitted."""
+    labels = fitted_labels(ensemble, model)
+    if not labels:
         return None
     columns = ensemble._columns
     start = model.known(ensemble).behind(start)
     levels = frozenset(level for label in labels for level in levels_of(label))
     states = States(columns, tuple(block.waves for block in amplitude(start).blocks), levels)
+
+    # A current is known by the letter that heads its columns.
     groups: list[Group] = []
     for letter in dict.fromkeys(label.current for label in labels if isinstance(label, Element)):
         elements = tuple(label for label in ensemble.elements if label.current == letter)
         currents = columns.current_now(ensemble.current, letter)
         ansatz = model.ansatz_now(letter)
-        form = outline_of(ensemble.central_box, amplitude(start), currents(ensemble._rows[0]), ansatz(start))
-        kind = partial(WithMultipoles, has_seagull=has_seagull(form.smooth)) if form.has_multipoles else TwoToTwo
-        groups.append(kind(elements, states, amplitude, currents, ansatz, model.on_shell, len(start)))
-    for letter, particle in dict.fromkeys((x.current, x.particle) for x in labels if isinstance(x, Produced)):
-        produced = tuple(x for x in ensemble.produced if (x.current, x.particle) == (letter, particle))
+        scheme = outline_of(ensemble.central_box, amplitude(start), currents(ensemble._rows[0]), ansatz(start)).scheme
+        groups.append(TwoToTwo(elements, states, amplitude, currents, ansatz, scheme, model.on_shell, len(start)))
+
+    sources = dict.fromkeys((label.current, label.particle) for label in labels if isinstance(label, Produced))
+    for letter, particle in sources:
+        produced = tuple(label for label in ensemble.produced if (label.current, label.particle) == (letter, particle))
         source = model.source_now(letter, particle, ensemble.central_box.channels)
-        mass = None if particle is None else ensemble.particles.get(particle, particle)
-        mass = mass if isinstance(mass, str | None) else float(positive(f"the mass of {particle}", mass))
-        groups.append(Productions(produced, states, amplitude, source, mass))
+        groups.append(Productions(produced, states, amplitude, source, _initial_mass(ensemble, particle)))
+
     renormalisations = tuple(ensemble.renormalisation_of(group.labels[0].current) for group in groups)
     return Layout(tuple(labels), states, amplitude, tuple(groups), renormalisations, model.names)
 
@@ -164,9 +185,9 @@ def _fixed(group: Group, samples: Sample, in_box: object, devices: Devices) -> o
     return spread(jax.vmap(group.fixed), devices)(samples, in_box)
 
 
-def prepared(group: Group[InTables, Own], ensemble: Ensemble, samples: Sample, devices: Devices) -> Own:
+def prepared(group: Group[InBox, Fixed], ensemble: Ensemble, samples: Sample, devices: Devices) -> Fixed:
     """`Group.fixed` for a block of samples, with a leading axis over them."""
-    return cast(Own, _fixed(group, samples, group.in_box(ensemble, samples, devices), devices))
+    return cast(Fixed, _fixed(group, samples, group.in_box(ensemble, samples, devices), devices))
 
 
 class Elements(ABC):
@@ -180,11 +201,13 @@ class Elements(ABC):
         self.source = ensemble.samples
         self.names = list(map(str, layout.labels))
         self.data = np.stack([ensemble.samples[name] for name in self.names], axis=1)
-        self.reach = np.full(len(self.names), np.abs(self.data[0]).max() + np.ptp(self.data, axis=0).min())
+        # A change counts as large if it is as big as the largest element, plus the least spread of any one's samples.
+        scale = np.abs(self.data[0]).max() + np.ptp(self.data, axis=0).min()
+        self.reach = np.full(len(self.names), scale)
 
     @abstractmethod
     def tables(self) -> ElementTables:
-        """For all samples, as far as they have been made."""
+        """The tables of all samples, as far as they have been made."""
 
     @abstractmethod
     def cover(self, rows: np.ndarray, levels: np.ndarray) -> bool:
@@ -192,13 +215,14 @@ class Elements(ABC):
 
     @abstractmethod
     def central_tables(self, levels: np.ndarray) -> ElementTables:
-        """For the central sample alone, and for all energies that these levels can reach."""
+        """The tables of the central sample alone, for all energies that these levels can reach."""
 
     def notes(self, prefix: str, values: np.ndarray, errors: np.ndarray) -> list[str]:
-        """Of a plain heading whose model loses more than the error with its imaginary part. One stands for all."""
+        """A note on the worst plain column, if dropping its model's imaginary part loses more than its error."""
         is_plain = np.array([not label.part for label in self.layout.labels])
         losses = (np.abs(values) - np.abs(values.real)) / errors * is_plain
-        if not losses[worst := int(np.argmax(losses))] > 1:
+        worst = int(np.argmax(losses))
+        if not losses[worst] > 1:
             return []
         return [
             f"the model of {prefix}{self.names[worst]} is complex, {values[worst]:.4g}, and a plain heading means its "

@@ -1,4 +1,7 @@
-"""The 0 → 2 or 1 → 2 elements of one current and initial particle."""
+"""The 0 → 2 or 1 → 2 elements of one current and initial particle, as a fit predicts them.
+
+The formula is in `_transitions/production.py`. It has no loop, so only the four-momenta stay fixed in a sample.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -26,22 +29,26 @@ from jaxff._transitions.production import master_formula
 from jaxff.fitting._batches import Devices, row_of
 from jaxff.fitting._terms.states import States
 
+_ROUNDING = 1e-7  # An imaginary part below this fraction of the bound on an element counts as rounding.
 
-class _Transition(NamedTuple):
+
+class _ProducedLevel(NamedTuple):
+    """One transition: its two frames, and the column of the final level in `Sample.e`."""
+
     d_f: Momentum
     d_i: Momentum
     column: int
 
 
 class Momenta(NamedTuple):
-    """Four-vectors (transitions, 4)."""
+    """The total four-momenta of each transition; shapes (transitions, 4)."""
 
     final: Array
-    initial: Array | None
+    initial: Array | None  # None for the vacuum
 
 
 def component_of(label: Produced, shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Where a column stands among a source's components."""
+    """Where a column stands among a source's components: its Lorentz indices, and then any initial particle's row."""
     has_row = label.particle is not None and len(shape) > len(label.component)
     index = (*label.component, label.row_i) if has_row or label.row_i else label.component
     if len(index) != len(shape) or any(n >= size for n, size in zip(index, shape, strict=True)):
@@ -52,7 +59,7 @@ def component_of(label: Produced, shape: tuple[int, ...]) -> tuple[int, ...]:
 @pytree(has_leaves=False)
 @dataclass(frozen=True)
 class Productions:
-    """See `Group`. Its fields are its key, and all that it knows."""
+    """The `Group` of the elements from one source. Its fields are its key, and all that it knows."""
 
     labels: tuple[Produced, ...]
     states: States
@@ -63,18 +70,20 @@ class Productions:
     def check(self, ensemble: Ensemble, x: np.ndarray) -> None:
         source = self.source(x)
         channels = ensemble.central_box.channels
-        momenta = row_of(self.fixed(row_of(samples_of(ensemble), 0), None), 0)
+        central_sample = row_of(samples_of(ensemble), 0)
+        momenta = row_of(self.fixed(central_sample, None), 0)  # of the first transition
         shape = jax.eval_shape(partial(source.vector, channels, self.amplitude(x)), *momenta).shape[:-1]
         for label in self.labels:
             component_of(label, shape)
 
     @cached_property
-    def _keys(self) -> list[_Transition]:
-        return [_Transition(x.final.d, x.d_i, self.states.columns.column_of(x.final)) for x in self.labels]
+    def _transition_of_each(self) -> list[_ProducedLevel]:
+        column_of = self.states.columns.column_of
+        return [_ProducedLevel(label.final.d, label.d_i, column_of(label.final)) for label in self.labels]
 
     @cached_property
-    def _transitions(self) -> list[_Transition]:
-        return sorted(set(self._keys))
+    def _transitions(self) -> list[_ProducedLevel]:
+        return sorted(set(self._transition_of_each))
 
     def in_box(self, ensemble: Ensemble, samples: Sample, devices: Devices) -> None:
         return None
@@ -86,28 +95,35 @@ class Productions:
         particle = self.labels[0].particle
         if particle is None or self.mass is None:
             return Momenta(final, None)
-        return Momenta(final, on_shell(self.states.columns.mass(particle, self.mass, sample.columns), unit * d_i))
+        mass = self.states.columns.mass(particle, self.mass, sample.columns)
+        return Momenta(final, on_shell(mass, unit * d_i))
 
     def values(self, fixed: Momenta, sample: Sample, x: Array, wave: Wavefunction) -> Array:
         source = self.source(x)
         amplitude = self.amplitude(x)
         channels = self.states.columns.particles(sample).channels
-        a = jax.vmap(lambda one: source.vector(channels, amplitude, *one))(fixed)  # (transitions, components…, n)
+        # The source's a is evaluated once for each transition; shape (transitions, components…, n).
+        a = jax.vmap(lambda momenta: source.vector(channels, amplitude, *momenta))(fixed)
         shape = a.shape[1:-1]
 
-        transition = np.array([self._transitions.index(key) for key in self._keys])
-        component = np.array([np.ravel_multi_index((0, *component_of(x, shape)), (1, *shape)) for x in self.labels])
+        # Each element has its transition, its flattened component, its state and its row.
+        transition = np.array([self._transitions.index(level) for level in self._transition_of_each])
+        component = np.array(
+            [np.ravel_multi_index((0, *component_of(label, shape)), (1, *shape)) for label in self.labels]
+        )
         final = wave.taken(np.array([self.states.number(label.final) for label in self.labels]))
         basis = np.array([self.states.basis(label.final, label.row_f) for label in self.labels])
-        a = a.reshape(len(a), -1, a.shape[-1])[transition]  # (elements, components, n)
+
+        all_components = a.reshape(len(a), -1, a.shape[-1])[transition]  # (elements, components, n)
         single = None if fixed.initial is None else fixed.initial[transition, 0]
+        measured_component = all_components[np.arange(len(self.labels)), component, None]  # (elements, 1, n)
         has_spin = amplitude_index(channels, amplitude).has_spin
-        own = a[np.arange(len(a)), component, None]
-        values = master_formula(final, basis, own, sample.L, single, has_spin=has_spin)[:, 0]
+        values = master_formula(final, basis, measured_component, sample.L, single, has_spin=has_spin)[:, 0]
 
         # A plain column is real. To drop the model's imaginary part in silence would fit a wrong phase convention.
         # Rounding is judged by a bound on all components, since this one may vanish.
-        bound = jnp.sum(jnp.abs(final.inner), axis=1) * jnp.abs(final.gain) * jnp.max(jnp.abs(a), axis=(1, 2))
-        is_complex = jnp.abs(values.imag) > 1e-7 * bound / normalisation(sample.L, single)
+        size_of_state = jnp.sum(jnp.abs(final.inner), axis=1) * jnp.abs(final.gain)
+        bound = size_of_state * jnp.max(jnp.abs(all_components), axis=(1, 2))
+        is_complex = jnp.abs(values.imag) > _ROUNDING * bound / normalisation(sample.L, single)
         is_plain = np.array([not label.part for label in self.labels])
         return values * poison(~(is_plain & is_complex))
