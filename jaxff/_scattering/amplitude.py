@@ -1,4 +1,7 @@
-"""The scattering amplitude, block by block."""
+"""The scattering amplitude, block by block.
+
+The formulas are in `scattering.py`. This file checks the user's arguments, and runs them over arrays of energies.
+"""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from types import MappingProxyType
@@ -44,25 +47,27 @@ class Amplitude:
     def __init__(self, waves: Mapping[int, Function] | Sequence[Block]) -> None:
         waves = [waves] if isinstance(waves, Block) else waves
         if isinstance(waves, Mapping) and waves:
-            checked = {integer("l", l, 0, MAX_WAVE): as_pytree(f"wave {l}", wave) for l, wave in waves.items()}
-            waves = [Block.lone(l, checked[l]) for l in sorted(checked)]
+            functions = {integer("l", l, 0, MAX_WAVE): as_pytree(f"wave {l}", wave) for l, wave in waves.items()}
+            waves = [Block.lone(l, functions[l]) for l in sorted(functions)]
         if not isinstance(waves, Sequence) or not waves or not all(isinstance(block, Block) for block in waves):
             raise ValueError(
                 f"waves = {waves!r}: give a list of Blocks, or a dict from l to a function, such as "
                 "{1: BreitWigner(3, 6)}"
             )
         self.blocks = tuple(waves)
-        if twice := [wave for wave in self.partial_waves if self.partial_waves.count(wave) > 1]:
+        twice = [wave for wave in self.partial_waves if self.partial_waves.count(wave) > 1]
+        if twice:
             raise ValueError(f"{twice[0]!r} is listed twice: each wave belongs to one Block, once")
 
     @property
-    def _short(self) -> bool:
+    def _is_short_form(self) -> bool:
+        """Whether the amplitude was given as a dict from l to a function."""
         return all(block.form.scalar for block in self.blocks)
 
     @property
     def waves(self) -> Mapping[int, Function] | Mapping[Wave, Block]:
         """The dict of the short form; otherwise the block of each wave."""
-        if self._short:
+        if self._is_short_form:
             return MappingProxyType({block.waves[0].l: block.function for block in self.blocks})
         return MappingProxyType({wave: block for block in self.blocks for wave in block.waves})
 
@@ -118,7 +123,8 @@ class Amplitude:
             Shape e.shape; dimensionless.
         """
         channels, block, index = locate(box, self, l)
-        t = self.t_matrix(box, e, l, sheet=None if signs is not None and sheet == 1 else sheet, signs=signs)
+        is_by_signs = signs is not None and sheet == 1  # `signs` overrides the default sheet.
+        t = self.t_matrix(box, e, l, sheet=None if is_by_signs else sheet, signs=signs)
         return 16 * np.pi / channels[block.waves[index].channel].xi * t[..., index, index]
 
     @mixes_types
@@ -192,13 +198,14 @@ class Amplitude:
         first, second = (self.phase_shift(box, e, wave) for wave in block.waves)
         second = continuous(second - np.pi * (second > np.pi / 2), np.pi)
         s = self.s_matrix(box, e, l)
-        return jnp.arctan2((s[..., 0, 1] * jnp.exp(-1j * (first + second))).imag, jnp.abs(s[..., 0, 0])) / 2
+        sine = (s[..., 0, 1] * jnp.exp(-1j * (first + second))).imag  # sin 2ε̄
+        cosine = jnp.abs(s[..., 0, 0])
+        return jnp.arctan2(sine, cosine) / 2
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[object, object]], tuple[int, ...] | None]:
-        if self._short:
-            return [(jax.tree_util.DictKey(l), f) for l, f in self.waves.items()], tuple(
-                w.l for w in self.partial_waves
-            )
+        if self._is_short_form:
+            children: list[tuple[object, object]] = [(jax.tree_util.DictKey(l), f) for l, f in self.waves.items()]
+            return children, tuple(wave.l for wave in self.partial_waves)
         return [(jax.tree_util.SequenceKey(n), block) for n, block in enumerate(self.blocks)], None
 
     @classmethod
@@ -208,7 +215,7 @@ class Amplitude:
         return amplitude
 
     def __repr__(self) -> str:
-        return f"Amplitude({dict(self.waves) if self._short else list(self.blocks)})"
+        return f"Amplitude({dict(self.waves) if self._is_short_form else list(self.blocks)})"
 
 
 def at_each(
@@ -219,7 +226,7 @@ def at_each(
     *static: Hashable,
     on_host: bool = False,
 ) -> jax.Array:
-    """function(block, channels, e, *static) of one energy, at an array of them."""
+    """Evaluate function(block, channels, e, *static), which takes one energy, at an array of energies."""
     energies = numbers("e", e, allow_complex=True)
     block = block.compiled(complex if np.iscomplexobj(energies) else float)
     kernel = _at_each.over(energies.shape, 16 * len(block.waves) ** 2, entries=len(block.waves) ** 2, on_host=on_host)
@@ -235,6 +242,7 @@ def _at_each(
 
 
 def above_threshold(threshold: Number, e: Array) -> Array:
+    """The energies, once none has been found to lie below the threshold."""
     refuse("e", e, e < threshold, "is below threshold, where δ is not real: box_matrix gives q*^(2l+1) cot δ there")
     return e
 
@@ -255,6 +263,7 @@ def checked(box: Particles, amplitude: Amplitude) -> Channels:
         block.check_parity(channels)
         block.check_subtraction(channels)
         if len(block.waves) > 1:
+            # A few energies across the range are enough to catch the mistake. Elsewhere `Block.parts` gives NaN.
             e = box.e_min + (box.e_max - box.e_min) * np.linspace(0, 1, 7)
             reason = f"gives a matrix that is not symmetric in {block}: K and K⁻¹ are real and symmetric"
             refuse("e", e, _asymmetric(block.compiled(), as_floats(channels), e), reason)
@@ -280,18 +289,20 @@ def compiled_form(amplitude: Amplitude) -> Amplitude:
 
 
 def leaders_of(amplitude: Amplitude, count: int) -> np.ndarray:
-    """For each of so many channels, the first of those that it is coupled to, directly or not."""
+    """For each of `count` channels, the lowest channel that it is coupled to, directly or not, or else itself."""
     leaders = np.arange(count)
     for block in amplitude.blocks:
+        # A block merges the groups of all its channels.
         joined = leaders[[wave.channel for wave in block.waves]]
         leaders[np.isin(leaders, joined)] = joined.min()
     return leaders
 
 
 def coupled_to(amplitude: Amplitude, count: int, channel: int | None) -> tuple[int, ...]:
-    """The channels whose spectrum is that of one of `count`. None stands for all, which gives ()."""
+    """The channels that share their spectrum with `channel`, among `count`; () if all do, or if it is None."""
     if channel is None:
         return ()
     leaders = leaders_of(amplitude, count)
-    own = tuple(np.flatnonzero(leaders == leaders[integer("channel", channel, 0, count - 1)]).tolist())
-    return own if len(own) < count else ()
+    leader = leaders[integer("channel", channel, 0, count - 1)]
+    group = tuple(np.flatnonzero(leaders == leader).tolist())
+    return group if len(group) < count else ()

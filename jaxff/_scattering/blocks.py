@@ -1,4 +1,16 @@
-"""The waves of one j and parity, and their K matrix."""
+"""The waves of one j and parity, and their K matrix.
+
+A user gives K or K⁻¹, in one of two conventions. `Block.parts` brings all four cases to the one form
+
+    K̃⁻¹ = inverse + k⁻¹,
+
+and nothing after it inverts k, which may be singular. For the Chew-Mandelstam convention, comparing its t⁻¹ with
+t⁻¹ = (2/E*) q*^(−l) (K̃⁻¹ − i q*^(2l+1)) q*^(−l) gives
+
+    K̃⁻¹ = (E*/2) [2^(−l) K⁻¹ 2^(−l) + q*^(2l) (I + iρ)].
+
+The second term is real, smooth and diagonal, and always goes into `inverse`.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -120,8 +132,8 @@ class Block:
 
         :meta private:
         """
-        own = [channels[wave.channel] for wave in self.waves]
-        return jnp.array([channel.m1 for channel in own]), jnp.array([channel.m2 for channel in own])
+        of_waves = [channels[wave.channel] for wave in self.waves]
+        return jnp.array([channel.m1 for channel in of_waves]), jnp.array([channel.m2 for channel in of_waves])
 
     def q2(self, channels: Channels, e: Number) -> jax.Array:
         """q*² of each wave, at one energy.
@@ -131,7 +143,9 @@ class Block:
         return jnp.asarray(momentum_squared(e, *self.masses(channels)))
 
     def _arguments(self, channels: Channels, e: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return e, channels[0].q2(e) if self.form.scalar else self.q2(channels, e)
+        """What the user's function is called with."""
+        q2 = channels[0].q2(e) if self.form.scalar else self.q2(channels, e)
+        return e, q2
 
     def given(self, channels: Channels, e: jax.Array) -> jax.Array:
         """The user's matrix at one energy.
@@ -145,7 +159,7 @@ class Block:
             raise ValueError(f"the function of {self} returns shape {value.shape} for one energy: return {needed}")
         if jnp.iscomplexobj(value) and not jnp.iscomplexobj(e):
             raise ValueError(f"the function of {self} is complex: K and q*^(2l+1) cot δ are real at real energies")
-        return value.reshape(size, size) * np.float64(1)
+        return value.reshape(size, size) * np.float64(1)  # This promotes integers and 32-bit numbers.
 
     def parts(self, channels: Channels, e: jax.Array) -> KParts:
         """K̃ in mass units at one energy, which may be complex. It is NaN if it is not symmetric.
@@ -157,11 +171,13 @@ class Block:
             matrix = matrix * poison(~is_asymmetric(matrix))
         shift = jnp.zeros(len(self.waves))
         if self.form.convention == "chew-mandelstam":
-            smooth = smooth_part(*self.masses(channels), e, self.subtract_at)
+            smooth = smooth_part(*self.masses(channels), e, self.subtract_at)  # I + iρ
             shift = e / 2 * smooth * integer_powers(self.q2(channels, e), self.ls)
-            factor = 2 / e * 2.0 ** np.add.outer(self.ls, self.ls)
+            factor = 2 / e * 2.0 ** np.add.outer(self.ls, self.ls)  # k = factor · K
             matrix = matrix * factor if self.form.by_k else matrix / factor
-        return KParts(embedded(shift), matrix) if self.form.by_k else KParts(matrix + embedded(shift), None)
+        if self.form.by_k:
+            return KParts(inverse=embedded(shift), k=matrix)
+        return KParts(inverse=matrix + embedded(shift), k=None)
 
     def states(self, method: str) -> bool:
         """Whether the function has its own `poles_below` or `denominator`.
@@ -171,7 +187,7 @@ class Block:
         return method_of(self.function, method) is not None
 
     def stated(self, method: str, channels: Channels, e: jax.Array) -> jax.Array:
-        """That method's value at one energy.
+        """The value of the function's own `poles_below` or `denominator` at one energy.
 
         :meta private:
         """
@@ -186,6 +202,7 @@ class Block:
         """
         if isinstance(self.function, Snapshot):
             return self
+        # A ready model reads only its fields. A user's subclass of one may read anything, and so needs a snapshot.
         is_ready = type(self.function).__module__.startswith("jaxff.") and isinstance(self.function, Ready)
         # A user's own function may hold masks, indices or complex numbers beside its parameters.
         for leaf in jax.tree.leaves(self):
@@ -193,11 +210,11 @@ class Block:
                 numbers(f"a parameter of {self}", leaf)
         if is_ready:
             return as_floats(self)
-        examples: list[np.ndarray] = [
-            np.ones(shape, dtype) for shape in ((), () if self.form.scalar else self.ls.shape)
-        ]
+        example_e: np.ndarray = np.ones((), dtype)
+        example_q2: np.ndarray = np.ones(() if self.form.scalar else self.ls.shape, dtype)
+        # The search for poles works at complex energies, and that for levels at real ones. Each needs one method.
         method = "denominator" if dtype is complex else "poles_below"
-        function = snapshot(f"the function of {self}", self.function, *examples, method=method)
+        function = snapshot(f"the function of {self}", self.function, example_e, example_q2, method=method)
         return self.tree_unflatten(self.form, (function, self.subtract_at))
 
     def check_parity(self, channels: Channels) -> None:
@@ -223,10 +240,8 @@ class Block:
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[object, object]], Form]:
         key = jax.tree_util.GetAttrKey
-        return [
-            (key("k" if self.form.by_k else "k_inverse"), self.function),
-            (key("subtract_at"), self.subtract_at),
-        ], self.form
+        name = "k" if self.form.by_k else "k_inverse"
+        return [(key(name), self.function), (key("subtract_at"), self.subtract_at)], self.form
 
     @classmethod
     def tree_unflatten(cls, form: Form, children: tuple[Function, Array | None]) -> "Block":
@@ -242,7 +257,7 @@ class Block:
 
 
 def is_asymmetric(matrix: jax.Array) -> jax.Array:
-    """Beyond rounding, on the scale of each entry's own row and column."""
+    """Whether a matrix differs from its transpose beyond rounding, on the scale of each entry's row and column."""
     size = jnp.abs(matrix)
     scale = size + size.T + jnp.sqrt(jnp.outer(jnp.diag(size), jnp.diag(size)))
     return jnp.any(jnp.abs(matrix - matrix.T) > 1e-9 * scale)

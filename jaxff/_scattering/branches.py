@@ -60,15 +60,15 @@ def with_central_sign(vector: jax.Array) -> jax.Array:
 
 
 def without_wraps(values: np.ndarray) -> np.ndarray:
-    """The same for an angle that the user's own code made, as with `jnp.angle`; values (1 + refits, ...).
+    """Values (1 + refits, ...), with each angle that the user's own code has wrapped put on the central fit's branch.
 
-    It shows by its values alone. They fill a usual window of one period, crowd at both its ends, and leave more than
-    half of it empty in between.
+    `continuous` never sees such an angle, as from `jnp.angle`, so it has to be recognised by its values alone.
+    They lie in a usual window of one period, crowd at both its ends, and leave more than half of it empty in between.
     """
     if np.iscomplexobj(values) or len(values) < _FEWEST:
         return values
     central = np.where(np.isfinite(values[:1]), values[:1], 0.0)
-    known = np.where(np.isfinite(values), values, central)
+    known = np.where(np.isfinite(values), values, central)  # A failed refit must not decide.
     low = known.min(axis=0)
     high = known.max(axis=0)
     widest_gap = np.diff(np.sort(known, axis=0), axis=0).max(axis=0)
@@ -76,9 +76,11 @@ def without_wraps(values: np.ndarray) -> np.ndarray:
     for period in _PERIODS:
         spread = period - widest_gap  # of the refits, once they are on one branch
         edge = 1e-12 * period
-        is_in_window = ((low >= -edge) & (high <= period + edge)) | (np.maximum(-low, high) <= period / 2 + edge)
-        is_wrapped = is_in_window & (spread < period / 2)
+        is_from_zero = (low >= -edge) & (high <= period + edge)
+        is_around_zero = np.maximum(-low, high) <= period / 2 + edge
+        is_wrapped = (is_from_zero | is_around_zero) & (spread < period / 2)
         # The step across the end of the window must not be all of that spread, or these are just two clusters.
         is_wrapped &= period - (high - low) < 0.75 * spread
-        result = np.where(is_wrapped, values - period * np.round((known - central) / period), result)
+        turns = np.round((known - central) / period)
+        result = np.where(is_wrapped, values - period * turns, result)
     return result

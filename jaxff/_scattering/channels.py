@@ -98,6 +98,7 @@ class Channel:
         self._fill(m1, m2, species, name)
 
     def _fill(self, m1: Number, m2: Number, species: Species, name: str | None) -> "Channel":
+        """Set the fields, past the `__setattr__` that keeps a Channel immutable."""
         for slot, value in zip(self.__slots__, (m1, m2, species, name), strict=True):
             object.__setattr__(self, slot, value)
         return self
@@ -130,9 +131,12 @@ class Channel:
         Args:
             m1, m2: None for no change. For identical particles, one sets both.
         """
-        if self.identical:
-            m1, m2 = m2 if m1 is None else m1, m1 if m2 is None else m2
-        m1, m2 = self.m1 if m1 is None else m1, self.m2 if m2 is None else m2
+        if self.identical and m1 is None:
+            m1 = m2
+        if self.identical and m2 is None:
+            m2 = m1
+        m1 = self.m1 if m1 is None else m1
+        m2 = self.m2 if m2 is None else m2
         return Channel(m1, m2, **self.species._asdict(), name=self.name)
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[object, Number]], tuple[Species, str | None]]:
@@ -159,9 +163,9 @@ Channels = tuple[Channel, ...]
 
 
 def channels_with(species: Iterable[Species], masses: Iterable[Sequence[Number] | Array]) -> Channels:
-    """Inside a program, where each pair of masses is traced and has been checked before."""
+    """Channels without any check, for use inside a program, where the masses are traced and were checked before."""
     pairs = zip(species, masses, strict=True)
-    return tuple(Channel.tree_unflatten((own, None), (m1, m2)) for own, (m1, m2) in pairs)
+    return tuple(Channel.tree_unflatten((particles, None), (m1, m2)) for particles, (m1, m2) in pairs)
 
 
 class Particles(Protocol):
@@ -176,12 +180,15 @@ class Particles(Protocol):
 
 
 def channels_of(box: Particles) -> Channels:
+    """The channels of a user's box, once each mass has been found to be one positive number."""
     require_x64()
     if not hasattr(box, "channels"):
         raise TypeError(f"box = {box!r}: the first argument must be a jaxff.Box")
-    masses = [mass for channel in box.channels for mass in (channel.m1, channel.m2)]
-    if any(not (isinstance(mass, float) and 0 < mass < math.inf) and positive("a mass", mass).ndim for mass in masses):
-        raise ValueError("box holds arrays of L or masses: use jax.vmap over them, with box.replace inside")
+    for channel in box.channels:
+        for mass in (channel.m1, channel.m2):
+            is_plainly_valid = isinstance(mass, float) and 0 < mass < math.inf  # This spares the slower check.
+            if not is_plainly_valid and positive("a mass", mass).ndim:
+                raise ValueError("box holds arrays of L or masses: use jax.vmap over them, with box.replace inside")
     return box.channels
 
 
@@ -253,18 +260,19 @@ def check_wave(wave: Wave, species: Sequence[Species]) -> None:
     """Refuse a wave that the particles cannot form."""
     if wave.channel >= len(species):
         raise ValueError(f"{wave!r} is in no channel of this box, which has {len(species)}: count them from 0")
-    own = species[wave.channel]
-    if wave.spin not in own.total_spins:
-        choices = ", ".join(f"{spin:g}" for spin in own.total_spins)
+    particles = species[wave.channel]
+    if wave.spin not in particles.total_spins:
+        choices = ", ".join(f"{spin:g}" for spin in particles.total_spins)
         raise ValueError(
-            f"particles of spins {own.spins} cannot form {wave!r}: give a Wave whose total spin is one of {choices}"
+            f"particles of spins {particles.spins} cannot form {wave!r}: "
+            f"give a Wave whose total spin is one of {choices}"
         )
-    if wave.l not in own.orbital_waves(MAX_WAVE, wave.spin):
+    if wave.l not in particles.orbital_waves(MAX_WAVE, wave.spin):
         raise ValueError(f"identical particles cannot form {wave!r}: they have only waves of even l + spin")
 
 
 def as_wave(wave: Wave | int, channels: Channels) -> Wave:
-    """A Wave as it is; an l as the one wave that it can mean."""
+    """The wave that an argument names. An integer l must have only one meaning for these particles."""
     if isinstance(wave, Wave):
         return wave
     spins = channels[0].species.total_spins

@@ -19,9 +19,13 @@ from jaxff._scattering.scattering import channel_numbers, momenta, reduced_t, ro
 
 
 class Index(NamedTuple):
-    """Without spin it is channel·(lmax + 1)² + l² + l + m. With spin it runs over the waves, and m = −j … j in each."""
+    """Where each wave and each m stands in the index.
 
-    starts: dict[Wave, int]
+    Without spin the place is channel·(lmax + 1)² + l² + l + m. With spin the index runs over the listed waves, and over
+    m = −j … j in each.
+    """
+
+    starts: dict[Wave, int]  # the place of each wave's lowest m
     size: int
     has_spin: bool
     labels: np.ndarray  # (2, size): the l and the channel of each entry
@@ -31,13 +35,13 @@ class Index(NamedTuple):
         return np.array([np.eye(multiplicity(wave.j), self.size, self.starts[wave]) for wave in waves])
 
     def spread(self, waves: Sequence[Wave], matrix: Array) -> jax.Array:
-        """From a matrix (..., waves, waves) over those, which is the same for every m, to (..., size, size)."""
+        """Spread a matrix (..., waves, waves) over the index, as (..., size, size). It is the same for every m."""
         places = self.places(waves)
         return xp.tensordot(matrix, np.einsum("amx,bmy->abxy", places, places), 2)
 
 
 def wave_index(waves: Sequence[Wave]) -> Index:
-    """The one with spin, whether there is any or not."""
+    """The index that runs over these waves and their m. It is the index with spin, whether there is any or not."""
     sizes = [multiplicity(wave.j) for wave in waves]
     *starts, size = np.cumsum([0, *sizes]).tolist()
     labels = np.repeat([(wave.l, wave.channel) for wave in waves], sizes, axis=0).T
@@ -45,11 +49,14 @@ def wave_index(waves: Sequence[Wave]) -> Index:
 
 
 def index_of(species: Sequence[Species], waves: Sequence[Wave]) -> Index:
-    if any(any(own.spins) for own in species):
+    """The index for these waves of these particles."""
+    if any(any(particles.spins) for particles in species):
         return wave_index(waves)
-    ls = harmonics.waves(max(wave.l for wave in waves))
-    labels = np.array([np.tile(ls, len(species)), np.repeat(np.arange(len(species)), len(ls))])
-    return Index({wave: wave.channel * len(ls) + wave.l**2 for wave in waves}, labels.shape[1], False, labels)
+    ls = harmonics.waves(max(wave.l for wave in waves))  # the l of each of one channel's (lmax + 1)² entries
+    l_of_entry = np.tile(ls, len(species))
+    channel_of_entry = np.repeat(np.arange(len(species)), len(ls))
+    starts = {wave: wave.channel * len(ls) + wave.l**2 for wave in waves}
+    return Index(starts, size=len(l_of_entry), has_spin=False, labels=np.array([l_of_entry, channel_of_entry]))
 
 
 def amplitude_index(channels: Channels, amplitude: Amplitude) -> Index:
@@ -59,6 +66,7 @@ def amplitude_index(channels: Channels, amplitude: Amplitude) -> Index:
 def _reduced_m(
     block: Block, channels: Channels, e: jax.Array, signs: tuple[int, ...], keeps_barrier: bool
 ) -> jax.Array:
+    """q*^(−l) M q*^(−l) over a block's waves, or with `keeps_barrier` M q*^(−l)."""
     q = momenta(block, channels, e, signs)
     root = root_xi(block, channels)
     barrier = integer_powers(q, block.ls * keeps_barrier)
@@ -68,20 +76,21 @@ def _reduced_m(
 def _over_index(
     channels: Channels, amplitude: Amplitude, e: Number, signs: Sequence[int], keeps_barrier: bool
 ) -> jax.Array:
+    """`_reduced_m` of all blocks, in the index; shape e.shape + (size, size)."""
     index = amplitude_index(channels, amplitude)
-    parts = []
+    of_blocks = []
     for block in amplitude.blocks:
-        own = tuple(signs[n] for n in channel_numbers(block))
-        matrix = at_each(_reduced_m, block, channels, e, own, keeps_barrier, on_host=True)
-        parts.append(index.spread(block.waves, matrix))
-    return sum(parts[1:], parts[0])
+        block_signs = tuple(signs[n] for n in channel_numbers(block))
+        matrix = at_each(_reduced_m, block, channels, e, block_signs, keeps_barrier, on_host=True)
+        of_blocks.append(index.spread(block.waves, matrix))
+    return sum(of_blocks[1:], of_blocks[0])
 
 
 def dressed(channels: Channels, amplitude: Amplitude, e: Number, signs: Sequence[int]) -> jax.Array:
     """M q*^(−l), which is finite at threshold; shape e.shape + (size, size). `signs` has an entry for each channel."""
-    return _over_index(channels, amplitude, e, signs, True)
+    return _over_index(channels, amplitude, e, signs, keeps_barrier=True)
 
 
 def over_barriers(channels: Channels, amplitude: Amplitude, e: Number) -> jax.Array:
     """q*^(−l) M q*^(−l) on the physical sheet."""
-    return _over_index(channels, amplitude, e, (1,) * len(channels), False)
+    return _over_index(channels, amplitude, e, (1,) * len(channels), keeps_barrier=False)

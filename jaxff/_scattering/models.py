@@ -57,7 +57,8 @@ class EffectiveRange(Ready):
 
     @mixes_types
     def __call__(self, e: Number, q2: Number) -> jax.Array:
-        return jnp.divide(1.0, self.a) + self.r * q2 / 2 + sum(c * q2 ** (n + 2) for n, c in enumerate(self.higher))
+        leading = jnp.divide(1.0, self.a) + self.r * q2 / 2  # Python's division would raise for a = 0.
+        return leading + sum(c * q2 ** (n + 2) for n, c in enumerate(self.higher))
 
 
 @pytree("l")
@@ -89,7 +90,10 @@ class BreitWigner(Ready):
 
 
 def _h(s: Number, m2: Number) -> jax.Array:
-    """h of `GounarisSakurai`, as a function that is analytic at threshold."""
+    """h of `GounarisSakurai`, as a function that is analytic at threshold.
+
+    With z = (2q*/E*)² = 1 − 4m²/s its logarithm is artanh √z, so h = √z artanh(√z)/π. `m2` is m².
+    """
     z = jnp.asarray(1 - 4 * m2 / s)
     return z * artanh_ratio(z) / np.pi
 
@@ -120,12 +124,17 @@ class GounarisSakurai(Ready):
     coupling: Number | None = field(default=None, kw_only=True)
 
     def _line(self, m2: Number) -> tuple[jax.Array, jax.Array]:
-        """c and b of (q*³/e) cot δ = q*² h + c + b s/4, for particles of the squared mass m2."""
+        """c and b of (q*³/e) cot δ = q*² h + c + b s/4, for particles of the squared mass m2.
+
+        They follow from two conditions at s = mass². That function vanishes there, and its slope in s is −q*³/(s Γ),
+        which makes dδ/dE* = 2/Γ.
+        """
         if (self.width is None) == (self.coupling is None):
             raise ValueError("give GounarisSakurai one of width and coupling")
         s = jnp.asarray(self.mass**2) * np.float64(1)
         q2 = s / 4 - m2
         h, h_slope = jax.jvp(lambda s: _h(s, m2), (s,), (jnp.ones_like(s),))
+        # This is q*³/(s Γ).
         if self.width is None:
             inverse_width = 6 * np.pi / jnp.square(jnp.asarray(self.coupling))
         else:
@@ -140,19 +149,19 @@ class GounarisSakurai(Ready):
 
     @mixes_types
     def __call__(self, e: Number, q2: Number) -> jax.Array:
-        m2 = e * e / 4 - q2
+        m2 = e * e / 4 - q2  # The particles' m² is not an argument, but q*² = s/4 − m² gives it.
         constant, b = self._line(m2)
         return (constant + b * e * e / 4 + _h(e * e, m2) * q2) * e
 
 
 def _ranks(masses: Sequence[Number], couplings: Sequence[jax.Array]) -> list[jax.Array]:
     """Whether each term g gᵀ/(mass² − s) adds a pole: not if g is 0, or adds no direction at the same mass."""
+    # This is Gram-Schmidt among the poles of one mass: a coupling within their span only changes a residue.
     directions: list[jax.Array] = []
     for mass, coupling in zip(masses, jax.lax.stop_gradient(list(couplings)), strict=True):
         rest = coupling
         for other, direction in zip(masses, directions, strict=False):
             rest = rest - (other**2 == mass**2) * direction * (direction @ rest)
-        # Gram-Schmidt among the poles of one mass: a coupling within their span only changes a residue.
         is_new = rest @ rest > 1e-26 * (coupling @ coupling)
         directions.append(jnp.where(is_new, rest / jnp.sqrt(rest @ rest), 0.0))
     return [jnp.any(direction != 0) for direction in directions]
@@ -200,6 +209,7 @@ class PoleSum(Ready):
         return total
 
     def poles_below(self, e: Number, q2: Number) -> Number:
+        # At each pole an eigenvalue jumps from +∞ to −∞, which counts −1.
         ranks = _ranks(self.masses, self._vectors(np.size(q2)))
         return -sum(rank * (jnp.abs(mass) < e) * 1 for mass, rank in zip(self.masses, ranks, strict=True))
 
@@ -211,6 +221,7 @@ class PoleSum(Ready):
 
 
 def _sized(what: str, value: Numbers, shape: tuple[int, ...]) -> jax.Array:
+    """A parameter as an array of this shape. For a block of one wave, a number will do."""
     array = jnp.asarray(numbers(what, value))
     if array.shape != shape and not array.size == np.prod(shape) == 1:
         raise ValueError(f"{what} has shape {array.shape}, but a block of {shape[0]} waves needs {shape}")
@@ -249,6 +260,7 @@ class KMatrix(Ready):
         top: Number = sum(c * e ** (2 * n) for n, c in enumerate(self.polynomial))
         bottom: Number = 1.0
         for mass, coupling in zip(self.masses, self.couplings, strict=True):
+            # top/bottom + g²/gap, over their common denominator
             gap = (mass - e) * (mass + e)
             top = top * gap + coupling**2 * bottom
             bottom = bottom * gap
@@ -261,8 +273,10 @@ class KMatrix(Ready):
 
     def poles_below(self, e: Number, q2: Number) -> Number:
         """Between two poles of K lies a zero, which is a pole of 1/K."""
+        # So the poles of K count its zeros, and the sign of K says whether the latest zero has been passed.
         return -PoleSum(self.masses, self.couplings).poles_below(e, 0.0) - (self(e, q2) < 0) * 1
 
     def denominator(self, e: Number, q2: Number) -> Number:
         top, bottom = self._fraction(e)
+        # The poles of 1/K are the zeros of K. The second factor cancels those poles that K does have.
         return top / bottom * PoleSum(self.masses, self.couplings).denominator(e, 0.0)

@@ -17,7 +17,7 @@ from jaxff._scattering.blocks import Block, Form, KParts
 from jaxff._scattering.channels import Channels
 
 
-class Values(NamedTuple):
+class BlockValues(NamedTuple):
     """What a block gives. Each array has a leading axis over the energies."""
 
     parts: KParts
@@ -26,18 +26,19 @@ class Values(NamedTuple):
 
 @jax.custom_jvp
 def _with_slope(value: jax.Array, slope: jax.Array, e: jax.Array) -> jax.Array:
-    """Unlike value + slope · (e − e₀), this keeps a value whose slope is not finite."""
+    """`value` as a function of e, with this slope. Unlike value + slope · (e − e₀), it is finite if `value` is."""
     return value
 
 
+# These are the rules for a change of the value, of the slope and of e.
 _with_slope.defjvps(lambda change, *_: change, None, lambda change, _, value, slope, e: slope * change)
 
 
 @pytree()
 class NumericBlock(Block):
-    """It serves at the energies `e` alone, and has first derivatives only."""
+    """A stand-in for a block, which serves at the energies `e` alone, and has first derivatives only."""
 
-    def __init__(self, form: Form, e: Array, values: Values, slopes: Values) -> None:
+    def __init__(self, form: Form, e: Array, values: BlockValues, slopes: BlockValues) -> None:
         self.form = form
         self.e = e
         self.values = values
@@ -45,17 +46,18 @@ class NumericBlock(Block):
 
     @classmethod
     def of(cls, block: Block, channels: Channels, e: jax.Array) -> "NumericBlock":
-        """At a list of complex energies."""
+        """Evaluate a block, and its slope, at a list of complex energies."""
 
-        def at(e: jax.Array) -> Values:
+        def at(e: jax.Array) -> BlockValues:
             stated = {"denominator": block.stated("denominator", channels, e)} if block.states("denominator") else {}
-            return jax.tree.map(lambda part: part.astype(e.dtype), Values(block.parts(channels, e), stated))
+            return jax.tree.map(lambda part: part.astype(e.dtype), BlockValues(block.parts(channels, e), stated))
 
         values, slopes = jax.jvp(jax.vmap(at), (e,), (jnp.ones_like(e),))
+        # `parts` has already applied the block's convention.
         return cls(Form(block.waves, block.form.by_k, "standard", scalar=False), e, values, slopes)
 
-    def _at(self, e: jax.Array) -> Values:
-        """A caller's energy differs from one of the list by rounding at most."""
+    def _at(self, e: jax.Array) -> BlockValues:
+        """The values at the nearest energy of the list, from which a caller's differs by rounding at most."""
         nearest = jnp.argmin(jnp.abs(self.e - e)) if len(self.e) > 1 else np.intp(0)
         return jax.tree.map(
             lambda value, slope: _with_slope(value[nearest], slope[nearest], e), self.values, self.slopes
@@ -70,9 +72,9 @@ class NumericBlock(Block):
     def stated(self, method: str, channels: Channels, e: jax.Array) -> jax.Array:
         return jnp.asarray(self._at(e).stated[method])
 
-    def tree_flatten(self) -> tuple[tuple[Array, Values, Values], Form]:
+    def tree_flatten(self) -> tuple[tuple[Array, BlockValues, BlockValues], Form]:
         return (self.e, self.values, self.slopes), self.form
 
     @classmethod
-    def tree_unflatten(cls, form: Form, children: tuple[Array, Values, Values]) -> "NumericBlock":  # type: ignore[override]
+    def tree_unflatten(cls, form: Form, children: tuple[Array, BlockValues, BlockValues]) -> "NumericBlock":  # type: ignore[override]
         return cls(form, *children)

@@ -1,4 +1,8 @@
-"""Poles of the amplitude on every sheet: bound states, virtual states and resonances."""
+"""Poles of the amplitude on every sheet: bound states, virtual states and resonances.
+
+`surface.py` has the method that goes from one starting point to a pole. `find_pole` starts it from the user's guess.
+`poles` starts it from some hundreds of points on every sheet, and lists the distinct poles that they reach.
+"""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -26,7 +30,13 @@ from jaxff._scattering.channels import Channels, Particles, Wave
 from jaxff._scattering.scattering import channel_numbers, sheet_signs
 from jaxff._scattering.surface import Reached, point_on_sheet, reach, reduced_residue
 
-MAX_SEARCHED_CHANNELS = 8
+MAX_SEARCHED_CHANNELS = 8  # A block of n channels has 2ⁿ sheets.
+_BATCH = 1024  # starting points; there are some 450 on each sheet
+_MESH_COLUMNS = 40  # starting points along the real axis
+_MESH_DEPTHS = np.array([0, 0.003, 0.03, 0.1, 0.2, 0.35, 0.6])  # below that axis, in units of the box's range
+
+_survey = Program(k_poles.survey, "the search for poles", static=("effort",))
+_reduced_residue = Program(reduced_residue, "a pole", work="little")
 
 
 @pytree("l", "sheet", "signs", "waves")
@@ -90,26 +100,33 @@ class Pole:
 
 
 def _sheet_number(signs: Sequence[int]) -> int:
-    """Sheets are counted so that neighbours differ in one sign."""
-    flips = np.cumsum(np.array(signs)[::-1] < 0)[::-1] % 2
-    return 1 + int(flips @ 2 ** np.arange(len(signs)))
+    """The number of a sheet, from 1. The signs are read as a Gray code, so that neighbours differ in one sign."""
+    is_negative = np.array(signs) < 0
+    # Binary digit n is the parity of the number of negative signs from channel n on.
+    digits = np.cumsum(is_negative[::-1])[::-1] % 2
+    return 1 + int(digits @ 2 ** np.arange(len(signs)))
 
 
 def _signs(u: Array) -> Array:
-    """The sign of Im u; on the real axis, that just below it."""
+    """The sheet of a point on or below the real axis: the sign of Im u or, if u is real, that just below the axis.
+
+    Below the axis Re u and Im u have opposite signs, so Im u − Re u has the right sign in both cases.
+    """
     return (u.imag - u.real > 0) * 2 - 1
 
 
 def _pole(block: Block, index: int, signs: Sequence[int], e: Array, couplings: Array) -> Pole:
+    """The public record of a pole, for the wave at this `index` of the block."""
     signs = tuple(int(value) for value in signs)
     return Pole(e, couplings[index], block.waves[index].l, _sheet_number(signs), couplings, signs, block.waves)
 
 
 @program("a pole", work="little")
 def _find(block: Block, channels: Channels, guess: Array, signs: Array) -> tuple[jax.Array, jax.Array]:
-    found = reach(block, channels, point_on_sheet(block, channels, guess, signs))
-    guard = poison(jnp.all(_signs(found.u) == signs))
-    return found.e * guard, with_central_sign(found.couplings) * guard
+    """The energy and couplings of the pole that a guess leads to; NaN if that lies on another sheet."""
+    pole = reach(block, channels, point_on_sheet(block, channels, guess, signs))
+    guard = poison(jnp.all(_signs(pole.u) == signs))
+    return pole.e * guard, with_central_sign(pole.couplings) * guard
 
 
 @returns_jax_arrays
@@ -160,18 +177,20 @@ def find_pole(
     return _pole(block, index, signs, e, on_host(couplings))
 
 
-class Residue(NamedTuple):
+class PoleResidue(NamedTuple):
+    """The residue of a block's M at one of its poles, without barrier factors."""
+
     block: Block
-    signs: tuple[int, ...]
+    signs: tuple[int, ...]  # of Im q* in each of the block's channels
     matrix: Array  # g gᵀ over the block's waves, with g = couplings/q*^l
 
 
-def residue_of(box: Particles, amplitude: Amplitude, pole: Pole) -> Residue:
-    """Taken from the amplitude, which is thereby checked to have that pole, and as a state."""
+def residue_of(box: Particles, amplitude: Amplitude, pole: Pole) -> PoleResidue:
+    """The amplitude's residue at a pole. This refuses a pole that the amplitude does not have, or that is no state."""
     channels, block, _ = locate(box, amplitude, pole.waves[0] if pole.waves else pole.l)
     signs = pole.signs or sheet_signs(block, pole.sheet, None)
     e = numbers("pole.e", pole.e, allow_complex=True) + 0j
-    matrix = on_host(reduced_residue(block.compiled(complex), as_floats(channels), e, np.array(signs)))
+    matrix = on_host(_reduced_residue(block.compiled(complex), as_floats(channels), e, np.array(signs)))
     if surely(xp.isnan(matrix)):
         raise ValueError(f"pole.e = {pole.e} is no pole of the amplitude in w_df: find it with that amplitude")
     # On the physical sheet only a bound state is a state, and its g gᵀ is real and positive.
@@ -179,15 +198,16 @@ def residue_of(box: Particles, amplitude: Amplitude, pole: Pole) -> Residue:
     is_state = -1 in signs or is_bound
     if surely(xp.logical_not(is_state)):
         raise ValueError(f"the pole at {pole.e} is a ghost or is not causal, so it is no state and has no form factors")
-    return Residue(block, signs, matrix * poison(is_state))
+    return PoleResidue(block, signs, matrix * poison(is_state))
 
 
-def couplings_of(residue: Residue) -> jax.Array:
-    """couplings/q*^l. That of the block's first wave has a positive real part or, if it has none, imaginary part."""
+def couplings_of(residue: PoleResidue) -> jax.Array:
+    """g = couplings/q*^l, with the sign that makes the first wave's Re g positive, or its Im g if Re g is 0."""
     # The largest row of g gᵀ has the most digits, also if the first wave does not couple.
     strongest = xp.argmax(xp.abs(xp.diag(residue.matrix)))
     g = residue.matrix[strongest] / xp.sqrt(residue.matrix[strongest, strongest])
-    return with_central_sign(g * xp.where(g[0].real + 1e-9 * g[0].imag < 0, -1, 1))
+    sign = xp.where(g[0].real + 1e-9 * g[0].imag < 0, -1, 1)
+    return with_central_sign(g * sign)
 
 
 @program("the search for poles", work="steps")
@@ -195,26 +215,28 @@ def _reach_all(block: Block, channels: Channels, starts: Array) -> Reached:
     return chunked(jax.vmap(partial(reach, block, channels)), starts, cost=256 * len(block.waves) ** 2)
 
 
-_BATCH = 1024  # starting points; there are some 450 on each sheet
-_survey = Program(k_poles.survey, "the search for poles", static=("effort",))
-
-
 def _starting_energies(box: Particles, block: Block, depth: float) -> np.ndarray:
-    """A mesh over the region, and rings around each threshold and each pole of a function that does not state them."""
+    """A mesh down to `depth` below the real axis, and half rings where a pole could hide between its points."""
     width = box.e_max - box.e_min
-    below_axis = np.r_[width * np.array([0, 0.003, 0.03, 0.1, 0.2, 0.35, 0.6]), np.geomspace(width, depth, 3)]
-    mesh = box.e_min + width * (np.arange(40)[:, None] + 0.381966) / 40 - 1j * below_axis
+    along_axis = box.e_min + width * (np.arange(_MESH_COLUMNS)[:, None] + k_poles.OFF_ROUND) / _MESH_COLUMNS
+    below_axis = np.concatenate([width * _MESH_DEPTHS, np.geomspace(width, depth, 3)])
+    energies = [np.ravel(along_axis - 1j * below_axis)]
+
+    # A shallow bound or virtual state lies close to a threshold.
     directions = np.exp(-1j * np.pi * np.linspace(0, 1, 5))
-    rings = [
-        np.ravel(box.channels[n].threshold + width * np.outer([1e-2, 1e-4], directions)) for n in channel_numbers(block)
-    ]
+    for n in channel_numbers(block):
+        energies.append(np.ravel(box.channels[n].threshold + width * np.outer([1e-2, 1e-4], directions)))
+
+    # A narrow resonance lies close to a pole of the block's function. If that pole cannot be divided out, only a start
+    # at about the distance of the resonance finds it. So there are rings of all sizes.
     if not block.states("denominator"):
         light = min(jax.tree.leaves(box.channels))
-        found = jax.device_get(_survey(block.compiled(), box.channels, light, box.e_min, box.e_max, k_poles.CLOSEST))
-        if found is not None:
+        survey = jax.device_get(_survey(block.compiled(), box.channels, light, box.e_min, box.e_max, k_poles.CLOSEST))
+        if survey is not None:
+            poles_of_function = survey.e[1:][np.diff(survey.passed) != 0]
             radii = width * 0.4 ** np.arange(4, 34)
-            rings += [np.ravel(e + np.outer(radii, directions)) for e in found.e[1:][np.diff(found.passed) != 0]]
-    return np.concatenate([mesh.ravel(), *rings])
+            energies += [np.ravel(e + np.outer(radii, directions)) for e in poles_of_function]
+    return np.concatenate(energies)
 
 
 @mixes_types
@@ -245,29 +267,34 @@ def poles(box: Particles, amplitude: Amplitude, l: Wave | int) -> list[Pole]:
         batches = filled(starts, len(starts) + -len(starts) % _BATCH).reshape(-1, _BATCH, starts.shape[1])
         reach_batch = partial(_reach_all, block.compiled(complex), as_floats(channels))
         shown = progress_bar(batches, desc="sheets", shown=len(batches) > 4)
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *[jax.device_get(reach_batch(x)) for x in shown])
+        results = [jax.device_get(reach_batch(batch)) for batch in shown]
+        return jax.tree.map(lambda *of_batches: np.concatenate(of_batches), *results)
 
     return search(box, block, index, reach_all)
 
 
 def search(box: Particles, block: Block, index: int, reach_all: Callable[[np.ndarray], Reached]) -> list[Pole]:
-    """`reach_all` is `reach` for a list of starting points."""
+    """The distinct poles of a block on all sheets. `reach_all` does what `reach` does, for a list of points u."""
     channels = box.channels
     thresholds = np.array([channels[n].threshold for n in channel_numbers(block)])
     if len(thresholds) > MAX_SEARCHED_CHANNELS:
         raise ValueError(f"{block} has more than {MAX_SEARCHED_CHANNELS} channels, too many sheets: use find_pole")
     light = float(min(jax.tree.leaves(channels)))
     depth = max(float(box.e_max - box.e_min), light)
+    # On the physical sheet u = i √(threshold − e). Each other sheet has some of its signs reversed.
     physical = 1j * np.sqrt(thresholds - _starting_energies(box, block, depth)[:, None])
     starts = np.concatenate([physical * signs for signs in itertools.product((1, -1), repeat=len(thresholds))])
     e, u, couplings = reach_all(starts)
 
-    left = np.flatnonzero((e.real >= box.e_min) & (e.real <= box.e_max) & (e.imag >= -depth))
-    found = []
-    while len(left):
-        first = left[0]
-        found.append(_pole(block, index, _signs(u[first]).tolist(), e[first], couplings[first]))
-        left = left[np.abs(u[left] - u[first]).max(axis=1) > 1e-9 * light**0.5]
-    for pole in (pole for pole in found if pole.flaw):
-        warn(f"the pole of {block} at {pole.e:.8g} is {pole.flaw}")
-    return sorted(found, key=lambda pole: float(pole.mass))
+    # Many starts reach the same pole. Take the first, drop all that ended at its point, and repeat.
+    remaining = np.flatnonzero((e.real >= box.e_min) & (e.real <= box.e_max) & (e.imag >= -depth))
+    distinct = []
+    while len(remaining):
+        first = remaining[0]
+        distinct.append(_pole(block, index, _signs(u[first]).tolist(), e[first], couplings[first]))
+        distances = np.abs(u[remaining] - u[first]).max(axis=1)
+        remaining = remaining[distances > 1e-9 * light**0.5]
+    for pole in distinct:
+        if pole.flaw:
+            warn(f"the pole of {block} at {pole.e:.8g} is {pole.flaw}")
+    return sorted(distinct, key=lambda pole: float(pole.mass))

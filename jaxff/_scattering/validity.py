@@ -22,6 +22,7 @@ class Cut(NamedTuple):
 
 
 def _cuts(channel: Channel, exchange: float | None) -> list[Cut]:
+    """The upper ends of the cuts that the masses and spins of one channel imply."""
     m1, m2 = float(channel.m1), float(channel.m2)
     light, heavy = sorted((m1, m2))
 
@@ -43,12 +44,17 @@ def _cuts(channel: Channel, exchange: float | None) -> list[Cut]:
 
 
 def exchange_cut(channels: Channels, exchange: float | None = None) -> Cut:
-    """That of the channel in which it lies lowest. A closed heavy channel is usually taken far below its own."""
+    """The highest cut of the channel in which that lies lowest.
+
+    The other channels do not count, since a closed heavy channel is usually taken far below its own cut.
+    """
     return min(max(_cuts(channel, exchange)) for channel in channels)
 
 
 def lightest_mass(channels: Channels, exchange: float | None = None) -> float:
-    return min([exchange or math.inf, *(float(mass) for channel in channels for mass in (channel.m1, channel.m2))])
+    """The lightest of the channels' particles, and of the one that is exchanged."""
+    masses = [float(mass) for channel in channels for mass in (channel.m1, channel.m2)]
+    return min([exchange or math.inf, *masses])
 
 
 def pair_threshold(channels: Channels, exchange: float | None) -> float:
@@ -75,7 +81,8 @@ def _subject(names: Sequence[str]) -> str:
 def below_cut(channels: Channels, energies: dict[str, float], exchange: float | None = None) -> list[str]:
     """A warning, if any of these named energies lies below the `exchange_cut`."""
     cut = exchange_cut(channels, exchange)
-    if not (below := [name for name, e in energies.items() if e < cut.e]):
+    below = [name for name, e in energies.items() if e < cut.e]
+    if not below:
         return []
     return [
         f"{_subject(below)} below the cut at E* = {cut.e:.6g} from the exchange of {cut.cause}, where the formalism "
@@ -85,6 +92,7 @@ def below_cut(channels: Channels, energies: dict[str, float], exchange: float | 
 
 def above_inelastic(energies: dict[str, float], inelastic: float | None) -> list[str]:
     """A warning, if any of these named energies lies above a threshold that the user has stated."""
-    if not (above := [name for name, e in energies.items() if e > (inelastic or math.inf)]):
+    above = [name for name, e in energies.items() if e > (inelastic or math.inf)]
+    if not above:
         return []
     return [f"{_subject(above)} above the inelastic threshold {inelastic:.6g}, where this formalism fails"]

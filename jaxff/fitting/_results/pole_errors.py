@@ -1,4 +1,8 @@
-"""The errors of poles, from the refits."""
+"""The errors of poles, from the refits.
+
+The poles are listed at the best fit, by a search of all sheets. Each is then followed into every refit by Newton's
+method, which starts from its place at the best fit. It may pass through a threshold onto another sheet on the way.
+"""
 
 from typing import NamedTuple
 
@@ -30,6 +34,7 @@ class PoleEstimate(NamedTuple):
 
 
 def prepare_poles(model: Model, ensemble: Ensemble, x: np.ndarray, work: Workload) -> None:
+    """Start compiling the search for the poles of every block, and return at once."""
     amplitude = model.amplitude_now(complex)
     x = model.known(ensemble).behind(x)
     for number, block in enumerate(amplitude(x).blocks):
@@ -37,37 +42,45 @@ def prepare_poles(model: Model, ensemble: Ensemble, x: np.ndarray, work: Workloa
 
 
 def _with_errors(pole: Pole, followed: Reached, result: Result) -> PoleEstimate:
+    """A pole at the best fit, with the errors from where it was `followed` to in each refit."""
     is_fitted = np.isfinite(result.samples).all(axis=1)
-    if lost := np.sum(is_fitted & ~np.isfinite(followed.e)):
-        message = f"the pole at {pole.e:.6g} was not found in {lost} refits, which its errors leave out"
-        warn(message)
-    central = np.asarray(pole.couplings)
-    signs = np.where((followed.couplings @ central.conj()).real < 0, -1, 1)  # the couplings' common sign is free
+    lost = np.sum(is_fitted & ~np.isfinite(followed.e))
+    if lost:
+        warn(f"the pole at {pole.e:.6g} was not found in {lost} refits, which its errors leave out")
+
+    # The common sign of a pole's couplings is free, so each refit takes that of the best fit.
+    central_couplings = np.asarray(pole.couplings)
+    signs = np.where((followed.couplings @ central_couplings.conj()).real < 0, -1, 1)
     e = followed.e * np.where(is_fitted, 1.0, np.nan)
     couplings = followed.couplings * np.where(is_fitted, signs, np.nan)[:, None]
 
-    def of(value: Array, samples: Array) -> Estimate:
-        return estimate(np.asarray(value), np.asarray(samples), result.blocks)
+    def estimated(central: Array, refits: Array) -> Estimate:
+        return estimate(np.asarray(central), np.asarray(refits), result.blocks)
 
-    moduli = of(np.abs(central), np.abs(couplings))
     return PoleEstimate(
-        pole, of(pole.e, e), of(pole.mass, e.real), of(pole.width + 0.0, -2 * e.imag), of(central, couplings), moduli
+        pole=pole,
+        moduli=estimated(np.abs(central_couplings), np.abs(couplings)),
+        e=estimated(pole.e, e),
+        mass=estimated(pole.mass, e.real),
+        width=estimated(pole.width + 0.0, -2 * e.imag),  # Adding 0 turns a bound state's −0.0 into 0.0.
+        couplings=estimated(central_couplings, couplings),
     )
 
 
 def pole_estimates(
     model: Model, ensemble: Ensemble, result: Result, rows: np.ndarray, wave: Wave | int | None, work: Workload
 ) -> list[PoleEstimate]:
-    """`rows` holds the ensemble's sample in each refit."""
+    """The poles of the block that holds `wave`, or of all blocks. `rows` holds the ensemble's sample in each refit."""
     box = ensemble.central_box
     amplitude_of = model.amplitude_now(complex)
     known = model.known(ensemble)
     best = known.behind(result.values)
     amplitude = amplitude_of(best)
+    # A refit that has failed is searched at the best fit's parameters, and left out afterwards.
     refits = known.behind(np.where(np.isfinite(result.samples), result.samples, result.values), rows)
 
-    def of_block(own: Wave | int) -> list[PoleEstimate]:
-        _, block, index = locate(box, amplitude, own)
+    def of_block(block_wave: Wave | int) -> list[PoleEstimate]:
+        _, block, index = locate(box, amplitude, block_wave)
         reach = PoleSearch(amplitude_of, amplitude.blocks.index(block), block, ensemble._columns.species, work)
 
         def at_best_fit(starts: np.ndarray) -> Reached:
@@ -75,10 +88,14 @@ def pole_estimates(
             return reach(best[None][central], ensemble.mass_samples[central], starts)
 
         def followed(pole: Pole) -> Reached:
-            starts = np.tile(surface_point(block, box.channels, complex(pole.e), pole.signs), (len(rows), 1))
+            start = surface_point(block, box.channels, complex(pole.e), pole.signs)
+            starts = np.tile(start, (len(rows), 1))
             return reach(refits, ensemble.mass_samples[rows], starts)
 
         return [_with_errors(pole, followed(pole), result) for pole in search(box, block, index, at_best_fit)]
 
     waves = [block.waves[0] for block in amplitude.blocks] if wave is None else [wave]
-    return [found for own in waves for found in of_block(own)]
+    estimates = []
+    for block_wave in waves:
+        estimates += of_block(block_wave)
+    return estimates

@@ -1,4 +1,9 @@
-"""Poles for many starts and many refits. A small program gives the model's K̃, and a shared one takes Newton's step."""
+"""Newton's method for poles, for many starts and many refits at once.
+
+The steps are those of `_scattering/surface.py`, but the loop over them runs on the host, and each step is two programs.
+A small one evaluates the user's model, and gives K̃ and its slope as a `NumericBlock`. A large one takes the step from
+those numbers. It knows no model, so it is compiled once for all models with the same waves.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -24,45 +29,48 @@ from jaxff.fitting._batches import Size, Workload
 
 @pytree(has_leaves=False)
 @dataclass(frozen=True)
-class _Block:
+class _BlockKey:
     """One block of the model, as the key of its program."""
 
     amplitude: Watched[Amplitude]
     number: int
 
 
-class _Place(NamedTuple):
-    x: Array
+class _ModelPoint(NamedTuple):
+    """Where one search needs the model."""
+
+    x: Array  # the parameters
     channels: Channels
-    u: Array
+    u: Array  # (channels of the block,): the point on the Riemann surface
 
 
 @partial(jax.vmap, in_axes=(None, 0))
-def _block_at(key: _Block, place: _Place) -> NumericBlock:
-    block = key.amplitude(place.x).blocks[key.number].compiled(complex)
-    return NumericBlock.of(block, place.channels, needed_energies(block, place.channels, jnp.asarray(place.u)))
+def _block_at(key: _BlockKey, point: _ModelPoint) -> NumericBlock:
+    """The model's block, at all the energies that one step from this point may need."""
+    block = key.amplitude(point.x).blocks[key.number].compiled(complex)
+    return NumericBlock.of(block, point.channels, needed_energies(block, point.channels, jnp.asarray(point.u)))
 
 
-class _Step(NamedTuple):
+class _StepInput(NamedTuple):
     block: NumericBlock
     channels: Channels
     state: Newton
 
 
 @partial(jax.vmap, in_axes=(None, 0))
-def _pole_step(_: None, step: _Step) -> tuple[Newton, Reached]:
-    """The next state; and, for the case that it is the last, the pole."""
-    state = advance(*step)
+def _pole_step(_: None, step: _StepInput) -> tuple[Newton, Reached]:
+    """The next state of a search, and the pole that it stands for if it is the last."""
+    state = advance(step.block, step.channels, step.state)
     return state, reached(step.block, step.channels, state)
 
 
 class PoleSearch:
-    """For the block of the model that has this `number`, and of which `outline` is an example."""
+    """The search in the model's block of this `number`. `outline` is that block at any parameters."""
 
     def __init__(
         self, amplitude: Watched[Amplitude], number: int, outline: Block, species: tuple[Species, ...], work: Workload
     ) -> None:
-        self._key = _Block(amplitude, number)
+        self._key = _BlockKey(amplitude, number)
         self._outline = outline
         self._species = species
         work = work._replace(devices=None)
@@ -78,18 +86,24 @@ class PoleSearch:
         """Start compiling, and return at once."""
         channels = self._channels(masses[None])
         state = Newton.first(self._outline, np.zeros((1, len(channel_numbers(self._outline))), complex))
-        block = self._model.prepare(self._key, _Place(x[None], channels, state.u))
-        self._step.prepare(None, _Step(block, channels, state))
+        block = self._model.prepare(self._key, _ModelPoint(x[None], channels, state.u))
+        self._step.prepare(None, _StepInput(block, channels, state))
 
     def __call__(self, x: np.ndarray, masses: np.ndarray, starts: np.ndarray) -> Reached:
-        """Each has a row for each search; masses is (searches, channels, 2). A search leaves when it has ended."""
+        """The pole that each search reaches, or NaN.
+
+        The arguments have a row for each search: its parameters, its masses (channels, 2) and its starting point u.
+        """
 
         def step(rows: np.ndarray, state: Newton) -> tuple[Newton, Reached]:
             channels = self._channels(masses[rows])
-            block = self._model(self._key, _Place(x[rows], channels, state.u))
-            return self._step(None, _Step(block, channels, state))
+            block = self._model(self._key, _ModelPoint(x[rows], channels, state.u))
+            return self._step(None, _StepInput(block, channels, state))
 
         state, poles = step(np.arange(len(starts)), Newton.first(self._outline, starts))
-        while len(rows := np.flatnonzero(state.is_open)):
-            overwrite((state, poles), rows, step(rows, take(state, rows)))
+        # A search that has ended is left out of the later steps.
+        open_rows = np.flatnonzero(state.is_open)
+        while len(open_rows):
+            overwrite((state, poles), open_rows, step(open_rows, take(state, open_rows)))
+            open_rows = np.flatnonzero(state.is_open)
         return poles
