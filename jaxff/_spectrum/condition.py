@@ -38,25 +38,26 @@ class Interaction(NamedTuple):
     @property
     def by_k(self) -> jax.Array:
         """Which slots belong to a block that is given by K̃."""
-        return jnp.any(
-            self._is_wave & np.array([[[b.form.by_k for b in self.amplitude.blocks for _ in b.waves]]]), axis=2
-        )
+        wave_is_by_k = [block.form.by_k for block in self.amplitude.blocks for _ in block.waves]
+        return jnp.any(self._is_wave & np.array(wave_is_by_k)[None, None], axis=2)
 
     @property
     def _is_wave(self) -> jax.Array:
+        """Whether a slot belongs to a wave of the amplitude; shape (energies or 1, slots, waves)."""
         return self.slots.wave[..., None] == np.arange(len(self.amplitude.partial_waves))[None, None]
 
     def over_waves(self, e: jax.Array) -> KParts:
         """K̃ in units of 2π/L at a list of energies; each part has the shape (energies, waves, waves)."""
         ls = np.array([wave.l for wave in self.amplitude.partial_waves])
-        units = self.unit ** (np.add.outer(ls, ls) + 1)
+        units = self.unit ** (np.add.outer(ls, ls) + 1)  # K̃⁻¹ between ℓ and ℓ′ is in mass^(ℓ+ℓ′+1).
 
         def at(e: jax.Array) -> KParts:
-            parts = [block.parts(self.channels, e) for block in self.amplitude.blocks]
-            inverse = block_diagonal([part.inverse for part in parts]) / units
-            if all(part.k is None for part in parts):
+            of_blocks = [block.parts(self.channels, e) for block in self.amplitude.blocks]
+            inverse = block_diagonal([of_block.inverse for of_block in of_blocks]) / units
+            if all(of_block.k is None for of_block in of_blocks):
                 return KParts(inverse, None)
-            return KParts(inverse, block_diagonal([jnp.zeros_like(i) if k is None else k for i, k in parts]) * units)
+            ks = [jnp.zeros_like(of_block.inverse) if of_block.k is None else of_block.k for of_block in of_blocks]
+            return KParts(inverse, block_diagonal(ks) * units)
 
         # A wave that the irrep lacks must do no harm, even where its K̃ is not finite.
         is_held = jnp.any(self._is_wave, axis=1)
@@ -64,7 +65,7 @@ class Interaction(NamedTuple):
         return jax.tree.map(lambda part: jnp.where(both_held, jnp.clip(part, -HUGE, HUGE), 0), jax.vmap(at)(e))
 
     def on_slots(self, parts: KParts) -> KParts:
-        """From (energies, waves, waves) to (energies, slots, slots). Each occurrence scatters into itself alone."""
+        """Spread K̃ from the waves to (energies, slots, slots). Each occurrence scatters into itself alone."""
         is_same_occurrence = self.slots.occurrence[:, :, None] == self.slots.occurrence[:, None]
 
         def spread_out(matrices: jax.Array) -> jax.Array:
@@ -82,18 +83,23 @@ class Interaction(NamedTuple):
         """H, and the diagonal of a D for which D H D has entries of order 1 and the same signs of its eigenvalues."""
         interacts = jnp.asarray(self.slots.wave >= 0)
         b = jnp.where(outer(interacts, interacts), b, 0)
+        # `size` is that of each row of the first quarter. It is large beside a pole of K̃⁻¹ or of B.
         size = jnp.sqrt(diagonal(parts.inverse) ** 2 + diagonal(b) ** 2 + 1)
         top = parts.inverse - b + embedded(APART * ~interacts)
         if parts.k is None:
             return top, jax.lax.rsqrt(size)
+
+        # Eliminating the second half of the rows would add k⁻¹ to `top`, in the slots that `link` ties to them.
         by_k = jnp.broadcast_to(self.by_k, size.shape)
         link = embedded(by_k * 1.0)
         bottom = -parts.k - embedded(APART * ~by_k)
         k_size = jnp.where(by_k, jnp.sqrt(diagonal(parts.k) ** 2 + size**-2), 1.0)
-        return jnp.block([[top, link], [link, bottom]]), jax.lax.rsqrt(jnp.concatenate([size, k_size], axis=1))
+        matrix = jnp.block([[top, link], [link, bottom]])
+        return matrix, jax.lax.rsqrt(jnp.concatenate([size, k_size], axis=1))
 
     def surveys(self, low: Number, high: Number, effort: k_poles.Effort) -> list[k_poles.Survey | None]:
-        return [k_poles.survey(b, self.channels, self.unit, low, high, effort) for b in self.amplitude.blocks]
+        """Look for the poles of each block's function in a range; None for a function that states them itself."""
+        return [k_poles.survey(block, self.channels, self.unit, low, high, effort) for block in self.amplitude.blocks]
 
     @property
     def occurrences(self) -> Array:
@@ -103,8 +109,11 @@ class Interaction(NamedTuple):
 
     def steps_below(self, surveys: list[k_poles.Survey | None], e: jax.Array) -> jax.Array:
         """The jumps that the poles of each block have made below each energy; shape (energies, blocks)."""
-        pairs = zip(self.amplitude.blocks, surveys, strict=True)
-        return jnp.stack([k_poles.steps_below(b, self.channels, self.unit, found, e) for b, found in pairs], axis=1)
+        steps = [
+            k_poles.steps_below(block, self.channels, self.unit, survey, e)
+            for block, survey in zip(self.amplitude.blocks, surveys, strict=True)
+        ]
+        return jnp.stack(steps, axis=1)
 
 
 class Ingredients(NamedTuple):
@@ -115,6 +124,8 @@ class Ingredients(NamedTuple):
 
 
 class Condition(NamedTuple, Generic[B]):
+    """H as a function of a list of energies. B comes from the exact sums, or in a fit from an interpolation."""
+
     interaction: Interaction
     b: B  # a pytree, which gives B (energies, slots, slots)
 
@@ -142,8 +153,12 @@ class Jumps(NamedTuple):
     surveys: list[k_poles.Survey | None]
 
     def below(self, interaction: Interaction, e: jax.Array) -> jax.Array:
-        return self.free.passed(e) + jnp.sum(interaction.occurrences * interaction.steps_below(self.surveys, e), axis=1)
+        """What the poles below each energy add to the count. A block's poles count once for each occurrence."""
+        of_b = self.free.passed(e)
+        of_blocks = interaction.occurrences * interaction.steps_below(self.surveys, e)
+        return of_b + jnp.sum(of_blocks, axis=1)
 
 
 def balanced(matrix: jax.Array, scale: jax.Array) -> jax.Array:
+    """D H D, where `scale` (energies, rows) is the diagonal of D."""
     return matrix * outer(scale, scale)

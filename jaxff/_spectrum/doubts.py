@@ -10,13 +10,16 @@ from jaxff._scattering.validity import below_cut, small_volume
 
 
 def warn_outside_formalism(box: Box, e: Array, channels: tuple[int, ...] = ()) -> None:
-    """Of what a concrete box, and concrete energies in it, show. `channels` are those of the levels, if not all."""
+    """Warn of a box that is too small, and of energies below the cut from an exchange, as far as they are concrete.
+
+    `channels` are those of the levels, or () for all.
+    """
     if traced(box):
         return
     messages = small_volume(box.channels, float(box.L))
     if not traced(e) and np.isfinite(e).any():
         lowest = float(np.nanmin(e))
-        own = tuple(box.channels[n] for n in channels) or box.channels
-        messages += below_cut(own, {f"the level at E* = {lowest:.6g}": lowest})
+        of_levels = tuple(box.channels[n] for n in channels) or box.channels
+        messages += below_cut(of_levels, {f"the level at E* = {lowest:.6g}": lowest})
     for message in messages:
         warn(message)

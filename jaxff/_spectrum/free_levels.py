@@ -1,4 +1,11 @@
-"""The levels of particles that do not interact."""
+"""The levels of particles that do not interact.
+
+The free states of one energy carry a representation of the little group. An irrep Λ occurs in it
+
+    Σ_g χ_Λ(g)* χ(g) / |group|
+
+times. Only the states that g maps onto themselves add to the trace χ(g), so it is a sum over the momenta.
+"""
 
 from typing import NamedTuple
 
@@ -22,14 +29,20 @@ class FreeLevels(NamedTuple):
 
 def _characters(channel: Channel, d: Momentum, group: np.ndarray, n: np.ndarray) -> np.ndarray:
     """What each momentum n of particle 2, with its spins, adds to the trace of each element; shape (group, momenta)."""
-    first, second = (np.array([wigner(r, spin) for r in group]) for spin in channel.spins)
+    spin_1, spin_2 = (np.array([wigner(g, spin) for g in group]) for spin in channel.spins)  # (group, m, m)
     parity = np.where(np.linalg.det(group) < 0, channel.parity, 1)
-    images = n @ group.swapaxes(1, 2)
-    direct = np.all(images == n, axis=2) * (np.einsum("gaa,gbb->g", first, second) * parity)[:, None]
+    images = n @ group.swapaxes(1, 2)  # (group, momenta, 3)
+
+    # A momentum that g leaves alone adds tr D₁ · tr D₂, with the intrinsic parity if g is a reflection.
+    is_fixed = np.all(images == n, axis=2)
+    direct = is_fixed * (np.einsum("gaa,gbb->g", spin_1, spin_2) * parity)[:, None]
     if not channel.identical:
         return direct
+
+    # Identical particles are projected by (1 ± exchange)/2. The second term is tr(D₁ D₂), where g swaps the momenta.
     statistics = -1 if channel.spins[0] % 1 else 1
-    exchange = np.all(images == np.array(d) - n, axis=2) * np.einsum("gab,gba->g", first, second)[:, None]
+    is_swapped = np.all(images == np.array(d) - n, axis=2)
+    exchange = is_swapped * np.einsum("gab,gba->g", spin_1, spin_2)[:, None]
     return (direct + statistics * exchange) / 2
 
 
@@ -57,6 +70,7 @@ def free_levels(box: Box, d: Frame, irrep: str | None = None) -> FreeLevels:
         boxes, "the number of free levels is not known for a traced box: call free_levels outside jit and grad"
     )
     d = frame(d)
+    # Without an irrep, the trivial group counts every state.
     group = np.eye(3, dtype=int)[None]
     characters = np.ones(1)
     if irrep is not None:
@@ -68,11 +82,16 @@ def free_levels(box: Box, d: Frame, irrep: str | None = None) -> FreeLevels:
     multiplicities = []
     for design, channel in zip(volume.designs, box.channels, strict=True):
         e, level = free_energies(design, d, float(box.L), float(channel.m1), float(channel.m2))
-        shares = characters.conj() @ _characters(channel, d, group, free_momenta(design, d)[level >= 0]) / len(group)
+        is_in_range = level >= 0  # `level` is the place of each momentum's energy in e.
+        momenta = free_momenta(design, d)[is_in_range]
+        shares = characters.conj() @ _characters(channel, d, group, momenta) / len(group)
         energies.append(e)
-        multiplicities.append(np.rint(np.bincount(level[level >= 0], shares.real, len(e))))
+        multiplicities.append(np.rint(np.bincount(level[is_in_range], shares.real, len(e))))
 
-    order = np.argsort(e := np.concatenate(energies))
-    is_new = np.diff(e[order], prepend=0) > 1e-13 * e[order]
+    # Energies of different channels that agree to rounding are one level.
+    order = np.argsort(np.concatenate(energies))
+    ascending = np.concatenate(energies)[order]
+    is_new = np.diff(ascending, prepend=0) > 1e-13 * ascending
     multiplicity = np.bincount(np.cumsum(is_new) - 1, np.concatenate(multiplicities)[order]).astype(int)
-    return FreeLevels(e[order][is_new][multiplicity > 0], multiplicity[multiplicity > 0])
+    occurs = multiplicity > 0
+    return FreeLevels(ascending[is_new][occurs], multiplicity[occurs])

@@ -1,4 +1,11 @@
-"""B as a few poles plus a smooth rest. Held as arrays, it makes the solver one small program for every irrep."""
+"""B over a range of energies, as a few poles plus a smooth rest:
+
+    B(e) = Σ_p residue_p/(e − pole_p) + Σ_n coefficient_n T_n(x),        x from −1 to 1 over the range.
+
+The poles and residues are known exactly, from `free_states.py`. With those in the range and somewhat above it taken
+out, the rest is analytic in an ellipse around the range, so its Chebyshev series converges geometrically. A fit then
+needs no sum over the lattice, and since B is held as arrays, its solver is one small program for every irrep.
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,9 +26,10 @@ from jaxff._runtime.types import Array
 from jaxff._spectrum.free_states import FreePoles
 from jaxff._spectrum.tables import Tables
 
-_MARGIN = 0.3  # poles within this many ranges above the range are kept as poles
-_DIGITS = 27.0  # as a natural logarithm
-_SHIFTS = np.array([0.0, -0.15, 0.15, -0.3, 0.3])  # of a node, in units of the spacing
+_MARGIN = 0.3  # Poles up to this fraction of the range above its end are taken out too.
+_E_FOLDS = 27.0  # The series is made long enough for its terms to fall by e^(−27), which is 2e-12.
+_TERMS_STEP = 16  # Its length is a multiple of this, so that similar ranges share a program.
+_SHIFTS = np.array([0.0, -0.15, 0.15, -0.3, 0.3])  # the shifts that a node may take, in units of the nodes' spacing
 
 
 @pytree()
@@ -46,12 +54,15 @@ class Interpolated:
         return smooth + jnp.einsum("eabp,ep->eab", self.residues, fractions)
 
     def without_unseen_poles(self) -> "Interpolated":
-        """For tables on the host, with a first axis over boxes. A pole that has a residue in any box is kept in all."""
+        """The tables without most of the poles that have no residue.
+
+        This is for tables on the host, with a first axis over boxes. A pole with a residue in any box is kept in all.
+        """
         is_seen = np.any(np.asarray(self.poles.rank) > 0, axis=0, keepdims=True)
         room = capacity(int(is_seen.sum(axis=-1).max()), 8)  # Similar data then find the same program.
-        order = np.argsort(~is_seen, axis=-1, kind="stable")[..., :room]
-        poles = jax.tree.map(lambda part: np.take_along_axis(part, order, axis=-1), self.poles)
-        residues = np.take_along_axis(np.asarray(self.residues), order[..., None, None, :], axis=-1)
+        kept = np.argsort(~is_seen, axis=-1, kind="stable")[..., :room]  # The poles with a residue come first.
+        poles = jax.tree.map(lambda field: np.take_along_axis(field, kept, axis=-1), self.poles)
+        residues = np.take_along_axis(np.asarray(self.residues), kept[..., None, None, :], axis=-1)
         return Interpolated(poles, residues, self.coefficients, self.low, self.high)
 
 
@@ -62,40 +73,45 @@ def for_range(volume: Volume, low: float, high: float, masses: np.ndarray) -> tu
     """
     top = high + _MARGIN * (high - low)
     bottom = max(abs(design.m1 - design.m2) for design in volume.designs)  # where the formalism ends
+    # The series converges as fast as the nearest singularity allows: a pole above `top`, or one near `bottom`.
     singular = np.array([top, bottom + 0.1 * (low - bottom)])
     rate = convergence_rate((2 * singular - (low + high)) / (high - low)).min()
-    designs = tuple(
-        design._replace(e_min=low, e_max=top, mass_room=0.0).serving(*masses[:, n].T)
-        for n, design in enumerate(volume.designs)
-    )
-    return volume._replace(designs=designs), 16 * max(2, math.ceil(_DIGITS / rate / 16))
+    terms = _TERMS_STEP * max(2, math.ceil(_E_FOLDS / rate / _TERMS_STEP))
+    designs = []
+    for channel, design in enumerate(volume.designs):
+        m1, m2 = masses[:, channel].T
+        designs.append(design._replace(e_min=low, e_max=top, mass_room=0.0).serving(m1, m2))
+    return volume._replace(designs=tuple(designs)), terms
 
 
 def _interpolate(tables: Tables, low: Array, high: Array, terms: int, boxes: Sequence[Leaves]) -> Interpolated:
+    """The interpolation for one box, from B at as many nodes as the series has terms."""
     poles, residues = tables.poles(boxes)
 
-    # Close to a pole the subtraction would lose digits, so each Chebyshev node steps aside as far as it can.
-    choices = np.cos(np.pi * (np.arange(terms)[:, None] + 0.5 + _SHIFTS[None]) / terms)
-    energies = (low + high + (high - low) * choices) / 2
+    # Close to a pole the subtraction would lose digits, so each Chebyshev node takes the shift that is farthest away.
+    x = np.cos(np.pi * (np.arange(terms)[:, None] + 0.5 + _SHIFTS[None]) / terms)  # (nodes, shifts)
+    energies = (low + high + (high - low) * x) / 2
     clearance = jnp.min(jnp.abs(energies[..., None] - poles.e[None, None]), axis=2)
     is_chosen = np.arange(len(_SHIFTS))[None] == jnp.argmax(clearance, axis=1)[:, None]
     e = jnp.sum(energies * is_chosen, axis=1)
-    polynomials = jnp.sum(np.polynomial.chebyshev.chebvander(choices, terms - 1) * is_chosen[..., None], axis=1)
+    polynomials = jnp.sum(np.polynomial.chebyshev.chebvander(x, terms - 1) * is_chosen[..., None], axis=1)
 
-    rest = tables.b(boxes, e) - jnp.tensordot(1 / (e[:, None] - poles.e[None]), residues.of_b, 1)
+    # Shifted nodes have no orthogonality relation, so the coefficients come from Σ_n T_n(x) c_n = rest at each node.
+    b = tables.b(boxes, e)
+    rest = b - jnp.tensordot(1 / (e[:, None] - poles.e[None]), residues.of_b, 1)
     coefficients = solve(polynomials, rest.reshape(terms, -1)).reshape(rest.shape)
     return Interpolated(poles, jnp.moveaxis(residues.of_b, 0, 2), jnp.moveaxis(coefficients, 0, 2), low, high)
 
 
 @program("the table of B", static=("terms",), work="steps")
 def interpolate(tables: Tables, boxes: Sequence[Leaves], low: Array, high: Array, terms: int) -> Interpolated:
-    """For each of a list of boxes, whose leaves have a leading axis. The poles lie exactly where each box has them."""
+    """Interpolate B in each of a list of boxes, whose leaves have a leading axis. Each has its own exact poles."""
     leaves, structure = jax.tree.flatten(boxes)
 
-    def one(*leaves: jax.Array) -> Interpolated:
+    def in_box(*leaves: jax.Array) -> Interpolated:
         return _interpolate(tables, low, high, terms, jax.tree.unflatten(structure, leaves))
 
-    return chunked(jax.vmap(one), *leaves, cost=terms * tables.cost)
+    return chunked(jax.vmap(in_box), *leaves, cost=terms * tables.cost)
 
 
 def has_converged(table: Interpolated, tol: float) -> bool:
@@ -103,5 +119,6 @@ def has_converged(table: Interpolated, tol: float) -> bool:
     coefficients = np.abs(table.coefficients)
     width = np.asarray(table.high - table.low)[..., None, None]
     size = 1 + coefficients.max(axis=-1) + np.abs(table.residues).sum(axis=-1) / width
-    root = np.sqrt(np.diagonal(size, axis1=-2, axis2=-1))
-    return bool(np.all(coefficients[..., -2:].max(axis=-1) < 100 * max(tol, 1e-8) * outer(root, root)))
+    root = np.sqrt(np.diagonal(size, axis1=-2, axis2=-1))  # Entry (a, b) is measured against √(size_aa size_bb).
+    tail = coefficients[..., -2:].max(axis=-1)  # One term alone could be small by symmetry.
+    return bool(np.all(tail < 100 * max(tol, 1e-8) * outer(root, root)))

@@ -1,4 +1,10 @@
-"""Finite-volume levels from an amplitude."""
+"""Finite-volume levels from an amplitude.
+
+The count of `condition.py` is first taken at the edges of 257 cells, which cover the box's range. Its steps say how
+many levels each cell holds, and so give every level a bracket, in which `roots.py` finds it. `_all_levels` does this
+for concrete arguments, where the host can read off the number of levels. `_lowest` does it in one program, for a number
+that is fixed in advance.
+"""
 
 from collections.abc import Sequence
 
@@ -20,36 +26,55 @@ from jaxff._runtime.programs import program
 from jaxff._runtime.pytrees import Bundle, Packed, bundled, packed
 from jaxff._runtime.types import Array, Frame, mixes_types
 from jaxff._scattering.amplitude import Amplitude, checked, compiled_form, coupled_to
-from jaxff._scattering.k_poles import CLOSEST
+from jaxff._scattering.k_poles import CLOSEST, OFF_ROUND
 from jaxff._spectrum.condition import Condition, Interaction, Jumps
 from jaxff._spectrum.doubts import warn_outside_formalism
-from jaxff._spectrum.free_states import FreePoles, Residues
-from jaxff._spectrum.roots import Look, Wanted, advance, first_search, solve
+from jaxff._spectrum.free_states import FreePoles, FreeResidues
+from jaxff._spectrum.roots import Look, Wanted, advance, initial_state, solve
 from jaxff._spectrum.tables import Padding, Request, Tables, tables_for
 
 # Unphysical amplitudes have roots of negative norm, which count −1 and could hide a level. Cells keep them apart.
-EDGES = np.r_[0.0, (np.arange(256) + 0.381966) / 256, 1.0]
+# These are the edges of the cells, as fractions of the range.
+EDGES = np.r_[0.0, (np.arange(256) + OFF_ROUND) / 256, 1.0]
 MAX_LEVELS = 10_000  # each costs a sum over as many free states
 _BATCH = 44  # levels that are solved for together when their number is not known in advance
-_MANY = 10  # batches, from which on a progress bar shows
+_MANY_BATCHES = 10  # A progress bar shows for more than so many.
 
 
 def brackets(edges: Array, counts: Array, numbers: Array) -> Wanted:
-    """The levels with these numbers, counted from the first edge."""
+    """The cell and the count of the levels with these numbers, from the `counts` at the ascending `edges` of cells.
+
+    Levels are numbered from 0 at the first edge. A number past the last level gets the count NaN.
+    """
     xp = counts.__array_namespace__()
     steps = counts[1:] - counts[:-1]
-    passed = xp.sum(xp.where(xp.tri(len(steps), dtype=bool), xp.abs(steps)[None], 0), axis=1)
+    # A cell holds |step| levels. This is their cumulative sum: the number of levels up to the end of each cell.
+    is_up_to_cell = xp.tri(len(steps), dtype=bool)
+    passed = xp.sum(xp.where(is_up_to_cell, xp.abs(steps)[None], 0), axis=1)
     cell = xp.minimum(xp.sum(passed[None] <= numbers[:, None], axis=1), len(steps) - 1)
-    within = numbers - passed[cell] + xp.abs(steps[cell])
+    number_in_cell = numbers - passed[cell] + xp.abs(steps[cell])
     rising = steps[cell] > 0
-    count = xp.where(numbers < passed[-1], counts[cell] + xp.where(rising, within + 1, -within), np.nan)
-    return Wanted(count, rising, edges[cell], edges[cell + 1], (edges[cell] + edges[cell + 1]) / 2)
+    exists = numbers < passed[-1]
+    # A level is named by the larger of the counts on its two sides.
+    count = counts[cell] + xp.where(rising, number_in_cell + 1, -number_in_cell)
+    return Wanted(
+        counts=xp.where(exists, count, np.nan),
+        rising=rising,
+        low=edges[cell],
+        high=edges[cell + 1],
+        start=(edges[cell] + edges[cell + 1]) / 2,
+    )
 
 
-def _without_unshifted(interaction: Interaction, poles: FreePoles, residues: Residues) -> FreePoles:
-    """A free state on which a singular K̃ does not act stays at its energy. Leave it out of the count."""
-    if (k := interaction.parts(poles.e).k) is None:
+def _without_unshifted(interaction: Interaction, poles: FreePoles, residues: FreeResidues) -> FreePoles:
+    """The poles with the ranks of K̃ · residue, which count only the free states on which K̃ acts.
+
+    A free state on which a singular K̃ does not act stays at its energy. This leaves it out of the levels.
+    """
+    k = interaction.parts(poles.e).k
+    if k is None:
         return poles
+    # A block that is given by K̃⁻¹ acts on every state. Each row is scaled to order 1, so that a weak wave counts too.
     k = jnp.nan_to_num(k, nan=1.0) + embedded(1.0 * ~interaction.by_k)
     k = k / (jnp.max(jnp.abs(k), axis=2, keepdims=True) + 1e-300)
     size = jnp.max(jnp.abs(residues.span), axis=(1, 2))[:, None]
@@ -64,6 +89,7 @@ def _condition(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude) ->
 
 @program("the free levels", work="little")
 def _jumps(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude) -> Jumps:
+    """The poles of B and of the blocks' functions in the box's range."""
     interaction = _condition(tables, boxes, amplitude).interaction
     poles = _without_unshifted(interaction, *tables.poles(boxes))
     return Jumps(poles.for_all(), interaction.surveys(boxes[0].e_min, boxes[0].e_max, CLOSEST))
@@ -71,39 +97,43 @@ def _jumps(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude) -> Jum
 
 @program("the search for levels", work="steps")
 def _solve_batch(
-    given: Bundle[tuple[Tables, Sequence[Leaves], Amplitude, Jumps, Wanted]],
+    arguments: Bundle[tuple[Tables, Sequence[Leaves], Amplitude, Jumps, Wanted]],
 ) -> Packed[tuple[jax.Array, Look]]:
-    tables, boxes, amplitude, jumps, wanted = given.opened()
+    """One batch of levels. Its arguments and results travel as few arrays, which makes a call cheap."""
+    tables, boxes, amplitude, jumps, wanted = arguments.opened()
     return packed(solve(_condition(tables, boxes, amplitude), jumps, wanted))
 
 
 def _at_edges(box: Leaves) -> Wanted:
-    """A look at each of `EDGES`. One that hits a pole is moved to a side of it within the range."""
-    every = np.ones(len(EDGES))
+    """Ask for the count at each of `EDGES`. An edge that hits a pole is moved to a side of it within the range."""
+    ones = np.ones(len(EDGES))
     edges = box.e_min + (box.e_max - box.e_min) * EDGES
-    return Wanted(np.nan * every, every > 0, box.e_min * every, box.e_max * every, edges)
+    return Wanted(counts=np.nan * ones, rising=ones > 0, low=box.e_min * ones, high=box.e_max * ones, start=edges)
 
 
 @program("the search for levels", static=("size",), work="steps")
 def _lowest(tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude, size: int) -> jax.Array:
-    """Padded with NaN, for any transformation of JAX."""
-    frozen = jax.lax.stop_gradient((tables, boxes, amplitude))
-    jumps = _jumps(*frozen)
-    edges = _at_edges(frozen[1][0])
+    """The lowest `size` levels, padded with NaN. This serves every transformation of JAX."""
+    # The brackets need no derivatives.
+    fixed_tables, fixed_boxes, fixed_amplitude = jax.lax.stop_gradient((tables, boxes, amplitude))
+    jumps = _jumps(fixed_tables, fixed_boxes, fixed_amplitude)
+    edges = _at_edges(fixed_boxes[0])
     # One step gives the counts. Outside a loop, the compiler drops the slope of B and all else that a search needs.
-    condition = _condition(*frozen)
-    look = advance(condition, jumps, edges, 0.0, first_search(condition, edges, 1.0)).look
-    wanted = brackets(look.e, look.counts * tables.guard(boxes, boxes[0].e_min), np.arange(size))
+    condition = _condition(fixed_tables, fixed_boxes, fixed_amplitude)
+    look = advance(condition, jumps, edges, last_step=0.0, state=initial_state(condition, edges, reach=1.0)).look
+    counts = look.counts * tables.guard(boxes, boxes[0].e_min)
+    wanted = brackets(look.e, counts, np.arange(size))
 
     # The filler repeats the first level: a NaN there would spoil the gradient of the others.
     exists = jnp.isfinite(wanted.counts)
-    wanted = jax.tree.map(lambda x: jnp.where(exists, x, x[0]), wanted)
+    wanted = jax.tree.map(lambda field: jnp.where(exists, field, field[0]), wanted)
     e, _ = solve(_condition(tables, boxes, amplitude), jumps, wanted)
+    # If there is no level at all, e is NaN already, and is kept so that its derivatives are NaN too.
     return jnp.sort(jnp.where(exists | ~exists[0], e, jnp.nan))
 
 
 def _all_levels(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude) -> jax.Array:
-    """For concrete arguments, by two programs that serve every frame, irrep, volume and number of levels."""
+    """All levels for concrete arguments, by two programs that serve every frame, irrep, volume and number of levels."""
     (tables,) = tables_for([request], Padding.ANY_FRAME)
     jumps = _jumps(tables, boxes, amplitude)
     refuse_traced(
@@ -113,11 +143,11 @@ def _all_levels(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude)
     def in_batches(wanted: Wanted) -> tuple[np.ndarray, Look]:
         count = len(wanted.counts)
         batches = filled(np.arange(count), count + -count % _BATCH).reshape(-1, _BATCH)
-        parts = [
-            jax.device_get(_solve_batch(bundled((tables, boxes, amplitude, jumps, take(wanted, rows))))).unpacked()
-            for rows in progress_bar(batches, desc="levels", shown=len(batches) > _MANY)
-        ]
-        return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
+        results = []
+        for rows in progress_bar(batches, desc="levels", shown=len(batches) > _MANY_BATCHES):
+            arguments = bundled((tables, boxes, amplitude, jumps, take(wanted, rows)))
+            results.append(jax.device_get(_solve_batch(arguments)).unpacked())
+        return jax.tree.map(lambda *of_batches: np.concatenate(of_batches)[:count], *results)
 
     _, look = in_batches(_at_edges(boxes[0]))
     if np.isnan(look.counts).any():
@@ -129,8 +159,12 @@ def _all_levels(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude)
             f"the range holds {total} levels, past the limit of {MAX_LEVELS}, and the search would take hours: "
             "narrow the Box's e_min to e_max"
         )
-    found = np.sort(in_batches(brackets(look.e, look.counts, np.arange(total)))[0]) if total else np.zeros(0)
-    return jax.device_put(found, next((x.sharding for x in jax.tree.leaves((boxes, amplitude)) if pinned(x)), None))
+    energies = np.zeros(0)
+    if total:
+        energies, _ = in_batches(brackets(look.e, look.counts, np.arange(total)))
+    # As with any function of JAX, the result goes to the device to which an argument is pinned.
+    shardings = (leaf.sharding for leaf in jax.tree.leaves((boxes, amplitude)) if pinned(leaf))
+    return jax.device_put(np.sort(energies), next(shardings, None))
 
 
 @mixes_types
@@ -165,9 +199,8 @@ def levels(
     checked(box, amplitude)
     d = frame(d)
     amplitude = compiled_form(amplitude)
-    request = Request(
-        volume, d, irrep_name(d, irrep), amplitude.partial_waves, channels=coupled_to(amplitude, len(boxes), channel)
-    )
+    irrep = irrep_name(d, irrep)
+    request = Request(volume, d, irrep, amplitude.partial_waves, channels=coupled_to(amplitude, len(boxes), channel))
     if size is not None:
         (tables,) = tables_for([request], Padding.LEAST)
         e = _lowest(tables, boxes, amplitude, integer("size", size, 1, 100_000))
@@ -176,6 +209,7 @@ def levels(
     elif not traced(boxes, amplitude):
         e = _all_levels(request, boxes, amplitude)
     else:
+        # Under grad the values are concrete, so the levels can be counted first. Under jit or vmap this refuses.
         total = len(_all_levels(request, *jax.lax.stop_gradient((boxes, amplitude))))
         (tables,) = tables_for([request], Padding.LEAST)
         e = _lowest(tables, boxes, amplitude, bucket(max(total, 8)))[:total]

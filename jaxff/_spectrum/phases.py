@@ -1,4 +1,9 @@
-"""The box matrix, and phase shifts from finite-volume levels."""
+"""The box matrix, and phase shifts from finite-volume levels.
+
+For one wave the quantization condition reads x^(2ℓ+1) cot δ = B, with x = q*L/2π and B in units of 2π/L. So a level
+gives δ at its own energy. The pseudo-phase is defined by x^(2ℓ+1) cot φ = −B, which turns the condition into
+δ + φ = nπ.
+"""
 
 from collections.abc import Sequence
 
@@ -52,18 +57,20 @@ def box_matrix(
     if channel is None and len(boxes) > 1:
         raise ValueError(f"B is diagonal in the box's {len(boxes)} channels: give channel=0, 1, …")
     channel = integer("channel", channel or 0, 0, len(boxes) - 1)
-    species, design = volume.species[channel], volume.designs[channel]
+    species = volume.species[channel]
+    design = volume.designs[channel]
     if spin is None and len(species.total_spins) > 1:
         raise ValueError(f"B is diagonal in the total spin: give spin=, from {list(species.total_spins)}")
     spin = half_integer("spin", species.total_spins[0] if spin is None else spin, MAX_SPIN)
-    lowest = int(spin) % 2 if species.identical else 0
+    lowest = int(spin) % 2 if species.identical else 0  # Identical particles have even ℓ + S.
     check_wave(Wave(lowest, j=lowest + spin, spin=spin, channel=channel), volume.species)
     if wave_limit(design, lmax) < lowest:
         raise ValueError(f"lmax = 0 leaves no wave: identical particles of total spin {spin} have odd l")
 
     d = frame(d)
     e = energies(design, "e", e)
-    tables = _tables(Request(volume, d, irrep_name(d, irrep), every_wave(species, lmax, spin, channel)), boxes, e)
+    request = Request(volume, d, irrep_name(d, irrep), every_wave(species, lmax, spin, channel))
+    tables = _tables(request, boxes, e)
     room_for(f"B at {e.size} energies", e.size * len(tables.slots.l) ** 2)
     return in_mass_units(tables, boxes, e)
 
@@ -76,26 +83,27 @@ def _tables(request: Request, boxes: Sequence[Leaves], e: Array) -> Tables:
 
 
 def in_mass_units(tables: Tables, boxes: Sequence[Leaves], e: Array) -> jax.Array:
-    """B at an array of energies."""
+    """B in powers of the unit of the masses; shape e.shape + (slots, slots)."""
     return _in_mass_units.over(e.shape, tables.cost, entries=len(tables.slots.l) ** 2)(e, tables, boxes)
 
 
 @pointwise("the box matrix")
 def _in_mass_units(e: Array, tables: Tables, boxes: Sequence[Leaves]) -> jax.Array:
-    factors = jnp.power(boxes[0].unit, tables.slots.l + 0.5)
+    factors = jnp.power(boxes[0].unit, tables.slots.l + 0.5)  # Entry (ℓ, ℓ′) takes (2π/L)^(ℓ+ℓ′+1).
     return tables.b(boxes, e) * outer(factors, factors)[None] * tables.guard(boxes, e)[:, None, None]
 
 
 def _one_wave(
     box: Box, e: Numbers, d: Frame, irrep: str, l: Wave | int
 ) -> tuple[Tables, Sequence[Leaves], Array, Wave]:
+    """Check the arguments that `phase_shift` and `pseudo_phase` share, and make the tables for their wave."""
     volume, boxes = unpack_all(box)
     d = frame(d)
     wave = as_wave(l, box.channels)
     request = Request(volume, d, irrep_name(d, irrep), (wave,))
-    given = energies(volume.designs[0], "e", e)
-    tables = _tables(request, boxes, given)
-    return tables, boxes, above_threshold(box.channels[wave.channel].threshold, given), wave
+    checked_e = energies(volume.designs[0], "e", e)
+    tables = _tables(request, boxes, checked_e)
+    return tables, boxes, above_threshold(box.channels[wave.channel].threshold, checked_e), wave
 
 
 @mixes_types
@@ -154,22 +162,26 @@ def pseudo_phase(box: Box, e: Numbers, d: Frame, irrep: str, l: Wave | int) -> j
         1.000000
     """
     tables, boxes, e, wave = _one_wave(box, e, d, irrep, l)
-    if (count := len(tables.slots.l)) > 1:
+    count = len(tables.slots.l)
+    if count > 1:
         raise ValueError(f"{wave} occurs {count} times in {irrep}, so there is no one φ: use box_matrix")
     return _phase.over(e.shape, tables.cost)(e, tables, boxes, wave=wave, branch=0, pseudo=True)
 
 
 @pointwise("phase shifts")
 def _phase(e: Array, tables: Tables, boxes: Sequence[Leaves], *, wave: Wave, branch: int, pseudo: bool) -> jax.Array:
+    """δ, or with `pseudo` φ, at a list of energies."""
     channel = tables.channels(boxes)[wave.channel]
     b = tables.b(boxes, e)
-    cotangent = b[:, 0, 0].real if b.shape[1] == 1 else eigenvalue(b, jnp.full(len(b), branch))
+    # cot δ = B/x^(2ℓ+1), so these two are in the ratio of cos δ to sin δ.
+    cosine = b[:, 0, 0].real if b.shape[1] == 1 else eigenvalue(b, jnp.full(len(b), branch))
     x2 = channel.q2(e) / boxes[0].unit ** 2
     sine = jnp.sqrt(x2) * x2**wave.l
-    guard = tables.guard(boxes, e) * poison(jnp.isfinite(cotangent))
+    guard = tables.guard(boxes, e) * poison(jnp.isfinite(cosine))
     if not pseudo:
-        return phase(sine, cotangent) * guard
-    # The arctangent falls back by π at each free level, so the levels that were passed are counted.
+        return phase(sine, cosine) * guard
+
+    # The arctangent falls back by π at each free level above threshold, so π is added for each that was passed.
     poles, _ = tables.poles(boxes)
     above = poles._replace(rank=poles.rank * (poles.e > channel.threshold + poles.guard))
-    return (jnp.arctan2(sine, -cotangent) + np.pi * above.for_all().passed(e)) * guard
+    return (jnp.arctan2(sine, -cosine) + np.pi * above.for_all().passed(e)) * guard

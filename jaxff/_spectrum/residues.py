@@ -1,4 +1,10 @@
-"""The residue R of a level, and its factors."""
+"""The residue R = r ⊗ r̃ of a level, and its factors, for the public functions that take a `State`.
+
+`wavefunction.py` has the formula, which gives r over the slots of the irrep. This file checks the state, runs that
+formula, gives the result its sign by the rule of `signs.py`, and takes it from the slots to the index of R, which runs
+over the channels, the waves and their m. The coefficients over the slots are the same in every row of an irrep, so they
+are always computed for row 0. Only the basis depends on the row.
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -24,60 +30,82 @@ from jaxff._scattering.channels import Wave
 from jaxff._scattering.index import index_of
 from jaxff._spectrum.condition import Interaction
 from jaxff._spectrum.doubts import warn_outside_formalism
+from jaxff._spectrum.signs import aligned, free_amplitudes
 from jaxff._spectrum.state import State
 from jaxff._spectrum.tables import Padding, Request, Tables, every_wave, tables_for
-from jaxff._spectrum.wavefunction import Wavefunction, aligned, free_amplitudes, wavefunction
+from jaxff._spectrum.wavefunction import Wavefunction, wavefunction
 
-MISMATCH = 1e-3  # how far from singular, relatively, the quantization condition may be at a level
-EXACT = 1e-9  # the same for one that was computed, and is no sample
+# These three bound `Wavefunction.mismatch`, which says how far from singular the quantization condition is.
+MISMATCH = 1e-3  # Up to this, an energy is accepted as a level.
+EXACT = 1e-9  # Up to this, an energy is taken to be a computed level, and no sample.
+_SHARED_LEVEL = 1e-8  # Up to this in each of two spectra, an energy is a level of both.
+
+# Two neighbouring energies are taken for samples of one state with a flipped sign if their overlap is below the first
+# of these, and their distance is below the second, in units of the lightest mass.
+_FLIPPED_OVERLAP = -0.5
+_NEIGHBOURING = 0.05
+
+
+def _has_spin(volume: Volume) -> bool:
+    return any(any(species.spins) for species in volume.species)
 
 
 def row_request(
     volume: Volume, waves: tuple[Wave, ...], d: Momentum, irrep: str, row: int, channels: tuple[int, ...] = ()
 ) -> Request:
-    """Without spin, R holds every wave up to the highest of those that interact."""
-    lmax = max(wave.l for wave in waves)
-    if any(any(species.spins) for species in volume.species):
+    """The request for a state's tables. Without spin, R holds every wave up to the highest of those that interact."""
+    if _has_spin(volume):
         return Request(volume, d, irrep, waves, (), row, channels)
-    every = (wave for n, species in enumerate(volume.species) for wave in every_wave(species, lmax, 0, n))
-    return Request(volume, d, irrep, waves, tuple(wave for wave in every if wave not in waves), row, channels)
+    lmax = max(wave.l for wave in waves)
+    idle: list[Wave] = []
+    for channel, species in enumerate(volume.species):
+        idle += [wave for wave in every_wave(species, lmax, 0, channel) if wave not in waves]
+    return Request(volume, d, irrep, waves, tuple(idle), row, channels)
 
 
 @lru_cache(maxsize=256)
 def row_basis(request: Request) -> np.ndarray:
     """Each slot's state in the index of R; shape (slots, n)."""
     species = request.volume.species
-    listed = request.waves + request.idle
-    index = index_of(species, listed)
-    blocks = []
-    for wave in filter(request.occurrences, listed):
-        states = subduce(request.d, request.irrep, wave.j, wave.parity(species[wave.channel]))[:, request.row]
-        blocks.append(states @ index.places([wave])[0])
-    return np.concatenate(blocks)
+    waves = request.waves + request.idle
+    index = index_of(species, waves)
+    of_waves = []
+    for wave in filter(request.occurrences, waves):
+        parity = wave.parity(species[wave.channel])
+        states = subduce(request.d, request.irrep, wave.j, parity)[:, request.row]  # (occurrences, m)
+        of_waves.append(states @ index.places([wave])[0])
+    return np.concatenate(of_waves)
 
 
 def bra_basis(request: Request) -> np.ndarray:
-    """What meets the rows of a matrix in that index. They carry Y* with spin, and Y without."""
-    has_spin = any(any(species.spins) for species in request.volume.species)
-    return row_basis(request).conj() if has_spin else row_basis(request)
+    """`row_basis` as it meets the rows of a matrix in the index of R. Those carry Y* with spin, and Y without."""
+    return row_basis(request).conj() if _has_spin(request.volume) else row_basis(request)
 
 
 def wavefunctions(e: Array, tables: Tables, boxes: Sequence[Leaves], amplitude: Amplitude) -> Wavefunction:
+    """The states at a list of energies; NaN where the tables do not serve."""
     interaction = Interaction(amplitude, tables.channels(boxes), boxes[0].unit, tables.slots.for_all())
     b, b_slope = jax.jvp(lambda e: tables.b(boxes, e), (e,), (jnp.ones_like(e),))
-    return wavefunction(interaction, tables.d @ tables.d, e, b, b_slope, tables.active).times(tables.guard(boxes, e))
+    wave = wavefunction(interaction, tables.d @ tables.d, e, b, b_slope, tables.active)
+    return wave.times(tables.guard(boxes, e))
 
 
 _wavefunctions = pointwise("the states", is_costly=True)(wavefunctions)
 
 
-def _at_levels(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude, e: Array) -> Wavefunction:
-    """A few energies take tables that share their program with other frames and irreps."""
+def _states_at(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude, e: Array) -> Wavefunction:
+    """The states at an array of energies of any shape, with the sign of the convention."""
+    # For a few energies the compilation is what takes time, so they share one program with other frames and irreps.
     is_few = has_room(e.size, boxes, amplitude, e, room=FEW)
     slots = len(request.slot_waves)
     (tables,) = tables_for([request], Padding.ANY_IRREP if is_few else Padding.LEAST)
-    found = _wavefunctions.over(e.shape, 2 * tables.cost, entries=8 * slots, on_host=True)(e, tables, boxes, amplitude)
-    return jax.tree.map(lambda part: part[..., :slots] if is_few and part.ndim > e.ndim else part, found)
+    kernel = _wavefunctions.over(e.shape, 2 * tables.cost, entries=8 * slots, on_host=True)
+    wave = kernel(e, tables, boxes, amplitude)
+
+    def without_filler(field: Array) -> Array:
+        return field[..., :slots] if is_few and field.ndim > e.ndim else field
+
+    return jax.tree.map(without_filler, wave)
 
 
 @pointwise("the signs of the states", work="little")
@@ -88,10 +116,10 @@ def _free_parts(state: tuple[Array, Array], tables: Tables, boxes: Sequence[Leav
 
 
 def _on_free_states(request: Request, boxes: Sequence[Leaves], e: Array, direction: Array) -> Array:
-    """Unit vectors of `free_amplitudes`; shape e.shape + (amplitudes,)."""
+    """The amplitudes ψ of `signs.py`, as unit vectors; shape e.shape + (amplitudes,)."""
     (tables,) = tables_for([request], Padding.LEAST)
-    entries = sum(part.free.states.shape[1] * len(part.free.momenta) for part in tables.by_channel.values())
-    kernel = _free_parts.over(e.shape, entries * direction.shape[-1], entries=entries, on_host=True)
+    amplitudes = sum(free.states.shape[1] * len(free.momenta) for _, free in tables.by_channel.values())
+    kernel = _free_parts.over(e.shape, amplitudes * direction.shape[-1], entries=amplitudes, on_host=True)
     return kernel((e, direction), tables, boxes)
 
 
@@ -100,15 +128,15 @@ class Factorised(NamedTuple):
 
     request: Request
     wave: Wavefunction
-    side: Number  # the sign of the gain at the central value
+    side: Number  # the sign of the gain at the central value, which is divided out of the gain of every sample
 
     def standard(self) -> "Factorised":
-        """With the norm 1/∂(δ + φ)/∂E off a level too, for a use in which no G takes part."""
+        """The state with the norm 1/∂(δ + φ)/∂E off a level too, for a use in which no G takes part."""
         return self._replace(wave=self.wave.times(self.oriented.gain))
 
     @property
     def oriented(self) -> Wavefunction:
-        """With a gain that is positive at the central value."""
+        """The wave function, with a gain that is positive at the central value."""
         return self.wave._replace(gain=self.wave.gain * self.side)
 
     @property
@@ -117,7 +145,7 @@ class Factorised(NamedTuple):
 
     @property
     def has_spin(self) -> bool:
-        return any(any(species.spins) for species in self.request.volume.species)
+        return _has_spin(self.request.volume)
 
     @property
     def bra_basis(self) -> np.ndarray:
@@ -125,69 +153,75 @@ class Factorised(NamedTuple):
 
     @property
     def ket(self) -> jax.Array:
-        """r. Without spin its index goes with Y*, as the columns of F do."""
+        """r in the index of R. Without spin that index goes with Y*, as the columns of F do."""
         return self.wave.outer @ self.bra_basis.conj()
 
     @property
     def bra(self) -> jax.Array:
-        """r̃: the null vector and the basis are conjugated, but not the phases of scattering."""
+        """r̃ in the index of R: the null vector and the basis are conjugated, but not the phases of scattering."""
         return self.wave.outer_bra @ self.bra_basis
 
 
-def _carried(box: Box, amplitude: Amplitude, state: State, found: Factorised, name: str) -> Factorised:
-    """The state with the sign that it has at its central value."""
+def _with_central_sign(box: Box, amplitude: Amplitude, state: State, factors: Factorised, name: str) -> Factorised:
+    """The samples of a state, each aligned with the central state that `state.like` describes."""
     assert state.like is not None
     volume, boxes = unpack_all(box)
-    central = state.like
-    central_volume, central_boxes = unpack_all(box if central.box is None else central.box)
-    central_amplitude = amplitude if central.amplitude is None else compiled_form(central.amplitude)
+    like = state.like
+    central_volume, central_boxes = unpack_all(box if like.box is None else like.box)
+    central_amplitude = amplitude if like.amplitude is None else compiled_form(like.amplitude)
     if central_volume != volume or central_amplitude.partial_waves != amplitude.partial_waves:
         raise ValueError(f"{name}.like must have the waves of the amplitude, and the Box that box.replace started from")
-    e = energies(volume.designs[0], f"{name}.like", central.e)
+    e = energies(volume.designs[0], f"{name}.like", like.e)
     if broadcast_shape(**{f"{name}.e": state.e, f"{name}.like": e}) != np.shape(state.e):
         raise ValueError(f"{name}.like has shape {e.shape}: give one central energy, or one for each column of samples")
-    if central.box is central.amplitude is None and surely(xp.array_equal(e, state.e)):
-        return found
-    request = found.request._replace(row=0)
-    at_centre = _at_levels(request, central_boxes, central_amplitude, e)
-    reference = _on_free_states(request, central_boxes, e, at_centre.direction)
-    own = _on_free_states(request, boxes, numbers("e", state.e), found.wave.direction)
-    overlap = (expand(reference, own.ndim).conj() * own).sum(axis=-1)
-    return found._replace(wave=aligned(found.wave, overlap), side=expand(at_centre.side, overlap.ndim))
+    if like.box is None and like.amplitude is None and surely(xp.array_equal(e, state.e)):
+        return factors  # The state is its own reference.
+
+    request = factors.request._replace(row=0)
+    central = _states_at(request, central_boxes, central_amplitude, e)
+    of_central = _on_free_states(request, central_boxes, e, central.direction)
+    of_samples = _on_free_states(request, boxes, numbers("e", state.e), factors.wave.direction)
+    overlap = (expand(of_central, of_samples.ndim).conj() * of_samples).sum(axis=-1)
+    wave = aligned(factors.wave, overlap)
+    return factors._replace(wave=wave, side=expand(xp.sign(central.gain), overlap.ndim))
 
 
 def _warn_of_flips(request: Request, boxes: Sequence[Leaves], state: State, wave: Wavefunction, name: str) -> None:
-    """Neighbours in energy that are nearly the same state, but for the sign, are samples on two sides of a flip."""
+    """Warn of samples on two sides of a flip: neighbours in energy that are nearly the same state, but for the sign."""
     if np.size(state.e) < 2 or not surely(on_host(wave.mismatch) > EXACT):
         return
-    order = np.argsort(e := np.ravel(state.e))
-    states = _on_free_states(request, boxes, numbers("e", state.e), wave.direction)
-    states = np.asarray(states).reshape(len(e), -1)[order]
-    light = min(float(mass) for box in boxes for mass in (box.m1, box.m2))
-    flips = (np.sum(states[1:].conj() * states[:-1], axis=1).real < -0.5) & (np.diff(e[order]) < 0.05 * light)
+    order = np.argsort(np.ravel(state.e))
+    e = np.ravel(state.e)[order]
+    amplitudes = _on_free_states(request, boxes, numbers("e", state.e), wave.direction)
+    amplitudes = np.asarray(amplitudes).reshape(len(e), -1)[order]
+    overlaps = np.sum(amplitudes[1:].conj() * amplitudes[:-1], axis=1).real
+    lightest = min(float(mass) for box in boxes for mass in (box.m1, box.m2))
+    flips = (overlaps < _FLIPPED_OVERLAP) & (np.diff(e) < _NEIGHBOURING * lightest)
     if flips.any():
         warn(
-            f"the sign of {name} flips near e = {e[order][np.argmax(flips)]:.8g}, at a free energy or where another "
+            f"the sign of {name} flips near e = {e[np.argmax(flips)]:.8g}, at a free energy or where another "
             "wave takes the lead. If these are samples of one level, give State(..., like=its central energy)"
         )
 
 
 def separate_spectra(request: Request, amplitude: Amplitude) -> list[Request]:
-    """One for each group of channels that has levels in it, and is coupled to no other."""
+    """A request for each group of channels that has levels in it, and is coupled to no other."""
     count = len(request.volume.species)
     groups = {coupled_to(amplitude, count, wave.channel) for wave in filter(request.occurrences, request.waves)}
     return [request._replace(channels=group) for group in sorted(groups)]
 
 
 def _is_in_two_spectra(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude, e: Array) -> Array:
-    """Then the null vector is any mixture of the two states."""
-    if len(spectra := separate_spectra(request, amplitude)) < 2:
+    """Whether each energy is a level of two spectra that do not mix. The null vector is then any mixture of the two."""
+    spectra = separate_spectra(request, amplitude)
+    if len(spectra) < 2:
         return np.zeros(np.shape(e), bool)
-    return xp.stack([_at_levels(own, boxes, amplitude, e).mismatch < 1e-8 for own in spectra]).sum(axis=0) > 1
+    is_level = [_states_at(spectrum, boxes, amplitude, e).mismatch < _SHARED_LEVEL for spectrum in spectra]
+    return xp.stack(is_level).sum(axis=0) > 1
 
 
 def why_degenerate(request: Request, amplitude: Amplitude) -> str:
-    """What a level that has two states is, with the remedy."""
+    """The end of the message that refuses a level with two states, with the remedy."""
     if len(separate_spectra(request, amplitude)) > 1:
         remedy = "give the State its channel=, or if one channel has both states, "
     else:
@@ -203,9 +237,10 @@ def why_degenerate(request: Request, amplitude: Amplitude) -> str:
 def factorised(
     box: Box, amplitude: Amplitude, state: State, strict: bool, name: str = "state", *, signed: bool = True
 ) -> Factorised:
-    """`strict` refuses, or poisons, an energy that is no level. `signed` says whether the state's sign matters.
+    """Check a user's state, which messages call `name`, and compute its factors.
 
-    A degenerate level is always refused, or poisoned.
+    With `strict`, an energy that is no level is refused, or under jit gives NaN. A degenerate level always is. `signed`
+    says whether the state's sign matters to the caller.
     """
     volume, boxes = unpack_all(box)
     checked(box, amplitude)
@@ -215,24 +250,25 @@ def factorised(
     e = energies(volume.designs[0], f"{name}.e", state.e)
     channels = coupled_to(amplitude, len(boxes), state.channel)
     request = row_request(volume, amplitude.partial_waves, state.d, state.irrep, state.row, channels)
-    wave = _at_levels(request._replace(row=0), boxes, amplitude, e)
+    first_row = request._replace(row=0)
+    wave = _states_at(first_row, boxes, amplitude, e)
     if strict:
         reason = (
             "is not a level of this amplitude: take it from levels(...), or pass strict=False for a measured energy"
         )
         refuse(f"{name}.e", e, wave.mismatch > MISMATCH, reason)
-        is_double = _is_in_two_spectra(request._replace(row=0), boxes, amplitude, e)
+        is_double = _is_in_two_spectra(first_row, boxes, amplitude, e)
         refuse(f"{name}.e", e, is_double, "is a level of two channels that do not mix: give the State its channel=")
         wave = wave.times(poison((wave.mismatch <= MISMATCH) & ~is_double))
     if surely(wave.is_degenerate):
         refuse(f"{name}.e", e, wave.is_degenerate, f"is {why_degenerate(request, amplitude)}")
     warn_outside_formalism(box, e, channels)
-    found = Factorised(request, wave, wave.side)
+    factors = Factorised(request, wave, side=xp.sign(wave.gain))
     if signed and state.like is not None:
-        return _carried(box, amplitude, state, found, name)
+        return _with_central_sign(box, amplitude, state, factors, name)
     if signed:
-        _warn_of_flips(request._replace(row=0), boxes, state, wave, name)
-    return found
+        _warn_of_flips(first_row, boxes, state, wave, name)
+    return factors
 
 
 @returns_jax_arrays
@@ -258,8 +294,8 @@ def residue(box: Box, amplitude: Amplitude, state: State, *, strict: bool = True
         >>> print(f"{jaxff.residue(box, rho, at_rest).trace():.6f}")
         0.000048-0.001394j
     """
-    found = factorised(box, amplitude, state, strict, signed=False).standard()
-    return found.ket[..., None] * found.bra[..., None, :]
+    factors = factorised(box, amplitude, state, strict, signed=False).standard()
+    return factors.ket[..., None] * factors.bra[..., None, :]
 
 
 @returns_jax_arrays

@@ -76,4 +76,5 @@ class State:
         if like is not None:
             like = like if isinstance(like, Like) else Like(like)
             like = like._replace(e=numbers("like", like.e)[()])
+        # The class is frozen, so the checked values go straight into its dict. [()] makes a 0-d array a number.
         vars(self).update(e=numbers("e", self.e)[()], d=d, irrep=irrep, row=row, like=like, channel=channel)

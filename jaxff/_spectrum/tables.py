@@ -1,6 +1,9 @@
 """The tables behind the quantization condition in one row of one irrep.
 
-Its matrices run over *slots*: one for each occurrence of the irrep in each partial wave.
+The matrices K̃ and B run over *slots*: one for each occurrence of the irrep in each partial wave. A slot is a fixed
+combination of the states |S σ⟩ Y_ℓm of its wave, which subduction gives. The tables hold these combinations, the sums
+over the lattice that give B between them, and the free momenta at which B has its poles. They are built once in NumPy,
+from a `Request`, and serve all energies, masses and L that the box's design allows.
 """
 
 from collections.abc import Sequence
@@ -25,7 +28,7 @@ from jaxff._runtime.devices import room_for
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array, Number
 from jaxff._scattering.channels import MAX_WAVE, Channels, Species, Wave, channels_with, check_wave
-from jaxff._spectrum.free_states import FreePoles, FreeStates, Residues, free_poles, free_states
+from jaxff._spectrum.free_states import FreePoles, FreeResidues, FreeStates, free_poles, free_states
 
 MAX_SLOTS = 128
 _USUAL_FRAMES = ((0, 0, 0), (0, 0, 1), (0, 1, 1), (1, 1, 1))
@@ -44,28 +47,33 @@ class Request(NamedTuple):
     channels: tuple[int, ...] = ()  # those of one spectrum, if the others are to be left out
 
     def occurrences(self, wave: Wave) -> int:
+        """How often the irrep occurs in a wave; 0 if the wave's channel is left out."""
         if self.channels and wave.channel not in self.channels:
             return 0
         return occurrences(self.d, self.irrep, wave.j, wave.parity(self.volume.species[wave.channel]))
 
     @property
     def slot_waves(self) -> tuple[Wave, ...]:
+        """The wave of each slot. The waves that interact come first."""
         return tuple(wave for wave in self.waves + self.idle for _ in range(self.occurrences(wave)))
 
 
 class Slots(NamedTuple):
-    """Arrays (slots,), or with a leading axis for several irreps. The filler has wave −1."""
+    """The labels of the slots, as arrays (slots,) or (irreps, slots). A filler slot has wave −1."""
 
     wave: Array  # its place in the amplitude; −1 if it does not interact
-    occurrence: Array
+    occurrence: Array  # which occurrence of the irrep in that wave, from 0
     l: Array
     channel: Array
 
     def for_all(self) -> "Slots":
-        return Slots(*(x[None] for x in self))
+        """The labels as a single row, which serves all energies."""
+        return Slots(*(labels[None] for labels in self))
 
 
 class ChannelTables(NamedTuple):
+    """One channel's share of B, and of its poles. Both run over all slots, and are 0 in those of other channels."""
+
     b: BoxMatrix
     free: FreeStates
 
@@ -73,6 +81,8 @@ class ChannelTables(NamedTuple):
 @pytree("species", "active")
 @dataclass(frozen=True)
 class Tables:
+    """What gives B and its poles in one irrep. The methods take `boxes`: the masses and L of each channel."""
+
     d: Array
     slots: Slots
     by_channel: dict[int, ChannelTables]
@@ -81,7 +91,8 @@ class Tables:
 
     @property
     def cost(self) -> int:
-        return sum(part.b.cost for part in self.by_channel.values())
+        """The memory that B takes at one energy, as `chunked` counts it."""
+        return sum(channel.b.cost for channel in self.by_channel.values())
 
     def channels(self, boxes: Sequence[Leaves]) -> Channels:
         return channels_with(self.species, [(box.m1, box.m2) for box in boxes])
@@ -95,17 +106,19 @@ class Tables:
         """B in units of 2π/L at a list of energies; shape (energies, slots, slots)."""
 
         def evaluate(e: jax.Array) -> jax.Array:
-            def of_channel(own: tuple[BoxMatrix, Leaves]) -> jax.Array:
-                matrix, box = own
+            def of_channel(matrix_and_box: tuple[BoxMatrix, Leaves]) -> jax.Array:
+                matrix, box = matrix_and_box
                 return matrix(box, leg(box, e, self.d))
 
-            first, *others = for_each(of_channel, [(part.b, boxes[n]) for n, part in self.by_channel.items()])
+            channels = [(channel.b, boxes[n]) for n, channel in self.by_channel.items()]
+            first, *others = for_each(of_channel, channels)
             return sum(others, first)
 
         return chunked(evaluate, e, cost=self.cost)
 
-    def poles(self, boxes: Sequence[Leaves]) -> tuple[FreePoles, Residues]:
-        return free_poles([(part.free, boxes[n]) for n, part in self.by_channel.items()])
+    def poles(self, boxes: Sequence[Leaves]) -> tuple[FreePoles, FreeResidues]:
+        """The poles of B, and its residues there."""
+        return free_poles([(channel.free, boxes[n]) for n, channel in self.by_channel.items()])
 
 
 def every_wave(species: Species, lmax: int, spin: float, channel: int = 0) -> tuple[Wave, ...]:
@@ -120,6 +133,7 @@ def irreps_holding(volume: Volume, d: Momentum, waves: tuple[Wave, ...]) -> list
 
 
 def check_irrep(volume: Volume, d: Momentum, irrep: str) -> None:
+    """Refuse a bosonic irrep for a fermionic pair of particles, and the reverse."""
     fermionic = volume.species[0].fermionic
     if is_fermionic(irrep) != fermionic:
         kinds = ("bosonic", "fermionic")
@@ -130,6 +144,7 @@ def check_irrep(volume: Volume, d: Momentum, irrep: str) -> None:
 
 
 def _check(request: Request) -> None:
+    """Refuse waves that the box cannot have, an irrep that holds none of them, and a matrix that is too large."""
     volume = request.volume
     d = request.d
     irrep = request.irrep
@@ -147,48 +162,59 @@ def _check(request: Request) -> None:
             f"choose from {', '.join(irreps_holding(volume, d, waves))}"
             + (f", or a wave from l = {held}" if held else "")
         )
-    if (size := len(request.slot_waves)) > MAX_SLOTS:
+    size = len(request.slot_waves)
+    if size > MAX_SLOTS:
         raise ValueError(
             f"irrep = {irrep!r} of d = {d} needs a matrix of size {size}, past the limit of {MAX_SLOTS}: "
             "take fewer waves"
         )
 
 
-def _states(request: Request, channel: int, lmax: int, size: int) -> np.ndarray:
-    """Each slot in terms of |S σ⟩ × real harmonics, for one channel; shape (size, spins, harmonics)."""
-    listed = request.waves + request.idle
-    spins = sorted({wave.spin for wave in listed if wave.channel == channel})
-    first_spin = dict(zip(spins, np.cumsum([0, *map(multiplicity, spins)]), strict=False))
-    is_complex = any(wave.l and wave.spin for wave in listed)
-    states = np.zeros((size, max(1, sum(map(multiplicity, spins))), (lmax + 1) ** 2), complex)
+def _slot_states(request: Request, channel: int, lmax: int, size: int) -> np.ndarray:
+    """Each slot in terms of |S σ⟩ × real harmonics, for one channel; shape (size, spins, harmonics).
+
+    The axis of spins runs over the channel's total spins S, and over σ in each. Slots of other channels are 0.
+    """
+    waves = request.waves + request.idle
+    spins = sorted({wave.spin for wave in waves if wave.channel == channel})
+    multiplicities = [multiplicity(spin) for spin in spins]
+    start_of_spin = dict(zip(spins, np.cumsum([0, *multiplicities]), strict=False))
+    states = np.zeros((size, max(1, sum(multiplicities)), (lmax + 1) ** 2), complex)
     slot = 0
-    for wave in listed:
+    for wave in waves:
         count = request.occurrences(wave)
-        l = wave.l
         if count and wave.channel == channel:
             parity = wave.parity(request.volume.species[channel])
-            first = first_spin[wave.spin]
-            own = wave_states(request.d, request.irrep, request.row, l, wave.spin, wave.j, parity)
-            states[slot : slot + count, first : first + own.shape[1], l * l : (l + 1) ** 2] = own
+            subduced = wave_states(request.d, request.irrep, request.row, wave.l, wave.spin, wave.j, parity)
+            start = start_of_spin[wave.spin]
+            of_spin = slice(start, start + subduced.shape[1])
+            of_l = slice(wave.l**2, (wave.l + 1) ** 2)
+            states[slot : slot + count, of_spin, of_l] = subduced
         slot += count
-    if is_complex:
+    couples_spin_to_l = any(wave.l and wave.spin for wave in waves)
+    if couples_spin_to_l:
         return states
 
-    # In an S wave the spin is a mere label, and B is diagonal in it.
-    for row in np.flatnonzero([wave.spin and wave.channel == channel for wave in request.slot_waves]):
-        wave = request.slot_waves[row]
-        states[row] = 0
-        states[row, first_spin[wave.spin] + row - request.slot_waves.index(wave), 0] = 1
+    # Only S waves have spin here. In those the spin is a mere label, and B is diagonal in it. So each occurrence may be
+    # given a single σ, which keeps all matrices real.
+    slot_waves = request.slot_waves
+    for slot, wave in enumerate(slot_waves):
+        if wave.spin and wave.channel == channel:
+            occurrence = slot - slot_waves.index(wave)
+            states[slot] = 0
+            states[slot, start_of_spin[wave.spin] + occurrence, 0] = 1
     return states.real
 
 
 def slots_of(request: Request, size: int) -> Slots:
-    """Filled up to `size`."""
+    """The labels of a request's slots, filled up to `size`."""
     waves = request.slot_waves
-    spare = size - len(request.slot_waves)
+    spare = size - len(waves)
+    places = [request.waves.index(wave) if wave in request.waves else -1 for wave in waves]
+    occurrence_numbers = [slot - waves.index(wave) for slot, wave in enumerate(waves)]
     return Slots(
-        wave=np.array([request.waves.index(wave) if wave in request.waves else -1 for wave in waves] + [-1] * spare),
-        occurrence=np.array([n - waves.index(wave) for n, wave in enumerate(waves)] + [0] * spare),
+        wave=np.array(places + [-1] * spare),
+        occurrence=np.array(occurrence_numbers + [0] * spare),
         l=np.array([wave.l for wave in waves] + [0] * spare),
         channel=np.array([wave.channel for wave in waves] + [0] * spare),
     )
@@ -198,19 +224,22 @@ def _build(request: Request, size: int, lmax: dict[int, int]) -> Tables:
     """Tables of `size` slots, with the harmonics up to `lmax` in each of its channels."""
     slots = slots_of(request, size)
     by_channel = {}
-    for n, highest in lmax.items():
-        design = request.volume.designs[n]
-        states = _states(request, n, highest, size)
+    for channel, highest in lmax.items():
+        design = request.volume.designs[channel]
+        states = _slot_states(request, channel, highest, size)
         free = free_states(design, request.d, states)
         # Each free momentum brings its harmonics, and its share of a residue for every spin.
-        entries = 2 * len(free.momenta) * (states.shape[2] + states.shape[1] * size**2)
+        _, spins, harmonics = states.shape
+        entries = 2 * len(free.momenta) * (harmonics + spins * size**2)
         room_for(f"the residues of {len(free.momenta)} free states", entries * len(lmax), SMALLER_RANGE)
-        by_channel[n] = ChannelTables(projected(design, request.d, states, slots.l), free)
-    return Tables(np.array(request.d, float), slots, by_channel, request.volume.species, size)
+        by_channel[channel] = ChannelTables(projected(design, request.d, states, slots.l), free)
+    return Tables(np.array(request.d, float), slots, by_channel, request.volume.species, active=size)
 
 
 def _highest_l(waves: Sequence[Wave]) -> dict[int, int]:
-    return {n: max(wave.l for wave in waves if wave.channel == n) for n in sorted({wave.channel for wave in waves})}
+    """The highest ℓ in each channel that has any of these waves."""
+    channels = sorted({wave.channel for wave in waves})
+    return {channel: max(wave.l for wave in waves if wave.channel == channel) for channel in channels}
 
 
 class Padding(Enum):

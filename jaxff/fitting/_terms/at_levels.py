@@ -1,6 +1,7 @@
 """Matrix elements at the model's own levels, which move with the parameters.
 
 There the zero of a state's M r cancels the pole of G, as it does not at a measured energy with its noise.
+The price is that all must be known as a function of the energies: B by interpolation, and the loops over windows.
 """
 
 from typing import NamedTuple
@@ -14,11 +15,11 @@ from jaxff._data.ensemble import Ensemble, samples_of
 from jaxff._data.samples import deviations
 from jaxff._runtime.types import Array
 from jaxff._spectrum.interpolation import Interpolated
+from jaxff._spectrum.signs import carried, metric_from_residues
 from jaxff._spectrum.wavefunction import Wavefunction
 from jaxff.fitting._batches import Devices
 from jaxff.fitting._terms.elements import Elements, Layout, Predicted
 from jaxff.fitting._terms.free_energies import Poles
-from jaxff.fitting._terms.states import with_sign_of
 from jaxff.fitting._terms.two_to_two import TwoToTwo
 from jaxff.fitting._terms.window_maker import WindowMaker
 from jaxff.fitting._terms.windows import FreeEnergies, Windows
@@ -26,8 +27,8 @@ from jaxff.fitting._terms.windows import FreeEnergies, Windows
 _AROUND = 4.0  # errors on either side of the measured levels, for which windows are made before a fit asks
 
 
-class _Signs(NamedTuple):
-    """The states at the last step. Zeros ask for the convention."""
+class _LastStates(NamedTuple):
+    """The states at the last step, from which the next ones take their signs. Zeros ask for the convention."""
 
     directions: Array  # (states, slots)
     inverse_gaps: Array  # (states, poles): 1/(e − free energy)
@@ -42,34 +43,39 @@ class LevelTables(NamedTuple):
     boxes: Array  # how many there are
     windows: tuple[Windows | None, ...]  # for each group that has loops
 
-    def no_signs(self, layout: Layout) -> _Signs:
+    def no_signs(self, layout: Layout) -> _LastStates:
         states, slots = layout.states.slots.l.shape
-        return _Signs(np.zeros((states, slots), complex), np.zeros((states, self.b.poles.e.shape[-1])))
+        return _LastStates(np.zeros((states, slots), complex), np.zeros((states, self.b.poles.e.shape[-1])))
 
     def _sample(self, row: Array, levels: Array) -> Sample:
+        """One sample, with the model's levels in the place of its measured energies."""
         sample = jax.tree.map(lambda table: table[row], self.samples)
         return sample._replace(e=levels[: len(sample.e)])
 
-    def states(self, layout: Layout, x: Array, row: Array, levels: Array, signs: _Signs) -> tuple[Wavefunction, _Signs]:
-        box = jnp.minimum(row, self.boxes - 1)
+    def states(
+        self, layout: Layout, x: Array, row: Array, levels: Array, signs: _LastStates
+    ) -> tuple[Wavefunction, _LastStates]:
+        """The states at the model's levels for the parameters x, and the reference for the signs of the next step."""
+        box = jnp.minimum(row, self.boxes - 1)  # If the box does not vary, all samples share one.
         b = jax.tree.map(lambda table: table[box, layout.states.irrep_numbers], self.b)
         sample = self._sample(row, levels)
         e = jnp.asarray(sample.e[layout.states.energy_columns])
-        wave = layout.states.unsigned(layout.amplitude(x), sample, *jax.jvp(b, (e,), (jnp.ones_like(e),)))
+        amplitude = layout.amplitude(x)
+        b_at_levels, b_slope = jax.jvp(b, (e,), (jnp.ones_like(e),))
+        wave = layout.states.unsigned(amplitude, sample, b_at_levels, b_slope)
 
-        # A state's amplitudes on the free states are y·direction/(e − pole), and B's residues are −Σ y†y. Their overlap
-        # with the last step's keeps its sign as the level crosses a free energy, which that of the directions does not.
-        e, direction = jax.lax.stop_gradient((e, wave.direction))
+        e = jax.lax.stop_gradient(e)
         inverse_gaps = jnp.where(b.poles.rank > 0, 1 / (e[:, None] - b.poles.e), 0.0)
-        metric = -jnp.sum(b.residues * (signs.inverse_gaps * inverse_gaps)[:, None, None], axis=3)
-        wave = with_sign_of(wave, jnp.einsum("sa,sab,sb->s", signs.directions.conj(), metric, direction))
-        return wave, _Signs(jax.lax.stop_gradient(wave.direction) + 0j, inverse_gaps)
+        metric = metric_from_residues(b.residues, signs.inverse_gaps, inverse_gaps)
+        wave = carried(wave, signs.directions, metric)
+        return wave, _LastStates(jax.lax.stop_gradient(wave.direction) + 0j, inverse_gaps)
 
-    def predict(self, layout: Layout, x: Array, row: Array, levels: Array, signs: _Signs) -> Predicted:
+    def predict(self, layout: Layout, x: Array, row: Array, levels: Array, signs: _LastStates) -> Predicted:
+        """The matrix elements of one sample at the model's levels, and whether a level lies outside all windows."""
         wave, signs = self.states(layout, x, row, levels, signs)
         sample = self._sample(row, levels)
         free = jax.tree.map(lambda table: table[jnp.minimum(row, self.boxes - 1)], self.free)
-        fixed: list[object] = []
+        fixed: list[object] = []  # for each group, the factors that depend on the energies but not on the model
         lacks_window = jnp.array(False)
         for group, windows in zip(layout.groups, self.windows, strict=True):
             if isinstance(group, TwoToTwo) and windows is not None:
@@ -102,12 +108,18 @@ class AtLevels(Elements):
         return self._tables._replace(windows=tuple(maker.windows() if maker else None for maker in self._makers))
 
     def cover(self, rows: np.ndarray, levels: np.ndarray) -> bool:
+        """Make the windows that these samples lack at these levels (rows, levels), and say whether any was made."""
         e = levels[:, self.layout.states.energy_columns]
-        return any([maker.cover(rows, e) for maker in self._makers if maker])
+        # This is a list, so that every maker is asked even after one has made a window.
+        has_grown = [maker.cover(rows, e) for maker in self._makers if maker]
+        return any(has_grown)
 
     def central_tables(self, levels: np.ndarray) -> LevelTables:
+        """The tables of the central sample alone, with windows wherever these levels can go."""
         columns = self.layout.states.energy_columns
-        e, errors = levels[columns], self._errors[columns]
+        e = levels[columns]
+        errors = self._errors[columns]
         windows = tuple(maker.whole(e, errors) if maker else None for maker in self._makers)
-        samples, b, free = jax.tree.map(lambda table: table[:1], self._tables[:3])
+        by_sample = (self._tables.samples, self._tables.b, self._tables.free)
+        samples, b, free = jax.tree.map(lambda table: table[:1], by_sample)
         return LevelTables(samples, b, free, np.array(1), windows)

@@ -23,42 +23,55 @@ def search_range(ensemble: Ensemble) -> tuple[float, float]:
     """Where the model's levels are looked for. It follows from the data, so that a fit ignores the box's range."""
     channels = ensemble.central_box.channels
     unit = 2 * np.pi / ensemble.sizes[0]
-    first = min(channels, key=lambda channel: float(channel.threshold))
-    m1, m2 = float(first.m1), float(first.m2)
+    lightest_channel = min(channels, key=lambda channel: float(channel.threshold))
+    m1 = float(lightest_channel.m1)
+    m2 = float(lightest_channel.m2)
+    light = min(m1, m2)
 
     def moved(e: float, squares: float) -> float:
+        """The energy at which (q*L/2π)² is larger by `squares` than at e."""
         return shifted_energy(e, squares * unit**2, m1, m2)
 
     lowest = min([ensemble.energies.min(), *ensemble.pinned.values()])
     highest = max([ensemble.energies.max(), *ensemble.pinned.values()])
-    bottom = np.abs(np.diff(ensemble.mass_samples, axis=2)).max()  # where the formalism ends
+    bottom = np.abs(np.diff(ensemble.mass_samples, axis=2)).max()  # |m1 − m2|, where the formalism ends
+
     # A bound state does not follow the box's momenta, so it is given more room, as far as that is cheap.
-    for_bound_states = min(0.1 * min(m1, m2), lowest - moved(lowest, -SPARE_SQUARES))
-    down = min(max(lowest - moved(lowest, -_BEYOND), for_bound_states), min(m1, m2) / 2, (lowest - bottom) / 2)
-    up = min(moved(highest, _BEYOND) - highest, min(m1, m2))
-    return float(lowest - down), float(highest + max(up, 0.1 * down))
+    for_bound_states = min(0.1 * light, lowest - moved(lowest, -SPARE_SQUARES))
+    room_below = max(lowest - moved(lowest, -_BEYOND), for_bound_states)
+    # In a small box, _BEYOND is a long way in energy. So the room is bounded, and keeps well clear of `bottom`.
+    room_below = min(room_below, light / 2, (lowest - bottom) / 2)
+    room_above = min(moved(highest, _BEYOND) - highest, light)
+    room_above = max(room_above, 0.1 * room_below)
+    return float(lowest - room_below), float(highest + room_above)
 
 
 def irreps_of(ensemble: Ensemble) -> list[Tower]:
+    """The towers that the ensemble's levels lie in. Those that a rotation relates count once."""
     return sorted({level.tower for level in map(same_level, ensemble.levels)})
 
 
 def tabulated_volume(ensemble: Ensemble) -> tuple[Volume, int]:
-    """What the tables over that range are built for, and their number of terms."""
-    return for_range(unpack_all(ensemble.box)[0], *search_range(ensemble), ensemble.mass_samples)
+    """The volume that the tables over the `search_range` are built for, and the length of their Chebyshev series."""
+    volume, _ = unpack_all(ensemble.box)
+    low, high = search_range(ensemble)
+    return for_range(volume, low, high, ensemble.mass_samples)
 
 
 def tabulate(ensemble: Ensemble, tables: Sequence[Tables], terms: int, slots: int) -> Interpolated:
-    """On the host, with leading axes over the boxes and over the irreps of these tables, and with their first slots."""
+    """Interpolate B for each irrep of `tables`, in each sample's box, and keep its first `slots` rows and columns.
+
+    The result is on the host, with leading axes (boxes, irreps). If the box does not vary, there is only one.
+    """
     boxes = sampled_leaves(ensemble, len(ensemble.sizes) if ensemble.box_varies else 1)
     low, high = map(np.array, search_range(ensemble))
-    poles = sum(len(part.free.keys) for part in tables[0].by_channel.values())
+    poles = sum(len(channel.free.keys) for channel in tables[0].by_channel.values())
     entries = len(boxes[0].L) * len(tables) * len(tables[0].slots.l) ** 2 * (poles + terms)
     remedy = "take a narrower window of levels, fewer waves, or fewer samples"
     room_for(f"the table of B for {len(boxes[0].L)} boxes", entries, remedy)
 
-    parts = [interpolate(own, boxes, low, high, terms) for own in tables]
-    b = jax.tree.map(lambda *x: np.stack(x, axis=1), *parts)
+    of_irreps = [interpolate(irrep_tables, boxes, low, high, terms) for irrep_tables in tables]
+    b = jax.tree.map(lambda *fields: np.stack(fields, axis=1), *of_irreps)
     if not has_converged(b, ensemble.box.tol):
         raise ValueError(
             f"B cannot be tabulated accurately from E* = {low:.6g} to {high:.6g} in this box: "

@@ -3,7 +3,7 @@
 A level is known by its irrep and its count. The count takes in every pole of B from threshold on, so it has nothing to
 do with where a range ends, and is the same in every sample. Only a pole of a block's function that comes in from
 outside the range shifts it, as 1/a does when a passes 0. The block's mean angle Θ then jumps by π, and so
-`Which.angles` takes that shift out.
+`Which.angles` takes that shift out. `_spectrum/condition.py` defines the count, and `_scattering/k_poles.py` Θ.
 
 A level is found in two stages. `search` takes Newton's steps, and has no derivative. `energies` then gives what it has
 found as a function of the parameters, by implicit differentiation.
@@ -25,7 +25,7 @@ from jaxff._spectrum.condition import Condition, Interaction, Jumps
 from jaxff._spectrum.interpolation import Interpolated
 from jaxff._spectrum.tables import Slots
 
-_ANGLE_POINTS = (np.arange(16) + 0.381966) / 16  # of the range: where the mean of Θ is taken
+_ANGLE_POINTS = (np.arange(16) + k_poles.OFF_ROUND) / 16  # of the range: where the mean of Θ is taken
 _REACH = 0.04  # of the range: the longest first step, which keeps a search near its start
 _LAST_STEP = 1e-7  # of the energy. A level's error is about the square of its last step, over the gap that it lies in.
 
@@ -34,12 +34,14 @@ class Which(NamedTuple):
     """Which of the model's levels are meant. With several ensembles, each array has a leading axis over them."""
 
     irreps: Array  # (levels,): the place of each one's irrep in the `Spectrum`
-    counts: Array  # (levels,); NaN asks for no level, but for one look at the energy where the search would start
+    counts: Array  # (levels,); NaN asks only for a `Look` at the energy where the search would start
     rising: Array  # (levels,): False for a root of negative norm
     angles: Array  # (blocks,): the mean of Θ that the counts go with, with its steps taken out. NaN takes any.
 
 
 class Found(NamedTuple):
+    """The result of a search for levels, from which `Spectrum.energies` gives them with their derivatives."""
+
     which: Which  # with the angles of these parameters
     roots: roots.Roots
     look: roots.Look
@@ -48,24 +50,25 @@ class Found(NamedTuple):
 class Spectrum(NamedTuple):
     """All that one ensemble's levels need besides the model.
 
-    The first three have a leading axis over the *boxes*: one for each sample if L or a mass varies, and else one.
+    `b`, `channels` and `unit` have a leading axis over the *boxes*: one for each sample if L or a mass varies, and
+    else a single one.
     """
 
-    b: Interpolated  # then an axis over the irreps
+    b: Interpolated  # Its second axis runs over the irreps.
     channels: Channels
-    unit: Array
+    unit: Array  # 2π/L
     boxes: Array  # how many there are
     slots: Slots  # (irreps, slots)
     low: Array  # the range in which levels are looked for
     high: Array
 
     def central(self) -> "Spectrum":
-        """With the central box alone."""
+        """The spectrum with the central box alone."""
         b, channels, unit = jax.tree.map(lambda table: table[:1], (self.b, self.channels, self.unit))
         return self._replace(b=b, channels=channels, unit=unit, boxes=np.array(1))
 
     def condition(self, amplitude: Amplitude, row: Array, irreps: Array) -> Condition[Interpolated]:
-        """For a list of levels in these irreps, in one sample."""
+        """The quantization condition in the sample number `row`, for a list of levels in these irreps."""
         box = jnp.minimum(row, self.boxes - 1)
         channels, unit = jax.tree.map(lambda table: table[box], (self.channels, self.unit))
         b = jax.tree.map(lambda table: table[box, irreps], self.b)
@@ -73,26 +76,30 @@ class Spectrum(NamedTuple):
         return Condition(Interaction(compiled_form(amplitude), channels, unit, slots), b)
 
     def search(self, amplitude: Amplitude, row: Array, which: Which, start: Array, effort: k_poles.Effort) -> Found:
-        """From the energies `start` (levels,). `effort` is that of the survey of a function that states no poles."""
+        """Find the levels `which` in the sample number `row`, from the energies `start` (levels,).
+
+        `effort` is that of the survey of a function that does not state its poles.
+        """
         condition = self.condition(amplitude, row, which.irreps)
         interaction = condition.interaction
         surveys = interaction.surveys(self.low, self.high, effort)
 
         # Each π by which a block's mean angle has jumped is a pole that has come in, for each occurrence of the block.
         angles = self._mean_angles(interaction, surveys)
-        jumps = jnp.nan_to_num(jnp.round((angles - which.angles) / np.pi))
-        counts = which.counts - jnp.sum(interaction.occurrences * jumps[None], axis=1)
+        entered = jnp.nan_to_num(jnp.round((angles - which.angles) / np.pi))  # (blocks,)
+        counts = which.counts - jnp.sum(interaction.occurrences * entered[None], axis=1)
 
-        low, high = (jnp.full(start.shape, end) for end in (self.low, self.high))
+        low = jnp.full(start.shape, self.low)
+        high = jnp.full(start.shape, self.high)
         wanted = roots.Wanted(counts, which.rising, low, high, jnp.clip(start, low, high))
-        found, look = roots.search(condition, Jumps(condition.b.poles, surveys), wanted, _REACH, _LAST_STEP)
+        levels, look = roots.search(condition, Jumps(condition.b.poles, surveys), wanted, _REACH, _LAST_STEP)
         # The search for a level outside the range stops at an end.
-        is_inside = (found.e > low * (1 + 1e-12)) & (found.e < high * (1 - 1e-12))
-        found = found._replace(guard=found.guard * poison(is_inside))
-        return Found(which._replace(angles=angles - np.pi * jumps), found, look)
+        is_inside = (levels.e > low * (1 + 1e-12)) & (levels.e < high * (1 - 1e-12))
+        levels = levels._replace(guard=levels.guard * poison(is_inside))
+        return Found(which._replace(angles=angles - np.pi * entered), levels, look)
 
     def _mean_angles(self, interaction: Interaction, surveys: list[k_poles.Survey | None]) -> jax.Array:
-        """Of each block's Θ without its steps, over the points at which it is finite."""
+        """The mean of each block's Θ without its steps, over the points at which it is finite; shape (blocks,)."""
         e = jnp.asarray(self.low + (self.high - self.low) * _ANGLE_POINTS)
         blocks = interaction.amplitude.blocks
         angles = jnp.stack([k_poles.angle(block, interaction.channels, interaction.unit, e) for block in blocks], 1)
