@@ -32,23 +32,31 @@ def same_level(level: Level) -> Level:
 
 
 def channel_of(tower: Tower, names: Sequence[str | None]) -> int | None:
-    """The number of the channel that its columns name, if they name one."""
+    """The number of the channel that a tower's columns name, or None if they name none.
+
+    `names` are those of the box's channels. An exact name counts first, then one in another case, then a number.
+    """
     if not tower.channel:
         return None
     numbers = list(map(str, range(len(names))))
     folded = [(name or "").casefold() for name in names]
-    for known, given in ((list(names), tower.channel), (folded, tower.channel.casefold()), (numbers, tower.channel)):
-        if known.count(given) == 1:
-            return known.index(given)
+    for spellings, wanted in (
+        (list(names), tower.channel),
+        (folded, tower.channel.casefold()),
+        (numbers, tower.channel),
+    ):
+        if spellings.count(wanted) == 1:
+            return spellings.index(wanted)
     choices = ", ".join([*filter(None, names), *numbers])
     raise ValueError(f"the columns of {tower} name no one channel of the box: choose from {choices}")
 
 
-def by_letter(what: str, given: Mapping[str, Value] | Value, current: str) -> Value:
-    """One current's entry of a dict. What is no dict belongs to J."""
-    entries = (
-        {str(name).upper(): value for name, value in given.items()} if isinstance(given, Mapping) else {"J": given}
-    )
+def by_letter(what: str, setting: Mapping[str, Value] | Value, current: str) -> Value:
+    """One current's entry in a setting that is a dict by letter. A setting that is no dict belongs to J."""
+    if isinstance(setting, Mapping):
+        entries = {str(name).upper(): value for name, value in setting.items()}
+    else:
+        entries = {"J": setting}
     if current not in entries:
         raise ValueError(
             f"there are 2 → 2 elements of the current {current}, but {what} is for {', '.join(entries)}: "
@@ -57,20 +65,20 @@ def by_letter(what: str, given: Mapping[str, Value] | Value, current: str) -> Va
     return entries[current]
 
 
-def current_of(given: CurrentOf | None, columns: Mapping[str, Number], letter: str) -> CurrentsLike:
+def current_of(current: CurrentOf | None, columns: Mapping[str, Number], letter: str) -> CurrentsLike:
     """An ensemble's current in the sample with these columns."""
-    if given is None:
+    if current is None:
         raise ValueError("matrix elements need the single-particle form factors: give the Ensemble a current")
-    if callable(given) and not isinstance(given, Current):
-        given = given(columns)
-    return cast(CurrentsLike, by_letter("the Ensemble's current", given, letter))
+    if callable(current) and not isinstance(current, Current):
+        current = current(columns)
+    return cast(CurrentsLike, by_letter("the Ensemble's current", current, letter))
 
 
 class Sample(NamedTuple):
-    """One row of an ensemble, or several."""
+    """The numbers of one row of an ensemble. With a leading axis on each field, it holds several rows."""
 
-    e: Array  # (levels,)
-    columns: Array
+    e: Array  # (levels,): the c.m. energies
+    columns: Array  # (columns + constants,), in the order of `Columns.names`
     L: Array
     masses: Array  # (channels, 2)
 
@@ -79,7 +87,7 @@ class SampledParticles(NamedTuple):
     """What infinite-volume physics needs of one sample."""
 
     channels: Channels
-    e_min: Number
+    e_min: Number  # the lowest and the highest of the sample's levels
     e_max: Number
 
 
@@ -87,67 +95,77 @@ class SampledParticles(NamedTuple):
 class Columns:
     """What an ensemble's columns mean. It holds none of its numbers, so ensembles with equal ones share programs."""
 
-    names: tuple[str, ...]
+    names: tuple[str, ...]  # of the columns, and then of the constants
     levels: tuple[Level, ...]  # in the order of `Sample.e`
     species: tuple[Species, ...]
     channel_names: tuple[str | None, ...]
 
     def request(self, volume: Volume, tower: Tower, amplitude: Amplitude) -> Request:
-        """For the tables of those levels."""
+        """The request for the tables of B that the levels of one tower need."""
         channels = coupled_to(amplitude, len(self.species), channel_of(tower, self.channel_names))
         return Request(volume, tower.d, tower.irrep, amplitude.partial_waves, channels=channels)
 
     def column_of(self, level: Level) -> int:
         """Where the energy of a state is found: under its own label, or that of another orientation."""
-        same = [n for n, other in enumerate(self.levels) if same_level(other) == same_level(level)]
-        if not same:
+        orientations = [n for n, other in enumerate(self.levels) if same_level(other) == same_level(level)]
+        if not orientations:
             raise ValueError(f"a matrix element needs the energy of {level}, which is no column: add it")
-        return self.levels.index(level) if level in self.levels else same[0]
+        return self.levels.index(level) if level in self.levels else orientations[0]
 
     def particles(self, sample: Sample) -> SampledParticles:
+        """The channels with the masses of this sample, and the range of its levels."""
         return SampledParticles(channels_with(self.species, sample.masses), sample.e.min(), sample.e.max())
 
-    def mass(self, particle: str, given: Factor, row: Array) -> Number:
-        """Of an initial particle, in the sample with these columns."""
-        if not isinstance(given, str):
-            return float(positive(f"the mass of {particle}", given))
-        if given not in self.names:
+    def mass(self, particle: str, mass: Factor, row: Array) -> Number:
+        """The mass of an initial particle in the sample `row`. It is given as a number or as the name of a column."""
+        if not isinstance(mass, str):
+            return float(positive(f"the mass of {particle}", mass))
+        if mass not in self.names:
             raise ValueError(
-                f"the mass of the initial particle {particle} is unknown, as there is no column {given!r}: give it, "
+                f"the mass of the initial particle {particle} is unknown, as there is no column {mass!r}: give it, "
                 f"as particles={{{particle!r}: a number or a column}}"
             )
-        return row[self.names.index(given)]
+        return row[self.names.index(mass)]
 
-    def renormalisation(self, current: str, given: Factor, row: Array, parameters: Mapping[str, Number]) -> Number:
-        """Of a current, in the sample with these columns and at these parameters."""
-        if not isinstance(given, str):
-            return given
-        if (given in self.names) == (given in parameters):
-            kinds = "both a column and a parameter" if given in parameters else "neither a column nor a parameter"
-            raise ValueError(f"the renormalisation of {current} is {given!r}, which is {kinds}: name one of the two")
-        return parameters[given] if given in parameters else row[self.names.index(given)]
+    def renormalisation(self, current: str, factor: Factor, row: Array, parameters: Mapping[str, Number]) -> Number:
+        """The renormalisation of a current in the sample `row`. Its factor is a number, a column or a parameter."""
+        if not isinstance(factor, str):
+            return factor
+        if (factor in self.names) == (factor in parameters):
+            kinds = "both a column and a parameter" if factor in parameters else "neither a column nor a parameter"
+            raise ValueError(f"the renormalisation of {current} is {factor!r}, which is {kinds}: name one of the two")
+        return parameters[factor] if factor in parameters else row[self.names.index(factor)]
 
-    def current_now(self, given: CurrentOf | None, letter: str) -> Watched[Currents]:
-        """`current_of` as a function of the row, for a program."""
+    def current_now(self, current: CurrentOf | None, letter: str) -> Watched[Currents]:
+        """The ensemble's current as a function of a sample's row, in the form that a compiled program takes.
+
+        The user's functions are traced as they are at this moment, so that a program is not reused once they change.
+        """
 
         def of_row(row: Array) -> Currents:
             columns = dict(zip(self.names, row, strict=True))
-            return by_channel(current_of(given, columns, letter), len(self.species))
+            return by_channel(current_of(current, columns, letter), len(self.species))
 
         return watched(of_row, np.zeros(len(self.names)), vertices, np.ones(4), np.ones(4))
 
 
 def vertices(currents: Currents, p_f: jax.Array, p_i: jax.Array) -> object:
-    """All that a program can see of a current, with its form factors at Q² = p_f[0]."""
+    """All that a program can see of a current: its kind, its tensors and its form factors.
 
-    def of_factor(f: FormFactor) -> object:
-        if isinstance(f, Dirac):
-            return [None if own is None else value_of(own, p_f[0]) for own in vars(f).values()]
-        return None if f is None else value_of(f, p_f[0])
+    This is only traced, to tell whether two currents are the same function. The values mean nothing, so p_f[0] can
+    stand for Q².
+    """
 
-    def of_current(own: Current) -> object:
-        factors = [list(map(of_factor, factors)) for factors in own.form_factors]
-        return Facts((type(own), own.degree, own.traceless)), factors, [tensor(p_f, p_i) for tensor in own.tensors]
+    def of_factor(factor: FormFactor) -> object:
+        if isinstance(factor, Dirac):
+            return [None if entry is None else value_of(entry, p_f[0]) for entry in vars(factor).values()]
+        return None if factor is None else value_of(factor, p_f[0])
 
-    within = [None if own is None else of_current(own) for own in currents.each]
-    return within, [(Facts((line.final, line.initial)), of_current(line.current)) for line in currents.transitions]
+    def of_current(current: Current) -> object:
+        form_factors = [list(map(of_factor, factors)) for factors in current.form_factors]
+        kind = Facts((type(current), current.degree, current.traceless))
+        return kind, form_factors, [tensor(p_f, p_i) for tensor in current.tensors]
+
+    within_channels = [None if current is None else of_current(current) for current in currents.each]
+    between_channels = [(Facts((line.final, line.initial)), of_current(line.current)) for line in currents.transitions]
+    return within_channels, between_channels

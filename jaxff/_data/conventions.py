@@ -24,6 +24,7 @@ _SPELLING = re.compile(r"(?:D[234]|C4nm0|C4nnm)?([ABE][123]?)[_^ ]?(?:plus|minus
 
 
 def checked_convention(irreps: object) -> str:
+    """The name of a convention in lower case. Any name that is not among `CONVENTIONS` is refused."""
     if not isinstance(irreps, str) or irreps.strip().lower() not in CONVENTIONS:
         raise ValueError(
             f"irreps = {irreps!r} is no convention for the names of irreps: choose from {', '.join(CONVENTIONS)}. "
@@ -35,13 +36,16 @@ def checked_convention(irreps: object) -> str:
 def _state_from_hadspec(text: str, is_in_element: bool) -> str:
     """Our name for [channel:]d/irrep/level[/row]. Any other text, such as "vac" or "pi@011", stays."""
     frame, *rest = text.split("/")
-    if len(rest) < 2 or not (spelling := _SPELLING.fullmatch(rest[0].strip())):
+    if len(rest) < 2:
+        return text
+    spelling = _SPELLING.fullmatch(rest[0].strip())
+    if not spelling:
         return text
     try:
         d = parse_momentum(frame.rpartition(":")[2])
     except ValueError:  # The column is no level, or will be refused as one with the reason.
         return text
-    if not any(d):
+    if not any(d):  # The names agree at rest.
         return text
     theirs = spelling[1].upper()
     ours = _HADSPEC.get(orientation(d).family, {}).get(theirs, theirs)
@@ -57,7 +61,10 @@ def from_hadspec(name: str) -> str:
     """The heading of a level or a matrix element, with our names for the Hadron Spectrum Collaboration's irreps."""
     part, text = unwrapped(name)
     if element := re.fullmatch(r"([^<>]*)(<[^<>]*>)([^<>]*)", text):
-        text = _state_from_hadspec(element[1], True) + element[2] + _state_from_hadspec(element[3], True)
+        final, current, initial = element.groups()
+        text = (
+            _state_from_hadspec(final, is_in_element=True) + current + _state_from_hadspec(initial, is_in_element=True)
+        )
     else:
-        text = _state_from_hadspec(text, False)
+        text = _state_from_hadspec(text, is_in_element=False)
     return f"{part}({text})" if part else text

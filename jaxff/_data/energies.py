@@ -1,4 +1,15 @@
-"""From the levels as they were measured to the c.m. energies that the quantization condition takes."""
+"""From the levels as they were measured to the c.m. energies that the quantization condition takes.
+
+A level's column passes through those of these steps that the ensemble's settings ask for, in every sample:
+
+    shifts                   E = ΔE + E_free
+    box_frame                E*² = E² − P², with P = 2π d/L; on the lattice, cosh E* = cosh E − 2 Σ sin²(P_i/2)
+    lattice dispersion       q*² from E* = E₁ + E₂, with cosh E_n = cosh m_n + 2 sin²(q*/2)
+    that, or q2              E* = √(m₁² + q*²) + √(m₂² + q*²)
+
+So with the lattice's dispersion relation the result is the continuum energy that has the same q*, which is what the
+quantization condition depends on.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -38,6 +49,7 @@ class Given(NamedTuple):
     shift_from: Mapping[str, Reference] | None = None
 
     def check(self, channels: int, is_anisotropic: bool) -> None:
+        """Refuse settings of the wrong type, and those that contradict each other. `channels` is their number."""
         for name, flag in (("box_frame", self.box_frame), ("q2", self.q2), ("shifts", self.shifts)):
             if not isinstance(flag, int | np.bool_ | None):
                 raise ValueError(f"{name} = {flag!r}: give True or False")
@@ -73,17 +85,21 @@ def _at_rest(e: np.ndarray, level: Level, L: Number, dispersion: str) -> np.ndar
 
 def _lattice_q2(e: np.ndarray, level: Level, m1: Number, m2: Number) -> np.ndarray:
     """q*² from E* = E₁ + E₂, with cosh E_n = cosh m_n + 2 sin²(q*/2)."""
-    # cosh E₁ − cosh E₂ is known, and equals 2 sinh(E*/2) sinh((E₁ − E₂)/2).
-    first = e / 2 + np.arcsinh((np.cosh(m1) - np.cosh(m2)) / (2 * np.sinh(e / 2)))
-    sine2 = np.sinh((first + m1) / 2) * np.sinh((first - m1) / 2)
-    if not np.all(sine2 <= 1):
+    # cosh E₁ − cosh E₂ = cosh m₁ − cosh m₂ is known, and equals 2 sinh(E*/2) sinh((E₁ − E₂)/2).
+    e1 = e / 2 + np.arcsinh((np.cosh(m1) - np.cosh(m2)) / (2 * np.sinh(e / 2)))
+    # sin²(q*/2) = (cosh E₁ − cosh m₁)/2, as a product, which keeps its digits near threshold.
+    sine_squared = np.sinh((e1 + m1) / 2) * np.sinh((e1 - m1) / 2)
+    if not np.all(sine_squared <= 1):
         raise ValueError(f"{level} lies above every momentum of the lattice: give energies and masses in lattice units")
-    root = np.sqrt(np.abs(sine2))
-    return 4 * np.where(sine2 >= 0, np.arcsin(np.minimum(root, 1)) ** 2, -(np.arcsinh(root) ** 2))
+    # Below threshold q* = iκ, and sin²(q*/2) = −sinh²(κ/2).
+    modulus = np.sqrt(np.abs(sine_squared))
+    above_threshold = np.arcsin(np.minimum(modulus, 1)) ** 2
+    below_threshold = -(np.arcsinh(modulus) ** 2)
+    return 4 * np.where(sine_squared >= 0, above_threshold, below_threshold)
 
 
 def stand_in_advice(L: float) -> str:
-    """For values of q*² that no relativistic pair of the given masses can have."""
+    """The remedy for values of q*² that no relativistic pair of the given masses can have."""
     return (
         f"if the theory is nonrelativistic, give a heavy stand-in mass such as m1 = {_STAND_IN / L:.3g} (--m1), with "
         "the true ratio m2/m1, since q* cot δ then does not depend on it; otherwise give q*² in the unit of the "
@@ -98,14 +114,15 @@ def _with_momentum(q2: np.ndarray, level: Level, L: np.ndarray, m1: Number, m2: 
     return np.sqrt(m1**2 + q2) + np.sqrt(m2**2 + q2)
 
 
-def _cm_energy(values: np.ndarray, level: Level, given: Given, boxes: Boxes) -> np.ndarray:
-    """With the lattice's dispersion relation, it is the energy that has the same q* in the continuum."""
-    L = boxes.L
+def _cm_energy(values: np.ndarray, level: Level, settings: Given, boxes: Boxes) -> np.ndarray:
+    """E* (rows,) from the column of one level, to which any free energy has already been added."""
     m1, m2 = boxes.masses[:, 0].T
-    if given.q2:
-        return _with_momentum(values, level, L, m1, m2)
-    e = _at_rest(values, level, L, given.dispersion) if given.box_frame else values
-    return _with_momentum(_lattice_q2(e, level, m1, m2), level, L, m1, m2) if given.dispersion == "lattice" else e
+    if settings.q2:
+        return _with_momentum(values, level, boxes.L, m1, m2)
+    e = _at_rest(values, level, boxes.L, settings.dispersion) if settings.box_frame else values
+    if settings.dispersion == "lattice":
+        return _with_momentum(_lattice_q2(e, level, m1, m2), level, boxes.L, m1, m2)
+    return e
 
 
 def _from_shifts(
@@ -118,17 +135,18 @@ def _from_shifts(
             f"every shift exceeds half the threshold {threshold:.6g}, so these look like energies: drop shifts "
             "(--shifts), or give the masses in the unit of the shifts"
         )
-    found = {}
+    energies = {}
     for level, shift in shifts.items():
-        free = free_energy_of(level, references.get(same_level(level), level.number), *boxes)
+        reference = references.get(same_level(level), level.number)
+        free = free_energy_of(level, reference, boxes.L, boxes.channels, boxes.masses)
         momentum = 2 * np.pi / boxes.L * np.linalg.norm(level.d)
-        found[level] = shift + (np.hypot(free, momentum) if box_frame else free)
-    return found
+        energies[level] = shift + (np.hypot(free, momentum) if box_frame else free)
+    return energies
 
 
 def chosen_levels(
     samples: Samples,
-    given: Given,
+    settings: Given,
     boxes: Boxes,
     irreps: Sequence[str] | None,
     window: Sequence[float] | None,
@@ -138,22 +156,22 @@ def chosen_levels(
     levels = [label for label in labels if isinstance(label, Level)]
     if not levels:
         raise ValueError(f"no column is a level, headed as in 001/A1/0: found {', '.join(samples.names)}")
-    references = checked_references(given.shift_from or {}, levels)
+    references = checked_references(settings.shift_from or {}, levels)
     if irreps is not None:
         wanted = [_levels_in(text, levels) for text in listed_irreps(irreps)]
         levels = [level for level in levels if any(level in group for group in wanted)]
     measured = {level: samples[str(level)] for level in levels}
-    if given.shifts:
-        measured = _from_shifts(measured, references, given.box_frame, boxes)
-    found = {level: _cm_energy(values, level, given, boxes) for level, values in measured.items()}
+    if settings.shifts:
+        measured = _from_shifts(measured, references, settings.box_frame, boxes)
+    energies = {level: _cm_energy(values, level, settings, boxes) for level, values in measured.items()}
     if window is not None:
         if numbers("window", window).shape != (2,):
             raise ValueError(f"window = {window!r}: give the lowest and the highest c.m. energy")
         low, high = window
-        found = {level: e for level, e in found.items() if low <= e[0] <= high}
-    if not found:
+        energies = {level: e for level, e in energies.items() if low <= e[0] <= high}
+    if not energies:
         raise ValueError(f"no level is left by irreps = {irreps} and window = {window}: widen them")
-    return found
+    return energies
 
 
 def _levels_in(text: str, levels: list[Level]) -> list[Level]:
@@ -170,7 +188,8 @@ def _levels_in(text: str, levels: list[Level]) -> list[Level]:
         except ValueError:  # that frame has no such irrep
             return False
 
-    if not (found := list(filter(is_named, levels))):
+    named = list(filter(is_named, levels))
+    if not named:
         present = dict.fromkeys(str(level).rpartition("/")[0] for level in levels)
         raise ValueError(f"irreps has {text!r}, in which there is no level: choose from {', '.join(present)}")
-    return found
+    return named

@@ -1,4 +1,12 @@
-"""One box with its data."""
+"""One box with its data.
+
+An `Ensemble` reads the headings of its samples, and turns the columns into what a fit needs: L, the masses and the c.m.
+energies in every sample, and the lists of levels and matrix elements. In each shape, `rows` counts the central value,
+which is row 0, and then the samples.
+
+The steps have their own modules: labels.py parses headings, energies.py converts levels to E*, arguments.py checks the
+types of settings, limits.py warns of levels outside the formalism, and columns.py holds what compiled programs take.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -16,13 +24,13 @@ from jaxff._data.arguments import (
 from jaxff._data.columns import Columns, CurrentOf, Factor, Sample, channel_of, same_level
 from jaxff._data.energies import Boxes, Given, chosen_levels
 from jaxff._data.labels import Element, Label, Level, Produced, parse_label
+from jaxff._data.limits import four_particle_notes, range_warnings
 from jaxff._data.samples import Samples
 from jaxff._data.shifts import Reference
 from jaxff._finite_volume.box import Box, rebuilt, unpack_all, with_tables_of
 from jaxff._finite_volume.design import Leaves, energies
 from jaxff._runtime.checks import numbers, positive, refuse
 from jaxff._runtime.types import Array, Number
-from jaxff._scattering.validity import above_inelastic, below_cut, pair_threshold, small_volume
 
 
 def levels_of(label: Label) -> list[Level]:
@@ -110,7 +118,7 @@ class Ensemble:
         for_all_samples = self.box.replace(L=self.sizes, masses=self.mass_samples.transpose(1, 2, 0))
         object.__setattr__(self, "box", with_tables_of(self.box, for_all_samples))
         for level, e in self._energies.items():
-            energies(volume.designs[0], f"a sample of {level}", e)
+            energies(volume.designs[0], f"a sample of {level}", e)  # This refuses energies outside the box's range.
             if channel_of(level.tower, self._columns.channel_names) and self.q2:
                 raise ValueError(f"q2 means q*² of the first channel, and {level} is of another: give energies")
         if absent := [level for level in self.pinned if level not in map(same_level, self.levels)]:
@@ -129,6 +137,7 @@ class Ensemble:
             check_mass_columns(self.masses, len(self.box.channels))
 
     def _column(self, name: str | None, otherwise: Number) -> np.ndarray:
+        """The named column (rows,) or, without a name, the same number in every row."""
         return np.full(len(self.samples) + 1, float(otherwise)) if name is None else self.samples[name]
 
     @cached_property
@@ -137,15 +146,16 @@ class Ensemble:
 
         :meta private:
         """
-        leaves: dict[str, np.ndarray] = {
-            name: self.samples[name] for name in ("L", "m1", "m2") if name in self.samples.names
-        }
-        first = self.box.channels[0]
-        return {"m2": leaves["m1"]} | leaves if "m1" in leaves and first.m1 == first.m2 else leaves
+        names: list[str] = [name for name in ("L", "m1", "m2") if name in self.samples.names]
+        columns = {name: self.samples[name] for name in names}
+        channel = self.box.channels[0]
+        if "m1" in columns and channel.m1 == channel.m2:
+            return {"m2": columns["m1"]} | columns  # Equal masses stay equal, unless "m2" is a column too.
+        return columns
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        """L (rows,)."""
+        """L in the central value and in each sample; shape (rows,)."""
         if self.anisotropy is None:
             return self._column("L" if "L" in self.leaves else None, self.box.L)
         if not isinstance(self.anisotropy, str) or "L" in self.leaves:
@@ -153,21 +163,25 @@ class Ensemble:
                 f"anisotropy = {self.anisotropy!r}: build the Box with L = ξ × sites, and name a column here only "
                 'if ξ varies by sample and there is no column "L"'
             )
-        return float(self.box.L) * self.samples[self.anisotropy] / self.samples[self.anisotropy][0]
+        # L = ξ × sites, and the box was built with the central ξ.
+        xi = self.samples[self.anisotropy]
+        return float(self.box.L) * xi / xi[0]
 
     @cached_property
     def mass_samples(self) -> np.ndarray:
-        """(rows, channels, 2)."""
+        """The two masses of each channel, in the central value and in each sample; shape (rows, channels, 2)."""
         channels = self.box.channels
+        pairs = []
         if self.masses is None:
             if len(channels) > 1 and {"m1", "m2"} & set(self.leaves):
                 raise ValueError('with several channels, columns "m1" and "m2" are ambiguous: give masses=[...]')
-            pairs = [[self.leaves.get(n, self._column(None, getattr(c, n))) for n in ("m1", "m2")] for c in channels]
+            for channel in channels:
+                m1 = self.leaves.get("m1", self._column(None, channel.m1))
+                m2 = self.leaves.get("m2", self._column(None, channel.m2))
+                pairs.append([m1, m2])
         else:
-            pairs = [
-                [self._column(first, channel.m1), self._column(second, channel.m2)]
-                for channel, (first, second) in zip(channels, self.masses, strict=True)
-            ]
+            for channel, (name_1, name_2) in zip(channels, self.masses, strict=True):
+                pairs.append([self._column(name_1, channel.m1), self._column(name_2, channel.m2)])
         return np.transpose(pairs, (2, 0, 1))
 
     @cached_property
@@ -182,19 +196,23 @@ class Ensemble:
 
     @cached_property
     def _rows(self) -> np.ndarray:
-        """(rows, columns and constants), in the order of `Columns.names`."""
-        return np.c_[self.samples.rows, np.tile(list(self.constants.values()), (len(self.samples.rows), 1))]
+        """All numbers that a model can read, (rows, columns + constants), in the order of `Columns.names`."""
+        constants = np.tile(list(self.constants.values()), (len(self.samples.rows), 1))
+        return np.c_[self.samples.rows, constants]
 
     @property
     def _central_columns(self) -> dict[str, Number]:
+        """The central value of each column and constant, by name."""
         return dict(zip(self._columns.names, self._rows[0], strict=True))
 
     @property
     def _given(self) -> Given:
+        """The settings that say what the numbers in a level's column are."""
         return Given(self.box_frame, self.q2, self.dispersion, self.shifts, self.shift_from)
 
     @cached_property
     def _energies(self) -> dict[Level, np.ndarray]:
+        """E* (rows,) of each level that `irreps` and `window` keep."""
         boxes = Boxes(self.sizes, self.box.channels, self.mass_samples)
         return chosen_levels(self.samples, self._given, boxes, self.irreps, self.window)
 
@@ -205,7 +223,7 @@ class Ensemble:
 
     @cached_property
     def energies(self) -> np.ndarray:
-        """E* (rows, levels)."""
+        """The c.m. energies of `levels`, in the central value and in each sample; shape (rows, levels)."""
         return np.stack(list(self._energies.values()), axis=1)
 
     @cached_property
@@ -213,8 +231,8 @@ class Ensemble:
         """All labels, less the matrix elements of levels that `irreps` and `window` leave out."""
         labels = [parse_label(name) for name in self.samples.names if "/" in name]
         # An element whose level is no column at all stays in, so that it is refused by name and not dropped.
-        every = {same_level(label) for label in labels if isinstance(label, Level)}
-        left_out = every - set(map(same_level, self.levels))
+        all_levels = {same_level(label) for label in labels if isinstance(label, Level)}
+        left_out = all_levels - set(map(same_level, self.levels))
         return [label for label in labels if not left_out & set(map(same_level, levels_of(label)))]
 
     @cached_property
@@ -228,7 +246,7 @@ class Ensemble:
         return [label for label in self._measured if isinstance(label, Produced)]
 
     def mass_of(self, particle: str, row: Array) -> Number:
-        """Of an initial particle, in the sample with these columns.
+        """The mass of an initial particle, in the sample with these columns.
 
         :meta private:
         """
@@ -239,22 +257,23 @@ class Ensemble:
 
         :meta private:
         """
-        given = self.renormalisation
-        if isinstance(given, Mapping):
+        factor = self.renormalisation
+        if isinstance(factor, Mapping):
             present = {label.current for label in self._measured if not isinstance(label, Level)}
-            if unknown := [name for name in given if str(name).upper() not in present]:
+            if unknown := [name for name in factor if str(name).upper() not in present]:
                 raise ValueError(
                     f"renormalisation has {unknown[0]!r}, but the currents are {', '.join(sorted(present))}"
                 )
-            given = {str(name).upper(): z for name, z in given.items()}.get(current, 1.0)
-        if isinstance(given, str):
-            return given
-        z = float(numbers("renormalisation", given))
+            by_letter = {str(name).upper(): z for name, z in factor.items()}
+            factor = by_letter.get(current, 1.0)
+        if isinstance(factor, str):
+            return factor
+        z = float(numbers("renormalisation", factor))
         refuse("renormalisation", z, z == 0, "leaves no current: give a factor that is not 0")
         return z
 
     def renormalisation_in(self, current: str, row: Array, parameters: Mapping[str, Number]) -> Number:
-        """Its value in the sample with these columns, at these parameters.
+        """The value of a current's renormalisation in the sample with these columns, at these parameters.
 
         :meta private:
         """
@@ -262,41 +281,28 @@ class Ensemble:
 
     @cached_property
     def pinned(self) -> dict[Level, float]:
-        """`pins`, by level.
+        """The energies of `pins`, under the label that all orientations of a level share.
 
         :meta private:
         """
-        found = {}
+        pins = {}
         for name, e in self.pins.items():
-            if not isinstance(level := parse_label(name), Level) or numbers(f"the pin of {name}", e).ndim:
+            level = parse_label(name)
+            if not isinstance(level, Level) or numbers(f"the pin of {name}", e).ndim:
                 raise ValueError(f"pins has {name!r} = {e!r}: give a level, and the energy of the model's level")
-            found[same_level(level)] = float(positive(f"the pin of {name}", e))
-        return found
+            pins[same_level(level)] = float(positive(f"the pin of {name}", e))
+        return pins
 
     @property
     def warnings(self) -> list[str]:
-        """Of what lies outside the range of the formalism: a small box, and levels below a cut or above `inelastic`."""
-        channels = self.central_box.channels
-        found = small_volume(channels, self.sizes[0], self.exchange)
-        for number in dict.fromkeys(channel_of(level.tower, self._columns.channel_names) for level in self.levels):
-            levels = [level for level in self.levels if channel_of(level.tower, self._columns.channel_names) == number]
-            own = channels if number is None else channels[number : number + 1]
-            energies = {str(level): self._energies[level][0] for level in levels}
-            found += [f"{text}: leave them out (window=, --window)" for text in below_cut(own, energies, self.exchange)]
-        above = above_inelastic({str(level): e[0] for level, e in self._energies.items()}, self.inelastic)
-        return found + [f"{text}: leave them out (window=, --window), or add the channel" for text in above]
+        """What lies outside the range of the formalism: a small box, and levels below a cut or above `inelastic`."""
+        central = {level: e[0] for level, e in self._energies.items()}
+        return range_warnings(self.central_box.channels, self.sizes[0], central, self.exchange, self.inelastic)
 
     @property
     def notes(self) -> list[str]:
-        """Of levels at which four particles can be made, unless the `inelastic` threshold has been stated."""
-        threshold = pair_threshold(self.central_box.channels, self.exchange)
-        above = int(np.sum(self.energies[0] > threshold))
-        if self.inelastic is not None or not above:
-            return []
-        return [
-            f"{above} of the levels {'lie' if above > 1 else 'lies'} above E* = {threshold:.6g}, where two more of the "
-            "lightest particles can be made. The formalism takes those states to be uncoupled"
-        ]
+        """A note on levels at which four particles can be made, unless the `inelastic` threshold has been stated."""
+        return four_particle_notes(self.central_box.channels, self.energies[0], self.exchange, self.inelastic)
 
     def column_of(self, level: Level) -> int:
         """Where the energy of a state is found: under its own label, or that of another orientation.
@@ -308,12 +314,13 @@ class Ensemble:
     @cached_property
     def _columns(self) -> Columns:
         names = (*self.samples.names, *self.constants)
-        species, channel_names = zip(*((own.species, own.name) for own in self.box.channels), strict=True)
+        species = tuple(channel.species for channel in self.box.channels)
+        channel_names = tuple(channel.name for channel in self.box.channels)
         return Columns(names, tuple(self.levels), species, channel_names)
 
 
 def sampled_leaves(ensemble: Ensemble, rows: int) -> list[Leaves]:
-    """Each channel's leaves in the first `rows` samples, with a leading axis over those."""
+    """The traced numbers of each channel's box, such as L and the masses, with a leading axis over the first `rows`."""
     masses = ensemble.mass_samples[:rows].transpose(1, 2, 0)
     return [
         Leaves(ensemble.sizes[:rows], m1, m2, np.tile(box.limits, (rows, 1, 1)), np.full(rows, box.xi))
@@ -322,11 +329,12 @@ def sampled_leaves(ensemble: Ensemble, rows: int) -> list[Leaves]:
 
 
 def samples_of(ensemble: Ensemble) -> Sample:
+    """All rows of an ensemble, as one `Sample` with a leading axis."""
     return Sample(ensemble.energies, ensemble._rows, ensemble.sizes, ensemble.mass_samples)
 
 
 def prefix_of(ensembles: Sequence[Ensemble], n: int) -> str:
-    """Of the labels of one ensemble's data."""
+    """The text, such as "L24: ", with which a result's labels of the data of ensemble n start."""
     name = ensembles[n].name or (f"ensemble {n}" if len(ensembles) > 1 else "")
     return f"{name}: " if name else ""
 
@@ -339,19 +347,20 @@ def named_columns(ensemble: Ensemble) -> dict[str, np.ndarray]:
 
 
 def at_constants(ensemble: Ensemble, constants: Mapping[str, float] | None) -> Ensemble:
-    """With other values for some constants or columns. If one of those is a mass, the box follows."""
-    if not (changed := checked_constants({} if constants is None else constants)):
+    """The ensemble with other values for some constants or columns. If one of those is a mass, the box follows."""
+    changed = checked_constants({} if constants is None else constants)
+    if not changed:
         return ensemble
     known = named_columns(ensemble)
     if unknown := [name for name in changed if name not in known]:
         raise ValueError(f"{unknown[0]!r} is no constant or column of the ensemble, which has: {', '.join(known)}")
-    columns = {name: np.full(len(known[name]), x) for name, x in changed.items() if name not in ensemble.constants}
-    own = {name: changed.get(name, value) for name, value in ensemble.constants.items()}
-    return replace(ensemble, samples=ensemble.samples.assign(columns), constants=own)
+    new_columns = {name: np.full(len(known[name]), x) for name, x in changed.items() if name not in ensemble.constants}
+    new_constants = {name: changed.get(name, value) for name, value in ensemble.constants.items()}
+    return replace(ensemble, samples=ensemble.samples.assign(new_columns), constants=new_constants)
 
 
 def with_range(ensemble: Ensemble, low: float, high: float) -> Ensemble:
-    """In a box whose range holds these energies too."""
+    """The ensemble in a box whose range reaches at least from the energy `low` to `high`."""
     box = ensemble.box
     if box.e_min <= low and high <= box.e_max:
         return ensemble

@@ -1,4 +1,12 @@
-"""Levels and matrix elements as people write them."""
+"""Levels and matrix elements as people write them in the headings of columns.
+
+    001/E/0                         a `Level`: d/irrep/level, perhaps with "channel:" before it
+    001/E/0/1<J2>000/T1u/0/2        an `Element`: final state, current with its Lorentz indices, initial state
+    001/E/0/1<J2>vac                a `Produced` from the vacuum
+    abs(001/E/0/1<J1>pi@000)        a `Produced` from one particle; re(…), im(…) or abs(…) may wrap any element
+
+The fourth field of a state is its row. `parse_label` accepts many spellings, and `str` gives the standard one.
+"""
 
 import re
 from typing import NamedTuple
@@ -12,13 +20,17 @@ class Tower(NamedTuple):
 
     d: Momentum
     irrep: str
-    channel: str = ""  # its name or number
+    channel: str = ""  # the name or number of a channel, or "" for all
 
     def __str__(self) -> str:
-        return f"{self.channel}{':' * bool(self.channel)}{momentum_label(self.d)}/{self.irrep}"
+        channel = f"{self.channel}:" if self.channel else ""
+        return f"{channel}{momentum_label(self.d)}/{self.irrep}"
 
     def level(self, number: int) -> "Level":
-        return _OfChannel(self.d, self.irrep, number, self.channel) if self.channel else Level(*self[:2], number)
+        """The level of this number in the tower."""
+        if self.channel:
+            return _OfChannel(self.d, self.irrep, number, self.channel)
+        return Level(self.d, self.irrep, number)
 
 
 class Level(NamedTuple):
@@ -30,14 +42,14 @@ class Level(NamedTuple):
 
     @property
     def tower(self) -> Tower:
-        return Tower(self.d, self.irrep, *self[3:])
+        return Tower(self.d, self.irrep, *self[3:])  # Only an `_OfChannel` has a fourth entry.
 
     def __str__(self) -> str:
         return f"{self.tower}/{self.number}"
 
 
 class _OfChannel(Level):
-    """The channel is a fourth entry here alone, so that other levels unpack into three."""
+    """A level that names its channel. Only this subclass has that fourth entry, so other levels unpack into three."""
 
     def __new__(cls, d: Momentum, irrep: str, number: int, channel: str) -> "_OfChannel":
         return tuple.__new__(cls, (d, irrep, number, channel))
@@ -72,7 +84,7 @@ class Produced(NamedTuple):
     final: Level
     row_f: int
     component: tuple[int, ...]
-    particle: str | None
+    particle: str | None  # None for the vacuum
     d_i: Momentum
     row_i: int
     current: str
@@ -85,26 +97,40 @@ class Produced(NamedTuple):
 
 
 Label = Level | Element | Produced
-_LEVEL = r"([^/<>]+)/([^/<>]+)/\s*([0-9]{1,6})\s*"
-_ROW = r"(?:/\s*([0-9])\s*)?"
-_WRAPPED = r"\s*(re|im|abs)\s*\((.*>.*)\)\s*"
+_LONGEST = 200  # characters in a heading, which bounds the time that the patterns can take
+
+# The patterns that take a heading apart. They leave it to the parsers of momenta and irreps to say what is wrong.
+_LEVEL = r"([^/<>]+)/([^/<>]+)/\s*([0-9]{1,6})\s*"  # groups: [channel:]d, irrep, number
+_ROW = r"(?:/\s*([0-9])\s*)?"  # group: the row, if there is one
+_CURRENT = r"<\s*([a-z])([0-3txyz]*)\s*>"  # groups: letter, Lorentz indices
+_PARTICLE = r"\s*([^/<>@\s]+)\s*@([^/<>]+)"  # groups: name, momentum
+_WRAPPED = r"\s*(re|im|abs)\s*\((.*>.*)\)\s*"  # groups: part, element
 _VACUUM = r"\s*(?:vac|vacuum|0)\s*"
+
+# The pattern that tells a heading from other text with slashes, such as a path or a ratio.
+_LIKE_STATE = (
+    r"([^\s/<>:(),;]+:)?"  # channel
+    r"(psq|[pd])?[-+−0-9(\[=_][-+−0-9_,()\[\] ]*"  # momentum
+    r"/\s*[a-z][\w+^−-]*\s*"  # irrep
+    r"/\s*[0-9]+"  # level
+    r"(\s*/\s*[0-9]+)?"  # row
+)
+_LIKE_INITIAL = rf"({_LIKE_STATE}|{_VACUUM}|[^/<>@]+@[^<>]+)"
+_LIKE_LABEL = rf"{_LIKE_STATE}(\s*<\s*\w+\s*>\s*{_LIKE_INITIAL})?"
 
 
 def unwrapped(text: str) -> tuple[str, str]:
+    """The part ("re", "im", "abs" or "") that a heading asks for, and the heading inside that wrapper."""
     match = re.fullmatch(_WRAPPED, text, re.IGNORECASE)
     return (match[1].lower(), match[2]) if match else ("", text)
 
 
 def looks_like_label(text: str) -> bool:
     """Whether a column's name has the form of a level or a matrix element, be it valid or not."""
-    state = (
-        r"([^\s/<>:(),;]+:)?(psq|[pd])?[-+−0-9(\[=_][-+−0-9_,()\[\] ]*/\s*[a-z][\w+^−-]*\s*/\s*[0-9]+(\s*/\s*[0-9]+)?"
-    )
-    initial = rf"({state}|{_VACUUM}|[^/<>@]+@[^<>]+)"
-    if len(text) > 200 or "/" not in text:
+    if len(text) > _LONGEST or "/" not in text:
         return False
-    return bool(re.fullmatch(rf"{state}(\s*<\s*\w+\s*>\s*{initial})?", unwrapped(text)[1].strip(), re.IGNORECASE))
+    _, inside = unwrapped(text)
+    return bool(re.fullmatch(_LIKE_LABEL, inside.strip(), re.IGNORECASE))
 
 
 def _level(d: str, irrep: str, number: str) -> Level:
@@ -114,23 +140,32 @@ def _level(d: str, irrep: str, number: str) -> Level:
 
 
 def _element(text: str) -> Element | Produced | None:
+    """The matrix element with this heading, or None if the text does not have the form of one."""
     part, text = unwrapped(text)
-    if not (match := re.fullmatch(rf"{_LEVEL}{_ROW}<\s*([a-z])([0-3txyz]*)\s*>(.*)", text, re.IGNORECASE)):
+    match = re.fullmatch(rf"{_LEVEL}{_ROW}{_CURRENT}(.*)", text, re.IGNORECASE)
+    if not match:
         return None
-    d, irrep, number, row, current, indices, initial = match.groups()
-    ends = _level(d, irrep, number), int(row or 0), tuple("0123txyz".index(letter) % 4 for letter in indices.lower())
+    d, irrep, number, row, letter, indices, initial = match.groups()
+    final = _level(d, irrep, number)
+    row_f = int(row or 0)
+    component = tuple("0123txyz".index(index) % 4 for index in indices.lower())  # t, x, y, z stand for 0, 1, 2, 3.
+    current = letter.upper()
+
     if re.fullmatch(_VACUUM, initial, re.IGNORECASE):
-        return Produced(*ends, None, (0, 0, 0), 0, current.upper(), part)
-    if single := re.fullmatch(rf"\s*([^/<>@\s]+)\s*@([^/<>]+){_ROW}", initial):
-        return Produced(*ends, single[1], parse_momentum(single[2]), int(single[3] or 0), current.upper(), part)
-    if state := re.fullmatch(_LEVEL + _ROW, initial):
-        return Element(*ends, _level(state[1], state[2], state[3]), int(state[4] or 0), current.upper(), part)
+        return Produced(final, row_f, component, None, (0, 0, 0), 0, current, part)
+    if one_particle := re.fullmatch(_PARTICLE + _ROW, initial):
+        particle, d_i, row_i = one_particle.groups()
+        return Produced(final, row_f, component, particle, parse_momentum(d_i), int(row_i or 0), current, part)
+    if two_particles := re.fullmatch(_LEVEL + _ROW, initial):
+        d_i, irrep_i, number_i, row_i = two_particles.groups()
+        return Element(final, row_f, component, _level(d_i, irrep_i, number_i), int(row_i or 0), current, part)
     return None
 
 
 def parse_label(text: str) -> Label:
-    if len(text) > 200:
-        raise ValueError(f"column {text[:40]!r}… has a name of more than 200 characters")
+    """The level or matrix element with this heading. Any other text is refused."""
+    if len(text) > _LONGEST:
+        raise ValueError(f"column {text[:40]!r}… has a name of more than {_LONGEST} characters")
     try:
         if match := re.fullmatch(_LEVEL, text):
             return _level(*match.groups())
@@ -153,7 +188,11 @@ def standard_name(text: str) -> str:
 
 
 def listed_name(text: str) -> str:
-    """The same, but a level in a fermionic irrep stays as its file spells it: programs pick those by that name."""
+    """The name under which `Samples` lists a column.
+
+    That is `standard_name`, except that a level in a fermionic irrep stays as its file spells it, since users' programs
+    pick those columns by that spelling.
+    """
     name = standard_name(text)
-    is_ours = looks_like_label(name) and name != text
-    return text if is_ours and is_fermionic(name.split("/")[1]) else name
+    is_respelled_label = looks_like_label(name) and name != text
+    return text if is_respelled_label and is_fermionic(name.split("/")[1]) else name

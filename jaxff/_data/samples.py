@@ -1,7 +1,17 @@
-"""Resampled data, and the error formula of each kind of resampling."""
+"""Resampled data, and the error formula of each kind of resampling.
+
+For n samples x_s with the mean x̄, every covariance is C = w Σ_s (x_s − x̄)(x_s − x̄)ᵀ. Only the weight w differs:
+
+    bootstrap    w = 1/(n − 1)       The samples scatter as the mean itself does.
+    jackknife    w = (n − 1)/n       Each sample lacks one bin, and moves by only 1/(n − 1) of that bin's deviation.
+    gaussian     w = 1/(2 STEP²)     The samples are two steps, of ±STEP standard deviations, along each mode of C.
+
+"Gaussian" samples stand for data that come as means with a covariance. Their steps are small, so a function of them
+gets the error of linear propagation, by central differences. All else in jaxff can then treat the three kinds alike.
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,41 +19,78 @@ from numpy.typing import ArrayLike
 from jaxff._data.conventions import checked_convention, from_hadspec
 from jaxff._data.labels import listed_name, standard_name
 from jaxff._runtime.checks import integer, numbers
+from jaxff._runtime.types import Array
 
 RESAMPLINGS = ("bootstrap", "jackknife")
 STEP = 0.05  # "gaussian" samples are steps of ±STEP standard deviations, which propagate a covariance linearly
 # Rounding n² correlations to two decimals moves their eigenvalues by about 0.006 √n. More than _ROUNDING √n is a fault.
 _ROUNDING = 0.015
+_ARITHMETIC_NOISE = 1e-8  # an asymmetry or a negative eigenvalue of the correlations that is too small to matter
+# A bootstrap of bins has 1000 samples. They are drawn in batches, as each needs a count for every bin.
+_BOOTSTRAP_BATCHES = 20
+_BOOTSTRAP_BATCH_SIZE = 50
 
 
 def deviations(values: np.ndarray, kind: str) -> np.ndarray:
-    """Rows D with covariance DᵀD. Samples that are NaN stand at the mean, and the others make up for them."""
-    good = np.isfinite(values).reshape(len(values), -1).all(axis=1)
+    """The rows D_s = √w (x_s − x̄), whose covariance is DᵀD. `values` is (samples, …), without the central value.
+
+    A sample that is not finite, such as a failed refit, gets a row of zeros, and the weight of the others grows to make
+    up for it. Gaussian samples cannot do that, as each pair alone carries its mode, so then all rows are NaN.
+    """
+    is_finite = np.isfinite(values).reshape(len(values), -1).all(axis=1)
     n = len(values)
-    left = int(good.sum())
-    if left < 2 or (kind == "gaussian" and left < n):
+    n_finite = int(is_finite.sum())
+    if n_finite < 2 or (kind == "gaussian" and n_finite < n):
         return np.full(values.shape, np.nan)
-    weight = (
-        {"bootstrap": 1 / (n - 1), "jackknife": (n - 1) / n, "gaussian": 1 / (2 * STEP**2)}[kind] * (n - 1) / (left - 1)
-    )
-    result = np.zeros_like(values)
-    result[good] = (values[good] - values[good].mean(axis=0)) * weight**0.5
-    return result
+    weight_of_kind = {"bootstrap": 1 / (n - 1), "jackknife": (n - 1) / n, "gaussian": 1 / (2 * STEP**2)}
+    weight = weight_of_kind[kind] * (n - 1) / (n_finite - 1)
+    rows = np.zeros_like(values)
+    rows[is_finite] = (values[is_finite] - values[is_finite].mean(axis=0)) * weight**0.5
+    return rows
+
+
+def _modes_of(covariance: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The errors, and the rising eigenvalues and the eigenvectors of the correlations. A faulty matrix is refused."""
+    errors = np.sqrt(np.abs(np.diag(covariance)))
+    scales = np.where(errors > 0, errors, 1.0)
+    correlation = covariance / np.outer(scales, scales)
+    eigenvalues, modes = np.linalg.eigh(correlation)
+    if np.abs(correlation - correlation.T).max() > _ARITHMETIC_NOISE or np.diag(covariance).min() < 0:
+        raise ValueError("covariance is not symmetric and positive semi-definite: check how it was built")
+    if eigenvalues[0] < -_ROUNDING * len(errors) ** 0.5:
+        raise ValueError(
+            f"covariance is not positive semi-definite: its correlations have the eigenvalue {eigenvalues[0]:.3g}, "
+            "which is more than rounding explains; check how it was built"
+        )
+    return errors, eigenvalues, modes
+
+
+def _bootstrap_means(bins: np.ndarray, seed: int) -> np.ndarray:
+    """The means (samples, columns) of as many bins as there are, drawn with replacement from `bins` (bins, columns)."""
+    count = len(bins)
+    generator = np.random.default_rng(seed)
+    chances = np.full(count, 1 / count)
+    batches = []
+    for _ in range(_BOOTSTRAP_BATCHES):
+        times_drawn = generator.multinomial(count, chances, _BOOTSTRAP_BATCH_SIZE)  # (samples, bins)
+        batches.append(times_drawn @ bins / count)
+    return np.concatenate(batches)
 
 
 class Origin(NamedTuple):
     """Where samples came from."""
 
     method: str = ""  # how they were made, if their kind and number do not say it
-    files: Mapping[str, str] = {}  # the SHA-256 of each
-    options: Mapping[str, object] = {}  # of the reader
-    gvars: tuple[object, ...] = ()  # that they stand for
-    gvar_rows: np.ndarray | None = None  # the rows of those
-    bins: int | None = None  # how many independent ones lie behind them, if that was stated
+    files: Mapping[str, str] = {}  # from each file that was read to its SHA-256
+    options: Mapping[str, object] = {}  # the options that the reader was given
+    gvars: tuple[object, ...] = ()  # the GVars that the samples stand for
+    gvar_rows: np.ndarray | None = None  # (rows, gvars): their values in each row, whichever columns are kept later
+    bins: int | None = None  # how many independent bins lie behind the samples, if that was stated
     rounded_rows: int | None = None  # if their covariance had negative eigenvalues, how many samples stand for it
 
 
 def counted(resampling: str, count: int) -> str:
+    """A set of samples in words, such as "500 bootstrap samples"."""
     return "a covariance" if resampling == "gaussian" else f"{count} {resampling} samples"
 
 
@@ -78,25 +125,32 @@ class Samples:
             shapes = {name: a.shape for name, a in zip(columns, arrays, strict=True)}
             raise ValueError(f"the columns have shapes {shapes}: give one list for each, all of one length")
         rows = np.stack(arrays, axis=1)
-        if len(rows) - first_row_central < 2:
-            raise ValueError(f"{len(rows) - first_row_central} samples give no error: supply at least 2")
-        self._fill(list(columns), rows if first_row_central else np.r_[rows.mean(axis=0)[None], rows], resampling)
+        sample_count = len(rows) - 1 if first_row_central else len(rows)
+        if sample_count < 2:
+            raise ValueError(f"{sample_count} samples give no error: supply at least 2")
+        if not first_row_central:
+            rows = np.r_[rows.mean(axis=0)[None], rows]
+        self._fill(list(columns), rows, resampling)
         self._with_bins(bins)
 
     def _fill(self, names: Sequence[str], rows: np.ndarray, resampling: str) -> "Samples":
+        """Set the columns in place, from `rows` (1 + samples, columns). Any spelling of a name finds its column."""
         self.names = tuple(listed_name(str(name)) for name in names)
         self._column = {standard_name(name): n for n, name in enumerate(self.names)}
         if twice := [name for n, name in enumerate(self.names) if self._column[standard_name(name)] != n]:
             raise ValueError(f"column {twice[0]!r} appears twice: keep one")
-        self.rows, self.resampling = rows, resampling  # row 0 is the central value
+        self.rows = rows  # Row 0 is the central value.
+        self.resampling = resampling
         self.rows.flags.writeable = False
         return self
 
-    def _with_origin(self, **fields: Any) -> "Samples":
-        self.origin = self.origin._replace(**fields)
+    def _with_origin(self, **fields: object) -> "Samples":
+        """Set those fields of `origin` in place."""
+        self.origin = self.origin._replace(**fields)  # type: ignore[arg-type]
         return self
 
     def _with_bins(self, bins: int | None) -> "Samples":
+        """Set the number of bins in place, if one is stated."""
         if bins is None:
             return self
         count = integer("bins", bins, 2, 10**12)
@@ -105,6 +159,7 @@ class Samples:
         return self._with_origin(bins=count)
 
     def _like(self, names: Sequence[str], columns: Sequence[np.ndarray]) -> "Samples":
+        """New samples with other columns, of the same resampling and origin."""
         other = object.__new__(Samples)._fill(names, np.stack(columns, axis=1), self.resampling)
         return other._with_origin(**self.origin._asdict())
 
@@ -120,32 +175,27 @@ class Samples:
         Args:
             means: From each name to its value.
             covariance: A matrix, or a list of uncorrelated errors.
-            bins: From how many it was estimated. By default it counts as exact.
+            bins: From how many bins the covariance was estimated. By default it counts as exact.
         """
-        mean, matrix = numbers("means", list(means.values())), numbers("covariance", covariance)
-        matrix = np.diag(matrix**2) if matrix.ndim == 1 else matrix
+        mean = numbers("means", list(means.values()))
+        matrix = numbers("covariance", covariance)
+        if matrix.ndim == 1:
+            matrix = np.diag(matrix**2)
         if matrix.shape != (len(mean),) * 2:
             raise ValueError(f"covariance has shape {matrix.shape}, but there are {len(mean)} means")
-        errors = np.sqrt(np.abs(np.diag(matrix)))
-        correlation = matrix / np.outer(*[np.where(errors > 0, errors, 1.0)] * 2)
-        values, vectors = np.linalg.eigh(correlation)
-        if np.abs(correlation - correlation.T).max() > 1e-8 or np.diag(matrix).min() < 0:
-            raise ValueError("covariance is not symmetric and positive semi-definite: check how it was built")
-        if values[0] < -_ROUNDING * len(mean) ** 0.5:
-            raise ValueError(
-                f"covariance is not positive semi-definite: its correlations have the eigenvalue {values[0]:.3g}, "
-                "which is more than rounding explains; check how it was built"
-            )
-        steps = STEP * (vectors * np.sqrt(values.clip(0))).T * errors
+        errors, eigenvalues, modes = _modes_of(matrix)
+
+        # Step a is STEP √λ_a v_a in units of the errors, so that Σ_a step_a step_aᵀ = STEP² × covariance.
+        steps = STEP * (modes * np.sqrt(eigenvalues.clip(0))).T * errors
         rows = mean + np.r_[0 * steps[:1], steps, -steps]
         rounded_rows = None
-        is_bare = len(mean) > 1 and np.ndim(covariance) == 1
-        method = "means with errors alone: correlations are absent" if is_bare else ""
-        if values[0] < -1e-8:
+        lacks_correlations = len(mean) > 1 and np.ndim(covariance) == 1
+        method = "means with errors alone: correlations are absent" if lacks_correlations else ""
+        if eigenvalues[0] < -_ARITHMETIC_NOISE:
             # As many samples again stand at the mean, until `mended_by_cut` moves them.
             rounded_rows = len(rows) - 1
             rows = np.r_[rows, np.tile(mean, (rounded_rows, 1))]
-            method = f"the correlations have the eigenvalue {values[0]:.2g}, as if they were rounded"
+            method = f"the correlations have the eigenvalue {eigenvalues[0]:.2g}, as if they were rounded"
         samples = object.__new__(cls)._fill(list(means), rows, "gaussian")
         return samples._with_origin(method=method, rounded_rows=rounded_rows)._with_bins(bins)
 
@@ -159,22 +209,22 @@ class Samples:
             columns: From each name to its value on every configuration.
             resampling: "jackknife" for all such samples, or "bootstrap" for 1000.
             bin_size: So many rows in turn are averaged first, to make the bins independent. Rows left over are dropped.
-            seed: Of the random numbers.
+            seed: The seed of the bootstrap's random numbers.
         """
         table = cls(columns, resampling, first_row_central=False)
-        size, seed = integer("bin_size", bin_size, 1, len(table) // 2), integer("seed", seed, 0, 2**63)
-        count, left = divmod(len(table), size)
+        size = integer("bin_size", bin_size, 1, len(table) // 2)
+        seed = integer("seed", seed, 0, 2**63)
+        count, left_over = divmod(len(table), size)
         bins = table.rows[1 : 1 + count * size].reshape(count, size, -1).mean(axis=1)
         mean = bins.mean(axis=0)
         method = f"resampled from {count} bins of size {size}"
         if resampling == "jackknife":
-            rows = mean + (mean - bins) / (count - 1)
+            rows = mean + (mean - bins) / (count - 1)  # the mean without each bin in turn
         else:
-            draw = np.random.default_rng(seed).multinomial
-            chances = np.full(count, 1 / count)
-            rows = np.concatenate([draw(count, chances, 50) @ bins / count for _ in range(20)])
+            rows = _bootstrap_means(bins, seed)
             method += f" with seed {seed}"
-        method += f", without the last {left} of {len(table)} rows" if left else ""
+        if left_over:
+            method += f", without the last {left_over} of {len(table)} rows"
         return table._fill(table.names, np.r_[mean[None], rows], resampling)._with_origin(method=method, bins=count)
 
     def __len__(self) -> int:
@@ -208,7 +258,7 @@ class Samples:
 
     @property
     def covariance(self) -> np.ndarray:
-        """Of the columns."""
+        """The covariance matrix of the columns."""
         rows = deviations(self.rows[1:], self.resampling)
         return rows.T @ rows
 
@@ -251,9 +301,8 @@ class Samples:
         table = {name: self[name] for name in self.names}
         for name, values in columns.items():
             place = self._column.get(standard_name(name))
-            table[listed_name(name) if place is None else self.names[place]] = np.asarray(
-                numbers(f"column {name!r}", values)
-            )
+            heading = listed_name(name) if place is None else self.names[place]  # A column keeps its spelling.
+            table[heading] = np.asarray(numbers(f"column {name!r}", values))
             if np.shape(values) != self.rows.shape[:1]:
                 raise ValueError(
                     f"column {name!r} has shape {np.shape(values)}: give the central value and {len(self)} samples"

@@ -1,4 +1,9 @@
-"""The free levels from which measured shifts are counted."""
+"""The free levels from which measured shifts are counted.
+
+A column may hold ΔE = E − E_free in place of an energy. A free level is a pair of momenta, (d − n) and n in units of
+2π/L, so its energy can be rebuilt in every sample from that sample's L and masses. The user names the pair by its
+squared momenta, or by its place among the free levels of the irrep.
+"""
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral
@@ -22,6 +27,8 @@ _REACHES = (4, 16, 64)  # of (q*L/2π)², within which free levels are listed un
 
 
 class FreeState(NamedTuple):
+    """Two free particles in one channel."""
+
     channel: int
     n: np.ndarray  # (3,): the momentum of particle 2 in units of 2π/L; particle 1 has d − n
 
@@ -30,23 +37,25 @@ def _is_count(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool) and 0 <= int(value) < 1000
 
 
-def checked_references(given: Mapping[str, Reference], present: Sequence[Level]) -> dict[Level, Reference]:
+def _is_pair_of_momenta(reference: object) -> bool:
+    """Whether it has the form ([channel,] n₁², n₂²)."""
+    return isinstance(reference, list | tuple) and len(reference) in (2, 3) and all(map(_is_count, reference[-2:]))
+
+
+def checked_references(shift_from: Mapping[str, Reference], present: Sequence[Level]) -> dict[Level, Reference]:
     """`shift_from`, under the label that all orientations of a level share."""
-    found = {}
-    for name, reference in given.items():
+    references = {}
+    for name, reference in shift_from.items():
         level = parse_label(name.strip())
         if not isinstance(level, Level) or same_level(level) not in map(same_level, present):
             raise ValueError(f"shift_from has {name!r}, which is none of the levels {', '.join(map(str, present))}")
-        is_pair = (
-            isinstance(reference, list | tuple) and len(reference) in (2, 3) and all(map(_is_count, reference[-2:]))
-        )
-        if not (is_pair or _is_count(reference)):
+        if not (_is_pair_of_momenta(reference) or _is_count(reference)):
             raise ValueError(
                 f"shift_from has {name} = {reference!r}: give the number of a free level, from 0, or the squared "
                 "momenta of its two particles in units of 2π/L, such as [1, 0]"
             )
-        found[same_level(level)] = reference
-    return found
+        references[same_level(level)] = reference
+    return references
 
 
 def _states_below(top: float, tower: Tower, L: float, channels: Mapping[int, Channel]) -> list[FreeState]:
@@ -57,9 +66,11 @@ def _states_below(top: float, tower: Tower, L: float, channels: Mapping[int, Cha
         threshold = float(channel.threshold)
         if threshold >= top:
             continue
+        # The range starts just below threshold, so that it holds the level of two particles at rest.
         box = Box(L, channels=[channel], e_min=threshold * (1 - 1e-9), e_max=top)
         momenta = free_momenta(unpack_all(box)[0].designs[0], tower.d)
         of_momenta = energies_of(momenta, tower.d, L, float(channel.m1), float(channel.m2))
+        # `free_levels` gives energies and multiplicities. Each level takes a pair of momenta that has its energy.
         for e in np.repeat(*free_levels(box, tower.d, tower.irrep)):
             energies.append(e)
             states.append(FreeState(number, momenta[np.argmin(np.abs(of_momenta - e))]))
@@ -67,13 +78,13 @@ def _states_below(top: float, tower: Tower, L: float, channels: Mapping[int, Cha
 
 
 def _numbered(level: Level, number: int, L: float, channels: Sequence[Channel]) -> FreeState:
-    """Counted from 0 over all channels, or within the one that the level names."""
+    """The free state of this number in a level's irrep, from 0, over all channels or in the one that it names."""
     named = channel_of(level.tower, [channel.name for channel in channels])
-    counted = {
-        n: channel
-        for n, channel in enumerate(channels)
-        if named in (None, n) and bool(sum(channel.spins) % 1) == is_fermionic(level.irrep)
-    }
+    counted = {}
+    for n, channel in enumerate(channels):
+        has_half_integer_spin = bool(sum(channel.spins) % 1)
+        if named in (None, n) and has_half_integer_spin == is_fermionic(level.irrep):
+            counted[n] = channel
     if not counted:
         raise ValueError(f"{level} has no free level, as the spins of the particles do not allow its irrep")
     lowest = min(counted.values(), key=lambda channel: float(channel.threshold))
@@ -90,16 +101,17 @@ def _numbered(level: Level, number: int, L: float, channels: Sequence[Channel]) 
 
 
 def _with_momenta(level: Level, reference: Sequence[int | str], channels: Sequence[Channel]) -> FreeState:
-    *name, first, second = reference
-    tower = level.tower._replace(channel=str(name[0])) if name else level.tower
-    channel = channel_of(tower, [own.name for own in channels])
-    if channel is None and len(channels) > 1:
+    """A free state with (d − n)² = n₁² and n² = n₂², for the reference ([channel,] n₁², n₂²)."""
+    *channel_name, square_1, square_2 = reference
+    tower = level.tower._replace(channel=str(channel_name[0])) if channel_name else level.tower
+    number = channel_of(tower, [channel.name for channel in channels])
+    if number is None and len(channels) > 1:
         raise ValueError(f"shift_from has {level} = {reference!r}: with several channels, name one before the momenta")
-    n = ball(int(second) ** 0.5 + 0.5)
-    fits = (np.sum((level.d - n) ** 2, axis=1) == first) & (np.sum(n**2, axis=1) == second)
-    if not fits.any():
+    n = ball(int(square_2) ** 0.5 + 0.5)
+    has_squares = (np.sum((level.d - n) ** 2, axis=1) == square_1) & (np.sum(n**2, axis=1) == square_2)
+    if not has_squares.any():
         raise ValueError(f"shift_from has {level} = {reference!r}, but no two momenta of those squares add up to d")
-    return FreeState(channel or 0, n[np.argmax(fits)])
+    return FreeState(number or 0, n[np.argmax(has_squares)])  # All such pairs have one energy, so the first will do.
 
 
 def free_energy_of(
@@ -113,7 +125,9 @@ def free_energy_of(
     if isinstance(reference, Sequence):
         state = _with_momenta(level, reference, channels)
     else:
-        central = [own.replace(m1=m1, m2=m2) for own, (m1, m2) in zip(channels, masses[0].tolist(), strict=True)]
+        central = [
+            channel.replace(m1=m1, m2=m2) for channel, (m1, m2) in zip(channels, masses[0].tolist(), strict=True)
+        ]
         state = _numbered(level, reference, float(L[0]), central)
     m1, m2 = masses[:, state.channel].T
     return energies_of(state.n[None], level.d, L, m1, m2)

@@ -25,10 +25,11 @@ def _channel_name(channels: Channels, n: int) -> str:
 
 
 def _mark_thresholds(ax: Axes, channels: Channels) -> None:
-    """Those that lie in view."""
+    """Draw and name the thresholds that lie in view."""
     low, high = ax.get_xlim()
     for n, channel in enumerate(channels):
-        if low <= (e := float(channel.threshold)) <= high:
+        e = float(channel.threshold)
+        if low <= e <= high:
             ax.axvline(e, color="0.5", linestyle=":", linewidth=1, zorder=0)
             name = " " + (_channel_name(channels, n) if len(channels) > 1 else "threshold")
             ax.text(e, 0.02, name, transform=ax.get_xaxis_transform(), color="0.4", fontsize="small")
@@ -71,12 +72,16 @@ def cross_sections(
     channels, block, _ = locate(box, built(result and result.parameters), wave)
 
     def squares(parameters: Parameters) -> jax.Array:
+        """ρ_a ρ_b |t_ab|² = |S_ab − δ_ab|²/4, of shape (energies, waves, waves)."""
         return jnp.abs(built(parameters).s_matrix(box, energies, wave) - np.eye(len(block.waves))[None]) ** 2 / 4
 
     value, error = (np.asarray(squares(None)), None) if result is None else result.derive(squares)
     ax = axes_or_new(ax)
-    is_one_each = len({own.channel for own in block.waves}) == len(block.waves) > 1
-    names = [_channel_name(channels, own.channel) if is_one_each else str(own) for own in block.waves]
+    # Channels name the curves if each of several has one wave in the block.
+    if len({member.channel for member in block.waves}) == len(block.waves) > 1:
+        names = [_channel_name(channels, member.channel) for member in block.waves]
+    else:
+        names = [str(member) for member in block.waves]
     for a, b in itertools.combinations_with_replacement(range(len(names)), 2):
         is_open = energies >= max(channels[block.waves[n].channel].threshold for n in (a, b))
         curve = np.where(is_open, value[:, a, b], np.nan)
@@ -108,20 +113,27 @@ def poles(box: Box, found: Sequence[Pole | PoleEstimate], *, ax: Axes | None = N
         >>> ax = jaxff.plot.poles(box, analysis.poles(result))
     """
     ax = axes_or_new(ax)
-    named = set()
+    in_legend = set()
     for entry in found:
         pole, error = (entry.pole, entry.e.error) if isinstance(entry, PoleEstimate) else (entry, 0j)
         signs = ", ".join("+" if sign > 0 else "−" for sign in pole.signs)
-        label = f"sheet {pole.sheet} ({signs})" + (", not causal" if pole.acausal else ", ghost" if pole.ghost else "")
+        label = f"sheet {pole.sheet} ({signs})"
+        if pole.acausal:
+            label += ", not causal"
+        elif pole.ghost:
+            label += ", ghost"
         marker = "X" if pole.flaw else "os^vD"[(pole.sheet - 1) % 5]
         ax.errorbar(
-            *(pole.e.real, pole.e.imag, error.imag, error.real),
+            pole.e.real,
+            pole.e.imag,
+            xerr=error.real,
+            yerr=error.imag,
             fmt=marker,
             color=f"C{(pole.sheet - 1) % 10}",
             markerfacecolor="none",
-            label=None if label in named else label,
+            label=None if label in in_legend else label,
         )
-        named.add(label)
+        in_legend.add(label)
     ax.axhline(0, color="0.5", linewidth=0.7, zorder=0)
     ax.update_datalim([(min(float(channel.threshold) for channel in box.channels), 0)])
     ax.margins(0.12)
@@ -129,6 +141,7 @@ def poles(box: Box, found: Sequence[Pole | PoleEstimate], *, ax: Axes | None = N
     ax.locator_params(axis="x", nbins=5)
     ax.set(xlabel=r"Re $E^\star$", ylabel=r"Im $E^\star$", title="poles, by the signs of Im q")
     _mark_thresholds(ax, box.channels)
-    if named:
-        ax.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=2)  # inside it hides poles
+    if in_legend:
+        # The legend stands below the axes, since inside them it could hide a pole.
+        ax.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=2)
     return ax

@@ -1,7 +1,6 @@
 """What the plots share."""
 
 import re
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,6 +16,7 @@ PARTS = {"real": ("Re", np.real), "imag": ("Im", np.imag)}
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
+    """The given axes, or new ones. Only the latter need pyplot, which is therefore imported late."""
     if ax is not None:
         return ax
     from matplotlib import pyplot
@@ -29,14 +29,15 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def legend(ax: Axes, **style: Any) -> None:
+def legend(ax: Axes) -> None:
     """`Axes.legend`, also for a name that starts with an underscore, which matplotlib would take for a hidden one."""
-    unnamed = re.compile(r"_nolegend_|_(child|container)[0-9]+|")
-    drawn: list[Line2D | Container] = [*ax.lines, *ax.containers]
-    named = [x for x in drawn if not unnamed.fullmatch(str(x.get_label() or ""))]
+    automatic_label = re.compile(r"_nolegend_|_(child|container)[0-9]+|")
+    artists: list[Line2D | Container] = [*ax.lines, *ax.containers]
+    named = [artist for artist in artists if not automatic_label.fullmatch(str(artist.get_label() or ""))]
     if named:
-        made = ax.legend(named, [" "] * len(named), fontsize="small", **style)
-        for text, artist in zip(made.get_texts(), named, strict=True):
+        # The legend is made with blank labels, which matplotlib does not filter, and gets its names afterwards.
+        blank_legend = ax.legend(named, [" "] * len(named), fontsize="small")
+        for text, artist in zip(blank_legend.get_texts(), named, strict=True):
             text.set_text(artist.get_label())
 
 
@@ -51,7 +52,8 @@ def part_of(values: Numbers, part: str, shape: tuple[int, ...]) -> np.ndarray:
     return np.where(np.isfinite(values), PARTS[part][1](values), np.nan)
 
 
-def poles(box: Box, d: Frame) -> np.ndarray:
+def free_level_energies(box: Box, d: Frame) -> np.ndarray:
+    """The distinct free E* of a frame within the box's range, at which finite-volume functions have their poles."""
     design, leaves = unpack(box)
     return free_energies(design, frame(d), float(leaves.L), float(leaves.m1), float(leaves.m2))[0]
 

@@ -46,7 +46,7 @@ def averaged_band(
         >>> ax = jaxff.plot.averaged_band(comparison, e, {"plain": delta, "prior": delta})
     """
     comparison._check_names(functions)
-    curves: dict[str, Estimate] = {name: comparison.results[name].derive(own) for name, own in functions.items()}
+    curves: dict[str, Estimate] = {name: comparison.results[name].derive(f) for name, f in functions.items()}
     if any(np.iscomplexobj(y.value) or np.shape(y.value) != np.shape(x) for y in curves.values()):
         raise ValueError("each function has to return a real value for each x")
     ax = with_band(axes_or_new(ax), x, comparison.average(curves), color="0.15", label="average")
@@ -57,11 +57,12 @@ def averaged_band(
 
 
 def _phase_shift(ax: Axes, models: Comparison, best: str, wave: Wave) -> None:
+    """Draw δ of one wave in every model, with the average. All take the energies and the branch of the `best`."""
     fitted = models.reports[best]._fitted
     box = fitted.shown.central_box
     e = energies_of(fitted, float(box.channels[wave.channel].threshold))
     centre = np.unwrap(fitted.amplitude.phase_shift(box, e, wave), period=np.pi)
-    curves = {name: partial(degrees_near, own._fitted, wave, e, centre) for name, own in models.reports.items()}
+    curves = {name: partial(degrees_near, report._fitted, wave, e, centre) for name, report in models.reports.items()}
     averaged_band(models, e, curves, ax=ax)
     ax.set(xlabel=r"$E^\star$", ylabel=r"$\delta$ (degrees)", title=literal(wave_name(wave, box.channels)))
 
@@ -80,11 +81,11 @@ def comparison(models: Comparison, *, figure: Figure | None = None) -> Figure:
 
         >>> figure = jaxff.plot.comparison(fitting.compare({"first": report, "second": report}))
     """
-    if not isinstance(models, Comparison) or set(models.reports) != set(models.results):
+    if not isinstance(models, Comparison) or not models._has_all_reports:
         raise TypeError("give fitting.compare of reports: results alone do not know their models")
     best = min(models.aic, key=models.aic.__getitem__)
-    every = [report._fitted.amplitude.partial_waves for report in models.reports.values()]
-    waves = [wave for wave in every[0] if all(wave in own for own in every)]
+    waves_by_model = [report._fitted.amplitude.partial_waves for report in models.reports.values()]
+    waves = [wave for wave in waves_by_model[0] if all(wave in of_model for of_model in waves_by_model)]
     curves = [(curve, f"timelike form factor {name}") for name, curve in models._timelike().form_factors.items()]
     for pole in models.poles():
         place = f"of the pole at {pole.quantities['mass']}"

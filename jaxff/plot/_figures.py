@@ -1,5 +1,6 @@
 """Figures of several panels, and their files."""
 
+import math
 from collections.abc import Sequence
 
 from matplotlib.axes import Axes
@@ -29,7 +30,7 @@ def panels(count: int, *, figure: Figure | None = None) -> tuple[Figure, Sequenc
 
         figure = pyplot.figure()
     columns = 2 if count == 4 else min(count, 3)
-    rows = -(-count // columns)
+    rows = math.ceil(count / columns)
     figure.set_size_inches(6 * columns, 5 * rows)
     figure.set_layout_engine("constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False).ravel())

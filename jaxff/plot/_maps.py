@@ -12,7 +12,7 @@ from jaxff._finite_volume.box import Box
 from jaxff._geometry.momenta import Momentum, frame
 from jaxff._runtime.types import Frame, Numbers
 from jaxff.loops import singular_energy
-from jaxff.plot._common import PARTS, axes_or_new, part_of, poles, with_gaps
+from jaxff.plot._common import PARTS, axes_or_new, free_level_energies, part_of, with_gaps
 
 _MARKS: dict[str, dict[str, Any]] = {
     "free level": {"color": "0.25", "linestyle": "--", "linewidth": 0.7},
@@ -22,8 +22,37 @@ _MARKS: dict[str, dict[str, Any]] = {
 
 
 def _triangle(box: Box, e_i: np.ndarray, d_f: Momentum, d_i: Momentum) -> np.ndarray:
+    """The E_f* of the triangle singularity at each E_i*."""
     unit = 2 * np.pi / box.L
     return np.asarray(singular_energy(e_i, unit * np.array(d_f), unit * np.array(d_i), box.m1, box.m2))
+
+
+def _colour_scale(field: np.ndarray, values: Numbers) -> tuple[float, float]:
+    """The size up to which the colours are linear, and that at which they saturate. `field` is one part of `values`."""
+    moduli = part_of(np.abs(np.asarray(values)), "real", field.shape)
+    sizes = np.abs(field[np.isfinite(field)])
+    # A part that vanishes in some region leaves rounding there, which must not set the scale.
+    sizes = sizes[sizes > 1e-12 * np.nanmedian(moduli)]
+    if not sizes.size:
+        return 1.0, 1.0
+    return np.median(sizes) / 2, np.quantile(sizes, 0.98)
+
+
+def _filled_contours(ax: Axes, e_f: np.ndarray, e_i: np.ndarray, field: np.ndarray, values: Numbers) -> None:
+    """Draw the field with its colour bar. The contours are even in asinh(field/linear)."""
+    linear, top = _colour_scale(field, values)
+
+    def at_fractions(fractions: np.ndarray) -> np.ndarray:
+        """The values of the field at these places on the colour bar, which runs from −1 to 1."""
+        return linear * np.sinh(fractions * np.arcsinh(top / linear))
+
+    contours = at_fractions(np.linspace(-1, 1, 30))
+    norm = AsinhNorm(linear, -top, top)
+    filled = ax.contourf(e_f, e_i, field.T, levels=contours, norm=norm, cmap="RdBu_r", extend="both")
+    ticks = [float(f"{value:.1g}") for value in at_fractions(np.linspace(-0.92, 0.92, 7))]  # rounded to one digit
+    ticks[3] = 0.0  # The middle one may be off by rounding.
+    bar = ax.figure.colorbar(filled, ax=ax, ticks=ticks, format=FuncFormatter(lambda value, _: f"{value:g}"))
+    bar.minorticks_off()
 
 
 def contour_map(
@@ -69,26 +98,14 @@ def contour_map(
     d_f, d_i = frame(d_f, "d_f"), frame(d_i, "d_i")
     field = part_of(values, part, (e_f.size, e_i.size))
     ax = axes_or_new(ax)
-    sizes = np.abs(field[np.isfinite(field)])
-    sizes = sizes[
-        sizes > 1e-12 * np.nanmedian(part_of(np.abs(np.asarray(values)), "real", field.shape))
-    ]  # not rounding noise
-    linear, top = (np.median(sizes) / 2, np.quantile(sizes, 0.98)) if sizes.size else (1.0, 1.0)
-    steps = linear * np.sinh(np.linspace(-1, 1, 30) * np.arcsinh(top / linear))
-    norm = AsinhNorm(linear, -top, top)
-    filled = ax.contourf(e_f, e_i, field.T, levels=steps, norm=norm, cmap="RdBu_r", extend="both")
-    ticks = [
-        float(f"{value:.1g}") for value in linear * np.sinh(np.linspace(-0.92, 0.92, 7) * np.arcsinh(top / linear))
-    ]
-    ticks[3] = 0.0
-    bar = ax.figure.colorbar(filled, ax=ax, ticks=ticks, format=FuncFormatter(lambda value, _: f"{value:g}"))
-    bar.minorticks_off()
+    _filled_contours(ax, e_f, e_i, field, values)
 
     threshold = float(box.m1 + box.m2)
-    for line, d in ((ax.axvline, d_f), (ax.axhline, d_i)):
-        line(threshold, **_MARKS["threshold"])
-        for level in poles(box, d):
-            line(level, **_MARKS["free level"])
+    for draw_line, d in ((ax.axvline, d_f), (ax.axhline, d_i)):
+        draw_line(threshold, **_MARKS["threshold"])
+        for level in free_level_energies(box, d):
+            draw_line(level, **_MARKS["free level"])
+    # The singularity moves with q*, so the squared spacing follows it closely near threshold.
     along = threshold + max(e_i.max() - threshold, 0) * np.linspace(1e-5, 1, 2000) ** 2
     ax.plot(_triangle(box, along, d_f, d_i), along, **_MARKS["triangle singularity"])
     ax.set(xlim=(e_f.min(), e_f.max()), ylim=(e_i.min(), e_i.max()), xlabel=r"$E_f^\star$", ylabel=r"$E_i^\star$")
@@ -136,19 +153,20 @@ def slice_plot(
     """
     e = np.asarray(e, float)
     curve = part_of(values, part, e.shape)
-    levels = poles(box, d)
+    levels = free_level_energies(box, d)
     ax = axes_or_new(ax)
-    before = ax.get_ylim() if ax.lines else (0.0, 0.0)
+    earlier_range = ax.get_ylim() if ax.lines else (0.0, 0.0)
     gaps = np.r_[levels, float(box.m1 + box.m2), np.asarray(breaks).ravel()]
     ax.plot(*with_gaps(e, curve, gaps), label=label, **style)
     for level in levels:
         ax.axvline(level, color="0.75", linestyle="--", linewidth=0.7, zorder=0)
     if np.isfinite(curve).any():
+        # Quantiles ignore the poles. The range is widened from those, but never far past the curve's own extremes.
         low, high = np.nanquantile(curve, [0.12, 0.88])
-        room = 1.2 * (high - low)
-        low = max(low - room, np.nanmin(curve) - room / 10)
-        high = min(high + room, np.nanmax(curve) + room / 10)
+        margin = 1.2 * (high - low)
+        low = max(low - margin, np.nanmin(curve) - margin / 10)
+        high = min(high + margin, np.nanmax(curve) + margin / 10)
         if high > low:
-            ax.set_ylim(min(low, before[0]), max(high, before[1]))
+            ax.set_ylim(min(low, earlier_range[0]), max(high, earlier_range[1]))
     ax.set(xlim=(e.min(), e.max()), xlabel=r"$E^\star$")
     return ax

@@ -53,11 +53,13 @@ def levels_against_size(
 
     largest = rebuilt(box, L=lengths[-1])
     along = np.linspace(lengths[0], lengths[-1], 200)[:, None]
-    for own in map(largest.channel, range(len(box.channels))):
-        design = unpack(own, allow_spin=True)[0]
-        free = np.unique(energies_of(free_momenta(design, d), d, along, design.m1, design.m2), axis=1)
-        present = np.isclose(free[-1][:, None], free_levels(own, d, irrep).e, rtol=1e-12).any(axis=1)
-        ax.plot(along, free[:, present], "--", color="0.5", linewidth=0.7, zorder=0)
+    # Free levels fall with L, so the largest box has in its range every one that shows in the picture.
+    for of_channel in map(largest.channel, range(len(box.channels))):
+        design = unpack(of_channel, allow_spin=True)[0]
+        of_momenta = energies_of(free_momenta(design, d), d, along, design.m1, design.m2)  # (sizes, momenta)
+        free = np.unique(of_momenta, axis=1)
+        in_irrep = np.isclose(free[-1][:, None], free_levels(of_channel, d, irrep).e, rtol=1e-12).any(axis=1)
+        ax.plot(along, free[:, in_irrep], "--", color="0.5", linewidth=0.7, zorder=0)
     ax.set(xlabel="$L$", ylabel=r"$E^\star$", ylim=(box.e_min, box.e_max))
     ax.set_title(f"d = {momentum_label(d)}, {irrep_name(d, irrep)}")
     return ax
@@ -96,10 +98,11 @@ def spectrum(
     L, e, error = np.array(data).T
 
     box = ensembles[0].central_box
-    every = np.concatenate([ensemble.energies[0] for ensemble in ensembles])
-    margin = 0.12 * np.ptp(every) + 2 * error.max()
-    shown = rebuilt(box, e_min=max(every.min() - margin, box.e_min), e_max=every.max() + margin)
+    all_energies = np.concatenate([ensemble.energies[0] for ensemble in ensembles])
+    margin = 0.12 * np.ptp(all_energies) + 2 * error.max()
+    shown = rebuilt(box, e_min=max(all_energies.min() - margin, box.e_min), e_max=all_energies.max() + margin)
     ax = levels_against_size(shown, amplitude, d, irrep, np.linspace(0.85 * L.min(), 1.15 * L.max(), 60), ax=ax)
+    # These two empty curves only make entries in the legend.
     ax.plot([], [], "o", color="tab:blue", markersize=2, label="model")
     ax.plot([], [], "--", color="0.5", linewidth=0.7, label="free")
     ax.errorbar(L, e, error, fmt="s", color="black", markerfacecolor="none", markersize=5, capsize=3, label="data")
@@ -155,7 +158,7 @@ def band(
     Args:
         result: From `Analysis.fit`.
         x: Where it is drawn.
-        function: Of the parameters, with a real value for each of x.
+        function: A function of the parameters, with a real value for each of x.
         label: For the legend.
         ax: The axes to draw on; by default new ones.
         style: Further arguments for matplotlib.
@@ -179,6 +182,7 @@ def band(
 
 
 def with_band(ax: Axes, x: ArrayLike, y: Estimate, **style: Any) -> Axes:
+    """Draw a real estimate as a line, with a 1σ band of the same colour."""
     (line,) = ax.plot(np.asarray(x), y.value, **style)
     ax.fill_between(
         np.asarray(x), y.value - y.error, y.value + y.error, color=line.get_color(), alpha=0.25, linewidth=0
@@ -203,7 +207,8 @@ def form_factor(x: ArrayLike, y: Estimate, *, ax: Axes | None = None) -> Axes:
         >>> ax = jaxff.plot.form_factor(Q2, result.derive(lambda p: jaxff.Monopole(p["mass"])(Q2)))
     """
     ax = axes_or_new(ax)
-    if np.nanmax(np.abs(np.imag(y.value)), initial=0) <= 1e-9 * np.nanmax(np.abs(y.value), initial=0):
+    largest_imaginary = np.nanmax(np.abs(np.imag(y.value)), initial=0)
+    if largest_imaginary <= 1e-9 * np.nanmax(np.abs(y.value), initial=0):  # It is real, up to rounding.
         return with_band(ax, x, Estimate(np.real(y.value), np.real(y.error)))
     for name, part in PARTS.values():
         with_band(ax, x, Estimate(part(y.value), part(y.error)), label=name)

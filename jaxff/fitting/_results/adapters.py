@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from gvar import GVar
     from pyerrors import Obs
 
-_fit_named: dict[str, str] = {}
+_fit_named: dict[str, str] = {}  # from each name that `to_pyerrors` has used to the digest of its fit
 
 
 def from_gvar(columns: Mapping[str, "GVar"]) -> Samples:
@@ -37,9 +37,9 @@ def from_gvar(columns: Mapping[str, "GVar"]) -> Samples:
         [0.01]
     """
     gvar = extra("gvar", "gvar")
-    given = tuple(columns.values())
-    samples = Samples.from_covariance({name: gvar.mean(x) for name, x in columns.items()}, gvar.evalcov(list(given)))
-    return samples._with_origin(gvars=given, gvar_rows=samples.rows)
+    gvars = tuple(columns.values())
+    samples = Samples.from_covariance({name: gvar.mean(x) for name, x in columns.items()}, gvar.evalcov(list(gvars)))
+    return samples._with_origin(gvars=gvars, gvar_rows=samples.rows)
 
 
 def to_gvar(result: Result, *, data: bool = False) -> dict[str, "GVar"]:
@@ -63,23 +63,28 @@ def to_gvar(result: Result, *, data: bool = False) -> dict[str, "GVar"]:
     """
     gvar = extra("gvar", "gvar")
     names = result.names + (result.labels if data else ())
-    if data and result.joint_covariance is None:
+    wanted = slice(len(names))  # Everything joint has the parameters first, and then the data.
+    if not data:
+        covariance = result.covariance
+    elif result.joint_covariance is None:
         raise ValueError("this result was saved without the correlations of its data: fit again, or leave out data")
-    if data and len(set(result.labels)) < len(result.labels):
+    elif len(set(result.labels)) < len(result.labels):
         raise ValueError("two ensembles of this stored result have one name, so its labels repeat: fit again")
-    own = slice(len(names))
-    covariance = (
-        result.joint_covariance[own, own] if data and result.joint_covariance is not None else result.covariance
-    )
-    values = np.r_[result.values, result.data][own]
+    else:
+        covariance = result.joint_covariance[wanted, wanted]
+    values = np.r_[result.values, result.data][wanted]
     if not result.links:
         return dict(zip(names, gvar.gvar(values, covariance), strict=True))
+
+    # x = value + Σ_links R (g − ḡ) + rest, where g are the user's GVars and R is the response to them. The rest is made
+    # of new, independent GVars, one for each mode of the covariance that the links leave unexplained.
     errors = np.sqrt(np.diag(covariance)) + 1e-150
-    rest = (covariance - sum(link.covariance[own, own] for link in result.links)) / np.outer(errors, errors)
-    sizes, axes = np.linalg.eigh(rest)
-    total = values + errors * (axes @ gvar.gvar(np.zeros(len(names)), np.sqrt(sizes.clip(0))))
+    explained = sum(link.covariance[wanted, wanted] for link in result.links)
+    variances, modes = np.linalg.eigh((covariance - explained) / np.outer(errors, errors))
+    independent = gvar.gvar(np.zeros(len(names)), np.sqrt(variances.clip(0)))
+    total = values + errors * (modes @ independent)
     for link in result.links:
-        total = total + link.response[own] @ (np.array(link.gvars) - gvar.mean(link.gvars))
+        total = total + link.response[wanted] @ (np.array(link.gvars) - gvar.mean(link.gvars))
     return dict(zip(names, total, strict=True))
 
 
@@ -89,15 +94,19 @@ def _along_modes(variance: Callable[[np.ndarray], float], naive: np.ndarray) -> 
     Each variance has a window of its own, so a slow mode would drown a difference from which it cancels. The variances
     are therefore taken along the directions that separate the modes: those in which both covariances are diagonal.
     """
-    sizes, axes = np.linalg.eigh(naive)
-    kept = sizes > 1e-14 * sizes[-1]
-    white = (axes[:, kept] / np.sqrt(sizes[kept])).T  # combinations of unit naive variance
+    eigenvalues, axes = np.linalg.eigh(naive)
+    kept = eigenvalues > 1e-14 * eigenvalues[-1]  # The others are rounding, from linearly dependent observables.
+    white = (axes[:, kept] / np.sqrt(eigenvalues[kept])).T  # Each row is a combination of unit naive variance.
+
+    # A first covariance of those combinations, from cov(a, b) = (var(a + b) − var(a − b))/4, serves to find the modes.
     rough = np.diag([variance(row) for row in white])
     for a, b in itertools.combinations(range(len(white)), 2):
         rough[a, b] = rough[b, a] = (variance(white[a] + white[b]) - variance(white[a] - white[b])) / 4
     modes = np.linalg.eigh(rough)[1]
-    back = axes[:, kept] * np.sqrt(sizes[kept]) @ modes
-    return (back * [variance(row) for row in modes.T @ white]) @ back.T
+
+    mode_variances = [variance(row) for row in modes.T @ white]
+    to_observables = axes[:, kept] * np.sqrt(eigenvalues[kept]) @ modes  # (observables, modes)
+    return (to_observables * mode_variances) @ to_observables.T
 
 
 def from_pyerrors(columns: Mapping[str, "Obs"]) -> Samples:
@@ -129,17 +138,19 @@ def from_pyerrors(columns: Mapping[str, "Obs"]) -> Samples:
 
 
 def _naive_covariance(observables: Sequence["Obs"]) -> np.ndarray:
-    """Without autocorrelation, of observables on the same configurations.
+    """The covariance of observables on the same configurations, as if those had no autocorrelation.
 
     It is a sum of squares, so no direction is lost. `pyerrors.covariance` takes each pair on the configurations that
     those two share, and need not be positive.
     """
     first = observables[0]
     total = np.zeros((len(observables),) * 2)
+    # Each Monte Carlo ensemble of N configurations adds Σ δ δᵀ/N², with the fluctuations δ of all its replicas.
     for ensemble in first.mc_names:
         replicas = first.e_content[ensemble]
         deltas = np.array([np.concatenate([x.deltas[replica] for replica in replicas]) for x in observables])
         total += deltas @ deltas.T / deltas.shape[1] ** 2
+    # Each input that has a covariance and no configurations is propagated linearly.
     for name in first.cov_names:
         gradients = np.array([np.ravel(x.covobs[name].grad) for x in observables])
         total += gradients @ first.covobs[name].cov @ gradients.T
@@ -147,16 +158,17 @@ def _naive_covariance(observables: Sequence["Obs"]) -> np.ndarray:
 
 
 def gamma_covariance(observables: Sequence["Obs"]) -> np.ndarray:
+    """The covariance of observables of pyerrors, with their own errors and the correlations of the Γ-method."""
     pyerrors = extra("pyerrors", "pyerrors")
     errors = np.array([x.dvalue for x in observables])
     scaled = [x / (error or 1.0) for x, error in zip(observables, errors, strict=True)]
-    settings = {
-        key: max((value for x in observables for value in getattr(x, key).values()), default=0)
-        for key in ("S", "tau_exp", "N_sigma")
-    }
+    # An observable holds each setting by ensemble. The largest of all is taken.
+    settings = {}
+    for key in ("S", "tau_exp", "N_sigma"):
+        settings[key] = max((value for x in observables for value in getattr(x, key).values()), default=0)
 
     def combined(weights: np.ndarray) -> "Obs":
-        """It lives on the configurations of all, even where a weight is 0."""
+        """Σ weight × observable. It lives on the configurations of all, even where a weight is 0."""
         return pyerrors.derived_observable(lambda x, **_: weights @ x, scaled, man_grad=weights)
 
     def variance(weights: np.ndarray) -> float:
@@ -164,7 +176,9 @@ def gamma_covariance(observables: Sequence["Obs"]) -> np.ndarray:
         total.gamma_method(**settings)
         return total.dvalue**2
 
-    covariance = _along_modes(variance, _naive_covariance([combined(row) for row in np.eye(len(scaled))]))
+    on_all_configurations = [combined(row) for row in np.eye(len(scaled))]
+    covariance = _along_modes(variance, _naive_covariance(on_all_configurations))
+    # Only the correlations are kept from that matrix: each observable gets back the error that it came with.
     factors = errors / np.sqrt(np.diag(covariance) + 1e-300)
     return covariance * np.outer(factors, factors)
 
@@ -174,8 +188,8 @@ def to_pyerrors(result: Result, name: str | None = None) -> dict[str, "Obs"]:
 
     Args:
         result: From `Analysis.fit`.
-        name: Of their covariance. pyerrors takes all that share one to be fully correlated. The default follows from
-            the result's numbers, so different fits are independent.
+        name: The name of their covariance. pyerrors takes all that share one to be fully correlated. The default
+            follows from the result's numbers, so different fits are independent.
 
     Returns:
         A dict by name.
@@ -186,11 +200,13 @@ def to_pyerrors(result: Result, name: str | None = None) -> dict[str, "Obs"]:
         2.8016
     """
     free = [n for n, parameter in enumerate(result.names) if parameter not in result.fixed]
-    values, covariance = result.values[free], result.covariance[np.ix_(free, free)]
+    values = result.values[free]
+    covariance = result.covariance[np.ix_(free, free)]
     digest = hashlib.sha256(values.tobytes() + covariance.tobytes()).hexdigest()[:12]
     name = f"jaxff fit {digest}" if name is None else name
     if _fit_named.setdefault(name, digest) != digest:
-        message = f"another fit already has the name {name!r}, so pyerrors will take the two as fully correlated"
-        warn(message)
-    made = extra("pyerrors", "pyerrors").cov_Obs(values.tolist(), covariance, name)
-    return {result.names[n]: x for n, x in zip(free, made if len(free) > 1 else [made], strict=True)}
+        warn(f"another fit already has the name {name!r}, so pyerrors will take the two as fully correlated")
+    observables = extra("pyerrors", "pyerrors").cov_Obs(values.tolist(), covariance, name)
+    if len(free) <= 1:  # For a single value, pyerrors returns no list.
+        observables = [observables]
+    return {result.names[n]: x for n, x in zip(free, observables, strict=True)}

@@ -7,30 +7,41 @@ from jaxff._form_factors.held import Held
 
 
 class Caveats(NamedTuple):
+    """What the errors of a pole's form factors leave out, since the fit's A lacks terms, and any warnings."""
+
     held_at_zero: dict[str, list[str]]  # for each printed quantity, the terms of A that it depends on and lacks
-    held_constant: dict[str, list[str]]  # those that it has, but without their slope in Q²
+    held_constant: dict[str, list[str]]  # for each radius, the terms that A has, but without their slope in Q²
     warnings: list[str]
 
     @classmethod
     def of_terms(cls, held: Mapping[str, Held], quantities: Mapping[str, object], suffix: str) -> "Caveats":
-        found = cls({}, {}, [])
-        for name, (in_value, in_radius, constant) in held.items():
-            value, *radii = names_of_moments(name + suffix)
-            radius = next(x for x in radii if x in quantities)
-            found.held_at_zero.update({key: terms for key, terms in ((value, in_value), (radius, in_radius)) if terms})
-            found.held_constant.update({radius: constant} if constant else {})
-        return found
+        """The caveats of the form factors in `held`, under the names that their moments have among `quantities`."""
+        held_at_zero = {}
+        held_constant = {}
+        for name, terms in held.items():
+            value, radius, slope = names_of_moments(name + suffix)
+            if radius not in quantities:
+                radius = slope
+            if terms.in_value:
+                held_at_zero[value] = terms.in_value
+            if terms.in_radius:
+                held_at_zero[radius] = terms.in_radius
+            if terms.constant:
+                held_constant[radius] = terms.constant
+        return cls(held_at_zero, held_constant, [])
 
     @classmethod
-    def joined(cls, parts: list["Caveats"]) -> "Caveats":
+    def joined(cls, of_currents: list["Caveats"]) -> "Caveats":
+        """The caveats of several currents and sources as one."""
         total = cls({}, {}, [])
-        for part in parts:
-            total.held_at_zero.update(part.held_at_zero)
-            total.held_constant.update(part.held_constant)
-            total.warnings.extend(part.warnings)
+        for caveats in of_currents:
+            total.held_at_zero.update(caveats.held_at_zero)
+            total.held_constant.update(caveats.held_constant)
+            total.warnings.extend(caveats.warnings)
         return total
 
     def lines(self, printed: Mapping[str, object], width: int) -> Iterator[str]:
+        """The lines of a report, for the quantities that it has `printed` with names of this width."""
         headings = (
             (self.held_at_zero, "these depend on terms of A that were held at 0, which their errors leave out"),
             (self.held_constant, "these depend on the slopes in Q^2 of terms that were taken as constant"),
@@ -43,5 +54,5 @@ class Caveats(NamedTuple):
 
 
 def names_of_moments(form_factor: str) -> tuple[str, str, str]:
-    """Of its value at Q² = 0, of its radius, and of the slope that stands for the radius if that value is 0."""
+    """The names of a form factor's value at Q² = 0, of its radius, and of the slope that replaces that if it is 0."""
     return f"{form_factor}(0)", f"<r^2> {form_factor}", f"-6 {form_factor}'(0)"

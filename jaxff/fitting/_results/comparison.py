@@ -1,4 +1,13 @@
-"""Several models of the same data: their weights by Akaike's criterion, and averages over them (arXiv:2008.01069)."""
+"""Several models of the same data: their weights by Akaike's criterion, and averages over them (arXiv:2008.01069).
+
+Model i has the weight w_i ∝ exp(−AIC_i/2), with AIC = χ²_eff + 2 (free parameters + data left out). A datum that is
+left out costs as much as a parameter, since leaving it out is the same as giving it a parameter of its own. χ²_eff
+allows for the noise of the covariance, and is derived in noise.py. A quantity x_i ± σ_i then has
+
+    x̄ = Σ w_i x_i,        σ² = Σ w_i σ_i² + Σ w_i (x_i − x̄)²,
+
+where the second sum is the systematic error from the choice of the model.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -6,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxff._runtime.types import Array
+from jaxff._scattering.poles import Pole
 from jaxff._version import __version__
 from jaxff.fitting._estimate import Estimate
 from jaxff.fitting._parameters import Parameters
@@ -50,42 +60,66 @@ class AveragedPole:
         return {"title": self._title, "models": list(self.members), "weight": self.weight, **averages}
 
 
+def _akaike_weights(aic: np.ndarray) -> np.ndarray:
+    """w ∝ exp(−AIC/2), with the sum 1. The lowest AIC is subtracted so that not all of them can underflow."""
+    weights = np.exp((aic.min() - aic) / 2)
+    return weights / weights.sum()
+
+
 def _averaged(estimates: Sequence[Estimate], weights: np.ndarray) -> Estimate:
-    """The variance is the mean of the models' own, plus that of their values."""
+    """x̄ = Σ w x and σ² = Σ w (σ² + (x − x̄)²). The real and the imaginary part each have an error of their own."""
     if len({np.shape(estimate.value) for estimate in estimates}) > 1:
         raise ValueError("the estimates have different shapes: give the same quantity for each model")
-    values = np.array([estimate.value for estimate in estimates])
+    values = np.array([estimate.value for estimate in estimates])  # (models, …)
     errors = np.array([estimate.error for estimate in estimates])
     mean = np.tensordot(weights, values, 1)
-    real, imaginary = (
-        np.sqrt(np.tensordot(weights, part(errors) ** 2 + part(values - mean) ** 2, 1)) for part in (np.real, np.imag)
-    )
-    return Estimate(mean[()], (real + 1j * imaginary if np.iscomplexobj(values) else real)[()])
+    offsets = values - mean
+    error = np.sqrt(np.tensordot(weights, errors.real**2 + offsets.real**2, 1))
+    if np.iscomplexobj(values):
+        error = error + 1j * np.sqrt(np.tensordot(weights, errors.imag**2 + offsets.imag**2, 1))
+    return Estimate(mean[()], error[()])
 
 
-def _distance(first: PoleEstimate, second: PoleEstimate, span: float) -> float:
-    """In units of how far apart one state may lie in two models; infinite for other quantum numbers or sheets."""
-    kinds = [(own.pole.waves[0].j, own.pole.l % 2, own.pole.sheet, tuple(own.pole.signs)) for own in (first, second)]
-    if kinds[0] != kinds[1]:
+def _quantum_numbers_and_sheet(pole: Pole) -> tuple[object, ...]:
+    return pole.waves[0].j, pole.l % 2, pole.sheet, tuple(pole.signs)
+
+
+def _distance(first: PoleEstimate, second: PoleEstimate, data_range: float) -> float:
+    """The distance of two models' poles, in units of how far apart they may lie and still be one state.
+
+    That unit is four combined errors, half the mean width and a twentieth of the range of the measured energies.
+    Poles of other quantum numbers or sheets are infinitely far apart.
+    """
+    if _quantum_numbers_and_sheet(first.pole) != _quantum_numbers_and_sheet(second.pole):
         return np.inf
-    errors = np.nan_to_num(np.hypot(abs(first.e.error), abs(second.e.error)))
-    widths = (abs(first.width.value) + abs(second.width.value)) / 2
-    return float(abs(first.e.value - second.e.value) / (4 * errors + widths / 2 + span / 20))
+    combined_error = np.nan_to_num(np.hypot(abs(first.e.error), abs(second.e.error)))
+    mean_width = (abs(first.width.value) + abs(second.width.value)) / 2
+    tolerance = 4 * combined_error + mean_width / 2 + data_range / 20
+    return float(abs(first.e.value - second.e.value) / tolerance)
 
 
-def _matched(sections: Mapping[str, Sequence[Section]], span: float) -> list[dict[str, Section]]:
-    """Each model in turn gives its poles to the nearest groups, at most one to each, and the rest start new ones."""
+def _matched(sections: Mapping[str, Sequence[Section]], data_range: float) -> list[dict[str, Section]]:
+    """The poles of all models in groups, each of which is one state and has its sections by the model's name.
+
+    Each model in turn gives its poles to the nearest groups, at most one to each, and the rest start new ones.
+    """
     groups: list[dict[str, Section]] = []
-    leaders: list[PoleEstimate] = []
-    for name, own in sections.items():
-        states = {n: section.pole for n, section in enumerate(own) if section.pole and not section.pole.pole.flaw}
-        pairs = sorted((_distance(x, pole, span), k, n) for k, x in enumerate(leaders) for n, pole in states.items())
-        for distance, k, n in pairs:
-            if distance < 1 and name not in groups[k] and n in states:
-                groups[k][name] = own[n]
-                del states[n]
-        groups += [{name: own[n]} for n in states]
-        leaders += states.values()
+    founders: list[PoleEstimate] = []  # the pole that started each group, from which distances are measured
+    for name, of_model in sections.items():
+        unmatched = {
+            n: section.pole for n, section in enumerate(of_model) if section.pole and not section.pole.pole.flaw
+        }
+        candidates = [
+            (_distance(founder, pole, data_range), group, n)
+            for group, founder in enumerate(founders)
+            for n, pole in unmatched.items()
+        ]
+        for distance, group, n in sorted(candidates):
+            if distance < 1 and name not in groups[group] and n in unmatched:
+                groups[group][name] = of_model[n]
+                del unmatched[n]
+        groups += [{name: of_model[n]} for n in unmatched]
+        founders += unmatched.values()
     return groups
 
 
@@ -113,13 +147,17 @@ class Comparison:
     weights: dict[str, float]
     reports: dict[str, Report]
 
-    def _among(self, estimates: Mapping[str, Estimate]) -> Estimate:
-        aic = np.array([self.aic[name] for name in estimates])
-        weights = np.exp((aic.min() - aic) / 2)
-        return _averaged([Estimate(*pair) for pair in estimates.values()], weights / weights.sum())
+    @property
+    def _has_all_reports(self) -> bool:
+        return set(self.reports) == set(self.results)
 
-    def _check_names(self, given: Mapping[str, object]) -> None:
-        if not isinstance(given, Mapping) or set(given) != set(self.results):
+    def _among(self, estimates: Mapping[str, Estimate]) -> Estimate:
+        """The average over the models that have an estimate, with the weights normalised among those."""
+        weights = _akaike_weights(np.array([self.aic[name] for name in estimates]))
+        return _averaged([Estimate(*pair) for pair in estimates.values()], weights)
+
+    def _check_names(self, by_model: Mapping[str, object]) -> None:
+        if not isinstance(by_model, Mapping) or set(by_model) != set(self.results):
             raise ValueError(f"give a dict with an entry for each of the models {some(self.results, 12)}")
 
     def average(self, estimates: Mapping[str, Estimate]) -> Estimate:
@@ -141,17 +179,18 @@ class Comparison:
         return self._among({name: self.results[name].derive(function) for name, function in functions.items()})
 
     def _shared(self, sections: Mapping[str, Section]) -> tuple[dict[str, Estimate], dict[str, Curve]]:
-        """The averages of what all these sections hold."""
+        """The averages of the quantities that all these sections hold, and of the curves that all hold on one grid."""
         first, *others = sections.values()
-        quantities = {
-            key: self._among({name: own.quantities[key] for name, own in sections.items()})
-            for key in first.quantities
-            if all(key in own.quantities for own in others)
-        }
+        quantities = {}
+        for key in first.quantities:
+            if all(key in other.quantities for other in others):
+                quantities[key] = self._among({name: section.quantities[key] for name, section in sections.items()})
         curves = {}
         for key, curve in first.form_factors.items():
-            if all(key in own.form_factors and np.array_equal(own.form_factors[key].x, curve.x) for own in others):
-                y = self._among({name: own.form_factors[key].y for name, own in sections.items()})
+            if all(
+                key in other.form_factors and np.array_equal(other.form_factors[key].x, curve.x) for other in others
+            ):
+                y = self._among({name: section.form_factors[key].y for name, section in sections.items()})
                 curves[key] = curve._replace(y=y, points=[])
         return quantities, curves
 
@@ -169,24 +208,32 @@ class Comparison:
         """
         if found is not None:
             self._check_names(found)
-            sections = {name: list(map(_bare_section, own)) for name, own in found.items()}
-        elif set(self.reports) == set(self.results):
+            sections = {name: list(map(_bare_section, poles)) for name, poles in found.items()}
+        elif self._has_all_reports:
             sections = {name: report.poles for name, report in self.reports.items()}
         else:
             raise ValueError("poles need more than results: give {name: analysis.poles(result)}, or compare reports")
-        span = np.ptp([match.e for result in self.results.values() for match in result.matches] or [0.0])
+        energies = [match.e for result in self.results.values() for match in result.matches]
+        data_range = np.ptp(energies or [0.0])
+        # The best model goes first, so that its poles found the groups and give them their titles.
+        best_first = {name: sections[name] for name in sorted(sections, key=self.aic.__getitem__)}
+
         averaged = []
-        for group in _matched({name: sections[name] for name in sorted(sections, key=self.aic.__getitem__)}, span):
+        for group in _matched(best_first, data_range):
             members = {name: section.pole for name, section in group.items() if section.pole}
             weight = sum(self.weights[name] for name in group)
-            averaged.append(AveragedPole(members, weight, *self._shared(group), next(iter(group.values())).title))
+            quantities, curves = self._shared(group)
+            title = next(iter(group.values())).title
+            averaged.append(AveragedPole(members, weight, quantities, curves, title))
         return sorted(averaged, key=lambda pole: pole.quantities["mass"].value)
 
     def _timelike(self) -> Section:
+        """The average of the reports' timelike form factors."""
         averages = self._shared({name: report.timelike for name, report in self.reports.items()})
         return Section("timelike form factor", *averages, None, None)
 
     def _rows(self) -> Iterator[dict[str, object]]:
+        """The entry of each model in the JSON file."""
         for name, result in self.results.items():
             yield {
                 "name": name,
@@ -200,15 +247,16 @@ class Comparison:
             }
 
     def _as_json(self) -> dict[str, object]:
-        found = {
+        document: dict[str, object] = {
             "format": "jaxff comparison",
             "format_version": 1,
             "jaxff_version": __version__,
             "models": [*self._rows()],
         }
-        if set(self.reports) != set(self.results):
-            return {**found}
-        return {**found, "poles": [pole._as_json() for pole in self.poles()], "timelike": self._timelike()._as_json()}
+        if self._has_all_reports:
+            document["poles"] = [pole._as_json() for pole in self.poles()]
+            document["timelike"] = self._timelike()._as_json()
+        return document
 
     def __repr__(self) -> str:
         width = max(map(len, ["model", *self.results]))
@@ -224,24 +272,29 @@ class Comparison:
         lines.append("chi2_eff leaves out the priors, and allows for the noise of the covariance")
         if any(result.svd_modes for result in self.results.values()):
             lines.append("note: an SVD cut has raised modes, so the weights are only a guide")
-        parts: list[object] = ["\n".join(lines)]
-        if set(self.reports) == set(self.results):
-            parts += [*self.poles(), *filter(lambda section: section.form_factors, [self._timelike()])]
-        return "\n\n".join(map(str, parts))
+        paragraphs = ["\n".join(lines)]
+        if self._has_all_reports:
+            paragraphs += map(str, self.poles())
+            timelike = self._timelike()
+            if timelike.form_factors:
+                paragraphs.append(str(timelike))
+        return "\n\n".join(paragraphs)
 
 
-def _bare_section(found: PoleEstimate) -> Section:
-    title = f"pole of {', '.join(map(str, found.pole.waves))} on sheet {found.pole.sheet}"
-    return Section(title, {"mass": found.mass, "width": found.width}, {}, found, None)
+def _bare_section(estimate: PoleEstimate) -> Section:
+    """The section of a pole that comes without a report, and so has only its mass and width."""
+    title = f"pole of {', '.join(map(str, estimate.pole.waves))} on sheet {estimate.pole.sheet}"
+    return Section(title, {"mass": estimate.mass, "width": estimate.width}, {}, estimate, None)
 
 
 def _effective_chi2(name: str, result: Result) -> float:
-    parts = noise_in(result)
-    if hopeless := [part.cause for part in parts if np.isnan(part.effective_chi2)]:
+    """χ²_eff of one model, which is the sum over its ensembles."""
+    noises = noise_in(result)
+    if hopeless := [noise.cause for noise in noises if np.isnan(noise.effective_chi2)]:
         raise ValueError(
             f"the covariance of {name} is too noisy to weigh models ({hopeless[0]}): use more bins, or fewer data"
         )
-    return sum(part.effective_chi2 for part in parts)
+    return sum(noise.effective_chi2 for noise in noises)
 
 
 def compare(results: Mapping[str, Result | Report]) -> Comparison:
@@ -270,14 +323,15 @@ def compare(results: Mapping[str, Result | Report]) -> Comparison:
         0.591
     """
     is_dict = isinstance(results, Mapping) and all(isinstance(name, str) for name in results)
-    if not is_dict or not results or not all(isinstance(own, Result | Report) for own in results.values()):
+    if not is_dict or not results or not all(isinstance(entry, Result | Report) for entry in results.values()):
         raise TypeError("give a dict from names to the results of fits, or to their reports")
-    fits = {name: own.result if isinstance(own, Report) else own for name, own in results.items()}
+    reports = {name: entry for name, entry in results.items() if isinstance(entry, Report)}
+    fits = {name: entry.result if isinstance(entry, Report) else entry for name, entry in results.items()}
+
     left_out = data_left_out(fits)
-    aic = {
-        name: _effective_chi2(name, fit) + 2 * (len(fit.names) - len(fit.fixed) + left_out[name])
-        for name, fit in fits.items()
-    }
-    weights = np.exp((min(aic.values()) - np.array(list(aic.values()))) / 2)
-    reports = {name: own for name, own in results.items() if isinstance(own, Report)}
-    return Comparison(fits, left_out, aic, dict(zip(fits, (weights / weights.sum()).tolist(), strict=True)), reports)
+    aic = {}
+    for name, fit in fits.items():
+        free_parameters = len(fit.names) - len(fit.fixed)
+        aic[name] = _effective_chi2(name, fit) + 2 * (free_parameters + left_out[name])
+    weights = _akaike_weights(np.array(list(aic.values())))
+    return Comparison(fits, left_out, aic, dict(zip(fits, weights.tolist(), strict=True)), reports)

@@ -10,14 +10,15 @@ from jaxff._scattering.validity import lightest_mass
 
 
 def name_of(ensembles: Sequence[Ensemble], n: int) -> str:
-    """As the labels have it: empty for a single ensemble without a name."""
+    """The name of ensemble n as the labels have it, which is empty for a single ensemble without a name."""
     return prefix_of(ensembles, n).removesuffix(": ")
 
 
 def with_distinct_names(ensembles: Sequence[Ensemble]) -> list[Ensemble]:
-    """A datum's label starts with its ensemble's name, and everything in a result is found by that label.
+    """The ensembles, renamed where two have one name.
 
-    So ensembles of one name get their L after it, or their number if that does not tell them apart.
+    A datum's label starts with its ensemble's name, and everything in a result is found by that label. So ensembles of
+    one name get their L after it, or their number if that does not tell them apart.
     """
     ensembles = list(ensembles)
     while True:  # A new name may be one that the user has given to a third ensemble.
@@ -51,6 +52,7 @@ class Extent(NamedTuple):
 
 
 def extents_of(ensembles: Sequence[Ensemble]) -> tuple[Extent, ...]:
+    """The `Extent` of each ensemble, at its central L and masses."""
     extents = []
     for n, ensemble in enumerate(ensembles):
         lightest = float(lightest_mass(ensemble.central_box.channels, ensemble.exchange))

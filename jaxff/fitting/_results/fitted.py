@@ -23,22 +23,26 @@ from jaxff.fitting._model import Functions
 from jaxff.fitting._parameters import Parameters
 from jaxff.fitting._results.result import Result
 
-Values = Mapping[str, Number]
+Values = Mapping[str, Number]  # the columns and constants of one sample, by name
 
 
 class Datum(NamedTuple):
+    """One fitted matrix element, with its central kinematics."""
+
     ensemble: Ensemble
     label: Element | Produced
-    heading: str  # as the result has it
-    p_f: np.ndarray
+    heading: str  # its label in the result, with the ensemble's name
+    p_f: np.ndarray  # (4,): the total four-momenta in the frame of the box
     p_i: np.ndarray
-    excess: float  # over the model
+    excess: float  # datum − model
     model: float
     error: float
 
     @property
     def Q2(self) -> float:
-        return float(-dot(self.p_f - self.p_i, self.p_f - self.p_i))
+        """Q² = −(P_f − P_i)²."""
+        transfer = self.p_f - self.p_i
+        return float(-dot(transfer, transfer))
 
 
 class Fitted(NamedTuple):
@@ -46,17 +50,17 @@ class Fitted(NamedTuple):
 
     ensembles: Sequence[Ensemble]
     shown: Ensemble  # the one whose poles are reported
-    given: Functions
+    given: Functions  # the user's model, which may still depend on an ensemble's columns
     result: Result
     derive: Callable[[Callable[[Parameters, Box, Values], Parameters]], Parameters]  # `Analysis.derive` for that one
 
     @property
     def model(self) -> Functions:
-        """With the central constants and columns of the ensemble that is shown."""
+        """The model at the central constants and columns of the ensemble that is shown."""
         return self.given.at(self.shown._central_columns)
 
     def amplitude_in(self, ensemble: Ensemble) -> Amplitude:
-        """At the best fit."""
+        """The best-fit amplitude, at the central constants and columns of an ensemble."""
         return self.given.at(ensemble._central_columns).amplitude_at(self.result.parameters)
 
     @property
@@ -71,16 +75,24 @@ class Fitted(NamedTuple):
             labels: list[Element | Produced] = [*ensemble.elements, *ensemble.produced]
             for label in labels:
                 heading = prefix_of(self.ensembles, n) + str(label)
-                if (k := places.get(heading)) is not None:
-                    fit = result.data[k] - result.model[k], result.model[k], result.errors[k]
-                    yield Datum(ensemble, label, heading, *_momenta(ensemble, label), *fit)
+                if heading not in places:
+                    continue
+                k = places[heading]
+                p_f, p_i = _momenta(ensemble, label)
+                excess = result.data[k] - result.model[k]
+                yield Datum(ensemble, label, heading, p_f, p_i, excess, result.model[k], result.errors[k])
 
-    def data(self, current: str, particle: str | None, two_to_two: bool) -> Iterator[Datum]:
-        for datum in self.every_datum():
-            label = datum.label
-            is_of_kind = two_to_two if isinstance(label, Element) else not two_to_two and label.particle == particle
-            if is_of_kind and label.current == current:
-                yield datum
+    def two_to_two_data(self, current: str) -> list[Datum]:
+        """The fitted 2 → 2 elements of the current with this letter."""
+        return [x for x in self.every_datum() if isinstance(x.label, Element) and x.label.current == current]
+
+    def production_data(self, current: str, particle: str | None) -> list[Datum]:
+        """The fitted 1 → 2 elements of this current and initial particle or, without a particle, the 0 → 2 ones."""
+        return [
+            x
+            for x in self.every_datum()
+            if isinstance(x.label, Produced) and x.label.current == current and x.label.particle == particle
+        ]
 
     def waves_in(self, ensemble: Ensemble, level: Level) -> tuple[Wave, ...]:
         """The interacting waves that the level's irrep holds, once for each occurrence."""
@@ -91,10 +103,13 @@ class Fitted(NamedTuple):
 
 
 def energy_of(ensemble: Ensemble, level: Level) -> float:
+    """The central E* of a measured level."""
     return float(ensemble.energies[0, ensemble.column_of(level)])
 
 
 def _momenta(ensemble: Ensemble, label: Element | Produced) -> tuple[np.ndarray, np.ndarray]:
+    """The central four-momenta P_f and P_i of an element. The vacuum has P_i = 0."""
+
     def four_vector(mass: Number, d: tuple[int, int, int]) -> np.ndarray:
         space = 2 * np.pi / ensemble.sizes[0] * np.array(d)
         return np.r_[np.sqrt(mass**2 + space @ space), space]
@@ -107,23 +122,29 @@ def _momenta(ensemble: Ensemble, label: Element | Produced) -> tuple[np.ndarray,
 
 
 def _past_a_limit(fitted: Fitted, datum: Datum) -> list[str]:
+    """The warnings that the Q² of one element earns."""
     ensemble, label = datum.ensemble, datum.label
     channels = ensemble.central_box.channels
     if isinstance(label, Element):
         currents = by_channel(current_of(ensemble.current, ensemble._central_columns, label.current), len(channels))
         has_triangle = fitted.given.w_df is None or needs_multipoles(Scattering(channels, fitted.amplitude), currents)
         return doubts(channels, currents, pair(datum.p_f, datum.p_i), has_triangle=has_triangle)
-    doubt = label.particle and past_the_cut(channels, np.sqrt(dot(datum.p_i, datum.p_i)), datum.Q2)
+    if not label.particle:  # A 0 → 2 element has no Q² apart from its energy.
+        return []
+    initial_mass = np.sqrt(dot(datum.p_i, datum.p_i))
+    doubt = past_the_cut(channels, initial_mass, datum.Q2)
     return [doubt] if doubt else []
 
 
 def out_of_range(fitted: Fitted) -> list[str]:
     """Warnings of fitted elements whose Q² is outside the formalism's range. One stands for all on its side of 0."""
-    found = []
-    data = sorted(fitted.every_datum(), key=lambda datum: -abs(datum.Q2))
+    messages = []
+    furthest_first = sorted(fitted.every_datum(), key=lambda datum: -abs(datum.Q2))
     for is_timelike in (True, False):
-        own = [(x, doubt) for x in data if (x.Q2 < 0) == is_timelike for doubt in _past_a_limit(fitted, x)]
-        if own:
-            others = f", the furthest of {len(own)} such elements" if len(own) > 1 else ""
-            found.append(f"{own[0][1]}. That is {own[0][0].heading}{others}")
-    return found
+        on_this_side = [datum for datum in furthest_first if (datum.Q2 < 0) == is_timelike]
+        doubtful = [(datum, doubt) for datum in on_this_side for doubt in _past_a_limit(fitted, datum)]
+        if doubtful:
+            furthest, doubt = doubtful[0]
+            others = f", the furthest of {len(doubtful)} such elements" if len(doubtful) > 1 else ""
+            messages.append(f"{doubt}. That is {furthest.heading}{others}")
+    return messages

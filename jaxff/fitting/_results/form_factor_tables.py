@@ -1,4 +1,11 @@
-"""The form factors that a report tabulates, with the data that each fix one of their values."""
+"""The form factors that a report tabulates, with the data that each fix one of their values.
+
+A form factor is evaluated on every refit, at that refit's own pole, so its error includes that of the pole. Its radius
+is ⟨r²⟩ = −6 F′(0)/F(0), or just −6 F′(0) if F(0) = 0.
+
+The points that go with a curve are for pictures, and take no part in any fit. Where an element depends on a single
+amplitude, the point is the value that the form factor would need for the model to hit that datum.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -15,7 +22,7 @@ from jaxff._currents.ranges import doubts
 from jaxff._currents.transition import Invariants
 from jaxff._data.columns import current_of
 from jaxff._data.ensemble import Ensemble
-from jaxff._data.labels import Element
+from jaxff._data.labels import Element, Level
 from jaxff._finite_volume.box import Box
 from jaxff._form_factors.at_pole import form_factors, has_named_form_factors, may_be_quick, with_slopes_at_zero
 from jaxff._form_factors.elements import capture_amplitude
@@ -35,11 +42,18 @@ from jaxff.fitting._parameters import Parameters
 from jaxff.fitting._results.caveats import Caveats, names_of_moments
 from jaxff.fitting._results.fitted import Datum, Fitted, Values, energy_of
 
+_GRID_STEPS = 10  # about how many steps in Q² a table has
+_NEUTRAL = 1e-12  # a form factor whose value at Q² = 0 is this far below its largest one vanishes there
+_EXACT = 1e-7  # a relative error below this is mere rounding, as that of a conserved charge
+
+# Functions that build the amplitude of a current from the parameters, the box and the columns of one refit.
 OnShells = Callable[[Parameters, Box, Values], OnShell]
 Amplitudes = Callable[[Parameters, Box, Values], OnShell | Production]
 
 
 class Point(NamedTuple):
+    """The value y of a form factor at x that one datum implies."""
+
     x: float
     y: float
     error: float
@@ -60,116 +74,159 @@ class Curve(NamedTuple):
 
 
 class FormFactors(NamedTuple):
+    """What one or several currents add to a section of a report."""
+
     quantities: dict[str, Estimate]
     curves: list[Curve]
     caveats: Caveats = Caveats({}, {}, [])
 
 
 def _scaled(fitted: Fitted, data: list[Datum], x: Sequence[float], y: np.ndarray) -> list[Point]:
-    """An element from one wave is proportional to its form factor, whose fitted value at each datum's x is y."""
-    return [
-        Point(at, value * (1 + datum.excess / datum.model), abs(value * datum.error / datum.model))
-        for datum, at, value in zip(data, x, y.tolist(), strict=True)
-        if fitted.holds_one_wave(datum.ensemble, datum.label.final) and abs(datum.model) > datum.error
-    ]
+    """The points of 0 → 2 or 1 → 2 elements, where y is the fitted form factor at each datum's x.
 
-
-def _at_pole(
-    fitted: Fitted, pole: Pole, made: Amplitudes, Q2: np.ndarray, suffix: str, is_quick: bool = False
-) -> FormFactors:
-    """Each form factor over `Q2`, with its value at 0 and its radius. `is_quick` tries the triangle's short rule."""
-    guess = np.array([pole.e])  # an array is an argument of the program, where a number would be part of it
-
-    def with_slopes(parameters: Parameters, box: Box, columns: Values) -> tuple[Values, Values, Values, Number]:
-        model = made(parameters, box, columns)
-        moved = find_pole(box, model.amplitude, pole.waves[0], jnp.squeeze(guess), signs=pole.signs)
-        found = with_slopes_at_zero(model, moved, Q2, is_quick=is_quick)
-        has_failed = is_quick & jnp.any(jnp.array([jnp.isnan(part).any() for part in jax.tree.leaves(found)]))
-        values, slopes = jax.tree.map(lambda part: jnp.where(has_failed, 1.0, part), found)  # which spares a warning
-        neutral = {name: jnp.abs(value[0]) < 1e-12 * jnp.max(jnp.abs(value)) for name, value in values.items()}
-        radii = {name: -6 * slopes[name] / jnp.where(neutral[name], 1, values[name][0]) for name in values}
-        return values, radii, neutral, has_failed
-
-    values, radii, neutral, has_failed = fitted.derive(with_slopes)
-    if has_failed.value or has_failed.error:
-        return _at_pole(fitted, pole, made, Q2, suffix)
-    found = FormFactors({}, [])
-    for name in sorted(values):
-        is_zero = (np.r_[0.0, Q2] == 0) & bool(neutral[name].value)  # what is left there is rounding
-        value, error = (part * ~is_zero for part in values[name])
-        error = error * (np.abs(error) > 1e-7 * np.abs(value))  # mere rounding, as of a conserved charge
-        found.quantities[names_of_moments(name + suffix)[0]] = Estimate(value[0], error[0])
-        found.curves.append(Curve(name + suffix, "Q2", Q2, Estimate(value[1:], error[1:]), []))
-    for name in sorted(values):
-        _, radius, slope = names_of_moments(name + suffix)
-        found.quantities[slope if neutral[name].value else radius] = radii[name]
-    return found
-
-
-def _grid(data: list[Datum], count: int, ensemble: Ensemble, lowest: float) -> np.ndarray:
-    """Round values of Q² that cover the data."""
-    least = min(0.1 * ensemble.mass_samples[0].min() ** 2, (2 * np.pi / ensemble.sizes[0]) ** 2)  # for data at Q² = 0
-    top = max(least, *(datum.Q2 for datum in data))
-    step = min(x for x in 10 ** np.floor(np.log10(top / count)) * np.array([1, 2, 5, 10]) if x * count >= top)
-    return step * np.arange(np.floor(min(lowest, 0) / step), np.ceil(top / step) + 1)
-
-
-def _shifted(fitted: Fitted, pole: Pole, data: list[Datum], curve: Curve) -> list[Point]:
-    """Between S waves of one channel, a scalar or conserved vector current has one amplitude, which is linear in A."""
-    amplitude = fitted.amplitude
+    An element whose level holds one wave is proportional to its form factor, so the point is y × datum/model. That
+    ratio means nothing if the model is within an error of 0.
+    """
     points = []
-    residue = complex(residue_of(fitted.shown.central_box, amplitude, pole).matrix[0, 0])
-    # The datum's excess over the model is put down to A. `of_element` is the element's slope in that one amplitude.
-    for datum in data:
-        ensemble, label = datum.ensemble, datum.label
-        Q2 = datum.Q2
-        assert isinstance(label, Element)
-        if label.part or not all(fitted.holds_one_wave(ensemble, level) for level in (label.final, label.initial)):
-            continue
-        own = fitted.amplitude_in(ensemble)
-        states = (State(np.array(energy_of(ensemble, x)), x.d, x.irrep) for x in (label.final, label.initial))
-        final, initial = (factorised(ensemble.central_box, own, state, False).wave.inner[0] for state in states)
-        gap = dot(datum.p_f, datum.p_f) - dot(datum.p_i, datum.p_i)
-        vector = Q2 * (datum.p_f + datum.p_i) + gap * (datum.p_f - datum.p_i)
-        z = ensemble.renormalisation_in(label.current, ensemble._rows[0], fitted.result.parameters)
-        of_element = (
-            (final * initial).real * (vector[label.component] if label.component else 1) / ensemble.sizes[0] ** 3
-        )
-        if abs(of_element) > 1e-14 and curve.x[0] <= Q2:
-            factor = float(z * residue.real * (Q2 if label.component else 1) / of_element)
-            y = np.interp(Q2, curve.x, curve.y.value.real)
-            points.append(Point(Q2, y + factor * datum.excess, abs(factor) * datum.error))
+    for datum, position, value in zip(data, x, y.tolist(), strict=True):
+        if fitted.holds_one_wave(datum.ensemble, datum.label.final) and abs(datum.model) > datum.error:
+            implied = value * (1 + datum.excess / datum.model)
+            points.append(Point(position, implied, abs(value * datum.error / datum.model)))
     return points
 
 
-def _captures(fitted: Fitted, pole: Pole, form: Checked, made: OnShells, suffix: str) -> FormFactors:
-    """For a bound state, the amplitude from each wave of another channel that the current leads to it."""
-    own = {wave.channel for wave in pole.waves}
-    sources = {x.initial.channel for x in form.currents.transitions if x.final.channel in own} - own
+def _at_pole(
+    fitted: Fitted, pole: Pole, build: Amplitudes, Q2: np.ndarray, suffix: str, is_quick: bool = False
+) -> FormFactors:
+    """Each form factor of a pole over `Q2`, with its value at 0 and its radius.
+
+    `is_quick` tries the triangle's short rule first, and falls back on the general one if that fails in any refit.
+    """
+    guess = np.array([pole.e])  # An array is an argument of the program, where a number would be part of it.
+
+    def with_slopes(parameters: Parameters, box: Box, columns: Values) -> tuple[Values, Values, Values, Number]:
+        model = build(parameters, box, columns)
+        refit_pole = find_pole(box, model.amplitude, pole.waves[0], jnp.squeeze(guess), signs=pole.signs)
+        values_and_slopes = with_slopes_at_zero(model, refit_pole, Q2, is_quick=is_quick)
+        # The short rule gives NaN where it fails. A flag reports that, as `derive` would warn of the NaN itself.
+        has_nan = [jnp.isnan(array).any() for array in jax.tree.leaves(values_and_slopes)]
+        has_failed = is_quick & jnp.any(jnp.array(has_nan))
+        values, slopes = jax.tree.map(lambda array: jnp.where(has_failed, 1.0, array), values_and_slopes)
+        neutral = {name: jnp.abs(value[0]) < _NEUTRAL * jnp.max(jnp.abs(value)) for name, value in values.items()}
+        radii = {name: -6 * slopes[name] / jnp.where(neutral[name], 1, values[name][0]) for name in values}
+        return values, radii, neutral, has_failed
+
+    # Each of `values` is (1 + len(Q2),), with Q² = 0 first.
+    values, radii, neutral, has_failed = fitted.derive(with_slopes)
+    if has_failed.value or has_failed.error:  # The flag has an error if it is set in some refits only.
+        return _at_pole(fitted, pole, build, Q2, suffix)
+
+    at_zero = {}
+    of_slopes = {}
+    curves = []
+    for name in sorted(values):
+        value_name, radius_name, slope_name = names_of_moments(name + suffix)
+        is_neutral = bool(neutral[name].value)
+        is_zero = (np.r_[0.0, Q2] == 0) & is_neutral  # What is left there is rounding.
+        value = values[name].value * ~is_zero
+        error = values[name].error * ~is_zero
+        error = error * (np.abs(error) > _EXACT * np.abs(value))
+        at_zero[value_name] = Estimate(value[0], error[0])
+        of_slopes[slope_name if is_neutral else radius_name] = radii[name]
+        curves.append(Curve(name + suffix, "Q2", Q2, Estimate(value[1:], error[1:]), []))
+    return FormFactors(at_zero | of_slopes, curves)
+
+
+def _grid(data: list[Datum], ensemble: Ensemble, lowest: float) -> np.ndarray:
+    """Round values of Q², from 0 or from a negative `lowest` up to the highest of the data."""
+    # Data that all lie at Q² = 0 set no scale, so the lightest mass and the box set a least range.
+    least_range = min(0.1 * ensemble.mass_samples[0].min() ** 2, (2 * np.pi / ensemble.sizes[0]) ** 2)
+    top = max(least_range, *(datum.Q2 for datum in data))
+    round_steps = 10 ** np.floor(np.log10(top / _GRID_STEPS)) * np.array([1, 2, 5, 10])
+    step = min(x for x in round_steps if x * _GRID_STEPS >= top)
+    return step * np.arange(np.floor(min(lowest, 0) / step), np.ceil(top / step) + 1)
+
+
+def _slope_in_a(fitted: Fitted, datum: Datum, label: Element) -> float:
+    """The slope of a renormalised element between S waves in the one free coefficient of A.
+
+    It is (M r)_f (M r)_i × structure/L³, where M r is the `inner` part of a state's wavefunction. The structure is 1
+    for a scalar current. For a conserved vector it is the transverse Q² (P_f + P_i) + (s_f − s_i)(P_f − P_i).
+    """
+    ensemble = datum.ensemble
+    amplitude = fitted.amplitude_in(ensemble)
+
+    def inner_of(level: Level) -> Array:
+        state = State(np.array(energy_of(ensemble, level)), level.d, level.irrep)
+        return factorised(ensemble.central_box, amplitude, state, False).wave.inner[0]
+
+    s_difference = dot(datum.p_f, datum.p_f) - dot(datum.p_i, datum.p_i)
+    transverse = datum.Q2 * (datum.p_f + datum.p_i) + s_difference * (datum.p_f - datum.p_i)
+    structure = transverse[label.component] if label.component else 1
+    return float((inner_of(label.final) * inner_of(label.initial)).real * structure / ensemble.sizes[0] ** 3)
+
+
+def _shifted(fitted: Fitted, pole: Pole, data: list[Datum], curve: Curve) -> list[Point]:
+    """The points of 2 → 2 elements between S waves of one channel, for a scalar or a conserved vector current.
+
+    A then has one free coefficient a, in which both the element and the form factor are linear. The datum's excess over
+    the model is put down to a, so the point lies off the curve by Z × excess × (∂F/∂a)/(∂element/∂a). At the pole
+    s_f = s_i, so ∂F/∂a is the residue of the amplitude, times Q² for a vector.
+    """
+    residue = complex(residue_of(fitted.shown.central_box, fitted.amplitude, pole).matrix[0, 0])
+    points = []
+    for datum in data:
+        ensemble, label = datum.ensemble, datum.label
+        assert isinstance(label, Element)
+        if label.part or not all(fitted.holds_one_wave(ensemble, level) for level in (label.final, label.initial)):
+            continue
+        Q2 = datum.Q2
+        element_slope = _slope_in_a(fitted, datum, label)
+        z = ensemble.renormalisation_in(label.current, ensemble._rows[0], fitted.result.parameters)
+        if abs(element_slope) > 1e-14 and curve.x[0] <= Q2:
+            factor = float(z * residue.real * (Q2 if label.component else 1) / element_slope)
+            on_curve = np.interp(Q2, curve.x, curve.y.value.real)
+            points.append(Point(Q2, on_curve + factor * datum.excess, abs(factor) * datum.error))
+    return points
+
+
+def _captures(fitted: Fitted, pole: Pole, form: Checked, build: OnShells, suffix: str) -> FormFactors:
+    """For a bound state, the amplitude of capture from each wave of another channel that the current leads to it.
+
+    Each curve is √(Σ |amplitude|²/(2j + 1)) against E*, with the sum over all components and the j of the wave.
+    """
+    if pole.sheet != 1:
+        return FormFactors({}, [])
+    bound_channels = {wave.channel for wave in pole.waves}
+    leading_in = {line.initial.channel for line in form.currents.transitions if line.final.channel in bound_channels}
+    initial_waves = [wave for wave in fitted.amplitude.partial_waves if wave.channel in leading_in - bound_channels]
     highest = max(ensemble.energies[0].max() for ensemble in fitted.ensembles)
     guess = np.array([pole.e])
-    found = FormFactors({}, [])
-    for wave in (wave for wave in fitted.amplitude.partial_waves if wave.channel in sources and pole.sheet == 1):
+    curves = []
+    for wave in initial_waves:
         channel = fitted.shown.central_box.channels[wave.channel]
-        reach = max(highest - float(channel.threshold), abs(float(pole.mass) - float(channel.threshold)))
+        threshold = float(channel.threshold)
+        reach = max(highest - threshold, abs(float(pole.mass) - threshold))
+        # The energies are counted from each refit's own threshold. Their squared spacing is about even in q*.
         above = reach * np.linspace(0.02, 1, 40) ** 2
 
         def modulus(
             parameters: Parameters, box: Box, columns: Values, wave: Wave = wave, above: Array = above
         ) -> Array:
-            model = made(parameters, box, columns)
-            moved = find_pole(box, model.amplitude, pole.waves[0], jnp.squeeze(guess), signs=pole.signs)
-            values = capture_amplitude(model, moved, wave, box.channels[wave.channel].threshold + above)
+            model = build(parameters, box, columns)
+            refit_pole = find_pole(box, model.amplitude, pole.waves[0], jnp.squeeze(guess), signs=pole.signs)
+            values = capture_amplitude(model, refit_pole, wave, box.channels[wave.channel].threshold + above)
             return jnp.sqrt(jnp.sum(jnp.abs(values.reshape(len(above), -1)) ** 2, axis=1) / (2 * wave.j + 1))
 
         name = f"|capture{suffix}| from {channel.name or wave.channel} {wave.term}"
-        found.curves.append(Curve(name, "E", float(channel.threshold) + above, fitted.derive(modulus), []))
-    return found
+        curves.append(Curve(name, "E", threshold + above, fitted.derive(modulus), []))
+    return FormFactors({}, curves)
 
 
 def _two_to_two(fitted: Fitted, pole: Pole, letter: str) -> FormFactors:
+    """The form factors of a pole for the current of this letter or, if it has no named ones, its captures."""
     shown = fitted.shown
-    data = list(fitted.data(letter, None, True))
+    data = fitted.two_to_two_data(letter)
     current = data[0].ensemble.current if shown.current is None else shown.current
     suffix = "" if letter == "J" else f"_{letter}"
 
@@ -178,78 +235,89 @@ def _two_to_two(fitted: Fitted, pole: Pole, letter: str) -> FormFactors:
         coupling = current_of(current, columns, letter)
         return OnShell(box, model.amplitude_at(parameters), coupling, model.ansatz_at(parameters, letter))
 
-    central = by_channel(current_of(current, shown._central_columns, letter), len(shown.box.channels))
+    currents = by_channel(current_of(current, shown._central_columns, letter), len(shown.box.channels))
     ansatz = fitted.model.ansatz_at(fitted.result.parameters, letter)
-    form = outline_of(shown.central_box, fitted.amplitude, central, ansatz)
+    form = outline_of(shown.central_box, fitted.amplitude, currents, ansatz)
     if not has_named_form_factors(form, pole):
         return _captures(fitted, pole, form, w_df, suffix)
 
-    Q2 = _grid(data, 10, shown, 0)
+    Q2 = _grid(data, shown, 0)
     # The form factor of a shallow bound state falls within Q² = 16κ², which may lie inside the first step.
-    if pole.sheet == 1 and 16 * min(abs(complex(channel.q2(pole.e))) for channel in shown.central_box.channels) < Q2[1]:
-        Q2 = np.union1d(Q2, Q2[1] * np.array([0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1.4]))
-    found = _at_pole(fitted, pole, w_df, Q2, suffix, may_be_quick(form, pole, Q2))
+    if pole.sheet == 1:
+        kappa_squared = min(abs(complex(channel.q2(pole.e))) for channel in shown.central_box.channels)
+        if 16 * kappa_squared < Q2[1]:
+            Q2 = np.union1d(Q2, Q2[1] * np.array([0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1.4]))
+    tables = _at_pole(fitted, pole, w_df, Q2, suffix, may_be_quick(form, pole, Q2))
 
-    has_one_amplitude = isinstance(form.smooth, Smooth) and central.rank <= form.smooth.conserved
+    # Between S waves, a current has a single amplitude if its rank is 0, or if its rank is 1 and it is conserved.
+    has_one_amplitude = isinstance(form.smooth, Smooth) and currents.rank <= form.smooth.conserved
     if has_one_amplitude and fitted.amplitude.partial_waves == pole.waves[:1] and pole.l == 0:
-        found.curves[0].points.extend(_shifted(fitted, pole, data, found.curves[0]))
+        tables.curves[0].points.extend(_shifted(fitted, pole, data, tables.curves[0]))
+
     held = held_at_zero(form, pole, ansatz if isinstance(ansatz, Moments) else None)
     s = np.array(complex(pole.e) ** 2)
-    beyond = doubts(form.scattering.channels, central, Invariants(s, s, Q2), has_triangle=True)
-    caveats = Caveats.of_terms(held, found.quantities, suffix)
-    return found._replace(caveats=caveats._replace(warnings=[f"in the form factors of {letter}, {x}" for x in beyond]))
+    beyond = doubts(form.scattering.channels, currents, Invariants(s, s, Q2), has_triangle=True)
+    warnings = [f"in the form factors of {letter}, {doubt}" for doubt in beyond]
+    caveats = Caveats.of_terms(held, tables.quantities, suffix)._replace(warnings=warnings)
+    return tables._replace(caveats=caveats)
 
 
-def _production(given: Functions, number: int, parameters: Parameters, box: Box, columns: Values) -> Production:
-    model = given.at(columns)
+def _production(functions: Functions, number: int, parameters: Parameters, box: Box, columns: Values) -> Production:
+    """The amplitude of the model's source of this number, in one refit."""
+    model = functions.at(columns)
     return Production(box, model.amplitude_at(parameters), model.sources_at(parameters)[number])
 
 
 def _suffix(source: PWaveSource) -> str:
+    """What tells the form factors of a source from those of others, such as "_A_pi". The usual letter J is omitted."""
     return "".join(f"_{x}" for x in (source.current, source.particle) if x not in ("J", None))
 
 
 def _produced(fitted: Fitted, pole: Pole, number: int, source: PWaveSource) -> FormFactors:
-    data = list(fitted.data(source.current, source.particle, False))
+    """What one source gives at a P-wave pole: a single number for 0 → 2, and a form factor in Q² for 1 → 2."""
+    data = fitted.production_data(source.current, source.particle)
     if not data or not set(pole.waves) & set(p_waves(fitted.amplitude)):
         return FormFactors({}, [])
-    made = partial(_production, fitted.given, number)
+    build = partial(_production, fitted.given, number)
+    suffix = _suffix(source)
     if isinstance(source, Timelike):
-        name = source.at_pole + _suffix(source)
-        return FormFactors(
-            {name: _at_pole(fitted, pole, made, np.zeros(0), _suffix(source)).quantities[f"{name}(0)"]}, []
-        )
+        name = source.at_pole + suffix
+        quantities = _at_pole(fitted, pole, build, np.zeros(0), suffix).quantities
+        return FormFactors({name: quantities[f"{name}(0)"]}, [])
+
     Q2 = [datum.Q2 for datum in data]
-    found = _at_pole(fitted, pole, made, _grid(data, 10, fitted.shown, min(Q2)), _suffix(source))
-    values = form_factors(
-        made(fitted.result.parameters, fitted.shown.central_box, fitted.shown._central_columns), pole, Q2
-    )[source.at_pole]
-    found.curves[0].points.extend(_scaled(fitted, data, Q2, np.real(np.asarray(values))))
-    return found
+    tables = _at_pole(fitted, pole, build, _grid(data, fitted.shown, min(Q2)), suffix)
+    best_fit = build(fitted.result.parameters, fitted.shown.central_box, fitted.shown._central_columns)
+    at_data = form_factors(best_fit, pole, Q2)[source.at_pole]
+    tables.curves[0].points.extend(_scaled(fitted, data, Q2, np.real(np.asarray(at_data))))
+    return tables
 
 
-def _joined(parts: list[FormFactors]) -> FormFactors:
-    quantities = {name: value for part in parts for name, value in part.quantities.items()}
-    curves = [curve for part in parts for curve in part.curves]
-    return FormFactors(quantities, curves, Caveats.joined([part.caveats for part in parts]))
+def _joined(of_currents: list[FormFactors]) -> FormFactors:
+    """The form factors of several currents and sources as one record."""
+    quantities = {name: value for tables in of_currents for name, value in tables.quantities.items()}
+    curves = [curve for tables in of_currents for curve in tables.curves]
+    return FormFactors(quantities, curves, Caveats.joined([tables.caveats for tables in of_currents]))
 
 
 def of_pole(fitted: Fitted, pole: Pole) -> FormFactors:
-    """For every current and source that has named ones."""
-    parts = []
+    """The form factors of a pole, for every current and source that has named ones."""
+    of_currents = []
     if fitted.model.smooth is not None:
         letters = dict.fromkeys(label.current for ensemble in fitted.ensembles for label in ensemble.elements)
-        parts += [_two_to_two(fitted, pole, letter) for letter in letters]
+        of_currents += [_two_to_two(fitted, pole, letter) for letter in letters]
     for number, source in enumerate(fitted.model.sources_at(fitted.result.parameters)):
         if isinstance(source, PWaveSource):
-            parts.append(_produced(fitted, pole, number, source))
-    return _joined(parts)
+            of_currents.append(_produced(fitted, pole, number, source))
+    return _joined(of_currents)
 
 
 def _timelike(fitted: Fitted, number: int, source: Timelike) -> FormFactors:
-    if not (data := list(fitted.data(source.current, None, False))):
+    """|F(E*)| of one 0 → 2 source in each P wave, from threshold or the lowest datum to just past the highest."""
+    data = fitted.production_data(source.current, None)
+    if not data:
         return FormFactors({}, [])
-    made = partial(_production, fitted.given, number)
+    build = partial(_production, fitted.given, number)
     box = fitted.shown.central_box
     waves = p_waves(fitted.amplitude)
     name = f"F{_suffix(source)}"
@@ -258,18 +326,19 @@ def _timelike(fitted: Fitted, number: int, source: Timelike) -> FormFactors:
     e = np.linspace(min(energies + thresholds), 1.02 * max(energies), 201)
 
     def derived(parameters: Parameters, box: Box, columns: Values) -> tuple[jax.Array, dict[str, jax.Array]]:
-        production = made(parameters, box, columns)
+        production = build(parameters, box, columns)
         radius = {f"<r^2> {name}": production.radius()} if source.gounaris_sakurai or source.omnes is not None else {}
         return jnp.abs(production.form_factor(e)), radius
 
-    moduli, radius = fitted.derive(derived)
-    at_data = np.abs(
-        np.asarray(made(fitted.result.parameters, box, fitted.shown._central_columns).form_factor(energies))
-    )
+    moduli, radius = fitted.derive(derived)  # The moduli are (energies, waves).
+    best_fit = build(fitted.result.parameters, box, fitted.shown._central_columns)
+    at_data = np.abs(np.asarray(best_fit.form_factor(energies)))
     points = _scaled(fitted, data, energies, at_data[:, 0]) if len(waves) == 1 else []
-    titles = [f"|{name}|" + (f" {box.channels[wave.channel].name}" if len(waves) > 1 else "") for wave in waves]
-    columns = map(Estimate, moduli.value.T, moduli.error.T)
-    return FormFactors(radius, [Curve(title, "E", e, y, points) for title, y in zip(titles, columns, strict=True)])
+    curves = []
+    for wave, value, error in zip(waves, moduli.value.T, moduli.error.T, strict=True):
+        title = f"|{name}| {box.channels[wave.channel].name}" if len(waves) > 1 else f"|{name}|"
+        curves.append(Curve(title, "E", e, Estimate(value, error), points))
+    return FormFactors(radius, curves)
 
 
 def timelike(fitted: Fitted) -> FormFactors:

@@ -1,18 +1,21 @@
 """What a result keeps of its making, so that it can be reproduced."""
 
 import hashlib
-import platform
 from collections.abc import Mapping, Sequence
 from functools import cache
+from importlib import import_module
 from pathlib import Path
+from typing import cast
 
 import jax
-import jaxlib
 import numpy as np
-import scipy
 
 from jaxff._data.ensemble import Ensemble
-from jaxff._version import __version__
+from jaxff._runtime.devices import environment
+
+_PACKAGE_FOLDER = Path(__file__).parents[2]
+_RECORDED_VERSIONS = ("jax", "jaxlib", "numpy", "scipy", "python")
+# The arguments of an Ensemble that a record keeps.
 
 _SETTINGS = (
     "box_frame",
@@ -35,19 +38,28 @@ _SETTINGS = (
 
 @cache
 def _source_digest() -> str:
-    """It tells apart two states of jaxff that have one version number."""
-    paths = sorted(Path(__file__).parent.parent.rglob("*.py"), key=lambda path: path.parts)
-    return hashlib.sha256(b"".join(path.read_bytes().replace(b"\r\n", b"\n") for path in paths)).hexdigest()[:12]
+    """A hash of jaxff's source files, which tells apart two states of the code that have one version number."""
+    paths = sorted(_PACKAGE_FOLDER.rglob("*.py"), key=lambda path: path.parts)
+    texts = (path.read_bytes().replace(b"\r\n", b"\n") for path in paths)  # Line ends depend on the platform.
+    return hashlib.sha256(b"".join(texts)).hexdigest()[:12]
 
 
 def versions() -> dict[str, str]:
-    ours = {"jaxff": __version__, "source": _source_digest()}
-    packages = {package.__name__: package.__version__ for package in (jax, jaxlib, np, scipy)}
-    return {**ours, **packages, "python": platform.python_version(), "backend": jax.default_backend()}
+    """The versions of jaxff and of what it runs on, and JAX's backend, under the keys of a stored record."""
+    machine = environment()
+    installed = cast(dict[str, str], machine["versions"])
+    # `environment` lacks a package that was installed without its metadata, which still knows its own version.
+    dependencies = {name: installed.get(name) or import_module(name).__version__ for name in _RECORDED_VERSIONS}
+    return {
+        "jaxff": installed["jaxff"],
+        "source": _source_digest(),
+        **dependencies,
+        "backend": str(machine["platform"]),
+    }
 
 
 def plain(value: object) -> object:
-    """As JSON would hold it."""
+    """The value in the types that JSON can hold. Any other object is replaced by its repr."""
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic | jax.Array):
@@ -58,9 +70,13 @@ def plain(value: object) -> object:
 
 
 def record_of(ensemble: Ensemble) -> object:
-    """`samples_sha256` is that of the names and numbers as they were fitted, wherever they came from."""
+    """The files, samples, box and settings of an ensemble.
+
+    `samples_sha256` is the hash of the names and numbers as they were fitted, wherever they came from.
+    """
     samples = ensemble.samples
-    digest = hashlib.sha256("\n".join(samples.names).encode(errors="replace") + samples.rows.astype("<f8").tobytes())
+    names = "\n".join(samples.names).encode(errors="replace")
+    digest = hashlib.sha256(names + samples.rows.astype("<f8").tobytes())  # The byte order is fixed for all machines.
     data = {"files": samples.origin.files, "reader": samples.origin.options, "samples_sha256": digest.hexdigest()}
     settings = {name: getattr(ensemble, name) for name in _SETTINGS}
     return plain({"name": ensemble.name, **data, "errors_from": samples.errors_from, "box": ensemble.box, **settings})

@@ -23,7 +23,8 @@ from jaxff.fitting._solve.search import LocalMinimum
 from jaxff.fitting._terms.matching import Match, Untaken, digits_for
 from jaxff.fitting._wording import some
 
-_SHOWN = 8  # minima in a report
+_SHOWN = 8  # the most minima that a report lists
+_SHOWN_FAILURES = 10  # the most failed refits that a warning lists
 
 
 class Link(NamedTuple):
@@ -31,7 +32,7 @@ class Link(NamedTuple):
 
     gvars: tuple[object, ...]
     response: np.ndarray  # (parameters + data, gvars)
-    covariance: np.ndarray  # the part of theirs that this explains
+    covariance: np.ndarray  # the part of their joint covariance that these GVars explain
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,13 +40,13 @@ class Result:
     """Best-fit parameters with their refits. `result["mass"]` is an `Estimate`, and `print(result)` a report.
 
     Attributes:
-        names, values: Of all parameters.
+        names, values: The names and the best values of all parameters.
         samples: Their values in each refit; shape (refits, parameters), NaN where one failed.
         blocks: The kind and the number of refits from each source.
-        fixed: The names of those that were held.
-        chi2: At the best fit.
-        labels, data, model, errors: Of each datum, priors included.
-        svd_modes: How many the cut has raised.
+        fixed: The names of the parameters that were held.
+        chi2: χ² at the best fit.
+        labels, data, model, errors: The label, value, prediction and error of each datum, priors included.
+        svd_modes: How many modes of the correlations the SVD cut has raised.
         unravel: From `values` to the pytree of the start.
         matches, untaken: Each level's place in the model, and the model's levels that no datum took.
         failures: The reason for each refit that failed.
@@ -54,7 +55,7 @@ class Result:
         record: What reproduces the fit.
         joint_covariance, links: The correlations that `to_gvar` hands on.
         minima, starts: Each `LocalMinimum` of the search, and its number of starts.
-        method: Of the errors.
+        method: How the errors were made: the `errors` of `Analysis.fit`.
         noise_factor, corrected_p_value: By how much few bins make the errors too small, and the p-value that allows for
             them.
         noise: Each ensemble's part in χ², with the bins and the covariance that `compare` needs.
@@ -110,7 +111,7 @@ class Result:
 
     @property
     def _is_prior(self) -> np.ndarray:
-        """For each label. Priors come last."""
+        """Which of the labels are those of priors. They come last."""
         return np.isin(self.labels, [f"prior: {name}" for name in self.names])
 
     @property
@@ -141,7 +142,7 @@ class Result:
 
     @property
     def covariance(self) -> np.ndarray:
-        """Of the parameters, in the order of `names`."""
+        """The covariance of the parameters, in the order of `names`."""
         rows = block_deviations(self.samples, self.blocks)
         return rows.T @ rows
 
@@ -151,16 +152,19 @@ class Result:
         return self._tree(self.values)
 
     def _tree(self, x: np.ndarray | jax.Array) -> Parameters:
+        """A vector of all parameters as the pytree that the fit was given, or as a dict if that is not known."""
         return self.unravel(x) if self.unravel else dict(zip(self.names, x, strict=True))
 
     def __getitem__(self, name: str) -> Estimate:
         is_inverse = name not in self.names and str(name).startswith("1/")
-        own = name[2:] if is_inverse else name
-        if own not in self.names:
+        parameter = name[2:] if is_inverse else name
+        if parameter not in self.names:
             raise KeyError(f"{name!r} is no parameter: choose from {some(self.names, 12)}")
-        values = np.r_[self.values[self.names.index(own)], self.samples[:, self.names.index(own)]]
-        values = 1 / values if is_inverse else values
-        return estimate(np.asarray(values[0]), values[1:], self.blocks)
+        n = self.names.index(parameter)
+        rows = np.r_[self.values[n], self.samples[:, n]]
+        if is_inverse:
+            rows = 1 / rows
+        return estimate(np.asarray(rows[0]), rows[1:], self.blocks)
 
     def derive(self, function: Callable[[Parameters], Parameters]) -> Parameters:
         """Evaluate a function of the parameters on every refit.
@@ -177,9 +181,10 @@ class Result:
 
     @mixes_types
     def _derive(self, function: Callable[..., Parameters], *more: Parameters) -> Parameters:
-        """`more` are further arguments, with a row for the central values and for each refit."""
-        good = np.isfinite(self.samples).all(axis=1)
-        x = np.r_[self.values[None], np.where(good[:, None], self.samples, self.values)]
+        """`derive` for a function of further arguments. Each of `more` has a central row, and one for each refit."""
+        has_converged = np.isfinite(self.samples).all(axis=1)
+        # A failed refit is evaluated at the central values, so that the function never sees NaN, and is dropped below.
+        x = np.r_[self.values[None], np.where(has_converged[:, None], self.samples, self.values)]
 
         def one(row: tuple[Parameters, ...]) -> Parameters:
             x, *others = row
@@ -189,23 +194,30 @@ class Result:
             results = over_refits(one, (x, *more), Size(2**15, on_cpu=32).problems(len(x)))
 
         def summarise(values: np.ndarray) -> Estimate:
-            values = without_wraps(values * 1.0)
-            lost = good & (np.isfinite(values[:1]) & ~np.isfinite(values[1:])).reshape(len(good), -1).any(axis=1)
-            if lost.any():
-                warn(f"the function is not finite on {lost.sum()} refits, which its error leaves out")
-            undefined = ~np.isfinite(values[0])
-            samples = np.where(undefined, 0.0, values[1:])
-            samples[~good] = np.nan
+            """The estimate from one array of the function, (1 + refits, …)."""
+            values = without_wraps(values * 1.0)  # The factor turns integers and booleans into floats.
+            is_finite_centrally_only = np.isfinite(values[:1]) & ~np.isfinite(values[1:])
+            is_lost = has_converged & is_finite_centrally_only.reshape(len(has_converged), -1).any(axis=1)
+            if is_lost.any():
+                warn(f"the function is not finite on {is_lost.sum()} refits, which its error leaves out")
+
+            # One entry that is not finite drops a whole refit. So an entry that is undefined even at the central values
+            # is set to 0 in all refits, which saves the errors of the other entries, and gets the error NaN afterwards.
+            is_undefined = ~np.isfinite(values[0])
+            samples = np.where(is_undefined, 0.0, values[1:])
+            samples[~has_converged] = np.nan
             result = estimate(np.asarray(values[0]), samples, self.blocks)
-            marked = Estimate(result.value, np.where(undefined, np.nan, result.error)[()])
-            vars(marked).update(vars(result))  # its interval
+            marked = Estimate(result.value, np.where(is_undefined, np.nan, result.error)[()])
+            vars(marked).update(vars(result))  # An estimate keeps its interval outside the tuple.
             return marked
 
         return jax.tree.map(summarise, results)
 
     def failure_report(self) -> str:
         """Which refits failed, and why."""
-        shown = ", ".join(map(str, self.failed[:10])) + (", …" if len(self.failed) > 10 else "")
+        shown = ", ".join(map(str, self.failed[:_SHOWN_FAILURES]))
+        if len(self.failed) > _SHOWN_FAILURES:
+            shown += ", …"
         reasons = "".join(f"; in {n}, {reason}" for reason, n in Counter(self.failures.values()).most_common(3))
         return (
             f"{len(self.failed)} of {len(self.samples)} refits failed ({shown}){reasons}. The errors leave them out "
@@ -222,7 +234,9 @@ class Result:
                 "0, or has a kink there, so its error is taken from the shape of χ² and is only a guide: fix it, or "
                 "fit its square"
             )
-        return [*self.doubts, *self.unbounded.values(), *doubtful] + ([self.failure_report()] if self.failed else [])
+        if self.failed:
+            doubtful.append(self.failure_report())
+        return [*self.doubts, *self.unbounded.values(), *doubtful]
 
     @property
     def errors_from(self) -> str:
@@ -235,6 +249,7 @@ class Result:
         return f"the curvature of χ², with {joined}" if self.method == "linear" else joined
 
     def _table(self, width: int) -> list[str]:
+        """The lines of the table of data, model and pulls. A level also shows the free levels on both sides of it."""
         matches = list(self.matches)  # They are taken in turn, as a stored result may have one label twice.
         heading = f"{'':<{width}}  {'data':>18}  {'model':>12}   pull"
         lines = [heading + (f"  {'free below':>11} {'free above':>11}" if matches else "")]
@@ -246,26 +261,36 @@ class Result:
                 match = matches.pop(0)
                 free = ["-" if math.isnan(e) else f"{e:.{digits}g}" for e in (match.free_below, match.free_above)]
                 line += "  {:>11} {:>11}".format(*free)
-                line += "  pinned" if match.pinned else "" if match.crossed is None else "  across a free level"
+                if match.pinned:
+                    line += "  pinned"
+                elif match.crossed is not None:
+                    line += "  across a free level"
             lines.append(line)
         return lines
 
     def _of_search(self) -> list[str]:
+        """The lines that list the minima of a search from several starts."""
         lost = self.starts - sum(minimum.count for minimum in self.minima)
-        heading = f"{self.starts} starts found {len(self.minima)} minim{'a' if len(self.minima) > 1 else 'um'}"
-        lines = [heading + f", and {lost} found none" * bool(lost)]
+        heading = f"{self.starts} starts found {len(self.minima)} {'minima' if len(self.minima) > 1 else 'minimum'}"
+        if lost:
+            heading += f", and {lost} found none"
+        lines = [heading]
         for minimum in self.minima[:_SHOWN]:
             values = some((f"{name} = {x:.5g}" for name, x in minimum.values.items() if name not in self.fixed), 24)
             lines.append(f"  chi2 = {minimum.chi2:.2f} from {minimum.count}: {values}")
-        return lines + ["  …"] * (len(self.minima) > _SHOWN)
+        if len(self.minima) > _SHOWN:
+            lines.append("  …")
+        return lines
 
     def _remark_on(self, name: str) -> str:
+        """What the report prints after the value of a parameter."""
         if name in self.fixed:
             return "  (fixed)"
         inverse = f"   1/{name} = {self[f'1/{name}']}" if name in self.inverted else ""
         return inverse + ("   (see the warning)" if name in self.unbounded else "")
 
     def _described(self, name: str) -> str:
+        """A parameter as the report prints it. One that is unbounded gets its value and error alone."""
         return str(self[name]) if name in self.unbounded else self[name]._described()
 
     def __repr__(self) -> str:

@@ -1,4 +1,8 @@
-"""Whether several fits weigh the same data in the same way, and how many data each leaves out."""
+"""Whether several fits weigh the same data in the same way, and how many data each leaves out.
+
+A difference in χ² says something about two models only if the data, their covariance and the SVD cut are the same. The
+fits may list their ensembles in any order and under any names, so ensembles are recognised by their values.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -15,56 +19,72 @@ _SAME_COVARIANCE = 1e-3  # in units of the two errors
 _SAME_NOISE = 0.05  # in data/ν, which is about the share by which noise raises χ²
 
 
-class _Seen(NamedTuple):
+# Two ensembles are as alike as the number of values in which they agree. These smaller scores only settle ties.
+_SCORE_OF_COVARIANCE = 1e-2
+_SCORE_OF_NAME = 1e-4
+
+
+class _FittedEnsemble(NamedTuple):
     """One ensemble, as one fit has it."""
 
-    fit: str
+    fit: str  # the name of the fit
     values: dict[str, float]  # by column
     noise: Noise
     knows_bins: bool  # A stored result without an account of its noise may not.
 
 
-def _ensembles_of(name: str, result: Result) -> list[_Seen]:
+def _ensembles_of(name: str, result: Result) -> list[_FittedEnsemble]:
+    """The data of a result, cut into its ensembles."""
     columns = [label.rpartition(": ")[2] for label in result.labels]
-    found = []
+    ensembles = []
     low = 0
     for noise in noise_in(result):
         high = low + noise.data
         values = dict(zip(columns[low:high], result.data[low:high].tolist(), strict=True))
-        found.append(_Seen(name, values, noise, bool(result.noise or noise.bins)))
+        ensembles.append(_FittedEnsemble(name, values, noise, bool(result.noise or noise.bins)))
         low = high
-    return found
+    return ensembles
 
 
-def _agreement(first: _Seen, second: _Seen) -> dict[str, bool]:
+def _agreement(first: _FittedEnsemble, second: _FittedEnsemble) -> dict[str, bool]:
     """For each column that both have, whether it has one value."""
     shared = (column for column in first.values if column in second.values)
     return {x: abs(first.values[x] - second.values[x]) <= _SAME_VALUE * abs(first.values[x]) for x in shared}
 
 
-def _covariance_gap(first: _Seen, second: _Seen) -> tuple[float, list[str]]:
-    """The largest difference between their covariances, and the one or two columns that it is of."""
+def _covariance_of(ensemble: _FittedEnsemble, columns: list[str]) -> np.ndarray | None:
+    """The covariance of some of its columns, or None if the result does not tell it."""
+    if ensemble.noise.covariance is None:
+        return None
+    places = [list(ensemble.values).index(column) for column in columns]
+    return ensemble.noise.covariance[np.ix_(places, places)]
+
+
+def _covariance_gap(first: _FittedEnsemble, second: _FittedEnsemble) -> tuple[float, list[str]]:
+    """The largest |C_ij − C'_ij|/(σ_i σ_j) over the shared columns, and the one or two columns i and j that have it."""
     shared = list(_agreement(first, second))
-    matrices = []
-    for own in (first, second):
-        if own.noise.covariance is None or not shared:
-            return 0.0, []
-        places = list(map(list(own.values).index, shared))
-        matrices.append(own.noise.covariance[np.ix_(places, places)])
-    errors = np.sqrt(np.maximum(*map(np.diag, matrices))) + 1e-150
-    gaps = np.abs(matrices[0] - matrices[1]) / np.outer(errors, errors)
-    worst = np.unravel_index(np.argmax(gaps), gaps.shape)
-    return float(gaps.max()), [shared[n] for n in sorted(set(map(int, worst)))]
+    if not shared:
+        return 0.0, []
+    of_first = _covariance_of(first, shared)
+    of_second = _covariance_of(second, shared)
+    if of_first is None or of_second is None:
+        return 0.0, []
+    errors = np.sqrt(np.maximum(np.diag(of_first), np.diag(of_second))) + 1e-150
+    gaps = np.abs(of_first - of_second) / np.outer(errors, errors)
+    i, j = np.unravel_index(np.argmax(gaps), gaps.shape)
+    return float(gaps.max()), [shared[n] for n in sorted({int(i), int(j)})]
 
 
-def _likeness(first: _Seen, second: _Seen) -> float:
-    """An ensemble is known by its data, as its name may change when another is left out. The rest settles ties."""
+def _likeness(first: _FittedEnsemble, second: _FittedEnsemble) -> float:
+    """A score for these being one ensemble. It rests on the data, as a name may change when an ensemble is left out."""
     agreeing = sum(_agreement(first, second).values())
     is_weighed_alike = agreeing > 0 and _covariance_gap(first, second)[0] <= _SAME_COVARIANCE
-    return agreeing + 1e-2 * is_weighed_alike + 1e-4 * (first.noise.prefix == second.noise.prefix)
+    is_named_alike = first.noise.prefix == second.noise.prefix
+    return agreeing + _SCORE_OF_COVARIANCE * is_weighed_alike + _SCORE_OF_NAME * is_named_alike
 
 
-def _refuse_unlike(first: _Seen, second: _Seen) -> None:
+def _refuse_unlike(first: _FittedEnsemble, second: _FittedEnsemble) -> None:
+    """Refuse two fits of one ensemble that differ in a value, in the covariance or in the number of bins."""
     both = f"{first.fit} and {second.fit}"
     prefix = second.noise.prefix
     agreement = _agreement(first, second)
@@ -80,8 +100,10 @@ def _refuse_unlike(first: _Seen, second: _Seen) -> None:
             f"{both} have different covariances, so their χ² cannot be compared: that of {prefix}"
             f"{' with '.join(columns)} differs by {gap:.2g} in units of the errors. Fit both to the same samples"
         )
-    noise = [1 / own.noise._replace(left=0.0).freedom for own in (first, second)]
-    if first.knows_bins and second.knows_bins and len(agreement) * abs(noise[0] - noise[1]) > _SAME_NOISE:
+    # A bootstrap's ν depends on the k that a model leaves, so both are taken at k = 0.
+    inverse_nu = [1 / ensemble.noise._replace(left=0.0).freedom for ensemble in (first, second)]
+    noise_gap = len(agreement) * abs(inverse_nu[0] - inverse_nu[1])
+    if first.knows_bins and second.knows_bins and noise_gap > _SAME_NOISE:
         raise ValueError(
             f"{both} disagree on the noise of the covariance ({first.noise.cause}; {second.noise.cause}), so their "
             "χ² cannot be compared: state the same number of bins for both"
@@ -89,7 +111,7 @@ def _refuse_unlike(first: _Seen, second: _Seen) -> None:
 
 
 def _refuse_unlike_cuts(results: Mapping[str, Result]) -> None:
-    """A cut raises eigenvalues of the covariance, and so lowers χ² whatever the model."""
+    """Refuse different SVD cuts. A cut raises eigenvalues of the covariance, and so lowers χ² whatever the model."""
     cuts = {cut: name for name, result in results.items() if (cut := svd_cut_of(result)) is not None}
     uncut = [name for name, result in results.items() if svd_cut_of(result) == 0]
     unknown = [name for name, result in results.items() if svd_cut_of(result) is None]
@@ -102,24 +124,39 @@ def _refuse_unlike_cuts(results: Mapping[str, Result]) -> None:
         )
 
 
+def _recognised(ensembles: list[_FittedEnsemble], known: list[list[_FittedEnsemble]]) -> dict[int, int]:
+    """From the number of each of a fit's ensembles to that of the known ensemble which it is, if there is one."""
+    likeness = np.zeros((len(ensembles), len(known)))
+    for n, ensemble in enumerate(ensembles):
+        for k, in_earlier_fits in enumerate(known):
+            likeness[n, k] = max(_likeness(earlier, ensemble) for earlier in in_earlier_fits)
+    best_pairs = zip(*linear_sum_assignment(likeness, maximize=True), strict=True)
+    return {n: k for n, k in best_pairs if likeness[n, k]}
+
+
 def data_left_out(results: Mapping[str, Result]) -> dict[str, int]:
     """How many data each fit lacks, of those that any has. Fits whose χ² cannot be compared are refused."""
     _refuse_unlike_cuts(results)
-    ensembles: list[list[_Seen]] = []  # each as all fits so far have it
-    sharing: set[str] = set()
+    known: list[list[_FittedEnsemble]] = []  # for each distinct ensemble, how each fit so far has it
+    sharing: set[str] = set()  # the fits that share a datum with another
     for name, result in results.items():
-        own = _ensembles_of(name, result)
-        likeness = np.array([[max(_likeness(x, new) for x in known) for known in ensembles] for new in own])
-        pairs = {n: k for n, k in zip(*linear_sum_assignment(likeness, maximize=True), strict=True) if likeness[n, k]}
-        for n, new in enumerate(own):
-            if n not in pairs:
-                ensembles.append([new])
+        ensembles = _ensembles_of(name, result)
+        place_among_known = _recognised(ensembles, known)
+        for n, ensemble in enumerate(ensembles):
+            if n not in place_among_known:
+                known.append([ensemble])
                 continue
-            for earlier in ensembles[pairs[n]]:
-                _refuse_unlike(earlier, new)
-                sharing |= {earlier.fit, name} if _agreement(earlier, new) else set()
-            ensembles[pairs[n]].append(new)
-    if len(results) > 1 and (alone := [name for name in results if name not in sharing]):
+            in_earlier_fits = known[place_among_known[n]]
+            for earlier in in_earlier_fits:
+                _refuse_unlike(earlier, ensemble)
+                if _agreement(earlier, ensemble):
+                    sharing |= {earlier.fit, name}
+            in_earlier_fits.append(ensemble)
+
+    alone = [name for name in results if name not in sharing]
+    if len(results) > 1 and alone:
         raise ValueError(f"{alone[0]} shares no datum with the other fits, or disagrees on all: fit the same data")
-    total = sum(len({column for seen in known for column in seen.values}) for known in ensembles)
+    total = 0
+    for in_all_fits in known:
+        total += len({column for ensemble in in_all_fits for column in ensemble.values})
     return {name: total - int(np.sum(~result._is_prior)) for name, result in results.items()}

@@ -1,4 +1,17 @@
-"""Matrix elements as a linear function of the constants in A, by which the states' signs and phases are judged."""
+"""Matrix elements as a linear function of the constants in A, by which the states' signs and phases are judged.
+
+Signs have to be known before a fit, and judging them needs a model. With the amplitude fixed by the levels, the
+elements are linear in the smooth function A. For a conserved current, the Ward identity fixes the longitudinal part of
+A, and each transverse structure is given one unknown constant c:
+
+    elements = base + slopes · c,        c = 0 ± 1.
+
+Minimising χ² over the c, with that prior, leaves
+
+    χ² = rᵀ (V + slopes slopesᵀ)⁻¹ r,        r = data − base,
+
+where V holds the variances of the data. So each choice of signs or phases costs one quadratic form, and no fit.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -25,72 +38,109 @@ from jaxff.fitting._terms.matching import assign
 from jaxff.fitting._tools.synthetic import element_values, levels_in
 from jaxff.fitting._wording import some
 
-MODEL_ERROR = 0.05  # of each element, for what constant coefficients lack
-_WIDE = 3.0  # the prior of a structure's largest element, over the largest datum
+RULED_OUT = 9.0  # the rise in χ², of three standard deviations, from which other signs or phases are ruled out
+_MODEL_ERROR = 0.05  # the relative error of each element, for what constant coefficients cannot describe
+_LEAST_ERROR = 1e-6  # relative to the largest datum; it keeps V invertible if an element is exactly 0
+_PRIOR_WIDTH = 3.0  # the largest element that a structure gives at c = 1, over the largest datum
+_UNSEEN = 1e-9  # a structure whose elements are this far below those of the strongest one is mere rounding
 
 
-class Linear(NamedTuple):
+class LinearModel(NamedTuple):
     """The elements as base + slopes · c, where each c has the prior 0 ± 1."""
 
-    base: np.ndarray
+    base: np.ndarray  # (elements,)
     slopes: np.ndarray  # (elements, structures)
 
 
+def with_model_error(variances: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """The diagonal of V: the variances of the data, and what is allowed for the roughness of the model."""
+    sizes = np.abs(data)
+    return variances + (_MODEL_ERROR * sizes) ** 2 + (_LEAST_ERROR * sizes.max()) ** 2
+
+
+def highest_allowed_chi2(best_chi2: float, dof: int) -> float:
+    """The χ² from which a choice is ruled out. If even the best fits poorly, the model is rough, and it takes more."""
+    return best_chi2 + RULED_OUT * max(1.0, best_chi2 / dof)
+
+
 def _model_energies(ensemble: Ensemble, amplitude: Amplitude, wanted: set[Level]) -> dict[Level, float]:
-    """The model's level that each is matched to, as in a fit. At a noisy energy an element may have the wrong sign."""
+    """The energy of the model's level that each measured level is matched to, as in a fit.
+
+    The model's elements are taken there, since at a noisy energy an element may have the wrong sign.
+    """
     box = with_range(ensemble, *search_range(ensemble)).central_box
     measured = {same_level(level): e for level, e in zip(ensemble.levels, ensemble.energies[0], strict=True)}
-    found: dict[Level, float] = {}
+    matched: dict[Level, float] = {}
     for tower in {same_level(level).tower for level in wanted}:
-        own = [level for level in measured if level.tower == tower]
-        model = levels_in(box, amplitude, tower)
-        if len(model) < len(own):
-            raise ValueError(f"the amplitude has too few levels for {some(own)}: fit it to them first")
-        data = np.array([measured[level] for level in own])
-        pins = np.array([ensemble.pinned.get(level, np.nan) for level in own])
-        chosen = assign(data, np.full(len(own), (box.e_max - box.e_min) / 256), pins, model, np.zeros(0))
+        levels = [level for level in measured if level.tower == tower]
+        model_levels = levels_in(box, amplitude, tower)
+        if len(model_levels) < len(levels):
+            raise ValueError(f"the amplitude has too few levels for {some(levels)}: fit it to them first")
+        energies = np.array([measured[level] for level in levels])
+        pins = np.array([ensemble.pinned.get(level, np.nan) for level in levels])
+        # With equal errors and no free levels to respect, the match is that of the least squared distance.
+        equal_errors = np.full(len(levels), (box.e_max - box.e_min) / 256)
+        chosen = assign(energies, equal_errors, pins, model_levels, np.zeros(0))
         if chosen is None:
-            raise ValueError(f"two of {some(own)} are pinned to one level of the model")
-        found |= dict(zip(own, model[chosen].tolist(), strict=True))
-    return found
+            raise ValueError(f"two of {some(levels)} are pinned to one level of the model")
+        matched |= dict(zip(levels, model_levels[chosen].tolist(), strict=True))
+    return matched
+
+
+def _none_and_each_alone(count: int) -> np.ndarray:
+    """Values (1 + count, count) of so many constants: first all are 0, and then each in turn is 1."""
+    return np.eye(count + 1)[:, 1:]
 
 
 def _smooth_parts(box: Box, amplitude: Amplitude, coupling: CurrentsLike) -> list[Smooth] | list[Multipoles]:
-    """The conserved A; and then that with each transverse structure in turn."""
+    """The conserved A without transverse structures, and then with each of those in turn at the coefficient 1."""
     currents = by_channel(coupling, len(box.channels))
-    if not any(map(currents.all_are, (VectorCurrent, TensorCurrent))) or parities(currents) != {1}:
+    if not (currents.all_are(VectorCurrent) or currents.all_are(TensorCurrent)) or parities(currents) != {1}:
         raise ValueError("only a conserved current has a model without parameters: give a rough w_df for this one")
+
     if needs_multipoles(scattering_of(box, amplitude), currents):
-        every = Multipoles.terms(box, amplitude, coupling, conserved=True)
-        terms = [term for term in every if not is_antisymmetric(currents, term)]
-        settings = np.eye(len(terms) + 1)[:, 1:]
-        return [Multipoles(dict(zip(terms, own, strict=True)), conserved=True) for own in settings]
+        all_terms = Multipoles.terms(box, amplitude, coupling, conserved=True)
+        terms = [term for term in all_terms if not is_antisymmetric(currents, term)]
+        settings = _none_and_each_alone(len(terms))
+        return [Multipoles(dict(zip(terms, constants, strict=True)), conserved=True) for constants in settings]
+
+    # A named structure starts with the letters of its two waves, and its coefficient is a matrix in the channels.
     ls = {wave.l for wave in amplitude.partial_waves}
     names = [name for name in Smooth.structures(coupling, conserved=True) if set(BLOCKS[name[:2]]) <= ls]
     channels = len(box.channels)
-    settings = np.eye(len(names) * channels**2 + 1)[:, 1:].reshape(-1, len(names), channels, channels)
-    return [Smooth(dict(zip(names, own, strict=True)), conserved=True) for own in settings]
+    settings = _none_and_each_alone(len(names) * channels**2).reshape(-1, len(names), channels, channels)
+    return [Smooth(dict(zip(names, matrices, strict=True)), conserved=True) for matrices in settings]
 
 
-def linear_model(ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None, elements: Sequence[Element]) -> Linear:
-    """For bare elements of one current. Without w_df, A is the conserved one plus a constant for each structure."""
+def linear_model(
+    ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None, elements: Sequence[Element]
+) -> LinearModel:
+    """The model of some elements of one current, as they were measured: before renormalisation.
+
+    A given `w_df` is the whole model, which then has no slopes.
+    """
     letter = elements[0].current
     coupling = current_of(ensemble.current, ensemble._central_columns, letter)
     smooths = _smooth_parts(ensemble.central_box, amplitude, coupling) if w_df is None else []
-    e = _model_energies(ensemble, amplitude, {level for element in elements for level in levels_of(element)})
-    box = with_range(ensemble, min(e.values()), max(e.values())).central_box
-    fitted = {str(ensemble.renormalisation_of(letter))} - set(ensemble._central_columns)
-    z = float(ensemble.renormalisation_in(letter, ensemble._rows[0], dict.fromkeys(fitted, 1.0)))
+    energies = _model_energies(ensemble, amplitude, {level for element in elements for level in levels_of(element)})
+    box = with_range(ensemble, min(energies.values()), max(energies.values())).central_box
+    # A renormalisation that names no column is a parameter of the later fit, and counts as 1 here.
+    unknown_factor = {str(ensemble.renormalisation_of(letter))} - set(ensemble._central_columns)
+    z = float(ensemble.renormalisation_in(letter, ensemble._rows[0], dict.fromkeys(unknown_factor, 1.0)))
 
-    def values(w_df: WDf) -> np.ndarray:
-        found = element_values(box, amplitude, coupling, w_df, elements, lambda level: e[same_level(level)])
-        return np.array([found[str(element)] for element in elements]) / z
+    def bare_elements(w_df: WDf) -> np.ndarray:
+        by_name = element_values(box, amplitude, coupling, w_df, elements, lambda level: energies[same_level(level)])
+        return np.array([by_name[str(element)] for element in elements]) / z
 
     if w_df is not None:
-        return Linear(values(w_df), np.zeros((len(elements), 0)))
-    base, *shifted = (values(OnShell(box, amplitude, coupling, smooth)) for smooth in smooths)
-    slopes = (np.reshape(shifted, (-1, len(base))) - base).T
+        return LinearModel(bare_elements(w_df), np.zeros((len(elements), 0)))
+
+    # The elements are linear in each constant, so a finite difference is the exact slope.
+    base, *with_one_structure = (bare_elements(OnShell(box, amplitude, coupling, smooth)) for smooth in smooths)
+    slopes = (np.reshape(with_one_structure, (-1, len(base))) - base).T
+
+    # The structures have different units, so each is scaled to make c = ±1 a wide prior.
     sizes = np.abs(slopes).max(axis=0)
-    is_seen = sizes > 1e-9 * sizes.max(initial=0.0)
-    largest = max(abs(ensemble.samples[str(element)][0]) for element in elements)
-    return Linear(base, slopes[:, is_seen] / sizes[is_seen] * _WIDE * largest)
+    is_seen = sizes > _UNSEEN * sizes.max(initial=0.0)
+    largest_datum = max(abs(ensemble.samples[str(element)][0]) for element in elements)
+    return LinearModel(base, slopes[:, is_seen] / sizes[is_seen] * _PRIOR_WIDTH * largest_datum)

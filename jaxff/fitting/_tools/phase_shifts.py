@@ -1,4 +1,12 @@
-"""δ from each level of an ensemble, with one wave interacting."""
+"""δ from each level of an ensemble, with one wave interacting.
+
+If an irrep holds that wave once, the quantization condition det[K̃⁻¹ − B] = 0 has a single entry, and needs no model:
+
+    q*^(2l+1) cot δ = B(E*).
+
+The right side is evaluated in every sample, with that sample's energy, masses and L. It is real and smooth across
+threshold, while δ itself is real only above.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,6 +32,8 @@ from jaxff.fitting._results.record import record_of, versions
 
 
 class Point(NamedTuple):
+    """What one level says of the wave. `e` is its E*."""
+
     level: Level
     e: Estimate
     cotangent: Estimate  # q*^(2l+1) cot δ
@@ -37,9 +47,17 @@ def _cotangents(samples: tuple[np.ndarray, Sequence[Leaves]], tables: Tables) ->
     return jax.vmap(lambda e, boxes: in_mass_units(tables, boxes, e)[0, 0].real)(*samples)
 
 
+def _delta(cotangent: np.ndarray, q2: np.ndarray, l: int) -> np.ndarray:
+    """δ (rows,) from q*^(2l+1) cot δ, and NaN below threshold. Row 0 is the central value."""
+    q_to_the_power = np.where(q2 > 0, q2, np.nan) ** (l + 0.5)
+    delta = np.arctan2(q_to_the_power, cotangent)
+    # δ is defined modulo π. Each sample takes the branch of the central value, or a jump would count as an error.
+    return delta - np.pi * np.round((delta - delta[0]) / np.pi)
+
+
 def points(ensemble: Ensemble, wave: Wave, levels: list[Level]) -> list[Point]:
+    """The `Point` of each of these levels, whose irreps must hold the wave exactly once."""
     volume = unpack_all(ensemble.box)[0]
-    blocks = ((ensemble.samples.resampling, len(ensemble.samples)),)
     requests = tuple(Request(volume, level.d, level.irrep, (wave,)) for level in map(same_level, levels))
     for request in requests:
         if (count := len(request.slot_waves)) > 1:
@@ -47,16 +65,20 @@ def points(ensemble: Ensemble, wave: Wave, levels: list[Level]) -> list[Point]:
                 f"{wave} occurs {count} times in {request.irrep}, so a level fixes no one δ: fit it instead"
             )
     boxes = sampled_leaves(ensemble, len(ensemble.sizes))
-    found = []
+    blocks = ((ensemble.samples.resampling, len(ensemble.samples)),)
+
+    def estimated(rows: np.ndarray) -> Estimate:
+        return estimate(np.asarray(rows[0]), rows[1:], blocks)
+
+    measured = []
     for level, tables in zip(levels, tables_for(requests, Padding.COMMON) if levels else (), strict=True):
         e = ensemble.energies[:, ensemble.levels.index(level)]
-        b = np.asarray(_cotangents.over(e.shape, tables.cost, on_host=True)((e, boxes), tables))
+        cotangent = np.asarray(_cotangents.over(e.shape, tables.cost, on_host=True)((e, boxes), tables))
         q2 = momentum_squared(e, *ensemble.mass_samples[:, wave.channel].T)
-        angle = np.arctan2(np.where(q2 > 0, q2, np.nan) ** (wave.l + 0.5), b)
-        angle = angle - np.pi * np.round((angle - angle[0]) / np.pi)  # samples on the branch of the central value
-        energy, cotangent, delta = (estimate(np.asarray(x[0]), x[1:], blocks) for x in (e, b, angle))
-        found.append(Point(level, energy, cotangent, delta if q2[0] > 0 else None, int(np.sum(q2[1:] <= 0))))
-    return found
+        delta = estimated(_delta(cotangent, q2, wave.l)) if q2[0] > 0 else None
+        below_threshold = int(np.sum(q2[1:] <= 0))
+        measured.append(Point(level, estimated(e), estimated(cotangent), delta, below_threshold))
+    return measured
 
 
 def _as_json(point: Point) -> dict[str, object]:
@@ -133,11 +155,14 @@ def phase_shifts(ensemble: Ensemble, l: Wave | int) -> PhaseShifts:
         raise TypeError(f"ensemble is a {type(ensemble).__name__}: give an Ensemble")
     wave = as_wave(l, ensemble.box.channels)
     volume = unpack_all(ensemble.box)[0]
-    own = [x for x in ensemble.levels if channel_of(x.tower, ensemble._columns.channel_names) in (None, wave.channel)]
-    if not own:
+    channel_names = ensemble._columns.channel_names
+    of_channel = [level for level in ensemble.levels if channel_of(level.tower, channel_names) in (None, wave.channel)]
+    if not of_channel:
         raise ValueError(f"no level is of the channel of {wave}: choose another wave")
-    held = [level for level in own if Request(volume, level.d, level.irrep, (wave,)).slot_waves]
-    found = points(ensemble, wave, held or own)  # with none held, this raises and lists the choices
+    holding_wave = [level for level in of_channel if Request(volume, level.d, level.irrep, (wave,)).slot_waves]
+    # If no level holds the wave, asking for all of them raises the error that lists the choices.
+    measured = points(ensemble, wave, holding_wave or of_channel)
     for message in ensemble.warnings:
         warn(message)
-    return PhaseShifts(ensemble, wave, found, [level for level in ensemble.levels if level not in held])
+    left_out = [level for level in ensemble.levels if level not in holding_wave]
+    return PhaseShifts(ensemble, wave, measured, left_out)

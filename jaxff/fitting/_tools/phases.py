@@ -1,5 +1,15 @@
-"""The phases of the states in complex matrix elements, from a model that is fitted along with them."""
+"""The phases of the states in complex matrix elements, from a model that is fitted along with them.
 
+If jaxff's state is e^(iθ) times that of the data, an element in jaxff's convention is e^(i(θ_i − θ_f)) times the
+measured one. The angles minimise the χ² of linear_model.py, in which real and imaginary parts are separate data:
+
+    χ²(θ) = rᵀ C⁻¹ r,        r = (Re, Im) of e^(i(θ_i − θ_f)) × datum − base,        C = V + slopes slopesᵀ.
+
+Only differences of angles occur, and only between states that an element links. So one state of each linked group keeps
+its phase. χ² is periodic and may have several minima, so the search starts from many random angles.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,10 +22,9 @@ from jaxff._data.labels import Element, Produced
 from jaxff._data.samples import Samples
 from jaxff._runtime.types import mixes_types
 from jaxff._scattering.amplitude import Amplitude
-from jaxff.fitting._tools.linear_model import MODEL_ERROR, linear_model
+from jaxff.fitting._tools.linear_model import RULED_OUT, highest_allowed_chi2, linear_model, with_model_error
 
-_STARTS = 64
-_SURE = 9.0  # the rise in χ² from which other phases are ruled out
+_STARTS = 64  # sets of random angles from which χ² is minimised
 _APART = 0.5  # radians, from which two solutions count as different
 
 
@@ -27,7 +36,7 @@ class Phases:
         phases: By d/irrep/level/row, the angle θ in radians for which jaxff's state is e^(iθ) times that of the data.
         samples: The data in jaxff's convention.
         groups: The states whose relative phases are fixed. With more than one group, some are open.
-        chi2, dof: Of the fit that found them.
+        chi2, dof: χ² and the degrees of freedom of the fit that found the phases.
         is_unique: Whether the data rule out all other phases within the groups.
 
     Example::
@@ -59,24 +68,59 @@ class Phases:
         return "\n".join(lines)
 
 
-def _parts(label: Element | Produced) -> list[str]:
+def _re_and_im_names(label: Element | Produced) -> list[str]:
     return [str(label._replace(part=part)) for part in ("re", "im")]
 
 
-def _complex(samples: Samples, label: Element | Produced) -> np.ndarray:
-    """(rows,)."""
-    if not set(_parts(label)) <= set(samples.names):
+def _complex_column(samples: Samples, label: Element | Produced) -> np.ndarray:
+    """The complex element (rows,), from its columns re(…) and im(…)."""
+    names = _re_and_im_names(label)
+    if not set(names) <= set(samples.names):
         raise ValueError(
-            f"a phase mixes the real and the imaginary part, so {' and '.join(_parts(label))} must both be columns. "
+            f"a phase mixes the real and the imaginary part, so {' and '.join(names)} must both be columns. "
             "Real data have signs alone, for find_signs, and abs(…) needs neither"
         )
-    real, imaginary = (samples[name] for name in _parts(label))
+    real, imaginary = (samples[name] for name in names)
     return real + 1j * imaginary
 
 
-def _ends(label: Element | Produced) -> list[str]:
-    """Its final state, and its initial one if that has two particles."""
-    return [f"{label.final}/{label.row_f}", *([f"{label.initial}/{label.row_i}"] if isinstance(label, Element) else [])]
+def _states_of(label: Element | Produced) -> list[str]:
+    """The two-particle states of an element, as d/irrep/level/row: the final one, and for 2 → 2 the initial one."""
+    final = f"{label.final}/{label.row_f}"
+    return [final, f"{label.initial}/{label.row_i}"] if isinstance(label, Element) else [final]
+
+
+def _wrapped(angles: np.ndarray) -> np.ndarray:
+    """The same angles, between −π and π."""
+    return np.angle(np.exp(1j * angles))
+
+
+def _linked_groups(final: np.ndarray, initial: np.ndarray, state_count: int) -> tuple[int, np.ndarray]:
+    """The number of groups, and the group of each state, if the states final[n] and initial[n] are linked."""
+    links = np.zeros((state_count, state_count))
+    links[final, initial] = 1
+    return connected_components(links, directed=False)
+
+
+def _best_angles(residuals: Callable[[np.ndarray], np.ndarray], count: int, dof: int) -> tuple[np.ndarray, float, bool]:
+    """The `count` angles with the least sum of squared residuals, that χ², and whether all others are ruled out."""
+    starts = np.random.default_rng(0).uniform(-np.pi, np.pi, (_STARTS, count))
+    minima = np.array([least_squares(residuals, start).x if count else start for start in starts])
+    chi2 = np.array([np.sum(residuals(angles) ** 2) for angles in minima])
+    best = minima[np.argmin(chi2)]
+    is_elsewhere = np.abs(_wrapped(minima - best)).max(axis=1, initial=0.0) > _APART
+    is_allowed = chi2 < highest_allowed_chi2(chi2.min(), max(dof, 1))
+    return best, float(chi2.min()), not np.any(is_elsewhere & is_allowed)
+
+
+def _with_phases(samples: Samples, columns: dict[Element | Produced, np.ndarray], phases: dict[str, float]) -> Samples:
+    """The samples with each of these complex columns multiplied by e^(i(θ_i − θ_f)). Only 2 → 2 has a θ_i."""
+    turned_columns: dict[str, np.ndarray] = {}
+    for label, values in columns.items():
+        theta_f, *theta_i = (phases[state] for state in _states_of(label))
+        turned = values * np.exp(1j * (sum(theta_i) - theta_f))
+        turned_columns.update(zip(_re_and_im_names(label), (turned.real, turned.imag), strict=True))
+    return samples.assign(turned_columns)
 
 
 @mixes_types
@@ -108,42 +152,39 @@ def find_phases(ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None = Non
     """
     samples = ensemble.samples
     labels: list[Element | Produced] = [*ensemble.elements, *ensemble.produced]
-    every = {x._replace(part=""): _complex(samples, x) for x in labels if x.part != "abs"}
-    if not (deciding := [x for x in every if isinstance(x, Element) and x.current == current.upper()]):
+    columns = {label._replace(part=""): _complex_column(samples, label) for label in labels if label.part != "abs"}
+    deciding = [label for label in columns if isinstance(label, Element) and label.current == current.upper()]
+    if not deciding:
         raise ValueError(f"no column is a complex element of {current}, headed as in re(001/E/0/0<J1>000/T1g/0/2)")
-    parts = [label._replace(part=part) for part in ("re", "im") for label in deciding]
-    base, slopes = linear_model(ensemble, amplitude, w_df, parts)
-    data = np.array([every[label][0] for label in deciding])
-    variances = np.mean(samples.select(list(map(str, parts))).errors.reshape(2, -1) ** 2, axis=0)
-    variances = variances + (MODEL_ERROR * np.abs(data)) ** 2 + (1e-6 * np.abs(data).max()) ** 2
-    whitening = np.linalg.inv(np.linalg.cholesky(np.diag(np.tile(variances, 2)) + slopes @ slopes.T))
 
-    states = sorted({state for label in every for state in _ends(label)})
-    final, initial = np.array([list(map(states.index, _ends(label))) for label in deciding]).T
-    links = np.zeros((len(states),) * 2)
-    is_felt = np.abs(data) ** 2 > _SURE * variances
-    links[final[is_felt], initial[is_felt]] = 1
-    count, group_of = connected_components(links, directed=False)
-    is_free = np.array([group in group_of[:n] for n, group in enumerate(group_of)])
-    placed = np.eye(len(states))[:, is_free]
+    # The residuals list all real parts, and then all imaginary parts.
+    real_labels = [label._replace(part=part) for part in ("re", "im") for label in deciding]
+    base, slopes = linear_model(ensemble, amplitude, w_df, real_labels)
+    data = np.array([columns[label][0] for label in deciding])
+    # A phase mixes the two parts, so both get the mean of their variances, and C does not depend on the angles.
+    errors = samples.select(list(map(str, real_labels))).errors.reshape(2, -1)
+    variances = with_model_error(np.mean(errors**2, axis=0), data)
+    covariance = np.diag(np.tile(variances, 2)) + slopes @ slopes.T
+    whitening = np.linalg.inv(np.linalg.cholesky(covariance))
 
-    def residuals(free: np.ndarray) -> np.ndarray:
-        turned = data * np.exp(1j * ((placed[initial] - placed[final]) @ free))
+    states = sorted({state for label in columns for state in _states_of(label)})
+    final, initial = np.array([list(map(states.index, _states_of(label))) for label in deciding]).T
+    # An element that is compatible with 0 has no phase, and so links nothing.
+    is_significant = np.abs(data) ** 2 > RULED_OUT * variances
+    group_count, group_of = _linked_groups(final[is_significant], initial[is_significant], len(states))
+    is_free = np.array([group in group_of[:n] for n, group in enumerate(group_of)])  # all but each group's first state
+    from_free = np.eye(len(states))[:, is_free]  # (states, free angles): θ = from_free @ free angles
+
+    def residuals(free_angles: np.ndarray) -> np.ndarray:
+        turned = data * np.exp(1j * ((from_free[initial] - from_free[final]) @ free_angles))
         return whitening @ (np.r_[turned.real, turned.imag] - base)
 
-    starts = np.random.default_rng(0).uniform(-np.pi, np.pi, (_STARTS, is_free.sum()))
-    found = [least_squares(residuals, start).x if len(start) else start for start in starts]
-    chi2 = np.array([np.sum(residuals(free) ** 2) for free in found])
-    best = found[np.argmin(chi2)]
-    is_other = np.abs(np.angle(np.exp(1j * (np.array(found) - best)))).max(axis=1, initial=0.0) > _APART
-    dof = len(base) - len(best)
-    is_unique = not np.any(is_other & (chi2 < chi2.min() + _SURE * max(1.0, chi2.min() / max(dof, 1))))
+    free_count = int(is_free.sum())
+    dof = len(base) - free_count
+    best, chi2, is_unique = _best_angles(residuals, free_count, dof)
 
-    phases = dict(zip(states, np.angle(np.exp(1j * (placed @ best))).tolist(), strict=True))
-    columns: dict[str, np.ndarray] = {}
-    for label, values in every.items():
-        after, *before = (phases[state] for state in _ends(label))
-        turned = values * np.exp(1j * (sum(before) - after))
-        columns |= dict(zip(_parts(label), (turned.real, turned.imag), strict=True))
-    groups = [[state for state, own in zip(states, group_of, strict=True) if own == n] for n in range(count)]
-    return Phases(phases, samples.assign(columns), groups, float(chi2.min()), dof, is_unique)
+    phases = dict(zip(states, _wrapped(from_free @ best).tolist(), strict=True))
+    groups: list[list[str]] = [[] for _ in range(group_count)]
+    for state, group in zip(states, group_of, strict=True):
+        groups[group].append(state)
+    return Phases(phases, _with_phases(samples, columns, phases), groups, chi2, dof, is_unique)

@@ -1,4 +1,13 @@
-"""The signs of the states in measured matrix elements, from a model that is fitted along with them."""
+"""The signs of the states in measured matrix elements, from a model that is fitted along with them.
+
+A lattice calculation fixes each state only up to a sign s = ±1, so an element in jaxff's convention is s_f s_i times
+the measured one. Each choice of signs is judged by the χ² of linear_model.py,
+
+    χ²(s) = rᵀ C⁻¹ r,        r = s_f s_i × datum − base,        C = V + slopes slopesᵀ.
+
+There are 2^(states − 1) choices, as the sign common to all states drops out. They are built up one state at a time, and
+only the best are carried on. Signs in which the choices that survive differ are reported as open.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,16 +17,15 @@ import numpy as np
 from jaxff._currents.transition import WDf
 from jaxff._data.columns import current_of
 from jaxff._data.ensemble import Ensemble, levels_of
-from jaxff._data.labels import Element
+from jaxff._data.labels import Element, Level
 from jaxff._data.samples import Samples
 from jaxff._runtime.types import mixes_types
 from jaxff._scattering.amplitude import Amplitude
 from jaxff.fitting._estimate import Estimate
-from jaxff.fitting._tools.linear_model import MODEL_ERROR, linear_model
+from jaxff.fitting._tools.linear_model import RULED_OUT, highest_allowed_chi2, linear_model, with_model_error
 
-_SURE = 9.0  # the rise in χ² from which other signs are ruled out
 _MISTAKE = 12.0  # what it costs, in χ², to say that one element has a wrong sign of its own
-_KEPT = 4096  # choices of signs; with up to 13 states that is all of them
+_KEPT = 4096  # how many choices of signs are carried on; with up to 13 states that is all of them
 
 
 class Evidence(NamedTuple):
@@ -48,54 +56,102 @@ class Signs:
         return "\n".join(lines)
 
 
-def _ends(element: Element) -> tuple[str, str]:
+def _row_names(element: Element) -> tuple[str, str]:
+    """The final and the initial state, each as d/irrep/level/row."""
     return f"{element.final}/{element.row_f}", f"{element.initial}/{element.row_i}"
 
 
-class _Problem(NamedTuple):
-    """χ² of the data times their states' signs, with the coefficients fitted."""
+class _SignProblem(NamedTuple):
+    """χ² as a function of the states' signs, with the model's constants fitted."""
 
-    data: np.ndarray
-    base: np.ndarray
-    covariance: np.ndarray  # of the data's errors and the priors together
-    ends: np.ndarray  # (elements, 2): the numbers of their states
+    data: np.ndarray  # (elements,)
+    base: np.ndarray  # (elements,)
+    covariance: np.ndarray  # C, of the data's errors and the constants' priors together
+    ends: np.ndarray  # (elements, 2): the numbers of the final and the initial state
 
-    def judged(self, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For choices (choices, states) of the first so many states: χ² of the elements between those, and its change
-        if one of them had the other sign.
+    def chi2_and_flips(self, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """χ² (choices,), and its change (choices, elements) if a single element had the other sign.
+
+        `signs` is (choices, states), and may cover only the first few states. Then only the elements between those
+        count. Flipping the datum d_n takes r_n to r_n − 2 d_n, and changes χ² by 4 d_n (d_n (C⁻¹)_nn − (C⁻¹ r)_n).
         """
-        own = np.flatnonzero(self.ends.max(axis=1) < signs.shape[1])
-        weights = np.linalg.inv(self.covariance[np.ix_(own, own)])
-        data = self.data[own] * signs[:, self.ends[own]].prod(axis=2)
-        weighted = (data - self.base[own]) @ weights
-        return np.sum((data - self.base[own]) * weighted, axis=1), 4 * data * (data * np.diag(weights) - weighted)
+        covered = np.flatnonzero(self.ends.max(axis=1) < signs.shape[1])
+        inverse_covariance = np.linalg.inv(self.covariance[np.ix_(covered, covered)])
+        data = self.data[covered] * signs[:, self.ends[covered]].prod(axis=2)
+        residuals = data - self.base[covered]
+        weighted = residuals @ inverse_covariance
+        chi2 = np.sum(residuals * weighted, axis=1)
+        flip_changes = 4 * data * (data * np.diag(inverse_covariance) - weighted)
+        return chi2, flip_changes
 
-    def chi2(self, signs: np.ndarray) -> np.ndarray:
-        """One mistake in the data should not turn other states over."""
-        plain, changes = self.judged(signs)
-        return plain + np.min(changes + _MISTAKE, axis=1, initial=0.0)
-
-
-def _allowed(problem: _Problem, count: int) -> np.ndarray:
-    """The choices (choices, states) that the data do not rule out, the best first. States are added one at a time."""
-    signs = np.ones((1, 1), int)
-    for _ in range(1, count):
-        signs = np.c_[np.r_[signs, signs], np.repeat([1, -1], len(signs))]
-        signs = signs[np.argsort(problem.chi2(signs), kind="stable")[:_KEPT]]
-    chi2 = problem.chi2(signs)
-    # If even the best choice fits poorly, the model is rough, and it takes more to rule out another.
-    return signs[chi2 < chi2[0] + _SURE * max(1.0, chi2[0] / len(problem.data))]
+    def forgiving_chi2(self, signs: np.ndarray) -> np.ndarray:
+        """χ² if one element may be flipped at a price, so that one mistake in the data does not turn states over."""
+        chi2, flip_changes = self.chi2_and_flips(signs)
+        return chi2 + np.min(flip_changes + _MISTAKE, axis=1, initial=0.0)
 
 
-def _fewest_flips(allowed: np.ndarray) -> tuple[np.ndarray, list[list[int]]]:
-    """The allowed signs that change least; and the groups of states whose relative signs are the same in all."""
+def _allowed(problem: _SignProblem, state_count: int) -> np.ndarray:
+    """The choices of signs (choices, states) that the data do not rule out, the best first."""
+    signs = np.ones((1, 1), int)  # The first state keeps its sign.
+    for _ in range(1, state_count):
+        # Every choice so far goes on with both signs of the next state.
+        sign_of_next = np.repeat([1, -1], len(signs))
+        signs = np.c_[np.r_[signs, signs], sign_of_next]
+        best_first = np.argsort(problem.forgiving_chi2(signs), kind="stable")
+        signs = signs[best_first[:_KEPT]]
+    chi2 = problem.forgiving_chi2(signs)
+    return signs[chi2 < highest_allowed_chi2(chi2[0], len(problem.data))]
+
+
+def _fewest_flips(allowed: np.ndarray) -> np.ndarray:
+    """The allowed choice that flips the fewest states. A choice and its negative give the same elements."""
     flips = np.minimum(np.sum(allowed < 0, axis=1), np.sum(allowed > 0, axis=1))
-    signs = allowed[np.argmin(flips)].copy()
-    signs *= -1 if signs.sum() < 0 else 1
+    signs = allowed[np.argmin(flips)]
+    return -signs if signs.sum() < 0 else signs
+
+
+def _fixed_groups(allowed: np.ndarray) -> list[list[int]]:
+    """The groups of states whose relative signs are the same in all allowed choices."""
     groups: dict[bytes, list[int]] = {}
-    for n, column in enumerate(allowed.T):
-        groups.setdefault((column * column[0]).tobytes(), []).append(n)
-    return signs, list(groups.values())
+    for state, signs in enumerate(allowed.T):
+        # Two states belong together if their signs over the choices are equal up to one common factor.
+        pattern = signs * signs[0]
+        groups.setdefault(pattern.tobytes(), []).append(state)
+    return list(groups.values())
+
+
+def _conflict(problem: _SignProblem, signs: np.ndarray, variances: np.ndarray) -> tuple[int, float] | None:
+    """The number of an element that clearly fits better with its own sign flipped, and its model in that fit."""
+    _, (flip_changes,) = problem.chi2_and_flips(signs[None])
+    worst = int(np.argmin(flip_changes))
+    if not flip_changes[worst] < -RULED_OUT:
+        return None
+    data = problem.data * signs[problem.ends].prod(axis=1)
+    data[worst] *= -1
+    # With the best constants, the model is base + slopes slopesᵀ C⁻¹ r, which equals data − V C⁻¹ r.
+    model = data - variances * np.linalg.solve(problem.covariance, data - problem.base)
+    return worst, float(model[worst])
+
+
+def _with_signs(ensemble: Ensemble, sign_of: dict[Level, int]) -> Samples:
+    """The samples with the signs applied to the elements of all currents. A modulus has no sign to change."""
+    samples = ensemble.samples
+    columns = {}
+    for element in ensemble.elements:
+        if element.part != "abs":
+            columns[str(element)] = samples[str(element)] * sign_of[element.final] * sign_of[element.initial]
+    for label in ensemble.produced:
+        if label.part != "abs":
+            columns[str(label)] = samples[str(label)] * sign_of.get(label.final, 1)
+    return samples.assign(columns)
+
+
+def _levels_by_row(elements: list[Element]) -> dict[str, Level]:
+    """From each d/irrep/level/row that occurs in the elements to its level, in alphabetical order."""
+    level_of: dict[str, Level] = {}
+    for element in elements:
+        level_of.update(zip(_row_names(element), levels_of(element), strict=True))
+    return dict(sorted(level_of.items()))
 
 
 @mixes_types
@@ -129,35 +185,32 @@ def find_signs(ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None = None
     """
     samples = ensemble.samples
     letter = current.upper()
-    current_of(ensemble.current, ensemble._central_columns, letter)  # one that is missing is the first thing to tell
-    signed = [element for element in ensemble.elements if element.part != "abs"]
-    if not (deciding := [element for element in signed if element.current == letter]):
+    current_of(ensemble.current, ensemble._central_columns, letter)  # A missing current is the first thing to refuse.
+    deciding = [element for element in ensemble.elements if element.part != "abs" and element.current == letter]
+    if not deciding:
         raise ValueError("no column is a matrix element, headed as in 001/A1/0<J0>000/A1g/0, so there are no signs")
 
     data = np.array([samples[str(element)][0] for element in deciding])
     errors = samples.select(list(map(str, deciding))).errors
     base, slopes = linear_model(ensemble, amplitude, w_df, deciding)
-    variances = errors**2 + (MODEL_ERROR * data) ** 2 + (1e-6 * np.abs(data).max()) ** 2
+    variances = with_model_error(errors**2, data)
 
     states = sorted({level for element in ensemble.elements for level in levels_of(element)})
-    ends = np.array([list(map(states.index, levels_of(element))) for element in deciding])
-    problem = _Problem(data, base, np.diag(variances) + slopes @ slopes.T, ends)
+    ends = np.array([(states.index(element.final), states.index(element.initial)) for element in deciding])
+    problem = _SignProblem(data, base, np.diag(variances) + slopes @ slopes.T, ends)
     allowed = _allowed(problem, len(states))
-    signs, groups = _fewest_flips(allowed)
+    signs = _fewest_flips(allowed)
     sign_of = dict(zip(states, signs.tolist(), strict=True))
 
-    # The model of an element in conflict is that of a fit in which it has the other sign.
-    corrected = data * signs[ends].prod(axis=1)
-    changes = problem.judged(signs[None])[1][0]
     conflicts = []
-    if changes[n := int(np.argmin(changes))] < -_SURE:
-        corrected[n] *= -1
-        model = corrected - variances * np.linalg.solve(problem.covariance, corrected - base)
-        conflicts.append(Evidence(str(deciding[n]), *_ends(deciding[n]), Estimate(data[n], errors[n]), float(model[n])))
+    if conflict := _conflict(problem, signs, variances):
+        n, model = conflict
+        conflicts.append(Evidence(str(deciding[n]), *_row_names(deciding[n]), Estimate(data[n], errors[n]), model))
 
-    flipped = {str(e): samples[str(e)] * sign_of[e.final] * sign_of[e.initial] for e in signed}
-    for label in (label for label in ensemble.produced if label.part != "abs"):
-        flipped[str(label)] = samples[str(label)] * sign_of.get(label.final, 1)
-    rows = dict(sorted(pair for e in ensemble.elements for pair in zip(_ends(e), levels_of(e), strict=True)))
-    named = [[name for name, level in rows.items() if states.index(level) in group] for group in groups]
-    return Signs({name: sign_of[level] for name, level in rows.items()}, samples.assign(flipped), named, conflicts)
+    # The report names every row of a state, although they all share its sign.
+    level_of = _levels_by_row(ensemble.elements)
+    sign_by_row = {row: sign_of[level] for row, level in level_of.items()}
+    groups = []
+    for group in _fixed_groups(allowed):
+        groups.append([row for row, level in level_of.items() if states.index(level) in group])
+    return Signs(sign_by_row, _with_signs(ensemble, sign_of), groups, conflicts)

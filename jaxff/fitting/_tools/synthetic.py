@@ -1,4 +1,8 @@
-"""Synthetic lattice data from a known model."""
+"""Synthetic lattice data from a known model.
+
+The values come from the public functions `levels`, `matrix_element` and `production_element`, and not from the
+predictor of a fit. So a fit that recovers the model from them tests the one route against the other.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
@@ -25,15 +29,22 @@ from jaxff._transitions.production import production_element
 from jaxff.fitting._terms.elements import part_of
 from jaxff.fitting._terms.produced import component_of
 
+# An imaginary part counts as rounding below this fraction of an element's largest component, plus the absolute floor.
+_RELATIVE_ROUNDING = 1e-7
+_ABSOLUTE_ROUNDING = 1e-14
+
+
+def _channel_number(box: Box, tower: Tower) -> int | None:
+    return channel_of(tower, [channel.name for channel in box.channels])
+
 
 def levels_in(box: Box, amplitude: Amplitude, tower: Tower) -> np.ndarray:
-    channel = channel_of(tower, [own.name for own in box.channels])
-    return np.asarray(levels(box, amplitude, tower.d, tower.irrep, channel=channel))
+    """The model's E* in one tower, within the box's range."""
+    return np.asarray(levels(box, amplitude, tower.d, tower.irrep, channel=_channel_number(box, tower)))
 
 
 def _state(box: Box, e: np.ndarray, tower: Tower, row: int, like: Like | None = None) -> State:
-    channel = channel_of(tower, [own.name for own in box.channels])
-    return State(e, tower.d, tower.irrep, row, like=like, channel=channel)
+    return State(e, tower.d, tower.irrep, row, like=like, channel=_channel_number(box, tower))
 
 
 def element_values(
@@ -45,20 +56,26 @@ def element_values(
     energy: Callable[[Level], float],
 ) -> dict[str, float]:
     """The model's matrix elements with the states at these energies, each in the convention at its own energy."""
+    # Elements between the same two rows of the same two towers differ only in their energies, and share one call.
     groups = defaultdict(list)
-    for e in elements:
-        groups[(e.final.tower, e.row_f), (e.initial.tower, e.row_i)].append(e)
+    for element in elements:
+        groups[element.final.tower, element.row_f, element.initial.tower, element.row_i].append(element)
     values: dict[str, float] = {}
-    for (final, initial), group in groups.items():
-        e_f, e_i = np.array([(energy(e.final), energy(e.initial)) for e in group]).T
-        states = _state(box, e_f, *final, Like(e_f)), _state(box, e_i, *initial, Like(e_i))
-        result = np.asarray(matrix_element(box, amplitude, current, w_df, *states, strict=False))
-        values |= _by_label(group, [row[e.component] for e, row in zip(group, result, strict=True)])
+    for (tower_f, row_f, tower_i, row_i), group in groups.items():
+        e_f, e_i = np.array([(energy(element.final), energy(element.initial)) for element in group]).T
+        # `Like` makes each energy a central value of its own, and not a sample of the first.
+        final = _state(box, e_f, tower_f, row_f, Like(e_f))
+        initial = _state(box, e_i, tower_i, row_i, Like(e_i))
+        tensors = np.asarray(matrix_element(box, amplitude, current, w_df, final, initial, strict=False))
+        components = [tensor[element.component] for element, tensor in zip(group, tensors, strict=True)]
+        values |= _by_label(group, components)
     return values
 
 
 def _by_label(labels: Sequence[Element | Produced], values: Sequence[complex]) -> dict[str, float]:
-    return dict(zip(map(str, labels), part_of(np.array(values), [x.part for x in labels]).tolist(), strict=True))
+    """From each column's name to the part of its complex value that the name asks for: re, im or abs."""
+    real_values = part_of(np.array(values), [label.part for label in labels])
+    return dict(zip(map(str, labels), real_values.tolist(), strict=True))
 
 
 def _produced_values(
@@ -69,6 +86,8 @@ def _produced_values(
     labels: Sequence[Produced],
     energy: Callable[[Level], float],
 ) -> dict[str, float]:
+    """The model's 0 → 2 and 1 → 2 elements, by column. `particles` has the mass of each initial particle."""
+
     @cache
     def every_component(label: Produced) -> np.ndarray:
         source = source_for(sources, label.current, label.particle)
@@ -80,10 +99,12 @@ def _produced_values(
     for label in labels:
         if label.particle is not None and label.particle not in particles:
             raise ValueError(f"{label} needs the mass of {label.particle}: give it in particles")
-        every = every_component(label._replace(component=(), row_i=0, part=""))
-        values.append(every[component_of(label, every.shape)])
-        if not label.part and abs(values[-1].imag) > 1e-7 * np.abs(every).max() + 1e-14:
-            raise ValueError(f"{label} is complex, {values[-1]:.6g}: head the column with re(…), im(…) or abs(…)")
+        # Columns that differ only in their component, initial row or part share one cached evaluation.
+        tensor = every_component(label._replace(component=(), row_i=0, part=""))
+        value = tensor[component_of(label, tensor.shape)]
+        if not label.part and abs(value.imag) > _RELATIVE_ROUNDING * np.abs(tensor).max() + _ABSOLUTE_ROUNDING:
+            raise ValueError(f"{label} is complex, {value:.6g}: head the column with re(…), im(…) or abs(…)")
+        values.append(value)
     return _by_label(labels, values)
 
 
@@ -133,14 +154,15 @@ def exact_data(
             )
         return float(spectrum[level.number])
 
+    # Each level gets one column, in the orientation in which it was first named.
     distinct = {same_level(level): level for level in reversed(wanted)}
     values = {str(level): energy(level) for level in sorted(distinct.values())}
     for name in sorted({element.current for element in elements}):
         if current is None or w_df is None:
             raise ValueError(f"{elements[0]} is a matrix element: give current and w_df")
-        own = [element for element in elements if element.current == name]
+        of_current = [element for element in elements if element.current == name]
         coupling = cast(CurrentsLike, by_letter("current", current, name))
-        values |= element_values(box, amplitude, coupling, by_letter("w_df", w_df, name), own, energy)
+        values |= element_values(box, amplitude, coupling, by_letter("w_df", w_df, name), of_current, energy)
     produced = [label for label in labels if isinstance(label, Produced)]
     return values | _produced_values(box, amplitude, sources, particles or {}, produced, energy)
 
@@ -159,10 +181,10 @@ def add_noise(
     Args:
         values: By column, as from `exact_data`.
         noise: The relative Gaussian error of all but the levels.
-        energy_noise: That of the levels.
+        energy_noise: The relative Gaussian error of the levels.
         correlation: Columns i and j have this to the power |i − j|.
-        samples: How many.
-        seed: Of the random numbers.
+        samples: The number of samples.
+        seed: The seed of the random numbers.
 
     Returns:
         `Samples`.
@@ -173,16 +195,16 @@ def add_noise(
         [0.0082]
     """
     refuse("correlation", correlation, not -1 < correlation < 1, "is out of range: give a value between −1 and 1")
-    mean = np.array(list(values.values()))
-    n = np.arange(len(values))
+    truth = np.array(list(values.values()))
     is_level = np.array(["/" in name and isinstance(parse_label(name), Level) for name in values])
-    errors = np.abs(mean) * np.where(is_level, positive("energy_noise", energy_noise), positive("noise", noise))
-    factor = np.linalg.cholesky(correlation ** np.abs(n[:, None] - n))
-    draws = np.random.default_rng(integer("seed", seed, 0, 2**63)).normal(
-        size=(integer("samples", samples, 2, 10**6) + 1, len(n))
-    )
-    # As in a bootstrap, the samples scatter around the measurement and not around the truth.
+    errors = np.abs(truth) * np.where(is_level, positive("energy_noise", energy_noise), positive("noise", noise))
+    n = np.arange(len(values))
+    cholesky = np.linalg.cholesky(correlation ** np.abs(n[:, None] - n))
+
+    generator = np.random.default_rng(integer("seed", seed, 0, 2**63))
+    sample_count = integer("samples", samples, 2, 10**6)
+    draws = generator.normal(size=(sample_count + 1, len(values)))
+    # Row 0 is the measurement. As in a bootstrap, the samples scatter around that and not around the truth.
     draws[1:] += draws[0]
-    return Samples(
-        dict(zip(values, (mean + errors * (draws @ factor.T)).T, strict=True)), "bootstrap", first_row_central=True
-    )
+    rows = truth + errors * (draws @ cholesky.T)
+    return Samples(dict(zip(values, rows.T, strict=True)), "bootstrap", first_row_central=True)
