@@ -180,9 +180,9 @@ def subduction(d: Frame, irrep: str, l: float, *, parity: int | None = None) -> 
     j = half_integer("l", l, 8)
     if parity is None and j % 1:
         raise ValueError(f"l = {l} has no natural parity: give parity=1 or -1")
-    return subduce(
-        d, cubic.irrep_name(d, irrep), j, (-1) ** int(j) if parity is None else sign("parity", parity)
-    ).copy()
+    name = cubic.irrep_name(d, irrep)
+    parity = (-1) ** int(j) if parity is None else sign("parity", parity)
+    return subduce(d, name, j, parity).copy()
 
 
 def helicity_basis(d: Frame, l: int) -> np.ndarray:
@@ -206,6 +206,8 @@ def helicity_basis(d: Frame, l: int) -> np.ndarray:
     """
     _, standard, turn = cubic.orientation(frame(d))
     l = integer("l", l, 0, 6)
-    axes = axes_along(standard, (0, 0, -1) if standard[:2].any() else None) @ turn.T
-    u = to_real(l)
+    # R_z(φ) R_y(θ) takes x̂ to the direction of growing θ, which is the one across d that is nearest to −ẑ.
+    towards_x = (0, 0, -1) if standard[:2].any() else None
+    axes = axes_along(standard, towards_x) @ turn.T  # The rows are R x̂, R ŷ and R ẑ, so this matrix is R⁻¹.
+    u = to_real(l)  # `rotation_matrix` acts on the real harmonics.
     return (u.conj().T @ rotation_matrix(axes, l) @ u)[l * l :, l * l :]

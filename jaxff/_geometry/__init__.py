@@ -1,1 +1,1 @@
-"""Kinematics, harmonics, tensors, quadrature and the cubic group."""
+"""The mathematics that knows no amplitude and no box: kinematics, harmonics, spin, the cubic group and numerics."""

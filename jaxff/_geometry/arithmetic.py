@@ -25,29 +25,32 @@ def inverse(z: jax.Array) -> jax.Array:
 
 
 def square_root(z: Number) -> jax.Array:
-    """The principal one. On the cut it is that from above."""
+    """The principal square root. A complex z on the cut gets the limit from above, and a real z < 0 gets NaN."""
     return _complex_root(z) if jnp.iscomplexobj(z) else jnp.sqrt(z)
 
 
 @jax.custom_jvp
 def _complex_root(z: jax.Array) -> jax.Array:
+    # The two parts of the root have the moduli √((|z| ± Re z)/2). The smaller one would lose its digits in that form,
+    # so it comes from 2 Re √z Im √z = Im z. In the right half plane, the real part is the larger.
     large = jnp.sqrt((modulus(z) + jnp.abs(z.real)) / 2)
     small = z.imag / jnp.where(large == 0, 1.0, 2 * large)
     is_right = z.real >= 0
-    return jax.lax.complex(
-        jnp.where(is_right, large, jnp.abs(small)), jnp.where(is_right, small, jnp.where(z.imag < 0, -large, large))
-    )
+    real = jnp.where(is_right, large, jnp.abs(small))
+    imaginary = jnp.where(is_right, small, jnp.where(z.imag < 0, -large, large))
+    return jax.lax.complex(real, imaginary)
 
 
 @_complex_root.defjvp
 @mixes_types
 def _root_jvp(z: tuple[jax.Array], dz: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """d√z = dz/2√z."""
     root = _complex_root(*z)
     return root, dz[0] * (0.5 * inverse(root))
 
 
 def logarithm(z: jax.Array) -> jax.Array:
-    """The principal one, to an absolute error of a few roundings."""
+    """The principal logarithm. Its error is a few roundings in absolute terms, so near z = 1 it has few digits."""
     if not jnp.iscomplexobj(z):
         return jnp.log(z)
     return jax.lax.complex(0.5 * jnp.log(modulus_squared(z)), jnp.arctan2(z.imag, z.real))

@@ -1,4 +1,9 @@
-"""Solid harmonics √(4π) r^l Y_lm (complex, Condon-Shortley, index l² + l + m), and their algebra."""
+"""The solid harmonics √(4π) r^l Y_lm, and their algebra.
+
+They have Condon and Shortley's phases, and stand at the index l² + l + m. They are computed as polynomials in x, y and
+z, without angles, so they also serve complex vectors. With the factor √(4π), the mean of |Y|² over directions is 1. So
+the coefficients of any polynomial in them are means over the sphere, which `exact_sphere` takes exactly.
+"""
 
 from functools import cache
 from typing import cast
@@ -11,7 +16,7 @@ from jaxff._runtime.types import AnyArray
 
 @cache
 def waves(lmax: int) -> np.ndarray:
-    """l for each index."""
+    """The l of each index (l, m) up to lmax."""
     return np.repeat(np.arange(lmax + 1), 2 * np.arange(lmax + 1) + 1)
 
 
@@ -35,16 +40,17 @@ def solid(vector: AnyArray, lmax: int) -> AnyArray:
     r2 = x * x + y * y + z * z
     a, b, seed = recurrence(lmax)
     values = {}
-    up = down = 0j * x + 1
+    up = down = 0j * x + 1  # (x + iy)^m for +m, and (−1)^m (x − iy)^m for −m
     for m in range(lmax + 1):
-        before = 0.0
-        current = seed[m, m]
+        before = 0.0  # P_(l−1)
+        current = seed[m, m]  # P_l
         for l in range(m, lmax + 1):
             if l > m:
                 before, current = current, a[l, m] * z * current - b[l, m] * r2 * before
             values[l * l + l - m] = current * down
             values[l * l + l + m] = current * up
-        up, down = up * (x + 1j * y), -down * (x - 1j * y)
+        up = up * (x + 1j * y)
+        down = -down * (x - 1j * y)
     return vector.__array_namespace__().stack([values[index] for index in sorted(values)], axis=-1)
 
 
@@ -62,19 +68,21 @@ def to_real(lmax: int) -> np.ndarray:
 
 
 def real_solid(vector: AnyArray, lmax: int) -> AnyArray:
-    """The real combinations U·Y; for a complex vector, the same polynomials."""
+    """The real solid harmonics U·Y. For a complex vector they are the same polynomials, and so are complex."""
     values = solid(vector, lmax) @ to_real(lmax).T
     return cast(AnyArray, values if vector.dtype.kind == "c" else values.real)
 
 
 def _cleaned(array: np.ndarray) -> np.ndarray:
+    """Make exact zeros of the entries that are only the rounding of a quadrature."""
     return np.where(np.abs(array) < 1e-13, 0.0, array)
 
 
 def rotation_matrix(rotation: np.ndarray, lmax: int) -> np.ndarray:
     """D with y(R v) = D y(v) for the real harmonics y; R may be improper."""
     directions, weights = exact_sphere(2 * lmax)
-    return _cleaned((real_solid(directions @ rotation.T, lmax).T * weights) @ real_solid(directions, lmax))
+    rotated = real_solid(directions @ rotation.T, lmax)
+    return _cleaned((rotated.T * weights) @ real_solid(directions, lmax))  # D_ab is the mean of y_a(R v) y_b(v).
 
 
 @cache
@@ -83,4 +91,5 @@ def real_gaunt(lmax: int) -> np.ndarray:
     directions, weights = exact_sphere(4 * lmax)
     y = real_solid(directions, 2 * lmax)
     low = y[:, : (lmax + 1) ** 2]
-    return _cleaned(np.tensordot(y.T * weights, low[:, :, None] * low[:, None, :], 1))
+    products = low[:, :, None] * low[:, None, :]  # (directions, a, b)
+    return _cleaned(np.tensordot(y.T * weights, products, 1))  # g is the mean of y_JM y_a y_b.

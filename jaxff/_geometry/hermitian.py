@@ -1,4 +1,8 @@
-"""Small Hermitian matrices, in batches along the first axis."""
+"""Small Hermitian matrices, in batches along the first axis.
+
+Most have only a few rows. So the steps are written as products and sums of entries, which the compiler fuses with those
+around them, and LAPACK is called only for the sizes that have no closed form.
+"""
 
 from typing import TypeVar
 
@@ -11,10 +15,11 @@ from jaxff._geometry.kinematics import expand
 from jaxff._runtime.types import Array, mixes_types
 
 Values = TypeVar("Values", np.ndarray, jax.Array)
+_LARGEST_WRITTEN_OUT = 6  # the size up to which `product` does not call a matrix product
 
 
 def diagonal(matrices: Array) -> jax.Array:
-    """The real diagonals (..., n)."""
+    """The real diagonals (..., n) of matrices (..., n, n)."""
     on_diagonal = expand(np.eye(matrices.shape[-1], dtype=bool), matrices.ndim)
     return jnp.sum(jnp.where(on_diagonal, matrices.real, 0), axis=-1)
 
@@ -25,7 +30,7 @@ def embedded(values: Array) -> jax.Array:
 
 
 def block_diagonal(blocks: list[jax.Array]) -> jax.Array:
-    """One matrix from several."""
+    """The matrix that has these square blocks along its diagonal. They have no batch axes."""
     ends = np.cumsum([len(block) for block in blocks])
     rows = [
         jnp.pad(block, ((0, 0), (end - len(block), ends[-1] - end))) for block, end in zip(blocks, ends, strict=True)
@@ -38,23 +43,25 @@ def outer(left: Values, right: Values) -> Values:
 
 
 def applied(matrices: Array, vectors: Array) -> jax.Array:
+    """M v, for matrices (..., n, n) and vectors (..., n)."""
     return jnp.sum(matrices * vectors[..., None, :], axis=-1)
 
 
 def product(left: jax.Array, right: jax.Array) -> jax.Array:
-    """Small ones are written out, so that they fuse with the steps around them."""
-    if left.shape[-1] > 6:
+    """The matrix product. A small one is written out, so that it fuses with the steps around it."""
+    if left.shape[-1] > _LARGEST_WRITTEN_OUT:
         return left @ right
     return jnp.sum(left[..., :, :, None] * right[..., None, :, :], axis=-2)
 
 
 def inverse(matrices: jax.Array) -> jax.Array:
-    """Of any square matrices. Sizes 1 and 2 have closed forms."""
+    """The inverses of square matrices, which need not be Hermitian. Sizes 1 and 2 have closed forms."""
     if matrices.shape[-1] == 1:
         return 1 / matrices
     if matrices.shape[-1] > 2:
         return lapack.inverse(matrices)
-    (a, b), (c, d) = ([matrices[..., row, column] for column in (0, 1)] for row in (0, 1))
+    a, b = matrices[..., 0, 0], matrices[..., 0, 1]
+    c, d = matrices[..., 1, 0], matrices[..., 1, 1]
     adjugate = jnp.stack([jnp.stack([d, -b], axis=-1), jnp.stack([-c, a], axis=-1)], axis=-2)
     return adjugate / (a * d - b * c)[..., None, None]
 
@@ -73,13 +80,18 @@ def eigh(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
         return matrices[..., 0].real, jnp.ones_like(matrices)
     if matrices.shape[-1] > 2:
         return lapack.eigensystem(matrices)
+
+    # The eigenvalues are mean ± radius.
     first = matrices[..., 0, 0].real
     second = matrices[..., 1, 1].real
     mixing = matrices[..., 0, 1]
-    mean, half_gap = (first + second) / 2, (first - second) / 2
+    mean = (first + second) / 2
+    half_gap = (first - second) / 2
     radius = jnp.sqrt(half_gap**2 + (mixing * mixing.conj()).real)
 
-    # The eigenvector of the upper eigenvalue is (up, down), written without a cancellation.
+    # The eigenvector (up, down) of the upper eigenvalue is along (radius + half_gap, mixing*), and also along
+    # (mixing, radius − half_gap). The sign of half_gap picks the form without a cancellation. The other eigenvector is
+    # the one across it.
     large = jnp.where(radius > 0, radius + jnp.abs(half_gap), 1.0)
     norm = jax.lax.rsqrt(large**2 + (mixing * mixing.conj()).real)
     up = jnp.where(half_gap >= 0, large, mixing) * norm
@@ -101,7 +113,7 @@ def eigenvector(matrices: jax.Array, index: jax.Array) -> jax.Array:
 
 @jax.custom_jvp
 def known_eigenvector(matrices: jax.Array, vector: jax.Array) -> jax.Array:
-    """A unit eigenvector (p, n) that has been found already, as a function of its matrices (p, n, n)."""
+    """Return a unit eigenvector (p, n) that is known already, but with its derivatives in the matrices (p, n, n)."""
     return vector
 
 
@@ -134,13 +146,18 @@ def _eigenvalue_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, .
 
 
 def angle_sum(matrices: jax.Array) -> jax.Array:
-    """Σ arctan(eigenvalue) of real symmetric matrices. The pivots of A − i never vanish, and their phases add to it."""
+    """Σ arctan(eigenvalue) of real symmetric matrices A, without finding the eigenvalues.
+
+    arctan λ is the phase of i(λ − i), so the sum is a phase of the determinant of i(A − i). Gauss's elimination gives
+    that determinant as a product of pivots. Those of A − i all lie below the real axis. So none vanishes, no rows need
+    to be exchanged, and their phases add up to the sum itself, with no multiple of 2π in doubt.
+    """
     if matrices.shape[-1] == 1:
         return jnp.arctan(matrices[..., 0, 0])
-    rest = matrices - 1j * expand(np.eye(matrices.shape[-1]), matrices.ndim)
+    remaining = matrices - 1j * expand(np.eye(matrices.shape[-1]), matrices.ndim)
     total = jnp.zeros(matrices.shape[:-2])
-    while rest.shape[-1]:
-        pivot = rest[..., 0, 0]
+    while remaining.shape[-1]:
+        pivot = remaining[..., 0, 0]
         total += jnp.arctan2(pivot.real, jnp.abs(pivot.imag))
-        rest = rest[..., 1:, 1:] - outer(rest[..., 1:, 0], rest[..., 0, 1:] / pivot[..., None])
+        remaining = remaining[..., 1:, 1:] - outer(remaining[..., 1:, 0], remaining[..., 0, 1:] / pivot[..., None])
     return total

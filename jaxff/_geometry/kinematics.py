@@ -1,4 +1,7 @@
-"""Two-body kinematics. Arithmetic alone serves NumPy tables and JAX arrays alike."""
+"""Two-body kinematics and four-vectors, with the metric (+, −, −, −). A star marks the c.m. frame.
+
+A function that uses only arithmetic serves NumPy tables and JAX arrays alike, and returns the kind that it is given.
+"""
 
 from typing import TypeVar, cast
 
@@ -15,18 +18,24 @@ METRIC = np.array([1.0, -1.0, -1.0, -1.0])
 
 
 def momentum_squared(e: Value, m1: Number, m2: Number) -> Value:
-    """q*², in the factored form that keeps its digits near threshold."""
+    """q*² = λ(E*², m1², m2²)/4E*², in the factored form that keeps its digits near threshold."""
     return cast(Value, (e - (m1 + m2)) * (e + (m1 + m2)) * (e - (m1 - m2)) * (e + (m1 - m2)) / (4 * e * e))
 
 
 def shifted_energy(e: float, change: float, m1: float, m2: float) -> float:
-    """The E* whose q*² is larger by `change` than that of e. It stops at the lowest that there is."""
+    """The E* whose q*² is larger by `change` than that of e.
+
+    q*² stops at minus the lighter mass squared, since that particle's energy √(m² + q*²) is 0 there.
+    """
     q2 = max(momentum_squared(e, m1, m2) + change, -(min(m1, m2) ** 2))
     return (m1**2 + q2) ** 0.5 + (m2**2 + q2) ** 0.5
 
 
 def furthest(k: np.ndarray, mass: np.ndarray, e: np.ndarray, p: Number) -> float:
-    """The largest box-frame momentum of a particle with c.m. momentum k, over tables of E* and total momentum p."""
+    """The largest box-frame momentum of a particle with c.m. momentum k, over tables of E* and total momentum p.
+
+    The particle is fastest if it moves along the boost, and then has γ(k + βω*) = (E k + p ω*)/E*.
+    """
     return float(np.max((np.hypot(e, p) * k + p * np.hypot(k, mass)) / e))
 
 
@@ -45,6 +54,7 @@ def dot(p: AnyArray, k: Array) -> AnyArray:
 
 
 def four_vector(time: Number, space: Array) -> Array:
+    """Join times (...) and three-vectors (..., 3), which are broadcast against each other, into (..., 4)."""
     shape = np.broadcast_shapes(np.shape(time), np.shape(space)[:-1])
     return xp.concatenate([xp.broadcast_to(time, shape)[..., None], xp.broadcast_to(space, (*shape, 3))], axis=-1)
 
@@ -56,11 +66,13 @@ def on_shell(mass: Number, space: Array) -> Array:
 
 def boost(p: Array) -> jax.Array:
     """The pure boost Λ^μ_ν into the rest frame of p, shape p.shape + (4,). Its inverse is the boost of p·METRIC."""
+    # With the four-velocity (γ, v), Λ = [[γ, −v], [−v, 1 + v vᵀ/(1 + γ)]].
     u = p / jnp.sqrt(dot(p, p))[..., None]
     gamma, v = u[..., :1], u[..., 1:]
     space = expand(np.eye(3), v.ndim + 1) + v[..., :, None] * v[..., None, :] / (1 + gamma[..., None])
-    top = jnp.concatenate([gamma, -v], axis=-1)[..., None, :]
-    return jnp.concatenate([top, jnp.concatenate([-v[..., None], space], axis=-1)], axis=-2)
+    time_row = jnp.concatenate([gamma, -v], axis=-1)[..., None, :]
+    space_rows = jnp.concatenate([-v[..., None], space], axis=-1)
+    return jnp.concatenate([time_row, space_rows], axis=-2)
 
 
 def reflect(p: AnyArray) -> AnyArray:

@@ -34,25 +34,30 @@ def _in_turns(factorise: Callable[..., Result], *matrices: jax.Array) -> Result:
     if not _may_hang():
         return factorise(*matrices)
     size = matrices[0].shape[-1]
-    most = max(1, _SHARED_FROM // (_PER_CUBE * size**2 * max(size, matrices[-1].shape[-1])))
+    columns = max(size, matrices[-1].shape[-1])  # The right-hand side of `solve` may be wider than the matrix.
+    most_per_turn = max(1, _SHARED_FROM // (_PER_CUBE * size**2 * columns))
 
     @jax.custom_batching.custom_vmap
     def of_batch(*matrices: jax.Array) -> Result:
         leading = matrices[0].shape[:-2]
         count = math.prod(leading)
-        if count <= most:
+        if count <= most_per_turn:
             return factorise(*matrices)
-        turns = math.ceil(count / most)
-        rows = math.ceil(count / turns)
+        turns = math.ceil(count / most_per_turn)
+        per_turn = math.ceil(count / turns)
 
         def by_turn(array: jax.Array) -> jax.Array:
+            """Split the leading axes into (turns, per_turn). Zero matrices fill up the last turn."""
             flat = array.reshape(count, *array.shape[-2:])
-            return jnp.pad(flat, ((0, turns * rows - count), (0, 0), (0, 0))).reshape(turns, rows, *array.shape[-2:])
+            padded = jnp.pad(flat, ((0, turns * per_turn - count), (0, 0), (0, 0)))
+            return padded.reshape(turns, per_turn, *array.shape[-2:])
 
         def joined(array: jax.Array) -> jax.Array:
-            return array.reshape(turns * rows, -1)[:count].reshape(leading + array.shape[2:])
+            """Drop the results of the filling, and restore the leading axes."""
+            return array.reshape(turns * per_turn, -1)[:count].reshape(leading + array.shape[2:])
 
-        return jax.tree.map(joined, jax.lax.map(lambda batch: factorise(*batch), list(map(by_turn, matrices))))
+        results = jax.lax.map(lambda batch: factorise(*batch), [by_turn(array) for array in matrices])
+        return jax.tree.map(joined, results)
 
     @of_batch.def_vmap
     def under_vmap(length: int, is_mapped: list[bool], *matrices: jax.Array) -> tuple[Result, object]:
@@ -70,7 +75,7 @@ def eigensystem(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def singular_values(matrices: jax.Array) -> jax.Array:
-    """Of square matrices. They carry no derivatives."""
+    """The singular values of square matrices. They carry no derivatives."""
     return _in_turns(jnp.linalg.svdvals, matrices)
 
 
@@ -97,7 +102,7 @@ def _solve_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) 
 
 @jax.custom_jvp
 def inverse(matrices: jax.Array) -> jax.Array:
-    """Of any square matrices."""
+    """The inverses of square matrices (..., n, n)."""
     return _in_turns(jnp.linalg.inv, matrices)
 
 
@@ -109,7 +114,7 @@ def _inverse_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple
 
 
 def determinant(matrices: jax.Array) -> jax.Array:
-    """By Gauss's elimination, down to the sizes for which JAX has closed forms.
+    """The determinants of square matrices, by Gauss's elimination down to the sizes for which JAX has closed forms.
 
     Unlike det(a) a⁻¹, the derivative of these steps stays finite on a singular matrix, which is where poles lie.
     """
@@ -121,6 +126,7 @@ def determinant(matrices: jax.Array) -> jax.Array:
         chosen = jnp.sum(jnp.where(is_chosen, matrices, 0), axis=-2, keepdims=True)  # (..., 1, size)
         others = jnp.where(is_chosen, matrices[..., :1, :], matrices)[..., 1:, :]  # (..., size − 1, size)
         pivot = chosen[..., :1]
-        factor = factor * jnp.where(row == 0, 1, -1) * pivot[..., 0, 0]
+        sign_of_exchange = jnp.where(row == 0, 1, -1)
+        factor = factor * sign_of_exchange * pivot[..., 0, 0]
         matrices = others[..., 1:] - others[..., :1] / jnp.where(pivot == 0, 1, pivot) * chosen[..., 1:]
     return factor * (matrices[..., 0, 0] if size == 1 else jnp.linalg.det(matrices))

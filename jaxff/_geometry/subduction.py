@@ -1,4 +1,12 @@
-"""Subduction: the combinations of states of one angular momentum that form the rows of an irrep."""
+"""Subduction: the combinations of states of one angular momentum that form the rows of an irrep.
+
+Let the little group G act on those states by D(R), and let the irrep Γ have n rows. Then the operator
+
+    T_μ = (n/|G|) Σ_R Γ*_μ0(R) D(R)
+
+takes a state in row 0 of the irrep to its partner in row μ, and all else to 0. So applied to any state, the T_μ give
+all rows of one occurrence of the irrep, with their relative phases, or nothing. Trying each state in turn finds all.
+"""
 
 from functools import cache
 
@@ -13,10 +21,11 @@ from jaxff._geometry.spin import clebsch_gordan, multiplicity, projections, wign
 def _action(matrix: np.ndarray, j: float, parity: int) -> np.ndarray:
     """How an orthogonal matrix acts on the real harmonics of whole j, or on the states |j m⟩ of half-integer j."""
     inversion = round(np.linalg.det(matrix))
+    sign = parity if inversion < 0 else 1
     if j % 1:
-        return wigner(matrix, j) * (parity if inversion < 0 else 1)
+        return wigner(matrix, j) * sign
     l = int(j)
-    return rotation_matrix(matrix * inversion, l)[l * l :, l * l :] * (parity if inversion < 0 else 1)
+    return rotation_matrix(matrix * inversion, l)[l * l :, l * l :] * sign
 
 
 @cache
@@ -32,26 +41,29 @@ def _rows(d: Momentum, irrep: str, j: float, parity: int) -> np.ndarray:
     growing |m| with +m before −m, that gives something new. It has a positive coefficient there.
     """
     gamma = representation(d, irrep)
-    size = multiplicity(j)
-    found = np.zeros((0, gamma.shape[1], size))
+    order, dimension = gamma.shape[:2]
+    basis = np.zeros((0, dimension, multiplicity(j)))
     if is_fermionic(irrep) != bool(j % 1):
-        return found
+        return basis
     _, standard, turn = orientation(d)
     if not np.array_equal(standard, d):
         return _rows(tuple(standard.tolist()), irrep, j, parity) @ _action(turn, j, parity).T
 
-    # transfer[row] takes row 0 of the irrep to that row, and all else to 0.
-    transfer = np.einsum("gr,gmn->rmn", gamma[:, :, 0].conj(), _actions(d, j, parity)) * gamma.shape[1] / len(gamma)
+    transfer = np.einsum("gr,gmn->rmn", gamma[:, :, 0].conj(), _actions(d, j, parity)) * dimension / order  # T_μ
     m = projections(j)
     for start in np.lexsort((-m, np.abs(m))):
         rows = transfer[:, :, start]
-        rows = rows - np.tensordot(found[:, 0].conj() @ rows[0], found, 1)
-        if (norm := np.linalg.norm(rows[0])) > 1e-8:
-            found = np.concatenate([found, rows[None] / norm])
-    return found
+        # Take out the earlier occurrences. Their overlap with this one is the same in every row.
+        overlaps = basis[:, 0].conj() @ rows[0]
+        rows = rows - np.tensordot(overlaps, basis, 1)
+        norm = np.linalg.norm(rows[0])
+        if norm > 1e-8:  # Anything less is rounding.
+            basis = np.concatenate([basis, rows[None] / norm])
+    return basis
 
 
 def occurrences(d: Momentum, irrep: str, j: float, parity: int) -> int:
+    """How often the irrep occurs among the states of this j and parity."""
     return len(_rows(d, irrep, j, parity))
 
 
@@ -61,7 +73,7 @@ def subduce(d: Momentum, irrep: str, j: float, parity: int) -> np.ndarray:
     if j % 1:
         return rows
     l = int(j)
-    return rows @ to_real(l)[l * l :, l * l :]
+    return rows @ to_real(l)[l * l :, l * l :]  # from real harmonics to the states |l m⟩
 
 
 def wave_states(d: Momentum, irrep: str, row: int, l: int, spin: float, j: float, parity: int) -> np.ndarray:
@@ -69,6 +81,7 @@ def wave_states(d: Momentum, irrep: str, row: int, l: int, spin: float, j: float
 
     They are real if there is no spin.
     """
-    coupled = np.einsum("oj,msj->osm", subduce(d, irrep, j, parity)[:, row], clebsch_gordan(l, spin, j))
-    states = coupled @ to_real(l)[l * l :, l * l :].conj().T
+    in_j = subduce(d, irrep, j, parity)[:, row]  # (occurrences, m_j)
+    in_l_and_spin = np.einsum("oj,msj->osm", in_j, clebsch_gordan(l, spin, j))  # (occurrences, σ, m_l)
+    states = in_l_and_spin @ to_real(l)[l * l :, l * l :].conj().T
     return states if spin else states.real

@@ -1,7 +1,12 @@
 """Symmetric tensors k^μ…k^ν, stored as monomials of k, and their contraction with boosted harmonics.
 
 A table of *moments* has one row for each monomial (k⁰)^α₀ (k¹)^α₁ (k²)^α₂ (k³)^α₃ up to some degree.
-Any linear functional of the numerator 𝒴(k*_f) k^μ…k^ν 𝒴*(k*_i) follows from its moments.
+Any linear functional of the numerator 𝒴(k*_f) k^μ…k^ν 𝒴*(k*_i) follows from its moments. That is because a solid
+harmonic 𝒴 of the boosted momentum k* = Λk is itself a polynomial in k. So a loop is computed once for each monomial,
+and `contract` then supplies the harmonics of any waves.
+
+The coefficients of such a polynomial are not found by expanding it. It is evaluated at a fixed set of four-vectors,
+and a fixed matrix takes those values to its coefficients.
 """
 
 import itertools
@@ -55,45 +60,58 @@ def monomials_of(k: Array, degree: int) -> jax.Array:
 
 @cache
 def _interpolation(lmax: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Four-vectors, and the map from a homogeneous polynomial's values there to its coefficients."""
+    """What recovers a homogeneous polynomial of degree l ≤ lmax from its values.
+
+    Returns the four-vectors (points, 4) at which to evaluate it; a matrix (monomials, points) whose rows of degree l
+    take the values to the coefficients; and a mask (harmonics, monomials) of the rows that each harmonic needs.
+    """
     degrees = monomials(lmax).sum(axis=1)
     points = np.eye(4)
     if lmax > 1:
+        # Random directions, twice as many as there are unknowns, give a well-conditioned fit. The seed is fixed.
         points = np.random.default_rng(0).normal(size=(2 * np.sum(degrees == lmax), 4))
         points /= np.linalg.norm(points, axis=1, keepdims=True)
     values = static_monomials(points, lmax)
-    inverse = np.concatenate([np.linalg.pinv(values[:, degrees == l]) for l in range(lmax + 1)])
-    return points, inverse, waves(lmax)[:, None] == degrees
+    to_coefficients = np.concatenate([np.linalg.pinv(values[:, degrees == l]) for l in range(lmax + 1)])
+    return points, to_coefficients, waves(lmax)[:, None] == degrees
 
 
 def harmonic_polynomials(p: jax.Array, lmax: int) -> jax.Array:
     """Coefficients (..., n, monomials) of the real solid harmonics of k* in the frame of p, as polynomials in k."""
-    return _along(boost(p)[..., 1:, :], lmax)
+    return _real_harmonics_along(boost(p)[..., 1:, :], lmax)
 
 
-def _along(axes: Array, lmax: int) -> jax.Array:
-    points, inverse, same_degree = _interpolation(lmax)
-    starred = jnp.einsum("...am,jm->...ja", axes, points)
-    coefficients = jnp.einsum("...jl,aj->...la", real_solid(starred, lmax), inverse)
+def _real_harmonics_along(axes: Array, lmax: int) -> jax.Array:
+    """Coefficients (..., n, monomials) of the real solid harmonics of k* = axes @ k, for axes (..., 3, 4)."""
+    points, to_coefficients, same_degree = _interpolation(lmax)
+    k_star = jnp.einsum("...am,jm->...ja", axes, points)
+    coefficients = jnp.einsum("...jl,aj->...la", real_solid(k_star, lmax), to_coefficients)
     return coefficients * jnp.broadcast_to(same_degree, coefficients.shape)
 
 
 @cache
 def static_harmonics(l: int) -> np.ndarray:
     """Coefficients (monomials, m) of √(4π) |k|^l Y_lm of the spatial part of k."""
-    points, inverse, _ = _interpolation(max(l, 1))
+    points, to_coefficients, _ = _interpolation(max(l, 1))
     values = solid(points[:, 1:], l)[:, l * l :]
-    return (inverse @ values)[: len(monomials(l))] * (monomials(l).sum(axis=1) == l)[:, None]
+    has_degree_l = monomials(l).sum(axis=1) == l
+    return (to_coefficients @ values)[: len(monomials(l))] * has_degree_l[:, None]
 
 
 def transformed(moments: jax.Array, matrix: jax.Array, degree: int) -> jax.Array:
-    """The moments (monomials, ...) of k' = matrix · k from those of k; the matrices are (..., 4, 4)."""
+    """The moments (monomials, ...) of k' = matrix · k from those of k; the matrices are (..., 4, 4).
+
+    On homogeneous polynomials of one degree, the functional behind the moments equals a weighted sum over the points of
+    `_interpolation`. Each monomial of k' is such a polynomial in k, so it only has to be evaluated at those points.
+    """
     if degree == 0:
         return moments
-    points, inverse, _ = _interpolation(degree)
+    points, to_coefficients, _ = _interpolation(degree)
     degrees = monomials(degree).sum(axis=1)
-    weights = jnp.einsum("naj,a...->n...j", (degrees == np.arange(degree + 1)[:, None])[..., None] * inverse, moments)
-    return jnp.sum(monomials_of(jnp.einsum("...mn,jn->...jm", matrix, points), degree) * weights[degrees], axis=-1)
+    has_degree = degrees == np.arange(degree + 1)[:, None]  # (degrees, monomials)
+    weights = jnp.einsum("naj,a...->n...j", has_degree[..., None] * to_coefficients, moments)  # (degrees, ..., points)
+    moved_points = jnp.einsum("...mn,jn->...jm", matrix, points)
+    return jnp.sum(monomials_of(moved_points, degree) * weights[degrees], axis=-1)
 
 
 @cache
@@ -106,49 +124,60 @@ def component_rows(rank: int) -> np.ndarray:
 
 @cache
 def product_rows(lmax: int, rank: int) -> np.ndarray:
-    """Moment rows [monomial of the current, final monomial, initial monomial]."""
+    """The row of the product of three monomials, as a table [the current's, the final one, the initial one]."""
     side = monomials(lmax)
     return position(monomials(rank)[:, None, None] + side[:, None] + side, rank + 2 * lmax)
 
 
 def boosted_harmonics(p: Array, lmax: int, *, conjugate: bool = False) -> jax.Array:
-    """As `harmonic_polynomials`, for √(4π) k*^l Y_lm or for √(4π) k*^l Y*_lm."""
+    """Coefficients (..., n, monomials) of √(4π) k*^l Y_lm, or with Y*_lm, for k* in the rest frame of p.
+
+    `conjugate` conjugates the harmonic and not p, so the result stays analytic in a complex p.
+    """
     if lmax == 0:
         return jnp.ones((*p.shape[:-1], 1, 1))
     return harmonics_along(boost(jnp.asarray(p))[..., 1:, :], lmax, conjugate=conjugate)
 
 
 def harmonics_along(axes: Array, lmax: int, *, conjugate: bool = False) -> jax.Array:
-    """The same for k* = axes @ k, with axes (..., 3, 4)."""
+    """The coefficients of `boosted_harmonics` for any frame, in which k* = axes @ k with axes (..., 3, 4)."""
     if lmax == 0:
         return jnp.ones((*axes.shape[:-2], 1, 1))
-    matrix = to_real(lmax).T if conjugate else to_real(lmax).conj().T
-    return jnp.einsum("lr,...ra->...la", matrix, _along(axes, lmax))
+    from_real = to_real(lmax).T if conjugate else to_real(lmax).conj().T
+    return jnp.einsum("lr,...ra->...la", from_real, _real_harmonics_along(axes, lmax))
+
+
+def _between_written_out(final: jax.Array, table: jax.Array, initial: jax.Array) -> jax.Array:
+    """final · table · initialᵀ for S and P waves, which is several times quicker than batched matrix products."""
+    final = expand(final[..., None, :, :], table.ndim)
+    initial = expand(initial[..., None, :, :], table.ndim)
+    with_initial = jnp.sum(table[..., :, None, :] * initial[..., None, :, :], axis=-1)
+    by_monomial = zip(jnp.unstack(final, axis=-1), jnp.unstack(with_initial, axis=-2), strict=True)
+    first_term, *others = (left[..., :, None] * right[..., None, :] for left, right in by_monomial)
+    return sum(others, first_term)
 
 
 def contract(
     moments: jax.Array, final: jax.Array, initial: jax.Array, lmax: int, rank: int, *, every_rank: bool = False
 ) -> jax.Array:
-    """From moments (monomials, ...) and two sets of polynomials (..., n, monomials) to (..., 4, …, 4, n, n).
+    """The loop with the numerator final_l(k) k^μ…k^ν initial_m(k); shape (..., 4, …, 4, n, n).
 
-    With `every_rank`, one axis over `monomials(rank)` stands in place of the Lorentz indices.
+    It is Σ_ab final[l, a] moments[a · k^μ…k^ν · b] initial[m, b], for moments (monomials, ...) and two sets of
+    polynomials (..., n, monomials). With `every_rank`, one axis over `monomials(rank)` replaces the Lorentz indices.
     """
-    first = 0 if every_rank else component_rows(rank).min()
-    tensor = jnp.moveaxis(moments, 0, -1)[..., product_rows(lmax, rank)[first:]]
-    if lmax == 1:  # products this small are several times quicker written out than as batched matrix products
-        final, initial = (expand(side[..., None, :, :], tensor.ndim) for side in (final, initial))
-        half = jnp.sum(tensor[..., :, None, :] * initial[..., None, :, :], axis=-1)
-        factors = zip(jnp.unstack(final, axis=-1), jnp.unstack(half, axis=-2), strict=True)
-        first_term, *others = (left[..., :, None] * right[..., None, :] for left, right in factors)
-        tensor = sum(others, first_term)
-    elif lmax:
-        tensor = jnp.einsum("...sab,...mb->...sam", tensor, initial)
-        tensor = jnp.einsum("...la,...sam->...slm", final, tensor)
+    # Each distinct product k^μ…k^ν is contracted once. Those of lower degree come first, and may be skipped.
+    first_row = 0 if every_rank else component_rows(rank).min()
+    table = jnp.moveaxis(moments, 0, -1)[..., product_rows(lmax, rank)[first_row:]]  # (..., products, a, b)
+    if lmax == 0:
+        tensor = table * (final * initial)[..., None]
+    elif lmax == 1:
+        tensor = _between_written_out(final, table, initial)
     else:
-        tensor = tensor * (final * initial)[..., None]
-    if rank == 1 or every_rank:  # no component repeats
+        with_initial = jnp.einsum("...sab,...mb->...sam", table, initial)
+        tensor = jnp.einsum("...la,...sam->...slm", final, with_initial)
+    if rank == 1 or every_rank:  # No component repeats.
         return tensor
-    return tensor[..., component_rows(rank) - first, :, :]
+    return tensor[..., component_rows(rank) - first_row, :, :]
 
 
 def polarisation(p: Array, *, conjugate: bool = False) -> jax.Array:
