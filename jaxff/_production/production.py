@@ -1,4 +1,8 @@
-"""0 → 2 and 1 → 2 amplitudes in infinite volume."""
+"""0 → 2 and 1 → 2 amplitudes in infinite volume, at real energies and at a pole.
+
+The amplitude is h = M q*^(−l) a, with the source a of `sources.py`. At a pole q*^(−l) M q*^(−l) → g gᵀ/(m₀² − s), so
+the matrix element that makes the bound state or resonance is g·a.
+"""
 
 import math
 from dataclasses import dataclass
@@ -28,7 +32,8 @@ def past_the_cut(channels: Channels, mass: Number, Q2: Number) -> str | None:
 
     A lighter state with the current's quantum numbers may exist, but the box does not show it.
     """
-    cut = -((mass + xp.min(xp.asarray([channel.threshold for channel in channels]))) ** 2)
+    lowest_threshold = xp.min(xp.asarray([channel.threshold for channel in channels]))
+    cut = -((mass + lowest_threshold) ** 2)
     if not surely(xp.less_equal(Q2, cut)):
         return None
     lowest = np.asarray(Q2).min()
@@ -39,6 +44,7 @@ def past_the_cut(channels: Channels, mass: Number, Q2: Number) -> str | None:
 
 
 def check_transfer(channels: Channels, mass: Number, Q2: Number) -> None:
+    """Warn if a concrete Q² is `past_the_cut`."""
     if doubt := past_the_cut(channels, mass, Q2):
         warn(doubt)
 
@@ -83,12 +89,17 @@ class Production:
         final, initial = four_vectors(p_f, p_f if p_i is None else p_i)
         channels = self.box.channels
         if p_i is not None:
-            check_transfer(channels, xp.sqrt(xp.abs(dot(initial, initial))), -dot(final - initial, final - initial))
+            mass = xp.sqrt(xp.abs(dot(initial, initial)))
+            transfer = final - initial
+            check_transfer(channels, mass, Q2=-dot(transfer, transfer))
         final, initial = jnp.asarray(final), jnp.asarray(initial)
         a = self.source.vector(channels, self.amplitude, final, None if p_i is None else initial)
-        return a @ dressed(channels, self.amplitude, jnp.sqrt(dot(final, final)), (1,) * len(channels)).T
+        e = jnp.sqrt(dot(final, final))
+        physical_sheet = (1,) * len(channels)
+        return a @ dressed(channels, self.amplitude, e, physical_sheet).T  # `dressed` is M q*^(−l).
 
-    def _ready(self) -> PWaveSource:
+    def _p_wave_source(self) -> PWaveSource:
+        """The source, which is refused unless it has a named form factor."""
         if not isinstance(self.source, PWaveSource):
             raise ValueError("only Timelike and Photoproduction have a named form factor: use pole_matrix_element")
         return self.source
@@ -98,10 +109,11 @@ class Production:
             check_transfer(self.box.channels, self.mass, numbers("Q2", Q2))
 
     def _coefficients(self, s: Number, Q2: Numbers) -> Array:
-        """Shape broadcast(s, Q2) + (P waves,)."""
+        """The source's a in each P wave; shape broadcast(s, Q2) + (P waves,)."""
         points = broadcast(s, numbers("Q2", Q2))
         self._check_transfer(Q2)
-        return mapped(partial(self._ready().coefficients, self.box.channels, self.amplitude), points, points[0].shape)
+        at_one_point = partial(self._p_wave_source().coefficients, self.box.channels, self.amplitude)
+        return mapped(at_one_point, points, points[0].shape)
 
     @returns_jax_arrays
     def form_factor(self, e: Numbers, Q2: Numbers = 0.0) -> Array:
@@ -114,17 +126,19 @@ class Production:
         Returns:
             Shape broadcast(e, Q2) + (P waves,).
         """
-        self._ready()
+        self._p_wave_source()
         e, Q2 = positive("e", e), numbers("Q2", Q2)
         count = math.prod(broadcast_shape(e=e, Q2=Q2))
-        entries = amplitude_index(self.box.channels, self.amplitude).size ** 2
-        room_for(f"the form factor at {count} points", count * entries, "ask for fewer energies or Q² at a time")
-        e, Q2 = broadcast(e, Q2)
         index = amplitude_index(self.box.channels, self.amplitude)
-        waves = p_waves(self.amplitude)
-        starts = np.array([index.starts[wave] for wave in waves])
-        reduced = on_host(over_barriers(self.box.channels, self.amplitude, e))[..., starts[:, None], starts]
-        return (reduced * self._coefficients(e**2, Q2)[..., None, :]).sum(axis=-1)
+        room_for(f"the form factor at {count} points", count * index.size**2, "ask for fewer energies or Q² at a time")
+        e, Q2 = broadcast(e, Q2)
+
+        # F = q*⁻¹ M q*⁻¹ a. M is the same for every m, so the first entry of each P wave stands for it.
+        first_entries = np.array([index.starts[wave] for wave in p_waves(self.amplitude)])
+        reduced_m = on_host(over_barriers(self.box.channels, self.amplitude, e))
+        among_p_waves = reduced_m[..., first_entries[:, None], first_entries]
+        a = self._coefficients(e**2, Q2)
+        return (among_p_waves * a[..., None, :]).sum(axis=-1)
 
     @mixes_types
     def radius(self) -> jax.Array:
@@ -135,20 +149,23 @@ class Production:
 
 
 def named_at_pole(production: Production, pole: Pole, Q2: Numbers) -> dict[str, Array]:
-    source = production._ready()
+    """The one named quantity of a `PWaveSource` at a pole, which is a multiple of g·a."""
+    source = production._p_wave_source()
     residue = residue_of(production.box, production.amplitude, pole)
-    chosen = np.array([[own == wave for wave in p_waves(production.amplitude)] for own in residue.block.waves])
-    if not chosen.any():
+    produced = p_waves(production.amplitude)
+    to_p_waves = np.array([[of_pole == wave for wave in produced] for of_pole in residue.block.waves])
+    if not to_p_waves.any():
         raise ValueError(
             f"{type(source).__name__} produces P waves of total spin 0, and the pole is in {residue.block}"
         )
     e = on_host(pole.e)
     a = production._coefficients(e**2, Q2)
-    return {source.at_pole: a @ (couplings_of(residue) @ chosen) * source.scale(e)}
+    g = couplings_of(residue) @ to_p_waves
+    return {source.at_pole: a @ g * source.scale(e)}
 
 
 def tensor_at_pole(production: Production, pole: Pole, Q2: Numbers) -> jax.Array:
-    """With the pole at rest, and any initial particle along +z; shape components + (2j + 1,)."""
+    """g·a for each m of a pole at rest, with any initial particle along +z; shape components + (2j + 1,)."""
     channels = production.box.channels
     amplitude = production.amplitude
     source = production.source
@@ -159,9 +176,11 @@ def tensor_at_pole(production: Production, pole: Pole, Q2: Numbers) -> jax.Array
             raise ValueError(f"give Production the mass of {source.particle}")
         mass = positive("mass", production.mass)
         production._check_transfer(Q2)
-        time = (pole.e**2 + mass**2 + numbers("Q2", Q2)) / (2 * pole.e)
-        p_i = jnp.asarray(four_vector(time, jnp.sqrt(time**2 - mass**2) * np.array([0.0, 0.0, 1.0])))
-    a = source.vector(channels, amplitude, jnp.asarray(four_vector(pole.e, np.zeros(3))), p_i)
-    return (
-        a @ jnp.tensordot(couplings_of(residue), amplitude_index(channels, amplitude).places(residue.block.waves), 1).T
-    )
+        energy = (pole.e**2 + mass**2 + numbers("Q2", Q2)) / (2 * pole.e)  # from Q² = −(P_f − p_i)²
+        momentum = jnp.sqrt(energy**2 - mass**2)
+        p_i = jnp.asarray(four_vector(energy, momentum * np.array([0.0, 0.0, 1.0])))
+    p_f = jnp.asarray(four_vector(pole.e, np.zeros(3)))
+    a = source.vector(channels, amplitude, p_f, p_i)
+    places = amplitude_index(channels, amplitude).places(residue.block.waves)  # (waves, m, size)
+    g = jnp.tensordot(couplings_of(residue), places, 1)  # (m, size)
+    return a @ g.T

@@ -1,4 +1,9 @@
-"""The real, smooth vector a of a 0 → 2 or 1 → 2 amplitude h = M q*^(−l) a. Watson's theorem then holds."""
+"""The source of a 0 → 2 or 1 → 2 amplitude: the vector a in h = M q*^(−l) a.
+
+By unitarity, h has the cuts and poles of M in the final state. So a is real and smooth, and any such a obeys Watson's
+theorem. A `Source` takes a from the user, for any waves. `Timelike` and `Photoproduction` build it for P waves, from
+one number for each wave and a Lorentz tensor.
+"""
 
 import itertools
 import re
@@ -22,6 +27,7 @@ from jaxff._scattering.channels import Channels, Wave
 from jaxff._scattering.index import amplitude_index
 from jaxff._scattering.models import GounarisSakurai
 
+# ε^μνρσ is the determinant of the unit vectors μ, ν, ρ and σ, so that ε^0123 = 1.
 _LEVI_CIVITA = np.reshape(
     [round(np.linalg.det(np.eye(4)[list(order)])) for order in itertools.product(range(4), repeat=4)], (4,) * 4
 )
@@ -66,7 +72,8 @@ class Source:
         if not callable(self.smooth):
             raise ValueError(f"smooth = {self.smooth!r} is not a function of the momenta")
         value = jnp.asarray(self.smooth(p_f) if p_i is None else self.smooth(p_f, p_i))
-        if value.shape[-1:] != (size := amplitude_index(channels, amplitude).size,):
+        size = amplitude_index(channels, amplitude).size
+        if value.shape[-1:] != (size,):
             raise ValueError(f"the source returns shape {value.shape}: end it with the {size} entries of R's index")
         return value
 
@@ -84,32 +91,30 @@ def listed_sources(sources: Source | Sequence[Source]) -> list[Source]:
 
 
 def source_for(sources: Source | Sequence[Source], current: str, particle: str | None) -> Source:
-    """The one that serves a current and an initial particle."""
-    found = [source for source in listed_sources(sources) if (source.current, source.particle) == (current, particle)]
-    if len(found) != 1:
+    """The one source that serves a current and an initial particle."""
+    matches = [source for source in listed_sources(sources) if (source.current, source.particle) == (current, particle)]
+    if len(matches) != 1:
         raise ValueError(
             f"the elements <{current}>{particle or 'vac'} need one source with current={current!r} and "
-            f"particle={particle!r}, and there are {len(found)}"
+            f"particle={particle!r}, and there are {len(matches)}"
         )
-    return found[0]
+    return matches[0]
 
 
 def p_waves(amplitude: Amplitude) -> list[Wave]:
-    """Those that the ready sources produce."""
-    if not (waves := [wave for wave in amplitude.partial_waves if (wave.l, wave.spin) == (1, 0)]):
+    """The waves that a `PWaveSource` produces: the amplitude's P waves of total spin 0."""
+    waves = [wave for wave in amplitude.partial_waves if (wave.l, wave.spin) == (1, 0)]
+    if not waves:
         raise ValueError("Timelike and Photoproduction need a P wave of total spin 0, and the amplitude has none")
     return waves
 
 
 def _gounaris_sakurai_at_zero(channels: Channels, amplitude: Amplitude) -> tuple[jax.Array, jax.Array]:
+    """f₀ = (q*³/E*)(cot δ − i) at s = 0, and the slope of that bracket in s."""
     wave, *others = p_waves(amplitude)
     (block,) = (block for block in amplitude.blocks if wave in block.waves)
-    if (
-        others
-        or block.form.by_k
-        or block.form.convention != "standard"
-        or not isinstance(block.function, GounarisSakurai)
-    ):
+    is_standard_inverse = not block.form.by_k and block.form.convention == "standard"
+    if others or not is_standard_inverse or not isinstance(block.function, GounarisSakurai):
         raise ValueError("gounaris_sakurai = True needs a lone P wave that is a GounarisSakurai")
     m1, m2 = channels[wave.channel].m1, channels[wave.channel].m2
     refuse("m2", m2, m1 != m2, "differs from m1, but Gounaris and Sakurai's form is for equal masses")
@@ -120,7 +125,7 @@ def _gounaris_sakurai_at_zero(channels: Channels, amplitude: Amplitude) -> tuple
 class PWaveSource(Source):
     """⟨k̂*, out|J^μ|…⟩ = F · (a tensor)^μσ k_σ, with F = q*⁻¹ M q*⁻¹ a in the P waves of total spin 0."""
 
-    at_pole: ClassVar[str]
+    at_pole: ClassVar[str]  # the name of what `form_factors` gives at a pole
 
     def coefficients(self, channels: Channels, amplitude: Amplitude, s: Number, Q2: Number) -> jax.Array:
         """a for each of `p_waves`.
@@ -135,7 +140,7 @@ class PWaveSource(Source):
         return value.reshape(count)
 
     def tensor(self, p_f: jax.Array, p_i: jax.Array | None) -> jax.Array:
-        """With its first index upper and its second lower."""
+        """The tensor (4, 4) that multiplies k, with its first index upper and its second lower."""
         raise NotImplementedError
 
     def scale(self, e: Number) -> Number:
@@ -145,10 +150,15 @@ class PWaveSource(Source):
     def vector(self, channels: Channels, amplitude: Amplitude, p_f: jax.Array, p_i: jax.Array | None) -> jax.Array:
         index = amplitude_index(channels, amplitude)
         transfer = p_f if p_i is None else p_f - p_i
-        a = self.coefficients(channels, amplitude, dot(p_f, p_f), -dot(transfer, transfer))
-        momentum = -polarisation(p_f, conjugate=index.has_spin) / np.sqrt(3)  # k across P_f, by harmonic and over q*
-        by_wave = [self.tensor(p_f, p_i) @ momentum @ places for places in index.places(p_waves(amplitude))]
-        return sum((a[n] * by_wave[n] for n in range(1, len(a))), a[0] * by_wave[0])
+        a = self.coefficients(channels, amplitude, s=dot(p_f, p_f), Q2=-dot(transfer, transfer))
+        # The part of k across P_f is −(q*/√3) Σ_m ε_m √(4π) Y*_1m. These are its coefficients (4, m), over q*. With
+        # spin, the index takes the conjugate harmonics.
+        k = -polarisation(p_f, conjugate=index.has_spin) / np.sqrt(3)
+        by_wave = [self.tensor(p_f, p_i) @ k @ places for places in index.places(p_waves(amplitude))]
+        total = a[0] * by_wave[0]
+        for n in range(1, len(a)):
+            total = total + a[n] * by_wave[n]
+        return total
 
 
 @pytree("particle", "current", "gounaris_sakurai")
@@ -197,8 +207,12 @@ class Timelike(PWaveSource):
     def coefficients(self, channels: Channels, amplitude: Amplitude, s: Number, Q2: Number) -> jax.Array:
         a = super().coefficients(channels, amplitude, s, Q2)
         if self.gounaris_sakurai:
-            return a * _gounaris_sakurai_at_zero(channels, amplitude)[0] / (8 * np.pi)
-        return a if self.omnes is None else a * over_m(self._omnes(channels, amplitude), s)
+            # M/q*² = 8π/[(q*³/E*)(cot δ − i)], so this makes F = smooth at s = 0.
+            f_0, _ = _gounaris_sakurai_at_zero(channels, amplitude)
+            return a * f_0 / (8 * np.pi)
+        if self.omnes is not None:
+            return a * over_m(self._omnes(channels, amplitude), s)  # Ω q*²/M, so that F = smooth · Ω
+        return a
 
     def _omnes(self, channels: Channels, amplitude: Amplitude) -> Omnes:
         if self.omnes is None:
@@ -216,6 +230,7 @@ class Timelike(PWaveSource):
 
         :meta private:
         """
+        # F is `smooth` times f₀/bracket or times Ω, and the logarithmic slopes of the factors add.
         smooth = partial(PWaveSource.coefficients, self, channels, amplitude, Q2=0.0)
         value, slope = jax.jvp(lambda s: smooth(s)[0], (0.0,), (1.0,))
         if self.gounaris_sakurai:
@@ -262,7 +277,8 @@ class Photoproduction(PWaveSource):
 
     def tensor(self, p_f: jax.Array, p_i: jax.Array | None) -> jax.Array:
         assert p_i is not None
-        return reflect(jnp.einsum("mnrs,n,r->ms", _LEVI_CIVITA, reflect(p_i), reflect(p_f)))
+        both_upper = jnp.einsum("mnrs,n,r->ms", _LEVI_CIVITA, reflect(p_i), reflect(p_f))  # ε^μνρσ p_ν P_ρ
+        return reflect(both_upper)
 
     def scale(self, e: Number) -> Number:
         return 1 / np.sqrt(3)
