@@ -1,4 +1,8 @@
-"""The diagrams of a current: which particle is struck, and with which vertex."""
+"""The diagrams of a current: which particle is struck, and with which vertex.
+
+Each triangle diagram is known by the `Line` of its struck particle, which runs from an initial `Place` (a channel, and
+particle 1 or 2 of it) to a final one. The other particle of those channels is the spectator.
+"""
 
 import re
 from typing import NamedTuple
@@ -14,20 +18,25 @@ from jaxff._currents.scattering import Scattering
 from jaxff._currents.transition import Pair
 from jaxff._currents.triangle_term import masses
 from jaxff._geometry.tensors import MAX_DEGREE
-from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import refuse
 from jaxff._runtime.process import warn
 from jaxff._runtime.types import Array, Number
 from jaxff._scattering.channels import Channel, Channels, Wave
 
+_MASS_TOLERANCE = 1e-10  # the fraction by which the spectator's mass may differ between its two channels
+_LINEAR_TERMS = 5  # the monomials of a polynomial of degree 1: the constant, and k⁰ … k³
 
-class Kind(NamedTuple):
-    """All that the numerator's program needs to know of a diagram. Its waves are stripped of their channel."""
+
+class DiagramKind(NamedTuple):
+    """All that the numerator's program needs to know of a diagram.
+
+    The waves are stripped of their channel, so that diagrams which differ only in that share one compiled program.
+    """
 
     final: tuple[Wave, ...]
     initial: tuple[Wave, ...]
-    struck: float  # its spin
-    spectator: float
+    struck: float  # the struck particle's spin
+    spectator: float  # the spectator's spin
 
     @property
     def lmax(self) -> int:
@@ -35,7 +44,11 @@ class Kind(NamedTuple):
 
     @property
     def rank(self) -> int:
-        """The powers of k in the numerator, beyond those of the two harmonics."""
+        """The powers of k in the numerator, beyond those of the two harmonics.
+
+        A struck particle of spin 0 brings one in its vertex, and one of spin ½ brings two in its propagators. A
+        spectator of spin ½ brings one more.
+        """
         return 1 + round(2 * (self.struck + self.spectator))
 
     @property
@@ -44,75 +57,92 @@ class Kind(NamedTuple):
 
 
 def spins_at(channels: Channels, place: Place) -> tuple[float, float]:
-    """Of the struck particle, and of the spectator."""
+    """The spin of the struck particle, and that of the spectator."""
     first, second = channels[place.channel].spins
     return (first, second) if place.particle == 1 else (second, first)
 
 
 def masses_at(channels: Channels, place: Place) -> tuple[Number, Number]:
+    """The mass of the struck particle, and that of the spectator."""
     return masses(channels[place.channel], place.particle)
 
 
 def waves_at(scattering: Scattering, place: Place) -> tuple[Wave, ...]:
+    """The amplitude's waves in the channel of this place."""
     return tuple(wave for wave in scattering.amplitude.partial_waves if wave.channel == place.channel)
 
 
-def kind_of(scattering: Scattering, line: Line) -> Kind:
-    final, initial = (
-        tuple(Wave(wave.l, j=wave.j, spin=wave.spin) for wave in waves_at(scattering, place))
-        for place in (line.final, line.initial)
-    )
-    return Kind(final, initial, *spins_at(scattering.channels, line.initial))
+def kind_of(scattering: Scattering, line: Line) -> DiagramKind:
+    def without_channel(place: Place) -> tuple[Wave, ...]:
+        return tuple(Wave(wave.l, j=wave.j, spin=wave.spin) for wave in waves_at(scattering, place))
+
+    struck_spin, spectator_spin = spins_at(scattering.channels, line.initial)
+    return DiagramKind(without_channel(line.final), without_channel(line.initial), struck_spin, spectator_spin)
 
 
 def exchange_sign(channels: Channels, place: Place, wave: Wave) -> int:
-    """A diagram has its spectator in the place of particle 2. This is the sign from putting it there."""
-    first, second = channels[place.channel].spins
-    return 1 if place.particle == 1 else (-1) ** round(wave.l + first + second - wave.spin + 4 * first * second)
+    """The sign of a wave from putting the spectator in the place of particle 2, where every diagram has it.
+
+    Exchanging the particles gives (−1)^l from the harmonic, (−1)^(s1 + s2 − S) from the coupling of the spins, and −1
+    if both are fermions, which is when 4 s1 s2 = 1.
+    """
+    if place.particle == 1:
+        return 1
+    s1, s2 = channels[place.channel].spins
+    return (-1) ** round(wave.l + s1 + s2 - wave.spin + 4 * s1 * s2)
 
 
 def every_line(channels: Channels, currents: Currents) -> list[Line]:
+    """All diagrams: first those within each channel, and then those of each `TransitionCurrent`."""
     lines = []
     for n, (channel, current) in enumerate(zip(channels, currents.each, strict=True)):
         if current is not None:
-            lines += [Line(current, x, Place(n, x), Place(n, x)) for x in struck(current, channel.identical)]
+            for particle in struck(current, channel.identical):
+                lines.append(Line(current, particle, Place(n, particle), Place(n, particle)))
     return [*lines, *currents.transitions]
 
 
 def lines_of(scattering: Scattering, currents: Currents) -> list[Line]:
-    """Those whose two channels interact."""
-    every = every_line(scattering.channels, currents)
-    return [line for line in every if waves_at(scattering, line.final) and waves_at(scattering, line.initial)]
+    """The diagrams that can close into a loop, because the amplitude has waves in both of their channels."""
+    lines = every_line(scattering.channels, currents)
+    return [line for line in lines if waves_at(scattering, line.final) and waves_at(scattering, line.initial)]
 
 
 def form_factor_of(line: Line) -> FormFactor:
-    """Of a scalar or vector current."""
+    """The struck particle's form factor, or its `Dirac`. A scalar or a vector current has just one."""
     return line.current.form_factors[line.factors - 1][0]
 
 
 def parities(currents: Currents) -> set[int]:
-    """1 if the current has a scalar or vector part, and −1 if it has an axial one."""
-    every = [*filter(None, currents.each), *(line.current for line in currents.transitions)]
-    factors = [f for current in every for own in current.form_factors for f in own if f is not None]
-    is_axial = any(isinstance(f, Dirac) and f._has_axial for f in factors)
-    is_natural = not is_axial or any(not isinstance(f, Dirac) or f._has_vector for f in factors)
-    return {sign for sign, is_there in ((1, is_natural), (-1, is_axial)) if is_there}
+    """A set that holds 1 if the current has a scalar or vector part, and −1 if it has an axial one."""
+    one_body_currents = [*filter(None, currents.each), *(line.current for line in currents.transitions)]
+    form_factors: list[FormFactor] = []
+    for current in one_body_currents:
+        for of_particle in current.form_factors:
+            form_factors += [factor for factor in of_particle if factor is not None]
+    if not any(isinstance(factor, Dirac) and factor._has_axial for factor in form_factors):
+        return {1}
+    has_vector = any(not isinstance(factor, Dirac) or factor._has_vector for factor in form_factors)
+    return {1, -1} if has_vector else {-1}
 
 
 def _named_particles(channel: Channel) -> list[str] | None:
-    """The two that a channel's name spells, as "pn" and "K_pi" do."""
+    """The two particles that a channel's name spells, as "pn" and "K_pi" do; None if it does not seem to."""
     name = channel.name or ""
-    parts = list(name) if len(name) == 2 and name.isalpha() else re.split("[_ ]", name)
-    return parts if len(parts) == 2 and (parts[0] == parts[1]) == channel.identical else None
+    particles = list(name) if len(name) == 2 and name.isalpha() else re.split("[_ ]", name)
+    is_plausible = len(particles) == 2 and (particles[0] == particles[1]) == channel.identical
+    return particles if is_plausible else None
 
 
 def _check_spectator(channels: Channels, line: Line, name: str) -> None:
-    """It must be one particle in both channels. Where masses are equal, little else can show that it is not."""
-    after, before = (masses_at(channels, place)[1] for place in (line.final, line.initial))
+    """The spectator must be one particle in both channels. Equal masses leave only its place and its name to tell."""
+    _, after = masses_at(channels, line.final)
+    _, before = masses_at(channels, line.initial)
     reason = f"differs from its mass before {name} is struck: the spectator must be one particle in both channels"
-    refuse("the spectator's mass", after, xp.abs(after - before) > 1e-10 * before, reason)
+    tolerance = _MASS_TOLERANCE * before
+    refuse("the spectator's mass", after, (after - before > tolerance) | (before - after > tolerance), reason)
 
-    final, initial = (channels[place.channel] for place in (line.final, line.initial))
+    final, initial = channels[line.final.channel], channels[line.initial.channel]
     if line.final.channel == line.initial.channel and line.final != line.initial and not final.identical:
         raise ValueError(
             f"the spectator changes from particle {3 - line.initial.particle} to particle {3 - line.final.particle} of "
@@ -121,7 +151,8 @@ def _check_spectator(channels: Channels, line: Line, name: str) -> None:
     # A name is only a label, and may list the particles in either order. So it is no ground for a refusal.
     later, earlier = _named_particles(final), _named_particles(initial)
     if later and earlier and set(later) & set(earlier):
-        new, old = later[2 - line.final.particle], earlier[2 - line.initial.particle]
+        new = later[2 - line.final.particle]  # The spectator of particle 1 is at index 1, and that of 2 at index 0.
+        old = earlier[2 - line.initial.particle]
         if new != old:
             warn(
                 f"the spectator changes from {old} to {new}, if the names {initial.name!r} and {final.name!r} list the "
@@ -130,6 +161,7 @@ def _check_spectator(channels: Channels, line: Line, name: str) -> None:
 
 
 def check_lines(scattering: Scattering, currents: Currents) -> None:
+    """Refuse any diagram that this scheme does not serve."""
     channels = scattering.channels
     if currents.rank > 1:
         raise ValueError(
@@ -138,7 +170,7 @@ def check_lines(scattering: Scattering, currents: Currents) -> None:
         )
     for line in every_line(channels, currents):
         name = f"particle {line.initial.particle} of channel {line.initial.channel}"
-        final, initial = (channels[place.channel] for place in (line.final, line.initial))
+        final, initial = channels[line.final.channel], channels[line.initial.channel]
         if spins_at(channels, line.final) != spins_at(channels, line.initial) or final.parity != initial.parity:
             raise ValueError(f"the current on {name} changes a spin or an intrinsic parity: check final and initial")
         _check_spectator(channels, line, name)
@@ -159,27 +191,33 @@ def check_lines(scattering: Scattering, currents: Currents) -> None:
 
 
 def charge_of(line: Line, Q2: Number) -> jax.Array:
-    """F1, or the form factor for spin 0: what the Ward identity holds."""
+    """The form factor in the Ward identity: F1 for spin ½, and the only one for spin 0. A scalar current has 0."""
     factor = form_factor_of(line) if isinstance(line.current, VectorCurrent) else None
     return value_of(factor.f1 if isinstance(factor, Dirac) else factor, Q2)
 
 
 class Vertex(NamedTuple):
+    """The numbers of one diagram that its `DiagramKind` leaves open."""
+
     gamma: Array  # Γ as a polynomial in k: (1, components, 4, 4) for spin ½, and (5, components, 1, 1) for spin 0
-    charge: Array
+    charge: Array  # F1, for the seagull
     masses: Array  # (3,): of the struck particle, final and initial, and of the spectator
 
 
 def vertex_of(channels: Channels, line: Line, pair: Pair) -> Vertex:
-    """At one pair of momenta."""
-    (final, spectator), (initial, _) = (masses_at(channels, place) for place in (line.final, line.initial))
+    """A diagram's vertex at one pair of momenta."""
+    m_f, spectator_mass = masses_at(channels, line.final)
+    m_i, _ = masses_at(channels, line.initial)
+    struck_spin, _ = spins_at(channels, line.initial)
     factor = form_factor_of(line)
     if isinstance(factor, Dirac):
-        gamma = factor._gamma(pair.p_f - pair.p_i, pair.Q2, final + initial)[None]
-    elif spins_at(channels, line.initial)[0]:
+        gamma = factor._gamma(pair.p_f - pair.p_i, pair.Q2, m_f + m_i)[None]
+    elif struck_spin:
+        # A scalar current on spin ½ has Γ = F, times the unit matrix.
         gamma = value_of(factor, pair.Q2) * np.eye(4)[None, None]
     else:
+        # For spin 0, Γ = F (P_f + P_i − 2k) or Γ = F. Both are padded to degree 1.
         terms = expansion(line.current, line.factors, pair.p_f, pair.p_i, pair.Q2)
-        terms = terms.reshape(-1, terms.shape[-1]).T
-        gamma = jnp.pad(terms, ((0, 5 - len(terms)), (0, 0)))[..., None, None]
-    return Vertex(gamma + 0j, charge_of(line, pair.Q2) + 0j, jnp.array([final, initial, spectator]))
+        terms = terms.reshape(-1, terms.shape[-1]).T  # (monomials, components)
+        gamma = jnp.pad(terms, ((0, _LINEAR_TERMS - len(terms)), (0, 0)))[..., None, None]
+    return Vertex(gamma + 0j, charge_of(line, pair.Q2) + 0j, jnp.array([m_f, m_i, spectator_mass]))

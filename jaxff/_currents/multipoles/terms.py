@@ -1,4 +1,7 @@
-"""A, the real and smooth part of W_df, as multipoles between any two waves."""
+"""A, the real and smooth part of W_df, as multipoles between any two waves.
+
+This file holds the public classes and the selection rules. `structures.py` has the tensors that the terms stand for.
+"""
 
 import itertools
 from collections.abc import Iterable, Mapping
@@ -18,7 +21,8 @@ from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Particles, Wave
 
 Coefficient = Number | Function
-_CONSERVED = "CEOM"
+_CONSERVED = "CEOM"  # the kinds that vanish against q
+_GENERAL = "TGLM"  # the kinds that span any four-vector
 
 
 @dataclass(frozen=True)
@@ -73,18 +77,20 @@ class Multipole:
 
 
 def _keeps_species(currents: Currents) -> bool:
+    """Whether every diagram stays in its channel. The current is then Hermitian, so a term brings its reverse."""
     return all(line.final.channel == line.initial.channel for line in currents.transitions)
 
 
 def _parity(scattering: Scattering, term: Multipole) -> int:
-    """1 if it belongs to a scalar or vector current, and −1 if to an axial one."""
+    """1 if a term belongs to a scalar or vector current, and −1 if it belongs to an axial one."""
     final, initial = (wave.parity(scattering.channels[wave.channel].species) for wave in (term.final, term.initial))
+    # Φ has the parity (−1)^J, and the cross product in "M" reverses it.
     return final * initial * (-1) ** (term.J + (term.kind == "M"))
 
 
 def _linked(scattering: Scattering, currents: Currents) -> set[tuple[int, int]]:
-    """Pairs of channels, final and initial, that the current joins, with the help of the strong interaction."""
-    leaders = scattering.leaders.tolist()
+    """The pairs of channels, final and initial, that the current joins, with the help of the strong interaction."""
+    leaders = scattering.leaders.tolist()  # Channels that the strong interaction couples have one leader.
     links = {(leaders[line.final.channel], leaders[line.initial.channel]) for line in currents.transitions}
     if any(currents.each):
         links |= {(leader, leader) for leader in leaders}
@@ -93,10 +99,14 @@ def _linked(scattering: Scattering, currents: Currents) -> set[tuple[int, int]]:
 
 
 def _kinds(rank: int, parity: int, conserved: bool) -> str:
-    return "T" if rank == 0 else _CONSERVED if conserved and parity > 0 else "TGLM"
+    """The kinds of structure for one parity of a current. Its axial part is never conserved."""
+    if rank == 0:
+        return "T"
+    return _CONSERVED if conserved and parity > 0 else _GENERAL
 
 
 def check_vector(currents: Currents, flag: str) -> None:
+    """Refuse a current that has no vector part. `flag` names the argument that asks for one."""
     if not currents.all_are(VectorCurrent) or 1 not in parities(currents):
         raise ValueError(f"{flag} = True needs a vector current: neither a scalar nor an axial one is conserved")
 
@@ -123,12 +133,12 @@ class Multipoles:
 
     def __init__(self, coefficients: Mapping[Multipole, Coefficient] | None = None, *, conserved: bool = False) -> None:
         self.coefficients: dict[Multipole, Coefficient] = {}
-        for term, c in dict(coefficients or {}).items():
+        for term, coefficient in dict(coefficients or {}).items():
             if not isinstance(term, Multipole):
                 raise TypeError(f"{term!r} is no Multipole: Multipoles.terms lists those that a current has")
-            if not callable(c) and numbers(f"the coefficient of {term}", c).ndim:
+            if not callable(coefficient) and numbers(f"the coefficient of {term}", coefficient).ndim:
                 raise ValueError(f"the coefficient of {term} is an array: give one number, or a function")
-            self.coefficients[term] = as_pytree(str(term), c) if callable(c) else c
+            self.coefficients[term] = as_pytree(str(term), coefficient) if callable(coefficient) else coefficient
         self.conserved = bool(conserved)
 
     @staticmethod
@@ -159,22 +169,32 @@ class Multipoles:
     @classmethod
     def tree_unflatten(cls, static: tuple[tuple[Multipole, ...], bool], values: Iterable[Coefficient]) -> "Multipoles":
         smooth = object.__new__(cls)
-        smooth.coefficients = dict(zip(static[0], values, strict=True))
-        smooth.conserved = static[1]
+        terms, conserved = static
+        smooth.coefficients = dict(zip(terms, values, strict=True))
+        smooth.conserved = conserved
         return smooth
 
 
+def _terms_between(final: Wave, initial: Wave) -> list[Multipole]:
+    """Every term that rotations allow between two waves."""
+    orders = [round(J) for J in sums_of(final.j, initial.j)]
+    return [Multipole(kind, J, final, initial) for J in orders for kind, has_order in KINDS.items() if has_order(J)]
+
+
 def allowed_terms(scattering: Scattering, currents: Currents, conserved: bool) -> list[Multipole]:
+    """The terms that the channels, rotations and parity allow; see `Multipoles.terms`."""
     linked = _linked(scattering, currents)
-    found = []
-    for (a, final), (b, initial) in itertools.product(enumerate(scattering.amplitude.partial_waves), repeat=2):
-        if (final.channel, initial.channel) in linked and not (_keeps_species(currents) and a < b):
-            orders = map(round, sums_of(final.j, initial.j))
-            for term in (Multipole(kind, J, final, initial) for J in orders for kind in KINDS if KINDS[kind](J)):
-                parity = _parity(scattering, term)
-                if parity in parities(currents) and term.kind in _kinds(currents.rank, parity, conserved):
-                    found.append(term)
-    return found
+    waves = scattering.amplitude.partial_waves
+    allowed = []
+    for (row, final), (column, initial) in itertools.product(enumerate(waves), repeat=2):
+        is_brought_as_reverse = _keeps_species(currents) and row < column
+        if is_brought_as_reverse or (final.channel, initial.channel) not in linked:
+            continue
+        for term in _terms_between(final, initial):
+            parity = _parity(scattering, term)
+            if parity in parities(currents) and term.kind in _kinds(currents.rank, parity, conserved):
+                allowed.append(term)
+    return allowed
 
 
 def is_antisymmetric(currents: Currents, term: Multipole) -> bool:
@@ -183,15 +203,18 @@ def is_antisymmetric(currents: Currents, term: Multipole) -> bool:
 
 
 def check_multipoles(smooth: Multipoles, scattering: Scattering, currents: Currents) -> None:
+    """Refuse any term that does not suit these waves and this current."""
     if smooth.conserved:
         check_vector(currents, "conserved")
     for term, coefficient in smooth.coefficients.items():
-        if absent := [x for x in (term.final, term.initial) if x not in scattering.amplitude.partial_waves]:
+        absent = [wave for wave in (term.final, term.initial) if wave not in scattering.amplitude.partial_waves]
+        if absent:
             raise ValueError(
                 f"{term} needs {absent[0]!r} in the amplitude. A block with k = 0 adds it as a free wave, and the "
                 "term then has no M on that leg"
             )
-        if (parity := _parity(scattering, term)) not in parities(currents):
+        parity = _parity(scattering, term)
+        if parity not in parities(currents):
             raise ValueError(f"parity forbids {term} for this current: Multipoles.terms lists what is allowed")
         if currents.rank == 0 and term.kind != "T":
             raise ValueError(f'{term} is not for a scalar current, which has "T" alone')
@@ -202,11 +225,11 @@ def check_multipoles(smooth: Multipoles, scattering: Scattering, currents: Curre
 
 
 def structures_of(smooth: Multipoles, currents: Currents) -> list[tuple[Multipole, Structure]]:
-    """Each term, and then its reverse if it brings one."""
-    found = []
+    """Each term with its structure, and once more with the reverse structure if it brings one."""
+    structures = []
     for term in smooth.coefficients:
-        has_reverse = _keeps_species(currents) and term.final != term.initial
-        found += [
-            (term, Structure(term.kind, term.J, term.final, term.initial, x)) for x in (False, True)[: 1 + has_reverse]
-        ]
-    return found
+        forward = Structure(term.kind, term.J, term.final, term.initial, is_reversed=False)
+        structures.append((term, forward))
+        if _keeps_species(currents) and term.final != term.initial:
+            structures.append((term, forward._replace(is_reversed=True)))
+    return structures

@@ -1,178 +1,203 @@
-"""The part of A that the Ward identity fixes, for any waves, spins and channels.
+"""The part of A that the Ward identity fixes in the scheme of `Multipoles`, for any waves, spins and channels.
 
-With the seagull, q·(G + 𝒢) is a difference of two sums with one pole each, and those are −K⁻¹ on a level. So it needs
+`_currents/ward_identity.py` has the idea, and the steps that both schemes share. With the seagull, q·(G + 𝒢) is a
+difference of two sums with one pole each, and on a level each of those is −K⁻¹. So the identity asks for
 
     q·A = U [(c_f/c_i) X K_i⁻¹ − K_f⁻¹ X′ (c_i/c_f)]
 
-X and X′ are the diagrams' F1 as a matrix over the waves, over the symmetry factor of its columns or rows. If they
-commute with K, then A = −(P_f + P_i) U X c_f Δh/Δs c_i, with h = K⁻¹/(c c). What the form factors of coupled channels
-differ by vanishes at Q² = 0, and goes along q. Everything here is a matrix over the waves.
+U is the Wigner rotation from P_i to P_f, and c the spin factor of `numerator.py`. X and X′ are the diagrams' F1 as a
+matrix over the waves, divided by the symmetry factor of its columns or of its rows. If X K⁻¹ = K⁻¹ X′, a solution is
+
+    A = −(P_f + P_i) U X c_f Δh c_i,    h = K⁻¹/(c c)
+
+No bubble appears, because this scheme's 𝒢 has no smooth part. Everything here is a matrix over the waves, which
+`scheme.py` multiplies by U and by the four-vector.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._currents import ward_identity
 from jaxff._currents.dirac import Dirac
 from jaxff._currents.multipoles.lines import charge_of, exchange_sign, form_factor_of, lines_of, masses_at
 from jaxff._currents.multipoles.numerator import spin_factor
-from jaxff._currents.operator import Currents, Line
+from jaxff._currents.operator import Currents, Line, Place
 from jaxff._currents.scattering import Scattering
 from jaxff._geometry.arithmetic import square_root
-from jaxff._geometry.differences import divided_difference, stencil, with_slopes
+from jaxff._geometry.differences import stencil, with_slopes
 from jaxff._geometry.hermitian import block_diagonal, outer
-from jaxff._runtime.checks import poison, surely
-from jaxff._runtime.pointwise import each_point
+from jaxff._runtime.checks import poison
 from jaxff._runtime.types import Number
+
+_STEEP = 1e9  # the `steepness` from which a lone wave's k is inverted before its difference is taken
+_ALLOWANCE_PER_L = 1e3  # Each unit of the highest l raises the limit `STEEPEST_K` by this factor.
+
+# A change of species is conserved if the masses, and the two sides of X K⁻¹ = K⁻¹ X′, agree to these fractions.
+_MASS_TOLERANCE = 1e-10
+_K_TOLERANCE = 1e-9
 
 
 class WardTerm(NamedTuple):
-    """A matrix times U and a four-vector, and the fields of `Legs` that it stands between."""
+    """The label of a matrix: which four-vector multiplies it, and the fields of `Legs` that it stands between."""
 
-    vector: str  # "P" or "q"
+    vector: str  # "P" for P_f + P_i, or "q" for P_f − P_i
     final: str
     initial: str
 
 
-class _AtEnergy(NamedTuple):
+class _PartsOfH(NamedTuple):
+    """h = K⁻¹/(c c) = inverse + k⁻¹. On a stencil, each array has one more leading axis."""
+
     c: jax.Array  # (waves,)
-    inverse: jax.Array  # h = inverse + k⁻¹
-    k: jax.Array
+    inverse: jax.Array  # (waves, waves)
+    k: jax.Array  # (waves, waves), and 0 in a block that is given by K⁻¹
 
 
-def _at_energy(scattering: Scattering, s: jax.Array) -> _AtEnergy:
-    by_channel = jnp.stack([spin_factor(s, (own.m1, own.m2), own.spins) for own in scattering.channels])
-    c = by_channel[np.array([wave.channel for wave in scattering.amplitude.partial_waves])]
-    parts = [scattering.block_parts(block, square_root(s)) for block in scattering.amplitude.blocks]
-    k = block_diagonal([jnp.zeros_like(inverse) if k is None else k for inverse, k in parts])
-    return _AtEnergy(c, block_diagonal([part.inverse for part in parts]) / outer(c, c), k * outer(c, c))
+def _parts_of_h(scattering: Scattering, s: jax.Array) -> _PartsOfH:
+    by_channel = [spin_factor(s, (channel.m1, channel.m2), channel.spins) for channel in scattering.channels]
+    c = jnp.stack(by_channel)[_channels_of_waves(scattering)]
+    blocks = [scattering.block_parts(block, square_root(s)) for block in scattering.amplitude.blocks]
+    k = block_diagonal([jnp.zeros_like(block.inverse) if block.k is None else block.k for block in blocks])
+    inverse = block_diagonal([block.inverse for block in blocks])
+    return _PartsOfH(c, inverse / outer(c, c), k * outer(c, c))
 
 
-def _dimensionless(scattering: Scattering, slope: jax.Array, s: Number, c: jax.Array) -> jax.Array:
-    """The modulus of a slope of k in s, times s^(l + 1)/c²."""
-    ls = np.array([wave.l for wave in scattering.amplitude.partial_waves])
-    scales = jnp.abs(s) ** ((ls + 1) / 2) / jnp.abs(c)
-    return jnp.abs(slope) * outer(scales, scales)
+def _channels_of_waves(scattering: Scattering) -> np.ndarray:
+    return np.array([wave.channel for wave in scattering.amplitude.partial_waves])
 
 
-def _steep_ones_inverted(
-    scattering: Scattering, values: _AtEnergy, slopes: _AtEnergy, s: Number
-) -> tuple[_AtEnergy, _AtEnergy]:
+def _ls_of_waves(scattering: Scattering) -> np.ndarray:
+    return np.array([wave.l for wave in scattering.amplitude.partial_waves])
+
+
+def _xi_of_waves(scattering: Scattering) -> np.ndarray:
+    return np.array([scattering.channels[wave.channel].xi for wave in scattering.amplitude.partial_waves])
+
+
+def _with_steep_k_inverted(
+    scattering: Scattering, values: _PartsOfH, slopes: _PartsOfH, s: Number
+) -> tuple[_PartsOfH, _PartsOfH]:
     """On a `stencil`, move the k of a lone wave into `inverse`, if an end lies beside a narrow pole of it.
 
-    At a distance Δ from the pole, the rounding of s changes k by a fraction 1e-16 s/Δ, while k⁻¹ is smooth there.
+    At a distance δ from the pole, the rounding of s changes k by a fraction 1e-16 s/δ, while k⁻¹ is smooth there.
+    The scheme of `Smooth` inverts every lone wave. This one cannot, because it serves free waves, whose k is 0.
     """
     is_lone = [len(block.waves) == 1 and block.form.by_k for block in scattering.amplitude.blocks for _ in block.waves]
     if not any(is_lone):
         return values, slopes
-    steepness = _dimensionless(scattering, jnp.max(jnp.abs(slopes.k[:2]), axis=0), s, values.c[0])
-    is_moved = (np.diag(is_lone) & (steepness > 1e9) & jnp.all(values.k != 0, axis=0))[None]
-    inverse = jnp.where(is_moved, 1 / jnp.where(is_moved, values.k, 1), 0)
+    slope_at_ends = jnp.max(jnp.abs(slopes.k[:2]), axis=0)
+    is_steep = ward_identity.steepness(slope_at_ends, s, _ls_of_waves(scattering), values.c[0]) > _STEEP
+    is_moved = (np.diag(is_lone) & is_steep & jnp.all(values.k != 0, axis=0))[None]
+    k_inverse = jnp.where(is_moved, 1 / jnp.where(is_moved, values.k, 1), 0)
     return (
-        _AtEnergy(values.c, values.inverse + inverse, jnp.where(is_moved, 0, values.k)),
-        _AtEnergy(slopes.c, slopes.inverse - inverse**2 * slopes.k, jnp.where(is_moved, 0, slopes.k)),
+        _PartsOfH(values.c, values.inverse + k_inverse, jnp.where(is_moved, 0, values.k)),
+        _PartsOfH(slopes.c, slopes.inverse - k_inverse**2 * slopes.k, jnp.where(is_moved, 0, slopes.k)),
     )
 
 
-def _xi(scattering: Scattering) -> np.ndarray:
-    return np.array([scattering.channels[wave.channel].xi for wave in scattering.amplitude.partial_waves])
+def _charged_lines(scattering: Scattering, currents: Currents) -> tuple[list[Line], list[Line]]:
+    """The diagrams that have an F1: those that keep the struck particle's species, and those that change it."""
+    keeping: list[Line] = []
+    changing: list[Line] = []
+    for line in lines_of(scattering, currents):
+        form_factor = form_factor_of(line)
+        if isinstance(form_factor, Dirac) and form_factor.f1 is None:
+            continue
+        (keeping if line.final == line.initial else changing).append(line)
+    return keeping, changing
 
 
-def _charged(scattering: Scattering, currents: Currents) -> tuple[list[Line], list[Line]]:
-    """The diagrams that have an F1: those within a channel, and those between two."""
-    factors = ((line, form_factor_of(line)) for line in lines_of(scattering, currents))
-    lines = [line for line, factor in factors if not isinstance(factor, Dirac) or factor.f1 is not None]
-    within = [line for line in lines if line.final == line.initial]
-    return within, [line for line in lines if line.final != line.initial]
-
-
-def _common_and_excess(scattering: Scattering, lines: list[Line], Q2: Number) -> tuple[jax.Array, jax.Array]:
-    """For each wave, the total form factor of its channel's leader, and what its own channel's adds to that."""
-    totals = jnp.zeros(len(scattering.channels)) * Q2
-    for line in lines:
+def _common_and_excess(scattering: Scattering, keeping: list[Line], Q2: Number) -> tuple[jax.Array, jax.Array]:
+    """The diagonal of X from the diagrams that keep the species, split into two arrays (waves,)."""
+    totals = jnp.zeros(len(scattering.channels)) * Q2  # The product gives it the type of Q².
+    for line in keeping:
         channel = line.final.channel
+        # Two identical particles have one diagram, and 1/ξ = 2 counts both of their charges.
         totals += charge_of(line, Q2) * np.eye(len(totals))[channel] / scattering.channels[channel].xi
-    channels = np.array([wave.channel for wave in scattering.amplitude.partial_waves])
-    common = totals[scattering.leaders[channels]]
-    return common, totals[channels] - common
+    common, excess = ward_identity.common_and_excess(scattering, totals[None])
+    channels = _channels_of_waves(scattering)
+    return common[channels], excess[0][channels]
 
 
-def _between_channels(scattering: Scattering, lines: list[Line], Q2: Number) -> jax.Array:
+def _changing_charges(scattering: Scattering, changing: list[Line], Q2: Number) -> jax.Array:
+    """F1 of the diagrams that change the species, as a matrix over the waves. It joins waves of equal l, S and j."""
     waves = scattering.amplitude.partial_waves
-    channels = scattering.channels
-    total = jnp.zeros((len(waves),) * 2)
-    is_same = np.array([[(a.l, a.spin, a.j) == (b.l, b.spin, b.j) for b in waves] for a in waves])
-    for line in lines:
-        final, initial = (
-            [(wave.channel == place.channel) * exchange_sign(channels, place, wave) for wave in waves]
-            for place in (line.final, line.initial)
-        )
-        total += charge_of(line, Q2) * (np.outer(final, initial) * is_same)
+
+    def signs_at(place: Place) -> list[int]:
+        return [(wave.channel == place.channel) * exchange_sign(scattering.channels, place, wave) for wave in waves]
+
+    labels = [(wave.l, wave.spin, wave.j) for wave in waves]
+    is_same_wave = np.array([[final == initial for initial in labels] for final in labels])
+    total = jnp.zeros((len(waves), len(waves)))
+    for line in changing:
+        signs = np.outer(signs_at(line.final), signs_at(line.initial))
+        total += charge_of(line, Q2) * (signs * is_same_wave)
     return total
 
 
-def _is_symmetric(s: Number, scattering: Scattering, currents: Currents) -> tuple[jax.Array, jax.Array]:
+def conservation_holds(s: Number, scattering: Scattering, currents: Currents) -> tuple[jax.Array, jax.Array]:
     """Whether coupled channels have one charge; and whether a change of species keeps the masses and K, at this s."""
-    within, between = _charged(scattering, currents)
-    common, excess = _common_and_excess(scattering, within, 0.0)
-    has_one_charge = jnp.max(jnp.abs(excess)) <= 1e-12 * (1 + jnp.max(jnp.abs(common)))
-    if not between:
+    keeping, changing = _charged_lines(scattering, currents)
+    common, excess = _common_and_excess(scattering, keeping, 0.0)
+    # The 1 is the scale of a neutral channel, whose particles' charges cancel only to rounding.
+    has_one_charge = ward_identity.vanishes(excess, scale=1 + jnp.max(jnp.abs(common)))
+    if not changing:
         return has_one_charge, jnp.ones((), bool)
-    masses = jnp.array([[masses_at(scattering.channels, x)[0] for x in (line.final, line.initial)] for line in between])
-    is_kept = jnp.all(jnp.abs(masses[:, 0] - masses[:, 1]) <= 1e-10 * masses[:, 0])
-    _, inverse, k = _at_energy(scattering, jnp.asarray(s))
-    charges = _between_channels(scattering, between, 0.1 * masses[0, 0] ** 2)
-    left, right = charges / _xi(scattering)[None], charges / _xi(scattering)[:, None]
-    for first, second in ((left @ inverse, inverse @ right), (right @ k, k @ left)):
-        is_kept &= jnp.max(jnp.abs(first - second)) <= 1e-9 * jnp.max(jnp.abs(first))
-    return has_one_charge, is_kept
 
+    def struck_mass(place: Place) -> Number:
+        return masses_at(scattering.channels, place)[0]
 
-_compared = each_point("the charges")(_is_symmetric)
+    masses = jnp.array([[struck_mass(line.final), struck_mass(line.initial)] for line in changing])
+    is_symmetry = jnp.all(jnp.abs(masses[:, 0] - masses[:, 1]) <= _MASS_TOLERANCE * masses[:, 0])
 
-
-def check_conserved(scattering: Scattering, currents: Currents) -> None:
-    if len(scattering.channels) == 1 and not currents.transitions:
-        return
-    s = np.float64(1.0123) * scattering.channels[0].threshold ** 2
-    has_one_charge, is_kept = _compared.over((), on_host=True)(s + np.zeros(()), scattering, currents)
-    if surely(~has_one_charge):
-        raise ValueError("a conserved current needs the same total charge in channels that are coupled")
-    if surely(~is_kept):
-        raise ValueError(
-            "a current that changes the species is conserved only between equal masses, and with one K in the same "
-            "form on both sides: set conserved = False"
-        )
+    # X K⁻¹ = K⁻¹ X′ has to hold for both parts of K⁻¹. It is tried away from Q² = 0, where an F1 may vanish.
+    _, inverse, k = _parts_of_h(scattering, jnp.asarray(s))
+    charges = _changing_charges(scattering, changing, Q2=0.1 * masses[0, 0] ** 2)
+    xi = _xi_of_waves(scattering)
+    x = charges / xi[None]
+    x_prime = charges / xi[:, None]
+    for left, right in ((x @ inverse, inverse @ x_prime), (x_prime @ k, k @ x)):
+        is_symmetry &= jnp.max(jnp.abs(left - right)) <= _K_TOLERANCE * jnp.max(jnp.abs(left))
+    return has_one_charge, is_symmetry
 
 
 def ward_part(
     scattering: Scattering, currents: Currents, s_f: Number, s_i: Number, Q2: Number
 ) -> dict[WardTerm, jax.Array]:
-    """At one point."""
-    values, slopes = with_slopes(lambda s: _at_energy(scattering, s), stencil(s_f, s_i))
-    values, slopes = _steep_ones_inverted(scattering, values, slopes, s_f)
+    """The matrices (waves, waves) of the Ward part at one point. The first is NaN if the current is not conserved."""
+    values, slopes = with_slopes(partial(_parts_of_h, scattering), stencil(s_f, s_i))
+    values, slopes = _with_steep_k_inverted(scattering, values, slopes, s_f)
     c_f, c_i = values.c[:2]
-    within, between = _charged(scattering, currents)
-    guard = poison(jnp.logical_and(*_is_symmetric(s_f, scattering, currents)))
-    common = jnp.diag(_common_and_excess(scattering, within, Q2)[0])
-    changing = _between_channels(scattering, between, Q2)
-    xi = _xi(scattering)
+    keeping, changing = _charged_lines(scattering, currents)
+    nan_unless_conserved = poison(jnp.logical_and(*conservation_holds(s_f, scattering, currents)))
+    common = jnp.diag(_common_and_excess(scattering, keeping, Q2)[0])
+    changing_charges = _changing_charges(scattering, changing, Q2)
+    xi = _xi_of_waves(scattering)
+    terms = {}
 
-    of_inverse = divided_difference(values.inverse, slopes.inverse, s_f - s_i, s_f)
-    found = {
-        WardTerm("P", "dressed", "dressed"): -guard * outer(c_f, c_i) * ((common + changing / xi[None]) @ of_inverse)
-    }
+    # −P X c_f Δ(inverse) c_i
+    x = common + changing_charges / xi[None]
+    of_inverse = ward_identity.difference_in_s(values.inverse, slopes.inverse, s_f, s_i)
+    terms[WardTerm("P", "dressed", "dressed")] = -nan_unless_conserved * outer(c_f, c_i) * (x @ of_inverse)
+
     if any(block.form.by_k for block in scattering.amplitude.blocks):
-        # Δ(k⁻¹) = −k_f⁻¹ Δk k_i⁻¹, and the legs take the two inverses. So K may be singular.
-        of_k = divided_difference(values.k, slopes.k, s_f - s_i, s_f)
-        # On a pole of K the difference has no digits.
-        of_k = of_k * poison(jnp.max(_dimensionless(scattering, of_k, s_f, c_f)) < 1e15 * 1e3**scattering.lmax)
-        found[WardTerm("P", "bare", "bare")] = ((common + changing / xi[:, None]) @ of_k) / outer(c_f, c_i)
-    if len(set(scattering.leaders)) < len(scattering.channels):
-        excess = with_slopes(lambda Q2: _common_and_excess(scattering, within, Q2)[1], stencil(Q2, 0.0 * Q2))
-        rest = -divided_difference(*excess, Q2, scattering.channels[0].m1 ** 2)
-        found[WardTerm("q", "dressed", "contact")] = jnp.diag(rest * c_f / c_i)
-        found[WardTerm("q", "contact", "dressed")] = -jnp.diag(rest * c_i / c_f)
-    return found
+        # +P X c_f k_f⁻¹ Δk k_i⁻¹ c_i. X becomes X′ as it passes k_f⁻¹. The legs supply the amplitude's own k⁻¹, which
+        # is c² times that of h, so each c turns into 1/c.
+        x_prime = common + changing_charges / xi[:, None]
+        steepest = ward_identity.STEEPEST_K * _ALLOWANCE_PER_L**scattering.lmax
+        of_k = ward_identity.difference_of_k(values.k, slopes.k, s_f, s_i, _ls_of_waves(scattering), c_f, steepest)
+        terms[WardTerm("P", "bare", "bare")] = (x_prime @ of_k) / outer(c_f, c_i)
+
+    if ward_identity.has_coupled_channels(scattering):
+        # q (excess/q²) [(c_f/c_i) K_i⁻¹ − K_f⁻¹ (c_i/c_f)], where a contact leg supplies the K⁻¹.
+        def excess_at(Q2: Number) -> jax.Array:
+            return _common_and_excess(scattering, keeping, Q2)[1]
+
+        excess_over_q2 = ward_identity.excess_over_q2(scattering, excess_at, Q2)
+        terms[WardTerm("q", "dressed", "contact")] = jnp.diag(excess_over_q2 * c_f / c_i)
+        terms[WardTerm("q", "contact", "dressed")] = -jnp.diag(excess_over_q2 * c_i / c_f)
+    return terms

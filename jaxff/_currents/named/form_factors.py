@@ -1,7 +1,8 @@
 """The named form factors of a pole in an S or a P wave, as coefficients of Lorentz structures.
 
-They are read off as symbols. To take them from the numbers of the pole's matrix element would divide by powers of Q²,
-and lose the moments at Q² = 0.
+The pole's matrix element is A + 𝒢 between its couplings. Both terms are written here as a `Sum` of the symbols of
+`structures.py`, and each form factor is a combination of that sum's coefficients. To take the form factors from the
+numbers of the matrix element instead would divide by powers of Q², and lose the moments at Q² = 0.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -18,11 +19,12 @@ from jaxff._runtime.types import Array, Number
 ByName = Mapping[str, Array]
 HIGHEST_WAVE = 1
 
-# The product of each index that a factor k can have (ε_f, ε_i* or a free one) with P_f, with P_i, and with another.
+# A factor k in the triangle's numerator is contracted with ε_f ("f") or with ε_i* ("i"), or has a free index. The
+# integral turns k into P_f or P_i, or two of them into the metric. These are the results, with ε_f·P_f = ε_i*·P_i = 0.
 _WITH_FINAL = {"f": Sum(), "i": iq, "free": (P + q) / 2}
 _WITH_INITIAL = {"f": -fq, "i": Sum(), "free": (P - q) / 2}
 _PAIRED = {("f", "i"): ee, ("f", "free"): f, ("i", "free"): i, ("free", "free"): g}
-_NAMES = (  # for each l and rank
+_NAMES = (  # _NAMES[l][rank] lists the form factors in the order in which they are shown.
     (("scalar",), ("charge",), ("A", "D")),
     (("scalar", "tensor"), ("charge", "magnetic", "quadrupole"), ("A0", "A1", "J", "D0", "D1", "E")),
 )
@@ -49,45 +51,67 @@ def smooth_within_wave(terms: Sum, l: int, between: Callable[[str, str], Array])
     return total
 
 
-def _moment(c: ByName, indices: Sequence[str], key: str = "") -> Sum:
-    """The triangle with one k for each of `indices`, from its coefficients."""
+def _tensor_integral(c: ByName, indices: Sequence[str], key: str = "") -> Sum:
+    """The triangle with one k for each of `indices`, from its Passarino-Veltman coefficients c.
+
+    For example, ∫k^μ k^ν = c["ff"] P_f P_f + c["fi"] (P_f P_i + P_i P_f) + c["ii"] P_i P_i + c["00"] g. The recursion
+    replaces the first k by P_f, by P_i, or by a metric that it shares with a later k. `key` collects those choices.
+    """
     if not indices:
         return ONE * c["".join(sorted(key)) or "C0"]
     first, *rest = indices
-    total = _WITH_FINAL[first] * _moment(c, rest, key + "f") + _WITH_INITIAL[first] * _moment(c, rest, key + "i")
-    for n, other in enumerate(rest):
-        total += _PAIRED[first, other] * _moment(c, rest[:n] + rest[n + 1 :], key + "00")
+    total = _WITH_FINAL[first] * _tensor_integral(c, rest, key + "f")
+    total += _WITH_INITIAL[first] * _tensor_integral(c, rest, key + "i")
+    for n, partner in enumerate(rest):
+        unpaired = rest[:n] + rest[n + 1 :]
+        total += _PAIRED[first, partner] * _tensor_integral(c, unpaired, key + "00")
     return total
 
 
 def loop_within_wave(l: int, particle: int, current: Current, c: ByName, Q2: Array) -> Sum:
-    """𝒢 within one wave, for one particle of a ready current."""
-    moments = [3**l * _moment(c, ["f", "i"] * l + ["free"] * n) for n in range(current.rank + 1)]
-    if current.rank == 2:
-        vertices = [P * P * moments[0] / 2 - 2 * P * moments[1] + 2 * moments[2], (q * q + g * Q2) * moments[0] / 2]
+    """𝒢 within one wave, for one particle of a ready current. c holds the coefficients of that particle's triangle."""
+    # with_k[n] has n factors k with free indices. A P wave adds √3 ε·k on each side.
+    with_k = [3**l * _tensor_integral(c, ["f", "i"] * l + ["free"] * n) for n in range(current.rank + 1)]
+
+    # The struck particle's two momenta add up to P − 2k. There is one vertex for each of its form factors.
+    if current.rank == 0:
+        vertices = [with_k[0]]
+    elif current.rank == 1:
+        vertices = [P * with_k[0] - 2 * with_k[1]]
     else:
-        vertices = [P * moments[0] - 2 * moments[1] if current.rank else moments[0]]
-    pairs = zip(vertices, current.form_factors[particle - 1], strict=True)
-    return sum((vertex * value_of(factor, Q2) for vertex, factor in pairs if factor is not None), Sum())
+        vertices = [
+            P * P * with_k[0] / 2 - 2 * P * with_k[1] + 2 * with_k[2],  # A multiplies (P − 2k)(P − 2k)/2,
+            (q * q + g * Q2) * with_k[0] / 2,  # and D multiplies (qq − g q²)/2.
+        ]
+
+    total = Sum()
+    for vertex, form_factor in zip(vertices, current.form_factors[particle - 1], strict=True):
+        if form_factor is not None:
+            total += vertex * value_of(form_factor, Q2)
+    return total
 
 
 def by_name(terms: Sum, l: int, rank: int, s: Number, Q2: Number) -> ByName:
-    """`form_factors`, from the coefficients of the pole's matrix element."""
+    """The form factors of a pole at s, from its matrix element as a sum of structures."""
 
     def c(product: Sum) -> jax.Array:
+        """The coefficient of a product, in the shape of Q² even if the sum lacks it."""
         return jnp.zeros(jnp.shape(Q2), complex) + terms.coefficient(product)
 
     if l == 0:
-        return [{"scalar": c(ONE)}, {"charge": c(P)}, {"A": 2 * c(P * P), "D": 2 * c(q * q)}][rank]
+        by_rank = [{"scalar": c(ONE)}, {"charge": c(P)}, {"A": 2 * c(P * P), "D": 2 * c(q * q)}]
+        return by_rank[rank]
     if rank == 0:
         return {"scalar": -c(ee), "tensor": 2 * s * c(fq * iq)}
     if rank == 1:
+        # ⟨J⟩ = −G1 ee P + G2 (f iq − fq i) + G3 fq iq P/2s, as usual for spin 1.
         g1 = -c(ee * P)
         g2 = (c(f * iq) - c(fq * i)) / 2
         g3 = 2 * s * c(fq * iq * P)
         eta = Q2 / (4 * s)
         quadrupole = g1 - g2 + (1 + eta) * g3
         return {"charge": g1 + 2 / 3 * eta * quadrupole, "magnetic": g2, "quadrupole": quadrupole}
+    # These are the six form factors of a conserved energy-momentum tensor for spin 1.
     return {
         "A0": -2 * c(ee * P * P),
         "A1": -8 * s * c(fq * iq * P * P),
@@ -98,5 +122,6 @@ def by_name(terms: Sum, l: int, rank: int, s: Number, Q2: Number) -> ByName:
     }
 
 
-def in_order(found: ByName, l: int, rank: int) -> dict[str, Array]:
-    return {name: found[name] for name in _NAMES[l][rank]}
+def in_order(form_factors: ByName, l: int, rank: int) -> dict[str, Array]:
+    """Put form factors back in their usual order, since a compiled function returns a dict with its keys sorted."""
+    return {name: form_factors[name] for name in _NAMES[l][rank]}

@@ -1,4 +1,13 @@
-"""A, the real and smooth part of W_df, as coefficients of Lorentz structures."""
+"""A, the real and smooth part of W_df, as coefficients of Lorentz structures.
+
+    A = Σ_a c_a(s_f, s_i, Q²) T_a(P_f, P_i)
+
+The T_a are those of `structures.py`, and the c_a are matrices over the channels. If the current is conserved, the user
+gives only the coefficients of structures with q·T = 0, and `ward.py` adds the part that the Ward identity fixes.
+
+The functions below build A at one point as a `Sum` of symbols. `by_term` then turns that into numbers. Form factors at
+a pole are read off the `Sum` itself.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -18,6 +27,7 @@ from jaxff._currents.one_body import TensorCurrent, VectorCurrent
 from jaxff._currents.operator import Currents, CurrentsLike, by_channel
 from jaxff._currents.scattering import Scattering
 from jaxff._currents.transition import Pair
+from jaxff._runtime.checks import surely
 from jaxff._runtime.pointwise import each_point
 from jaxff._runtime.process import warn
 from jaxff._runtime.programs import at_top_level
@@ -79,10 +89,9 @@ class Smooth:
     """
 
     def __init__(self, coefficients: Mapping[str, Coefficient] | None = None, *, conserved: bool = False) -> None:
-        given = dict(coefficients or {})
-        self.coefficients: dict[str, Coefficient] = {
-            name: as_pytree(name, c) if callable(c) else c for name, c in given.items()
-        }
+        self.coefficients: dict[str, Coefficient] = {}
+        for name, coefficient in dict(coefficients or {}).items():
+            self.coefficients[name] = as_pytree(name, coefficient) if callable(coefficient) else coefficient
         self.conserved = bool(conserved)
 
     @staticmethod
@@ -129,7 +138,7 @@ class Implicit(ABC):
 
 
 class Term(NamedTuple):
-    """A structure, its two waves, and the fields of `Legs` that it stands between."""
+    """The label of a term of A: its structure, its two waves, and the fields of `Legs` that it stands between."""
 
     structure: str
     l_f: int
@@ -139,19 +148,23 @@ class Term(NamedTuple):
 
 
 def term_of(factors: Factors) -> Term:
+    """The label of a product of symbols. A symbol for K⁻¹ or k⁻¹ selects the leg that holds that factor."""
     if ward.BARE in factors:
-        return Term(name_of(factors), *waves_of(factors), "bare", "bare")
-    final, initial = ("contact" if side in factors else "dressed" for side in (ward.K_FINAL, ward.K_INITIAL))
+        final = initial = "bare"
+    else:
+        final = "contact" if ward.K_FINAL in factors else "dressed"
+        initial = "contact" if ward.K_INITIAL in factors else "dressed"
     return Term(name_of(factors), *waves_of(factors), final, initial)
 
 
-def _is_seen(term: Term, scattering: Scattering) -> bool:
-    """Only a contact leg reaches a wave that does not interact."""
+def _contributes(term: Term, scattering: Scattering) -> bool:
+    """Whether neither leg of a term vanishes. In a wave that does not interact M is 0, but the contact leg is not."""
     sides = (term.l_f, term.final), (term.l_i, term.initial)
     return all(l <= scattering.lmax if leg == "contact" else l in scattering.ls for l, leg in sides)
 
 
 def over_channels(name: str, value: Numbers, channels: int) -> jax.Array:
+    """A coefficient as a matrix (channels, channels). One number stands for a multiple of the unit matrix."""
     matrix = jnp.asarray(value)
     if matrix.shape not in ((), (channels, channels)):
         raise ValueError(f"the coefficient of {name} has shape {matrix.shape}: give a matrix over {channels} channels")
@@ -164,25 +177,49 @@ def _are_free(s: Number, scattering: Scattering) -> jax.Array:
 
 
 def _check_free_waves(smooth: Smooth, scattering: Scattering) -> None:
-    """This scheme has no leg for a wave whose K is 0, and inverts the K of a lone wave."""
+    """Object to a wave whose K is 0. This scheme has no leg for one, and its Ward part inverts the K of a lone wave."""
     blocks = scattering.amplitude.blocks
     if len(blocks) == 1 or not any(block.form.by_k for block in blocks) or not at_top_level():
         return
-    s = np.asarray(1.1 * scattering.channels[0].threshold ** 2)
+    s = np.asarray(1.1 * scattering.channels[0].threshold ** 2)  # Any s will do, since such a K is 0 everywhere.
     flags = _are_free.over((), on_host=True)(s, scattering)
     waves = scattering.amplitude.partial_waves
     free = {wave for wave, is_free in zip(waves, np.asarray(flags), strict=True) if is_free}
     advice = "give A as Multipoles, whose terms have no M on a free leg"
-    if smooth.conserved and (lone := [x for x in blocks if len(x.waves) == 1 and x.waves[0] in free]):
+
+    lone = [block for block in blocks if len(block.waves) == 1 and block.waves[0] in free]
+    if smooth.conserved and lone:
         raise ValueError(f"{lone[0]} has k = 0, which a conserved Smooth would invert: leave it out, or {advice}")
+
     interacting = {wave.l for wave in waves if wave not in free}
-    if idle := [name for name in smooth.coefficients if not set(BLOCKS[name[:2]]) <= interacting]:
+    idle = [name for name in smooth.coefficients if not _ls_of(name) <= interacting]
+    if idle:
         warn(f"{idle[0]!r} does nothing, since one of its waves has k = 0, and M A M vanishes: {advice}")
 
 
+def _ls_of(name: str) -> set[int]:
+    """The waves that a structure joins, from the two letters that begin its name."""
+    return set(BLOCKS[name[:2]])
+
+
+_charges_agree = each_point("the charges")(ward.charges_agree)
+
+
+def _check_charges(scattering: Scattering, currents: Currents) -> None:
+    """Refuse charges that the Ward identity rules out. Traced ones make the Ward part NaN instead."""
+    if not ward.may_have_excess(scattering, currents):
+        return
+    agree, charges = _charges_agree.over((), on_host=True)(np.zeros(()), scattering, currents)
+    if surely(~agree):
+        needed = "the same total charge f1(0) + f2(0)" if currents.rank == 1 else "the same A(0) for every particle"
+        listed = np.asarray(charges)[..., 0].T.tolist()
+        raise ValueError(f"a conserved current needs {needed} in channels that are coupled, but they have {listed}")
+
+
 def check_smooth(smooth: Smooth, scattering: Scattering, currents: Currents) -> None:
-    every = Smooth.structures(currents.each, conserved=smooth.conserved)
-    valid = [name for name in every if set(BLOCKS[name[:2]]) <= scattering.ls]
+    """Refuse a `Smooth` that does not suit these waves and this current."""
+    of_current = Smooth.structures(currents.each, conserved=smooth.conserved)
+    valid = [name for name in of_current if _ls_of(name) <= scattering.ls]
     if smooth.conserved and scattering.lmax > 1:
         raise ValueError(f"conserved = True is built for S and P waves, but the amplitude has l = {scattering.lmax}")
     if unknown := [name for name in smooth.coefficients if name not in valid]:
@@ -191,52 +228,56 @@ def check_smooth(smooth: Smooth, scattering: Scattering, currents: Currents) -> 
         )
     _check_free_waves(smooth, scattering)
     if smooth.conserved:
-        ward.check_charges(scattering, currents)
+        _check_charges(scattering, currents)
 
 
 def free_part(smooth: Smooth, channels: int, rank: int, s_f: Number, s_i: Number, Q2: Number) -> Sum:
-    """What the coefficients add to A at one point."""
+    """Σ c_a T_a with the user's coefficients, at one point: the part of A that no identity fixes."""
     structures = transverse(rank, s_f - s_i, Q2) if smooth.conserved else {}
     total = Sum()
-    for name, c in smooth.coefficients.items():
+    for name, coefficient in smooth.coefficients.items():
         structure = structures[name] if smooth.conserved else named(name)
-        total += structure * over_channels(name, c(s_f, s_i, Q2) if callable(c) else c, channels)
+        value = coefficient(s_f, s_i, Q2) if callable(coefficient) else coefficient
+        total += structure * over_channels(name, value, channels)
     return total
 
 
-def _seen(total: Sum, scattering: Scattering) -> Sum:
-    """The Ward part is written for all S and P waves, whichever of them interact."""
-    return Sum({factors: matrix for factors, matrix in total.terms.items() if _is_seen(term_of(factors), scattering)})
+def _contributing(total: Sum, scattering: Scattering) -> Sum:
+    """Drop the terms whose legs vanish. The Ward part is written for all S and P waves, whichever of them interact."""
+    kept = {factors: matrix for factors, matrix in total.terms.items() if _contributes(term_of(factors), scattering)}
+    return Sum(kept)
 
 
 def of_kinematics(scattering: Scattering, currents: Currents, s_f: Number, s_i: Number, Q2: Number) -> Sum:
-    """That part of a conserved A which no parameter changes."""
-    return _seen(ward.of_kinematics(scattering, currents, s_f, s_i, Q2), scattering)
+    """The part of a conserved A that depends on no parameter of the amplitude or of `Smooth`."""
+    return _contributing(ward.of_kinematics(scattering, currents, s_f, s_i, Q2), scattering)
 
 
 def of_model(smooth: Smooth, scattering: Scattering, currents: Currents, s_f: Number, s_i: Number, Q2: Number) -> Sum:
-    """The rest of A."""
+    """The part of A that depends on the parameters of the amplitude or of `Smooth`."""
     total = free_part(smooth, len(scattering.channels), currents.rank, s_f, s_i, Q2)
     if smooth.conserved:
         total += ward.of_amplitude(scattering, currents, s_f, s_i, Q2)
-    return _seen(total, scattering)
+    return _contributing(total, scattering)
 
 
 def invariants(smooth: Smooth, scattering: Scattering, currents: Currents, s_f: Number, s_i: Number, Q2: Number) -> Sum:
-    """A at one point, with matrices over the channels as coefficients. `term_of` tells each product's legs."""
+    """All of A at one point, with matrices over the channels as coefficients. `term_of` tells each product's legs."""
     total = of_model(smooth, scattering, currents, s_f, s_i, Q2)
-    return total + of_kinematics(scattering, currents, s_f, s_i, Q2) if smooth.conserved else total
+    if smooth.conserved:
+        total += of_kinematics(scattering, currents, s_f, s_i, Q2)
+    return total
 
 
 def by_term(total: Sum) -> dict[Term, jax.Array]:
-    """A = Σ matrix ⊗ `structures.tensor`, with a matrix over the channels for each term."""
-    found: dict[Term, jax.Array] = {}
+    """The matrix over the channels for each term, such that A = Σ matrix ⊗ `structures.tensor`."""
+    matrices: dict[Term, jax.Array] = {}
     for factors, matrix in total.terms.items():
         term = term_of(factors)
-        found[term] = found[term] + matrix if term in found else jnp.asarray(matrix)
-    return found
+        matrices[term] = matrices[term] + matrix if term in matrices else jnp.asarray(matrix)
+    return matrices
 
 
 def terms_of(smooth: Smooth, scattering: Scattering, currents: Currents, pair: Pair) -> dict[Term, jax.Array]:
-    """All of A at one pair of momenta."""
+    """All of A at one pair of momenta, in the form of `by_term`."""
     return by_term(invariants(smooth, scattering, currents, pair.s_f, pair.s_i, pair.Q2))

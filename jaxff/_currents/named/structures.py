@@ -28,17 +28,24 @@ MAX_RANK = 2
 
 @cache
 def names(rank: int, traceless: bool = False) -> tuple[str, ...]:
-    """Every independent structure with `rank` symmetric indices."""
-    found = []
+    """The name of every independent structure with `rank` symmetric indices."""
+    structures = []
     for block, (l_f, l_i) in BLOCKS.items():
         # Each polarisation is contracted with the other, or with q, or carries a Lorentz index. P·ε reduces to q·ε.
-        pairings = [("ee",)] * (l_f * l_i) + list(itertools.product(*[("f", "fq")] * l_f, *[("i", "iq")] * l_i))
+        choices = [("f", "fq")] * l_f + [("i", "iq")] * l_i
+        pairings = list(itertools.product(*choices))
+        if l_f and l_i:
+            pairings.insert(0, ("ee",))
         for pairing in pairings:
-            free = rank - sum(factor in ("f", "i") for factor in pairing)
-            fillings = list(itertools.combinations_with_replacement("Pq", free)) if free >= 0 else []
-            for filling in fillings + [("g",)] * (free == 2 and not traceless):
-                found.append(f"{block}:{'*'.join(pairing + filling) or '1'}")
-    return tuple(found)
+            # Momenta or the metric carry the indices that the polarisations leave.
+            indices_left = rank - sum(factor in ("f", "i") for factor in pairing)
+            if indices_left < 0:
+                continue
+            fillings = list(itertools.combinations_with_replacement("Pq", indices_left))
+            if indices_left == 2 and not traceless:
+                fillings.append(("g",))
+            structures += [f"{block}:{'*'.join(pairing + filling) or '1'}" for filling in fillings]
+    return tuple(structures)
 
 
 def transverse(rank: int, delta: Number, Q2: Number) -> dict[str, Sum]:
@@ -88,9 +95,11 @@ def transverse(rank: int, delta: Number, Q2: Number) -> dict[str, Sum]:
 
 @program("a Lorentz structure", static=("name", "lmax", "traceless"), work="little")
 def tensor(name: str, pair: Pair, lmax: int, traceless: bool) -> jax.Array:
-    """One structure at one pair of momenta; shape (4,)*rank + (n, n)."""
+    """One structure at one pair of momenta; shape (4,)*rank + (n, n), with n = (lmax + 1)² for the index (ℓ, m)."""
     transfer = pair.p_f - pair.p_i
-    final, initial = polarisation(pair.p_f), polarisation(pair.p_i, conjugate=True)
+    final = polarisation(pair.p_f)  # (4, 3)
+    initial = polarisation(pair.p_i, conjugate=True)
+    # Each factor has its Lorentz indices first, and then (m_f, m_i), with a length of 1 for a side that it lacks.
     factors = {
         "1": jnp.ones((1, 1)),
         "ee": jnp.einsum("ma,m,mb->ab", final, METRIC, initial),
@@ -104,7 +113,8 @@ def tensor(name: str, pair: Pair, lmax: int, traceless: bool) -> jax.Array:
     }
     block, product = name.split(":")
     value = factors["1"]
-    for factor in map(factors.__getitem__, product.split("*")):
+    for symbol in product.split("*"):
+        factor = factors[symbol]
         # Each factor appends its Lorentz indices, and the two last axes stay those of the harmonics.
         left = value.reshape(value.shape[:-2] + (1,) * (factor.ndim - 2) + value.shape[-2:])
         value = left * factor.reshape((1,) * (value.ndim - 2) + factor.shape)
@@ -113,4 +123,5 @@ def tensor(name: str, pair: Pair, lmax: int, traceless: bool) -> jax.Array:
         value = remove_trace(value) if traceless else value
     n = (lmax + 1) ** 2
     # A P wave stands at 1 … 3 of the index (ℓ, m), and an S wave at 0.
-    return jnp.pad(value, [(0, 0)] * (value.ndim - 2) + [(l, n - (l + 1) ** 2) for l in BLOCKS[block]])
+    padding = [(l, n - (l + 1) ** 2) for l in BLOCKS[block]]
+    return jnp.pad(value, [(0, 0)] * (value.ndim - 2) + padding)
