@@ -24,7 +24,7 @@ _BESIDE = 1e-11  # The last steps start this far from the root.
 Analytic = Callable[[jax.Array], jax.Array]  # of one s, and real on some part of the real axis
 
 
-class Roots(NamedTuple):
+class ComplexRoots(NamedTuple):
     """The roots of a real analytic function, one of each conjugate pair. Each array has the shape (starts,)."""
 
     s: jax.Array
@@ -42,7 +42,7 @@ def _newton_step(function: Analytic, s: jax.Array) -> jax.Array:
     return -value / slope
 
 
-def roots(function: Analytic, starts: jax.Array, is_wanted: Analytic, harmless: jax.Array) -> Roots:
+def roots(function: Analytic, starts: jax.Array, is_wanted: Analytic, harmless: jax.Array) -> ComplexRoots:
     """The distinct roots that Newton's method reaches, and that `is_wanted` accepts.
 
     Entries without a root are set to the point `harmless`. The function has to be regular there, so that those entries
@@ -77,4 +77,4 @@ def roots(function: Analytic, starts: jax.Array, is_wanted: Analytic, harmless: 
         return jnp.where(is_found, beside + _newton_step(function, beside), s)
 
     s = jnp.where(is_found, s, jax.lax.stop_gradient(harmless))
-    return Roots(jax.lax.fori_loop(0, 2, polish, s), is_real, is_found)
+    return ComplexRoots(jax.lax.fori_loop(0, 2, polish, s), is_real, is_found)

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._geometry.quadrature import gauss
-from jaxff._geometry.roots import Roots, roots
+from jaxff._geometry.roots import ComplexRoots, roots
 from jaxff._runtime.checks import as_floats, poison
 from jaxff._runtime.programs import program
 from jaxff._runtime.types import Array, Number
@@ -129,7 +129,7 @@ class _Contour:
         matrices = fraction(self._block, self._channels, e, momenta(self._block, self._channels, e, (1,)))
         return Fraction(matrices.denominator[0, 0], matrices.numerator[0, 0])
 
-    def _poles_of_function(self, survey: k_poles.Survey | None) -> Roots:
+    def _poles_of_function(self, survey: k_poles.Survey | None) -> ComplexRoots:
         """The poles of the block's function near the ellipse, for a block that does not state them."""
         starts = self._from_circle(_STARTS)
         if survey is not None:
@@ -156,7 +156,7 @@ class _Contour:
         """The fraction's denominator with its poles cancelled. Its zeros are the poles of M."""
         return self._fraction(s).denominator * self._against_poles(s)
 
-    def _zeros_that_are_no_states(self) -> tuple[Roots, jax.Array]:
+    def _zeros_that_are_no_states(self) -> tuple[ComplexRoots, jax.Array]:
         """The poles of M on the physical sheet that are ghosts or not causal; and the number of bound states."""
         threshold = self._channel.threshold**2
 

@@ -55,7 +55,7 @@ def _singular(points: tuple[Pair, Array], signs: Array, *, degree: int) -> jax.A
     pair, masses = points
     m_f, m_i, m2 = masses.T
 
-    def root_of_kallen(sign: Array, s: Number, m: Array) -> Array:
+    def root_of_kallen(sign: jax.Array, s: Number, m: Array) -> jax.Array:
         """√λ(s, m², m2²) = 2√s q*, on the sheet that the sign selects."""
         return sign * upper_root((s - (m + m2) ** 2) * (s - (m - m2) ** 2))
 
