@@ -2,21 +2,13 @@
 
 from pathlib import Path
 
-from jaxff._examples import spinless, with_spin
+from jaxff._examples import data_file, spinless, with_spin
 from jaxff._runtime.process import progress_bar
 from jaxff.fitting import add_noise
 from jaxff.io import save_samples
 from jaxff.io._atomic import FilePath, replacing
 
 __all__ = ["summaries", "write"]
-
-_HEAD = """format_version = 4
-
-[output]
-result = "result.json"
-plot = "fit.png"
-"""
-
 
 EXAMPLES = spinless.EXAMPLES | with_spin.EXAMPLES
 
@@ -58,15 +50,13 @@ def write(name: str, folder: FilePath, *, samples: int = 200, seed: int = 0) -> 
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise ValueError(f"{folder} exists and is not an empty folder: choose a new one")
     example = EXAMPLES[name]
-    settings = _HEAD + example.model
     tables = {}
     for L in progress_bar(example.sizes, desc="volumes"):
-        tables[f"L{L}.csv"] = add_noise(example.measure(L), samples=samples, seed=10 * seed + int(L))
-        settings += f'\n[[ensemble]]\nfile = "L{L}.csv"\nL = {L}\n{example.ensemble}'
+        tables[data_file(L)] = add_noise(example.measure(L), samples=samples, seed=10 * seed + int(L))
 
     folder.mkdir(parents=True, exist_ok=True)  # only now, so that a failure leaves nothing behind
     for file_name, table in tables.items():
         save_samples(folder / file_name, table)
     with replacing(folder / "analysis.toml") as file:
-        file.write(settings.encode())
+        file.write(example.analysis.encode())
     return folder / "analysis.toml"

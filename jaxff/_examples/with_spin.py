@@ -1,4 +1,7 @@
-"""Examples with nucleons."""
+"""The true models of the examples with nucleons. Each function gives the exact data in a box of the side L.
+
+The lightest particle has the mass 1.
+"""
 
 import itertools
 from collections.abc import Iterable
@@ -20,72 +23,37 @@ from jaxff.fitting import exact_data
 _TRIPLET = Wave(0, spin=1)
 _NN = 0.5, 0.5  # spins
 _DEUTERON = {"c0": -0.13, "c1": 1.0}
-_NN_RANGE = "e_min = 1.9\ne_max = 2.35\n"
+_FORBIDDEN = 1e-9  # An element with L³ |value| below this is taken to vanish by symmetry.
 
 
 def _measured(
     box: Box, w_df: OnShell, levels: list[str], elements: Iterable[str], letter: str = "J"
 ) -> dict[str, float]:
-    """The real and imaginary parts that symmetry does not forbid."""
+    """The levels, and those real and imaginary parts of the elements that symmetry does not forbid."""
     columns = [f"{part}({element})" for element in elements for part in ("re", "im")]
     values = exact_data(box, w_df.amplitude, levels + columns, {letter: w_df.current}, {letter: w_df})
-    return {name: value for name, value in values.items() if abs(value) > 1e-9 / box.L**3}
+    return {name: value for name, value in values.items() if abs(value) > _FORBIDDEN / box.L**3}
 
 
 def _s_wave(wave: Wave, c0: float, c1: float) -> Block:
+    """An S wave with q* cot δ = c0 + c1 q*²."""
     return Block([wave], k_inverse=lambda e, q2: c0 + c1 * q2[0])
 
 
 def _deuteron(L: float) -> dict[str, float]:
+    """A proton and a neutron that are bound in ³S₁, and the vector current on each of them and on the pair."""
     box = Box(L, channels=[Channel(1, spins=_NN, name="pn")], e_min=1.9, e_max=2.35)
     current = VectorCurrent(Dirac(Dipole(0.9), Dipole(0.9, 1.79)), Dirac(f2=Dipole(0.9, -1.91)))
     terms = {Multipole("M", 1, _TRIPLET, _TRIPLET): 0.007, Multipole("C", 0, _TRIPLET, _TRIPLET): 0.01}
     w_df = OnShell(box, Amplitude([_s_wave(_TRIPLET, **_DEUTERON)]), current, Multipoles(terms, conserved=True))
-    kinds = [("A2", 0, 0, 2), ("A2", 0, 1, 0), ("E", 0, 0, 0), ("E", 0, 0, 1), ("E", 0, 1, 2), ("E", 0, 2, 2)]
-    elements = (f"001/{irrep}/{n}/{f}<J{mu}>000/T1g/0/{i}" for n in (0, 1) for irrep, f, mu, i in kinds)
+    # Each has the final irrep, the final row, μ and the initial row.
+    components = [("A2", 0, 0, 2), ("A2", 0, 1, 0), ("E", 0, 0, 0), ("E", 0, 0, 1), ("E", 0, 1, 2), ("E", 0, 2, 2)]
+    elements = (f"001/{irrep}/{n}/{f}<J{mu}>000/T1g/0/{i}" for n in (0, 1) for irrep, f, mu, i in components)
     return _measured(box, w_df, level_columns(("000/T1g", "001/A2", "001/E"), 2), elements)
 
 
-_NUCLEONS = """
-[particles]
-p = { mass = 1.0, spin = 0.5, parity = 1 }
-n = { mass = 1.0, spin = 0.5, parity = 1 }
-
-[channels]
-pn = ["p", "n"]
-"""
-
-_TRIPLET_BLOCK = """
-[[block]]  # q cot δ = c0 + c1 q²
-waves = [{ channel = "pn", l = 0, spin = 1 }]
-form = "k_inverse"
-terms = [{ matrix = "c0" }, { matrix = "c1", q2 = 1 }]
-
-[parameters]
-c0 = -0.1  # true value: -0.13
-c1 = 0.5  # true value: 1
-"""
-
-_DEUTERON_CURRENT = """
-[current]  # on the proton, and on the neutron
-kind = "vector"
-conserved = true
-f1 = { f1 = "dipole:mass=0.9", f2 = "dipole:mass=0.9,charge=1.79" }
-f2 = { f2 = "dipole:mass=0.9,charge=-1.91" }
-
-[[smooth]]
-name = "two_body_magnetic"  # true value: 0.007
-structure = "M1"
-waves = [{ l = 0, spin = 1 }]
-
-[[smooth]]
-name = "two_body_radius"  # true value: 0.01
-structure = "C0"
-waves = [{ l = 0, spin = 1 }]
-"""
-
-
 def _fusion(L: float) -> dict[str, float]:
+    """The axial current turns one of two protons in ¹S₀ into a neutron, and leaves the pair in ³S₁."""
     box = Box(
         L,
         channels=[Channel(1, spins=_NN, name="pn"), Channel(1, spins=_NN, identical=True, name="pp")],
@@ -101,27 +69,8 @@ def _fusion(L: float) -> dict[str, float]:
     return _measured(box, w_df, levels, (f"pn:000/T1g/{f}/2<A3>pp:000/A1g/{i}" for f, i in pairs), "A")
 
 
-_FUSION = """d0 = 0.1  # true value: 0.05
-d1 = 1  # true value: 1.5
-
-[[block]]
-waves = [{ channel = "pp", l = 0, spin = 0 }]
-form = "k_inverse"
-terms = [{ matrix = "d0" }, { matrix = "d1", q2 = 1 }]
-
-[current]  # one proton turns into the neutron
-kind = "vector"
-letter = "A"
-transitions = [{ vertex = { g_a = "dipole:mass=1.1,charge=1.27" }, final = ["pn", 2], initial = ["pp", 1] }]
-
-[[smooth]]
-name = "two_body_axial"  # true value: 0.02
-structure = "G1"
-waves = [{ channel = "pn", l = 0, spin = 1 }, { channel = "pp", l = 0, spin = 0 }]
-"""
-
-
 def _delta(L: float) -> dict[str, float]:
+    """A proton and a positive pion that resonate in the P wave with j = 3/2, and the vector current."""
     wave = Wave(1, j=1.5, spin=0.5)
     box = Box(L, channels=[Channel(3.8, 1, spins=(0.5, 0), parity=-1)], e_min=4.6, e_max=6.6)
     amplitude = Amplitude([Block([wave], k=PoleSum([5.3], [[1.0]]))])
@@ -132,63 +81,26 @@ def _delta(L: float) -> dict[str, float]:
     return _measured(box, w_df, level_columns(("000/Hg", "001/G2"), 2), elements)
 
 
-_DELTA = """
-[particles]
-p = { mass = 3.8, spin = 0.5, parity = 1 }
-pi = { mass = 1.0, parity = -1 }
-
-[channels]
-p_pi = ["p", "pi"]
-
-[parameters]
-mass = 5.25  # true value: 5.3
-coupling = 0.8  # true value: 1
-
-[[block]]
-waves = [{ l = 1, j = 1.5 }]
-form = "k"
-poles = [{ mass = "mass", couplings = "coupling" }]
-
-[current]  # on the proton, and on the positive pion
-kind = "vector"
-conserved = true
-f1 = { f1 = "dipole:mass=3.4", f2 = "dipole:mass=3.4,charge=1.79" }
-f2 = "monopole:mass=3.1"
-
-[[smooth]]
-name = "two_body_magnetic"  # true value: -0.025
-structure = "M1"
-waves = [{ l = 1, j = 1.5 }]
-
-[[smooth]]
-name = "two_body_radius"  # true value: 0.002
-structure = "C0"
-waves = [{ l = 1, j = 1.5 }]
-"""
-
 EXAMPLES = {
     "deuteron": Example(
-        "the form factors of a bound state of two nucleons",
-        _DEUTERON | {"two_body_magnetic": 0.007, "two_body_radius": 0.01},
-        _deuteron,
-        _NUCLEONS + _TRIPLET_BLOCK + _DEUTERON_CURRENT,
-        _NN_RANGE,
-        (16, 20),
+        summary="the form factors of a bound state of two nucleons",
+        template="deuteron.toml",
+        true=_DEUTERON | {"two_body_magnetic": 0.007, "two_body_radius": 0.01},
+        measure=_deuteron,
+        sizes=(16, 20),
     ),
     "pp-fusion": Example(
-        "two protons turn into that bound state by the axial current",
-        _DEUTERON | {"d0": 0.05, "d1": 1.5, "two_body_axial": 0.02},
-        _fusion,
-        _NUCLEONS + 'pp = ["p", "p"]\n' + _TRIPLET_BLOCK + _FUSION,
-        _NN_RANGE,
-        (16, 20),
+        summary="two protons turn into that bound state by the axial current",
+        template="pp-fusion.toml",
+        true=_DEUTERON | {"d0": 0.05, "d1": 1.5, "two_body_axial": 0.02},
+        measure=_fusion,
+        sizes=(16, 20),
     ),
     "delta": Example(
-        "the form factors of a doubly charged Delta resonance",
-        {"mass": 5.3, "coupling": 1.0, "two_body_magnetic": -0.025, "two_body_radius": 0.002},
-        _delta,
-        _DELTA,
-        "e_min = 4.6\ne_max = 6.6\n",
-        (6, 7),
+        summary="the form factors of a doubly charged Delta resonance",
+        template="delta.toml",
+        true={"mass": 5.3, "coupling": 1.0, "two_body_magnetic": -0.025, "two_body_radius": 0.002},
+        measure=_delta,
+        sizes=(6, 7),
     ),
 }
