@@ -15,10 +15,12 @@ from jaxff.io._samples import as_samples, checked_options, kind_of, resampling_o
 
 _BOX = {"L": "the side of the box", "m1": "the mass of particle 1", "m2": "the mass of particle 2"}
 _UNKNOWN = "unknown"
-_SHOWN = 12
+_SHOWN = 12  # the most entries in the list of what is ignored
 
 
 class Column(NamedTuple):
+    """One line of an inspection."""
+
     name: str
     meaning: str
     mean: float
@@ -74,7 +76,7 @@ def _printable(text: str) -> str:
 
 
 def _summary(names: tuple[str, ...]) -> str:
-    """Many names are counted by their last part, with N for any number."""
+    """The names in one line. If there are many, they are counted by their last part, as in "40 × elab_N"."""
     if len(names) > _SHOWN:
         kinds = Counter(re.sub("[0-9]+", "N", name.split("/")[-1]) for name in names).most_common()
         names = tuple(f"{count} × {kind}" if count > 1 else kind for kind, count in kinds)
@@ -83,6 +85,7 @@ def _summary(names: tuple[str, ...]) -> str:
 
 
 def _meaning(name: str) -> str:
+    """What a fit takes a column of this name for, in words."""
     if name in _BOX:
         return _BOX[name]
     if "/" not in name:
@@ -102,6 +105,17 @@ def _meaning(name: str) -> str:
             return f"{start} of the current {label.current}, to {label.final}"
 
 
+def _columns(readings: list[Samples]) -> list[Column]:
+    """The lines of an inspection, from one reading of the rows for each kind of resampling that they may have."""
+    first = readings[0]
+    resamplings = [reading.resampling for reading in readings]
+    errors = np.transpose([reading.errors for reading in readings]).tolist()  # (columns, readings)
+    return [
+        Column(name, _meaning(name), mean, dict(zip(resamplings, column_errors, strict=True)))
+        for name, mean, column_errors in zip(first.names, first.central.tolist(), errors, strict=True)
+    ]
+
+
 def inspect(path: Paths, **options: object) -> Inspection:
     """What `read_samples` would find. It needs neither the kind of resampling nor our names.
 
@@ -118,36 +132,31 @@ def inspect(path: Paths, **options: object) -> Inspection:
         >>> jaxff.io.inspect("levels.csv").errors_from
         '500 bootstrap samples'
     """
-    given = checked_options(Options(**options))  # type: ignore[arg-type]
-    read = read_any(path, given, may_lack_names=True)
-    kind = kind_of(read.contents, given)
-    stated = resampling_of(read, given) if kind == "samples" else given.resampling
-    is_open = kind == "samples" and stated is None
-    read = read._replace(contents=read.contents._replace(remarks=""))
-    readings: list[Samples] = [
-        as_samples(read, given._replace(resampling=x)) for x in (RESAMPLINGS if is_open else [stated])
-    ]
+    checked = checked_options(Options(**options))  # type: ignore[arg-type]
+    data = read_any(path, checked, may_lack_names=True)
+    kind = kind_of(data.contents, checked)
+    stated = resampling_of(data, checked) if kind == "samples" else checked.resampling
+    is_unstated = kind == "samples" and stated is None
+
+    # Samples of an unknown kind are read as each kind. The remarks have had their say, and would only warn again.
+    data = data._replace(contents=data.contents._replace(remarks=""))
+    resamplings = RESAMPLINGS if is_unstated else [stated]
+    readings = [as_samples(data, checked._replace(resampling=resampling)) for resampling in resamplings]
     first = readings[0]
-    errors = np.transpose([own.errors for own in readings]).tolist()
-    columns = [
-        Column(name, _meaning(name), mean, {own.resampling: error for own, error in zip(readings, row, strict=True)})
-        for name, mean, row in zip(first.names, first.central.tolist(), errors, strict=True)
-    ]
-    asked = given.renaming(read.name, read.contents.columns)
-    source = (
-        f"{len(first)} rows of a kind that is not stated: give --resampling, or --bins"
-        if is_open
-        else first.errors_from
-    )
+    if is_unstated:
+        errors_from = f"{len(first)} rows of a kind that is not stated: give --resampling, or --bins"
+    else:
+        errors_from = first.errors_from
+    kept = checked.renaming(data.name, data.contents.columns)
     return Inspection(
-        name=read.name,
-        format=read.contents.format,
+        name=data.name,
+        format=data.contents.format,
         kind=kind,
-        resampling=None if is_open else first.resampling,
+        resampling=None if is_unstated else first.resampling,
         samples=0 if kind == "means" else len(first),
-        errors_from=source,
-        columns=columns,
-        ignored=read.contents.ignored + tuple(name for name in read.contents.columns if name not in asked),
+        errors_from=errors_from,
+        columns=_columns(readings),
+        ignored=data.contents.ignored + tuple(name for name in data.contents.columns if name not in kept),
     )
 
 
@@ -173,5 +182,8 @@ def inspect_channels(path: Paths, **options: object) -> dict[str | None, Inspect
     except SeveralGroups as several:
         if chosen is not None:
             raise
-        found = {name: inspect(path, **options | {"channel": name}) for name in several.groups}
-        return {name: own._replace(name=f"{own.name}, channel {name}") for name, own in found.items()}
+        inspections: dict[str | None, Inspection] = {}
+        for channel in several.groups:
+            inspection = inspect(path, **options | {"channel": channel})
+            inspections[channel] = inspection._replace(name=f"{inspection.name}, channel {channel}")
+        return inspections

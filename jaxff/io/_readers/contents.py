@@ -1,4 +1,7 @@
-"""What every reader takes and gives, and the limits on sizes."""
+"""What every reader takes (`Options`) and gives (`Contents`), and the limits on sizes.
+
+A damaged file can claim any size. So a reader checks each size that a file states before it allocates anything.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
@@ -11,6 +14,8 @@ from jaxff.io._atomic import FilePath
 
 MAX_COLUMNS = 10_000
 MAX_MEANS = 2000  # their covariance is diagonalised
+MAX_VALUE = 1e150  # The square of a number that is much larger would overflow in a covariance.
+_LEVEL_OVER_ERROR = 5  # No energy is so many times lower than another sample or an earlier level, but its error is.
 SHARE_OF_MEMORY = 16  # neither a file nor its numbers may fill more than this fraction of the memory
 
 
@@ -44,6 +49,7 @@ class Options(NamedTuple):
 
     @property
     def says_listing(self) -> bool:
+        """Whether some option only makes sense for a table with a quantity in each row."""
         options = self.label, self.value, self.error, self.where, self.sample, self.lower, self.upper
         return any(option is not None for option in options)
 
@@ -61,18 +67,23 @@ class Options(NamedTuple):
         return {old.strip().lower() for old in self.columns or {}}
 
     def renaming(self, path: FilePath, present: Collection[str]) -> dict[str, str]:
-        """From the file's names to ours. An exact name wins over one in another letter case."""
+        """The new name of each column that is kept, by its name in the file.
+
+        An exact name wins over one in another letter case.
+        """
         if self.columns is None:
             return {name: name for name in present}
         renaming = {}
         for old, new in self.columns.items():
-            alike = (
-                {old.strip()} if old.strip() in present else {x for x in present if x.lower() == old.strip().lower()}
-            )
-            if len(alike) != 1:
-                reason = f"; it has {' and '.join(map(repr, sorted(alike)))}: give one exactly" if alike else ""
+            wanted = old.strip()
+            if wanted in present:
+                matches = {wanted}
+            else:
+                matches = {name for name in present if name.lower() == wanted.lower()}
+            if len(matches) != 1:
+                reason = f"; it has {' and '.join(map(repr, sorted(matches)))}: give one exactly" if matches else ""
                 raise ValueError(f"{path} has no column {old!r}{reason}")
-            renaming[alike.pop()] = new
+            renaming[matches.pop()] = new
         if len(set(renaming.values())) < len(self.columns):
             raise ValueError(f"columns = {dict(self.columns)} gives two columns one name, or one column two")
         return renaming
@@ -81,17 +92,17 @@ class Options(NamedTuple):
 class Contents(NamedTuple):
     """What a file holds and says of itself, under its own names."""
 
-    format: str
-    columns: dict[str, np.ndarray]  # for means, each is one number
+    format: str  # in words, for the user
+    columns: dict[str, np.ndarray]  # each of shape (rows,), or (1,) for a mean
     kind: Literal["samples", "bins", "means"] | None = None  # None for rows of which the file does not say
     resampling: str | None = None
     first_row_central: bool | None = None
-    covariance: np.ndarray | None = None  # of means; or the list of their errors
-    method: str = ""  # how that was made, if it is worth saying
+    covariance: np.ndarray | None = None  # of n means, shape (n, n); or only their errors, shape (n,)
+    method: str = ""  # how the covariance was made, if it is worth saying
     remarks: str = ""  # a table's title and comments
-    ignored: tuple[str, ...] = ()
+    ignored: tuple[str, ...] = ()  # what the file has besides, which `inspect` lists
     provenance: Mapping[str, str] = {}  # what it states of its configurations and resampling; joined files must agree
-    bins: int | None = None  # behind its samples
+    bins: int | None = None  # how many independent bins its samples were made from
     is_hadspec: bool = False  # whether the format is the Hadron Spectrum Collaboration's, whose irreps differ from ours
 
 
@@ -104,11 +115,17 @@ class SeveralGroups(ValueError):
 
 
 def choose_group(path: FilePath, groups: Collection[str], channel: str | None) -> str:
+    """The group that `channel` names. It may be left out if the file has only one."""
     if channel is None and len(groups) == 1:
         return next(iter(groups))
     if channel is None or channel not in groups:
         raise SeveralGroups(f"{path}: channel = {channel!r}: choose from {', '.join(sorted(groups))}", sorted(groups))
     return channel
+
+
+def look_like_errors(values: np.ndarray, energies: np.ndarray) -> bool:
+    """Whether all values are so much smaller than the energies beside them that they must be their errors."""
+    return bool(np.all((values >= 0) & (values < energies / _LEVEL_OVER_ERROR)))
 
 
 def damaged(path: FilePath, reason: object) -> ValueError:
@@ -136,6 +153,7 @@ def read_bytes(path: FilePath) -> bytes:
     path = Path(path).expanduser()
     check_bytes(path, path.stat().st_size)
     with path.open("rb") as file:
+        # A pipe or a device states no size, and may never end.
         data = file.read() if path.is_file() else file.read(most_bytes() + 1)
     check_bytes(path, len(data))
     return data

@@ -1,16 +1,24 @@
-"""Levels as the Hadron Spectrum Collaboration's programs print them, one to a line.
+"""Levels as the Hadron Spectrum Collaboration's programs print them, one to a line. A list of phase shifts has
 
-A list of phase shifts has "V20_d001_A1_#0  ecm = 0.213662 +/- 0.000688  kcm_sq = …". A log has
-"V20_d001_A1_#0 ::  0.213719 +/- 0.000664 [[ 0.000667 ]] :: …", and below each volume's levels the upper triangle of
-their correlations. Of its two errors we take the one in brackets, which is the larger in a moving frame.
+    V20_d001_A1_#0  ecm = 0.213662 +/- 0.000688  kcm_sq = …
+
+and a log has the upper triangle of their correlations below each volume's levels:
+
+    V20_d001_A1_#0 ::  0.213719 +/- 0.000664 [[ 0.000667 ]] :: …
+    V20_d001_A1_#1 ::  0.241052 +/- 0.000912 [[ 0.000915 ]] :: …
+    1.00  0.31
+          1.00
+
+Of a log's two errors we take the one in brackets, which is the larger in a moving frame.
 """
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxff.io._readers.contents import MAX_MEANS, Contents, Options, check_count, choose_group, damaged
+from jaxff.io._readers.contents import MAX_MEANS, MAX_VALUE, Contents, Options, check_count, choose_group, damaged
 from jaxff.io._readers.text import COMMENT, NUMBER, Cell, numbers_in
 
 FORMAT = "Hadron Spectrum levels"
@@ -24,11 +32,23 @@ _VALUE = re.compile(
 )
 
 
+class _PrintedLevel(NamedTuple):
+    label: str  # d/irrep/number
+    mean: Cell
+    error: Cell
+
+
 def is_hadspec(lines: list[str]) -> bool:
-    return any((name := _NAME.match(line)) and _VALUE.match(line, name.end()) for line in lines[:200])
+    """Whether one of the first lines has a level's name and then its energy."""
+    for line in lines[:200]:
+        name = _NAME.match(line)
+        if name and _VALUE.match(line, name.end()):
+            return True
+    return False
 
 
 def _correlations(path: Path, rows: list[list[Cell]], size: int, decimal: str | None) -> np.ndarray:
+    """The matrix of shape (size, size), from the rows of its upper triangle."""
     if list(map(len, rows)) != list(range(size, 0, -1)):
         raise damaged(path, f"the {size} levels of a volume are not followed by a whole triangle of correlations")
     upper = np.zeros((size, size))
@@ -40,32 +60,35 @@ def _correlations(path: Path, rows: list[list[Cell]], size: int, decimal: str | 
 
 def read_hadspec(path: Path, lines: list[str], options: Options) -> Contents:
     """The levels of one volume, such as "V20"."""
-    levels: dict[str, list[tuple[str, Cell, Cell]]] = {}
+    levels: dict[str, list[_PrintedLevel]] = {}  # by volume
     triangles: dict[str, list[list[Cell]]] = {}
-    volume = None
+    volume = None  # of the latest level, to which any rows of numbers belong
     is_log = False
     for n, line in enumerate(lines, 1):
         cells = line.replace("−", "-").split()
         if COMMENT.match(line) or not cells:
             continue
         if name := _NAME.match(line):
-            if not (value := _VALUE.match(line, name.end())):
+            value = _VALUE.match(line, name.end())
+            if not value:
                 raise damaged(path, f"row {n} names a level, but lacks its energy or its error")
             volume = name["volume"]
             is_log = is_log or "::" in value[0]
             label = f"{name['d']}/{name['irrep']}/{int(name['level'])}"
             error = value["total"] or value["error"]
-            levels.setdefault(volume, []).append((label, Cell(n, "energy", value["mean"]), Cell(n, "error", error)))
+            level = _PrintedLevel(label, Cell(n, "energy", value["mean"]), Cell(n, "error", error))
+            levels.setdefault(volume, []).append(level)
         elif _VALUE.search(line[:200]):
             raise damaged(path, f"row {n} has an energy, but no name such as V20_d001_A1_#0")
         elif volume and is_log and NUMBER.fullmatch(cells[0]):
             triangles.setdefault(volume, []).append([Cell(n, str(k + 1), text) for k, text in enumerate(cells)])
 
     volume = choose_group(path, levels, options.channel)
-    labels, *cells_of_levels = zip(*levels[volume], strict=True)
+    labels = [level.label for level in levels[volume]]
     check_count(path, len(labels), MAX_MEANS, "levels")
-    means, errors = (np.array(numbers_in(path, own, options.decimal)) for own in cells_of_levels)
-    if len(set(labels)) < len(labels) or not np.all((errors >= 0) & (errors < 1e150)):
+    means = np.array(numbers_in(path, [level.mean for level in levels[volume]], options.decimal))
+    errors = np.array(numbers_in(path, [level.error for level in levels[volume]], options.decimal))
+    if len(set(labels)) < len(labels) or not np.all((errors >= 0) & (errors < MAX_VALUE)):
         raise damaged(path, f"{volume} has a level twice, or an error that is negative")
     covariance = errors
     if is_log:

@@ -1,4 +1,12 @@
-"""HDF5 files: plain arrays, and the layouts of PyCALQ and Sigmond, whose entry 0 is the value on the full ensemble."""
+"""HDF5 files, in three layouts that the paths of their datasets tell apart.
+
+    Sigmond    <root>/Values/<MCObservable><Info>E 0 n re<|Info>…     beside <root>/Header and <root>/Checksums/…
+    PyCALQ     [channel/]PSQ1/A1/ecm_0                                 see pycalq.py
+    plain      [channel/]001/A1/0                                      any other path is the name of its column
+
+In the samplings of Sigmond and PyCALQ, entry 0 is the value on the full ensemble. External and virtual datasets are
+never read, since their numbers lie in other files, which the record of a fit would not cover.
+"""
 
 import errno
 import re
@@ -17,7 +25,7 @@ from jaxff._runtime.process import warn
 from jaxff.io._readers.contents import Contents, Options, check_bytes, choose_group, damaged
 from jaxff.io._readers.npz import named_arrays
 from jaxff.io._readers.pycalq import is_pycalq, pycalq_names
-from jaxff.io._readers.sigmond import Key, column_names, described
+from jaxff.io._readers.sigmond import Observable, column_names, with_sigmond_header
 
 if TYPE_CHECKING:
     from h5py import Dataset
@@ -29,7 +37,7 @@ _AFTER_A_CHECKSUM = 0x2144DF1C  # the CRC-32 of any bytes that end in their own 
 
 
 def _in_use(path: Path, error: Exception) -> ValueError | None:
-    """The library refuses a sound file too, if it cannot lock it or if a writer has marked it as open."""
+    """The error for a sound file that HDF5 cannot lock, or that a writer has marked as open; None for other faults."""
     is_held = getattr(error, "errno", None) in (errno.EAGAIN, errno.EACCES) and "lock" in str(error)
     if is_held or "already open" in str(error):
         return ValueError(f"{path} is locked, as a program has it open for writing: close it there, or read a copy")
@@ -43,6 +51,7 @@ def _in_use(path: Path, error: Exception) -> ValueError | None:
 
 @contextmanager
 def _faults_named(path: Path) -> Iterator[None]:
+    """Turn the errors of h5py into ones that name the file. Our own refusals must stay outside of this context."""
     try:
         yield
     except (OSError, RuntimeError, KeyError, TypeError, ValueError, OverflowError) as error:
@@ -69,11 +78,12 @@ def read_hdf5(path: Path, options: Options) -> Contents:
             return _plain(path, datasets, stated, options)
         names = pycalq_names(path, datasets, options)
         ignored = tuple(name for name in datasets if name not in names)
-        return Contents("PyCALQ HDF5", _loaded(path, datasets, names), "samples", None, True, ignored=ignored)
+        columns = _loaded(path, datasets, names)
+        return Contents("PyCALQ HDF5", columns, "samples", first_row_central=True, ignored=ignored)
 
 
 def _loaded(path: Path, datasets: Datasets, names: Mapping[str, str]) -> dict[str, np.ndarray]:
-    """A small file can declare a dataset of any size."""
+    """The datasets that are the keys of `names`, under its values. A small file can declare a dataset of any size."""
     with _faults_named(path):
         size = sum(datasets[name].nbytes for name in names)
     check_bytes(path, size)
@@ -82,17 +92,21 @@ def _loaded(path: Path, datasets: Datasets, names: Mapping[str, str]) -> dict[st
 
 
 def _asked(path: Path, present: Mapping[str, str], columns: Mapping[str, str]) -> dict[str, str]:
-    """From each dataset that `columns` names to that name, which is its path or an end that no other path has."""
-    found = {}
+    """The datasets that `columns` asks for, each with the name by which it does.
+
+    That name is a dataset's path within its channel, which `present` gives, or an end that no other such path has.
+    """
+    names = {}
     for old in columns:
         wanted = old.strip().strip("/")
-        alike = [name for name, own in present.items() if own == wanted]
-        alike = alike or [name for name, own in present.items() if f"/{own}".lower().endswith(f"/{wanted}".lower())]
-        if len(alike) != 1:
-            choices = ", ".join(present[name] for name in alike or present)[:500]
-            raise ValueError(f"{path} has {'several arrays' if alike else 'no array'} {old!r}: choose from {choices}")
-        found[alike[0]] = old.strip()
-    return found
+        matches = [name for name, inner in present.items() if inner == wanted]
+        if not matches:
+            matches = [name for name, inner in present.items() if f"/{inner}".lower().endswith(f"/{wanted}".lower())]
+        if len(matches) != 1:
+            choices = ", ".join(present[name] for name in matches or present)[:500]
+            raise ValueError(f"{path} has {'several arrays' if matches else 'no array'} {old!r}: choose from {choices}")
+        names[matches[0]] = old.strip()
+    return names
 
 
 def _plain(path: Path, datasets: Datasets, attributes: Mapping[str, np.ndarray], options: Options) -> Contents:
@@ -102,7 +116,8 @@ def _plain(path: Path, datasets: Datasets, attributes: Mapping[str, np.ndarray],
         groups = {name.split("/")[0] for name in datasets if "/" in name}
         prefix = choose_group(path, groups, options.channel.strip("/")) + "/"
     with _faults_named(path):
-        shapes = {name: own.shape or () for name, own in datasets.items() if own.dtype.kind in "iufc"}
+        shapes = {name: dataset.shape or () for name, dataset in datasets.items() if dataset.dtype.kind in "iufc"}
+    # The numeric arrays of the channel, each with its path within it; and the lengths of those with one long axis.
     arrays = {name: name.removeprefix(prefix) for name, shape in shapes.items() if name.startswith(prefix) and shape}
     lengths = {name: max(shapes[name]) for name in arrays if sum(n > 1 for n in shapes[name]) == 1}
 
@@ -112,49 +127,60 @@ def _plain(path: Path, datasets: Datasets, attributes: Mapping[str, np.ndarray],
         names = _asked(path, arrays, options.columns)
     elif lengths:  # An array of another length, such as a list of time slices, is no sample unless its name says so.
         usual = Counter(lengths.values()).most_common(1)[0][0]
-        names = {name: own for name, own in arrays.items() if lengths.get(name) == usual or looks_like_label(own)}
+        names = {name: inner for name, inner in arrays.items() if lengths.get(name) == usual or looks_like_label(inner)}
     else:
         raise ValueError(
             f"{path} holds neither lists of samples, nor Sigmond's Values, nor PyCALQ's PSQ<n>/<irrep>/ecm_<level>: "
             "if it is one matrix, name its quantities in order (--names, names=)"
         )
-    table = {name: array.squeeze() for name, array in _loaded(path, datasets, names).items()}
-    texts = {name: name for name in datasets if name.lower() in _STATEMENTS}
-    contents = named_arrays(path, "HDF5", table | dict(attributes) | _loaded(path, datasets, texts), options)
-    return contents._replace(ignored=(*contents.ignored, *(name for name in datasets if name not in names | texts)))
+    columns = {name: array.squeeze() for name, array in _loaded(path, datasets, names).items()}
+    statement_names = {name: name for name in datasets if name.lower() in _STATEMENTS}
+    statements = dict(attributes) | _loaded(path, datasets, statement_names)
+    contents = named_arrays(path, "HDF5", columns | statements, options)
+    unread = [name for name in datasets if name not in names and name not in statement_names]
+    return contents._replace(ignored=(*contents.ignored, *unread))
 
 
 def _check_sums(path: Path, datasets: Datasets, root: str, values: Mapping[str, np.ndarray]) -> None:
-    """A checksum is the CRC-32 of the record, carried on from whatever Sigmond wrote just before it.
+    """Warn of each of Sigmond's records that does not match its checksum.
 
-    That is nothing, the header, or an earlier record with its checksum. Other histories cannot be ruled out, so a
-    mismatch brings only a warning.
+    A checksum is the CRC-32 of the record, carried on from whatever Sigmond wrote just before it. That is nothing, the
+    header, or an earlier record with its checksum. Other histories cannot be ruled out, so a mismatch is no error.
     """
-    places = {name.replace("/Values/", "/Checksums/", 1): name for name in values}
-    sums = _loaded(path, datasets, {place: name for place, name in places.items() if place in datasets})
-    if not sums:
+    records = {name.replace("/Values/", "/Checksums/", 1): name for name in values}  # by the paths of their checksums
+    checksums = _loaded(path, datasets, {checksum: name for checksum, name in records.items() if checksum in datasets})
+    if not checksums:
         return
-    header = _loaded(path, datasets, {name: "header" for name in [f"{root}/Header"] if name in datasets})
-    starts = 0, zlib.crc32(np.asarray(header.get("header", b"")).tobytes() + b"Y"), _AFTER_A_CHECKSUM
-    for name, stated in sums.items():
-        record = values[name].astype(values[name].dtype.newbyteorder("<")).tobytes()
-        if np.ravel(stated).tolist() not in ([zlib.crc32(record, start)] for start in starts):
-            message = f"{path} may be damaged: {name.split('/Values/')[1]!r} does not match its checksum"
-            warn(message)
+    header = b""
+    if f"{root}/Header" in datasets:
+        header = _loaded(path, datasets, {f"{root}/Header": "header"})["header"].tobytes()
+    starts = 0, zlib.crc32(header + b"Y"), _AFTER_A_CHECKSUM
+    for name, stated in checksums.items():
+        little_endian = values[name].dtype.newbyteorder("<")
+        record = values[name].astype(little_endian).tobytes()
+        possible = [[zlib.crc32(record, start)] for start in starts]
+        if np.ravel(stated).tolist() not in possible:
+            warn(f"{path} may be damaged: {name.split('/Values/')[1]!r} does not match its checksum")
 
 
 def _sigmond(path: Path, datasets: Datasets, channel: str | None) -> Contents:
-    root = choose_group(path, {name.split("/Values/")[0] for name in datasets if "/Values/" in name}, channel)
-    texts = {name: name for name in (f"{root}/Header", "Info/FIdentifier") if name in datasets}
-    stated = {name: str(text[()]) for name, text in _loaded(path, datasets, texts).items()}
+    """The named observables under one root, sorted by name and number. Correlators are ignored."""
+    roots = {name.split("/Values/")[0] for name in datasets if "/Values/" in name}
+    root = choose_group(path, roots, channel)
+    text_names = {name: name for name in (f"{root}/Header", "Info/FIdentifier") if name in datasets}
+    texts = {name: str(text[()]) for name, text in _loaded(path, datasets, text_names).items()}
+
     pattern = re.escape(root) + r"/Values/<MCObservable><Info>(\S+) ([0-9]{1,9}) (\S+) (re|im)<\|Info>.*"
-    found = [match for name in datasets if (match := re.fullmatch(pattern, name))]
-    found.sort(key=lambda match: (match[1], int(match[2])))
-    keys = [Key(match[1], int(match[2]), match[3] == "s", match[4] == "im") for match in found]
-    if len(set(keys)) < len(keys):
+    observables = {}
+    for name in datasets:
+        if match := re.fullmatch(pattern, name):
+            observables[name] = Observable(match[1], int(match[2]), match[3] == "s", match[4] == "im")
+    if len(set(observables.values())) < len(observables):
         raise damaged(path, "it has an observable twice")
-    names = dict(zip((match[0] for match in found), column_names(keys), strict=True))
+    in_order = sorted(observables, key=lambda name: (observables[name].name, observables[name].number))
+    names = dict(zip(in_order, column_names([observables[name] for name in in_order]), strict=True))
+
     ignored = tuple(name for name in datasets if "/Values/" in name and name not in names)
     contents = Contents("Sigmond HDF5", _loaded(path, datasets, names), ignored=ignored)
-    _check_sums(path, datasets, root, {name: contents.columns[ours] for name, ours in names.items()})
-    return described(path, contents, stated.get("Info/FIdentifier", ""), stated.get(f"{root}/Header", ""))
+    _check_sums(path, datasets, root, {name: contents.columns[column] for name, column in names.items()})
+    return with_sigmond_header(path, contents, texts.get("Info/FIdentifier", ""), texts.get(f"{root}/Header", ""))

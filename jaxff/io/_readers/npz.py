@@ -1,4 +1,11 @@
-"""NumPy's .npy arrays and .npz archives."""
+"""NumPy's .npy arrays and .npz archives.
+
+    np.savez(path, **{"000/T1u/0": a, "001/A1/0": b}, resampling="bootstrap")     an array for each column
+    np.save(path, np.c_[a, b])                                                    one matrix, which needs `names`
+
+A string such as `resampling` states what a table's comments do. Pickled objects are never loaded, since that would run
+code from the file.
+"""
 
 import math
 import zipfile
@@ -14,18 +21,18 @@ import numpy as np
 from jaxff._runtime.devices import host_memory
 from jaxff.io._atomic import FilePath
 from jaxff.io._readers.contents import MAX_COLUMNS, Contents, Options, check_bytes, check_count
-from jaxff.io._readers.table import STATEMENTS, with_statements
+from jaxff.io._readers.statements import STATEMENTS, with_statements
 
+# What zipfile and NumPy raise for a damaged file
 _FAULTS = (ValueError, EOFError, OSError, RuntimeError, SyntaxError, TokenError, zipfile.BadZipFile, zlib.error)
-
-
 ONE_ARRAY = "NumPy array"
 
 
 def _array(file: IO[bytes], name: str, size: int) -> np.ndarray:
-    """NumPy allocates what the header claims, so that is first compared with the `size` that is there."""
-    is_old = np.lib.format.read_magic(file) == (1, 0)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0)(file)
+    """The array in a .npy file of `size` bytes. NumPy allocates what the header claims, so that is checked first."""
+    is_version_1 = np.lib.format.read_magic(file) == (1, 0)
+    read_header = np.lib.format.read_array_header_1_0 if is_version_1 else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read_header(file)
     if math.prod(shape) * dtype.itemsize > size and not dtype.hasobject:
         raise ValueError(f"{name} is shorter than its shape {shape}")
     file.seek(0)
@@ -48,7 +55,7 @@ def read_npz(path: FilePath, *, is_map: bool = False) -> dict[str, np.ndarray]:
             archive = zipfile.ZipFile(file)
         except _FAULTS:
             raise ValueError(f"{path} is not an .npz file, or is cut short") from None
-        if any(name.endswith(".xml") for name in archive.namelist()):
+        if any(name.endswith(".xml") for name in archive.namelist()):  # .xlsx and .ods are zip archives too.
             raise ValueError(f"{path} is a spreadsheet: save it as CSV")
         entries = [entry for entry in archive.infolist() if entry.filename.endswith(".npy")]
         size = sum(entry.file_size for entry in entries)
@@ -61,7 +68,7 @@ def read_npz(path: FilePath, *, is_map: bool = False) -> dict[str, np.ndarray]:
 
 
 def read_arrays(path: Path, options: Options) -> Contents:
-    """One array for each column. Strings state what a table's comments do."""
+    """The samples in an .npz file."""
     table = read_npz(path)
     if str(table.get("format")) == "jaxff map":
         raise ValueError(f"{path} is a map of G, and holds no samples: jaxff.io.load_map reads it")
@@ -70,10 +77,11 @@ def read_arrays(path: Path, options: Options) -> Contents:
 
 def named_arrays(path: Path, format: str, table: dict[str, np.ndarray], options: Options) -> Contents:
     """The arrays of an archive, as columns or statements. `names` divides a single array into columns."""
-    stated = {key.lower(): str(table.pop(key).astype(str)) for key in list(table) if key.lower() in STATEMENTS}
-    remarks = [
-        f"{key}: {value}".replace("format_version:", "jaxff samples format version") for key, value in stated.items()
-    ]
+    stated = {key.lower(): str(array.astype(str)) for key, array in table.items() if key.lower() in STATEMENTS}
+    table = {key: array for key, array in table.items() if key.lower() not in STATEMENTS}
+    remarks = []  # the statements, as a table's comments would spell them
+    for key, value in stated.items():
+        remarks.append(f"{key}: {value}".replace("format_version:", "jaxff samples format version"))
     contents = Contents(format, table)
     if options.names is not None and len(table) == 1:
         contents = _by_columns(path, next(iter(table.values())), options.names)
@@ -81,7 +89,7 @@ def named_arrays(path: Path, format: str, table: dict[str, np.ndarray], options:
 
 
 def _by_columns(path: Path, array: np.ndarray, names: Sequence[str]) -> Contents:
-    """The names tell which axis of a matrix runs over the quantities. An empty name skips one."""
+    """A matrix as columns. The number of names tells which axis runs over the quantities. An empty name skips one."""
     table = array[:, None] if array.ndim == 1 else array
     if table.ndim != 2 or len(names) not in table.shape:
         raise ValueError(f"{path} has the shape {array.shape}: give a matrix, and a name for each of its quantities")
@@ -91,14 +99,16 @@ def _by_columns(path: Path, array: np.ndarray, names: Sequence[str]) -> Contents
         )
     if twice := [name for name, count in Counter(names).items() if name and count > 1]:
         raise ValueError(f"{path}: column {twice[0]!r} appears twice: keep one")
-    rows = table.T if table.shape[1] == len(names) else table
-    columns = {name: row for name, row in zip(names, rows, strict=True) if name}
-    return Contents(ONE_ARRAY, columns, ignored=tuple(f"column {n + 1}" for n, name in enumerate(names) if not name))
+    by_quantity = table.T if table.shape[1] == len(names) else table  # (quantities, samples)
+    columns = {name: samples for name, samples in zip(names, by_quantity, strict=True) if name}
+    ignored = tuple(f"column {n + 1}" for n, name in enumerate(names) if not name)
+    return Contents(ONE_ARRAY, columns, ignored=ignored)
 
 
 def read_npy(path: Path, options: Options, *, may_lack_names: bool) -> Contents:
     """One array, which `names` divides into columns unless it has fields of its own."""
-    check_bytes(path, size := path.stat().st_size)
+    size = path.stat().st_size
+    check_bytes(path, size)
     try:
         with path.open("rb") as file:
             array = _array(file, "it", size)
@@ -112,6 +122,6 @@ def read_npy(path: Path, options: Options, *, may_lack_names: bool) -> Contents:
         return _by_columns(path, array, options.names)
     if not may_lack_names:
         raise ValueError(f"{path} is one array of shape {array.shape}: name its quantities in order (--names, names=)")
-    count = min(array.shape) if array.ndim == 2 else 1  # there are more samples than quantities
+    count = min(array.shape) if array.ndim == 2 else 1  # Samples are taken to outnumber quantities.
     check_count(path, count, MAX_COLUMNS)
     return _by_columns(path, array, [str(n + 1) for n in range(count)])

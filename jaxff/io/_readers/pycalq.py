@@ -1,4 +1,12 @@
-"""PyCALQ's names, in its HDF5 files and its lists of estimates."""
+"""PyCALQ's names, in its HDF5 files and its lists of estimates.
+
+    isosinglet/PSQ1/A1/ecm_0         becomes PSQ1/A1/0, if `channel` is isosinglet and `quantity` is ecm
+    isosinglet/PSQ1/A1/elab_0        the same level in the frame of the box
+    isosinglet/PSQ1/A1/ecm_0_ref     the same level in units of a reference mass
+    single_hadrons/pi(0)             becomes pi(0)
+
+One quantity is read at a time, and only the masses in the same unit come with it.
+"""
 
 import re
 from collections.abc import Collection
@@ -12,12 +20,12 @@ from jaxff.io._readers.contents import Options, choose_group
 QUANTITIES = ("ecm", "elab", "ecm_ref", "elab_ref")
 
 
-class _Level(NamedTuple):
+class _PycalqLevel(NamedTuple):
     channel: str
     frame: str
     irrep: str
     number: int
-    name: str
+    name: str  # in the file
 
 
 def _frame(group: str) -> str | None:
@@ -34,12 +42,12 @@ def _frame(group: str) -> str | None:
 
 def is_pycalq(names: Collection[str], options: Options) -> bool:
     """Whether these are PyCALQ's names. Energies in groups that name no momentum can still be renamed by `columns`."""
-    found = (re.search(r"([^/]+)/[^/]+/(?:ecm|elab)_[0-9]+(?:_ref)?$", name, re.IGNORECASE) for name in names)
-    return any(match and (options.columns is None or _frame(match[1])) for match in found)
+    matches = (re.search(r"([^/]+)/[^/]+/(?:ecm|elab)_[0-9]+(?:_ref)?$", name, re.IGNORECASE) for name in names)
+    return any(match and (options.columns is None or _frame(match[1])) for match in matches)
 
 
 def pycalq_names(path: FilePath, names: Collection[str], options: Options) -> dict[str, str]:
-    """From [channel/]PSQ1/A1/ecm_0 and single_hadrons/pi(0) to the names of columns, for the quantity that is asked."""
+    """The name of the column for each of the file's names that is read."""
     if options.quantity not in QUANTITIES:
         raise ValueError(f"quantity = {options.quantity!r}: choose from {', '.join(QUANTITIES)}")
     energy = options.quantity.removesuffix("_ref")
@@ -48,11 +56,14 @@ def pycalq_names(path: FilePath, names: Collection[str], options: Options) -> di
     skipped = set()
     for name in names:
         *groups, last = name.split("/")
-        if len(groups) >= 2 and (match := re.fullmatch(rf"{energy}_([0-9]{{1,6}}){suffix}", last, re.IGNORECASE)):
-            if frame := _frame(groups[-2]):
-                levels.append(_Level("/".join(groups[:-2]), frame, groups[-1], int(match[1]), name))
-            else:
-                skipped.add(groups[-2])
+        match = re.fullmatch(rf"{energy}_([0-9]{{1,6}}){suffix}", last, re.IGNORECASE)
+        if len(groups) < 2 or not match:
+            continue
+        *channel_groups, momentum, irrep = groups
+        if frame := _frame(momentum):
+            levels.append(_PycalqLevel("/".join(channel_groups), frame, irrep, int(match[1]), name))
+        else:
+            skipped.add(momentum)
     unread = f"the groups {', '.join(map(ascii, sorted(skipped)))} name no momentum, as PSQ1, P001 or Pref011 do"
     if not levels:
         expected = f"Sigmond's Values nor PyCALQ's PSQ<n>/<irrep>/{energy}_<level>{suffix}"
@@ -60,10 +71,12 @@ def pycalq_names(path: FilePath, names: Collection[str], options: Options) -> di
     if skipped:
         warn(f"{path}: {unread}, and are not read")
     channel = choose_group(path, {level.channel for level in levels}, options.channel)
-    levels.sort(key=lambda level: (len(level.frame), level))
-    ours = {x.name: f"{x.frame}/{x.irrep}/{x.number}" for x in levels if x.channel == channel}
+    levels = [level for level in levels if level.channel == channel]
+    levels.sort(key=lambda level: (len(level.frame), level))  # The length puts PSQ2 before PSQ10.
+    column_names = {level.name: f"{level.frame}/{level.irrep}/{level.number}" for level in levels}
     for name in names:
-        own = name.split("/")[-1]
-        if name.lower().startswith("single_hadrons/") and (own.endswith("_ref") == bool(suffix) or own == "ref"):
-            ours[name] = own
-    return ours
+        hadron = name.split("/")[-1]
+        has_same_unit = hadron.endswith("_ref") == bool(suffix)
+        if name.lower().startswith("single_hadrons/") and (has_same_unit or hadron == "ref"):
+            column_names[name] = hadron
+    return column_names

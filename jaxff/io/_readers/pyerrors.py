@@ -1,4 +1,11 @@
-"""The JSON of pyerrors, plain or gzipped, as that package reads it."""
+"""The JSON of pyerrors, plain or gzipped, as that package reads it.
+
+    {"description": {"OBSDICT": {"000/T1u/0": "DICTOBS0", …}},      only in a dumped dict
+     "obsdata": [{"type": "Obs", "tag": …, …}, …]}                  each an Obs, a list or an array of them, or a Corr
+
+An Obs holds its fluctuation on each configuration. So it can give a mean, with a covariance from the Γ-method that
+allows for autocorrelations, or else bins.
+"""
 
 import json
 import warnings
@@ -24,9 +31,10 @@ GZIP = b"\x1f\x8b"
 
 
 def _text(path: Path) -> str:
+    """The JSON as text. A small gzip file can inflate to any size, so that is stopped at the limit."""
     data = read_bytes(path)
     if data.startswith(GZIP):
-        inflater = zlib.decompressobj(wbits=31)
+        inflater = zlib.decompressobj(wbits=31)  # which is gzip
         try:
             data = inflater.decompress(data, most_bytes() + 1)
         except zlib.error as error:
@@ -41,17 +49,26 @@ def _text(path: Path) -> str:
 
 
 def _keys(description: object, prefix: str = "") -> Iterator[tuple[str, str]]:
-    """A dumped dict stands in the description, with DICTOBS0, DICTOBS1, … for its values."""
-    for key, value in description.items() if isinstance(description, dict) else ():
+    """Each placeholder DICTOBS0, DICTOBS1, … of a dumped dict, with its key. Nested keys are joined by /."""
+    if not isinstance(description, dict):
+        return
+    for key, value in description.items():
         if isinstance(value, str):
             yield value, prefix + str(key)
         yield from _keys(value, f"{prefix}{key}/")
 
 
+def _tag(item: object) -> str | None:
+    """The tag of an Obs or a Corr, if it is text that can serve as a name."""
+    tag = getattr(item, "tag", None)
+    return tag if isinstance(tag, str) and tag else None
+
+
 def _observables(path: Path) -> Iterator[tuple[str, "Obs | None"]]:
-    """Each by its key in a dumped dict, by its tag, or else by its place. None stands for a correlator."""
+    """Each Obs with a name: its key in a dumped dict, its tag, or else its place. None stands for a correlator."""
+    text = _text(path)
     try:
-        document = json.loads(text := _text(path))
+        document = json.loads(text)
     except (json.JSONDecodeError, RecursionError) as error:
         raise damaged(path, f"it is not valid JSON: {error}") from None
     if document.get("format") == "jaxff fit":
@@ -67,61 +84,75 @@ def _observables(path: Path) -> Iterator[tuple[str, "Obs | None"]]:
     description = document.get("description")
     keys = dict(_keys(description.get("OBSDICT") if isinstance(description, dict) else None))
     for n, item in enumerate(items):
-        name = keys.get(f"DICTOBS{n}")
+        key = keys.get(f"DICTOBS{n}")
         if isinstance(item, pyerrors.Corr):
-            yield name or (item.tag if isinstance(item.tag, str) and item.tag else f"obs {n}"), None
-            continue
-        members = list(np.ravel(np.array(item, object))) if isinstance(item, list | np.ndarray) else [item]
-        for k, member in enumerate(own for own in members if isinstance(own, pyerrors.Obs)):
-            tag = member.tag if isinstance(member.tag, str) and member.tag else None
-            yield (name or tag or f"obs {n}") if member is item else (tag or f"{name or f'obs {n}'}/{k}"), member
+            yield key or _tag(item) or f"obs {n}", None
+        elif isinstance(item, pyerrors.Obs):
+            yield key or _tag(item) or f"obs {n}", item
+        elif isinstance(item, list | np.ndarray):
+            members = [member for member in np.ravel(np.array(item, object)) if isinstance(member, pyerrors.Obs)]
+            list_name = key or f"obs {n}"
+            for k, member in enumerate(members):
+                yield _tag(member) or f"{list_name}/{k}", member
+
+
+def _configurations(obs: "Obs") -> dict[str, list[int]]:
+    """The numbers of the configurations of each replica."""
+    return {replica: list(obs.idl[replica]) for replica in obs.deltas}
 
 
 def _bins(path: Path, observables: dict[str, "Obs"]) -> dict[str, np.ndarray]:
-    first = next(iter(observables.values()))
-    layout = {name: list(first.idl[name]) for name in first.deltas}
-    for own in observables.values():
-        if len(own.e_names) > 1 or own.cov_names or {name: list(own.idl[name]) for name in own.deltas} != layout:
+    """The value on each configuration, which is its fluctuation plus its replica's mean; replica after replica."""
+    configurations = _configurations(next(iter(observables.values())))
+    bins = {}
+    for name, obs in observables.items():
+        if len(obs.e_names) > 1 or obs.cov_names or _configurations(obs) != configurations:
             raise ValueError(
                 f"{path}: bins need one ensemble and the same configurations throughout: drop bins and bin_size"
             )
-    return {
-        name: np.concatenate([own.deltas[replica] + own.r_values[replica] for replica in sorted(layout)])
-        for name, own in observables.items()
-    }
+        bins[name] = np.concatenate([obs.deltas[replica] + obs.r_values[replica] for replica in sorted(configurations)])
+    return bins
+
+
+def _covariance(path: Path, observables: list["Obs"]) -> np.ndarray:
+    """The covariance by the Γ-method, with pyerrors' default S = 2 and no exponential tail."""
+    check_count(path, len(observables), MAX_OBSERVABLES, "observables")
+    for obs in observables:
+        span = max((numbers[-1] - numbers[0] for numbers in obs.idl.values()), default=0)
+        check_count(path, span, MAX_SPAN, "configurations")
+    try:
+        with np.errstate(all="raise", under="ignore"):
+            for obs in observables:
+                obs.gamma_method(S=2.0, tau_exp=0)
+            return gamma_covariance(observables)
+    except Exception as error:
+        raise damaged(path, f"the Γ-method fails on it: {error!r}") from None
 
 
 def read_pyerrors(path: Path, options: Options) -> Contents:
     """Means with the covariance of the Γ-method or, if asked for, bins."""
-    found = list(_observables(path))
-    listed = [(name, own) for name, own in found if own is not None]
-    correlators = [f"{name} (a Corr)" for name, own in found if own is None]
+    entries = list(_observables(path))
+    named = [(name, obs) for name, obs in entries if obs is not None]
+    correlators = [f"{name} (a Corr)" for name, obs in entries if obs is None]
     if correlators:
         unread = f"{path}: {', '.join(correlators)[:300]} is not read: save the entries that you need as Obs"
-        if not listed:
+        if not named:
             raise ValueError(unread)
         warn(unread)
     if options.names is not None:
-        if len(options.names) != len(listed):
-            raise ValueError(f"{path} has {len(listed)} observables, but there are {len(options.names)} names")
-        listed = [(name, own) for name, (_, own) in zip(options.names, listed, strict=True) if name]
-    if len(every := dict(listed)) < len(listed) or not every:
+        if len(options.names) != len(named):
+            raise ValueError(f"{path} has {len(named)} observables, but there are {len(options.names)} names")
+        named = [(name, obs) for name, (_, obs) in zip(options.names, named, strict=True) if name]
+    observables = dict(named)
+    if not observables or len(observables) < len(named):
         raise ValueError(f"{path} has no observable, or two of one name: name them in order (--names, names=)")
-    wanted = options.renaming(path, every)
-    chosen = {name: own for name, own in every.items() if name in wanted}
-    ignored = (*(name for name in every if name not in chosen), *correlators)
+
+    wanted = options.renaming(path, observables)
+    chosen = {name: obs for name, obs in observables.items() if name in wanted}
+    ignored = (*(name for name in observables if name not in chosen), *correlators)
     if options.says_bins:
         return Contents("pyerrors JSON", _bins(path, chosen), "bins", ignored=ignored)
-    check_count(path, len(chosen), MAX_OBSERVABLES, "observables")
-    for own in chosen.values():
-        check_count(path, max((n[-1] - n[0] for n in own.idl.values()), default=0), MAX_SPAN, "configurations")
-    try:
-        with np.errstate(all="raise", under="ignore"):
-            for own in chosen.values():
-                own.gamma_method(S=2.0, tau_exp=0)
-            covariance = gamma_covariance(list(chosen.values()))
-    except Exception as error:
-        raise damaged(path, f"the Γ-method fails on it: {error!r}") from None
-    means = {name: np.array([own.value], float) for name, own in chosen.items()}
+    covariance = _covariance(path, list(chosen.values()))
+    means = {name: np.array([obs.value], float) for name, obs in chosen.items()}
     method = "the covariance is that of pyerrors' Gamma method, with S = 2"
     return Contents("pyerrors JSON", means, "means", covariance=covariance, method=method, ignored=ignored)

@@ -1,4 +1,14 @@
-"""Tables with a column for each quantity, and a row for each sample or bin."""
+"""Tables with a column for each quantity, and a row for each sample or bin.
+
+    Levels of A40, second run                 a title, which may have many lines
+    # resampling: bootstrap                   comments, anywhere (see statements.py)
+    sample, 000/T1u/0, 001/A1/0, remark       the header, which may itself be a comment
+    1,      2.7009,    2.7323,   fine         the rows
+    2,      2.7013,    2.7319,   refitted     A column of text, such as this last one, is ignored.
+
+The header is the line with the most names that we know, and the separator is the one that brings those names out. A
+table with no such line needs its names from the user.
+"""
 
 import re
 from collections import Counter
@@ -9,14 +19,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxff._data.labels import looks_like_label
-from jaxff._runtime.checks import known_version
 from jaxff._runtime.process import warn
-from jaxff.io._readers.contents import MAX_COLUMNS, Contents, Options, check_bytes, check_count, damaged
+from jaxff.io._readers.contents import MAX_COLUMNS, Contents, Options, check_bytes, check_count
+from jaxff.io._readers.statements import with_statements
 from jaxff.io._readers.text import (
     COMMENT,
     NUMBER,
     SEPARATORS,
     Cell,
+    Row,
     cells_of,
     is_data,
     last_line,
@@ -24,110 +35,168 @@ from jaxff.io._readers.text import (
     mean_and_error,
     means_and_errors_in,
     numbers_in,
+    uncommented,
     without_remark,
 )
 
-FORMAT_VERSION = 1
-_BOX = ("l", "m1", "m2")
-_PLAIN_ROW = re.compile(r"\s*+[-+.0-9][-+.0-9eE,;|\s]*+")
-STATEMENTS = {
-    "resampling": r"\b(?:resampling)\s*+[:=]\s*+(\w+)",
-    "first_row": r"\bfirst[ _]row\s*+[:=]\s*+(\w+)",
-    "bins": r"\bindependent bins\s*+[:=]\s*+([0-9]{1,12})\b",
-    "format_version": r"\bjaxff samples,? format version ([0-9]{1,9})",
-}
-_COUNT = r"\bresampling\s*+[:=]\s*+\w++ \(([0-9]{1,12}) samples\)"
+MAX_TITLE_LINES = 1000  # A header or a first row is looked for among these.
+_BOX_COLUMNS = ("l", "m1", "m2")
+_PLAIN_ROW = re.compile(r"\s*+[-+.0-9][-+.0-9eE,;|\s]*+")  # only numbers and separators
+_BYTES_PER_CELL = 64  # roughly, as a Python string in a list
+_ROWS_COMPARED = 200  # The last number of a file is compared with those that end so many lines before it,
+_FEWEST_COMPARED = 8  # if there are at least so many.
 
 
 class Header(NamedTuple):
-    line: int  # the last one before the rows, from 0
+    line: int  # the index, from 0, of the last line before the rows
     separator: str
     names: list[str]
-    is_line: bool = True  # False if the names are not the file's
+    is_line: bool = True  # False if the names are not taken from that line, which then belongs to the title
+
+    @classmethod
+    def above_row(cls, number: int, separator: str, names: Sequence[str]) -> "Header":
+        """A header that is no line of the file, for rows that start at the line with this number, from 1."""
+        return cls(number - 2, separator, list(names), is_line=False)
+
+    def title(self, lines: list[str]) -> list[str]:
+        """The lines above the header."""
+        return lines[: self.line if self.is_line else self.line + 1]
 
 
-class Row(NamedTuple):
-    number: int  # from 1
-    cells: list[str]
+# Finding the header
 
 
-def _found_header(lines: list[str], is_name: Callable[[str], bool]) -> Header | None:
-    """The line, and the separator, that give the most known names; a header may be a comment, as NumPy writes it."""
-    best = 0, 0.0, False
-    found = None
-    plain_rows = 0
-    for n, line in enumerate(lines[:1000]):
+def _header_with_known_names(lines: list[str], is_name: Callable[[str], bool]) -> Header | None:
+    """The line and the separator that give the most known names.
+
+    In a tie, the greater share of known names among the cells wins, and then a line that is no comment.
+    """
+    best_score = 0, 0.0, False
+    best = None
+    plain_rows = 0  # how many lines in succession have held only numbers
+    for n, line in enumerate(lines[:MAX_TITLE_LINES]):
         plain_rows = plain_rows + 1 if _PLAIN_ROW.fullmatch(line) else 0
-        if plain_rows > 3 and found:
+        if plain_rows > 3 and best:
             break
-        comment = COMMENT.match(line)
-        for separator in SEPARATORS if plain_rows < 2 else ():
-            cells = cells_of(line[comment.end() :] if comment else line, separator)
+        if plain_rows > 1:  # The first such line is still tried, since the user may ask for columns named by numbers.
+            continue
+        is_comment = bool(COMMENT.match(line))
+        for separator in SEPARATORS:
+            cells = cells_of(uncommented(line), separator)
             known = sum(map(is_name, cells))
-            score = (known, known / max(len([cell for cell in cells if cell]), 1), not comment)
-            if known and (score > best or (score == best and len(cells) == 1 and found and found.line == n)):
-                best = score
-                found = Header(n, separator, cells)
-    return found
+            if not known:
+                continue
+            filled = sum(map(bool, cells))
+            score = known, known / max(filled, 1), not is_comment
+            # A single name ties under every separator, and the last of them, white space, is kept.
+            is_single_name = score == best_score and len(cells) == 1 and best is not None and best.line == n
+            if score > best_score or is_single_name:
+                best_score = score
+                best = Header(n, separator, cells)
+    return best
 
 
 def given_header(lines: list[str], names: Sequence[str]) -> Header:
-    last = without_remark(last_line(lines)).strip()
-    fitting = [s for s in ("\t", ";", " ", ",", "|") if len(cells_of(last, s)) == len(names)]
-    separator = fitting[0] if fitting and not (fitting[0] == " " and ", " in last) else ","
-    return Header(-1, separator, list(names), is_line=False)
+    """The user's names, with the separator that splits the last row into as many cells."""
+    last_row = without_remark(last_line(lines)).strip()
+    candidates = (mark for mark in ("\t", ";", " ", ",", "|") if len(cells_of(last_row, mark)) == len(names))
+    separator = next(candidates, ",")
+    if separator == " " and ", " in last_row:
+        separator = ","
+    return Header.above_row(1, separator, names)
 
 
-def numbered_header(path: Path, lines: list[str]) -> Header:
-    """Names for the columns of a table that has none of ours: "1", "2" and so on. Lines of text may come first."""
-    body = [n for n, line in enumerate(lines) if is_data(line)]
-    separator = likeliest_separator(lines[body[len(body) // 2]]) if body else " "
+def _numbered_header(path: Path, lines: list[str]) -> Header:
+    """The names "1", "2" and so on, for a table that has none of ours.
 
-    def kinds(n: int) -> list[bool]:
-        cells = cells_of(without_remark(lines[n]).rstrip(" \t,;|"), separator)
+    Lines of text may come first, so the middle line is taken as the typical row.
+    """
+    filled = [n for n, line in enumerate(lines) if is_data(line)]
+    middle = lines[filled[len(filled) // 2]] if filled else ""
+    separator = likeliest_separator(middle)
+
+    def are_numbers(line: str) -> list[bool]:
+        cells = cells_of(without_remark(line).rstrip(" \t,;|"), separator)
         return [bool(NUMBER.fullmatch(cell)) for cell in cells]
 
-    typical = kinds(body[len(body) // 2]) if body else []
+    typical = are_numbers(middle)
     if not any(typical):
         raise ValueError(f"{path} has no rows of numbers: it is empty, damaged, or of no format that jaxff reads")
-    first = next(n for n in body if kinds(n) == typical or re.match(r"\s*[-+]?[0-9]*[.,][0-9]", lines[n]))
-    return Header(first - 1, separator, [str(k + 1) for k in range(len(typical))], is_line=False)
+
+    def is_row(line: str) -> bool:
+        """A damaged row that starts with a decimal fraction must not pass for a title."""
+        return are_numbers(line) == typical or bool(re.match(r"\s*[-+]?[0-9]*[.,][0-9]", line))
+
+    first = next(n for n in filled if is_row(lines[n]))
+    return Header.above_row(first + 1, separator, [str(k + 1) for k in range(len(typical))])
 
 
-def _plain_body(lines: list[str], header: Header) -> tuple[np.ndarray, list[str]] | None:
-    """The numbers and the comments, if NumPy can read the rest as it stands."""
+def _foreign_header(path: Path, lines: list[str]) -> Header:
+    """The file's own names, if the line above the numbers has a different one for each column; else their numbers."""
+    numbered = _numbered_header(path, lines)
+    above = [n for n in range(numbered.line + 1) if lines[n].strip()]
+    if not above:
+        return numbered
+    line = lines[above[-1]]
+    cells = cells_of(uncommented(line), numbered.separator)
+    is_mere_comment = COMMENT.match(line) and len(cells) == 1
+    if len(cells) == len(set(cells)) == len(numbered.names) and not is_mere_comment:
+        return Header(above[-1], numbered.separator, cells)
+    return numbered
+
+
+# Reading the rows
+
+
+def _read_by_numpy(lines: list[str], header: Header) -> tuple[np.ndarray, list[str]] | None:
+    """The numbers, of shape (rows, columns), and the comments. This is the quick way, for a table with no oddity.
+
+    Any fault gives None, so that the slow way, cell by cell, can say where it is.
+    """
+
+    def is_comment(line: str) -> bool:
+        return line[:1] == "#" and bool(COMMENT.match(line))
+
     body = lines[header.line + 1 :]
-    comments = [line for line in body if line[:1] == "#" and COMMENT.match(line)]
-    rows = [line for line in body if line and not (line[0] == "#" and COMMENT.match(line))]
-    if not any(map(is_data, rows[:1])):
+    comments = [line for line in body if is_comment(line)]
+    rows = [line for line in body if line and not is_comment(line)]
+    if not rows or not is_data(rows[0]):
         return None
+    delimiter = None if header.separator == " " else header.separator
     try:
-        values = np.loadtxt(rows, delimiter=header.separator.strip(" ") or None, comments=None, ndmin=2)
+        values = np.loadtxt(rows, delimiter=delimiter, comments=None, ndmin=2)
     except ValueError:
         return None
-    return (values, comments) if values.shape[1] == len(header.names) and np.isfinite(values).all() else None
+    is_sound = values.shape[1] == len(header.names) and np.isfinite(values).all()
+    return (values, comments) if is_sound else None
 
 
 def _has_row_names(rows: list[Row], lines: list[str], header: Header) -> bool:
-    """R's write.table heads no column for them."""
-    if not header.is_line or any(len(row.cells) != len(header.names) + 1 or not row.cells[-1] for row in rows):
+    """Whether each row starts with a name for which the header has no column, as R's write.table has it.
+
+    A wrong yes would shift every column by one. So the first cells must count 1, 2, …, or be quoted and no fractions.
+    """
+    has_one_more = all(len(row.cells) == len(header.names) + 1 and row.cells[-1] for row in rows)
+    if not header.is_line or not has_one_more:
         return False
+    first_cells = [row.cells[0] for row in rows]
+    are_counted = first_cells == [str(n + 1) for n in range(len(rows))]
     are_quoted = all(lines[row.number - 1].lstrip().startswith('"') for row in rows)
-    are_counted = [row.cells[0] for row in rows] == [str(n + 1) for n in range(len(rows))]
-    return are_counted or (
-        are_quoted and not any("." in row.cells[0] and NUMBER.fullmatch(row.cells[0]) for row in rows)
-    )
+    has_fraction = any("." in cell and NUMBER.fullmatch(cell) for cell in first_cells)
+    return are_counted or (are_quoted and not has_fraction)
 
 
 def rows_below(path: Path, lines: list[str], header: Header) -> tuple[list[Row], list[str]]:
-    """Those below the header, each with a cell for each name; and the comments among them."""
+    """The rows below the header, each padded to a cell for each name; and the comments among them."""
     rows = []
     comments = []
     width = len(header.names)
     for n in range(header.line + 1, len(lines)):
         if COMMENT.match(lines[n]):
             comments.append(lines[n])
-        elif any(cells := cells_of(without_remark(lines[n]), header.separator)):
+            continue
+        cells = cells_of(without_remark(lines[n]), header.separator)
+        if any(cells):
             rows.append(Row(n + 1, cells))
     if not rows:
         raise ValueError(
@@ -142,99 +211,108 @@ def rows_below(path: Path, lines: list[str], header: Header) -> tuple[list[Row],
             raise ValueError(
                 f"{path}, row {row.number}: {len(row.cells)} values, but the header has {width} columns{hint}"
             )
-    check_bytes(path, 64 * len(rows) * width)
-    return [row._replace(cells=row.cells + [""] * (width - len(row.cells))) for row in rows], comments
+    check_bytes(path, _BYTES_PER_CELL * len(rows) * width)
+    padded = [row._replace(cells=row.cells + [""] * (width - len(row.cells))) for row in rows]
+    return padded, comments
 
 
-def _title(path: Path, lines: list[str], header: Header) -> list[str]:
-    """The lines above the header."""
-    above = lines[: header.line + (not header.is_line)]
-    for n, line in enumerate(above):
+def _checked_title(path: Path, lines: list[str], header: Header) -> list[str]:
+    """The lines above the header. A whole row of numbers among them would be a sample that is lost in silence."""
+    title = header.title(lines)
+    for n, line in enumerate(title):
         cells = cells_of(line, header.separator)
         if len(cells) == len(header.names) > 1 and all(map(NUMBER.fullmatch, cells)):
             raise ValueError(
                 f"{path}, row {n + 1}: there are numbers above the header in row {header.line + 1}: move the header up"
             )
-    return above
+    return title
 
 
 def warn_if_cut(path: Path, lines: list[str], header: Header) -> None:
-    """A file that stops within its last number still reads."""
-    if lines[-1] and _PLAIN_ROW.fullmatch(lines[-1]):
-        earlier = [line for line in lines[max(header.line + 1, len(lines) - 200) : -1] if is_data(line)]
-        lengths = [len(cells_of(line, header.separator)[-1]) for line in earlier]
-        if len(lengths) >= 8 and len(last := cells_of(lines[-1], header.separator)[-1]) < min(lengths):
-            message = f"{path} may be cut short: it ends in {last}, which is shorter than the numbers above it"
-            warn(message)
+    """Warn if the file has no final line break, and its last number is shorter than all those above it.
+
+    A file that stops within its last number can still be read, and nothing else would show the loss.
+    """
+    if not _PLAIN_ROW.fullmatch(lines[-1]):
+        return
+    start = max(header.line + 1, len(lines) - _ROWS_COMPARED)
+    lengths = [len(cells_of(line, header.separator)[-1]) for line in lines[start:-1] if is_data(line)]
+    if len(lengths) < _FEWEST_COMPARED:
+        return
+    last = cells_of(lines[-1], header.separator)[-1]
+    if len(last) < min(lengths):
+        warn(f"{path} may be cut short: it ends in {last}, which is shorter than the numbers above it")
 
 
-def read_columns(
+def _read_by_cells(
     path: Path,
-    lines: list[str],
-    header: Header,
-    asked: Sequence[str],
+    rows: list[Row],
+    names: list[str],
+    places: list[int],
     is_name: Callable[[str], bool],
     decimal: str | None,
+) -> tuple[np.ndarray, list[int]]:
+    """The numbers, of shape (rows, columns), and those of the `places` that they come from.
+
+    A column with no number in it is one of remarks, and is dropped. Under a name that we know, it is refused instead.
+    """
+    # A single row of cells such as 0.3791(12) stands for two rows: the means, and the errors.
+    has_errors = len(rows) == 1 and any(mean_and_error(rows[0].cells[k]) for k in places)
+    is_number = mean_and_error if has_errors else NUMBER.fullmatch
+
+    def holds_data(k: int) -> bool:
+        is_known = is_name(names[k]) or names[k].lower() in _BOX_COLUMNS
+        return is_known or any(is_number(row.cells[k]) for row in rows)
+
+    places = list(filter(holds_data, places))
+    cells = [Cell(row.number, names[k], row.cells[k]) for row in rows for k in places]
+    if has_errors:
+        return means_and_errors_in(path, cells, decimal).T, places
+    return np.array(numbers_in(path, cells, decimal)).reshape(len(rows), len(places)), places
+
+
+def _read_columns(
+    path: Path, lines: list[str], header: Header, is_name: Callable[[str], bool], options: Options
 ) -> Contents:
-    """A column of remarks, with no number in it and no name that we know, is no data."""
+    """The columns that the options ask for, or else all that have a name and hold numbers."""
     names = header.names
-    remarks = _title(path, lines, header)
-    wanted = set(asked) - {""}
+    wanted = set(options.renaming(path, names)) - {""}
+    title = _checked_title(path, lines, header)
     check_count(path, len(names), MAX_COLUMNS)
-    chosen = [k for k, name in enumerate(names) if name in wanted]
-    if decimal != "," and (plain := _plain_body(lines, header)):
-        values = plain[0][:, chosen]
-        comments = plain[1]
+    places = [k for k, name in enumerate(names) if name in wanted]
+
+    quick = None if options.decimal == "," else _read_by_numpy(lines, header)
+    if quick:
+        every_value, comments = quick
+        values = every_value[:, places]
     else:
         rows, comments = rows_below(path, lines, header)
-        known = {k for k in chosen if is_name(names[k]) or names[k].lower() in _BOX}
-        has_errors = len(rows) == 1 and any(mean_and_error(rows[0].cells[k]) for k in chosen)
-        is_number = mean_and_error if has_errors else NUMBER.fullmatch
-        chosen = [k for k in chosen if k in known or any(is_number(row.cells[k]) for row in rows)]
-        cells = [Cell(row.number, names[k], row.cells[k]) for row in rows for k in chosen]
-        if has_errors:  # this is a row of means and one of errors, written as one
-            values = means_and_errors_in(path, cells, decimal).T
-        else:
-            values = np.array(numbers_in(path, cells, decimal)).reshape(len(rows), len(chosen))
+        values, places = _read_by_cells(path, rows, names, places, is_name, options.decimal)
+
     counts = Counter(names)
-    if twice := [names[k] for k in chosen if counts[names[k]] > 1]:
+    if twice := [names[k] for k in places if counts[names[k]] > 1]:
         raise ValueError(f"{path}: column {twice[0]!r} appears twice: keep one")
-    columns = {names[k]: column for k, column in zip(chosen, values.T, strict=True)}
+    columns = {names[k]: column for k, column in zip(places, values.T, strict=True)}
     ignored = tuple(name or f"column {k + 1}" for k, name in enumerate(names) if name not in columns)
-    contents = Contents("table", columns, remarks="\n".join(remarks + comments), ignored=ignored)
-    contents = with_statements(path, contents)
+    contents = with_statements(path, Contents("table", columns, remarks="\n".join(title + comments), ignored=ignored))
     warn_if_cut(path, lines, header)
     return contents
 
 
-def with_statements(path: Path, contents: Contents) -> Contents:
-    """With what its remarks state."""
-    remarks = contents.remarks.lower()
-    stated = {key: match[1] for key, pattern in STATEMENTS.items() if (match := re.search(pattern, remarks))}
-    known_version(path, int(stated.get("format_version", 1)), FORMAT_VERSION)
-    if stated.get("first_row") not in (None, "central", "sample"):
-        raise ValueError(f"{path} states first row: {stated['first_row']}; write 'central' or 'sample'")
-    central = {"central": True, "sample": False}.get(stated.get("first_row", ""))
-    found = len(next(iter(contents.columns.values()), ())) - bool(central)
-    if (count := re.search(_COUNT, remarks)) and contents.columns and found < int(count[1]):
-        raise damaged(
-            path, f"it has {found} of the {count[1]} samples that it states; if that is meant, mend the count"
-        )
-    if stated.get("resampling") in ("bins", "none"):
-        return contents._replace(kind="bins")
-    kind = "samples" if "resampling" in stated else contents.kind
-    bins = int(stated["bins"]) if "bins" in stated else None
-    return contents._replace(kind=kind, resampling=stated.get("resampling"), first_row_central=central, bins=bins)
-
-
 def read_table(path: Path, lines: list[str], options: Options, *, may_lack_names: bool = False) -> Contents:
-    """The header is the line with names that we know, unless `options` gives them."""
+    """A table under the user's names, or else under the line with names that we know.
+
+    With `may_lack_names`, a table that has neither is read under its own names, or under numbers.
+    """
     asked = options.asked
-    is_name = (lambda name: name.lower() in asked) if options.columns else looks_like_label
+
+    def is_name(name: str) -> bool:
+        return name.lower() in asked if options.columns else looks_like_label(name)
+
     if options.names is not None:
         header = given_header(lines, options.names)
-    elif found := _found_header(lines, is_name):
-        header = found
+    elif known_header := _header_with_known_names(lines, is_name):
+        header = known_header
     elif may_lack_names:
         header = _foreign_header(path, lines)
     else:
@@ -242,16 +320,4 @@ def read_table(path: Path, lines: list[str], options: Options, *, may_lack_names
             f"{path} has no header with a level such as 001/A1/0: add one, name its columns in order (--names, "
             "names=), or rename those of its own header (--column, columns=)"
         )
-    return read_columns(path, lines, header, list(options.renaming(path, header.names)), is_name, options.decimal)
-
-
-def _foreign_header(path: Path, lines: list[str]) -> Header:
-    """The file's own names if a line above the numbers has one for each column, else their numbers."""
-    header = numbered_header(path, lines)
-    if above := [n for n in range(header.line + 1) if lines[n].strip()]:
-        line = lines[above[-1]]
-        comment = COMMENT.match(line)
-        cells = cells_of(line[comment.end() :] if comment else line, header.separator)
-        if len(cells) == len(set(cells)) == len(header.names) and not (comment and len(cells) == 1):
-            return Header(above[-1], header.separator, cells)
-    return header
+    return _read_columns(path, lines, header, is_name, options)
