@@ -58,7 +58,7 @@ def _agreed(path: str, name: str, by_user: Fact | None, by_file: Fact | None) ->
 
 
 def kind_of(contents: Contents, options: Options) -> str:
-    """Whether the rows are "samples", "bins" or "means". They are samples unless the file or the user says otherwise."""
+    """Whether the rows are "samples", "bins" or "means". They are samples unless file or user says otherwise."""
     return contents.kind or ("bins" if options.says_bins else "samples")
 
 
@@ -191,7 +191,7 @@ def _samples_in_file_convention(data: DataSet, options: Options) -> Samples:
 def _warn_of_hadspec_irreps(data: DataSet, options: Options) -> None:
     """Warn if a level means another irrep in the Hadron Spectrum Collaboration's convention than in ours.
 
-    A format does not prove a convention, so nothing is renamed unasked. A level that the user has renamed is passed over.
+    A format does not prove a convention, so nothing is renamed unasked. Levels that the user renames are skipped.
     """
     for old, new in options.renaming(data.name, data.contents.columns).items():
         is_untouched_level = standard_name(old) == standard_name(new) and "<" not in old

@@ -1,4 +1,18 @@
-"""The [[block]] tables of a TOML file: K or K⁻¹ as poles plus terms, whose entries are numbers or parameters."""
+"""The [[block]] tables of a TOML file. Each gives K̃, or K̃⁻¹, of some coupled waves as
+
+    Σ_poles g gᵀ/(m² − s) + Σ_terms C · E*^e (s − s0)^s (q*²)^q2,
+
+in which the exponents e, s and q2 are keys of the term:
+
+    [[block]]
+    waves = [{ channel = "light", l = 0 }, { channel = "heavy", l = 0 }]
+    form = "k"
+    poles = [{ mass = "m", couplings = ["g", 0.6] }]
+    terms = [{ matrix = [["c", 0], [0, 0]], s = 1 }]
+
+Each entry of m, g and C is a number, or the name of one of the [parameters]. The block is built once as a pytree with
+those names among its leaves, and each evaluation replaces them by the parameters' values.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,9 +30,8 @@ from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.blocks import Block
 from jaxff._scattering.channels import Wave
 from jaxff._scattering.models import PoleSum, Ready
-from jaxff.io._toml.particles import Content, wave_from
-from jaxff.io._toml.tables import LIST, NUMBER, TEXT, WHOLE, Table, checked_table
-from jaxff.io._toml.waves import number
+from jaxff.io._toml.particles import Content, channel_names, wave_from
+from jaxff.io._toml.tables import LIST, MAX_POWER, NUMBER, TEXT, WHOLE, TomlTable, checked_table, number
 
 Value = float | str  # a number, or the name of a parameter
 _BLOCK = {
@@ -30,11 +43,12 @@ _BLOCK = {
     "poles": LIST,
     "terms": LIST,
 }
+_POLE = {"mass": NUMBER + TEXT, "couplings": LIST + NUMBER + TEXT}
 _TERM = {"matrix": LIST + NUMBER + TEXT, "e": WHOLE, "s": WHOLE, "q2": WHOLE, "channel": TEXT}
 
 
 class Powers(NamedTuple):
-    """A term is its matrix times E*^e (s − s0)^s (q*²)^q2, with the momentum of one wave."""
+    """The exponents of a term. Its q* is the momentum of the wave with the index `wave`."""
 
     e: int
     s: int
@@ -45,8 +59,10 @@ class Powers(NamedTuple):
 @pytree("powers")
 @dataclass(frozen=True)
 class TermSum(Ready):
+    """The sum of poles and terms above, of shape (waves, waves)."""
+
     poles: PoleSum
-    matrices: list[list[list[Number]]]
+    matrices: list[list[list[Number]]]  # C, of shape (terms, waves, waves)
     powers: tuple[Powers, ...]
 
     def __call__(self, e: jax.Array, q2: jax.Array) -> jax.Array:
@@ -72,22 +88,40 @@ class _Recipe(NamedTuple):
     function: TermSum
 
 
-def _entries(where: str, given: object, shape: tuple[int, ...]) -> list:
-    array = np.array(given, dtype=object)
-    if array.shape != shape and not array.size == np.prod(shape) == 1:
-        raise ValueError(f"{where} = {given!r}: a block of {shape[0]} waves needs the shape {list(shape)}")
-    values = [x if isinstance(x, str) else number(x, where) for x in array.ravel()]
+def _entries(where: str, written: object, shape: tuple[int, ...]) -> list:
+    """Nested lists of numbers and names, of this shape. A single entry needs no brackets."""
+    array = np.array(written, dtype=object)
+    is_single = array.size == np.prod(shape) == 1
+    if array.shape != shape and not is_single:
+        raise ValueError(f"{where} = {written!r}: a block of {shape[0]} waves needs the shape {list(shape)}")
+    values = [entry if isinstance(entry, str) else number(entry, where) for entry in array.ravel()]
     array = np.array(values, dtype=object).reshape(shape)
     if not np.array_equal(array, array.T):
-        raise ValueError(f"{where} = {given!r} is not symmetric, as K must be")
+        raise ValueError(f"{where} = {written!r} is not symmetric, as K must be")
     return array.tolist()
+
+
+def _matrix_and_powers(where: str, entry: object, channels: list[str]) -> tuple[list, Powers]:
+    """One term of a block whose waves are in these channels."""
+    term = checked_table(f"{where} terms", entry, _TERM, ("matrix",))
+    is_ambiguous = "q2" in term and len(set(channels)) > 1
+    channel = term.get("channel", None if is_ambiguous else channels[0])
+    if channel not in channels:
+        raise ValueError(f"{where}: a term needs the channel whose q2 it means, from {', '.join(channels)}")
+    matrix = _entries(f"{where}: matrix", term["matrix"], (len(channels), len(channels)))
+    powers = Powers(
+        e=integer(f"{where}: e", term.get("e", 0), -MAX_POWER, MAX_POWER),
+        s=integer(f"{where}: s", term.get("s", 0), 0, MAX_POWER),
+        q2=integer(f"{where}: q2", term.get("q2", 0), 0, MAX_POWER),
+        wave=channels.index(channel),
+    )
+    return matrix, powers
 
 
 def _recipe(where: str, entry: object, content: Content) -> _Recipe:
     table = checked_table(where, entry, _BLOCK, ("waves", "form"))
     waves = [wave_from(f"{where} waves", wave, content) for wave in table["waves"]]
     form = table["form"].lower().replace("-", "_")
-    size = len(waves)
     if form not in ("k", "k_inverse"):
         raise ValueError(f"{where}: form = {table['form']!r}: choose from k, k_inverse")
     if not waves or not (table.get("poles") or table.get("terms")):
@@ -95,36 +129,29 @@ def _recipe(where: str, entry: object, content: Content) -> _Recipe:
 
     masses = []
     couplings = []
-    matrices = []
-    powers = []
-    for pole in table.get("poles", []):
-        schema = {"mass": NUMBER + TEXT, "couplings": LIST + NUMBER + TEXT}
-        pole = checked_table(f"{where} poles", pole, schema, schema)
+    for written_pole in table.get("poles", []):
+        pole = checked_table(f"{where} poles", written_pole, _POLE, ("mass", "couplings"))
         masses += _entries(f"{where}: mass", pole["mass"], (1,))
-        couplings.append(_entries(f"{where}: couplings", pole["couplings"], (size,)))
-    channels = [list(content.pairs)[wave.channel] for wave in waves]
-    for term in table.get("terms", []):
-        term = checked_table(f"{where} terms", term, _TERM, ("matrix",))
-        channel = term.get("channel", channels[0] if len(set(channels)) == 1 or "q2" not in term else None)
-        if channel not in channels:
-            raise ValueError(f"{where}: a term needs the channel whose q2 it means, from {', '.join(channels)}")
-        matrices.append(_entries(f"{where}: matrix", term["matrix"], (size, size)))
-        e, s, q2 = (
-            integer(f"{where}: {key}", term.get(key, 0), low, 12) for key, low in (("e", -12), ("s", 0), ("q2", 0))
-        )
-        powers.append(Powers(e, s, q2, channels.index(channel)))
-    function = TermSum(PoleSum(masses, couplings, (), float(table.get("s0", 0))), matrices, tuple(powers))
+        couplings.append(_entries(f"{where}: couplings", pole["couplings"], (len(waves),)))
+    channels = [channel_names(content)[wave.channel] for wave in waves]
+    terms = [_matrix_and_powers(where, term, channels) for term in table.get("terms", [])]
+    function = TermSum(
+        poles=PoleSum(masses, couplings, (), float(table.get("s0", 0))),
+        matrices=[matrix for matrix, _ in terms],
+        powers=tuple(powers for _, powers in terms),
+    )
     return _Recipe(waves, form, table.get("convention", "standard").lower(), table.get("subtract_at"), function)
 
 
 class Blocks:
     """An amplitude as a function of the [parameters], each of which has a starting value."""
 
-    def __init__(self, where: str, entries: list[object], parameters: Table, content: Content) -> None:
+    def __init__(self, where: str, entries: list[object], parameters: TomlTable, content: Content) -> None:
         self._recipes = [_recipe(f"{where} [[block]] {n + 1}", entry, content) for n, entry in enumerate(entries)]
         self.given = {name: number(value, f"{where} [parameters] {name}") for name, value in parameters.items()}
         self.names = list(self.given)
-        used = {x for r in self._recipes for x in jax.tree.leaves((r.function, r.subtract_at)) if isinstance(x, str)}
+        leaves = jax.tree.leaves([(recipe.function, recipe.subtract_at) for recipe in self._recipes])
+        used = {leaf for leaf in leaves if isinstance(leaf, str)}
         if unknown := sorted(used - set(self.names)):
             raise ValueError(
                 f"{where}: {unknown[0]!r} is neither a number nor one of the [parameters]: give its start there"
@@ -135,13 +162,15 @@ class Blocks:
             raise ValueError(f"{where} has no [parameters]: name what is to be fitted, with its start")
 
     def __call__(self, parameters: Mapping[str, Number]) -> Amplitude:
+        def value_of(leaf: Value) -> Number:
+            return parameters[leaf] if isinstance(leaf, str) else leaf
+
         def block(recipe: _Recipe) -> Block:
-            function, subtract_at = jax.tree.map(
-                lambda x: parameters[x] if isinstance(x, str) else x, (recipe.function, recipe.subtract_at)
-            )
+            function, subtract_at = jax.tree.map(value_of, (recipe.function, recipe.subtract_at))
             return Block(recipe.waves, **{recipe.form: function}, convention=recipe.convention, subtract_at=subtract_at)
 
         return Amplitude([block(recipe) for recipe in self._recipes])
 
     def candidates(self, box: Box) -> dict[str, np.ndarray]:
+        """The one starting point, in the form in which `Waves` gives many."""
         return {name: np.array([value]) for name, value in self.given.items()}

@@ -1,4 +1,8 @@
-"""An analysis file to start from, guessed from the data."""
+"""An analysis file to start from, guessed from the data.
+
+The draft has an [[ensemble]] for each channel or volume of the file. What the data cannot tell, such as L, stands in a
+comment with the word "needed". Half-integer irreps bring a template with spin, which always has to be mended.
+"""
 
 import json
 import os
@@ -14,8 +18,9 @@ from jaxff.io._inspection import Inspection, inspect_channels
 from jaxff.io._readers.contents import Options
 from jaxff.io._toml.ensemble import checked_entry, reader_options
 from jaxff.io._toml.settings import FORMAT_VERSION
-from jaxff.io._toml.tables import Table, as_toml
+from jaxff.io._toml.tables import TomlTable, as_toml
 
+_HIGHEST_WAVE = 6  # that [waves] takes
 _WITH_SPIN = """[particles]  # mend these: a mass is a number or the name of a column
 meson = { mass = "the meson's column", parity = -1 }
 baryon = { mass = "the baryon's column", spin = 0.5, parity = 1 }
@@ -33,36 +38,43 @@ terms = [{ matrix = "a" }]
 """
 
 
-def _value(value: object) -> str:
-    """In TOML, whose strings, numbers and lists are JSON's, but for inf and nan."""
+def _toml_text(value: object) -> str:
+    """A value in TOML, whose strings, numbers and lists are JSON's, but for inf and nan."""
     if isinstance(value, float):
         return repr(value)
     if isinstance(value, list):
-        return "[" + ", ".join(map(_value, value)) + "]"
+        return "[" + ", ".join(map(_toml_text, value)) + "]"
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{_value(key)} = {_value(item)}" for key, item in value.items()) + " }"
+        return "{ " + ", ".join(f"{_toml_text(key)} = {_toml_text(item)}" for key, item in value.items()) + " }"
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
-def _levels(found: Inspection) -> list[Level]:
-    labels = [parse_label(column.name) for column in found.columns if column.meaning.startswith("level ")]
+def _levels(inspection: Inspection) -> list[Level]:
+    labels = [parse_label(column.name) for column in inspection.columns if column.meaning.startswith("level ")]
     return [label for label in labels if isinstance(label, Level)]
 
 
-def _waves(levels: list[Level], identical: bool) -> str:
-    """The lowest wave that each irrep holds."""
-    held = (
-        [l for l in range(0, 7, 2 if identical else 1) if occurrences(level.d, level.irrep, l, (-1) ** l)]
-        for level in levels
-    )
-    lowest = {ls[0] for ls in held if ls} or {0}
-    if 1 in lowest and not any((level.d, level.irrep) == ((0, 0, 0), "A1g") for level in levels):
-        lowest.discard(0)  # a P wave is in the A1 of moving frames too
-    lines = [f'{l} = "{"breit-wigner" if l == 1 else "scattering-length"}"' for l in sorted(lowest)]
-    return "\n".join(["[waves]  # a guess from the irreps; or effective-range, or k-matrix", *lines, ""])
+def _waves_table(levels: list[Level], identical: bool) -> str:
+    """A [waves] table with the lowest wave that each irrep holds. Identical particles have only even waves."""
+    possible = range(0, _HIGHEST_WAVE + 1, 2 if identical else 1)
+    lowest = set()
+    for level in levels:
+        held = [l for l in possible if occurrences(level.d, level.irrep, l, (-1) ** l)]
+        lowest.update(held[:1])
+    # The A1 of a moving frame holds a P wave too, so beside one only the A1g at rest is evidence of an S wave.
+    has_a1g_at_rest = any((level.d, level.irrep) == ((0, 0, 0), "A1g") for level in levels)
+    if 1 in lowest and not has_a1g_at_rest:
+        lowest.discard(0)
+    lines = ["[waves]  # a guess from the irreps; or effective-range, or k-matrix"]
+    for l in sorted(lowest or {0}):
+        model = "breit-wigner" if l == 1 else "scattering-length"
+        lines.append(f'{l} = "{model}"')
+    return "\n".join(lines) + "\n"
 
 
-def _ensemble(table: Table, found: Inspection, folder: Path, has_spin: bool) -> str:
+def _known_keys(table: TomlTable, folder: Path, has_spin: bool) -> TomlTable:
+    """The keys of the ensemble that differ from their defaults, with paths that start from the draft's folder."""
+
     def relative(path: Path) -> str:
         return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
 
@@ -71,18 +83,28 @@ def _ensemble(table: Table, found: Inspection, folder: Path, has_spin: bool) -> 
     keys["file"] = files if len(files) > 1 else files[0]
     if "correlation" in keys:
         keys["correlation"] = relative(keys["correlation"])
-    for name in ("m1", "m2", "identical") if has_spin else ():  # [particles] states those
-        keys.pop(name, None)
+    if has_spin:
+        for name in ("m1", "m2", "identical"):  # [particles] states those.
+            keys.pop(name, None)
+    return keys
 
-    lines = ["[[ensemble]]", *(f"{key} = {_value(value)}" for key, value in keys.items())]
-    if found.resampling is None:
+
+def _ensemble_table(table: TomlTable, inspection: Inspection, folder: Path, has_spin: bool) -> str:
+    """An [[ensemble]] with the keys that are known, and a comment for each that is missing."""
+    keys = _known_keys(table, folder, has_spin)
+    columns = [column.name for column in inspection.columns]
+    lines = ["[[ensemble]]", *(f"{key} = {_toml_text(value)}" for key, value in keys.items())]
+    if inspection.resampling is None:
         lines.append('# resampling = "bootstrap"  # needed: or "jackknife", or bins = true')
-    if not _levels(found):
-        by_place = "names = [" + ", ".join(['"000/A1g/0"'] + ['""'] * (len(found.columns) - 1)) + "]"
-        by_name = f"columns = {_value({found.columns[0].name: '000/A1g/0'})}"
-        lines.append(f"# {by_place if found.columns[0].name == '1' else by_name}  # needed: which level each column is")
-    for name in ("L",) if has_spin else ("L", "m1", "m2"):
-        if name not in keys and name not in [column.name for column in found.columns]:
+    if not _levels(inspection):
+        if columns[0] == "1":  # The file has no header.
+            example = f"names = {_toml_text(['000/A1g/0'] + [''] * (len(columns) - 1))}"
+        else:
+            example = f"columns = {_toml_text({columns[0]: '000/A1g/0'})}"
+        lines.append(f"# {example}  # needed: which level each column is")
+    box_keys = ["L"] if has_spin else ["L", "m1", "m2"]
+    for name in box_keys:
+        if name not in keys and name not in columns:
             remark = "if it differs from m1" if name == "m2" else "needed, in the data's units"
             lines.append(f"# {name} =  # {remark}")
     return "\n".join(lines) + "\n"
@@ -111,13 +133,17 @@ def draft_analysis(
     if path.exists():
         raise ValueError(f"{path} exists, and a draft never replaces a file: choose a new name")
     table = checked_entry("the ensemble", as_toml(ensemble), Path())
-    for name in (name for name in ("L", "m1", "m2") if name in table):
-        positive(name, table[name])
-    found = found or inspect_channels(table["file"], **reader_options(table))
-    levels = [level for own in found.values() for level in _levels(own)]
+    for name in ("L", "m1", "m2"):
+        if name in table:
+            positive(name, table[name])
+    inspections = found or inspect_channels(table["file"], **reader_options(table))
+    levels = [level for inspection in inspections.values() for level in _levels(inspection)]
     has_spin = any(is_fermionic(level.irrep) for level in levels)
-    amplitude = _WITH_SPIN if has_spin else _waves(levels, table.get("identical", False))
-    ensembles = [_ensemble(table | {"channel": name}, own, path.parent, has_spin) for name, own in found.items()]
+    amplitude = _WITH_SPIN if has_spin else _waves_table(levels, table.get("identical", False))
+    ensembles = [
+        _ensemble_table(table | {"channel": channel}, inspection, path.parent, has_spin)
+        for channel, inspection in inspections.items()
+    ]
     output = '[output]\nresult = "result.json"\nplot = "fit.png"\n'
     text = "\n".join([f"format_version = {FORMAT_VERSION}\n", amplitude, *ensembles, output])
     with replacing(path) as file:

@@ -1,7 +1,18 @@
-"""An [[ensemble]] table: from a file of samples and the keys that describe it to an Ensemble."""
+"""An [[ensemble]] table: from a file of samples and the keys that describe it to an Ensemble.
+
+    [[ensemble]]
+    file = "L6.csv"                 This and the other keywords of `read_samples` give the samples.
+    resampling = "bootstrap"
+    L = 6                           These and the other arguments of `Box` give the box. A column of the file may
+    m1 = 1                          stand in for L, m1 or m2.
+    window = [2.1, 3.5]             The rest are arguments of `Ensemble`.
+
+The box's range of energies is chosen to hold the levels, unless e_min and e_max are given.
+"""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +27,7 @@ from jaxff._runtime.process import note
 from jaxff._scattering.channels import Channel
 from jaxff.io._readers.contents import Options
 from jaxff.io._samples import read_samples
-from jaxff.io._toml.particles import Content
+from jaxff.io._toml.particles import Content, Mass
 from jaxff.io._toml.tables import (
     FLAG,
     LIST,
@@ -24,14 +35,14 @@ from jaxff.io._toml.tables import (
     TABLE,
     TEXT,
     WHOLE,
-    Table,
+    TomlTable,
     as_toml,
     check_entries,
     checked_table,
     located,
+    number,
 )
 from jaxff.io._toml.transitions import Transitions
-from jaxff.io._toml.waves import number
 
 KEYS = {
     "file": TEXT + LIST,
@@ -46,6 +57,7 @@ KEYS = {
     "anisotropy": NUMBER + TEXT,
     "renormalisation": NUMBER + TEXT + TABLE,
 }
+# The types within those lists and tables
 _ENTRIES = {
     **dict.fromkeys(("file", "names", "irrep", "irreps", "columns"), TEXT),
     "window": NUMBER,
@@ -54,11 +66,16 @@ _ENTRIES = {
     "shift_from": WHOLE + LIST,
 }
 _BOX = ("L", "m1", "m2", "e_min", "e_max", "tol", "identical", "scheme")
+_COLUMN_TOLERANCE = 0.02  # relative, between a key L, m1 or m2 and the central value of the column of that name
+# Energies that lie farther from the threshold than this, in units of the lighter mass, are taken for a mistake.
+_FARTHEST_BELOW = 1.6
+_FARTHEST_ABOVE = 30
+_MARGIN_BELOW = 0.2  # by which the range reaches below the lowest energy, in the same unit; above, the margin is 1
 _HEAVY = 12.0  # q*L/2π at the default e_max from which particles count as heavy; their range adds this to its square
 
 
-def checked_keys(where: str, entry: object, required: Sequence[str] = ()) -> Table:
-    """Of an ensemble. As text, `irreps` is the reader's convention; as a list, it is another spelling of `irrep`."""
+def checked_keys(where: str, entry: object, required: Sequence[str] = ()) -> TomlTable:
+    """An ensemble's table. As text, `irreps` is the reader's convention; as a list, it is a spelling of `irrep`."""
     table = checked_table(where, entry, KEYS, required)
     check_entries(where, table, _ENTRIES)
     if isinstance(table.get("irreps"), list):
@@ -68,8 +85,8 @@ def checked_keys(where: str, entry: object, required: Sequence[str] = ()) -> Tab
     return table
 
 
-def checked_entry(where: str, entry: object, folder: Path) -> Table:
-    """With `file` as a list of paths, and all paths taken from `folder`."""
+def checked_entry(where: str, entry: object, folder: Path) -> TomlTable:
+    """A complete table of an ensemble, with `file` as a list of paths, and all paths taken from `folder`."""
     table = checked_keys(where, entry, ("file",))
     names = table["file"] if isinstance(table["file"], list) else [table["file"]]
     if not names:
@@ -80,43 +97,46 @@ def checked_entry(where: str, entry: object, folder: Path) -> Table:
     return table
 
 
-def reader_options(table: Table) -> Table:
-    """The keywords of `read_samples`."""
+def reader_options(table: TomlTable) -> TomlTable:
+    """The keys of the table that are keywords of `read_samples`."""
     return {key: table[key] for key in Options._fields if key in table}
 
 
-def _file_name(table: Table) -> str:
+def _file_name(table: TomlTable) -> str:
     return str(table["file"][0]) + (" and others" if len(table["file"]) > 1 else "")
 
 
-def _samples(table: Table) -> Samples:
+def _samples(table: TomlTable) -> Samples:
     samples = read_samples(table["file"], **reader_options(table))
     if not any("/" in column for column in samples.names):
-        found = ", ".join(map(ascii, samples.names[:6])) + (", …" if len(samples.names) > 6 else "")
+        shown = ", ".join(map(ascii, samples.names[:6])) + (", …" if len(samples.names) > 6 else "")
         raise ValueError(
-            f"{_file_name(table)} is read, but no column is a level such as 001/A1/0: it has {found}. Say which they "
+            f"{_file_name(table)} is read, but no column is a level such as 001/A1/0: it has {shown}. Say which they "
             "are, with --column OLD=001/A1/0, --names or --pattern"
         )
     return samples
 
 
-def _anisotropy(table: Table, samples: Samples) -> tuple[float, str | None]:
-    """The central ξ, and its column if it has one."""
-    if (given := table.get("anisotropy")) is None:
+def _anisotropy(table: TomlTable, samples: Samples) -> tuple[float, str | None]:
+    """The central ξ = a_s/a_t, and its column if it has one."""
+    written = table.get("anisotropy")
+    if written is None:
         return 1.0, None
     if "L" not in table or "L" in samples.names:
         raise ValueError('with an anisotropy, give L as the number of sites, and no column "L"')
-    if given in samples.names:
-        return samples[given][0], given
-    return float(positive("anisotropy", number(given, "anisotropy, which names no column,"))), None
+    if written in samples.names:
+        return samples[written][0], written
+    return float(positive("anisotropy", number(written, "anisotropy, which names no column,"))), None
 
 
-def _box_arguments(table: Table, samples: Samples, channels: list[Channel] | None) -> Table:
-    """Those that the table or the file's columns give."""
+def _box_arguments(table: TomlTable, samples: Samples, channels: list[Channel] | None) -> TomlTable:
+    """The arguments of `Box` that the table gives. A column of the file replaces the key of its name."""
     box = {key: table[key] for key in _BOX if key in table}
-    for name in (name for name in ("L", "m1", "m2") if name in samples.names):
+    for name in ("L", "m1", "m2"):
+        if name not in samples.names:
+            continue
         central = samples[name][0]
-        if name in box and not np.isclose(box[name], central, rtol=0.02):
+        if name in box and not np.isclose(box[name], central, rtol=_COLUMN_TOLERANCE):
             raise ValueError(
                 f"--{name} = {box[name]:g}, but its column in {_file_name(table)} has {central:g}: drop one"
             )
@@ -133,21 +153,21 @@ def _box_arguments(table: Table, samples: Samples, channels: list[Channel] | Non
     return box
 
 
-def _size_and_lowest_masses(box: Table) -> tuple[float, tuple[float, float]]:
-    """From the arguments of a Box, which cannot be built before its range is known."""
+def _size_and_lowest_masses(box: TomlTable) -> tuple[float, tuple[float, float]]:
+    """L and the masses of the lowest threshold, from the arguments of a Box whose range is not yet known."""
     channels = box.get("channels") or [Channel(box["m1"], box.get("m2"))]
-    first = min(channels, key=lambda channel: float(channel.threshold))
+    lowest = min(channels, key=lambda channel: float(channel.threshold))
     L = float(positive("L", box["L"]))
-    masses = float(first.m1), float(first.m2)
+    masses = float(lowest.m1), float(lowest.m2)
     check_size(L, *masses)
     return L, masses
 
 
-def _range_for(table: Table, L: float, masses: Sequence[float], e: np.ndarray) -> dict[str, float]:
-    """e_min and e_max that hold the energies. `masses` are those of the lowest threshold."""
-    light = min(masses)
+def _refuse_far_energies(table: TomlTable, L: float, masses: Sequence[float], e: np.ndarray) -> None:
+    """Energies far from the threshold are mostly in another unit than the masses, or are no energies at all."""
+    lighter = min(masses)
     threshold = sum(masses)
-    if np.min(e) < threshold - 1.6 * light or np.max(e) > threshold + 30 * light:
+    if np.min(e) < threshold - _FARTHEST_BELOW * lighter or np.max(e) > threshold + _FARTHEST_ABOVE * lighter:
         advice = (
             "give the masses in the unit of the energies, or choose a window of levels; or say that the values are "
             "shifts from free levels (--shifts) or q*² (--q2)"
@@ -160,77 +180,112 @@ def _range_for(table: Table, L: float, masses: Sequence[float], e: np.ndarray) -
             f"{_file_name(table)} has c.m. energies from {np.min(e):.6g} to {np.max(e):.6g}, far from the threshold "
             f"m1 + m2 = {threshold:g}: {advice}"
         )
+
+
+def _range_for(L: float, masses: Sequence[float], e: np.ndarray) -> dict[str, float]:
+    """e_min and e_max that hold the c.m. energies `e`. `masses` are those of the lowest threshold."""
     low, high = default_range(*masses)
-    square = (2 * np.pi / L) ** 2
-    if momentum_squared(high, *masses) > _HEAVY**2 * square:
+    unit_squared = (2 * np.pi / L) ** 2
+    if momentum_squared(high, *masses) > _HEAVY**2 * unit_squared:
         # A share of the mass would hold thousands of levels, so the range follows the box's momenta.
-        low = shifted_energy(min(np.min(e), threshold), -_HEAVY * square, *masses)
-        high = shifted_energy(max(np.max(e), threshold), _HEAVY * square, *masses)
+        threshold = sum(masses)
+        low = shifted_energy(min(np.min(e), threshold), -_HEAVY * unit_squared, *masses)
+        high = shifted_energy(max(np.max(e), threshold), _HEAVY * unit_squared, *masses)
     else:
-        low = min(low, np.min(e) - 0.2 * light)
-        high = max(high, np.max(e) + light)
+        lighter = min(masses)
+        low = min(low, np.min(e) - _MARGIN_BELOW * lighter)
+        high = max(high, np.max(e) + lighter)
     return {"e_min": low, "e_max": high}
 
 
-def _note_unused_columns(table: Table, samples: Samples, of_currents: Sequence[str]) -> None:
-    """Mostly such a column is a mass or a level with a mistyped name."""
+def _note_unused_columns(table: TomlTable, samples: Samples, model_columns: Sequence[str]) -> None:
+    """Name the columns that nothing reads. Mostly such a column is a mass or a level with a mistyped name."""
     z = table.get("renormalisation")
-    used = ["L", "m1", "m2", table.get("anisotropy"), *table.get("particles", {}).values(), *of_currents]
+    used = ["L", "m1", "m2", table.get("anisotropy"), *table.get("particles", {}).values(), *model_columns]
     used += z.values() if isinstance(z, dict) else [z]
     if unused := [column for column in samples.names if "/" not in column and column not in used]:
         note(f"{_file_name(table)}: not using the columns {', '.join(map(ascii, unused))}")
 
 
-def ensemble_from(
-    table: Table, content: Content | None = None, transitions: Transitions | None = None, read: Sequence[str] = ()
-) -> Ensemble:
-    """From a `checked_entry`. Its channels are those of `content`, or else the one that m1 and m2 describe.
+class _Masses(NamedTuple):
+    """The masses on one ensemble. The first two fields are None for the one channel that m1 and m2 describe."""
 
-    `read` are the columns that the model reads.
-    """
-    samples = _samples(table)
-    xi, anisotropy = _anisotropy(table, samples)
+    channels: list[Channel] | None  # with their central masses
+    columns: list[list[str | None]] | None  # (channels, 2): the column of each mass that has one
+    initial: dict[str, Mass]  # of the particles that a 1 → 2 element can start from
 
-    # The particles. With [particles], a mass may name a column, and also serves an initial particle of 1 → 2.
-    initial_masses = table.get("particles", {})
-    channels = mass_columns = None
+
+def _masses(table: TomlTable, samples: Samples, content: Content | None) -> _Masses:
     if content is None:
         if "masses" in table:
             raise ValueError("masses needs [particles]: with [waves], give m1 and m2")
-        _note_unused_columns(table, samples, [*read, *(transitions.columns if transitions else ())])
-    else:
-        if "m1" in table or "m2" in table or table.get("identical"):
-            raise ValueError("with [particles], an ensemble has masses in place of m1, m2 and identical")
-        masses = content.masses(table.get("masses", {}))
-        channels = content.channels(masses, samples)
-        mass_columns = [[mass if isinstance(mass, str) else None for mass in pair] for pair in masses]
-        common = {name: particle.mass for name, particle in content.particles.items() if particle.mass is not None}
-        initial_masses = common | table.get("masses", {}) | initial_masses
+        return _Masses(None, None, table.get("particles", {}))
+    if "m1" in table or "m2" in table or table.get("identical"):
+        raise ValueError("with [particles], an ensemble has masses in place of m1, m2 and identical")
+    pairs = content.masses(table.get("masses", {}))
+    # Any particle of [particles] can also be the initial one of 1 → 2.
+    common = {name: particle.mass for name, particle in content.particles.items() if particle.mass is not None}
+    return _Masses(
+        channels=content.channels(pairs, samples),
+        columns=[[mass if isinstance(mass, str) else None for mass in pair] for pair in pairs],
+        initial=common | table.get("masses", {}) | table.get("particles", {}),
+    )
 
-    # The box. Its range has to hold the c.m. energies, which in turn may need its L.
-    box = _box_arguments(table, samples, channels)
-    box["L"] *= xi
-    L, lightest = _size_and_lowest_masses(box)
-    box_frame = table.get("box_frame", False) or table.get("quantity", "").lower().startswith("elab")
-    dispersion = table.get("dispersion", "continuum").lower()
-    given = Given(box_frame, table.get("q2", False), dispersion, table.get("shifts", False), table.get("shift_from"))
-    given.check(len(channels or [None]), "anisotropy" in table)
-    channels = channels or [Channel(box["m1"], box.get("m2"), identical=box.get("identical", False))]
-    central = Boxes(np.array([L]), channels, np.array([[(own.m1, own.m2) for own in channels]], float))
-    levels = chosen_levels(samples, given, central, table.get("irrep"), table.get("window"))
-    box = _range_for(table, L, lightest, np.array(list(levels.values()))) | box
 
+def _form_of_levels(table: TomlTable) -> Given:
+    """What the file's levels are: c.m. energies, energies in the box's frame, q*², or shifts from free levels."""
+    is_pycalq_lab = table.get("quantity", "").lower().startswith("elab")
+    return Given(
+        table.get("box_frame", False) or is_pycalq_lab,
+        table.get("q2", False),
+        table.get("dispersion", "continuum").lower(),
+        table.get("shifts", False),
+        table.get("shift_from"),
+    )
+
+
+def _box(table: TomlTable, samples: Samples, channels: list[Channel] | None, xi: float) -> Box:
+    """The box. Its range has to hold the c.m. energies, and those may in turn need its L and its masses."""
+    arguments = _box_arguments(table, samples, channels)
+    arguments["L"] *= xi  # With energies in units of 1/a_t, N sites span ξN in units of a_t.
+    L, lowest_masses = _size_and_lowest_masses(arguments)
+
+    form = _form_of_levels(table)
+    form.check(len(channels) if channels else 1, "anisotropy" in table)
+    channels = channels or [Channel(arguments["m1"], arguments.get("m2"), identical=arguments.get("identical", False))]
+    central_masses = np.array([[(channel.m1, channel.m2) for channel in channels]], float)  # (1, channels, 2)
+    central_box = Boxes(np.array([L]), channels, central_masses)
+    levels = chosen_levels(samples, form, central_box, table.get("irrep"), table.get("window"))
+    energies = np.array(list(levels.values()))
+
+    _refuse_far_energies(table, L, lowest_masses, energies)
+    arguments = _range_for(L, lowest_masses, energies) | arguments  # The user's e_min and e_max win.
+    return Box(**arguments)
+
+
+def ensemble_from(
+    table: TomlTable,
+    content: Content | None = None,
+    transitions: Transitions | None = None,
+    dependence_columns: Sequence[str] = (),
+) -> Ensemble:
+    """The ensemble of a `checked_entry`. Its channels are those of `content`, or else the one of m1 and m2."""
+    samples = _samples(table)
+    xi, anisotropy_column = _anisotropy(table, samples)
+    masses = _masses(table, samples, content)
+    if content is None:
+        _note_unused_columns(table, samples, [*dependence_columns, *(transitions.columns if transitions else ())])
     return Ensemble(
-        Box(**box),
+        _box(table, samples, masses.channels, xi),
         samples,
         current=transitions.current if transitions and transitions.currents else None,
-        particles=initial_masses,
+        particles=masses.initial,
         renormalisation=table.get("renormalisation", 1.0),
-        **given._asdict(),
+        **_form_of_levels(table)._asdict(),
         constants=table.get("constants", {}),
         name=table.get("name", ""),
-        masses=mass_columns,
-        anisotropy=anisotropy,
+        masses=masses.columns,
+        anisotropy=anisotropy_column,
         irreps=table.get("irrep"),
         window=table.get("window"),
         inelastic=table.get("inelastic"),

@@ -1,4 +1,19 @@
-"""A whole analysis from a TOML file."""
+"""A whole analysis from a TOML file.
+
+    format_version, svd_cut, starts, …        arguments of `Analysis`
+    [waves]                                   the amplitude of one spinless channel         waves.py
+    [particles], [channels]                   or else any channels,                         particles.py
+    [parameters], [[block]]                   and their amplitude                           blocks.py
+    [current], [[smooth]], [moments]          2 → 2                                         currents.py
+    [[source]]                                0 → 2 and 1 → 2                               sources.py
+    [renormalisation]                         the factors Z that are fitted                 transitions.py
+    [[dependence]]                            how parameters vary between ensembles         dependence.py
+    [[ensemble]], [every_ensemble]            the data                                      ensemble.py
+    [priors], [at], [output]
+
+`read_settings` checks the file and reads its data. `Settings.analysis` is a second step, so that the command's flags,
+or a script, can change the settings in between.
+"""
 
 import tomllib
 import warnings
@@ -26,7 +41,7 @@ from jaxff.io._toml.tables import (
     TABLE,
     TEXT,
     WHOLE,
-    Table,
+    TomlTable,
     as_toml,
     check_entries,
     checked_table,
@@ -36,7 +51,8 @@ from jaxff.io._toml.transitions import Transitions, read_transitions
 from jaxff.io._toml.waves import Waves, waves_from
 
 FORMAT_VERSION = 5
-_STARTS = 64  # where the start is not the user's
+_STARTS = 64  # of the search that is made if some parameter has no starting value
+_MODEL_ENERGIES_SINCE = 4  # In files of earlier versions, elements are by default taken at the measured energies.
 _TOP = {
     **dict.fromkeys(("format_version", "svd_cut", "spacing"), NUMBER),
     **dict.fromkeys(("starts", "seed", "max_steps"), WHOLE),
@@ -46,6 +62,7 @@ _TOP = {
     **dict.fromkeys(("current", "moments"), TABLE + LIST),
     **dict.fromkeys(("block", "ensemble", "smooth", "source", "fixed", "dependence"), LIST),
 }
+# The types within those lists and tables
 _ENTRIES = {"fixed": TEXT, "waves": TEXT, "priors": LIST, "at": NUMBER}
 _OUTPUT = dict.fromkeys(("result", "plot", "plot_levels", "report"), TEXT)
 
@@ -58,8 +75,8 @@ class Settings:
         ensembles: With their data.
         priors, fixed, svd_cut, spacing: As for `fitting.Analysis`.
         output: The paths in its [output] table.
-        elements_at, seed, errors, constants, max_steps: The same. `constants` is the file's `at`.
-        starts: The same; None asks for a search if some parameter has no starting value.
+        elements_at, seed, errors, constants, max_steps: As for `fitting.Analysis`. `constants` is the file's `at`.
+        starts: As for `fitting.Analysis`; None asks for a search if some parameter has no starting value.
 
     Example::
 
@@ -89,7 +106,7 @@ class Settings:
 
     @property
     def names(self) -> list[str]:
-        """Of all parameters."""
+        """The names of all parameters."""
         return [*self._amplitude.names, *self._transitions.start, *self._dependence.start]
 
     def analysis(self, *, progress: bool = True, devices: Devices = None) -> Analysis:
@@ -99,7 +116,8 @@ class Settings:
             progress: Whether a terminal or notebook shows progress bars.
             devices: "all", a number or a list, to spread the work as in `spread`.
         """
-        amplitude, transitions = self._amplitude, self._transitions
+        amplitude = self._amplitude
+        transitions = self._transitions
         if unset := [name for name in self.fixed if name in amplitude.names and name not in amplitude.given]:
             raise ValueError(f"{unset[0]} is fixed but has no value: give one, as in 1=breit-wigner:coupling=6")
         for ensemble in self.ensembles:
@@ -108,11 +126,13 @@ class Settings:
             if ensemble.produced and not transitions.recipes:
                 note(f"not fitting {len(ensemble.produced)} elements of 0 -> 2 or 1 -> 2, which need a [[source]]")
 
+        # Each parameter has a list of candidates for its start. Only those of the amplitude can differ within it.
         candidates = amplitude.candidates(self.ensembles[0].box)
         for name, value in (transitions.start | self._dependence.start).items():
             candidates[name] = np.full_like(candidates[amplitude.names[0]], value)
         lacks_start = len(amplitude.given) < len(amplitude.names)
-        at_constants(self.ensembles[0], self.constants)  # a wrong name is refused before the fit
+        default_starts = _STARTS if lacks_start else 1
+        at_constants(self.ensembles[0], self.constants)  # This refuses a wrong name before the fit, and not after it.
         analysis = Analysis(
             self.ensembles,
             {name: values[0] for name, values in candidates.items()},
@@ -120,7 +140,7 @@ class Settings:
             smooth=self._dependence(transitions.smooth) if transitions.currents else None,
             sources=self._dependence(transitions.sources) if transitions.recipes else None,
             elements_at=self.elements_at,
-            starts=(_STARTS if lacks_start else 1) if self.starts is None else self.starts,
+            starts=default_starts if self.starts is None else self.starts,
             seed=self.seed,
             errors=self.errors,
             constants=self.constants,
@@ -137,73 +157,102 @@ class Settings:
         return analysis.starting_from(candidates) if lacks_start else analysis
 
 
-def _amplitude(where: str, top: Table) -> tuple[Waves | Blocks, Content | None]:
-    general = [key for key in ("particles", "channels", "parameters", "block") if key in top]
-    if "waves" in top and general:
+def _amplitude(where: str, document: TomlTable) -> tuple[Waves | Blocks, Content | None]:
+    """The amplitude as a function of the parameters, and its particles. [waves] needs none."""
+    keys_of_blocks = [key for key in ("particles", "channels", "parameters", "block") if key in document]
+    if "waves" in document and keys_of_blocks:
         raise ValueError(
-            f"{where} has both [waves] and {general[0]}: describe the amplitude by [waves] or by [[block]]"
+            f"{where} has both [waves] and {keys_of_blocks[0]}: describe the amplitude by [waves] or by [[block]]"
         )
-    if "waves" in top:
-        return waves_from(top["waves"]), None
-    if not top.get("block"):
+    if "waves" in document:
+        return waves_from(document["waves"]), None
+    if not document.get("block"):
         raise ValueError(f"{where} lacks waves: give [waves] for one spinless channel, or [[block]] tables")
-    content = read_content(where, top.get("particles", {}), top.get("channels", {}))
-    return Blocks(where, top["block"], top.get("parameters", {}), content), content
+    content = read_content(where, document.get("particles", {}), document.get("channels", {}))
+    return Blocks(where, document["block"], document.get("parameters", {}), content), content
 
 
-def _default_name(entry: Table, entries: Sequence[Table]) -> str:
-    """Of an ensemble: that of its channel if it shares its file, else of its file or of their folder."""
-    files = entry["file"]
-    if "channel" in entry and [other["file"] for other in entries].count(files) > 1:
-        return entry["channel"]
-    return files[0].parent.resolve().name if len(files) > 1 or "*" in files[0].name else files[0].stem
-
-
-def _over(shared: Table, own: Table) -> Table:
-    """An ensemble's own keys over those that all share. A table within is joined too."""
-    both = {key: shared[key] | x for key, x in own.items() if isinstance(x, dict) and isinstance(shared.get(key), dict)}
-    return shared | own | both
-
-
-def _settings(where: str, document: object, folder: Path, origin: dict[str, object]) -> Settings:
-    # A newer file may have keys that we do not know, so its version is looked at first.
-    if isinstance(document, dict) and type(version := document.get("format_version", 1)) in NUMBER:
-        known_version(where, version, FORMAT_VERSION)
-    top = checked_table(where, document, _TOP, ("ensemble",))
-    check_entries(where, top, _ENTRIES)
-    check_entries(f"{where} [priors]", top.get("priors", {}), dict.fromkeys(top.get("priors", {}), NUMBER))
-    amplitude, content = _amplitude(where, top)
-    transitions = read_transitions(where, top, amplitude, amplitude.names, content)
-    # A renormalisation is read by its name, so it cannot have terms.
-    varying = [*amplitude.names, *(name for name in transitions.start if name not in top.get("renormalisation", {}))]
-    dependence = Dependence(where, top.get("dependence", []), varying)
+def _dependence(where: str, document: TomlTable, amplitude: Waves | Blocks, transitions: Transitions) -> Dependence:
+    # A renormalisation is read by its name, and not by a function of the parameters, so it cannot have terms.
+    renormalisations = document.get("renormalisation", {})
+    may_vary = [*amplitude.names, *(name for name in transitions.start if name not in renormalisations)]
+    dependence = Dependence(where, document.get("dependence", []), may_vary)
     if clash := [name for name in dependence.start if name in transitions.start]:
         raise ValueError(f"{where}: {clash[0]!r} names two parameters: give the term's coefficient a new name")
-    shared = checked_keys(f"{where} [every_ensemble]", top.get("every_ensemble", {}))
+    return dependence
+
+
+def _default_name(entry: TomlTable, entries: Sequence[TomlTable]) -> str:
+    """An ensemble's name: that of its channel if it shares its file, else that of its file or of their folder."""
+    files = entry["file"]
+    shares_its_files = sum(other["file"] == files for other in entries) > 1
+    if "channel" in entry and shares_its_files:
+        return entry["channel"]
+    has_several_files = len(files) > 1 or "*" in files[0].name
+    return files[0].parent.resolve().name if has_several_files else files[0].stem
+
+
+def _with_shared_keys(entry: TomlTable, shared: TomlTable) -> TomlTable:
+    """An ensemble's keys over those of [every_ensemble]. A table that both have, such as `masses`, is joined too."""
+    joined = shared | entry
+    for key, value in entry.items():
+        if isinstance(value, dict) and isinstance(shared.get(key), dict):
+            joined[key] = shared[key] | value
+    return joined
+
+
+def _ensemble_tables(where: str, document: TomlTable, folder: Path) -> list[TomlTable]:
+    """The complete table of each ensemble, with its name. No data are read yet."""
+    shared = checked_keys(f"{where} [every_ensemble]", document.get("every_ensemble", {}))
     place = f"{where} [[ensemble]]"
-    entries = [checked_entry(place, _over(shared, checked_keys(place, x)), folder) for x in top["ensemble"]]
+    entries = []
+    for written in document["ensemble"]:
+        # The first check spells the keys alike for the joining, and the second one requires a file.
+        joined = _with_shared_keys(checked_keys(place, written), shared)
+        entries.append(checked_entry(place, joined, folder))
     if not entries:
         raise ValueError(f"{where} has no [[ensemble]]")
-    output = checked_table(f"{where} [output]", top.get("output", {}), _OUTPUT)
-    named = [{"name": _default_name(entry, entries)} | entry for entry in entries]
+    return [{"name": _default_name(entry, entries)} | entry for entry in entries]
+
+
+def _checked_document(where: str, written: object) -> TomlTable:
+    # A newer file may have keys that we do not know, so its version is looked at first.
+    version = written.get("format_version", 1) if isinstance(written, dict) else 1
+    if type(version) in NUMBER:
+        known_version(where, version, FORMAT_VERSION)
+    document = checked_table(where, written, _TOP, ("ensemble",))
+    check_entries(where, document, _ENTRIES)
+    priors = document.get("priors", {})
+    check_entries(f"{where} [priors]", priors, dict.fromkeys(priors, NUMBER))
+    return document
+
+
+def _settings(where: str, written: object, folder: Path, origin: dict[str, object]) -> Settings:
+    """The settings of a whole file. The tables of the model are checked before any data are read."""
+    document = _checked_document(where, written)
+    amplitude, content = _amplitude(where, document)
+    transitions = read_transitions(where, document, amplitude, amplitude.names, content)
+    dependence = _dependence(where, document, amplitude, transitions)
+    ensemble_tables = _ensemble_tables(where, document, folder)
+    output = checked_table(f"{where} [output]", document.get("output", {}), _OUTPUT)
+    default_energies = "measured" if document.get("format_version", 1) < _MODEL_ENERGIES_SINCE else "model"
     return Settings(
-        ensembles=[ensemble_from(entry, content, transitions, dependence.columns) for entry in named],
-        priors=top.get("priors", {}),
-        fixed=top.get("fixed", []),
-        svd_cut=top.get("svd_cut", 0.0),
-        spacing=top.get("spacing"),
+        ensembles=[ensemble_from(table, content, transitions, dependence.columns) for table in ensemble_tables],
+        priors=document.get("priors", {}),
+        fixed=document.get("fixed", []),
+        svd_cut=document.get("svd_cut", 0.0),
+        spacing=document.get("spacing"),
         output={key: located(where, name, folder) for key, name in output.items()},
         _amplitude=amplitude,
         _transitions=transitions,
         _origin=origin,
         _dependence=dependence,
-        # Before version 4, elements were taken at the measured energies. A file without a version is of the first.
-        elements_at=top.get("elements_at", "measured" if top.get("format_version", 1) < 4 else "model").lower(),
-        starts=top.get("starts"),
-        seed=top.get("seed", 0),
-        errors=top.get("errors", "refits").lower(),
-        constants=top.get("at", {}),
-        max_steps=top.get("max_steps"),
+        elements_at=document.get("elements_at", default_energies).lower(),
+        starts=document.get("starts"),
+        seed=document.get("seed", 0),
+        errors=document.get("errors", "refits").lower(),
+        constants=document.get("at", {}),
+        max_steps=document.get("max_steps"),
     )
 
 
@@ -223,6 +272,7 @@ def read_settings(path: FilePath | Mapping[str, object]) -> Settings:
         mass coupling
     """
     if isinstance(path, Mapping):
+        # A dict without a version is of the latest, whereas such a file is of the first.
         version = {} if "format_version" in path else {"format_version": FORMAT_VERSION}
         return _settings("the analysis", as_toml({**version, **path}), Path(), {})
     path = Path(path).expanduser()
@@ -270,16 +320,19 @@ def fit_each(analyses: Mapping[str, FilePath | Settings], *, devices: Devices = 
         >>> print(jaxff.io.fit_each({"Breit-Wigner": path})["Breit-Wigner"].result["mass"])
         2.80110(151)
     """
-    every = {name: own if isinstance(own, Settings) else read_settings(own) for name, own in analyses.items()}
+    # All files are read first, so that a mistake in the last one does not wait for the other fits.
+    settings = {
+        name: source if isinstance(source, Settings) else read_settings(source) for name, source in analyses.items()
+    }
     reports = {}
-    for name in progress_bar(every, desc="models"):
-        with warnings.catch_warnings(record=True) as seen:
+    for name in progress_bar(settings, desc="models"):
+        with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RuntimeWarning)
             try:
-                analysis = every[name].analysis(progress=False, devices=devices)
+                analysis = settings[name].analysis(progress=False, devices=devices)
                 reports[name] = analysis.report(analysis.fit())
             except ValueError as error:
                 raise ValueError(f"{name}: {error}") from None
-        for warning in seen:
+        for warning in caught:
             warn(f"{name}: {warning.message}", warning.category)
     return reports

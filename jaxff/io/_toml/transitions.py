@@ -1,4 +1,4 @@
-"""What a fit of matrix elements adds to one of energies."""
+"""What a fit of matrix elements adds to one of energies: currents, sources and renormalisations."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -11,47 +11,55 @@ from jaxff._production.sources import PWaveSource
 from jaxff._runtime.types import Number
 from jaxff._scattering.amplitude import Amplitude
 from jaxff.io._toml.currents import TwoToTwo, read_currents
-from jaxff.io._toml.particles import Content
+from jaxff.io._toml.particles import Content, channel_names
 from jaxff.io._toml.sources import SourceRecipe
-from jaxff.io._toml.tables import Table
-from jaxff.io._toml.waves import number
+from jaxff.io._toml.tables import TomlTable, number
 
 Values = Mapping[str, Number]
 
 
 class Transitions(NamedTuple):
-    currents: dict[str, TwoToTwo]
+    """The methods `current`, `smooth` and `sources` are the functions of those names that a fit takes."""
+
+    currents: dict[str, TwoToTwo]  # by their letters
     recipes: list[SourceRecipe]
     amplitude: Callable[[Values], Amplitude]
     start: dict[str, float]  # of every parameter besides the amplitude's
 
     @property
     def columns(self) -> list[str]:
-        """Those that the currents read."""
-        return [name for own in self.currents.values() for name in own.columns]
+        """The columns of the data that the currents read."""
+        return [name for current in self.currents.values() for name in current.columns]
 
     def current(self, columns: Values) -> dict[str, CurrentsLike]:
-        return {letter: own.current(columns) for letter, own in self.currents.items()}
+        return {letter: current.current(columns) for letter, current in self.currents.items()}
 
     def smooth(self, parameters: Values) -> dict[str, Smooth | Multipoles | Moments]:
-        return {letter: own.smooth(parameters) for letter, own in self.currents.items()}
+        return {letter: current.smooth(parameters) for letter, current in self.currents.items()}
 
     def sources(self, parameters: Values) -> list[PWaveSource]:
         return [recipe(parameters, self.amplitude(parameters)) for recipe in self.recipes]
 
 
 def read_transitions(
-    where: str, top: Table, amplitude: Callable[[Values], Amplitude], taken: Sequence[str], content: Content | None
+    where: str,
+    document: TomlTable,
+    amplitude: Callable[[Values], Amplitude],
+    amplitude_names: Sequence[str],
+    content: Content | None,
 ) -> Transitions:
-    """`taken` are the names of the amplitude's parameters."""
-    currents = read_currents(where, top, content)
-    channels = list(content.pairs) if content else []
+    """The currents and sources of a file. They may share a parameter with each other, but not with the amplitude."""
+    currents = read_currents(where, document, content)
     recipes = [
-        SourceRecipe(f"{where} [[source]] {n + 1}", entry, channels) for n, entry in enumerate(top.get("source", []))
+        SourceRecipe(f"{where} [[source]] {n}", entry, channel_names(content))
+        for n, entry in enumerate(document.get("source", []), 1)
     ]
-    start = {name: number(z, f"{where} [renormalisation] {name}") for name, z in top.get("renormalisation", {}).items()}
-    for own in [*(current.start for current in currents.values()), *(recipe.start for recipe in recipes)]:
-        start |= own
-    if clash := [name for name in start if name in ("", *taken)]:
+    renormalisations = document.get("renormalisation", {})
+    start = {name: number(z, f"{where} [renormalisation] {name}") for name, z in renormalisations.items()}
+    for current in currents.values():
+        start |= current.start
+    for recipe in recipes:
+        start |= recipe.start
+    if clash := [name for name in start if name in ("", *amplitude_names)]:
         raise ValueError(f"{where}: {clash[0]!r} cannot name a parameter of a current: give a new name")
     return Transitions(currents, recipes, amplitude, start)
