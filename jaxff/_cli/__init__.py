@@ -1,4 +1,9 @@
-"""The `jaxff` command."""
+"""The `jaxff` command.
+
+Each subcommand is a module with `register`, which adds its parser, and `run`, which returns an exit code or None. The
+flags that several share are in `options.py`, `reading.py`, `data.py` and `fitting.py`. Results go to stdout, and
+all else to stderr. Bad input gives one line and the exit code 2.
+"""
 
 import argparse
 import re
@@ -17,6 +22,8 @@ _COMMANDS = (map_command, levels, inspect, phase_shifts, fit, compare, synthetic
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser whose errors are one line. It takes no abbreviations, which a new flag could make ambiguous."""
+
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         keywords |= {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
         super().__init__(*arguments, **keywords)
@@ -26,8 +33,9 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"jaxff: error: {message} (see {self.prog} --help)\n")
 
 
-def _show(warning: str, folder: Path | None) -> None:
-    if not (folder and cache.repair(folder, warning)):
+def _show_warning(warning: str, cache_folder: Path | None) -> None:
+    """Print a warning as one line, unless it is about a damaged entry of the cache, which is deleted instead."""
+    if not (cache_folder and cache.repair(cache_folder, warning)):
         note(f"jaxff: warning: {warning}")
 
 
@@ -42,14 +50,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for command in _COMMANDS:
         command.register(commands)
     options = parser.parse_args(arguments)
-    options.arguments = list(sys.argv[1:] if arguments is None else arguments)
+    options.arguments = list(sys.argv[1:] if arguments is None else arguments)  # for the record of a fit
     try:
-        folder = cache.open_cache()
+        cache_folder = cache.open_cache()
         join_cluster(options)
         with warnings.catch_warnings():
             warnings.filterwarnings("always", cache.DAMAGED)
             warnings.filterwarnings("default", category=RuntimeWarning, module="jaxff")
-            warnings.showwarning = lambda message, *_, **__: _show(str(message), folder)
+            warnings.showwarning = lambda message, *_, **__: _show_warning(str(message), cache_folder)
             return options.run(options) or 0
     except (ValueError, OSError, ImportError) as error:
         note("jaxff: error: " + " ".join(str(error).split()))

@@ -18,10 +18,13 @@ def _is_private(folder: Path) -> bool:
     """Whether nobody else can write to it, or put another in its place."""
     if not hasattr(os, "getuid"):
         return True
-    own, parent = folder.stat(), folder.parent.stat()
-    others = stat.S_IWGRP | stat.S_IWOTH
-    is_replaceable = parent.st_mode & stat.S_IWOTH and not parent.st_mode & stat.S_ISVTX
-    return own.st_uid == os.getuid() and not own.st_mode & others and not is_replaceable
+    status = folder.stat()
+    is_ours = status.st_uid == os.getuid()
+    others_may_write = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    # Whoever may write to the parent can rename the folder, unless the parent has the sticky bit, as /tmp does.
+    parent_mode = folder.parent.stat().st_mode
+    is_replaceable = parent_mode & stat.S_IWOTH and not parent_mode & stat.S_ISVTX
+    return is_ours and not others_may_write and not is_replaceable
 
 
 def prune(folder: Path, limit: int = MAX_BYTES) -> None:
@@ -30,7 +33,8 @@ def prune(folder: Path, limit: int = MAX_BYTES) -> None:
     for path in folder.glob("*-cache"):
         with suppress(OSError):  # another run may be pruning too
             status = path.stat()
-            entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))
+            last_used = max(status.st_atime, status.st_mtime)
+            entries.append((last_used, status.st_size, path))
     total = 0
     for _, size, path in sorted(entries, reverse=True):
         total += size
@@ -39,7 +43,7 @@ def prune(folder: Path, limit: int = MAX_BYTES) -> None:
 
 
 def open_cache() -> Path | None:
-    """Our folder, now in use; None if JAXFF_NO_CACHE is set or JAX has been given a cache already."""
+    """Make JAX use our folder, and return it; None if JAXFF_NO_CACHE is set or JAX has been given a cache already."""
     if os.environ.get("JAXFF_NO_CACHE") or jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         return None
     try:

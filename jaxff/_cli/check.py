@@ -27,7 +27,7 @@ _ROW = "{:<9} {:>8} {:>9} {:>9} {:>9} {:>9}  {}"
 
 @dataclass
 class Outcome:
-    """Of one item. What a crash has left unmeasured is NaN."""
+    """The outcome of one item. What a crash has left unmeasured is NaN."""
 
     name: str
     tolerance: float
@@ -52,6 +52,7 @@ def register(commands: Commands) -> None:
 
 @contextmanager
 def _counting_events() -> Iterator[Counter[str]]:
+    """Count the events that JAX reports within the context, by their names."""
     events: Counter[str] = Counter()
 
     def count(event: str, *_: object, **__: object) -> None:
@@ -74,6 +75,7 @@ def _timed(name: str, stored: Stored) -> tuple[float, float]:
 
 
 def _outcome(name: str, stored: Stored) -> Outcome:
+    """Run an item twice. The first time includes compiling, and the worse of the two errors counts."""
     outcome = Outcome(name, ITEMS[name].tolerance)
     try:
         with _counting_events() as events:

@@ -37,12 +37,13 @@ def _complex(pairs: ArrayLike) -> np.ndarray:
     return np.asarray(pairs) @ np.array([1, 1j])
 
 
-def _relative(found: ArrayLike, expected: ArrayLike) -> float:
+def _relative(computed: ArrayLike, expected: ArrayLike) -> float:
     """The largest difference, over the largest expected entry. It is NaN if any entry is."""
-    found, expected = np.asarray(found), np.asarray(expected)
-    if found.shape != expected.shape:
-        raise ValueError(f"the result has shape {found.shape}, but the stored values have {expected.shape}")
-    return float(np.abs(found - expected).max() / np.abs(expected).max())
+    computed = np.asarray(computed)
+    expected = np.asarray(expected)
+    if computed.shape != expected.shape:
+        raise ValueError(f"the result has shape {computed.shape}, but the stored values have {expected.shape}")
+    return float(np.abs(computed - expected).max() / np.abs(expected).max())
 
 
 def _largest(errors: list[float]) -> float:
@@ -60,26 +61,23 @@ def _map(stored: Stored) -> float:
     grid = np.asarray(jaxff.g_grid(box, e_f, e_i, "001", "010", lmax=1, rank=1))
     if not np.isfinite(grid).all():
         return np.nan
-    return _largest(
-        [
-            _relative(grid[e_f.searchsorted(point["e_f"]), e_i.searchsorted(point["e_i"])], _complex(point["G"]))
-            for point in points
-        ]
-    )
+    errors = []
+    for point in points:
+        computed = grid[e_f.searchsorted(point["e_f"]), e_i.searchsorted(point["e_i"])]
+        errors.append(_relative(computed, _complex(point["G"])))
+    return _largest(errors)
 
 
 def _triangle(stored: Stored) -> float:
     points = stored["points"]
     arguments = ([point[name] for point in points] for name in ("s_f", "s_i", "Q2", "m1", "m2"))
-    found = jax.device_get(jaxff.loops.triangle_coefficients(*arguments, rank=3))
-    # The stored coefficients are those of loop libraries, which are −16π² times jaxff's.
-    return _largest(
-        [
-            _relative(-16 * np.pi**2 * found[name][n], _complex(value))
-            for n, point in enumerate(points)
-            for name, value in point["coefficients"].items()
-        ]
-    )
+    computed = jax.device_get(jaxff.loops.triangle_coefficients(*arguments, rank=3))
+    errors = []
+    for n, point in enumerate(points):
+        for name, value in point["coefficients"].items():
+            # The stored coefficients are those of loop libraries, which are −16π² times jaxff's.
+            errors.append(_relative(-16 * np.pi**2 * computed[name][n], _complex(value)))
+    return _largest(errors)
 
 
 def _two_channels() -> tuple[Box, Amplitude]:

@@ -24,8 +24,9 @@ def register(commands: Commands) -> None:
 
 
 def _names(files: list[str]) -> list[str]:
-    """Their stems, if those differ."""
-    if len({Path(name).expanduser().resolve() for name in files}) < max(len(files), 2):
+    """The names of the models: the stems of their files if those differ, and else the files' whole names."""
+    distinct = {Path(name).expanduser().resolve() for name in files}
+    if len(files) < 2 or len(distinct) < len(files):
         raise ValueError("give two or more different TOML files")
     stems = [Path(name).stem for name in files]
     return stems if len(set(stems)) == len(stems) else files
@@ -33,12 +34,13 @@ def _names(files: list[str]) -> list[str]:
 
 def run(options: argparse.Namespace) -> None:
     names = _names(options.file)
-    every = [with_fitting(io.read_settings(name), options) for name in options.file]
+    analyses = [with_fitting(io.read_settings(name), options) for name in options.file]
     files = {key: name for key, name in {"out": options.out, "plot": options.plot}.items() if name}
-    paths = output_paths(files, options.file, every)
+    paths = output_paths(files, options.file, analyses)
     warn_of_unused_cuda()
     name_device()
-    comparison = fitting.compare(io.fit_each(dict(zip(names, every, strict=True)), devices=options.devices))
+    reports = io.fit_each(dict(zip(names, analyses, strict=True)), devices=options.devices)
+    comparison = fitting.compare(reports)
     if not is_leader():
         return
     print(io.to_json(comparison) if options.json else comparison)

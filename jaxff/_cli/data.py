@@ -31,6 +31,7 @@ def add_data(parser: argparse.ArgumentParser, file_help: str) -> None:
 
 
 def _free_level(text: str) -> int | list[int]:
+    """The FREE of --shift-from: the number of a free level, or the squared momenta of its two particles."""
     try:
         numbers = [int(part) for part in text.strip("()[] ").split(",")]
     except ValueError:
@@ -41,6 +42,7 @@ def _free_level(text: str) -> int | list[int]:
 
 
 def ensemble_table(options: argparse.Namespace) -> dict[str, object]:
+    """The [[ensemble]] table that the flags stand for."""
     table = {key: getattr(options, key) for key in ("file", *BOX, *_LEVELS)} | reading(options)
     if named := pairs(options.shift_from, "--shift-from", "LEVEL=FREE"):
         table["shift_from"] = {level: _free_level(text) for level, text in named.items()}

@@ -15,7 +15,7 @@ _NOT_STARTED = (
 
 
 def _first_device() -> jax.Device:
-    """This starts JAX's backend, so it has to come after `join_cluster`."""
+    """The default device. Asking for it starts JAX's backend, so that has to come after `join_cluster`."""
     try:
         return jax.local_devices()[0]
     except (RuntimeError, AssertionError) as error:  # JAX asserts if it has skipped every platform that was asked for.
@@ -58,7 +58,7 @@ def warn_of_unused_cuda() -> None:
 
 
 def name_device() -> None:
-    """A CPU goes without saying. This comes after the checks of the input, so that a refusal stays one line."""
+    """Name the device, unless it is a CPU. Call this after the checks of the input, so that a refusal is one line."""
     device = _first_device()
     if device.platform != "cpu":
         note(f"jaxff: running on {device.device_kind} ({device.platform})")

@@ -17,13 +17,14 @@ _SIGNS = {
 
 
 def _spelled(character: str) -> str:
-    """In ASCII: χ as chi, ℓ as l, and what has no such form by its code."""
+    """A character in ASCII: χ as chi, ℓ as l, and what has no such form by its code."""
     if character in _SIGNS:
         return _SIGNS[character]
     name = unicodedata.name(character, "")
     if name.startswith("GREEK") and " LETTER " in name:
-        letter = name.split(" LETTER ")[1].split()[0].replace("LAMDA", "LAMBDA")
+        letter = name.split(" LETTER ")[1].split()[0].replace("LAMDA", "LAMBDA")  # Unicode's own spelling
         return letter.capitalize() if "CAPITAL" in name else letter.lower()
+    # Without its accents and its font, K̃ is K and ℓ is l.
     bare = "".join(part for part in unicodedata.normalize("NFKD", character) if not unicodedata.combining(part))
     return bare if bare.isascii() else character.encode("ascii", "backslashreplace").decode()
 
@@ -38,7 +39,7 @@ codecs.register_error(_HANDLER, _spell)
 
 @contextmanager
 def spelling_out() -> Iterator[None]:
-    """Within it, stdout and stderr spell out what their encoding lacks. JSON is ASCII, and so stays as it is."""
+    """Make stdout and stderr spell out what their encoding lacks. JSON is ASCII, and so stays as it is."""
     streams = {stream: stream.errors for stream in (sys.stdout, sys.stderr) if isinstance(stream, io.TextIOWrapper)}
     for stream in streams:
         stream.reconfigure(errors=_HANDLER)

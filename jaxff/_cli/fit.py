@@ -58,10 +58,11 @@ def _is_toml(options: argparse.Namespace) -> bool:
 
 
 def _settings(parser: argparse.ArgumentParser, options: argparse.Namespace) -> io.Settings:
-    """Those of the TOML file, or of the one that the flags stand for."""
+    """The settings of the TOML file, or of the one that the flags stand for."""
     if not _is_toml(options):
         ensemble = ensemble_table(options) | {"name": "", "pins": pairs(options.pins, "--pin", "LEVEL=ENERGY")}
         return io.read_settings({"waves": waves_table(options), "ensemble": [ensemble]})
+    # A flag about the data would not say which ensemble it means. The seed is also that of the search, and so may stay.
     for key in (*ENSEMBLE, "pins", "wave"):
         if key != "seed" and getattr(options, key) != parser.get_default(key):
             flag = {"columns": "column", "pins": "pin"}.get(key, key.replace("_", "-"))
@@ -81,7 +82,7 @@ def _priors(options: argparse.Namespace) -> dict[str, list[float]]:
 
 
 def _with_flags(settings: io.Settings, options: argparse.Namespace) -> io.Settings:
-    """The flags that go with a TOML file too."""
+    """The settings, changed by those flags that go with a TOML file too."""
     priors = {**settings.priors, **_priors(options)}
     return dataclasses.replace(
         with_fitting(settings, options),
@@ -91,8 +92,10 @@ def _with_flags(settings: io.Settings, options: argparse.Namespace) -> io.Settin
 
 
 def _outputs(settings: io.Settings, options: argparse.Namespace) -> dict[str, Path]:
+    """The paths of the [output] table, or those of the flags that replace them."""
     flags = {"result": options.out, "plot": options.plot, "plot_levels": options.plot_levels, "report": options.report}
-    files = {key: str(path) for key, path in settings.output.items()} | {key: x for key, x in flags.items() if x}
+    files = {key: str(path) for key, path in settings.output.items()}
+    files |= {key: name for key, name in flags.items() if name}
     return output_paths(files, options.file, [settings])
 
 
@@ -106,7 +109,7 @@ def run(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
     result = dataclasses.replace(result, record={**result.record, "command": ["jaxff", *options.arguments]})
     if not is_leader():
         return
-    if "result" in paths:  # first, so that it is kept whatever becomes of the poles
+    if "result" in paths:  # It is saved first, so that it is kept even if the search for poles fails.
         io.save_result(paths["result"], result)
 
     report = analysis.report(result)

@@ -33,20 +33,26 @@ def add_fitting(parser: argparse.ArgumentParser) -> None:
 
 
 def with_fitting(settings: io.Settings, options: argparse.Namespace) -> io.Settings:
+    """The settings, in which each of these flags that is given replaces the file's choice."""
     keys = ("starts", "max_steps", "errors", "elements_at", "svd_cut", "spacing", "seed")
-    given = {key: value for key in keys if (value := getattr(options, key)) is not None}
+    changes = {key: getattr(options, key) for key in keys if getattr(options, key) is not None}
     try:
-        at = {name.strip(): float(text) for name, text in (pairs(options.at, "--at", "CONSTANT=VALUE") or {}).items()}
+        texts = pairs(options.at, "--at", "CONSTANT=VALUE") or {}
+        constants = {name.strip(): float(text) for name, text in texts.items()}
     except ValueError:
         raise ValueError(f"--at = {options.at}: write each as CONSTANT=NUMBER, such as a=0") from None
-    return dataclasses.replace(settings, constants={**settings.constants, **at}, **given)
+    return dataclasses.replace(settings, constants={**settings.constants, **constants}, **changes)
 
 
-def output_paths(files: Mapping[str, str], given: Iterable[str], every: Iterable[io.Settings]) -> dict[str, Path]:
-    """By their key, which holds "plot" for a picture. None may replace one that was `given`, or the data."""
+def output_paths(files: Mapping[str, str], inputs: Iterable[str], analyses: Iterable[io.Settings]) -> dict[str, Path]:
+    """The paths of the outputs, checked before any work is done. A key with "plot" in it is that of a picture.
+
+    No output may replace one of the `inputs`, a file of data of the `analyses`, or another output.
+    """
     paths = {key: picture_path(name, "--plot") if "plot" in key else io.writable(name) for key, name in files.items()}
-    data = (name for settings in every for ensemble in settings.ensembles for name in ensemble.samples.origin.files)
-    taken = {Path(name).expanduser().resolve() for name in (*given, *data)}
+    ensembles = [ensemble for settings in analyses for ensemble in settings.ensembles]
+    data_files = [name for ensemble in ensembles for name in ensemble.samples.origin.files]
+    taken = {Path(name).expanduser().resolve() for name in (*inputs, *data_files)}
     for path in paths.values():
         if path.resolve() in taken:
             raise ValueError(f"{path} is an input or another output of this fit: choose a new name")

@@ -27,17 +27,17 @@ def run(options: argparse.Namespace) -> None:
     path = options.toml and io.writable(options.toml)
     if path and (path.exists() or path.suffix.lower() != ".toml"):
         raise ValueError(f"--toml = {options.toml!r}: give the name of a new file that ends in .toml")
-    found = io.inspect_channels(options.file, **reading(options))
+    inspections = io.inspect_channels(options.file, **reading(options))
     if options.json:
-        entries = [
-            own._asdict() | {"channel": channel, "columns": [column._asdict() for column in own.columns]}
-            for channel, own in found.items()
-        ]
+        entries = []
+        for channel, inspection in inspections.items():
+            columns = [column._asdict() for column in inspection.columns]
+            entries.append(inspection._asdict() | {"channel": channel, "columns": columns})
         print(io.to_json({"format": "jaxff inspection", "format_version": 1, "contents": entries}))
     else:
-        print(*found.values(), sep="\n\n")
+        print(*inspections.values(), sep="\n\n")
     if path:
         box = {"identical": options.identical or None, "L": options.L, "m1": options.m1, "m2": options.m2}
-        is_complete = io.draft_analysis(path, {"file": options.file, **reading(options), **box}, found=found)
+        is_complete = io.draft_analysis(path, {"file": options.file, **reading(options), **box}, found=inspections)
         step = "check its waves" if is_complete else "fill in what it marks"
         note(f"wrote {path}; next: {step}, and run jaxff fit {path}")

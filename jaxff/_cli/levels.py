@@ -38,13 +38,17 @@ def register(commands: Commands) -> None:
 
 
 def _irreps(options: argparse.Namespace, amplitude: Amplitude) -> list[tuple[tuple[int, int, int], str]]:
-    """The one that is asked for in each frame, or else all that hold a wave."""
-    found = []
+    """Each frame's d with the irrep that is asked for, or else with each irrep that holds one of the waves."""
+    irreps = []
     for text in options.d or ["000"]:
         d = groups.momentum(text, "--d")
-        held = [x for x in groups.irreps(d) if any(len(groups.subduction(d, x, w.l)) for w in amplitude.partial_waves)]
-        found += [(d, irrep) for irrep in ([options.irrep] if options.irrep else held)]
-    return found
+        if options.irrep:
+            irreps.append((d, options.irrep))
+            continue
+        for irrep in groups.irreps(d):
+            if any(len(groups.subduction(d, irrep, wave.l)) for wave in amplitude.partial_waves):
+                irreps.append((d, irrep))
+    return irreps
 
 
 def run(options: argparse.Namespace) -> None:
@@ -56,7 +60,8 @@ def run(options: argparse.Namespace) -> None:
     for d, irrep in irreps:
         momentum = 2 * np.pi / box.L * np.linalg.norm(d)
         for n, e in enumerate(np.asarray(jaxff.levels(box, amplitude, d, irrep))):
-            rows.append({"level": f"{groups.label(d, irrep)}/{n}", "e": e, "e_box": np.hypot(e, momentum)})
+            e_box = np.hypot(e, momentum)  # E² = E*² + P²
+            rows.append({"level": f"{groups.label(d, irrep)}/{n}", "e": e, "e_box": e_box})
     if options.json:
         print(io.to_json({"format": "jaxff levels", "format_version": 1, "levels": rows}))
     else:

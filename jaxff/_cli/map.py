@@ -4,6 +4,7 @@ import argparse
 import math
 import re
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -49,6 +50,7 @@ def _harmonic(text: str, flag: str) -> tuple[int, int]:
 
 
 def _lorentz(text: str) -> tuple[int, ...]:
+    """The Lorentz indices of --mu, in which t, x, y and z stand for 0 to 3."""
     letters = re.sub(r"[,\s]", "", text.lower())
     if not set(letters) <= set("0123txyz"):
         raise ValueError(f"--mu = {text!r}: give indices from 0123 or txyz, such as 0 or 03")
@@ -56,6 +58,7 @@ def _lorentz(text: str) -> tuple[int, ...]:
 
 
 def _box_and_ranges(options: argparse.Namespace) -> tuple[Box, list[Sequence[float]]]:
+    """The ranges of E_f* and E_i*, which by default are the box's, and a box whose range just holds both."""
     ranges = [options.e_f, options.e_i]
     for flag, span in zip(("--e-f", "--e-i"), ranges, strict=True):
         if span and not 0 < span[0] < span[1] < math.inf:
@@ -66,14 +69,39 @@ def _box_and_ranges(options: argparse.Namespace) -> tuple[Box, list[Sequence[flo
     return box_from(options, e_min=float(np.min(ranges)), e_max=float(np.max(ranges))), ranges
 
 
+def _draw(computed: io.Map, mu: tuple[int, ...], lm_f: tuple[int, int], lm_i: tuple[int, int], picture: Path) -> None:
+    """Save a picture of the real and the imaginary part of one component of G."""
+    box, e_f, e_i, d_f, d_i, g, barrier = computed
+    l_f, m_f = lm_f
+    l_i, m_i = lm_i
+    name = "G"
+    if mu:
+        name += f"  μ = {''.join(map(str, mu))}"
+    if l_f or l_i:
+        name += f"  ℓm = {l_f},{m_f}; {l_i},{m_i}"
+    if not barrier:
+        name += "  (no barrier factors)"
+    # G has the axes (E_f*, E_i*, μ…, final harmonic, initial harmonic), and a harmonic has the index ℓ² + ℓ + m.
+    index = (*mu, l_f * l_f + l_f + m_f, l_i * l_i + l_i + m_i)
+    component = np.moveaxis(np.asarray(g), (0, 1), (-2, -1))[index]
+
+    figure, axes = jaxff.plot.panels(2, figure=blank_figure())
+    for ax, part in zip(axes, ("real", "imag"), strict=True):
+        jaxff.plot.contour_map(box, e_f, e_i, d_f, d_i, component, part=part, ax=ax, name=name, legend=part == "imag")
+    frames = f"$d_f$ = {groups.label(d_f)},  $d_i$ = {groups.label(d_i)}"
+    figure.suptitle(f"$L$ = {box.L:g},  $m_1$ = {box.m1:g},  $m_2$ = {box.m2:g},  {frames}")
+    jaxff.plot.save(figure, picture)
+
+
 def run(options: argparse.Namespace) -> None:
     picture = picture_path(options.out, "--out")
     data = io.writable(picture.with_suffix(".npz"))
     box, ranges = _box_and_ranges(options)
-    d_f, d_i = groups.momentum(options.d_f, "--d-f"), groups.momentum(options.d_i, "--d-i")
-    l_f, m_f = _harmonic(options.lm_f, "--lm-f")
-    l_i, m_i = _harmonic(options.lm_i, "--lm-i")
-    lmax = max(l_f, l_i)
+    d_f = groups.momentum(options.d_f, "--d-f")
+    d_i = groups.momentum(options.d_i, "--d-i")
+    lm_f = _harmonic(options.lm_f, "--lm-f")
+    lm_i = _harmonic(options.lm_i, "--lm-i")
+    lmax = max(lm_f[0], lm_i[0])
     mu = _lorentz(options.mu)
     points = options.points
     if not 2 <= points <= _MOST_POINTS:
@@ -83,19 +111,9 @@ def run(options: argparse.Namespace) -> None:
     name_device()
     e_f, e_i = (np.linspace(low, high, points) for low, high in ranges)
     barrier = not options.no_barrier
-    found = io.Map.of(box, e_f, e_i, d_f, d_i, lmax=lmax, rank=len(mu), barrier=barrier, devices=options.devices)
+    computed = io.Map.of(box, e_f, e_i, d_f, d_i, lmax=lmax, rank=len(mu), barrier=barrier, devices=options.devices)
     if not is_leader():
         return
-    io.save_map(data, found)
-
-    name = "G" + (f"  μ = {''.join(map(str, mu))}" if mu else "") + (f"  ℓm = {l_f},{m_f}; {l_i},{m_i}" if lmax else "")
-    name += "" if barrier else "  (no barrier factors)"
-    index = (*mu, l_f * l_f + l_f + m_f, l_i * l_i + l_i + m_i)
-    component = np.moveaxis(np.asarray(found.G), (0, 1), (-2, -1))[index]
-    figure, axes = jaxff.plot.panels(2, figure=blank_figure())
-    for ax, part in zip(axes, ("real", "imag"), strict=True):
-        jaxff.plot.contour_map(box, e_f, e_i, d_f, d_i, component, part=part, ax=ax, name=name, legend=part == "imag")
-    frames = f"$d_f$ = {groups.label(d_f)},  $d_i$ = {groups.label(d_i)}"
-    figure.suptitle(f"$L$ = {box.L:g},  $m_1$ = {box.m1:g},  $m_2$ = {box.m2:g},  {frames}")
-    jaxff.plot.save(figure, picture)
-    print(f"wrote {picture} ({points} x {points} map) and {data} (G of shape {found.G.shape})")
+    io.save_map(data, computed)
+    _draw(computed, mu, lm_f, lm_i, picture)
+    print(f"wrote {picture} ({points} x {points} map) and {data} (G of shape {computed.G.shape})")

@@ -23,12 +23,16 @@ _WAVES = (
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
 
+def _with_default(text: str, default: float | None) -> str:
+    return f"{text} (default {default:g})" if default else text
+
+
 def add_box(
     parser: argparse.ArgumentParser, *, L: float | None = None, m1: float | None = None
 ) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("the box (any unit, with L in its inverse)")
-    group.add_argument("--L", type=float, default=L, help="side of the box" + (f" (default {L:g})" if L else ""))
-    group.add_argument("--m1", type=float, default=m1, help="mass of particle 1" + (f" (default {m1:g})" if m1 else ""))
+    group.add_argument("--L", type=float, default=L, help=_with_default("side of the box", L))
+    group.add_argument("--m1", type=float, default=m1, help=_with_default("mass of particle 1", m1))
     group.add_argument("--m2", type=float, help="mass of particle 2, the spectator (default m1)")
     group.add_argument("--e-min", type=float, help="lowest c.m. energy (default m1 + m2 - min(m1, m2)/2)")
     group.add_argument("--e-max", type=float, help="highest c.m. energy (default m1 + m2 + 2 min(m1, m2))")
@@ -37,6 +41,7 @@ def add_box(
 
 
 def add_spectrum_box(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of a box, with those that matter only for its levels."""
     group = add_box(parser)
     group.add_argument("--identical", action="store_true", help="the two particles are identical")
     group.add_argument(
@@ -49,12 +54,13 @@ def add_spectrum_box(parser: argparse.ArgumentParser) -> None:
 
 
 def box_from(options: argparse.Namespace, **changes: float) -> Box:
+    """The box that the flags describe, with some of its arguments changed."""
     for name in ("L", "m1"):
         if getattr(options, name) is None:
             raise ValueError(f"--{name} is missing: give --L and --m1, with L in the mass's inverse unit")
-    given = {**vars(options)}
-    given.update(changes)
-    return Box(**{name: given[name] for name in BOX if name in given})
+    arguments = dict(vars(options))
+    arguments.update(changes)
+    return Box(**{name: arguments[name] for name in BOX if name in arguments})
 
 
 def add_waves(parser: argparse.ArgumentParser) -> None:
@@ -63,17 +69,19 @@ def add_waves(parser: argparse.ArgumentParser) -> None:
 
 def waves_table(options: argparse.Namespace) -> dict[str, str]:
     """The [waves] table that the flags stand for."""
+    table = {}
     for text in options.wave:
         if "=" not in text:
             raise ValueError(f"--wave = {text!r}: write l=model, such as 1=breit-wigner")
-    table = {l.strip(): model for l, _, model in (text.partition("=") for text in options.wave)}
+        l, _, model = text.partition("=")
+        table[l.strip()] = model
     if not table or len(table) < len(options.wave):
         raise ValueError("give --wave once for each wave, such as --wave 1=breit-wigner")
     return table
 
 
 def blank_figure() -> "Figure":
-    """Unlike a figure of pyplot, it needs no display."""
+    """A figure that needs no display, unlike one of pyplot."""
     from matplotlib.figure import Figure  # which takes a while to load
 
     return Figure()
@@ -87,7 +95,7 @@ def picture_path(name: str, flag: str) -> Path:
 
 
 def note(message: str) -> None:
-    """It stays out of a pipe."""
+    """Print to stderr, so that the message stays out of a pipe."""
     print(message, file=sys.stderr)
 
 
@@ -107,35 +115,45 @@ def add_devices(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _join_detected_cluster() -> None:
+    try:
+        jax.distributed.initialize()
+    except (ValueError, RuntimeError, KeyError, ImportError) as error:  # Each kind of cluster fails in its own way.
+        raise ValueError(
+            f"--distributed found no cluster that it can join ({error}): give HOST:PORT,COUNT,INDEX. Under Open "
+            "MPI 5, which JAX detects only from version 0.12 and with mpi4py, COUNT is $OMPI_COMM_WORLD_SIZE and "
+            "INDEX is $OMPI_COMM_WORLD_RANK"
+        ) from None
+
+
+def _join_described_cluster(cluster: str) -> None:
+    match = re.fullmatch(r"([^,]+:[0-9]+),([0-9]+),([0-9]+)", cluster)
+    if not match or int(match[3]) >= int(match[2]):
+        raise ValueError(f"--distributed = {cluster!r}: write HOST:PORT,COUNT,INDEX, with INDEX from 0 to COUNT − 1")
+    address = match[1]
+    count = int(match[2])
+    index = int(match[3])
+    try:
+        # The first process listens at that address alone, and not on every interface of its host.
+        jax.distributed.initialize(
+            address, count, index, coordinator_bind_address=address, cluster_detection_method="deactivate"
+        )
+    except RuntimeError as error:
+        raise ValueError(
+            f"--distributed could not join the cluster at {address} ({error}): give a free port of the first "
+            "process's host, and start all processes"
+        ) from None
+
+
 def join_cluster(options: argparse.Namespace) -> None:
-    """This has to come before any computation."""
+    """Join the other processes, if --distributed asks for it. JAX allows that only before any computation."""
     cluster = getattr(options, "distributed", None)
     if cluster is None:
         return
     if cluster == "auto":
-        try:
-            jax.distributed.initialize()
-        except (ValueError, RuntimeError, KeyError, ImportError) as error:  # each kind of cluster fails in its own way
-            raise ValueError(
-                f"--distributed found no cluster that it can join ({error}): give HOST:PORT,COUNT,INDEX. Under Open "
-                "MPI 5, which JAX detects only from version 0.12 and with mpi4py, COUNT is $OMPI_COMM_WORLD_SIZE and "
-                "INDEX is $OMPI_COMM_WORLD_RANK"
-            ) from None
-    elif (match := re.fullmatch(r"([^,]+:[0-9]+),([0-9]+),([0-9]+)", cluster)) and int(match[3]) < int(match[2]):
-        address = match[1]
-        count = int(match[2])
-        index = int(match[3])
-        try:
-            jax.distributed.initialize(
-                address, count, index, coordinator_bind_address=address, cluster_detection_method="deactivate"
-            )
-        except RuntimeError as error:
-            raise ValueError(
-                f"--distributed could not join the cluster at {address} ({error}): give a free port of the first "
-                "process's host, and start all processes"
-            ) from None
+        _join_detected_cluster()
     else:
-        raise ValueError(f"--distributed = {cluster!r}: write HOST:PORT,COUNT,INDEX, with INDEX from 0 to COUNT − 1")
+        _join_described_cluster(cluster)
     options.devices = options.devices or "all"
 
 

@@ -4,6 +4,7 @@ import argparse
 import re
 from collections.abc import Sequence
 
+# The keywords of `read_samples`, each of which has a flag
 READING = (
     *("resampling", "first_row_central", "columns", "names", "decimal", "channel", "quantity", "pattern", "field"),
     *("means", "correlation", "bins", "bin_size", "seed", "label", "value", "error", "where", "sample"),
@@ -14,7 +15,8 @@ _QUANTITIES = ("ecm", "elab", "ecm_ref", "elab_ref")
 
 
 def _names(text: str) -> list[str]:
-    """Separated by commas, or else by spaces. A dash, or nothing, skips a column."""
+    """The names of --names, separated by commas or else by spaces. A dash, or nothing, skips a column."""
+    # A comma within parentheses, as in (0,0,1)/A1/0, belongs to its name.
     names = re.split(r",(?![^()]*\))", text) if "," in text else text.split()
     return ["" if name.strip() in ("-", "_") else name.strip() for name in names]
 
@@ -48,19 +50,19 @@ def add_reading(parser: argparse.ArgumentParser, file_help: str) -> None:
     add("--quantity", type=str.lower, choices=_QUANTITIES, default="ecm", help="PyCALQ's energies (default ecm)")
 
 
-def pairs(given: Sequence[str] | None, flag: str, form: str) -> dict[str, str] | None:
-    """From a repeated flag."""
-    if given is None:
+def pairs(texts: Sequence[str] | None, flag: str, form: str) -> dict[str, str] | None:
+    """The NAME=VALUE of each use of a repeated flag, as a dict; None if it is not used. A name may hold a = itself."""
+    if texts is None:
         return None
-    if not all("=" in pair for pair in given):
-        raise ValueError(f"{flag} = {given}: write each as {form}")
-    return {name: value for name, _, value in (pair.rpartition("=") for pair in given)}
+    if not all("=" in text for text in texts):
+        raise ValueError(f"{flag} = {texts}: write each as {form}")
+    return {name: value for name, _, value in (text.rpartition("=") for text in texts)}
 
 
 def reading(options: argparse.Namespace) -> dict[str, object]:
-    """The keywords of `read_samples`."""
-    given = {key: getattr(options, key) for key in READING}
-    given["seed"] = options.seed or 0
-    given["columns"] = pairs(options.columns, "--column", "OLD=NEW")
-    given["where"] = pairs(options.where, "--where", "COLUMN=ENTRY")
-    return given
+    """The keywords of `read_samples` that the flags stand for."""
+    keywords = {key: getattr(options, key) for key in READING}
+    keywords["seed"] = options.seed or 0
+    keywords["columns"] = pairs(options.columns, "--column", "OLD=NEW")
+    keywords["where"] = pairs(options.where, "--where", "COLUMN=ENTRY")
+    return keywords

@@ -1,4 +1,8 @@
-"""Files appear whole or not at all."""
+"""Files appear whole or not at all.
+
+Each is written under a scratch name in its own folder, and then renamed. A renaming within one file system is atomic,
+so a job that is killed leaves the old file or the new one, and never half of one.
+"""
 
 import os
 import secrets
@@ -38,9 +42,9 @@ def writable(path: FilePath) -> Path:
 
 
 def _inherit(scratch: Path, old: os.stat_result) -> None:
-    """The old file's mode, before anything is written; and its owner and group, as far as we may."""
+    """Give the scratch file the old file's mode, before anything is written; and its owner and group, if we may."""
     if hasattr(os, "chown"):
-        for owner in (old.st_uid, -1):
+        for owner in (old.st_uid, -1):  # If the owner cannot be set, −1 sets the group alone.
             with suppress(OSError):
                 os.chown(scratch, owner, old.st_gid)
                 break
@@ -50,7 +54,7 @@ def _inherit(scratch: Path, old: os.stat_result) -> None:
 @contextmanager
 def replacing(path: FilePath) -> Iterator[BinaryIO]:
     """Write beside `path`, and move the finished file into its place, with the mode of the file that was there."""
-    path = writable(path).resolve()
+    path = writable(path).resolve()  # A link stays a link, and its target is replaced.
     scratch = path.with_name(f".jaxff-{secrets.token_hex(6)}.tmp")
     try:
         with scratch.open("xb") as file:

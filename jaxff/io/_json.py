@@ -11,17 +11,18 @@ FORMAT_VERSION = 1  # of a fit
 
 
 def summary(result: Result) -> dict[str, object]:
-    """Everything but the refits."""
+    """A result as plain data, without its refits."""
+
+    def attributes(*names: str) -> dict[str, object]:
+        return {name: getattr(result, name) for name in names}
+
     rows = zip(result.labels, result.data, result.errors, result.model, result.pulls, strict=True)
     return {
         "format": "jaxff fit",
         "format_version": FORMAT_VERSION,
         "jaxff_version": __version__,
         "parameters": {name: result[name]._as_json() for name in result.names},
-        **{
-            name: getattr(result, name)
-            for name in ("chi2", "dof", "p_value", "aic", "fixed", "svd_modes", "blocks", "failed")
-        },
+        **attributes("chi2", "dof", "p_value", "aic", "fixed", "svd_modes", "blocks", "failed"),
         "data": [dict(zip(("label", "value", "error", "model", "pull"), row, strict=True)) for row in rows],
         "matches": [match._asdict() | {"crossed": match.crossed} for match in result.matches],
         "untaken": [level._asdict() for level in result.untaken],
@@ -29,18 +30,15 @@ def summary(result: Result) -> dict[str, object]:
         "flat": result.flat,
         "inverses": {f"1/{name}": result[f"1/{name}"]._asdict() for name in result.inverted},
         "unbounded": dict(result.unbounded),
-        "warnings": result.warnings,
-        "errors_from": result.errors_from,
-        "remarks": result.remarks,
-        "doubts": result.doubts,
-        "notes": result.notes,
+        **attributes("warnings", "errors_from", "remarks", "doubts", "notes"),
         "minima": [dataclasses.asdict(minimum) for minimum in result.minima],
-        **{name: getattr(result, name) for name in ("starts", "method", "noise_factor", "corrected_p_value")},
+        **attributes("starts", "method", "noise_factor", "corrected_p_value"),
         "record": dict(result.record),
     }
 
 
 def _plain(x: object) -> object:
+    """The same data in JSON's types. Strict JSON has no NaN or infinity, so those become None."""
     if isinstance(x, dict):
         return {key: _plain(item) for key, item in x.items()}
     if isinstance(x, list | tuple):

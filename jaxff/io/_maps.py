@@ -1,4 +1,10 @@
-"""Maps of G as .npz files."""
+"""Maps of G as .npz files, which hold these arrays:
+
+format, format_version, jaxff_version
+L, m1, m2, identical, e_min, e_max, tol, scheme        the box
+e_f, e_i, d_f, d_i, barrier, lmax, rank                the other arguments of `g_grid`
+G                                                      its result
+"""
 
 import math
 from typing import NamedTuple
@@ -20,6 +26,14 @@ from jaxff.io._readers.npz import read_npz
 FORMAT_VERSION = 1
 _BLOCK = 4_000_000  # values between two updates of the progress bar
 _BOX = ("L", "m1", "m2", "identical", "e_min", "e_max", "tol", "scheme")
+
+
+def _rows_per_block(g: np.ndarray) -> int:
+    """How many rows of a map are computed at a time. The blocks are as few as memory allows, and as even as can be."""
+    most_values = min(_BLOCK, memory() // (3 * g.itemsize))  # A block may fill a third of the device.
+    most_rows = max(1, most_values // g[0].size)
+    blocks = math.ceil(len(g) / most_rows)
+    return math.ceil(len(g) / blocks)
 
 
 class Map(NamedTuple):
@@ -72,20 +86,22 @@ class Map(NamedTuple):
             barrier: As for `g_grid`.
             devices: "all", a number or a list, to spread the work as in `spread`.
         """
-        final, initial = np.asarray(numbers("e_f", e_f)), np.asarray(numbers("e_i", e_i))
+        final = np.asarray(numbers("e_f", e_f))
+        initial = np.asarray(numbers("e_i", e_i))
         if final.ndim != 1 or initial.ndim != 1 or not final.size * initial.size:
             raise ValueError(f"e_f and e_i have shapes {final.shape} and {initial.shape}: give two lists of energies")
         lmax, rank = indices(lmax, rank)
         count = len(final)
-        shape = (count, len(initial)) + (4,) * rank + ((lmax + 1) ** 2,) * 2
+        harmonics = (lmax + 1) ** 2
+        shape = (count, len(initial)) + (4,) * rank + (harmonics, harmonics)
         room_for(f"a map of {count} x {len(initial)} points", math.prod(shape), on_host=True)
 
         g = np.empty(shape, complex)
-        most = min(_BLOCK, memory() // (3 * g.itemsize))  # A block does have to fit the device.
-        rows = math.ceil(count / math.ceil(count / max(1, most // g[0].size)))
+        rows = _rows_per_block(g)
         with progress_bar(total=count, desc="rows of G") as progress:
             for start in range(0, count, rows):
-                block = slice(min(start, count - rows), start + rows)  # blocks of one size are compiled once
+                # The last block overlaps the one before it, so that all have one size and are compiled once.
+                block = slice(min(start, count - rows), start + rows)
                 g[block] = g_grid(
                     box, final[block], initial, d_f, d_i, lmax=lmax, rank=rank, barrier=barrier, devices=devices
                 )
@@ -140,8 +156,9 @@ def load_map(path: FilePath) -> Map:
     try:
         known_version(path, fields["format_version"].item(), FORMAT_VERSION)
         box = Box(**{name: fields[name].item() for name in _BOX})
-        frames = [tuple(fields[name].tolist()) for name in ("d_f", "d_i")]
-        return Map(box, fields["e_f"], fields["e_i"], frames[0], frames[1], fields["G"], bool(fields["barrier"]))
+        d_f = tuple(fields["d_f"].tolist())
+        d_i = tuple(fields["d_i"].tolist())
+        return Map(box, fields["e_f"], fields["e_i"], d_f, d_i, fields["G"], bool(fields["barrier"]))
     except KeyError as missing:
         raise damaged(path, f"it lacks the entry {missing}") from None
     except TypeError as error:

@@ -1,4 +1,8 @@
-"""The files of a fit: its result as JSON, and its report as text."""
+"""The files of a fit: its result as JSON, and its report as text.
+
+The JSON is the `summary` that --json prints, with the refits and the covariances added. A key that came after the first
+release is read with a default, so that every older file still opens.
+"""
 
 import dataclasses
 import json
@@ -18,6 +22,8 @@ from jaxff.io._atomic import FilePath, replacing
 from jaxff.io._json import FORMAT_VERSION, summary, to_json
 from jaxff.io._readers.text import read_text
 
+JsonObject = dict[str, Any]  # as `json.loads` gives it; each value is converted, and so checked, where it is read
+
 
 def save_result(path: FilePath, result: Result) -> None:
     """Write a result with all its refits, atomically.
@@ -30,24 +36,33 @@ def save_result(path: FilePath, result: Result) -> None:
 
         >>> jaxff.io.save_result("fit.json", result)
     """
-    arrays = {"names": result.names, "samples": result.samples, "joint_covariance": result.joint_covariance}
-    noise = {"noise": [part._asdict() for part in result.noise]}
+    saved = summary(result) | {
+        "names": result.names,
+        "samples": result.samples,
+        "joint_covariance": result.joint_covariance,
+        "noise": [noise._asdict() for noise in result.noise],
+    }
     with replacing(path) as file:
-        file.write(to_json(summary(result) | arrays | noise).encode())
+        file.write(to_json(saved).encode())
 
 
-def _match(row: dict[str, str | float | None]) -> Match:
-    energies = np.array([row[key] for key in ("e", "error", "model", "free_below", "free_above")], float)
-    e, error, model, below, above = energies.tolist()
+def _float_or_nan(value: float | None) -> float:
+    """A number that was not finite is saved as null."""
+    return float(np.array(value, float))
+
+
+def _match(row: JsonObject) -> Match:
+    energies = [_float_or_nan(row[key]) for key in ("e", "error", "model", "free_below", "free_above")]
+    e, error, model, below, above = energies
     return Match(str(row["label"]), e, error, model, below, above, bool(row["pinned"]))
 
 
-def _minimum(row: dict[str, Any]) -> LocalMinimum:
+def _minimum(row: JsonObject) -> LocalMinimum:
     values = {str(name): float(value) for name, value in dict(row["values"]).items()}
     return LocalMinimum(float(row["chi2"]), values, int(row["count"]))
 
 
-def _noise(row: dict[str, Any]) -> Noise:
+def _noise(row: JsonObject) -> Noise:
     size = int(row["data"])
     return Noise(
         prefix=str(row["prefix"]),
@@ -62,19 +77,31 @@ def _noise(row: dict[str, Any]) -> Noise:
     )
 
 
-def _result(saved: dict[str, Any]) -> Result:
+def _result(saved: JsonObject) -> Result:
+    """The result in a file. Its entries are checked against each other, since a damaged file may be valid JSON."""
     known_version("it", saved["format_version"], FORMAT_VERSION)
-    names, blocks = tuple(saved["names"]), tuple((str(kind), int(n)) for kind, n in saved["blocks"])
+    names = tuple(saved["names"])
+    blocks = tuple((str(kind), int(count)) for kind, count in saved["blocks"])  # the kinds of refits, and their counts
     values = np.array([saved["parameters"][name]["value"] for name in names], float)
     samples = np.array(saved["samples"], float)
-    if samples.shape != (sum(n for _, n in blocks), len(names)):
+    if samples.shape != (sum(count for _, count in blocks), len(names)):
         raise ValueError(f"its samples have the shape {samples.shape}")
     if not np.isfinite(values).all():
         raise ValueError(f"its value of {names[np.argmin(np.isfinite(values))]} is not finite")
     if unknown := {kind for kind, _ in blocks} - {*RESAMPLINGS, "gaussian"}:
         raise ValueError(f"it has refits of the kind {unknown.pop()!r}")
-    data, errors, model = (np.array([row[key] for row in saved["data"]], float) for key in ("value", "error", "model"))
-    joint = saved.get("joint_covariance")
+
+    def column(key: str) -> np.ndarray:
+        return np.array([row[key] for row in saved["data"]], float)
+
+    def texts(key: str) -> tuple[str, ...]:
+        return tuple(map(str, saved.get(key, ())))
+
+    data = column("value")
+    joint_covariance = saved.get("joint_covariance")
+    if joint_covariance is not None:
+        size = len(names) + len(data)
+        joint_covariance = np.array(joint_covariance, float).reshape(size, size)
     result = Result(
         names=names,
         values=values,
@@ -84,28 +111,28 @@ def _result(saved: dict[str, Any]) -> Result:
         chi2=float(saved["chi2"]),
         labels=tuple(str(row["label"]) for row in saved["data"]),
         data=data,
-        model=model,
-        errors=errors,
+        model=column("model"),
+        errors=column("error"),
         svd_modes=int(saved["svd_modes"]),
         matches=tuple(map(_match, saved.get("matches", ()))),
         untaken=tuple(Untaken(str(row["irrep"]), float(row["e"])) for row in saved.get("untaken", ())),
-        flat=tuple(map(str, saved.get("flat", ()))),
+        flat=texts("flat"),
         inverted=tuple(name for name in names if f"1/{name}" in saved.get("inverses", ())),
         unbounded={str(name): str(text) for name, text in dict(saved.get("unbounded", {})).items()},
         failures={int(row["refit"]): str(row["reason"]) for row in saved.get("failures", ())},
-        remarks=tuple(map(str, saved.get("remarks", ()))),
-        doubts=tuple(map(str, saved.get("doubts", ()))),
-        notes=tuple(map(str, saved.get("notes", ()))),
+        remarks=texts("remarks"),
+        doubts=texts("doubts"),
+        notes=texts("notes"),
         minima=tuple(map(_minimum, saved.get("minima", ()))),
         starts=int(saved.get("starts", 1)),
         method=str(saved.get("method", "refits")),
-        noise_factor=float(saved.get("noise_factor", 1.0) or np.inf),
-        corrected_p_value=float(np.array(saved.get("corrected_p_value"), float)),
+        noise_factor=float(saved.get("noise_factor", 1.0) or np.inf),  # Here null stands for infinity.
+        corrected_p_value=_float_or_nan(saved.get("corrected_p_value")),
         record=dict(saved.get("record", {})),
-        joint_covariance=None if joint is None else np.array(joint, float).reshape((len(names) + len(data),) * 2),
+        joint_covariance=joint_covariance,
         noise=tuple(map(_noise, saved.get("noise", ()))),
     )
-    if result.noise and sum(part.data for part in result.noise) != np.sum(~result._is_prior):
+    if result.noise and sum(noise.data for noise in result.noise) != np.sum(~result._is_prior):
         raise ValueError("its noise is that of other data")
     if not all(extent.L > 0 and extent.mass > 0 for extent in result.extents):
         raise ValueError("an ensemble's L or mass is not positive")
@@ -134,7 +161,8 @@ def load_result(path: FilePath, *, like: Parameters = None) -> Result:
         raise ValueError(f"{path} is not valid JSON, so it is damaged or cut short: {error}") from None
     if not isinstance(saved, dict) or saved.get("format") != "jaxff fit":
         raise ValueError(f"{path} is not a fit result written by jaxff")
-    if type(version := saved.get("format_version")) is int:
+    version = saved.get("format_version")
+    if type(version) is int:  # A newer file is refused as such here, and not as a damaged one below.
         known_version(path, version, FORMAT_VERSION)
     try:
         result = _result(saved)
@@ -148,10 +176,13 @@ def load_result(path: FilePath, *, like: Parameters = None) -> Result:
     return dataclasses.replace(result, unravel=unravel)
 
 
-def _making(record: dict[str, Any]) -> str:
+def _provenance(record: JsonObject) -> str:
     """The command, each input with its SHA-256, and the versions. The result's JSON has the settings too."""
-    files = {record["analysis"]["file"]: record["analysis"]["sha256"]} if "analysis" in record else {}
-    files |= {name: digest for ensemble in record.get("ensembles", ()) for name, digest in ensemble["files"].items()}
+    files = {}
+    if "analysis" in record:
+        files[record["analysis"]["file"]] = record["analysis"]["sha256"]
+    for ensemble in record.get("ensembles", ()):
+        files |= ensemble["files"]
     lines = [shlex.join(record["command"])] if "command" in record else []
     lines += [f"{digest}  {name}" for name, digest in files.items()]
     lines.append(", ".join(f"{name} {version}" for name, version in record.get("versions", {}).items()))
@@ -171,9 +202,9 @@ def save_report(path: FilePath, report: Report) -> None:
     """
     if not isinstance(report, Report):
         raise TypeError(f"report is a {type(report).__name__}: give analysis.report(result)")
-    parts = "jaxff fit report, format version 1", str(report), _making(dict(report.result.record))
+    sections = "jaxff fit report, format version 1", str(report), _provenance(dict(report.result.record))
     with replacing(path) as file:
-        file.write(("\n\n".join(parts) + "\n").encode(errors="backslashreplace"))
+        file.write(("\n\n".join(sections) + "\n").encode(errors="backslashreplace"))
 
 
 def save_comparison(path: FilePath, comparison: Comparison) -> None:
