@@ -1,14 +1,18 @@
-"""A global fit: ensembles, a model, and the refit of every sample."""
+"""`Analysis`, the door to a global fit of one model to several ensembles.
+
+The class checks what a user gives, keeps the terms that all its fits share, and hands the work on: a fit to `_fit.py`,
+a predictor to `_predictor.py`, and poles and reports to `_results`.
+"""
 
 import copy
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 import jax
 import numpy as np
 
-from jaxff._data.ensemble import Ensemble, at_constants, named_columns, prefix_of
+from jaxff._data.ensemble import Ensemble, at_constants, named_columns
 from jaxff._data.rounding import mended_by_cut
 from jaxff._data.samples import Samples
 from jaxff._finite_volume.box import Box
@@ -20,23 +24,31 @@ from jaxff._runtime.types import Array, Devices, Number, mixes_types
 from jaxff._scattering.amplitude import Amplitude, checked
 from jaxff._scattering.channels import Wave
 from jaxff.fitting._batches import Workload
-from jaxff.fitting._fit import Choices, PriorsByName, fitted, objective_of
+from jaxff.fitting._fit import fitted, messages_of, record_of_fit, sampling_methods
 from jaxff.fitting._model import Ansatz, Functions, Model
-from jaxff.fitting._parameters import Parameters, flatten, in_order
+from jaxff.fitting._parameters import Parameters, flatten, flatten_candidates, in_order
 from jaxff.fitting._predictor import Predictor, density_of, predictor_at, predictor_near_minimum
-from jaxff.fitting._results.ensembles import extents_of, with_distinct_names
+from jaxff.fitting._results.ensembles import with_distinct_names
 from jaxff.fitting._results.fitted import Fitted
 from jaxff.fitting._results.pole_errors import PoleEstimate, pole_estimates, prepare_poles
-from jaxff.fitting._results.record import plain, record_of, versions
 from jaxff.fitting._results.report import Report, report_of
 from jaxff.fitting._results.result import Result
 from jaxff.fitting._solve.assembly import PLACES, Terms, assembled
 from jaxff.fitting._solve.covariance import schedule
 from jaxff.fitting._solve.objective import Objective
+from jaxff.fitting._solve.options import FitOptions, PriorsByName, objective_of
 from jaxff.fitting._solve.reciprocals import reciprocal_scales
 from jaxff.fitting._solve.starts import nearest_candidate
 from jaxff.fitting._terms.elements import layout_of
 from jaxff.fitting._wording import some
+
+
+def _listed(ensembles: Ensemble | Sequence[Ensemble]) -> list[Ensemble]:
+    ensembles = [ensembles] if isinstance(ensembles, Ensemble) else list(ensembles)
+    if not ensembles or not all(isinstance(ensemble, Ensemble) for ensemble in ensembles):
+        kinds = some(type(ensemble).__name__ for ensemble in ensembles) or "nothing"
+        raise TypeError(f"ensembles holds {kinds}: give an Ensemble, or a list of them")
+    return ensembles
 
 
 class Analysis:
@@ -61,7 +73,7 @@ class Analysis:
             `Photoproduction` for each current and initial state.
         elements_at: Where G and R are taken: "model" for the model's own levels, or "measured" for the data's.
         priors, fixed, svd_cut, starts, seed, errors, max_steps: What `fit` takes unless told otherwise.
-        spacing, constants: The same for `report`.
+        spacing, constants: What `report` takes unless told otherwise.
         progress: Whether a terminal or notebook shows progress bars.
         devices: "all", a number or a list, to spread the work as in `spread`.
 
@@ -95,48 +107,46 @@ class Analysis:
         devices: Devices = None,
         max_steps: int | None = None,
     ) -> None:
-        ensembles = [ensembles] if isinstance(ensembles, Ensemble) else list(ensembles)
-        if not ensembles or not all(isinstance(ensemble, Ensemble) for ensemble in ensembles):
-            kinds = some(type(ensemble).__name__ for ensemble in ensembles) or "nothing"
-            raise TypeError(f"ensembles holds {kinds}: give an Ensemble, or a list of them")
-        ensembles = with_distinct_names(ensembles)
+        ensembles = with_distinct_names(_listed(ensembles))
         if elements_at not in PLACES:
             raise ValueError(f"elements_at = {elements_at!r}: choose from {', '.join(PLACES)}")
         self.elements_at = elements_at
         self.names, self._start, self._unravel = flatten(parameters)
-        self._candidates: np.ndarray | None = None  # for the start, among which none has been chosen yet
+        self._candidates: np.ndarray | None = None  # starting values, among which none has been chosen yet
         self._model = Model(self.names, self._unravel, Functions(amplitude, smooth, w_df, sources), ensembles)
+
+        # A prior, or a flat parameter, adds two refits to those of the samples.
         most_refits = len(schedule([ensemble.samples for ensemble in ensembles]).rows) + 2 * len(self.names)
         self._work = Workload(most_refits, device_list(devices))
         self._progress = progress
+
         self.priors = dict(priors or {})
         self.fixed = (fixed,) if isinstance(fixed, str) else tuple(fixed)
         self.svd_cut = svd_cut
-        Choices({}, (), 0.0, starts, seed, errors, max_steps).checked(self.names)  # before anything is compiled
+        # Bad values of these four are refused before anything is compiled. Each fit checks the other options.
+        FitOptions({}, (), 0.0, starts, seed, errors, max_steps).checked(self.names)
         self.starts = starts
         self.seed = seed
         self.errors = errors
         self.max_steps = max_steps
         self.constants = dict(constants or {})
         self.spacing = None if spacing is None else float(positive("spacing", spacing))
-        self._origin: dict[str, object] = {}  # for the record: the file that describes it
-        self._expects_report = False  # Then the search for poles is compiled on another core while the fit runs.
-        if self._model.fits_elements and not any(ensemble.elements for ensemble in ensembles):
-            raise ValueError(
-                "there is an ansatz for W_df, but no column is a matrix element, headed as in 001/A1/0<J0>000/A1g/0"
-            )
-        if self._model.fits_sources and not any(ensemble.produced for ensemble in ensembles):
-            raise ValueError("there are sources, but no column is headed as in 001/E/0/0<J1>vac or 001/E/0/0<J2>pi@000")
-        if not (self._model.fits_elements or self._model.fits_sources or self._model.fits_energies):
-            raise ValueError(
-                "nothing depends on the parameters: make amplitude a function of them, or give smooth, w_df or sources"
-            )
+
+        # An analysis that is read from a file gets these two from there.
+        self._origin: dict[str, object] = {}  # what the record says of that file
+        self._expects_report = False  # If True, the search for poles is compiled on another core while the fit runs.
+
+        self._model.check_has_data(ensembles)
         self._load(ensembles)
 
     def _load(self, ensembles: list[Ensemble]) -> None:
+        """Check these ensembles against the amplitude, and build their terms."""
         for ensemble in ensembles:
             checked(ensemble.central_box, self._amplitude_at_start(ensemble))
-        if len({tuple((c.spins, c.parity) for c in ensemble.box.channels) for ensemble in ensembles}) > 1:
+        kinds_of_channels = {
+            tuple((channel.spins, channel.parity) for channel in ensemble.box.channels) for ensemble in ensembles
+        }
+        if len(kinds_of_channels) > 1:
             raise ValueError("the boxes of all ensembles must hold the same channels, in the same order")
         self.ensembles = ensembles
         self._built_for: object = None
@@ -151,8 +161,16 @@ class Analysis:
         layouts = [layout_of(ensemble, self._model, amplitude, self._start) for ensemble in self.ensembles]
         if (amplitude, layouts, self.elements_at) == self._built_for:
             return
-        given = self.ensembles, layouts, self._model, amplitude, self._start, self._work
-        self._terms = assembled(*given, elements_at=self.elements_at, progress=self._progress)
+        self._terms = assembled(
+            self.ensembles,
+            layouts,
+            self._model,
+            amplitude,
+            self._start,
+            self._work,
+            elements_at=self.elements_at,
+            progress=self._progress,
+        )
         self._amplitude = amplitude
         self._built_for = amplitude, layouts, self.elements_at
 
@@ -164,13 +182,14 @@ class Analysis:
             samples: `Samples` with the same columns, or a list with one for each ensemble.
         """
         samples = [samples] if isinstance(samples, Samples) else list(samples)
-        if [s.names for s in samples] != [e.samples.names for e in self.ensembles]:
+        if [new.names for new in samples] != [ensemble.samples.names for ensemble in self.ensembles]:
             raise ValueError(
                 "the new samples must have the columns of the old ones, in the same order, for each ensemble"
             )
-        self._choose_start(self._terms)  # by these data, and not by the new ones
+        self._choose_start(self._terms)  # The start is chosen by the old data, so that both analyses share it.
         other = copy.copy(self)
-        other._load([dataclasses.replace(e, samples=s) for e, s in zip(self.ensembles, samples, strict=True)])
+        pairs = zip(self.ensembles, samples, strict=True)
+        other._load([dataclasses.replace(ensemble, samples=new) for ensemble, new in pairs])
         return other
 
     @mixes_types
@@ -183,38 +202,41 @@ class Analysis:
         self._update()
         if not self._terms.search:
             raise ValueError("candidates are judged by the energies, which this analysis does not fit")
-        arrays = jax.tree.map(lambda _, leaf: np.asarray(leaf), jax.eval_shape(self._unravel, self._start), candidates)
-        leaves = jax.tree.leaves(arrays)
         other = copy.copy(self)
-        other._candidates = np.concatenate([np.reshape(leaf, (len(leaf), -1)) for leaf in leaves], axis=1) * 1.0
-        if other._candidates.shape[1] != len(self.names):
-            raise ValueError("the candidates need the shapes of the parameters, with one more leading axis")
+        other._candidates = flatten_candidates(candidates, self._unravel, self._start)
         return other
 
     def _choose_start(self, terms: Terms) -> None:
-        """This waits for the first fit or predictor, because each has a program of its own that can judge a start."""
-        if (candidates := self._candidates) is not None and terms.search:
-            self._start = nearest_candidate(terms.search, candidates)
+        """Replace the start by the best of the candidates, if there are some.
+
+        This waits for the first fit or predictor, because each has a program of its own that can judge a start.
+        """
+        if self._candidates is not None and terms.search:
+            self._start = nearest_candidate(terms.search, self._candidates)
             self._candidates = None
 
-    def _choices(self, **given: object) -> Choices:
-        """What is None, or is not given, is that of the analysis."""
-        chosen = (getattr(self, name) if given.get(name) is None else given[name] for name in Choices._fields)
-        return Choices._make(chosen).checked(self.names)
+    def _options(self, **arguments: object) -> FitOptions:
+        """The checked options of one fit. An argument that is None or missing takes the value of the analysis."""
+        values = [
+            getattr(self, name) if arguments.get(name) is None else arguments[name] for name in FitOptions._fields
+        ]
+        return FitOptions._make(values).checked(self.names)
 
-    def _objective(self, choices: Choices, *, is_for_predictor: bool = False) -> Objective:
+    def _objective(self, options: FitOptions, *, is_for_predictor: bool = False) -> Objective:
+        """The χ² with these options, for the user's functions as they are now."""
         self._update()
         terms = self._terms
         # A covariance that rounding has left indefinite gives its samples only once this fit's SVD cut is known.
         if any(ensemble.samples.origin.rounded_rows for ensemble in self.ensembles):
-            terms = self.with_samples([mended_by_cut(own, choices.svd_cut).samples for own in self.ensembles])._terms
+            mended = [mended_by_cut(ensemble, options.svd_cut).samples for ensemble in self.ensembles]
+            terms = self.with_samples(mended)._terms
         # A model that varies by sample needs the whole fit's program for its covariance. The predictor of any other
         # matches its levels with a program for the levels alone, which compiles sooner.
         if is_for_predictor and not any(entry.term.varies_by_sample for entry in terms.entries):
             terms = terms.with_small_search()
         self._choose_start(terms)
         scales = reciprocal_scales(self._model, self._amplitude, self._start, self.ensembles)
-        return objective_of(terms, self.names, self._start, scales, choices)
+        return objective_of(terms, self.names, self._start, scales, options)
 
     @mixes_types
     def fit(
@@ -236,7 +258,7 @@ class Analysis:
             svd_cut: Each eigenvalue of an ensemble's correlation matrix is raised to this fraction of the largest.
             starts: How many central fits to run in one batch, from starts spread around the given one. The best is
                 refitted, and `Result.minima` lists all that were found.
-            seed: Of those starts.
+            seed: The seed from which those starts are drawn.
             errors: "refits"; "linear", from the curvature of χ² with no refits; or "inflated", from refits whose
                 scatter makes up for a covariance from few bins.
             max_steps: The most steps of one fit or refit. The default is 100 for up to 8 free parameters, and grows as
@@ -250,53 +272,35 @@ class Analysis:
             >>> print(analysis.fit(starts=8, priors={"coupling": (6, 0.01)})["coupling"])
             5.9999(98)
         """
-        choices = self._choices(
+        options = self._options(
             priors=priors, fixed=fixed, svd_cut=svd_cut, starts=starts, seed=seed, errors=errors, max_steps=max_steps
         )
         if self._expects_report:
             prepare_poles(self._model, self.ensembles[0], self._start, self._work)
-        objective = self._objective(choices)
+        objective = self._objective(options)
         doubts = self._warn_of_the_data()
-        result = fitted(objective, self.names, choices, self._progress)
+        result = fitted(objective, self.names, options, self._progress)
+        start = dict(zip(self.names, self._start, strict=True))
+        amplitude = self._amplitude_at_start(self.ensembles[0])
+        record = record_of_fit(self.ensembles, start, amplitude, options, self.elements_at)
         result = dataclasses.replace(
             result,
             unravel=self._unravel,
-            remarks=self._methods(),
+            remarks=sampling_methods(self.ensembles),
             doubts=(*doubts, *result.doubts),
-            notes=(*self._remarks(lambda ensemble: ensemble.notes), *result.notes),
-            record=self._record(choices),
+            notes=(*messages_of(self.ensembles, lambda ensemble: ensemble.notes), *result.notes),
+            record=record | self._origin,
         )
-        for message in result.warnings[len(doubts) :]:
+        for message in result.warnings[len(doubts) :]:  # Those on the data have been given already.
             warn(message)
         return result
 
     def _warn_of_the_data(self) -> tuple[str, ...]:
-        """This comes before a fit, because what it tells may be the reason that the fit fails."""
-        doubts = (*self._remarks(lambda ensemble: ensemble.warnings), *self._terms.doubts)
+        """Give the warnings on the data, and return them. They come before a fit, as they may explain its failure."""
+        doubts = (*messages_of(self.ensembles, lambda ensemble: ensemble.warnings), *self._terms.doubts)
         for message in doubts:
             warn(message)
         return doubts
-
-    def _remarks(self, of: Callable[[Ensemble], Iterable[str]]) -> tuple[str, ...]:
-        return tuple(prefix_of(self.ensembles, n) + text for n, own in enumerate(self.ensembles) for text in of(own))
-
-    def _methods(self) -> tuple[str, ...]:
-        """How the samples were made. What holds for all ensembles is said once."""
-        if len(methods := {ensemble.samples.origin.method for ensemble in self.ensembles}) == 1:
-            return tuple(filter(None, methods))
-        return self._remarks(lambda ensemble: filter(None, [ensemble.samples.origin.method]))
-
-    def _record(self, choices: Choices) -> dict[str, object]:
-        start = dict(zip(self.names, self._start, strict=True))
-        amplitude = jax.tree.map(plain, self._amplitude_at_start(self.ensembles[0]))
-        settings = {"start": start, **choices._asdict(), "elements_at": self.elements_at}
-        return {
-            "ensembles": list(map(record_of, self.ensembles)),
-            "extents": [extent._asdict() | {"exp(-mL)": extent.exponential} for extent in extents_of(self.ensembles)],
-            "settings": plain(settings | {"amplitude_at_start": amplitude}),
-            "versions": versions(),
-            **self._origin,
-        }
 
     @mixes_types
     def poles(
@@ -313,12 +317,12 @@ class Analysis:
 
         Args:
             result: From `Analysis.fit`.
-            wave: One of the block to search; None for all blocks.
+            wave: A wave of the block that is to be searched; None for all blocks.
             ensemble: The number of the one whose range, masses and columns are used.
             constants: Values in place of that ensemble's constants or columns, such as {"a": 0}.
 
         Returns:
-            For each, the `pole` at the best fit, and estimates of its `e`, `mass`, `width`, `couplings` and their
+            For each pole, the `pole` at the best fit, and estimates of its `e`, `mass`, `width`, `couplings` and their
             `moduli`.
 
         Example::
@@ -327,8 +331,8 @@ class Analysis:
             2.7808(39) - 0.1105(24)i
         """
         rows = self._rows(result, ensemble)
-        own = at_constants(self.ensembles[ensemble], constants)
-        return pole_estimates(self._model, own, result, rows, wave, self._work)
+        chosen = at_constants(self.ensembles[ensemble], constants)
+        return pole_estimates(self._model, chosen, result, rows, wave, self._work)
 
     @mixes_types
     def report(
@@ -389,33 +393,33 @@ class Analysis:
             >>> print(analysis.derive(result, lambda p, box, columns: p["mass"] / box.m1))
             2.8016(44)
         """
-        rows = np.r_[0, self._rows(result, ensemble)]
-        own = at_constants(self.ensembles[ensemble], constants)
-        extra = own.sizes[rows], own.mass_samples[rows], {name: x[rows] for name, x in named_columns(own).items()}
+        rows = np.r_[0, self._rows(result, ensemble)]  # The central fit comes first.
+        chosen = at_constants(self.ensembles[ensemble], constants)
+        columns = {name: values[rows] for name, values in named_columns(chosen).items()}
 
         def of_sample(parameters: Parameters, L: Array, masses: Array, columns: Mapping[str, Number]) -> Parameters:
-            return function(
-                parameters, own.box.replace(L=L, masses=masses) if own.box_varies else own.central_box, columns
-            )
+            box = chosen.box.replace(L=L, masses=masses) if chosen.box_varies else chosen.central_box
+            return function(parameters, box, columns)
 
-        return result._derive(of_sample, *extra)
+        return result._derive(of_sample, chosen.sizes[rows], chosen.mass_samples[rows], columns)
 
     def _rows(self, result: Result, ensemble: int) -> np.ndarray:
         """The sample of one ensemble in each refit."""
         number = integer("ensemble", ensemble, 0, len(self.ensembles) - 1)
-        fitted = sorted({entry.source for entry in self._terms.entries})
-        planned = schedule([self.ensembles[n].samples for n in fitted])
+        sources = sorted({entry.source for entry in self._terms.entries})  # the ensembles that have fitted data
+        planned = schedule([self.ensembles[n].samples for n in sources])
         if result.names != self.names or result.blocks[: len(planned.blocks)] != planned.blocks:
             raise ValueError("this result has other parameters or samples than this analysis")
-        rows = np.zeros(len(result.samples), int)  # the refits for priors come last, and have the central masses
-        if number in fitted:
-            rows[: len(planned.rows) - 1] = planned.rows[1:, fitted.index(number)]
+        # The refits for priors and for flat parameters come last, and have the central sample.
+        rows = np.zeros(len(result.samples), int)
+        if number in sources:
+            rows[: len(planned.rows) - 1] = planned.rows[1:, sources.index(number)]
         return rows
 
     def _objective_for_a_user(self, priors: PriorsByName | None, svd_cut: float | None) -> Objective:
         """The χ² behind `predictor` and `log_density`, in which no parameter is fixed."""
-        choices = self._choices(priors=priors, fixed=(), svd_cut=svd_cut)
-        objective = self._objective(choices, is_for_predictor=True)
+        options = self._options(priors=priors, fixed=(), svd_cut=svd_cut)
+        objective = self._objective(options, is_for_predictor=True)
         self._warn_of_the_data()
         return objective
 

@@ -1,4 +1,9 @@
-"""A fit's predictions as one small JAX function, for a user's own optimiser or sampler."""
+"""A fit's predictions as one small JAX function, for a user's own optimiser or sampler.
+
+A `Predictor` takes the three steps of `_tables.py` for the central sample. During a fit, the host makes the discrete
+choices again and adds windows of G as the levels move. Nothing can do that inside a user's `jit`. So a predictor has
+its matching of levels, its signs and its covariance fixed at one point, and has all its windows made in advance.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,12 +19,12 @@ from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array, mixes_types
 from jaxff._scattering.k_poles import EFFORTS
 from jaxff.fitting._parameters import Parameters, in_order
-from jaxff.fitting._solve.objective import Objective, Prediction
-from jaxff.fitting._solve.search import lowest
-from jaxff.fitting._solve.solver import Minimum
+from jaxff.fitting._solve.objective import Objective
+from jaxff.fitting._solve.problems import Minimum, Prediction
+from jaxff.fitting._solve.search import lowest_minimum
 from jaxff.fitting._tables import Memory, Tables
 
-_SIGMAS = 4.0  # of the model's level, within which it may yet cross a free energy
+_CROSSING_SIGMAS = 4.0  # A model's level within so many of its errors of a free energy may yet cross it.
 
 
 @pytree("labels", "names")
@@ -35,7 +40,7 @@ class Predictor:
 
     Attributes:
         labels: The name of each datum. Priors are not among them.
-        names: Those of the parameters, in the order in which a plain vector has to hold them.
+        names: The names of the parameters, in the order in which a plain vector has to hold them.
         data: The central values.
         errors: Their errors.
 
@@ -56,8 +61,8 @@ class Predictor:
     _memory: Memory
     _levels: Array  # (ensembles, levels): where the search for each starts
     _places: Array  # (data,): the entry of the model that each datum is
-    _white: Array  # (data, data)
-    _prior_places: Array  # (priors,), among the parameters
+    _white: Array  # C^(−1/2): (data, data)
+    _prior_places: Array  # (priors,): the number of each prior's parameter
     _prior_means: Array
     _prior_widths: Array
 
@@ -92,33 +97,38 @@ class Predictor:
         return f"<Predictor of {len(self.labels)} data from {len(self.names)} parameters>"
 
 
-def _at(predictor: Predictor, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The predictions and the residuals."""
+def _values_and_residuals(predictor: Predictor, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The model's value of each datum, and the whitened residuals with the priors last."""
     # The tables are never differentiated, even if a user takes a gradient in the whole pytree.
-    own = jax.lax.stop_gradient(predictor)
-    tables = own._tables
+    constant = jax.lax.stop_gradient(predictor)
+    tables = constant._tables
     tables.check_unchanged()
-    rows = np.zeros(len(own._levels), int)
-    found = tables.search(jax.lax.stop_gradient(x), rows, own._memory.levels, own._levels)
-    levels = tables.levels(x, rows, found)
-    elements = tables.elements(x, rows, levels, own._memory.signs).values
-    values = jnp.concatenate([levels.ravel(), elements])[own._places]
-    of_priors = (x[own._prior_places] - own._prior_means) / own._prior_widths
-    return values, jnp.concatenate([own._white @ (values - predictor.data), of_priors])
+
+    central_rows = np.zeros(len(constant._levels), int)
+    roots = tables.search(jax.lax.stop_gradient(x), central_rows, constant._memory.levels, constant._levels)
+    levels = tables.levels(x, central_rows, roots)
+    elements = tables.elements(x, central_rows, levels, constant._memory.signs).values
+    values = jnp.concatenate([levels.ravel(), elements])[constant._places]
+
+    prior_residuals = (x[constant._prior_places] - constant._prior_means) / constant._prior_widths
+    data_residuals = constant._white @ (values - predictor.data)
+    return values, jnp.concatenate([data_residuals, prior_residuals])
 
 
 @program("the predictions", work="steps")
 def _predicted(predictor: Predictor, parameters: Parameters) -> tuple[jax.Array, jax.Array]:
-    return _at(predictor, in_order(predictor.names, parameters))
+    return _values_and_residuals(predictor, in_order(predictor.names, parameters))
 
 
 @jax.jit  # It is traced once, for the value and for the gradient.
 def _minus_half_chi2(predictor: Predictor, x: jax.Array) -> jax.Array:
-    return -jnp.sum(_at(predictor, x)[1] ** 2) / 2
+    _, residuals = _values_and_residuals(predictor, x)
+    return -jnp.sum(residuals**2) / 2
 
 
 @jax.custom_jvp
 def _guarded(predictor: Predictor, x: jax.Array) -> jax.Array:
+    """−χ²/2, with −∞ in place of NaN."""
     value = _minus_half_chi2(predictor, x)
     return jnp.where(jnp.isnan(value), -np.inf, value)
 
@@ -130,9 +140,10 @@ def _guarded_jvp(
 ) -> tuple[jax.Array, jax.Array]:
     """A `where` does not keep the NaN of a prediction out of a gradient. So the gradient itself is replaced."""
     predictor, x = primals
+    _, x_tangent = tangents
     value, gradient = jax.value_and_grad(partial(_minus_half_chi2, predictor))(x)
     is_finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-    return jnp.where(is_finite, value, -np.inf), jnp.where(is_finite, gradient, 0.0) @ tangents[1]
+    return jnp.where(is_finite, value, -np.inf), jnp.where(is_finite, gradient, 0.0) @ x_tangent
 
 
 @program("the log density", work="steps")
@@ -146,41 +157,48 @@ def _conventional_signs(tables: Tables, x: Array, levels: Array) -> tuple[object
 
 
 def predictor_at(objective: Objective, names: tuple[str, ...], x: np.ndarray, near: Prediction | None) -> Predictor:
-    """With the matching, the signs and the covariance at the coordinates x (1, parameters).
+    """A predictor with the matching, the signs and the covariance at the coordinates x (1, parameters).
 
-    `near` is a prediction there whose choices are to be kept. Otherwise they are made by the convention.
+    `near` is a prediction at x whose choices are to be kept. Without one, the choices are made anew.
     """
+    predictions = objective.predictions
+    only_problem = np.intp(0)
     if near is None and objective.varies_by_sample:
         # The covariance is that of data minus model, which takes a prediction for every sample.
         near = objective.choose(x, is_search=False)
-        objective.reweigh(Minimum(x, near, *np.zeros((2, 1), int)))
-    predictions = objective.predictions
+        objective.reweigh(Minimum(x, near, status=np.zeros(1, int), culprit=np.zeros(1, int)))
+
     if near is None:
-        which, levels = take(objective.matched(x, is_search=False), np.intp(0))
+        which, levels = take(objective.matched(x, is_search=False), only_problem)
     else:
-        which, levels = take((near.memory.levels, objective.levels_in(near.values)), np.intp(0))
+        which, levels = take((near.memory.levels, objective.levels_in(near.values)), only_problem)
     if not np.isfinite(levels).all():
-        raise ValueError(f"{objective.not_finite(predictions.data[np.argmin(np.isfinite(levels))])}; start elsewhere")
+        culprit = predictions.datum_of_entry[np.argmin(np.isfinite(levels))]
+        raise ValueError(f"{objective.not_finite(culprit)}; start elsewhere")
 
     # A sampler may go where a resonance is far narrower than it is here.
     effort = max(objective.terms.effort, EFFORTS[-2])
     tables = predictions.central_tables(levels, effort)
-    if near is not None:
-        signs = take(near.memory.signs, np.intp(0))
-    else:
-        signs = _conventional_signs(tables, objective.whole(x)[0], levels) if tables.stacks else ()
 
-    data, priors = np.split(np.arange(len(objective.labels)), [len(predictions.places)])
+    if near is not None:
+        signs = take(near.memory.signs, only_problem)
+    elif tables.stacks:
+        signs = _conventional_signs(tables, objective.all_parameters(x)[0], levels)
+    else:
+        signs = ()
+
+    # The objective counts the priors as data, behind the measured ones.
+    measured, priors = np.split(np.arange(len(objective.labels)), [len(predictions.entry_of_datum)])
     predictor = Predictor(
-        labels=tuple(objective.labels[: len(data)]),
+        labels=tuple(objective.labels[: len(measured)]),
         names=names,
-        data=jax.device_put(objective.data[0, data]),
-        errors=jax.device_put(objective.errors[data]),
+        data=jax.device_put(objective.data[0, measured]),
+        errors=jax.device_put(objective.errors[measured]),
         _tables=tables,
         _memory=Memory(which, signs),
         _levels=levels,
-        _places=predictions.places,
-        _white=objective.white[np.ix_(data, data)],
+        _places=predictions.entry_of_datum,
+        _white=objective.white[np.ix_(measured, measured)],
         _prior_places=objective.prior_places,
         _prior_means=objective.data[0, priors],
         _prior_widths=objective.errors[priors],
@@ -188,27 +206,33 @@ def predictor_at(objective: Objective, names: tuple[str, ...], x: np.ndarray, ne
     return on_device(predictor)
 
 
-def _may_cross(binding: Objective, best: Minimum) -> bool:
+def _may_cross(of_levels: Objective, best: Minimum) -> bool:
     """Whether a level lies so near to a free energy that matrix elements could move it across, and turn its sign."""
-    slope = binding.white @ best.prediction.jacobian[0]
-    errors = np.linalg.norm(best.prediction.jacobian[0] @ np.linalg.pinv(slope), axis=1)  # of the model's values
+    jacobian = best.prediction.jacobian[0]
     values = best.prediction.values[0]
-    return any(np.any(own.free_distances(values[span]) < _SIGMAS * errors[span]) for own, span in binding.level_spans())
+    # The parameters have the covariance P Pᵀ with P = (W J)⁺, so the model's values have (J P)(J P)ᵀ.
+    model_errors = np.linalg.norm(jacobian @ np.linalg.pinv(of_levels.white @ jacobian), axis=1)
+    return any(
+        np.any(levels.free_distances(values[span]) < _CROSSING_SIGMAS * model_errors[span])
+        for levels, span in of_levels.level_spans()
+    )
 
 
 def predictor_near_minimum(objective: Objective, names: tuple[str, ...], starts: int, seed: int) -> Predictor:
-    """With the choices of the best fit, as far as a fit gets. The levels alone mostly settle those."""
-    binding = objective.binding()
-    if binding is not None and binding is not objective and not objective.varies_by_sample:
-        best = lowest(binding, starts, seed)[0].found
-        if np.isfinite(best.prediction.jacobian).all() and not _may_cross(binding, best):
+    """A predictor with the choices of the best point that a fit reaches, whether or not it converges."""
+    # A fit of the levels alone is far cheaper than a joint one, and mostly settles the choices.
+    of_levels = objective.of_levels()
+    if of_levels is not None and of_levels is not objective and not objective.varies_by_sample:
+        best = lowest_minimum(of_levels, starts, seed).best.minimum
+        if np.isfinite(best.prediction.jacobian).all() and not _may_cross(of_levels, best):
             return predictor_at(objective, names, best.x, None)
-    best = lowest(objective, starts, seed)[0].found
+
+    best = lowest_minimum(objective, starts, seed).best.minimum
     if not np.isfinite(best.prediction.values).all():
         raise ValueError(f"{objective.not_finite(best.culprit[0])}; start from other parameters")
     return predictor_at(objective, names, best.x, best.prediction)
 
 
 def density_of(predictor: Predictor) -> Callable[[Parameters], jax.Array]:
-    """`Analysis.log_density`."""
+    """What `Analysis.log_density` returns. A `Partial` is a pytree, so it can be an argument of a compiled function."""
     return jax.tree_util.Partial(Predictor.log_density, predictor)

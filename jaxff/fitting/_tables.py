@@ -1,7 +1,11 @@
 """The one way from the parameters to the data, as a JAX function of tables that know no model.
 
-A prediction has three steps. Newton's method finds each level, with B from its table. The null vector there gives the
-level's state. The master formula then sets the tabulated loop and the ansatz between two such states.
+A prediction has three steps:
+
+1. `Tables.search` finds each level by Newton's method, with B from its table. It has no derivative.
+2. `Tables.levels` makes those roots functions of the parameters, by implicit differentiation.
+3. `Tables.elements` takes each level's state from the null vector of the quantization condition. The master formula
+   then sets the tabulated loop and the ansatz between two such states.
 
 All ensembles go through one `vmap`, so that the program does not grow with their number. Their levels are filled up to
 one length by repeating the last. For the matrix elements, the ensembles with equal columns form a *stack*. The
@@ -11,7 +15,7 @@ A prediction rests on discrete choices: which level of the model each datum is, 
 makes them at one point. From there a `Memory` carries them by continuity, over a fit's steps and over the samples.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
@@ -32,72 +36,84 @@ Tree = TypeVar("Tree")
 
 
 class Memory(NamedTuple):
-    levels: Which | None  # None if no energies are fitted
-    signs: tuple[object, ...]  # for each stack
+    """The discrete choices of one prediction, in the form in which a prediction nearby takes them over."""
+
+    levels: Which | None  # which of the model's levels each datum is; None if no energies are fitted
+    signs: tuple[object, ...]  # for each stack, the states with which the next ones are to agree in sign
 
 
 @pytree("layout", "ensembles")
 @dataclass(frozen=True)
 class Stack:
-    """The elements of some ensembles that have equal columns."""
+    """The tables for the matrix elements of some ensembles that have equal columns."""
 
     tables: ElementTables  # with a leading axis over those ensembles
     layout: Layout
-    ensembles: tuple[int, ...]
+    ensembles: tuple[int, ...]  # their numbers
 
 
 @pytree("ensembles")
 @dataclass(frozen=True)
 class Spectra:
-    """Those of all ensembles, in one stack for each kind of channels. Mostly there is one kind."""
+    """The `Spectrum` of every ensemble, in one stack for each kind of channels. Mostly there is one kind."""
 
     stacks: tuple[Spectrum, ...]  # each with a leading axis over its ensembles
-    ensembles: tuple[tuple[int, ...], ...]
+    ensembles: tuple[tuple[int, ...], ...]  # the numbers of the ensembles in each stack
 
     @classmethod
-    def of(cls, each: Sequence[Spectrum]) -> "Spectra":
-        kinds: dict[object, list[int]] = {}
-        for n, spectrum in enumerate(each):
-            kinds.setdefault(jax.tree.structure(spectrum), []).append(n)
-        return cls(tuple(stacked([each[n] for n in own]) for own in kinds.values()), tuple(map(tuple, kinds.values())))
+    def of(cls, spectra: Sequence[Spectrum]) -> "Spectra":
+        groups = stackable_groups(dict(enumerate(spectra)))
+        stacks = [stacked([spectra[n] for n in ensembles]) for ensembles in groups]
+        return cls(tuple(stacks), groups)
 
-    def map(self, function: Callable[..., Tree], *given: object) -> Tree:
-        """function(spectrum, …) for each ensemble. The arrays that are given and returned lie along the ensembles."""
+    def map(self, function: Callable[..., Tree], *arguments: object) -> Tree:
+        """function(spectrum, …) for each ensemble. Arguments and results have a first axis over the ensembles."""
         if len(self.stacks) == 1:
-            return jax.vmap(function)(self.stacks[0], *given)
-        each = zip(self.stacks, self.ensembles, strict=True)
-        parts = [jax.vmap(function)(stack, *take(given, np.array(own))) for stack, own in each]
+            return jax.vmap(function)(self.stacks[0], *arguments)
+        by_stack = [
+            jax.vmap(function)(stack, *take(arguments, np.array(ensembles)))
+            for stack, ensembles in zip(self.stacks, self.ensembles, strict=True)
+        ]
         order = np.argsort(np.concatenate(self.ensembles))
-        return jax.tree.map(lambda *arrays: jnp.concatenate(arrays)[order], *parts)
+        return jax.tree.map(lambda *arrays: jnp.concatenate(arrays)[order], *by_stack)
 
 
 @pytree("effort")
 @dataclass(frozen=True)
 class Tables:
-    """Each method takes the parameters x, and the sample `rows` (ensembles,) that each ensemble is to be taken in."""
+    """All that a prediction needs besides the parameters and the discrete choices.
+
+    The methods take the parameters x, and `rows` (ensembles,), the sample in which each ensemble is to be taken.
+    """
 
     amplitude: Watched[Amplitude]
     known: Array  # (ensembles, rows, names): the constants and columns that the model reads
     spectra: Spectra | None  # None if no energies are fitted
     stacks: tuple[Stack, ...]
-    effort: Effort  # of the survey of a function that states no poles
+    effort: Effort  # how closely to look for the poles of a function that does not state them
 
     def check_unchanged(self) -> None:
-        """Compiled code is found by what the user's functions computed when the tables were made. That must hold."""
-        fields = [own for stack in self.stacks for group in stack.layout.groups for own in vars(group).values()]
-        if any(own.has_changed() for own in {self.amplitude, *(own for own in fields if isinstance(own, Watched))}):
+        """Refuse if a user's function computes something else than when the tables were made.
+
+        Compiled code is looked up by what the functions computed then, so it would silently ignore the change.
+        """
+        functions: set[Watched] = {self.amplitude}
+        for stack in self.stacks:
+            for group in stack.layout.groups:
+                functions.update(field for field in vars(group).values() if isinstance(field, Watched))
+        if any(function.has_changed() for function in functions):
             raise ValueError(
                 "a function of the model or a current has changed since this predictor was made, as through a global: "
                 "ask the analysis for a new one"
             )
 
     def _with_known(self, x: Array, rows: Array) -> jax.Array:
-        """The model's argument in each ensemble."""
+        """The model's argument (ensembles, parameters + names): the parameters, and then the sample's known values."""
         known = self.known[np.arange(len(rows)), rows]
         return jnp.concatenate([jnp.broadcast_to(x[None], (len(rows), len(x))), known], axis=1)
 
     def search(self, x: Array, rows: Array, which: Which | None, start: Array) -> Found | None:
-        """The levels, without derivatives, from the energies `start` (ensembles, levels)."""
+        """The roots of the quantization condition from the energies `start` (ensembles, levels), with no derivative."""
 
         def of_ensemble(spectrum: Spectrum, x: Array, row: Array, which: Which, start: Array) -> Found:
             return spectrum.search(self.amplitude(x), row, which, start, self.effort)
@@ -106,50 +122,69 @@ class Tables:
             return None
         return self.spectra.map(of_ensemble, self._with_known(x, rows), rows, which, start)
 
-    def levels(self, x: Array, rows: Array, found: Found | None) -> jax.Array:
-        """Those that `search` has found at these parameters, with their derivatives in them; (ensembles, levels)."""
+    def levels(self, x: Array, rows: Array, roots: Found | None) -> jax.Array:
+        """The energies (ensembles, levels) of the roots that `search` has found at x, with their derivatives in x."""
 
-        def of_ensemble(spectrum: Spectrum, x: Array, row: Array, found: Found) -> jax.Array:
-            return spectrum.energies(self.amplitude(x), row, found)
+        def of_ensemble(spectrum: Spectrum, x: Array, row: Array, roots: Found) -> jax.Array:
+            return spectrum.energies(self.amplitude(x), row, roots)
 
-        if self.spectra is None or found is None:
+        if self.spectra is None or roots is None:
             return jnp.zeros((len(rows), 0))
-        return self.spectra.map(of_ensemble, self._with_known(x, rows), rows, found)
+        return self.spectra.map(of_ensemble, self._with_known(x, rows), rows, roots)
+
+    def _arguments_of(self, stack: Stack, x: Array, rows: Array, levels: Array) -> tuple[Array, Array, Array]:
+        """The model's argument, the sample and the levels of each ensemble in a stack."""
+        return take((self._with_known(x, rows), rows, levels), np.array(stack.ensembles))
 
     def elements(self, x: Array, rows: Array, levels: Array, signs: tuple[object, ...]) -> Predicted:
-        """Those of all stacks in one list, at the model's levels."""
-        parts: list[Predicted] = []
-        for stack, own in zip(self.stacks, signs, strict=True):
-            given = take((self._with_known(x, rows), rows, levels), np.array(stack.ensembles))
-            parts.append(jax.vmap(type(stack.tables).predict)(stack.tables, stack.layout, *given, own))
+        """The matrix elements of all stacks in one list, at the model's levels (ensembles, levels)."""
+        by_stack: list[Predicted] = []
+        for stack, stack_signs in zip(self.stacks, signs, strict=True):
+            arguments = self._arguments_of(stack, x, rows, levels)
+            predict = jax.vmap(type(stack.tables).predict)
+            by_stack.append(predict(stack.tables, stack.layout, *arguments, stack_signs))
+        # Each list starts with an array that changes nothing, because there may be no stack.
         return Predicted(
-            values=jnp.concatenate([np.zeros(0), *(part.values.ravel() for part in parts)]),
-            imaginary=jnp.concatenate([np.zeros(0), *(part.imaginary.ravel() for part in parts)]),
-            signs=tuple(part.signs for part in parts),
-            lacks_window=jnp.any(jnp.concatenate([np.zeros(1, bool), *(part.lacks_window for part in parts)])),
+            values=jnp.concatenate([np.zeros(0), *(part.values.ravel() for part in by_stack)]),
+            imaginary=jnp.concatenate([np.zeros(0), *(part.imaginary.ravel() for part in by_stack)]),
+            signs=tuple(part.signs for part in by_stack),
+            lacks_window=jnp.any(jnp.concatenate([np.zeros(1, bool), *(part.lacks_window for part in by_stack)])),
         )
 
     def signs(self, x: Array, rows: Array, levels: Array) -> tuple[object, ...]:
-        """Those of the convention, for the states at these levels (ensembles, levels)."""
-        found = []
-        for stack, signs in zip(self.stacks, self.no_signs(), strict=True):
-            given = take((self._with_known(x, rows), rows, levels), np.array(stack.ensembles))
-            found.append(jax.vmap(type(stack.tables).states)(stack.tables, stack.layout, *given, signs)[1])
-        return tuple(found)
+        """The `Memory.signs` of the states at these levels (ensembles, levels), by the convention."""
+        by_stack = []
+        for stack, no_signs in zip(self.stacks, self.no_signs(), strict=True):
+            arguments = self._arguments_of(stack, x, rows, levels)
+            states = jax.vmap(type(stack.tables).states)
+            _, signs = states(stack.tables, stack.layout, *arguments, no_signs)
+            by_stack.append(signs)
+        return tuple(by_stack)
 
     def no_signs(self) -> tuple[object, ...]:
-        """What asks for the signs of the convention."""
-        return tuple(stacked([own.tables.no_signs(own.layout)] * len(own.ensembles)) for own in self.stacks)
+        """The `Memory.signs` that remember no state, and so ask for the signs of the convention."""
+        return tuple(stacked([stack.tables.no_signs(stack.layout)] * len(stack.ensembles)) for stack in self.stacks)
+
+
+def stackable_groups(
+    trees: Mapping[int, object], kind_of: Callable[[int], Hashable] = lambda _: None
+) -> tuple[tuple[int, ...], ...]:
+    """The numbers of the trees, in groups that can be `stacked`: those of a group have one structure and one kind."""
+    groups: dict[Hashable, list[int]] = {}
+    for n, tree in trees.items():
+        groups.setdefault((kind_of(n), jax.tree.structure(tree)), []).append(n)
+    return tuple(map(tuple, groups.values()))
 
 
 def stacked(trees: Sequence[Tree]) -> Tree:
-    """Along a new first axis. Arrays that are smaller than others are filled up with zeros, which nothing reads."""
+    """One tree with a first axis over these. Smaller arrays are filled up with zeros, which nothing reads."""
 
     def of_leaves(*arrays: Array) -> np.ndarray:
         shape = np.max([np.shape(array) for array in arrays], axis=0).astype(int)
-        result = np.zeros((len(arrays), *shape), np.result_type(*arrays))
+        stack = np.zeros((len(arrays), *shape), np.result_type(*arrays))
         for n, array in enumerate(arrays):
-            result[n : n + 1][(slice(None), *[slice(length) for length in np.shape(array)])] = array
-        return result
+            corner = [slice(length) for length in np.shape(array)]
+            stack[(slice(n, n + 1), *corner)] = array
+        return stack
 
     return jax.tree.map(of_leaves, *trees)

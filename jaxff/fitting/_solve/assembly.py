@@ -1,4 +1,12 @@
-"""The terms of a fit, from its ensembles and its model."""
+"""The terms of a fit, from its ensembles and its model. All tables that need no parameters are made here.
+
+An ensemble's matrix elements are predicted in one of three ways:
+
+    elements_at   amplitude   the energies are                        term
+    "model"       fitted      the model's levels, which move          `AtLevels`
+    "model"       fixed       that amplitude's levels, found once     `AtEnergies`
+    "measured"    either      the measured levels of each sample      `AtEnergies`
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -25,88 +33,108 @@ from jaxff.fitting._terms.elements import Elements, Layout
 from jaxff.fitting._terms.levels import Levels, tabulated
 from jaxff.fitting._terms.term import Term
 
-PLACES = ("model", "measured")
-_NEAR = 5.0  # errors between a measured level and a free energy
+PLACES = ("model", "measured")  # the values of `elements_at`
+_SIGMAS = 5.0  # Two energies that lie within so many errors of each other count as near.
 
 
-class Entry(NamedTuple):
-    """A term in its place."""
+class PlacedTerm(NamedTuple):
+    """A term, with its place in a fit."""
 
     term: Term
-    source: int
-    prefix: str  # of its labels
-    span: slice = slice(0)  # among all data
+    source: int  # the number of its ensemble
+    prefix: str  # what its labels start with, to tell the ensembles apart
+    span: slice = slice(0)  # among all data; `Objective` sets it
 
 
 class Terms(NamedTuple):
-    entries: list[Entry]  # by ensemble, with the levels first in each
+    """All of an analysis that does not depend on the choices of one fit, such as its priors."""
+
+    entries: list[PlacedTerm]  # by ensemble, with the levels first in each
     predictions: Predictions
-    search: LevelSearch | None  # if the levels are fitted
-    doubts: list[str]
+    search: LevelSearch | None  # None if the levels are not fitted
+    doubts: list[str]  # warnings that every fit repeats
 
     @property
     def effort(self) -> Effort:
-        """Of the surveys, which the search for levels raises when it meets a narrow resonance."""
-        return (self.search or self).predictions.tables.effort
+        """How closely the amplitude's poles are looked for. The search raises it when it meets a narrow resonance."""
+        predictions = self.predictions if self.search is None else self.search.predictions
+        return predictions.tables.effort
 
     def with_small_search(self) -> "Terms":
-        """For a predictor, which would otherwise wait for the compilation of a joint fit that it does not make."""
+        """The terms for a predictor, whose search for levels does not wait for the compilation of a joint fit."""
         if self.search is None:
             return self
-        return self._replace(
-            search=LevelSearch(self.search.levels, self.predictions.without_elements(), self.search.outline)
-        )
+        search = LevelSearch(self.search.levels, self.predictions.without_elements(), self.search.outline)
+        return self._replace(search=search)
 
     def of_levels(self) -> "Terms":
+        """The terms of the levels alone."""
         assert self.search is not None
         entries = [entry for entry in self.entries if isinstance(entry.term, Levels)]
         return self._replace(entries=entries, predictions=self.search.predictions)
 
 
 def _errors(ensemble: Ensemble, e: np.ndarray) -> np.ndarray:
+    """The errors of energies (rows, levels) that have this ensemble's samples."""
     return np.linalg.norm(deviations(e[1:], ensemble.samples.resampling), axis=0)
 
 
-def _near_free_energies(ensemble: Ensemble, layout: Layout) -> list[str]:
-    """There G has a pole, which cancels only on an exact level. Only 2 → 2 elements hold G."""
-    used = {level for label in layout.labels if isinstance(label, Element) for level in levels_of(label)}
+def _doubts_near_free_energies(ensemble: Ensemble, layout: Layout) -> list[str]:
+    """A warning for each measured level of a 2 → 2 element that lies near a free energy.
+
+    G has a pole there, which cancels only on an exact level. The other kinds of element hold no G.
+    """
+    two_to_two = [label for label in layout.labels if isinstance(label, Element)]
+    levels = {same_level(level) for label in two_to_two for level in levels_of(label)}
     errors = _errors(ensemble, ensemble.energies)
-    found = []
-    for level in sorted(set(map(same_level, used))):
+    doubts = []
+    for level in sorted(levels):
         column = ensemble.column_of(level)
         free = np.asarray(free_levels(ensemble.central_box, level.d, level.irrep).e)
         gap = np.abs(free - ensemble.energies[0, column]).min(initial=np.inf)
-        if gap < _NEAR * errors[column]:
-            found.append(
+        if gap < _SIGMAS * errors[column]:
+            doubts.append(
                 f"{level} lies {gap / errors[column]:.1f} errors from a free energy, where elements at measured "
                 'energies are biased and scatter too much: use elements_at="model" (--elements-at model)'
             )
-    return found
+    return doubts
 
 
-def _fixed_levels(
+def _levels_of_fixed_amplitude(
     ensemble: Ensemble, layout: Layout, model: Model, start: np.ndarray, work: Workload
-) -> tuple[np.ndarray, list[str]]:
-    """The energies (rows, levels), with those of the elements' irreps taken from an amplitude that is not fitted."""
+) -> np.ndarray:
+    """The energies (rows, levels), with those in the elements' irreps taken from an amplitude that is not fitted."""
+    # The amplitude need not describe the other irreps, so they are left out of the matching.
     irreps = sorted({str(same_level(level).tower) for level in layout.states.levels})
     columns = [n for n, level in enumerate(ensemble.levels) if str(same_level(level).tower) in irreps]
-    kept = {str(same_level(ensemble.levels[n])) for n in columns}
-    pins = {str(level): e for level, e in ensemble.pinned.items() if str(level) in kept}
-    own = dataclasses.replace(ensemble, irreps=irreps, pins=pins)
-    known = model.known(own)
+    kept_levels = {str(same_level(ensemble.levels[n])) for n in columns}
+    pins = {str(level): e for level, e in ensemble.pinned.items() if str(level) in kept_levels}
+    reduced = dataclasses.replace(ensemble, irreps=irreps, pins=pins)
+
+    known = model.known(reduced)
     outline = layout.amplitude(known.behind(start))
-    levels, _ = tabulated([own], outline, [known.varies], {})
+    levels, _ = tabulated([reduced], outline, [known.varies], {})
     search = LevelSearch(levels, Predictions(layout.amplitude, [known], levels, {}, work), outline)
-    found = search.in_every_sample(start, _errors(own, own.energies) + 1e-12 * own.energies[0])
+    # The matching divides by the errors, and levels that are not fitted may have none.
+    errors = _errors(reduced, reduced.energies) + 1e-12 * reduced.energies[0]
+    model_levels = search.in_every_sample(start, errors)
+
     e = ensemble.energies.copy()
-    e[:, columns] = found[:, [own.levels.index(ensemble.levels[n]) for n in columns]]
+    e[:, columns] = model_levels[:, [reduced.levels.index(ensemble.levels[n]) for n in columns]]
     if not np.isfinite(e).all():
         raise ValueError(f"the fixed amplitude lacks a level in some samples: {search.levels[0].why_not_finite(0)}")
-    gaps = np.abs(e - ensemble.energies)[0] / (_errors(ensemble, e - ensemble.energies) + 1e-9 * e[0])
-    if gaps[worst := int(np.argmax(gaps))] < _NEAR:
-        return e, []
-    return e, [
-        f"{ensemble.levels[worst]} lies {gaps[worst]:.1f} errors from the fixed amplitude's level, where its elements "
+    return e
+
+
+def _doubts_of_fixed_amplitude(ensemble: Ensemble, e: np.ndarray) -> list[str]:
+    """A warning if the levels e (rows, levels) of a fixed amplitude contradict the measured ones."""
+    differences = e - ensemble.energies
+    pulls = np.abs(differences[0]) / (_errors(ensemble, differences) + 1e-9 * e[0])
+    worst = int(np.argmax(pulls))
+    if pulls[worst] < _SIGMAS:
+        return []
+    return [
+        f"{ensemble.levels[worst]} lies {pulls[worst]:.1f} errors from the fixed amplitude's level, where its elements "
         'are predicted: fit the amplitude too, or use elements_at="measured"'
     ]
 
@@ -122,35 +150,41 @@ def assembled(
     elements_at: str,
     progress: bool,
 ) -> Terms:
+    """The terms of these ensembles. `layouts` describes the matrix elements of each, or is None if none are fitted."""
     with_elements = {n: layout for n, layout in enumerate(layouts) if layout}
+    known = [model.known(ensemble) for ensemble in ensembles]
     for n, layout in with_elements.items():
-        layout.check(ensembles[n], model.known(ensembles[n]).behind(start))
-    known = list(map(model.known, ensembles))
+        layout.check(ensembles[n], known[n].behind(start))
     outline = amplitude(known[0].behind(start))
+
     levels: list[Levels] = []
-    b_of_states: dict[int, Interpolated] = {}
+    b_of_states: dict[int, Interpolated] = {}  # for the ensembles whose elements follow the model's levels
     if model.fits_energies:
         states = {n: layout.states for n, layout in with_elements.items() if elements_at == "model"}
-        levels, b_of_states = tabulated(ensembles, outline, [own.varies for own in known], states)
+        levels, b_of_states = tabulated(ensembles, outline, [columns.varies for columns in known], states)
 
     elements: dict[int, Elements] = {}
     doubts = []
     for n, layout in with_elements.items():
+        ensemble = ensembles[n]
         if n in b_of_states:
-            elements[n] = AtLevels(ensembles[n], layout, b_of_states[n], work.devices)
+            elements[n] = AtLevels(ensemble, layout, b_of_states[n], work.devices)
             continue
         if elements_at == "model":
-            e, own = _fixed_levels(ensembles[n], layout, model, start, work)
+            e = _levels_of_fixed_amplitude(ensemble, layout, model, start, work)
+            warnings = _doubts_of_fixed_amplitude(ensemble, e)
         else:
-            e, own = ensembles[n].energies, _near_free_energies(ensembles[n], layout)
-        elements[n] = AtEnergies(ensembles[n], layout, e, work.devices, progress)
-        doubts += [prefix_of(ensembles, n) + text for text in own]
+            e = ensemble.energies
+            warnings = _doubts_near_free_energies(ensemble, layout)
+        elements[n] = AtEnergies(ensemble, layout, e, work.devices, progress)
+        doubts += [prefix_of(ensembles, n) + warning for warning in warnings]
 
     entries = []
     for n in range(len(ensembles)):
-        terms: list[Term] = [*levels[n : n + 1], *([elements[n]] if n in elements else [])]
-        entries += [Entry(term, n, prefix_of(ensembles, n)) for term in terms]
+        if levels:
+            entries.append(PlacedTerm(levels[n], n, prefix_of(ensembles, n)))
+        if n in elements:
+            entries.append(PlacedTerm(elements[n], n, prefix_of(ensembles, n)))
     predictions = Predictions(amplitude, known, levels, elements, work)
-    return Terms(
-        entries, predictions, LevelSearch(levels, predictions.of_levels(), outline) if levels else None, doubts
-    )
+    search = LevelSearch(levels, predictions.of_levels(), outline) if levels else None
+    return Terms(entries, predictions, search, doubts)

@@ -1,8 +1,19 @@
-"""Levenberg-Marquardt for a batch of least-squares problems, as one JAX function.
+"""Levenberg-Marquardt for a batch of least-squares problems, as one JAX function that stays on the device.
 
-It minimises χ² = |white · (model − data)|² + Σ ((parameter − mean)/width)². Each turn evaluates the model and its
-Jacobian once, so with a limit of no steps it is a mere prediction. What it cannot settle goes back to the host: a
-problem that needs a new window, and one that is slow, as on a kink.
+    χ² = |W (model − data)|² + Σ ((parameter − mean)/width)²
+
+In the notation of `quadratic.py`, each *turn* of the loop does this:
+
+1. It evaluates the model and its Jacobian at the best point plus the step δ that the last turn has chosen.
+2. It keeps that point if χ² is lower there, and adjusts the damping λ by how well the fall in χ² was foreseen.
+3. It chooses the next step δ = −(H + λM)⁻¹g.
+4. It stops if the full step would lower χ² by less than `TOLERANCE`, or for another reason in `Status`.
+
+The first turn has δ = 0, so with a limit of no steps the program is a mere prediction. The model's curvature S would
+cost second derivatives, and is instead learnt from the change of the Jacobian along the steps.
+
+What this loop cannot settle goes back to the host: a problem that needs a new window of G (`predictions.py`), and one
+that is slow, as on a kink (`solver.py`). All but `descend` is written for a single problem.
 """
 
 from enum import IntEnum
@@ -13,248 +24,355 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._geometry.hermitian import applied, eigh, embedded, outer
+from jaxff._geometry.hermitian import eigh, embedded, outer
 from jaxff._runtime.types import Array
 from jaxff._spectrum.roots import Look
-from jaxff.fitting._solve.quadratic import Point, form, next_damping
+from jaxff.fitting._solve.quadratic import RIDGE, TINY, Linearised, next_damping, quadratic_form, times
 from jaxff.fitting._solve.reciprocals import Chart
 from jaxff.fitting._tables import Memory, Tables
 from jaxff.fitting._terms.elements import Predicted
 
+# A point that lies n errors from the minimum has a χ² that is higher by n².
 TOLERANCE = 1e-7  # A fit has converged when a full step would lower χ² by less.
-ROUGH = 1e-2  # the same, a tenth of an error away, if rounding in the model lets no step lower χ²
-STUCK = 1e12  # a damping at which no step is left
-TRIAL = 6  # steps within which a search that seems lost has to halve its χ²
-_HEAVY = 1e3  # a damping that shows a problem to be hard
-_IDLE = 3e-3  # a change of χ² that hardly counts
+LOOSE_TOLERANCE = 1e-2  # This is enough if rounding in the model lets no step lower χ².
+LARGE_CHI2 = 100  # Above this χ², the tolerance grows in proportion to χ².
+STUCK_DAMPING = 1e12  # At this damping no step is left.
+TRIAL_STEPS = 6  # A search that seems lost has so many steps to halve its χ².
+_HARD_DAMPING = 1e3  # A problem that needs more damping is left to the host's solver.
+_IDLE_GAIN = 3e-3  # A step that changes χ² by less is idle.
+_IDLE_CHI2 = 30  # Above this χ², that bound grows in proportion to χ².
+_IDLE_STEPS = 3  # A rough search stops after so many idle steps in a row.
 _OPEN = -1  # the status of a problem that is still being worked on
 
 
 class Status(IntEnum):
+    """Why the work on a problem has ended."""
+
     CONVERGED = 0
-    NOT_FINITE = 1  # at the start
+    NOT_FINITE = 1  # The model is not finite at the start.
     BLOCKED = 2  # The steps that would lower χ² lead to where the model is not finite.
-    STALLED = 3
-    OUT_OF_STEPS = 4
+    STALLED = 3  # No step lowers χ², although the gradient does not vanish.
+    OUT_OF_STEPS = 4  # The limit is reached, or the device has stopped early; see `DescentRules.is_rough`.
     LOST = 5  # χ² falls slowly, in a place where no acceptable minimum lies.
-    LACKS_WINDOW = 6
+    LACKS_WINDOW = 6  # A level has moved to where G has not been tabulated yet.
 
 
-class Rules(NamedTuple):
-    """What the problems of a batch share. Its *data* are the model's entries, and then one for each parameter."""
+class DescentRules(NamedTuple):
+    """What the problems of a batch share. All are arrays, so that one compiled program serves every setting.
 
-    white: Array  # (entries, entries)
-    prior_weights: Array  # (parameters,): 1/width, or 0
+    The *data* of this program are the model's entries (see `_tables.py`), and then a prior's mean for each parameter.
+    """
+
+    white: Array  # W: (entries, entries)
+    prior_weights: Array  # (parameters,): 1/width, or 0 without a prior
     chart: Chart
     is_free: Array  # (parameters,)
-    stiffness: Array  # (parameters,): a curvature that the Jacobian does not show
-    lost_weights: Array  # (data,). A search is lost where Σ (these · (model − data))² exceeds 1.
-    has_elements: Array  # Otherwise they are skipped, so that a fit of the levels alone needs no program of its own.
-    limit: Array  # of the steps
-    is_rough: Array  # Whether to stop once χ² hardly changes. Otherwise a hard problem stops, for the host's solver.
-    asks_for_windows: Array  # Otherwise a point without a window is one where the model is not finite.
+    stiffness: Array  # (parameters,): a known diagonal part of the curvature S; see `flat.py`
+    lost_weights: Array  # (data,). A search is lost where Σ (lost_weights · (model − data))² exceeds 1.
+    has_elements: Array  # False skips the matrix elements, so a fit of the levels alone needs no second program.
+    limit: Array  # the most steps
+    is_rough: Array  # True stops once χ² hardly changes. False stops once the problem proves hard.
+    asks_for_windows: Array  # If False, a point without a window counts as one where the model is not finite.
 
 
 class Pace(NamedTuple):
     """What a problem keeps if it is interrupted for a window."""
 
-    steps: Array
+    steps: Array  # how many have been tried
     damping: Array
-    mark: Array  # χ² at the last multiple of `TRIAL` steps
+    earlier_chi2: Array  # χ² at the last multiple of `TRIAL_STEPS` steps
 
 
-class Start(NamedTuple):
+class DescentStart(NamedTuple):
+    """One problem, and where its descent begins."""
+
     x: Array  # (parameters,), in the coordinates of the chart
-    rows: Array  # (ensembles,)
+    rows: Array  # (ensembles,): the sample of each ensemble, which sets its L, masses and other columns
     guess: Array  # (ensembles, levels): where the search for each level starts
     memory: Memory
-    data: Array
+    data: Array  # (data,)
     pace: Pace
 
 
-class Reached(NamedTuple):
+class Evaluation(NamedTuple):
     """One point, with all that the model gives there."""
 
     x: Array
     values: Array  # (entries,)
     jacobian: Array  # (entries, parameters), in the coordinates of the chart
-    imaginary: Array
+    imaginary: Array  # (entries,): the imaginary part of an element, which a plain heading leaves out
     memory: Memory
 
 
-class End(NamedTuple):
-    best: Reached
+class DescentEnd(NamedTuple):
+    """Where a descent has ended, and why."""
+
+    best: Evaluation
     status: Array
     culprit: Array  # the entry that last had no prediction; else −1
     pace: Pace
     levels: Array  # (ensembles, levels) at the last point that was tried, which may lack a window
-    look: Look | None  # there too
+    look: Look | None  # what the quantization condition says at that point
 
 
-class _State(NamedTuple):
-    end: End
+class _LoopState(NamedTuple):
+    """What one turn hands to the next."""
+
+    end: DescentEnd  # the outcome, if this turn is the last
     is_first: Array
-    step: Array  # from the best point to the one that is tried next
-    hessian: Array  # of χ²/2, in the model that chose that step
-    metric: Array  # what the damping multiplies
-    curvature: Array  # Σ residual · ∂²residual, as far as the steps have shown it
-    idle: Array  # steps in a row that have changed χ² by little
+    step: Array  # δ, from the best point to the one that is tried next
+    hessian: Array  # the H with which that step was chosen
+    metric: Array  # the diagonal of M
+    curvature: Array  # S, as far as the steps have shown it
+    idle_steps: Array  # how many steps in a row have changed χ² by little
 
 
 def _evaluated(
-    tables: Tables, rules: Rules, start: Start, near: Reached, step: Array
-) -> tuple[Reached, Array, Look | None]:
-    """At a step from a point, whose Jacobian tells where the levels will be. The second result is `lacks_window`."""
-    x = near.x + step
+    tables: Tables, rules: DescentRules, start: DescentStart, origin: Evaluation, step: Array
+) -> tuple[Evaluation, Array, Look | None]:
+    """The model at a step from `origin`, whether a window is lacking there, and the last look of the level search."""
+    x = origin.x + step
     parameters = rules.chart.parameters(x)
-    guess = (near.values + applied(near.jacobian, step))[: start.guess.size].reshape(start.guess.shape)
-    found = tables.search(parameters, start.rows, near.memory.levels, guess)
-    directions = embedded(rules.chart.slopes(parameters))  # in which each coordinate moves the parameters
+
+    # The levels are the first entries, and the Jacobian at the origin tells where to look for them.
+    extrapolated = origin.values + times(origin.jacobian, step)
+    guess = extrapolated[: start.guess.size].reshape(start.guess.shape)
+    roots = tables.search(parameters, start.rows, origin.memory.levels, guess)
+
+    # The Jacobian is taken in forward mode. Row n of `directions` is ∂parameters/∂x_n.
+    directions = embedded(rules.chart.slopes(parameters))
 
     def levels_along(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jax.jvp(lambda parameters: tables.levels(parameters, start.rows, found), (parameters,), (direction,))
+        return jax.jvp(lambda parameters: tables.levels(parameters, start.rows, roots), (parameters,), (direction,))
 
     levels, level_slopes = jax.vmap(levels_along, out_axes=(None, 0))(directions)
 
     def elements_at(parameters: jax.Array, levels: jax.Array) -> tuple[Array, Predicted]:
-        predicted = tables.elements(parameters, start.rows, levels, near.memory.signs)
+        predicted = tables.elements(parameters, start.rows, levels, origin.memory.signs)
         return predicted.values, predicted
 
     def with_elements() -> tuple[Predicted, jax.Array]:
-        def along(*change: jax.Array) -> tuple[Predicted, jax.Array]:
-            _, slopes, predicted = jax.jvp(elements_at, (parameters, levels), change, has_aux=True)
+        # An element depends on the parameters directly, and through the levels.
+        def along(direction: jax.Array, level_slope: jax.Array) -> tuple[Predicted, jax.Array]:
+            _, slopes, predicted = jax.jvp(elements_at, (parameters, levels), (direction, level_slope), has_aux=True)
             return predicted, slopes
 
         return jax.vmap(along, out_axes=(None, 0))(directions, level_slopes)
 
     def without_elements() -> tuple[Predicted, Array]:
-        zeros = np.zeros(len(near.values) - levels.size)
-        return Predicted(zeros, zeros, near.memory.signs, np.array(False)), np.zeros((len(x), len(zeros)))
+        zeros = np.zeros(len(origin.values) - levels.size)
+        return Predicted(zeros, zeros, origin.memory.signs, np.array(False)), np.zeros((len(x), len(zeros)))
 
-    elements, element_slopes = (
-        jax.lax.cond(rules.has_elements, with_elements, without_elements) if tables.stacks else without_elements()
-    )
+    if tables.stacks:
+        elements, element_slopes = jax.lax.cond(rules.has_elements, with_elements, without_elements)
+    else:
+        elements, element_slopes = without_elements()
+
     jacobian = jnp.concatenate([level_slopes.reshape(len(x), levels.size), element_slopes], axis=1).T
-    reached = Reached(
+    which, look = (None, None) if roots is None else (roots.which, roots.look)
+    evaluation = Evaluation(
         x=x,
         values=jnp.concatenate([levels.ravel(), elements.values]),
         jacobian=jnp.where(rules.is_free[None], jacobian, 0.0),
         imaginary=jnp.pad(elements.imaginary, (levels.size, 0)),
-        memory=Memory(found and found.which, cast(tuple, elements.signs)),
+        memory=Memory(which, cast(tuple, elements.signs)),
     )
-    return reached, elements.lacks_window, found and found.look
+    return evaluation, elements.lacks_window, look
 
 
-def _misses(rules: Rules, start: Start, at: Reached) -> jax.Array:
-    """model − data."""
+def _misses(rules: DescentRules, start: DescentStart, at: Evaluation) -> jax.Array:
+    """model − data, and then parameter − prior's mean."""
     return jnp.concatenate([at.values, rules.chart.parameters(at.x)]) - start.data
 
 
-def _point(rules: Rules, start: Start, at: Reached) -> Point:
-    of_model, of_priors = jnp.split(_misses(rules, start, at), [len(at.values)])
+def _linearised(rules: DescentRules, start: DescentStart, at: Evaluation) -> Linearised:
+    """The whitened residuals r and their Jacobian J, with the priors last."""
+    model_misses, prior_misses = jnp.split(_misses(rules, start, at), [len(at.values)])
     prior_slopes = rules.prior_weights * rules.chart.slopes(rules.chart.parameters(at.x)) * rules.is_free
-    residual = jnp.concatenate([applied(rules.white, of_model), rules.prior_weights * of_priors])
+    residual = jnp.concatenate([times(rules.white, model_misses), rules.prior_weights * prior_misses])
     slope = jnp.concatenate([rules.white @ at.jacobian, embedded(prior_slopes)])
-    return Point(cast(np.ndarray, residual), cast(np.ndarray, slope))  # Its formulas serve the host's solver too.
+    # `Linearised` is annotated for the host's solver, but its formulas work on traced arrays too.
+    return Linearised(cast(np.ndarray, residual), cast(np.ndarray, slope))
 
 
-def _learnt(curvature: Array, step: Array, before: Point, after: Point) -> jax.Array:
-    """The curvature, estimated for free from a step that was taken: the secant update of Dennis, Gay and Welsch."""
-    seen = applied((after.slope - before.slope).T, after.residual)
-    curvature = curvature * jnp.minimum(jnp.abs(step @ seen) / (jnp.abs(form(curvature, step)) + 1e-300), 1.0)
-    missing = seen - applied(curvature, step)
-    change = after.gradient - before.gradient
-    change = change / jnp.where(change @ step > 0, change @ step, np.inf)
-    return curvature + outer(missing, change) + outer(change, missing) - (missing @ step) * outer(change, change)
+def _learnt_curvature(curvature: Array, step: Array, before: Linearised, after: Linearised) -> jax.Array:
+    """The curvature S after a step δ, by the secant update of Dennis, Gay and Welsch. It needs no new prediction.
+
+    The step has measured Sδ ≈ z = (J_after − J_before)ᵀ r_after. This symmetric correction makes S agree with that:
+
+        S → S + m vᵀ + v mᵀ − (m·δ) v vᵀ,     m = z − Sδ,     v = Δg / (Δg·δ)
+    """
+    measured = times((after.slope - before.slope).T, after.residual)
+    # S is proportional to the residuals, which shrink as the fit goes on. So an S that is too large is scaled down.
+    shrinkage = jnp.abs(step @ measured) / (jnp.abs(quadratic_form(curvature, step)) + TINY)
+    curvature = curvature * jnp.minimum(shrinkage, 1.0)
+    m = cast(jax.Array, measured - times(curvature, step))
+    gradient_change = after.gradient - before.gradient
+    # Where χ² is not convex along the step, v is 0 and nothing is learnt.
+    v = gradient_change / jnp.where(gradient_change @ step > 0, gradient_change @ step, np.inf)
+    return curvature + outer(m, v) + outer(v, m) - (m @ step) * outer(v, v)
 
 
-def _turn(tables: Tables, rules: Rules, start: Start, state: _State) -> _State:
+class _NextSteps(NamedTuple):
+    """The steps from the best point, and the Hessian H = D V diag(eigenvalues) Vᵀ D behind them, where D² = M."""
+
+    full: Array
+    damped: Array
+    promised_gain: Array  # gᵀH⁻¹g, by which the full step is expected to lower χ²
+    scales: jax.Array  # the diagonal of D
+    eigenvalues: Array
+    eigenvectors: Array
+
+    @property
+    def hessian(self) -> Array:
+        return (self.eigenvectors * self.eigenvalues[None]) @ self.eigenvectors.T * outer(self.scales, self.scales)
+
+
+def _next_steps(
+    rules: DescentRules, here: Linearised, last_metric: Array, curvature: Array, is_curved: Array, damping: Array
+) -> _NextSteps:
+    """δ = −(H + λM)⁻¹g for λ = 0 and for the damping. H includes the learnt curvature only if `is_curved`."""
+    hessian = here.normal + embedded(rules.stiffness)
+    # A coupling on its way to 0 loses its slope, and so its damping. In a rough search nothing measures its curvature,
+    # so there the metric never shrinks.
+    metric = jnp.maximum(jnp.diagonal(hessian), last_metric * rules.is_rough)
+    scales = jnp.sqrt(jnp.where(metric > 0, metric, 1.0))
+
+    # In units of the metric, λM is a multiple of the unit matrix. So one eigensystem gives both steps.
+    scaled_hessian = (hessian + jnp.where(is_curved, curvature, 0.0)) / outer(scales, scales)
+    eigenvalues, eigenvectors = eigh(jnp.nan_to_num(scaled_hessian))
+    # With the modulus of a negative eigenvalue, the step leads downhill in that direction too.
+    eigenvalues = jnp.abs(eigenvalues) + RIDGE
+    gradient = times(eigenvectors.T, here.gradient / scales)
+
+    def step_with(damping: Array | float) -> Array:
+        return -times(eigenvectors, gradient / (eigenvalues + damping)) / scales * rules.is_free
+
+    return _NextSteps(
+        full=step_with(0.0),
+        damped=step_with(damping),
+        promised_gain=jnp.sum(gradient**2 / eigenvalues),
+        scales=scales,
+        eigenvalues=eigenvalues,
+        eigenvectors=eigenvectors,
+    )
+
+
+def _is_stuck_at_minimum(damping: Array, promised_gain: Array, culprit: Array) -> Array:
+    """Whether no step lowers χ² because of rounding: little is left to gain, and no NaN is in the way."""
+    return (damping > STUCK_DAMPING) & (promised_gain < LOOSE_TOLERANCE) & (culprit < 0)
+
+
+def _stops_early(rules: DescentRules, idle_steps: Array, damping: Array) -> Array:
+    """Whether a rough search has come near enough, or a thorough one is better left to the host."""
+    return jnp.where(rules.is_rough, idle_steps >= _IDLE_STEPS, damping > _HARD_DAMPING)
+
+
+def _turn(tables: Tables, rules: DescentRules, start: DescentStart, state: _LoopState) -> _LoopState:
     """Try one step, keep it if it lowers χ², and choose the next."""
     end, is_first, step = state.end, state.is_first, state.step
+
+    # 1. Evaluate the model. Neither the start nor a point that waits for a window is judged as a step.
     trial, lacks_window, look = _evaluated(tables, rules, start, end.best, step)
     is_missing = ~jnp.isfinite(trial.values + trial.jacobian.sum(axis=1))
     is_finite = ~jnp.any(is_missing)
     is_interrupted = lacks_window & rules.asks_for_windows
     is_judged = ~is_first & ~is_interrupted
 
-    # The damping follows the gain in χ², over that which was expected.
-    before, after = _point(rules, start, end.best), _point(rules, start, trial)
+    # 2. Compare the gain, which is the fall in χ², with the −2 g·δ − δᵀHδ that was expected.
+    before = _linearised(rules, start, end.best)
+    after = _linearised(rules, start, trial)
     gain = jnp.where(is_finite, before.chi2 - after.chi2, np.nan)
     linear_gain = -2 * before.gradient @ step
-    success = gain / (linear_gain - form(state.hessian, step))
+    success = gain / (linear_gain - quadratic_form(state.hessian, step))
     damping = end.pace.damping
-    # For the reason of a failure, an entry without a prediction stays to blame while the steps stay short.
-    culprit = jnp.where(is_finite, jnp.where(damping > 1, end.culprit, -1), jnp.argmax(is_missing))
+    # A failure is reported with its reason. An entry without a prediction stays to blame while the steps stay short.
+    earlier_culprit = jnp.where(damping > 1, end.culprit, -1)
+    culprit = jnp.where(is_finite, earlier_culprit, jnp.argmax(is_missing))
     damping = jnp.where(is_judged, next_damping(damping, state.metric, state.hessian, step, success), damping)
     steps = end.pace.steps + is_judged
-    idle = jnp.where(is_judged & (jnp.abs(gain) < _IDLE * jnp.maximum(1.0, before.chi2 / 30)), state.idle + 1, 0)
+    is_idle = is_judged & (jnp.abs(gain) < _IDLE_GAIN * jnp.maximum(1.0, before.chi2 / _IDLE_CHI2))
+    idle_steps = jnp.where(is_idle, state.idle_steps + 1, 0)
 
-    # The learnt curvature is used for as long as it would have improved the forecast of the gain.
-    surprise = linear_gain - form(before.normal + embedded(rules.stiffness), step) - gain
-    is_curved = is_judged & (jnp.abs(surprise - form(state.curvature, step)) < jnp.abs(surprise))
+    # The learnt curvature is used for the next step only if it improves the forecast of this step's gain.
+    error_without = linear_gain - quadratic_form(before.normal + embedded(rules.stiffness), step) - gain
+    error_with = error_without - quadratic_form(state.curvature, step)
+    is_curved = is_judged & (jnp.abs(error_with) < jnp.abs(error_without))
     is_better = is_judged & (gain > 0)
-    curvature = jnp.where(is_better, _learnt(state.curvature, step, before, after), state.curvature)
-    best, here = jax.tree.map(lambda *own: jnp.where(is_first | is_better, *own), (trial, after), (end.best, before))
+    curvature = jnp.where(is_better, _learnt_curvature(state.curvature, step, before, after), state.curvature)
+    best, here = jax.tree.map(
+        lambda new, old: jnp.where(is_first | is_better, new, old), (trial, after), (end.best, before)
+    )
 
-    # In units of the metric, one eigensystem gives the full and the damped step. A negative curvature is turned round.
-    hessian = here.normal + embedded(rules.stiffness)
-    # A coupling on its way to 0 loses its slope. In a rough search nothing measures its curvature, so its metric stays.
-    metric = jnp.maximum(jnp.diagonal(hessian), state.metric * rules.is_rough)
-    root = jnp.sqrt(jnp.where(metric > 0, metric, 1.0))
-    scaled = (hessian + jnp.where(is_curved, curvature, 0.0)) / outer(root, root)
-    sizes, vectors = eigh(jnp.nan_to_num(scaled))
-    sizes = jnp.abs(sizes) + 1e-14
-    slopes = applied(vectors.T, here.gradient / root)
-    full, damped = (-applied(vectors, slopes / (sizes + extra)) / root * rules.is_free for extra in (0.0, damping))
-    promised = jnp.sum(slopes**2 / sizes)  # the fall in χ² by the full step
+    # 3. Choose the next step.
+    proposal = _next_steps(rules, here, state.metric, curvature, is_curved, damping)
 
-    is_done = promised < TOLERANCE * jnp.maximum(1.0, here.chi2 / 100)
-    is_checked = is_judged & (steps % TRIAL == 0)
-    is_lost = is_checked & (here.chi2 > end.pace.mark / 2)
-    is_lost &= jnp.sum((rules.lost_weights * _misses(rules, start, best)) ** 2) > 1
+    # 4. Decide whether to stop. The first outcome that applies is the status.
+    is_done = proposal.promised_gain < TOLERANCE * jnp.maximum(1.0, here.chi2 / LARGE_CHI2)
+    is_trial_over = is_judged & (steps % TRIAL_STEPS == 0)
+    is_slow = is_trial_over & (here.chi2 > end.pace.earlier_chi2 / 2)
+    is_lost = is_slow & (jnp.sum((rules.lost_weights * _misses(rules, start, best)) ** 2) > 1)
     outcomes = [
         (is_interrupted, Status.LACKS_WINDOW),
         (is_first & ~is_finite, Status.NOT_FINITE),
         (rules.limit == 0, Status.OUT_OF_STEPS),
-        (is_done | ((damping > STUCK) & (promised < ROUGH) & (culprit < 0)), Status.CONVERGED),
-        (damping > STUCK, Status.STALLED),
+        (is_done | _is_stuck_at_minimum(damping, proposal.promised_gain, culprit), Status.CONVERGED),
+        (damping > STUCK_DAMPING, Status.STALLED),
         (is_lost, Status.LOST),
-        ((steps >= rules.limit) | jnp.where(rules.is_rough, idle >= 3, damping > _HEAVY), Status.OUT_OF_STEPS),
+        ((steps >= rules.limit) | _stops_early(rules, idle_steps, damping), Status.OUT_OF_STEPS),
     ]
-    status = jnp.select([jnp.asarray(flag) for flag, _ in outcomes], [int(own) for _, own in outcomes], _OPEN)
+    conditions = [jnp.asarray(condition) for condition, _ in outcomes]
+    status = jnp.select(conditions, [int(outcome) for _, outcome in outcomes], _OPEN)
 
     # The last step is so short that it is taken on trust, with no new prediction.
-    last = jnp.where(is_done & (status == Status.CONVERGED), full, 0.0)
-    best = best._replace(x=best.x + last, values=best.values + jnp.nan_to_num(applied(best.jacobian, last)))
-    mark = jnp.where(is_checked | (steps == 0), here.chi2, end.pace.mark)
+    last_step = jnp.where(is_done & (status == Status.CONVERGED), proposal.full, 0.0)
+    best = best._replace(x=best.x + last_step, values=best.values + jnp.nan_to_num(times(best.jacobian, last_step)))
+    earlier_chi2 = jnp.where(is_trial_over | (steps == 0), here.chi2, end.pace.earlier_chi2)
     levels = trial.values[: start.guess.size].reshape(start.guess.shape)
-    end = End(best, status, culprit, Pace(steps, damping, mark), levels, look)
-    positive = (vectors * sizes[None]) @ vectors.T * outer(root, root)
-    return _State(end, jnp.array(False), damped, positive, root**2, curvature, idle)
+    return _LoopState(
+        end=DescentEnd(best, status, culprit, Pace(steps, damping, earlier_chi2), levels, look),
+        is_first=jnp.array(False),
+        step=proposal.damped,
+        hessian=proposal.hessian,
+        metric=proposal.scales**2,
+        curvature=curvature,
+        idle_steps=idle_steps,
+    )
 
 
-def _first(tables: Tables, rules: Rules, start: Start) -> _State:
-    size = len(start.x)
+def _first_state(tables: Tables, rules: DescentRules, start: DescentStart) -> _LoopState:
+    """A state from which the first turn evaluates the start itself. Its zeros only give the loop its shapes."""
+    parameters = len(start.x)
     entries = len(rules.white)
     guess = jnp.pad(start.guess.ravel(), (0, entries - start.guess.size))
-    near = Reached(start.x, guess, np.zeros((entries, size)), np.zeros(entries), start.memory)
-    look = None if tables.spectra is None else Look(*[np.zeros(start.guess.shape)] * 3)
-    end = End(near, np.array(_OPEN), np.array(-1), start.pace, start.guess, look)
-    square = np.zeros((size, size))
-    return _State(end, np.array(True), np.zeros(size), square, np.zeros(size), square, np.array(0))
+    origin = Evaluation(start.x, guess, np.zeros((entries, parameters)), np.zeros(entries), start.memory)
+    by_level = np.zeros(start.guess.shape)
+    look = None if tables.spectra is None else Look(by_level, by_level, by_level)
+    zero_matrix = np.zeros((parameters, parameters))
+    return _LoopState(
+        end=DescentEnd(origin, np.array(_OPEN), np.array(-1), start.pace, start.guess, look),
+        is_first=np.array(True),
+        step=np.zeros(parameters),
+        hessian=zero_matrix,
+        metric=np.zeros(parameters),
+        curvature=zero_matrix,
+        idle_steps=np.array(0),
+    )
 
 
-def descend(shared: tuple[Tables, Rules], starts: Start) -> End:
+def descend(shared: tuple[Tables, DescentRules], starts: DescentStart) -> DescentEnd:
     """Take steps until each problem is settled, or has to go back to the host. The problems lie along a first axis."""
+    tables, rules = shared
 
-    def turn(start: Start, state: _State) -> _State:
-        # A problem that is settled repeats its best point, where its levels are found at once, and keeps its state.
+    def turn(start: DescentStart, state: _LoopState) -> _LoopState:
+        # All problems of a batch take every turn. One that is settled repeats its best point, where its levels are
+        # found at once, and keeps its state.
         is_open = state.end.status == _OPEN
-        new = _turn(*shared, start, state._replace(step=jnp.where(is_open, state.step, 0.0)))
-        return jax.tree.map(lambda new, old: jnp.where(is_open, new.astype(old.dtype), old), new, state)
+        turned = _turn(tables, rules, start, state._replace(step=jnp.where(is_open, state.step, 0.0)))
+        return jax.tree.map(lambda new, old: jnp.where(is_open, new.astype(old.dtype), old), turned, state)
 
-    def is_any_open(states: _State) -> jax.Array:
+    def is_any_open(states: _LoopState) -> jax.Array:
         return jnp.any(states.end.status == _OPEN)
 
-    first = jax.vmap(partial(_first, *shared))(starts)
-    return jax.lax.while_loop(is_any_open, partial(jax.vmap(turn), starts), first).end
+    first_states = jax.vmap(partial(_first_state, tables, rules))(starts)
+    return jax.lax.while_loop(is_any_open, partial(jax.vmap(turn), starts), first_states).end

@@ -1,11 +1,17 @@
 """All levels of the model in the irreps of the data, among which the data are matched.
 
-The program of the fit serves here too. Its problems are given other levels to look for than those of the data.
+The count of the quantization condition steps by one at each level (see `_spectrum/condition.py`). So two passes find
+every level. The first takes a *look* at the count on a grid of energies, the *edges*, which brackets the levels. The
+second solves for the level in each bracket.
+
+Both passes use the compiled program of the fit, with a limit of no steps, so that nothing more has to be compiled. Its
+problems are simply given other levels to look for than those of the data. A *set* is one set of parameters.
 """
 
 import dataclasses
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,45 +24,74 @@ from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.k_poles import EFFORTS, Effort
 from jaxff._spectrum.levels import EDGES, brackets
 from jaxff._spectrum.roots import Look, Wanted
-from jaxff.fitting._solve.descent import End
+from jaxff.fitting._solve.descent import DescentEnd
 from jaxff.fitting._solve.predictions import Predictions
 from jaxff.fitting._tables import Memory, Tables
 from jaxff.fitting._terms.levels import Candidates, Levels
 from jaxff.fitting._terms.spectra import Spectrum, Which
 
-_FEW_EDGES = EDGES[np.r_[0, 9:256:16, 257]]  # for a search from many starts
+_FEW_EDGES = EDGES[np.r_[0, 9:256:16, 257]]  # every sixteenth edge and both ends, for a search from many starts
 
 
-class _Points(NamedTuple):
-    """Levels to look for in one ensemble, for several sets of parameters. Each array is (sets, points)."""
+class _Queries(NamedTuple):
+    """Levels to look for in one ensemble, as in `Which`. Each array has the shape (sets, queries)."""
 
     irreps: np.ndarray
-    counts: np.ndarray  # NaN for a mere look
+    counts: np.ndarray  # NaN asks for a mere look at `start`
     rising: np.ndarray
     start: np.ndarray
 
 
-def _looks(irreps: np.ndarray, e: np.ndarray, sets: int) -> _Points:
-    return _Points(*(np.tile(own, (sets, 1)) for own in (irreps, np.nan * e, e == e, e)))
+class _Answers(NamedTuple):
+    """The answers to one ensemble's `_Queries`, in the same shape."""
+
+    e: np.ndarray  # the levels
+    look: Look
+
+
+def _looks(irreps: np.ndarray, e: np.ndarray, sets: int) -> _Queries:
+    """Queries for a look at each energy in its irrep, the same for every set."""
+    shape = (sets, len(e))
+    return _Queries(np.tile(irreps, (sets, 1)), np.full(shape, np.nan), np.ones(shape, bool), np.tile(e, (sets, 1)))
 
 
 def _without_gaps(counts: np.ndarray) -> np.ndarray:
-    """A count (sets, edges) that is NaN, as on a pole of the amplitude, takes the value before it."""
+    """The counts (sets, edges), where each that is NaN, as on a pole of the amplitude, takes the value before it."""
     last_finite = np.maximum.accumulate(np.isfinite(counts) * np.arange(counts.shape[1]), axis=1)
     return np.take_along_axis(counts, last_finite, axis=1)
 
 
-def _between(e: np.ndarray, counts: np.ndarray) -> Wanted:
+def _bracketed(e: np.ndarray, counts: np.ndarray) -> Wanted:
     """The levels (sets, most) between the edges e (sets, edges) of one irrep, filled up with NaN."""
-    most = max(1, int(np.nansum(np.abs(np.diff(_without_gaps(counts), axis=1)), axis=1).max()))
+    steps = np.abs(np.diff(_without_gaps(counts), axis=1))
+    most = max(1, int(np.nansum(steps, axis=1).max()))
 
     def of_set(e: np.ndarray, counts: np.ndarray) -> Wanted:
         is_finite = np.isfinite(counts)
-        if is_finite.sum() < 2:
+        if is_finite.sum() < 2:  # A constant count gives no levels.
             return brackets(e, np.zeros(len(e)), np.arange(most))
         return brackets(e[is_finite], counts[is_finite], np.arange(most))
 
-    return Wanted(*map(np.array, zip(*map(of_set, e, counts), strict=True)))
+    by_set = list(map(of_set, e, counts))
+    return Wanted(*(np.array(field) for field in zip(*by_set, strict=True)))
+
+
+def _looks_at_edges(levels: Levels, edges: np.ndarray, sets: int) -> _Queries:
+    """The first pass for one ensemble, irrep after irrep. The edges are fractions of its range."""
+    low, high = levels.spectrum.low, levels.spectrum.high
+    e = low + (high - low) * edges
+    irreps = len(levels.irreps)
+    return _looks(np.repeat(np.arange(irreps), len(e)), np.tile(e, irreps), sets)
+
+
+def _levels_between_edges(look: Look, irreps: int) -> _Queries:
+    """The second pass for one ensemble, from the looks of the first."""
+    e_by_irrep = np.split(np.asarray(look.e), irreps, axis=1)
+    counts_by_irrep = np.split(np.asarray(look.counts), irreps, axis=1)
+    by_irrep = list(map(_bracketed, e_by_irrep, counts_by_irrep))
+    irrep_numbers = np.repeat(np.arange(irreps), [wanted.counts.shape[1] for wanted in by_irrep])
+    joined = jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=1), *by_irrep)
+    return _Queries(np.tile(irrep_numbers, (len(look.e), 1)), joined.counts, joined.rising, joined.start)
 
 
 @program("the poles of the amplitude", static=("effort",), work="little")
@@ -66,14 +101,18 @@ def _poles_in_range(tables: Tables, x: Array, effort: Effort) -> list[Array]:
     def of_ensemble(spectrum: Spectrum, known: Array) -> list[Array]:
         amplitude = tables.amplitude(jnp.concatenate([x, known[0]]))
         interaction = spectrum.condition(amplitude, np.array(0), np.zeros(1, int)).interaction
-        return [found.passed[-1] for found in interaction.surveys(spectrum.low, spectrum.high, effort) if found]
+        surveys = interaction.surveys(spectrum.low, spectrum.high, effort)
+        return [survey.passed[-1] for survey in surveys if survey]
 
     assert tables.spectra is not None
     return tables.spectra.map(of_ensemble, tables.known)
 
 
 class LevelSearch:
-    """`predictions` are those of these `levels` alone. `outline` is the amplitude at any parameters."""
+    """The search for the model's levels in all ensembles. Its methods take all parameters, not only the free ones.
+
+    `predictions` are those of these `levels` alone. `outline` is the amplitude at any parameters.
+    """
 
     def __init__(self, levels: Sequence[Levels], predictions: Predictions, outline: Amplitude) -> None:
         self.outline = outline
@@ -91,96 +130,100 @@ class LevelSearch:
         if not self._needs_survey or tables.effort == EFFORTS[-1]:
             return
         bare = dataclasses.replace(tables, stacks=(), effort=EFFORTS[0])
-        every = _poles_in_range(bare, x, effort=EFFORTS[-1])
+        all_poles = _poles_in_range(bare, x, effort=EFFORTS[-1])
         # An effort serves if the one before it finds all poles too, since a refit may have a narrower resonance.
         place = EFFORTS.index(tables.effort)
-        while place < len(EFFORTS) - 1 and not np.array_equal(
-            _poles_in_range(bare, x, effort=EFFORTS[place - 1]), every
-        ):
+        while place < len(EFFORTS) - 1:
+            if np.array_equal(_poles_in_range(bare, x, effort=EFFORTS[place - 1]), all_poles):
+                break
             place += 1
         self.predictions.survey_with(EFFORTS[place])
 
-    def _ends(self, x: np.ndarray, rows: np.ndarray, start: np.ndarray, which: Which) -> End:
-        """A mere prediction, for which there need be no data."""
+    def _predict(self, x: np.ndarray, rows: np.ndarray, start: np.ndarray, which: Which) -> DescentEnd:
+        """Run the fit's program for a mere prediction, for which there need be no data."""
         predictions = self.predictions
-        no_data = np.zeros((len(x), predictions.entries + x.shape[1]))
-        starts = predictions.starts(x, rows, start, Memory(which, predictions.no_signs(len(x))), no_data)
-        return predictions(predictions.no_steps(x.shape[1]), starts)
+        count, parameters = x.shape
+        no_data = np.zeros((count, predictions.entries + parameters))
+        starts = predictions.starts(x, rows, start, Memory(which, predictions.no_signs(count)), no_data)
+        return predictions(predictions.no_steps(parameters), starts)
 
-    def _answers(
-        self, x: np.ndarray, points: Sequence[_Points], angles: np.ndarray | None = None
-    ) -> tuple[list[tuple[np.ndarray, Look]], np.ndarray]:
-        """For each ensemble, the levels and the looks (sets, points) in the central box; and the `Which.angles`."""
-        sets, room = len(x), self.predictions.levels
-        each = -(-max(own.start.shape[1] for own in points) // room)  # problems for each set
+    def _ask(
+        self, x: np.ndarray, queries: Sequence[_Queries], angles: np.ndarray | None = None
+    ) -> tuple[list[_Answers], np.ndarray]:
+        """The answers for each ensemble in its central box, and the `Which.angles` (sets, ensembles, blocks).
+
+        A problem of the program has room for only as many levels as the data have, so each set takes several problems.
+        """
+        sets = len(x)
+        room = self.predictions.levels
+        lengths = [of_ensemble.start.shape[1] for of_ensemble in queries]
+        problems_per_set = math.ceil(max(lengths) / room)
 
         def by_problem(*arrays: np.ndarray) -> np.ndarray:
-            """From (sets, points) for each ensemble to (sets · each, ensembles, room)."""
-            return np.stack([filled(array.T, each * room).T.reshape(-1, room) for array in arrays], axis=1)
+            """From (sets, queries) for each ensemble to (problems, ensembles, room)."""
+            return np.stack([filled(array.T, problems_per_set * room).T.reshape(-1, room) for array in arrays], axis=1)
 
-        irreps, counts, rising, start = jax.tree.map(by_problem, *points)
-        angles = np.full((sets, len(points), self._blocks), np.nan) if angles is None else angles
-        which = Which(irreps, counts, rising, np.repeat(angles, each, axis=0))
-        ends = self._ends(np.repeat(x, each, axis=0), np.zeros(start.shape[:2], int), start, which)
+        irreps, counts, rising, start = jax.tree.map(by_problem, *queries)
+        if angles is None:
+            angles = np.full((sets, len(queries), self._blocks), np.nan)
+        which = Which(irreps, counts, rising, np.repeat(angles, problems_per_set, axis=0))
+        central_rows = np.zeros(start.shape[:2], int)
+        ends = self._predict(np.repeat(x, problems_per_set, axis=0), central_rows, start, which)
+
+        def answers_of(n: int) -> _Answers:
+            answers = _Answers(np.asarray(ends.levels), cast(Look, ends.look))
+            return jax.tree.map(lambda array: array[:, n].reshape(sets, -1)[:, : lengths[n]], answers)
+
         assert ends.best.memory.levels is not None
-
-        def of_ensemble(n: int) -> tuple[np.ndarray, Look]:
-            count = points[n].start.shape[1]
-            return jax.tree.map(lambda array: array[:, n].reshape(sets, -1)[:, :count], (ends.levels, ends.look))
-
-        return list(map(of_ensemble, range(len(points)))), np.asarray(ends.best.memory.levels.angles)[::each]
+        angles_of_sets = np.asarray(ends.best.memory.levels.angles)[::problems_per_set]
+        return [answers_of(n) for n in range(len(queries))], angles_of_sets
 
     def candidates(self, x: np.ndarray, edges: np.ndarray = EDGES) -> tuple[list[list[Candidates]], np.ndarray]:
-        """For each ensemble and irrep, at the parameters (sets, parameters); and the angles that the counts go with."""
-        at_edges = []
-        for own in self.levels:
-            e = own.spectrum.low + (own.spectrum.high - own.spectrum.low) * edges
-            at_edges.append(_looks(np.repeat(np.arange(len(own.irreps)), len(e)), np.tile(e, len(own.irreps)), len(x)))
-        answers, angles = self._answers(x, at_edges)
+        """All levels by ensemble and irrep at the parameters x (sets, parameters), and the angles of their counts."""
+        at_edges, angles = self._ask(x, [_looks_at_edges(levels, edges, len(x)) for levels in self.levels])
+        queries = [
+            _levels_between_edges(answers.look, len(levels.irreps))
+            for levels, answers in zip(self.levels, at_edges, strict=True)
+        ]
+        solved, _ = self._ask(x, queries, angles)
 
-        # The count steps by one at each level, so the looks at the edges bracket them all.
-        points = []
-        for own, (_, look) in zip(self.levels, answers, strict=True):
-            by_irrep = (np.split(np.asarray(array), len(own.irreps), axis=1) for array in (look.e, look.counts))
-            wanted = list(map(_between, *by_irrep))
-            irreps = np.repeat(np.arange(len(wanted)), [part.counts.shape[1] for part in wanted])
-            every = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *wanted)
-            points.append(_Points(np.tile(irreps, (len(x), 1)), every.counts, every.rising, every.start))
-        found = []
-        for own, asked, (e, _) in zip(self.levels, points, self._answers(x, points, angles)[0], strict=True):
-            parts = e, asked.counts, asked.rising
-            by_irrep = ([part[:, asked.irreps[0] == irrep] for part in parts] for irrep in range(len(own.irreps)))
-            found.append([Candidates(*parts).ascending() for parts in by_irrep])
-        return found, angles
+        by_ensemble = []
+        for levels, asked, answers in zip(self.levels, queries, solved, strict=True):
+            of_all_irreps = Candidates(answers.e, asked.counts, asked.rising)
+            by_irrep = [of_all_irreps.columns(asked.irreps[0] == irrep) for irrep in range(len(levels.irreps))]
+            by_ensemble.append([candidates.ascending() for candidates in by_irrep])
+        return by_ensemble, angles
 
     def choose(self, x: np.ndarray, errors: Sequence[np.ndarray], is_search: bool) -> tuple[Which, np.ndarray]:
-        """Match the data, which have these errors in each ensemble, at each row of x; with the levels' energies.
+        """Match the data, which have these errors in each ensemble, to the model's levels at each row of x.
 
-        A search looks less closely, and gives NaN for parameters that would otherwise be refused.
+        The second result holds the energies (sets, ensembles, levels). With `is_search`, as for one of many starts, the
+        levels are looked for less closely, and parameters that would otherwise be refused get NaN.
         """
         if not is_search:
             self.look_closely(x[0])
         candidates, angles = self.candidates(x, _FEW_EDGES if is_search else EDGES)
-        each = zip(self.levels, candidates, errors, strict=True)
-        chosen = [own.matched(found, error, is_search) for own, found, error in each]
-        irreps = [np.tile(own.irrep_numbers, (len(x), 1)) for own in self.levels]
+        chosen = [levels.matched(candidates[n], errors[n], is_search) for n, levels in enumerate(self.levels)]
+        irreps = [np.tile(levels.irrep_numbers, (len(x), 1)) for levels in self.levels]
 
         def by_ensemble(*arrays: np.ndarray) -> np.ndarray:
+            """From (sets, its levels) for each ensemble to (sets, ensembles, levels)."""
             return np.stack([filled(array.T, self.predictions.levels).T for array in arrays], axis=1)
 
         e, counts, rising = jax.tree.map(by_ensemble, *chosen)
         return Which(by_ensemble(*irreps), counts, rising, angles), e
 
     def in_every_sample(self, x: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """For one ensemble whose data have these errors: the levels (rows, levels) that they are matched to at x."""
-        (own,) = self.levels
-        rows = np.arange(len(own.data))
-        which, e = take(self.choose(x[None], [errors], is_search=False), 0 * rows)
-        if not own.varies_by_sample:
+        """The model's levels (rows, levels) at x that are matched to a single ensemble's data, with these errors."""
+        (levels,) = self.levels
+        rows = np.arange(len(levels.data))
+        which, e = take(self.choose(x[None], [errors], is_search=False), np.zeros_like(rows))
+        if not levels.varies_by_sample:
             return e[:, 0]
-        return np.asarray(self._ends(np.tile(x, (len(rows), 1)), rows[:, None], e, which).levels[:, 0])
+        ends = self._predict(np.tile(x, (len(rows), 1)), rows[:, None], e, which)
+        return np.asarray(ends.levels[:, 0])
 
     def distances(self, x: np.ndarray) -> list[np.ndarray]:
-        """From each datum to the model's nearest level, roughly; (sets, levels) for each ensemble."""
-        answers, _ = self._answers(x, [_looks(own.irrep_numbers, own.data[0], len(x)) for own in self.levels])
-        return [np.asarray(look.distance) for _, look in answers]
+        """For each ensemble, the distances (sets, levels) from the data to the model's levels, by one Newton step."""
+        at_data, _ = self._ask(x, [_looks(levels.irrep_numbers, levels.data[0], len(x)) for levels in self.levels])
+        return [np.asarray(answers.look.distance) for answers in at_data]

@@ -1,4 +1,12 @@
-"""The host's side of the program that predicts and descends: it sends the problems, and makes the windows they lack."""
+"""The host's side of the compiled program that predicts and descends.
+
+The host keeps the program's `Tables`, sends it the problems, and makes the windows of G that they lack. A window costs
+far more than a step, so one is made only when a level has moved to where there is none. The program then returns that
+problem unfinished, and is called again with the larger tables.
+
+The program's *entries* (see `_tables.py`) have another order than a fit's data, and include fillers. `Predictions`
+holds the map between the two.
+"""
 
 import copy
 import dataclasses
@@ -13,15 +21,42 @@ from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.k_poles import EFFORTS, Effort
 from jaxff.fitting._batches import Size, Workload
 from jaxff.fitting._model import Known
-from jaxff.fitting._solve.descent import End, Pace, Rules, Start, Status, descend
+from jaxff.fitting._solve.descent import DescentEnd, DescentRules, DescentStart, Pace, Status, descend
 from jaxff.fitting._solve.reciprocals import Chart
-from jaxff.fitting._tables import Memory, Spectra, Stack, Tables, stacked
-from jaxff.fitting._terms.elements import Elements, ElementTables, Layout
+from jaxff.fitting._tables import Memory, Spectra, Stack, Tables, stackable_groups, stacked
+from jaxff.fitting._terms.elements import Elements, ElementTables
 from jaxff.fitting._terms.levels import Levels
+
+# Costs are rough, in units of a level with one slot.
+_CHUNK_COST = 512  # what the problems of one chunk may cost together on a CPU
+_LARGEST_CHUNK = 16  # problems on a CPU
+_NUMBERS_PER_COST = 1024  # a guess of the memory that a unit of cost takes, for a value or for one derivative
+
+
+@dataclasses.dataclass
+class _SharedTables:
+    """The latest tables. A `Predictions` shares this with its copies, so that each sees the others' new windows."""
+
+    latest: Tables
 
 
 class Predictions:
-    """For the `levels` of every ensemble or of none, and for the `elements` of some ensembles, by their numbers."""
+    """The model of one analysis, ready to be run for any batch of problems.
+
+    Args:
+        amplitude: The amplitude as a function of the parameters and of what is `known`.
+        known: For each ensemble, the constants and columns that the model reads.
+        levels: The levels of every ensemble, or of none if no energies are fitted.
+        elements: The matrix elements of the ensembles that have some, by the ensemble's number.
+        work: How many problems to expect, and the devices.
+
+    Attributes:
+        ensembles: The number of ensembles.
+        levels: The number of levels to which those of each ensemble are filled up.
+        entries: The number of the program's entries.
+        entry_of_datum: For each datum but the priors, its entry.
+        datum_of_entry: For each entry, its datum.
+    """
 
     def __init__(
         self,
@@ -32,83 +67,92 @@ class Predictions:
         work: Workload,
     ) -> None:
         self.ensembles = len(known)
-        self.levels = max((len(own.names) for own in levels), default=0)  # to which each ensemble's are filled up
-        self._elements = elements
-        self._stacks: dict[tuple[Layout, object], list[int]] = {}
-        for n, own in elements.items():
-            self._stacks.setdefault((own.layout, jax.tree.structure(own.tables())), []).append(n)
-        spectra = Spectra.of([own.spectrum for own in levels]) if levels else None
-        bare = Tables(amplitude, stacked([own.values for own in known]), spectra, (), EFFORTS[1])
-        self._bare = bare
-        # The tables stand in a list of one, so that the copies which `of_levels` makes see each new window too.
-        self._now = [dataclasses.replace(on_device(bare), stacks=self._on_device())]
+        self.levels = max((len(term.names) for term in levels), default=0)
+        self._known = known
+        self._level_terms = levels
+        self._element_terms = elements
+        self._work = work
         self._has_elements = True
 
-        self._work = work
-        self._levels = levels
-        self._known = known
-        self._first_entries = {}  # of each ensemble's elements
+        # Ensembles share a stack only if their columns are equal too, which is what a layout describes.
+        self._stacked_ensembles = stackable_groups(
+            {n: term.tables() for n, term in elements.items()}, lambda n: elements[n].layout
+        )
+        spectra = Spectra.of([term.spectrum for term in levels]) if levels else None
+        known_values = stacked([columns.values for columns in known])
+        self._host_tables = Tables(amplitude, known_values, spectra, stacks=(), effort=EFFORTS[1])
+        self._shared = _SharedTables(dataclasses.replace(on_device(self._host_tables), stacks=self._latest_stacks()))
+
+        self._first_element = {}  # for each ensemble, the entry of its first matrix element
         self.entries = self.ensembles * self.levels
-        for n in (n for members in self._stacks.values() for n in members):
-            self._first_entries[n] = self.entries
-            self.entries += len(elements[n].names)
-        self._order(levels, elements)
+        for ensembles in self._stacked_ensembles:
+            for n in ensembles:
+                self._first_element[n] = self.entries
+                self.entries += len(elements[n].names)
+        self._map_data_to_entries(elements)
 
-    def _order(self, levels: Sequence[Levels], elements: Mapping[int, Elements]) -> None:
-        """The data are ordered by ensemble, with the levels first in each.
-
-        `places` tells the model's entry for each datum, and `data` the datum for each entry.
-        """
-        places = []
+    def _map_data_to_entries(self, elements: Mapping[int, Elements]) -> None:
+        """Set `entry_of_datum` and `datum_of_entry`. The data go by ensemble, with the levels first in each."""
+        entries = []
         for n in range(self.ensembles):
-            places += [n * self.levels + np.arange(len(levels[n].names))] if levels else []
-            places += [self._first_entries[n] + np.arange(len(elements[n].names))] if n in elements else []
-        self.places = np.concatenate(places)
-        self.data = np.zeros(self.entries, int)
-        self.data[self.places] = np.arange(len(self.places))
-        for n, own in enumerate(levels):  # The filler repeats its ensemble's last level.
-            entries = self.data[n * self.levels : (n + 1) * self.levels]
-            entries[len(own.names) :] = entries[len(own.names) - 1]
+            if self._level_terms:
+                entries.append(n * self.levels + np.arange(len(self._level_terms[n].names)))
+            if n in elements:
+                entries.append(self._first_element[n] + np.arange(len(elements[n].names)))
+        self.entry_of_datum = np.concatenate(entries)
+
+        self.datum_of_entry = np.zeros(self.entries, int)
+        self.datum_of_entry[self.entry_of_datum] = np.arange(len(self.entry_of_datum))
+        # A filler repeats the last level of its ensemble.
+        for n, term in enumerate(self._level_terms):
+            last_level = n * self.levels + len(term.names) - 1
+            self.datum_of_entry[last_level + 1 : (n + 1) * self.levels] = self.datum_of_entry[last_level]
 
     @property
     def tables(self) -> Tables:
-        """On the device, with the windows that have been made so far."""
-        return self._now[0]
+        """The tables on the device, with the windows that have been made so far."""
+        return self._shared.latest
 
     def of_levels(self) -> "Predictions":
-        """The same program, with the elements skipped, and so with the levels as its only data."""
+        """The predictions of the levels alone, by the same program, which is told to skip the elements."""
         other = copy.copy(self)
         other._has_elements = False
-        other._order(self._levels, {})
+        other._map_data_to_entries({})
         return other
 
     def without_elements(self) -> "Predictions":
-        """Those of the levels, by a smaller program of their own."""
-        return Predictions(self._bare.amplitude, self._known, self._levels, {}, self._work)
+        """The predictions of the levels alone, by a smaller program that compiles sooner."""
+        return Predictions(self._host_tables.amplitude, self._known, self._level_terms, {}, self._work)
 
-    def _stacked(self, tables: Mapping[int, ElementTables]) -> tuple[Stack, ...]:
-        return tuple(Stack(stacked([tables[n] for n in own]), key[0], tuple(own)) for key, own in self._stacks.items())
+    def _stacks(self, tables: Mapping[int, ElementTables]) -> tuple[Stack, ...]:
+        """The stacks of these tables, which are given by the number of their ensemble."""
+        stacks = []
+        for ensembles in self._stacked_ensembles:
+            layout = self._element_terms[ensembles[0]].layout
+            stacks.append(Stack(stacked([tables[n] for n in ensembles]), layout, ensembles))
+        return tuple(stacks)
 
-    def _on_device(self) -> tuple[Stack, ...]:
-        return on_device(self._stacked({n: own.tables() for n, own in self._elements.items()}))
+    def _latest_stacks(self) -> tuple[Stack, ...]:
+        return on_device(self._stacks({n: term.tables() for n, term in self._element_terms.items()}))
 
     def survey_with(self, effort: Effort) -> None:
-        self._now[0] = dataclasses.replace(self.tables, effort=effort)
+        """Set how closely all later predictions look for the poles of a function that does not state them."""
+        self._shared.latest = dataclasses.replace(self.tables, effort=effort)
 
     def central_tables(self, levels: np.ndarray, effort: Effort) -> Tables:
-        """For the central sample alone, and for all energies that the levels (ensembles, levels) can reach."""
-        spectra = Spectra.of([own.spectrum.central() for own in self._levels]) if self._levels else None
-        stacks = self._stacked({n: own.central_tables(levels[n]) for n, own in self._elements.items()})
-        return on_device(Tables(self._bare.amplitude, self._bare.known[:, :1], spectra, stacks, effort))
+        """The tables of a `Predictor`: the central sample at all energies that the levels (ensembles, levels) reach."""
+        spectra = Spectra.of([term.spectrum.central() for term in self._level_terms]) if self._level_terms else None
+        stacks = self._stacks({n: term.central_tables(levels[n]) for n, term in self._element_terms.items()})
+        return on_device(Tables(self._host_tables.amplitude, self._host_tables.known[:, :1], spectra, stacks, effort))
 
-    def no_steps(self, parameters: int) -> Rules:
-        """The rules of a mere prediction, at the parameters themselves."""
+    def no_steps(self, parameters: int) -> DescentRules:
+        """The rules of a mere prediction, in which each of so many parameters is its own coordinate."""
         zeros = np.zeros(parameters)
-        return Rules(
+        return DescentRules(
             white=np.zeros((self.entries, self.entries)),
             prior_weights=zeros,
             chart=Chart(np.full(parameters, np.inf)),
-            is_free=zeros == 0,
+            is_free=np.ones(parameters, bool),
             stiffness=zeros,
             lost_weights=np.zeros(self.entries + parameters),
             has_elements=np.array(self._has_elements),
@@ -118,37 +162,47 @@ class Predictions:
         )
 
     def no_signs(self, count: int) -> tuple[object, ...]:
-        """What asks for the signs of the convention, in so many problems."""
-        return jax.tree.map(lambda own: np.broadcast_to(own, (count, *own.shape)), self.tables.no_signs())
+        """The `Memory.signs` that ask for the signs of the convention, in so many problems."""
+        return jax.tree.map(lambda zeros: np.broadcast_to(zeros, (count, *zeros.shape)), self.tables.no_signs())
 
-    def starts(self, x: np.ndarray, rows: np.ndarray, guess: np.ndarray, memory: Memory, data: np.ndarray) -> Start:
-        """Each argument has a leading axis over the problems."""
+    def starts(
+        self, x: np.ndarray, rows: np.ndarray, guess: np.ndarray, memory: Memory, data: np.ndarray
+    ) -> DescentStart:
+        """Problems that have taken no step yet. Each argument has a leading axis over the problems."""
         zeros = np.zeros(len(x))
-        return Start(x, rows, guess, memory, data, Pace(zeros.astype(int), zeros, zeros))
+        pace = Pace(steps=zeros.astype(int), damping=zeros, earlier_chi2=zeros)
+        return DescentStart(x, rows, guess, memory, data, pace)
 
     def _size(self, parameters: int) -> Size:
-        """The memory and the chunk of one problem, from a rough cost in units of a level with one slot.
+        """The memory of one problem, and how many problems make a chunk on a CPU."""
+        slots = max((term.spectrum.slots.l.shape[-1] for term in self._level_terms), default=1)
+        # One or two slots have closed forms, and more need LAPACK.
+        cost_of_level = slots if slots in (1, 2) else 4 * slots
+        cost_of_element = 1 + parameters  # for its value and each derivative
+        levels = self.ensembles * self.levels
+        cost = levels * cost_of_level + (self.entries - levels) * cost_of_element
+        power_of_two = 2 ** np.floor(np.log2(_CHUNK_COST / cost))
+        return Size(_NUMBERS_PER_COST * cost * (1 + parameters), on_cpu=int(np.clip(power_of_two, 1, _LARGEST_CHUNK)))
 
-        A level costs 2 with two slots, which have closed forms, and 4 for each slot once it needs LAPACK. An element
-        costs 1 for its value and for each derivative. A CPU's chunk holds 1 to 16 problems, up to a cost of 512.
-        """
-        slots = max((own.spectrum.slots.l.shape[-1] for own in self._levels), default=1)
-        elements = self.entries - self.ensembles * self.levels
-        cost = self.ensembles * self.levels * {1: 1, 2: 2}.get(slots, 4 * slots) + elements * (1 + parameters)
-        return Size(1024 * cost * (1 + parameters), on_cpu=int(np.clip(2 ** np.floor(np.log2(512 / cost)), 1, 16)))
+    def _make_windows(self, rows: np.ndarray, levels: np.ndarray) -> bool:
+        """Make the windows for the levels (problems, ensembles, levels) of these samples, and tell if any was new."""
+        is_new = [term.cover(rows[:, n], levels[:, n]) for n, term in self._element_terms.items()]
+        if any(is_new):
+            self._shared.latest = dataclasses.replace(self.tables, stacks=self._latest_stacks())
+        return any(is_new)
 
-    def __call__(self, rules: Rules, starts: Start, *, progress: bool = False) -> End:
+    def __call__(self, rules: DescentRules, starts: DescentStart, *, progress: bool = False) -> DescentEnd:
         """Descend from each start. A problem that lacks a window goes on from where it was, once that is made."""
         program = self._work.batched(descend, "the fit", self._size(starts.x.shape[1]))
         ends = program((self.tables, rules), starts, progress=progress)
         while len(waiting := np.flatnonzero(ends.status == Status.LACKS_WINDOW)):
-            rows, levels = np.asarray(starts.rows)[waiting], np.asarray(ends.levels)[waiting]
-            if any([own.cover(rows[:, n], levels[:, n]) for n, own in self._elements.items()]):
-                self._now[0] = dataclasses.replace(self.tables, stacks=self._on_device())
-            else:
+            if not self._make_windows(np.asarray(starts.rows)[waiting], np.asarray(ends.levels)[waiting]):
+                # No window can serve these points, so asking again would never end.
                 rules = rules._replace(asks_for_windows=np.array(False))
             best = take(ends.best, waiting)
-            again = take(starts, waiting)._replace(x=best.x, pace=take(ends.pace, waiting), memory=best.memory)
-            again = again._replace(guess=best.values[:, : starts.guess[0].size].reshape(again.guess.shape))
-            overwrite(ends, waiting, program((self.tables, rules), again))
+            interrupted = take(starts, waiting)
+            best_levels = best.values[:, : starts.guess[0].size].reshape(interrupted.guess.shape)
+            pace = take(ends.pace, waiting)
+            resumed = interrupted._replace(x=best.x, guess=best_levels, memory=best.memory, pace=pace)
+            overwrite(ends, waiting, program((self.tables, rules), resumed))
         return ends

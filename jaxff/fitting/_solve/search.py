@@ -1,4 +1,8 @@
-"""The central fit: from the user's start, or the best of many."""
+"""The central fit: the lowest minimum from one start or from many, and the verdict on it.
+
+χ² has false minima, mostly where a measured level is matched to the wrong one of the model. A search from many starts
+takes a rough descent from each in one batch, and spends the whole solver only on those that may yet be the best.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,21 +12,24 @@ import numpy as np
 from scipy.special import chdtri
 
 from jaxff._runtime.batching import put, take
-from jaxff.fitting._solve.central import Settled, by_levels, descended, finished, from_start, settled
+from jaxff.fitting._solve.central import Settled, descended, finished, from_start, led_by_levels, settled
 from jaxff.fitting._solve.descent import Status
 from jaxff.fitting._solve.diagnosis import refuse_far_levels, refuse_loose_parameters
 from jaxff.fitting._solve.objective import Objective
-from jaxff.fitting._solve.solver import Minimum
+from jaxff.fitting._solve.problems import Minimum
+from jaxff.fitting._solve.quadratic import TINY
 from jaxff.fitting._solve.starts import spread_starts
 from jaxff.fitting._solve.wrong_signs import WrongSigns, wrong_signs
-from jaxff.fitting._terms.levels import Levels
 from jaxff.fitting._terms.matching import Match
 from jaxff.fitting._wording import some
 
-_SAME = 0.1  # errors: two fits whose predictions all agree so well have found one minimum
-_PROMISING = 10.0  # in χ² above the least: a fit that was cut short there is carried on
-_MOST_CARRIED_ON = 24
 POOR = 0.001  # a p-value that brings a warning
+_SAME_VALUES = 0.1  # Two fits have found one minimum if all predictions agree within this fraction of an error,
+_SAME_CHI2 = 0.1  # and their χ² within this.
+_TIED_CHI2 = 1e-3  # Among the copies of one minimum, those within this of the lowest χ² are equally good.
+_PROMISING = 10.0  # A rough fit that has stopped within this of the least χ² is carried on.
+_MOST_CARRIED_ON = 24  # distinct minima
+_MOST_FINALISTS = 3  # minima that are finished in turn, because finishing one may change which is the lowest
 
 
 @dataclass(frozen=True)
@@ -30,7 +37,7 @@ class LocalMinimum:
     """One of `Result.minima`. Minima that differ by a symmetry, such as the sign of a coupling, are one.
 
     Attributes:
-        chi2: There.
+        chi2: χ² at this minimum.
         values: The parameters, by name.
         count: How many starts have ended there.
 
@@ -46,7 +53,9 @@ class LocalMinimum:
     count: int
 
 
-class Central(NamedTuple):
+class CentralFit(NamedTuple):
+    """The best fit of the central data, with what a result says of it."""
+
     best: Minimum
     matches: list[Match]
     minima: tuple[LocalMinimum, ...]
@@ -54,106 +63,136 @@ class Central(NamedTuple):
     blame: str  # why the fit is poor, if the matrix elements show that
 
 
-def _groups(objective: Objective, found: Minimum, rows: np.ndarray) -> list[np.ndarray]:
-    """Some rows by their minimum, from the lowest. A symmetry, such as a coupling's sign, changes no prediction."""
-    chi2 = objective.chi2(found)
-    values = found.prediction.values / objective.errors
-    left = rows[np.argsort(chi2[rows], kind="stable")]
+class SearchOutcome(NamedTuple):
+    best: Settled  # a batch of one, which need not have converged
+    ends: Minimum  # where each start has ended
+
+
+def _grouped(objective: Objective, ends: Minimum, rows: np.ndarray) -> list[np.ndarray]:
+    """These rows, in one group for each minimum. The groups, and the rows in each, ascend in χ².
+
+    Predictions are compared and not parameters, because a symmetry such as a coupling's sign changes only the latter.
+    """
+    chi2 = objective.chi2(ends)
+    values = ends.prediction.values / objective.errors
+    remaining = rows[np.argsort(chi2[rows], kind="stable")]
     groups = []
-    while len(left):
-        is_same = np.all(np.abs(values[left] - values[left[0]]) < _SAME, axis=1) & (chi2[left] < chi2[left[0]] + _SAME)
-        groups.append(left[is_same])
-        left = left[~is_same]
+    while len(remaining):
+        lowest = remaining[0]
+        has_same_values = np.all(np.abs(values[remaining] - values[lowest]) < _SAME_VALUES, axis=1)
+        is_same = has_same_values & (chi2[remaining] < chi2[lowest] + _SAME_CHI2)
+        groups.append(remaining[is_same])
+        remaining = remaining[~is_same]
     return groups
 
 
-def _from_many(objective: Objective, count: int, seed: int) -> Settled:
-    """Quick fits from all starts. Those that have not converged, and may yet be the best, then get the whole solver."""
-    x = by_levels(objective, spread_starts(objective, count, seed), is_search=True)
-    every = descended(objective, x, is_search=True, is_thorough=False)
-    found = every.found
-    chi2 = objective.chi2(found)
-    is_open = ~np.isin(found.status, (Status.CONVERGED, Status.LOST))
-    unsettled = np.flatnonzero(is_open & (chi2 < chi2.min() + _PROMISING))
-    if not (groups := _groups(objective, found, unsettled)[:_MOST_CARRIED_ON]):
-        return every
-    leaders = take(found, np.array([group[0] for group in groups]))
-    carried = settled(objective, objective.descend(leaders.x, leaders.prediction), is_search=True)
-    own = np.repeat(np.arange(len(groups)), list(map(len, groups)))
-    return put(every, np.concatenate(groups), take(carried, own))
+def _converged_groups(objective: Objective, ends: Minimum) -> list[np.ndarray]:
+    return _grouped(objective, ends, np.flatnonzero(ends.status == Status.CONVERGED))
 
 
-def _nearest_to_start(objective: Objective, found: Minimum, group: np.ndarray) -> int:
-    """Of one minimum's copies, that with the user's signs."""
+def _nearest_to_start(objective: Objective, ends: Minimum, group: np.ndarray) -> int:
+    """The row of that copy of one minimum which lies nearest to the user's start, and so has the user's signs."""
     start = objective.start[objective.free]
-    values = objective.whole(found.x[group])[:, objective.free]
-    distances = np.abs(values - start) / (np.abs(values).max(axis=0) + np.abs(start) + 1e-300)
-    is_lowest = objective.chi2(found)[group] < objective.chi2(found)[group[0]] + 1e-3
-    return int(group[np.argmin(np.where(is_lowest, distances.sum(axis=1).round(2), np.inf))])
+    values = objective.all_parameters(ends.x[group])[:, objective.free]
+    relative_distances = np.abs(values - start) / (np.abs(values).max(axis=0) + np.abs(start) + TINY)
+    # With rounded distances, the lowest of the copies that have the same signs is taken.
+    distances = relative_distances.sum(axis=1).round(2)
+    chi2 = objective.chi2(ends)[group]
+    is_lowest = chi2 < chi2[0] + _TIED_CHI2
+    return int(group[np.argmin(np.where(is_lowest, distances, np.inf))])
 
 
-def _minima(objective: Objective, found: Minimum) -> list[np.ndarray]:
-    return _groups(objective, found, np.flatnonzero(found.status == Status.CONVERGED))
+def _ends_of_many_starts(objective: Objective, count: int, seed: int) -> Minimum:
+    """Rough fits from all starts. Those that have not converged, and may yet be the best, then get the whole solver."""
+    x = led_by_levels(objective, spread_starts(objective, count, seed), is_search=True)
+    ends = descended(objective, x, is_search=True, is_thorough=False).minimum
+    chi2 = objective.chi2(ends)
+    is_open = ~np.isin(ends.status, (Status.CONVERGED, Status.LOST))
+    promising = np.flatnonzero(is_open & (chi2 < chi2.min() + _PROMISING))
+    groups = _grouped(objective, ends, promising)[:_MOST_CARRIED_ON]
+    if not groups:
+        return ends
+
+    # Only the lowest fit of each group is carried on, and its end then stands for the whole group.
+    leaders = take(ends, np.array([group[0] for group in groups]))
+    carried_on = settled(objective, objective.descend(leaders.x, leaders.prediction), is_search=True).minimum
+    leader_of_row = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+    return put(ends, np.concatenate(groups), take(carried_on, leader_of_row))
 
 
-def _searched(objective: Objective, count: int, seed: int) -> tuple[Settled, Minimum]:
-    """The best minimum, and where each start has ended."""
-    every = _from_many(objective, count, seed)
-    for _ in range(3):
-        groups = _minima(objective, every.found)
-        if not groups:  # the plain fit has more patience, and tells the reason if it fails too
+def _best_of_many_starts(objective: Objective, count: int, seed: int) -> SearchOutcome:
+    """Finish the lowest minimum of a search. If another is lower after that, finish that one instead."""
+    ends = _ends_of_many_starts(objective, count, seed)
+    for _ in range(_MOST_FINALISTS):
+        groups = _converged_groups(objective, ends)
+        if not groups:
+            # The plain fit has more patience, and tells the reason if it fails too.
             best = finished(objective, from_start(objective))
-            return best, put(every.found, np.zeros(1, int), best.found)
-        chosen = take(every, np.array([_nearest_to_start(objective, every.found, groups[0])]))
-        best = finished(objective, settled(objective, chosen.found, is_search=False))
-        if objective.varies_by_sample:  # the covariance has changed, and all minima are compared under the new one
+            return SearchOutcome(best, put(ends, np.zeros(1, int), best.minimum))
+
+        finalist = take(ends, np.array([_nearest_to_start(objective, ends, groups[0])]))
+        best = finished(objective, settled(objective, finalist, is_search=False))
+        if objective.varies_by_sample:
+            # Finishing has changed the covariance. Only the minima that are fitted again under the new one still count.
             rows = np.concatenate(groups[:_MOST_CARRIED_ON])
-            again = objective.descend(every.found.x[rows], take(every.found.prediction, rows))
-            stale = every.found._replace(status=np.full(count, Status.OUT_OF_STEPS))
-            every = every._replace(found=put(stale, rows, again))
-        every = every._replace(found=put(every.found, groups[0], take(best.found, 0 * groups[0])))
-        groups = _minima(objective, every.found)
-        if groups and objective.chi2(best.found)[0] < objective.chi2(every.found)[groups[0][0]] + _SAME:
+            refitted = objective.descend(ends.x[rows], take(ends.prediction, rows))
+            stale = ends._replace(status=np.full(count, Status.OUT_OF_STEPS))
+            ends = put(stale, rows, refitted)
+        ends = put(ends, groups[0], take(best.minimum, np.zeros_like(groups[0])))
+
+        groups = _converged_groups(objective, ends)
+        if groups and objective.chi2(best.minimum)[0] < objective.chi2(ends)[groups[0][0]] + _SAME_CHI2:
             break
-    return best, every.found
+    return SearchOutcome(best, ends)
 
 
-def _furthest(objective: Objective, x: np.ndarray, names: Sequence[str]) -> list[str]:
-    """The free ones of all parameters x with their values, from that which has grown most."""
-    growth = np.abs(x) / np.where(objective.start == 0, np.inf, np.abs(objective.start))
-    return [f"{names[n]} = {x[n]:.4g}" for n in np.argsort(-growth, kind="stable") if objective.free[n]]
+def lowest_minimum(objective: Objective, starts: int, seed: int) -> SearchOutcome:
+    """The best point that is reached from so many starts, whether or not it is an acceptable fit."""
+    if starts > 1 and objective.free.any():
+        return _best_of_many_starts(objective, starts, seed)
+    best = finished(objective, from_start(objective))
+    return SearchOutcome(best, best.minimum)
+
+
+def _by_growth(objective: Objective, parameters: np.ndarray, names: Sequence[str]) -> list[str]:
+    """The text "name = value" for each free one of all parameters, beginning with that which has grown most."""
+    growth = np.abs(parameters) / np.where(objective.start == 0, np.inf, np.abs(objective.start))
+    return [f"{names[n]} = {parameters[n]:.4g}" for n in np.argsort(-growth, kind="stable") if objective.free[n]]
 
 
 def _contradiction(objective: Objective) -> str:
-    """Of a fit that is lost, for no reason that signs could mend."""
-    misses = np.abs(objective.choose(objective.lead.x, is_search=True).values[0] - objective.data[0]) / objective.errors
-    worst = (objective.labels[n] for n in np.argsort(-np.nan_to_num(misses))[:2])
+    """The message for a joint fit that is lost, for no reason that other signs could mend."""
+    at_level_fit = objective.choose(objective.level_fit.x, is_search=True)
+    pulls = np.abs(at_level_fit.values[0] - objective.data[0]) / objective.errors
+    worst = [objective.labels[n] for n in np.argsort(-np.nan_to_num(pulls))[:2]]
     return (
         "the model cannot describe the matrix elements together with the levels, which alone have "
-        f"χ² = {objective.lead.chi2:.1f}. It misses {' and '.join(worst)} most: check the signs of the states, the "
-        "renormalisation and the current, add terms to the model, or start from other parameters"
+        f"χ² = {objective.level_fit.chi2:.1f}. It misses {' and '.join(worst)} most: check the signs of the states, "
+        "the renormalisation and the current, add terms to the model, or start from other parameters"
     )
 
 
 def _checked_matches(objective: Objective, best: Minimum, names: Sequence[str]) -> list[Match]:
-    """Or the reason that this is no fit."""
+    """The matches of the levels at the best point. A point that is no acceptable fit is refused with the reason."""
     status = best.status[0]
-    values = best.prediction.values[0]
     if status == Status.NOT_FINITE:
         raise ValueError(f"{objective.not_finite(best.culprit[0])}; start from other parameters")
     if status == Status.LOST:
         raise ValueError(_contradiction(objective))
+
+    # These two faults come before a failure to converge, because either may be its cause.
+    values = best.prediction.values[0]
     matches = []
-    for levels, _, _, span in objective.entries:
-        if isinstance(levels, Levels):
-            own = levels.matches(objective.labels[span], values[span], objective.errors[span])
-            matches += own
-            refuse_far_levels(own, levels.ensemble, bool(objective.free.any()))
-    free = np.array(names)[objective.free].tolist()
-    refuse_loose_parameters(objective, best, free)
+    for levels, span in objective.level_spans():
+        of_ensemble = levels.matches(objective.labels[span], values[span], objective.errors[span])
+        refuse_far_levels(of_ensemble, levels.ensemble, was_fitted=bool(objective.free.any()))
+        matches += of_ensemble
+    refuse_loose_parameters(objective, best, np.array(names)[objective.free].tolist())
+
     if status != Status.CONVERGED:
-        reached = _furthest(objective, objective.whole(best.x)[0], names)
-        reason = objective.reason(status, best.culprit[0], reached[0].rpartition(" = ")[0])
+        reached = _by_growth(objective, objective.all_parameters(best.x)[0], names)
+        furthest_name = reached[0].rpartition(" = ")[0]
+        reason = objective.reason(status, best.culprit[0], furthest_name)
         raise ValueError(
             f"the fit did not converge, because {reason}: add priors, start from other parameters, or search with "
             f"fit(starts=64) or --starts 64. It stopped with χ² = {objective.chi2(best)[0]:.4g} at {some(reached, 4)}"
@@ -162,56 +201,71 @@ def _checked_matches(objective: Objective, best: Minimum, names: Sequence[str]) 
 
 
 def _judged_by_signs(objective: Objective, best: Settled) -> tuple[Settled, WrongSigns | None]:
-    """A poor fit of matrix elements with the signs that are to blame; or a good fit that was found on the way."""
-    chi2 = float(objective.chi2(best.found)[0])
+    """The fit, and the signs of matrix elements that are to blame if it is poor. The test may find a better fit."""
+    chi2 = float(objective.chi2(best.minimum)[0])
     dof = max(len(objective.labels) - objective.free.sum(), 1)
-    if not objective.has_conventions or chi2 < chdtri(dof, POOR) or not (signs := wrong_signs(objective, chi2)):
+    if not objective.has_conventions or chi2 < chdtri(dof, POOR):
         return best, None
-    # The convention itself may flip between the fit to the levels and the true minimum. The data are then right.
-    there = objective.choose(signs.x, is_search=True)
-    if objective.central(1).chi2(there)[0] < 2 * signs.chi2 + dof:
+    signs = wrong_signs(objective, chi2)
+    if signs is None:
+        return best, None
+
+    # The convention itself may flip between the fit to the levels and the true minimum. The data are then right, and
+    # the convention fits them about as well at the new point as the turned signs do.
+    by_convention = objective.choose(signs.x, is_search=True)
+    if objective.central(1).chi2(by_convention)[0] < 2 * signs.chi2 + dof:
         return finished(objective, descended(objective, signs.x, is_search=True)), None
     return best, signs
 
 
-def lowest(objective: Objective, starts: int, seed: int) -> tuple[Settled, Minimum]:
-    """The best that a search reaches, whether or not it is a fit; and where each start has ended."""
-    if starts > 1 and objective.free.any():
-        return _searched(objective, starts, seed)
-    best = finished(objective, from_start(objective))
-    return best, best.found
-
-
-def central_fit(objective: Objective, names: Sequence[str], starts: int = 1, seed: int = 0) -> Central:
-    first, every = lowest(objective, starts, seed)
-    (best, is_conventional), signs = _judged_by_signs(objective, first)
-    if best is not first.found:
-        every = put(every, np.zeros(1, int), best)
-    try:
-        matches = _checked_matches(objective, best, names)
-    except ValueError:
-        if signs:  # Whatever else is amiss follows from them.
-            raise ValueError(str(signs)) from None
-        raise
-
-    chi2 = objective.chi2(every)
-    values = objective.whole(every.x)
+def _local_minima(objective: Objective, ends: Minimum, names: Sequence[str]) -> tuple[LocalMinimum, ...]:
+    chi2 = objective.chi2(ends)
+    parameters = objective.all_parameters(ends.x)
     minima = []
-    for group in _minima(objective, every):
-        own = _nearest_to_start(objective, every, group)
-        minima.append(LocalMinimum(float(chi2[own]), dict(zip(names, values[own].tolist(), strict=True)), len(group)))
-    blame = str(signs or "")
-    if not signs and objective.central(1).is_lost(best.prediction.values)[0]:
-        blame = _contradiction(objective)
+    for group in _converged_groups(objective, ends):
+        row = _nearest_to_start(objective, ends, group)
+        values = dict(zip(names, parameters[row].tolist(), strict=True))
+        minima.append(LocalMinimum(float(chi2[row]), values, len(group)))
+    return tuple(minima)
+
+
+def _doubts(objective: Objective, best: Settled, ends: Minimum, names: Sequence[str]) -> list[str]:
+    """The warnings that the course of the search gives reason for."""
     doubts = []
-    if not is_conventional[0] and not signs:
+    if not best.is_conventional[0]:
         doubts.append(
             "the sign convention of a state flips between the start and the best fit, and the data agree better "
             "with that before the flip, which the fit has kept"
         )
-    if chi2.min() < objective.chi2(best)[0] - _SAME and not signs:
-        reached = some(_furthest(objective, values[np.argmin(chi2)], names), 4)
+    chi2 = objective.chi2(ends)
+    if chi2.min() < objective.chi2(best.minimum)[0] - _SAME_CHI2:
+        parameters = objective.all_parameters(ends.x)[np.argmin(chi2)]
+        reached = some(_by_growth(objective, parameters, names), 4)
         doubts.append(
             f"a parameter may run away: a fit that does not converge reaches χ² = {chi2.min():.2f} at {reached}"
         )
-    return Central(best, matches, tuple(minima), doubts, blame)
+    return doubts
+
+
+def central_fit(objective: Objective, names: Sequence[str], starts: int = 1, seed: int = 0) -> CentralFit:
+    """The best fit of the central data. If there is none, a ValueError says why, and what to try."""
+    searched, ends = lowest_minimum(objective, starts, seed)
+    fit, signs = _judged_by_signs(objective, searched)
+    best = fit.minimum
+    if fit is not searched:
+        ends = put(ends, np.zeros(1, int), best)
+
+    # If signs are wrong, whatever else is amiss follows from them, and so only they are reported.
+    try:
+        matches = _checked_matches(objective, best, names)
+    except ValueError:
+        if signs:
+            raise ValueError(str(signs)) from None
+        raise
+    minima = _local_minima(objective, ends, names)
+    if signs:
+        return CentralFit(best, matches, minima, doubts=[], blame=str(signs))
+
+    is_lost = objective.central(1).is_lost(best.prediction.values)[0]
+    blame = _contradiction(objective) if is_lost else ""
+    return CentralFit(best, matches, minima, _doubts(objective, fit, ends, names), blame)

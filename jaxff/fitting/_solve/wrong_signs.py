@@ -3,20 +3,25 @@
 The sign of a finite-volume state is a convention, so data often come in another than jaxff's. No parameter makes up for
 that, and a fit that tries ends far from anything meaningful. So the signs are judged where the levels alone put the
 model: to first order in the parameters, many choices cost nothing, and a fit with the best of them then has to agree.
+
+A *turn* is one change of sign: of a level with all its rows, of one row of a level, or of a single element.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxff._data.labels import Element, Produced, parse_label
 from jaxff.fitting._solve.objective import Objective
-from jaxff.fitting._solve.solver import Prediction, minimise
+from jaxff.fitting._solve.problems import Prediction
+from jaxff.fitting._solve.quadratic import TINY
+from jaxff.fitting._solve.solver import minimise
 from jaxff.fitting._wording import some
 
-_COST = 9.0  # what turning one state or element has to gain in χ²
-_RANDOM_STARTS = 16
+_COST_OF_TURN = 9.0  # what each turn has to gain in χ², to be reported
+_TIE_BREAK = 0.5  # added to χ² for each datum that is turned, so that of equal choices the simplest wins
+_RANDOM_STARTS = 16  # of the search for the best signs
 _ROUNDS = 3  # of choosing signs and fitting with them
 
 
@@ -29,8 +34,12 @@ class WrongSigns(NamedTuple):
     x: np.ndarray  # (1, free parameters)
 
     def __str__(self) -> str:
-        kinds = ("state", self.states), ("element", self.elements)
-        named = " and of ".join(f"the {kind}{'s' * (len(own) > 1)} {some(own, 3)}" for kind, own in kinds if own)
+        lists = []
+        for kind, names in (("state", self.states), ("element", self.elements)):
+            if names:
+                plural = "s" if len(names) > 1 else ""
+                lists.append(f"the {kind}{plural} {some(names, 3)}")
+        named = " and of ".join(lists)
         return (
             f"the signs of the matrix elements do not suit the model: with the other sign of {named}, χ² would be "
             f"{self.chi2:.1f}. Bring the data to jaxff's convention, as fitting.find_signs or find_phases do, or fit "
@@ -39,96 +48,118 @@ class WrongSigns(NamedTuple):
 
 
 class _Turns(NamedTuple):
-    """What can have the other sign: first the states, each with all its rows and then row by row, and then elements."""
+    """All possible turns. Those of the states come first, and those of single elements last."""
 
     names: list[str]
-    changed: np.ndarray  # (turns, data): whether a datum's sign changes with it
-    states: int
+    changes: np.ndarray  # (turns, data): whether a turn changes the sign of a datum
+    states: int  # how many of the turns are those of states
 
 
-def _turns(objective: Objective) -> _Turns:
-    def nothing() -> np.ndarray:
+def _possible_turns(objective: Objective) -> _Turns:
+    def no_data() -> np.ndarray:
         return np.zeros(len(objective.labels), bool)
 
-    levels: dict[str, np.ndarray] = defaultdict(nothing)
-    rows: dict[str, np.ndarray] = defaultdict(nothing)
-    elements: dict[str, np.ndarray] = defaultdict(nothing)
+    # Each of these maps the name of a turn to the data that it changes.
+    levels: dict[str, np.ndarray] = defaultdict(no_data)
+    rows: dict[str, np.ndarray] = defaultdict(no_data)
+    elements: dict[str, np.ndarray] = defaultdict(no_data)
     for term, _, prefix, span in objective.entries:
-        for n, name in enumerate([] if term.choice_is_binding else term.names, span.start):
+        if term.choice_is_binding:
+            continue
+        for datum, name in enumerate(term.names, span.start):
             label = parse_label(name)
             assert isinstance(label, Element | Produced)
-            if label.part != "abs" or objective.data[0, n] < 0:  # A modulus is wrong only if it is negative.
-                elements[prefix + name][n] = True
-            if label.part == "abs":
+            is_modulus = label.part == "abs"
+            if not is_modulus or objective.data[0, datum] < 0:  # A modulus is wrong only if it is negative.
+                elements[prefix + name][datum] = True
+            if is_modulus:
                 continue
-            ends = [(label.final, label.row_f)]
-            ends += [(label.initial, label.row_i)] if isinstance(label, Element) else []
-            for level, row in ends:  # A state at both ends cancels.
-                levels[f"{prefix}{level}"][n] ^= True
-                rows[f"{prefix}{level}/{row}"][n] ^= True
+            states = [(label.final, label.row_f)]
+            if isinstance(label, Element):
+                states.append((label.initial, label.row_i))
+            for level, row in states:  # The sign of a state that stands at both ends cancels.
+                levels[f"{prefix}{level}"][datum] ^= True
+                rows[f"{prefix}{level}/{row}"][datum] ^= True
+
     # A level that is measured in one row only goes by that row's name, as the headings have it.
-    levels = {x: own for x, own in levels.items() if sum(row.rpartition("/")[0] == x for row in rows) > 1}
-    every = levels | rows | elements
-    changed = np.reshape(list(every.values()), (len(every), len(objective.labels)))
-    return _Turns(list(every), changed, len(levels) + len(rows))
+    rows_per_level = Counter(name.rpartition("/")[0] for name in rows)
+    levels = {name: changed for name, changed in levels.items() if rows_per_level[name] > 1}
+    turns = levels | rows | elements
+    changes = np.reshape(list(turns.values()), (len(turns), len(objective.labels)))
+    return _Turns(list(turns), changes, len(levels) + len(rows))
 
 
 def _best_signs(objective: Objective, here: Prediction, turns: _Turns) -> np.ndarray:
-    """The factors (data,) that give the least χ², to first order in the parameters and without correlations."""
-    data, model = objective.data[0] / objective.errors, here.values[0] / objective.errors
+    """The signs s (data,) that give the least χ², to first order in the parameters and without correlations.
+
+    In units of the errors, that is |(1 − UUᵀ)(s · data − model)|², where the columns of U span those of the Jacobian.
+    """
+    data = objective.data[0] / objective.errors
+    model = here.values[0] / objective.errors
     slope = here.jacobian[0] / objective.errors[:, None]
-    basis, sizes, _ = np.linalg.svd(slope / (np.linalg.norm(slope, axis=0) + 1e-300), full_matrices=False)
-    basis = basis[:, sizes > 1e-8]
+    basis, singular_values, _ = np.linalg.svd(slope / (np.linalg.norm(slope, axis=0) + TINY), full_matrices=False)
+    basis = basis[:, singular_values > 1e-8]
 
     def cost(signs: np.ndarray) -> np.ndarray:
-        """χ² of each row, with what the parameters absorb taken out. Of equal choices, that with fewer turns wins."""
+        """That χ² for each row of signs (choices, data)."""
         residual = signs * data - model
-        return np.sum((residual - residual @ basis @ basis.T) ** 2, axis=1) + 0.5 * np.sum(signs < 0, axis=1)
+        unabsorbed = residual - residual @ basis @ basis.T
+        return np.sum(unabsorbed**2, axis=1) + _TIE_BREAK * np.sum(signs < 0, axis=1)
 
-    def lowered(signs: np.ndarray) -> np.ndarray:
-        """By the best turn, for as long as one helps."""
+    def improved(signs: np.ndarray) -> np.ndarray:
+        """The signs after taking the best turn for as long as one helps."""
         while True:
-            trials = np.r_[signs[None], np.where(turns.changed, -signs, signs)]
-            if not (best := np.argmin(cost(trials).round(6))):
+            # The first trial is no turn. It wins a tie, and the costs are rounded so that noise cannot cause a cycle.
+            trials = np.r_[signs[None], np.where(turns.changes, -signs, signs)]
+            best = np.argmin(cost(trials).round(6))
+            if best == 0:
                 return signs
             signs = trials[best]
 
-    is_opposed = turns.changed.any(axis=0) & (data * model < 0)
-    of_states = np.random.default_rng(0).integers(2, size=(_RANDOM_STARTS, turns.states))
-    starts = [np.zeros(len(data)), is_opposed, *(of_states @ turns.changed[: turns.states] % 2)]
-    found = np.array([lowered(1.0 - 2 * start) for start in starts])
-    return found[np.argmin(cost(found))]
+    # That greedy search starts from no turn, from every datum that opposes the model, and from random turns of states.
+    is_opposed = turns.changes.any(axis=0) & (data * model < 0)
+    is_state_turned = np.random.default_rng(0).integers(2, size=(_RANDOM_STARTS, turns.states))
+    turned_at_random = (is_state_turned @ turns.changes[: turns.states]) % 2
+    starts = [np.zeros(len(data)), is_opposed, *turned_at_random]
+    local_minima = np.array([improved(1.0 - 2 * is_turned) for is_turned in starts])
+    return local_minima[np.argmin(cost(local_minima))]
 
 
-def _fewest_turns(turns: _Turns, is_wrong: np.ndarray, is_felt: np.ndarray) -> list[int]:
-    """A short list that changes the wrong signs and no others. Data that are not `is_felt` may have either."""
+def _fewest_turns(turns: _Turns, is_wrong: np.ndarray, is_significant: np.ndarray) -> list[int]:
+    """A short list of turns that changes the wrong signs and no others. An insignificant datum may have either."""
     taken = []
-    while is_wrong[is_felt].any():
-        taken.append(int(np.argmin(np.sum((turns.changed ^ is_wrong)[:, is_felt], axis=1))))
-        is_wrong = is_wrong ^ turns.changed[taken[-1]]
+    while is_wrong[is_significant].any():
+        wrong_after = turns.changes ^ is_wrong  # (turns, data)
+        best = int(np.argmin(np.sum(wrong_after[:, is_significant], axis=1)))
+        taken.append(best)
+        is_wrong = wrong_after[best]
     return taken
 
 
-def _fitted(
+def _fit_with_signs(
     objective: Objective, x: np.ndarray, here: Prediction, signs: np.ndarray
 ) -> tuple[np.ndarray, Prediction, float]:
-    """The minimum, its prediction and its χ² with these signs. The model is turned, so that the covariance stays."""
+    """The minimum, its prediction and its χ² with these signs s.
+
+    It is the model that is turned, so that the covariance stays: W (s · model − data) = W s (model − s · data).
+    """
     problem = objective.central(1)
     problem = problem._replace(data=problem.data * signs, white=problem.white * signs)
     if objective.free.any():
-        x, here, *_ = minimise(problem, x, here, is_thorough=False)
+        minimum = minimise(problem, x, here, is_thorough=False)
+        x, here = minimum.x, minimum.prediction
     return x, here, float(problem.chi2(here)[0])
 
 
 def wrong_signs(objective: Objective, chi2: float) -> WrongSigns | None:
-    """None unless other signs remove most of this χ², which is that of the best fit with the signs as they are."""
-    turns = _turns(objective)
+    """The turns that remove most of this χ², which is that of the best fit with the signs as they are; else None."""
+    turns = _possible_turns(objective)
     if not turns.names:
         return None
-    x = objective.lead.x
+    x = objective.level_fit.x
     here = objective.choose(x, is_search=True)
     signs = np.ones(len(objective.labels))
-    lowest = chi2
+    turned_chi2 = chi2
     for _ in range(_ROUNDS):
         if not (np.isfinite(here.values).all() and np.isfinite(here.jacobian).all()):
             return None
@@ -136,12 +167,18 @@ def wrong_signs(objective: Objective, chi2: float) -> WrongSigns | None:
         if np.array_equal(better, signs):
             break
         signs = better
-        x, here, lowest = _fitted(objective, x, here, signs)
+        x, here, turned_chi2 = _fit_with_signs(objective, x, here, signs)
 
-    is_felt = np.abs(objective.data[0]) > objective.errors
-    taken = _fewest_turns(turns, signs < 0, is_felt)
-    is_good = lowest < min(3 * len(signs), chi2 / 2) or lowest < chi2 / 30
-    if not (taken and is_good and chi2 - lowest > _COST * len(taken)):
+    is_significant = np.abs(objective.data[0]) > objective.errors
+    taken = _fewest_turns(turns, signs < 0, is_significant)
+
+    # Some choice of signs improves almost any poor fit. So they are blamed only if they halve χ² and make it
+    # acceptable, or if they lower it thirtyfold.
+    is_acceptable = turned_chi2 < min(3 * len(signs), chi2 / 2)
+    is_far_better = turned_chi2 < chi2 / 30
+    is_worth_the_turns = chi2 - turned_chi2 > _COST_OF_TURN * len(taken)
+    if not (taken and (is_acceptable or is_far_better) and is_worth_the_turns):
         return None
     states = [turns.names[n] for n in taken if n < turns.states]
-    return WrongSigns(states, [turns.names[n] for n in taken if n >= turns.states], lowest, x)
+    elements = [turns.names[n] for n in taken if n >= turns.states]
+    return WrongSigns(states, elements, turned_chi2, x)

@@ -1,14 +1,18 @@
-"""Which level of the model each datum is, and the account of it that a result gives."""
+"""Which level of the model each datum is, and the account of it that a result gives.
+
+A column's number in its irrep cannot tell that, because the data may skip levels and the model may have further ones.
+So the data of an irrep are matched by their energies: to distinct levels, in ascending order, at the least χ².
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-_ACROSS = 9.0  # what a free level between a datum and its level costs, in χ²
+_CROSSING_COST = 9.0  # what a free level between a datum and its level costs, in χ²
 
 
 def digits_for(value: float, error: float) -> int:
-    """Six, or more if the error needs them, as for heavy particles."""
+    """How many digits of an energy to print: six, or more if the error needs them, as for heavy particles."""
     return int(np.clip(np.log10(abs(value) / error + 1) + 2.5, 6, 12)) if error > 0 else 6
 
 
@@ -16,9 +20,9 @@ class Match(NamedTuple):
     """A measured level beside the model's level that it was fitted to. The free levels are the datum's neighbours."""
 
     label: str
-    e: float
+    e: float  # the measured energy
     error: float
-    model: float
+    model: float  # the energy of the model's level
     free_below: float  # NaN if there is none nearby
     free_above: float
     pinned: bool
@@ -31,7 +35,9 @@ class Match(NamedTuple):
         return free if is_between and abs(free - self.e) > self.error else None
 
     def warning(self) -> str:
-        e, model, free = (f"{x:.{digits_for(self.e, self.error)}g}" for x in (self.e, self.model, self.crossed))
+        """The message for a match that has `crossed` a free level."""
+        digits = digits_for(self.e, self.error)
+        e, model, free = (f"{energy:.{digits}g}" for energy in (self.e, self.model, self.crossed))
         return (
             f"{self.label} at {e} is matched to the model's level at {model}, across the free level {free}: "
             "check the match, and pin it (pins=, --pin) or leave the level out"
@@ -53,26 +59,34 @@ def assign(
     A datum with a finite pin takes the level nearest to that. The others take the rest in order, at the least χ², and
     prefer levels between the same free levels.
     """
-    cost = ((data[:, None] - levels) / errors[:, None]) ** 2
-    cost += _ACROSS * (np.searchsorted(free, data)[:, None] != np.searchsorted(free, levels))
+    cost = ((data[:, None] - levels) / errors[:, None]) ** 2  # (data, levels)
+    is_across = np.searchsorted(free, data)[:, None] != np.searchsorted(free, levels)
+    cost += _CROSSING_COST * is_across
+
     is_pinned = np.isfinite(pins)
     chosen = np.zeros(len(data), int)
     chosen[is_pinned] = np.argmin(np.abs(pins[is_pinned, None] - levels), axis=1)
-    left = np.setdiff1d(np.arange(len(levels)), chosen[is_pinned])
-    if len(left) + is_pinned.sum() > len(levels):
+    remaining_levels = np.setdiff1d(np.arange(len(levels)), chosen[is_pinned])
+    if len(remaining_levels) + is_pinned.sum() > len(levels):  # Two pins have taken the same level.
         return None
-    others = np.flatnonzero(~is_pinned)[np.argsort(data[~is_pinned])]
-    chosen[others] = left[_in_order(cost[np.ix_(others, left)])]
+
+    unpinned = np.flatnonzero(~is_pinned)[np.argsort(data[~is_pinned])]
+    chosen[unpinned] = remaining_levels[_cheapest_ascending(cost[np.ix_(unpinned, remaining_levels)])]
     return chosen
 
 
-def _in_order(cost: np.ndarray) -> np.ndarray:
-    """Ascending columns, one for each row, of the least total cost."""
-    totals = cost.copy()  # the least cost of all rows so far, if this row takes this column
+def _cheapest_ascending(cost: np.ndarray) -> np.ndarray:
+    """A column for each row, strictly ascending, with the least total cost. It is found by dynamic programming."""
+    # totals[row, column] is the least cost of the rows up to this one, if this one takes that column:
+    #     totals[row, column] = cost[row, column] + min(totals[row − 1, :column])
+    totals = cost.copy()
     for row in range(1, len(cost)):
         totals[row] += np.r_[np.inf, np.minimum.accumulate(totals[row - 1])[:-1]]
+
+    # From the last row back, each takes its best column below that of the row after it.
     chosen = np.zeros(len(cost), int)
     end = cost.shape[1]
     for row in reversed(range(len(cost))):
-        chosen[row] = end = int(np.argmin(totals[row, :end]))
+        end = int(np.argmin(totals[row, :end]))
+        chosen[row] = end
     return chosen

@@ -11,19 +11,19 @@ from jaxff._data.samples import Samples
 class Term(Protocol):
     """The data of one kind from one source."""
 
-    source: Samples
-    names: list[str]
+    source: Samples  # Terms with different sources are not correlated.
+    names: list[str]  # the heading of each datum
     data: np.ndarray  # (rows, data), with the central values first
-    reach: np.ndarray  # (data,): a change in each that is large, as a step to the next level is
-    varies_by_sample: bool  # whether the prediction does, for the same parameters
-    choice_is_binding: bool  # False if the prediction rests on a convention, which the data may be given in or not
+    reach: np.ndarray  # (data,): a change in each datum that counts as large. It sets the spread of the starts.
+    varies_by_sample: bool  # whether the prediction for given parameters differs between the samples
+    choice_is_binding: bool  # False if the prediction rests on a convention of signs, which the data need not follow
 
     def why_not_finite(self, index: int) -> str:
         """The likely reason that a datum has no prediction, with a remedy."""
 
 
 class Priors:
-    """Gaussian priors count as data."""
+    """Gaussian priors as a `Term`. Each is a datum whose value is the mean, and whose model is the parameter."""
 
     varies_by_sample = False
     choice_is_binding = True
@@ -34,7 +34,7 @@ class Priors:
         self.names = list(means)
         self.data = self.source.rows
         self.reach = 4 * self.source.errors
-        self.places = np.array([parameters.index(name) for name in priors])  # among the parameters
+        self.places = np.array([parameters.index(name) for name in priors])  # the number of each prior's parameter
 
     def why_not_finite(self, index: int) -> str:
         return "a parameter is not finite"

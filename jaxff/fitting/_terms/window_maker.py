@@ -3,13 +3,23 @@
 The plane of a pair of irreps is first cut halfway between their free energies. A cell is evaluated only when a level
 needs it. If its series has converged it becomes a window, and otherwise it is halved, as it must be beside the
 current's own threshold, or beside a singularity of G where no 𝒢 cancels it.
+
+So a *cell* passes through up to three stages:
+
+1. It has only an outline.
+2. `_settle` has computed its series in the central sample, and it is a window for the central fit.
+3. `_add_members` has computed the series of the other members too, and it is a window for all refits.
+
+The *tail* of a series is the size of its last coefficients, over that of its largest. One call of the compiled programs
+evaluates a cell of every pair of irreps at once, so cells are handed around as a dict by the number of their pair.
 """
 
 import copy
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -22,253 +32,340 @@ from jaxff._runtime.pytrees import packed
 from jaxff._transitions.stages import Kinematic
 from jaxff.fitting._batches import Devices, row_of
 from jaxff.fitting._terms.elements import prepared
-from jaxff.fitting._terms.free_energies import Axis, Poles
+from jaxff.fitting._terms.free_energies import Poles, WindowSide
 from jaxff.fitting._terms.members import ONLY_CENTRAL, features_of, members_of
 from jaxff.fitting._terms.two_to_two import TwoToTwo
 from jaxff.fitting._terms.windows import Outline, Windows
 
-_ORDER = 12  # nodes in each energy. All of a window's make one block of the programs.
+_ORDER = 12  # Chebyshev nodes in each energy. All nodes of a window make one block of the programs.
 _NODES, _TO_COEFFICIENTS = chebyshev(_ORDER)
-_GRID = np.stack(np.meshgrid(_NODES, _NODES, indexing="ij"), axis=-1).reshape(-1, 2)
-_TAIL = 1e-7  # the last coefficients of a series, over its largest. Its error is less.
-_NOISY_TAIL = 1e-4  # the same, if halving a cell does not halve its tail: then G itself has no more digits
+_GRID = np.stack(np.meshgrid(_NODES, _NODES, indexing="ij"), axis=-1).reshape(-1, 2)  # (t_f, t_i) of each node
+_TAIL = 1e-7  # A series with a smaller tail has converged. Its error is less than its tail.
+_NOISY_TAIL = 1e-4  # This is enough if halving a cell does not halve its tail, for then G itself has no more digits.
+_MINOR_TAIL = 30  # A side is not cut if its tail is smaller than that of the other side by this factor.
 _MOST_HALVINGS = 16
-_MEMBER_TOLERANCES = (1e-6, 1e-8)  # of the features. The next is taken if a witness disagrees.
-_SAMPLE_ERROR = 3e-4  # of a sample's loop: a hundredth of the 3 % to which an element may be measured
-_SPARE_BYTES = 2**22  # for windows that are yet to be made. More windows than fit in need a new compilation.
+_MEMBER_TOLERANCES = (1e-6, 1e-8)  # for `members_of`. The next is taken if a witness disagrees.
+_SAMPLE_ERROR = 3e-4  # allowed in a sample's loop: a hundredth of the 3 % to which an element may be measured
+_SPARE_BYTES = 2**22  # kept free for windows that are yet to be made. More windows than fit in need a new compilation.
+_MOST_SPARE_WINDOWS = 64  # of one pair
+_TINY = 1e-300  # added to a denominator, so that 0/0 gives 0
+
+# The values of a guard; see `Windows`.
+_NOT_MADE = 0.0
+_SERVES = 1.0
+_FAILED = np.nan
+
+
+class _Guards(NamedTuple):
+    central: float = _NOT_MADE
+    others: float = _NOT_MADE  # for all other samples
 
 
 @dataclass(frozen=True, eq=False)
 class _Cell:
-    final: Axis
-    initial: Axis
+    """A rectangle in the plane of one pair of irreps. It is a window once it has coefficients."""
+
+    final: WindowSide
+    initial: WindowSide
     halvings: int = 0
-    tail_before: float = np.inf  # of the cell that it is a part of
-    coefficients: np.ndarray | None = None  # once it is a window: (kinds of its pair, members so far, order, order, …)
-    guards: tuple[float, float] = (0.0, 0.0)  # see `Windows`
+    parent_tail: float = np.inf  # the tail of the cell from which it was cut
+    coefficients: np.ndarray | None = None  # (kinds of its pair, members so far, order, order, entries)
+    guards: _Guards = _Guards()
 
     @property
     def outline(self) -> Outline:
         return Outline(*map(np.array, zip(self.final, self.initial, strict=True)))
 
+    @property
+    def is_unsettled(self) -> bool:
+        return self.guards.central == _NOT_MADE
+
+    @property
+    def lacks_members(self) -> bool:
+        return self.guards == (_SERVES, _NOT_MADE)
+
     def halves(self, tails: np.ndarray) -> list["_Cell"]:
-        """Cut along each side whose series has not converged."""
-        sides = zip((self.final, self.initial), tails > max(_TAIL, tails.max() / 30), strict=True)
-        parts = itertools.product(*(axis.halves() if is_cut else [axis] for axis, is_cut in sides))
-        return [_Cell(final, initial, self.halvings + 1, tails.max()) for final, initial in parts]
+        """The two or four parts, after a cut of each side whose tail (final, initial) is too large."""
+        cuts_final, cuts_initial = tails > max(_TAIL, tails.max() / _MINOR_TAIL)
+        finals = self.final.halves() if cuts_final else [self.final]
+        initials = self.initial.halves() if cuts_initial else [self.initial]
+        return [_Cell(final, initial, self.halvings + 1, tails.max()) for final in finals for initial in initials]
+
+    def without_members(self) -> "_Cell":
+        """The cell as it was before `_add_members`."""
+        if self.coefficients is None or self.guards.central != _SERVES:
+            return self
+        return dataclasses.replace(self, coefficients=self.coefficients[:, :1], guards=_Guards(_SERVES, _NOT_MADE))
+
+
+def _tails(sizes: np.ndarray) -> np.ndarray:
+    """The tails in the final and in the initial energy, from the relative sizes (order, order) of the coefficients."""
+    return np.array([sizes[-1].max(), sizes[:, -1].max()])
 
 
 class WindowMaker:
-    """For one group of elements in one ensemble."""
+    """The cells of one group of elements in one ensemble, which it turns into windows as they are asked for."""
 
     def __init__(self, group: TwoToTwo, ensemble: Ensemble, poles: Poles, devices: Devices) -> None:
         self._group = group
         self._ensemble = with_range(ensemble, *poles.range)
         self._poles = poles
         self._devices = devices
+
         listed = group.tabulated.listed
-        states = np.c_[listed.state_f, listed.state_i]
+        states = np.c_[listed.state_f, listed.state_i]  # (pairs, 2): a final and an initial state of each pair
         self._irreps = group.states.irrep_numbers[states]  # (pairs, 2)
         self._kinds = [np.flatnonzero(listed.transition == pair) for pair in range(len(states))]
         self._measured = ensemble.energies[:, group.states.energy_columns[states]]  # (rows, pairs, 2)
-        self._cells = [
-            [_Cell(final, initial) for final, initial in itertools.product(*map(poles.axes, irreps))]
-            for irreps in self._irreps
-        ]
+        self._cells: list[list[_Cell]] = []  # For each pair, they tile its plane.
+        for final_irrep, initial_irrep in self._irreps:
+            rectangles = itertools.product(poles.sides(final_irrep), poles.sides(initial_irrep))
+            self._cells.append([_Cell(final, initial) for final, initial in rectangles])
+
         self._features = features_of(group, ensemble)
-        self._tolerances = list(_MEMBER_TOLERANCES)
-        self._members = members_of(self._features, self._tolerances.pop(0))
+        self._tolerances_left = list(_MEMBER_TOLERANCES)
+        self._members = members_of(self._features, self._tolerances_left.pop(0))
 
         # One evaluation shows which entries there are, and how large a loop is that no symmetry forbids.
-        example = self._kinematic(0, np.tile(self._measured[0], (len(_GRID), 1, 1)))
-        self._example = packed(example, 2)  # Its first entries are the real and the imaginary parts of the loop.
-        sizes = np.abs(example.loop[0] * self._slot_units(np.arange(len(listed.transition)))).max(axis=(1, 2))
-        self._typical = float(np.median(np.nan_to_num(sizes[sizes > 1e-8 * np.nanmax(sizes)]))) if sizes.any() else 0.0
+        example = self._kinematic(0, self._at_measured_levels(0))
+        self._packing = packed(example, 2)  # Its first entries are the real and the imaginary parts of the loop.
+        all_kinds = np.arange(len(listed.transition))
+        sizes = np.abs(example.loop[0] * self._slot_units(all_kinds)).max(axis=(1, 2))
+        self._typical_loop = 0.0
+        if sizes.any():
+            is_allowed = sizes > 1e-8 * np.nanmax(sizes)
+            self._typical_loop = float(np.median(np.nan_to_num(sizes[is_allowed])))
 
     @property
     def varies(self) -> bool:
         """Whether the tables differ between the samples."""
         return self._members is not ONLY_CENTRAL
 
+    def _at_measured_levels(self, row: int) -> np.ndarray:
+        """Energies (nodes, pairs, 2) that put every node at the measured levels of one sample."""
+        return np.tile(self._measured[row], (len(_GRID), 1, 1))
+
     def _kinematic(self, row: int, e: np.ndarray) -> Kinematic:
-        """Exactly, in one sample and at the energies (points, pairs, 2)."""
-        samples = row_of(samples_of(self._ensemble), np.full(len(e), row))._replace(e=e.reshape(len(e), -1))
+        """The exact kinematic stage (nodes, kinds, …) in one sample, at the energies e (nodes, pairs, 2)."""
+        samples = row_of(samples_of(self._ensemble), np.full(len(e), row))
+        samples = samples._replace(e=e.reshape(len(e), -1))
         return jax.device_get(prepared(self._group.tabulated, self._ensemble, samples, self._devices))
 
     def _slot_units(self, kinds: np.ndarray) -> np.ndarray:
-        """What gives all entries (kinds, slots, slots) of a loop one dimension."""
+        """The factors (2π/L)^(−l_f − l_i) that give all entries (kinds, slots, slots) of a loop one dimension."""
         listed = self._group.tabulated.listed
         powers = (2 * np.pi / self._ensemble.sizes[0]) ** -self._group.states.slots.l.astype(float)
         return powers[listed.final[kinds], :, None] * powers[listed.initial[kinds], None]
 
     def _series(self, cells: dict[int, _Cell], row: int) -> dict[int, np.ndarray]:
-        """For a cell of each of some pairs, the coefficients (kinds of the pair, order, order, entries) of a sample."""
+        """The coefficients (kinds of the pair, order, order, entries) of each of these cells, in one sample."""
         free = row_of(self._poles.free, row)
-        e = np.tile(self._measured[row], (len(_GRID), 1, 1))
-        factors = {}
+        # The program takes all pairs. One without a cell stays at its measured levels, and its values are not used.
+        e = self._at_measured_levels(row)
+        pole_factors = {}
         for pair, cell in cells.items():
             outline = cell.outline
             irreps = self._irreps[pair]
             poles = free.e[irreps[:, None], outline.poles]  # (2, 4)
             e[:, pair] = poles[:, 0] + outline.centre + outline.half_width * _GRID
+            distances = e[:, pair, :, None] - poles
             projectors = free.projectors[irreps, outline.poles[:, 0]]
-            factors[pair] = outline.pole_factors(e[:, pair, :, None] - poles, projectors[None], 1)[:, :, None]
+            pole_factors[pair] = outline.pole_factors(distances, projectors[None], 1)  # (nodes, 2, slots, slots)
         kinematic = self._kinematic(row, e)
-        found = {}
-        for pair, own in factors.items():
-            part = jax.tree.map(lambda table, pair=pair: table[:, self._kinds[pair]], kinematic)
-            held = own[:, 0] @ part.loop @ own[:, 1].conj().swapaxes(-1, -2)
-            values = packed(part._replace(loop=held), 2).numbers.reshape(_ORDER, _ORDER, len(self._kinds[pair]), -1)
-            found[pair] = np.einsum("af,bi,fikx->kabx", _TO_COEFFICIENTS, _TO_COEFFICIENTS, values, optimize=True)
-        return found
 
-    def _relative(self, pair: int, cell: _Cell, part: np.ndarray, whole: np.ndarray) -> np.ndarray:
-        """The sizes (order, order) of some of the loop's coefficients, over the largest of a whole series."""
-        units = np.tile(self._slot_units(self._kinds[pair]).reshape(len(whole), 1, 1, -1), 2)
-        part, whole = (np.abs(own[..., : units.shape[-1]] * units).max(axis=(0, 3)) for own in (part, whole))
-        # A loop that symmetry forbids is rounding alone, so it is judged by the others.
-        return np.nan_to_num(part / (whole.max() + 1e-4 * self._typical + 1e-300), nan=1.0)
+        series = {}
+        for pair, factors in pole_factors.items():
+            kinds = self._kinds[pair]
+            of_pair = jax.tree.map(lambda table, kinds=kinds: table[:, kinds], kinematic)
+            d_final, d_initial = factors[:, 0, None], factors[:, 1, None]
+            held = d_final @ of_pair.loop @ d_initial.conj().swapaxes(-1, -2)
+            values = packed(of_pair._replace(loop=held), 2).numbers.reshape(_ORDER, _ORDER, len(kinds), -1)
+            # The nodes f and i become the orders a and b, for each kind k and entry x.
+            series[pair] = np.einsum("af,bi,fikx->kabx", _TO_COEFFICIENTS, _TO_COEFFICIENTS, values, optimize=True)
+        return series
 
-    def _of_other_entries(self, series: np.ndarray) -> np.ndarray:
-        """The same for the arrays beside the loop, each judged by its own size. One that vanishes is rounding alone."""
-        others = jax.tree.leaves(dataclasses.replace(self._example, numbers=series).unpacked())[1:]
-        sizes = [np.abs(own).reshape(*own.shape[:3], -1).max(axis=(0, 3)) for own in others]
-        is_rounding = [own[-1, -1] > 1e-3 * own.max() for own in sizes]
-        relative = [
-            own / (own.max() + 1e-300) for own, is_noise in zip(sizes, is_rounding, strict=True) if not is_noise
-        ]
-        return np.nan_to_num(np.max([np.zeros((_ORDER, _ORDER)), *relative], axis=0), nan=1.0)
+    def _loop_sizes(self, pair: int, series: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """The sizes (order, order) of the loop's coefficients in a series, over the largest in a reference series."""
+        units = self._slot_units(self._kinds[pair]).reshape(len(reference), 1, 1, -1)
+        units = np.tile(units, 2)  # for the real and the imaginary parts
+
+        def by_order(coefficients: np.ndarray) -> np.ndarray:
+            of_loop = coefficients[..., : units.shape[-1]]
+            return np.abs(of_loop * units).max(axis=(0, 3))
+
+        # A loop that symmetry forbids is rounding alone, so it is judged by the size of the others.
+        scale = by_order(reference).max() + 1e-4 * self._typical_loop + _TINY
+        return np.nan_to_num(by_order(series) / scale, nan=1.0)
+
+    def _other_sizes(self, series: np.ndarray) -> np.ndarray:
+        """The sizes (order, order) of the coefficients of the arrays beside the loop, each over its own largest."""
+        _, *arrays = jax.tree.leaves(dataclasses.replace(self._packing, numbers=series).unpacked())
+        relative_sizes = [np.zeros((_ORDER, _ORDER))]
+        for array in arrays:
+            sizes = np.abs(array).reshape(*array.shape[:3], -1).max(axis=(0, 3))
+            # An array that vanishes is rounding alone, whose coefficients do not fall even in the last corner.
+            is_rounding = sizes[-1, -1] > 1e-3 * sizes.max()
+            if not is_rounding:
+                relative_sizes.append(sizes / (sizes.max() + _TINY))
+        return np.nan_to_num(np.max(relative_sizes, axis=0), nan=1.0)
 
     def _settle(self, cells: dict[int, _Cell]) -> None:
-        """Evaluate a cell of each of some pairs in the central sample, and keep it as a window or halve it."""
+        """Evaluate these cells in the central sample, and keep each as a window or halve it."""
         for pair, series in self._series(cells, 0).items():
             cell = cells[pair]
-            sizes = self._relative(pair, cell, series, series)
-            sizes = np.maximum(sizes, self._of_other_entries(series))
-            tails = np.array([sizes[-1].max(), sizes[:, -1].max()])
-            has_converged = tails.max() <= _TAIL or cell.tail_before / 2 < tails.max() < _NOISY_TAIL
-            if has_converged or cell.halvings == _MOST_HALVINGS:
-                guards = (1.0, 0.0 if self.varies else 1.0) if has_converged else (np.nan, np.nan)
-                self._replace(pair, cell, [dataclasses.replace(cell, coefficients=series[:, None], guards=guards)])
+            tails = _tails(np.maximum(self._loop_sizes(pair, series, series), self._other_sizes(series)))
+            is_at_noise = cell.parent_tail / 2 < tails.max() < _NOISY_TAIL
+            if tails.max() <= _TAIL or is_at_noise:
+                guards = _Guards(_SERVES, _NOT_MADE if self.varies else _SERVES)
+            elif cell.halvings == _MOST_HALVINGS:
+                guards = _Guards(_FAILED, _FAILED)
             else:
-                self._replace(pair, cell, cell.halves(tails))
+                self._replace_cell(pair, cell, cell.halves(tails))
+                continue
+            self._replace_cell(pair, cell, [dataclasses.replace(cell, coefficients=series[:, None], guards=guards)])
 
     def _add_members(self, cells: dict[int, _Cell]) -> None:
-        """Make a window of each of some pairs serve all samples."""
+        """Make these windows serve all samples.
+
+        Two checks guard that. The series of every member has to converge, and the combination of the members has to
+        reproduce the exact series of the witness, which is the sample that they describe worst.
+        """
         members = self._members
-        others = [self._series(cells, row) for row in members.rows[1:].tolist()]
-        witnessed = None if members.witness is None else self._series(cells, members.witness)
+        of_other_members = [self._series(cells, row) for row in members.rows[1:].tolist()]
+        of_witness = None if members.witness is None else self._series(cells, members.witness)
         for pair, cell in cells.items():
             assert cell.coefficients is not None
             central = cell.coefficients[:, 0]
-            series = np.stack([central, *(own[pair] for own in others)], axis=1)
-            tails = self._relative(pair, cell, np.abs(series).max(axis=1), central)
-            error = max(tails[-1].max(), tails[:, -1].max())
-            if witnessed is not None and error < _SAMPLE_ERROR:
+            series = np.stack([central, *(of_member[pair] for of_member in of_other_members)], axis=1)
+            error = _tails(self._loop_sizes(pair, np.abs(series).max(axis=1), central)).max()
+            if of_witness is not None and error < _SAMPLE_ERROR:
                 combined = np.tensordot(members.weights[members.witness], series, (0, 1))
-                error = self._relative(pair, cell, combined - witnessed[pair], central).max()
-                if error > _SAMPLE_ERROR and self._tolerances:
-                    return self._take_more_members()
-            guards = (1.0, 1.0 if error < _SAMPLE_ERROR else np.nan)
-            self._replace(pair, cell, [dataclasses.replace(cell, coefficients=np.nan_to_num(series), guards=guards)])
+                error = self._loop_sizes(pair, combined - of_witness[pair], central).max()
+                if error > _SAMPLE_ERROR and self._tolerances_left:
+                    self._take_more_members()
+                    return
+            guards = _Guards(_SERVES, _SERVES if error < _SAMPLE_ERROR else _FAILED)
+            window = dataclasses.replace(cell, coefficients=np.nan_to_num(series), guards=guards)
+            self._replace_cell(pair, cell, [window])
 
     def _take_more_members(self) -> None:
-        self._members = members_of(self._features, self._tolerances.pop(0))
-        self._cells = [list(map(_central_alone, cells)) for cells in self._cells]
+        """Go on with the next tolerance. All windows share one set of members, so each has to get them again."""
+        self._members = members_of(self._features, self._tolerances_left.pop(0))
+        self._drop_members()
 
-    def _replace(self, pair: int, cell: _Cell, new: list[_Cell]) -> None:
-        self._cells[pair] = [other for other in self._cells[pair] if other is not cell] + new
+    def _drop_members(self) -> None:
+        self._cells = [[cell.without_members() for cell in cells] for cells in self._cells]
 
-    def _make(self, wanted: Callable[[int], Iterator[_Cell]], how: Callable[[dict[int, _Cell]], None]) -> bool:
-        """One cell of each pair at a time, until none is wanted; and tell whether any was."""
-        pairs = range(len(self._cells))
+    def _replace_cell(self, pair: int, old: _Cell, new: list[_Cell]) -> None:
+        self._cells[pair] = [cell for cell in self._cells[pair] if cell is not old] + new
+
+    def _work_through(self, is_wanted: Callable[[int, _Cell], bool], make: Callable[[dict[int, _Cell]], None]) -> bool:
+        """Give `make` the first wanted cell of each pair, until none is wanted any more. Tell whether any was."""
+
+        def first_wanted() -> Iterator[tuple[int, _Cell]]:
+            for pair, cells in enumerate(self._cells):
+                for cell in cells:
+                    if is_wanted(pair, cell):
+                        yield pair, cell
+                        break
+
         has_made = False
-        while cells := {pair: cell for pair in pairs for cell in itertools.islice(wanted(pair), 1)}:
+        while wanted := dict(first_wanted()):
+            # A node may lie where the loop is not finite. Such a series counts as not converged.
             with np.errstate(all="ignore"):
-                how(cells)
+                make(wanted)
             has_made = True
         return has_made
 
-    def _of_pairs(self, by_state: np.ndarray) -> list[np.ndarray]:
-        """From (points, states, …) to (transitions, points, 2, …) for each pair."""
+    def _by_pair(self, by_state: np.ndarray) -> list[np.ndarray]:
+        """From (points, states, …) to (transitions, points, 2, …) for each pair. A transition joins two states."""
         listed = self._group.listed
-        pairs = self._group.tabulated.listed.transition[self._group.kinds]
-        states = np.c_[listed.final, listed.initial]
-        return [by_state[:, np.unique(states[pairs == n], axis=0)].swapaxes(0, 1) for n in range(len(self._cells))]
+        pair_of_element = self._group.tabulated.listed.transition[self._group.kinds]
+        states = np.c_[listed.final, listed.initial]  # (elements, 2)
+        by_pair = []
+        for pair in range(len(self._cells)):
+            transitions = np.unique(states[pair_of_element == pair], axis=0)
+            by_pair.append(by_state[:, transitions].swapaxes(0, 1))
+        return by_pair
 
     def cover(self, rows: np.ndarray, e: np.ndarray) -> bool:
-        """Make the windows for the energies (points, states) of these samples, and tell whether any was missing."""
+        """Make the windows for the energies (points, states) in the samples `rows`, and tell if any was missing."""
         free = row_of(self._poles.free.e, rows)[..., self._group.states.irrep_numbers, :]
-        distances = self._of_pairs(e[..., None] - free)  # (transitions, points, 2, poles)
+        of_all_points = self._by_pair(e[..., None] - free)  # the distances (transitions, points, 2, poles)
+        of_refits = [distances[:, rows > 0] for distances in of_all_points]
 
-        def holding(pair: int, cells: Sequence[_Cell], points: np.ndarray) -> Iterator[_Cell]:
-            own = distances[pair][:, points]
-            for cell in cells:
-                u = np.stack([own[..., 0, cell.final.poles[0]], own[..., 1, cell.initial.poles[0]]], axis=-1)
-                if cell.outline.holds(u).any():
-                    yield cell
+        def holds_any(cell: _Cell, distances: np.ndarray) -> bool:
+            u_final = distances[..., 0, cell.final.poles[0]]
+            u_initial = distances[..., 1, cell.initial.poles[0]]
+            return bool(cell.outline.holds(np.stack([u_final, u_initial], axis=-1)).any())
 
-        def unsettled(pair: int) -> Iterator[_Cell]:
-            return holding(pair, [cell for cell in self._cells[pair] if cell.guards[0] == 0], rows >= 0)
+        def needs_settling(pair: int, cell: _Cell) -> bool:
+            return cell.is_unsettled and holds_any(cell, of_all_points[pair])
 
-        def central_only(pair: int) -> Iterator[_Cell]:
-            return holding(pair, [cell for cell in self._cells[pair] if cell.guards == (1, 0)], rows > 0)
+        def needs_members(pair: int, cell: _Cell) -> bool:
+            return cell.lacks_members and holds_any(cell, of_refits[pair])
 
-        return self._make(unsettled, self._settle) | self._make(central_only, self._add_members)
+        has_settled = self._work_through(needs_settling, self._settle)
+        has_added = self._work_through(needs_members, self._add_members)
+        return has_settled or has_added
 
     def whole(self, e: np.ndarray, errors: np.ndarray) -> Windows:
-        """The central sample's windows for all energies that the levels at `e` (states,) can reach.
+        """The central sample's windows for all energies that the levels at `e` (states,) can reach, for a predictor.
 
-        Where cells do not converge, they are halved down to half of the levels' `errors` nearby, and less far away.
+        Cells along a singularity never converge. They are halved down to half of the levels' `errors` near the levels,
+        and less often far away. What is left of them has no window.
         """
-        maker = copy.copy(self)
+        maker = copy.copy(self)  # The windows of the fits stay as they are.
         maker._members = ONLY_CENTRAL
-        maker._cells = [list(map(_central_alone, cells)) for cells in self._cells]
+        maker._drop_members()
         maker.cover(np.zeros(1, int), e[None])
+
         irreps = self._group.states.irrep_numbers
-        reach = np.array([self._poles.reach(irrep, own) for irrep, own in zip(irreps, e, strict=True)])
-        by_pair = self._of_pairs(np.c_[e, errors, reach][None])
+        bounds = np.array([self._poles.reach(irrep, level) for irrep, level in zip(irreps, e, strict=True)])
+        by_pair = self._by_pair(np.c_[e, errors, bounds][None])
 
-        def wanted(pair: int) -> Iterator[_Cell]:
+        def needs_settling(pair: int, cell: _Cell) -> bool:
+            if not cell.is_unsettled:
+                return False
             level, error, low, high = np.moveaxis(by_pair[pair][:, 0], -1, 0)  # each (transitions, 2)
-            for cell in (cell for cell in maker._cells[pair] if cell.guards[0] == 0):
-                poles, centre, half_width = cell.outline
-                centre = centre + self._poles.free.e[0, self._irreps[pair], poles[:, 0]]
-                is_reached = np.all((centre + half_width > low) & (centre - half_width < high), axis=1)
-                distance = np.maximum(np.abs(centre - level) - half_width, 0).max(axis=1, keepdims=True)
-                is_large = np.any(2 * half_width > error / 2 + distance / 8, axis=1)
-                if np.any(is_reached & (is_large | (cell.halvings == 0))):
-                    yield cell
+            poles, centre_in_u, half_width = cell.outline
+            centre = centre_in_u + self._poles.free.e[0, self._irreps[pair], poles[:, 0]]
+            is_reached = np.all((centre + half_width > low) & (centre - half_width < high), axis=1)
+            distance = np.maximum(np.abs(centre - level) - half_width, 0).max(axis=1, keepdims=True)
+            is_large = np.any(2 * half_width > error / 2 + distance / 8, axis=1)
+            return bool(np.any(is_reached & (is_large | (cell.halvings == 0))))
 
-        maker._make(wanted, maker._settle)
+        maker._work_through(needs_settling, maker._settle)
         return maker.windows(spare_bytes=0)
 
     def windows(self, spare_bytes: int = _SPARE_BYTES) -> Windows:
-        """Those that have been made so far."""
+        """The windows that have been made so far, with room for more, so that a new one seldom changes a shape."""
         made = [[cell for cell in cells if cell.coefficients is not None] for cells in self._cells]
         members = self._members
-        shape = (len(members.rows), _ORDER, _ORDER, self._example.numbers.shape[-1])
         kinds = sum(map(len, self._kinds))
-        room = max(1, *map(len, made))
-        if spare_bytes:
-            room = capacity(max(room, min(64, spare_bytes // (8 * kinds * int(np.prod(shape))))), 8)
-        room_for("the tables of G", kinds * room * np.prod(shape) / 2, "fit fewer matrix elements, or fewer waves")
+        series_shape = (len(members.rows), _ORDER, _ORDER, self._packing.numbers.shape[-1])
+        numbers_per_window = kinds * int(np.prod(series_shape))  # for one window of every pair
 
-        sides = (len(made), room, 2)
-        outlines = Outline(np.zeros((*sides, 4), int), np.zeros(sides), np.ones(sides))
-        guards = np.zeros(sides)
-        coefficients = np.zeros((kinds, room, *shape))
+        room = max(1, *map(len, made))  # windows of each pair
+        if spare_bytes:
+            affordable = min(_MOST_SPARE_WINDOWS, spare_bytes // (8 * numbers_per_window))
+            room = capacity(max(room, affordable), 8)
+        # Memory is counted in complex numbers.
+        room_for("the tables of G", room * numbers_per_window / 2, "fit fewer matrix elements, or fewer waves")
+
+        by_side = (len(made), room, 2)
+        poles = np.zeros((*by_side, 4), int)
+        centres = np.zeros(by_side)
+        half_widths = np.ones(by_side)
+        guards = np.full((len(made), room, len(_Guards())), _NOT_MADE)
+        coefficients = np.zeros((kinds, room, *series_shape))
         for pair, cells in enumerate(made):
             for n, cell in enumerate(cells):
                 assert cell.coefficients is not None
-                for table, values in zip((*outlines, guards), (*cell.outline, cell.guards), strict=True):
-                    table[pair, n] = values
-                coefficients[self._kinds[pair], n, : cell.coefficients.shape[1]] = np.nan_to_num(cell.coefficients)
-        series = dataclasses.replace(self._example, numbers=coefficients)
+                poles[pair, n], centres[pair, n], half_widths[pair, n] = cell.outline
+                guards[pair, n] = cell.guards
+                members_so_far = cell.coefficients.shape[1]
+                coefficients[self._kinds[pair], n, :members_so_far] = np.nan_to_num(cell.coefficients)
+        series = dataclasses.replace(self._packing, numbers=coefficients)
+        outlines = Outline(poles, centres, half_widths)
         return Windows(outlines, guards, series, members.weights, np.array(len(members.weights)))
-
-
-def _central_alone(cell: _Cell) -> _Cell:
-    if cell.coefficients is None or cell.guards[0] != 1:
-        return cell
-    return dataclasses.replace(cell, coefficients=cell.coefficients[:, :1], guards=(1.0, 0.0))
