@@ -92,7 +92,8 @@ def _in_full(
 def _inverse_square_root(covariance: np.ndarray) -> np.ndarray:
     """C^(−1/2). A direction in which C vanishes is left as it is."""
     eigenvalues, eigenvectors = np.linalg.eigh(covariance)
-    eigenvalues = np.where(eigenvalues > 1e-12 * eigenvalues[-1], eigenvalues, 1.0)
+    largest = eigenvalues.max(initial=0.0)  # C is empty if every free parameter is flat.
+    eigenvalues = np.where(eigenvalues > 1e-12 * largest, eigenvalues, 1.0)
     return (eigenvectors * eigenvalues**-0.5) @ eigenvectors.T
 
 
