@@ -6,6 +6,7 @@ import importlib
 import inspect
 import json
 import re
+import shutil
 import subprocess
 import sys
 
@@ -14,6 +15,7 @@ import released
 from helpers import ROOT
 
 import jaxff
+from jaxff.fitting._results.record import versions
 
 
 @pytest.mark.quick
@@ -134,3 +136,13 @@ def test_that_check_can_fail():
         ["box", "*e=", "*lmax"],
     ):
         assert not released.accepts_all_calls(old, new)
+
+
+def test_a_record_tells_a_change_of_the_physics(tmp_path):
+    """Its hash of the source has to cover the whole package, and not only the folder that computes it."""
+    shutil.copytree(ROOT / "jaxff", tmp_path / "jaxff", ignore=shutil.ignore_patterns("__pycache__"))
+    with (tmp_path / "jaxff" / "_finite_volume" / "g.py").open("a", encoding="utf-8") as file:
+        file.write("# changed\n")
+    code = "from jaxff.fitting._results.record import versions; print(versions()['source'])"
+    changed = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert len(changed.stdout.strip()) == 12 and changed.stdout.strip() != versions()["source"]

@@ -57,7 +57,7 @@ def fitted(ensembles):
     return Analysis(ensembles, {"a": -0.3, "c": 0.0}, amplitude=amplitude, smooth=smooth).fit()
 
 
-@settings(max_examples=4)
+@settings(max_examples=2)  # Each order of four unlike ensembles is a large program of its own.
 @given(order=st.permutations(range(4)), before=st.integers(0, 3))
 def test_a_fit_depends_neither_on_earlier_ones_nor_on_the_order_of_its_ensembles(ensembles, order, before):
     fitted(ensembles[before])

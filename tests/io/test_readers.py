@@ -108,6 +108,9 @@ def test_npz(tmp_path):
         "jackknife",
         pytest.approx(1),
     )
+    np.savez(tmp_path / "a.npz", L=6.0, **{"001/A1/0": [1.0, 2, 4]})
+    with pytest.raises(ValueError, match="column 'L'.*no list of real samples"):
+        read_samples(tmp_path / "a.npz", resampling="bootstrap")
     np.savez(tmp_path / "a.npz", **{"001/A1/0": [1.0, np.nan]})
     with pytest.raises(ValueError, match="a.npz, row 1.*001/A1/0"):
         read_samples(tmp_path / "a.npz", resampling="bootstrap")

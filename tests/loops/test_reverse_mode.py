@@ -1,11 +1,11 @@
-"""Reverse mode through the choice among the triangle's rules."""
+"""Reverse mode through G, and through the choice among the triangle's rules."""
 
 import jax
 import numpy as np
 import pytest
 from helpers import difference, relative
 
-from jaxff import triangle
+from jaxff import Box, g_function, triangle
 
 pytestmark = pytest.mark.slow
 
@@ -14,15 +14,19 @@ def real_part(x):
     return triangle(*x, 1.0, 1.3).real
 
 
-@pytest.mark.parametrize(("sheets", "most"), [((1, 1), 1000), ((1, 2), 50_000)], ids=["any rule", "general rule"])
-def test_nothing_is_kept_for_a_rule_that_may_not_run(sheets, most):
-    """The general rule has 423 nodes in x, and at worst 141 in y for each: one array over both has 59,643 entries."""
-
-    def pullback(x):
-        return jax.vjp(lambda x: triangle(*x, 1.0, 1.3, sheets=sheets), x)[1]
-
-    kept = jax.tree.leaves(jax.eval_shape(pullback, np.ones(3)))
-    assert 0 < max(array.size for array in kept) < most
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        lambda x: triangle(*x, 1.0, 1.3),
+        lambda x: triangle(*x, 1.0, 1.3, sheets=(1, 2)),
+        lambda x: g_function(Box(6, 1), x[0], x[1], "001", "000"),
+    ],
+    ids=["any rule", "general rule", "G"],
+)
+def test_reverse_mode_keeps_only_the_slopes(kernel):
+    """A kernel that was transposed would keep arrays over its nodes, of which the shortest rule has 22."""
+    kept = jax.tree.leaves(jax.eval_shape(lambda x: jax.vjp(kernel, x)[1], np.ones(3)))
+    assert 0 < max(array.size for array in kept) <= 3
 
 
 def test_gradients_of_easy_and_hard_points_together():
