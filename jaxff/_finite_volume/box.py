@@ -1,4 +1,4 @@
-"""`Box`: the volume and the masses, as users give them."""
+"""`Box`: the volume and the masses, as users give them. Kernels take it apart by `unpack`; see `design.py`."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,6 +16,7 @@ _LEAVES = ("L", "m1", "m2")
 
 
 def _scalar(name: str, value: Number) -> float:
+    """One positive number from which array sizes follow. It may be differentiated, but its value must be known."""
     if isinstance(value, jax.core.Tracer):
         value = value.to_concrete_value()
         if value is None:
@@ -59,7 +60,7 @@ class Box:
     L: Number
     channels: Channels
     _designs: tuple[Design, ...]  # one for each channel
-    _unpacked: "tuple[Volume, tuple[Leaves, ...]] | None"
+    _unpacked: "tuple[Volume, tuple[Leaves, ...]] | None"  # the result of `unpack_all`, once it is known
 
     def __init__(
         self,
@@ -74,30 +75,34 @@ class Box:
         scheme: str = "luscher",
         channels: Sequence[Channel] | None = None,
     ) -> None:
-        size = _scalar("L", L)
+        nominal_L = _scalar("L", L)
         if channels is None and m1 is not None:
             channels = (Channel(m1, m2, identical=identical),)
         elif channels is None or m1 is not None or m2 is not None or identical:
             raise ValueError("give a Box either m1 (with m2 and identical, if need be) or channels")
         channels = _checked_channels(channels)
         masses = [(_scalar("m1", channel.m1), _scalar("m2", channel.m2)) for channel in channels]
-        low, high = default_range(*min(masses, key=sum))
-        e_min = low if e_min is None else _scalar("e_min", e_min)
-        e_max = high if e_max is None else _scalar("e_max", e_max)
+        lightest_channel = min(masses, key=sum)
+        default_min, default_max = default_range(*lightest_channel)
+        e_min = default_min if e_min is None else _scalar("e_min", e_min)
+        e_max = default_max if e_max is None else _scalar("e_max", e_max)
         designs = tuple(
-            Design(size, *pair, channel.identical, e_min, e_max, _scalar("tol", tol), scheme)
+            Design(nominal_L, *pair, channel.identical, e_min, e_max, _scalar("tol", tol), scheme)
             for pair, channel in zip(masses, channels, strict=True)
         )
         for design in designs:
             check_design(design)
-        self._fill(numbers("L", L) if traced(L) or pinned(L) else size, channels, designs)
+        # L stays an array if it carries a derivative, or if the user has put it on a device.
+        self._fill(numbers("L", L) if traced(L) or pinned(L) else nominal_L, channels, designs)
 
     def _fill(self, L: Number, channels: Channels, designs: tuple[Design, ...]) -> "Box":
+        """Set the attributes, without checks, past the `__setattr__` that makes a Box immutable."""
         for name, value in zip(self.__slots__, (L, channels, designs, None), strict=True):
             object.__setattr__(self, name, value)
         return self
 
     def _only(self, name: str) -> Channel:
+        """The one channel, for the attribute `name` that only a box of one channel has."""
         if len(self.channels) > 1:
             raise AttributeError(f"a Box of several channels has no one {name}: use box.channels[n].{name}")
         return self.channels[0]
@@ -134,9 +139,11 @@ class Box:
         Returns:
             A `Box`.
         """
-        if (m1 is not None or m2 is not None) + (masses is not None) + (channels is not None) > 1:
+        has_single_masses = m1 is not None or m2 is not None
+        if has_single_masses + (masses is not None) + (channels is not None) > 1:
             raise ValueError("give new masses in one way: as m1 and m2, as masses, or as channels")
-        if m1 is not None or m2 is not None:
+        # Each way of giving masses is turned into the next: m1 and m2, then `masses`, then `channels`.
+        if has_single_masses:
             masses = [(m1, m2)]
         if masses is not None:
             if len(masses) != len(self.channels) or any(len(pair) != 2 for pair in masses):
@@ -149,7 +156,8 @@ class Box:
             design if traced(channel) else design.serving(channel.m1, channel.m2)
             for design, channel in zip(self._designs, channels, strict=True)
         )
-        box = object.__new__(Box)._fill(self.L if L is None else positive("L", L)[()], channels, designs)
+        new_L = self.L if L is None else positive("L", L)[()]
+        box = _assembled(new_L, channels, designs)
         _check_leaves(box)
         return box
 
@@ -160,13 +168,14 @@ class Box:
             n: Its number, from 0.
         """
         n = integer("channel", n, 0, len(self.channels) - 1)
-        return object.__new__(Box)._fill(self.L, (self.channels[n],), (self._designs[n],))
+        return _assembled(self.L, (self.channels[n],), (self._designs[n],))
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[object, object]], "_Static"]:
-        key = jax.tree_util.GetAttrKey
+        # The leaves of one channel are L, m1 and m2, so that a gradient has those attributes too.
         labels = tuple((channel.species, channel.name) for channel in self.channels)
         names = _LEAVES if len(self.channels) == 1 else ("L", "channels")
-        return [(key(name), getattr(self, name)) for name in names], _Static(self._designs, labels)
+        children: list[tuple[object, object]] = [(jax.tree_util.GetAttrKey(x), getattr(self, x)) for x in names]
+        return children, _Static(self._designs, labels)
 
     @classmethod
     def tree_unflatten(cls, static: "_Static", children: Sequence) -> "Box":
@@ -191,8 +200,15 @@ class Box:
 
 
 class _Static(NamedTuple):
+    """The part of a Box that JAX does not trace; `labels` holds the species and the name of each channel."""
+
     designs: tuple[Design, ...]
     labels: tuple[tuple[Species, str | None], ...]
+
+
+def _assembled(L: Number, channels: Channels, designs: tuple[Design, ...]) -> Box:
+    """A Box with existing designs, where `Box(...)` would make new ones."""
+    return object.__new__(Box)._fill(L, channels, designs)
 
 
 def _checked_channels(channels: Sequence[Channel]) -> Channels:
@@ -206,10 +222,11 @@ def _checked_channels(channels: Sequence[Channel]) -> Channels:
 
 
 def _check_leaves(box: Box) -> None:
+    """Refuse a concrete L or mass that lies outside the headroom of the box's tables."""
     for design, channel in zip(box._designs, box.channels, strict=True):
-        for name, value, (low, high) in zip(
-            _LEAVES, (box.L, channel.m1, channel.m2), limits_of(design).T, strict=False
-        ):
+        values = box.L, channel.m1, channel.m2
+        limits = limits_of(design).T[:3]
+        for name, value, (low, high) in zip(_LEAVES, values, limits, strict=True):
             reason = f"is outside {low:.6g} to {high:.6g}, which this Box's tables serve: build a new Box for it"
             refuse(name, value, (value < low) | (value > high), reason)
         if design.identical:
@@ -221,10 +238,10 @@ def unpack_all(box: Box) -> tuple[Volume, tuple[Leaves, ...]]:
     if not isinstance(box, Box):
         raise TypeError(f"box = {box!r}: the first argument must be a jaxff.Box")
     require_x64()
-    values = (box.L, *(mass for channel in box.channels for mass in (channel.m1, channel.m2)))
-    if not all(isinstance(value, float) for value in values):
+    masses = [mass for channel in box.channels for mass in (channel.m1, channel.m2)]
+    if not all(isinstance(value, float) for value in (box.L, *masses)):
         return _unpacked(box)
-    if box._unpacked is None:  # plain numbers cannot change, so they are checked once
+    if box._unpacked is None:  # Plain numbers cannot change, so they are checked once.
         object.__setattr__(box, "_unpacked", _unpacked(box))
     assert box._unpacked is not None
     return box._unpacked
@@ -244,7 +261,7 @@ def _unpacked(box: Box) -> tuple[Volume, tuple[Leaves, ...]]:
 
 
 def unpack(box: Box, *, allow_spin: bool = False) -> tuple[Design, Leaves]:
-    """The same for a function that serves one channel."""
+    """Check and split a box for a function that serves one channel only."""
     volume, leaves = unpack_all(box)
     only_channel(box.channels, allow_spin=allow_spin)
     return volume.designs[0], leaves[0]
@@ -258,11 +275,11 @@ def rebuilt(box: Box, *, L: float | None = None, e_min: float | None = None, e_m
 
 def with_tables_of(box: Box, other: Box) -> Box:
     """The leaves of one box, with the tables of another that `replace` made from it."""
-    return object.__new__(Box)._fill(box.L, box.channels, other._designs)
+    return _assembled(box.L, box.channels, other._designs)
 
 
 def exchanged(box: Box) -> Box:
     """A box of one channel with the roles of the two particles swapped."""
     (design,), (channel,) = box._designs, box.channels
     swapped = channel.replace(m1=channel.m2, m2=channel.m1)
-    return object.__new__(Box)._fill(box.L, (swapped,), (design._replace(m1=design.m2, m2=design.m1),))
+    return _assembled(box.L, (swapped,), (design._replace(m1=design.m2, m2=design.m1),))

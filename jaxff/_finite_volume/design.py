@@ -1,4 +1,9 @@
-"""A box as the kernels see it: the static ranges from which every array size follows, and the leaves."""
+"""A box as the kernels see it: a static `Design`, and `Leaves` that may be traced.
+
+Array sizes must be known when a kernel is compiled, but L and the masses vary between samples and are differentiated.
+So all tables are built for a `Design`, which holds nominal values and a range of energies, and they are made large
+enough for any L and masses within some *headroom* of those values. The actual values reach a kernel as `Leaves`.
+"""
 
 import itertools
 import math
@@ -18,9 +23,10 @@ from jaxff._scattering.channels import Species
 SCHEMES = ("luscher", "kss", "covariant")
 HEADROOM = 0.1  # the share by which L and the masses may differ from those that the tables were built for
 SPARE_SQUARES = 6.0  # a change of (q*L/2π)² that costs the tables little
-MAX_RADIUS = 50
-SIZES = (0.5, 1000.0)
+MAX_RADIUS = 50  # the largest q*L/2π that is served
+SIZES = (0.5, 1000.0)  # the range of mL that is served
 TOLERANCES = (1e-14, 1e-2)
+_SLACK = 1e-12  # The limits are wider by this share, so that rounding cannot put a value at their edge outside.
 _UNITS = (
     "Are the units mixed? L must be in the inverse unit of the masses: L/a with a·m, or L[fm]/197.327 with m in MeV"
 )
@@ -46,32 +52,42 @@ class Design(NamedTuple):
         return SPARE_SQUARES * (2 * np.pi / self.L) ** 2 / (2 * reduced_mass)
 
     def limits(self) -> np.ndarray:
-        """Rows (low, high) for L, m1, m2 and the energy."""
+        """What the tables serve; shape (2, 4), with the rows low and high, and the columns L, m1, m2 and E*."""
         # Lighter masses raise q* at e_max, and the tables grow with it. So the threshold may move by the width of the
         # range, or by what is cheap, and not by a share of a heavy mass.
         affordable = max(self.e_max - self.e_min, self.spare_energy) / 2
+        # Even if both masses move apart by this much, |m1 − m2| stays well below e_min.
         clear_of_pseudo_threshold = 0.3 * (self.e_min - abs(self.m1 - self.m2))
-        cap = min(max(affordable, self.mass_room), clear_of_pseudo_threshold)
-        room = np.array([HEADROOM * self.L, min(HEADROOM * self.m1, cap), min(HEADROOM * self.m2, cap)])
-        centre = np.array([self.L, self.m1, self.m2])
-        limits = np.array([np.r_[centre - room, self.e_min], np.r_[centre + room, self.e_max]])
-        return limits * np.array([[1 - 1e-12], [1 + 1e-12]])
+        largest_change = min(max(affordable, self.mass_room), clear_of_pseudo_threshold)
+
+        room_m1 = min(HEADROOM * self.m1, largest_change)
+        room_m2 = min(HEADROOM * self.m2, largest_change)
+        room = np.array([HEADROOM * self.L, room_m1, room_m2])
+        nominal = np.array([self.L, self.m1, self.m2])
+        low = np.r_[nominal - room, self.e_min] * (1 - _SLACK)
+        high = np.r_[nominal + room, self.e_max] * (1 + _SLACK)
+        return np.array([low, high])
 
     def serving(self, m1: Number, m2: Number) -> "Design":
-        """With room for these concrete masses, as far as `HEADROOM` allows. Mostly that is the design itself."""
-        change = float(max(np.max(np.abs(np.subtract(m1, self.m1))), np.max(np.abs(np.subtract(m2, self.m2)))))
-        # Rounded up to a power of two, so that similar masses find the same tables.
+        """A design with room for these concrete masses, as far as `HEADROOM` allows. Mostly that is this one."""
+        change_of_m1 = np.max(np.abs(np.subtract(m1, self.m1)))
+        change_of_m2 = np.max(np.abs(np.subtract(m2, self.m2)))
+        change = float(max(change_of_m1, change_of_m2))
+        # The room is rounded up to a power of two, so that similar masses find the same tables.
         wider = self._replace(mass_room=2.0 ** math.ceil(math.log2(change))) if change > 0 else self
-        (low, high), widest = limits_of(self), limits_of(wider)
-        is_served = all(np.all((mass >= low[n]) & (mass <= high[n])) for n, mass in ((1, m1), (2, m2)))
-        return self if is_served or np.all(widest[1] <= high) else wider
+
+        low, high = limits_of(self)
+        is_served = np.all((m1 >= low[1]) & (m1 <= high[1])) and np.all((m2 >= low[2]) & (m2 <= high[2]))
+        gains_nothing = np.all(limits_of(wider)[1] <= high)
+        return self if is_served or gains_nothing else wider
 
     def corners(self, energies: int = 9) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """m1, m2 and E* in units of 2π/L, as flat arrays over the extremes that the tables have to serve."""
-        limits = self.limits().T
-        L, m1, m2, e = np.array(
-            list(itertools.product(*limits[:3], np.linspace(limits[3, 0], limits[3, 1], energies)))
-        ).T
+        """The extremes that the tables have to serve: every combination of the `limits` of L, m1 and m2, at so many
+        energies across the range. Returns m1, m2 and E* in units of 2π/L, as flat arrays.
+        """
+        L_limits, m1_limits, m2_limits, (e_low, e_high) = self.limits().T
+        combinations = itertools.product(L_limits, m1_limits, m2_limits, np.linspace(e_low, e_high, energies))
+        L, m1, m2, e = np.array(list(combinations)).T
         return m1 * L / (2 * np.pi), m2 * L / (2 * np.pi), e * L / (2 * np.pi)
 
 
@@ -81,8 +97,8 @@ class Leaves(NamedTuple):
     L: Array
     m1: Array
     m2: Array
-    limits: Array
-    xi: Array
+    limits: Array  # `Design.limits`
+    xi: Array  # the symmetry factor ξ: ½ for identical particles, else 1
 
     @property
     def unit(self) -> Array:
@@ -101,12 +117,14 @@ class Leaves(NamedTuple):
         """1 for each energy that the tables serve at these leaves, else NaN."""
         low, high = self.limits
         values = jnp.stack([self.L, self.m1, self.m2])
-        ok = jnp.all((values >= low[:3]) & (values <= high[:3])) & ((self.xi == 1) | (self.m1 == self.m2))
-        return jnp.asarray(poison(ok & (e >= low[3]) & (e <= high[3])))
+        is_within_headroom = jnp.all((values >= low[:3]) & (values <= high[:3]))
+        masses_are_allowed = (self.xi == 1) | (self.m1 == self.m2)  # Identical particles need equal masses.
+        is_served = is_within_headroom & masses_are_allowed & (e >= low[3]) & (e <= high[3])
+        return jnp.asarray(poison(is_served))
 
 
 class Volume(NamedTuple):
-    """The static part of a box of any channels."""
+    """The static part of a box, with one entry for each of its channels."""
 
     designs: tuple[Design, ...]
     species: tuple[Species, ...]
@@ -116,10 +134,12 @@ limits_of = lru_cache(maxsize=256)(Design.limits)
 
 
 def default_range(m1: float, m2: float) -> tuple[float, float]:
+    """e_min and e_max: from half the lighter mass below threshold to twice that mass above it."""
     return m1 + m2 - min(m1, m2) / 2, m1 + m2 + 2 * min(m1, m2)
 
 
 def check_size(L: float, m1: float, m2: float) -> None:
+    """Refuse an mL so extreme that the units are probably mixed."""
     size = min(m1, m2) * L
     if not SIZES[0] <= size <= SIZES[1]:
         raise ValueError(
@@ -128,6 +148,7 @@ def check_size(L: float, m1: float, m2: float) -> None:
 
 
 def check_design(design: Design) -> None:
+    """Refuse a design that is inconsistent, or whose tables would be too large."""
     L, m1, m2, identical, e_min, e_max, tol, scheme, _ = design
     check_size(L, m1, m2)
     if identical and m1 != m2:
@@ -153,13 +174,13 @@ def check_design(design: Design) -> None:
 
 @lru_cache(maxsize=256)
 def leaves_at(design: Design, L: float, m1: float, m2: float) -> Leaves:
-    """On the device."""
+    """The leaves of a concrete box, which are sent to the device once and then kept."""
     xi = 0.5 if design.identical else 1.0
     return on_device(Leaves(np.array(L), np.array(m1), np.array(m2), limits_of(design), np.array(xi)))
 
 
-def resident(design: Design, box: Leaves) -> Leaves:
-    """The same leaves, for a call of one value, which would spend most of its time on sending them to the device."""
+def kept_on_device(design: Design, box: Leaves) -> Leaves:
+    """Swap leaves on the host for their kept copy. A call of one value would spend most of its time on sending them."""
     if all(isinstance(value, np.ndarray) for value in (box.L, box.m1, box.m2)):
         return leaves_at(design, float(box.L), float(box.m1), float(box.m2))
     return box
@@ -169,7 +190,10 @@ def energies(design: Design, name: str, e: Numbers) -> Array:
     """Check c.m. energies against the range of the box."""
     e = numbers(name, e)
     low, high = limits_of(design)[:, 3].tolist()
-    if not isinstance(e, jax.core.Tracer) and (e.ndim or not low <= float(e) <= high):
-        reason = f"is outside the box's range {design.e_min:g} to {design.e_max:g}: set e_min and e_max in Box"
-        refuse(name, e, (e < low) | (e > high), reason)
+    if isinstance(e, jax.core.Tracer):  # `Leaves.guard` then gives NaN outside the range.
+        return e
+    if e.ndim == 0 and low <= float(e) <= high:  # a short cut for calls of one value
+        return e
+    reason = f"is outside the box's range {design.e_min:g} to {design.e_max:g}: set e_min and e_max in Box"
+    refuse(name, e, (e < low) | (e > high), reason)
     return e

@@ -1,6 +1,14 @@
 """F in its three schemes, and the Hermitian box matrix B behind it.
 
-F_(ℓm;ℓ'm') = (ξ/8πE*) [i q*^(2ℓ+1) δ − B] / q*^(ℓ+ℓ')
+    F_(ℓm;ℓ'm') = (ξ/8πE*) [i q*^(2ℓ+1) δ − B] / q*^(ℓ+ℓ')
+
+B has no threshold singularity, and its only poles are the free levels, so the quantization condition works with B. In
+units of 2π/L, and between real solid harmonics y, it is
+
+    "covariant":         B = −8πE* Σ_nodes w y(k*) y′(k*) / A,                   on the nodes of `nodes.py`
+    "kss", "luscher":    B = −(1/2π²) Σ_JM ⟨y y′ y_JM⟩ q*^(ℓ+ℓ'−J) Z_JM,          with ⟨…⟩ the average over directions
+
+where Z_JM is what `z.Z` or `zeta.Zeta` gives.
 """
 
 import math
@@ -16,7 +24,7 @@ from jaxff._finite_volume import moments, z, zeta
 from jaxff._finite_volume.box import Box, unpack
 from jaxff._finite_volume.design import Design, Leaves, energies
 from jaxff._finite_volume.leg import Leg, leg, per_wave
-from jaxff._finite_volume.nodes import directions, lattice_points, radial_rule, select
+from jaxff._finite_volume.nodes import lattice_points, radial_rule, select, sphere_rule
 from jaxff._finite_volume.resolution import resolve
 from jaxff._finite_volume.z import Z, z_tables
 from jaxff._finite_volume.zeta import Zeta, zeta_tables
@@ -31,7 +39,11 @@ from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array, Frame, Numbers, mixes_types
 
 MAX_WAVE = {"luscher": 6, "kss": 6, "covariant": 5}
-Sums = Zeta | Z | moments.Nodes
+Sums = Zeta | Z | moments.Nodes  # the tables of those three schemes
+
+# The least sizes to which the covariant scheme's nodes are padded, to serve some given frames or any frame.
+_ROOM_FOR_SOME_FRAMES = moments.NodeCounts(lattice=256, directions=4, shells=4, arc=4)
+_ROOM_FOR_ANY_FRAME = moments.NodeCounts(lattice=2048, directions=32, shells=32, arc=32)
 
 
 @pytree("lmax")
@@ -46,62 +58,66 @@ class BoxMatrix:
 
     @property
     def cost(self) -> int:
+        """About how many array entries one energy holds while B is evaluated."""
         entries = 4 * (self.lmax + 1) ** 4 if self.coupling is None else 4 * self.coupling.shape[-1] ** 2
         if isinstance(self.sums, moments.Nodes):
-            radii = 6 * len(self.sums.radial.t) * len(monomials(2 * self.lmax))
-            return self.sums.size + radii + product_rows(self.lmax, 0).size + entries
+            on_arc = 6 * len(self.sums.radial.t) * len(monomials(2 * self.lmax))
+            return self.sums.size + on_arc + product_rows(self.lmax, 0).size + entries
         return self.sums.cost + entries
 
     def _features(self, box: Leaves, state: Leg) -> jax.Array:
         """Z_JM times powers of q*² or, in the covariant scheme, B between all real harmonics; (energies, features)."""
         if isinstance(self.sums, moments.Nodes):
-            total = moments.paired(self.sums, box.m2 / box.unit, [state], 2 * self.lmax)
-            side = harmonic_polynomials(state.p, self.lmax)
-            full = -8 * np.pi * state.e[:, None, None] * contract(total, side, side, self.lmax, 0)
-            return full.reshape(len(full), (self.lmax + 1) ** 4)
-        sums = self.sums(box, state)
-        return jnp.concatenate([sums[:, :count] * state.q2[:, None] ** p for p, count in _powers(self.lmax)], axis=1)
+            node_sum = moments.over_nodes(self.sums, box.m2 / box.unit, [state], 2 * self.lmax)
+            harmonics = harmonic_polynomials(state.p, self.lmax)
+            b = -8 * np.pi * state.e[:, None, None] * contract(node_sum, harmonics, harmonics, self.lmax, 0)
+            return b.reshape(len(b), (self.lmax + 1) ** 4)
+        z_jm = self.sums(box, state)
+        by_power = [z_jm[:, :count] * state.q2[:, None] ** power for power, count in _powers_of_q2(self.lmax)]
+        return jnp.concatenate(by_power, axis=1)
 
     def __call__(self, box: Leaves, state: Leg) -> jax.Array:
-        """Shape (energies, states, states). Without a coupling, the states are the real harmonics."""
+        """B, of shape (energies, states, states). Without a coupling, the states are the real harmonics."""
         features = self._features(box, state)
         if self.coupling is None:
-            return features.reshape(len(features), *[(self.lmax + 1) ** 2] * 2)
-        parts = [jnp.tensordot(features, part, 1) for part in self.coupling]
-        return parts[0] if len(parts) == 1 else jax.lax.complex(*parts)
+            harmonics = (self.lmax + 1) ** 2
+            return features.reshape(len(features), harmonics, harmonics)
+        real, *imaginary = [jnp.tensordot(features, coupling, 1) for coupling in self.coupling]
+        return jax.lax.complex(real, *imaginary) if imaginary else real
 
 
-def _powers(lmax: int) -> list[tuple[int, int]]:
+def _powers_of_q2(lmax: int) -> list[tuple[int, int]]:
     """Each power (l + l′ − J)/2 of q*², and the number of Z_JM that it can multiply."""
-    return [(p, (2 * (lmax - p) + 1) ** 2) for p in range(lmax + 1)]
+    return [(power, (2 * (lmax - power) + 1) ** 2) for power in range(lmax + 1)]
 
 
 def wave_limit(design: Design, lmax: int, name: str = "lmax") -> int:
+    """Check that the box's scheme serves waves up to `lmax`."""
     return integer(name, lmax, 0, MAX_WAVE[design.scheme])
 
 
 @lru_cache(maxsize=128)
 def _sums(design: Design, d: Momentum, lmax: int) -> Sums:
+    """The tables of the box's scheme. The product of two harmonics reaches J = 2·lmax."""
+    degree = 2 * lmax
     if design.scheme == "luscher":
-        return zeta_tables(design, d, 2 * lmax)
+        return zeta_tables(design, d, degree)
     if design.scheme == "kss":
-        return z_tables(design, d, 2 * lmax, 1)
-    resolution = resolve(design, (d,), 0, 2 * lmax, 1)
-    lattice = select(lattice_points(resolution, (d,), 2 * lmax))
-    return on_device(moments.Nodes(lattice, directions(resolution, (d,), 2 * lmax), radial_rule(resolution)))
+        return z_tables(design, d, degree, 1)
+    resolution = resolve(design, (d,), rank=0, harmonics=degree, order=1)
+    lattice = select(lattice_points(resolution, (d,), degree))
+    return on_device(moments.Nodes(lattice, sphere_rule(resolution, (d,), degree), radial_rule(resolution)))
 
 
-def sums_of_one_shape(every: Sequence[Sums], *, any_frame: bool) -> list[Sums]:
-    """Of one scheme and lmax. With `any_frame` the shape is that of all frames and most volumes."""
-    zetas, zs = [x for x in every if isinstance(x, Zeta)], [x for x in every if isinstance(x, Z)]
-    if zetas:
+def sums_of_one_shape(tables: Sequence[Sums], *, any_frame: bool) -> list[Sums]:
+    """Pad tables of one scheme and lmax to a common shape. With `any_frame` it suits all frames and most volumes."""
+    if zetas := [table for table in tables if isinstance(table, Zeta)]:
         return list(zeta.of_one_shape(zetas, any_frame=any_frame))
-    if zs:
+    if zs := [table for table in tables if isinstance(table, Z)]:
         return list(z.of_one_shape(zs, any_frame=any_frame))
-    nodes = [x for x in every if isinstance(x, moments.Nodes)]
-    least = moments.Counts(2048, 32, 32, 32) if any_frame else moments.Counts(256, 4, 4, 4)
-    room = moments.room_for_all(nodes, least)
-    return [own.widened(room) for own in nodes]
+    node_sets = [table for table in tables if isinstance(table, moments.Nodes)]
+    room = moments.room_for_all(node_sets, _ROOM_FOR_ANY_FRAME if any_frame else _ROOM_FOR_SOME_FRAMES)
+    return [nodes.widened(room) for nodes in node_sets]
 
 
 def projected(design: Design, d: Momentum, states: np.ndarray, ls: Array) -> BoxMatrix:
@@ -111,22 +127,26 @@ def projected(design: Design, d: Momentum, states: np.ndarray, ls: Array) -> Box
     """
     lmax = math.isqrt(states.shape[-1]) - 1
     if design.scheme == "covariant":
-        coupling = np.einsum("asl,bsm->lmab", states.conj(), states, optimize=True).reshape(-1, *[len(states)] * 2)
+        coupling = np.einsum("asl,bsm->lmab", states.conj(), states, optimize=True)
+        coupling = coupling.reshape(-1, len(states), len(states))
     else:
-        gaunt = sum(spin.conj() @ real_gaunt(lmax) @ spin.T for spin in states.swapaxes(0, 1))
+        # The averages of three harmonics, summed over the spin; shape (JM, states, states).
+        gaunt = sum(at_spin.conj() @ real_gaunt(lmax) @ at_spin.T for at_spin in states.swapaxes(0, 1))
         # y_l y_l′ holds y_JM times (k*²)^((l + l′ − J)/2), and that power is put on shell.
         twice_power = np.add.outer(ls, ls) - waves(2 * lmax)[:, None, None]
-        coupling = np.concatenate([(gaunt * (twice_power == 2 * p))[:count] for p, count in _powers(lmax)])
-        coupling = coupling * (-0.5 / np.pi**2)
-    parts = np.stack([coupling.real, coupling.imag]) if np.iscomplexobj(coupling) else coupling[None]
-    return BoxMatrix(np.array(d, float), _sums(design, d, lmax), parts, lmax)
+        by_power = [(gaunt * (twice_power == 2 * power))[:count] for power, count in _powers_of_q2(lmax)]
+        coupling = np.concatenate(by_power) * (-0.5 / np.pi**2)
+    real_couplings = np.stack([coupling.real, coupling.imag]) if np.iscomplexobj(coupling) else coupling[None]
+    return BoxMatrix(np.array(d, float), _sums(design, d, lmax), real_couplings, lmax)
 
 
 @lru_cache(maxsize=128)
-def unprojected(design: Design, d: Momentum, lmax: int) -> BoxMatrix:
+def _unprojected(design: Design, d: Momentum, lmax: int) -> BoxMatrix:
+    """The tables for B between all real harmonics up to `lmax`."""
     if design.scheme == "covariant":
         return on_device(BoxMatrix(np.array(d, float), _sums(design, d, lmax), None, lmax))
-    return on_device(projected(design, d, np.eye((lmax + 1) ** 2)[:, None], waves(lmax)))
+    harmonics = np.eye((lmax + 1) ** 2)[:, None]
+    return on_device(projected(design, d, harmonics, waves(lmax)))
 
 
 @mixes_types
@@ -165,18 +185,20 @@ def f_function(box: Box, e: Numbers, d: Frame, *, lmax: int = 0, barrier: bool =
     lmax = wave_limit(design, lmax)
     e = energies(design, "e", e)
     room_for(f"F at {e.size} energies", e.size * (lmax + 1) ** 4)
-    matrix = unprojected(design, d, lmax)
-    return _f_function.over(e.shape, matrix.cost, entries=(lmax + 1) ** 4)(e, leaves, matrix, barrier=bool(barrier))
+    matrix = _unprojected(design, d, lmax)
+    kernel = _f_function.over(e.shape, matrix.cost, entries=(lmax + 1) ** 4)
+    return kernel(e, leaves, matrix, barrier=bool(barrier))
 
 
 @pointwise("F")
 def _f_function(e: Array, box: Leaves, matrix: BoxMatrix, *, barrier: bool) -> jax.Array:
     lmax = matrix.lmax
-    u = to_real(matrix.lmax)
+    basis = to_real(lmax)
     state = leg(box, e, matrix.d)
-    diagonal = 1j * state.q[:, None] * per_wave(state.q2, lmax)
-    b = jnp.einsum("al,pab,bm->plm", u.conj(), matrix(box, state), u)
-    values = diagonal[..., None] * np.eye(len(u))[None] - b
+    phase_space = 1j * state.q[:, None] * per_wave(state.q2, lmax)  # i q*^(2ℓ+1)
+    b = jnp.einsum("al,pab,bm->plm", basis.conj(), matrix(box, state), basis)  # between the complex harmonics
+    bracket = phase_space[..., None] * np.eye(len(basis))[None] - b
+    # Each side has 1/q*^ℓ or, without the barrier factor, the unit of k*^ℓ.
     scale = 1 / state.barrier(lmax) if barrier else per_wave(box.unit, lmax)[None]
     factor = state.guard * box.xi / (8 * np.pi * state.e)
-    return values * (scale * factor[:, None])[..., None] * scale[:, None]
+    return bracket * (scale * factor[:, None])[..., None] * scale[:, None]

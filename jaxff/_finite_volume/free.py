@@ -10,6 +10,10 @@ from jaxff._finite_volume.lattice import ball, free_energy
 from jaxff._geometry.kinematics import furthest, momentum_squared
 from jaxff._geometry.momenta import Momentum
 
+# These relative differences of energy allow for rounding.
+_AT_THE_END = 1e-14  # A level that is this little outside the range counts as inside.
+_DEGENERATE = 1e-13  # Levels that are this close are one.
+
 
 def energies_of(points: np.ndarray, d: Momentum, L: float | np.ndarray, m1: float, m2: float) -> np.ndarray:
     """E* with particle 2 at each of these integer momenta."""
@@ -21,17 +25,19 @@ def energies_of(points: np.ndarray, d: Momentum, L: float | np.ndarray, m1: floa
 def free_momenta(design: Design, d: Momentum) -> np.ndarray:
     """The integer momenta n of particle 2 whose free level can lie below e_max, within the headroom of the box."""
     m1, m2, e = design.corners()
-    length = math.hypot(*d)
     q = np.sqrt(np.maximum(momentum_squared(e, m1, m2), 0))
-    points = ball(furthest(q, m2, e, length) + 1)
-    (_, m1, m2, _), (L, _, _, e_max) = design.limits()
-    return points[energies_of(points, d, L, m1, m2) <= e_max]
+    candidates = ball(furthest(q, m2, e, math.hypot(*d)) + 1)
+
+    # Free energies are lowest in the largest box, with the lightest masses.
+    (_, lightest_m1, lightest_m2, _), (largest_L, _, _, e_max) = design.limits()
+    return candidates[energies_of(candidates, d, largest_L, lightest_m1, lightest_m2) <= e_max]
 
 
 def free_energies(design: Design, d: Momentum, L: float, m1: float, m2: float) -> tuple[np.ndarray, np.ndarray]:
     """The distinct free E* in the box's range, and for each of `free_momenta` the index of its level, or −1."""
     energy = energies_of(free_momenta(design, d), d, L, m1, m2)
-    inside = (energy >= design.e_min * (1 - 1e-14)) & (energy <= design.e_max * (1 + 1e-14))
-    ordered = np.sort(energy[inside])
-    distinct = ordered[np.diff(ordered, prepend=0) > 1e-13 * ordered]
-    return distinct, np.where(inside, np.searchsorted(distinct, energy, side="right") - 1, -1)
+    is_inside = (energy >= design.e_min * (1 - _AT_THE_END)) & (energy <= design.e_max * (1 + _AT_THE_END))
+    ordered = np.sort(energy[is_inside])
+    levels = ordered[np.diff(ordered, prepend=0) > _DEGENERATE * ordered]
+    level_of = np.searchsorted(levels, energy, side="right") - 1
+    return levels, np.where(is_inside, level_of, -1)

@@ -1,4 +1,10 @@
-"""The tables behind G for one box and one pair of frames."""
+"""The plan of G for one box and one pair of frames: its nodes, sorted into near and far. It is made once, in NumPy.
+
+A lattice momentum gives G a pole at its free energy, in E*_f and in E*_i. It is *near* if either of those can lie below
+e_max plus a margin. All other momenta, and all nodes of the integral, are *far*. Their sum is analytic in each energy
+from the pseudo-threshold |m1 − m2| up to the end of that margin. So its Chebyshev series over the box's range converges
+geometrically, at a rate that these two ends set.
+"""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -8,9 +14,9 @@ import numpy as np
 
 from jaxff._finite_volume.design import Design
 from jaxff._finite_volume.lattice import free_energy
-from jaxff._finite_volume.moments import Counts, Nodes, room_for_all
-from jaxff._finite_volume.nodes import Points, directions, lattice_points, radial_rule, select
-from jaxff._finite_volume.resolution import count, feynman_nodes, resolve, wanted_digits
+from jaxff._finite_volume.moments import NodeCounts, Nodes, room_for_all
+from jaxff._finite_volume.nodes import Points, lattice_points, radial_rule, select, sphere_rule
+from jaxff._finite_volume.resolution import checked_count, feynman_nodes, resolve, wanted_digits
 from jaxff._geometry.momenta import Momentum
 from jaxff._geometry.quadrature import convergence_rate
 from jaxff._runtime.batching import capacity, on_device
@@ -18,23 +24,28 @@ from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
 from jaxff.loops._assembly import assembly_matrix
 
-_MARGIN = 0.6  # poles within this many half-ranges above e_max are summed term by term, never interpolated
-KEPT_DEGREE = 4  # up to this rank + 2·lmax, even one value is taken from a table of the far nodes
+_MARGIN = 0.6  # Poles within this many half-ranges above e_max are summed term by term, and never interpolated.
+_ALWAYS_TABULATED_DEGREE = 4  # Up to this rank + 2·lmax, even one value is taken from a table of the far nodes.
+
+# The least sizes to which `shared_plan` pads. They are generous, so that most frames and volumes fit.
+_SHARED_NEAR = 256
+_SHARED_FEYNMAN = 32
+_SHARED_FAR = NodeCounts(lattice=16384, directions=2048, shells=64, arc=64)
 
 
-@pytree("lmax", "rank", "feynman", "euclidean")
+@pytree("lmax", "rank", "feynman_nodes", "needs_complex_root")
 @dataclass(frozen=True)
 class Near:
-    """What every pair of energies goes through."""
+    """What is evaluated at every pair of energies: the near nodes, and the singular part."""
 
     d_f: Array
     d_i: Array
-    points: Points  # lattice momenta with a pole in or near the energy range
-    assembly: Array
+    points: Points  # the lattice momenta with a pole in or near the range of energies
+    assembly: Array  # the `assembly_matrix`, from the singular part's tensor coefficients to its moments
     lmax: int
     rank: int
-    feynman: int
-    euclidean: bool  # whether A = (s_f − s_i)² + 4 m2² Q² can be negative
+    feynman_nodes: int  # half the nodes of the singular part's Gauss rule, or 0 if it needs none
+    needs_complex_root: bool  # The singular part takes the root of (s_f − s_i)² + 4 m2² Q². Can that be negative?
 
     @property
     def degree(self) -> int:
@@ -44,67 +55,100 @@ class Near:
 @pytree("degree", "chebyshev")
 @dataclass(frozen=True)
 class Far:
-    """All other nodes. Their sum is smooth in both energies."""
+    """The far nodes, whose sum is smooth in both energies."""
 
     d_f: Array
     d_i: Array
     nodes: Nodes
-    used: Counts | None  # if the nodes are `widened`
+    in_use: NodeCounts | None  # if the nodes are padded, how many of them come before the padding
     degree: int
-    chebyshev: int
+    chebyshev: int  # the number of Chebyshev points in each energy
 
 
-class Plan(NamedTuple):
+class GPlan(NamedTuple):
     near: Near
     far: Far
 
 
+def is_always_tabulated(degree: int, initial: Design | None) -> bool:
+    """Whether a concrete box makes the table of its far nodes even for one pair of energies."""
+    return degree <= _ALWAYS_TABULATED_DEGREE or initial is not None
+
+
 @lru_cache(maxsize=128)
-def plan(design: Design, d_f: Momentum, d_i: Momentum, lmax: int, rank: int, initial: Design | None = None) -> Plan:
-    """With an `initial` design, which may differ in m1, it is for the sum over nodes alone."""
+def plan(design: Design, d_f: Momentum, d_i: Momentum, lmax: int, rank: int, initial: Design | None = None) -> GPlan:
+    """The nodes of G, on the device.
+
+    With an `initial` design, which may differ in m1, the plan is for the sum over nodes alone, without a singular part.
+    """
     frames = d_f, d_i
     degree = rank + 2 * lmax
-    resolution = resolve(design, frames, rank, 2 * lmax, 2, initial)
+    resolution = resolve(design, frames, rank, harmonics=2 * lmax, order=2, initial=initial)
     lattice = lattice_points(resolution, frames, degree)
 
-    # Free energies fall as L grows and as the masses fall.
-    limits = np.array([own.limits() for own in (design, initial or design)])
-    (_, m1, m2, _), (L, _, m2_high, _) = limits[:, 0].min(axis=0), limits[:, 1].max(axis=0)
-    unit = 2 * np.pi / L
-    centre, half = (design.e_max + design.e_min) / 2, (design.e_max - design.e_min) / 2
-    poles = [
-        unit * free_energy(lattice.keys[:, 0], lattice.keys[:, n + 1], np.dot(d, d), m1 / unit, m2 / unit)
-        for n, d in enumerate(frames)
-    ]
-    near = np.minimum(*poles) < design.e_max + _MARGIN * half
-    # The sum is singular at each leg's own pseudo-threshold |m1 − m2|, which the headroom of the masses may raise.
-    pseudo_threshold = max(max(high[1] - low[2], high[2] - low[1]) for low, high in limits)
-    singular = [design.e_max + _MARGIN * half, pseudo_threshold]
-    rate = convergence_rate((np.array(singular) - centre) / half).min()
-    chebyshev = count("interpolation points", (3 + 0.5 * degree + wanted_digits(design)) / rate)
+    # The plan serves every L and mass within the headroom. The axes are (leg, low or high, [L, m1, m2, E*]).
+    limits = np.array([design.limits(), (initial or design).limits()])
+    is_near = _lowest_poles(lattice, frames, limits) < _end_of_margin(design)
+    chebyshev = _chebyshev_points(design, limits, degree)
+    far_nodes = Nodes(select(lattice, ~is_near), sphere_rule(resolution, frames, degree), radial_rule(resolution))
+
+    singular_degree = degree if initial is None else 0
+    assembly = assembly_matrix(np.array(d_f), np.array(d_i), singular_degree)
+    feynman = feynman_nodes(design, d_f, d_i, degree) if singular_degree else 0
+    # Q² ≥ −(E*_f − E*_i)², so (s_f − s_i)² + 4 m2² Q² can be negative only if E*_f + E*_i < 2 m2.
+    heaviest_m2 = limits[:, 1, 2].max()
+    needs_complex_root = bool(feynman and design.e_min < heaviest_m2)
 
     vectors = np.array(d_f, float), np.array(d_i, float)
-    nodes = Nodes(select(lattice, ~near), directions(resolution, frames, degree), radial_rule(resolution))
-    assembly = assembly_matrix(np.array(d_f), np.array(d_i), 0 if initial else degree)
-    feynman = feynman_nodes(design, d_f, d_i, degree) if degree and not initial else 0
-    euclidean = bool(feynman and design.e_min < m2_high)
-    return on_device(
-        Plan(
-            Near(*vectors, select(lattice, near), assembly, lmax, rank, feynman, euclidean),
-            Far(*vectors, nodes, None, degree, chebyshev),
-        )
-    )
+    near = Near(*vectors, select(lattice, is_near), assembly, lmax, rank, feynman, needs_complex_root)
+    far = Far(*vectors, far_nodes, None, degree, chebyshev)
+    return on_device(GPlan(near, far))
+
+
+def _end_of_margin(design: Design) -> float:
+    """The E* below which no far node has a pole."""
+    half_range = (design.e_max - design.e_min) / 2
+    return design.e_max + _MARGIN * half_range
+
+
+def _lowest_poles(lattice: Points, frames: tuple[Momentum, Momentum], limits: np.ndarray) -> np.ndarray:
+    """For each class of momenta, the lowest free E* that it can have in either frame."""
+    # Free energies fall as L grows and as the masses fall.
+    _, m1, m2, _ = limits[:, 0].min(axis=0)
+    unit = 2 * np.pi / limits[:, 1, 0].max()
+    n2, n_dot_d_f, n_dot_d_i = lattice.keys.T
+    d_f, d_i = frames
+    final = unit * free_energy(n2, n_dot_d_f, np.dot(d_f, d_f), m1 / unit, m2 / unit)
+    initial = unit * free_energy(n2, n_dot_d_i, np.dot(d_i, d_i), m1 / unit, m2 / unit)
+    return np.minimum(final, initial)
+
+
+def _chebyshev_points(design: Design, limits: np.ndarray, degree: int) -> int:
+    """How many points the table needs in each energy. With n of them, its error is about exp(−n · rate)."""
+    # The sum is singular at each leg's own pseudo-threshold |m1 − m2|, which the headroom of the masses may raise.
+    pseudo_threshold = max(max(high[1] - low[2], high[2] - low[1]) for low, high in limits)
+    singularities = np.array([_end_of_margin(design), pseudo_threshold])
+    centre = (design.e_max + design.e_min) / 2
+    half_range = (design.e_max - design.e_min) / 2
+    rate = convergence_rate((singularities - centre) / half_range).min()
+    spare_digits = 3 + 0.5 * degree
+    return checked_count("interpolation points", (spare_digits + wanted_digits(design)) / rate)
 
 
 @lru_cache(maxsize=32)
 def shared_plan(
     design: Design, d_f: Momentum, d_i: Momentum, lmax: int, rank: int, initial: Design | None = None
-) -> Plan:
-    """In arrays whose shape is that of most frames and volumes. The far part has no reverse-mode derivative."""
+) -> GPlan:
+    """The `plan`, padded to shapes that most frames and volumes have in common, so that they share compiled code.
+
+    The loop over padded far nodes stops at a traced count, so it has no reverse-mode derivative.
+    """
     near, far = plan(design, d_f, d_i, lmax, rank, initial)
-    points = near.points.widened(capacity(len(near.points.keys), 256))
-    near = replace(near, points=points, feynman=near.feynman and capacity(near.feynman, 32))
-    if far.degree <= KEPT_DEGREE or initial:
-        room = room_for_all([far.nodes], Counts(lattice=16384, directions=2048, shells=64, arc=64))
-        far = replace(far, nodes=far.nodes.widened(room), used=Counts(*map(np.array, far.nodes.counts)))
-    return on_device(Plan(near, far))
+    points = near.points.widened(capacity(len(near.points.keys), _SHARED_NEAR))
+    feynman = capacity(near.feynman_nodes, _SHARED_FEYNMAN) if near.feynman_nodes else 0
+    near = replace(near, points=points, feynman_nodes=feynman)
+    if is_always_tabulated(far.degree, initial):
+        room = room_for_all([far.nodes], _SHARED_FAR)
+        in_use = NodeCounts(*map(np.array, far.nodes.counts))
+        far = replace(far, nodes=far.nodes.widened(room), in_use=in_use)
+    return on_device(GPlan(near, far))

@@ -1,10 +1,17 @@
-"""G from the nodes of a plan: the sum over near and far nodes, less the part of the integral that they leave out."""
+"""The formulas of G: the sum over near and far nodes, less the singular part of the integral.
+
+    G_α = Σ_near w k^α/(A_f A_i) + Σ_ab c_αab T_a(x_f) T_b(x_i) − I_α
+
+The second term is the sum over the far nodes, as a Chebyshev series with the coefficients c of `tabulate`. Here x is E*
+mapped from the box's range to [−1, 1]. Where no table was made, the far nodes are summed like the near ones. Moments
+have the shape (monomials, ...), and are in units of 2π/L. `g.py` describes the method and compiles these functions.
+"""
 
 import jax
 import jax.numpy as jnp
 
 from jaxff._finite_volume import moments
-from jaxff._finite_volume.components import Form, components
+from jaxff._finite_volume.components import OutputForm, components
 from jaxff._finite_volume.design import Leaves
 from jaxff._finite_volume.g_plan import Far, Near
 from jaxff._finite_volume.leg import Leg, leg
@@ -17,84 +24,111 @@ from jaxff.loops._bubble import Triangle
 from jaxff.loops._singular import quick_singular, singular_scalar
 
 
-def tabulate(box: Leaves, far: Far, before: Leaves | None = None) -> jax.Array:
-    """Chebyshev coefficients (monomials, final, initial) of the far nodes' moments over the box's energy range.
+def tabulate(box: Leaves, far: Far, initial_box: Leaves | None = None) -> jax.Array:
+    """The Chebyshev coefficients c_αab of the far nodes' moments; shape (monomials, final order, initial order).
 
-    `before` is the box of the initial state, if particle 1 has another mass there.
+    `initial_box` is needed only if particle 1 has another mass in the initial state.
     """
-    points, matrix = chebyshev(far.chebyshev)
-    e = box.e_min + (box.e_max - box.e_min) * (points + 1) / 2
-    final, initial = leg(box, e, far.d_f), leg(before or box, e, far.d_i)
-    values = moments.outer(far.nodes, far.used or far.nodes.counts, box.m2 / box.unit, final, initial, far.degree)
-    return jnp.einsum("af,mfi,bi->mab", matrix, values, matrix)
+    x, to_coefficients = chebyshev(far.chebyshev)
+    e = box.e_min + (box.e_max - box.e_min) * (x + 1) / 2
+    final = leg(box, e, far.d_f)
+    initial = leg(initial_box or box, e, far.d_i)
+    in_use = far.in_use or far.nodes.counts
+    values = moments.at_all_pairs(far.nodes, in_use, box.m2 / box.unit, final, initial, far.degree)
+    return jnp.einsum("af,mfi,bi->mab", to_coefficients, values, to_coefficients)
 
 
-def _in_range(box: Leaves, e: Array) -> jax.Array:
-    """−1 at e_min, and 1 at e_max."""
-    return jnp.asarray((2 * e - (box.e_min + box.e_max)) / (box.e_max - box.e_min))
-
-
-def _over_nodes(box: Leaves, plan: Near, far: moments.Nodes | jax.Array, final: Leg, initial: Leg) -> jax.Array:
-    """The moments (monomials, pairs). `far` holds the far nodes, or their table."""
-    m2 = box.m2 / box.unit
-    total = moments.paired_lattice(plan.points, m2, (final, initial), plan.degree)
-    if isinstance(far, moments.Nodes):
-        return total + moments.paired(far, m2, (final, initial), plan.degree)
-    return total + chebyshev_surface(far, _in_range(box, final.given), _in_range(box, initial.given))
-
-
-def on_pairs(pairs: list[Array], box: Leaves, plan: Near, far: moments.Nodes | jax.Array, *, form: Form) -> jax.Array:
+def on_pairs(
+    pairs: list[Array], box: Leaves, near: Near, far: moments.Nodes | jax.Array, *, form: OutputForm
+) -> jax.Array:
+    """G at the `pairs` [E*_f, E*_i], which are two flat arrays. `far` holds the far nodes, or their table."""
     e_f, e_i = pairs
-    legs = leg(box, e_f, plan.d_f), leg(box, e_i, plan.d_i)
-    return _finish(box, plan, _over_nodes(box, plan, far, *legs), *legs, form)
+    final = leg(box, e_f, near.d_f)
+    initial = leg(box, e_i, near.d_i)
+    node_sum = _sum_over_nodes(box, near, far, final, initial)
+    return _g_from_node_sum(box, near, node_sum, final, initial, form)
 
 
 def with_singular_part(
-    pairs: list[Array], box: Leaves, before: Leaves, plan: Near, far: moments.Nodes | jax.Array
+    pairs: list[Array], box: Leaves, initial_box: Leaves, near: Near, far: moments.Nodes | jax.Array
 ) -> jax.Array:
-    """G plus its own singular part 𝒢, which is the sum over nodes; shape (pairs, monomials), in mass units."""
+    """G_α + I_α, which is the sum over nodes alone; shape (pairs, monomials), in the unit of the masses."""
     e_f, e_i = pairs
-    final, initial = leg(box, e_f, plan.d_f), leg(before, e_i, plan.d_i)
-    units = jnp.power(box.unit, monomials(plan.degree).sum(axis=1) - 2.0)
-    return _over_nodes(box, plan, far, final, initial).T * jnp.outer(final.guard * initial.guard, units)
+    final = leg(box, e_f, near.d_f)
+    initial = leg(initial_box, e_i, near.d_i)
+    units = jnp.power(box.unit, monomials(near.degree).sum(axis=1) - 2.0)  # G_α is in mass^(|α| − 2).
+    node_sum = _sum_over_nodes(box, near, far, final, initial).T
+    return node_sum * jnp.outer(final.guard * initial.guard, units)
 
 
-def on_rows(box: Leaves, plan: Near, table: jax.Array, e_f: Array, e_i: Array, form: Form) -> jax.Array:
-    """At every pair from two lists. Each denominator depends on one energy, so the sum is a matrix product."""
-    legs = leg(box, e_f, plan.d_f), leg(box, e_i, plan.d_i)
-    (f, i), weights = moments.lattice_terms(plan.points, box.m2 / box.unit, legs, plan.degree)
-    rows = chebyshev_basis(_in_range(box, e_f), table.shape[-1])
-    columns = chebyshev_basis(_in_range(box, e_i), table.shape[-1])
-    smooth = jnp.einsum("af,mab->mfb", rows, table)
-    total = jnp.concatenate([weights[:, None] / f[None], smooth], 2) @ jnp.concatenate([1 / i.T, columns])
-    return _finish(box, plan, total, leg(box, e_f[:, None], plan.d_f), leg(box, e_i[None], plan.d_i), form)
+def on_rows(box: Leaves, near: Near, table: jax.Array, e_f: Array, e_i: Array, form: OutputForm) -> jax.Array:
+    """G at every pair from two lists of energies; its leading axes are (len(e_f), len(e_i)).
+
+    Each near node, and each order b of the series, adds a function of E*_f times a function of E*_i. So the whole sum
+    is one matrix product, whose inner index runs first over the near nodes and then over b.
+    """
+    legs = leg(box, e_f, near.d_f), leg(box, e_i, near.d_i)
+    (denominator_f, denominator_i), numerators = moments.lattice_terms(
+        near.points, box.m2 / box.unit, legs, near.degree
+    )
+    basis_f = chebyshev_basis(_chebyshev_variable(box, e_f), table.shape[-1])
+    basis_i = chebyshev_basis(_chebyshev_variable(box, e_i), table.shape[-1])
+    far_f = jnp.einsum("af,mab->mfb", basis_f, table)
+
+    of_final = jnp.concatenate([numerators[:, None] / denominator_f[None], far_f], 2)  # (monomials, e_f, inner)
+    of_initial = jnp.concatenate([1 / denominator_i.T, basis_i])  # (inner, e_i)
+    node_sum = of_final @ of_initial
+
+    final = leg(box, e_f[:, None], near.d_f)
+    initial = leg(box, e_i[None], near.d_i)
+    return _g_from_node_sum(box, near, node_sum, final, initial, form)
 
 
-def _singular(box: Leaves, plan: Near, final: Leg, initial: Leg) -> jax.Array:
-    """The moments of what the arc leaves out of the integral."""
-    squares = [d @ d for d in (plan.d_f, plan.d_i, plan.d_f - plan.d_i)]
-    if plan.degree == 0:
-        omega = final.a / (2 * final.e) + initial.a / (2 * initial.e)
-        transfer = squares[2] - (final.time - initial.time) ** 2
-        return singular_scalar(final.e, initial.e, omega, final.q + initial.q, transfer)[None]
+def _chebyshev_variable(box: Leaves, e: Array) -> jax.Array:
+    """The variable x of the table, which is −1 at e_min and 1 at e_max."""
+    return jnp.asarray((2 * e - (box.e_min + box.e_max)) / (box.e_max - box.e_min))
 
-    def build(
-        e_f: Array, e_i: Array, m1: Array, m2: Array, unit: Array, *d2: Array
+
+def _sum_over_nodes(box: Leaves, near: Near, far: moments.Nodes | jax.Array, final: Leg, initial: Leg) -> jax.Array:
+    """Σ w k^α/(A_f A_i) over the near and the far nodes; shape (monomials, pairs)."""
+    m2 = box.m2 / box.unit
+    near_sum = moments.over_lattice(near.points, m2, (final, initial), near.degree)
+    if isinstance(far, moments.Nodes):
+        return near_sum + moments.over_nodes(far, m2, (final, initial), near.degree)
+    x_f = _chebyshev_variable(box, final.e_unscaled)
+    x_i = _chebyshev_variable(box, initial.e_unscaled)
+    return near_sum + chebyshev_surface(far, x_f, x_i)
+
+
+def _g_from_node_sum(
+    box: Leaves, near: Near, node_sum: jax.Array, final: Leg, initial: Leg, form: OutputForm
+) -> jax.Array:
+    """Subtract the singular part, and contract the moments with the harmonics."""
+    g_moments = node_sum - _singular_part(box, near, final, initial)
+    return components(box, g_moments, final, initial, near.lmax, near.rank, form)
+
+
+def _singular_part(box: Leaves, near: Near, final: Leg, initial: Leg) -> jax.Array:
+    """The moments I_α of what the nodes leave out of the integral; shape (monomials, ...)."""
+    d2_f, d2_i, d2_transfer = (d @ d for d in (near.d_f, near.d_i, near.d_f - near.d_i))
+    if near.degree == 0:  # The scalar has a closed form.
+        omega_sum = final.a / (2 * final.e) + initial.a / (2 * initial.e)  # On shell, particle 2 has ω* = a/2E*.
+        Q2 = d2_transfer - (final.e_box - initial.e_box) ** 2
+        return singular_scalar(final.e, initial.e, omega_sum, final.q + initial.q, Q2)[None]
+
+    # `quick_singular` has its own rule for derivatives, so whatever may be traced must reach it as an argument.
+    def triangle_at(
+        e_f: Array, e_i: Array, m1: Array, m2: Array, unit: Array, d2_f: Array, d2_i: Array, d2_transfer: Array
     ) -> tuple[Triangle, jax.Array, jax.Array]:
-        s_f, s_i = (e_f / unit) ** 2, (e_i / unit) ** 2
-        transfer = d2[2] - (jnp.sqrt(s_f + d2[0]) - jnp.sqrt(s_i + d2[1])) ** 2
-        r_f, r_i = (2 * e * upper_root(momentum_squared(e, m1, m2)) / unit**2 for e in (e_f, e_i))
-        return (
-            Triangle(s_f, s_i, transfer + 0j if euclidean else transfer, (m1 / unit) ** 2, (m2 / unit) ** 2),
-            r_f,
-            r_i,
-        )
+        s_f = (e_f / unit) ** 2
+        s_i = (e_i / unit) ** 2
+        Q2 = d2_transfer - (jnp.sqrt(s_f + d2_f) - jnp.sqrt(s_i + d2_i)) ** 2
+        r_f, r_i = (2 * e * upper_root(momentum_squared(e, m1, m2)) / unit**2 for e in (e_f, e_i))  # 2E*q*
+        if needs_complex_root:
+            Q2 = Q2 + 0j
+        return Triangle(s_f, s_i, Q2, (m1 / unit) ** 2, (m2 / unit) ** 2), r_f, r_i
 
-    arguments = final.given, initial.given, box.m1, box.m2, box.unit, *squares
-    euclidean = plan.euclidean
-    coefficients = quick_singular(build, arguments, plan.degree, half_gauss(plan.feynman))
-    return assemble_by(plan.assembly, coefficients, final.time, initial.time, plan.degree)
-
-
-def _finish(box: Leaves, plan: Near, total: jax.Array, final: Leg, initial: Leg, form: Form) -> jax.Array:
-    return components(box, total - _singular(box, plan, final, initial), final, initial, plan.lmax, plan.rank, form)
+    needs_complex_root = near.needs_complex_root
+    arguments = final.e_unscaled, initial.e_unscaled, box.m1, box.m2, box.unit, d2_f, d2_i, d2_transfer
+    coefficients = quick_singular(triangle_at, arguments, near.degree, half_gauss(near.feynman_nodes))
+    return assemble_by(near.assembly, coefficients, final.e_box, initial.e_box, near.degree)

@@ -1,4 +1,4 @@
-"""The kinematics of one two-particle state, in units of 2π/L."""
+"""The kinematics of a *leg*, which is the initial or the final two-particle state of a loop, in units of 2π/L."""
 
 from typing import NamedTuple
 
@@ -13,37 +13,49 @@ from jaxff._runtime.types import Array, Number
 
 
 class Leg(NamedTuple):
+    """Two-particle states of one total momentum `d`, at an array of energies."""
+
     e: jax.Array  # E*
-    time: jax.Array  # E, in the frame of the box
+    e_box: jax.Array  # E, in the frame of the box
     a: jax.Array  # s + m2² − m1², so that (P − k)² − m1² = a − 2P·k on shell
-    q2: jax.Array
-    d: Array
+    q2: jax.Array  # q*²
+    d: Array  # (3,)
     guard: jax.Array  # 1, or NaN where the box does not serve this energy
-    given: jax.Array  # E* in the unit of the box
+    e_unscaled: jax.Array  # E* in the unit of the masses
 
     @property
     def q(self) -> jax.Array:
+        """q*, which is i|q*| below threshold."""
         return upper_root(self.q2)
 
     @property
     def p(self) -> jax.Array:
-        return jnp.asarray(four_vector(self.time, self.d))
+        """The total four-momentum; shape (..., 4)."""
+        return jnp.asarray(four_vector(self.e_box, self.d))
 
     @property
-    def length(self) -> jax.Array:
+    def d_norm(self) -> jax.Array:
         """|d|. The square root has no derivative at rest, and d none at all."""
         return jnp.sqrt(jax.lax.stop_gradient(self.d @ self.d))
 
     def snap(self, denominator: jax.Array) -> jax.Array:
-        """Zero for a denominator (..., nodes) that is rounding error alone: on a pole, results are not finite."""
-        noise = 4 * np.finfo(float).eps * self.time[..., None] ** 2
+        """Set a denominator (..., nodes) to zero where it is rounding error alone.
+
+        On a free level the result is then not finite, where it would otherwise be large and meaningless.
+        """
+        noise = 4 * np.finfo(float).eps * self.e_box[..., None] ** 2
         return denominator * (jnp.abs(denominator) > noise)
 
     def starred(self, omega: jax.Array, along: Array, across: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """ω*, k* along d and k*², each (energies, nodes), from ω, k along d and the transverse k²."""
-        gamma, speed = (self.time / self.e)[:, None], (self.length / self.e)[:, None]
-        z = gamma * along[None] - speed * omega[None]
-        return gamma * omega[None] - speed * along[None], z, z * z + across[None]
+        """Boost momenta to the c.m. frame, from their ω, their component `along` d and their square `across` it.
+
+        Returns ω*, the component of k* along d, and k*², each of shape (energies, nodes).
+        """
+        gamma = (self.e_box / self.e)[:, None]
+        gamma_beta = (self.d_norm / self.e)[:, None]
+        along_star = gamma * along[None] - gamma_beta * omega[None]
+        omega_star = gamma * omega[None] - gamma_beta * along[None]
+        return omega_star, along_star, along_star * along_star + across[None]
 
     def barrier(self, lmax: int) -> jax.Array:
         """q*^l for each harmonic, along a new last axis."""
@@ -56,8 +68,10 @@ def per_wave(x: Number, lmax: int) -> jax.Array:
 
 
 def leg(box: Leaves, e: Array, d: Array) -> Leg:
+    """The kinematics at the c.m. energies `e`, which are in the unit of the masses."""
     e = jnp.asarray(e)
-    q2 = momentum_squared(e, box.m1, box.m2) / box.unit**2  # before scaling, which would blur the threshold
+    q2 = momentum_squared(e, box.m1, box.m2) / box.unit**2  # To scale the energy first would blur the threshold.
     a = (e * e + (box.m2 - box.m1) * (box.m2 + box.m1)) / box.unit**2
     scaled = e / box.unit
-    return Leg(scaled, jnp.sqrt(scaled**2 + d @ d), a, q2, d, box.guard(e), e)
+    e_box = jnp.sqrt(scaled**2 + d @ d)
+    return Leg(scaled, e_box, a, q2, d, box.guard(e), e)

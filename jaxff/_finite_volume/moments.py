@@ -1,4 +1,12 @@
-"""Moments Σ w k^α / (A_f A_i) over the nodes, with A = (P − k)² − m1² = a − 2P·k."""
+"""The moments Σ w k^α / (A_f A_i) over the nodes of `nodes.py`, in units of 2π/L. F has one denominator only.
+
+    A = (P − k)² − m1² = a − 2Eω + 2 k·d,        k^α = ω^α₀ k_x^α₁ k_y^α₂ k_z^α₃
+
+A class of lattice momenta holds the sum of each spatial monomial, which leaves the power of ω to be put in. A node of
+the integral is a radius times a direction n̂, and its monomial is ω^α₀ |k|^(α₁+α₂+α₃) times that of n̂.
+
+`over_nodes` takes the energies of the legs in pairs. `at_all_pairs` takes every pair from two lists, for G's table.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial, reduce
@@ -9,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._finite_volume.leg import Leg
-from jaxff._finite_volume.nodes import MEASURE, Points, Radial, weightless
+from jaxff._finite_volume.nodes import MEASURE, Points, Radial, padded_rule
 from jaxff._geometry.arithmetic import inverse
 from jaxff._geometry.kinematics import powers
 from jaxff._geometry.tensors import monomials, position
@@ -17,8 +25,12 @@ from jaxff._runtime.batching import capacity
 from jaxff._runtime.devices import workspace_entries
 from jaxff._runtime.types import Array, Number
 
+_SHORTEST_BLOCK = 16  # of nodes, however little memory there is
 
-class Counts(NamedTuple):
+
+class NodeCounts(NamedTuple):
+    """How many nodes there are of each kind."""
+
     lattice: int | Array
     directions: int | Array
     shells: int | Array
@@ -26,133 +38,179 @@ class Counts(NamedTuple):
 
 
 class Nodes(NamedTuple):
+    """The nodes of a sum minus its integral. Those of the integral are each radius times each direction."""
+
     lattice: Points
     sphere: Points
     radial: Radial
 
     @property
-    def counts(self) -> Counts:
-        return Counts(len(self.lattice.keys), len(self.sphere.keys), len(self.radial.k), len(self.radial.t))
+    def counts(self) -> NodeCounts:
+        return NodeCounts(len(self.lattice.keys), len(self.sphere.keys), len(self.radial.k), len(self.radial.t))
 
     @property
     def size(self) -> int:
+        """The number of nodes, in which the complex ones of the arc count twice."""
         return len(self.lattice.keys) + len(self.sphere.keys) * (len(self.radial.k) + 2 * len(self.radial.t))
 
-    def widened(self, room: Counts) -> "Nodes":
-        """The same sums in arrays of a given shape, so that frames and volumes can share compiled code."""
+    def widened(self, room: NodeCounts) -> "Nodes":
+        """These nodes, padded to given counts, so that frames and volumes can share compiled code."""
         lattice, directions, shells, arc = map(int, room)
-        sphere = Points(*weightless(self.sphere.keys, self.sphere.weights, directions))
+        sphere = Points(*padded_rule(self.sphere.keys, self.sphere.weights, directions))
         return Nodes(self.lattice.widened(lattice), sphere, self.radial.widened(shells, arc))
 
 
-def room_for_all(every: Sequence[Nodes], least: Counts) -> Counts:
-    largest = np.array([nodes.counts for nodes in every]).max(axis=0).tolist()
-    return Counts(*map(capacity, largest, map(int, least)))
+def room_for_all(node_sets: Sequence[Nodes], least: NodeCounts) -> NodeCounts:
+    """The counts to which all of `node_sets` can be padded: those of `least`, doubled as often as it takes."""
+    largest = np.array([nodes.counts for nodes in node_sets]).max(axis=0).tolist()
+    return NodeCounts(*map(capacity, largest, map(int, least)))
+
+
+class _Exponents(NamedTuple):
+    """How each monomial k^α factorises; arrays (monomials,)."""
+
+    of_omega: np.ndarray  # α₀
+    spatial_row: np.ndarray  # the place of (α₁, α₂, α₃) among the spatial monomials
+    of_radius: np.ndarray  # α₁ + α₂ + α₃
 
 
 @cache
-def _layout(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each monomial: the power of ω, the spatial monomial, and that one's degree."""
-    table = monomials(degree)
-    return table[:, 0], position(table[:, 1:], degree), table[:, 1:].sum(axis=1)
+def _exponents(degree: int) -> _Exponents:
+    alpha = monomials(degree)
+    return _Exponents(alpha[:, 0], position(alpha[:, 1:], degree), alpha[:, 1:].sum(axis=1))
 
 
-def _denominator(leg: Leg, omega: jax.Array, along: Array) -> jax.Array:
-    """A (energies, nodes), from ω and k·d (nodes,)."""
-    return leg.a[:, None] - 2 * leg.time[:, None] * omega[None] + 2 * along[None]
+def _denominator(leg: Leg, omega: jax.Array, k_dot_d: Array) -> jax.Array:
+    """A = a − 2Eω + 2 k·d, of shape (energies, nodes), from arrays (nodes,)."""
+    return leg.a[:, None] - 2 * leg.e_box[:, None] * omega[None] + 2 * k_dot_d[None]
+
+
+def _denominator_on_spheres(leg: Leg, k: jax.Array, omega: jax.Array, sphere: Points, column: int) -> jax.Array:
+    """A, of shape (energies, radii, directions). That `column` of the sphere's keys holds n̂·d for this leg."""
+    isotropic = (leg.a[:, None] - 2 * leg.e_box[:, None] * omega[None])[..., None]
+    k_dot_d = k[:, None] * sphere.keys[None, :, column]
+    return isotropic + 2 * k_dot_d[None]
 
 
 def lattice_terms(points: Points, m2: Number, legs: Sequence[Leg], degree: int) -> tuple[list[jax.Array], jax.Array]:
-    """Each leg's denominators (energies, nodes), and the weighted monomials (monomials, nodes)."""
-    time, space, _ = _layout(degree)
+    """The denominators A (energies, classes) of each leg, and the numerators w k^α (monomials, classes)."""
+    exponents = _exponents(degree)
     omega = jnp.sqrt(points.keys[:, 0] + m2**2)
-    denominators = [leg.snap(_denominator(leg, omega, points.keys[:, n + 1])) for n, leg in enumerate(legs)]
-    return denominators, points.weights.T[space] * (powers(omega, degree) * (MEASURE / omega)[None])[time]
+    denominators = [
+        leg.snap(_denominator(leg, omega, points.keys[:, column])) for column, leg in enumerate(legs, start=1)
+    ]
+    spatial = points.weights.T[exponents.spatial_row]
+    weighted_powers = powers(omega, degree) * (MEASURE / omega)[None]
+    return denominators, spatial * weighted_powers[exponents.of_omega]
 
 
 def _radial_factors(k: jax.Array, omega: jax.Array, weight: jax.Array, degree: int) -> jax.Array:
-    time, _, order = _layout(degree)
-    return weight[None] * powers(omega, degree)[time] * powers(k, degree)[order]
+    """The part of w k^α that does not depend on the direction; shape (monomials, radii)."""
+    exponents = _exponents(degree)
+    return weight[None] * powers(omega, degree)[exponents.of_omega] * powers(k, degree)[exponents.of_radius]
 
 
-def paired_lattice(points: Points, m2: Number, legs: Sequence[Leg], degree: int) -> jax.Array:
-    """The lattice's moments (monomials, energies), for one leg or two of equal length."""
-    denominators, weights = lattice_terms(points, m2, legs, degree)
-    return jnp.einsum("mk,pk->mp", weights, 1 / reduce(jnp.multiply, denominators))
+def over_lattice(points: Points, m2: Number, legs: Sequence[Leg], degree: int) -> jax.Array:
+    """The moments (monomials, energies) of lattice momenta, for one leg or for two with as many energies."""
+    denominators, numerators = lattice_terms(points, m2, legs, degree)
+    return jnp.einsum("mk,pk->mp", numerators, 1 / reduce(jnp.multiply, denominators))
 
 
-def paired(nodes: Nodes, m2: Number, legs: Sequence[Leg], degree: int) -> jax.Array:
-    """The same over all nodes."""
-    total = paired_lattice(nodes.lattice, m2, legs, degree)
+def over_nodes(nodes: Nodes, m2: Number, legs: Sequence[Leg], degree: int) -> jax.Array:
+    """The moments (monomials, energies) of the lattice, the shells and the arc, for legs as in `over_lattice`."""
+    total = over_lattice(nodes.lattice, m2, legs, degree)
     for k, omega, weight in (nodes.radial.shells(m2), nodes.radial.arc(m2)):
-        factors = [
-            (leg.a[:, None] - 2 * leg.time[:, None] * omega[None])[..., None]
-            + 2 * (k[:, None] * nodes.sphere.keys[None, :, n + 1])[None]
-            for n, leg in enumerate(legs)
+        denominators = [
+            _denominator_on_spheres(leg, k, omega, nodes.sphere, column) for column, leg in enumerate(legs, start=1)
         ]
-        values = inverse(reduce(jnp.multiply, factors))
-        radial = _radial_factors(k, omega, weight, degree).T[None]
+        propagators = inverse(reduce(jnp.multiply, denominators))  # (energies, radii, directions)
+        radial = _radial_factors(k, omega, weight, degree).T[None]  # (1, radii, monomials)
+
         # Only the real part of the arc is needed, and real matrix products are much quicker than complex ones.
-        parts = [(values.real, radial.real), (values.imag, -radial.imag)][: 1 + jnp.iscomplexobj(k)]
-        for value, factor in parts:
-            total += jnp.sum((value @ nodes.sphere.weights)[..., _layout(degree)[1]] * factor, axis=1).T
+        # So Re(xy) is taken as Re x Re y − Im x Im y.
+        real_pair = propagators.real, radial.real
+        imaginary_pair = propagators.imag, -radial.imag
+        for propagator, factor in [real_pair, imaginary_pair] if jnp.iscomplexobj(k) else [real_pair]:
+            averages = (propagator @ nodes.sphere.weights)[..., _exponents(degree).spatial_row]
+            total += jnp.sum(averages * factor, axis=1).T
     return total
 
 
-def _over_blocks(
-    add: Callable[[jax.Array, jax.Array], jax.Array], total: jax.Array, count: int | Array, room: int
-) -> jax.Array:
-    """total + Σ add(nodes, in_use), over blocks of the node numbers below `count` ≤ `room`. It may be traced."""
-    monomials, energies, _ = total.shape
-    block = min(room, max(16, workspace_entries() // (2 * (monomials + 8) * energies)))
+def at_all_pairs(nodes: Nodes, in_use: NodeCounts, m2: Number, final: Leg, initial: Leg, degree: int) -> jax.Array:
+    """The moments (monomials, final energies, initial energies) of the nodes that are `in_use`.
 
-    # The last block repeats a node with no weight, so that every block has one shape.
-    def step(n: int | jax.Array, total: jax.Array) -> jax.Array:
-        nodes = n * block + jnp.arange(block)
-        return total + add(jnp.minimum(nodes, count - 1), nodes < count)
-
-    return step(0, total) if block == room else jax.lax.fori_loop(0, (count + block - 1) // block, step, total)
-
-
-def _real_sum(weights: jax.Array, final: jax.Array, initial: jax.Array) -> jax.Array:
-    """Re Σ_k weights[m, k] final[f, k] initial[i, k], as real matrix products; shape (m, f, i)."""
-    left = weights[:, None] * final[None]
-    total = jnp.einsum("mfk,ik->mfi", left.real, initial.real)
-    return total - jnp.einsum("mfk,ik->mfi", left.imag, initial.imag) if jnp.iscomplexobj(left) else total
-
-
-def outer(nodes: Nodes, used: Counts, m2: Number, final: Leg, initial: Leg, degree: int) -> jax.Array:
-    """The moments (monomials, final energies, initial energies) over the nodes in use.
-
-    Tables are spread over the nodes by products with matrices of 0 and 1. XLA would repeat a gather for each energy.
+    Each denominator depends on one energy only, so the sum over a block of nodes is a matrix product.
     """
-    time, space, _ = _layout(degree)
-    by_power, by_monomial = np.eye(degree + 1)[time], np.eye(nodes.sphere.weights.shape[1])[space]
+    # Rows are picked out of tables by products with matrices of 0 and 1. XLA would repeat a gather for each energy.
+    exponents = _exponents(degree)
+    pick_power = np.eye(degree + 1)[exponents.of_omega]
+    pick_spatial = np.eye(nodes.sphere.weights.shape[1])[exponents.spatial_row]
 
-    def of_lattice(rows: jax.Array, in_use: jax.Array) -> jax.Array:
+    def lattice_block(rows: jax.Array, has_weight: jax.Array) -> jax.Array:
         keys = _take(nodes.lattice.keys, rows)
-        sums = _take(nodes.lattice.weights, rows) * in_use[:, None]
+        spatial = _take(nodes.lattice.weights, rows) * has_weight[:, None]
         omega = jnp.sqrt(keys[:, 0] + m2**2)
-        f, i = (1 / _denominator(leg, omega, keys[:, n]) for n, leg in ((1, final), (2, initial)))
-        return _real_sum((by_power @ (powers(omega, degree) * (MEASURE / omega)[None])) * (by_monomial @ sums.T), f, i)
+        propagator_f = 1 / _denominator(final, omega, keys[:, 1])
+        propagator_i = 1 / _denominator(initial, omega, keys[:, 2])
+        weighted_powers = powers(omega, degree) * (MEASURE / omega)[None]
+        numerators = (pick_power @ weighted_powers) * (pick_spatial @ spatial.T)
+        return _real_sum(numerators, propagator_f, propagator_i)
 
-    def of_spheres(k: jax.Array, omega: jax.Array, factors: jax.Array, rows: jax.Array, in_use: jax.Array) -> jax.Array:
-        radius = jax.lax.div(rows, used.directions)
-        direction = jax.lax.rem(rows, used.directions)
-        along = _take(k, radius)[:, None] * _take(nodes.sphere.keys, direction)
-        f, i = (inverse(_denominator(leg, _take(omega, radius), along[:, n])) for n, leg in ((1, final), (2, initial)))
-        by_radius = ((np.arange(len(k))[:, None] == radius[None]) & in_use[None]) * 1.0
-        radial = factors.real @ by_radius
-        radial = jax.lax.complex(radial, factors.imag @ by_radius) if jnp.iscomplexobj(k) else radial
-        return _real_sum(radial * (by_monomial @ _take(nodes.sphere.weights, direction).T), f, i)
+    def integral_block(
+        k: jax.Array, omega: jax.Array, factors: jax.Array, rows: jax.Array, has_weight: jax.Array
+    ) -> jax.Array:
+        # The nodes are numbered by their radius first, and then by their direction.
+        radius = jax.lax.div(rows, in_use.directions)
+        direction = jax.lax.rem(rows, in_use.directions)
+        k_dot_d = _take(k, radius)[:, None] * _take(nodes.sphere.keys, direction)
+        propagator_f = inverse(_denominator(final, _take(omega, radius), k_dot_d[:, 1]))
+        propagator_i = inverse(_denominator(initial, _take(omega, radius), k_dot_d[:, 2]))
+
+        pick_radius = ((np.arange(len(k))[:, None] == radius[None]) & has_weight[None]) * 1.0
+        radial = factors.real @ pick_radius
+        if jnp.iscomplexobj(k):
+            radial = jax.lax.complex(radial, factors.imag @ pick_radius)
+        angular = pick_spatial @ _take(nodes.sphere.weights, direction).T
+        return _real_sum(radial * angular, propagator_f, propagator_i)
 
     total = jnp.zeros((len(monomials(degree)), len(final.e), len(initial.e)))
-    total = _over_blocks(of_lattice, total, used.lattice, len(nodes.lattice.keys))
-    for (k, omega, weight), radii in ((nodes.radial.shells(m2), used.shells), (nodes.radial.arc(m2), used.arc)):
-        add = partial(of_spheres, k, omega, _radial_factors(k, omega, weight, degree))
-        total = _over_blocks(add, total, radii * used.directions, len(k) * len(nodes.sphere.keys))
+    total = _add_blocks(lattice_block, total, in_use.lattice, len(nodes.lattice.keys))
+    for (k, omega, weight), radii in ((nodes.radial.shells(m2), in_use.shells), (nodes.radial.arc(m2), in_use.arc)):
+        block_sum = partial(integral_block, k, omega, _radial_factors(k, omega, weight, degree))
+        total = _add_blocks(block_sum, total, radii * in_use.directions, len(k) * len(nodes.sphere.keys))
+    return total
+
+
+def _add_blocks(
+    block_sum: Callable[[jax.Array, jax.Array], jax.Array], total: jax.Array, count: int | Array, room: int
+) -> jax.Array:
+    """total + Σ block_sum(rows, has_weight), over blocks of the first `count` of `room` nodes.
+
+    `count` may be traced.
+    """
+    monomial_count, energy_count, _ = total.shape
+    entries_per_node = 2 * (monomial_count + 8) * energy_count
+    block = min(room, max(_SHORTEST_BLOCK, workspace_entries() // entries_per_node))
+
+    # The last block repeats a node with no weight, so that every block has one shape.
+    def add_block(n: int | jax.Array, total: jax.Array) -> jax.Array:
+        rows = n * block + jnp.arange(block)
+        return total + block_sum(jnp.minimum(rows, count - 1), rows < count)
+
+    if block == room:
+        return add_block(0, total)
+    return jax.lax.fori_loop(0, (count + block - 1) // block, add_block, total)
+
+
+def _real_sum(numerators: jax.Array, final: jax.Array, initial: jax.Array) -> jax.Array:
+    """Re Σ_k numerators[m, k] final[f, k] initial[i, k], by real matrix products; shape (m, f, i)."""
+    left = numerators[:, None] * final[None]
+    total = jnp.einsum("mfk,ik->mfi", left.real, initial.real)
+    if jnp.iscomplexobj(left):
+        return total - jnp.einsum("mfk,ik->mfi", left.imag, initial.imag)
     return total
 
 
 def _take(table: Array, rows: jax.Array) -> jax.Array:
+    """table[rows], without the code that JAX adds for rows that are negative or out of bounds."""
     return jnp.asarray(table).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,7 +1,19 @@
-"""Nodes and weights for the windowed sum minus its integral. They do not depend on the energies.
+"""Nodes and weights for a sum minus its integral. They do not depend on the energies. Units are 2π/L.
 
-The lattice gives the sum. The integral is a set of shells outside the ball |k| < K₀, and the ball itself, taken
-along an arc in complex η (|k| = m2 sinh η) that passes clear of every pole. Units are 2π/L.
+    [L⁻³ Σ_k − ∫d³k/(2π)³] f(k)/2ω = Σ_nodes w f(k) − (the singular part)
+
+Beyond its poles f is smooth, and there the sum and the integral agree up to exponentially small terms. So both may be
+multiplied by a smooth window H(|k|) that is 1 out to the furthest pole (`resolution.Window`). With K₀ the middle of
+the window's fall, H = [H − θ(K₀ − |k|)] + θ(K₀ − |k|), and there are three kinds of nodes:
+
+1. The *lattice* gives the sum, with weights H/(2ωL³).
+2. The *shells* give the integral of the first term, which has no pole where it is not zero: a Gauss rule in |k| on
+   either side of K₀, times a rule on the sphere.
+3. The *arc* gives the integral over the ball |k| < K₀, which holds the poles. With |k| = m2 sinh η and ω = m2 cosh η,
+   d³k/2ω = ½ k² dη dΩ. The path is moved from the real axis to η = η₀ sin t + i h cos t, for 0 ≤ t ≤ π/2, which passes
+   clear of every pole, and is averaged with its complex conjugate. It has the same rule on the sphere.
+
+The poles that the path crosses as it is moved are the singular part, which the caller subtracts.
 """
 
 from collections.abc import Sequence
@@ -22,105 +34,141 @@ from jaxff._runtime.batching import bucket, filled
 from jaxff._runtime.devices import room_for
 from jaxff._runtime.types import Array, Number
 
-MEASURE = 1 / (2 * (2 * np.pi) ** 3)
-MAX_ENTRIES = 10**8
+MEASURE = 1 / (2 * (2 * np.pi) ** 3)  # Both 1/(2ωL³) and 1/(2π)³2ω are MEASURE/ω, since L = 2π in these units.
+MAX_ENTRIES = 10**8  # of the table of classes and monomials
+_MOMENTA_AT_A_TIME = 20000  # This bounds the memory that their monomials take.
 
 
 class Points(NamedTuple):
-    """Classes of points that share their denominators."""
+    """Classes of lattice momenta, or of directions, n.
 
-    keys: Array  # rows (n², n·d, …), one product for each frame
-    weights: Array  # rows of weighted sums over the class, of each spatial monomial or azimuthal harmonic
+    The denominators depend on n only through n² and n·d. So the points that agree in these are one class, whose
+    numerators are added up beforehand.
+    """
+
+    keys: Array  # (classes, 1 + frames): n², and n·d for each frame
+    weights: Array  # (classes, spatial monomials): the weighted sum of each monomial of n over the class
 
     def widened(self, size: int) -> "Points":
+        """These classes, padded to `size` with some that add nothing."""
         return Points(*padded(np.asarray(self.keys), np.asarray(self.weights), size))
 
 
-def weightless(nodes: Array, weights: Array, size: int) -> Rule:
-    """A rule, filled up with copies of its last node that have no weight."""
+def padded_rule(nodes: Array, weights: Array, size: int) -> Rule:
+    """A quadrature rule, padded to `size` with copies of its last node that have no weight."""
     padded_weights = np.zeros((size, *weights.shape[1:]))
     padded_weights[: len(weights)] = weights
     return filled(np.asarray(nodes), size), padded_weights
 
 
 class Radial(NamedTuple):
-    middle: Number
-    height: Number
-    t: Array
+    """The radial rules of the integral. They take m2 as an argument, since it may be traced.
+
+    Each method returns |k|, ω and the weight in −∫d³k/(2π)³2ω, which is to multiply an average over directions.
+    """
+
+    middle: Number  # K₀, the radius of the ball
+    height: Number  # h, of the arc
+    t: Array  # the nodes on the arc
     t_weights: Array
-    k: Array
-    k_weights: Array
+    k: Array  # the radii of the shells
+    k_weights: Array  # They include the factor H − θ(K₀ − |k|).
 
     def widened(self, shells: int, arc: int) -> "Radial":
-        t, t_weights = weightless(self.t, self.t_weights, arc)
-        return Radial(self.middle, self.height, t, t_weights, *weightless(self.k, self.k_weights, shells))
+        """These rules, padded to the given numbers of nodes."""
+        t, t_weights = padded_rule(self.t, self.t_weights, arc)
+        k, k_weights = padded_rule(self.k, self.k_weights, shells)
+        return Radial(self.middle, self.height, t, t_weights, k, k_weights)
 
     def shells(self, m2: Number) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """|k|, ω and the weight in −∫d³k/(2π)³2ω."""
+        """|k|, ω and the weight of each shell."""
         k = jnp.asarray(self.k)
         omega = jnp.sqrt(k**2 + m2**2)
         return k, omega, -4 * np.pi * MEASURE * k**2 * self.k_weights / omega
 
     def arc(self, m2: Number, *, real: bool = False) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The same for the ball; sums over these nodes need their real part taken. `real` stays on the real axis."""
+        """|k|, ω and the weight of each node of the ball. They are complex, and a sum needs its real part taken.
+
+        With `real`, the path stays on the real axis from 0 to η₀, for an integrand that has no pole there.
+        """
         eta0 = jnp.arcsinh(self.middle / m2)
         if real:
             eta = eta0 * self.t * (2 / np.pi)
-            slope = eta0 * (2 / np.pi)
+            deta_dt = eta0 * (2 / np.pi)
         else:
             eta = eta0 * jnp.sin(self.t) + 1j * self.height * jnp.cos(self.t)
-            slope = eta0 * jnp.cos(self.t) - 1j * self.height * jnp.sin(self.t)
+            deta_dt = eta0 * jnp.cos(self.t) - 1j * self.height * jnp.sin(self.t)
         k = jnp.sinh(eta) * m2
-        return k, jnp.cosh(eta) * m2, -4 * np.pi * MEASURE * k**2 * slope * self.t_weights
+        omega = jnp.cosh(eta) * m2
+        return k, omega, -4 * np.pi * MEASURE * k**2 * deta_dt * self.t_weights
 
 
 def radial_rule(resolution: Resolution) -> Radial:
-    t, w = np.multiply(half_gauss(resolution.arc), np.pi / 2)  # the integrand is even in t
-    window = resolution.window
-    return Radial(window.middle, resolution.height, t, w, *window.shells(resolution.shells))
+    """The rules of the shells and of the arc."""
+    # The real part of the integrand is even in t, so half of a Gauss rule on [−π/2, π/2] serves.
+    t, t_weights = np.multiply(half_gauss(resolution.arc), np.pi / 2)
+    k, k_weights = resolution.window.shells(resolution.shells)
+    return Radial(resolution.window.middle, resolution.height, t, t_weights, k, k_weights)
 
 
-def classes(points: np.ndarray, frames: Sequence[Momentum], degree: int) -> Points:
-    keys, index = orbits(points, *frames)
-    if len(keys) * len(monomials(degree)) > MAX_ENTRIES:
+def classes(momenta: np.ndarray, frames: Sequence[Momentum], degree: int) -> Points:
+    """Sort integer `momenta` (count, 3) into classes, and add up their monomials up to `degree` in each."""
+    keys, class_of = orbits(momenta, *frames)
+    entries = len(keys) * len(monomials(degree))
+    if entries > MAX_ENTRIES:
         raise ValueError(
             f"{len(keys)} classes of momenta at rank + 2·lmax = {degree} are past the limit of {MAX_ENTRIES:.0g} table "
             "entries: lower rank, lmax or the Box's e_max"
         )
-    room_for(f"the moments of {len(keys)} classes of momenta", len(keys) * len(monomials(degree)), SMALLER_RANGE)
+    room_for(f"the moments of {len(keys)} classes of momenta", entries, SMALLER_RANGE)
+
     weights = np.zeros((len(keys), len(monomials(degree, 3))))
-    for part in np.array_split(np.arange(len(points)), 1 + len(points) // 20000):
-        members = csr_array((np.ones(len(part)), (index[part], np.arange(len(part)))), shape=(len(keys), len(part)))
-        weights += members @ static_monomials(points[part].astype(float), degree)
+    for rows in np.array_split(np.arange(len(momenta)), 1 + len(momenta) // _MOMENTA_AT_A_TIME):
+        count = len(rows)
+        membership = csr_array((np.ones(count), (class_of[rows], np.arange(count))), shape=(len(keys), count))
+        weights += membership @ static_monomials(momenta[rows].astype(float), degree)
     return Points(keys, weights)
 
 
 def lattice_points(resolution: Resolution, frames: Sequence[Momentum], degree: int) -> Points:
+    """The classes of all lattice momenta inside the window, weighted by H. The factor MEASURE/ω is left out."""
     keys, weights = classes(ball(resolution.window.outer), frames, degree)
-    squares, shell = np.unique(keys[:, 0], return_inverse=True)
-    return Points(keys, weights * resolution.window(np.sqrt(squares))[shell, None])
+    distinct_n2, radius_of = np.unique(keys[:, 0], return_inverse=True)
+    window = resolution.window(np.sqrt(distinct_n2))
+    return Points(keys, weights * window[radius_of, None])
 
 
-def directions(resolution: Resolution, frames: Sequence[Momentum], degree: int) -> Points:
-    """A rule on the sphere, with the directions merged that the symmetry of the frames makes equivalent."""
+def sphere_rule(resolution: Resolution, frames: Sequence[Momentum], degree: int) -> Points:
+    """A rule for the average over directions, with those merged that have the same product with every d."""
     vectors = np.array(frames, float)
     normal = np.cross(vectors[0], vectors[-1])
-    count = (resolution.degree // 2 + 2) * (resolution.degree + 1 if normal.any() else degree + 1)
+    are_collinear = not normal.any()
+    # Around a common axis the denominators are constant, so the azimuths need only be exact for the numerator.
+    azimuths = degree + 1 if are_collinear else resolution.sphere_degree + 1
+    count = (resolution.sphere_degree // 2 + 2) * azimuths
     room_for(f"the moments of {count} directions", count * len(monomials(degree, 3)), SMALLER_RANGE)
-    if normal.any():  # pairs of mirror images
-        half = resolution.degree // 4 + 1
-        points, weights = sphere(2 * half, resolution.degree + 1)
-        points, weights = (
-            np.stack([array[:half], array[: half - 1 : -1]], axis=2).reshape(-1, 2, *array.shape[2:])
-            for array in (points, weights)
-        )
-        points = points @ axes_along(normal)
-    else:  # rings around the common axis
-        points, weights = sphere(bucket(resolution.degree // 2 + 1), degree + 1)
-        points = points @ axes_along(vectors[np.argmax(np.abs(vectors).sum(axis=1))])
-    keys = np.c_[np.ones(len(points)), points[:, 0] @ vectors.T]
-    return Points(keys, np.einsum("cp,cpm->cm", weights, static_monomials(points, degree)))
+
+    # Directions have the shape (classes, members, 3), and their weights (classes, members).
+    if are_collinear:  # A class is a ring around the common axis.
+        directions, weights = sphere(bucket(resolution.sphere_degree // 2 + 1), azimuths)
+        axis = vectors[np.argmax(np.abs(vectors).sum(axis=1))]  # One of the frames may be at rest.
+    else:  # A class is a pair of mirror images in the plane of the two frames.
+        rings_in_hemisphere = resolution.sphere_degree // 4 + 1
+        directions, weights = map(_mirror_pairs, sphere(2 * rings_in_hemisphere, azimuths))
+        axis = normal
+    directions = directions @ axes_along(axis)
+    keys = np.c_[np.ones(len(directions)), directions[:, 0] @ vectors.T]
+    return Points(keys, np.einsum("cp,cpm->cm", weights, static_monomials(directions, degree)))
+
+
+def _mirror_pairs(on_sphere: np.ndarray) -> np.ndarray:
+    """Pair each entry of (rings, azimuths, ...) with its image under z → −z; shape (pairs, 2, ...)."""
+    half = len(on_sphere) // 2
+    south = on_sphere[:half]
+    north = on_sphere[half:][::-1]
+    return np.stack([south, north], axis=2).reshape(-1, 2, *on_sphere.shape[2:])
 
 
 def select(points: Points, chosen: slice | np.ndarray = slice(None)) -> Points:
+    """The `chosen` classes, padded a little so that similar boxes have arrays of one shape."""
     return Points(*padded(np.asarray(points.keys)[chosen], np.asarray(points.weights)[chosen]))

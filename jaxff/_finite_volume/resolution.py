@@ -1,6 +1,11 @@
-"""How many nodes reach `tol`: estimates from the distance between each rule and the nearest singularity.
+"""How wide the window of `nodes.py` must be, and how many nodes each of its rules needs, to reach the box's `tol`.
 
-All momenta are in units of 2π/L. *Digits* are natural logarithms of the accuracy that one term needs.
+A Gauss rule converges geometrically, at a rate that the integrand's nearest singularity sets (`convergence_rate`). So
+each count is about digits/rate, where *digits* means −ln of the relative accuracy that is needed. The rate is taken at
+its worst over the box's range of energies and over the headroom of L and the masses. The prefactors and the small
+additions to these counts are empirical, and the tests of `tol` check them.
+
+All momenta are in units of 2π/L.
 """
 
 import math
@@ -17,13 +22,26 @@ from jaxff._geometry.quadrature import Rule, convergence_rate, gauss, gauss_for_
 from jaxff._runtime.batching import bucket
 from jaxff._runtime.process import warn
 
-MAX_DIGITS = 48.0  # beyond this, rounding errors outweigh what a wider window gains
-MAX_DOPPLER = 16.0
-MAX_NODES = 600
+MAX_DIGITS = 48.0  # Beyond this, rounding errors outweigh what a wider window gains.
+MAX_DOPPLER = 16.0  # the largest γ(1 + β) of a frame that is served
+MAX_NODES = 600  # of any rule in one dimension
+
+_CLEARANCE = 0.5  # The window is 1 out to this many lattice units beyond the furthest pole.
+_ROUNDING_TO_WARN = 1e-4
+_ROUNDING_TO_REFUSE = 1e-2
+_TAIL_NODES = 48  # of the Gauss rule that integrates the Kaiser kernel
+_FINE_NODES = 96  # of the rule from which that of the shells is derived
+_ARC_HEIGHTS = 0.85 ** np.arange(16)  # the heights that are tried, as shares of the greatest
+_COSINES = np.array([[-1.0], [-0.7], [0.0], [0.7], [1.0]])  # the directions, to d, in which poles are looked for
 
 
 class Window(NamedTuple):
-    """H(|k|): 1 up to `inner`, then falling to 0 at `outer` as the integral of the Kaiser kernel I₀(β√(1−z²))."""
+    """H(|k|): 1 up to `inner`, then falling to 0 at `outer` as the integral of the Kaiser kernel I₀(β√(1−z²)).
+
+    By Poisson's formula, a sum minus its integral is the summand's Fourier transform at distances of L and beyond. The
+    kernel is spread over a width 2β/L, for which its transform is down by about e^(−β) from L on. So β is the number of
+    digits to which what the window cuts away has no difference between sum and integral.
+    """
 
     inner: float
     beta: float
@@ -37,32 +55,38 @@ class Window(NamedTuple):
         return self.inner + self.beta / np.pi
 
     def tail(self, k: np.ndarray) -> np.ndarray:
-        """|H − θ(middle − k)|."""
-        start = np.append(np.minimum(np.abs(k - self.middle) * 2 * np.pi / self.beta, 1.0), 0.0)[:, None]
-        x, w = gauss(48, 0.0, 1.0)
+        """|H − θ(middle − k)|: the share of the kernel's area beyond z = |k − middle|/(outer − middle)."""
+        z = np.minimum(np.abs(k - self.middle) * 2 * np.pi / self.beta, 1.0)
+        start = np.append(z, 0.0)[:, None]  # The last row, from z = 0, gives half of the whole area.
+        x, weights = gauss(_TAIL_NODES, 0.0, 1.0)
         root = np.sqrt(1 - np.minimum(start + (1 - start) * x, 1.0) ** 2)
-        area = (1 - start[:, 0]) * ((i0e(self.beta * root) * np.exp(self.beta * (root - 1))) @ w)
+        kernel = i0e(self.beta * root) * np.exp(self.beta * (root - 1))  # I₀(β·root) e^(−β)
+        area = (1 - start[:, 0]) * (kernel @ weights)
         return area[:-1] / (2 * area[-1])
 
     def __call__(self, k: np.ndarray) -> np.ndarray:
         return np.where(k < self.middle, 1 - self.tail(k), self.tail(k))
 
     def shells(self, n: int) -> Rule:
-        """Radial nodes and weights for ∫dk [H − θ(middle − k)] f(k): a Gauss rule of that weight on either side."""
-        x, w = gauss(96, 0.0, self.outer - self.middle)
-        x, w = gauss_for_weight(x, w * self.tail(self.middle + x), n)
-        return np.r_[self.middle - x, self.middle + x], np.r_[-w, w]
+        """Radii and weights for ∫dk [H − θ(middle − k)] f(k): on either side, the n-point Gauss rule of that weight."""
+        fine_offsets, fine_weights = gauss(_FINE_NODES, 0.0, self.outer - self.middle)
+        offsets, weights = gauss_for_weight(fine_offsets, fine_weights * self.tail(self.middle + fine_offsets), n)
+        # H − θ is odd about the middle, and negative below it.
+        return np.r_[self.middle - offsets, self.middle + offsets], np.r_[-weights, weights]
 
 
 class Resolution(NamedTuple):
+    """The window, and the sizes of the rules of the integral."""
+
     window: Window
-    shells: int  # radial nodes on either side of the window's middle
+    shells: int  # the number of radii on either side of the window's middle
     height: float  # of the arc η = η₀ sin t + i·height·cos t
-    arc: int  # nodes on it
-    degree: int  # of the rule on the sphere
+    arc: int  # the number of nodes on the arc
+    sphere_degree: int  # The rule on the sphere is exact for polynomials up to this degree.
 
 
-def count(what: str, n: float) -> int:
+def checked_count(what: str, n: float) -> int:
+    """Round an estimated number of nodes up to a standard size, or refuse it if it is too large."""
     if not n <= MAX_NODES:
         raise ValueError(
             f"these kinematics need {n:.0f} {what}, past the limit of {MAX_NODES}: "
@@ -72,19 +96,24 @@ def count(what: str, n: float) -> int:
 
 
 def wanted_digits(design: Design) -> float:
-    """Those of `tol`, and more for heavy particles: their sums are of order L/m, but `tol` may refer to 1/m²."""
-    return math.log(max(1.0, min(design.m1, design.m2) * design.L / (2 * np.pi)) / design.tol)
+    """−ln `tol`, and more for heavy particles: their sums are of order L/m, but `tol` may refer to 1/m²."""
+    lighter_mass = min(design.m1, design.m2) * design.L / (2 * np.pi)
+    return math.log(max(1.0, lighter_mass) / design.tol)
 
 
 def doppler(design: Design, d: Momentum) -> float:
-    """The largest γ(1 + β) of a frame."""
-    e = design.corners()[2].min()
+    """The largest Doppler factor γ(1 + β) = (E + |P|)/E* of a frame, which it has at the lowest energy."""
+    _, _, energies = design.corners()
+    e = energies.min()
     p = math.hypot(*d)
     return (math.hypot(e, p) + p) / e
 
 
 def _check_rounding(cutoff: float, m2: float, scale: float, rank: int, harmonics: int, is_triangle: bool) -> None:
-    """The prefactors are fitted to measured errors."""
+    """Warn or refuse if rounding, which no number of nodes can mend, leaves a large relative error.
+
+    `scale` is that of the momenta in the result. The prefactors are fitted to measured errors.
+    """
     # The sum and the integral cancel to powers of the cutoff.
     of_cutoff = 3e-19 * (math.hypot(cutoff, m2) / m2) ** rank * (cutoff / scale) ** harmonics
     # In the singular part of G, each k*² is the difference ω*² − m2².
@@ -95,9 +124,9 @@ def _check_rounding(cutoff: float, m2: float, scale: float, rank: int, harmonics
         f"with {rank + harmonics} powers of k, rounding leaves a relative error of about {error:.0e} in this box and "
         f"frame: lower rank or lmax, {remedy}"
     )
-    if error > 1e-2:
+    if error > _ROUNDING_TO_REFUSE:
         raise ValueError(message)
-    if error > 1e-4:
+    if error > _ROUNDING_TO_WARN:
         warn(message)
 
 
@@ -106,21 +135,23 @@ class _Corners(NamedTuple):
 
     m1: np.ndarray
     m2: np.ndarray
-    e: np.ndarray
+    e: np.ndarray  # E*
     p: np.ndarray  # |d|
 
     @classmethod
     def of(cls, designs: Sequence[Design], frames: tuple[Momentum, ...]) -> "_Corners":
+        """The corners of one design for each of the frames."""
         m1, m2, e = np.concatenate([design.corners() for design in designs], axis=1)
         return cls(m1, m2, e, np.repeat([math.hypot(*d) for d in frames], len(e) // len(frames)))
 
     @property
-    def time(self) -> np.ndarray:
+    def e_box(self) -> np.ndarray:
+        """E, in the frame of the box."""
         return np.hypot(self.e, self.p)
 
     @property
     def a(self) -> np.ndarray:
-        """Of the denominator a − 2P·k."""
+        """The constant in the denominator A = a − 2P·k."""
         return self.e**2 + self.m2**2 - self.m1**2
 
     @property
@@ -128,11 +159,33 @@ class _Corners(NamedTuple):
         return momentum_squared(self.e, self.m1, self.m2)
 
     @property
-    def light(self) -> float:
+    def lightest(self) -> float:
         return float(min(self.m1.min(), self.m2.min()))
+
+    @property
+    def scale(self) -> float:
+        """The scale of the momenta in the result: the lightest mass, or one lattice unit if that is less."""
+        return min(self.lightest, 1.0)
+
+
+class _Integrand(NamedTuple):
+    """What the resolution needs to know of the function that is summed."""
+
+    rank: int  # the number of factors k^μ
+    harmonics: int  # the power of k* in the harmonics
+    order: int  # the total power of the denominators
+
+    @property
+    def degree(self) -> int:
+        return self.rank + self.harmonics
+
+    def base_digits(self, design: Design) -> float:
+        """The digits that are wanted of the result, with a margin that grows for poles beyond the second order."""
+        return 1.5 + wanted_digits(design) + 0.7 * max(0, self.order - 2)
 
 
 def _checked_boost(design: Design, frames: tuple[Momentum, ...]) -> float:
+    """The largest Doppler factor of the frames, if it is within the limit."""
     boost = max(doppler(design, d) for d in frames)
     if boost > MAX_DOPPLER:
         raise ValueError(
@@ -142,103 +195,146 @@ def _checked_boost(design: Design, frames: tuple[Momentum, ...]) -> float:
     return boost
 
 
-def _widened(window: Window, at: _Corners, digits: float) -> Window:
-    """What the window cuts away must be smooth across the boost too.
+def _window_digits(design: Design, corners: _Corners, inner: float, boost: float, integrand: _Integrand) -> float:
+    """The digits β that the window and the rules need.
 
-    Its poles lie at transverse momentum iκ, and a boost brings them close to the real axis far out in the forward
-    direction. By Poisson's formula they leave e^(−2πκ) times what is cut there.
+    Terms at the cutoff outweigh the result by powers of the cutoff, and the rules must be that much better. The cutoff
+    in turn grows with the digits, so this is iterated.
     """
+    base = integrand.base_digits(design)
+    digits = base
+    for _ in range(3):
+        cutoff = inner + 0.75 * digits / np.pi  # three quarters of the way through the window's fall
+        of_rank = integrand.rank * math.log(math.hypot(cutoff, corners.m2.max()) / corners.lightest)
+        of_single_pole = max(0, 2 - integrand.order) * math.log(cutoff / corners.scale)
+        of_harmonics = integrand.harmonics * math.log(cutoff * math.sqrt(boost) / corners.scale)
+        digits = min(MAX_DIGITS, base + (of_rank + of_single_pole) + of_harmonics)
+    return digits
+
+
+def _moved_out(window: Window, corners: _Corners, digits: float) -> Window:
+    """Move the window outwards until what it cuts away is smooth across the boost too.
+
+    At a momentum k_z along d, the integrand has poles at the transverse momentum iκ, with κ² = k*_z² − q*². A boost
+    brings them close to the real axis far out in the forward direction. By Poisson's formula they leave e^(−2πκ) times
+    the share 1 − H that is cut away there.
+    """
+    centre = corners.p * corners.a / (2 * corners.e**2)  # the k_z of an on-shell particle 2 that has k*_z = 0
     while True:
         k_z = np.linspace(window.inner, 2 * window.outer, 48)[:, None]
-        kappa2 = (((k_z - at.p * at.a / (2 * at.e**2)) * at.e / at.time) ** 2 - at.q2).min(axis=1)
-        cut = 1 - window(np.sqrt(np.maximum(k_z[:, 0] ** 2 - kappa2, 0.0)))
-        if np.all(cut * np.exp(-2 * np.pi * np.sqrt(np.maximum(kappa2, 0.0))) <= math.exp(-digits)):
+        k_z_star = (k_z - centre) * corners.e / corners.e_box
+        kappa2 = (k_z_star**2 - corners.q2).min(axis=1)
+        radius_at_pole = np.sqrt(np.maximum(k_z[:, 0] ** 2 - kappa2, 0.0))
+        error = (1 - window(radius_at_pole)) * np.exp(-2 * np.pi * np.sqrt(np.maximum(kappa2, 0.0)))
+        if np.all(error <= math.exp(-digits)):
             return window
         window = Window(window.inner + 0.03 * window.outer, window.beta)
 
 
-def _sphere_degree(at: _Corners, k: np.ndarray, omega: np.ndarray, weight: np.ndarray, digits: float) -> float:
-    """At momenta k that count with this weight. The integrand has its pole at cos θ = (2Eω − a)/2Pk."""
-    rate = convergence_rate((2 * at.time * omega - at.a) / (2 * np.maximum(at.p, 1e-30) * (k + 1e-30)))
-    return float(np.max((digits + np.log(weight + 1e-300)) / rate))
+def _sphere_degree(corners: _Corners, k: np.ndarray, omega: np.ndarray, weight: np.ndarray, digits: float) -> float:
+    """The degree that the rule on the sphere needs at radii `k`, which count with this relative `weight`."""
+    # A vanishes at cos θ = (2Eω − a)/2Pk. The tiny numbers keep that finite at rest and at k = 0.
+    cosine_at_pole = (2 * corners.e_box * omega - corners.a) / (2 * np.maximum(corners.p, 1e-30) * (k + 1e-30))
+    return float(np.max((digits + np.log(weight + 1e-300)) / convergence_rate(cosine_at_pole)))
 
 
 class _Arc(NamedTuple):
+    """An arc that could be taken, with what it would need."""
+
     height: float
     nodes: float
-    sphere: float  # the degree that it needs of the rule on the sphere
+    sphere_degree: float
 
 
-def _arcs(at: _Corners, window: Window, degree: int, order: int) -> Iterator[_Arc]:
+def _arcs(corners: _Corners, window: Window, integrand: _Integrand) -> Iterator[_Arc]:
     """Ever lower arcs, for as long as they enclose every pole. A low one passes close to them, a high one is long."""
-    # Along the direction cos θ the poles lie at η = y ± arcosh(a/2m2W), W² = E² − P² cos² θ, and again at 2πi − η.
-    along = at.p * np.array([[-1.0], [-0.7], [0.0], [0.7], [1.0]])
-    spread = np.arccosh(at.a / (2 * at.m2 * np.sqrt(at.time**2 - along**2)) + 0j)
-    poles = np.arctanh(along / at.time) + np.stack([spread, -spread.conj()])
-    every = np.concatenate([poles, 2j * np.pi + poles.conj()])
-    eta0 = np.arcsinh(window.middle / at.m2)
+    # Along the direction cos θ, A = a − 2 m2 W cosh(η − y), with W² = E² − P² cos² θ and tanh y = P cos θ/E. So the
+    # poles lie at η = y ± arcosh(a/2m2W), and again a period 2πi higher.
+    p_along = corners.p * _COSINES
+    half_gap = np.arccosh(corners.a / (2 * corners.m2 * np.sqrt(corners.e_box**2 - p_along**2)) + 0j)
+    enclosed = np.arctanh(p_along / corners.e_box) + np.stack([half_gap, -half_gap.conj()])
+    poles = np.concatenate([enclosed, 2j * np.pi + enclosed.conj()])
+    eta0 = np.arcsinh(window.middle / corners.m2)
     t = np.linspace(0, np.pi / 2, 17)[:, None]
 
     # Heavy particles have a small η₀, and an arc that is much higher than wide would need many nodes.
-    for height in min(np.pi, 6 * eta0.max()) * 0.85 ** np.arange(16):
-        if np.any((poles.real / eta0) ** 2 + (poles.imag / height) ** 2 >= 1):
+    greatest_height = min(np.pi, 6 * eta0.max())
+    for height in greatest_height * _ARC_HEIGHTS:
+        if np.any((enclosed.real / eta0) ** 2 + (enclosed.imag / height) ** 2 >= 1):
             return
-        # Solve η₀ sin t + i·height·cos t = η for e^(it). The pole that is nearest in t sets the rate.
-        root = np.sqrt(every**2 + (height**2 - eta0**2))
-        z = 1j * (height + eta0) / np.concatenate([every + root, every - root])
-        rate = convergence_rate(-1j * np.log(z) * 2 / np.pi).min()
-        nodes = (window.beta + 2 * order) / (5 * rate) + 1 + 0.12 * (degree + 2) * max(height, eta0.max())
+
+        # η₀ sin t + i·height·cos t = η is a quadratic equation for e^(it). The pole that is nearest in t sets the rate.
+        root = np.sqrt(poles**2 + (height**2 - eta0**2))
+        t_at_poles = -1j * np.log(1j * (height + eta0) / np.concatenate([poles + root, poles - root]))
+        rate = convergence_rate(t_at_poles * 2 / np.pi).min()
+        for_poles = (window.beta + 2 * integrand.order) / (5 * rate)
+        for_numerator = 0.12 * (integrand.degree + 2) * max(height, eta0.max())  # k² k^α goes as e^((degree + 2) η).
+
         eta = eta0 * np.sin(t) + 1j * height * np.cos(t)
-        k = at.m2 * np.sinh(eta)
-        sphere = _sphere_degree(at, k, at.m2 * np.cosh(eta), np.abs(k / window.middle) ** 2, window.beta)
-        yield _Arc(float(height), nodes, sphere)
+        k = corners.m2 * np.sinh(eta)
+        omega = corners.m2 * np.cosh(eta)
+        sphere_degree = _sphere_degree(corners, k, omega, np.abs(k / window.middle) ** 2, window.beta)
+        yield _Arc(float(height), for_poles + 1 + for_numerator, sphere_degree)
 
 
 def resolve(
     design: Design, frames: tuple[Momentum, ...], rank: int, harmonics: int, order: int, initial: Design | None = None
 ) -> Resolution:
-    """For a numerator with `rank` Lorentz indices and `harmonics` powers of k*, over poles of total `order`.
+    """The resolution for a numerator with `rank` factors k^μ and `harmonics` powers of k*, over poles of total `order`.
 
-    If particle 1 changes its mass, `initial` is the design of the second frame.
+    G has two frames, and F and Z have one. If particle 1 changes its mass, `initial` is the design of the second frame.
     """
-    at = _Corners.of([design] * len(frames) if initial is None else [design, initial], frames)
+    corners = _Corners.of([design] * len(frames) if initial is None else [design, initial], frames)
     boost = _checked_boost(design, frames)
-    degree = rank + harmonics
-    scale = min(at.light, 1.0)  # of the momenta in the result
-    inner = furthest(np.sqrt(np.maximum(at.q2, 0.0)), at.m2, at.e, at.p) + 0.5
+    integrand = _Integrand(rank, harmonics, order)
+    degree = integrand.degree
 
-    # Far nodes outweigh the result by powers of the cutoff, and the rules must be that much better. The cutoff in
-    # turn grows with the digits, so this is iterated.
-    digits = base = 1.5 + wanted_digits(design) + 0.7 * max(0, order - 2)
-    for _ in range(3):
-        k = inner + 0.75 * digits / np.pi
-        growth = rank * math.log(math.hypot(k, at.m2.max()) / at.light) + max(0, 2 - order) * math.log(k / scale)
-        digits = min(MAX_DIGITS, base + growth + harmonics * math.log(k * math.sqrt(boost) / scale))
-    forward = min(digits, base + (8 if degree <= 4 else 4))  # k* is small there, and a wider window adds rounding
-    window = _widened(Window(inner, digits), at, forward)
-    _check_rounding(window.middle, float(at.m2.min()), scale / math.sqrt(boost), rank, harmonics, len(frames) > 1)
+    # The window.
+    q = np.sqrt(np.maximum(corners.q2, 0.0))
+    inner = furthest(q, corners.m2, corners.e, corners.p) + _CLEARANCE
+    digits = _window_digits(design, corners, inner, boost, integrand)
+    # Fewer digits serve in the forward direction: k* is small there, and a wider window adds rounding errors.
+    forward_digits = min(digits, integrand.base_digits(design) + (8 if degree <= 4 else 4))
+    window = _moved_out(Window(inner, digits), corners, forward_digits)
+    scale = corners.scale / math.sqrt(boost)
+    _check_rounding(window.middle, float(corners.m2.min()), scale, rank, harmonics, is_triangle=len(frames) > 1)
 
+    # The shells.
     shells = bucket(0.22 * digits + 0.25 * degree + 1)
-    k_shell = window.shells(shells)[0][:, None]
-    tail = window.tail(k_shell[:, 0])[:, None] * (k_shell / window.middle) ** degree
-    on_shells = _sphere_degree(at, k_shell, np.hypot(k_shell, at.m2), tail, digits)
+    radii = window.shells(shells)[0][:, None]
+    weights = window.tail(radii[:, 0])[:, None] * (radii / window.middle) ** degree
+    degree_on_shells = _sphere_degree(corners, radii, np.hypot(radii, corners.m2), weights, digits)
 
-    # The shells and the arc share one rule on the sphere. Take the arc with the fewest nodes in all.
-    arcs = [x._replace(sphere=0.85 * max(x.sphere, on_shells) + degree + 1) for x in _arcs(at, window, degree, order)]
+    # The arc. It shares one rule on the sphere with the shells, so take the arc with the fewest nodes in all.
+    arcs = [
+        arc._replace(sphere_degree=0.85 * max(arc.sphere_degree, degree_on_shells) + degree + 1)
+        for arc in _arcs(corners, window, integrand)
+    ]
     if not arcs:
         raise ValueError(f"e_min = {design.e_min:g} is too close to |m1 − m2| for this frame: raise the Box's e_min")
-    arc = min(arcs, key=lambda x: (x.nodes + shells) * x.sphere ** len(frames))
-    return Resolution(window, shells, arc.height, count("radial nodes", arc.nodes), count("angular nodes", arc.sphere))
+    best = min(arcs, key=lambda arc: (arc.nodes + shells) * arc.sphere_degree ** len(frames))
+    arc_nodes = checked_count("radial nodes", best.nodes)
+    return Resolution(window, shells, best.height, arc_nodes, checked_count("angular nodes", best.sphere_degree))
 
 
 def feynman_nodes(design: Design, d_f: Momentum, d_i: Momentum, degree: int) -> int:
-    """Half the nodes of the singular part. Its integrand has poles at P_x² = 0, outside 0 ≤ x ≤ 1."""
-    e = design.corners()[2]
-    e_f, e_i = np.meshgrid(*[np.linspace(e.min(), e.max(), 9)] * 2)
+    """Half the number of Gauss nodes that the singular part of G needs.
+
+    Its integrand has poles where P_x = x P_f + (1 − x) P_i is lightlike, which is outside 0 ≤ x ≤ 1.
+    """
+    _, _, e = design.corners()
+    energies = np.linspace(e.min(), e.max(), 9)
+    e_f, e_i = np.meshgrid(energies, energies)
     p_f, p_i = np.array(d_f), np.array(d_i)
-    product = np.sqrt((e_f**2 + p_f @ p_f) * (e_i**2 + p_i @ p_i)) - p_f @ p_i
+    product = np.sqrt((e_f**2 + p_f @ p_f) * (e_i**2 + p_i @ p_i)) - p_f @ p_i  # P_f·P_i
+
+    # With x counted from the end of lower s, the nearer pole has x/(1 − x) = −ratio.
     ratio = np.minimum(e_f, e_i) ** 2 / (product + np.sqrt(np.abs(product**2 - (e_f * e_i) ** 2)))
     distance = float(np.min(ratio / np.maximum(1 - ratio, 1e-3)))
-    # Close to the triangle singularity the path is long, u ≈ 10, and the poles are near its ends.
-    rate = float(convergence_rate(1 + math.log1p(2 * distance) / 10))
-    return count("Feynman nodes", (1.5 * degree - math.log(design.tol)) / (5.6 * rate) + 1)
+
+    # The rule is in the variable τ of `loops/_singular.py`, with 2x − 1 ≈ e^(u(τ − 1)) near the end. The worst case is
+    # close to the triangle singularity, where the path is long.
+    longest_u = 10
+    rate = float(convergence_rate(1 + math.log1p(2 * distance) / longest_u))
+    digits = 1.5 * degree - math.log(design.tol)
+    return checked_count("Feynman nodes", digits / (5.6 * rate) + 1)

@@ -1,4 +1,12 @@
-"""The functions Z⁽ⁿ⁾_JM of arXiv:1812.10504, with the cutoff removed."""
+"""The functions Z⁽ⁿ⁾_JM of arXiv:1812.10504, with the cutoff removed. In units of 2π/L, with x = q*,
+
+    Z⁽ⁿ⁾_JM = [Σ_k − ∫d³k] (ω*/ω) √(4π) k*^J Y_JM / (x² − k*² + iε)ⁿ.
+
+This takes the lattice, the shells and the arc of `nodes.py`, with one complication. With p = |a|/2E*, the denominator
+is x² − k*² = p² − ω*², and its second pole ω* = −p lies near the end of the arc. So partial fractions separate the two.
+The pole at +p is integrated along the arc, and that at −p along the real axis. What the arc leaves out is the
+`threshold_term`.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +22,7 @@ from jaxff._finite_volume.box import Box, unpack
 from jaxff._finite_volume.design import Design, Leaves, energies
 from jaxff._finite_volume.lattice import ball
 from jaxff._finite_volume.leg import Leg, leg
-from jaxff._finite_volume.nodes import MEASURE, Radial, radial_rule, weightless
+from jaxff._finite_volume.nodes import MEASURE, Radial, padded_rule, radial_rule
 from jaxff._finite_volume.resolution import resolve
 from jaxff._finite_volume.zeta import MAX_WAVE
 from jaxff._geometry.arithmetic import inverse
@@ -29,74 +37,84 @@ from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array, Frame, Numbers, mixes_types
 
 MAX_ORDER = 6
+_LOWEST_POLE = 0.02  # times m2. For n > 1 the partial fractions cancel as p → 0, and below this the result is NaN.
 
 
 @pytree("order")
 @dataclass(frozen=True)
 class Z:
-    rings: Rings
+    """The tables of Z⁽ⁿ⁾ in one frame."""
+
+    rings: Rings  # the lattice, weighted by the window
     radial: Radial
-    cosines: Array
+    cosines: Array  # the Gauss rule for the average over the angle to d
     weights: Array
-    order: int
+    order: int  # n
 
     @property
     def cost(self) -> int:
+        """About how many array entries one energy holds while Z is evaluated."""
         nodes = len(self.cosines) * (len(self.radial.k) + 3 * len(self.radial.t))
         return (self.rings.azimuthal.size + nodes) * (1 + min(self.rings.lmax, 2))
 
     def __call__(self, box: Leaves, state: Leg) -> jax.Array:
-        """Z⁽ⁿ⁾_JM for real harmonics, less its term in an odd power of x; shape (energies, n)."""
+        """Z⁽ⁿ⁾_JM for real harmonics, without its `threshold_term`; shape (energies, harmonics)."""
         m2 = box.m2 / box.unit
         n = self.order
         x2 = state.q2[:, None]
-        pole = jnp.abs(state.a / (2 * state.e))[:, None]
+        pole = jnp.abs(state.a / (2 * state.e))[:, None]  # p
 
         omega = jnp.sqrt(m2**2 + self.rings.along**2 + self.rings.across)
-        energy, z, r2 = state.starred(omega, self.rings.along, self.rings.across)
-        total = self.rings.sum(energy / (omega[None] * state.snap(x2 - r2) ** n), z, r2)
+        omega_star, z_star, k2_star = state.starred(omega, self.rings.along, self.rings.across)
+        total = self.rings.sum(omega_star / (omega[None] * state.snap(x2 - k2_star) ** n), z_star, k2_star)
 
-        # ω*/(x² − k*²)ⁿ has poles at ω* = ±pole. The arc avoids those at +, and the real axis those at −.
-        def fraction(energy: jax.Array) -> jax.Array:
-            over = inverse(pole - energy)
-            return sum((c * (2 * pole) ** (j + 1 - 2 * n) * over**j for c, j in _fractions(n)), 0 * over)
+        def positive_pole(omega_star: jax.Array) -> jax.Array:
+            """The partial fractions of ω*/(p² − ω*²)ⁿ that have their pole at ω* = p."""
+            over_gap = inverse(pole - omega_star)
+            terms = (c * (2 * pole) ** (j + 1 - 2 * n) * over_gap**j for c, j in _partial_fractions(n))
+            return sum(terms, 0 * over_gap)
 
-        for (k, omega, weight), integrand in (
-            (self.radial.shells(m2), lambda energy, r2: energy / (x2 - r2) ** n),
-            (self.radial.arc(m2), lambda energy, r2: fraction(energy)),
-            (self.radial.arc(m2, real=True), lambda energy, r2: -fraction(-energy)),
-        ):
-            along, across = (
-                (k[:, None] * self.cosines[None]).ravel(),
-                ((k * k)[:, None] * (1 - self.cosines**2)[None]).ravel(),
-            )
-            energy, z, r2 = state.starred(jnp.repeat(omega, len(self.cosines)), along, across)
-            weight = (weight[:, None] / MEASURE * self.weights[None]).reshape(1, -1)
-            total += self.rings.symmetric(weight * integrand(energy, r2), z, r2)
-        return total * poison((n == 1) | (pole > 0.02 * m2))  # the partial fractions cancel as ω* → 0
+        # The weights of these rules hold the factor −1/ω.
+        rules_and_integrands = (
+            (self.radial.shells(m2), lambda omega_star, k2_star: omega_star / (x2 - k2_star) ** n),
+            (self.radial.arc(m2), lambda omega_star, k2_star: positive_pole(omega_star)),
+            (self.radial.arc(m2, real=True), lambda omega_star, k2_star: -positive_pole(-omega_star)),
+        )
+        for (k, omega, radial_weights), integrand in rules_and_integrands:
+            along = (k[:, None] * self.cosines[None]).ravel()
+            across = ((k * k)[:, None] * (1 - self.cosines**2)[None]).ravel()
+            omega_star, z_star, k2_star = state.starred(jnp.repeat(omega, len(self.cosines)), along, across)
+            weights = (radial_weights[:, None] / MEASURE * self.weights[None]).reshape(1, -1)
+            total += self.rings.symmetric(weights * integrand(omega_star, k2_star), z_star, k2_star)
+        return total * poison((n == 1) | (pole > _LOWEST_POLE * m2))
 
 
-def _fractions(n: int) -> list[tuple[float, int]]:
+def _partial_fractions(n: int) -> list[tuple[float, int]]:
     """Pairs (c, j) with w/(p² − w²)ⁿ = Σ c (2p)^(j+1−2n) [(p − w)^(−j) − (p + w)^(−j)]."""
-    terms = {1: 0.5}
-    for order in range(1, n):  # apply −∂/∂p² and divide by the order
-        new = dict.fromkeys(range(1, order + 2), 0.0)
-        for j, c in terms.items():
-            new[j] += 2 * c * (2 * order - 1 - j) / order
-            new[j + 1] += c * j / order
-        terms = new
-    return [(c, j) for j, c in terms.items() if c]
+    coefficients = {1: 0.5}
+    # Each step raises the power by one: it applies −∂/∂p², and divides by the power.
+    for power in range(1, n):
+        raised = dict.fromkeys(range(1, power + 2), 0.0)
+        for j, c in coefficients.items():
+            raised[j] += 2 * c * (2 * power - 1 - j) / power
+            raised[j + 1] += c * j / power
+        coefficients = raised
+    return [(c, j) for j, c in coefficients.items() if c]
 
 
 def of_one_shape(tables: Sequence[Z], *, any_frame: bool) -> list[Z]:
+    """Pad tables of one jmax to a common shape. With `any_frame` it suits all frames and most volumes."""
     orders = common_orders([table.rings for table in tables], any_frame=any_frame)
-    sizes = np.max([(len(x.rings.along), len(x.radial.k), len(x.radial.t), len(x.cosines)) for x in tables], axis=0)
-    classes, shells, arc, cosines = map(capacity, sizes.tolist(), (2048, 32, 32, 32) if any_frame else (256, 4, 4, 4))
+    least_classes, least_nodes = (2048, 32) if any_frame else (256, 4)
+    classes = capacity(max(len(table.rings.along) for table in tables), least_classes)
+    shells = capacity(max(len(table.radial.k) for table in tables), least_nodes)
+    arc = capacity(max(len(table.radial.t) for table in tables), least_nodes)
+    cosines = capacity(max(len(table.cosines) for table in tables), least_nodes)
     return [
         Z(
             table.rings.widened(orders, classes, skip_filler=False),
             table.radial.widened(shells, arc),
-            *weightless(table.cosines, table.weights, cosines),
+            *padded_rule(table.cosines, table.weights, cosines),
             table.order,
         )
         for table in tables
@@ -105,16 +123,18 @@ def of_one_shape(tables: Sequence[Z], *, any_frame: bool) -> list[Z]:
 
 @lru_cache(maxsize=128)
 def z_tables(design: Design, d: Momentum, jmax: int, order: int) -> Z:
-    resolution = resolve(design, (d,), 0, jmax, order)
+    """The tables of Z⁽ⁿ⁾ for n = `order`, on the device."""
+    resolution = resolve(design, (d,), rank=0, harmonics=jmax, order=order)
     points = ball(resolution.window.outer)
-    squares, shell = np.unique(np.sum(points**2, axis=1), return_inverse=True)
-    lattice = rings(points, resolution.window(np.sqrt(squares))[shell], d, jmax)
-    cosines, weights = gauss(bucket(resolution.degree // 2 + 1))
+    distinct_n2, radius_of = np.unique(np.sum(points**2, axis=1), return_inverse=True)
+    window = resolution.window(np.sqrt(distinct_n2))
+    lattice = rings(points, window[radius_of], d, jmax)
+    cosines, weights = gauss(bucket(resolution.sphere_degree // 2 + 1))
     return on_device(Z(lattice, radial_rule(resolution), cosines, weights / 2, order))
 
 
 def threshold_term(x: jax.Array, order: int) -> jax.Array:
-    """−∫d³r/(x² − r² + iε)ⁿ = 2π²i (−∂/∂x²)^(n−1) x/(n − 1)!."""
+    """The part of Z⁽ⁿ⁾_00 that is odd in x: −∫d³r/(x² − r² + iε)ⁿ = 2π²i (−∂/∂x²)^(n−1) x/(n − 1)!."""
     return 2j * np.pi**2 * math.prod((k - 0.5) / (k + 1) for k in range(order - 1)) * x ** (3 - 2 * order)
 
 
@@ -145,7 +165,8 @@ def z_function(box: Box, e: Numbers, d: Frame, *, jmax: int = 0, n: int = 1) -> 
     design, leaves = unpack(box, allow_spin=True)
     d = frame(d)
     e = energies(design, "e", e)
-    jmax, n = integer("jmax", jmax, 0, MAX_WAVE), integer("n", n, 1, MAX_ORDER)
+    jmax = integer("jmax", jmax, 0, MAX_WAVE)
+    n = integer("n", n, 1, MAX_ORDER)
     room_for(f"z_function at {e.size} energies", e.size * (jmax + 1) ** 2)
     tables = z_tables(design, d, jmax, n)
     return _z_function.over(e.shape, tables.cost, entries=(jmax + 1) ** 2)(e, leaves, tables)

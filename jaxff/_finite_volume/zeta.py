@@ -2,6 +2,10 @@
 
     Z = Σ_n 𝒴(r) e^(−Λ(r²−x²))/(r² − x²) + γ Σ_w e^(2πiα w·d) ∫₀^Λ dt (π/t)^(3/2) 𝒴(iπγ̂w/t) e^(tx² − π²(γ̂w)²/t)
 
+This comes from 1/(r² − x²) = ∫₀^∞ dt e^(−t(r²−x²)). The part t > Λ is the *direct* sum. The part t < Λ is rewritten by
+Poisson's formula, as a sum over the *dual* lattice w. Both converge like Gaussians. Here x = q*L/2π, and α = a/2s is
+the share of particle 2 in the total momentum.
+
 The term w = 0 is a series in Λx². In the others, 1/t is integrated by Gauss-Laguerre.
 """
 
@@ -16,7 +20,7 @@ import numpy as np
 
 from jaxff._finite_volume.axial import Rings, common_orders, rings
 from jaxff._finite_volume.box import Box, unpack
-from jaxff._finite_volume.design import Design, Leaves, energies, resident
+from jaxff._finite_volume.design import Design, Leaves, energies, kept_on_device
 from jaxff._finite_volume.lattice import ball, orbits
 from jaxff._finite_volume.leg import Leg, leg
 from jaxff._geometry.harmonics import to_real
@@ -30,25 +34,30 @@ from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array, Frame, Number, Numbers, mixes_types
 
 MAX_WAVE = 12
-_LARGEST_EXPONENT = 6.0  # of Λ|x²|: terms of size e^(Λx²) cancel
+_LARGEST_EXPONENT = 6.0  # of Λ|x²|, since terms of the size e^(Λx²) cancel
+_MAX_DIGITS = 34.0  # e^(−34) is about the rounding error.
+# ∫₀^Λ dt t^(−3/2) e^(tx²) = Λ^(−1/2) Σ_k (Λx²)^k / (k! (k − ½)), by analytic continuation. The highest k comes first.
 _SERIES = np.array([1 / (math.factorial(k) * (k - 0.5)) for k in range(38, -1, -1)])
 
 
 @pytree()
 @dataclass(frozen=True)
 class Zeta:
-    rings: Rings
-    dual: Rings
+    """The tables of Lüscher's zeta function in one frame."""
+
+    rings: Rings  # the momenta n of the direct sum
+    dual: Rings  # the vectors w ≠ 0
     width: Number  # Λ
 
     @property
     def cost(self) -> int:
+        """About how many array entries one energy holds while the sums are evaluated."""
         return (self.rings.entries + 12 * self.dual.entries) * (1 + min(self.rings.lmax, 2))
 
     def __call__(self, box: Leaves, state: Leg) -> jax.Array:
         """−√(4π) Z_lm/γ for real harmonics, which is the real part of the paper's Z⁽¹⁾ up to O(e^(−mL))."""
-        gamma = state.time / state.e
-        shift = state.length * state.a / (2 * state.e**2)
+        gamma = state.e_box / state.e
+        shift = state.d_norm * state.a / (2 * state.e**2)  # α|d|
 
         def direct_sum(rings: Rings) -> jax.Array:
             z = (rings.along[None] - shift[:, None]) * (1 / gamma)[:, None]
@@ -56,27 +65,42 @@ class Zeta:
             gap = r2 - state.q2[:, None]
             return rings.sum(jnp.exp(-self.width * gap) / state.snap(gap), z, r2)
 
-        total = self.rings.accumulated(direct_sum, len(gamma)) / gamma[:, None]
-        integral = np.pi**1.5 / jnp.sqrt(self.width) * jnp.polyval(_SERIES, self.width * state.q2, unroll=64)
-        return -total - integral[:, None] * (np.arange(total.shape[1]) == 0)[None] - self._dual_sum(state, gamma, shift)
+        direct = self.rings.accumulated(direct_sum, len(gamma)) / gamma[:, None]
+        at_origin = np.pi**1.5 / jnp.sqrt(self.width) * jnp.polyval(_SERIES, self.width * state.q2, unroll=64)
+        is_s_wave = np.arange(direct.shape[1]) == 0  # The term w = 0 has no other wave.
+        return -direct - at_origin[:, None] * is_s_wave[None] - self._dual_sum(state, gamma, shift)
 
     def _dual_sum(self, state: Leg, gamma: jax.Array, shift: jax.Array) -> jax.Array:
-        u, weights = np.polynomial.laguerre.laggauss(8 + self.dual.lmax // 2)
-        s = 1 / self.width + u / np.pi**2
-        radial = (weights * np.exp(u) / jnp.sqrt(np.pi * s))[:, None] * powers(np.pi * s, self.dual.lmax).T
+        """The terms w ≠ 0, without their factor γ. With v = 1/t = 1/Λ + u/π², each is
+
+        Re[iˡ e^(2πiα w·d)] 𝒴(γ̂w) ∫₀^∞ du (πv)^(l − ½) exp[x²/v − π²(γ̂w)² v].
+
+        The real part is all that remains in the sum of w and −w.
+        """
+        lmax = self.dual.lmax
+        u, weights = np.polynomial.laguerre.laggauss(8 + lmax // 2)
+        v = 1 / self.width + u / np.pi**2
+        measure = (weights * np.exp(u) / jnp.sqrt(np.pi * v))[:, None] * powers(np.pi * v, lmax).T  # (nodes, l)
+
         z = gamma[:, None] * self.dual.along[None]
         r2 = z * z + self.dual.across[None]
-        decay = jnp.exp(state.q2[:, None, None] / s[None, None] - np.pi**2 * r2[..., None] * s[None, None])
+        exponential = jnp.exp(state.q2[:, None, None] / v[None, None] - np.pi**2 * r2[..., None] * v[None, None])
+
         angle = 2 * np.pi * shift[:, None] * self.dual.along[None]
         cos = jnp.cos(angle)
         sin = jnp.sin(angle)
-        factors = [(cos, -sin, -cos, sin)[n % 4] * (decay @ radial[:, n]) for n in range(self.dual.lmax + 1)]
-        return self.dual.sum(jnp.ones_like(z), z, r2, factors)
+        by_wave = []
+        for l in range(lmax + 1):
+            phase = (cos, -sin, -cos, sin)[l % 4]  # Re[iˡ e^(i·angle)]
+            by_wave.append(phase * (exponential @ measure[:, l]))
+        return self.dual.sum(jnp.ones_like(z), z, r2, by_wave)
 
 
 def of_one_shape(tables: Sequence[Zeta], *, any_frame: bool) -> list[Zeta]:
-    """Tables of one lmax, widened to a common shape. With `any_frame` it is that of all frames and most volumes."""
-    orders = common_orders([own for table in tables for own in (table.rings, table.dual)], any_frame=any_frame)
+    """Pad tables of one lmax to a common shape. With `any_frame` it suits all frames and most volumes."""
+    all_rings = [lattice for table in tables for lattice in (table.rings, table.dual)]
+    orders = common_orders(all_rings, any_frame=any_frame)
+    # The padding of the direct sum is skipped, so it can be generous.
     direct = capacity(max(len(table.rings.along) for table in tables), 4096)
     dual = capacity(max(len(table.dual.along) for table in tables), 32 if any_frame else 16)
     return [
@@ -91,29 +115,41 @@ def of_one_shape(tables: Sequence[Zeta], *, any_frame: bool) -> list[Zeta]:
 
 @lru_cache(maxsize=128)
 def zeta_tables(design: Design, d: Momentum, lmax: int) -> Zeta:
+    """Choose Λ, and keep the terms of both sums that can exceed e^(−digits) anywhere in the box's range."""
     m1, m2, e = design.corners(17)
     x2 = momentum_squared(e, m1, m2)
-    digits = min(6 - math.log(design.tol), 34.0)
+    largest_x2 = max(x2.max(), 0)
+    digits = min(6 - math.log(design.tol), _MAX_DIGITS)
     width = min(1.0, _LARGEST_EXPONENT / np.abs(x2).max())
-    dual = ball(math.sqrt(width * (digits + width * max(x2.max(), 0) + lmax * math.log(2 * np.pi / width))) / np.pi)
+
+    # A dual term falls as exp[Λx² − π²w²/Λ], and its harmonic adds a factor of the order (2π/Λ)^l.
+    dual_digits = digits + width * largest_x2 + lmax * math.log(2 * np.pi / width)
+    dual = ball(math.sqrt(width * dual_digits) / np.pi)
     dual = dual[dual.any(axis=1)]
+
+    # A direct term falls as r^l exp[−Λ(r² − x²)]. Iterate for the `reach` r² − x² at which that is e^(−digits).
     reach = digits / width
     for _ in range(3):
-        reach = (digits + lmax / 2 * math.log(reach + max(x2.max(), 0))) / width
+        reach = (digits + lmax / 2 * math.log(reach + largest_x2)) / width
 
-    # Keep what lies inside the ellipsoid r² − x² < reach at any of the energies.
-    length = math.hypot(*d)
-    gamma = np.hypot(e, length) / e
-    shift = (1 + (m2**2 - m1**2) / e**2) / 2
-    radius2 = np.maximum(x2, 0) + reach
-    centre = shift.mean()
-    points = ball(float(np.max(gamma * np.sqrt(radius2) + np.abs(shift - centre) * length)), centre * np.array(d))
-    keys, index = orbits(points, d)
-    along = keys[:, 1:] / max(length, 1)
-    inside = np.any(keys[:, :1] - along**2 + ((along - shift * length) / gamma) ** 2 < radius2, axis=1)
-    points = points[inside[index]]
-    direct, reciprocal = (rings(n, np.ones(len(n)), d, lmax) for n in (points, dual))
-    return on_device(Zeta(direct, reciprocal, np.float64(width)))
+    # For each corner that is an ellipsoid around αd, stretched by γ along d. Take a ball that holds them all.
+    d_norm = math.hypot(*d)
+    gamma = np.hypot(e, d_norm) / e
+    alpha = (1 + (m2**2 - m1**2) / e**2) / 2
+    largest_r2 = np.maximum(x2, 0) + reach
+    mean_alpha = alpha.mean()
+    radius = float(np.max(gamma * np.sqrt(largest_r2) + np.abs(alpha - mean_alpha) * d_norm))
+    candidates = ball(radius, mean_alpha * np.array(d))
+
+    # Keep the momenta that lie inside any of the ellipsoids.
+    keys, class_of = orbits(candidates, d)
+    along = keys[:, 1:] / max(d_norm, 1)
+    r2 = keys[:, :1] - along**2 + ((along - alpha * d_norm) / gamma) ** 2  # (classes, corners)
+    direct = candidates[np.any(r2 < largest_r2, axis=1)[class_of]]
+
+    direct_rings = rings(direct, np.ones(len(direct)), d, lmax)
+    dual_rings = rings(dual, np.ones(len(dual)), d, lmax)
+    return on_device(Zeta(direct_rings, dual_rings, np.float64(width)))
 
 
 @mixes_types
@@ -146,13 +182,13 @@ def luscher_zeta(box: Box, e: Numbers, d: Frame, *, lmax: int = 0) -> jax.Array:
     e = energies(design, "e", e)
     room_for(f"luscher_zeta at {e.size} energies", e.size * (lmax + 1) ** 2)
     tables = zeta_tables(design, d, lmax)
-    if e.ndim == 0:
-        return _luscher_zeta.single(e, resident(design, leaves), tables)
+    if e.ndim == 0:  # One value has a program of its own, since users call it in loops.
+        return _luscher_zeta.single(e, kept_on_device(design, leaves), tables)
     return _luscher_zeta.over(e.shape, tables.cost, entries=(lmax + 1) ** 2)(e, leaves, tables)
 
 
 @pointwise("the zeta function")
 def _luscher_zeta(e: Array, box: Leaves, tables: Zeta) -> jax.Array:
     state = leg(box, e, tables.rings.d)
-    factor = -state.guard * state.time / (state.e * np.sqrt(4 * np.pi))
+    factor = -state.guard * state.e_box / (state.e * np.sqrt(4 * np.pi))  # −γ/√(4π)
     return (tables(box, state) * factor[:, None]) @ to_real(tables.rings.lmax).conj()

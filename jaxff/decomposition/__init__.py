@@ -3,7 +3,7 @@
 from jaxff.decomposition._coefficients import b_coefficients, c_coefficients, g_from_zeta, m_tensor
 from jaxff.decomposition._cutoff import xi, z_cutoff
 from jaxff.decomposition._split import Split, g_from_split
-from jaxff.loops._triangle import pauli_villars
+from jaxff.loops._pauli_villars import pauli_villars
 
 __all__ = [
     "Split",

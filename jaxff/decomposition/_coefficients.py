@@ -1,4 +1,8 @@
-"""The numerator of G in spherical harmonics or in Lorentz tensors, and G at P_f = P_i from Z⁽¹⁾ and Z⁽²⁾."""
+"""The numerator of G in spherical harmonics or in Lorentz tensors, and G at P_f = P_i from Z⁽¹⁾ and Z⁽²⁾.
+
+At P_f = P_i both harmonics are in the same c.m. frame. There each monomial of k* is expanded in solid harmonics, whose
+sums are the Z_JM. The moments are then boosted to the frame of the box, and contracted as those of `g_function` are.
+"""
 
 import math
 from functools import cache
@@ -8,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._finite_volume.box import Box, unpack
-from jaxff._finite_volume.components import Form, components
+from jaxff._finite_volume.components import OutputForm, components
 from jaxff._finite_volume.design import Leaves, energies
 from jaxff._finite_volume.g import indices
 from jaxff._finite_volume.leg import leg
@@ -48,25 +52,34 @@ def b_coefficients(lmax: int) -> np.ndarray:
         >>> jaxff.decomposition.b_coefficients(1).shape
         (9, 4, 4)
     """
-    u = to_real(integer("lmax", lmax, 0, 6))
-    return np.tensordot(to_real(2 * lmax).T, u.conj().T @ real_gaunt(lmax) @ u, 1).real
+    lmax = integer("lmax", lmax, 0, 6)
+    # Each index of the integrals of three real harmonics is changed to the complex basis.
+    basis = to_real(lmax)
+    between_complex = basis.conj().T @ real_gaunt(lmax) @ basis
+    return np.tensordot(to_real(2 * lmax).T, between_complex, 1).real
 
 
 @cache
 def _projection(degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Each monomial's spatial part as Σ c (k²)ᵖ y_JM(k) in real solid harmonics: c and p, both [monomial, JM]."""
     directions, weights = exact_sphere(2 * degree)
-    values = static_monomials(np.c_[np.ones(len(weights)), directions], degree)
-    overlap = (values.T * weights) @ real_solid(directions, degree)
-    power = np.subtract.outer(monomials(degree)[:, 1:].sum(axis=1), waves(degree))
-    return overlap * (power >= 0) * (power % 2 == 0), np.maximum(power, 0) // 2
+    on_sphere = static_monomials(np.c_[np.ones(len(weights)), directions], degree)
+    overlap = (on_sphere.T * weights) @ real_solid(directions, degree)
+    twice_power = np.subtract.outer(monomials(degree)[:, 1:].sum(axis=1), waves(degree))  # the spatial degree less J
+    # The other overlaps vanish but for rounding.
+    return overlap * (twice_power >= 0) * (twice_power % 2 == 0), np.maximum(twice_power, 0) // 2
 
 
 def _starred_moments(k2: jax.Array, m2: Number, degree: int) -> jax.Array:
-    """The coefficient of y_JM in each monomial of k* on shell; shape (monomials, points, JM)."""
+    """The coefficient of y_JM in each monomial of k* on shell, at k*² = `k2`; shape (monomials, points, JM)."""
     overlap, power = _projection(degree)
-    time = powers(jnp.sqrt(k2 + m2**2), degree)[monomials(degree)[:, 0]]
-    return overlap[:, None] * time[..., None] * powers(k2, degree // 2)[power].swapaxes(1, 2)
+    of_omega = powers(jnp.sqrt(k2 + m2**2), degree)[monomials(degree)[:, 0]]
+    return overlap[:, None] * of_omega[..., None] * powers(k2, degree // 2)[power].swapaxes(1, 2)
+
+
+def _starred_moments_and_slopes(k2: jax.Array, m2: Number, degree: int) -> tuple[jax.Array, jax.Array]:
+    """`_starred_moments`, and their derivative in k*²."""
+    return jax.jvp(lambda k2: _starred_moments(k2, m2, degree), (k2,), (jnp.ones_like(k2),))
 
 
 @mixes_types
@@ -113,13 +126,17 @@ def _c_coefficients(beta: Array, k2: Array, m2: Array, lmax: int, rank: int, der
     degree = rank + 2 * lmax
 
     def evaluate(k2: jax.Array, m2: jax.Array, *beta: jax.Array) -> jax.Array:
-        p = four_vector(1.0, jnp.stack(beta, axis=-1))[:, None]
-        pair = jax.jvp(lambda k2: _starred_moments(k2, m2, degree), (k2,), (jnp.ones_like(k2),))
-        values = transformed(pair[derivative] * poison(m2 > 0)[None, :, None], boost(reflect(p)), degree)
-        sides = boosted_harmonics(p, lmax), boosted_harmonics(p, lmax, conjugate=True)
-        return jnp.moveaxis(contract(values, *sides, lmax, rank), 1, -1) @ to_real(degree)
+        p = four_vector(1.0, jnp.stack(beta, axis=-1))[:, None]  # Only the direction of P matters to a boost.
+        value, slope = _starred_moments_and_slopes(k2, m2, degree)
+        starred = (slope if derivative else value) * poison(m2 > 0)[None, :, None]
+        in_box = transformed(starred, boost(reflect(p)), degree)
+        harmonics_f = boosted_harmonics(p, lmax)
+        harmonics_i = boosted_harmonics(p, lmax, conjugate=True)
+        real_jm_last = jnp.moveaxis(contract(in_box, harmonics_f, harmonics_i, lmax, rank), 1, -1)
+        return real_jm_last @ to_real(degree)
 
-    return elementwise(evaluate, k2, m2, *jnp.moveaxis(beta, -1, 0), cost=(len(monomials(degree)) * (degree + 1)) ** 2)
+    cost = (len(monomials(degree)) * (degree + 1)) ** 2
+    return elementwise(evaluate, k2, m2, *jnp.moveaxis(beta, -1, 0), cost=cost)
 
 
 @mixes_types
@@ -164,10 +181,12 @@ def _g_from_zeta(box: Leaves, single: Z, double: Z, e: Array, lmax: int, rank: i
         state = leg(box, e, single.rings.d)
         z1, z2 = ((z(box, state) + 0j).at[:, 0].add(threshold_term(state.q, z.order)) for z in (single, double))
         # The double pole of G meets C at k* = q*. What is left, (C(k*) − C(q*))/(k*² − q*²), has a single pole.
-        c, slope = jax.jvp(lambda k2: _starred_moments(k2, box.m2 / box.unit, degree), (state.q2,), (jnp.ones_like(e),))
+        c, slope = _starred_moments_and_slopes(state.q2, box.m2 / box.unit, degree)
+        # This is ω*/(2E*² L³) with ω* = a/2E* and L = 2π. Where a < 0, the pole of Z is not that of G.
         factor = poison(state.a > 0) * state.a / (4 * state.e**3 * (2 * np.pi) ** 3)
-        values = jnp.sum(c * z2[None] - slope * z1[None], axis=-1) * factor[None]
-        return components(box, transformed(values, boost(reflect(state.p)), degree), state, state, lmax, rank, Form())
+        starred = jnp.sum(c * z2[None] - slope * z1[None], axis=-1) * factor[None]
+        in_box = transformed(starred, boost(reflect(state.p)), degree)
+        return components(box, in_box, state, state, lmax, rank, OutputForm())
 
     return elementwise(evaluate, e, cost=single.cost + double.cost + 3 * len(monomials(degree)) ** 2)
 
@@ -194,17 +213,27 @@ def m_tensor(p_f: Numbers, p_i: Numbers, m1: Numbers, m2: Numbers, l_f: int, l_i
         (3, 1, 4)
     """
     p_f, p_i = four_vectors(p_f, p_i)
-    m1, m2 = positive("m1", m1), positive("m2", m2)
+    m1 = positive("m1", m1)
+    m2 = positive("m2", m2)
     lmax, rank = indices(max(integer("l_f", l_f, 0, 5), integer("l_i", l_i, 0, 5)), rank)
-    total = rank + l_f + l_i
-    room_for("M", 4 ** (rank + total) * (lmax + 1) ** 4)
-    degrees = monomials(rank + 2 * lmax).sum(axis=1)
-    component = component_rows(total) - component_rows(total).min()
-    sides = []
-    for p, l, conjugate in ((p_f, l_f, False), (p_i, l_i, True)):
+    tensor_rank = rank + l_f + l_i
+    room_for("M", 4 ** (rank + tensor_rank) * (lmax + 1) ** 4)
+
+    def harmonics(p: Array, l: int, *, conjugate: bool) -> jax.Array:
+        """The 𝒴_lm of one wave, as polynomials in k; shape (1, 2l + 1, monomials)."""
         q = upper_root(momentum_squared(jnp.sqrt(dot(p, p)), m1, m2))
-        sides.append(boosted_harmonics(jnp.asarray(p), lmax, conjugate=conjugate)[None, l * l : (l + 1) ** 2] / q**l)
-    signs = np.prod(METRIC ** monomials(rank + 2 * lmax)[degrees == total], axis=1)
+        return boosted_harmonics(jnp.asarray(p), lmax, conjugate=conjugate)[None, l * l : (l + 1) ** 2] / q**l
+
+    harmonics_f = harmonics(p_f, l_f, conjugate=False)
+    harmonics_i = harmonics(p_i, l_i, conjugate=True)
+
+    # The numerator is homogeneous in k. To contract it with moments that are 1 for one monomial, and 0 for all others,
+    # gives that monomial's coefficient.
+    exponents = monomials(rank + 2 * lmax)
+    occurs = exponents.sum(axis=1) == tensor_rank
+    monomial_of_component = component_rows(tensor_rank) - component_rows(tensor_rank).min()
     # A monomial is shared evenly among the components that hold it, and the metric raises their indices.
-    unit = np.eye(len(degrees))[:, degrees == total] * signs / np.bincount(component.ravel())
-    return jnp.moveaxis(contract(jnp.asarray(unit), sides[0], sides[1], lmax, rank), 0, -1)[..., component]
+    signs = np.prod(METRIC ** exponents[occurs], axis=1)
+    unit_moments = np.eye(len(exponents))[:, occurs] * signs / np.bincount(monomial_of_component.ravel())
+    by_monomial = contract(jnp.asarray(unit_moments), harmonics_f, harmonics_i, lmax, rank)
+    return jnp.moveaxis(by_monomial, 0, -1)[..., monomial_of_component]

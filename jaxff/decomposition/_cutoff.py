@@ -1,4 +1,9 @@
-"""Z⁽ⁿ⁾_JM at a finite cutoff α, and its integral Ξ⁽ⁿ⁾."""
+"""Z⁽ⁿ⁾_JM at a finite cutoff α, and its integral Ξ⁽ⁿ⁾.
+
+    Z⁽ⁿ⁾_JM = Σ_r (ω*/ω) √(4π) r*^J Y_JM h/(x² − r*²)ⁿ − δ_J0 Ξ⁽ⁿ⁾,        h = exp[−α (r*² − x²)^power]
+
+The cutoff h is isotropic in the c.m. frame, so the integral is radial, and only J = 0 has one.
+"""
 
 import math
 from functools import lru_cache
@@ -26,10 +31,14 @@ from jaxff._runtime.pointwise import broadcast, pointwise
 from jaxff._runtime.programs import program
 from jaxff._runtime.types import Array, Frame, Numbers, mixes_types
 
-_LARGEST_EXPONENT = 12.0
+_LARGEST_EXPONENT = 12.0  # of α|x²|^power, the size of the cutoff's exponent at r = 0
+_SERIES_TERMS = 70.0  # of the series in αx², which must converge up to that exponent
+_RADIAL_NODES = 160
+_DIED_OUT = 40  # Where its exponent is beyond this, h is taken for 0.
 
 
 def _power(cutoff: str, n: int) -> int:
+    """The power of r² − x² in the exponent of the cutoff."""
     if cutoff not in ("power", "gaussian"):
         raise ValueError(f"cutoff = {cutoff!r}: choose 'power', exp[−α(r² − x²)ⁿ], or 'gaussian', exp[−α(r² − x²)]")
     return n if cutoff == "power" else 1
@@ -42,18 +51,41 @@ def exprel(z: jax.Array) -> jax.Array:
     return jnp.where(small, 1 + z * (1 / 2 + z * (1 / 6 + z / 24)), jnp.expm1(safe) / safe)
 
 
+def _refuse_wide_exponent(alpha: Array, x2: Array, power: int) -> None:
+    """Refuse an α for which h varies by a large factor between r = 0 and the pole."""
+    refuse("alpha", alpha, alpha * xp.abs(x2) ** power > _LARGEST_EXPONENT, "cuts inside the pole: lower it")
+
+
 def _xi(x2: jax.Array, alpha: jax.Array, n: int, power: int) -> jax.Array:
+    """Ξ⁽ⁿ⁾ for flat arrays of x² and α."""
     x = upper_root(x2)
     guard = poison((alpha > 0) & (alpha * jnp.abs(x2) ** power <= _LARGEST_EXPONENT))
-    if power == 1:  # the Taylor terms in α that keep a pole, and a series for the rest
-        k = np.arange(70.0)[::-1]
-        rest = np.pi**1.5 * alpha ** (n - 1.5) * jnp.polyval(1 / (factorial(k) * poch(k - 0.5, n)), alpha * x2)
-        return (rest - sum(alpha**j / math.factorial(j) * threshold_term(x, n - j) for j in range(n))) * guard
-    edge = jax.lax.stop_gradient(jnp.sqrt(4 * jnp.abs(x2) + (40 / alpha) ** (1 / n)))[:, None]
-    t, w = (values[None] for values in half_gauss(160))
+    if power == 1:
+        return _gaussian_xi(x, x2, alpha, n) * guard
+    return _power_xi(x, x2, alpha, n) * guard
+
+
+def _gaussian_xi(x: jax.Array, x2: jax.Array, alpha: jax.Array, n: int) -> jax.Array:
+    """Ξ⁽ⁿ⁾ for h = exp[α(x² − r²)]. The first n Taylor terms of h keep a pole, and each gives a `threshold_term`.
+
+    The rest is π^(3/2) α^(n − 3/2) Σ_k (αx²)^k / [k! (k − ½)(k + ½) … (k + n − 3/2)].
+    """
+    k = np.arange(_SERIES_TERMS)[::-1]
+    rest = np.pi**1.5 * alpha ** (n - 1.5) * jnp.polyval(1 / (factorial(k) * poch(k - 0.5, n)), alpha * x2)
+    return rest - sum(alpha**j / math.factorial(j) * threshold_term(x, n - j) for j in range(n))
+
+
+def _power_xi(x: jax.Array, x2: jax.Array, alpha: jax.Array, n: int) -> jax.Array:
+    """Ξ⁽ⁿ⁾ for h = exp[−α(r² − x²)ⁿ] with n > 1. In h = 1 + (h − 1), the 1 gives the `threshold_term`.
+
+    (h − 1)/(r² − x²)ⁿ has no pole. It is integrated in r = edge·t up to the edge at which h has died out, and in
+    r = edge/t beyond that.
+    """
+    edge = jax.lax.stop_gradient(jnp.sqrt(4 * jnp.abs(x2) + (_DIED_OUT / alpha) ** (1 / n)))[:, None]
+    t, weights = (values[None] for values in half_gauss(_RADIAL_NODES))
     inner = (edge * t) ** 2 * exprel(-alpha[:, None] * ((edge * t) ** 2 - x2[:, None]) ** n) * alpha[:, None]
     outer = edge**2 * t ** (2 * n - 4) / (edge**2 - x2[:, None] * t**2) ** n
-    return (-threshold_term(x, n) - 4 * np.pi * (-1) ** n * jnp.sum(edge * w * (inner + outer), axis=1)) * guard
+    return -threshold_term(x, n) - 4 * np.pi * (-1) ** n * jnp.sum(edge * weights * (inner + outer), axis=1)
 
 
 @pointwise("Ξ")
@@ -87,16 +119,16 @@ def xi(x2: Numbers, alpha: Numbers, *, n: int = 1, cutoff: str = "power") -> jax
     alpha = positive("alpha", alpha)
     power = _power(cutoff, n)
     shape = broadcast_shape(x2=x2, alpha=alpha)
-    refuse("alpha", alpha, alpha * xp.abs(x2) ** power > _LARGEST_EXPONENT, "cuts inside the pole: lower it")
-    return _xi_at.over(shape, 500)(broadcast(x2, alpha), n=n, power=power)
+    _refuse_wide_exponent(alpha, x2, power)
+    return _xi_at.over(shape, cost=500)(broadcast(x2, alpha), n=n, power=power)
 
 
 @lru_cache(maxsize=16)
 def _lattice(design: Design, d: Momentum, jmax: int, reach: float) -> Rings:
+    """The lattice momenta that can have r*² − x² < `reach` anywhere in the box's range."""
     m1, m2, e = design.corners()
     k = np.sqrt(np.maximum(momentum_squared(e, m1, m2), 0) + reach)
-    length = math.hypot(*d)
-    points = ball(furthest(k, m2, e, length))
+    points = ball(furthest(k, m2, e, math.hypot(*d)))
     return on_device(rings(points, np.ones(len(points)), d, jmax))
 
 
@@ -128,15 +160,17 @@ def z_cutoff(
     d = frame(d)
     e = energies(design, "e", e)
     alpha = positive("alpha", alpha)
-    jmax, n = integer("jmax", jmax, 0, MAX_WAVE), integer("n", n, 1, MAX_ORDER)
+    jmax = integer("jmax", jmax, 0, MAX_WAVE)
+    n = integer("n", n, 1, MAX_ORDER)
     refuse_traced(alpha, "alpha sizes the sum and cannot be traced: pass plain numbers")
     power = _power(cutoff, n)
     broadcast_shape(e=e, alpha=alpha)
     x2 = momentum_squared(e, leaves.m1, leaves.m2) / leaves.unit**2
-    refuse("alpha", alpha, alpha * xp.abs(x2) ** power > _LARGEST_EXPONENT, "cuts inside the pole: lower it")
-    return _z_cutoff(
-        leaves, _lattice(design, d, jmax, ((32 + 3 * jmax) / alpha.min()) ** (1 / power)), e, alpha, n, power
-    )
+    _refuse_wide_exponent(alpha, x2, power)
+    # The sum stops where h = e^(−digits). Higher harmonics grow faster, and so need more.
+    digits = 32 + 3 * jmax
+    reach = (digits / alpha.min()) ** (1 / power)
+    return _z_cutoff(leaves, _lattice(design, d, jmax, reach), e, alpha, n, power)
 
 
 @program("Z at a cutoff", static=("n", "power"), work="little")
@@ -144,10 +178,11 @@ def _z_cutoff(box: Leaves, lattice: Rings, e: Array, alpha: Array, n: int, power
     def evaluate(e: jax.Array, alpha: jax.Array) -> jax.Array:
         state = leg(box, e, lattice.d)
         omega = jnp.sqrt((box.m2 / box.unit) ** 2 + lattice.along**2 + lattice.across)
-        energy, z, r2 = state.starred(omega, lattice.along, lattice.across)
-        gap = state.q2[:, None] - r2
-        weight = energy * jnp.exp(-alpha[:, None] * (-gap) ** power) / (omega[None] * state.snap(gap) ** n)
-        total = lattice.sum(weight, z, r2) @ to_real(lattice.lmax).conj()
+        omega_star, z_star, r2_star = state.starred(omega, lattice.along, lattice.across)
+        gap = state.q2[:, None] - r2_star
+        cutoff = jnp.exp(-alpha[:, None] * (-gap) ** power)
+        summand = omega_star * cutoff / (omega[None] * state.snap(gap) ** n)
+        total = lattice.sum(summand, z_star, r2_star) @ to_real(lattice.lmax).conj()
         return total.at[:, 0].add(-_xi(state.q2, alpha, n, power)) * state.guard[:, None]
 
     return elementwise(evaluate, e, alpha, cost=3 * lattice.azimuthal.size)

@@ -1,7 +1,16 @@
-"""From tensor coefficients of g, P_f and P_i to moments of k."""
+"""From the tensor coefficients C[p, a, b] of g, P_f and P_i to the moments of k.
+
+With exponents that are four-vectors of integers, the moment of the monomial k^α is
+
+    I_α = Σ α!/(β! γ! δ! 2^|δ|) g^δ P_f^β P_i^γ C[|δ|, |β|, |γ|],
+
+summed over all ways to write α = β + γ + 2δ. The factorials count the placements of the indices, and g^δ is the sign
+that the diagonal of the metric gives.
+"""
 
 import math
 from functools import cache
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,60 +23,75 @@ from jaxff._runtime.types import Array
 from jaxff.loops._structures import structures
 
 
+class _MomentTerms(NamedTuple):
+    """The terms of that sum, as arrays (terms,). Exponents are given by their rows in `monomials`."""
+
+    moment: np.ndarray  # α
+    coefficient: np.ndarray  # the row of C in `structures`
+    final: np.ndarray  # β
+    initial: np.ndarray  # γ
+    weight: np.ndarray  # the factorials and the sign
+
+
 @cache
-def _terms(degree: int) -> tuple[np.ndarray, ...]:
-    """Moment α gets α!/(β! γ! δ! 2^|δ|) g^δ P_f^β P_i^γ C[|δ|, |β|, |γ|] for each way to write α = β + γ + 2δ."""
-    table = monomials(degree)
-    orders = table.sum(axis=1)
+def _terms(degree: int) -> _MomentTerms:
+    exponents = monomials(degree)
+    degrees = exponents.sum(axis=1)
+
+    # A structure (p, a, b) takes every combination of exponents δ, β and γ of those degrees.
     blocks = []
-    for index, (p, a, b) in enumerate(structures(degree)):
-        grids = np.meshgrid(*(np.flatnonzero(orders == n) for n in (p, a, b)), indexing="ij")
-        blocks.append(np.stack([np.full(grids[0].size, index), *(grid.ravel() for grid in grids)]))
-    coefficient, metric, final, initial = np.concatenate(blocks, axis=1)
-    alpha = table[final] + table[initial] + 2 * table[metric]
-    counts = factorial(table).prod(axis=1)
-    row = position(alpha, degree)
-    sign = (-1.0) ** table[metric, 1:].sum(axis=1)
-    weight = sign * counts[row] / (counts[final] * counts[initial] * counts[metric] * 2.0 ** orders[metric])
-    return row, coefficient, final, initial, weight
+    for index, structure in enumerate(structures(degree)):
+        choices = [np.flatnonzero(degrees == n) for n in structure]
+        delta, beta, gamma = (grid.ravel() for grid in np.meshgrid(*choices, indexing="ij"))
+        blocks.append(np.stack([np.full(delta.size, index), delta, beta, gamma]))
+    coefficient, delta, beta, gamma = np.concatenate(blocks, axis=1)
+    alpha = position(exponents[beta] + exponents[gamma] + 2 * exponents[delta], degree)
+
+    factorials = factorial(exponents).prod(axis=1)
+    sign = (-1.0) ** exponents[delta, 1:].sum(axis=1)
+    repeats = factorials[beta] * factorials[gamma] * factorials[delta] * 2.0 ** degrees[delta]
+    return _MomentTerms(alpha, coefficient, beta, gamma, sign * factorials[alpha] / repeats)
 
 
 def assemble(coefficients: Array, p_f: Array, p_i: Array, degree: int) -> jax.Array:
     """Moments (monomials, ...) from the coefficients (..., structures) and four-vectors (..., 4)."""
-    row, coefficient, final, initial, weight = _terms(degree)
-    vectors = monomials_of(p_f, degree)[final] * monomials_of(p_i, degree)[initial]
-    terms = jnp.moveaxis(coefficients, -1, 0)[coefficient] * (trail(weight, vectors.ndim - 1) * vectors)
-    return jax.ops.segment_sum(terms, row, math.comb(degree + 4, 4))
+    terms = _terms(degree)
+    momenta = monomials_of(p_f, degree)[terms.final] * monomials_of(p_i, degree)[terms.initial]
+    values = jnp.moveaxis(coefficients, -1, 0)[terms.coefficient] * (trail(terms.weight, momenta.ndim - 1) * momenta)
+    return jax.ops.segment_sum(values, terms.moment, math.comb(degree + 4, 4))
 
 
 @cache
-def _energy_terms(degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct products C · E_f^u · E_i^v as rows (C, u, v), and the one that each term holds."""
-    _, coefficient, final, initial, _ = _terms(degree)
-    time = monomials(degree)[:, 0]
-    products, index = np.unique(
-        np.stack([coefficient, time[final], time[initial]], axis=1), axis=0, return_inverse=True
-    )
-    return products, index.ravel()
+def _energy_products(degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct products C · E_f^u · E_i^v as rows (C, u, v), and for each of the `_terms` the one that it holds."""
+    terms = _terms(degree)
+    power_of_energy = monomials(degree)[:, 0]
+    rows = np.stack([terms.coefficient, power_of_energy[terms.final], power_of_energy[terms.initial]], axis=1)
+    products, product_of = np.unique(rows, axis=0, return_inverse=True)
+    return products, product_of.ravel()
 
 
 def assembly_matrix(space_f: np.ndarray, space_i: np.ndarray, degree: int) -> np.ndarray:
-    """For fixed three-momenta, `assemble` is this matrix times the products C · E_f^u · E_i^v."""
-    row, _, final, initial, weight = _terms(degree)
-    products, index = _energy_terms(degree)
-    f, i = (static_monomials(np.r_[1.0, space], degree) for space in (space_f, space_i))
+    """For fixed three-momenta, `assemble` is this matrix (monomials, products) times the products C · E_f^u · E_i^v."""
+    terms = _terms(degree)
+    products, product_of = _energy_products(degree)
+    spatial_f = static_monomials(np.r_[1.0, space_f], degree)
+    spatial_i = static_monomials(np.r_[1.0, space_i], degree)
     matrix = np.zeros((math.comb(degree + 4, 4), len(products)))
-    np.add.at(matrix, (row, index), weight * f[final] * i[initial])
+    np.add.at(matrix, (terms.moment, product_of), terms.weight * spatial_f[terms.final] * spatial_i[terms.initial])
     return matrix
 
 
 def assemble_by(matrix: Array, coefficients: jax.Array, time_f: jax.Array, time_i: jax.Array, degree: int) -> jax.Array:
-    """Moments (monomials, ...) from an `assembly_matrix`, the coefficients (structures, ...) and the two energies."""
-    coefficient, u, v = _energy_terms(degree)[0].T
-    repeat = np.eye(len(coefficients))[coefficient]  # XLA would work a coefficient out again for each gathered copy
+    """Moments (monomials, ...) from an `assembly_matrix`, the coefficients (structures, ...), and P_f⁰ and P_i⁰."""
+    products, _ = _energy_products(degree)
+    coefficient, u, v = products.T
+    # A matrix of 0 and 1 picks the coefficients. XLA would work one out again for each copy that a gather makes.
+    pick = np.eye(len(coefficients))[coefficient]
     energies = powers(time_f, degree)[u] * powers(time_i, degree)[v]
 
-    def of_part(part: jax.Array) -> jax.Array:
-        return jnp.tensordot(matrix, jnp.tensordot(repeat, part, 1) * energies, 1)
+    def assemble_real(real_coefficients: jax.Array) -> jax.Array:
+        return jnp.tensordot(matrix, jnp.tensordot(pick, real_coefficients, 1) * energies, 1)
 
-    return jax.lax.complex(of_part(coefficients.real), of_part(coefficients.imag))
+    # Real matrix products are much quicker than complex ones.
+    return jax.lax.complex(assemble_real(coefficients.real), assemble_real(coefficients.imag))

@@ -1,8 +1,11 @@
-"""The outer Feynman integral of the triangle, for flat arrays of invariants.
+"""The general rule for the outer Feynman integral of the triangle, in the notation of `_bubble.py`.
 
 With b = M1² + m2² − W² and c = b/(2 M1 m2), J = f(c)/(M1 m2), where f(c) = arccos(c)/√(1 − c²). Where Re b < 0
 this is written −f(−c)/(M1 m2) + 2πi/√λ. The first term is smooth and is integrated over x; the second is the
-singular part. b is linear in x, so at most two pieces of [0, 1] arise.
+singular part. Either way f is evaluated away from its cut at c < −1. b is linear in x, so at most two pieces of [0, 1]
+arise. Both parts take a double-exponential rule, whose every other node gives an estimate of the error.
+
+The invariants are flat arrays (points,).
 """
 
 import math
@@ -19,164 +22,196 @@ from jaxff._geometry.quadrature import double_exponential
 from jaxff._runtime.batching import anywhere
 from jaxff._runtime.checks import poison
 from jaxff._runtime.types import Array, Number
-from jaxff.loops._bubble import Node, Triangle, horner, inverse_moments, kernels, log_moments
+from jaxff.loops._bubble import InnerBubble, Triangle, horner, inverse_moments, log_moments, y_integrals
 from jaxff.loops._singular import checked_singular
 from jaxff.loops._structures import integrate
 
 LOOP = 1 / (16 * np.pi**2)
 
+_I_EPSILON = 1e-200j  # the iε of M1², which only chooses the side of a cut
+_MOST_UNROLLED = 5  # halvings of θ. More stay a loop, or the compiler would copy them into each use.
+# θ/sin θ as a series in 1 − cos θ.
+_ANGLE_SERIES = [2**k * math.factorial(k) ** 2 / math.factorial(2 * k + 1) for k in range(10)]
+
+# The recursion for the moments J_n magnifies rounding errors by some factor. Above the first of these limits the
+# moments are integrated directly, if that is possible. Above the second, the recursion is not trusted at all.
+TOLERATED_LOSS = 1e3
+_FATAL_LOSS = 1e8
+_WIDEST_ANGLE = 2.8  # of |arg(1 + c)|. The cut of f(c) is at π.
+_COARSE_TOLERANCE = 2e-5  # Twice the nodes about square the error of this rule, so the coarse one need not be good.
+
 
 def angle_ratio(c: jax.Array, halvings: int = 7) -> jax.Array:
-    """f(c) = θ/sin θ at c = cos θ, by halving θ and then a series. Analytic but for the cut c < −1."""
+    """f(c) = θ/sin θ at c = cos θ. It is analytic but for the cut c < −1.
+
+    f(cos θ) = f(cos ½θ)/cos ½θ, so θ is halved until a short series serves. No case needs to be told apart at c = 1.
+    """
 
     def halve(state: tuple[jax.Array, jax.Array], _: None) -> tuple[tuple[jax.Array, jax.Array], None]:
-        cosine = square_root((1 + state[0]) * 0.5)
-        return (cosine, state[1] * cosine), None
+        cosine, product = state
+        of_half_angle = square_root((1 + cosine) * 0.5)
+        return (of_half_angle, product * of_half_angle), None
 
-    # A few steps are fused with what follows. More stay a loop, or the compiler would copy them into each use.
     state = jnp.asarray(c), jnp.ones_like(c)
-    for _ in range(halvings if halvings <= 5 else 0):
-        state = halve(state, None)[0]
-    c, product = state if halvings <= 5 else jax.lax.scan(halve, state, length=halvings)[0]
-    series = [2**k * math.factorial(k) ** 2 / math.factorial(2 * k + 1) for k in range(10)]
-    return horner(series, 1 - c) * inverse(product)
+    if halvings <= _MOST_UNROLLED:  # A few steps are fused with what follows.
+        for _ in range(halvings):
+            state = halve(state, None)[0]
+    else:
+        state = jax.lax.scan(halve, state, length=halvings)[0]
+    cosine, product = state
+    return horner(_ANGLE_SERIES, 1 - cosine) * inverse(product)
 
 
 def with_roots(s_f: Number, s_i: Number, Q2: Number, m1: Number, m2: Number) -> tuple[Triangle, jax.Array, jax.Array]:
-    """The invariants, and √λ = 2E*q* on the physical sheet for the final and the initial state."""
+    """The invariants, and r = √λ = 2E*q* on the physical sheet for the final and the initial state."""
     r_f, r_i = (upper_root((s - (m1 + m2) ** 2) * (s - (m1 - m2) ** 2)) for s in (s_f, s_i))
     return Triangle(s_f, s_i, Q2, m1**2, m2**2), r_f, r_i
 
 
-def _by_quadrature(a: jax.Array, m1_2: jax.Array, m2_2: jax.Array, count: int) -> jax.Array:
-    """∫yⁿ dy/M² directly, for W² so small that the recursion in n would lose its digits."""
+def _moments_by_quadrature(a: jax.Array, m1_2: jax.Array, m2_2: jax.Array, count: int) -> jax.Array:
+    """J_n = ∫yⁿ dy/M² directly, for W² so small that the recursion in n would lose its digits."""
 
-    def add(total: jax.Array, node: tuple[Array, Array, Array]) -> tuple[jax.Array, None]:
-        y, rest, weights = node
-        value = inverse(m2_2 * rest**2 + (2 * m2_2 - a) * y * rest + m1_2 * y**2)
-        return total + weights[:, None, None] * value[None], None
+    def add_node(total: jax.Array, node: tuple[Array, Array, Array]) -> tuple[jax.Array, None]:
+        y, one_minus_y, weighted_powers = node
+        # In this form M² keeps its digits at both ends.
+        integrand = inverse(m2_2 * one_minus_y**2 + (2 * m2_2 - a) * y * one_minus_y + m1_2 * y**2)
+        return total + weighted_powers[:, None, None] * integrand[None], None
 
     y, weights = double_exponential()
-    nodes = (y, y[::-1], weights[:, None] * y[:, None] ** np.arange(count))
-    return jax.lax.scan(add, jnp.zeros((count, *a.shape), complex), nodes)[0]
+    nodes = (y, y[::-1], weights[:, None] * y[:, None] ** np.arange(count))  # The rule is symmetric.
+    return jax.lax.scan(add_node, jnp.zeros((count, *a.shape), complex), nodes)[0]
 
 
-class _Split(NamedTuple):
+class _SignOfB(NamedTuple):
     """Where along 0 ≤ x ≤ 1 the singular part is split off, which is where b < 0; arrays (points,)."""
 
-    b_f: jax.Array  # b at x = 1
-    b_i: jax.Array  # b at x = 0
-    crosses: jax.Array  # whether b has a zero in between
-    cut: jax.Array  # that zero, or else any point
+    b_f: jax.Array  # Re b at x = 1
+    b_i: jax.Array  # Re b at x = 0
+    crosses: jax.Array  # whether it has a zero in between
+    zero: jax.Array  # the x of that zero, or else an arbitrary one
 
     @classmethod
-    def of(cls, loop: Triangle, signs: Array) -> "_Split":
+    def of(cls, loop: Triangle, signs: Array) -> "_SignOfB":
+        # The sum of the two parts does not depend on where they are split, so that place needs no derivative.
         b_f, b_i = (jax.lax.stop_gradient(loop.m1_2 + loop.m2_2 - s).real for s in (loop.s_f, loop.s_i))
         # A sheet shows in the singular part alone, so off the physical one that is split off everywhere.
         is_physical = (signs[0] > 0) & (signs[1] > 0)
         b_f, b_i = (jnp.where(is_physical, b, -1.0) for b in (b_f, b_i))
         crosses = (b_f < 0) != (b_i < 0)
-        return cls(b_f, b_i, crosses, jnp.where(crosses, b_i / jnp.where(crosses, b_i - b_f, 1.0), 0.25))
+        zero = jnp.where(crosses, b_i / jnp.where(crosses, b_i - b_f, 1.0), 0.25)
+        return cls(b_f, b_i, crosses, zero)
 
 
-class _Part(NamedTuple):
+class _CheckedIntegral(NamedTuple):
+    """The smooth or the singular part of the triangle."""
+
     coefficients: jax.Array  # (structures, points)
-    error: jax.Array  # (points,): by how much the scalar one differs on every other node
+    error: jax.Array  # (points,): by how much the scalar coefficient differs if only every other node is used
 
 
-def _contour(loop: Triangle, split: _Split) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Nodes x and weights on three pieces, which meet at ½ and at the cut; and where b < 0. Each is (nodes, points)."""
-    cut = split.cut
-    edges = jnp.stack([0 * cut, jnp.minimum(cut, 0.5), jnp.maximum(cut, 0.5), 0 * cut + 1])[:, None]
-    middle = (edges[1:] + edges[:-1]) / 2
+def _contour(loop: Triangle, split: _SignOfB) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Nodes x, their weights, and whether b < 0 there; each (nodes, points).
+
+    The rule crowds towards the ends of three pieces, which meet at ½ and at the zero of b.
+    """
+    zero = split.zero
+    edges = jnp.stack([0 * zero, jnp.minimum(zero, 0.5), jnp.maximum(zero, 0.5), 0 * zero + 1])[:, None]
+    middle = (edges[1:] + edges[:-1]) / 2  # (pieces, 1, points)
     length = edges[1:] - edges[:-1]
 
-    # Near and past the threshold of the current, M1² has zeros: pass them on the side that its −iε asks for.
-    timelike = jnp.less(loop.Q2.real, -3 * loop.m1_2.real)
+    # Near and past the current's threshold at Q² = −4 m1², M1² has zeros on either side of x = ½. Each piece then
+    # bulges into the complex plane, to the side on which Im M1² < 0, as its −iε asks.
+    is_timelike = jnp.less(loop.Q2.real, -3 * loop.m1_2.real)
     t, weights = (values[None, :, None] for values in double_exponential())
-    bulge = 1j * jnp.where(middle < 0.5, 1.0, -1.0) * timelike[None, None]
-    x = (edges[:-1] + length * (t + bulge * t * (1 - t))).reshape(-1, len(cut))
+    bulge = 1j * jnp.where(middle < 0.5, 1.0, -1.0) * is_timelike[None, None]
+    x = (edges[:-1] + length * (t + bulge * t * (1 - t))).reshape(-1, len(zero))
     weights = (length * weights * (1 + bulge * (1 - 2 * t))).reshape(x.shape)
-    b = split.b_i[None] + middle[:, 0] * (split.b_f - split.b_i)[None]
-    return x, weights, jnp.repeat(b < 0, t.size, axis=0)
+
+    b_of_piece = split.b_i[None] + middle[:, 0] * (split.b_f - split.b_i)[None]
+    return x, weights, jnp.repeat(b_of_piece < 0, t.size, axis=0)
 
 
-def _smooth_part(loop: Triangle, split: _Split, mu: Array, rank: int) -> tuple[_Part, jax.Array]:
-    """And whether its integrand can be trusted at every node."""
+def _smooth_part(loop: Triangle, split: _SignOfB, mu: Array, rank: int) -> tuple[_CheckedIntegral, jax.Array]:
+    """The smooth part, and for each point whether its integrand can be trusted at every node."""
     x, weights, is_split = _contour(loop, split)
-    a, w2, m1_2, m2_2 = node = loop.at(x)
-    m1_2 = m1_2 - 1e-200j
-    over = jnp.where(is_split, -1.0, 1.0) * inverse(square_root(m1_2) * square_root(m2_2))
-    c = (m2_2 - 0.5 * a) * over
-    logs = logarithm(m1_2 * mu[None] ** -2), logarithm(m2_2 * mu[None] ** -2)
+    bubble = loop.at(x)
+    a, w2, m1_2, m2_2 = bubble
+    m1_2 = m1_2 - _I_EPSILON
+    # J is f(c)/(M1 m2) or, where the singular part is split off, the same with the opposite sign of M1 m2.
+    over_masses = jnp.where(is_split, -1.0, 1.0) * inverse(square_root(m1_2) * square_root(m2_2))
+    c = (m2_2 - 0.5 * a) * over_masses
+    log_m1 = logarithm(m1_2 * mu[None] ** -2)
+    log_m2 = logarithm(m2_2 * mu[None] ** -2)
 
-    # The recursion for the moments divides by W² at each step. Where that costs three digits, they are integrated.
+    # Each step of the recursion magnifies an error by about the larger zero of M²(y), which grows as W² → 0.
     loss = (jnp.maximum(modulus(a), jnp.sqrt(modulus(m2_2 * w2))) / modulus(w2)) ** (rank + 2)
-    direct = ~(loss < 1e3) & ~is_split & (m1_2.real > 0)
-    recursive = node._replace(w2=jnp.where(direct, 1.0, w2))
-    moments = jnp.stack(inverse_moments(recursive, angle_ratio(c) * over, rank + 2, logs[0] - logs[1]))
+    is_direct = ~(loss < TOLERATED_LOSS) & ~is_split & (m1_2.real > 0)
+    finite_bubble = bubble._replace(w2=jnp.where(is_direct, 1.0, w2))  # A NaN would survive in the derivatives.
+    moments = jnp.stack(inverse_moments(finite_bubble, angle_ratio(c) * over_masses, rank + 2, log_m1 - log_m2))
 
     # Without the checkpoint, reverse mode would set aside arrays for each node in y, also where none is used.
     @partial(jax.checkpoint, prevent_cse=False)
-    def mended(moments: jax.Array) -> jax.Array:
-        return jnp.where(direct[None], _by_quadrature(a, m1_2, m2_2, rank + 2), moments)
+    def with_direct_moments(moments: jax.Array) -> jax.Array:
+        return jnp.where(is_direct[None], _moments_by_quadrature(a, m1_2, m2_2, rank + 2), moments)
 
-    moments = jax.lax.cond(anywhere(direct), mended, lambda moments: moments, moments)
-    values = kernels(node, list(moments), logs[0])
-    total = LOOP * integrate(x, weights, values)
-    odd = np.tile(np.arange(len(x) // 3) % 2 * 2.0, 3)[:, None]
-    coarse = LOOP * jnp.sum(weights * odd * values[0][0], axis=0)
+    moments = jax.lax.cond(anywhere(is_direct), with_direct_moments, lambda moments: moments, moments)
+    integrals = y_integrals(bubble, list(moments), log_m1)
+    total = LOOP * integrate(x, weights, integrals)
+    every_other = np.tile(np.arange(len(x) // 3) % 2 * 2.0, 3)[:, None]  # 0, 2, 0, 2, … on each of the three pieces
+    coarse = LOOP * jnp.sum(weights * every_other * integrals[0][0], axis=0)
 
-    has_digits = direct | (loss < 1e8)
-    is_clear_of_cut = 1 + c.real > np.cos(2.8) * modulus(1 + c)  # that of f(c), at c < −1
+    has_digits = is_direct | (loss < _FATAL_LOSS)
+    is_clear_of_cut = 1 + c.real > np.cos(_WIDEST_ANGLE) * modulus(1 + c)
+    # Where the parts are split, each has a pole at W² = 0.
     is_sound = has_digits & is_clear_of_cut & (~is_split | (w2.real > 0))
-    return _Part(total, jnp.abs(total[0] - coarse)), jnp.all(is_sound, axis=0)
+    return _CheckedIntegral(total, jnp.abs(total[0] - coarse)), jnp.all(is_sound, axis=0)
 
 
-def _singular_part(loop: Triangle, split: _Split, roots: tuple[jax.Array, jax.Array], rank: int) -> _Part:
+def _singular_part(loop: Triangle, split: _SignOfB, roots: tuple[jax.Array, jax.Array], rank: int) -> _CheckedIntegral:
     """∫dx (…)/√λ over the piece with b < 0. `roots` are √λ at x = 1 and at x = 0."""
-    b_f, b_i, crosses, cut = split
-    ends = jnp.where(b_i < 0, 0.0, cut), jnp.where(b_f < 0, 1.0, cut)
+    b_f, b_i, crosses, zero = split
+    ends = jnp.where(b_i < 0, 0.0, zero), jnp.where(b_f < 0, 1.0, zero)
 
-    # At an end that is the cut, √λ = 2i √(M1² m2² − b²/4). Only the real part of b vanishes there.
-    product = square_root(loop.at(cut[None]).m1_2[0] - 1e-200j) * square_root(loop.m2_2)
-    b_cut = loop.m1_2 + loop.m2_2 - loop.s_i - cut * (loop.s_f - loop.s_i)
-    root_cut = 2j * product * square_root(1 - jnp.where(crosses, b_cut * inverse(2 * product), 0.0) ** 2)
-    r_f, r_i = (jnp.where(b < 0, root, root_cut) for b, root in zip((b_f, b_i), roots, strict=True))
+    # If the piece ends at the zero of Re b, it needs √λ = 2i M1 m2 √(1 − c²) there. Im b need not vanish.
+    masses = square_root(loop.at(zero[None]).m1_2[0] - _I_EPSILON) * square_root(loop.m2_2)
+    b_at_zero = loop.m1_2 + loop.m2_2 - loop.s_i - zero * (loop.s_f - loop.s_i)
+    root_at_zero = 2j * masses * square_root(1 - jnp.where(crosses, b_at_zero * inverse(2 * masses), 0.0) ** 2)
+    r_f = jnp.where(b_f < 0, roots[0], root_at_zero)
+    r_i = jnp.where(b_i < 0, roots[1], root_at_zero)
 
-    # Where there is no such piece, a NaN would survive the factor 0.
-    present = (b_f < 0) | (b_i < 0)
-    harmless = Triangle(*(jnp.where(present, value, 1.0) for value in loop))
+    # Where there is no such piece, harmless invariants stand in, since a NaN would survive the factor 0.
+    is_present = (b_f < 0) | (b_i < 0)
+    harmless = Triangle(*(jnp.where(is_present, value, 1.0) for value in loop))
 
-    # The integral is folded about its middle, so it takes half of the rule.
-    tau, weights = (values[len(values) // 2 :] for values in double_exponential())
-    weights = weights * np.r_[1.0, np.full(len(tau) - 1, 2.0)]
-    total, coarse = checked_singular(harmless, r_f, r_i, rank, (2 * tau - 1, weights), ends)
-    total = total * present[None]
-    return _Part(total, jnp.abs(total[0] - coarse * present))
+    # `checked_singular` takes the upper half of a rule on [−1, 1], and mirrors it. The change of interval doubles the
+    # weights, but for that of the middle node, which is its own mirror image.
+    t, weights = (values[len(values) // 2 :] for values in double_exponential())
+    weights = weights * np.r_[1.0, np.full(len(t) - 1, 2.0)]
+    total, coarse = checked_singular(harmless, r_f, r_i, rank, (2 * t - 1, weights), ends)
+    total = total * is_present[None]
+    return _CheckedIntegral(total, jnp.abs(total[0] - coarse * is_present))
 
 
 def general(
     s_f: Number, s_i: Number, Q2: Number, m1: Number, m2: Number, mu: Array, rank: int, signs: Array
 ) -> jax.Array:
-    """Any kinematics, on a rule that crowds towards x = 0, ½, 1 and the zero of b. NaN where it does not converge.
+    """The tensor coefficients (structures, points) at any kinematics, or NaN where the rule does not converge.
 
     `signs` (2,) are those of Im q*, final and initial.
     """
     loop, r_f, r_i = with_roots(s_f, s_i, Q2, m1, m2)
     loop = Triangle(*(jnp.asarray(value, complex) for value in loop))
-    split = _Split.of(loop, signs)
+    split = _SignOfB.of(loop, signs)
     smooth, is_sound = _smooth_part(loop, split, mu, rank)
     singular = _singular_part(loop, split, (r_f * signs[0], r_i * signs[1]), rank)
 
-    # Twice the nodes about square the error of this rule, so the coarse one need not be good.
     size = jnp.abs(smooth.coefficients[0]) + jnp.abs(singular.coefficients[0])
-    has_converged = smooth.error + singular.error <= 2e-5 * size
+    has_converged = smooth.error + singular.error <= _COARSE_TOLERANCE * size
     return (smooth.coefficients + singular.coefficients) * poison(is_sound & has_converged)[None]
 
 
 class Bubble(NamedTuple):
-    """The coefficients of 1, P, g, PP and each placement of gP."""
+    """The tensor coefficients of a two-particle bubble: those of 1, P, g, PP and each placement of gP."""
 
     scalar: jax.Array
     vector: jax.Array
@@ -186,8 +221,16 @@ class Bubble(NamedTuple):
 
 
 def smooth_bubble(s: Number, m1: Number, m2: Number, mu: Number) -> Bubble:
-    """The bubble less its threshold singularity; analytic for s > (m1 − m2)²."""
-    node = Node(*map(jnp.asarray, (s + m2**2 - m1**2, s, m1**2, m2**2)))
-    j = angle_ratio((0.5 * node.a - m2**2) * (1 / (m1 * m2))) * (-1 / (m1 * m2))
-    logs = log_moments(node, inverse_moments(node, j, 6, 2 * jnp.log(m1 / m2)), 2 * jnp.log(m1 / mu))
-    return Bubble(*(LOOP * logs[key] for key in ((0, 0), (0, 1), (1, 0), (0, 2), (1, 1))))
+    """The bubble less its threshold singularity, from J = −f(−c)/(m1 m2). It is analytic for s > (m1 − m2)²."""
+    bubble = InnerBubble(*map(jnp.asarray, (s + m2**2 - m1**2, s, m1**2, m2**2)))
+    minus_c = (0.5 * bubble.a - m2**2) * (1 / (m1 * m2))
+    j = angle_ratio(minus_c) * (-1 / (m1 * m2))
+    moments = inverse_moments(bubble, j, 6, 2 * jnp.log(m1 / m2))  # Six reach the coefficient of gP.
+    logs = log_moments(bubble, moments, 2 * jnp.log(m1 / mu))
+    return Bubble(
+        scalar=LOOP * logs[0, 0],
+        vector=LOOP * logs[0, 1],
+        metric=LOOP * logs[1, 0],
+        tensor=LOOP * logs[0, 2],
+        metric_vector=LOOP * logs[1, 1],
+    )

@@ -10,13 +10,21 @@ from jaxff._runtime.checks import broadcast_shape, numbers, poison, positive
 from jaxff._runtime.pointwise import broadcast, pointwise
 from jaxff._runtime.types import Array, Numbers, mixes_types
 
+_FIRST_STEP = 16.0  # of the bisection in the rapidity
+_HALVINGS = 60  # They bring that step down to the rounding error.
+
 
 def invariants(
     s_f: Numbers, s_i: Numbers, Q2: Numbers, m1: Numbers, m2: Numbers, *, allow_complex: bool = False
 ) -> list[Array]:
     """The five arguments, checked and broadcast against each other."""
-    named = {name: numbers(name, v, allow_complex=allow_complex) for name, v in (("s_f", s_f), ("s_i", s_i))}
-    named |= {"Q2": numbers("Q2", Q2), "m1": positive("m1", m1), "m2": positive("m2", m2)}
+    named = {
+        "s_f": numbers("s_f", s_f, allow_complex=allow_complex),
+        "s_i": numbers("s_i", s_i, allow_complex=allow_complex),
+        "Q2": numbers("Q2", Q2),
+        "m1": positive("m1", m1),
+        "m2": positive("m2", m2),
+    }
     shape = broadcast_shape(**named)
     return [xp.broadcast_to(value, shape) for value in named.values()]
 
@@ -43,7 +51,8 @@ def landau(s_f: Numbers, s_i: Numbers, Q2: Numbers, m1: Numbers, m2: Numbers) ->
     """
     s_f, s_i, Q2, m1, m2 = invariants(s_f, s_i, Q2, m1, m2)
     first = m1**2 * ((s_f - s_i) ** 2 + Q2 * (2 * m2**2 - m1**2 + s_f + s_i))
-    return (first - Q2 * (m2**4 - m2**2 * (Q2 + s_f + s_i) + s_f * s_i)) * poison((m1 > 0) & (m2 > 0))
+    second = Q2 * (m2**4 - m2**2 * (Q2 + s_f + s_i) + s_f * s_i)
+    return (first - second) * poison((m1 > 0) & (m2 > 0))
 
 
 @mixes_types
@@ -69,10 +78,13 @@ def critical_point(
         0.200 0.200 True
     """
     s_f, s_i, Q2, m1, m2 = invariants(s_f, s_i, Q2, m1, m2)
-    product = (s_f + s_i + Q2) / 2
-    a_f, a_i = s_f + m2**2 - m1**2, s_i + m2**2 - m1**2
-    scale = poison((m1 > 0) & (m2 > 0)) / (2 * (product**2 - s_f * s_i))
-    x, y = (product * a_i - s_i * a_f) * scale, (product * a_f - s_f * a_i) * scale
+    # The denominator is m2² − x a_f − y a_i + (x P_f + y P_i)². Its stationary point solves two linear equations.
+    product = (s_f + s_i + Q2) / 2  # P_f·P_i
+    a_f = s_f + m2**2 - m1**2
+    a_i = s_i + m2**2 - m1**2
+    over_gram = poison((m1 > 0) & (m2 > 0)) / (2 * (product**2 - s_f * s_i))
+    x = (product * a_i - s_i * a_f) * over_gram
+    y = (product * a_f - s_f * a_i) * over_gram
     return x, y, (x > 0) & (y > 0) & (x + y < 1)
 
 
@@ -121,7 +133,8 @@ def singular_energy(e_i: Numbers, p_f: Numbers, p_i: Numbers, m1: Numbers, m2: N
     e_i = positive("e_i", e_i)
     m1 = positive("m1", m1)
     m2 = positive("m2", m2)
-    p_f, p_i = numbers("p_f", p_f), numbers("p_i", p_i)
+    p_f = numbers("p_f", p_f)
+    p_i = numbers("p_i", p_i)
     if p_f.shape != (3,) or p_i.shape != (3,):
         raise ValueError(f"p_f and p_i have shapes {p_f.shape} and {p_i.shape}: give three components each, 2πd/L")
     shape = broadcast_shape(e_i=e_i, m1=m1, m2=m2)
@@ -130,28 +143,35 @@ def singular_energy(e_i: Numbers, p_f: Numbers, p_i: Numbers, m1: Numbers, m2: N
 
 @pointwise("the triangle singularity")
 def _singular_energy(points: list[Array], p_f: Array, p_i: Array) -> jax.Array:
+    """Solve cosh(η_f + η_i) = P_f·P_i/(E*_f E*_i) for η_f. Each η is the rapidity of particle 2 in a c.m. frame."""
     e_i, m1, m2 = points
 
     def energy(eta: jax.Array) -> jax.Array:
+        """The E* at which particle 2 has this rapidity."""
         return m2 * jnp.cosh(eta) + jnp.sqrt(m1**2 + (m2 * jnp.sinh(eta)) ** 2)
 
-    exists = e_i > m1 + m2
+    is_above_threshold = e_i > m1 + m2
     # Below threshold a harmless value stands in, so that no NaN reaches the gradients of other points.
-    eta_i = jnp.arccosh(jnp.where(exists, (e_i**2 + m2**2 - m1**2) / (2 * e_i * m2), 2.0))
+    eta_i = jnp.arccosh(jnp.where(is_above_threshold, (e_i**2 + m2**2 - m1**2) / (2 * e_i * m2), 2.0))
 
-    def gap(eta: jax.Array) -> jax.Array:
-        e_f = energy(eta)
-        product = jnp.sqrt((e_f**2 + p_f @ p_f) * (e_i**2 + p_i @ p_i)) - p_f @ p_i
-        return jnp.cosh(eta + eta_i) - product / (e_f * e_i)
+    def mismatch(eta_f: jax.Array) -> jax.Array:
+        e_f = energy(eta_f)
+        product = jnp.sqrt((e_f**2 + p_f @ p_f) * (e_i**2 + p_i @ p_i)) - p_f @ p_i  # P_f·P_i
+        return jnp.cosh(eta_f + eta_i) - product / (e_f * e_i)
 
     def bisect(function: Callable[[jax.Array], jax.Array], low: jax.Array) -> jax.Array:
         # A fixed number of halvings needs no test for convergence, and so suits vmap.
-        def halve(step: jax.Array, low: jax.Array) -> jax.Array:
-            trial = low + 16.0 * 0.5**step
+        def halve(n: jax.Array, low: jax.Array) -> jax.Array:
+            trial = low + _FIRST_STEP * 0.5**n
             return jnp.where(function(trial) < 0, trial, low)
 
-        return jax.lax.fori_loop(0, 60, halve, low)
+        return jax.lax.fori_loop(0, _HALVINGS, halve, low)
 
-    zero = jnp.zeros_like(e_i)
-    eta = jax.lax.custom_root(gap, zero, bisect, lambda slope, y: y / slope(jnp.ones_like(y)))
-    return energy(eta) * poison(exists & (gap(zero) < 0) & (m1 > 0) & (m2 > 0))
+    def solve_linearised(slope: Callable[[jax.Array], jax.Array], y: jax.Array) -> jax.Array:
+        """The points are independent, so the equation for the root's derivative is a division."""
+        return y / slope(jnp.ones_like(y))
+
+    # There is a root if the mismatch is still negative at the final state's threshold.
+    at_threshold = jnp.zeros_like(e_i)
+    eta_f = jax.lax.custom_root(mismatch, at_threshold, bisect, solve_linearised)
+    return energy(eta_f) * poison(is_above_threshold & (mismatch(at_threshold) < 0) & (m1 > 0) & (m2 > 0))

@@ -1,13 +1,19 @@
 """The part of the triangle that holds its threshold and triangle singularities: (i/8π) ∫₀¹ dx (…)/√(λ(x) + iε).
 
+It is the term 2πi/√λ of J in `_bubble.py`, and is also what the nodes of G leave out of G's integral.
+
 λ(x) = r_i² + Bx + Ax² with r = 2E*q* and A = (a_f − a_i)² + 4 m2² Q². In t = ∫dx/√λ the roots of λ
 are gone. The path is the straight line to t₁ = 2u/√A, tanh u = √A/(r_f + r_i), on which, for −1 ≤ τ ≤ 1,
 
     x = ½ + sinh(uτ)/(2 sinh u) + (r_f − r_i) (cosh uτ − cosh u)/(2 √A sinh u).
+
+So the part is (i/8π) (t₁/2) ∫dτ (…), whose integrand is smooth. The singularities are all in u: the triangle
+singularity is at √A = r_f + r_i. Both x and t₁ are even in √A, so nothing is singular at P_f = P_i, where A = 0.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,60 +25,82 @@ from jaxff._geometry.quadrature import Rule, half_gauss
 from jaxff._runtime.checks import poison
 from jaxff._runtime.types import Array, Number, mixes_types
 from jaxff.loops._bubble import Triangle, horner, inverse_moments
-from jaxff.loops._structures import Kernels, Structure, integrands, integrate, structures
+from jaxff.loops._structures import Structure, YIntegrals, integrands, integrate, structures
 from jaxff.loops._sums import summed
 
-_NODES = 32
-_CUT = 0.125j / np.pi
-_SERIES = 1e-3  # below this |tanh² u|, series in u² keep values and derivatives right through A = 0
+_PREFACTOR = 0.125j / np.pi  # 2πi/16π²
+_SMALL = 1e-3  # Below this |tanh² u|, series in u² keep values and derivatives right through A = 0.
+_PAIRS = 32  # of Gauss nodes, in `singular_coefficients`
+_LARGEST_TRANSFER = 25  # the largest (|Q²| + |s_f − s_i|)/|s| that those nodes serve
+
+# The coefficients of series in the square of the argument.
+_ARTANH = [1 / (2 * k + 1) for k in range(6)]  # artanh(z)/z
+_COS = [(-1) ** k / math.factorial(2 * k) for k in range(11)]
+_SIN = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]  # sin(z)/z
+_SINH = [1 / math.factorial(2 * k + 1) for k in range(4)]  # sinh(z)/z
+_COSH = [1 / math.factorial(2 * k + 2) for k in range(4)]  # (cosh z − 1)/z²
 
 
 def _artanh(root: jax.Array, r: jax.Array) -> jax.Array:
-    """artanh(root/r). On the cut, r comes from within the first quadrant (physical sheet) or the third (second)."""
+    """artanh(root/r) = ½ log[(r + root)/(r − root)].
+
+    On the cut of the logarithm, r is the limit from within the first quadrant (physical sheet) or the third (second).
+    """
     if jnp.iscomplexobj(root):
         ratio = (r + root) * inverse(r - root)
         u = logarithm(ratio) / 2
-        on_cut = (ratio.imag == 0) & (ratio.real < 0)
+        is_on_cut = (ratio.imag == 0) & (ratio.real < 0)
         side = jnp.where((r.real + r.imag < 0) == (root.real < root.imag), -1.0, 1.0)
-        return jax.lax.complex(u.real, jnp.where(on_cut, 0.5 * np.pi * side, u.imag))
-    rho, kappa = r.real, r.imag  # both ≥ 0: real energies on the physical sheet
+        return jax.lax.complex(u.real, jnp.where(is_on_cut, 0.5 * np.pi * side, u.imag))
+
+    # A real root means real energies on the physical sheet, where r = ρ + iκ has ρ, κ ≥ 0. Past the triangle
+    # singularity, the arctangent gives Im u = −π/2.
+    rho, kappa = r.real, r.imag
     real = jnp.log1p(4 * rho * root / ((rho - root) ** 2 + kappa**2)) / 4
-    return jax.lax.complex(real, -jnp.arctan2(2 * kappa * root, (rho - root) * (rho + root) + kappa**2) / 2)
+    imaginary = -jnp.arctan2(2 * kappa * root, (rho - root) * (rho + root) + kappa**2) / 2
+    return jax.lax.complex(real, imaginary)
 
 
-def rapidity(square: jax.Array, r: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
-    """For tanh u = √square/r: whether u is small, u/√square, and u and √square where it is not small.
+class _Rapidity(NamedTuple):
+    """u = artanh(√A/r)."""
 
-    A real `square` must not be negative beyond rounding, and needs Re r ≥ 0 and Im r ≥ 0.
-    """
-    small = jnp.abs(square) <= _SERIES * modulus_squared(r)
-    over = inverse(jnp.where(small, r, 1.0))
-    series = over * horner([1 / (2 * k + 1) for k in range(6)], jnp.where(small, square, 0.0) * over * over)
-    root = square_root(jnp.where(small, 1.0, square))
-    u = _artanh(root, jnp.where(small, 2.0, r))
-    return small, jnp.where(small, series, u * inverse(root)), u, root
+    is_small: jax.Array
+    u_over_root: jax.Array  # u/√A, which is t₁/2, at any A
+    u: jax.Array  # Where u is small, this and the root are harmless stand-ins.
+    root: jax.Array  # √A
 
 
-def singular_scalar(
-    e_f: jax.Array, e_i: jax.Array, omega: jax.Array, q: jax.Array, q2_transfer: jax.Array
-) -> jax.Array:
+def _rapidity(A: jax.Array, r: jax.Array) -> _Rapidity:
+    """Solve tanh u = √A/r. A real A must not be negative beyond rounding, and needs Re r ≥ 0 and Im r ≥ 0."""
+    is_small = jnp.abs(A) <= _SMALL * modulus_squared(r)
+    # Each branch gets harmless values where it is not taken, since a NaN there would reach the derivatives.
+    over_r = inverse(jnp.where(is_small, r, 1.0))
+    series = over_r * horner(_ARTANH, jnp.where(is_small, A, 0.0) * over_r * over_r)
+    root = square_root(jnp.where(is_small, 1.0, A))
+    u = _artanh(root, jnp.where(is_small, 2.0, r))
+    return _Rapidity(is_small, jnp.where(is_small, series, u * inverse(root)), u, root)
+
+
+def singular_scalar(e_f: jax.Array, e_i: jax.Array, omega: jax.Array, q: jax.Array, Q2: jax.Array) -> jax.Array:
     """The scalar case in closed form; `omega` is ω*_f + ω*_i of particle 2, and `q` is q*_f + q*_i.
 
-    It is (i/8π√Δ) artanh(tanh(Y/2) omega/q), with Y the relative rapidity and Δ = (P_f·P_i)² − s_f s_i.
+    It is (i/8π√Δ) artanh(tanh(Y/2) omega/q), with Y the relative rapidity and Δ = (P_f·P_i)² − s_f s_i. In terms of
+    D = Q² + (E*_f + E*_i)², tanh²(Y/2) = [Q² + (E*_f − E*_i)²]/D and √Δ = ½ D tanh(Y/2).
     """
-    over = 1 / (q2_transfer + (e_f + e_i) ** 2)
-    tanh2 = (q2_transfer + (e_f - e_i) ** 2) * over
-    return (0.25j / np.pi) * (omega * over) * rapidity(tanh2 * omega**2, q)[1]
+    over_d = 1 / (Q2 + (e_f + e_i) ** 2)
+    tanh_squared = (Q2 + (e_f - e_i) ** 2) * over_d
+    return (0.25j / np.pi) * (omega * over_d) * _rapidity(tanh_squared * omega**2, q).u_over_root
 
 
 @jax.custom_jvp
 def _hyperbolic(z: jax.Array) -> tuple[jax.Array, jax.Array]:
     """2 sinh z and 2 cosh z. As |Im z| ≤ π/2, short series give its sine and cosine, and they vectorise."""
-    cos = horner([(-1) ** k / math.factorial(2 * k) for k in range(11)], z.imag**2)
-    sin = horner([(-1) ** k / math.factorial(2 * k + 1) for k in range(11)], z.imag**2) * z.imag
-    grow = jnp.exp(z.real)
-    plus, minus = grow + 1 / grow, grow - 1 / grow
-    return jax.lax.complex(minus * cos, plus * sin), jax.lax.complex(plus * cos, minus * sin)
+    cos = horner(_COS, z.imag**2)
+    sin = horner(_SIN, z.imag**2) * z.imag
+    exponential = jnp.exp(z.real)
+    two_cosh = exponential + 1 / exponential
+    two_sinh = exponential - 1 / exponential
+    return jax.lax.complex(two_sinh * cos, two_cosh * sin), jax.lax.complex(two_cosh * cos, two_sinh * sin)
 
 
 @_hyperbolic.defjvp
@@ -82,90 +110,115 @@ def _hyperbolic_jvp(z: tuple[jax.Array], dz: tuple[jax.Array]) -> tuple[tuple, t
     return (sinh, cosh), (cosh * dz[0], sinh * dz[0])
 
 
-def _path(square: jax.Array, r_f: jax.Array, r_i: jax.Array, tau: np.ndarray) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The parts of x that are even and odd in τ, along a new first axis; and t₁/2."""
-    small, half, u, root = rapidity(square, r_f + r_i)
+def _path(A: jax.Array, r_f: jax.Array, r_i: jax.Array, tau: np.ndarray) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The parts of x(τ) that are even and odd in τ, each (nodes, ...), and t₁/2. So x(±τ) = even ± odd."""
+    is_small, half_t1, u, root = _rapidity(A, r_f + r_i)
     nodes = trail(tau, u.ndim)
 
-    (sinh, cosh), (sinh_end, cosh_end) = _hyperbolic(u[None] * nodes), _hyperbolic(u)
-    over = 0.5 * inverse(sinh_end)
-    odd = sinh * over[None]
-    even = (cosh - cosh_end[None]) * (over * (r_f - r_i) * inverse(root))[None]
+    sinh, cosh = _hyperbolic(u[None] * nodes)
+    sinh_at_end, cosh_at_end = _hyperbolic(u)
+    norm = 0.5 * inverse(sinh_at_end)
+    odd = sinh * norm[None]
+    even = (cosh - cosh_at_end[None]) * (norm * (r_f - r_i) * inverse(root))[None]
 
-    u2 = jnp.where(small, square * half**2, 0.0)
-    sines, cosines = ([1 / math.factorial(2 * k + n) for k in range(4)] for n in (1, 2))
-    over = 0.5 * inverse(horner(sines, u2))
-    odd_series = horner([c * nodes ** (2 * k + 1) for k, c in enumerate(sines)], u2[None]) * over[None]
-    even_series = horner([c * (nodes ** (2 * k + 2) - 1) for k, c in enumerate(cosines)], u2[None])
-    even_series = even_series * (over * (r_f - r_i) * half)[None]
-    return 0.5 + jnp.where(small[None], even_series, even), jnp.where(small[None], odd_series, odd), half
+    # For small u both parts are series in u², in which the powers of u and of √A have cancelled.
+    u2 = jnp.where(is_small, A * half_t1**2, 0.0)
+    norm = 0.5 * inverse(horner(_SINH, u2))
+    odd_series = horner([c * nodes ** (2 * k + 1) for k, c in enumerate(_SINH)], u2[None]) * norm[None]
+    even_series = horner([c * (nodes ** (2 * k + 2) - 1) for k, c in enumerate(_COSH)], u2[None])
+    even_series = even_series * (norm * (r_f - r_i) * half_t1)[None]
+
+    even = 0.5 + jnp.where(is_small[None], even_series, even)
+    odd = jnp.where(is_small[None], odd_series, odd)
+    return even, odd, half_t1
 
 
-def _square(loop: Triangle) -> jax.Array:
+def _leading_coefficient(loop: Triangle) -> jax.Array:
+    """A = (a_f − a_i)² + 4 m2² Q², the coefficient of x² in λ."""
     return jnp.asarray((loop.s_f - loop.s_i - loop.change) ** 2 + 4 * loop.m2_2 * loop.Q2)
 
 
-def _kernels(loop: Triangle, x: jax.Array, rank: int, weight: Array) -> Kernels:
-    """Those without a metric."""
-    return [inverse_moments(loop.at(x), weight, rank + 2)[1:]]
+def _y_integrals(loop: Triangle, x: jax.Array, rank: int, j: Array) -> YIntegrals:
+    """The integrals over y that have no metric, for J = `j`. They are proportional to it, so it can hold a weight."""
+    return [inverse_moments(loop.at(x), j, rank + 2)[1:]]
 
 
-def _with_metrics(loop: Triangle, plain: jax.Array, rank: int) -> jax.Array:
+def _with_metrics(loop: Triangle, without_metric: jax.Array, rank: int) -> jax.Array:
     """All coefficients (structures, ...) from those without a metric. On the cut, integration by parts in y gives
 
-    2 (2p + a + b) C[p, a, b] = 2 m2² C[p−1, a, b] − a_f C[p−1, a+1, b] − a_i C[p−1, a, b+1],   a = s + m2² − m1².
+    2 (2p + a + b) C[p, a, b] = 2 m2² C[p−1, a, b] − a_f C[p−1, a+1, b] − a_i C[p−1, a, b+1],
+
+    where a_f and a_i are s + m2² − m1² of the two states.
     """
     a_f, a_i = loop.ends
-    known = dict(zip(structures(rank, with_metric=False), plain, strict=True))
+    C = dict(zip(structures(rank, with_metric=False), without_metric, strict=True))
     for p, a, b in structures(rank):
         if p:
-            same, final, initial = (known[Structure(p - 1, a + f, b + i)] for f, i in ((0, 0), (1, 0), (0, 1)))
-            known[Structure(p, a, b)] = (2 * loop.m2_2 * same - a_f * final - a_i * initial) * (0.5 / (2 * p + a + b))
-    return jnp.stack([known[row] for row in structures(rank)])
+            plain = C[Structure(p - 1, a, b)]
+            with_final = C[Structure(p - 1, a + 1, b)]
+            with_initial = C[Structure(p - 1, a, b + 1)]
+            right_side = 2 * loop.m2_2 * plain - a_f * with_final - a_i * with_initial
+            C[Structure(p, a, b)] = right_side * (0.5 / (2 * p + a + b))
+    return jnp.stack([C[row] for row in structures(rank)])
 
 
 def checked_singular(
     loop: Triangle, r_f: jax.Array, r_i: jax.Array, rank: int, rule: Rule, ends: tuple[Number, Number]
 ) -> tuple[jax.Array, jax.Array]:
-    """The tensor coefficients (structures, ...), from the half τ ≥ 0 of a symmetric rule on [−1, 1]; and the scalar
-    one from every second node. x runs from ends[0] to ends[1], where √λ is r_i and r_f.
+    """The singular part's tensor coefficients (structures, ...) and, as a check, its scalar from every other node.
+
+    `rule` is the half τ ≥ 0 of a symmetric rule on [−1, 1]. x runs from ends[0] to ends[1], where √λ is r_i and r_f.
     """
-    length = jnp.asarray(ends[1] - ends[0])
-    even, odd, half = _path(_square(loop) * length**2, r_f, r_i, rule[0])
-    x = expand(jnp.asarray(ends[0]), even.ndim) + expand(length, even.ndim) * jnp.concatenate([even + odd, even - odd])
-    values = _kernels(loop, x, rank, (_CUT * half * length)[None])
-    fine, coarse = (trail(np.tile(rule[1] * w, 2), half.ndim) for w in (1, 2 - 2 * (np.arange(len(rule[1])) % 2)))
-    return _with_metrics(loop, integrate(x, fine, values), rank), jnp.sum(coarse * values[0][0], axis=0)
+    tau, weights = rule
+    start, stop = ends
+    length = jnp.asarray(stop - start)
+    # In the variable (x − start)/length, which runs from 0 to 1, λ has the leading coefficient A·length².
+    even, odd, half_t1 = _path(_leading_coefficient(loop) * length**2, r_f, r_i, tau)
+    x = expand(jnp.asarray(start), even.ndim) + expand(length, even.ndim) * jnp.concatenate([even + odd, even - odd])
+    integrals = _y_integrals(loop, x, rank, (_PREFACTOR * half_t1 * length)[None])
+
+    every_other = 2 - 2 * (np.arange(len(weights)) % 2)  # 2, 0, 2, 0, …
+    fine_weights = trail(np.tile(weights, 2), half_t1.ndim)
+    coarse_weights = trail(np.tile(weights * every_other, 2), half_t1.ndim)
+    coefficients = _with_metrics(loop, integrate(x, fine_weights, integrals), rank)
+    return coefficients, jnp.sum(coarse_weights * integrals[0][0], axis=0)
 
 
 def quick_singular(
     build: Callable[..., tuple[Triangle, jax.Array, jax.Array]], arguments: Sequence[Number], rank: int, rule: Rule
 ) -> jax.Array:
-    """The same coefficients, for build(*arguments) = (loop, r_f, r_i), where `build` acts point by point."""
+    """The singular part's tensor coefficients (structures, ...) over all of 0 ≤ x ≤ 1, in the fast loop of `summed`.
+
+    build(*arguments) gives (loop, r_f, r_i), point by point. `summed` differentiates in those arguments, so `build`
+    must close over nothing that is traced. `rule` is the half τ ≥ 0 of a symmetric rule on [−1, 1].
+    """
+    tau, weights = rule
 
     def terms(*arguments: Number) -> list[jax.Array]:
         loop, r_f, r_i = build(*arguments)
-        even, odd, _ = _path(_square(loop), r_f, r_i, rule[0])
-        up, down = (
-            integrands(x, _kernels(loop, x, rank, trail(rule[1], x.ndim - 1))) for x in (even + odd, even - odd)
+        even, odd, _ = _path(_leading_coefficient(loop), r_f, r_i, tau)
+        upper, lower = (
+            integrands(x, _y_integrals(loop, x, rank, trail(weights, x.ndim - 1))) for x in (even + odd, even - odd)
         )
-        return [a + b for a, b in zip(up, down, strict=True)]
+        return [at_plus + at_minus for at_plus, at_minus in zip(upper, lower, strict=True)]
 
     def compact(*arguments: Number) -> jax.Array:
         loop, r_f, r_i = build(*arguments)
-        even, odd, _ = _path(_square(loop), r_f, r_i, rule[0])
+        even, odd, _ = _path(_leading_coefficient(loop), r_f, r_i, tau)
         x = jnp.concatenate([even + odd, even - odd])
-        return integrate(x, 1.0, _kernels(loop, x, rank, trail(np.tile(rule[1], 2), x.ndim - 1)))
+        return integrate(x, 1.0, _y_integrals(loop, x, rank, trail(np.tile(weights, 2), x.ndim - 1)))
 
+    # The factor t₁/2 is the same at every node, so it stays out of their loop.
     loop, r_f, r_i = build(*arguments)
-    half = rapidity(_square(loop), r_f + r_i)[1]  # it is the same at every node, and stays out of their loop
-    plain = summed(terms, compact, arguments, structures(rank, with_metric=False))
-    return _with_metrics(loop, plain, rank) * (_CUT * half)[None]
+    half_t1 = _rapidity(_leading_coefficient(loop), r_f + r_i).u_over_root
+    without_metric = summed(terms, compact, arguments, structures(rank, with_metric=False))
+    return _with_metrics(loop, without_metric, rank) * (_PREFACTOR * half_t1)[None]
 
 
 def singular_coefficients(loop: Triangle, r_f: jax.Array, r_i: jax.Array, rank: int) -> jax.Array:
     """The tensor coefficients (structures, ...) at any complex invariants; NaN where Q² is too large for the rule."""
-    coefficients, _ = checked_singular(loop, r_f, r_i, rank, half_gauss(_NODES), (0.0, 1.0))
+    coefficients, _ = checked_singular(loop, r_f, r_i, rank, half_gauss(_PAIRS), (0.0, 1.0))
     # The integrand has poles where P_x² = 0, at about s/Q² from the ends of the path.
-    least = jnp.minimum(jnp.abs(loop.s_f), jnp.abs(loop.s_i))
-    return coefficients * poison(jnp.abs(loop.Q2) + jnp.abs(loop.s_f - loop.s_i) < 25 * least)[None]
+    lower_s = jnp.minimum(jnp.abs(loop.s_f), jnp.abs(loop.s_i))
+    is_served = jnp.abs(loop.Q2) + jnp.abs(loop.s_f - loop.s_i) < _LARGEST_TRANSFER * lower_s
+    return coefficients * poison(is_served)[None]

@@ -1,4 +1,12 @@
-"""The tensors of g, P_f and P_i into which the triangle is decomposed, and how their coefficients are summed over x."""
+"""The tensors of g, P_f and P_i into which the triangle is decomposed, and how their coefficients are summed over x.
+
+A *structure* (p, a, b) is the symmetric tensor with p metrics, a factors P_f and b factors P_i. The Feynman parameters
+shift the loop momentum by y P_x, with P_x = x P_f + (1 − x) P_i. So the coefficient of a structure is
+
+    C[p, a, b] = (1/16π²) ∫₀¹ dx xᵃ (1 − x)ᵇ Y[p][a + b](x),
+
+where the Y are integrals over y, which `_bubble.py` gives in closed form.
+"""
 
 import math
 from functools import cache
@@ -11,7 +19,7 @@ import numpy as np
 from jaxff._geometry.kinematics import powers
 from jaxff._runtime.types import Number
 
-Kernels = list[list[jax.Array]]  # [p][m]: the integral over y for p metrics and m momenta, at each node x
+YIntegrals = list[list[jax.Array]]  # Y[p][m], for p metrics and m momenta; each has the shape (nodes x, ...)
 
 
 class Structure(NamedTuple):
@@ -24,38 +32,48 @@ class Structure(NamedTuple):
 
 @cache
 def structures(rank: int, *, with_metric: bool = True) -> tuple[Structure, ...]:
-    """All with 2·metrics + final + initial ≤ rank, lowest rank first."""
-    return tuple(
-        Structure(p, a, n - 2 * p - a)
-        for n in range(rank + 1)
-        for p in range(n // 2 if with_metric else 0, -1, -1)
-        for a in range(n - 2 * p, -1, -1)
-    )
+    """The structures with 2·metrics + final + initial ≤ rank, lowest rank first."""
+    rows = []
+    for indices in range(rank + 1):
+        most_metrics = indices // 2 if with_metric else 0
+        for metrics in range(most_metrics, -1, -1):
+            momenta = indices - 2 * metrics
+            rows += [Structure(metrics, momenta - initial, initial) for initial in range(momenta + 1)]
+    return tuple(rows)
 
 
-def _served_by(kernels: Kernels) -> tuple[Structure, ...]:
-    return structures(len(kernels[0]) - 1, with_metric=len(kernels) > 1)
+def _structures_of(integrals: YIntegrals) -> tuple[Structure, ...]:
+    """The structures whose coefficients follow from these integrals."""
+    return structures(len(integrals[0]) - 1, with_metric=len(integrals) > 1)
 
 
-def integrands(x: Number, kernels: Kernels) -> list[jax.Array]:
-    """xᵃ · kernels[p][a + b] for each structure (p, a, b). `with_complements` then supplies the factors (1−x)ᵇ."""
+def integrands(x: Number, integrals: YIntegrals) -> list[jax.Array]:
+    """xᵃ Y[p][a + b] for each structure (p, a, b). Each takes one multiplication, since (1 − x)ᵇ is left out.
+
+    `with_complements` puts that factor in after the sum over x.
+    """
+    rows = _structures_of(integrals)
     terms: dict[tuple[int, int, int], jax.Array] = {}
-    for p, a, b in sorted(_served_by(kernels)):
-        terms[p, a, b] = terms[p, a - 1, b + 1] * x if a else kernels[p][b]
-    return [terms[row] for row in _served_by(kernels)]
+    for p, a, b in sorted(rows):
+        terms[p, a, b] = terms[p, a - 1, b + 1] * x if a else integrals[p][b]
+    return [terms[row] for row in rows]
 
 
 def with_complements(sums: jax.Array, rows: tuple[Structure, ...]) -> jax.Array:
-    known = dict(zip(rows, sums, strict=True))
-    return jnp.stack(
-        [sum((-1) ** n * math.comb(b, n) * known[Structure(p, a + n, b - n)] for n in range(b + 1)) for p, a, b in rows]
-    )
+    """From the sums of `integrands` to those of xᵃ (1 − x)ᵇ Y[p][a + b], by the binomial expansion of (1 − x)ᵇ."""
+    sum_of = dict(zip(rows, sums, strict=True))
+
+    def expanded(p: int, a: int, b: int) -> jax.Array | int:
+        return sum((-1) ** n * math.comb(b, n) * sum_of[Structure(p, a + n, b - n)] for n in range(b + 1))
+
+    return jnp.stack([expanded(*row) for row in rows])
 
 
-def integrate(x: Number, weights: Number, kernels: Kernels) -> jax.Array:
-    """Σ weights · xᵃ (1−x)ᵇ · kernels[p][a + b], for each structure. Slower than `summed`, but compact."""
-    rank = len(kernels[0]) - 1
-    p, a, b = np.array(_served_by(kernels)).T
-    starts = np.cumsum([0] + [len(row) for row in kernels])
-    table = jnp.stack([weights * value for row in kernels for value in row])
+def integrate(x: Number, weights: Number, integrals: YIntegrals) -> jax.Array:
+    """Σ_x weights · xᵃ (1 − x)ᵇ Y[p][a + b]; shape (structures, ...). It is slower than `summed`, but less code."""
+    rank = len(integrals[0]) - 1
+    p, a, b = np.array(_structures_of(integrals)).T
+    # Y[p][m] is the row starts[p] + m of one table.
+    starts = np.cumsum([0] + [len(row) for row in integrals])
+    table = jnp.stack([weights * value for row in integrals for value in row])
     return jnp.sum(powers(x, rank)[a] * powers(1 - x, rank)[b] * table[starts[p] + a + b], axis=1)

@@ -1,10 +1,22 @@
-"""The infinite-volume triangle I_A and its tensor coefficients."""
+"""The infinite-volume triangle I_A and its tensor coefficients: the public functions, and the choice of a rule.
+
+The triangle is one integral over a Feynman parameter x (`_bubble.py`). The *general* rule (`_feynman.py`) does it at
+any kinematics. The *quick* rules (`_quick.py`) are some hundred times faster, but each serves only some region. Every
+rule that a call may need has to be compiled, so `coefficients` takes the first line of this table that applies:
+
+    The call                                       The rules
+    a finite ε, or Pauli-Villars terms             general
+    complex invariants, or a second sheet          AT_POLES if it serves every point, else general
+    a few concrete points                          general, whose one program serves all such calls
+    more concrete points                           the cheapest of NEAR, WIDE and FAR, and general for what it leaves
+    traced points                                  for each chunk, WIDE if it serves all its points, else general
+    thousands of traced points                     sorted by difficulty; for each chunk NEAR, else WIDE, else general
+"""
 
 import math
-from collections.abc import Callable, Sequence
-from fractions import Fraction
+from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,44 +34,24 @@ from jaxff._runtime.types import Array, Number, Numbers, mixes_types
 from jaxff.loops._assembly import assemble
 from jaxff.loops._feynman import general
 from jaxff.loops._landau import invariants
-from jaxff.loops._quick import AT_POLES, FAR, NEAR, WIDE, Quick
+from jaxff.loops._pauli_villars import mass_shifts
+from jaxff.loops._quick import AT_POLES, FAR, NEAR, WIDE, QuickRule
 from jaxff.loops._structures import structures
 
 MAX_RANK = 12
 
+GENERAL: Final = None  # stands for the general rule among the quick ones
+Rules = tuple[QuickRule | None, ...]  # in the order in which they are tried
 
-@mixes_types
-def pauli_villars(n: int, scale: float = 3) -> np.ndarray:
-    r"""The weights of Pauli-Villars terms at Λ_j = 2^(j−1) · scale · m.
-
-    $$ 1 + \sum_{j=1}^{n} c_j \, (\Lambda_j / m)^{2k} = 0, \qquad k < n $$
-
-    Args:
-        n: How many terms.
-        scale: Above 1.
-
-    Returns:
-        c_1 … c_n.
-
-    Example::
-
-        >>> print(27 * jaxff.decomposition.pauli_villars(2))
-        [-35.   8.]
-    """
-    n = integer("n", n, 0, 12)
-    refuse("scale", scale, positive("scale", scale) <= 1, "does not lie above the physical mass: give a scale above 1")
-    # Lagrange's weights, in exact fractions: the terms cancel to many digits.
-    squares = [Fraction(float(scale)) ** 2 * 4**j for j in range(n)]
-    return np.array([float(-math.prod((1 - k) / (j - k) for k in squares if k != j)) for j in squares])
+_GENERAL_COST = 5000  # the time of one point by the general rule, in nodes of a quick rule
+_WORTH_SORTING = 4096  # From this many traced points on, NEAR is worth its compilation.
+_ENTRIES_PER_COEFFICIENT = 160  # about how many array entries a point holds for each coefficient; this sizes the chunks
+_SORTED_ENTRIES = 4096  # That many for each point make chunks of 256 on a CPU, so few easy points share a slow chunk.
 
 
-def shifts(n: int, scale: float, m1: Number, m2: Number) -> list[tuple[float, jax.Array]]:
-    """Pairs of c_j and of Λ_j² − m², by which both squared masses grow; m is the lighter mass."""
-    light = jnp.where(m1 <= m2, m1, m2)
-    return [(c, (scale**2 * 4**j - 1) * light**2) for j, c in enumerate(pauli_villars(n, scale).tolist())]
+class _Kinematics(NamedTuple):
+    """The arguments of the triangle that vary from point to point, as arrays of one shape."""
 
-
-class _Point(NamedTuple):
     s_f: Array
     s_i: Array
     Q2: Array
@@ -68,17 +60,39 @@ class _Point(NamedTuple):
     mu: Array
     eps: Array | None = None
 
-    def as_complex(self) -> "_Point":
+    @property
+    def size(self) -> int:
+        return self.s_f.size
+
+    @property
+    def is_real(self) -> bool:
+        return not any(map(np.iscomplexobj, (self.s_f, self.s_i, self.Q2)))
+
+    def as_complex(self) -> "_Kinematics":
         return self._replace(s_f=self.s_f + 0j, s_i=self.s_i + 0j, Q2=self.Q2 + 0j)
 
-    def is_served_by(self, rule: Quick, rank: int) -> Array:
+    def is_served_by(self, rule: QuickRule, rank: int) -> Array:
         return rule.serves(self.s_f, self.s_i, self.Q2, self.m1, self.m2, rank)
 
 
-Rules = tuple[Quick | None, ...]  # in the order in which they are tried; None is the general one
-_GENERAL_COST = 5000  # of a point, in nodes of a quick rule
-_MANY = 4096  # traced points, from which on the shortest rule is worth its compilation
-_SORTED_CHUNK = 4096  # entries for each point: chunks of 256 on a CPU, so that few easy points share a slow one
+class _Evaluator(NamedTuple):
+    """The arguments of `coefficients` that all points share."""
+
+    rank: int
+    signs: tuple[int, int]
+    subtractions: int
+    scale: float
+    devices: tuple[jax.Device, ...] | None
+
+    def by(self, rules: Rules, points: _Kinematics, least_entries: int = 0) -> Array:
+        """Run the kernel with these rules. A larger `least_entries` for each point makes its chunks shorter."""
+        if rules == (GENERAL,) and not traced(points):  # Real and complex values then share one program.
+            points = points.as_complex()
+        count = len(structures(self.rank))
+        cost = max(_ENTRIES_PER_COEFFICIENT * count, least_entries)
+        kernel = _coefficients.over(points.s_f.shape, cost, entries=count, devices=self.devices, on_host=True)
+        signs = np.array(self.signs, float)
+        return kernel(points, signs, rank=self.rank, subtractions=self.subtractions, scale=self.scale, rules=rules)
 
 
 def coefficients(
@@ -97,90 +111,106 @@ def coefficients(
     devices: tuple[jax.Device, ...] | None = None,
     is_quick: bool = False,
 ) -> Array:
-    """The coefficients along a new last axis, in the order of `structures`. They may be left on the host.
+    """The tensor coefficients along a new last axis, in the order of `structures`. They may be left on the host.
 
-    `signs` are those of Im q*, final and initial. At a pole, `is_quick` leaves the general rule out, and gives NaN
-    where it would be needed.
+    `signs` are those of Im q*, final and initial, so −1 means the second sheet. At a pole, `is_quick` leaves the
+    general rule out, and gives NaN where it would be needed.
     """
-    point = _Point(*broadcast(s_f, s_i, Q2, m1, m2, mu, *([] if eps is None else [eps])))
-    count = len(structures(rank))
+    points = _Kinematics(*broadcast(s_f, s_i, Q2, m1, m2, mu, *([] if eps is None else [eps])))
+    evaluate = _Evaluator(rank, signs, subtractions, scale, devices)
 
-    def by(rules: Rules, point: _Point, cost: int = 160 * count) -> Array:
-        if rules == (None,) and not traced(point):  # real and complex values then take one program
-            point = point.as_complex()
-        kernel = _coefficients.over(point.s_f.shape, cost, entries=count, devices=devices, on_host=True)
-        return kernel(point, np.array(signs, float), rank=rank, subtractions=subtractions, scale=scale, rules=rules)
+    if eps is not None or subtractions:
+        return evaluate.by((GENERAL,), points)
+    if not points.is_real or signs != (1, 1):
+        return _at_poles(evaluate, points, is_quick)
+    if has_room(points.size, points, room=FEW):
+        return evaluate.by((GENERAL,), points)
+    if has_room(1, points) and not traced(points):  # The points can be looked at on the host.
+        return _by_cheapest_rule(evaluate, jax.device_get(points))
+    if points.size < _WORTH_SORTING:
+        return evaluate.by((WIDE, GENERAL), points)
+    return _sorted_by_difficulty(evaluate, points)
 
-    is_real = not any(map(np.iscomplexobj, (point.s_f, point.s_i, point.Q2)))
-    is_plain = is_real and eps is None and not subtractions and signs == (1, 1)
-    is_at_pole = not is_plain and eps is None and not subtractions and signs[0] == signs[1]
-    if is_at_pole:
-        is_served = (at_pole := point.as_complex()).is_served_by(AT_POLES, rank)
+
+def _at_poles(evaluate: _Evaluator, points: _Kinematics, is_quick: bool) -> Array:
+    """The coefficients at complex invariants or on a second sheet. AT_POLES needs both legs on the same sheet."""
+    sign_f, sign_i = evaluate.signs
+    if sign_f == sign_i:
+        complex_points = points.as_complex()
+        is_served = complex_points.is_served_by(AT_POLES, evaluate.rank)
         if is_quick or surely(xp.all(is_served)):
-            return by((AT_POLES,), at_pole) * poison(is_served)[..., None]
-    if not is_plain or has_room(point.s_f.size, point, room=FEW):  # a few take the one program that serves all
-        return by((None,), point)
-    if has_room(1, point) and not traced(point):
-        return _by_cheapest(by, jax.device_get(point), rank)
-    if point.s_f.size < _MANY:
-        return by((WIDE, None), point)
-
-    # A chunk takes the rule of its hardest point, so the hard ones are put together.
-    flat = jax.tree.map(jnp.ravel, point)
-    order = jnp.argsort(flat.is_served_by(NEAR, rank) * np.int8(1) + flat.is_served_by(WIDE, rank))
-    values = by((NEAR, WIDE, None), take(flat, order), max(160 * count, _SORTED_CHUNK))
-    return jnp.zeros_like(values).at[order].set(values, unique_indices=True).reshape(*point.s_f.shape, count)
+            return evaluate.by((AT_POLES,), complex_points) * poison(is_served)[..., None]
+    return evaluate.by((GENERAL,), points)
 
 
-def _by_cheapest(by: Callable[[Rules, _Point], Array], point: _Point, rank: int) -> Array:
-    """Concrete points compile one quick rule, and the general one only if some are left over."""
+def _by_cheapest_rule(evaluate: _Evaluator, points: _Kinematics) -> Array:
+    """The coefficients at concrete points. They compile one quick rule, and the general one only if some need it."""
     options = []
     with np.errstate(all="ignore"):
         for rule in (NEAR, WIDE, FAR):
-            left = np.flatnonzero(~point.is_served_by(rule, rank))
-            options.append(((rule.nodes + 2 * rule.pairs) * point.s_f.size + _GENERAL_COST * len(left), rule, left))
-            if not len(left):
+            hard = np.flatnonzero(~points.is_served_by(rule, evaluate.rank))
+            cost = rule.cost * points.size + _GENERAL_COST * len(hard)
+            options.append((cost, rule, hard))
+            if not len(hard):
                 break
-    cost, rule, left = min(options, key=lambda option: option[0])
-    if cost > _GENERAL_COST * point.s_f.size:
-        return by((None,), point)
-    if not len(left):
-        return by((rule,), point)
-    flat = jax.tree.map(np.ravel, point)
-    # An easy point stands in for each hard one, so that the shape stays the same and no NaN arises.
-    places = np.arange(point.s_f.size)
-    places[left] = np.delete(places, left)[0]
-    values = np.array(by((rule,), take(flat, places.reshape(point.s_f.shape))))
-    for rows in np.array_split(left, math.ceil(len(left) / SOME)):  # so that their number compiles nothing
-        values.reshape(point.s_f.size, -1)[rows] = by((None,), take(flat, rows))
+    cost, rule, hard = min(options, key=lambda option: option[0])
+    if cost > _GENERAL_COST * points.size:
+        return evaluate.by((GENERAL,), points)
+    if not len(hard):
+        return evaluate.by((rule,), points)
+
+    # For the quick rule an easy point stands in for each hard one, so that the shape stays the same and no NaN arises.
+    flat = jax.tree.map(np.ravel, points)
+    stand_ins = np.arange(points.size)
+    stand_ins[hard] = np.delete(stand_ins, hard)[0]
+    values = np.array(evaluate.by((rule,), take(flat, stand_ins.reshape(points.s_f.shape))))
+
+    # Batches of at most SOME points are padded to a standard size, so the number of hard points compiles nothing.
+    for rows in np.array_split(hard, math.ceil(len(hard) / SOME)):
+        values.reshape(points.size, -1)[rows] = evaluate.by((GENERAL,), take(flat, rows))
     return values
+
+
+def _sorted_by_difficulty(evaluate: _Evaluator, points: _Kinematics) -> jax.Array:
+    """The coefficients at many traced points. A chunk takes the rule of its hardest point, so like goes with like."""
+    flat = jax.tree.map(jnp.ravel, points)
+    ease = flat.is_served_by(NEAR, evaluate.rank) * np.int8(1) + flat.is_served_by(WIDE, evaluate.rank)  # 0, 1 or 2
+    order = jnp.argsort(ease)
+    sorted_values = evaluate.by((NEAR, WIDE, GENERAL), take(flat, order), _SORTED_ENTRIES)
+    values = jnp.zeros_like(sorted_values).at[order].set(sorted_values, unique_indices=True)
+    return values.reshape(*points.s_f.shape, values.shape[-1])
 
 
 @pointwise("the triangle", is_costly=True)
 def _coefficients(
-    point: _Point, signs: Array, *, rank: int, subtractions: int, scale: float, rules: Rules
+    points: _Kinematics, signs: Array, *, rank: int, subtractions: int, scale: float, rules: Rules
 ) -> jax.Array:
-    s_f, s_i, Q2, m1, m2, mu, eps = point
+    """The kernel, for one chunk of points; shape (points, structures)."""
+    s_f, s_i, Q2, m1, m2, mu, eps = points
 
-    def shifted(shift: Number = 0.0) -> jax.Array:
-        shift = shift if eps is None else shift - 1j * eps
+    def by_general_rule(shift: Number = 0.0) -> jax.Array:
+        """The coefficients with `shift` − iε added to both squared masses."""
+        if eps is not None:
+            shift = shift - 1j * eps
         return general(s_f, s_i, Q2, square_root(m1**2 + shift), square_root(m2**2 + shift), mu, rank, signs)
 
     def by_first_of(rules: Rules) -> jax.Array:
-        """A rule serves a chunk only if it serves all its points, so that one branch alone runs."""
-        rule, *others = rules
-        if rule is None:
-            return shifted()
-        quick = partial(rule, s_f, s_i, Q2, m1, m2, mu, rank, signs)
-        if not others:
-            return quick()
-        is_hard = anywhere(~point.is_served_by(rule, rank))
-        return jax.lax.cond(is_hard, partial(by_first_of, tuple(others)), quick)
+        """Take the first rule that serves all points of the chunk, so that one branch alone runs, or else the last."""
+        rule, *fallbacks = rules
+        if rule is GENERAL:
+            return by_general_rule()
+        by_this_rule = partial(rule, s_f, s_i, Q2, m1, m2, mu, rank, signs)
+        if not fallbacks:
+            return by_this_rule()
+        is_too_hard = anywhere(~points.is_served_by(rule, rank))
+        return jax.lax.cond(is_too_hard, partial(by_first_of, tuple(fallbacks)), by_this_rule)
 
     if subtractions:
-        terms = [(1.0, 0 * m1), *shifts(subtractions, scale, m1, m2)]
-        weights, heavy = (jnp.array(column) for column in zip(*terms, strict=True))
-        total = jnp.tensordot(weights, jax.lax.map(shifted, heavy), 1)
+        physical_term = (1.0, 0 * m1)
+        terms = [physical_term, *mass_shifts(subtractions, scale, m1, m2)]
+        weights = jnp.array([weight for weight, _ in terms])
+        shifts = jnp.array([shift for _, shift in terms])
+        total = jnp.tensordot(weights, jax.lax.map(by_general_rule, shifts), 1)
     else:
         total = by_first_of(rules)
     return total.T * poison((m1 > 0) & (m2 > 0) & (mu > 0) & (eps is None or eps >= 0))[:, None]
@@ -198,19 +228,20 @@ def loop_moments(
 
 
 def by_key(values: Array, rank: int) -> dict[str, Array]:
-    """`coefficients` by the names of their tensors."""
-    keys = ["00" * p + "f" * a + "i" * b or "C0" for p, a, b in structures(rank)]
-    return dict(
-        zip(keys, np.moveaxis(values, -1, 0) if isinstance(values, np.ndarray) else _columns(values), strict=True)
-    )
+    """The result of `coefficients` as a dict, by the names of the tensors: "C0", "f", "i", "00", "ff" and so on."""
+    names = ["00" * metrics + "f" * final + "i" * initial or "C0" for metrics, final, initial in structures(rank)]
+    columns = np.moveaxis(values, -1, 0) if isinstance(values, np.ndarray) else _columns(values)
+    return dict(zip(names, columns, strict=True))
 
 
 @program("the triangle")
 def _columns(values: jax.Array) -> tuple[jax.Array, ...]:
+    """Split the last axis in one program. Outside jit, each slice would be a call of its own."""
     return jnp.unstack(values, axis=-1)
 
 
 def check_sheets(sheets: Sequence[int]) -> tuple[int, int]:
+    """Check the sheets of the final and the initial state."""
     if np.shape(sheets) != (2,) or not set(np.asarray(sheets).tolist()) <= {1, 2}:
         raise ValueError(f"sheets = {sheets!r}: give the sheets of s_f and s_i, each 1 or 2")
     return int(sheets[0]), int(sheets[1])
@@ -256,25 +287,25 @@ def triangle_coefficients(
         >>> print(*jaxff.loops.triangle_coefficients(5.0, 6.0, 1.0, 1, 1, rank=2))
         C0 f i 00 ff fi ii
     """
-    rank, subtractions = integer("rank", rank, 0, MAX_RANK), integer("subtractions", subtractions, 0, 12)
+    rank = integer("rank", rank, 0, MAX_RANK)
+    subtractions = integer("subtractions", subtractions, 0, 12)
     if 0 < subtractions < rank // 2:
         raise ValueError(f"subtractions = {subtractions} leaves rank {rank} divergent: give {rank // 2} or more")
-    final, initial = check_sheets(sheets)
-    signs = 3 - 2 * final, 3 - 2 * initial
+    sheet_f, sheet_i = check_sheets(sheets)
+    signs = 3 - 2 * sheet_f, 3 - 2 * sheet_i  # Im q* is positive on sheet 1, and negative on sheet 2.
     if subtractions and signs != (1, 1):
         raise ValueError("Pauli-Villars terms have no second sheet: use MS-bar, with subtractions = 0")
-    values = invariants(s_f, s_i, Q2, m1, m2, allow_complex=True)
-    room_for(f"the triangle at {values[0].size} points", values[0].size * len(structures(rank)))
+    checked = invariants(s_f, s_i, Q2, m1, m2, allow_complex=True)
+    size = checked[0].size
+    room_for(f"the triangle at {size} points", size * len(structures(rank)))
     if eps is not None:
         eps = numbers("eps", eps)
         refuse("eps", eps, eps < 0, "is negative: give ε ≥ 0, in mass²")
-    s_f, s_i, Q2, m1, m2 = values
+    s_f, s_i, Q2, m1, m2 = checked
     mu = positive("mu", mu)
     scale = float(scale)
-    return by_key(
-        coefficients(s_f, s_i, Q2, m1, m2, mu, eps, rank=rank, signs=signs, subtractions=subtractions, scale=scale),
-        rank,
-    )
+    values = coefficients(s_f, s_i, Q2, m1, m2, mu, eps, rank=rank, signs=signs, subtractions=subtractions, scale=scale)
+    return by_key(values, rank)
 
 
 @mixes_types
