@@ -96,6 +96,8 @@ def test_a_fit_ends_on_a_kink_with_the_error_of_its_profile():
         result = analysis.fit()
     rise = analysis.starting_from({"p": [result["p"].error]}).fit(fixed=["p"]).chi2 - result.chi2
     assert abs(result["p"].value) < 0.02 * result["p"].error and rise == approx(1, abs=0.1) and not result.failed
+    with pytest.warns(RuntimeWarning, match="has a kink there"):
+        assert analysis.fit(errors="linear")["p"].error == approx(result["p"].error, rel=0.01)
 
 
 def test_refits_follow_the_kink_where_two_levels_cross():
