@@ -3,8 +3,8 @@
     W_df = M(s_f) [A + Σ C f 𝒢] M(s_i)
 
 Unitarity puts every singularity of W_df into the two M and the triangle 𝒢. So A is real and smooth, and the same
-formula holds at complex energies and on any sheet. It is computed in two steps. `Checked.amputated` gives the bracket,
-in the scheme that A is defined in, and `Checked.dressed` multiplies it by the legs.
+formula holds at complex energies and on any sheet. It is computed in two steps. `OnShellInputs.amputated` gives the
+bracket, in the scheme that A is defined in, and `OnShellInputs.dressed` multiplies it by the legs.
 """
 
 import math
@@ -123,11 +123,11 @@ class OnShell:
         final, initial = (tuple(sign("signs", value) for value in side) for side in signs)
         return self._for_user(breit(s_f, s_i, Q2), (final, initial))
 
-    def _outline(self) -> "Checked":
+    def _outline(self) -> "OnShellInputs":
         assert not isinstance(self.smooth, Implicit)
         return _unchecked_form(self.box, self.amplitude, self.current, self.smooth)
 
-    def _checked(self) -> "Checked":
+    def _checked(self) -> "OnShellInputs":
         assert not isinstance(self.smooth, Implicit)
         return checked_form(self.box, self.amplitude, self.current, self.smooth)
 
@@ -148,7 +148,7 @@ class OnShell:
         return form.dressed(pairs, form.amputated(pairs, signs), signs)
 
 
-class Checked(NamedTuple):
+class OnShellInputs(NamedTuple):
     """The three inputs of an on-shell form, as the package handles them: M, the one-body current and A."""
 
     scattering: Scattering
@@ -190,14 +190,14 @@ def check_room(what: str, scattering: Scattering, currents: Currents, shape: tup
     room_for(f"{what} at {points} points", points * (entries_of_w_df(scattering, currents) + 8))
 
 
-def _unchecked_form(box: Particles, amplitude: Amplitude, current: CurrentsLike, smooth: Explicit) -> Checked:
+def _unchecked_form(box: Particles, amplitude: Amplitude, current: CurrentsLike, smooth: Explicit) -> OnShellInputs:
     """A form whose A has not been checked against its amplitude and current."""
     scattering = scattering_of(box, amplitude)
     currents = by_channel(current, len(scattering.channels))
-    return Checked(scattering, currents, in_scheme(scattering, currents, smooth))
+    return OnShellInputs(scattering, currents, in_scheme(scattering, currents, smooth))
 
 
-def checked_form(box: Particles, amplitude: Amplitude, current: CurrentsLike, smooth: Explicit) -> Checked:
+def checked_form(box: Particles, amplitude: Amplitude, current: CurrentsLike, smooth: Explicit) -> OnShellInputs:
     """The form of a user's arguments. Those that do not suit each other are refused."""
     form = _unchecked_form(box, amplitude, current, smooth)
     form.scheme.check(form.scattering, form.currents, form.smooth)
@@ -259,14 +259,14 @@ def with_scheme(function: WDf, currents: Currents, pairs: Pair | None = None) ->
     return function
 
 
-def form_behind(w_df: WDf, scattering: Scattering, currents: Currents, pairs: Pair | None = None) -> Checked:
+def form_behind(w_df: WDf, scattering: Scattering, currents: Currents, pairs: Pair | None = None) -> OnShellInputs:
     """A form in the scheme that any W_df is defined in, which G and the pole terms must share.
 
     The Q² of the `pairs` at which it is going to be used are checked.
     """
     smooth = w_df.smooth if isinstance(w_df, OnShell) else with_scheme(w_df, currents, pairs)
     assert not isinstance(smooth, Implicit)
-    form = Checked(scattering, currents, in_scheme(scattering, currents, smooth))
+    form = OnShellInputs(scattering, currents, in_scheme(scattering, currents, smooth))
     # An OnShell checks its A itself, against the amplitude and current that it was built with.
     form.scheme.check(scattering, currents, smooth if isinstance(smooth, InScheme) else None)
     if pairs is not None:

@@ -18,7 +18,7 @@ from jaxff._geometry.arithmetic import square_root
 from jaxff._geometry.hermitian import embedded, outer
 from jaxff._geometry.kinematics import expand, integer_powers, upper_root
 from jaxff._runtime.types import Array, Number
-from jaxff._scattering.amplitude import Amplitude, checked, leaders_of
+from jaxff._scattering.amplitude import Amplitude, checked, first_coupled_channels
 from jaxff._scattering.blocks import Block, KParts
 from jaxff._scattering.channels import Channels, Particles, channels_of
 from jaxff._scattering.index import Index, amplitude_index, dressed
@@ -66,7 +66,7 @@ class Scattering(NamedTuple):
 
     @property
     def leaders(self) -> np.ndarray:
-        return leaders_of(self.amplitude, len(self.channels))
+        return first_coupled_channels(self.amplitude, len(self.channels))
 
     def block_parts(self, block: Block, e: Number) -> KParts:
         """K⁻¹ = inverse + k⁻¹ over a block's waves, in the units of M and without barrier factors."""

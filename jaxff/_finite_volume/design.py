@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._geometry.kinematics import momentum_squared
-from jaxff._runtime.batching import on_device
 from jaxff._runtime.checks import numbers, poison, refuse
+from jaxff._runtime.devices import on_device
 from jaxff._runtime.types import Array, Number, Numbers
 from jaxff._scattering.channels import Species
 

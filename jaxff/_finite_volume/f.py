@@ -31,9 +31,8 @@ from jaxff._finite_volume.zeta import Zeta, zeta_tables
 from jaxff._geometry.harmonics import real_gaunt, to_real, waves
 from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.tensors import contract, harmonic_polynomials, monomials, product_rows
-from jaxff._runtime.batching import on_device
 from jaxff._runtime.checks import integer
-from jaxff._runtime.devices import room_for
+from jaxff._runtime.devices import on_device, room_for
 from jaxff._runtime.pointwise import pointwise
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array, Frame, Numbers, mixes_types

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxff._finite_volume.design import Design
 from jaxff._finite_volume.lattice import ball, free_energy
-from jaxff._geometry.kinematics import furthest, momentum_squared
+from jaxff._geometry.kinematics import largest_box_momentum, momentum_squared
 from jaxff._geometry.momenta import Momentum
 
 # These relative differences of energy allow for rounding.
@@ -26,7 +26,7 @@ def free_momenta(design: Design, d: Momentum) -> np.ndarray:
     """The integer momenta n of particle 2 whose free level can lie below e_max, within the headroom of the box."""
     m1, m2, e = design.corners()
     q = np.sqrt(np.maximum(momentum_squared(e, m1, m2), 0))
-    candidates = ball(furthest(q, m2, e, math.hypot(*d)) + 1)
+    candidates = ball(largest_box_momentum(q, m2, e, math.hypot(*d)) + 1)
 
     # Free energies are lowest in the largest box, with the lightest masses.
     (_, lightest_m1, lightest_m2, _), (largest_L, _, _, e_max) = design.limits()

@@ -39,9 +39,9 @@ from jaxff._finite_volume.design import Design, Leaves, energies, kept_on_device
 from jaxff._finite_volume.g_plan import Far, Near, is_always_tabulated, plan, shared_plan
 from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.tensors import MAX_DEGREE, monomials, product_rows
-from jaxff._runtime.batching import at_once, chunked
+from jaxff._runtime.batching import chunked
 from jaxff._runtime.checks import broadcast_shape, integer, traced
-from jaxff._runtime.devices import device_list, room_for
+from jaxff._runtime.devices import at_once, device_list, room_for
 from jaxff._runtime.pointwise import FEW, SOME, broadcast, has_room, pointwise
 from jaxff._runtime.programs import program
 from jaxff._runtime.types import Array, Devices, Frame, Number, Numbers, mixes_types

@@ -19,7 +19,7 @@ from jaxff._finite_volume.nodes import Points, lattice_points, radial_rule, sele
 from jaxff._finite_volume.resolution import checked_count, feynman_nodes, resolve, wanted_digits
 from jaxff._geometry.momenta import Momentum
 from jaxff._geometry.quadrature import convergence_rate
-from jaxff._runtime.batching import capacity, on_device
+from jaxff._runtime.devices import capacity, on_device
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
 from jaxff.loops._assembly import assembly_matrix

@@ -5,8 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from jaxff._runtime.batching import bucket
-from jaxff._runtime.devices import room_for
+from jaxff._runtime.devices import bucket, room_for
 from jaxff._runtime.types import AnyArray, Array, Integers, Number
 
 MAX_POINTS = 10_000_000

@@ -21,8 +21,7 @@ from jaxff._finite_volume.nodes import MEASURE, Points, Radial, padded_rule
 from jaxff._geometry.arithmetic import inverse
 from jaxff._geometry.kinematics import powers
 from jaxff._geometry.tensors import monomials, position
-from jaxff._runtime.batching import capacity
-from jaxff._runtime.devices import workspace_entries
+from jaxff._runtime.devices import capacity, workspace_entries
 from jaxff._runtime.types import Array, Number
 
 _SHORTEST_BLOCK = 16  # of nodes, however little memory there is

@@ -30,8 +30,7 @@ from jaxff._geometry.kinematics import axes_along
 from jaxff._geometry.momenta import Momentum
 from jaxff._geometry.quadrature import Rule, half_gauss, sphere
 from jaxff._geometry.tensors import monomials, static_monomials
-from jaxff._runtime.batching import bucket, filled
-from jaxff._runtime.devices import room_for
+from jaxff._runtime.devices import bucket, filled, room_for
 from jaxff._runtime.types import Array, Number
 
 MEASURE = 1 / (2 * (2 * np.pi) ** 3)  # Both 1/(2ωL³) and 1/(2π)³2ω are MEASURE/ω, since L = 2π in these units.

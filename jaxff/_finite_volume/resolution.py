@@ -16,10 +16,10 @@ import numpy as np
 from scipy.special import i0e
 
 from jaxff._finite_volume.design import Design
-from jaxff._geometry.kinematics import furthest, momentum_squared
+from jaxff._geometry.kinematics import largest_box_momentum, momentum_squared
 from jaxff._geometry.momenta import Momentum
 from jaxff._geometry.quadrature import Rule, convergence_rate, gauss, gauss_for_weight
-from jaxff._runtime.batching import bucket
+from jaxff._runtime.devices import bucket
 from jaxff._runtime.process import warn
 
 MAX_DIGITS = 48.0  # Beyond this, rounding errors outweigh what a wider window gains.
@@ -291,7 +291,7 @@ def resolve(
 
     # The window.
     q = np.sqrt(np.maximum(corners.q2, 0.0))
-    inner = furthest(q, corners.m2, corners.e, corners.p) + _CLEARANCE
+    inner = largest_box_momentum(q, corners.m2, corners.e, corners.p) + _CLEARANCE
     digits = _window_digits(design, corners, inner, boost, integrand)
     # Fewer digits serve in the forward direction: k* is small there, and a wider window adds rounding errors.
     forward_digits = min(digits, integrand.base_digits(design) + (8 if degree <= 4 else 4))

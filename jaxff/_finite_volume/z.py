@@ -29,9 +29,8 @@ from jaxff._geometry.arithmetic import inverse
 from jaxff._geometry.harmonics import to_real
 from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.quadrature import gauss
-from jaxff._runtime.batching import bucket, capacity, on_device
 from jaxff._runtime.checks import integer, poison
-from jaxff._runtime.devices import room_for
+from jaxff._runtime.devices import bucket, capacity, on_device, room_for
 from jaxff._runtime.pointwise import pointwise
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array, Frame, Numbers, mixes_types

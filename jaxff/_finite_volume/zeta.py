@@ -26,9 +26,8 @@ from jaxff._finite_volume.leg import Leg, leg
 from jaxff._geometry.harmonics import to_real
 from jaxff._geometry.kinematics import momentum_squared, powers
 from jaxff._geometry.momenta import Momentum, frame
-from jaxff._runtime.batching import capacity, on_device
 from jaxff._runtime.checks import integer
-from jaxff._runtime.devices import room_for
+from jaxff._runtime.devices import capacity, on_device, room_for
 from jaxff._runtime.pointwise import pointwise
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array, Frame, Number, Numbers, mixes_types

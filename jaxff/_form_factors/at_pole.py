@@ -13,7 +13,7 @@ import numpy as np
 from jaxff._currents.named.form_factors import (
     ByName,
 )
-from jaxff._currents.on_shell import Checked, OnShell, check_room
+from jaxff._currents.on_shell import OnShell, OnShellInputs, check_room
 from jaxff._currents.transition import Invariants
 from jaxff._form_factors.elements import OnPole, checked_pole
 from jaxff._form_factors.schemes import form_factors_in
@@ -29,11 +29,11 @@ _REAL_POLE = 1e-14  # the largest |Im E|/|E| of a pole that counts as real
 _ROUNDING = 1e-7  # an imaginary part below this fraction of such a pole's largest form factor is dropped
 
 
-def has_named_form_factors(form: Checked, pole: Pole) -> bool:
+def has_named_form_factors(form: OnShellInputs, pole: Pole) -> bool:
     return form_factors_in(form.scheme).has_names(form, pole)
 
 
-def _checked(w_df: OnShell, pole: Pole) -> tuple[Checked, OnPole]:
+def _checked(w_df: OnShell, pole: Pole) -> tuple[OnShellInputs, OnPole]:
     form, at = checked_pole(w_df, pole)
     if not has_named_form_factors(form, pole):
         raise ValueError(
@@ -131,7 +131,7 @@ def _without_rounding(values: ByName, pole: Pole) -> dict[str, Array]:
     return cleaned
 
 
-def may_be_quick(form: Checked, pole: Pole, Q2: np.ndarray) -> bool:
+def may_be_quick(form: OnShellInputs, pole: Pole, Q2: np.ndarray) -> bool:
     """Whether the triangles of this concrete pole are likely to need no general rule of integration."""
     return form_factors_in(form.scheme).may_be_quick(form, pole, Q2)
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxff._currents.multipoles.legs import pole_term_at_rest
 from jaxff._currents.multipoles.scheme import has_seagull
-from jaxff._currents.on_shell import Checked, OnShell, between_legs, breit
+from jaxff._currents.on_shell import OnShell, OnShellInputs, between_legs, breit
 from jaxff._currents.scattering import Legs, Scattering, scattering_of
 from jaxff._currents.transition import Pair, sandwich
 from jaxff._geometry.kinematics import four_vector, integer_powers
@@ -89,7 +89,7 @@ def on_pole(box: Particles, amplitude: Amplitude, pole: Pole) -> OnPole:
     return OnPole(e**2, legs, residue.block.waves, signs)
 
 
-def checked_pole(w_df: OnShell, pole: Pole) -> tuple[Checked, OnPole]:
+def checked_pole(w_df: OnShell, pole: Pole) -> tuple[OnShellInputs, OnPole]:
     """The checked form of a user's W_df, and its legs on a pole."""
     if not isinstance(w_df, OnShell):
         raise TypeError("w_df must be an OnShell or a Production: only those forms are known at complex energies")
@@ -183,7 +183,7 @@ def capture_amplitude(w_df: OnShell, pole: Pole, wave: Wave, e: Array) -> Array:
     return rescattered + sandwich(final_legs.dressed, direct, of_wave[None], rank)
 
 
-def clearance(form: Checked, at: OnPole) -> Array:
+def clearance(form: OnShellInputs, at: OnPole) -> Array:
     """A distance from Q² = 0 within which the triangles of this pole are analytic.
 
     With λ the Källén function of s and the two masses, their singularities are the anomalous threshold at

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from jaxff._currents.named.form_factors import CHARGES
-from jaxff._currents.on_shell import Checked
+from jaxff._currents.on_shell import OnShellInputs
 from jaxff._form_factors import multipoles
 from jaxff._form_factors.moments import Moments
 from jaxff._form_factors.schemes import form_factors_in
@@ -19,7 +19,7 @@ class Held(NamedTuple):
     constant: list[str]  # The ansatz has these, but without the slope in Q² that the radius depends on.
 
 
-def held_at_zero(form: Checked, pole: Pole, moments: Moments | None) -> dict[str, Held]:
+def held_at_zero(form: OnShellInputs, pole: Pole, moments: Moments | None) -> dict[str, Held]:
     """The terms that each named form factor of a concrete pole lacks. With `moments`, the form's A is their `rest`."""
     wave_of_moment = {}
     if moments is not None:

@@ -19,7 +19,7 @@ from jaxff._currents.multipoles.scheme import Explicit, in_scheme, smooth_parts
 from jaxff._currents.multipoles.terms import Multipole, Multipoles
 from jaxff._currents.named.form_factors import CHARGES, MOMENTS, by_name, smooth_within_wave
 from jaxff._currents.named.smooth import Coefficient, Implicit, Smooth, free_part, over_channels
-from jaxff._currents.on_shell import Checked, OnShell, with_scheme
+from jaxff._currents.on_shell import OnShell, OnShellInputs, with_scheme
 from jaxff._currents.operator import Currents, CurrentsLike, by_channel
 from jaxff._currents.scattering import Scattering, scattering_of
 from jaxff._currents.schemes import scheme_of
@@ -205,10 +205,10 @@ class Moments(Implicit):
         return self._as_multipoles(with_rest, pole)
 
 
-def outline_of(box: Particles, amplitude: Amplitude, currents: Currents, ansatz: Explicit | Moments) -> Checked:
+def outline_of(box: Particles, amplitude: Amplitude, currents: Currents, ansatz: Explicit | Moments) -> OnShellInputs:
     """A form in the same scheme as this ansatz. For `Moments` it has their `rest`, so no pole needs to be found."""
     scattering = scattering_of(box, amplitude)
     smooth = ansatz._rest(scattering, currents) if isinstance(ansatz, Moments) else ansatz
     if callable(smooth):
         smooth = with_scheme(smooth, currents)
-    return Checked(scattering, currents, in_scheme(scattering, currents, smooth))
+    return OnShellInputs(scattering, currents, in_scheme(scattering, currents, smooth))

@@ -22,7 +22,7 @@ from jaxff._currents.multipoles.lines import parities
 from jaxff._currents.multipoles.scheme import Sides, amputated_parts
 from jaxff._currents.multipoles.terms import Multipole, Multipoles, allowed_terms
 from jaxff._currents.named.form_factors import ByName
-from jaxff._currents.on_shell import Checked, between_legs
+from jaxff._currents.on_shell import OnShellInputs, between_legs
 from jaxff._currents.one_body import ScalarCurrent, VectorCurrent
 from jaxff._currents.operator import Currents
 from jaxff._currents.scattering import Legs
@@ -60,7 +60,7 @@ _REACH = 1 / 16  # of the way to the nearest singularity
 _NEAR = 0.02  # The polynomial is used for |Q²| below this fraction of the reach.
 
 
-def names_of(form: Checked, j: float) -> tuple[str, ...]:
+def names_of(form: OnShellInputs, j: float) -> tuple[str, ...]:
     """The names of the form factors of a pole of spin j.
 
     There are none for a mixture of vector and axial, or for a current that leads to another channel.
@@ -134,7 +134,7 @@ def _in_breit_frame(s: Array, Q2: Array) -> Pair:
 
 
 def with_slopes(
-    form: Checked, at: OnPole, Q2: Array, amputated_at: Callable[[Pair], Mapping[Sides, Array]] | None = None
+    form: OnShellInputs, at: OnPole, Q2: Array, amputated_at: Callable[[Pair], Mapping[Sides, Array]] | None = None
 ) -> tuple[ByName, ByName]:
     """The form factors at a list of Q², and their derivatives at 0. `amputated_at` stands in for the form's A + 𝒢."""
     scattering, currents, smooth = form
@@ -168,20 +168,22 @@ def with_slopes(
 class FromBreitFrame:
     """The `FormFactorMethod` of the `MultipoleScheme`."""
 
-    def has_names(self, form: Checked, pole: Pole) -> bool:
+    def has_names(self, form: OnShellInputs, pole: Pole) -> bool:
         return bool(names_of(form, pole.waves[0].j if pole.waves else pole.l))
 
-    def values(self, form: Checked, at: OnPole, l: int, Q2: Array) -> ByName:
+    def values(self, form: OnShellInputs, at: OnPole, l: int, Q2: Array) -> ByName:
         flat, _ = with_slopes(form, at, Q2.reshape(-1))
         return {name: value.reshape(Q2.shape) for name, value in flat.items()}
 
-    def with_slopes(self, form: Checked, at: OnPole, l: int, Q2: np.ndarray, is_quick: bool) -> tuple[ByName, ByName]:
+    def with_slopes(
+        self, form: OnShellInputs, at: OnPole, l: int, Q2: np.ndarray, is_quick: bool
+    ) -> tuple[ByName, ByName]:
         return with_slopes(form, at, Q2)
 
-    def may_be_quick(self, form: Checked, pole: Pole, Q2: np.ndarray) -> bool:
+    def may_be_quick(self, form: OnShellInputs, pole: Pole, Q2: np.ndarray) -> bool:
         return False  # The singular part of the triangle has only one rule.
 
-    def dependences(self, form: Checked, pole: Pole, moments: Mapping[str, Wave]) -> Iterator[Dependence]:
+    def dependences(self, form: OnShellInputs, pole: Pole, moments: Mapping[str, Wave]) -> Iterator[Dependence]:
         """Each named form factor projects on one multipole. The others cancel against their reverse."""
         scattering, currents, smooth = form
         assert isinstance(smooth, Multipoles)

@@ -25,9 +25,9 @@ from jaxff._currents.named.form_factors import (
     loop_within_wave,
     smooth_within_wave,
 )
-from jaxff._currents.named.smooth import Smooth, free_part, invariants, over_channels
+from jaxff._currents.named.smooth import Smooth, free_part, over_channels, smooth_as_sum
 from jaxff._currents.named.structures import BLOCKS
-from jaxff._currents.on_shell import Checked
+from jaxff._currents.on_shell import OnShellInputs
 from jaxff._currents.one_body import ScalarCurrent, TensorCurrent, VectorCurrent
 from jaxff._currents.operator import Currents
 from jaxff._currents.scattering import Legs, Scattering
@@ -87,7 +87,7 @@ class _PoleModel(NamedTuple):
     s: Array
 
 
-def _pole_model(form: Checked, at: OnPole) -> _PoleModel:
+def _pole_model(form: OnShellInputs, at: OnPole) -> _PoleModel:
     scattering, currents, smooth = form
     assert isinstance(smooth, Smooth)
     return _PoleModel(scattering, currents, smooth, ChannelLegs.of(at, len(scattering.channels)), at.s)
@@ -103,7 +103,7 @@ def _triangles(model: _PoleModel, at: OnPole, l: int, Q2: Array, is_quick: bool 
 def _at_transfer(at: _Transfer, model: _PoleModel, *, l: int) -> ByName:
     """The form factors at one Q², by the formula at the top of this file."""
     scattering, currents, smooth, weights, s = model
-    terms_of_a = invariants(smooth, scattering, currents, s, s, at.Q2)
+    terms_of_a = smooth_as_sum(smooth, scattering, currents, s, s, at.Q2)
     total = smooth_within_wave(terms_of_a, l, weights.between)
     for diagram, current in diagrams(scattering.channels, currents):
         if diagram in at.triangles:
@@ -133,17 +133,19 @@ def _response(smooth: Smooth, l: int, rank: int, s: Array, Q2: jax.Array) -> dic
 class FromSymbols:
     """The `FormFactorMethod` of the `NamedScheme`."""
 
-    def has_names(self, form: Checked, pole: Pole) -> bool:
+    def has_names(self, form: OnShellInputs, pole: Pole) -> bool:
         is_ready = any(map(form.currents.all_are, (ScalarCurrent, VectorCurrent, TensorCurrent)))
         return is_ready and pole.l <= HIGHEST_WAVE and isinstance(form.smooth, Smooth)
 
-    def values(self, form: Checked, at: OnPole, l: int, Q2: Array) -> ByName:
+    def values(self, form: OnShellInputs, at: OnPole, l: int, Q2: Array) -> ByName:
         model = _pole_model(form, at)
         transfers = _Transfer(Q2, _triangles(model, at, l, Q2))
         values = _at_transfers.over(Q2.shape, on_host=True)(transfers, model, l=l)
         return in_order(values, l, model.currents.rank)
 
-    def with_slopes(self, form: Checked, at: OnPole, l: int, Q2: np.ndarray, is_quick: bool) -> tuple[ByName, ByName]:
+    def with_slopes(
+        self, form: OnShellInputs, at: OnPole, l: int, Q2: np.ndarray, is_quick: bool
+    ) -> tuple[ByName, ByName]:
         model = _pole_model(form, at)
         count = len(Q2)
 
@@ -161,7 +163,7 @@ class FromSymbols:
         rank = model.currents.rank
         return in_order(values, l, rank), {name: slope[0] for name, slope in in_order(slopes, l, rank).items()}
 
-    def may_be_quick(self, form: Checked, pole: Pole, Q2: np.ndarray) -> bool:
+    def may_be_quick(self, form: OnShellInputs, pole: Pole, Q2: np.ndarray) -> bool:
         s = np.array(complex(pole.e) ** 2)
         channels = form.scattering.channels
         currents = form.currents.only(sorted({wave.channel for wave in pole.waves}))
@@ -171,7 +173,7 @@ class FromSymbols:
                 return False
         return True
 
-    def dependences(self, form: Checked, pole: Pole, moments: Mapping[str, Wave]) -> Iterator[Dependence]:
+    def dependences(self, form: OnShellInputs, pole: Pole, moments: Mapping[str, Wave]) -> Iterator[Dependence]:
         """The response to each structure is read off its symbols, as the form factors themselves are."""
         scattering, currents, smooth = form
         assert isinstance(smooth, Smooth)

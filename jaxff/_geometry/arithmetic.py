@@ -54,3 +54,14 @@ def logarithm(z: jax.Array) -> jax.Array:
     if not jnp.iscomplexobj(z):
         return jnp.log(z)
     return jax.lax.complex(0.5 * jnp.log(modulus_squared(z)), jnp.arctan2(z.imag, z.real))
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flags: jax.Array) -> jax.Array:
+    """`any` that also reduces over vmapped axes, so that a `cond` on it still runs one branch only."""
+    return jnp.any(flags)
+
+
+@anywhere.def_vmap
+def _anywhere_batched(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return anywhere(flags), False

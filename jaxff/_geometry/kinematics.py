@@ -31,7 +31,7 @@ def shifted_energy(e: float, change: float, m1: float, m2: float) -> float:
     return (m1**2 + q2) ** 0.5 + (m2**2 + q2) ** 0.5
 
 
-def furthest(k: np.ndarray, mass: np.ndarray, e: np.ndarray, p: Number) -> float:
+def largest_box_momentum(k: np.ndarray, mass: np.ndarray, e: np.ndarray, p: Number) -> float:
     """The largest box-frame momentum of a particle with c.m. momentum k, over tables of E* and total momentum p.
 
     The particle is fastest if it moves along the boost, and then has γ(k + βω*) = (E k + p ω*)/E*.

@@ -28,7 +28,7 @@ from jaxff._runtime.types import Array, Number
 from jaxff._scattering import k_poles
 from jaxff._scattering.blocks import Block
 from jaxff._scattering.channels import Channels
-from jaxff._scattering.scattering import Fraction, fraction, momenta
+from jaxff._scattering.scattering import MatrixFraction, fraction, momenta
 
 _NODES = 64  # on the upper half of the ellipse; the lower half is its mirror image
 _MOST_REAL_POLES = 8  # how many places on the real axis are searched for a narrow pole of the block's function
@@ -123,11 +123,11 @@ class _Contour:
         log_s = jnp.log(s + 0j)
         return jnp.hypot((log_s.real - self._centre) / (along * self._radius), log_s.imag / (across * self._height))
 
-    def _fraction(self, s: Number) -> Fraction:
+    def _fraction(self, s: Number) -> MatrixFraction:
         """(K̃⁻¹ − i q*^(2l+1))⁻¹ on the physical sheet, as a denominator and a numerator that are single numbers."""
         e = jnp.sqrt(s)
         matrices = fraction(self._block, self._channels, e, momenta(self._block, self._channels, e, (1,)))
-        return Fraction(matrices.denominator[0, 0], matrices.numerator[0, 0])
+        return MatrixFraction(matrices.denominator[0, 0], matrices.numerator[0, 0])
 
     def _poles_of_function(self, survey: k_poles.Survey | None) -> ComplexRoots:
         """The poles of the block's function near the ellipse, for a block that does not state them."""

@@ -10,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxff._runtime.devices import spread, without_mesh, workspace_entries
+from jaxff._runtime.devices import spread, workspace_entries
 from jaxff._runtime.pytrees import structure_key
-from jaxff._runtime.types import Array, Devices, Number, mixes_types
+from jaxff._runtime.types import KEPT, Array, Devices, Number, mixes_types
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
-KEPT = "kept"  # the name that marks an array which reverse mode is to store, and not to work out again
 
 
 def chunked(function: Callable[..., Result], *arrays: Array, cost: int, devices: Devices = None) -> Result:
@@ -47,14 +46,6 @@ def elementwise(function: Callable[..., Result], *arrays: Number, cost: int, dev
     shape = np.broadcast_shapes(*(np.shape(array) for array in arrays))
     flat = chunked(function, *(jnp.broadcast_to(array, shape).ravel() for array in arrays), cost=cost, devices=devices)
     return jax.tree.map(lambda part: part.reshape(shape + part.shape[1:]), flat)
-
-
-def filled(rows: np.ndarray, room: int) -> np.ndarray:
-    """The rows, with the last one repeated until their number is `room`."""
-    result = np.empty((room, *rows.shape[1:]), rows.dtype)
-    result[: len(rows)] = rows
-    result[len(rows) :] = rows[-1]
-    return result
 
 
 def take(arrays: Tree, rows: Array | np.intp | slice) -> Tree:
@@ -113,41 +104,6 @@ def looped(function: Callable[[Tree], Result], rows: Tree, count: Array, chunk: 
     shapes = from_row.eval_shape(np.int64(0))
     empty = jax.tree.map(lambda part: jnp.zeros((room, *part.shape[1:]), part.dtype), shapes)
     return jax.lax.fori_loop(0, jax.lax.div(count + chunk - 1, chunk), store, empty)
-
-
-@jax.custom_batching.custom_vmap
-def anywhere(flags: jax.Array) -> jax.Array:
-    """`any` that also reduces over vmapped axes, so that a `cond` on it still runs one branch only."""
-    return jnp.any(flags)
-
-
-@anywhere.def_vmap
-def _anywhere_batched(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
-    return anywhere(flags), False
-
-
-def on_device(tree: Tree) -> Tree:
-    """Turn NumPy tables into JAX arrays that are safe to cache, also under a trace or a mesh."""
-    with jax.ensure_compile_time_eval():
-        return without_mesh(lambda: jax.device_put(tree))
-
-
-def at_once(function: Callable[[], Result]) -> Result:
-    """Run a function now, also under a trace or a mesh, for a result that is safe to cache."""
-    with jax.core.eval_context():
-        return without_mesh(function)
-
-
-def bucket(size: float) -> int:
-    """Round up to 4, 5, 6 or 7 times a power of two, so that similar boxes share compiled code."""
-    size = max(1, math.ceil(size))
-    step = 2 ** max(0, size.bit_length() - 3)
-    return -(-size // step) * step
-
-
-def capacity(size: int, least: int) -> int:
-    """`least` times the first power of two that holds `size`: coarser than `bucket`, for room that costs little."""
-    return least * 2 ** max(0, math.ceil(math.log2(max(size, 1) / least)))
 
 
 Points = TypeVar("Points")

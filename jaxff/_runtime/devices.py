@@ -171,6 +171,7 @@ def room_for(
 # Spreading a batch over devices and hosts
 
 Result = TypeVar("Result")
+Tree = TypeVar("Tree")
 
 
 def device_list(devices: Devices) -> tuple[jax.Device, ...] | None:
@@ -273,3 +274,38 @@ def environment() -> dict[str, object]:
         "workspace": workspace_entries() * _ENTRY / 2**20,
         "versions": versions,
     }
+
+
+# Tables that are kept on the device, in sizes that many calls share
+
+
+def on_device(tree: Tree) -> Tree:
+    """Turn NumPy tables into JAX arrays that are safe to cache, also under a trace or a mesh."""
+    with jax.ensure_compile_time_eval():
+        return without_mesh(lambda: jax.device_put(tree))
+
+
+def at_once(function: Callable[[], Result]) -> Result:
+    """Run a function now, also under a trace or a mesh, for a result that is safe to cache."""
+    with jax.core.eval_context():
+        return without_mesh(function)
+
+
+def bucket(size: float) -> int:
+    """Round up to 4, 5, 6 or 7 times a power of two, so that similar boxes share compiled code."""
+    size = max(1, math.ceil(size))
+    step = 2 ** max(0, size.bit_length() - 3)
+    return -(-size // step) * step
+
+
+def capacity(size: int, least: int) -> int:
+    """`least` times the first power of two that holds `size`: coarser than `bucket`, for room that costs little."""
+    return least * 2 ** max(0, math.ceil(math.log2(max(size, 1) / least)))
+
+
+def filled(rows: np.ndarray, room: int) -> np.ndarray:
+    """The rows, with the last one repeated until their number is `room`."""
+    result = np.empty((room, *rows.shape[1:]), rows.dtype)
+    result[: len(rows)] = rows
+    result[len(rows) :] = rows[-1]
+    return result

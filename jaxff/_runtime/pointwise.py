@@ -20,9 +20,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.batching import by_slopes, chunked, filled, looped, outline_of
+from jaxff._runtime.batching import by_slopes, chunked, looped, outline_of
 from jaxff._runtime.checks import as_floats, pinned
-from jaxff._runtime.devices import CACHE_ENTRIES, workspace_entries
+from jaxff._runtime.devices import CACHE_ENTRIES, filled, workspace_entries
 from jaxff._runtime.programs import Program, Work, at_top_level
 from jaxff._runtime.pytrees import Bundle, Function, Plain, bundled
 from jaxff._runtime.types import Array, Number, mixes_types

@@ -14,6 +14,7 @@ Numbers = complex | Array | Sequence["Numbers"]  # whatever users write for an a
 Integers = Sequence[int] | Array
 Frame = str | Integers  # a total momentum d, in any spelling
 Devices = str | int | Sequence[jax.Device] | None
+KEPT = "kept"  # the name that marks an array which reverse mode is to store, and not to work out again
 
 
 Arguments = ParamSpec("Arguments")

@@ -288,7 +288,7 @@ def compiled_form(amplitude: Amplitude) -> Amplitude:
     return Amplitude(blocks)
 
 
-def leaders_of(amplitude: Amplitude, count: int) -> np.ndarray:
+def first_coupled_channels(amplitude: Amplitude, count: int) -> np.ndarray:
     """For each of `count` channels, the lowest channel that it is coupled to, directly or not, or else itself."""
     leaders = np.arange(count)
     for block in amplitude.blocks:
@@ -302,7 +302,7 @@ def coupled_to(amplitude: Amplitude, count: int, channel: int | None) -> tuple[i
     """The channels that share their spectrum with `channel`, among `count`; () if all do, or if it is None."""
     if channel is None:
         return ()
-    leaders = leaders_of(amplitude, count)
+    leaders = first_coupled_channels(amplitude, count)
     leader = leaders[integer("channel", channel, 0, count - 1)]
     group = tuple(np.flatnonzero(leaders == leader).tolist())
     return group if len(group) < count else ()

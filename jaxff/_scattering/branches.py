@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._runtime.batching import filled
+from jaxff._runtime.devices import filled
 from jaxff._runtime.programs import run_once
 
 Rows = TypeVar("Rows")

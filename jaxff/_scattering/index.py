@@ -10,7 +10,6 @@ from jaxff._geometry import harmonics
 from jaxff._geometry.hermitian import outer
 from jaxff._geometry.kinematics import integer_powers
 from jaxff._geometry.spin import multiplicity
-from jaxff._runtime.arrays import xp
 from jaxff._runtime.types import Array, Number
 from jaxff._scattering.amplitude import Amplitude, at_each
 from jaxff._scattering.blocks import Block
@@ -37,7 +36,10 @@ class Index(NamedTuple):
     def spread(self, waves: Sequence[Wave], matrix: Array) -> jax.Array:
         """Spread a matrix (..., waves, waves) over the index, as (..., size, size). It is the same for every m."""
         places = self.places(waves)
-        return xp.tensordot(matrix, np.einsum("amx,bmy->abxy", places, places), 2)
+        spread_out = np.einsum("amx,bmy->abxy", places, places)
+        pairs = len(places) ** 2
+        flat = matrix.reshape(*matrix.shape[:-2], pairs) @ spread_out.reshape(pairs, -1)
+        return flat.reshape(matrix.shape[:-2] + spread_out.shape[2:])
 
 
 def wave_index(waves: Sequence[Wave]) -> Index:

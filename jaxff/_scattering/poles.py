@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.batching import chunked, filled
+from jaxff._runtime.batching import chunked
 from jaxff._runtime.checks import as_floats, numbers, on_host, poison, refuse_traced, surely
+from jaxff._runtime.devices import filled
 from jaxff._runtime.pointwise import returns_jax_arrays
 from jaxff._runtime.process import progress_bar, warn
 from jaxff._runtime.programs import Program, program
@@ -28,7 +29,7 @@ from jaxff._scattering.blocks import Block
 from jaxff._scattering.branches import with_central_sign
 from jaxff._scattering.channels import Channels, Particles, Wave
 from jaxff._scattering.scattering import channel_numbers, sheet_signs
-from jaxff._scattering.surface import Reached, point_on_sheet, reach, reduced_residue
+from jaxff._scattering.surface import ReachedPole, point_on_sheet, reach, reduced_residue
 
 MAX_SEARCHED_CHANNELS = 8  # A block of n channels has 2ⁿ sheets.
 _BATCH = 1024  # starting points; there are some 450 on each sheet
@@ -211,7 +212,7 @@ def couplings_of(residue: PoleResidue) -> jax.Array:
 
 
 @program("the search for poles", work="steps")
-def _reach_all(block: Block, channels: Channels, starts: Array) -> Reached:
+def _reach_all(block: Block, channels: Channels, starts: Array) -> ReachedPole:
     return chunked(jax.vmap(partial(reach, block, channels)), starts, cost=256 * len(block.waves) ** 2)
 
 
@@ -263,7 +264,7 @@ def poles(box: Particles, amplitude: Amplitude, l: Wave | int) -> list[Pole]:
     channels, block, index = locate(box, amplitude, l)
     refuse_traced((box, amplitude), "the number of poles is not known for traced parameters: use find_pole")
 
-    def reach_all(starts: np.ndarray) -> Reached:
+    def reach_all(starts: np.ndarray) -> ReachedPole:
         batches = filled(starts, len(starts) + -len(starts) % _BATCH).reshape(-1, _BATCH, starts.shape[1])
         reach_batch = partial(_reach_all, block.compiled(complex), as_floats(channels))
         shown = progress_bar(batches, desc="sheets", shown=len(batches) > 4)
@@ -273,7 +274,7 @@ def poles(box: Particles, amplitude: Amplitude, l: Wave | int) -> list[Pole]:
     return search(box, block, index, reach_all)
 
 
-def search(box: Particles, block: Block, index: int, reach_all: Callable[[np.ndarray], Reached]) -> list[Pole]:
+def search(box: Particles, block: Block, index: int, reach_all: Callable[[np.ndarray], ReachedPole]) -> list[Pole]:
     """The distinct poles of a block on all sheets. `reach_all` does what `reach` does, for a list of points u."""
     channels = box.channels
     thresholds = np.array([channels[n].threshold for n in channel_numbers(block)])

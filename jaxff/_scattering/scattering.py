@@ -50,19 +50,19 @@ def momenta(block: Block, channels: Channels, e: jax.Array, signs: Sequence[int]
     return upper_root(block.q2(channels, e)) * np.array(signs)[per_wave(block)]
 
 
-class Fraction(NamedTuple):
+class MatrixFraction(NamedTuple):
     """(K̃⁻¹ − i q*^(2l+1))⁻¹ = denominator⁻¹ · numerator, which needs no inverse of K̃."""
 
     denominator: jax.Array
     numerator: jax.Array
 
 
-def fraction(block: Block, channels: Channels, e: jax.Array, q: jax.Array) -> Fraction:
+def fraction(block: Block, channels: Channels, e: jax.Array, q: jax.Array) -> MatrixFraction:
     """With K̃⁻¹ − i q*^(2l+1) = rest + k⁻¹, the inverse is (1 + k rest)⁻¹ k; or rest⁻¹ if the block has no k."""
     inverse, k = block.parts(channels, e)
     rest = inverse - 1j * embedded(q * integer_powers(q * q, block.ls))
     one = jnp.eye(len(q), dtype=complex)
-    return Fraction(rest, one) if k is None else Fraction(one + k @ rest, k + 0j)
+    return MatrixFraction(rest, one) if k is None else MatrixFraction(one + k @ rest, k + 0j)
 
 
 def reduced_t(block: Block, channels: Channels, e: jax.Array, q: jax.Array) -> jax.Array:

@@ -30,7 +30,6 @@ from jaxff._geometry.arithmetic import inverse, square_root
 from jaxff._geometry.hermitian import product
 from jaxff._geometry.kinematics import upper_root
 from jaxff._geometry.lapack import determinant
-from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import poison
 from jaxff._runtime.types import Array, mixes_types
 from jaxff._scattering.blocks import Block
@@ -171,7 +170,9 @@ class Newton(NamedTuple):
     @property
     def is_open(self) -> Array:
         """Whether the search goes on. A loop on the host asks this too."""
-        return (self.small_steps < 3) & (self.steps < _MAX_STEPS) & xp.isfinite(self.u[..., 0])
+        u = self.u[..., 0]
+        is_finite = u.__array_namespace__().isfinite(u)
+        return (self.small_steps < 3) & (self.steps < _MAX_STEPS) & is_finite
 
 
 def needed_energies(block: Block, channels: Channels, u: jax.Array) -> jax.Array:
@@ -226,7 +227,7 @@ def _on_pole_jvp(primals: tuple[_Chart, jax.Array], tangents: tuple[_Chart, jax.
     return (t, residue), (shift, residue_change)
 
 
-class Reached(NamedTuple):
+class ReachedPole(NamedTuple):
     """The pole at the end of a search, or NaN."""
 
     e: jax.Array
@@ -234,7 +235,7 @@ class Reached(NamedTuple):
     couplings: jax.Array  # (waves,): c in M → c cᵀ/(e² − s), up to a common sign
 
 
-def reach(block: Block, channels: Channels, u: jax.Array) -> Reached:
+def reach(block: Block, channels: Channels, u: jax.Array) -> ReachedPole:
     """The pole that is reached from the point u, whatever its sheet. It is differentiable to any order."""
     fixed_block, fixed_channels, u = jax.lax.stop_gradient((block, channels, u))
     step = partial(advance, fixed_block, fixed_channels)
@@ -242,7 +243,7 @@ def reach(block: Block, channels: Channels, u: jax.Array) -> Reached:
     return reached(block, channels, last)
 
 
-def reached(block: Block, channels: Channels, last: Newton) -> Reached:
+def reached(block: Block, channels: Channels, last: Newton) -> ReachedPole:
     """The pole at the end of a search. Only its derivatives need the block's function."""
     u, residue = _below_axis(block, jax.lax.stop_gradient(channels), last)
     chart = _Chart(block, channels, u)
@@ -254,7 +255,7 @@ def reached(block: Block, channels: Channels, last: Newton) -> Reached:
     # An imaginary part within the rounding of the real one is set to 0.
     e = jax.lax.complex(e.real, jnp.where(e.imag > -1e-16 * e.real, 0.0, e.imag))
     _, u = chart.point(t)
-    return Reached(e, u, couplings=products[strongest] / jnp.sqrt(products[strongest, strongest]))
+    return ReachedPole(e, u, couplings=products[strongest] / jnp.sqrt(products[strongest, strongest]))
 
 
 def point_on_sheet(block: Block, channels: Channels, e: Array, signs: Array) -> jax.Array:

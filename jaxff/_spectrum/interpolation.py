@@ -19,7 +19,8 @@ from jaxff._finite_volume.design import Leaves, Volume
 from jaxff._geometry.hermitian import outer
 from jaxff._geometry.lapack import solve
 from jaxff._geometry.quadrature import chebyshev_basis, convergence_rate
-from jaxff._runtime.batching import capacity, chunked
+from jaxff._runtime.batching import chunked
+from jaxff._runtime.devices import capacity
 from jaxff._runtime.programs import program
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array

@@ -19,8 +19,9 @@ from jaxff._geometry.cubic import irrep_name
 from jaxff._geometry.hermitian import embedded
 from jaxff._geometry.lapack import singular_values
 from jaxff._geometry.momenta import frame
-from jaxff._runtime.batching import bucket, filled, take
+from jaxff._runtime.batching import take
 from jaxff._runtime.checks import integer, pinned, refuse_traced, traced
+from jaxff._runtime.devices import bucket, filled
 from jaxff._runtime.process import progress_bar
 from jaxff._runtime.programs import program
 from jaxff._runtime.pytrees import Bundle, Packed, bundled, packed

@@ -23,8 +23,8 @@ from jaxff._geometry.cubic import irrep_names, is_fermionic
 from jaxff._geometry.momenta import Momentum
 from jaxff._geometry.spin import multiplicity, sums_of
 from jaxff._geometry.subduction import occurrences, wave_states
-from jaxff._runtime.batching import bucket, capacity, chunked, for_each, on_device
-from jaxff._runtime.devices import room_for
+from jaxff._runtime.batching import chunked, for_each
+from jaxff._runtime.devices import bucket, capacity, on_device, room_for
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array, Number
 from jaxff._scattering.channels import MAX_WAVE, Channels, Species, Wave, channels_with, check_wave

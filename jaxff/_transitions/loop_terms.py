@@ -19,8 +19,8 @@ import jax
 import numpy as np
 
 from jaxff._currents.multipoles.lines import Vertex, kind_of, lines_of
-from jaxff._currents.multipoles.loops import in_index_of_r, singular_moments, summed, vertices_at
-from jaxff._currents.on_shell import Checked
+from jaxff._currents.multipoles.loops import in_index_of_r, singular_moments, sum_of_diagrams, vertices_at
+from jaxff._currents.on_shell import OnShellInputs
 from jaxff._currents.operator import Currents, Place
 from jaxff._currents.scattering import Scattering
 from jaxff._currents.schemes import MultipoleScheme, Scheme, entries_of_w_df
@@ -55,7 +55,7 @@ def loops_in(scheme: Scheme) -> BoxLoops:
     return _MultipoleLoops(scheme.has_seagull) if isinstance(scheme, MultipoleScheme) else _NamedLoops()
 
 
-def g_term(box: Box, form: Checked, e_f: Number, e_i: Number, d_f: Momentum, d_i: Momentum) -> Array:
+def g_term(box: Box, form: OnShellInputs, e_f: Number, e_i: Number, d_f: Momentum, d_i: Momentum) -> Array:
     """Σ C f G in the scheme of this form; shape broadcast(e_f, e_i) + (4,)*rank + (n, n)."""
     loops = loops_in(form.scheme)
     pairs = momenta_in_box(box, e_f, e_i, d_f, d_i)
@@ -143,5 +143,5 @@ def with_numerators(
             with_triangle - singular_moments(kind_of(scattering, line), pairs, vertex)
             for line, vertex, with_triangle in zip(lines, vertices, sums, strict=True)
         ]
-    total = summed(scattering, lines, pairs, vertices, sums, rank=currents.rank, has_seagull=seagull)
+    total = sum_of_diagrams(scattering, lines, pairs, vertices, sums, rank=currents.rank, has_seagull=seagull)
     return in_index_of_r(scattering, total, currents.rank)

@@ -19,10 +19,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._currents.multipoles.loops import in_index_of_r
-from jaxff._currents.multipoles.scheme import DRESSED, Sides, Tensors, coefficients_at, combined, tensors_at
-from jaxff._currents.multipoles.structures import Structure
+from jaxff._currents.multipoles.scheme import (
+    DRESSED,
+    MultipoleTensors,
+    Sides,
+    coefficients_at,
+    smooth_by_legs,
+    tensors_at,
+)
+from jaxff._currents.multipoles.structures import MultipoleStructure
 from jaxff._currents.multipoles.terms import Multipoles
-from jaxff._currents.named.smooth import Smooth, Term, by_term, of_kinematics, of_model
+from jaxff._currents.named.smooth import Smooth, SmoothTerm, by_term, of_kinematics, of_model
 from jaxff._currents.named.structures import tensor
 from jaxff._currents.operator import Currents
 from jaxff._currents.scattering import Scattering
@@ -81,13 +88,13 @@ class Integrals(NamedTuple):
     triangles: ByDiagram  # their tensor coefficients; empty if W_df is given as a whole
 
 
-class Kinematic(NamedTuple):
+class KinematicStage(NamedTuple):
     """What depends neither on the amplitude nor on the ansatz. Each array has a leading axis over the elements."""
 
     loop: Array  # (slots, slots): Σ C f (G + 𝒢), with what a conserved `Smooth` adds between two M
     of_ward: Mapping[Sides, Array]  # (slots, slots): what a conserved `Smooth` adds between other legs
     structures: Mapping[str, Array]  # (occurrences, occurrences): the T_k of a `Smooth`, by name
-    multipoles: Tensors | None = None  # the T_k of `Multipoles`, between the slots and with one component
+    multipoles: MultipoleTensors | None = None  # the T_k of `Multipoles`, between the slots and with one component
 
 
 def with_named_structures(
@@ -96,12 +103,12 @@ def with_named_structures(
     currents: Currents,
     pairs: Pair,
     integrals: Integrals,
-    terms: Collection[Term],
+    terms: Collection[SmoothTerm],
     conserved: bool,
-) -> Kinematic:
+) -> KinematicStage:
     """The kinematic stage for a `Smooth` whose part `of_model` has these terms. Only the waves of `outline` matter."""
 
-    def of_transition(pair: Pair, loops: Integrals) -> tuple[jax.Array, dict[Term, jax.Array]]:
+    def of_transition(pair: Pair, loops: Integrals) -> tuple[jax.Array, dict[SmoothTerm, jax.Array]]:
         loop = triangle_term(currents, pair, loops.triangles, listed.lmax, loops.g)
         if not conserved:
             return loop, {}
@@ -124,10 +131,10 @@ def with_named_structures(
         by_legs[sides] = by_legs.get(sides, 0) + between_slots
 
     between_two_m = by_legs.pop(DRESSED)
-    return Kinematic(between_two_m, by_legs, {term.structure: structures[term.structure] for term in terms})
+    return KinematicStage(between_two_m, by_legs, {term.structure: structures[term.structure] for term in terms})
 
 
-def _structure(listed: Listed, term: Term, pairs: Pair, traceless: bool) -> jax.Array:
+def _structure(listed: Listed, term: SmoothTerm, pairs: Pair, traceless: bool) -> jax.Array:
     """The tensor of one term for each element; shape (elements, occurrences, occurrences).
 
     It is the same in every channel, so it is kept between the occurrences of the irreps in its two waves alone.
@@ -150,9 +157,9 @@ def with_multipoles(
     rank: int,
     pairs: Pair,
     loop: Array,
-    structures: tuple[Structure, ...],
+    structures: tuple[MultipoleStructure, ...],
     conserved: bool,
-) -> Kinematic:
+) -> KinematicStage:
     """The kinematic stage for these structures of `Multipoles`, from each transition's loop in the index of R."""
 
     def in_slots_of_elements(values: Array) -> Array:
@@ -163,13 +170,15 @@ def with_multipoles(
     tensors, ward = jax.vmap(at_pair)(pairs.p_f, pairs.p_i)
     if tensors is not None:
         tensors = jax.vmap(in_slots_of_elements, 1, 1)(tensors)  # Axis 1 runs over the structures.
-    return Kinematic(listed.picked(loop), {}, {}, Tensors(tensors, jax.tree.map(in_slots_of_elements, ward)))
+    return KinematicStage(
+        listed.picked(loop), {}, {}, MultipoleTensors(tensors, jax.tree.map(in_slots_of_elements, ward))
+    )
 
 
 def model_stage(
     listed: Listed,
     pairs: Pair,
-    kinematic: Kinematic,
+    kinematic: KinematicStage,
     scattering: Scattering,
     currents: Currents,
     ansatz: Smooth | Multipoles | WDf,
@@ -199,7 +208,7 @@ def model_stage(
 
 def _multipoles_between_slots(
     listed: Listed,
-    kinematic: Kinematic,
+    kinematic: KinematicStage,
     invariants: Invariants,
     scattering: Scattering,
     currents: Currents,
@@ -209,12 +218,14 @@ def _multipoles_between_slots(
     assert kinematic.multipoles is not None
     of_transitions = jax.vmap(lambda at: coefficients_at(at, scattering, currents, smooth))(invariants)
     of_elements = jax.tree.map(lambda values: values[listed.transition], of_transitions)
-    by_legs = combined(of_elements, kinematic.multipoles, listed.waves[listed.final], listed.waves[listed.initial])
+    by_legs = smooth_by_legs(
+        of_elements, kinematic.multipoles, listed.waves[listed.final], listed.waves[listed.initial]
+    )
     return {sides: matrix[:, 0] for sides, matrix in by_legs.items()}  # Each element has a single component.
 
 
 def _smooth_between_states(
-    listed: Listed, kinematic: Kinematic, coefficients: Mapping[Term, jax.Array], states: Wavefunction
+    listed: Listed, kinematic: KinematicStage, coefficients: Mapping[SmoothTerm, jax.Array], states: Wavefunction
 ) -> jax.Array:
     """r̃ M A M r of each element, for a `Smooth` with the coefficients (transitions, channels, channels).
 

@@ -21,12 +21,13 @@ from jaxff._finite_volume.leg import leg
 from jaxff._finite_volume.z import MAX_ORDER, threshold_term
 from jaxff._finite_volume.zeta import MAX_WAVE
 from jaxff._geometry.harmonics import to_real
-from jaxff._geometry.kinematics import furthest, momentum_squared, upper_root
+from jaxff._geometry.kinematics import largest_box_momentum, momentum_squared, upper_root
 from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.quadrature import half_gauss
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.batching import elementwise, on_device
+from jaxff._runtime.batching import elementwise
 from jaxff._runtime.checks import broadcast_shape, integer, numbers, poison, positive, refuse, refuse_traced
+from jaxff._runtime.devices import on_device
 from jaxff._runtime.pointwise import broadcast, pointwise
 from jaxff._runtime.programs import program
 from jaxff._runtime.types import Array, Frame, Numbers, mixes_types
@@ -128,7 +129,7 @@ def _lattice(design: Design, d: Momentum, jmax: int, reach: float) -> Rings:
     """The lattice momenta that can have r*² − x² < `reach` anywhere in the box's range."""
     m1, m2, e = design.corners()
     k = np.sqrt(np.maximum(momentum_squared(e, m1, m2), 0) + reach)
-    points = ball(furthest(k, m2, e, math.hypot(*d)))
+    points = ball(largest_box_momentum(k, m2, e, math.hypot(*d)))
     return on_device(rings(points, np.ones(len(points)), d, jmax))
 
 

@@ -27,9 +27,9 @@ from jaxff._finite_volume.resolution import checked_count, doppler
 from jaxff._geometry.kinematics import axes_along, momentum_squared
 from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.tensors import monomials
-from jaxff._runtime.batching import elementwise, on_device
+from jaxff._runtime.batching import elementwise
 from jaxff._runtime.checks import as_number, broadcast_shape, integer, poison, positive, refuse
-from jaxff._runtime.devices import room_for
+from jaxff._runtime.devices import on_device, room_for
 from jaxff._runtime.pointwise import broadcast
 from jaxff._runtime.programs import program
 from jaxff._runtime.types import Array, Frame, Number, Numbers, mixes_types

@@ -21,8 +21,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._runtime.batching import bucket, filled, looped, on_device
-from jaxff._runtime.devices import CACHE_ENTRIES, spread, workspace_entries
+from jaxff._runtime.batching import looped
+from jaxff._runtime.devices import CACHE_ENTRIES, bucket, filled, on_device, spread, workspace_entries
 from jaxff._runtime.process import progress_bar
 from jaxff._runtime.programs import Program, Work, compile_ahead, explained
 from jaxff._runtime.pytrees import Packed, packed
@@ -39,7 +39,7 @@ _CHUNKS_ON_CPU = 16  # in one call of a fit
 _FIRST_PIECE = 32  # problems
 
 
-class Size(NamedTuple):
+class ProblemSize(NamedTuple):
     """The size of one problem."""
 
     entries: int  # about how many numbers it holds while it is worked on
@@ -145,7 +145,7 @@ class Workload(NamedTuple):
     devices: Devices
 
     def batched(
-        self, solve: Callable[[Shared, Problem], Answer], what: str, size: Size
+        self, solve: Callable[[Shared, Problem], Answer], what: str, size: ProblemSize
     ) -> Batched[Shared, Problem, Answer]:
         """The program for one problem for each refit. It is looked up by `solve`, which must not be a local function.
 
@@ -160,7 +160,13 @@ class Workload(NamedTuple):
         return _shared_program(solve, what, chunk, chunk * chunks, self.devices, "steps")
 
     def of_points(
-        self, solve: Callable[[Shared, Problem], Answer], what: str, size: Size, each: int, *, work: Work = "steps"
+        self,
+        solve: Callable[[Shared, Problem], Answer],
+        what: str,
+        size: ProblemSize,
+        each: int,
+        *,
+        work: Work = "steps",
     ) -> Batched[Shared, Problem, Answer]:
         """A program like that of `batched`, for small problems, of which a refit has about `each`."""
         device_count = len(self.devices or [None])

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._runtime.batching import on_device, take
+from jaxff._runtime.batching import take
+from jaxff._runtime.devices import on_device
 from jaxff._runtime.programs import program
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array, mixes_types

@@ -29,8 +29,8 @@ from jaxff._runtime.types import Array
 from jaxff._runtime.user_code import Watched
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.k_poles import Effort
-from jaxff.fitting._terms.elements import ElementTables, Layout, Predicted
-from jaxff.fitting._terms.spectra import Found, Spectrum, Which
+from jaxff.fitting._terms.elements import ElementLayout, ElementTables, Predicted
+from jaxff.fitting._terms.spectra import FoundLevels, Spectrum, WhichLevels
 
 Tree = TypeVar("Tree")
 
@@ -38,7 +38,7 @@ Tree = TypeVar("Tree")
 class Memory(NamedTuple):
     """The discrete choices of one prediction, in the form in which a prediction nearby takes them over."""
 
-    levels: Which | None  # which of the model's levels each datum is; None if no energies are fitted
+    levels: WhichLevels | None  # which of the model's levels each datum is; None if no energies are fitted
     signs: tuple[object, ...]  # for each stack, the states with which the next ones are to agree in sign
 
 
@@ -48,7 +48,7 @@ class Stack:
     """The tables for the matrix elements of some ensembles that have equal columns."""
 
     tables: ElementTables  # with a leading axis over those ensembles
-    layout: Layout
+    layout: ElementLayout
     ensembles: tuple[int, ...]  # their numbers
 
 
@@ -112,20 +112,20 @@ class Tables:
         known = self.known[np.arange(len(rows)), rows]
         return jnp.concatenate([jnp.broadcast_to(x[None], (len(rows), len(x))), known], axis=1)
 
-    def search(self, x: Array, rows: Array, which: Which | None, start: Array) -> Found | None:
+    def search(self, x: Array, rows: Array, which: WhichLevels | None, start: Array) -> FoundLevels | None:
         """The roots of the quantization condition from the energies `start` (ensembles, levels), with no derivative."""
 
-        def of_ensemble(spectrum: Spectrum, x: Array, row: Array, which: Which, start: Array) -> Found:
+        def of_ensemble(spectrum: Spectrum, x: Array, row: Array, which: WhichLevels, start: Array) -> FoundLevels:
             return spectrum.search(self.amplitude(x), row, which, start, self.effort)
 
         if self.spectra is None or which is None:
             return None
         return self.spectra.map(of_ensemble, self._with_known(x, rows), rows, which, start)
 
-    def levels(self, x: Array, rows: Array, roots: Found | None) -> jax.Array:
+    def levels(self, x: Array, rows: Array, roots: FoundLevels | None) -> jax.Array:
         """The energies (ensembles, levels) of the roots that `search` has found at x, with their derivatives in x."""
 
-        def of_ensemble(spectrum: Spectrum, x: Array, row: Array, roots: Found) -> jax.Array:
+        def of_ensemble(spectrum: Spectrum, x: Array, row: Array, roots: FoundLevels) -> jax.Array:
             return spectrum.energies(self.amplitude(x), row, roots)
 
         if self.spectra is None or roots is None:

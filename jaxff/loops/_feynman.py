@@ -16,10 +16,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._geometry.arithmetic import inverse, logarithm, modulus, square_root
+from jaxff._geometry.arithmetic import anywhere, inverse, logarithm, modulus, square_root
 from jaxff._geometry.kinematics import upper_root
 from jaxff._geometry.quadrature import double_exponential
-from jaxff._runtime.batching import anywhere
 from jaxff._runtime.checks import poison
 from jaxff._runtime.types import Array, Number
 from jaxff.loops._bubble import InnerBubble, Triangle, horner, inverse_moments, log_moments, y_integrals

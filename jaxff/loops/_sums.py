@@ -16,8 +16,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
 
 from jaxff._geometry.kinematics import expand
-from jaxff._runtime.batching import KEPT
-from jaxff._runtime.types import Number, mixes_types
+from jaxff._runtime.types import KEPT, Number, mixes_types
 from jaxff.loops._structures import Structure, with_complements
 
 _HIGHEST_RANK = 4  # Above it, one loop over all coefficients takes too long to compile.

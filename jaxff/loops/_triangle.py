@@ -22,10 +22,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._geometry.arithmetic import square_root
+from jaxff._geometry.arithmetic import anywhere, square_root
 from jaxff._geometry.kinematics import dot
 from jaxff._runtime.arrays import xp
-from jaxff._runtime.batching import anywhere, take
+from jaxff._runtime.batching import take
 from jaxff._runtime.checks import integer, numbers, poison, positive, refuse, surely, traced
 from jaxff._runtime.devices import room_for
 from jaxff._runtime.pointwise import FEW, SOME, broadcast, has_room, pointwise, returns_jax_arrays

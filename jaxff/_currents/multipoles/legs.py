@@ -21,7 +21,7 @@ from jaxff._currents.multipoles.lines import (
     vertex_of,
     waves_at,
 )
-from jaxff._currents.multipoles.loops import in_index_of_r, placement, summed, to_index_of_r, vertices_at
+from jaxff._currents.multipoles.loops import in_index_of_r, placement, sum_of_diagrams, to_index_of_r, vertices_at
 from jaxff._currents.multipoles.numerator import Diagram, couplings
 from jaxff._currents.operator import Currents, Place
 from jaxff._currents.scattering import Scattering
@@ -132,5 +132,5 @@ def pole_term_at_rest(scattering: Scattering, currents: Currents, pairs: Pair, w
         # q*^l takes the barrier factor out of N. The 1/ξ counts that either of two identical particles may be struck.
         moments.append(-means / trail(d_f * q**wave.l * channel.xi, 1))
     vertices = vertices_at(channels, lines, pairs) if lines else []
-    total = summed(scattering, lines, pairs, vertices, moments, rank=currents.rank, has_seagull=has_seagull)
+    total = sum_of_diagrams(scattering, lines, pairs, vertices, moments, rank=currents.rank, has_seagull=has_seagull)
     return in_index_of_r(scattering, total, currents.rank)

@@ -5,7 +5,8 @@ A diagram's numerator is a polynomial N(k) = Σ_α N_α k^α in the spectator's 
     Σ_α N_α · (the loop with the numerator k^α)
 
 The second factors are the *moments*. They know nothing of spin, and come from `singular_moments` for 𝒢, or from the
-sums over nodes for G + 𝒢. `summed` applies N to either. So a box, W_df and its poles all share these few programs.
+sums over nodes for G + 𝒢. `sum_of_diagrams` applies N to either. So a box, W_df and its poles all share these few
+programs.
 """
 
 import math
@@ -104,7 +105,7 @@ def _in_other_index(matrix: Array, of_rows: np.ndarray, of_columns: np.ndarray) 
     return xp.einsum("...ax,ab->...bx", xp.tensordot(matrix, of_columns, 1), of_rows)
 
 
-def summed(
+def sum_of_diagrams(
     scattering: Scattering,
     lines: Sequence[Line],
     pairs: Pair,
@@ -139,7 +140,7 @@ def singular_term(
     has_seagull: bool,
     between: tuple[Sequence[int], Sequence[int]] | None = None,
 ) -> Array:
-    """𝒢 of all diagrams, or of those `between` some final and some initial channels; in the shape of `summed`.
+    """𝒢 of all diagrams, or of those `between` some final and some initial channels; in the shape of `sum_of_diagrams`.
 
     `signs` select the sheet. They are those of Im q* in each channel, for the final and for the initial side.
     """
@@ -154,7 +155,7 @@ def singular_term(
     for line, vertex in zip(lines, vertices, strict=True):
         line_signs = signs[0][line.final.channel], signs[1][line.initial.channel]
         moments.append(singular_moments(kind_of(scattering, line), pairs, vertex, line_signs))
-    return summed(scattering, lines, pairs, vertices, moments, rank=currents.rank, has_seagull=has_seagull)
+    return sum_of_diagrams(scattering, lines, pairs, vertices, moments, rank=currents.rank, has_seagull=has_seagull)
 
 
 def to_index_of_r(scattering: Scattering) -> np.ndarray:

@@ -3,8 +3,9 @@
     A = Σ_terms coefficient(s_f, s_i, Q²) · structure(P_f, P_i) + Σ_Ward terms matrix(s_f, s_i, Q²) · U · (P or q)
 
 In each product the first factor depends on the model (`MultipoleCoefficients`), and the rest on the momenta alone
-(`Tensors`). They are computed apart, so that a fit can keep the second while it varies the first. `combined` multiplies
-them. The result is sorted by the legs that stand on its two sides, since not every term of A stands between two M.
+(`MultipoleTensors`). They are computed apart, so that a fit can keep the second while it varies the first.
+`smooth_by_legs` multiplies them. The result is sorted by the legs that stand on its two sides, since not every term of
+A stands between two M.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,7 +18,7 @@ import numpy as np
 
 from jaxff._currents.multipoles.lines import check_lines
 from jaxff._currents.multipoles.loops import as_complex, singular_term
-from jaxff._currents.multipoles.structures import Structure, structures_at, transport
+from jaxff._currents.multipoles.structures import MultipoleStructure, structures_at, transport
 from jaxff._currents.multipoles.terms import Multipoles, check_multipoles, check_vector, structures_of
 from jaxff._currents.multipoles.ward import WardTerm, conservation_holds, ward_part
 from jaxff._currents.named.smooth import Smooth
@@ -99,7 +100,7 @@ class MultipoleCoefficients(NamedTuple):
     is_free: Array | None  # (..., waves): which waves have K = 0, or None if that cannot matter
 
 
-class Tensors(NamedTuple):
+class MultipoleTensors(NamedTuple):
     """The factors of A that depend on the momenta alone."""
 
     structures: Array | None  # (..., structures, components, rows, columns)
@@ -145,7 +146,9 @@ def _split_at_free_waves(a: Array, is_free: Array, rows: Array, columns: Array) 
     return by_legs
 
 
-def combined(coefficients: MultipoleCoefficients, tensors: Tensors, rows: Array, columns: Array) -> dict[Sides, Array]:
+def smooth_by_legs(
+    coefficients: MultipoleCoefficients, tensors: MultipoleTensors, rows: Array, columns: Array
+) -> dict[Sides, Array]:
     """A, by the legs that each part stands between; shapes (..., components, rows, columns).
 
     `rows` and `columns` (..., entries, waves) are 1 where an entry of the index belongs to a wave, and else 0.
@@ -167,12 +170,17 @@ def combined(coefficients: MultipoleCoefficients, tensors: Tensors, rows: Array,
 
 
 def tensors_at(
-    p_f: Array, p_i: Array, structures: tuple[Structure, ...], waves: tuple[Wave, ...], rank: int, conserved: bool
-) -> Tensors:
+    p_f: Array,
+    p_i: Array,
+    structures: tuple[MultipoleStructure, ...],
+    waves: tuple[Wave, ...],
+    rank: int,
+    conserved: bool,
+) -> MultipoleTensors:
     """The kinematic factors at one pair of momenta, in the index of the waves."""
     vectors = {"P": p_f + p_i, "q": p_f - p_i} if conserved else {}
     u = transport(waves, p_f, p_i)[None] if conserved else 0
-    return Tensors(
+    return MultipoleTensors(
         structures=structures_at(structures, waves, rank, p_f, p_i) if structures else None,
         ward={name: trail(vector, 2) * u for name, vector in vectors.items()},
     )
@@ -182,11 +190,11 @@ def tensors_at(
 def _tensors(
     momenta: tuple[Array, Array],
     *,
-    structures: tuple[Structure, ...],
+    structures: tuple[MultipoleStructure, ...],
     waves: tuple[Wave, ...],
     rank: int,
     conserved: bool,
-) -> Tensors:
+) -> MultipoleTensors:
     return jax.vmap(partial(tensors_at, structures=structures, waves=waves, rank=rank, conserved=conserved))(*momenta)
 
 
@@ -210,7 +218,7 @@ def smooth_parts(scattering: Scattering, currents: Currents, smooth: Multipoles,
 
     wave_of_entry = np.repeat(np.eye(len(waves)), [multiplicity(wave.j) for wave in waves], axis=0)  # (size, waves)
     wave_of_entry = expand(wave_of_entry, len(shape) + 2)
-    return combined(coefficients, tensors, wave_of_entry, wave_of_entry)
+    return smooth_by_legs(coefficients, tensors, wave_of_entry, wave_of_entry)
 
 
 def amputated_parts(

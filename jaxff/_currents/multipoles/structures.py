@@ -34,7 +34,7 @@ _DEGREE_BEYOND_J = {"T": 0, "G": -1, "L": 1, "M": 0, "C": 2, "E": 0, "O": 1}
 _OMEGA, _SPACE = 0, (1, 2, 3)  # the components of q
 
 
-class Structure(NamedTuple):
+class MultipoleStructure(NamedTuple):
     """A `Multipole`, or the reverse that it brings."""
 
     kind: str
@@ -100,7 +100,7 @@ def is_odd(kind: str, J: int, j: float) -> bool:
 
 
 def structures_at(
-    structures: tuple[Structure, ...], waves: tuple[Wave, ...], rank: int, p_f: Array, p_i: Array
+    structures: tuple[MultipoleStructure, ...], waves: tuple[Wave, ...], rank: int, p_f: Array, p_i: Array
 ) -> jax.Array:
     """The structures at one pair of momenta; shape (structures, components, size, size).
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from jaxff._currents.multipoles.lines import check_lines, parities
-from jaxff._currents.multipoles.structures import KINDS, Structure, is_odd
+from jaxff._currents.multipoles.structures import KINDS, MultipoleStructure, is_odd
 from jaxff._currents.one_body import VectorCurrent
 from jaxff._currents.operator import Currents, CurrentsLike, by_channel
 from jaxff._currents.scattering import Scattering, scattering_of
@@ -224,11 +224,11 @@ def check_multipoles(smooth: Multipoles, scattering: Scattering, currents: Curre
             warn(f"{term} is Hermitian only with a coefficient that is odd in s_f − s_i, and has a number")
 
 
-def structures_of(smooth: Multipoles, currents: Currents) -> list[tuple[Multipole, Structure]]:
+def structures_of(smooth: Multipoles, currents: Currents) -> list[tuple[Multipole, MultipoleStructure]]:
     """Each term with its structure, and once more with the reverse structure if it brings one."""
     structures = []
     for term in smooth.coefficients:
-        forward = Structure(term.kind, term.J, term.final, term.initial, is_reversed=False)
+        forward = MultipoleStructure(term.kind, term.J, term.final, term.initial, is_reversed=False)
         structures.append((term, forward))
         if _keeps_species(currents) and term.final != term.initial:
             structures.append((term, forward._replace(is_reversed=True)))

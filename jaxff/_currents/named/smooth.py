@@ -137,7 +137,7 @@ class Implicit(ABC):
     def smooth(self, box: Particles, amplitude: Amplitude, current: CurrentsLike) -> "Smooth | Multipoles": ...
 
 
-class Term(NamedTuple):
+class SmoothTerm(NamedTuple):
     """The label of a term of A: its structure, its two waves, and the fields of `Legs` that it stands between."""
 
     structure: str
@@ -147,17 +147,17 @@ class Term(NamedTuple):
     initial: str
 
 
-def term_of(factors: Factors) -> Term:
+def term_of(factors: Factors) -> SmoothTerm:
     """The label of a product of symbols. A symbol for K⁻¹ or k⁻¹ selects the leg that holds that factor."""
     if ward.BARE in factors:
         final = initial = "bare"
     else:
         final = "contact" if ward.K_FINAL in factors else "dressed"
         initial = "contact" if ward.K_INITIAL in factors else "dressed"
-    return Term(name_of(factors), *waves_of(factors), final, initial)
+    return SmoothTerm(name_of(factors), *waves_of(factors), final, initial)
 
 
-def _contributes(term: Term, scattering: Scattering) -> bool:
+def _contributes(term: SmoothTerm, scattering: Scattering) -> bool:
     """Whether neither leg of a term vanishes. In a wave that does not interact M is 0, but the contact leg is not."""
     sides = (term.l_f, term.final), (term.l_i, term.initial)
     return all(l <= scattering.lmax if leg == "contact" else l in scattering.ls for l, leg in sides)
@@ -261,7 +261,9 @@ def of_model(smooth: Smooth, scattering: Scattering, currents: Currents, s_f: Nu
     return _contributing(total, scattering)
 
 
-def invariants(smooth: Smooth, scattering: Scattering, currents: Currents, s_f: Number, s_i: Number, Q2: Number) -> Sum:
+def smooth_as_sum(
+    smooth: Smooth, scattering: Scattering, currents: Currents, s_f: Number, s_i: Number, Q2: Number
+) -> Sum:
     """All of A at one point, with matrices over the channels as coefficients. `term_of` tells each product's legs."""
     total = of_model(smooth, scattering, currents, s_f, s_i, Q2)
     if smooth.conserved:
@@ -269,15 +271,15 @@ def invariants(smooth: Smooth, scattering: Scattering, currents: Currents, s_f: 
     return total
 
 
-def by_term(total: Sum) -> dict[Term, jax.Array]:
+def by_term(total: Sum) -> dict[SmoothTerm, jax.Array]:
     """The matrix over the channels for each term, such that A = Σ matrix ⊗ `structures.tensor`."""
-    matrices: dict[Term, jax.Array] = {}
+    matrices: dict[SmoothTerm, jax.Array] = {}
     for factors, matrix in total.terms.items():
         term = term_of(factors)
         matrices[term] = matrices[term] + matrix if term in matrices else jnp.asarray(matrix)
     return matrices
 
 
-def terms_of(smooth: Smooth, scattering: Scattering, currents: Currents, pair: Pair) -> dict[Term, jax.Array]:
+def terms_of(smooth: Smooth, scattering: Scattering, currents: Currents, pair: Pair) -> dict[SmoothTerm, jax.Array]:
     """All of A at one pair of momenta, in the form of `by_term`."""
-    return by_term(invariants(smooth, scattering, currents, pair.s_f, pair.s_i, pair.Q2))
+    return by_term(smooth_as_sum(smooth, scattering, currents, pair.s_f, pair.s_i, pair.Q2))

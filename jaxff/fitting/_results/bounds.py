@@ -16,7 +16,7 @@ from jaxff.fitting._estimate import estimate
 from jaxff.fitting._results.result import Result
 from jaxff.fitting._solve.diagnosis import linear_errors
 from jaxff.fitting._solve.objective import Objective
-from jaxff.fitting._solve.solver import Minimum
+from jaxff.fitting._solve.problems import Minimum
 
 _SIGMAS = 3.0  # the number of errors within which a value counts as allowed by the data
 _FAR = 30.0  # times a parameter's size or error: a χ² that has not risen by _SIGMAS² there has no bound

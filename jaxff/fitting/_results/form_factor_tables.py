@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._currents.named.smooth import Smooth
-from jaxff._currents.on_shell import Checked, OnShell
+from jaxff._currents.on_shell import OnShell, OnShellInputs
 from jaxff._currents.operator import by_channel
 from jaxff._currents.ranges import doubts
 from jaxff._currents.transition import Invariants
@@ -190,7 +190,7 @@ def _shifted(fitted: Fitted, pole: Pole, data: list[Datum], curve: Curve) -> lis
     return points
 
 
-def _captures(fitted: Fitted, pole: Pole, form: Checked, build: OnShells, suffix: str) -> FormFactors:
+def _captures(fitted: Fitted, pole: Pole, form: OnShellInputs, build: OnShells, suffix: str) -> FormFactors:
     """For a bound state, the amplitude of capture from each wave of another channel that the current leads to it.
 
     Each curve is √(Σ |amplitude|²/(2j + 1)) against E*, with the sum over all components and the j of the wave.

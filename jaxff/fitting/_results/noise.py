@@ -22,7 +22,7 @@ from scipy.special import chdtrc, digamma, fdtrc
 
 from jaxff._data.samples import deviations
 from jaxff.fitting._solve.objective import Objective
-from jaxff.fitting._solve.solver import Minimum
+from jaxff.fitting._solve.problems import Minimum
 
 NOTICEABLE = 1.15  # the ratio of true to stated errors from which a fit warns of noise
 _TINY = 1e-300  # keeps a division by a norm finite if that norm is 0

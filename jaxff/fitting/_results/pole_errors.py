@@ -14,7 +14,7 @@ from jaxff._runtime.types import Array
 from jaxff._scattering.amplitude import locate
 from jaxff._scattering.channels import Wave
 from jaxff._scattering.poles import Pole, search
-from jaxff._scattering.surface import Reached, surface_point
+from jaxff._scattering.surface import ReachedPole, surface_point
 from jaxff.fitting._batches import Workload
 from jaxff.fitting._estimate import Estimate, estimate
 from jaxff.fitting._model import Model
@@ -41,7 +41,7 @@ def prepare_poles(model: Model, ensemble: Ensemble, x: np.ndarray, work: Workloa
         PoleSearch(amplitude, number, block, ensemble._columns.species, work).prepare(x, ensemble.mass_samples[0])
 
 
-def _with_errors(pole: Pole, followed: Reached, result: Result) -> PoleEstimate:
+def _with_errors(pole: Pole, followed: ReachedPole, result: Result) -> PoleEstimate:
     """A pole at the best fit, with the errors from where it was `followed` to in each refit."""
     is_fitted = np.isfinite(result.samples).all(axis=1)
     lost = np.sum(is_fitted & ~np.isfinite(followed.e))
@@ -83,11 +83,11 @@ def pole_estimates(
         _, block, index = locate(box, amplitude, block_wave)
         reach = PoleSearch(amplitude_of, amplitude.blocks.index(block), block, ensemble._columns.species, work)
 
-        def at_best_fit(starts: np.ndarray) -> Reached:
+        def at_best_fit(starts: np.ndarray) -> ReachedPole:
             central = np.zeros(len(starts), int)
             return reach(best[None][central], ensemble.mass_samples[central], starts)
 
-        def followed(pole: Pole) -> Reached:
+        def followed(pole: Pole) -> ReachedPole:
             start = surface_point(block, box.channels, complex(pole.e), pole.signs)
             starts = np.tile(start, (len(rows), 1))
             return reach(refits, ensemble.mass_samples[rows], starts)

@@ -23,8 +23,8 @@ from jaxff._scattering.blocks import Block
 from jaxff._scattering.channels import Channels, Species, channels_with
 from jaxff._scattering.numeric import NumericBlock
 from jaxff._scattering.scattering import channel_numbers
-from jaxff._scattering.surface import Newton, Reached, advance, needed_energies, reached
-from jaxff.fitting._batches import Size, Workload
+from jaxff._scattering.surface import Newton, ReachedPole, advance, needed_energies, reached
+from jaxff.fitting._batches import ProblemSize, Workload
 
 
 @pytree(has_leaves=False)
@@ -58,7 +58,7 @@ class _StepInput(NamedTuple):
 
 
 @partial(jax.vmap, in_axes=(None, 0))
-def _pole_step(_: None, step: _StepInput) -> tuple[Newton, Reached]:
+def _pole_step(_: None, step: _StepInput) -> tuple[Newton, ReachedPole]:
     """The next state of a search, and the pole that it stands for if it is the last."""
     state = advance(step.block, step.channels, step.state)
     return state, reached(step.block, step.channels, state)
@@ -74,7 +74,7 @@ class PoleSearch:
         self._outline = outline
         self._species = species
         work = work._replace(devices=None)
-        size = Size(1024 * len(outline.waves) ** 2, on_cpu=32)
+        size = ProblemSize(1024 * len(outline.waves) ** 2, on_cpu=32)
         kind: Work = "steps" if len(outline.waves) > 1 else "little"
         self._model = work.of_points(_block_at, "the amplitude", size, 1, work=kind)
         self._step = work.of_points(_pole_step, "the search for poles", size, 1, work=kind)
@@ -89,13 +89,13 @@ class PoleSearch:
         block = self._model.prepare(self._key, _ModelPoint(x[None], channels, state.u))
         self._step.prepare(None, _StepInput(block, channels, state))
 
-    def __call__(self, x: np.ndarray, masses: np.ndarray, starts: np.ndarray) -> Reached:
+    def __call__(self, x: np.ndarray, masses: np.ndarray, starts: np.ndarray) -> ReachedPole:
         """The pole that each search reaches, or NaN.
 
         The arguments have a row for each search: its parameters, its masses (channels, 2) and its starting point u.
         """
 
-        def step(rows: np.ndarray, state: Newton) -> tuple[Newton, Reached]:
+        def step(rows: np.ndarray, state: Newton) -> tuple[Newton, ReachedPole]:
             channels = self._channels(masses[rows])
             block = self._model(self._key, _ModelPoint(x[rows], channels, state.u))
             return self._step(None, _StepInput(block, channels, state))

@@ -14,7 +14,7 @@ from jaxff._data.samples import counted
 from jaxff._runtime.process import doing, warn
 from jaxff._runtime.types import mixes_types
 from jaxff._scattering.branches import over_refits, without_wraps
-from jaxff.fitting._batches import Size
+from jaxff.fitting._batches import ProblemSize
 from jaxff.fitting._estimate import Estimate, block_deviations, estimate
 from jaxff.fitting._parameters import Parameters, Unravel
 from jaxff.fitting._results.ensembles import Extent
@@ -191,7 +191,7 @@ class Result:
             return function(self._tree(x), *others)
 
         with doing("compiling a function of the parameters, and running it on every refit"):
-            results = over_refits(one, (x, *more), Size(2**15, on_cpu=32).problems(len(x)))
+            results = over_refits(one, (x, *more), ProblemSize(2**15, on_cpu=32).problems(len(x)))
 
         def summarise(values: np.ndarray) -> Estimate:
             """The estimate from one array of the function, (1 + refits, …)."""

@@ -29,7 +29,7 @@ from jaxff.fitting._solve.level_search import LevelSearch
 from jaxff.fitting._solve.predictions import Predictions
 from jaxff.fitting._terms.at_energies import AtEnergies
 from jaxff.fitting._terms.at_levels import AtLevels
-from jaxff.fitting._terms.elements import Elements, Layout
+from jaxff.fitting._terms.elements import ElementLayout, Elements
 from jaxff.fitting._terms.levels import Levels, tabulated
 from jaxff.fitting._terms.term import Term
 
@@ -79,7 +79,7 @@ def _errors(ensemble: Ensemble, e: np.ndarray) -> np.ndarray:
     return np.linalg.norm(deviations(e[1:], ensemble.samples.resampling), axis=0)
 
 
-def _doubts_near_free_energies(ensemble: Ensemble, layout: Layout) -> list[str]:
+def _doubts_near_free_energies(ensemble: Ensemble, layout: ElementLayout) -> list[str]:
     """A warning for each measured level of a 2 → 2 element that lies near a free energy.
 
     G has a pole there, which cancels only on an exact level. The other kinds of element hold no G.
@@ -101,7 +101,7 @@ def _doubts_near_free_energies(ensemble: Ensemble, layout: Layout) -> list[str]:
 
 
 def _levels_of_fixed_amplitude(
-    ensemble: Ensemble, layout: Layout, model: Model, start: np.ndarray, work: Workload
+    ensemble: Ensemble, layout: ElementLayout, model: Model, start: np.ndarray, work: Workload
 ) -> np.ndarray:
     """The energies (rows, levels), with those in the elements' irreps taken from an amplitude that is not fitted."""
     # The amplitude need not describe the other irreps, so they are left out of the matching.
@@ -141,7 +141,7 @@ def _doubts_of_fixed_amplitude(ensemble: Ensemble, e: np.ndarray) -> list[str]:
 
 def assembled(
     ensembles: Sequence[Ensemble],
-    layouts: Sequence[Layout | None],
+    layouts: Sequence[ElementLayout | None],
     model: Model,
     amplitude: Watched[Amplitude],
     start: np.ndarray,

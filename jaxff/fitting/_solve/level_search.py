@@ -17,7 +17,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._runtime.batching import filled, take
+from jaxff._runtime.batching import take
+from jaxff._runtime.devices import filled
 from jaxff._runtime.programs import program
 from jaxff._runtime.types import Array
 from jaxff._scattering.amplitude import Amplitude
@@ -28,13 +29,13 @@ from jaxff.fitting._solve.descent import DescentEnd
 from jaxff.fitting._solve.predictions import Predictions
 from jaxff.fitting._tables import Memory, Tables
 from jaxff.fitting._terms.levels import Candidates, Levels
-from jaxff.fitting._terms.spectra import Spectrum, Which
+from jaxff.fitting._terms.spectra import Spectrum, WhichLevels
 
 _FEW_EDGES = EDGES[np.r_[0, 9:256:16, 257]]  # every sixteenth edge and both ends, for a search from many starts
 
 
 class _Queries(NamedTuple):
-    """Levels to look for in one ensemble, as in `Which`. Each array has the shape (sets, queries)."""
+    """Levels to look for in one ensemble, as in `WhichLevels`. Each array has the shape (sets, queries)."""
 
     irreps: np.ndarray
     counts: np.ndarray  # NaN asks for a mere look at `start`
@@ -139,7 +140,7 @@ class LevelSearch:
             place += 1
         self.predictions.survey_with(EFFORTS[place])
 
-    def _predict(self, x: np.ndarray, rows: np.ndarray, start: np.ndarray, which: Which) -> DescentEnd:
+    def _predict(self, x: np.ndarray, rows: np.ndarray, start: np.ndarray, which: WhichLevels) -> DescentEnd:
         """Run the fit's program for a mere prediction, for which there need be no data."""
         predictions = self.predictions
         count, parameters = x.shape
@@ -150,7 +151,7 @@ class LevelSearch:
     def _ask(
         self, x: np.ndarray, queries: Sequence[_Queries], angles: np.ndarray | None = None
     ) -> tuple[list[_Answers], np.ndarray]:
-        """The answers for each ensemble in its central box, and the `Which.angles` (sets, ensembles, blocks).
+        """The answers for each ensemble in its central box, and the `WhichLevels.angles` (sets, ensembles, blocks).
 
         A problem of the program has room for only as many levels as the data have, so each set takes several problems.
         """
@@ -166,7 +167,7 @@ class LevelSearch:
         irreps, counts, rising, start = jax.tree.map(by_problem, *queries)
         if angles is None:
             angles = np.full((sets, len(queries), self._blocks), np.nan)
-        which = Which(irreps, counts, rising, np.repeat(angles, problems_per_set, axis=0))
+        which = WhichLevels(irreps, counts, rising, np.repeat(angles, problems_per_set, axis=0))
         central_rows = np.zeros(start.shape[:2], int)
         ends = self._predict(np.repeat(x, problems_per_set, axis=0), central_rows, start, which)
 
@@ -194,7 +195,7 @@ class LevelSearch:
             by_ensemble.append([candidates.ascending() for candidates in by_irrep])
         return by_ensemble, angles
 
-    def choose(self, x: np.ndarray, errors: Sequence[np.ndarray], is_search: bool) -> tuple[Which, np.ndarray]:
+    def choose(self, x: np.ndarray, errors: Sequence[np.ndarray], is_search: bool) -> tuple[WhichLevels, np.ndarray]:
         """Match the data, which have these errors in each ensemble, to the model's levels at each row of x.
 
         The second result holds the energies (sets, ensembles, levels). With `is_search`, as for one of many starts, the
@@ -211,7 +212,7 @@ class LevelSearch:
             return np.stack([filled(array.T, self.predictions.levels).T for array in arrays], axis=1)
 
         e, counts, rising = jax.tree.map(by_ensemble, *chosen)
-        return Which(by_ensemble(*irreps), counts, rising, angles), e
+        return WhichLevels(by_ensemble(*irreps), counts, rising, angles), e
 
     def in_every_sample(self, x: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """The model's levels (rows, levels) at x that are matched to a single ensemble's data, with these errors."""

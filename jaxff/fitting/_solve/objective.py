@@ -23,7 +23,7 @@ from jaxff.fitting._solve.reciprocals import Chart
 from jaxff.fitting._solve.solver import minimise
 from jaxff.fitting._tables import Memory
 from jaxff.fitting._terms.levels import Levels
-from jaxff.fitting._terms.spectra import Which
+from jaxff.fitting._terms.spectra import WhichLevels
 from jaxff.fitting._terms.term import Priors
 
 _RUINED = 25.0  # the χ² for each level from which a joint fit has given up the levels for the matrix elements
@@ -239,7 +239,7 @@ class Objective:
         near = take(near, np.zeros(len(x), int))
         return self.central(len(x)).predict(x, near.values, near.memory)
 
-    def matched(self, x: np.ndarray, is_search: bool) -> tuple[Which | None, np.ndarray]:
+    def matched(self, x: np.ndarray, is_search: bool) -> tuple[WhichLevels | None, np.ndarray]:
         """The model's levels that the data are matched to at each row of x, and their energies.
 
         See `LevelSearch.choose`, which also explains `is_search`.

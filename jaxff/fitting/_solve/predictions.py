@@ -15,11 +15,12 @@ from collections.abc import Mapping, Sequence
 import jax
 import numpy as np
 
-from jaxff._runtime.batching import on_device, overwrite, take
+from jaxff._runtime.batching import overwrite, take
+from jaxff._runtime.devices import on_device
 from jaxff._runtime.user_code import Watched
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.k_poles import EFFORTS, Effort
-from jaxff.fitting._batches import Size, Workload
+from jaxff.fitting._batches import ProblemSize, Workload
 from jaxff.fitting._model import Known
 from jaxff.fitting._solve.descent import DescentEnd, DescentRules, DescentStart, Pace, Status, descend
 from jaxff.fitting._solve.reciprocals import Chart
@@ -173,7 +174,7 @@ class Predictions:
         pace = Pace(steps=zeros.astype(int), damping=zeros, earlier_chi2=zeros)
         return DescentStart(x, rows, guess, memory, data, pace)
 
-    def _size(self, parameters: int) -> Size:
+    def _size(self, parameters: int) -> ProblemSize:
         """The memory of one problem, and how many problems make a chunk on a CPU."""
         slots = max((term.spectrum.slots.l.shape[-1] for term in self._level_terms), default=1)
         # One or two slots have closed forms, and more need LAPACK.
@@ -182,7 +183,9 @@ class Predictions:
         levels = self.ensembles * self.levels
         cost = levels * cost_of_level + (self.entries - levels) * cost_of_element
         power_of_two = 2 ** np.floor(np.log2(_CHUNK_COST / cost))
-        return Size(_NUMBERS_PER_COST * cost * (1 + parameters), on_cpu=int(np.clip(power_of_two, 1, _LARGEST_CHUNK)))
+        return ProblemSize(
+            _NUMBERS_PER_COST * cost * (1 + parameters), on_cpu=int(np.clip(power_of_two, 1, _LARGEST_CHUNK))
+        )
 
     def _make_windows(self, rows: np.ndarray, levels: np.ndarray) -> bool:
         """Make the windows for the levels (problems, ensembles, levels) of these samples, and tell if any was new."""

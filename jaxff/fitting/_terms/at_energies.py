@@ -15,8 +15,8 @@ from jaxff._data.ensemble import Ensemble, samples_of, with_range
 from jaxff._runtime.process import progress_bar
 from jaxff._runtime.types import Array
 from jaxff._spectrum.wavefunction import Wavefunction
-from jaxff.fitting._batches import Devices, Size, row_of
-from jaxff.fitting._terms.elements import Elements, Layout, Predicted, prepared
+from jaxff.fitting._batches import Devices, ProblemSize, row_of
+from jaxff.fitting._terms.elements import ElementLayout, Elements, Predicted, prepared
 from jaxff.fitting._terms.states import CentralStates, StatesInBox
 
 
@@ -27,12 +27,12 @@ class EnergyTables(NamedTuple):
     in_box: StatesInBox
     groups: tuple[object, ...]  # for each group, the factors that do not depend on the model
 
-    def no_signs(self, layout: Layout) -> CentralStates:
+    def no_signs(self, layout: ElementLayout) -> CentralStates:
         shape = layout.states.slots.l.shape
         return CentralStates(np.zeros(shape, complex), np.zeros(shape[0]))
 
     def states(
-        self, layout: Layout, x: Array, row: Array, levels: Array, signs: CentralStates
+        self, layout: ElementLayout, x: Array, row: Array, levels: Array, signs: CentralStates
     ) -> tuple[Wavefunction, CentralStates]:
         """The states of one sample for the parameters x, and the reference for their signs. `levels` is not needed."""
         sample, in_box = jax.tree.map(lambda table: table[row], (self.sample, self.in_box))
@@ -40,7 +40,7 @@ class EnergyTables(NamedTuple):
         # Each sample's metric refers to the central sample, which is row 0. So only that row may renew the reference.
         return wave, jax.tree.map(partial(jnp.where, row == 0), jax.lax.stop_gradient(as_central), signs)
 
-    def predict(self, layout: Layout, x: Array, row: Array, levels: Array, signs: CentralStates) -> Predicted:
+    def predict(self, layout: ElementLayout, x: Array, row: Array, levels: Array, signs: CentralStates) -> Predicted:
         wave, signs = self.states(layout, x, row, levels, signs)
         sample, groups = jax.tree.map(lambda table: table[row], (self.sample, self.groups))
         return Predicted(*layout.values(groups, sample, x, wave), signs, jnp.array(False))
@@ -51,14 +51,16 @@ class AtEnergies(Elements):
 
     varies_by_sample = True
 
-    def __init__(self, ensemble: Ensemble, layout: Layout, e: np.ndarray, devices: Devices, progress: bool) -> None:
+    def __init__(
+        self, ensemble: Ensemble, layout: ElementLayout, e: np.ndarray, devices: Devices, progress: bool
+    ) -> None:
         super().__init__(ensemble, layout)
         ensemble = with_range(ensemble, e.min(), e.max())
         count = len(self.data)
 
         # The samples are taken in blocks of one length, which bounds the memory and needs one program. The last block
         # is filled up with copies of the last sample.
-        length = Size(4096 * len(self.names), on_cpu=64).problems(count) * len(devices or [None])
+        length = ProblemSize(4096 * len(self.names), on_cpu=64).problems(count) * len(devices or [None])
         blocks = []
         for first in progress_bar(range(0, count, length), desc="matrix elements", shown=progress):
             rows = np.minimum(first + np.arange(length), count - 1)

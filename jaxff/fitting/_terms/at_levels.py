@@ -18,8 +18,8 @@ from jaxff._spectrum.interpolation import Interpolated
 from jaxff._spectrum.signs import carried, metric_from_residues
 from jaxff._spectrum.wavefunction import Wavefunction
 from jaxff.fitting._batches import Devices
-from jaxff.fitting._terms.elements import Elements, Layout, Predicted
-from jaxff.fitting._terms.free_energies import Poles
+from jaxff.fitting._terms.elements import ElementLayout, Elements, Predicted
+from jaxff.fitting._terms.free_energies import LoopPoles
 from jaxff.fitting._terms.two_to_two import TwoToTwo
 from jaxff.fitting._terms.window_maker import WindowMaker
 from jaxff.fitting._terms.windows import FreeEnergies, Windows
@@ -43,7 +43,7 @@ class LevelTables(NamedTuple):
     boxes: Array  # how many there are
     windows: tuple[Windows | None, ...]  # for each group that has loops
 
-    def no_signs(self, layout: Layout) -> _LastStates:
+    def no_signs(self, layout: ElementLayout) -> _LastStates:
         states, slots = layout.states.slots.l.shape
         return _LastStates(np.zeros((states, slots), complex), np.zeros((states, self.b.poles.e.shape[-1])))
 
@@ -53,7 +53,7 @@ class LevelTables(NamedTuple):
         return sample._replace(e=levels[: len(sample.e)])
 
     def states(
-        self, layout: Layout, x: Array, row: Array, levels: Array, signs: _LastStates
+        self, layout: ElementLayout, x: Array, row: Array, levels: Array, signs: _LastStates
     ) -> tuple[Wavefunction, _LastStates]:
         """The states at the model's levels for the parameters x, and the reference for the signs of the next step."""
         box = jnp.minimum(row, self.boxes - 1)  # If the box does not vary, all samples share one.
@@ -70,7 +70,7 @@ class LevelTables(NamedTuple):
         wave = carried(wave, signs.directions, metric)
         return wave, _LastStates(jax.lax.stop_gradient(wave.direction) + 0j, inverse_gaps)
 
-    def predict(self, layout: Layout, x: Array, row: Array, levels: Array, signs: _LastStates) -> Predicted:
+    def predict(self, layout: ElementLayout, x: Array, row: Array, levels: Array, signs: _LastStates) -> Predicted:
         """The matrix elements of one sample at the model's levels, and whether a level lies outside all windows."""
         wave, signs = self.states(layout, x, row, levels, signs)
         sample = self._sample(row, levels)
@@ -90,9 +90,9 @@ class LevelTables(NamedTuple):
 class AtLevels(Elements):
     """One ensemble's elements, with the windows that have been made for them so far."""
 
-    def __init__(self, ensemble: Ensemble, layout: Layout, b: Interpolated, devices: Devices) -> None:
+    def __init__(self, ensemble: Ensemble, layout: ElementLayout, b: Interpolated, devices: Devices) -> None:
         super().__init__(ensemble, layout)
-        poles = Poles(ensemble, layout.states, b)
+        poles = LoopPoles(ensemble, layout.states, b)
         self._tables = LevelTables(samples_of(ensemble), b, poles.free, np.array(len(b.low)), ())
         self._makers = [
             WindowMaker(group, ensemble, poles, devices) if isinstance(group, TwoToTwo) else None

@@ -1,8 +1,9 @@
 """What all measured matrix elements share in a fit, whatever their kind and the energies at which they are predicted.
 
-An ensemble's columns fall into `Group`s, one for each kind of element and current. Its `Layout` holds those with the
-states that they share, and divides their values by the renormalisation to give bare elements. `Elements` is the term of
-χ². Its subclasses predict at the measured energies (at_energies.py) or at the model's own levels (at_levels.py).
+An ensemble's columns fall into `Group`s, one for each kind of element and current. Its `ElementLayout` holds those with
+the states that they share, and divides their values by the renormalisation to give bare elements. `Elements` is the
+term of χ². Its subclasses predict at the measured energies (at_energies.py) or at the model's own levels
+(at_levels.py).
 """
 
 from abc import ABC, abstractmethod
@@ -77,15 +78,15 @@ class ElementTables(Protocol[StateSigns]):
     The methods take the model's argument x, the sample `row`, and the model's levels if those are fitted.
     """
 
-    def no_signs(self, layout: "Layout") -> StateSigns:
+    def no_signs(self, layout: "ElementLayout") -> StateSigns:
         """The value of `signs` that gives each state the sign of the convention, and follows no earlier one."""
 
     def states(
-        self, layout: "Layout", x: Array, row: Array, levels: Array, signs: StateSigns
+        self, layout: "ElementLayout", x: Array, row: Array, levels: Array, signs: StateSigns
     ) -> tuple[Wavefunction, StateSigns]:
         """The states, each with the sign that is continuous with `signs`, and the reference for the next call."""
 
-    def predict(self, layout: "Layout", x: Array, row: Array, levels: Array, signs: StateSigns) -> Predicted: ...
+    def predict(self, layout: "ElementLayout", x: Array, row: Array, levels: Array, signs: StateSigns) -> Predicted: ...
 
 
 def fitted_labels(ensemble: Ensemble, model: Model) -> list[Element | Produced]:
@@ -106,7 +107,7 @@ def part_of(values: Array, parts: Sequence[str]) -> jax.Array:
 
 @pytree(has_leaves=False)
 @dataclass(frozen=True)
-class Layout:
+class ElementLayout:
     """Which states and groups an ensemble's columns are. Ensembles with equal layouts share their programs."""
 
     labels: tuple[Element | Produced, ...]
@@ -151,7 +152,9 @@ def _initial_mass(ensemble: Ensemble, particle: str | None) -> Factor | None:
     return mass if isinstance(mass, str | None) else float(positive(f"the mass of {particle}", mass))
 
 
-def layout_of(ensemble: Ensemble, model: Model, amplitude: Watched[Amplitude], start: np.ndarray) -> Layout | None:
+def layout_of(
+    ensemble: Ensemble, model: Model, amplitude: Watched[Amplitude], start: np.ndarray
+) -> ElementLayout | None:
     """The layout for the present state of the ensemble's current and of the model; None if no element is fitted."""
     labels = fitted_labels(ensemble, model)
     if not labels:
@@ -177,7 +180,7 @@ def layout_of(ensemble: Ensemble, model: Model, amplitude: Watched[Amplitude], s
         groups.append(Productions(produced, states, amplitude, source, _initial_mass(ensemble, particle)))
 
     renormalisations = tuple(ensemble.renormalisation_of(group.labels[0].current) for group in groups)
-    return Layout(tuple(labels), states, amplitude, tuple(groups), renormalisations, model.names)
+    return ElementLayout(tuple(labels), states, amplitude, tuple(groups), renormalisations, model.names)
 
 
 @program("the currents", static=("devices",), work="little")
@@ -196,7 +199,7 @@ class Elements(ABC):
     choice_is_binding = False
     varies_by_sample: bool
 
-    def __init__(self, ensemble: Ensemble, layout: Layout) -> None:
+    def __init__(self, ensemble: Ensemble, layout: ElementLayout) -> None:
         self.layout = layout
         self.source = ensemble.samples
         self.names = list(map(str, layout.labels))

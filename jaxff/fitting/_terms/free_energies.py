@@ -32,7 +32,7 @@ class WindowSide(NamedTuple):
         return [self._replace(centre=self.centre + sign * half, half_width=half) for sign in (-1, 1)]
 
 
-class Poles:
+class LoopPoles:
     """The poles that the loop has in either energy, which are those of B.
 
     `b` has leading axes over the boxes and over the irreps of the `states`.

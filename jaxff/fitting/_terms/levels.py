@@ -58,7 +58,7 @@ class Candidates(NamedTuple):
     """Levels of the model for several sets of parameters. Each array is (sets, levels), filled up with NaN."""
 
     e: np.ndarray
-    counts: np.ndarray  # These two identify a level at other parameters; see `Which`.
+    counts: np.ndarray  # These two identify a level at other parameters; see `WhichLevels`.
     rising: np.ndarray
 
     def columns(self, is_kept: np.ndarray) -> "Candidates":

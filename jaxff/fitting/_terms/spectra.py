@@ -3,7 +3,7 @@
 A level is known by its irrep and its count. The count takes in every pole of B from threshold on, so it has nothing to
 do with where a range ends, and is the same in every sample. Only a pole of a block's function that comes in from
 outside the range shifts it, as 1/a does when a passes 0. The block's mean angle Θ then jumps by π, and so
-`Which.angles` takes that shift out. `_spectrum/condition.py` defines the count, and `_scattering/k_poles.py` Θ.
+`WhichLevels.angles` takes that shift out. `_spectrum/condition.py` defines the count, and `_scattering/k_poles.py` Θ.
 
 A level is found in two stages. `search` takes Newton's steps, and has no derivative. `energies` then gives what it has
 found as a function of the parameters, by implicit differentiation.
@@ -30,7 +30,7 @@ _REACH = 0.04  # of the range: the longest first step, which keeps a search near
 _LAST_STEP = 1e-7  # of the energy. A level's error is about the square of its last step, over the gap that it lies in.
 
 
-class Which(NamedTuple):
+class WhichLevels(NamedTuple):
     """Which of the model's levels are meant. With several ensembles, each array has a leading axis over them."""
 
     irreps: Array  # (levels,): the place of each one's irrep in the `Spectrum`
@@ -39,10 +39,10 @@ class Which(NamedTuple):
     angles: Array  # (blocks,): the mean of Θ that the counts go with, with its steps taken out. NaN takes any.
 
 
-class Found(NamedTuple):
+class FoundLevels(NamedTuple):
     """The result of a search for levels, from which `Spectrum.energies` gives them with their derivatives."""
 
-    which: Which  # with the angles of these parameters
+    which: WhichLevels  # with the angles of these parameters
     roots: roots.Roots
     look: roots.Look
 
@@ -75,7 +75,9 @@ class Spectrum(NamedTuple):
         slots = jax.tree.map(lambda table: table[irreps], self.slots)
         return Condition(Interaction(compiled_form(amplitude), channels, unit, slots), b)
 
-    def search(self, amplitude: Amplitude, row: Array, which: Which, start: Array, effort: k_poles.Effort) -> Found:
+    def search(
+        self, amplitude: Amplitude, row: Array, which: WhichLevels, start: Array, effort: k_poles.Effort
+    ) -> FoundLevels:
         """Find the levels `which` in the sample number `row`, from the energies `start` (levels,).
 
         `effort` is that of the survey of a function that does not state its poles.
@@ -96,7 +98,7 @@ class Spectrum(NamedTuple):
         # The search for a level outside the range stops at an end.
         is_inside = (levels.e > low * (1 + 1e-12)) & (levels.e < high * (1 - 1e-12))
         levels = levels._replace(guard=levels.guard * poison(is_inside))
-        return Found(which._replace(angles=angles - np.pi * entered), levels, look)
+        return FoundLevels(which._replace(angles=angles - np.pi * entered), levels, look)
 
     def _mean_angles(self, interaction: Interaction, surveys: list[k_poles.Survey | None]) -> jax.Array:
         """The mean of each block's Θ without its steps, over the points at which it is finite; shape (blocks,)."""
@@ -105,6 +107,6 @@ class Spectrum(NamedTuple):
         angles = jnp.stack([k_poles.angle(block, interaction.channels, interaction.unit, e) for block in blocks], 1)
         return jnp.nanmean(angles - np.pi * interaction.steps_below(surveys, e), axis=0)
 
-    def energies(self, amplitude: Amplitude, row: Array, found: Found) -> jax.Array:
+    def energies(self, amplitude: Amplitude, row: Array, found: FoundLevels) -> jax.Array:
         """The levels that were found with this amplitude, with their derivatives in it; NaN for those that were not."""
         return roots.differentiable(self.condition(amplitude, row, found.which.irreps), found.roots)

@@ -17,9 +17,9 @@ import numpy as np
 
 from jaxff._currents.multipoles.lines import Vertex, lines_of, vertex_of
 from jaxff._currents.multipoles.scheme import Explicit, in_scheme
-from jaxff._currents.multipoles.structures import Structure
+from jaxff._currents.multipoles.structures import MultipoleStructure
 from jaxff._currents.multipoles.terms import Multipoles, structures_of
-from jaxff._currents.named.smooth import Smooth, Term, by_term, of_model
+from jaxff._currents.named.smooth import Smooth, SmoothTerm, by_term, of_model
 from jaxff._currents.on_shell import checked_form
 from jaxff._currents.operator import Currents
 from jaxff._currents.scattering import Scattering, scattering_of
@@ -45,7 +45,14 @@ from jaxff._scattering.channels import Particles
 from jaxff._spectrum.residues import separate_spectra
 from jaxff._spectrum.wavefunction import Wavefunction
 from jaxff._transitions.loop_terms import Sums, loops_in, with_numerators
-from jaxff._transitions.stages import Integrals, Kinematic, Listed, model_stage, with_multipoles, with_named_structures
+from jaxff._transitions.stages import (
+    Integrals,
+    KinematicStage,
+    Listed,
+    model_stage,
+    with_multipoles,
+    with_named_structures,
+)
 from jaxff.fitting._batches import Devices
 from jaxff.fitting._model import Ansatz
 from jaxff.fitting._terms.states import States
@@ -95,10 +102,10 @@ class TwoToTwo:
     def in_box(self, ensemble: Ensemble, samples: Sample, devices: Devices) -> InBox:
         return _steps_in(self.scheme).in_box(self, ensemble, samples, devices)
 
-    def fixed(self, sample: Sample, in_box: InBox) -> Kinematic:
+    def fixed(self, sample: Sample, in_box: InBox) -> KinematicStage:
         return _steps_in(self.scheme).kinematic_stage(self, sample, in_box)
 
-    def values(self, fixed: Kinematic, sample: Sample, x: Array, wave: Wavefunction) -> Array:
+    def values(self, fixed: KinematicStage, sample: Sample, x: Array, wave: Wavefunction) -> Array:
         particles = self.states.columns.particles(sample)
         currents = self.currents(sample.columns)
         scattering = scattering_of(particles, self.amplitude(x))
@@ -252,7 +259,7 @@ class _SchemeSteps(Protocol):
     def in_box(self, group: TwoToTwo, ensemble: Ensemble, samples: Sample, devices: Devices) -> InBox:
         """The loops of a block of concrete samples, with the leading axes (samples, transitions)."""
 
-    def kinematic_stage(self, group: TwoToTwo, sample: Sample, in_box: InBox) -> Kinematic:
+    def kinematic_stage(self, group: TwoToTwo, sample: Sample, in_box: InBox) -> KinematicStage:
         """The kinematic stage of one sample, from its loops."""
 
 
@@ -279,11 +286,13 @@ class _NamedSteps:
         currents = group.central_currents(ensemble)
         return Integrals(g, triangles(channels, currents, group.pairs(samples), group.listed.lmax, devices=devices))
 
-    def kinematic_stage(self, group: TwoToTwo, sample: Sample, in_box: InBox) -> Kinematic:
+    def kinematic_stage(self, group: TwoToTwo, sample: Sample, in_box: InBox) -> KinematicStage:
         assert isinstance(in_box, Integrals)
         pairs = group.pairs(sample)
 
-        def terms_of(smooth: Explicit, scattering: Scattering, currents: Currents) -> tuple[tuple[Term, ...], bool]:
+        def terms_of(
+            smooth: Explicit, scattering: Scattering, currents: Currents
+        ) -> tuple[tuple[SmoothTerm, ...], bool]:
             if not isinstance(smooth, Smooth):
                 return (), False
             at_first_pair = of_model(smooth, scattering, currents, pairs.s_f[0], pairs.s_i[0], pairs.Q2[0])
@@ -324,10 +333,12 @@ class _MultipoleSteps:
             is_g_alone=not group.on_shell,
         )
 
-    def kinematic_stage(self, group: TwoToTwo, sample: Sample, in_box: InBox) -> Kinematic:
+    def kinematic_stage(self, group: TwoToTwo, sample: Sample, in_box: InBox) -> KinematicStage:
         assert not isinstance(in_box, Integrals)
 
-        def structures_in(smooth: Explicit, _: Scattering, currents: Currents) -> tuple[tuple[Structure, ...], bool]:
+        def structures_in(
+            smooth: Explicit, _: Scattering, currents: Currents
+        ) -> tuple[tuple[MultipoleStructure, ...], bool]:
             if not isinstance(smooth, Multipoles):
                 return (), False
             return tuple(structure for _, structure in structures_of(smooth, currents)), smooth.conserved

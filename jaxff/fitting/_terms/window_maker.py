@@ -26,13 +26,12 @@ import numpy as np
 
 from jaxff._data.ensemble import Ensemble, samples_of, with_range
 from jaxff._geometry.quadrature import chebyshev
-from jaxff._runtime.batching import capacity
-from jaxff._runtime.devices import room_for
+from jaxff._runtime.devices import capacity, room_for
 from jaxff._runtime.pytrees import packed
-from jaxff._transitions.stages import Kinematic
+from jaxff._transitions.stages import KinematicStage
 from jaxff.fitting._batches import Devices, row_of
 from jaxff.fitting._terms.elements import prepared
-from jaxff.fitting._terms.free_energies import Poles, WindowSide
+from jaxff.fitting._terms.free_energies import LoopPoles, WindowSide
 from jaxff.fitting._terms.members import ONLY_CENTRAL, features_of, members_of
 from jaxff.fitting._terms.two_to_two import TwoToTwo
 from jaxff.fitting._terms.windows import Outline, Windows
@@ -106,7 +105,7 @@ def _tails(sizes: np.ndarray) -> np.ndarray:
 class WindowMaker:
     """The cells of one group of elements in one ensemble, which it turns into windows as they are asked for."""
 
-    def __init__(self, group: TwoToTwo, ensemble: Ensemble, poles: Poles, devices: Devices) -> None:
+    def __init__(self, group: TwoToTwo, ensemble: Ensemble, poles: LoopPoles, devices: Devices) -> None:
         self._group = group
         self._ensemble = with_range(ensemble, *poles.range)
         self._poles = poles
@@ -145,7 +144,7 @@ class WindowMaker:
         """Energies (nodes, pairs, 2) that put every node at the measured levels of one sample."""
         return np.tile(self._measured[row], (len(_GRID), 1, 1))
 
-    def _kinematic(self, row: int, e: np.ndarray) -> Kinematic:
+    def _kinematic(self, row: int, e: np.ndarray) -> KinematicStage:
         """The exact kinematic stage (nodes, kinds, …) in one sample, at the energies e (nodes, pairs, 2)."""
         samples = row_of(samples_of(self._ensemble), np.full(len(e), row))
         samples = samples._replace(e=e.reshape(len(e), -1))

@@ -37,7 +37,7 @@ from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import poison
 from jaxff._runtime.pytrees import Packed
 from jaxff._runtime.types import Array, mixes_types
-from jaxff._transitions.stages import Kinematic
+from jaxff._transitions.stages import KinematicStage
 from jaxff.fitting._terms.two_to_two import TwoToTwo
 
 _OVERLAP = 1 + 1e-9  # Neighbouring windows overlap by this much, so that rounding leaves no gap between them.
@@ -110,16 +110,16 @@ class Windows(NamedTuple):
     """The tables of one group of elements. Their kinds and pairs of irreps are those of `TwoToTwo.tabulated`.
 
     A *guard* multiplies what is looked up. It is 1 if the window serves, NaN if its series has not converged, and 0 if
-    it has not been made. The *entries* are the real numbers of one `Kinematic`, side by side.
+    it has not been made. The *entries* are the real numbers of one `KinematicStage`, side by side.
     """
 
     outlines: Outline  # with the leading axes (pairs, windows)
     guards: Array  # (pairs, windows, 2): for the central sample, and for all others
-    coefficients: Packed[Kinematic]  # (kinds, windows, members, order, order, entries)
+    coefficients: Packed[KinematicStage]  # (kinds, windows, members, order, order, entries)
     weights: Array  # (rows, members): the weight of each member in each sample
     rows: Array  # how many rows `weights` has before it is filled up; 1 if all samples are alike
 
-    def look_up(self, group: TwoToTwo, free: FreeEnergies, row: Array, e: Array) -> tuple[Kinematic, jax.Array]:
+    def look_up(self, group: TwoToTwo, free: FreeEnergies, row: Array, e: Array) -> tuple[KinematicStage, jax.Array]:
         """The kinematic stage of each element, for the energies e (states,) and the `free` ones of the sample `row`.
 
         It is NaN for an element that no window serves. The second result says whether a window has yet to be made.
