@@ -8,7 +8,7 @@ units of 2π/L, and between real solid harmonics y, it is
     "covariant":         B = −8πE* Σ_nodes w y(k*) y′(k*) / A,                   on the nodes of `nodes.py`
     "kss", "luscher":    B = −(1/2π²) Σ_JM ⟨y y′ y_JM⟩ q*^(ℓ+ℓ'−J) Z_JM,          with ⟨…⟩ the average over directions
 
-where Z_JM is what `z.Z` or `zeta.Zeta` gives.
+where Z_JM is what `z.Z` or `zeta.Zeta` gives. The second is −√(4π)/γ times Lüscher's zeta function.
 """
 
 import math

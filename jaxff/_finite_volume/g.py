@@ -12,7 +12,7 @@ place. These *moments* are
 1. The nodes and weights (`nodes.py`) stand for the sum and for the regular part of the integral together. They do not
    depend on the energies. `resolution.py` says how many of them reach the box's `tol`.
 2. The *singular part* I_α is what the nodes leave out of the integral. It is one Feynman integral, and holds the
-   threshold and triangle singularities (`loops/_singular.py`).
+   threshold and triangle singularities (`loops/_singular.py`). The scheme of multipoles takes it for its 𝒢.
 3. Only a few lattice momenta have a pole in or near the box's range of energies. These *near* nodes are summed at each
    pair of energies. The sum over all others, the *far* nodes, is smooth in E*_f and E*_i. So it is evaluated once, on a
    square of Chebyshev points, and then read from the *table* of its Chebyshev coefficients (`g_plan.py`).
@@ -51,7 +51,7 @@ _WIDEST_ROW = 4096  # `_on_grid` takes all initial energies at once, so it serve
 
 _tabulate = program("the table of G")(g_sums.tabulate)
 _on_pairs = pointwise("G", is_costly=True)(g_sums.on_pairs)
-_on_nodes = pointwise("G", is_costly=True)(g_sums.with_singular_part)
+_on_nodes = pointwise("G", is_costly=True)(g_sums.nodes_alone)
 
 
 @program("a map of G", static=("form", "devices"))
@@ -238,6 +238,7 @@ def _evaluate(
         leaves, e_f, e_i = jax.device_get((leaves, e_f, e_i))  # They may be pinned to one device.
     table = _far_table(key, size, leaves)
 
+    # The rest only chooses a compiled program. All of them give the same numbers.
     # A call with a few concrete energies would spend most of its time in the compiler. With the near nodes padded to a
     # standard size, all frames share one program.
     are_few = table is not None and not spread_over and has_room(size, leaves, e_f, e_i, room=FEW if grid else SOME)

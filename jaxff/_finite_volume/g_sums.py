@@ -49,7 +49,7 @@ def on_pairs(
     return _g_from_node_sum(box, near, node_sum, final, initial, form)
 
 
-def with_singular_part(
+def nodes_alone(
     pairs: list[Array], box: Leaves, initial_box: Leaves, near: Near, far: moments.Nodes | jax.Array
 ) -> jax.Array:
     """G_α + I_α, which is the sum over nodes alone; shape (pairs, monomials), in the unit of the masses."""

@@ -10,10 +10,13 @@ the window's fall, H = [H − θ(K₀ − |k|)] + θ(K₀ − |k|), and there ar
 2. The *shells* give the integral of the first term, which has no pole where it is not zero: a Gauss rule in |k| on
    either side of K₀, times a rule on the sphere.
 3. The *arc* gives the integral over the ball |k| < K₀, which holds the poles. With |k| = m2 sinh η and ω = m2 cosh η,
-   d³k/2ω = ½ k² dη dΩ. The path is moved from the real axis to η = η₀ sin t + i h cos t, for 0 ≤ t ≤ π/2, which passes
-   clear of every pole, and is averaged with its complex conjugate. It has the same rule on the sphere.
+   d³k/2ω = ½ k² dη dΩ. The path is moved from the real axis to η = η₀ sin t + i h cos t, for 0 ≤ t ≤ π/2, which stays
+   far from every pole, and is averaged with its complex conjugate. It has the same rule on the sphere.
 
-The poles that the path crosses as it is moved are the singular part, which the caller subtracts.
+The arc ends at η = ih and not at 0. But after the average over directions the integrand is even in η, so the piece from
+ih to 0 cancels against that of the conjugate path. The arc and its conjugate lie on either side of the real axis, so
+one of them has swept over each pole of f on its way there. Half the residues of those poles are therefore missing. They
+are the singular part, which the caller subtracts, and which `loops/_singular.py` writes as one Feynman integral.
 """
 
 from collections.abc import Sequence

@@ -1,7 +1,9 @@
 """The quantization condition det[K̃⁻¹ − B] = 0, as a Hermitian matrix H that is singular exactly at the levels.
 
-With K̃⁻¹ = inverse + k⁻¹ it is H = [[inverse − B, 1], [1, −k]], which needs no inverse of k. If every block is given
-by K̃⁻¹, H is its first quarter alone. Everything is in units of 2π/L.
+A *block* is a set of waves that scatter into each other. If the user gives its K matrix, we call that matrix k, and it
+may be singular. All that is already in the form of K̃⁻¹ is called `inverse`, so K̃⁻¹ = inverse + k⁻¹ (see
+`_scattering/blocks.py`). Then H = [[inverse − B, 1], [1, −k]], which needs no inverse of k. If every block is given by
+K̃⁻¹, H is its first quarter alone. The matrices run over the slots of the irrep, and are in units of 2π/L.
 
 The number of negative eigenvalues of H changes only at a level, at a pole of B or at a pole of a block's function.
 Adding the known jumps at the poles leaves a count that steps by one at each level and nowhere else.

@@ -78,7 +78,11 @@ def row_basis(request: Request) -> np.ndarray:
 
 
 def bra_basis(request: Request) -> np.ndarray:
-    """`row_basis` as it meets the rows of a matrix in the index of R. Those carry Y* with spin, and Y without."""
+    """The matrix β (slots, n) that takes a matrix W in the index of R to the slots, as β_f W β_i†.
+
+    With S = `row_basis`, β is S without spin and S* with it. The two cases follow different conventions. Without spin,
+    W_ab = ∫ Y_a W Y_b* as in arXiv:1812.10504. With spin, W_ab = ⟨a|W|b⟩, whose row carries Y* and whose column Y.
+    """
     return row_basis(request).conj() if _has_spin(request.volume) else row_basis(request)
 
 
@@ -131,7 +135,10 @@ class Factorised(NamedTuple):
     side: Number  # the sign of the gain at the central value, which is divided out of the gain of every sample
 
     def standard(self) -> "Factorised":
-        """The state with the norm 1/∂(δ + φ)/∂E off a level too, for a use in which no G takes part."""
+        """The state with a norm that stays finite at a free energy, for a use in which no G takes part.
+
+        On a level, both this norm and the one before are that of Lellouch and Lüscher, 1/∂(δ + φ)/∂E.
+        """
         return self._replace(wave=self.wave.times(self.oriented.gain))
 
     @property
@@ -153,12 +160,12 @@ class Factorised(NamedTuple):
 
     @property
     def ket(self) -> jax.Array:
-        """r in the index of R. Without spin that index goes with Y*, as the columns of F do."""
+        """r in the index of R, which is β† times r over the slots. It meets the columns of W."""
         return self.wave.outer @ self.bra_basis.conj()
 
     @property
     def bra(self) -> jax.Array:
-        """r̃ in the index of R: the null vector and the basis are conjugated, but not the phases of scattering."""
+        """r̃ in the index of R, which meets the rows of W. It has v and the basis conjugated, but not e^(−iδ)."""
         return self.wave.outer_bra @ self.bra_basis
 
 

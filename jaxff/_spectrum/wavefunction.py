@@ -1,8 +1,12 @@
 """The state of a level: the vector r into which its residue factorises, R = lim (E − E_n)/(F⁻¹ + M) = r ⊗ r̃.
 
 **On a level**, K̃⁻¹ − B has a null vector v, so that near it (K̃⁻¹ − B)⁻¹ = v v†/[(E − E_n) v† ∂(K̃⁻¹ − B)/∂E v].
-Here E is the energy in the frame of the box, and K̃⁻¹, B and x = q*L/2π are in units of 2π/L. Going from K̃ and B to
-M and F gives
+Here E is the energy in the frame of the box, and K̃⁻¹, B and x = q*L/2π are in units of 2π/L. All are matrices over the
+slots, one for each occurrence of the irrep in a wave. In units of the masses, M and F are
+
+    M = 8πE* ξ^(−½) q*^ℓ (K̃⁻¹ − i q*^(2ℓ+1))⁻¹ q*^ℓ ξ^(−½),      F = ξ^½ q*^(−ℓ) (i q*^(2ℓ+1) − B) q*^(−ℓ) ξ^½/(8πE*),
+
+so that M⁻¹ + F is K̃⁻¹ − B between two diagonal factors. Putting this into the residue gives
 
     N² = −8πE* / [(2π/L) v† ∂(K̃⁻¹ − B)/∂E v]                 the norm; N² > 0 for a physical state
     M r/q*^ℓ = N v / [√ξ (2π/L)^ℓ]                            `inner`
@@ -13,18 +17,24 @@ For one wave, K̃⁻¹ = x^(2ℓ+1) cot δ and B = −x^(2ℓ+1) cot φ, and thi
     R = r² = e^(−2iδ) ξ q*/(8πE*) / [∂(δ + φ)/∂E].
 
 **Off a level**, as at a measured energy, there is no null vector. The least eigenvalue of K̃⁻¹ − B is no substitute,
-since B has a pole at each free energy, and a weakly shifted level lies right beside one. We therefore compare the two
-planes of the vectors (v, K̃⁻¹v) and (u, Bu), which turn smoothly through a pole, and which meet exactly on a level.
-`_closest_pair` finds the unit vectors, one in each plane, with the smallest angle θ between them. For one wave θ is
-like −(δ + φ) modulo π. The formulas above are evaluated with that v.
+since B has a pole at each free energy, and a weakly shifted level lies right beside one. For one wave we use the angle
+
+    θ = arctan(K̃⁻¹/s) − arctan(B/s)   modulo π,
+
+which is 0 on a level, and passes smoothly through a pole of B or of K̃⁻¹. With s = x^(2ℓ+1) it would be −(δ + φ). We
+take a scale s of that size which does not vanish at threshold. θ is the angle between the two lines (v, K̃⁻¹v/s) and
+(u, Bu/s). With several slots those lines become subspaces, and `_closest_pair` finds the unit vectors, one in each,
+with the smallest angle between them. On a level v is the null vector. Off one, the formulas above take this v.
 
 Off a level there are then two norms, from two rates that agree on a level, where u = v:
 
     v† (∂K̃⁻¹/∂E*) v − v† (∂B/∂E*) v     It diverges at a free energy, so r vanishes there and cancels the pole of G.
-    v† (∂K̃⁻¹/∂E*) v − u† (∂B/∂E*) u     This is ∂θ/∂E*, which stays finite, as ∂(δ + φ)/∂E does.
+    v† (∂K̃⁻¹/∂E*) v − u† (∂B/∂E*) u     This is ∂θ/∂E* at fixed s. It stays finite, as ∂(δ + φ)/∂E does.
 
 The state takes the first, which suits a 2 → 2 element. The *gain* is the root of their ratio. It converts the state to
-the second norm, which suits every use without G. How a state keeps its sign is the subject of `signs.py`.
+the second norm, which suits every use without G. That norm equals the one of Lellouch and Lüscher on a level. Off one,
+it differs from it in first order of the distance, as any two ways to continue it do. How a state keeps its sign is the
+subject of `signs.py`.
 """
 
 from collections.abc import Sequence
@@ -59,15 +69,15 @@ class Wavefunction(NamedTuple):
     contact: jax.Array  # √ξ K̃⁻¹ √ξ inner/(8πE*), for a term that holds K̃⁻¹; see `Legs`
     bare: jax.Array  # `contact` with the part k⁻¹ of K̃⁻¹ alone; see `KParts`
     outer: jax.Array  # r, which on a level is −F q*^ℓ inner
-    outer_bra: jax.Array  # r̃, which is `outer` of the conjugate direction. Without spin the two are equal.
-    gain: jax.Array  # (energies,): 1 on a level. Off one, `outer` times this has the norm 1/∂(δ + φ)/∂E.
+    outer_bra: jax.Array  # r̃, which is `outer` of the conjugate v. Without spin the two are equal in each slot.
+    gain: jax.Array  # (energies,): 1 on a level. Off one, `outer` times this has the norm 1/∂θ/∂E.
     mismatch: jax.Array  # (energies,): how far from singular the condition is, relatively; 0 on a level
     norm_sign: jax.Array  # (energies,): the sign of N². It is −1 for a ghost, whose legs are then imaginary.
     is_degenerate: jax.Array  # (energies,): whether a second state has the same energy. The legs are then NaN.
 
     @property
     def legs(self) -> Legs:
-        """The three vectors that a term without barrier factors can be multiplied by."""
+        """The three vectors that a term without barrier factors can be multiplied by. `inner` is the "dressed" one."""
         return Legs(self.inner, self.contact, self.bare)
 
     def bra(self, leg: str) -> Array:
@@ -245,8 +255,9 @@ def wavefunction(
     is_degenerate = pair.gap < jnp.clip(angle_rounding, *_EQUAL_ANGLES)
     rate = rate * poison(_has_digits(k_parts, k_slope, pair, rate) & ~is_degenerate)
 
-    # Near a free energy e_k, ∂B/∂E* goes as 1/(e − e_k)² and u as e − e_k, so the root below goes as 1/|e − e_k|. The
-    # mixed rate, with u on one side and v on the other, goes as 1/(e − e_k). Its sign makes the gain a simple pole.
+    # Near a free energy e_k, ∂B/∂E* goes as 1/(e − e_k)² and u as e − e_k, so the root below goes as 1/|e − e_k|. We
+    # want 1/(e − e_k), since samples of one level may lie on both sides of e_k, and |e − e_k| has a kink there. The
+    # mixed rate, with u on one side and v on the other, goes as 1/(e − e_k). It is needed only for its sign.
     mixed_rate = rate_of_k - jnp.sum(pair.u.conj() * applied(b_slope, v), axis=1).real
     gain = jnp.sign(mixed_rate * rate) * jnp.sqrt(jnp.abs(rate / rate_of_angle))
     mismatch = jax.lax.stop_gradient(_mismatch(pair, b, angle_rounding))
@@ -257,8 +268,8 @@ def wavefunction(
     phase = _conventional_phase(v, barrier)
     v = v * phase
     k_inverse_v = k_inverse_v * phase
-    # `signs.py` follows a state by this vector. The gain's sign in it turns a followed state over at e_k, so that its
-    # legs go as e − e_k and not as |e − e_k|, and their product with the gain is smooth.
+    # `signs.py` chooses the sign of each sample's state such that this vector stays continuous. Since the gain's sign
+    # is in it, the samples beyond e_k get the other sign. Their r then goes as e − e_k and not as |e − e_k|.
     direction = pair.u * phase * jnp.sign(gain)[:, None]
     if not jnp.iscomplexobj(b):
         v = v.real

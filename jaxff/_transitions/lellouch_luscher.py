@@ -5,8 +5,9 @@ A state in a box has norm 1, and a scattering state does not. The two are relate
     R = lim (E − E_n)/(F⁻¹ + M) = r ⊗ r̃
 
 where E is the energy in the frame of the box. R has rank one, because on a level F⁻¹ + M has one null vector. So r is
-that vector, divided by the root of the slope in E of its eigenvalue. `factorised` computes it, from the equivalent
-condition det[K̃⁻¹ − B] = 0 and its derivative. With h the amplitude in infinite volume, a vector over the waves,
+that vector, divided by the root of the slope in E of its eigenvalue, and r̃ is the same from the left null vector.
+`_spectrum/wavefunction.py` computes both, from the equivalent condition det[K̃⁻¹ − B] = 0 and its derivative.
+With h the amplitude in infinite volume, a vector over the waves,
 
     ⟨n|J|0⟩ = r̃·h/L^(3/2),      ⟨n|J|1⟩ = r̃·h/(L³ √(2E₁))
 
@@ -14,7 +15,7 @@ If the state holds only one wave, r̃ is one number, and |r̃|² = |R| is invers
 formula can then be solved for h, and the factor that it takes is `normalisation`/r̃. With more waves, one element fixes
 only the combination r̃·h.
 
-A measured energy is no exact level. `Factorised.standard` continues r off the level such that it keeps that usual norm.
+A measured energy is no exact level. `Factorised.standard` continues r off the level such that it stays finite.
 """
 
 import math
@@ -165,7 +166,8 @@ def lellouch_luscher(
 ) -> jax.Array:
     r"""The factor from a finite-volume element to the subduced amplitude S·h, where one wave contributes.
 
-    It inverts `transition_element`. For 0 → 2 and for 1 → 2 it is
+    S is the irrep's row of `groups.subduction` coefficients. The factor inverts `transition_element`. For 0 → 2 and for
+    1 → 2 it is
 
     $$ \frac{L^{3/2} \, e^{i\delta}}{|R|^{1/2}}, \qquad \frac{L^3 \sqrt{2 E_1} \, e^{i\delta}}{|R|^{1/2}} $$
 
@@ -176,7 +178,8 @@ def lellouch_luscher(
         single: For 1 → 2, the energy of the initial particle in the frame of the box.
         strict: Refuse an energy that is not a level. Pass False for measured ones.
         only: A wave, to state that h vanishes in all others. Without it, a state whose r has a second wave is refused,
-            whether that interacts or not.
+            whether that interacts or not. Without spin, r holds every wave up to the amplitude's highest ℓ. With spin,
+            it holds the amplitude's own waves.
 
     Returns:
         Shape state.e.shape, in mass⁻² or mass⁻³.

@@ -39,7 +39,7 @@ def master_formula(
     final: Wavefunction, terms: SlotTerms, initial: Wavefunction, L: Number, rank: int = 0, of_smooth: Number = 0.0
 ) -> Array:
     """⟨f|J(0)|i⟩; shape (..., 4, …, 4). `of_smooth` is r̃ M A M r for a `Smooth`, which a fit never makes a matrix."""
-    total = between(final.bra("dressed"), terms.amputated, initial.inner, rank) + of_smooth
+    total = between(final.bra("dressed"), terms.amputated, initial.legs.dressed, rank) + of_smooth
     for (leg_f, leg_i), part in terms.of_ward.items():
         total = total + between(final.bra(leg_f), part, getattr(initial.legs, leg_i), rank)
     if terms.whole is not None:

@@ -56,6 +56,8 @@ class Analysis:
 
     $$ \chi^2 = (\mathrm{data} - \mathrm{model})^T \, C^{-1} \, (\mathrm{data} - \mathrm{model}) $$
 
+    C is the covariance of data minus model over the samples.
+
     Each of the four functions may take one more argument, as in amplitude(parameters, row). That is a dict of the
     ensemble's `constants` and of the sample's columns that are no data, as far as all ensembles have them.
 

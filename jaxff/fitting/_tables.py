@@ -4,8 +4,8 @@ A prediction has three steps:
 
 1. `Tables.search` finds each level by Newton's method, with B from its table. It has no derivative.
 2. `Tables.levels` makes those roots functions of the parameters, by implicit differentiation.
-3. `Tables.elements` takes each level's state from the null vector of the quantization condition. The master formula
-   then sets the tabulated loop and the ansatz between two such states.
+3. `Tables.elements` computes each state by `wavefunction`, at those levels or at fixed energies. A master formula then
+   gives the elements. For 2 → 2, it sets the tabulated loop and the ansatz between two such states.
 
 All ensembles go through one `vmap`, so that the program does not grow with their number. Their levels are filled up to
 one length by repeating the last. For the matrix elements, the ensembles with equal columns form a *stack*. The
@@ -83,7 +83,8 @@ class Spectra:
 class Tables:
     """All that a prediction needs besides the parameters and the discrete choices.
 
-    The methods take the parameters x, and `rows` (ensembles,), the sample in which each ensemble is to be taken.
+    The methods take the physical values x of all parameters, and `rows` (ensembles,), the sample in which each ensemble
+    is to be taken. Within one ensemble, the model's argument is x followed by the sample's `known` values.
     """
 
     amplitude: Watched[Amplitude]

@@ -27,14 +27,14 @@ def outcome(analysis, factor, monkeypatch):
         for n, own in enumerate(analysis.ensembles)
     ]
     calls = []
-    descend = Objective._descend
+    descend = Objective._on_device
 
     def counted(*given):
         found, steps = descend(*given)
         calls.append(1 + steps.max())
         return found, steps
 
-    monkeypatch.setattr(Objective, "_descend", counted)
+    monkeypatch.setattr(Objective, "_on_device", counted)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         try:

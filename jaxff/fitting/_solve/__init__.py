@@ -2,10 +2,12 @@
 
     χ²(x) = |W (model(x) − data)|²,     WᵀW = C⁻¹
 
-A Gaussian prior counts as one more datum, whose model is the parameter itself. A *problem* is one such minimisation,
-with its own data and its own start. Nearly every function here takes a batch of problems along a first axis.
+C is the covariance of data minus model over the samples. If the model varies by sample, as through the masses, C is
+taken again at the central minimum, and then stays fixed for all refits. A Gaussian prior counts as one more datum,
+whose model is the parameter itself. A *problem* is one such minimisation, with its own data and its own start. Nearly
+every function here takes a batch of problems along a first axis.
 
-The steps of a fit, in the order in which `fitting/_fit.py` takes them:
+These are the steps of a fit. `Analysis` takes the first two, and `fitting/_fit.py` the others.
 
 1. `assembly.py` makes a term for each kind of datum in each ensemble, and tabulates what needs no model.
 2. `options.py` checks the priors and the other options. `covariance.py` lists the refits and computes W, and
@@ -19,12 +21,16 @@ The steps of a fit, in the order in which `fitting/_fit.py` takes them:
    the signs of the states are to blame for a poor one.
 7. `refits.py` minimises χ² again with the data of each sample. The scatter of these minima gives the errors.
 
-Every minimisation in these steps takes the same route:
+Every minimisation in these steps takes the same route. *On the device* means inside one compiled loop, also if the
+device is a CPU. *On the host* means in a Python loop, which calls that same program for each prediction.
 
     solver.minimise          tries the device first, and finishes the hard problems on the host
-    Objective._descend       puts the data and the free parameters in the order that the compiled program has
-    predictions.Predictions  runs that program, and makes the tables of G that it asks for
+    Objective._on_device     puts the data and the free parameters in the order that the compiled program has
+    predictions.Predictions  runs that program, and makes the windows (`_terms/windows.py`) that it asks for
     descent.descend          is that program: Levenberg-Marquardt steps on the model of `fitting/_tables.py`
+
+The parameters take three forms on that route. `Objective` and the solver hold the free ones, in the chart's
+coordinates. The program holds all of them, in those coordinates. `Tables` takes their physical values.
 
 `problems.py` holds what a solver takes and returns, and `quadratic.py` the formulas of one step.
 """

@@ -82,7 +82,8 @@ def _errors(ensemble: Ensemble, e: np.ndarray) -> np.ndarray:
 def _doubts_near_free_energies(ensemble: Ensemble, layout: ElementLayout) -> list[str]:
     """A warning for each measured level of a 2 → 2 element that lies near a free energy.
 
-    G has a pole there, which cancels only on an exact level. The other kinds of element hold no G.
+    G has a pole there, so an element changes quickly with the energy; see `_terms/at_levels.py`. The other kinds of
+    element hold no G.
     """
     two_to_two = [label for label in layout.labels if isinstance(label, Element)]
     levels = {same_level(level) for label in two_to_two for level in levels_of(label)}

@@ -51,7 +51,7 @@ def settled(objective: Objective, minimum: Minimum, *, is_search: bool, is_thoro
         rematched = objective.mixed(old.x, matching_from=fresh, signs_from=old.prediction)
         is_rematched = objective.differ(rematched, old.prediction)
         first = put(fresh, is_rematched, take(rematched, is_rematched))
-        trial = objective.descend(old.x, first, is_thorough)
+        trial = objective.minimised(old.x, first, is_thorough)
         is_taken = is_rematched | (objective.chi2(trial) < objective.chi2(old))
         is_conventional[rows[~is_taken]] = False
         rows = rows[is_taken]
@@ -61,7 +61,7 @@ def settled(objective: Objective, minimum: Minimum, *, is_search: bool, is_thoro
 
 def descended(objective: Objective, x: np.ndarray, *, is_search: bool, is_thorough: bool = True) -> Settled:
     """The settled minimum that a descent reaches from each row of x."""
-    minimum = objective.descend(x, objective.choose(x, is_search), is_thorough)
+    minimum = objective.minimised(x, objective.choose(x, is_search), is_thorough)
     return settled(objective, minimum, is_search=is_search, is_thorough=is_thorough)
 
 
@@ -137,7 +137,7 @@ def _off_a_saddle(objective: Objective, best: Settled) -> Settled:
             break
         lowest = min(lower_points, key=lambda point: objective.chi2(point)[0])
         # The profile has held one parameter, so its Jacobian lacks that column and the prediction is made again.
-        released = objective.descend(lowest.x, objective.moved(lowest.x, lowest.prediction))
+        released = objective.minimised(lowest.x, objective.moved(lowest.x, lowest.prediction))
         trial = settled(objective, released, is_search=True)
         if not _rank(objective, trial) < _rank(objective, best):
             break
@@ -152,6 +152,6 @@ def finished(objective: Objective, best: Settled) -> Settled:
         if best.minimum.status[0] != Status.CONVERGED:
             break
         objective.reweigh(best.minimum)
-        reweighed = objective.descend(best.minimum.x, best.minimum.prediction)
+        reweighed = objective.minimised(best.minimum.x, best.minimum.prediction)
         best = settled(objective, reweighed, is_search=False)
     return best

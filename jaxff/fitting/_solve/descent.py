@@ -12,8 +12,9 @@ In the notation of `quadratic.py`, each *turn* of the loop does this:
 The first turn has δ = 0, so with a limit of no steps the program is a mere prediction. The model's curvature S would
 cost second derivatives, and is instead learnt from the change of the Jacobian along the steps.
 
-What this loop cannot settle goes back to the host: a problem that needs a new window of G (`predictions.py`), and one
-that is slow, as on a kink (`solver.py`). All but `descend` is written for a single problem.
+What this loop cannot settle goes back to the host: a problem that is slow, as on a kink (`solver.py`), and one whose
+levels have left the *windows*, the rectangles in the two energies over which G is tabulated (`predictions.py`).
+All but `descend` is written for a single problem.
 """
 
 from enum import IntEnum

@@ -167,10 +167,10 @@ class Objective:
     # takes all parameters, and its data are the model's entries and then one prior for each parameter. The next three
     # methods translate to that order and back.
 
-    def _descend(
+    def _on_device(
         self, problems: Problems, x: np.ndarray, guess: np.ndarray, memory: Memory, attempt: Attempt
     ) -> tuple[Minimum, np.ndarray]:
-        """Run the compiled program from x. This is `Problems.descend`."""
+        """Run the compiled program from x. This is `Problems.on_device`."""
         predictions = self.predictions
         places = np.r_[predictions.entry_of_datum, predictions.entries + self.prior_places]
         rules = self._rules(problems, attempt, places)
@@ -221,7 +221,7 @@ class Objective:
 
     def problems(self, fits: np.ndarray) -> Problems:
         """One problem for each of these rows of the schedule."""
-        return Problems(self._descend, fits, self.data[fits], self.white, self.limit)
+        return Problems(self._on_device, fits, self.data[fits], self.white, self.limit)
 
     def central(self, count: int) -> Problems:
         """So many problems, which all have the central data.
@@ -275,7 +275,7 @@ class Objective:
         """χ² of the central data at each point."""
         return self.central(len(minimum.x)).chi2(minimum.prediction)
 
-    def descend(self, x: np.ndarray, first: Prediction, is_thorough: bool = True) -> Minimum:
+    def minimised(self, x: np.ndarray, first: Prediction, is_thorough: bool = True) -> Minimum:
         """Central fits from each row of x, which keep the choices of the `first` prediction there."""
         if self.free.any():
             return minimise(self.central(len(x)), x, first, is_thorough=is_thorough)

@@ -41,9 +41,9 @@ class Attempt(NamedTuple):
 class Problems(NamedTuple):
     """χ² = |W (model − data)|² for each of a batch. The problems share W and the model, and differ in their sample."""
 
-    # descend(problems, x, guess, memory, attempt) runs the program of `descent.py` from x, where `guess` estimates the
-    # model's values. It returns the number of steps that each problem has taken too.
-    descend: Callable[["Problems", np.ndarray, np.ndarray, Memory, Attempt], tuple[Minimum, np.ndarray]]
+    # on_device(problems, x, guess, memory, attempt) runs the program of `descent.py` from x, where `guess` estimates
+    # the model's values. It returns the number of steps that each problem has taken too.
+    on_device: Callable[["Problems", np.ndarray, np.ndarray, Memory, Attempt], tuple[Minimum, np.ndarray]]
     fits: np.ndarray  # (problems,): the row of each in the `Schedule`, which tells its sample of each ensemble
     data: np.ndarray  # (problems, data)
     white: np.ndarray  # W: (data, data)
@@ -58,7 +58,7 @@ class Problems(NamedTuple):
 
     def predict(self, x: np.ndarray, guess: np.ndarray, memory: Memory) -> Prediction:
         """The model at x. The search for each level starts from its value in `guess` (problems, data)."""
-        unmoved, _ = self.descend(self, x, guess, memory, Attempt())
+        unmoved, _ = self.on_device(self, x, guess, memory, Attempt())
         return unmoved.prediction
 
     def linearised(self, prediction: Prediction) -> Linearised:

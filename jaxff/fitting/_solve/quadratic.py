@@ -7,6 +7,8 @@ With the whitened residuals r, their Jacobian J and a step δ,
 so g and H are the gradient and the Hessian of χ²/2. S is called the model's *curvature*. The *full* step δ = −H⁻¹g
 leads to the minimum of the approximation. Levenberg and Marquardt's *damped* step δ = −(H + λM)⁻¹g is shorter. Its
 *metric* M is the diagonal of H, so that the damping λ is a pure number, whatever the units of the parameters.
+The solver on the device knows S only roughly, and leaves it out of M. Both solvers replace the eigenvalues of H by
+their moduli, so that every step leads downhill.
 
 Arrays have a first axis over the problems. `times`, `quadratic_form`, `Linearised` and `next_damping` also serve the
 solver on the device, which calls them with the traced arrays of a single problem.

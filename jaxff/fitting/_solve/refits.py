@@ -55,6 +55,8 @@ def refits(
     if not objective.free.any():
         return Refits(objective.all_parameters(best.x)[np.zeros_like(fits)], blocks, {}, ())
 
+    # A parameter is *flat* if the model has no slope in it. `curvatures` holds the curvature of χ²/2 in each such
+    # parameter, and 0 for all others.
     curvatures = flat_curvatures(objective, best)
     model = objective.in_every_sample(best)
     residuals = objective.data - model.values

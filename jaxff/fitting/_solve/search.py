@@ -115,7 +115,7 @@ def _ends_of_many_starts(objective: Objective, count: int, seed: int) -> Minimum
 
     # Only the lowest fit of each group is carried on, and its end then stands for the whole group.
     leaders = take(ends, np.array([group[0] for group in groups]))
-    carried_on = settled(objective, objective.descend(leaders.x, leaders.prediction), is_search=True).minimum
+    carried_on = settled(objective, objective.minimised(leaders.x, leaders.prediction), is_search=True).minimum
     leader_of_row = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
     return put(ends, np.concatenate(groups), take(carried_on, leader_of_row))
 
@@ -135,7 +135,7 @@ def _best_of_many_starts(objective: Objective, count: int, seed: int) -> SearchO
         if objective.varies_by_sample:
             # Finishing has changed the covariance. Only the minima that are fitted again under the new one still count.
             rows = np.concatenate(groups[:_MOST_CARRIED_ON])
-            refitted = objective.descend(ends.x[rows], take(ends.prediction, rows))
+            refitted = objective.minimised(ends.x[rows], take(ends.prediction, rows))
             stale = ends._replace(status=np.full(count, Status.OUT_OF_STEPS))
             ends = put(stale, rows, refitted)
         ends = put(ends, groups[0], take(best.minimum, np.zeros_like(groups[0])))

@@ -258,8 +258,8 @@ def _on_device_then_host(
     attempt = Attempt(min(_device_steps(x.shape[1]), problems.limit), progress=progress)
     # Only the host may give up a thorough search as lost.
     never_lost = problems._replace(lost_weights=0.0)
-    on_device, steps = problems.descend(never_lost, x, near.values, near.memory, attempt)
-    solver = _HostSolver(problems, on_device)
+    reached, steps = problems.on_device(never_lost, x, near.values, near.memory, attempt)
+    solver = _HostSolver(problems, reached)
     return solver.run(steps, progress), solver
 
 
@@ -302,7 +302,7 @@ def minimise(
     """
     if not is_thorough:
         attempt = Attempt(min(_ROUGH_STEPS, problems.limit), is_rough=True)
-        minimum, _ = problems.descend(problems, x, near.values, near.memory, attempt)
+        minimum, _ = problems.on_device(problems, x, near.values, near.memory, attempt)
         return _with_blocked_status(minimum)
     minimum, solver = _on_device_then_host(problems, x, near, progress)
     return _hopped_off_kinks(problems, solver, minimum) if solver.is_on_kink.any() else minimum

@@ -1,7 +1,9 @@
 """Matrix elements at the model's own levels, which move with the parameters.
 
-There the zero of a state's M r cancels the pole of G, as it does not at a measured energy with its noise.
-The price is that all must be known as a function of the energies: B by interpolation, and the loops over windows.
+G has a pole at each free energy, and a weakly shifted level lies right beside one. Off the level, an element stays
+finite, since M r vanishes at that pole, but it changes by its own size between the level and the free energy. The noise
+of a measured energy would therefore bias it. At the model's level there is no such noise. The price is that all must be
+known as a function of the energies: B by interpolation, and the loops over the windows of `windows.py`.
 """
 
 from typing import NamedTuple

@@ -57,7 +57,7 @@ class Group(Protocol[InBox, Fixed]):
         """What needs the tables of this very box, such as G, for a block of concrete samples."""
 
     def fixed(self, sample: Sample, in_box: InBox) -> Fixed:
-        """All that stays fixed in one sample while the parameters vary."""
+        """All of one sample that depends on the parameters only through the energies, such as momenta and loops."""
 
     def values(self, fixed: Fixed, sample: Sample, x: Array, wave: Wavefunction) -> Array:
         """The elements of the renormalised current at the parameters x, between these states. They may be complex."""

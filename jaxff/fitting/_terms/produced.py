@@ -1,6 +1,6 @@
 """The 0 → 2 or 1 → 2 elements of one current and initial particle, as a fit predicts them.
 
-The formula is in `_transitions/production.py`. It has no loop, so only the four-momenta stay fixed in a sample.
+The formula is in `_transitions/production.py`. It has no loop, so `fixed` holds only the four-momenta.
 """
 
 from dataclasses import dataclass

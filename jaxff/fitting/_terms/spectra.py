@@ -1,9 +1,13 @@
 """The model's levels in every ensemble, as a JAX function of the parameters and of tables of B.
 
-A level is known by its irrep and its count. The count takes in every pole of B from threshold on, so it has nothing to
-do with where a range ends, and is the same in every sample. Only a pole of a block's function that comes in from
-outside the range shifts it, as 1/a does when a passes 0. The block's mean angle Θ then jumps by π, and so
-`WhichLevels.angles` takes that shift out. `_spectrum/condition.py` defines the count, and `_scattering/k_poles.py` Θ.
+A level is known by its irrep and its *count*, which is its serial number in that irrep (`_spectrum/condition.py`). The
+count takes in every pole of B from threshold on. So it does not depend on where the range of the search ends, and is
+the same in every sample.
+
+One thing does shift all counts: an eigenvalue of K̃⁻¹ that passes through infinity over the whole range, or at its
+lower end. The 1/a of an effective range expansion does so when the scattering length a passes 0. The angle
+Θ = Σ arctan(eigenvalues), defined in `_scattering/k_poles.py`, then jumps by π. `WhichLevels.angles` remembers the mean
+of Θ over the range, so that such a jump is noticed and taken out of the counts.
 
 A level is found in two stages. `search` takes Newton's steps, and has no derivative. `energies` then gives what it has
 found as a function of the parameters, by implicit differentiation.
