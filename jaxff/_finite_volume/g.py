@@ -50,8 +50,9 @@ _PAIRS_PER_CHEBYSHEV_POINT = 4  # A table on n × n points is taken to repay its
 _WIDEST_ROW = 4096  # `_on_grid` takes all initial energies at once, so it serves no more of them than this.
 
 _tabulate = program("the table of G")(g_sums.tabulate)
-_on_pairs = pointwise("G", is_costly=True)(g_sums.on_pairs)
-_on_nodes = pointwise("G", is_costly=True)(g_sums.nodes_alone)
+# For more pairs than these, one pass in reverse over the nodes runs sooner than a slope for each energy.
+_on_pairs = pointwise("G", slopes_up_to=SOME)(g_sums.on_pairs)
+_on_nodes = pointwise("G", slopes_up_to=SOME)(g_sums.nodes_alone)
 
 
 @program("a map of G", static=("form", "devices"))

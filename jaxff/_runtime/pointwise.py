@@ -85,10 +85,10 @@ Static = tuple[tuple[str, Hashable], ...]
 class Pointwise(Generic[Arguments, Result]):
     """kernel(points, *shared, **static), where the arrays of `points` and of the result have one row for each point.
 
-    One that `is_costly` is differentiated `by_slopes`.
+    A call of at most `slopes_up_to` points is differentiated `by_slopes`.
     """
 
-    def __init__(self, kernel: Callable[Arguments, Result], what: str, work: Work, is_costly: bool = False) -> None:
+    def __init__(self, kernel: Callable[Arguments, Result], what: str, work: Work, slopes_up_to: float = 0) -> None:
         self._kernel: Callable[..., Result] = kernel
 
         def whole(points: object, shared: tuple, layout: _Workflow, static: Static) -> Result:
@@ -101,7 +101,7 @@ class Pointwise(Generic[Arguments, Result]):
             def evaluate(*rows: jax.Array) -> Result:
                 of_rows = partial(self._rows, static=static)
                 given = jax.tree.unflatten(structure, rows), shared
-                return by_slopes(of_rows, *given) if is_costly else of_rows(*given)
+                return by_slopes(of_rows, *given) if 0 < size <= slopes_up_to else of_rows(*given)
 
             flat = chunked(evaluate, *rows, cost=layout.cost, devices=layout.devices)
             return jax.tree.map(lambda part: part.reshape(layout.shape + part.shape[1:]), flat)
@@ -243,10 +243,10 @@ def each(function: Callable[[Tree], Result], points: Tree, axes: int) -> Result:
 
 
 def pointwise(
-    what: str, *, work: Work = "sums", is_costly: bool = False
+    what: str, *, work: Work = "sums", slopes_up_to: float = 0
 ) -> Callable[[Callable[Arguments, Result]], Pointwise[Arguments, Result]]:
     """Make a `Pointwise` of a kernel. `what` names it in the notice that a user sees while it compiles."""
-    return lambda kernel: Pointwise(kernel, what, work, is_costly)
+    return lambda kernel: Pointwise(kernel, what, work, slopes_up_to)
 
 
 def each_point(what: str) -> Callable[[Callable[Arguments, Result]], EachPoint[Arguments, Result]]:

@@ -94,7 +94,7 @@ def wavefunctions(e: Array, tables: Tables, boxes: Sequence[Leaves], amplitude: 
     return wave.times(tables.guard(boxes, e))
 
 
-_wavefunctions = pointwise("the states", is_costly=True)(wavefunctions)
+_wavefunctions = pointwise("the states", slopes_up_to=np.inf)(wavefunctions)
 
 
 def _states_at(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude, e: Array) -> Wavefunction:

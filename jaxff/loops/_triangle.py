@@ -181,7 +181,7 @@ def _sorted_by_difficulty(evaluate: _Evaluator, points: _Kinematics) -> jax.Arra
     return values.reshape(*points.s_f.shape, values.shape[-1])
 
 
-@pointwise("the triangle", is_costly=True)
+@pointwise("the triangle", slopes_up_to=np.inf)
 def _coefficients(
     points: _Kinematics, signs: Array, *, rank: int, subtractions: int, scale: float, rules: Rules
 ) -> jax.Array:
