@@ -24,16 +24,15 @@ from jaxff._currents.multipoles.lines import (
 from jaxff._currents.multipoles.loops import in_index_of_r, placement, sum_of_diagrams, to_index_of_r, vertices_at
 from jaxff._currents.multipoles.numerator import Diagram, couplings
 from jaxff._currents.operator import Currents, Place
+from jaxff._currents.pole_terms import pole_denominator
 from jaxff._currents.scattering import Scattering
 from jaxff._currents.transition import Pair
-from jaxff._geometry.kinematics import dot, trail
+from jaxff._geometry.kinematics import trail
 from jaxff._geometry.spin import multiplicity, sums_of
 from jaxff._geometry.tensors import monomials, monomials_of
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.types import Array
 from jaxff._scattering.channels import Channels, Wave
-
-_ROUNDING_OF_D = 4e-15  # A D below this fraction of the squared energy is only rounding, and is taken to be 0.
 
 
 def _outer_states(channels: Channels, place: Place) -> tuple[tuple[Wave, ...], np.ndarray]:
@@ -82,9 +81,7 @@ def amputated_pole(
             numerator = diagram.applied(monomials_of(k, kind.degree))  # (components, final, initial)
 
             struck_mass, _ = masses_at(channels, inner)
-            d = dot(inner_p - k, inner_p - k) - struck_mass**2
-            # On the pole itself the result must not be finite, however D happens to be rounded.
-            d = d * (jnp.abs(d) > _ROUNDING_OF_D * inner_p[0] ** 2)
+            d = pole_denominator(inner_p - k, struck_mass, inner_p[0])
 
             to_r = placement(scattering, inner) @ to_index_of_r(scattering)
             subscripts = "mab,an,bst->mnst" if is_initial else "mba,an,bst->mnst"  # a is inner, and b is outer.
