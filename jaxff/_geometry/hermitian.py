@@ -4,7 +4,7 @@ Most have only a few rows. So the steps are written as products and sums of entr
 around them, and LAPACK is called only for the sizes that have no closed form.
 """
 
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -43,8 +43,8 @@ def outer(left: Values, right: Values) -> Values:
 
 
 def applied(matrices: Array, vectors: Array) -> jax.Array:
-    """M v, for matrices (..., n, n) and vectors (..., n)."""
-    return jnp.sum(matrices * vectors[..., None, :], axis=-1)
+    """M v, for matrices (..., m, n) and vectors (..., n). Two NumPy arrays give a third, and compile nothing."""
+    return cast(jax.Array, (matrices * vectors[..., None, :]).sum(axis=-1))
 
 
 def product(left: jax.Array, right: jax.Array) -> jax.Array:

@@ -1,4 +1,4 @@
-"""Work on many points: in chunks of bounded memory, with derivatives that need no more, and with shared tables."""
+"""Work on many points: in chunks of bounded memory, and with a rule for the derivative of a costly kernel."""
 
 import math
 from collections.abc import Callable, Hashable, Sequence
@@ -16,6 +16,9 @@ from jaxff._runtime.types import KEPT, Array, Devices, Number, mixes_types
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
+Points = TypeVar("Points")
+Shared = TypeVar("Shared")
+_MOST_INPUTS = 8  # of `by_slopes`. With more, one pass in reverse is cheaper than a slope for each.
 
 
 def chunked(function: Callable[..., Result], *arrays: Array, cost: int, devices: Devices = None) -> Result:
@@ -104,11 +107,6 @@ def looped(function: Callable[[Tree], Result], rows: Tree, count: Array, chunk: 
     shapes = from_row.eval_shape(np.int64(0))
     empty = jax.tree.map(lambda part: jnp.zeros((room, *part.shape[1:]), part.dtype), shapes)
     return jax.lax.fori_loop(0, jax.lax.div(count + chunk - 1, chunk), store, empty)
-
-
-Points = TypeVar("Points")
-Shared = TypeVar("Shared")
-_MOST_INPUTS = 8  # With more, one pass in reverse is cheaper than a slope for each.
 
 
 def by_slopes(kernel: Callable[[Points, Shared], Result], points: Points, shared: Shared) -> Result:

@@ -91,10 +91,10 @@ class Pointwise(Generic[Arguments, Result]):
     def __init__(self, kernel: Callable[Arguments, Result], what: str, work: Work, slopes_up_to: float = 0) -> None:
         self._kernel: Callable[..., Result] = kernel
 
-        def whole(points: object, shared: tuple, layout: _Workflow, static: Static) -> Result:
+        def whole(points: object, shared: tuple, workflow: _Workflow, static: Static) -> Result:
             """The program for points of one shape, which serves every transformation of JAX."""
-            size = math.prod(layout.shape)
-            axes = len(layout.shape)
+            size = math.prod(workflow.shape)
+            axes = len(workflow.shape)
             leaves, structure = jax.tree.flatten(points)
             rows = [leaf.reshape(size, *leaf.shape[axes:]) for leaf in leaves]
 
@@ -103,8 +103,8 @@ class Pointwise(Generic[Arguments, Result]):
                 given = jax.tree.unflatten(structure, rows), shared
                 return by_slopes(of_rows, *given) if 0 < size <= slopes_up_to else of_rows(*given)
 
-            flat = chunked(evaluate, *rows, cost=layout.cost, devices=layout.devices)
-            return jax.tree.map(lambda part: part.reshape(layout.shape + part.shape[1:]), flat)
+            flat = chunked(evaluate, *rows, cost=workflow.cost, devices=workflow.devices)
+            return jax.tree.map(lambda part: part.reshape(workflow.shape + part.shape[1:]), flat)
 
         def in_room(given: Bundle[tuple[object, Array, tuple]], chunk: int, static: Static) -> Result:
             """The program for the first `count` points of a room."""
@@ -112,7 +112,7 @@ class Pointwise(Generic[Arguments, Result]):
             return looped(partial(self._rows, shared=shared, static=static), points, count, chunk)
 
         whole.__name__ = in_room.__name__ = kernel.__name__
-        self._whole = Program(whole, what, static=("layout", "static"), work=work)
+        self._whole = Program(whole, what, static=("workflow", "static"), work=work)
         # A few points are done long before an optimised program would have been compiled.
         self._in_room = {
             FEW: Program(in_room, what, static=("chunk", "static"), work="little"),
@@ -138,20 +138,20 @@ class Pointwise(Generic[Arguments, Result]):
         """
         return partial(self._call, _Workflow(shape, cost, entries, devices, on_host))
 
-    def _call(self, layout: _Workflow, points: object, *shared: object, **static: Hashable) -> Result:
-        size = math.prod(layout.shape)
+    def _call(self, workflow: _Workflow, points: object, *shared: object, **static: Hashable) -> Result:
+        size = math.prod(workflow.shape)
         frozen = tuple(static.items())
         room = FEW if size <= FEW else SOME
-        is_too_large = room * layout.entries > CACHE_ENTRIES  # The results of a full room would be slow to copy.
-        if layout.devices or is_too_large or not has_room(size, points, shared):
-            return self._whole(points, shared, layout, frozen)
+        is_too_large = room * workflow.entries > CACHE_ENTRIES  # The results of a full room would be slow to copy.
+        if workflow.devices or is_too_large or not has_room(size, points, shared):
+            return self._whole(points, shared, workflow, frozen)
 
-        axes = len(layout.shape)
+        axes = len(workflow.shape)
         rows = jax.tree.map(lambda leaf: filled(np.asarray(leaf).reshape(size, *np.shape(leaf)[axes:]), room), points)
-        results = self._in_room[room](bundled((rows, np.array(size), shared)), chunk_in(room, layout.cost), frozen)
+        results = self._in_room[room](bundled((rows, np.array(size), shared)), chunk_in(room, workflow.cost), frozen)
         poll(jax.tree.leaves(results)[-1])
-        on_host = jax.tree.map(lambda part: np.asarray(part)[:size].reshape(layout.shape + part.shape[1:]), results)
-        return on_host if layout.on_host else jax.device_put(on_host)
+        on_host = jax.tree.map(lambda part: np.asarray(part)[:size].reshape(workflow.shape + part.shape[1:]), results)
+        return on_host if workflow.on_host else jax.device_put(on_host)
 
     def single(self, point: object, *shared: object, **static: Hashable) -> jax.Array:
         """One point and its one array, by a program of its own: for what users call in their own loops."""
@@ -223,15 +223,15 @@ class EachPoint(Pointwise[Arguments, Result]):
         snapshots = {place: snapshots_of(function, signatures[place]) for place, function in functions.items()}
         return None if None in snapshots.values() else rebuilt(others | snapshots)
 
-    def _call(self, layout: _Workflow, points: object, *shared: object, **static: Hashable) -> Result:
+    def _call(self, workflow: _Workflow, points: object, *shared: object, **static: Hashable) -> Result:
         if not any(map(is_foreign, jax.tree.leaves(shared, is_leaf=is_foreign))):
-            return super()._call(layout, points, *as_floats(shared), **static)
+            return super()._call(workflow, points, *as_floats(shared), **static)
 
-        axes = len(layout.shape)
+        axes = len(workflow.shape)
         point = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)[axes:], jnp.result_type(leaf)), points)
         if at_top_level() and (compiled := self._with_snapshots(point, shared, tuple(static.items()))):
             with suppress(NotImplementedError):  # A callback to the host may have no rule for vmap.
-                return super()._call(layout, points, *compiled, **static)
+                return super()._call(workflow, points, *compiled, **static)
         return each(lambda point: self._kernel(point, *shared, **static), points, axes)
 
 

@@ -36,6 +36,7 @@ class Index(NamedTuple):
     def spread(self, waves: Sequence[Wave], matrix: Array) -> jax.Array:
         """Spread a matrix (..., waves, waves) over the index, as (..., size, size). It is the same for every m."""
         places = self.places(waves)
+        # The sum over both waves is written as a matrix product, which serves NumPy's arrays and JAX's alike.
         spread_out = np.einsum("amx,bmy->abxy", places, places)
         pairs = len(places) ** 2
         flat = matrix.reshape(*matrix.shape[:-2], pairs) @ spread_out.reshape(pairs, -1)

@@ -31,6 +31,8 @@ from jaxff._spectrum.condition import Condition, Ingredients, Jumps, balanced
 _EPS = np.finfo(float).eps
 MAX_STEPS = 150
 _NEWTON_STEPS = 12  # After so many steps every second one is a bisection, which bounds the effort.
+_SMALL_EIGENVALUE = 100  # A last step needs an eigenvalue of the balanced H below this multiple of `last_step`.
+_POLE_DISTANCES = 1e3  # Beside a pole, a last step is measured against this multiple of its distance, and not e.
 _STEPS_TO_AN_END = 9  # So many steps take a search from anywhere to either end of its range.
 
 
@@ -151,8 +153,8 @@ def _is_last_step(newton: _NewtonStep, e: jax.Array, last_step: float) -> jax.Ar
 
     Beside a pole, any eigenvalue can be small and its step short. So the root must be much closer than the pole is.
     """
-    is_small = jnp.abs(newton.value) < 100 * last_step
-    energy_scale = jnp.minimum(e, 1e3 * jnp.abs(newton.from_pole))
+    is_small = jnp.abs(newton.value) < _SMALL_EIGENVALUE * last_step
+    energy_scale = jnp.minimum(e, _POLE_DISTANCES * jnp.abs(newton.from_pole))
     return is_small & (newton.distance < last_step * energy_scale)
 
 

@@ -213,8 +213,9 @@ class Analysis:
 
         This waits for the first fit or predictor, because each has a program of its own that can judge a start.
         """
-        if self._candidates is not None and terms.search:
-            self._start = nearest_candidate(terms.search, self._candidates)
+        candidates = self._candidates  # They are read once, since another thread may be choosing among them too.
+        if candidates is not None and terms.search:
+            self._start = nearest_candidate(terms.search, candidates)
             self._candidates = None
 
     def _options(self, **arguments: object) -> FitOptions:

@@ -25,10 +25,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._geometry.hermitian import eigh, embedded, outer
+from jaxff._geometry.hermitian import applied, eigh, embedded, outer
 from jaxff._runtime.types import Array
 from jaxff._spectrum.roots import Look
-from jaxff.fitting._solve.quadratic import RIDGE, TINY, Linearised, next_damping, quadratic_form, times
+from jaxff.fitting._solve.quadratic import RIDGE, TINY, Linearised, next_damping, quadratic_form
 from jaxff.fitting._solve.reciprocals import Chart
 from jaxff.fitting._tables import Memory, Tables
 from jaxff.fitting._terms.elements import Predicted
@@ -136,7 +136,7 @@ def _evaluated(
     parameters = rules.chart.parameters(x)
 
     # The levels are the first entries, and the Jacobian at the origin tells where to look for them.
-    extrapolated = origin.values + times(origin.jacobian, step)
+    extrapolated = origin.values + applied(origin.jacobian, step)
     guess = extrapolated[: start.guess.size].reshape(start.guess.shape)
     roots = tables.search(parameters, start.rows, origin.memory.levels, guess)
 
@@ -190,7 +190,7 @@ def _linearised(rules: DescentRules, start: DescentStart, at: Evaluation) -> Lin
     """The whitened residuals r and their Jacobian J, with the priors last."""
     model_misses, prior_misses = jnp.split(_misses(rules, start, at), [len(at.values)])
     prior_slopes = rules.prior_weights * rules.chart.slopes(rules.chart.parameters(at.x)) * rules.is_free
-    residual = jnp.concatenate([times(rules.white, model_misses), rules.prior_weights * prior_misses])
+    residual = jnp.concatenate([applied(rules.white, model_misses), rules.prior_weights * prior_misses])
     slope = jnp.concatenate([rules.white @ at.jacobian, embedded(prior_slopes)])
     # `Linearised` is annotated for the host's solver, but its formulas work on traced arrays too.
     return Linearised(cast(np.ndarray, residual), cast(np.ndarray, slope))
@@ -203,11 +203,11 @@ def _learnt_curvature(curvature: Array, step: Array, before: Linearised, after: 
 
         S → S + m vᵀ + v mᵀ − (m·δ) v vᵀ,     m = z − Sδ,     v = Δg / (Δg·δ)
     """
-    measured = times((after.slope - before.slope).T, after.residual)
+    measured = applied((after.slope - before.slope).T, after.residual)
     # S is proportional to the residuals, which shrink as the fit goes on. So an S that is too large is scaled down.
     shrinkage = jnp.abs(step @ measured) / (jnp.abs(quadratic_form(curvature, step)) + TINY)
     curvature = curvature * jnp.minimum(shrinkage, 1.0)
-    m = cast(jax.Array, measured - times(curvature, step))
+    m = cast(jax.Array, measured - applied(curvature, step))
     gradient_change = after.gradient - before.gradient
     # Where χ² is not convex along the step, v is 0 and nothing is learnt.
     v = gradient_change / jnp.where(gradient_change @ step > 0, gradient_change @ step, np.inf)
@@ -244,10 +244,10 @@ def _next_steps(
     eigenvalues, eigenvectors = eigh(jnp.nan_to_num(scaled_hessian))
     # With the modulus of a negative eigenvalue, the step leads downhill in that direction too.
     eigenvalues = jnp.abs(eigenvalues) + RIDGE
-    gradient = times(eigenvectors.T, here.gradient / scales)
+    gradient = applied(eigenvectors.T, here.gradient / scales)
 
     def step_with(damping: Array | float) -> Array:
-        return -times(eigenvectors, gradient / (eigenvalues + damping)) / scales * rules.is_free
+        return -applied(eigenvectors, gradient / (eigenvalues + damping)) / scales * rules.is_free
 
     return _NextSteps(
         full=step_with(0.0),
@@ -327,7 +327,7 @@ def _turn(tables: Tables, rules: DescentRules, start: DescentStart, state: _Loop
 
     # The last step is so short that it is taken on trust, with no new prediction.
     last_step = jnp.where(is_done & (status == Status.CONVERGED), proposal.full, 0.0)
-    best = best._replace(x=best.x + last_step, values=best.values + jnp.nan_to_num(times(best.jacobian, last_step)))
+    best = best._replace(x=best.x + last_step, values=best.values + jnp.nan_to_num(applied(best.jacobian, last_step)))
     earlier_chi2 = jnp.where(is_trial_over | (steps == 0), here.chi2, end.pace.earlier_chi2)
     levels = trial.values[: start.guess.size].reshape(start.guess.shape)
     return _LoopState(

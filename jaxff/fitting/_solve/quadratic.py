@@ -10,7 +10,7 @@ leads to the minimum of the approximation. Levenberg and Marquardt's *damped* st
 The solver on the device knows S only roughly, and leaves it out of M. Both solvers replace the eigenvalues of H by
 their moduli, so that every step leads downhill.
 
-Arrays have a first axis over the problems. `times`, `quadratic_form`, `Linearised` and `next_damping` also serve the
+Arrays have a first axis over the problems. `quadratic_form`, `Linearised` and `next_damping` also serve the
 solver on the device, which calls them with the traced arrays of a single problem.
 """
 
@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxff._geometry.hermitian import outer
+from jaxff._geometry.hermitian import applied, outer
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.types import Array
 
@@ -26,14 +26,9 @@ TINY = 1e-300  # added to a denominator, so that 0/0 gives 0
 RIDGE = 1e-14  # times the metric, added to a Hessian, so that a singular one can be inverted
 
 
-def times(matrices: Array, vectors: Array) -> Array:
-    """M v. The result is a NumPy array if both arguments are, so the host's solver compiles nothing."""
-    return (matrices * vectors[..., None, :]).sum(axis=-1)
-
-
 def quadratic_form(matrices: Array, vectors: Array) -> Array:
     """vᵀ M v."""
-    return (vectors * times(matrices, vectors)).sum(axis=-1)
+    return (vectors * applied(matrices, vectors)).sum(axis=-1)
 
 
 def metric_of(hessian: np.ndarray) -> np.ndarray:
@@ -107,7 +102,7 @@ class Kink(NamedTuple):
 
 def kink_between(here: Linearised, beyond: Linearised, offset: np.ndarray) -> Kink:
     """The kink between `here` and a point `beyond` it, where `offset` is x_here − x_beyond."""
-    other_sheet = beyond._replace(residual=beyond.residual + times(beyond.slope, offset))
+    other_sheet = beyond._replace(residual=beyond.residual + applied(beyond.slope, offset))
     gap = np.abs(here.chi2 - other_sheet.chi2)
     # A sheet that was seen far away is not trusted to end a search, so it is put lower.
     least_gap = 0.1 * quadratic_form(here.normal, offset)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxff._geometry.hermitian import applied
 from jaxff._runtime.batching import overwrite, put, take
 from jaxff._runtime.process import progress_bar
 from jaxff.fitting._solve.descent import LARGE_CHI2, LOOSE_TOLERANCE, STUCK_DAMPING, TOLERANCE, TRIAL_STEPS, Status
@@ -30,7 +31,6 @@ from jaxff.fitting._solve.quadratic import (
     next_damping,
     positive_part,
     quadratic_form,
-    times,
 )
 
 _KINK_TOLERANCE = 1e-5  # This replaces `TOLERANCE` on a kink, where steps do not converge quadratically.
@@ -64,8 +64,8 @@ def _first_not_finite(prediction: Prediction) -> np.ndarray:
 
 def _slope_jumps(here: Prediction, trial: Prediction, step: np.ndarray) -> np.ndarray:
     """Whether some datum's slope along a very short step differs at its two ends."""
-    jumps = np.abs(times(trial.jacobian - here.jacobian, step))
-    slopes = times(np.abs(here.jacobian), np.abs(step))
+    jumps = np.abs(applied(trial.jacobian - here.jacobian, step))
+    slopes = applied(np.abs(here.jacobian), np.abs(step))
     return np.nan_to_num(jumps / (slopes + TINY)).max(axis=1) > _SLOPE_JUMP
 
 
@@ -86,7 +86,7 @@ def measured_curvature(problems: Problems, x: np.ndarray, here: Prediction) -> n
     # One batch holds each problem once for each shifted parameter.
     rows = np.repeat(np.arange(count), parameters)
     steps = (np.eye(parameters) * shifts[:, None]).reshape(-1, parameters)
-    guess = here.values[rows] + times(here.jacobian[rows], steps)
+    guess = here.values[rows] + applied(here.jacobian[rows], steps)
     shifted = problems.taken(rows).predict(x[rows] + steps, guess, take(here.memory, rows))
 
     shifted_slopes = (problems.white @ shifted.jacobian).reshape(count, parameters, -1, parameters)
@@ -185,7 +185,7 @@ class _HostSolver:
         # The last step is so short that it is taken on trust, with no new prediction, unless it meets a kink.
         is_trusted = is_done & ~is_on_kink
         self._x[rows[is_trusted]] += full_step[is_trusted]
-        self._best.values[rows[is_trusted]] += times(here.jacobian, full_step)[is_trusted]
+        self._best.values[rows[is_trusted]] += applied(here.jacobian, full_step)[is_trusted]
 
         # A problem that is stuck beside a kink sits on it, as on a cusp, whose slope is infinite.
         is_stuck = ~is_done & (self._damping[rows] > STUCK_DAMPING)
@@ -201,7 +201,7 @@ class _HostSolver:
         damping = self._damping[rows]
         metric = metric_of(hessian)
         step, linear_gain, _ = best_step(hessian, before.gradient, kink, damping[:, None] * metric)
-        guess = here.values + times(here.jacobian, step)
+        guess = here.values + applied(here.jacobian, step)
         trial = problems.predict(self._x[rows] + step, guess, here.memory)
         after = problems.linearised(trial)
 
