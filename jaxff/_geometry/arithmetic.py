@@ -65,3 +65,12 @@ def anywhere(flags: jax.Array) -> jax.Array:
 @anywhere.def_vmap
 def _anywhere_batched(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
     return anywhere(flags), False
+
+
+def computed_once(array: jax.Array) -> jax.Array:
+    """The array itself, which the compiler is to store.
+
+    XLA copies cheap steps into each kernel that uses their result. A long chain of them with many uses then takes
+    many times as long to compile. Inside a long sum over nodes, storing would cost more than it saves.
+    """
+    return jax.lax.optimization_barrier(array)
