@@ -6,8 +6,8 @@ rule that a call may need has to be compiled, so `coefficients` takes the first 
 
     The call                                       The rules
     a finite ε, or Pauli-Villars terms             general
-    complex invariants, or a second sheet          AT_POLES if it serves every point, else general
     a few concrete points                          general, whose one program serves all such calls
+    complex invariants, or a second sheet          AT_POLES if it serves every point, else general
     more concrete points                           the cheapest of NEAR, WIDE and FAR, and general for what it leaves
     traced points                                  for each chunk, WIDE if it serves all its points, else general
     thousands of traced points                     sorted by difficulty; for each chunk NEAR, else WIDE, else general
@@ -121,10 +121,10 @@ def coefficients(
 
     if eps is not None or subtractions:
         return evaluate.by((GENERAL,), points)
+    if has_room(points.size, points, room=FEW) and not is_quick:
+        return evaluate.by((GENERAL,), points)
     if not points.is_real or signs != (1, 1):
         return _at_poles(evaluate, points, is_quick)
-    if has_room(points.size, points, room=FEW):
-        return evaluate.by((GENERAL,), points)
     if has_room(1, points) and not traced(points):  # The points can be looked at on the host.
         return _by_cheapest_rule(evaluate, jax.device_get(points))
     if points.size < _WORTH_SORTING:
