@@ -2,15 +2,12 @@
 
 from pathlib import Path
 
-from jaxff._examples import data_file, spinless, with_spin
-from jaxff._runtime.process import progress_bar
+from jaxff._examples import EXAMPLES, data_file
 from jaxff.fitting import add_noise
 from jaxff.io import save_samples
 from jaxff.io._atomic import FilePath, replacing
 
 __all__ = ["summaries", "write"]
-
-EXAMPLES = spinless.EXAMPLES | with_spin.EXAMPLES
 
 
 def summaries() -> dict[str, str]:
@@ -51,8 +48,8 @@ def write(name: str, folder: FilePath, *, samples: int = 200, seed: int = 0) -> 
         raise ValueError(f"{folder} exists and is not an empty folder: choose a new one")
     example = EXAMPLES[name]
     tables = {}
-    for L in progress_bar(example.sizes, desc="volumes"):
-        tables[data_file(L)] = add_noise(example.measure(L), samples=samples, seed=10 * seed + int(L))
+    for L in example.sizes:
+        tables[data_file(L)] = add_noise(example.exact(L), samples=samples, seed=10 * seed + int(L))
 
     folder.mkdir(parents=True, exist_ok=True)  # only now, so that a failure leaves nothing behind
     for file_name, table in tables.items():

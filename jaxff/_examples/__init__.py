@@ -1,27 +1,40 @@
-"""The examples of `jaxff synthetic`: a true model, the columns that are measured, and an analysis that fits them.
+"""The examples of `jaxff synthetic`: the exact values of their columns, and an analysis that fits them.
 
-The true models are in `spinless.py` and `with_spin.py`. Each analysis is a TOML file in this folder, whose comments
-repeat the true values for the user. The file ends in one [[ensemble]] table with the keys that all volumes share.
-`Example.analysis` repeats that table for each volume, and adds the keys `file` and `L`.
+The exact values are stored in `exact_values.json`, so that writing an example compiles nothing. They come from the true
+models in `tests/true_models.py`, which writes that file, and a test computes them again.
+
+Each analysis is a TOML file in this folder, whose comments repeat the true parameters for the user. The file ends in
+one [[ensemble]] table with the keys that all volumes share. `Example.analysis` repeats that table for each volume, and
+adds the keys `file` and `L`.
 """
 
-from collections.abc import Callable
+import json
 from importlib import resources
 from typing import NamedTuple
 
+EXACT_VALUES = "exact_values.json"  # Under "examples", it holds a value for each name, L and column.
+FORMAT_VERSION = 1  # of that file
 _ENSEMBLE_HEADING = "\n[[ensemble]]\n"
 
 
+def _text_of(file_name: str) -> str:
+    return resources.files("jaxff._examples").joinpath(file_name).read_text(encoding="utf-8")
+
+
 class Example(NamedTuple):
+    name: str  # also that of its TOML file
     summary: str
-    template: str  # the name of its TOML file in this folder
-    true: dict[str, float]  # the value that a fit should find for each parameter
-    measure: Callable[[float], dict[str, float]]  # the exact columns in a box of the side L
     sizes: tuple[float, ...] = (5, 6, 7)  # the side L of each volume
 
+    def exact(self, L: float) -> dict[str, float]:
+        """The exact value of each column, in the volume of the side L."""
+        stored = json.loads(_text_of(EXACT_VALUES))
+        if stored["format_version"] != FORMAT_VERSION:
+            raise ValueError(f"{EXACT_VALUES} belongs to another version of jaxff: install jaxff again")
+        return stored["examples"][self.name][str(L)]
+
     def _model_and_ensemble_keys(self) -> tuple[str, str]:
-        text = resources.files("jaxff._examples").joinpath(self.template).read_text(encoding="utf-8")
-        model, ensemble_keys = text.split(_ENSEMBLE_HEADING)
+        model, ensemble_keys = _text_of(f"{self.name}.toml").split(_ENSEMBLE_HEADING)
         return model, ensemble_keys
 
     @property
@@ -43,6 +56,16 @@ def data_file(L: float) -> str:
     return f"L{L}.csv"
 
 
-def level_columns(irreps: tuple[str, ...], count: int) -> list[str]:
-    """The names of the lowest `count` levels of each irrep, such as 001/A1/0."""
-    return [f"{irrep}/{n}" for irrep in irreps for n in range(count)]
+EXAMPLES = {
+    example.name: example
+    for example in (
+        Example("rho", "the levels of a rho"),
+        Example("rho-form-factors", "with its matrix elements of the vector current"),
+        Example("timelike", "the timelike pion form factor, from moduli of a bare current"),
+        Example("photoproduction", "pi gamma* -> pi pi"),
+        Example("coupled", "the charge form factor of a scalar resonance in two channels", sizes=(4.5, 5.5)),
+        Example("deuteron", "the form factors of a bound state of two nucleons", sizes=(16, 20)),
+        Example("pp-fusion", "two protons turn into that bound state by the axial current", sizes=(16, 20)),
+        Example("delta", "the form factors of a doubly charged Delta resonance", sizes=(6, 7)),
+    )
+}

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 from helpers import approx, centred
+from true_models import TRUE_MODELS
 
 from jaxff import (
     Amplitude,
@@ -58,8 +59,8 @@ def on_oldest(name):
 @pytest.mark.parametrize("name", ["rho-form-factors", *map(on_oldest, ["timelike", "photoproduction"]), "coupled"])
 def test_each_example_closes_with_pulls_of_unit_width(name, cli, tmp_path, monkeypatch):
     example = EXAMPLES[name]
-    truth = {L: example.measure(L) for L in example.sizes[: 2 if name == "photoproduction" else 1]}
-    monkeypatch.setitem(EXAMPLES, name, example._replace(measure=truth.get, sizes=tuple(truth)))
+    truth = {L: example.exact(L) for L in example.sizes[: 2 if name == "photoproduction" else 1]}
+    monkeypatch.setitem(EXAMPLES, name, example._replace(sizes=tuple(truth)))
     assert cli("synthetic", "--example", name, "--samples", 127)[0] == 0
     code, out, _ = cli("fit", "demo/analysis.toml", "--json", "--report", "report.txt")
     assert code == 0 and (tmp_path / "demo/fit.png").exists() and "<r^2>" in (tmp_path / "report.txt").read_text()
@@ -82,7 +83,8 @@ def test_each_example_closes_with_pulls_of_unit_width(name, cli, tmp_path, monke
     rng = np.random.default_rng(0)
     analysis = load_analysis("demo/analysis.toml")
     fits = [analysis.with_samples(list(map(draw, truth.values()))).fit(starts=1) for _ in range(20)]
-    pulls = np.array([[(fit[key].value - true) / fit[key].error for key, true in example.true.items()] for fit in fits])
+    parameters = TRUE_MODELS[name].parameters
+    pulls = np.array([[(fit[key].value - true) / fit[key].error for key, true in parameters.items()] for fit in fits])
     assert np.abs(pulls.mean(axis=0)).max() < 3 / np.sqrt(20) and pulls.std() == approx(1, abs=0.25)
     assert np.mean([fit.chi2 for fit in fits]) == approx(fits[0].dof, rel=0.3)
 

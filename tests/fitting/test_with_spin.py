@@ -7,6 +7,7 @@ import re
 import numpy as np
 import pytest
 from helpers import approx, centred
+from true_models import TRUE_MODELS
 
 import jaxff
 from jaxff import Amplitude, Block, Box, Channel, Dipole, Dirac, Multipole, Multipoles, OnShell, VectorCurrent, Wave
@@ -49,8 +50,8 @@ def exact(columns, m1=1.0, kappa=1.79):
 def test_each_example_closes_on_realistic_noise(name, cli, tmp_path, monkeypatch):
     example = EXAMPLES[name]
     L = example.sizes[0]
-    truth = example.measure(L)
-    monkeypatch.setitem(EXAMPLES, name, example._replace(measure=lambda _: truth, sizes=(L,)))
+    truth = example.exact(L)
+    monkeypatch.setitem(EXAMPLES, name, example._replace(sizes=(L,)))
     assert cli("synthetic", "--example", name, "--samples", 127)[0] == 0
     code, out, _ = cli("fit", "demo/analysis.toml", "--json")
     assert code == 0 and (tmp_path / "demo/fit.png").exists()
@@ -69,7 +70,8 @@ def test_each_example_closes_on_realistic_noise(name, cli, tmp_path, monkeypatch
     draws = (dict(zip(truth, rng.normal(list(truth.values()), errors), strict=True)) for _ in range(12))
     analysis = load_analysis("demo/analysis.toml")
     fits = [analysis.with_samples(Samples.from_covariance(x, errors)).fit(errors="linear") for x in draws]
-    pulls = np.array([[(fit[key].value - true) / fit[key].error for key, true in example.true.items()] for fit in fits])
+    parameters = TRUE_MODELS[name].parameters
+    pulls = np.array([[(fit[key].value - true) / fit[key].error for key, true in parameters.items()] for fit in fits])
     assert np.abs(pulls.mean(axis=0)).max() < 3 / np.sqrt(12) and pulls.std() == approx(1, abs=0.35)
 
 
