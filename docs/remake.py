@@ -67,6 +67,7 @@ if __name__ == "__main__":
     if sys.argv[1:] and not is_check:
         sys.exit(__doc__)
     os.environ["JAXFF_QUIET"] = "1"
+    os.environ["JAXFF_NO_CACHE"] = "1"  # or the notebooks and the tutorial would write into the home folder
     for path in tqdm(sorted((DOCS.parent / "notebooks").glob("*.ipynb")), disable=None):
         notebook = executed(path)
         if not is_check:

@@ -31,6 +31,7 @@ from jaxff._form_factors.moments import Moments
 from jaxff._production.production import Production
 from jaxff._production.sources import Photoproduction, Source, Timelike
 from jaxff._runtime.devices import environment, spread, workspace
+from jaxff._runtime.disk_cache import keep_compiled_code
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.blocks import Block
 from jaxff._scattering.channels import Channel, Wave
@@ -99,6 +100,7 @@ __all__ = [
     "g_grid",
     "groups",
     "io",
+    "keep_compiled_code",
     "lellouch_luscher",
     "lellouch_luscher_vector",
     "levels",

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from jaxff.__main__ import main
-from jaxff._cli.cache import prune
+from jaxff._runtime.disk_cache import prune
 
 
 def compile_the_tests_own_jits_quickly():

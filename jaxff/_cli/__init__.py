@@ -10,11 +10,10 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NoReturn
 
-from jaxff import __version__
-from jaxff._cli import cache, check, compare, fit, inspect, levels, phase_shifts, synthetic
+from jaxff import __version__, keep_compiled_code
+from jaxff._cli import check, compare, fit, inspect, levels, phase_shifts, synthetic
 from jaxff._cli import map as map_command
 from jaxff._cli.options import join_cluster, note
 
@@ -33,12 +32,6 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"jaxff: error: {message} (see {self.prog} --help)\n")
 
 
-def _show_warning(warning: str, cache_folder: Path | None) -> None:
-    """Print a warning as one line, unless it is about a damaged entry of the cache, which is deleted instead."""
-    if not (cache_folder and cache.repair(cache_folder, warning)):
-        note(f"jaxff: warning: {warning}")
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = _Parser(
         prog="jaxff",
@@ -52,12 +45,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     options.arguments = list(sys.argv[1:] if arguments is None else arguments)  # for the record of a fit
     try:
-        cache_folder = cache.open_cache()
-        join_cluster(options)
         with warnings.catch_warnings():
-            warnings.filterwarnings("always", cache.DAMAGED)
             warnings.filterwarnings("default", category=RuntimeWarning, module="jaxff")
-            warnings.showwarning = lambda message, *_, **__: _show_warning(str(message), cache_folder)
+            warnings.showwarning = lambda message, *_, **__: note(f"jaxff: warning: {message}")
+            keep_compiled_code()
+            join_cluster(options)
             return options.run(options) or 0
     except (ValueError, OSError, ImportError) as error:
         note("jaxff: error: " + " ".join(str(error).split()))

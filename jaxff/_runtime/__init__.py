@@ -6,8 +6,8 @@ Any file may import these three:
     checks     errors for bad concrete arguments, and NaN for bad traced ones
     pytrees    the one way in which a class becomes a pytree
 
-`process` holds warnings and progress bars. The others are for the *doors*, the files that hold a public function or
-that drive a compiled program. A file of formulas imports none of them:
+`process` holds warnings and progress bars, and `disk_cache` keeps compiled code between runs. The others are for the
+*doors*, the files that hold a public function or that drive a compiled program. A file of formulas imports none:
 
     programs   `jax.jit` with quick settings of the compiler
     pointwise  kernels that are compiled once for any small number of points

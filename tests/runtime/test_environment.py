@@ -1,4 +1,4 @@
-"""The disk cache, files that are written over, clusters and memory."""
+"""Files that are written over, clusters and memory."""
 
 import os
 import stat
@@ -11,80 +11,12 @@ import pytest
 from helpers import approx
 
 import jaxff
-from jaxff._cli import cache
 from jaxff._runtime import devices, programs
 from jaxff.fitting import Samples
 
 pytestmark = pytest.mark.slow
 
 SAMPLES = Samples({"001/A1/0": [1.0, 2.0, 4.0]}, "bootstrap", first_row_central=True)
-COUNTING = """
-import sys, jax
-events = []
-jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-from jaxff.__main__ import main
-code = main(sys.argv[1:])
-print("compiled", events.count("/jax/compilation_cache/cache_misses"))
-sys.exit(code)
-"""
-
-
-def run_with_cache(folder, *arguments):
-    """The number of programs that were compiled, and what was printed."""
-    environment = {
-        name: value for name, value in os.environ.items() if name != "JAXFF_NO_CACHE" and "JAX_COMP" not in name
-    }
-    command = [sys.executable, "-c", COUNTING, *arguments]
-    run = subprocess.run(
-        command, cwd=folder, env=environment | {"XDG_CACHE_HOME": str(folder / "c")}, capture_output=True, text=True
-    )
-    assert run.returncode == 0, run.stderr
-    return int(run.stdout.split()[-1]), run.stdout, run.stderr
-
-
-def test_synthetic_data_fit_and_a_warm_cache_compiles_nothing(tmp_path):
-    assert 0 < run_with_cache(tmp_path, "synthetic", "--out", "first")[0] <= 3
-    assert run_with_cache(tmp_path, "synthetic", "--out", "second", "--seed", "1")[0] == 0
-    assert (tmp_path / "first/L6.csv").read_text() != (tmp_path / "second/L6.csv").read_text()
-    assert 0 < run_with_cache(tmp_path, "fit", "first/analysis.toml")[0] <= 15
-    assert run_with_cache(tmp_path, "fit", "second/analysis.toml")[0] == 0
-    result = jaxff.io.load_result(tmp_path / "second/result.json")
-    for name, true in (("mass", 2.8), ("coupling", 6)):
-        assert abs(result[name].value - true) < 4 * result[name].error < 0.05 * true
-    assert result.dof == 16 and (tmp_path / "second/fit.png").exists()
-
-    # A truncated entry is replaced, in silence.
-    (entry,) = (tmp_path / "c/jaxff").glob("jit__jumps-*-cache")
-    entry.write_bytes(entry.read_bytes()[:100])
-    compiled, _, warnings = run_with_cache(tmp_path, "synthetic", "--out", "third")
-    assert compiled == 1 and "Error reading" not in warnings and entry.stat().st_size > 100
-
-
-@pytest.fixture
-def no_cache():
-    folder = jax.config.jax_compilation_cache_dir
-    jax.config.update("jax_compilation_cache_dir", None)
-    yield
-    jax.config.update("jax_compilation_cache_dir", folder)
-
-
-@pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX modes")
-@pytest.mark.parametrize("shared", ["jaxff", "."])
-def test_a_cache_folder_that_others_may_write_is_not_used(no_cache, tmp_path, monkeypatch, capsys, shared):
-    monkeypatch.delenv("JAXFF_NO_CACHE", raising=False)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    (tmp_path / "jaxff").mkdir(mode=0o700)
-    (tmp_path / shared).chmod(0o777)
-    assert cache.open_cache() is None and not jax.config.jax_compilation_cache_dir
-    assert "others can write" in capsys.readouterr().err
-
-
-def test_the_cache_is_bounded(tmp_path):
-    for age, name in enumerate("abcd"):
-        (tmp_path / f"{name}-cache").write_bytes(bytes(100))
-        os.utime(tmp_path / f"{name}-cache", (1000 - age,) * 2)
-    cache.prune(tmp_path, 250)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["a-cache", "b-cache"]
 
 
 @pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs POSIX modes")
