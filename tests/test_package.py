@@ -98,7 +98,7 @@ def test_importing_loads_no_optional_package_and_starts_no_backend():
     """`jax.distributed.initialize` has to come before the backend starts."""
     code = "import sys, jax, jaxff; jax.config.update('jax_num_cpu_devices', 2); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
-    assert not {"matplotlib", "h5py", "gvar", "pyerrors"} & set(loaded)
+    assert not {"matplotlib", "h5py", "gvar", "pyerrors", "scipy.optimize"} & set(loaded)
     assert all(hasattr(jaxff, name) for name in jaxff.__all__)
 
 

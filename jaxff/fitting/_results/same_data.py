@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from jaxff.fitting._results.noise import Noise
 from jaxff.fitting._results.result import Result
@@ -126,6 +125,8 @@ def _refuse_unlike_cuts(results: Mapping[str, Result]) -> None:
 
 def _recognised(ensembles: list[_FittedEnsemble], known: list[list[_FittedEnsemble]]) -> dict[int, int]:
     """From the number of each of a fit's ensembles to that of the known ensemble which it is, if there is one."""
+    from scipy.optimize import linear_sum_assignment  # It is rarely needed, and would slow `import jaxff`.
+
     likeness = np.zeros((len(ensembles), len(known)))
     for n, ensemble in enumerate(ensembles):
         for k, in_earlier_fits in enumerate(known):

@@ -13,8 +13,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import least_squares
-from scipy.sparse.csgraph import connected_components
 
 from jaxff._currents.transition import WDf
 from jaxff._data.ensemble import Ensemble
@@ -97,6 +95,8 @@ def _wrapped(angles: np.ndarray) -> np.ndarray:
 
 def _linked_groups(final: np.ndarray, initial: np.ndarray, state_count: int) -> tuple[int, np.ndarray]:
     """The number of groups, and the group of each state, if the states final[n] and initial[n] are linked."""
+    from scipy.sparse.csgraph import connected_components  # It is rarely needed, and would slow `import jaxff`.
+
     links = np.zeros((state_count, state_count))
     links[final, initial] = 1
     return connected_components(links, directed=False)
@@ -104,6 +104,8 @@ def _linked_groups(final: np.ndarray, initial: np.ndarray, state_count: int) -> 
 
 def _best_angles(residuals: Callable[[np.ndarray], np.ndarray], count: int, dof: int) -> tuple[np.ndarray, float, bool]:
     """The `count` angles with the least sum of squared residuals, that χ², and whether all others are ruled out."""
+    from scipy.optimize import least_squares  # It is rarely needed, and would slow `import jaxff`.
+
     starts = np.random.default_rng(0).uniform(-np.pi, np.pi, (_STARTS, count))
     minima = np.array([least_squares(residuals, start).x if count else start for start in starts])
     chi2 = np.array([np.sum(residuals(angles) ** 2) for angles in minima])
