@@ -139,7 +139,8 @@ def phase_shifts(
     """
     ax = axes_or_new(ax)
     options: dict[str, Any] = {"fmt": "o", "markersize": 4, "linewidth": 1, "label": label} | style
-    ax.errorbar(e, np.degrees(delta), None if delta_error is None else np.degrees(delta_error), e_error, **options)
+    error_in_degrees = None if delta_error is None else np.degrees(np.asanyarray(delta_error))
+    ax.errorbar(e, np.degrees(np.asanyarray(delta)), error_in_degrees, e_error, **options)
     ax.set(xlabel=r"$E^\star$", ylabel=r"$\delta$ (degrees)")
     return ax
 
