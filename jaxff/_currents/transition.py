@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxff._geometry.kinematics import dot, expand
+from jaxff._geometry.kinematics import dot, expand, four_vector, on_shell_energy
 from jaxff._runtime.types import AnyArray, Array
 
 WDf = Callable[[jax.Array, jax.Array], Array]
@@ -32,6 +32,14 @@ class Invariants(NamedTuple):
 
 def pair(p_f: Array, p_i: Array) -> Pair:
     return Pair(p_f, p_i, dot(p_f, p_f), dot(p_i, p_i), -dot(p_f - p_i, p_f - p_i))
+
+
+def on_shell_pair(e_f: Array, space_f: Array, e_i: Array, space_i: Array) -> Pair:
+    """The pair with the c.m. energies (...) and the three-momenta (..., 3). Its invariants need no four-vectors."""
+    time_f = on_shell_energy(e_f, space_f)
+    time_i = on_shell_energy(e_i, space_i)
+    Q2 = ((space_f - space_i) ** 2).sum(axis=-1) - (time_f - time_i) ** 2
+    return Pair(four_vector(time_f, space_f), four_vector(time_i, space_i), e_f**2, e_i**2, Q2)
 
 
 def evaluated(w_df: WDf, pair: Pair, rank: int, size: int, name: str = "w_df") -> jax.Array:

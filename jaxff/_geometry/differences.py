@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._geometry.arithmetic import computed_once
 from jaxff._runtime.types import Number
 
 Tree = TypeVar("Tree")
@@ -37,12 +38,18 @@ def with_slopes(function: Callable[[jax.Array], Tree], points: jax.Array) -> tup
     return jax.jvp(jax.vmap(function), (points,), (jnp.ones_like(points),))
 
 
+def _size(z: Number) -> jax.Array:
+    """|z| to within √2. That suffices for a threshold, and takes far less code than a complex modulus."""
+    return jnp.abs(jnp.real(z)) + jnp.abs(jnp.imag(z)) if jnp.iscomplexobj(z) else jnp.abs(z)
+
+
 def divided_difference(values: jax.Array, slopes: jax.Array, gap: Number, scale: Number) -> jax.Array:
     """[h(x_f) − h(x_i)]/(x_f − x_i) from a `stencil`, smooth through x_f = x_i. h varies on `scale`, but for poles.
 
     The quotient loses its digits as the ends meet. The mean slope between them then takes its place, by Gauss's rule,
     unless h bends too much for that rule, as it does beside a pole of any strength and width.
     """
+    values, slopes = computed_once(values), computed_once(slopes)
     change = values[0] - values[1]
     mean_slope = (slopes[2] + slopes[3]) / 2
 
@@ -50,15 +57,15 @@ def divided_difference(values: jax.Array, slopes: jax.Array, gap: Number, scale:
     # on a steep background shows in their mean, which for a smooth h differs from it only in second order.
     bend_f = slopes[0] - mean_slope
     bend_i = slopes[1] - mean_slope
-    is_straight = jnp.maximum(jnp.abs(bend_f), jnp.abs(bend_i)) <= _BEND_AT_ONE_END * jnp.abs(mean_slope)
-    is_straight &= jnp.abs(bend_f + bend_i) <= _BEND_OF_BOTH_ENDS * jnp.abs(mean_slope)
+    is_straight = jnp.maximum(_size(bend_f), _size(bend_i)) <= _BEND_AT_ONE_END * _size(mean_slope)
+    is_straight &= _size(bend_f + bend_i) <= _BEND_OF_BOTH_ENDS * _size(mean_slope)
 
     # Where the slope is about 0, nothing looks straight, and the change may be all rounding. Its quotient is then 0 or
     # far above every slope. That of a pole never is: it is the geometric mean of the slopes at the ends.
-    steepest = jnp.max(jnp.abs(slopes), axis=0)
-    is_rounding = (change == 0) | (jnp.abs(change) > 2 * steepest * jnp.abs(gap))
+    steepest = jnp.max(_size(slopes), axis=0)
+    is_rounding = (change == 0) | (_size(change) > 2 * steepest * _size(gap))
 
-    distance = jnp.abs(gap) / jnp.abs(scale)
+    distance = _size(gap) / _size(scale)
     takes_slope = (distance < _NEAR) & (is_straight | (is_rounding & (distance < _TOUCHING)))
     # The inner `where` keeps a gap of 0 out of the quotient, whose NaN would reach the gradient even if unused.
-    return jnp.where(takes_slope, mean_slope, change / jnp.where(takes_slope, 1.0, gap))
+    return computed_once(jnp.where(takes_slope, mean_slope, change / jnp.where(takes_slope, 1.0, gap)))

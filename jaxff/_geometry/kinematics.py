@@ -59,9 +59,14 @@ def four_vector(time: Number, space: Array) -> Array:
     return xp.concatenate([xp.broadcast_to(time, shape)[..., None], xp.broadcast_to(space, (*shape, 3))], axis=-1)
 
 
+def on_shell_energy(mass: Number, space: Array) -> Array:
+    """√(mass² + |space|²), for three-momenta (..., 3)."""
+    return xp.sqrt(mass**2 + (space**2).sum(axis=-1))
+
+
 def on_shell(mass: Number, space: Array) -> Array:
     """The four-vector of the given mass and three-momentum."""
-    return four_vector(xp.sqrt(mass**2 + (space**2).sum(axis=-1)), space)
+    return four_vector(on_shell_energy(mass, space), space)
 
 
 def boost(p: Array) -> jax.Array:

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._geometry.arithmetic import anywhere, inverse, logarithm, modulus, square_root
+from jaxff._geometry.arithmetic import anywhere, computed_once, inverse, logarithm, modulus, square_root
 from jaxff._geometry.kinematics import upper_root
 from jaxff._geometry.quadrature import double_exponential
 from jaxff._runtime.checks import poison
@@ -210,20 +210,27 @@ def general(
 
 
 class Bubble(NamedTuple):
-    """The tensor coefficients of a two-particle bubble: those of 1, P, g, PP and each placement of gP."""
+    """The tensor coefficients of a two-particle bubble: those of 1, P, g, PP and each placement of gP; and two slopes."""
 
     scalar: jax.Array
     vector: jax.Array
     metric: jax.Array
     tensor: jax.Array
     metric_vector: jax.Array
+    scalar_slope: jax.Array  # in s
+    metric_slope: jax.Array
 
 
 def smooth_bubble(s: Number, m1: Number, m2: Number, mu: Number) -> Bubble:
-    """The bubble less its threshold singularity, from J = −f(−c)/(m1 m2). It is analytic for s > (m1 − m2)²."""
+    """The bubble less its threshold singularity, from J = −f(−c)/(m1 m2). It is analytic for s > (m1 − m2)².
+
+    Since ∂M²/∂s = y² − y, the slopes need no further integrals:
+
+        ∂L[0, 0]/∂s = J_2 − J_1,        ∂L[1, 0]/∂s = (L[0, 2] − L[0, 1])/2
+    """
     bubble = InnerBubble(*map(jnp.asarray, (s + m2**2 - m1**2, s, m1**2, m2**2)))
     minus_c = (0.5 * bubble.a - m2**2) * (1 / (m1 * m2))
-    j = angle_ratio(minus_c) * (-1 / (m1 * m2))
+    j = computed_once(angle_ratio(minus_c) * (-1 / (m1 * m2)))
     moments = inverse_moments(bubble, j, 6, 2 * jnp.log(m1 / m2))  # Six reach the coefficient of gP.
     logs = log_moments(bubble, moments, 2 * jnp.log(m1 / mu))
     return Bubble(
@@ -232,4 +239,6 @@ def smooth_bubble(s: Number, m1: Number, m2: Number, mu: Number) -> Bubble:
         metric=LOOP * logs[1, 0],
         tensor=LOOP * logs[0, 2],
         metric_vector=LOOP * logs[1, 1],
+        scalar_slope=LOOP * (moments[2] - moments[1]),
+        metric_slope=LOOP / 2 * (logs[0, 2] - logs[0, 1]),
     )

@@ -30,7 +30,7 @@ from jaxff._currents.operator import Currents
 from jaxff._currents.scattering import Scattering
 from jaxff._geometry.arithmetic import square_root
 from jaxff._geometry.differences import stencil, with_slopes
-from jaxff._geometry.kinematics import momentum_squared
+from jaxff._geometry.kinematics import expand, momentum_squared, trail
 from jaxff._runtime.checks import poison
 from jaxff._runtime.types import Number
 from jaxff.loops._feynman import Bubble, smooth_bubble
@@ -57,20 +57,22 @@ class _Brackets(NamedTuple):
 
 
 class _BubbleKinematics(NamedTuple):
-    """What the brackets need at one s, apart from K. Each array has the shape (struck particles, channels, 1)."""
+    """What the brackets need apart from K. Each array has the shape (stencil, struck particles, channels, 1)."""
 
     bubble: Bubble  # the smooth part, times the symmetry factor ξ
     share: jax.Array  # the spectator's share ω*/E* of the total momentum
     q2: jax.Array  # q*²
 
 
-def _bubble_kinematics(scattering: Scattering, s: jax.Array) -> _BubbleKinematics:
+def _bubble_kinematics(scattering: Scattering, s_on_stencil: jax.Array) -> _BubbleKinematics:
+    s = trail(s_on_stencil, 3)
     m1 = jnp.array([[channel.m1] for channel in scattering.channels])
     m2 = jnp.array([[channel.m2] for channel in scattering.channels])
-    struck = jnp.stack([m1, m2])
-    spectator = jnp.stack([m2, m1])
-    xi = np.array([[[channel.xi] for channel in scattering.channels]])
-    bubble = smooth_bubble(s, struck, spectator, m1[None])  # The MS-bar scale is m1, whichever particle is struck.
+    struck = jnp.stack([m1, m2])[None]
+    spectator = jnp.stack([m2, m1])[None]
+    xi = expand(np.array([[channel.xi] for channel in scattering.channels]), s.ndim)
+    scale = expand(m1, s.ndim)  # The MS-bar scale is m1, whichever particle is struck.
+    bubble = smooth_bubble(s, struck, spectator, scale)
     return _BubbleKinematics(
         bubble=jax.tree.map(lambda coefficient: coefficient * xi, bubble),
         share=(s + spectator**2 - struck**2) / (2 * s),
@@ -211,24 +213,22 @@ def _common_form_factor(scattering: Scattering, currents: Currents, Q2: Number) 
 def of_kinematics(scattering: Scattering, currents: Currents, s_f: Number, s_i: Number, Q2: Number) -> Sum:
     """The terms without a difference of K⁻¹, at one point. They read the amplitude's waves, and none of its numbers."""
     s = stencil(s_f, s_i)
-    values, slopes = with_slopes(partial(_bubble_kinematics, scattering), s)
+    on_stencil = _bubble_kinematics(scattering, s)
     sides = _BothSides(
-        final=[_brackets(values, s, K_FINAL, particle) for particle in (1, 2)],
-        initial=[_brackets(values, s, K_INITIAL, particle) for particle in (1, 2)],
+        final=[_brackets(on_stencil, s, K_FINAL, particle) for particle in (1, 2)],
+        initial=[_brackets(on_stencil, s, K_INITIAL, particle) for particle in (1, 2)],
         identity=np.eye(len(scattering.channels)),
         delta=s_f - s_i,
         Q2=Q2,
     )
 
-    def bubble_in_wave(l: int, bubble: Bubble) -> jax.Array:
-        """What the bubble subtracts from `one` (l = 0) or from 3 `e` (l = 1); shape (stencil, channels, 1)."""
-        by_particle = 3 * bubble.metric if l else bubble.scalar
-        return by_particle[:, 0]
-
     def bubble_difference(l: int) -> Sum:
-        bubble = bubble_in_wave(l, values.bubble)
-        slope = bubble_in_wave(l, slopes.bubble)
-        return ONE * (-sides.identity * ward_identity.difference_in_s(bubble, slope, s_f, s_i))
+        """The divided difference of what the bubble subtracts from `one` (l = 0) or from 3 `e` (l = 1)."""
+        bubble = on_stencil.bubble
+        value, slope = (bubble.metric, bubble.metric_slope) if l else (bubble.scalar, bubble.scalar_slope)
+        # Neither coefficient depends on which particle is struck.
+        difference = ward_identity.difference_in_s(value[:, 0], slope[:, 0], s_f, s_i)
+        return ONE * (-(3**l) * sides.identity * difference)
 
     def excess_at(Q2: Number) -> jax.Array:
         return _common_and_excess(scattering, currents, Q2)[1]

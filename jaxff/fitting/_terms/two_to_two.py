@@ -24,14 +24,14 @@ from jaxff._currents.on_shell import checked_form
 from jaxff._currents.operator import Currents
 from jaxff._currents.scattering import Scattering, scattering_of
 from jaxff._currents.schemes import MultipoleScheme, Scheme
-from jaxff._currents.transition import Pair, pair
+from jaxff._currents.transition import Pair, on_shell_pair
 from jaxff._currents.triangle_term import triangles
 from jaxff._data.columns import Sample
 from jaxff._data.ensemble import Ensemble
 from jaxff._data.labels import Element, Level, Tower
 from jaxff._finite_volume.box import Box, unpack_all
 from jaxff._form_factors.moments import Moments
-from jaxff._geometry.kinematics import expand, on_shell, trail
+from jaxff._geometry.kinematics import expand, trail
 from jaxff._geometry.momenta import Momentum
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import as_floats, on_host
@@ -210,11 +210,11 @@ class TwoToTwo:
         d_f = np.array([levels.d_f for levels in self._transitions])
         d_i = np.array([levels.d_i for levels in self._transitions])
         column_f, column_i = self._energy_columns.T
+        e_f = sample.e[..., column_f]
+        e_i = sample.e[..., column_i]
         unit = 2 * np.pi / trail(sample.L, 2)
         axes = sample.e.ndim + 1
-        p_f = on_shell(sample.e[..., column_f], unit * expand(d_f, axes))
-        p_i = on_shell(sample.e[..., column_i], unit * expand(d_i, axes))
-        return pair(p_f, p_i)
+        return on_shell_pair(e_f, unit * expand(d_f, axes), e_i, unit * expand(d_i, axes))
 
     def sums_in_one_box(self, box: Box, currents: Currents, e: Array, devices: Devices) -> Sums:
         """`BoxLoops.sums` at the energies (..., levels); each has the shape (..., transitions, monomials, …)."""
