@@ -38,6 +38,7 @@ from jaxff._form_factors.terms import Dependence, value_and_slope
 from jaxff._geometry.hermitian import outer
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.pointwise import each_point
+from jaxff._runtime.programs import run_once
 from jaxff._runtime.types import Array
 from jaxff._scattering.channels import Wave
 from jaxff._scattering.poles import Pole
@@ -183,16 +184,22 @@ class FromSymbols:
         coupled_channels = sorted({wave.channel for wave in pole.waves})
         entries = list(itertools.combinations_with_replacement(coupled_channels, 2))
 
-        for structure in Smooth.structures(currents.each, conserved=smooth.conserved):
-            if tuple(BLOCKS[structure[:2]]) != (l, l):  # A name begins with its two waves, as "PP:ee" does.
-                continue
+        # A name begins with its two waves, as "PP:ee" does.
+        of_current = Smooth.structures(currents.each, conserved=smooth.conserved)
+        structures = [structure for structure in of_current if tuple(BLOCKS[structure[:2]]) == (l, l)]
+
+        def of_structure(structure: str, s: Array) -> tuple[ByName, ByName, list[jax.Array]]:
+            """Its responses at Q² = 0, their slopes, and the value and the slope of its coefficient."""
             alone = Smooth({structure: 1.0}, conserved=smooth.conserved)
             responses, slopes = jax.jvp(partial(_response, alone, l, rank, s), (jnp.zeros(()),), (jnp.ones(()),))
-            is_nonzero, is_sloped = (
-                np.asarray(over_channels(structure, number, len(scattering.channels))) != 0
-                for number in value_and_slope(smooth.coefficients.get(structure, 0.0), s)
-            )
-            for name, (a, b) in itertools.product(responses, entries):
+            coefficient = value_and_slope(smooth.coefficients.get(structure, 0.0), s)
+            matrices = [over_channels(structure, number, len(scattering.channels)) for number in coefficient]
+            return responses, slopes, matrices
+
+        of_all = run_once(lambda s: [of_structure(structure, s) for structure in structures], s, "the terms of A")
+        for structure, (responses, slopes, matrices) in zip(structures, jax.device_get(of_all), strict=True):
+            is_nonzero, is_sloped = (matrix != 0 for matrix in matrices)
+            for name, (a, b) in itertools.product(in_order(responses, l, rank), entries):
                 yield Dependence(
                     term=structure if len(entries) == 1 else f"{structure}[{a}, {b}]",
                     form_factor=name,

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxff._currents.named.smooth import Coefficient
 from jaxff._runtime.types import Array
@@ -21,10 +20,9 @@ class Dependence(NamedTuple):
     has_slope: bool  # whether c′(0) ≠ 0
 
 
-def value_and_slope(coefficient: Coefficient, s: Array) -> tuple[np.ndarray, np.ndarray]:
+def value_and_slope(coefficient: Coefficient, s: Array) -> tuple[jax.Array, jax.Array]:
     """A coefficient at s_f = s_i = s and Q² = 0, and its slope in Q² there."""
     if not callable(coefficient):
-        return np.asarray(coefficient), np.zeros(())
+        return jnp.asarray(coefficient), jnp.zeros(())
     at_pole = jnp.asarray(s)
-    value, slope = jax.jvp(lambda Q2: jnp.asarray(coefficient(at_pole, at_pole, Q2)) + 0j, (0.0,), (1.0,))
-    return np.asarray(value), np.asarray(slope)
+    return jax.jvp(lambda Q2: jnp.asarray(coefficient(at_pole, at_pole, Q2)) + 0j, (0.0,), (1.0,))

@@ -205,7 +205,7 @@ def run_once(function: Callable[[Given], Result], given: Given, what: str) -> Re
     def once(constants: list[Array], leaves: list[Array]) -> Sequence[jax.Array]:
         return steps.run(*constants, *leaves)
 
-    return jax.tree.unflatten(structure, Program(once, what, work="steps")(constants, jax.tree.leaves(given)))
+    return jax.tree.unflatten(structure, Program(once, what, work="little")(constants, jax.tree.leaves(given)))
 
 
 def compile_ahead(lowered: jax.stages.Lowered) -> Future[None]:

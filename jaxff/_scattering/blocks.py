@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._geometry.hermitian import embedded
+from jaxff._geometry.hermitian import diagonal, embedded, outer
 from jaxff._geometry.kinematics import integer_powers, momentum_squared
 from jaxff._runtime.checks import as_floats, numbers, poison, positive, refuse
 from jaxff._runtime.pytrees import Function, as_pytree, pytree
@@ -258,6 +258,8 @@ class Block:
 
 def is_asymmetric(matrix: jax.Array) -> jax.Array:
     """Whether a matrix differs from its transpose beyond rounding, on the scale of each entry's row and column."""
+    matrix = jax.lax.stop_gradient(matrix)
     size = jnp.abs(matrix)
-    scale = size + size.T + jnp.sqrt(jnp.outer(jnp.diag(size), jnp.diag(size)))
-    return jnp.any(jnp.abs(matrix - matrix.T) > 1e-9 * scale)
+    # The allowance is 1e-9 (|K_ab| + |K_ba| + √|K_aa K_bb|). Its last term is compared in squares, which needs no root.
+    excess = jnp.abs(matrix - matrix.T) - 1e-9 * (size + size.T)
+    return jnp.any((excess > 0) & (excess**2 > 1e-18 * outer(diagonal(size), diagonal(size))))

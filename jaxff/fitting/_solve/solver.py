@@ -159,17 +159,19 @@ class _HostSolver:
         here = take(self._best, rows)
         linearised = self._problems.taken(rows).linearised(here)
 
-        # On a kink the slope jumps, and a difference of Jacobians would mistake that for a curvature.
+        # At a kink the slope jumps, and a difference of Jacobians would mistake that for a curvature.
+        offset = (self._x - self._x_beyond)[rows]
+        is_beside_kink = self._has_met_kink[rows] & (quadratic_form(linearised.normal, offset) < _SHORT_STEP)
         hessian = linearised.normal + self._stiffness
-        smooth = np.flatnonzero(~self.is_on_kink[rows])
+        smooth = np.flatnonzero(~self.is_on_kink[rows] & ~is_beside_kink)
         if len(smooth):
             hessian[smooth] = positive_part(linearised.normal[smooth] + self._curvature_at(rows[smooth]))
 
         kink = Kink(np.zeros(linearised.gradient.shape), np.zeros(len(rows)))
         kinked = np.flatnonzero(self._has_met_kink[rows])
         if len(kinked):
-            offset = (self._x - self._x_beyond)[rows[kinked]]
-            kink = put(kink, kinked, kink_between(take(linearised, kinked), take(self.beyond, rows[kinked]), offset))
+            between = kink_between(take(linearised, kinked), take(self.beyond, rows[kinked]), offset[kinked])
+            kink = put(kink, kinked, between)
         return _Expansion(rows, here, linearised, hessian, kink)
 
     def _settle(self, expansion: _Expansion) -> np.ndarray:
