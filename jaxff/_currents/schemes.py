@@ -32,7 +32,7 @@ from jaxff._currents.multipoles.scheme import (
     needs_multipoles,
 )
 from jaxff._currents.named.smooth import Smooth, check_smooth, terms_of
-from jaxff._currents.named.structures import tensor
+from jaxff._currents.named.structures import tensors
 from jaxff._currents.operator import Currents
 from jaxff._currents.pole_terms import pole_with_barriers
 from jaxff._currents.ranges import refuse_beyond_the_loops, warn_of_doubts
@@ -201,8 +201,10 @@ def _with_triangles(
 
     # Each term of A is a matrix over the channels times a tensor over the Lorentz indices and the harmonics.
     assert isinstance(smooth, Smooth)
-    for term, over_channels in terms_of(smooth, scattering, currents, pair).items():
-        structure = tensor(term.structure, pair, scattering.lmax, currents.traceless)
+    terms = terms_of(smooth, scattering, currents, pair)
+    structures = tensors((term.structure for term in terms), pair, scattering.lmax, currents.traceless)
+    for term, over_channels in terms.items():
+        structure = structures[term.structure]
         sides = term.final, term.initial
         parts[sides] = parts.get(sides, 0) + jnp.kron(expand(over_channels, structure.ndim), structure)
     return parts

@@ -21,7 +21,7 @@ from jaxff._geometry.lapack import solve
 from jaxff._geometry.quadrature import chebyshev_basis, convergence_rate
 from jaxff._runtime.batching import chunked
 from jaxff._runtime.devices import capacity
-from jaxff._runtime.programs import program
+from jaxff._runtime.programs import Program
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
 from jaxff._spectrum.free_states import FreePoles
@@ -104,15 +104,24 @@ def _interpolate(tables: Tables, low: Array, high: Array, terms: int, boxes: Seq
     return Interpolated(poles, jnp.moveaxis(residues.of_b, 0, 2), jnp.moveaxis(coefficients, 0, 2), low, high)
 
 
-@program("the table of B", static=("terms",), work="steps")
-def interpolate(tables: Tables, boxes: Sequence[Leaves], low: Array, high: Array, terms: int) -> Interpolated:
-    """Interpolate B in each of a list of boxes, whose leaves have a leading axis. Each has its own exact poles."""
+def _in_each_box(tables: Tables, boxes: Sequence[Leaves], low: Array, high: Array, terms: int) -> Interpolated:
     leaves, structure = jax.tree.flatten(boxes)
 
     def in_box(*leaves: jax.Array) -> Interpolated:
         return _interpolate(tables, low, high, terms, jax.tree.unflatten(structure, leaves))
 
     return chunked(jax.vmap(in_box), *leaves, cost=terms * tables.cost)
+
+
+# A single box is done long before an optimised program would have been compiled.
+_for_one_box = Program(_in_each_box, "the table of B", static=("terms",), work="little")
+_for_many_boxes = Program(_in_each_box, "the table of B", static=("terms",), work="steps")
+
+
+def interpolate(tables: Tables, boxes: Sequence[Leaves], low: Array, high: Array, terms: int) -> Interpolated:
+    """Interpolate B in each of a list of boxes, whose leaves have a leading axis. Each has its own exact poles."""
+    compiled = _for_one_box if np.size(boxes[0].L) == 1 else _for_many_boxes
+    return compiled(tables, boxes, low, high, terms)
 
 
 def has_converged(table: Interpolated, tol: float) -> bool:

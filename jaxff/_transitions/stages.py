@@ -30,7 +30,7 @@ from jaxff._currents.multipoles.scheme import (
 from jaxff._currents.multipoles.structures import MultipoleStructure
 from jaxff._currents.multipoles.terms import Multipoles
 from jaxff._currents.named.smooth import Smooth, SmoothTerm, by_term, of_kinematics, of_model
-from jaxff._currents.named.structures import tensor
+from jaxff._currents.named.structures import tensors
 from jaxff._currents.operator import Currents
 from jaxff._currents.scattering import Scattering
 from jaxff._currents.transition import Invariants, Pair, WDf, evaluated
@@ -116,8 +116,7 @@ def with_named_structures(
         return loop, by_term(of_kinematics(outline, currents, pair.s_f, pair.s_i, pair.Q2))
 
     loop, ward_terms = jax.vmap(of_transition)(pairs, integrals)
-    by_name = {term.structure: term for term in (*terms, *ward_terms)}
-    structures = {name: _structure(listed, term, pairs, currents.traceless) for name, term in by_name.items()}
+    structures = _structures(listed, [*terms, *ward_terms], pairs, currents.traceless)
 
     by_legs = {DRESSED: listed.picked(loop)}
     for term, over_channels in ward_terms.items():
@@ -134,21 +133,29 @@ def with_named_structures(
     return KinematicStage(between_two_m, by_legs, {term.structure: structures[term.structure] for term in terms})
 
 
-def _structure(listed: Listed, term: SmoothTerm, pairs: Pair, traceless: bool) -> jax.Array:
-    """The tensor of one term for each element; shape (elements, occurrences, occurrences).
+def _structures(listed: Listed, terms: Collection[SmoothTerm], pairs: Pair, traceless: bool) -> dict[str, jax.Array]:
+    """The tensor of each term's structure for each element; shapes (elements, occurrences, occurrences).
 
     It is the same in every channel, so it is kept between the occurrences of the irreps in its two waves alone.
     """
-    tensors = jax.vmap(partial(tensor, term.structure, lmax=listed.lmax, traceless=traceless))(pairs)
-    between_slots = listed.picked(tensors).real  # The rows of an irrep are real functions.
+    by_name = {term.structure: term for term in terms}
+    if not by_name:
+        return {}
+
+    def of_transition(pair: Pair) -> jax.Array:
+        return jnp.stack(list(tensors(by_name, pair, listed.lmax, traceless).values()))
 
     def mean_over_channels(states: np.ndarray, l: int) -> np.ndarray:
         is_occurrence = listed.sorting[states, :, l].sum(axis=3)  # (elements, slots, occurrences)
         return is_occurrence / np.maximum(is_occurrence.sum(axis=1, keepdims=True), 1)
 
-    final = mean_over_channels(listed.final, term.l_f)
-    initial = mean_over_channels(listed.initial, term.l_i)
-    return jnp.einsum("eab,eao,ebp->eop", between_slots, final, initial)
+    # In subscripts, t is the structure and e the element. Its slots a and b are the occurrences o and p.
+    of_transitions = jax.vmap(of_transition)(pairs)  # (transitions, structures, 4, …, 4, n, n)
+    between_slots = jax.vmap(listed.picked, in_axes=1)(of_transitions).real  # The rows of an irrep are real functions.
+    final = np.stack([mean_over_channels(listed.final, term.l_f) for term in by_name.values()])
+    initial = np.stack([mean_over_channels(listed.initial, term.l_i) for term in by_name.values()])
+    between_occurrences = jnp.einsum("teab,teao,tebp->teop", between_slots, final, initial)
+    return dict(zip(by_name, between_occurrences, strict=True))
 
 
 def with_multipoles(
@@ -232,12 +239,22 @@ def _smooth_between_states(
     A term is a matrix over the channels times a tensor over the occurrences. So the channels are summed once for each
     transition, and only the few occurrences for each element.
     """
-    # Each leg is sorted from (states, slots) into (states, l, occurrences, channels).
-    legs = {kind: jnp.einsum("sa,saloc->sloc", leg, listed.sorting) for kind, leg in states.legs._asdict().items()}
-    total = jnp.zeros(len(listed.transition))
-    for term, over_channels in coefficients.items():
-        final = legs[term.final][listed.state_f, term.l_f]  # (transitions, occurrences, channels)
-        initial = legs[term.initial][listed.state_i, term.l_i]
-        by_occurrence = product(product(final, over_channels), initial.swapaxes(1, 2))
-        total += jnp.sum(by_occurrence[listed.transition] * kinematic.structures[term.structure], axis=(1, 2))
-    return total
+    if not coefficients:
+        return jnp.zeros(len(listed.transition))
+    terms = list(coefficients)
+    kinds = sorted({kind for term in terms for kind in (term.final, term.initial)})
+    # Each kind of leg k of each state s is sorted from the slots a into the waves l, occurrences o and channels c.
+    by_slot = jnp.stack([getattr(states.legs, kind) for kind in kinds])
+    legs = jnp.einsum("ksa,saloc->ksloc", by_slot, listed.sorting)
+
+    def legs_of(sides: list[tuple[str, int]], state_numbers: np.ndarray) -> jax.Array:
+        """From each term's kind of leg and wave on one side; shape (terms, transitions, occurrences, channels)."""
+        kind, l = np.array([(kinds.index(kind), l) for kind, l in sides]).T
+        return legs[kind[:, None], state_numbers[None], l[:, None]]
+
+    final = legs_of([(term.final, term.l_f) for term in terms], listed.state_f)
+    initial = legs_of([(term.initial, term.l_i) for term in terms], listed.state_i)
+    over_channels = jnp.stack(list(coefficients.values()))
+    by_occurrence = product(product(final, over_channels), initial.swapaxes(2, 3))
+    structures = jnp.stack([kinematic.structures[term.structure] for term in terms])  # (terms, elements, …)
+    return jnp.sum(by_occurrence[:, listed.transition] * structures, axis=(0, 2, 3))

@@ -27,7 +27,7 @@ from jaxff import (
     levels,
     matrix_element,
 )
-from jaxff._currents.named.structures import tensor
+from jaxff._currents.named.structures import tensors
 from jaxff._currents.on_shell import breit
 from jaxff.fitting import find_pole, form_factors, pole_matrix_element, poles, radii
 
@@ -40,6 +40,10 @@ SINGULAR = Amplitude([Block(S_WAVES, k=PoleSum([2.9], [[0.6, 0.5]], [np.zeros((2
 PHOTON = [VectorCurrent(Monopole(2.5)), VectorCurrent(Monopole(3.5))]
 GRAVITON = TensorCurrent(Monopole(2.5), Monopole(2.0, -1.0), Monopole(2.5), Monopole(3.0, -0.7))
 RHO = Amplitude({1: BreitWigner(2.8, 6.0)})
+
+
+def tensor(name, *arguments):
+    return tensors([name], *arguments)[name]
 
 
 def conserved(box, amplitude, current, coefficients=None):

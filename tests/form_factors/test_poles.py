@@ -4,7 +4,7 @@ import pytest
 from helpers import approx, difference, relative
 
 from jaxff import Amplitude, Box, BreitWigner, EffectiveRange, Monopole, OnShell, ScalarCurrent, Smooth, VectorCurrent
-from jaxff._currents.named.structures import tensor
+from jaxff._currents.named.structures import tensors
 from jaxff._currents.on_shell import breit
 from jaxff._currents.operator import by_channel
 from jaxff._currents.triangle_term import triangle_term, triangles
@@ -16,6 +16,10 @@ BOX = Box(6, 1)
 RHO = Amplitude({1: BreitWigner(2.8, 6.0)})
 PHOTON = VectorCurrent(Monopole(2.5))
 POINT = VectorCurrent(Monopole(1e9))
+
+
+def tensor(name, *arguments):
+    return tensors([name], *arguments)[name]
 
 
 def conserved(box, amplitude, current, coefficients=None):

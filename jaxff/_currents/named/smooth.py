@@ -272,7 +272,7 @@ def smooth_as_sum(
 
 
 def by_term(total: Sum) -> dict[SmoothTerm, jax.Array]:
-    """The matrix over the channels for each term, such that A = Σ matrix ⊗ `structures.tensor`."""
+    """The matrix over the channels for each term, such that A = Σ matrix ⊗ `structures.tensors`."""
     matrices: dict[SmoothTerm, jax.Array] = {}
     for factors, matrix in total.terms.items():
         term = term_of(factors)

@@ -9,17 +9,18 @@ The polarisation ε_m of a P wave is defined by √(4π) k* Y_1m(k̂*) = √3 ε
 """
 
 import itertools
+from collections.abc import Iterable, Mapping
 from functools import cache
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxff._currents.named.symbols import P, Sum, divergence, ee, f, fq, g, i, iq, q
 from jaxff._currents.one_body import remove_trace
 from jaxff._currents.transition import Pair
 from jaxff._geometry.kinematics import METRIC
 from jaxff._geometry.tensors import polarisation
-from jaxff._runtime.programs import program
 from jaxff._runtime.types import Number
 
 BLOCKS = {"SS": (0, 0), "SP": (0, 1), "PS": (1, 0), "PP": (1, 1)}
@@ -93,28 +94,31 @@ def transverse(rank: int, delta: Number, Q2: Number) -> dict[str, Sum]:
     }
 
 
-@program("a Lorentz structure", static=("name", "lmax", "traceless"), work="little")
-def tensor(name: str, pair: Pair, lmax: int, traceless: bool) -> jax.Array:
-    """One structure at one pair of momenta; shape (4,)*rank + (n, n), with n = (lmax + 1)² for the index (ℓ, m)."""
+def tensors(wanted: Iterable[str], pair: Pair, lmax: int, traceless: bool) -> dict[str, jax.Array]:
+    """These structures at one pair of momenta; shapes (4,)*rank + (n, n), with n = (lmax + 1)² for the index (ℓ, m)."""
     transfer = pair.p_f - pair.p_i
     final = polarisation(pair.p_f)  # (4, 3)
     initial = polarisation(pair.p_i, conjugate=True)
     # Each factor has its Lorentz indices first, and then (m_f, m_i), with a length of 1 for a side that it lacks.
     factors = {
         "1": jnp.ones((1, 1)),
-        "ee": jnp.einsum("ma,m,mb->ab", final, METRIC, initial),
+        "ee": (final * METRIC[:, None]).T @ initial,
         "fq": ((transfer * METRIC) @ final)[:, None],
         "iq": ((transfer * METRIC) @ initial)[None],
-        "P": (pair.p_f + pair.p_i)[:, None, None],
-        "q": transfer[:, None, None],
+        "P": jnp.asarray(pair.p_f + pair.p_i)[:, None, None],
+        "q": jnp.asarray(transfer)[:, None, None],
         "f": final[:, :, None],
         "i": initial[:, None],
-        "g": jnp.diag(METRIC)[..., None, None],
+        "g": jnp.asarray(np.diag(METRIC)[..., None, None]),
     }
+    return {name: _product(name, factors, lmax, traceless) for name in dict.fromkeys(wanted)}
+
+
+def _product(name: str, factors: Mapping[str, jax.Array], lmax: int, traceless: bool) -> jax.Array:
+    """The structure of this name, from the values of its symbols."""
     block, product = name.split(":")
-    value = factors["1"]
-    for symbol in product.split("*"):
-        factor = factors[symbol]
+    value, *others = (factors[symbol] for symbol in product.split("*"))
+    for factor in others:
         # Each factor appends its Lorentz indices, and the two last axes stay those of the harmonics.
         left = value.reshape(value.shape[:-2] + (1,) * (factor.ndim - 2) + value.shape[-2:])
         value = left * factor.reshape((1,) * (value.ndim - 2) + factor.shape)

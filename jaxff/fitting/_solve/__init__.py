@@ -27,7 +27,8 @@ device is a CPU. *On the host* means in a Python loop, which calls that same pro
     solver.minimise          tries the device first, and finishes the hard problems on the host
     Objective._on_device     puts the data and the free parameters in the order that the compiled program has
     predictions.Predictions  runs that program, and makes the windows (`_terms/windows.py`) that it asks for
-    descent.descend          is that program: Levenberg-Marquardt steps on the model of `fitting/_tables.py`
+    descent.descend          is that program, which takes the steps of Levenberg and Marquardt
+    evaluation.Evaluator     gives it the model of `fitting/_tables.py` and its Jacobian at each step
 
 The parameters take three forms on that route. `Objective` and the solver hold the free ones, in the chart's
 coordinates. The program holds all of them, in those coordinates. `Tables` takes their physical values.

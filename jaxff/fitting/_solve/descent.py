@@ -4,7 +4,7 @@
 
 In the notation of `quadratic.py`, each *turn* of the loop does this:
 
-1. It evaluates the model and its Jacobian at the best point plus the step δ that the last turn has chosen.
+1. It evaluates the model and its Jacobian (`evaluation.py`) at the best point plus the step δ that the last turn chose.
 2. It keeps that point if χ² is lower there, and adjusts the damping λ by how well the fall in χ² was foreseen.
 3. It chooses the next step δ = −(H + λM)⁻¹g.
 4. It stops if the full step would lower χ² by less than `TOLERANCE`, or for another reason in `Status`.
@@ -26,12 +26,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._geometry.hermitian import applied, eigh, embedded, outer
+from jaxff._geometry.kinematics import trail
 from jaxff._runtime.types import Array
 from jaxff._spectrum.roots import Look
+from jaxff.fitting._solve.evaluation import Evaluation, Evaluator, Trial
 from jaxff.fitting._solve.quadratic import RIDGE, TINY, Linearised, next_damping, quadratic_form
 from jaxff.fitting._solve.reciprocals import Chart
 from jaxff.fitting._tables import Memory, Tables
-from jaxff.fitting._terms.elements import Predicted
 
 # A point that lies n errors from the minimum has a χ² that is higher by n².
 TOLERANCE = 1e-7  # A fit has converged when a full step would lower χ² by less.
@@ -95,16 +96,6 @@ class DescentStart(NamedTuple):
     pace: Pace
 
 
-class Evaluation(NamedTuple):
-    """One point, with all that the model gives there."""
-
-    x: Array
-    values: Array  # (entries,)
-    jacobian: Array  # (entries, parameters), in the coordinates of the chart
-    imaginary: Array  # (entries,): the imaginary part of an element, which a plain heading leaves out
-    memory: Memory
-
-
 class DescentEnd(NamedTuple):
     """Where a descent has ended, and why."""
 
@@ -126,59 +117,6 @@ class _LoopState(NamedTuple):
     metric: Array  # the diagonal of M
     curvature: Array  # S, as far as the steps have shown it
     idle_steps: Array  # how many steps in a row have changed χ² by little
-
-
-def _evaluated(
-    tables: Tables, rules: DescentRules, start: DescentStart, origin: Evaluation, step: Array
-) -> tuple[Evaluation, Array, Look | None]:
-    """The model at a step from `origin`, whether a window is lacking there, and the last look of the level search."""
-    x = origin.x + step
-    parameters = rules.chart.parameters(x)
-
-    # The levels are the first entries, and the Jacobian at the origin tells where to look for them.
-    extrapolated = origin.values + applied(origin.jacobian, step)
-    guess = extrapolated[: start.guess.size].reshape(start.guess.shape)
-    roots = tables.search(parameters, start.rows, origin.memory.levels, guess)
-
-    # The Jacobian is taken in forward mode. Row n of `directions` is ∂parameters/∂x_n.
-    directions = embedded(rules.chart.slopes(parameters))
-
-    def levels_along(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jax.jvp(lambda parameters: tables.levels(parameters, start.rows, roots), (parameters,), (direction,))
-
-    levels, level_slopes = jax.vmap(levels_along, out_axes=(None, 0))(directions)
-
-    def elements_at(parameters: jax.Array, levels: jax.Array) -> tuple[Array, Predicted]:
-        predicted = tables.elements(parameters, start.rows, levels, origin.memory.signs)
-        return predicted.values, predicted
-
-    def with_elements() -> tuple[Predicted, jax.Array]:
-        # An element depends on the parameters directly, and through the levels.
-        def along(direction: jax.Array, level_slope: jax.Array) -> tuple[Predicted, jax.Array]:
-            _, slopes, predicted = jax.jvp(elements_at, (parameters, levels), (direction, level_slope), has_aux=True)
-            return predicted, slopes
-
-        return jax.vmap(along, out_axes=(None, 0))(directions, level_slopes)
-
-    def without_elements() -> tuple[Predicted, Array]:
-        zeros = np.zeros(len(origin.values) - levels.size)
-        return Predicted(zeros, zeros, origin.memory.signs, np.array(False)), np.zeros((len(x), len(zeros)))
-
-    if tables.stacks:
-        elements, element_slopes = jax.lax.cond(rules.has_elements, with_elements, without_elements)
-    else:
-        elements, element_slopes = without_elements()
-
-    jacobian = jnp.concatenate([level_slopes.reshape(len(x), levels.size), element_slopes], axis=1).T
-    which, look = (None, None) if roots is None else (roots.which, roots.look)
-    evaluation = Evaluation(
-        x=x,
-        values=jnp.concatenate([levels.ravel(), elements.values]),
-        jacobian=jnp.where(rules.is_free[None], jacobian, 0.0),
-        imaginary=jnp.pad(elements.imaginary, (levels.size, 0)),
-        memory=Memory(which, cast(tuple, elements.signs)),
-    )
-    return evaluation, elements.lacks_window, look
 
 
 def _misses(rules: DescentRules, start: DescentStart, at: Evaluation) -> jax.Array:
@@ -269,12 +207,12 @@ def _stops_early(rules: DescentRules, idle_steps: Array, damping: Array) -> Arra
     return jnp.where(rules.is_rough, idle_steps >= _IDLE_STEPS, damping > _HARD_DAMPING)
 
 
-def _turn(tables: Tables, rules: DescentRules, start: DescentStart, state: _LoopState) -> _LoopState:
-    """Try one step, keep it if it lowers χ², and choose the next."""
+def _judged(rules: DescentRules, start: DescentStart, state: _LoopState, tried: Trial) -> _LoopState:
+    """Keep the step that has been tried if it lowers χ², and choose the next."""
     end, is_first, step = state.end, state.is_first, state.step
 
-    # 1. Evaluate the model. Neither the start nor a point that waits for a window is judged as a step.
-    trial, lacks_window, look = _evaluated(tables, rules, start, end.best, step)
+    # 1. Look at the model there. Neither the start nor a point that waits for a window is judged as a step.
+    trial, lacks_window, look = tried
     is_missing = ~jnp.isfinite(trial.values + trial.jacobian.sum(axis=1))
     is_finite = ~jnp.any(is_missing)
     is_interrupted = lacks_window & rules.asks_for_windows
@@ -365,15 +303,22 @@ def descend(shared: tuple[Tables, DescentRules], starts: DescentStart) -> Descen
     """Take steps until each problem is settled, or has to go back to the host. The problems lie along a first axis."""
     tables, rules = shared
 
-    def turn(start: DescentStart, state: _LoopState) -> _LoopState:
+    def turn(states: _LoopState) -> _LoopState:
         # All problems of a batch take every turn. One that is settled repeats its best point, where its levels are
         # found at once, and keeps its state.
-        is_open = state.end.status == _OPEN
-        turned = _turn(tables, rules, start, state._replace(step=jnp.where(is_open, state.step, 0.0)))
-        return jax.tree.map(lambda new, old: jnp.where(is_open, new.astype(old.dtype), old), turned, state)
+        is_open = states.end.status == _OPEN
+        states = states._replace(step=jnp.where(is_open[:, None], states.step, 0.0))
+        model = Evaluator(tables, rules.chart, rules.is_free, rules.has_elements)
+        tried = model.after_steps(starts.rows, states.end.best, states.step, starts.guess.shape[1:])
+        turned = jax.vmap(partial(_judged, rules))(starts, states, tried)
+
+        def where_open(new: jax.Array, old: jax.Array) -> jax.Array:
+            return jnp.where(trail(is_open, new.ndim - 1), new.astype(old.dtype), old)
+
+        return jax.tree.map(where_open, turned, states)
 
     def is_any_open(states: _LoopState) -> jax.Array:
         return jnp.any(states.end.status == _OPEN)
 
     first_states = jax.vmap(partial(_first_state, tables, rules))(starts)
-    return jax.lax.while_loop(is_any_open, partial(jax.vmap(turn), starts), first_states).end
+    return jax.lax.while_loop(is_any_open, turn, first_states).end
