@@ -51,7 +51,7 @@ class Wait(NamedTuple):
     compilations: int
 
     def __str__(self):
-        return f"{self.seconds:.1f} s ({self.cpu_seconds:.0f} CPU s), {self.compilations} compilations"
+        return f"{self.seconds:.1f} s ({self.cpu_seconds:.1f} CPU s), {self.compilations} compilations"
 
 
 def python(source, folder, *arguments):
@@ -105,12 +105,22 @@ def commands(source, scratch, options):
     yield "`jaxff synthetic`", *([command("synthetic", "--out", f"demo{seed}", "--seed", seed)] for seed in (0, 1))
 
 
+EDIT = """
+from pathlib import Path
+import jaxff
+for path in Path("demo").glob("*.csv"):
+    old = jaxff.io.read_samples(path)
+    columns = {name: old[name][0] + 1.1 * (old[name] - old[name][0]) + 1e-4 * old[name][0] for name in old.names}
+    jaxff.io.save_samples(path, jaxff.fitting.Samples(columns, old.resampling, first_row_central=True))
+analysis = Path("demo/analysis.toml")
+analysis.write_text(analysis.read_text().replace('"breit-wigner"', '"breit-wigner:mass=2.7,coupling=5"'))
+"""
+
+
 def elements(source, scratch, options):
-    both = (
-        [command("synthetic", "--elements", "--out", seed, "--seed", seed), command("fit", f"{seed}/analysis.toml")]
-        for seed in (0, 1)
-    )
-    yield "`jaxff synthetic --elements`, then `jaxff fit` with its report and plot", *both
+    fit = command("fit", "demo/analysis.toml")
+    name = "`jaxff synthetic --elements`, then `jaxff fit` with its report and plot; again, the fit of edited data"
+    yield name, [command("synthetic", "--elements"), fit], [EDIT + fit]
 
 
 def rho(source, scratch, options):
@@ -140,22 +150,25 @@ def notebooks(source, scratch, options):
 
 def first_calls(groups, sources, scratch, options):
     """`sources` holds the package as it stands, and then any earlier one."""
-    beside = f" {options.beside} | Ratio |" if options.beside else ""
-    print(f"\n| Work | Empty cache | Warm cache, new data |{beside}\n|---|---|---|" + "---|---|" * bool(beside))
+    beside = f" {options.beside} | Ratio | In CPU time |" if options.beside else ""
+    print(f"\n| Work | Cache | Time |{beside}\n|---|---|---|" + "---|---|---|" * bool(beside))
     for group in groups:
         for jobs in zip(*(group(source, scratch, options) for source in sources), strict=True):
-            name, _, second = jobs[0]
-            cold = [[] for _ in sources]
-            warm = []
+            waits = {cache: [[] for _ in sources] for cache in ("empty", "warm")}
             for _ in range(options.repeats):  # in turn, because a shared machine's speed drifts
-                for source, (_, first, _), waits in zip(sources, jobs, cold, strict=True):
+                for n, (source, (_, first, second)) in enumerate(zip(sources, jobs, strict=True)):
                     with tempfile.TemporaryDirectory() as folder:
-                        waits.append(total(run(source, folder, code) for code in first))
-                        if second and source == sources[0] and not options.cold:
-                            warm.append(total(run(source, folder, code) for code in second))
-            now, *earlier = map(min, cold)
-            ratios = "".join(f" {then} | {then.seconds / now.seconds:.1f} |" for then in earlier)
-            print(f"| {name} | {now} | {min(warm, default='')} |{ratios}", flush=True)
+                        waits["empty"][n].append(total(run(source, folder, code) for code in first))
+                        if second and not options.cold:
+                            waits["warm"][n].append(total(run(source, folder, code) for code in second))
+            for cache, by_source in waits.items():
+                if by_source[0]:
+                    now, *earlier = map(min, by_source)
+                    ratios = "".join(
+                        f" {then} | {then.seconds / now.seconds:.2f} | {then.cpu_seconds / now.cpu_seconds:.2f} |"
+                        for then in earlier
+                    )
+                    print(f"| {jobs[0][0]} | {cache} | {now} |{ratios}", flush=True)
 
 
 def heading(title, sources):

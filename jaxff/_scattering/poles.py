@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._geometry.arithmetic import computed_once
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.batching import chunked
 from jaxff._runtime.checks import as_floats, numbers, on_host, poison, refuse_traced, surely
@@ -127,7 +128,7 @@ def _find(block: Block, channels: Channels, guess: Array, signs: Array) -> tuple
     """The energy and couplings of the pole that a guess leads to; NaN if that lies on another sheet."""
     pole = reach(block, channels, point_on_sheet(block, channels, guess, signs))
     guard = poison(jnp.all(_signs(pole.u) == signs))
-    return pole.e * guard, with_central_sign(pole.couplings) * guard
+    return computed_once(pole.e * guard), with_central_sign(pole.couplings) * guard
 
 
 @returns_jax_arrays

@@ -26,7 +26,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._geometry.arithmetic import inverse, square_root
+from jaxff._geometry.arithmetic import computed_once, inverse, square_root
 from jaxff._geometry.hermitian import product
 from jaxff._geometry.kinematics import upper_root
 from jaxff._geometry.lapack import determinant
@@ -245,7 +245,7 @@ def reach(block: Block, channels: Channels, u: jax.Array) -> ReachedPole:
 
 def reached(block: Block, channels: Channels, last: Newton) -> ReachedPole:
     """The pole at the end of a search. Only its derivatives need the block's function."""
-    u, residue = _below_axis(block, jax.lax.stop_gradient(channels), last)
+    u, residue = map(computed_once, _below_axis(block, jax.lax.stop_gradient(channels), last))
     chart = _Chart(block, channels, u)
     t, residue = _on_pole(chart, residue)
     e, q = chart.momenta(t)

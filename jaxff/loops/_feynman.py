@@ -210,7 +210,7 @@ def general(
 
 
 class Bubble(NamedTuple):
-    """The tensor coefficients of a two-particle bubble: those of 1, P, g, PP and each placement of gP; and two slopes."""
+    """The coefficients of 1, P, g, PP and each placement of gP in a two-particle bubble, and two of their slopes."""
 
     scalar: jax.Array
     vector: jax.Array

@@ -14,6 +14,7 @@ from jaxff._currents.dirac import value_of
 from jaxff._currents.named.smooth import term_of
 from jaxff._currents.named.symbols import ONE, P, Sum, ee, f, fq, g, i, iq, named, q
 from jaxff._currents.one_body import Current
+from jaxff._geometry.arithmetic import computed_once
 from jaxff._runtime.types import Array, Number
 
 ByName = Mapping[str, Array]
@@ -96,7 +97,7 @@ def by_name(terms: Sum, l: int, rank: int, s: Number, Q2: Number) -> ByName:
 
     def c(product: Sum) -> jax.Array:
         """The coefficient of a product, in the shape of Q² even if the sum lacks it."""
-        return jnp.zeros(jnp.shape(Q2), complex) + terms.coefficient(product)
+        return computed_once(jnp.zeros(jnp.shape(Q2), complex) + terms.coefficient(product))
 
     if l == 0:
         by_rank = [{"scalar": c(ONE)}, {"charge": c(P)}, {"A": 2 * c(P * P), "D": 2 * c(q * q)}]
