@@ -121,7 +121,7 @@ class Scattering(NamedTuple):
     def phase_space(self, e: Number, signs: Sequence[int]) -> jax.Array:
         """ρ of each channel at one energy."""
         xi = np.array([channel.xi for channel in self.channels])
-        return xi * self.momenta(e, signs) / (8 * np.pi * e)
+        return self.momenta(e, signs) * xi / (8 * np.pi * e)
 
     def dressed(self, e: Number, signs: Sequence[int] | None = None) -> jax.Array:
         """`Legs.dressed` at any energies, by default on the physical sheet; shape e.shape + (size, size)."""

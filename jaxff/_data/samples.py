@@ -196,7 +196,7 @@ class Samples:
             rounded_rows = len(rows) - 1
             rows = np.r_[rows, np.tile(mean, (rounded_rows, 1))]
             method = f"the correlations have the eigenvalue {eigenvalues[0]:.2g}, as if they were rounded"
-        samples = object.__new__(cls)._fill(list(means), rows, "gaussian")
+        samples = object.__new__(cls)._fill(list(means), np.asarray(rows), "gaussian")
         return samples._with_origin(method=method, rounded_rows=rounded_rows)._with_bins(bins)
 
     @classmethod

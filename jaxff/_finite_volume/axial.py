@@ -115,7 +115,7 @@ def legendre_sums(
     `weight` has the shape (energies, orders, classes). It is carried through the recurrence
     P_l = a z P_(l−1) − b r² P_(l−2) + seed, whose seed is not zero only at l = |m|.
     """
-    a, b, seed = (table[:, None, np.abs(orders), None] for table in recurrence(lmax))
+    a, b, seed = (table[:, None, [abs(m) for m in orders], None] for table in recurrence(lmax))
     before = jnp.zeros_like(weight)
     current = seed[0] * weight
     terms = [current]

@@ -19,7 +19,7 @@ from jaxff._geometry.spin import rotation_about, wigner
 Irreps = dict[str, Callable[[np.ndarray], complex | np.ndarray]]  # each irrep's matrix for a group element
 
 # These two rows span the plane across (1, 1, 1), in which the permutations of the axes act as the irrep E.
-_DOUBLET = np.array([[-1, -1, 2] / np.sqrt(6), [1, -1, 0] / np.sqrt(2)])
+_DOUBLET = np.array([[-1, -1, 2], [1, -1, 0]]) / np.sqrt([[6], [2]])
 _ROTATIONS = 24  # how many of the 48 `elements` are rotations
 
 

@@ -39,7 +39,11 @@ def velocity(p: Array) -> jax.Array:
 def lorentz_boost(to: Array, start: Array) -> jax.Array:
     """Λ^μ_ν of the boost without rotation from one four-velocity to another."""
     both = jnp.add(to, start)
-    return jnp.eye(4) - jnp.outer(both, both * METRIC) / (1 + dot(to, start)) + 2 * jnp.outer(to, start * METRIC)
+    return (
+        jnp.eye(4)
+        - jnp.outer(both, both * METRIC) / (1 + dot(to, start))
+        + 2 * jnp.outer(to, jnp.multiply(start, METRIC))
+    )
 
 
 def _dirac_boost(to: Array, start: Array) -> jax.Array:

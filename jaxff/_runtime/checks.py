@@ -68,7 +68,7 @@ def numbers(name: str, value: object, *, allow_complex: bool = False) -> Array:
         raise ValueError(f"{name} = {value!r}: give {kind}")
     array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
     if not is_traced:
-        refuse(name, array, ~np.isfinite(array), "is not finite: give finite numbers")
+        refuse(name, array, ~np.isfinite(np.asarray(array)), "is not finite: give finite numbers")
     return array
 
 

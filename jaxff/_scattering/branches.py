@@ -21,13 +21,19 @@ Result = TypeVar("Result")
 _AXIS = "jaxff refits"
 _is_over_refits = jax.make_user_context(False)  # jit traces anew when this changes
 _PERIODS = (np.pi, 2 * np.pi, 180.0, 360.0)
+_ROOM_STEP = 128  # Refits are filled up to a multiple of this, so that a few more or less compile nothing.
 _FEWEST = 20  # refits; fewer could fall into the pattern of a wrapped angle by chance
 
 
-def over_refits(function: Callable[[Rows], Result], rows: Rows, chunk: int) -> Result:
-    """function(row) for each row of some arrays, of which the first is the central fit; on the host."""
+def over_refits(function: Callable[[Rows], Result], rows: Rows, chunk_for: Callable[[int], int]) -> Result:
+    """function(row) for each row of some arrays, of which the first is the central fit; on the host.
+
+    chunk_for(count) says how many of so many rows to take at once.
+    """
     count = len(jax.tree.leaves(rows)[0])
-    others = filled(np.arange(count), count + -count % chunk).reshape(-1, chunk)
+    room = count + -count % _ROOM_STEP
+    chunk = chunk_for(room)
+    others = filled(np.arange(count), room + -room % chunk).reshape(-1, chunk)
     places = np.c_[np.zeros(len(others), int), others]  # (chunks, 1 + chunk)
 
     def in_chunks(chunks: Rows) -> Result:

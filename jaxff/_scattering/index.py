@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jaxff._geometry import harmonics
-from jaxff._geometry.hermitian import outer
 from jaxff._geometry.kinematics import integer_powers
 from jaxff._geometry.spin import multiplicity
 from jaxff._runtime.types import Array, Number
@@ -73,7 +72,7 @@ def _reduced_m(
     q = momenta(block, channels, e, signs)
     root = root_xi(block, channels)
     barrier = integer_powers(q, block.ls * keeps_barrier)
-    return 8 * np.pi * e * outer(barrier / root, 1 / root) * reduced_t(block, channels, e, q)
+    return 8 * np.pi * e * (barrier / root)[:, None] / root[None] * reduced_t(block, channels, e, q)
 
 
 def _over_index(

@@ -44,7 +44,7 @@ class Interaction(NamedTuple):
         return jnp.any(self._is_wave & np.array(wave_is_by_k)[None, None], axis=2)
 
     @property
-    def _is_wave(self) -> jax.Array:
+    def _is_wave(self) -> Array:
         """Whether a slot belongs to a wave of the amplitude; shape (energies or 1, slots, waves)."""
         return self.slots.wave[..., None] == np.arange(len(self.amplitude.partial_waves))[None, None]
 

@@ -151,8 +151,9 @@ def _all_levels(request: Request, boxes: Sequence[Leaves], amplitude: Amplitude)
         return jax.tree.map(lambda *of_batches: np.concatenate(of_batches)[:count], *results)
 
     _, look = in_batches(_at_edges(boxes[0]))
-    if np.isnan(look.counts).any():
-        e = look.e[np.isnan(look.counts)][0]
+    has_no_count = np.isnan(np.asarray(look.counts))
+    if has_no_count.any():
+        e = look.e[has_no_count][0]
         raise ValueError(f"the amplitude is NaN at e = {e:.6g}: make it real there, or narrow the Box's e_min to e_max")
     total = int(np.abs(np.diff(look.counts)).sum())
     if total > MAX_LEVELS:

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._runtime.batching import looped
-from jaxff._runtime.devices import CACHE_ENTRIES, bucket, filled, on_device, spread, workspace_entries
+from jaxff._runtime.devices import CACHE_ENTRIES, bucket, capacity, filled, on_device, spread, workspace_entries
 from jaxff._runtime.process import progress_bar
 from jaxff._runtime.programs import Program, Work, compile_ahead, explained
 from jaxff._runtime.pytrees import Packed, packed
@@ -174,6 +174,11 @@ class Workload(NamedTuple):
         chunk = size.problems(most_per_device) * device_count
         room = chunk * math.ceil(_LEAST_POINTS / chunk)
         return _shared_program(solve, what, chunk, room, self.devices, work)
+
+
+def with_spare_rows(arrays: Made) -> Made:
+    """Arrays over the samples, filled up to a standard number. A few samples more or less then compile nothing."""
+    return jax.tree.map(lambda array: filled(array, capacity(len(array), _LEAST_REFITS)), arrays)
 
 
 def row_of(arrays: Made, row: Array | int) -> Made:

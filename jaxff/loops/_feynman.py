@@ -121,10 +121,10 @@ def _contour(loop: Triangle, split: _SignOfB) -> tuple[jax.Array, jax.Array, jax
     # Near and past the current's threshold at Q² = −4 m1², M1² has zeros on either side of x = ½. Each piece then
     # bulges into the complex plane, to the side on which Im M1² < 0, as its −iε asks.
     is_timelike = jnp.less(loop.Q2.real, -3 * loop.m1_2.real)
-    t, weights = (values[None, :, None] for values in double_exponential())
+    t, plain_weights = (values[None, :, None] for values in double_exponential())
     bulge = 1j * jnp.where(middle < 0.5, 1.0, -1.0) * is_timelike[None, None]
     x = (edges[:-1] + length * (t + bulge * t * (1 - t))).reshape(-1, len(zero))
-    weights = (length * weights * (1 + bulge * (1 - 2 * t))).reshape(x.shape)
+    weights = (length * plain_weights * (1 + bulge * (1 - 2 * t))).reshape(x.shape)
 
     b_of_piece = split.b_i[None] + middle[:, 0] * (split.b_f - split.b_i)[None]
     return x, weights, jnp.repeat(b_of_piece < 0, t.size, axis=0)

@@ -44,7 +44,7 @@ def prepare_poles(model: Model, ensemble: Ensemble, x: np.ndarray, work: Workloa
 def _with_errors(pole: Pole, followed: ReachedPole, result: Result) -> PoleEstimate:
     """A pole at the best fit, with the errors from where it was `followed` to in each refit."""
     is_fitted = np.isfinite(result.samples).all(axis=1)
-    lost = np.sum(is_fitted & ~np.isfinite(followed.e))
+    lost = np.sum(is_fitted & ~np.isfinite(np.asarray(followed.e)))
     if lost:
         warn(f"the pole at {pole.e:.6g} was not found in {lost} refits, which its errors leave out")
 

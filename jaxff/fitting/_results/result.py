@@ -191,7 +191,7 @@ class Result:
             return function(self._tree(x), *others)
 
         with doing("compiling a function of the parameters, and running it on every refit"):
-            results = over_refits(one, (x, *more), ProblemSize(2**15, on_cpu=32).problems(len(x)))
+            results = over_refits(one, (x, *more), ProblemSize(2**15, on_cpu=32).problems)
 
         def summarise(values: np.ndarray) -> Estimate:
             """The estimate from one array of the function, (1 + refits, …)."""

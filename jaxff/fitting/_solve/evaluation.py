@@ -68,7 +68,7 @@ class Evaluator(NamedTuple):
     def _levels(self, point: _Point, which: WhichLevels | None, guess: Array) -> _Levels:
         roots = self.tables.search(point.parameters, point.rows, which, guess)
 
-        def along(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def along(direction: Array) -> tuple[jax.Array, jax.Array]:
             return jax.jvp(lambda x: self.tables.levels(x, point.rows, roots), (point.parameters,), (direction,))
 
         return _Levels(*jax.vmap(along, out_axes=(None, 0))(point.directions), roots)
@@ -80,7 +80,7 @@ class Evaluator(NamedTuple):
             predicted = self.tables.elements(parameters, point.rows, e, signs)
             return predicted.values, predicted
 
-        def along(direction: jax.Array, level_slopes: jax.Array) -> tuple[Predicted, jax.Array]:
+        def along(direction: Array, level_slopes: Array) -> tuple[Predicted, jax.Array]:
             at = (point.parameters, levels.e)
             _, slopes, predicted = jax.jvp(elements_at, at, (direction, level_slopes), has_aux=True)
             return predicted, slopes

@@ -20,7 +20,7 @@ from jaxff._runtime.devices import on_device
 from jaxff._runtime.user_code import Watched
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.k_poles import EFFORTS, Effort
-from jaxff.fitting._batches import ProblemSize, Workload
+from jaxff.fitting._batches import ProblemSize, Workload, with_spare_rows
 from jaxff.fitting._model import Known
 from jaxff.fitting._solve.descent import DescentEnd, DescentRules, DescentStart, Pace, Status, descend
 from jaxff.fitting._solve.reciprocals import Chart
@@ -80,7 +80,7 @@ class Predictions:
             {n: term.tables() for n, term in elements.items()}, lambda n: elements[n].layout
         )
         spectra = Spectra.of([term.spectrum for term in levels]) if levels else None
-        known_values = stacked([columns.values for columns in known])
+        known_values = stacked([with_spare_rows(columns.values) for columns in known])
         self._host_tables = Tables(amplitude, known_values, spectra, stacks=(), effort=EFFORTS[1])
         self._shared = _SharedTables(dataclasses.replace(on_device(self._host_tables), stacks=self._latest_stacks()))
 

@@ -19,7 +19,7 @@ from jaxff._runtime.types import Array
 from jaxff._spectrum.interpolation import Interpolated
 from jaxff._spectrum.signs import carried, metric_from_residues
 from jaxff._spectrum.wavefunction import Wavefunction
-from jaxff.fitting._batches import Devices
+from jaxff.fitting._batches import Devices, with_spare_rows
 from jaxff.fitting._terms.elements import ElementLayout, Elements, Predicted
 from jaxff.fitting._terms.free_energies import LoopPoles
 from jaxff.fitting._terms.two_to_two import TwoToTwo
@@ -95,7 +95,7 @@ class AtLevels(Elements):
     def __init__(self, ensemble: Ensemble, layout: ElementLayout, b: Interpolated, devices: Devices) -> None:
         super().__init__(ensemble, layout)
         poles = LoopPoles(ensemble, layout.states, b)
-        self._tables = LevelTables(samples_of(ensemble), b, poles.free, np.array(len(b.low)), ())
+        self._tables = LevelTables(with_spare_rows(samples_of(ensemble)), b, poles.free, np.array(len(b.low)), ())
         self._makers = [
             WindowMaker(group, ensemble, poles, devices) if isinstance(group, TwoToTwo) else None
             for group in layout.groups

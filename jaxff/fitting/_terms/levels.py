@@ -99,14 +99,14 @@ class Levels:
         low, high = map(np.array, self._range)
         self.spectrum = Spectrum(b, channels, boxes[0].unit, np.array(box_count), slots_by_irrep, low, high)
         self._central_poles = jax.tree.map(lambda table: table[0], b.poles)  # (irreps, poles)
-        self.reach = np.array([self._gap(e, irrep) for e, irrep in zip(self.data[0], self.irrep_numbers, strict=True)])
+        self.reach: np.ndarray = np.array(list(map(self._gap, self.data[0], self.irrep_numbers)))
 
-    def _free_levels(self, irrep: int) -> np.ndarray:
+    def _free_levels(self, irrep: int | np.integer) -> np.ndarray:
         """The free energies at which B has a pole in the amplitude's waves, ascending."""
         poles = self._central_poles
         return np.sort(poles.e[irrep][poles.rank[irrep] > 0])
 
-    def _gap(self, e: float, irrep: int) -> float:
+    def _gap(self, e: float, irrep: int | np.integer) -> float:
         """The distance between the free levels on either side of an energy. The ends of the range count as such."""
         walls = np.unique(np.clip(np.r_[self._range, self._free_levels(irrep)], *self._range))
         interval = np.clip(np.searchsorted(walls, e) - 1, 0, len(walls) - 2)
