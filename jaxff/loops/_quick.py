@@ -4,18 +4,22 @@ With spacelike Q² and both s above the pseudo-threshold, the singular part can 
 What is left is singular only on the real axis outside of it. So the rule that is needed follows from the distance to
 the nearest such point, and no check of convergence is needed.
 
-Each rule says by `serves` where it may be used. The numbers in those conditions are not derived. They bound regions in
-which the tests compare the rule with the general one.
+`QUICK` serves real invariants. It sums its nodes in *passes* of a fixed length, and takes as many passes as the hardest
+of its points needs, so one compiled loop serves easy and hard points. `AT_POLES` serves complex invariants.
+
+Each rule says by `serves` where it may be used. The numbers in those conditions, and those that choose the passes, are
+not derived. They bound regions in which the tests compare the rule with the general one.
 """
 
-from dataclasses import dataclass
+from functools import cache, partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._geometry.arithmetic import inverse, logarithm, square_root
-from jaxff._geometry.quadrature import gauss, half_gauss
+from jaxff._geometry.arithmetic import computed_once, inverse, logarithm, square_root
+from jaxff._geometry.quadrature import Rule, gauss, half_gauss
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.types import Array, Number
 from jaxff.loops._bubble import Triangle, inverse_moments, y_integrals
@@ -23,6 +27,25 @@ from jaxff.loops._feynman import LOOP, TOLERATED_LOSS, angle_ratio, with_roots
 from jaxff.loops._singular import checked_singular, quick_singular
 from jaxff.loops._structures import YIntegrals, integrands, integrate, structures
 from jaxff.loops._sums import summed
+
+
+class _Level(NamedTuple):
+    """What a number of passes can do to eleven digits."""
+
+    closeness: float  # the most that `_closeness` may be
+    hardness: float  # the most that `_hardness` may be
+    crowding: float  # v, where the nodes σ of the singular part are moved to τ = tanh(vσ)/tanh v
+
+
+# These are for one pass, two passes, and so on.
+_LEVELS = (
+    _Level(closeness=16, hardness=3, crowding=0.8),
+    _Level(closeness=5e3, hardness=20, crowding=1.1),
+    _Level(closeness=3e5, hardness=64, crowding=1.5),
+    _Level(closeness=1e7, hardness=700, crowding=1.9),
+    _Level(closeness=1e7, hardness=np.inf, crowding=2.3),
+)
+_LARGEST_TRANSFER = 300  # the most that (Q² + |s_f − s_i|)/s may be, since the singular part has a pole at W² = 0
 
 
 def _is_near_threshold(s_f: Array, s_i: Array, Q2: Array, m1: Array, m2: Array) -> Array:
@@ -39,17 +62,6 @@ def _is_near_threshold(s_f: Array, s_i: Array, Q2: Array, m1: Array, m2: Array) 
     )
 
 
-def _is_near_real(s_f: Array, s_i: Array, Q2: Array, m1: Array, m2: Array) -> Array:
-    """Whether complex invariants are close to that region: at a pole on any sheet, and on a small circle around Q² = 0.
-
-    Two different complex s could lie on either side of the cut, where the singular part needs more nodes.
-    """
-    above = s_f.real - (m1 - m2) ** 2  # the distance from the pseudo-threshold
-    is_narrow = (s_f == s_i) & (xp.abs(s_f.imag) <= above / 2)
-    is_small = (Q2.real >= -(m1**2)) & (xp.abs(Q2.imag) <= m1**2) & (Q2.real >= -above * xp.minimum(m1 / m2, 1.0) / 8)
-    return is_narrow & is_small & _is_near_threshold(s_f.real, s_i.real, xp.abs(Q2), m1, m2)
-
-
 def _closeness(s_f: Number, s_i: Number, Q2: Number, m1: Number, m2: Number) -> Array:
     """An estimate of 1/(the distance in x from the ends of [0, 1] to the nearest singular point).
 
@@ -62,95 +74,165 @@ def _closeness(s_f: Number, s_i: Number, Q2: Number, m1: Number, m2: Number) -> 
     return xp.maximum(of_mass, of_pseudo_threshold)
 
 
-@dataclass(frozen=True)
-class QuickRule:
-    """A Gauss rule, and how far beyond the neighbourhood of threshold it keeps eleven digits."""
+def _hardness(s_f: Array, s_i: Array, Q2: Array, m1: Array, m2: Array) -> Array:
+    """An estimate of 1/(the distance in τ from the path of `_singular.py` to the poles of its integrand at W² = 0).
 
-    nodes: int  # for the smooth part
-    pairs: int  # of nodes, for the singular part
-    closeness: float = 0.0  # the most that `_closeness` may be; with 0 the rule serves only near threshold
-    transfer: float = 0.0  # the most that (Q² + |s_f − s_i|)/s may be, since the singular part has a pole at W² = 0
+    A pole lies about δx = s/(Q² + |s_f − s_i|) beyond each end. On the way √λ goes from r to ±a, so that distance is
+    δτ ≈ (√A/|u|) δx/(|r| + |a|). Near the triangle singularity |u| grows, and x(τ) itself is steep. For very different
+    s the poles move alongside the path.
+    """
+    gap = xp.abs(s_f - s_i)
+    kallen_f, kallen_i = ((s - (m1 + m2) ** 2) * (s - (m1 - m2) ** 2) for s in (s_f, s_i))
+    r_f, r_i = xp.sqrt(xp.abs(kallen_f)), xp.sqrt(xp.abs(kallen_i))  # Each is imaginary where its λ is negative.
+    real_r = r_f * (kallen_f > 0) + r_i * (kallen_i > 0)
+    imaginary_r = r_f + r_i - real_r
+    root = xp.sqrt(xp.maximum(gap**2 + 4 * m2**2 * Q2, 1e-100))  # √A
+    u = xp.log1p(2 * root / xp.sqrt((real_r - root) ** 2 + imaginary_r**2)) / 2  # about |artanh(√A/(r_f + r_i))|
 
-    @property
-    def cost(self) -> int:
-        """The number of nodes of both parts."""
-        return self.nodes + 2 * self.pairs
+    at_final, at_initial = ((r + xp.abs(s + m2**2 - m1**2)) / s for r, s in ((r_f, s_f), (r_i, s_i)))
+    of_ends = xp.maximum(at_final, at_initial) * (xp.abs(Q2) + gap) / root
+    return u * (1 + of_ends) + gap / (2 * xp.minimum(s_f, s_i))
+
+
+@jax.custom_batching.custom_vmap
+def _largest(counts: jax.Array) -> jax.Array:
+    """`max` that also reduces over vmapped axes, so that a `cond` on it still runs one branch only."""
+    return jnp.max(counts, initial=1)
+
+
+@_largest.def_vmap
+def _largest_batched(size: int, batched: list[bool], counts: jax.Array) -> tuple[jax.Array, bool]:
+    return _largest(counts), False
+
+
+@cache
+def _rules_of_passes(rank: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rules of the smooth and of the singular part; each has the shape (passes of all levels, 2, nodes of a pass).
+
+    The axis of length 2 holds the nodes and their weights. A level of k passes has one Gauss rule, cut into k rows.
+    """
+    more = rank // 4 * 4  # The integrand has up to `rank` more powers of x.
+    smooth, singular = [], []
+    for passes, level in enumerate(_LEVELS, start=1):
+        smooth += np.split(np.array(gauss(passes * (24 + more))), passes, axis=1)
+        sigma, weights = half_gauss(passes * (16 + more))
+        v = level.crowding
+        crowded = np.array([np.tanh(v * sigma), weights * v / np.cosh(v * sigma) ** 2]) / np.tanh(v)
+        singular += np.split(crowded, passes, axis=1)
+    return np.array(smooth), np.array(singular)
+
+
+def _smooth_y_integrals(x: jax.Array, rank: int, halvings: int, *arguments: Number) -> YIntegrals:
+    """The integrals over y that follow from J = −f(−c)/(M1 m2), at the nodes x (nodes, points or 1)."""
+    s_f, s_i, Q2, m1, m2, mu = arguments
+    bubble = Triangle(s_f, s_i, Q2, m1**2, m2**2).at(x)
+    over_masses = inverse(square_root(bubble.m1_2 * bubble.m2_2))
+    minus_c = (bubble.a / 2 - bubble.m2_2) * over_masses
+    # XLA does not vectorise a sum with many results. So the costly functions are stored, by loops that it does.
+    j = computed_once(-angle_ratio(minus_c, halvings) * over_masses)
+    log_ratio = computed_once(logarithm(bubble.m1_2 * (1 / bubble.m2_2)))
+    moments = inverse_moments(bubble, j, rank + 2, log_ratio)
+    return y_integrals(bubble, moments, log_ratio + 2 * jnp.log(m2 / mu)[None])
+
+
+def _crowded(rule: Rule, closeness: Array) -> tuple[jax.Array, jax.Array]:
+    """From a rule in τ on [−1, 1] to the nodes x of the smooth part and their weights, each (nodes, points).
+
+    With 2x − 1 = tanh(uτ)/tanh u, every point beyond a distance from the ends is moved to |Im uτ| = π/2. That distance
+    falls as u grows, so u follows from the closeness. The integral does not depend on it.
+    """
+    tau, weights = (values[:, None] for values in rule)
+    at_end = 5 + jax.lax.stop_gradient(closeness)[None] / 4  # e^(2u)
+    two_u = jnp.log(at_end)
+    stretch = (at_end + 1) / (at_end - 1)  # 1/tanh u
+    logistic = 1 / (1 + jnp.exp(two_u * tau))  # (1 − tanh uτ)/2
+    x = 0.5 + (0.5 - logistic) * stretch
+    return x, weights * two_u * stretch * logistic * (1 - logistic)
+
+
+def _smooth_part(arguments: tuple[Number, ...], rank: int, rule: Rule) -> jax.Array:
+    """The smooth part's coefficients (structures, points) at real invariants, in the fast loop of `summed`."""
+
+    def integrand(rule: Rule, *arguments: Number) -> tuple[jax.Array, jax.Array, YIntegrals]:
+        x, weights = _crowded(rule, _closeness(*arguments[:5]))
+        return x, weights, _smooth_y_integrals(x, rank, 5, *arguments)
+
+    def terms(rule: Rule, *arguments: Number) -> list[jax.Array]:
+        x, weights, integrals = integrand(rule, *arguments)
+        return integrands(x, [[weights * integral for integral in row] for row in integrals])
+
+    def compact(rule: Rule, *arguments: Number) -> jax.Array:
+        return integrate(*integrand(rule, *arguments))
+
+    return LOOP * summed(terms, compact, rule, arguments, structures(rank))
+
+
+class _RealRule:
+    """The rule for real invariants on the physical sheet."""
 
     def serves(self, s_f: Array, s_i: Array, Q2: Array, m1: Array, m2: Array, rank: int) -> Array:
         """For each point, whether this rule is accurate there."""
-        if any(map(np.iscomplexobj, (s_f, s_i, Q2))):
-            return _is_near_real(s_f, s_i, Q2, m1, m2) & (self == AT_POLES)
-        is_near = _is_near_threshold(s_f, s_i, Q2, m1, m2)
-        if not self.closeness:
-            return is_near
-
         low = xp.minimum(s_f, s_i)
         high = xp.maximum(s_f, s_i)
         # At the pseudo-threshold both parts are infinite, and cancel.
         is_inside = (Q2 >= 0) & (low - (m1 - m2) ** 2 >= 1e-4 * (m1 + m2) ** 2) & (high <= 1e4 * m1 * m2)
-        is_clear = (_closeness(s_f, s_i, Q2, m1, m2) <= self.closeness) & (Q2 + high - low <= self.transfer * low)
+        is_clear = _closeness(s_f, s_i, Q2, m1, m2) <= _LEVELS[-1].closeness
+        has_small_transfer = Q2 + high - low <= _LARGEST_TRANSFER * low
         # The recursion for the moments divides by W² at each of its rank + 2 steps, which magnifies rounding errors.
         loss_per_step = xp.maximum(xp.abs(low + m2**2 - m1**2), m2 * xp.sqrt(xp.abs(low))) / low
-        return is_near | (is_inside & is_clear & (loss_per_step <= TOLERATED_LOSS ** (1 / (rank + 2))))
+        has_digits = loss_per_step <= TOLERATED_LOSS ** (1 / (rank + 2))
+        return _is_near_threshold(s_f, s_i, Q2, m1, m2) | (is_inside & is_clear & has_small_transfer & has_digits)
 
-    def _contour(self, rank: int, *invariants: Number) -> tuple[Array, Array]:
-        """The nodes x of the smooth part and their weights, each (nodes, points or 1)."""
-        count = self.nodes + rank // 4 * 4  # The integrand has up to `rank` more powers of x.
-        tau, weights = (values[:, None] for values in gauss(count, -1.0, 1.0))
-        if not self.closeness:
-            return (1 + tau) / 2, weights / 2
+    def passes(self, s_f: Array, s_i: Array, Q2: Array, m1: Array, m2: Array) -> Array:
+        """For each point that it serves, how many passes are needed."""
+        closeness = _closeness(s_f, s_i, Q2, m1, m2)
+        hardness = _hardness(s_f, s_i, Q2, m1, m2)
+        is_beyond = [(closeness > level.closeness) | (hardness > level.hardness) for level in _LEVELS[:-1]]
+        return sum(is_beyond, np.int8(1))
 
-        # With 2x − 1 = tanh(uτ)/tanh u, every point beyond a distance from the ends is moved to |Im uτ| = π/2. That
-        # distance falls as u grows, so u follows from the closeness. The integral does not depend on it.
-        closeness = jnp.maximum(jax.lax.stop_gradient(_closeness(*invariants)), 0.01)
-        u = jnp.arcsinh(jnp.sqrt(closeness) / 2)[None]
-        exponential = jnp.exp(2 * u * tau)
-        logistic = 1 / (1 + exponential)  # (1 − tanh uτ)/2
-        stretch = 1 / jnp.tanh(u)
-        x = 0.5 + (0.5 - logistic) * stretch
-        return x, 2 * weights * u * stretch * exponential * logistic**2
+    def __call__(self, s_f: Array, s_i: Array, Q2: Array, m1: Array, m2: Array, mu: Array, rank: int) -> jax.Array:
+        """The tensor coefficients (structures, points), at the points that it `serves`."""
+        invariants = s_f, s_i, Q2, m1, m2
+        passes = _largest(self.passes(*invariants))
+        first_row = passes * (passes - 1) // 2
 
-    def _smooth_integrand(
-        self, rank: int, s_f: Number, s_i: Number, Q2: Number, m1: Number, m2: Number, mu: Number
-    ) -> tuple[Array, Array, YIntegrals]:
-        """The nodes x, their weights, and the integrals over y that follow from J = −f(−c)/(M1 m2)."""
-        x, weights = self._contour(rank, s_f, s_i, Q2, m1, m2)
-        bubble = Triangle(s_f, s_i, Q2, m1**2, m2**2).at(jnp.asarray(x))
-        over_masses = inverse(square_root(bubble.m1_2 * bubble.m2_2))
-        log_ratio = logarithm(bubble.m1_2 * (1 / bubble.m2_2))
-        minus_c = (bubble.a / 2 - bubble.m2_2) * over_masses
-        j = -angle_ratio(minus_c, halvings=5 if self.closeness else 4) * over_masses
-        moments = inverse_moments(bubble, j, rank + 2, log_ratio)
-        return x, weights, y_integrals(bubble, moments, log_ratio + 2 * jnp.log(m2 / mu)[None])
+        def with_pass(n: jax.Array, total: jax.Array) -> jax.Array:
+            of_smooth, of_singular = (tuple(jnp.asarray(table)[first_row + n]) for table in _rules_of_passes(rank))
+            smooth = _smooth_part((*invariants, mu), rank, of_smooth)
+            return total + smooth + quick_singular(with_roots, invariants, rank, of_singular)
+
+        # Reverse mode needs a loop of a fixed length, so the passes that are not needed are skipped within it.
+        def step(n: jax.Array, total: jax.Array) -> jax.Array:
+            return jax.lax.cond(n < passes, partial(with_pass, n), lambda total: total, total)
+
+        return jax.lax.fori_loop(0, len(_LEVELS), step, jnp.zeros((len(structures(rank)), len(s_f)), complex))
+
+
+class _PoleRule:
+    """The rule for complex invariants, on any sheet. Poles are few, so it takes the forms that compile quickly."""
+
+    def serves(self, s_f: Array, s_i: Array, Q2: Array, m1: Array, m2: Array, rank: int) -> Array:
+        """Whether each point is close to threshold: at a pole on any sheet, and on a small circle around Q² = 0.
+
+        Two different complex s could lie on either side of the cut, where the singular part needs more nodes.
+        """
+        above = s_f.real - (m1 - m2) ** 2  # the distance from the pseudo-threshold
+        is_narrow = (s_f == s_i) & (xp.abs(s_f.imag) <= above / 2)
+        lowest_Q2 = -xp.minimum(m1**2, above * xp.minimum(m1 / m2, 1.0) / 8)
+        is_small = (Q2.real >= lowest_Q2) & (xp.abs(Q2.imag) <= m1**2)
+        return is_narrow & is_small & _is_near_threshold(s_f.real, s_i.real, xp.abs(Q2), m1, m2)
 
     def __call__(
-        self, s_f: Number, s_i: Number, Q2: Number, m1: Number, m2: Number, mu: Number, rank: int, signs: Array
+        self, s_f: Array, s_i: Array, Q2: Array, m1: Array, m2: Array, mu: Array, rank: int, signs: Array
     ) -> jax.Array:
-        """The tensor coefficients (structures, points), at the points that it `serves`.
-
-        `signs` are those of Im q*, final and initial. Real invariants are always on the physical sheet.
-        """
-
-        def smooth_terms(*arguments: Number) -> list[jax.Array]:
-            x, weights, integrals = self._smooth_integrand(rank, *arguments)
-            return [term * weights for term in integrands(x, integrals)]
-
-        def smooth_part(*arguments: Number) -> jax.Array:
-            return integrate(*self._smooth_integrand(rank, *arguments))
-
-        invariants = s_f, s_i, Q2, m1, m2
-        if np.iscomplexobj(s_f):  # Poles are few, so they take the forms that compile quickly.
-            loop, r_f, r_i = with_roots(*invariants)
-            rule = half_gauss(self.pairs)
-            singular, _ = checked_singular(loop, r_f * signs[0], r_i * signs[1], rank, rule, (0.0, 1.0))
-            return LOOP * smooth_part(*invariants, mu) + singular
-        smooth = LOOP * summed(smooth_terms, smooth_part, (*invariants, mu), structures(rank))
-        return smooth + quick_singular(with_roots, invariants, rank, half_gauss(self.pairs + rank // 2))
+        """The tensor coefficients (structures, points). `signs` are those of Im q*, final and initial."""
+        x, weights = (jnp.asarray(values[:, None]) for values in gauss(24 + rank // 4 * 4, 0.0, 1.0))
+        smooth = integrate(x, weights, _smooth_y_integrals(x, rank, 4, s_f, s_i, Q2, m1, m2, mu))
+        loop, r_f, r_i = with_roots(s_f, s_i, Q2, m1, m2)
+        singular, _ = checked_singular(loop, r_f * signs[0], r_i * signs[1], rank, half_gauss(32), (0.0, 1.0))
+        return LOOP * smooth + singular
 
 
-# For real invariants, each of these three serves all that the one before it does.
-NEAR = QuickRule(nodes=22, pairs=17)
-WIDE = QuickRule(nodes=40, pairs=28, closeness=1e3, transfer=20.0)
-FAR = QuickRule(nodes=96, pairs=96, closeness=1e7, transfer=300.0)
-
-AT_POLES = QuickRule(nodes=24, pairs=32)  # the only one for complex invariants
+QUICK = _RealRule()
+AT_POLES = _PoleRule()
+QuickRule = _RealRule | _PoleRule

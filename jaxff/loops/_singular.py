@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._geometry.arithmetic import inverse, logarithm, modulus_squared, square_root
+from jaxff._geometry.arithmetic import computed_once, inverse, logarithm, modulus_squared, square_root
 from jaxff._geometry.kinematics import expand, trail
 from jaxff._geometry.quadrature import Rule, half_gauss
 from jaxff._runtime.checks import poison
@@ -110,7 +110,7 @@ def _hyperbolic_jvp(z: tuple[jax.Array], dz: tuple[jax.Array]) -> tuple[tuple, t
     return (sinh, cosh), (cosh * dz[0], sinh * dz[0])
 
 
-def _path(A: jax.Array, r_f: jax.Array, r_i: jax.Array, tau: np.ndarray) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _path(A: jax.Array, r_f: jax.Array, r_i: jax.Array, tau: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The parts of x(τ) that are even and odd in τ, each (nodes, ...), and t₁/2. So x(±τ) = even ± odd."""
     is_small, half_t1, u, root = _rapidity(A, r_f + r_i)
     nodes = trail(tau, u.ndim)
@@ -124,9 +124,9 @@ def _path(A: jax.Array, r_f: jax.Array, r_i: jax.Array, tau: np.ndarray) -> tupl
     # For small u both parts are series in u², in which the powers of u and of √A have cancelled.
     u2 = jnp.where(is_small, A * half_t1**2, 0.0)
     norm = 0.5 * inverse(horner(_SINH, u2))
-    odd_series = horner([c * nodes ** (2 * k + 1) for k, c in enumerate(_SINH)], u2[None]) * norm[None]
-    even_series = horner([c * (nodes ** (2 * k + 2) - 1) for k, c in enumerate(_COSH)], u2[None])
-    even_series = even_series * (norm * (r_f - r_i) * half_t1)[None]
+    z2 = u2[None] * nodes**2
+    odd_series = nodes * horner(_SINH, z2) * norm[None]
+    even_series = (nodes**2 * horner(_COSH, z2) - horner(_COSH, u2)[None]) * (norm * (r_f - r_i) * half_t1)[None]
 
     even = 0.5 + jnp.where(is_small[None], even_series, even)
     odd = jnp.where(is_small[None], odd_series, odd)
@@ -192,26 +192,27 @@ def quick_singular(
     build(*arguments) gives (loop, r_f, r_i), point by point. `summed` differentiates in those arguments, so `build`
     must close over nothing that is traced. `rule` is the half τ ≥ 0 of a symmetric rule on [−1, 1].
     """
-    tau, weights = rule
 
-    def terms(*arguments: Number) -> list[jax.Array]:
+    def terms(rule: Rule, *arguments: Number) -> list[jax.Array]:
+        tau, weights = rule
         loop, r_f, r_i = build(*arguments)
-        even, odd, _ = _path(_leading_coefficient(loop), r_f, r_i, tau)
+        even, odd = map(computed_once, _path(_leading_coefficient(loop), r_f, r_i, tau)[:2])
         upper, lower = (
             integrands(x, _y_integrals(loop, x, rank, trail(weights, x.ndim - 1))) for x in (even + odd, even - odd)
         )
         return [at_plus + at_minus for at_plus, at_minus in zip(upper, lower, strict=True)]
 
-    def compact(*arguments: Number) -> jax.Array:
+    def compact(rule: Rule, *arguments: Number) -> jax.Array:
+        tau, weights = rule
         loop, r_f, r_i = build(*arguments)
         even, odd, _ = _path(_leading_coefficient(loop), r_f, r_i, tau)
         x = jnp.concatenate([even + odd, even - odd])
-        return integrate(x, 1.0, _y_integrals(loop, x, rank, trail(np.tile(weights, 2), x.ndim - 1)))
+        return integrate(x, 1.0, _y_integrals(loop, x, rank, trail(jnp.tile(weights, 2), x.ndim - 1)))
 
     # The factor t₁/2 is the same at every node, so it stays out of their loop.
     loop, r_f, r_i = build(*arguments)
     half_t1 = _rapidity(_leading_coefficient(loop), r_f + r_i).u_over_root
-    without_metric = summed(terms, compact, arguments, structures(rank, with_metric=False))
+    without_metric = summed(terms, compact, rule, arguments, structures(rank, with_metric=False))
     return _with_metrics(loop, without_metric, rank) * (_PREFACTOR * half_t1)[None]
 
 

@@ -16,6 +16,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
 
 from jaxff._geometry.kinematics import expand
+from jaxff._geometry.quadrature import Rule
 from jaxff._runtime.types import KEPT, Number, mixes_types
 from jaxff.loops._structures import Structure, with_complements
 
@@ -58,27 +59,36 @@ def _sum_each(terms: list[jax.Array]) -> jax.Array:
 def summed(
     integrands: Callable[..., list[jax.Array]],
     compact: Callable[..., jax.Array],
+    rule: Rule,
     arguments: Sequence[Number],
     rows: tuple[Structure, ...],
 ) -> jax.Array:
-    """compact(*arguments), of shape (rows, points), but about three times as fast.
+    """compact(rule, *arguments), of shape (rows, points), but about three times as fast.
 
-    integrands(*arguments) gives the weighted `_structures.integrands`: one array (nodes, points) for each row.
+    integrands(rule, *arguments) gives the weighted `_structures.integrands`: one array (nodes, points) for each row.
     Each point's result may depend only on that point's arguments. First derivatives join the same loop, so that
     reverse mode stores nothing for each node. Higher ones, and those of a few points, are left to `compact`, whose
     graph stays small.
     """
     if max(row.final for row in rows) > _HIGHEST_RANK:
-        return compact(*arguments)
+        return compact(rule, *arguments)
+    are_few = max(map(jnp.size, arguments)) <= _FEW_POINTS
+
+    # The rule may be traced, so it passes through the rules for derivatives as two more arguments, which never move.
+    def terms_at(*x: Number) -> list[jax.Array]:
+        return integrands(x[:2], *x[2:])
+
+    def compact_at(*x: Number) -> jax.Array:
+        return compact(x[:2], *x[2:])
 
     def fused(moving: list[int], *x: Number) -> jax.Array:
         """The value, then its derivative in each of the `moving` arguments; shape (1 + moving, rows, points)."""
         if moving:  # One linearisation serves all directions. XLA would not merge the values of several.
-            terms, slope = jax.linearize(_of_some(integrands, x, moving), *(x[n] for n in moving))
+            terms, slope = jax.linearize(_of_some(terms_at, x, moving), *(x[n] for n in moving))
             for direction in moving:
                 terms += slope(*(jnp.full_like(x[n], n == direction) for n in moving))
         else:
-            terms = integrands(*x)
+            terms = terms_at(*x)
         value_and_slopes = jnp.split(_sum_each(terms), len(moving) + 1)
         return jnp.stack([with_complements(sums, rows) for sums in value_and_slopes])
 
@@ -87,7 +97,7 @@ def summed(
 
         def along(direction: jax.Array) -> tuple[jax.Array, jax.Array]:
             tangents = [step * jnp.ones_like(x[n]) for step, n in zip(direction, moving, strict=True)]
-            return jax.jvp(_of_some(compact, x, moving), [x[n] for n in moving], tangents)
+            return jax.jvp(_of_some(compact_at, x, moving), [x[n] for n in moving], tangents)
 
         value, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(moving)))
         return jnp.concatenate([value[None], slopes])
@@ -100,8 +110,8 @@ def summed(
     @mixes_types
     def first_derivative(x: Arguments, tangents: Tangents) -> tuple[jax.Array, jax.Array]:
         """The rule by which the result is differentiated: its change is Σ_n slope_n · tangent_n."""
-        if max(map(jnp.size, x)) <= _FEW_POINTS:
-            return _plain_jvp(compact, x, tangents)
+        if are_few:
+            return _plain_jvp(compact_at, x, tangents)
         moving = _moving(tangents)
         with_slopes = jax.custom_jvp(lambda *x: fused(moving, *x))
         with_slopes.defjvp(lambda x, tangents: second_derivative(moving, x, tangents), symbolic_zeros=True)
@@ -115,4 +125,4 @@ def summed(
 
     value = jax.custom_jvp(lambda *x: fused([], *x)[0])
     value.defjvp(first_derivative, symbolic_zeros=True)
-    return value(*arguments)
+    return value(*rule, *arguments)

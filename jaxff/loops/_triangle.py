@@ -8,9 +8,10 @@ rule that a call may need has to be compiled, so `coefficients` takes the first 
     a finite ε, or Pauli-Villars terms             general
     a few concrete points                          general, whose one program serves all such calls
     complex invariants, or a second sheet          AT_POLES if it serves every point, else general
-    more concrete points                           the cheapest of NEAR, WIDE and FAR, and general for what it leaves
-    traced points                                  for each chunk, WIDE if it serves all its points, else general
-    thousands of traced points                     sorted by difficulty; for each chunk NEAR, else WIDE, else general
+    more concrete points                           QUICK, and general for what it leaves
+    traced points                                  for each chunk, QUICK if it serves all its points, else general
+
+A chunk takes as long as its hardest point, so concrete points, and thousands of traced ones, are sorted by difficulty.
 """
 
 import math
@@ -35,7 +36,7 @@ from jaxff.loops._assembly import assemble
 from jaxff.loops._feynman import general
 from jaxff.loops._landau import invariants
 from jaxff.loops._pauli_villars import mass_shifts
-from jaxff.loops._quick import AT_POLES, FAR, NEAR, WIDE, QuickRule
+from jaxff.loops._quick import AT_POLES, QUICK, QuickRule
 from jaxff.loops._structures import structures
 
 MAX_RANK = 12
@@ -43,8 +44,8 @@ MAX_RANK = 12
 GENERAL: Final = None  # stands for the general rule among the quick ones
 Rules = tuple[QuickRule | None, ...]  # in the order in which they are tried
 
-_GENERAL_COST = 5000  # the time of one point by the general rule, in nodes of a quick rule
-_WORTH_SORTING = 4096  # From this many traced points on, NEAR is worth its compilation.
+_TOO_HARD = np.int8(127)  # more than any number of passes
+_WORTH_SORTING = 4096  # From this many traced points on, sorting is worth its compilation.
 _ENTRIES_PER_COEFFICIENT = 160  # about how many array entries a point holds for each coefficient; this sizes the chunks
 _SORTED_ENTRIES = 4096  # That many for each point make chunks of 256 on a CPU, so few easy points share a slow chunk.
 
@@ -73,6 +74,11 @@ class _Kinematics(NamedTuple):
 
     def is_served_by(self, rule: QuickRule, rank: int) -> Array:
         return rule.serves(self.s_f, self.s_i, self.Q2, self.m1, self.m2, rank)
+
+    def difficulty(self, rank: int) -> Array:
+        """For each point, the number of passes that QUICK needs, or `_TOO_HARD` if it does not serve."""
+        passes = QUICK.passes(self.s_f, self.s_i, self.Q2, self.m1, self.m2)
+        return xp.where(self.is_served_by(QUICK, rank), passes, _TOO_HARD)
 
 
 class _Evaluator(NamedTuple):
@@ -126,10 +132,10 @@ def coefficients(
     if not points.is_real or signs != (1, 1):
         return _at_poles(evaluate, points, is_quick)
     if has_room(1, points) and not traced(points):  # The points can be looked at on the host.
-        return _by_cheapest_rule(evaluate, jax.device_get(points))
+        return _at_concrete_points(evaluate, jax.device_get(points))
     if points.size < _WORTH_SORTING:
-        return evaluate.by((WIDE, GENERAL), points)
-    return _sorted_by_difficulty(evaluate, points)
+        return evaluate.by((QUICK, GENERAL), points)
+    return _at_many_traced_points(evaluate, points)
 
 
 def _at_poles(evaluate: _Evaluator, points: _Kinematics, is_quick: bool) -> Array:
@@ -143,40 +149,34 @@ def _at_poles(evaluate: _Evaluator, points: _Kinematics, is_quick: bool) -> Arra
     return evaluate.by((GENERAL,), points)
 
 
-def _by_cheapest_rule(evaluate: _Evaluator, points: _Kinematics) -> Array:
-    """The coefficients at concrete points. They compile one quick rule, and the general one only if some need it."""
-    options = []
-    with np.errstate(all="ignore"):
-        for rule in (NEAR, WIDE, FAR):
-            hard = np.flatnonzero(~points.is_served_by(rule, evaluate.rank))
-            cost = rule.cost * points.size + _GENERAL_COST * len(hard)
-            options.append((cost, rule, hard))
-            if not len(hard):
-                break
-    cost, rule, hard = min(options, key=lambda option: option[0])
-    if cost > _GENERAL_COST * points.size:
-        return evaluate.by((GENERAL,), points)
-    if not len(hard):
-        return evaluate.by((rule,), points)
-
-    # For the quick rule an easy point stands in for each hard one, so that the shape stays the same and no NaN arises.
+def _at_concrete_points(evaluate: _Evaluator, points: _Kinematics) -> Array:
+    """The coefficients at points on the host. The general rule is compiled only if some of them need it."""
     flat = jax.tree.map(np.ravel, points)
-    stand_ins = np.arange(points.size)
-    stand_ins[hard] = np.delete(stand_ins, hard)[0]
-    values = np.array(evaluate.by((rule,), take(flat, stand_ins.reshape(points.s_f.shape))))
+    with np.errstate(all="ignore"):
+        difficulty = flat.difficulty(evaluate.rank)
+    order = np.argsort(difficulty, kind="stable")
+    easy, hard = np.split(order, [np.count_nonzero(difficulty < _TOO_HARD)])
+    if not len(easy):
+        return evaluate.by((GENERAL,), points)
+
+    # The easiest point stands in for each hard one, so that the shape stays the same and no NaN arises.
+    stand_ins = np.full(len(hard), easy[0])
+    sorted_values = evaluate.by((QUICK,), take(flat, np.r_[easy, stand_ins]))
+    values = np.empty(sorted_values.shape, complex)
+    values[order] = sorted_values
 
     # Batches of at most SOME points are padded to a standard size, so the number of hard points compiles nothing.
-    for rows in np.array_split(hard, math.ceil(len(hard) / SOME)):
-        values.reshape(points.size, -1)[rows] = evaluate.by((GENERAL,), take(flat, rows))
-    return values
+    for start in range(0, len(hard), SOME):
+        rows = hard[start : start + SOME]
+        values[rows] = evaluate.by((GENERAL,), take(flat, rows))
+    return values.reshape(*points.s_f.shape, -1)
 
 
-def _sorted_by_difficulty(evaluate: _Evaluator, points: _Kinematics) -> jax.Array:
-    """The coefficients at many traced points. A chunk takes the rule of its hardest point, so like goes with like."""
+def _at_many_traced_points(evaluate: _Evaluator, points: _Kinematics) -> jax.Array:
+    """The coefficients at many traced points. Those that need the general rule gather in the last chunks."""
     flat = jax.tree.map(jnp.ravel, points)
-    ease = flat.is_served_by(NEAR, evaluate.rank) * np.int8(1) + flat.is_served_by(WIDE, evaluate.rank)  # 0, 1 or 2
-    order = jnp.argsort(ease)
-    sorted_values = evaluate.by((NEAR, WIDE, GENERAL), take(flat, order), _SORTED_ENTRIES)
+    order = jnp.argsort(flat.difficulty(evaluate.rank))
+    sorted_values = evaluate.by((QUICK, GENERAL), take(flat, order), _SORTED_ENTRIES)
     values = jnp.zeros_like(sorted_values).at[order].set(sorted_values, unique_indices=True)
     return values.reshape(*points.s_f.shape, values.shape[-1])
 
@@ -194,16 +194,7 @@ def _coefficients(
             shift = shift - 1j * eps
         return general(s_f, s_i, Q2, square_root(m1**2 + shift), square_root(m2**2 + shift), mu, rank, signs)
 
-    def by_first_of(rules: Rules) -> jax.Array:
-        """Take the first rule that serves all points of the chunk, so that one branch alone runs, or else the last."""
-        rule, *fallbacks = rules
-        if rule is GENERAL:
-            return by_general_rule()
-        by_this_rule = partial(rule, s_f, s_i, Q2, m1, m2, mu, rank, signs)
-        if not fallbacks:
-            return by_this_rule()
-        is_too_hard = anywhere(~points.is_served_by(rule, rank))
-        return jax.lax.cond(is_too_hard, partial(by_first_of, tuple(fallbacks)), by_this_rule)
+    by_quick_rule = partial(QUICK, s_f, s_i, Q2, m1, m2, mu, rank)
 
     if subtractions:
         physical_term = (1.0, 0 * m1)
@@ -211,8 +202,14 @@ def _coefficients(
         weights = jnp.array([weight for weight, _ in terms])
         shifts = jnp.array([shift for _, shift in terms])
         total = jnp.tensordot(weights, jax.lax.map(by_general_rule, shifts), 1)
+    elif rules == (QUICK, GENERAL):  # One branch alone runs for the whole chunk.
+        total = jax.lax.cond(anywhere(~points.is_served_by(QUICK, rank)), by_general_rule, by_quick_rule)
+    elif rules == (QUICK,):
+        total = by_quick_rule()
+    elif rules == (AT_POLES,):
+        total = AT_POLES(s_f, s_i, Q2, m1, m2, mu, rank, signs)
     else:
-        total = by_first_of(rules)
+        total = by_general_rule()
     return total.T * poison((m1 > 0) & (m2 > 0) & (mu > 0) & (eps is None or eps >= 0))[:, None]
 
 
