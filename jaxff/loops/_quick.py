@@ -45,6 +45,9 @@ _LEVELS = (
     _Level(closeness=1e7, hardness=700, crowding=1.9),
     _Level(closeness=1e7, hardness=np.inf, crowding=2.3),
 )
+_NODES = 24  # of the smooth part, in one pass
+_PAIRS = 16  # of nodes of the singular part, in one pass
+TOO_MANY = np.int8(len(_LEVELS) + 1)  # passes
 _LARGEST_TRANSFER = 300  # the most that (Q² + |s_f − s_i|)/s may be, since the singular part has a pole at W² = 0
 
 
@@ -94,32 +97,21 @@ def _hardness(s_f: Array, s_i: Array, Q2: Array, m1: Array, m2: Array) -> Array:
     return u * (1 + of_ends) + gap / (2 * xp.minimum(s_f, s_i))
 
 
-@jax.custom_batching.custom_vmap
-def _largest(counts: jax.Array) -> jax.Array:
-    """`max` that also reduces over vmapped axes, so that a `cond` on it still runs one branch only."""
-    return jnp.max(counts, initial=1)
-
-
-@_largest.def_vmap
-def _largest_batched(size: int, batched: list[bool], counts: jax.Array) -> tuple[jax.Array, bool]:
-    return _largest(counts), False
-
-
 @cache
 def _rules_of_passes(rank: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rules of the smooth and of the singular part; each has the shape (passes of all levels, 2, nodes of a pass).
+    """The rules of the smooth and of the singular part; each has the shape (levels, passes, 2, nodes of a pass).
 
-    The axis of length 2 holds the nodes and their weights. A level of k passes has one Gauss rule, cut into k rows.
+    The axis of length 2 holds the nodes and their weights. A level of k passes has one Gauss rule, cut into k pieces.
     """
     more = rank // 4 * 4  # The integrand has up to `rank` more powers of x.
-    smooth, singular = [], []
+    smooth, singular = (np.zeros((len(_LEVELS), len(_LEVELS), 2, nodes + more)) for nodes in (_NODES, _PAIRS))
     for passes, level in enumerate(_LEVELS, start=1):
-        smooth += np.split(np.array(gauss(passes * (24 + more))), passes, axis=1)
-        sigma, weights = half_gauss(passes * (16 + more))
+        smooth[passes - 1, :passes] = np.split(np.array(gauss(passes * (_NODES + more))), passes, axis=1)
+        sigma, weights = half_gauss(passes * (_PAIRS + more))
         v = level.crowding
         crowded = np.array([np.tanh(v * sigma), weights * v / np.cosh(v * sigma) ** 2]) / np.tanh(v)
-        singular += np.split(crowded, passes, axis=1)
-    return np.array(smooth), np.array(singular)
+        singular[passes - 1, :passes] = np.split(crowded, passes, axis=1)
+    return smooth, singular
 
 
 def _smooth_y_integrals(x: jax.Array, rank: int, halvings: int, *arguments: Number) -> YIntegrals:
@@ -167,45 +159,44 @@ def _smooth_part(arguments: tuple[Number, ...], rank: int, rule: Rule) -> jax.Ar
     return LOOP * summed(terms, compact, rule, arguments, structures(rank))
 
 
-class _RealRule:
-    """The rule for real invariants on the physical sheet."""
+def _is_served(s_f: Array, s_i: Array, Q2: Array, m1: Array, m2: Array, rank: int) -> Array:
+    """For each point, whether `in_passes` is accurate there."""
+    low = xp.minimum(s_f, s_i)
+    high = xp.maximum(s_f, s_i)
+    # At the pseudo-threshold both parts are infinite, and cancel.
+    is_inside = (Q2 >= 0) & (low - (m1 - m2) ** 2 >= 1e-4 * (m1 + m2) ** 2) & (high <= 1e4 * m1 * m2)
+    is_clear = _closeness(s_f, s_i, Q2, m1, m2) <= _LEVELS[-1].closeness
+    has_small_transfer = Q2 + high - low <= _LARGEST_TRANSFER * low
+    # The recursion for the moments divides by W² at each of its rank + 2 steps, which magnifies rounding errors.
+    loss_per_step = xp.maximum(xp.abs(low + m2**2 - m1**2), m2 * xp.sqrt(xp.abs(low))) / low
+    has_digits = loss_per_step <= TOLERATED_LOSS ** (1 / (rank + 2))
+    return _is_near_threshold(s_f, s_i, Q2, m1, m2) | (is_inside & is_clear & has_small_transfer & has_digits)
 
-    def serves(self, s_f: Array, s_i: Array, Q2: Array, m1: Array, m2: Array, rank: int) -> Array:
-        """For each point, whether this rule is accurate there."""
-        low = xp.minimum(s_f, s_i)
-        high = xp.maximum(s_f, s_i)
-        # At the pseudo-threshold both parts are infinite, and cancel.
-        is_inside = (Q2 >= 0) & (low - (m1 - m2) ** 2 >= 1e-4 * (m1 + m2) ** 2) & (high <= 1e4 * m1 * m2)
-        is_clear = _closeness(s_f, s_i, Q2, m1, m2) <= _LEVELS[-1].closeness
-        has_small_transfer = Q2 + high - low <= _LARGEST_TRANSFER * low
-        # The recursion for the moments divides by W² at each of its rank + 2 steps, which magnifies rounding errors.
-        loss_per_step = xp.maximum(xp.abs(low + m2**2 - m1**2), m2 * xp.sqrt(xp.abs(low))) / low
-        has_digits = loss_per_step <= TOLERATED_LOSS ** (1 / (rank + 2))
-        return _is_near_threshold(s_f, s_i, Q2, m1, m2) | (is_inside & is_clear & has_small_transfer & has_digits)
 
-    def passes(self, s_f: Array, s_i: Array, Q2: Array, m1: Array, m2: Array) -> Array:
-        """For each point that it serves, how many passes are needed."""
-        closeness = _closeness(s_f, s_i, Q2, m1, m2)
-        hardness = _hardness(s_f, s_i, Q2, m1, m2)
-        is_beyond = [(closeness > level.closeness) | (hardness > level.hardness) for level in _LEVELS[:-1]]
-        return sum(is_beyond, np.int8(1))
+def passes_needed(s_f: Array, s_i: Array, Q2: Array, m1: Array, m2: Array, *, rank: int) -> Array:
+    """For each point, how many passes `in_passes` needs. It is `TOO_MANY` where that rule does not serve."""
+    closeness = _closeness(s_f, s_i, Q2, m1, m2)
+    hardness = _hardness(s_f, s_i, Q2, m1, m2)
+    is_beyond = [(closeness > level.closeness) | (hardness > level.hardness) for level in _LEVELS[:-1]]
+    return xp.where(_is_served(s_f, s_i, Q2, m1, m2, rank), sum(is_beyond, np.int8(1)), TOO_MANY)
 
-    def __call__(self, s_f: Array, s_i: Array, Q2: Array, m1: Array, m2: Array, mu: Array, rank: int) -> jax.Array:
-        """The tensor coefficients (structures, points), at the points that it `serves`."""
-        invariants = s_f, s_i, Q2, m1, m2
-        passes = _largest(self.passes(*invariants))
-        first_row = passes * (passes - 1) // 2
 
-        def with_pass(n: jax.Array, total: jax.Array) -> jax.Array:
-            of_smooth, of_singular = (tuple(jnp.asarray(table)[first_row + n]) for table in _rules_of_passes(rank))
-            smooth = _smooth_part((*invariants, mu), rank, of_smooth)
-            return total + smooth + quick_singular(with_roots, invariants, rank, of_singular)
+def in_passes(
+    s_f: Array, s_i: Array, Q2: Array, m1: Array, m2: Array, mu: Array, rank: int, passes: jax.Array
+) -> jax.Array:
+    """The tensor coefficients (structures, points) at real invariants. All points take the same number of `passes`."""
+    invariants = s_f, s_i, Q2, m1, m2
 
-        # Reverse mode needs a loop of a fixed length, so the passes that are not needed are skipped within it.
-        def step(n: jax.Array, total: jax.Array) -> jax.Array:
-            return jax.lax.cond(n < passes, partial(with_pass, n), lambda total: total, total)
+    def with_pass(n: jax.Array, total: jax.Array) -> jax.Array:
+        of_smooth, of_singular = (tuple(jnp.asarray(table)[passes - 1, n]) for table in _rules_of_passes(rank))
+        smooth = _smooth_part((*invariants, mu), rank, of_smooth)
+        return total + smooth + quick_singular(with_roots, invariants, rank, of_singular)
 
-        return jax.lax.fori_loop(0, len(_LEVELS), step, jnp.zeros((len(structures(rank)), len(s_f)), complex))
+    # Reverse mode needs a loop of a fixed length, so the passes that are not needed are skipped within it.
+    def step(n: jax.Array, total: jax.Array) -> jax.Array:
+        return jax.lax.cond(n < passes, partial(with_pass, n), lambda total: total, total)
+
+    return jax.lax.fori_loop(0, len(_LEVELS), step, jnp.zeros((len(structures(rank)), len(s_f)), complex))
 
 
 class _PoleRule:
@@ -233,6 +224,4 @@ class _PoleRule:
         return LOOP * smooth + singular
 
 
-QUICK = _RealRule()
 AT_POLES = _PoleRule()
-QuickRule = _RealRule | _PoleRule

@@ -14,16 +14,15 @@ rule that a call may need has to be compiled, so `coefficients` takes the first 
 A chunk takes as long as its hardest point, so concrete points, and thousands of traced ones, are sorted by difficulty.
 """
 
-import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Final, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._geometry.arithmetic import anywhere, square_root
+from jaxff._geometry.arithmetic import square_root
 from jaxff._geometry.kinematics import dot
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.batching import take
@@ -36,15 +35,13 @@ from jaxff.loops._assembly import assemble
 from jaxff.loops._feynman import general
 from jaxff.loops._landau import invariants
 from jaxff.loops._pauli_villars import mass_shifts
-from jaxff.loops._quick import AT_POLES, QUICK, QuickRule
+from jaxff.loops._quick import AT_POLES, TOO_MANY, in_passes, passes_needed
 from jaxff.loops._structures import structures
 
 MAX_RANK = 12
 
-GENERAL: Final = None  # stands for the general rule among the quick ones
-Rules = tuple[QuickRule | None, ...]  # in the order in which they are tried
+Rule = Literal["general", "at poles", "quick", "quick or general"]
 
-_TOO_HARD = np.int8(127)  # more than any number of passes
 _WORTH_SORTING = 4096  # From this many traced points on, sorting is worth its compilation.
 _ENTRIES_PER_COEFFICIENT = 160  # about how many array entries a point holds for each coefficient; this sizes the chunks
 _SORTED_ENTRIES = 4096  # That many for each point make chunks of 256 on a CPU, so few easy points share a slow chunk.
@@ -60,6 +57,7 @@ class _Kinematics(NamedTuple):
     m2: Array
     mu: Array
     eps: Array | None = None
+    passes: Array | None = None  # that the quick rule needs
 
     @property
     def size(self) -> int:
@@ -72,13 +70,9 @@ class _Kinematics(NamedTuple):
     def as_complex(self) -> "_Kinematics":
         return self._replace(s_f=self.s_f + 0j, s_i=self.s_i + 0j, Q2=self.Q2 + 0j)
 
-    def is_served_by(self, rule: QuickRule, rank: int) -> Array:
-        return rule.serves(self.s_f, self.s_i, self.Q2, self.m1, self.m2, rank)
-
-    def difficulty(self, rank: int) -> Array:
-        """For each point, the number of passes that QUICK needs, or `_TOO_HARD` if it does not serve."""
-        passes = QUICK.passes(self.s_f, self.s_i, self.Q2, self.m1, self.m2)
-        return xp.where(self.is_served_by(QUICK, rank), passes, _TOO_HARD)
+    @property
+    def invariants(self) -> tuple[Array, Array, Array, Array, Array]:
+        return self.s_f, self.s_i, self.Q2, self.m1, self.m2
 
 
 class _Evaluator(NamedTuple):
@@ -90,15 +84,15 @@ class _Evaluator(NamedTuple):
     scale: float
     devices: tuple[jax.Device, ...] | None
 
-    def by(self, rules: Rules, points: _Kinematics, least_entries: int = 0) -> Array:
-        """Run the kernel with these rules. A larger `least_entries` for each point makes its chunks shorter."""
-        if rules == (GENERAL,) and not traced(points):  # Real and complex values then share one program.
+    def by(self, rule: Rule, points: _Kinematics, least_entries: int = 0) -> Array:
+        """Run the kernel with this rule. A larger `least_entries` for each point makes its chunks shorter."""
+        if rule == "general" and not traced(points):  # Real and complex values then share one program.
             points = points.as_complex()
         count = len(structures(self.rank))
         cost = max(_ENTRIES_PER_COEFFICIENT * count, least_entries)
         kernel = _coefficients.over(points.s_f.shape, cost, entries=count, devices=self.devices, on_host=True)
         signs = np.array(self.signs, float)
-        return kernel(points, signs, rank=self.rank, subtractions=self.subtractions, scale=self.scale, rules=rules)
+        return kernel(points, signs, rank=self.rank, subtractions=self.subtractions, scale=self.scale, rule=rule)
 
 
 def coefficients(
@@ -126,16 +120,14 @@ def coefficients(
     evaluate = _Evaluator(rank, signs, subtractions, scale, devices)
 
     if eps is not None or subtractions:
-        return evaluate.by((GENERAL,), points)
+        return evaluate.by("general", points)
     if has_room(points.size, points, room=FEW) and not is_quick:
-        return evaluate.by((GENERAL,), points)
+        return evaluate.by("general", points)
     if not points.is_real or signs != (1, 1):
         return _at_poles(evaluate, points, is_quick)
     if has_room(1, points) and not traced(points):  # The points can be looked at on the host.
         return _at_concrete_points(evaluate, jax.device_get(points))
-    if points.size < _WORTH_SORTING:
-        return evaluate.by((QUICK, GENERAL), points)
-    return _at_many_traced_points(evaluate, points)
+    return _at_traced_points(evaluate, points)
 
 
 def _at_poles(evaluate: _Evaluator, points: _Kinematics, is_quick: bool) -> Array:
@@ -143,50 +135,68 @@ def _at_poles(evaluate: _Evaluator, points: _Kinematics, is_quick: bool) -> Arra
     sign_f, sign_i = evaluate.signs
     if sign_f == sign_i:
         complex_points = points.as_complex()
-        is_served = complex_points.is_served_by(AT_POLES, evaluate.rank)
+        is_served = AT_POLES.serves(*complex_points.invariants, evaluate.rank)
         if is_quick or surely(xp.all(is_served)):
-            return evaluate.by((AT_POLES,), complex_points) * poison(is_served)[..., None]
-    return evaluate.by((GENERAL,), points)
+            return evaluate.by("at poles", complex_points) * poison(is_served)[..., None]
+    return evaluate.by("general", points)
 
 
 def _at_concrete_points(evaluate: _Evaluator, points: _Kinematics) -> Array:
     """The coefficients at points on the host. The general rule is compiled only if some of them need it."""
     flat = jax.tree.map(np.ravel, points)
     with np.errstate(all="ignore"):
-        difficulty = flat.difficulty(evaluate.rank)
-    order = np.argsort(difficulty, kind="stable")
-    easy, hard = np.split(order, [np.count_nonzero(difficulty < _TOO_HARD)])
+        passes = passes_needed(*flat.invariants, rank=evaluate.rank)
+    order = np.argsort(passes, kind="stable")
+    easy, hard = np.split(order, [np.count_nonzero(passes < TOO_MANY)])
     if not len(easy):
-        return evaluate.by((GENERAL,), points)
+        return evaluate.by("general", points)
 
     # The easiest point stands in for each hard one, so that the shape stays the same and no NaN arises.
     stand_ins = np.full(len(hard), easy[0])
-    sorted_values = evaluate.by((QUICK,), take(flat, np.r_[easy, stand_ins]))
+    sorted_values = evaluate.by("quick", take(flat._replace(passes=passes), np.r_[easy, stand_ins]))
     values = np.empty(sorted_values.shape, complex)
     values[order] = sorted_values
 
     # Batches of at most SOME points are padded to a standard size, so the number of hard points compiles nothing.
     for start in range(0, len(hard), SOME):
         rows = hard[start : start + SOME]
-        values[rows] = evaluate.by((GENERAL,), take(flat, rows))
+        values[rows] = evaluate.by("general", take(flat, rows))
     return values.reshape(*points.s_f.shape, -1)
 
 
-def _at_many_traced_points(evaluate: _Evaluator, points: _Kinematics) -> jax.Array:
-    """The coefficients at many traced points. Those that need the general rule gather in the last chunks."""
-    flat = jax.tree.map(jnp.ravel, points)
-    order = jnp.argsort(flat.difficulty(evaluate.rank))
-    sorted_values = evaluate.by((QUICK, GENERAL), take(flat, order), _SORTED_ENTRIES)
+_passes_needed = program("the triangle", static=["rank"])(passes_needed)
+
+
+def _at_traced_points(evaluate: _Evaluator, points: _Kinematics) -> Array:
+    """The coefficients at points that cannot be looked at, so that each chunk has to choose its rule."""
+    passes = _passes_needed(*jax.lax.stop_gradient(points.invariants), rank=evaluate.rank)
+    points = points._replace(passes=passes)
+    if points.size < _WORTH_SORTING:
+        return evaluate.by("quick or general", points)
+
+    order = jnp.argsort(passes.ravel())
+    sorted_values = evaluate.by("quick or general", take(jax.tree.map(jnp.ravel, points), order), _SORTED_ENTRIES)
     values = jnp.zeros_like(sorted_values).at[order].set(sorted_values, unique_indices=True)
     return values.reshape(*points.s_f.shape, values.shape[-1])
 
 
+@jax.custom_batching.custom_vmap
+def _most(passes: jax.Array) -> jax.Array:
+    """`max` that also reduces over vmapped axes, so that a `cond` on it still runs one branch only."""
+    return jax.lax.reduce(passes, np.int8(1), jax.lax.max, range(passes.ndim))
+
+
+@_most.def_vmap
+def _most_batched(size: int, batched: list[bool], passes: jax.Array) -> tuple[jax.Array, bool]:
+    return _most(passes), False
+
+
 @pointwise("the triangle", slopes_up_to=np.inf)
 def _coefficients(
-    points: _Kinematics, signs: Array, *, rank: int, subtractions: int, scale: float, rules: Rules
+    points: _Kinematics, signs: Array, *, rank: int, subtractions: int, scale: float, rule: Rule
 ) -> jax.Array:
     """The kernel, for one chunk of points; shape (points, structures)."""
-    s_f, s_i, Q2, m1, m2, mu, eps = points
+    s_f, s_i, Q2, m1, m2, mu, eps, passes = points
 
     def by_general_rule(shift: Number = 0.0) -> jax.Array:
         """The coefficients with `shift` − iε added to both squared masses."""
@@ -194,7 +204,7 @@ def _coefficients(
             shift = shift - 1j * eps
         return general(s_f, s_i, Q2, square_root(m1**2 + shift), square_root(m2**2 + shift), mu, rank, signs)
 
-    by_quick_rule = partial(QUICK, s_f, s_i, Q2, m1, m2, mu, rank)
+    by_quick_rule = partial(in_passes, s_f, s_i, Q2, m1, m2, mu, rank)
 
     if subtractions:
         physical_term = (1.0, 0 * m1)
@@ -202,14 +212,15 @@ def _coefficients(
         weights = jnp.array([weight for weight, _ in terms])
         shifts = jnp.array([shift for _, shift in terms])
         total = jnp.tensordot(weights, jax.lax.map(by_general_rule, shifts), 1)
-    elif rules == (QUICK, GENERAL):  # One branch alone runs for the whole chunk.
-        total = jax.lax.cond(anywhere(~points.is_served_by(QUICK, rank)), by_general_rule, by_quick_rule)
-    elif rules == (QUICK,):
-        total = by_quick_rule()
-    elif rules == (AT_POLES,):
-        total = AT_POLES(s_f, s_i, Q2, m1, m2, mu, rank, signs)
-    else:
+    elif rule == "general":
         total = by_general_rule()
+    elif rule == "at poles":
+        total = AT_POLES(s_f, s_i, Q2, m1, m2, mu, rank, signs)
+    elif rule == "quick":
+        total = by_quick_rule(_most(passes))
+    else:
+        most = _most(passes)
+        total = jax.lax.cond(most < TOO_MANY, partial(by_quick_rule, most), by_general_rule)
     return total.T * poison((m1 > 0) & (m2 > 0) & (mu > 0) & (eps is None or eps >= 0))[:, None]
 
 
