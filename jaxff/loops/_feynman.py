@@ -98,7 +98,7 @@ class _SignOfB(NamedTuple):
         b_f, b_i = (jnp.where(is_physical, b, -1.0) for b in (b_f, b_i))
         crosses = (b_f < 0) != (b_i < 0)
         zero = jnp.where(crosses, b_i / jnp.where(crosses, b_i - b_f, 1.0), 0.25)
-        return cls(b_f, b_i, crosses, zero)
+        return cls(*map(computed_once, (b_f, b_i, crosses, zero)))
 
 
 class _CheckedIntegral(NamedTuple):
@@ -127,7 +127,7 @@ def _contour(loop: Triangle, split: _SignOfB) -> tuple[jax.Array, jax.Array, jax
     weights = (length * plain_weights * (1 + bulge * (1 - 2 * t))).reshape(x.shape)
 
     b_of_piece = split.b_i[None] + middle[:, 0] * (split.b_f - split.b_i)[None]
-    return x, weights, jnp.repeat(b_of_piece < 0, t.size, axis=0)
+    return computed_once(x), computed_once(weights), jnp.repeat(b_of_piece < 0, t.size, axis=0)
 
 
 def _smooth_part(loop: Triangle, split: _SignOfB, mu: Array, rank: int) -> tuple[_CheckedIntegral, jax.Array]:
@@ -137,7 +137,7 @@ def _smooth_part(loop: Triangle, split: _SignOfB, mu: Array, rank: int) -> tuple
     a, w2, m1_2, m2_2 = bubble
     m1_2 = m1_2 - _I_EPSILON
     # J is f(c)/(M1 m2) or, where the singular part is split off, the same with the opposite sign of M1 m2.
-    over_masses = jnp.where(is_split, -1.0, 1.0) * inverse(square_root(m1_2) * square_root(m2_2))
+    over_masses = computed_once(jnp.where(is_split, -1.0, 1.0) * inverse(square_root(m1_2) * square_root(m2_2)))
     c = (m2_2 - 0.5 * a) * over_masses
     log_m1 = logarithm(m1_2 * mu[None] ** -2)
     log_m2 = logarithm(m2_2 * mu[None] ** -2)
@@ -174,9 +174,10 @@ def _singular_part(loop: Triangle, split: _SignOfB, roots: tuple[jax.Array, jax.
     # If the piece ends at the zero of Re b, it needs √λ = 2i M1 m2 √(1 − c²) there. Im b need not vanish.
     masses = square_root(loop.at(zero[None]).m1_2[0] - _I_EPSILON) * square_root(loop.m2_2)
     b_at_zero = loop.m1_2 + loop.m2_2 - loop.s_i - zero * (loop.s_f - loop.s_i)
+    masses = computed_once(masses)
     root_at_zero = 2j * masses * square_root(1 - jnp.where(crosses, b_at_zero * inverse(2 * masses), 0.0) ** 2)
-    r_f = jnp.where(b_f < 0, roots[0], root_at_zero)
-    r_i = jnp.where(b_i < 0, roots[1], root_at_zero)
+    r_f = computed_once(jnp.where(b_f < 0, roots[0], root_at_zero))
+    r_i = computed_once(jnp.where(b_i < 0, roots[1], root_at_zero))
 
     # Where there is no such piece, harmless invariants stand in, since a NaN would survive the factor 0.
     is_present = (b_f < 0) | (b_i < 0)
@@ -202,7 +203,8 @@ def general(
     loop = Triangle(*(jnp.asarray(value, complex) for value in loop))
     split = _SignOfB.of(loop, signs)
     smooth, is_sound = _smooth_part(loop, split, mu, rank)
-    singular = _singular_part(loop, split, (r_f * signs[0], r_i * signs[1]), rank)
+    roots = computed_once(r_f * signs[0]), computed_once(r_i * signs[1])
+    singular = _singular_part(loop, split, roots, rank)
 
     size = jnp.abs(smooth.coefficients[0]) + jnp.abs(singular.coefficients[0])
     has_converged = smooth.error + singular.error <= _COARSE_TOLERANCE * size

@@ -113,8 +113,8 @@ def _hyperbolic_jvp(z: tuple[jax.Array], dz: tuple[jax.Array]) -> tuple[tuple, t
 
 def _path(A: jax.Array, r_f: jax.Array, r_i: jax.Array, tau: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The parts of x(τ) that are even and odd in τ, each (nodes, ...), and t₁/2. So x(±τ) = even ± odd."""
-    is_small, half_t1, u, root = _rapidity(A, r_f + r_i)
-    u2 = computed_once(jnp.where(is_small, A * half_t1**2, 0.0))
+    is_small, half_t1, u, root = map(computed_once, _rapidity(A, r_f + r_i))
+    u2 = jnp.where(is_small, A * half_t1**2, 0.0)
 
     def sinh_and_cosh(tau: Number) -> tuple[jax.Array, jax.Array]:
         """2 sinh uτ and 2 cosh uτ. For small u they are sinh(uτ)/u and (cosh uτ − 1)/u², which are series in u²."""
@@ -122,13 +122,14 @@ def _path(A: jax.Array, r_f: jax.Array, r_i: jax.Array, tau: Array) -> tuple[jax
         z2 = u2[None] * tau**2
         sinh = jnp.where(is_small[None], tau * horner(_SINH, z2), sinh)
         cosh = jnp.where(is_small[None], tau**2 * horner(_COSH, z2), cosh)
-        return computed_once(sinh), computed_once(cosh)
+        return sinh, cosh
 
-    sinh, cosh = sinh_and_cosh(trail(tau, u.ndim))
+    # XLA does not vectorise a sum with many results. So the costly functions are stored, by loops that it does.
+    sinh, cosh = map(computed_once, sinh_and_cosh(trail(tau, u.ndim)))
     sinh_at_end, cosh_at_end = sinh_and_cosh(1.0)
     norm = 0.5 * inverse(sinh_at_end)
     over_root = jnp.where(is_small, half_t1, inverse(root))  # 1/√A, times the factor u that the series have lost
-    slope = computed_once(norm * ((r_f - r_i) * over_root)[None])
+    slope = norm * ((r_f - r_i) * over_root)[None]
     return 0.5 + (cosh - cosh_at_end) * slope, sinh * norm, half_t1
 
 
