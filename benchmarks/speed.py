@@ -177,16 +177,18 @@ def one_core(options):
     nucleons = jaxff.Box(4, channels=[jaxff.Channel(1, spins=(0.5, 0.5))])
     seconds = best(lambda: jaxff.box_matrix(nucleons, energies(20_000), (0, 0, 1), "E", lmax=2, spin=1))
     print(f"| box matrix of NN (S = 1, lmax = 2, 001 E), one core | {seconds * 50:.2g} µs per energy | |")
-    points = RNG.uniform([4, 4, 0], [12, 12, 4], (100_000, 3)).T
-    seconds = best(lambda: jaxff.loops.triangle_coefficients(*points, 1, 1, rank=3))
-    print(f"| triangle coefficients to rank 3, one core | {seconds * 10:.2g} µs per point | |")
-    for name, low, high, highest_Q2 in (
-        ("s from 1.17 to 2, Q² to 2", 1.17, 2, 2),
-        ("s from 0.64 to 4, Q² to 50", 0.64, 4, 50),
+    pion, nucleon = 0.14, 0.939
+    for name, low, high, highest_Q2, masses in (
+        ("equal masses", 4, 12, 4, (1, 1)),
+        ("a struck pion beside a nucleon", 1.17, 2, 2, (pion, nucleon)),
+        ("a struck nucleon beside a pion", 1.17, 2, 2, (nucleon, pion)),
+        ("a struck pion beside a nucleon", 0.64, 4, 50, (pion, nucleon)),
+        ("a struck nucleon beside a pion", 0.64, 4, 50, (nucleon, pion)),
     ):
-        points = RNG.uniform([low, low, 0], [high, high, highest_Q2], (20_000, 3)).T
-        seconds = best(lambda points=points: jaxff.loops.triangle_coefficients(*points, 0.14, 0.939, rank=3))
-        print(f"| the same for a pion beside a nucleon, {name} | {seconds * 50:.2g} µs per point | |")
+        arguments = *RNG.uniform([low, low, 0], [high, high, highest_Q2], (20_000, 3)).T, *masses
+        seconds = best(lambda arguments=arguments: jaxff.loops.triangle_coefficients(*arguments, rank=3))
+        work = f"triangle coefficients to rank 3, one core: {name}, s from {low} to {high}, Q² to {highest_Q2}"
+        print(f"| {work} | {seconds * 50:.2g} µs per point | |")
     yield from ()
 
 

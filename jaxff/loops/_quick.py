@@ -4,11 +4,11 @@ With spacelike Q² and both s above the pseudo-threshold, the singular part can 
 What is left is singular only on the real axis outside of it. So the rule that is needed follows from the distance to
 the nearest such point, and no check of convergence is needed.
 
-`QUICK` serves real invariants. It sums its nodes in *passes* of a fixed length, and takes as many passes as the hardest
-of its points needs, so one compiled loop serves easy and hard points. `AT_POLES` serves complex invariants.
+`in_passes` is the rule for real invariants. It sums its nodes in *passes* of a fixed length, and the number of passes
+is an argument, so one compiled loop serves easy and hard points. `AT_POLES` is the rule for complex invariants.
 
-Each rule says by `serves` where it may be used. The numbers in those conditions, and those that choose the passes, are
-not derived. They bound regions in which the tests compare the rule with the general one.
+`passes_needed` and `AT_POLES.serves` say where each may be used. The numbers in those conditions are not derived. They
+bound regions in which the tests compare the rule with the general one.
 """
 
 from functools import cache, partial
@@ -19,14 +19,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._geometry.arithmetic import computed_once, inverse, logarithm, square_root
-from jaxff._geometry.quadrature import Rule, gauss, half_gauss
+from jaxff._geometry.quadrature import gauss, half_gauss
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.types import Array, Number
 from jaxff.loops._bubble import Triangle, inverse_moments, y_integrals
 from jaxff.loops._feynman import LOOP, TOLERATED_LOSS, angle_ratio, with_roots
 from jaxff.loops._singular import checked_singular, quick_singular
 from jaxff.loops._structures import YIntegrals, integrands, integrate, structures
-from jaxff.loops._sums import summed
+from jaxff.loops._sums import Arguments, Nodes, summed
 
 
 class _Level(NamedTuple):
@@ -114,20 +114,20 @@ def _rules_of_passes(rank: int) -> tuple[np.ndarray, np.ndarray]:
     return smooth, singular
 
 
-def _smooth_y_integrals(x: jax.Array, rank: int, halvings: int, *arguments: Number) -> YIntegrals:
+def _smooth_y_integrals(x: jax.Array, arguments: Arguments, rank: int, halvings: int) -> YIntegrals:
     """The integrals over y that follow from J = −f(−c)/(M1 m2), at the nodes x (nodes, points or 1)."""
     s_f, s_i, Q2, m1, m2, mu = arguments
     bubble = Triangle(s_f, s_i, Q2, m1**2, m2**2).at(x)
     over_masses = inverse(square_root(bubble.m1_2 * bubble.m2_2))
     minus_c = (bubble.a / 2 - bubble.m2_2) * over_masses
-    # XLA does not vectorise a sum with many results. So the costly functions are stored, by loops that it does.
+    # The costly functions are stored, for the reason given in `_sums.py`.
     j = computed_once(-angle_ratio(minus_c, halvings) * over_masses)
     log_ratio = computed_once(logarithm(bubble.m1_2 * (1 / bubble.m2_2)))
     moments = inverse_moments(bubble, j, rank + 2, log_ratio)
     return y_integrals(bubble, moments, log_ratio + 2 * jnp.log(m2 / mu)[None])
 
 
-def _crowded(rule: Rule, closeness: Array) -> tuple[jax.Array, jax.Array]:
+def _crowded(rule: Nodes, closeness: Array) -> tuple[jax.Array, jax.Array]:
     """From a rule in τ on [−1, 1] to the nodes x of the smooth part and their weights, each (nodes, points).
 
     With 2x − 1 = tanh(uτ)/tanh u, every point beyond a distance from the ends is moved to |Im uτ| = π/2. That distance
@@ -142,18 +142,18 @@ def _crowded(rule: Rule, closeness: Array) -> tuple[jax.Array, jax.Array]:
     return x, weights * two_u * stretch * logistic * (1 - logistic)
 
 
-def _smooth_part(arguments: tuple[Number, ...], rank: int, rule: Rule) -> jax.Array:
+def _smooth_part(arguments: Arguments, rank: int, rule: Nodes) -> jax.Array:
     """The smooth part's coefficients (structures, points) at real invariants, in the fast loop of `summed`."""
 
-    def integrand(rule: Rule, *arguments: Number) -> tuple[jax.Array, jax.Array, YIntegrals]:
+    def integrand(rule: Nodes, *arguments: Number) -> tuple[jax.Array, jax.Array, YIntegrals]:
         x, weights = _crowded(rule, _closeness(*arguments[:5]))
-        return x, weights, _smooth_y_integrals(x, rank, 5, *arguments)
+        return x, weights, _smooth_y_integrals(x, arguments, rank, halvings=5)
 
-    def terms(rule: Rule, *arguments: Number) -> list[jax.Array]:
+    def terms(rule: Nodes, *arguments: Number) -> list[jax.Array]:
         x, weights, integrals = integrand(rule, *arguments)
         return integrands(x, [[weights * integral for integral in row] for row in integrals])
 
-    def compact(rule: Rule, *arguments: Number) -> jax.Array:
+    def compact(rule: Nodes, *arguments: Number) -> jax.Array:
         return integrate(*integrand(rule, *arguments))
 
     return LOOP * summed(terms, compact, rule, arguments, structures(rank))
@@ -218,7 +218,7 @@ class _PoleRule:
     ) -> jax.Array:
         """The tensor coefficients (structures, points). `signs` are those of Im q*, final and initial."""
         x, weights = (jnp.asarray(values[:, None]) for values in gauss(24 + rank // 4 * 4, 0.0, 1.0))
-        smooth = integrate(x, weights, _smooth_y_integrals(x, rank, 4, s_f, s_i, Q2, m1, m2, mu))
+        smooth = integrate(x, weights, _smooth_y_integrals(x, (s_f, s_i, Q2, m1, m2, mu), rank, halvings=4))
         loop, r_f, r_i = with_roots(s_f, s_i, Q2, m1, m2)
         singular, _ = checked_singular(loop, r_f * signs[0], r_i * signs[1], rank, half_gauss(32), (0.0, 1.0))
         return LOOP * smooth + singular

@@ -26,7 +26,7 @@ from jaxff._runtime.checks import poison
 from jaxff._runtime.types import Array, Number, mixes_types
 from jaxff.loops._bubble import Triangle, horner, inverse_moments
 from jaxff.loops._structures import Structure, YIntegrals, integrands, integrate, structures
-from jaxff.loops._sums import summed
+from jaxff.loops._sums import Nodes, summed
 
 _PREFACTOR = 0.125j / np.pi  # 2πi/16π²
 _SMALL = 1e-3  # Below this |tanh² u|, series in u² keep values and derivatives right through A = 0.
@@ -124,7 +124,7 @@ def _path(A: jax.Array, r_f: jax.Array, r_i: jax.Array, tau: Array) -> tuple[jax
         cosh = jnp.where(is_small[None], tau**2 * horner(_COSH, z2), cosh)
         return sinh, cosh
 
-    # XLA does not vectorise a sum with many results. So the costly functions are stored, by loops that it does.
+    # The costly functions are stored, for the reason given in `_sums.py`.
     sinh, cosh = map(computed_once, sinh_and_cosh(trail(tau, u.ndim)))
     sinh_at_end, cosh_at_end = sinh_and_cosh(1.0)
     norm = 0.5 * inverse(sinh_at_end)
@@ -185,7 +185,7 @@ def checked_singular(
 
 
 def quick_singular(
-    build: Callable[..., tuple[Triangle, jax.Array, jax.Array]], arguments: Sequence[Number], rank: int, rule: Rule
+    build: Callable[..., tuple[Triangle, jax.Array, jax.Array]], arguments: Sequence[Number], rank: int, rule: Nodes
 ) -> jax.Array:
     """The singular part's tensor coefficients (structures, ...) over all of 0 ≤ x ≤ 1, in the fast loop of `summed`.
 
@@ -193,7 +193,7 @@ def quick_singular(
     must close over nothing that is traced. `rule` is the half τ ≥ 0 of a symmetric rule on [−1, 1].
     """
 
-    def terms(rule: Rule, *arguments: Number) -> list[jax.Array]:
+    def terms(rule: Nodes, *arguments: Number) -> list[jax.Array]:
         tau, weights = rule
         loop, r_f, r_i = build(*arguments)
         even, odd, _ = _path(_leading_coefficient(loop), r_f, r_i, tau)
@@ -202,7 +202,7 @@ def quick_singular(
         )
         return [at_plus + at_minus for at_plus, at_minus in zip(upper, lower, strict=True)]
 
-    def compact(rule: Rule, *arguments: Number) -> jax.Array:
+    def compact(rule: Nodes, *arguments: Number) -> jax.Array:
         tau, weights = rule
         loop, r_f, r_i = build(*arguments)
         even, odd, _ = _path(_leading_coefficient(loop), r_f, r_i, tau)

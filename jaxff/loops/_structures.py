@@ -66,7 +66,9 @@ def with_complements(sums: jax.Array, rows: tuple[Structure, ...]) -> jax.Array:
         # The term with xⁿ, for all rows at once. A row with b < n has none, since its binomial coefficient is 0.
         sources = np.array([rows.index(Structure(p, a + n, b - n)) if b >= n else 0 for p, a, b in rows])
         binomials = np.array([(-1) ** n * math.comb(row.initial, n) for row in rows], float)
-        total = total + trail(binomials, sums.ndim - 1) * sums.at[sources].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        total = total + trail(binomials, sums.ndim - 1) * sums.at[sources].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
     return total
 
 

@@ -1,9 +1,12 @@
 """The quadratures of all tensor coefficients in one pass over the nodes.
 
 The coefficients share most of their integrands. As one reduction with many results, XLA evaluates all of them in a
-single loop, and stores nothing for each node. That *fused* form is quick to run, but slow to compile and to
+single loop, and stores little for each node. That *fused* form is quick to run, but slow to compile and to
 differentiate. So the caller also gives a *compact* form of the same sums, and `summed` takes for each order of
 derivative the form that suits it. This file holds no physics.
+
+XLA may leave a reduction with many results without vector instructions. So the callers mark the roots, logarithms and
+exponentials of their integrands as `computed_once`. Those then get vectorised loops of their own.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,8 +19,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
 
 from jaxff._geometry.kinematics import expand
-from jaxff._geometry.quadrature import Rule
-from jaxff._runtime.types import KEPT, Number, mixes_types
+from jaxff._runtime.types import KEPT, Array, Number, mixes_types
 from jaxff.loops._structures import Structure, with_complements
 
 _HIGHEST_RANK = 4  # Above it, one loop over all coefficients takes too long to compile.
@@ -25,6 +27,7 @@ _FEW_POINTS = 32  # For no more points than this, a fused loop for the derivativ
 
 Result = TypeVar("Result")
 Arguments = Sequence[Number]
+Nodes = Sequence[Array]  # the nodes of a rule and their weights, which may be traced
 Tangents = Sequence[jax.Array | SymbolicZero]
 
 
@@ -59,7 +62,7 @@ def _sum_each(terms: list[jax.Array]) -> jax.Array:
 def summed(
     integrands: Callable[..., list[jax.Array]],
     compact: Callable[..., jax.Array],
-    rule: Rule,
+    rule: Nodes,
     arguments: Sequence[Number],
     rows: tuple[Structure, ...],
 ) -> jax.Array:

@@ -7,9 +7,9 @@ rule that a call may need has to be compiled, so `coefficients` takes the first 
     The call                                       The rules
     a finite ε, or Pauli-Villars terms             general
     a few concrete points                          general, whose one program serves all such calls
-    complex invariants, or a second sheet          AT_POLES if it serves every point, else general
-    more concrete points                           QUICK, and general for what it leaves
-    traced points                                  for each chunk, QUICK if it serves all its points, else general
+    complex invariants, or a second sheet          at poles if that serves every point, else general
+    more concrete points                           quick, and general for what it leaves
+    traced points                                  for each chunk, quick if it serves all its points, else general
 
 A chunk takes as long as its hardest point, so concrete points, and thousands of traced ones, are sorted by difficulty.
 """
@@ -57,7 +57,7 @@ class _Kinematics(NamedTuple):
     m2: Array
     mu: Array
     eps: Array | None = None
-    passes: Array | None = None  # that the quick rule needs
+    passes: Array | None = None  # how many passes the quick rule needs
 
     @property
     def size(self) -> int:

@@ -6,6 +6,7 @@ import pytest
 from helpers import difference, relative
 
 from jaxff import Box, g_function, triangle
+from jaxff.loops._quick import in_passes
 
 pytestmark = pytest.mark.slow
 
@@ -24,7 +25,7 @@ def real_part(x):
     ids=["any rule", "general rule", "G"],
 )
 def test_reverse_mode_keeps_only_the_slopes(kernel):
-    """A kernel that was transposed would keep arrays over its nodes, of which the shortest rule has 22."""
+    """A kernel that was transposed would keep arrays over its nodes, of which the shortest rule has 24."""
     kept = jax.tree.leaves(jax.eval_shape(lambda x: jax.vjp(kernel, x)[1], np.ones(3)))
     assert 0 < max(array.size for array in kept) <= 3
 
@@ -34,3 +35,12 @@ def test_gradients_of_easy_and_hard_points_together():
     numeric = [[difference(lambda h, x=x, n=n: real_part(x + h * n), 0.0) for n in np.eye(3)] for x in points]
     for found, expected in zip(jax.jit(jax.vmap(jax.grad(real_part)))(points), np.array(numeric), strict=True):
         assert relative(found, expected) < 1e-7
+
+
+def test_the_loop_over_passes_can_be_transposed():
+    """Reverse mode of a gradient needs that. A loop whose length is traced would not allow it."""
+
+    def total(x, passes):
+        return in_passes(*x, rank=0, passes=passes).real.sum()
+
+    assert jax.eval_shape(jax.grad(total), np.ones((6, 1)), np.int8(2)).shape == (6, 1)

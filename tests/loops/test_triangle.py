@@ -6,7 +6,7 @@ from scipy.integrate import quad
 
 from jaxff import loops, triangle
 from jaxff.loops import triangle_coefficients
-from jaxff.loops._quick import AT_POLES, FAR, NEAR, WIDE
+from jaxff.loops._quick import AT_POLES, TOO_MANY, passes_needed
 
 pytestmark = pytest.mark.slow
 
@@ -101,12 +101,24 @@ def anywhere(count):
     return np.array([s_f, s_i, Q2, 1 + 0 * m2, m2])
 
 
-@pytest.mark.parametrize(("rule", "shorter"), [(NEAR, None), (WIDE, NEAR), (FAR, WIDE)])
-def test_each_quick_rule_agrees_with_the_general_one_wherever_it_is_used(rule, shorter):
+@pytest.mark.parametrize("passes", [1, 2, 3, 4])
+def test_the_quick_rule_agrees_with_the_general_one_wherever_it_is_used(passes):
     points = anywhere(40000)
-    is_its_own = rule.serves(*points, 3) & ~(shorter.serves(*points, 3) if shorter else np.False_)
-    assert is_its_own.sum() > 600
-    assert_as_general(points[:, is_its_own][:, :600])
+    needs_these = passes_needed(*points, rank=3) == passes
+    assert needs_these.sum() > 450
+    assert_as_general(points[:, needs_these][:, :450])
+
+
+def test_the_quick_rule_keeps_its_digits_beside_the_triangle_singularity():
+    """At s_f = s_i that lies at Q² = λ/m2², where the path of the singular part grows long."""
+    s, distance = (grid.ravel() for grid in np.meshgrid([7.0, 12.0, 41.0, 400.0], [1e-2, -1e-3, 1e-4, -1e-5, 1e-6]))
+    m1, m2 = np.ones_like(s), np.full_like(s, 1.25)
+    Q2 = (s - (m1 + m2) ** 2) * (s - (m1 - m2) ** 2) / m2**2 * (1 + distance)
+    points = np.array([s, s, Q2, m1, m2])
+    passes = passes_needed(*points, rank=3)
+    assert passes.max() == TOO_MANY - 1
+    for count in np.unique(passes):  # In one call, all would take the passes of the hardest.
+        assert_as_general(np.repeat(points[:, passes == count], 33, axis=1))
 
 
 @pytest.mark.parametrize("sheet", [1, 2])
