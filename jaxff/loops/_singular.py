@@ -114,23 +114,24 @@ def _hyperbolic_jvp(z: tuple[jax.Array], dz: tuple[jax.Array]) -> tuple[tuple, t
 def _path(A: jax.Array, r_f: jax.Array, r_i: jax.Array, tau: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The parts of x(τ) that are even and odd in τ, each (nodes, ...), and t₁/2. So x(±τ) = even ± odd."""
     is_small, half_t1, u, root = map(computed_once, _rapidity(A, r_f + r_i))
-    u2 = jnp.where(is_small, A * half_t1**2, 0.0)
+    nodes = trail(tau, u.ndim)
 
-    def sinh_and_cosh(tau: Number) -> tuple[jax.Array, jax.Array]:
-        """2 sinh uτ and 2 cosh uτ. For small u they are sinh(uτ)/u and (cosh uτ − 1)/u², which are series in u²."""
-        sinh, cosh = _hyperbolic(u[None] * tau)
-        z2 = u2[None] * tau**2
-        sinh = jnp.where(is_small[None], tau * horner(_SINH, z2), sinh)
-        cosh = jnp.where(is_small[None], tau**2 * horner(_COSH, z2), cosh)
-        return sinh, cosh
-
-    # The costly functions are stored, for the reason given in `_sums.py`.
-    sinh, cosh = map(computed_once, sinh_and_cosh(trail(tau, u.ndim)))
-    sinh_at_end, cosh_at_end = sinh_and_cosh(1.0)
+    sinh, cosh = _hyperbolic(u[None] * nodes)
+    sinh_at_end, cosh_at_end = _hyperbolic(u)
     norm = 0.5 * inverse(sinh_at_end)
-    over_root = jnp.where(is_small, half_t1, inverse(root))  # 1/√A, times the factor u that the series have lost
-    slope = norm * ((r_f - r_i) * over_root)[None]
-    return 0.5 + (cosh - cosh_at_end) * slope, sinh * norm, half_t1
+    odd = sinh * norm[None]
+    even = (cosh - cosh_at_end[None]) * (norm * (r_f - r_i) * inverse(root))[None]
+
+    # For small u both parts are series in u², in which the powers of u and of √A have cancelled.
+    u2 = jnp.where(is_small, A * half_t1**2, 0.0)
+    norm = 0.5 * inverse(horner(_SINH, u2))
+    odd_series = horner([c * nodes ** (2 * k + 1) for k, c in enumerate(_SINH)], u2[None]) * norm[None]
+    even_series = horner([c * (nodes ** (2 * k + 2) - 1) for k, c in enumerate(_COSH)], u2[None])
+    even_series = even_series * (norm * (r_f - r_i) * half_t1)[None]
+
+    even = 0.5 + jnp.where(is_small[None], even_series, even)
+    odd = jnp.where(is_small[None], odd_series, odd)
+    return even, odd, half_t1
 
 
 def _leading_coefficient(loop: Triangle) -> jax.Array:
@@ -197,6 +198,7 @@ def quick_singular(
         tau, weights = rule
         loop, r_f, r_i = build(*arguments)
         even, odd, _ = _path(_leading_coefficient(loop), r_f, r_i, tau)
+        even, odd = computed_once(even), computed_once(odd)  # for the reason given in `_sums.py`
         upper, lower = (
             integrands(x, _y_integrals(loop, x, rank, trail(weights, x.ndim - 1))) for x in (even + odd, even - odd)
         )
