@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._geometry.kinematics import powers, trail
+from jaxff._geometry.kinematics import powers
 from jaxff._runtime.types import Number
 
 YIntegrals = list[list[jax.Array]]  # Y[p][m], for p metrics and m momenta; each has the shape (nodes x, ...)
@@ -61,15 +61,12 @@ def integrands(x: Number, integrals: YIntegrals) -> list[jax.Array]:
 
 def with_complements(sums: jax.Array, rows: tuple[Structure, ...]) -> jax.Array:
     """From the sums of `integrands` to those of xᵃ (1 − x)ᵇ Y[p][a + b], by the binomial expansion of (1 − x)ᵇ."""
-    total = sums
-    for n in range(1, max(row.initial for row in rows) + 1):
-        # The term with xⁿ, for all rows at once. A row with b < n has none, since its binomial coefficient is 0.
-        sources = np.array([rows.index(Structure(p, a + n, b - n)) if b >= n else 0 for p, a, b in rows])
-        binomials = np.array([(-1) ** n * math.comb(row.initial, n) for row in rows], float)
-        total = total + trail(binomials, sums.ndim - 1) * sums.at[sources].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        )
-    return total
+    sum_of = dict(zip(rows, sums, strict=True))
+
+    def expanded(p: int, a: int, b: int) -> jax.Array | int:
+        return sum((-1) ** n * math.comb(b, n) * sum_of[Structure(p, a + n, b - n)] for n in range(b + 1))
+
+    return jnp.stack([expanded(*row) for row in rows])
 
 
 def integrate(x: Number, weights: Number, integrals: YIntegrals) -> jax.Array:
