@@ -123,7 +123,7 @@ def _contour(loop: Triangle, split: _SignOfB) -> tuple[jax.Array, jax.Array, jax
     is_timelike = jnp.less(loop.Q2.real, -3 * loop.m1_2.real)
     t, plain_weights = (values[None, :, None] for values in double_exponential())
     bulge = 1j * jnp.where(middle < 0.5, 1.0, -1.0) * is_timelike[None, None]
-    x = (edges[:-1] + length * (t + bulge * t * (1 - t))).reshape(-1, len(zero))
+    x = (edges[:-1] + length * (t + bulge * t * (1 - t))).reshape(len(length) * t.size, len(zero))
     weights = (length * plain_weights * (1 + bulge * (1 - 2 * t))).reshape(x.shape)
 
     b_of_piece = split.b_i[None] + middle[:, 0] * (split.b_f - split.b_i)[None]

@@ -161,7 +161,7 @@ def _at_concrete_points(evaluate: _Evaluator, points: _Kinematics) -> Array:
     for start in range(0, len(hard), SOME):
         rows = hard[start : start + SOME]
         values[rows] = evaluate.by("general", take(flat, rows))
-    return values.reshape(*points.s_f.shape, -1)
+    return values.reshape(*points.s_f.shape, values.shape[-1])
 
 
 _passes_needed = program("the triangle", static=["rank"])(passes_needed)

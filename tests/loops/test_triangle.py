@@ -199,3 +199,7 @@ def test_bad_input():
     with pytest.raises(ValueError, match="m2 = -1"):
         triangle(5, 5, 1, 1, -1)
     assert np.isnan(jax.grad(lambda m: triangle(5.0, 5.0, 1.0, 1.0, m).real)(-1.0))
+
+
+def test_no_points_give_an_empty_array():
+    assert triangle(np.zeros((2, 0)), 5, 1, 1, 1).shape == (2, 0)
