@@ -21,6 +21,7 @@ from jaxff._currents.pole_terms import wave_functions
 from jaxff._currents.scattering import Scattering, scattering_of
 from jaxff._currents.schemes import Scheme
 from jaxff._currents.transition import Pair, WDf, pair
+from jaxff._geometry.arithmetic import contraction
 from jaxff._geometry.kinematics import boost, dot, on_shell, reflect
 from jaxff._geometry.spin import multiplicity
 from jaxff._runtime.arrays import xp
@@ -150,13 +151,13 @@ def _with_poles(
 
     # In subscripts, s and t are the final spins, u and v the initial ones, and m is the current's component.
     size = scattering.size
-    total = jnp.einsum("ast,mab,buv->mstuv", y_f, w_df.reshape(-1, size, size), y_i)
+    total = contraction("ast,mab,buv->mstuv", y_f, w_df.reshape(-1, size, size), y_i)
 
     incoming = scheme.amputated_pole(scattering, currents, at, initial.number, initial.second, is_initial=True)
-    total = total - jnp.einsum("ast,ab,mbuv->mstuv", y_f, scattering.dressed(final.e), incoming)
+    total = total - contraction("ast,ab,mbuv->mstuv", y_f, scattering.dressed(final.e), incoming)
 
     outgoing = scheme.amputated_pole(scattering, currents, at, final.number, final.second, is_initial=False)
-    total = total - jnp.einsum("auv,ab,mbst->mstuv", y_i, scattering.dressed(initial.e), outgoing)
+    total = total - contraction("auv,ab,mbst->mstuv", y_i, scattering.dressed(initial.e), outgoing)
 
     spin_axes = total.shape[1:] if scattering.r_index.has_spin else ()
     are_open = (at.s_f > final.channel.threshold**2) & (at.s_i > initial.channel.threshold**2)

@@ -19,6 +19,7 @@ from jaxff._currents.operator import Currents, Place
 from jaxff._currents.scattering import Scattering
 from jaxff._currents.transition import Pair
 from jaxff._currents.triangle_term import masses
+from jaxff._geometry.arithmetic import contraction
 from jaxff._geometry.harmonics import solid
 from jaxff._geometry.kinematics import boost, dot
 from jaxff._geometry.spin import multiplicity
@@ -44,7 +45,7 @@ def wave_functions(scattering: Scattering, channel: int, momentum: Array) -> Arr
     for wave in waves_at(scattering, Place(channel, 1)):
         clebsch_gordan = couplings((wave,), *spins)  # (harmonics, m, σ1, σ2)
         to_index = index.places([wave])[0]  # (m, size)
-        total += jnp.einsum("h,hmst,mn->nst", harmonics[: len(clebsch_gordan)], clebsch_gordan, to_index)
+        total += contraction("h,hmst,mn->nst", harmonics[: len(clebsch_gordan)], clebsch_gordan, to_index)
     return total
 
 

@@ -28,6 +28,7 @@ from jaxff._finite_volume.nodes import lattice_points, radial_rule, select, sphe
 from jaxff._finite_volume.resolution import resolve
 from jaxff._finite_volume.z import Z, z_tables
 from jaxff._finite_volume.zeta import Zeta, zeta_tables
+from jaxff._geometry.arithmetic import contraction
 from jaxff._geometry.harmonics import real_gaunt, to_real, waves
 from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.tensors import contract, harmonic_polynomials, monomials, product_rows
@@ -195,7 +196,7 @@ def _f_function(e: Array, box: Leaves, matrix: BoxMatrix, *, barrier: bool) -> j
     basis = to_real(lmax)
     state = leg(box, e, matrix.d)
     phase_space = 1j * state.q[:, None] * per_wave(state.q2, lmax)  # i q*^(2ℓ+1)
-    b = jnp.einsum("al,pab,bm->plm", basis.conj(), matrix(box, state), basis)  # between the complex harmonics
+    b = contraction("al,pab,bm->plm", basis.conj(), matrix(box, state), basis)  # between the complex harmonics
     bracket = phase_space[..., None] * np.eye(len(basis))[None] - b
     # Each side has 1/q*^ℓ or, without the barrier factor, the unit of k*^ℓ.
     scale = 1 / state.barrier(lmax) if barrier else per_wave(box.unit, lmax)[None]

@@ -67,6 +67,15 @@ def _anywhere_batched(size: int, batched: list[bool], flags: jax.Array) -> tuple
     return anywhere(flags), False
 
 
+def contraction(subscripts: str, *operands: Number) -> jax.Array:
+    """`jnp.einsum` of three or more arrays, of which some may be real and some complex.
+
+    They get one type first. Otherwise JAX may ask for a complex product of two real ones, which it deprecates.
+    """
+    common_type = jnp.result_type(*operands)
+    return jnp.einsum(subscripts, *(jnp.asarray(operand, common_type) for operand in operands))
+
+
 def computed_once(array: jax.Array) -> jax.Array:
     """The array itself, which the compiler is to store.
 

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._geometry.arithmetic import contraction
 from jaxff._geometry.kinematics import dot, reflect
 from jaxff._geometry.tensors import polarisation
 from jaxff._production.omnes import Omnes, over_m, slope_at_zero
@@ -277,7 +278,7 @@ class Photoproduction(PWaveSource):
 
     def tensor(self, p_f: jax.Array, p_i: jax.Array | None) -> jax.Array:
         assert p_i is not None
-        both_upper = jnp.einsum("mnrs,n,r->ms", _LEVI_CIVITA, reflect(p_i), reflect(p_f))  # ε^μνρσ p_ν P_ρ
+        both_upper = contraction("mnrs,n,r->ms", _LEVI_CIVITA, reflect(p_i), reflect(p_f))  # ε^μνρσ p_ν P_ρ
         return reflect(both_upper)
 
     def scale(self, e: Number) -> Number:

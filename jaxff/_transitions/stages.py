@@ -35,6 +35,7 @@ from jaxff._currents.operator import Currents
 from jaxff._currents.scattering import Scattering
 from jaxff._currents.transition import Invariants, Pair, WDf, evaluated
 from jaxff._currents.triangle_term import ByDiagram, triangle_term
+from jaxff._geometry.arithmetic import contraction
 from jaxff._geometry.hermitian import product
 from jaxff._runtime.types import Array, Number
 from jaxff._spectrum.wavefunction import Wavefunction
@@ -125,7 +126,7 @@ def with_named_structures(
         sorting_i = listed.sorting[listed.initial, :, term.l_i]
         structure = structures[term.structure][:, :, None, :, None]
         coefficient = over_channels[listed.transition][:, None, :, None]
-        between_slots = jnp.einsum("eaoc,eocpd,ebpd->eab", sorting_f, structure * coefficient, sorting_i)
+        between_slots = contraction("eaoc,eocpd,ebpd->eab", sorting_f, structure * coefficient, sorting_i)
         sides = term.final, term.initial
         by_legs[sides] = by_legs.get(sides, 0) + between_slots
 

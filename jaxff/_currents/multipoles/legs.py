@@ -27,6 +27,7 @@ from jaxff._currents.operator import Currents, Place
 from jaxff._currents.pole_terms import pole_denominator
 from jaxff._currents.scattering import Scattering
 from jaxff._currents.transition import Pair
+from jaxff._geometry.arithmetic import contraction
 from jaxff._geometry.kinematics import trail
 from jaxff._geometry.spin import multiplicity, sums_of
 from jaxff._geometry.tensors import monomials, monomials_of
@@ -85,7 +86,7 @@ def amputated_pole(
 
             to_r = placement(scattering, inner) @ to_index_of_r(scattering)
             subscripts = "mab,an,bst->mnst" if is_initial else "mba,an,bst->mnst"  # a is inner, and b is outer.
-            total += jnp.einsum(subscripts, numerator, to_r, to_spins) / d
+            total += contraction(subscripts, numerator, to_r, to_spins) / d
     return total
 
 

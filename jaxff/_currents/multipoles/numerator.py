@@ -24,7 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._currents.multipoles.lines import DiagramKind, Vertex
-from jaxff._geometry.arithmetic import square_root
+from jaxff._geometry.arithmetic import contraction, square_root
 from jaxff._geometry.hermitian import block_diagonal
 from jaxff._geometry.kinematics import METRIC, dot
 from jaxff._geometry.polynomials import integrated, times_linear
@@ -115,7 +115,7 @@ class DiagramEnd(NamedTuple):
         harmonics = harmonics_along(frame.axes, max(wave.l for wave in self.waves), conjugate=adjoint)
         struck, spectator = spinors(self.kind.struck), spinors(self.kind.spectator)
         in_spins = jnp.tensordot(harmonics.T, couplings(self.waves, self.kind.struck, self.kind.spectator), 1)
-        return jnp.einsum("Mast,xs,yt->Maxy", in_spins, struck, spectator)
+        return contraction("Mast,xs,yt->Maxy", in_spins, struck, spectator)
 
     def seagull(self, p_f: Array, p_i: Array, *, adjoint: bool) -> jax.Array:
         """Z^μ = ∫₀¹ dt ∂y/∂P_μ at P = P_i + t q; shape (monomials, μ, states, struck, spectator).

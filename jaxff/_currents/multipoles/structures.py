@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._geometry.arithmetic import contraction
 from jaxff._geometry.polynomials import degree_of, quotients
 from jaxff._geometry.spin import clebsch_gordan, multiplicity
 from jaxff._geometry.spinors import AT_REST, lorentz_boost, velocity, wigner_rotations
@@ -126,7 +127,7 @@ def structures_at(
         at_rest = jnp.tensordot(powers[: len(polynomial)], polynomial, 1)  # (4, m′, m)
         to_rows = index.places([final])[0].T @ final_rotations[final.j]  # (size, m′)
         to_columns = initial_rotations[initial.j] @ index.places([initial])[0]  # (m, size)
-        tensors.append(jnp.einsum("mn,xa,nab,by->mxy", boost_back, to_rows, at_rest, to_columns))
+        tensors.append(contraction("mn,xa,nab,by->mxy", boost_back, to_rows, at_rest, to_columns))
     return jnp.stack(tensors)
 
 
