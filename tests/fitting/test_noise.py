@@ -82,3 +82,14 @@ def test_a_pole_near_threshold_gets_a_percentile_interval():
     assert "skewed: 68 % in [1.99" in str(report) and mass.in_mev(0.1).interval == approx(expected * 1973.269804)
     assert json.loads(jaxff.io.to_json(report))["poles"][0]["mass"]["interval"] == approx(expected, abs=1e-9)
     assert result.derive(lambda p: p["inverse"] ** 2).is_skewed
+
+
+def test_noise_takes_absolute_errors():
+    level, small, large = "001/E/0", "001/E/0/0<J1>001/E/0/0", "001/E/0/0<J0>001/E/0/0"
+    values = {level: 2.7, small: 0.0, large: 5e-3, "Z": 0.8}
+    common = add_noise(values, errors=1e-4, samples=4000)
+    np.testing.assert_allclose(common.errors, [2.7e-3, 1e-4, 1e-4, 8e-3], rtol=0.05)
+    by_column = add_noise(values, errors={"001/E/0<Jx>001/E/0": 2e-4, level: 0.01}, samples=4000)
+    np.testing.assert_allclose(by_column.errors, [0.01, 2e-4, 5e-5, 8e-3], rtol=0.05)
+    with pytest.raises(ValueError, match="none of the columns"):
+        add_noise(values, errors={"000/T1u/0": 0.01})

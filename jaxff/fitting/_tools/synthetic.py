@@ -15,7 +15,7 @@ from jaxff._currents.operator import CurrentsLike
 from jaxff._currents.transition import WDf
 from jaxff._data.columns import NamedCurrents, by_letter, channel_of, same_level
 from jaxff._data.ensemble import levels_of
-from jaxff._data.labels import Element, Level, Produced, Tower, parse_label
+from jaxff._data.labels import Element, Level, Produced, Tower, parse_label, standard_name
 from jaxff._data.samples import Samples
 from jaxff._finite_volume.box import Box
 from jaxff._production.sources import Source, source_for
@@ -28,6 +28,7 @@ from jaxff._transitions.elements import matrix_element
 from jaxff._transitions.production import production_element
 from jaxff.fitting._terms.elements import part_of
 from jaxff.fitting._terms.produced import component_of
+from jaxff.fitting._wording import some
 
 # An imaginary part counts as rounding below this fraction of an element's largest component, plus the absolute floor.
 _RELATIVE_ROUNDING = 1e-7
@@ -167,11 +168,33 @@ def exact_data(
     return values | _produced_values(box, amplitude, sources, particles or {}, produced, energy)
 
 
+def _errors_of(
+    values: Mapping[str, float], noise: float, energy_noise: float, absolute: float | Mapping[str, float] | None
+) -> np.ndarray:
+    """The error of each column: the absolute one if it has one, and otherwise the relative one of its kind."""
+    is_level = np.array(["/" in name and isinstance(parse_label(name), Level) for name in values])
+    relative = np.where(is_level, positive("energy_noise", energy_noise), positive("noise", noise))
+    errors = relative * np.abs(list(values.values()))
+    if absolute is None:
+        return errors
+    if not isinstance(absolute, Mapping):
+        is_element = np.array(["/" in name for name in values]) & ~is_level
+        return np.where(is_element, positive("errors", absolute), errors)
+
+    places = {standard_name(name): n for n, name in enumerate(values)}
+    for name, error in absolute.items():
+        if standard_name(name) not in places:
+            raise ValueError(f"errors has {name!r}, which is none of the columns {some(values)}")
+        errors[places[standard_name(name)]] = positive(f"the error of {name}", error)
+    return errors
+
+
 def add_noise(
     values: Mapping[str, float],
     *,
     noise: float = 0.01,
     energy_noise: float = 0.001,
+    errors: float | Mapping[str, float] | None = None,
     correlation: float = 0.5,
     samples: int = 500,
     seed: int = 0,
@@ -182,6 +205,8 @@ def add_noise(
         values: By column, as from `exact_data`.
         noise: The relative Gaussian error of all but the levels.
         energy_noise: The relative Gaussian error of the levels.
+        errors: Absolute errors in place of those: a dict by column, or one number for all matrix elements. On a
+            lattice, a small element is seldom known to the same fraction as a large one.
         correlation: Columns i and j have this to the power |i − j|.
         samples: The number of samples.
         seed: The seed of the random numbers.
@@ -196,8 +221,7 @@ def add_noise(
     """
     refuse("correlation", correlation, not -1 < correlation < 1, "is out of range: give a value between −1 and 1")
     truth = np.array(list(values.values()))
-    is_level = np.array(["/" in name and isinstance(parse_label(name), Level) for name in values])
-    errors = np.abs(truth) * np.where(is_level, positive("energy_noise", energy_noise), positive("noise", noise))
+    widths = _errors_of(values, noise, energy_noise, errors)
     n = np.arange(len(values))
     cholesky = np.linalg.cholesky(correlation ** np.abs(n[:, None] - n))
 
@@ -206,5 +230,5 @@ def add_noise(
     draws = generator.normal(size=(sample_count + 1, len(values)))
     # Row 0 is the measurement. As in a bootstrap, the samples scatter around that and not around the truth.
     draws[1:] += draws[0]
-    rows = truth + errors * (draws @ cholesky.T)
+    rows = truth + widths * (draws @ cholesky.T)
     return Samples(dict(zip(values, rows.T, strict=True)), "bootstrap", first_row_central=True)
