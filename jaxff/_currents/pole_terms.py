@@ -24,8 +24,16 @@ from jaxff._geometry.harmonics import solid
 from jaxff._geometry.kinematics import boost, dot
 from jaxff._geometry.spin import multiplicity
 from jaxff._runtime.types import Array, Number
+from jaxff._scattering.channels import Channel, Wave
 
 _ROUNDING = 4e-15  # A denominator below this fraction of the squared energy has no digits.
+
+
+def wave_function(channel: Channel, wave: Wave, momentum: Array) -> Array:
+    """Σ ⟨l m_l; S μ|j m⟩ ⟨s1 σ1; s2 σ2|S μ⟩ √(4π) k^l Y_lm_l(k̂) at c.m. momenta (..., 3); shape (..., m, σ1, σ2)."""
+    clebsch_gordan = couplings((wave,), *channel.spins)  # (harmonics, m, σ1, σ2)
+    flat = solid(momentum, wave.l) @ clebsch_gordan.reshape(len(clebsch_gordan), -1)
+    return flat.reshape(momentum.shape[:-1] + clebsch_gordan.shape[1:])
 
 
 def wave_functions(scattering: Scattering, channel: int, momentum: Array) -> Array:
@@ -34,18 +42,16 @@ def wave_functions(scattering: Scattering, channel: int, momentum: Array) -> Arr
     It holds solid harmonics, and so a factor |momentum|^ℓ. The entries of other channels are 0.
     """
     index = scattering.r_index
-    harmonics = solid(momentum, scattering.lmax)
     if not index.has_spin:
         # Without spin the rows of that index carry Y, where with spin they carry Y*.
         is_this_channel = np.eye(len(scattering.channels))[channel]
-        return jnp.kron(is_this_channel, harmonics.conj())[:, None, None]
+        return jnp.kron(is_this_channel, solid(momentum, scattering.lmax).conj())[:, None, None]
 
-    spins = scattering.channels[channel].spins
-    total = jnp.zeros((index.size, *map(multiplicity, spins)), complex)
+    particles = scattering.channels[channel]
+    total = jnp.zeros((index.size, *map(multiplicity, particles.spins)), complex)
     for wave in waves_at(scattering, Place(channel, 1)):
-        clebsch_gordan = couplings((wave,), *spins)  # (harmonics, m, σ1, σ2)
         to_index = index.places([wave])[0]  # (m, size)
-        total += contraction("h,hmst,mn->nst", harmonics[: len(clebsch_gordan)], clebsch_gordan, to_index)
+        total += contraction("mst,mn->nst", wave_function(particles, wave, momentum), to_index)
     return total
 
 

@@ -1,4 +1,4 @@
-"""The matrix element of a current between two poles, or between a pole and a scattering state.
+"""The matrix element of a current between two poles.
 
 Near a pole, q*^(−ℓ) M q*^(−ℓ) → g gᵀ/(s_R − s), where g are the couplings without their barrier factors. So
 W_df = M [A + Σ C f 𝒢] M has a double pole, and its residue gives
@@ -14,18 +14,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._currents.multipoles.legs import pole_term_at_rest
-from jaxff._currents.multipoles.scheme import has_seagull
 from jaxff._currents.on_shell import OnShell, OnShellInputs, between_legs, breit
 from jaxff._currents.scattering import Legs, Scattering, scattering_of
-from jaxff._currents.transition import Pair, sandwich
-from jaxff._geometry.kinematics import four_vector, integer_powers
+from jaxff._geometry.kinematics import integer_powers
 from jaxff._production.production import Production, tensor_at_pole
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import on_host, poison, surely
 from jaxff._runtime.pointwise import each_point, returns_jax_arrays
 from jaxff._runtime.types import Array, Number, Numbers
-from jaxff._scattering.amplitude import Amplitude, locate
+from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Particles, Wave
 from jaxff._scattering.index import Index
 from jaxff._scattering.poles import Pole, couplings_of, residue_of
@@ -147,40 +144,6 @@ def pole_matrix_element(
     amputated = form.amputated(kinematics, (final.signs, before.signs), (final.channels, before.channels))
     index = form.scattering.r_index
     return between_legs(final.legs_in(index), amputated, before.legs_in(index), form.currents.rank)
-
-
-@each_point("the amplitude")
-def _scattering_legs(e: Array, scattering: Scattering) -> Legs:
-    return scattering.legs(e, (1,) * len(scattering.channels))
-
-
-def capture_amplitude(w_df: OnShell, pole: Pole, wave: Wave, e: Array) -> Array:
-    """⟨pole, m′|J(0)|wave, m, in⟩ with both at rest, for a list of real energies; shape (energies, 4…, m′, m).
-
-    It is the whole amplitude, with the term in which the two particles do not scatter before they are struck.
-    """
-    form, final = checked_pole(w_df, pole)
-    scattering = form.scattering
-    rank = form.currents.rank
-    at_rest = np.zeros((len(e), 3))
-    p_f = four_vector(on_host(pole.e) + 0j * e, at_rest)
-    p_i = four_vector(e + 0j, at_rest)
-    pairs = Pair(p_f, p_i, s_f=final.s + 0 * e, s_i=e**2 + 0j, Q2=-((on_host(pole.e).real - e) ** 2))
-
-    # The two particles first scatter, into any channel of their block.
-    physical_signs = (1,) * len(scattering.channels)
-    initial_block = locate(w_df.box, w_df.amplitude, wave)[1]
-    initial_channels = [coupled.channel for coupled in initial_block.waves]
-    amputated = form.amputated(pairs, (final.signs, physical_signs), (final.channels, initial_channels))
-    all_legs = _scattering_legs.over(e.shape, on_host=True)(e, scattering)
-    of_wave = scattering.r_index.places([wave])[0]  # (m, size)
-    initial_legs = Legs(*(xp.einsum("mx,exy->emy", of_wave, leg) for leg in all_legs))
-    final_legs = Legs(*(leg[None] for leg in final.legs_in(scattering.r_index)))
-
-    # Or one of them is struck at once. That is W's pole term, which has no M on the initial side.
-    direct = pole_term_at_rest(scattering, form.currents, pairs, wave, has_seagull(form.smooth))
-    rescattered = between_legs(final_legs, amputated, initial_legs, rank)
-    return rescattered + sandwich(final_legs.dressed, direct, of_wave[None], rank)
 
 
 def clearance(form: OnShellInputs, at: OnPole) -> Array:

@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
+from jaxff._currents.multipoles.terms import Multipole, Multipoles
 from jaxff._currents.named.form_factors import CHARGES
 from jaxff._currents.on_shell import OnShellInputs
 from jaxff._form_factors import multipoles
+from jaxff._form_factors.capture import multipoles_from
 from jaxff._form_factors.moments import Moments
 from jaxff._form_factors.schemes import form_factors_in
-from jaxff._scattering.channels import as_wave
+from jaxff._scattering.channels import Wave, as_wave
 from jaxff._scattering.poles import Pole
 
 
@@ -42,3 +44,16 @@ def held_at_zero(form: OnShellInputs, pole: Pole, moments: Moments | None) -> di
         if reaches_value and has_value and not has_slope:
             lacking.constant.append(term)
     return held
+
+
+def held_in_capture(form: OnShellInputs, pole: Pole, waves: list[Wave], moments: Moments | None) -> list[str]:
+    """The `Multipoles` that a real photon feels in capture from these waves, and that the ansatz lacks."""
+    if not isinstance(form.smooth, Multipoles):
+        return []
+    present = {term for term, value in form.smooth.coefficients.items() if callable(value) or value != 0}
+    present |= {Multipole(term.kind, term.J, term.initial, term.final) for term in present}  # Each brings its reverse.
+    if moments is not None:
+        of_moments = as_wave(moments.l, form.scattering.channels)
+        present |= {multipoles.multipole_of(name, of_moments) for name in moments.values}
+    transverse = [term for wave in waves for term in multipoles_from(form, pole, wave) if term.J > 0]
+    return list(dict.fromkeys(term.name for term in transverse if term not in present))

@@ -24,7 +24,7 @@ from jaxff import (
     Wave,
     fitting,
 )
-from jaxff._form_factors.elements import capture_amplitude
+from jaxff._form_factors.capture import capture_amplitude
 
 pytestmark = pytest.mark.slow
 
@@ -269,7 +269,7 @@ def test_fusion_at_zero_range():
         amplitude = Amplitude([effective_range(TRIPLET, -0.01), effective_range(singlet, -1 / a)])
         pole = fitting.find_pole(with_pp(), amplitude, TRIPLET, 1.9999, sheet=1)
         w_df = OnShell(with_pp(), amplitude, current)
-        return np.linalg.norm(capture_amplitude(w_df, pole, singlet, np.array([2 + 1e-10])))
+        return np.linalg.norm(capture_amplitude(w_df, pole, singlet, 2 + 1e-10, Q2=None))
 
     assert size(-300.0) / size(1e-3) == approx(4, rel=3e-3)
 

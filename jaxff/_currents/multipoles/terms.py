@@ -88,7 +88,7 @@ def _parity(scattering: Scattering, term: Multipole) -> int:
     return final * initial * (-1) ** (term.J + (term.kind == "M"))
 
 
-def _linked(scattering: Scattering, currents: Currents) -> set[tuple[int, int]]:
+def linked_channels(scattering: Scattering, currents: Currents) -> set[tuple[int, int]]:
     """The pairs of channels, final and initial, that the current joins, with the help of the strong interaction."""
     leaders = scattering.leaders.tolist()  # Channels that the strong interaction couples have one leader.
     links = {(leaders[line.final.channel], leaders[line.initial.channel]) for line in currents.transitions}
@@ -183,7 +183,7 @@ def _terms_between(final: Wave, initial: Wave) -> list[Multipole]:
 
 def allowed_terms(scattering: Scattering, currents: Currents, conserved: bool) -> list[Multipole]:
     """The terms that the channels, rotations and parity allow; see `Multipoles.terms`."""
-    linked = _linked(scattering, currents)
+    linked = linked_channels(scattering, currents)
     waves = scattering.amplitude.partial_waves
     allowed = []
     for (row, final), (column, initial) in itertools.product(enumerate(waves), repeat=2):

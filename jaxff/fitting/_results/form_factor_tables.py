@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._currents.multipoles.terms import linked_channels
 from jaxff._currents.named.smooth import Smooth
 from jaxff._currents.on_shell import OnShell, OnShellInputs
 from jaxff._currents.operator import by_channel
@@ -25,14 +26,14 @@ from jaxff._data.ensemble import Ensemble
 from jaxff._data.labels import Element, Level
 from jaxff._finite_volume.box import Box
 from jaxff._form_factors.at_pole import form_factors, has_named_form_factors, may_be_quick, with_slopes_at_zero
-from jaxff._form_factors.elements import capture_amplitude
-from jaxff._form_factors.held import held_at_zero
+from jaxff._form_factors.capture import ALPHA, capture_amplitude, capture_from, multipoles_from, why_no_photon
+from jaxff._form_factors.held import held_at_zero, held_in_capture
 from jaxff._form_factors.moments import Moments, outline_of
 from jaxff._geometry.kinematics import dot
 from jaxff._production.production import Production
 from jaxff._production.sources import PWaveSource, Timelike, p_waves
 from jaxff._runtime.types import Array, Number
-from jaxff._scattering.channels import Wave
+from jaxff._scattering.channels import Channel, Wave
 from jaxff._scattering.poles import Pole, find_pole, residue_of
 from jaxff._spectrum.residues import factorised
 from jaxff._spectrum.state import State
@@ -45,6 +46,7 @@ from jaxff.fitting._results.fitted import Datum, Fitted, Values, energy_of
 _GRID_STEPS = 10  # about how many steps in Q² a table has
 _NEUTRAL = 1e-12  # a form factor whose value at Q² = 0 is this far below its largest one vanishes there
 _EXACT = 1e-7  # a relative error below this is mere rounding, as that of a conserved charge
+_AT_THRESHOLD = 1e-12  # A limit at threshold is taken this fraction above it.
 
 # Functions that build the amplitude of a current from the parameters, the box and the columns of one refit.
 OnShells = Callable[[Parameters, Box, Values], OnShell]
@@ -102,12 +104,11 @@ def _at_pole(
 
     `is_quick` tries the triangle's short rule first, and falls back on the general one if that fails in any refit.
     """
-    guess = np.array([pole.e])  # An array is an argument of the program, where a number would be part of it.
+    pole_in = _refit_pole(pole)
 
     def with_slopes(parameters: Parameters, box: Box, columns: Values) -> tuple[Values, Values, Values, Number]:
         model = build(parameters, box, columns)
-        refit_pole = find_pole(box, model.amplitude, pole.waves[0], jnp.squeeze(guess), signs=pole.signs)
-        values_and_slopes = with_slopes_at_zero(model, refit_pole, Q2, is_quick=is_quick)
+        values_and_slopes = with_slopes_at_zero(model, pole_in(model), Q2, is_quick=is_quick)
         # The short rule gives NaN where it fails. A flag reports that, as `derive` would warn of the NaN itself.
         has_nan = [jnp.isnan(array).any() for array in jax.tree.leaves(values_and_slopes)]
         has_failed = is_quick & jnp.any(jnp.array(has_nan))
@@ -190,45 +191,143 @@ def _shifted(fitted: Fitted, pole: Pole, data: list[Datum], curve: Curve) -> lis
     return points
 
 
-def _captures(fitted: Fitted, pole: Pole, form: OnShellInputs, build: OnShells, suffix: str) -> FormFactors:
-    """For a bound state, the amplitude of capture from each wave of another channel that the current leads to it.
+def _of_letter(letter: str) -> str:
+    """What tells the tables of a current from those of others, such as "_A". The usual letter J is omitted."""
+    return "" if letter == "J" else f"_{letter}"
 
-    Each curve is √(Σ |amplitude|²/(2j + 1)) against E*, with the sum over all components and the j of the wave.
-    """
-    if pole.sheet != 1:
-        return FormFactors({}, [])
+
+def _refit_pole(pole: Pole) -> Callable[[OnShell | Production], Pole]:
+    """A function that finds, in the model of one refit, the pole that lies near this central one."""
+    guess = np.array([pole.e])  # An array is an argument of the program, where a number would be part of it.
+    return lambda model: find_pole(model.box, model.amplitude, pole.waves[0], jnp.squeeze(guess), signs=pole.signs)
+
+
+def _above_threshold(fitted: Fitted, pole: Pole, channel: Channel, count: int) -> np.ndarray:
+    """The energies of a table of capture, which are counted from each refit's own threshold."""
+    threshold = float(channel.threshold)
+    highest = max(ensemble.energies[0].max() for ensemble in fitted.ensembles)
+    reach = max(highest - threshold, abs(float(pole.mass) - threshold))
+    return reach * np.linspace(0.02, 1, count) ** 2  # The squares make the steps in q* about even.
+
+
+def _modulus(amplitude: Array, wave: Wave) -> jax.Array:
+    """√(Σ |amplitude|²/(2j + 1)) at each energy, with the sum over all components and the j of the initial wave."""
+    return jnp.sqrt(jnp.sum(jnp.abs(amplitude.reshape(len(amplitude), -1)) ** 2, axis=1) / (2 * wave.j + 1))
+
+
+def _captures_at_rest(fitted: Fitted, pole: Pole, form: OnShellInputs, build: OnShells, suffix: str) -> FormFactors:
+    """The `_modulus` of capture into a bound state at rest, from each wave of another channel that leads to it."""
     bound_channels = {wave.channel for wave in pole.waves}
     leading_in = {line.initial.channel for line in form.currents.transitions if line.final.channel in bound_channels}
     initial_waves = [wave for wave in fitted.amplitude.partial_waves if wave.channel in leading_in - bound_channels]
-    highest = max(ensemble.energies[0].max() for ensemble in fitted.ensembles)
-    guess = np.array([pole.e])
+    pole_in = _refit_pole(pole)
     curves = []
     for wave in initial_waves:
         channel = fitted.shown.central_box.channels[wave.channel]
-        threshold = float(channel.threshold)
-        reach = max(highest - threshold, abs(float(pole.mass) - threshold))
-        # The energies are counted from each refit's own threshold. Their squared spacing is about even in q*.
-        above = reach * np.linspace(0.02, 1, 40) ** 2
+        above = _above_threshold(fitted, pole, channel, 40)
 
         def modulus(
             parameters: Parameters, box: Box, columns: Values, wave: Wave = wave, above: Array = above
         ) -> Array:
             model = build(parameters, box, columns)
-            refit_pole = find_pole(box, model.amplitude, pole.waves[0], jnp.squeeze(guess), signs=pole.signs)
-            values = capture_amplitude(model, refit_pole, wave, box.channels[wave.channel].threshold + above)
-            return jnp.sqrt(jnp.sum(jnp.abs(values.reshape(len(above), -1)) ** 2, axis=1) / (2 * wave.j + 1))
+            e = box.channels[wave.channel].threshold + above
+            return _modulus(capture_amplitude(model, pole_in(model), wave, e, Q2=None), wave)
 
         name = f"|capture{suffix}| from {channel.name or wave.channel} {wave.term}"
-        curves.append(Curve(name, "E", threshold + above, fitted.derive(modulus), []))
+        curves.append(Curve(name, "E", float(channel.threshold) + above, fitted.derive(modulus), []))
     return FormFactors({}, curves)
 
 
-def _two_to_two(fitted: Fitted, pole: Pole, letter: str) -> FormFactors:
-    """The form factors of a pole for the current of this letter or, if it has no named ones, its captures."""
+def _s_waves(channel: Channel, number: int) -> list[Wave]:
+    """The S waves that the particles of a channel can form."""
+    species = channel.species
+    return [Wave(0, spin=spin, channel=number) for spin in species.total_spins if 0 in species.orbital_waves(0, spin)]
+
+
+def _capture_from_channel(
+    fitted: Fitted, pole: Pole, form: OnShellInputs, build: OnShells, suffix: str, moments: Moments | None, number: int
+) -> FormFactors:
+    """Capture at Q² = 0 from the channel of this number into a bound state.
+
+    Each of the amplitude's waves that symmetry lets contribute has its `_modulus`. If the current is a photon's, there
+    are also the cross section, the share of each such wave, and the limit of v σ at threshold.
+    """
+    channel = fitted.shown.central_box.channels[number]
+    threshold = float(channel.threshold)
+    origin = f"from {channel.name or number}"
+    of_channel = [wave for wave in fitted.amplitude.partial_waves if wave.channel == number]
+    terms = {wave: multipoles_from(form, pole, wave) for wave in of_channel}
+    waves = [wave for wave in of_channel if terms[wave]]
+    radiates = why_no_photon(form) is None and float(pole.mass) < threshold
+    if not waves and not radiates:
+        return FormFactors({}, [])
+    above = _above_threshold(fitted, pole, channel, 20)
+    pole_in = _refit_pole(pole)
+
+    def tabulated(parameters: Parameters, box: Box, columns: Values) -> tuple[Values, Values]:
+        model = build(parameters, box, columns)
+        particles = box.channels[number]
+        e = jnp.asarray(particles.threshold + np.r_[_AT_THRESHOLD * threshold, above])
+        capture = capture_from(model, pole_in(model), number, e, np.zeros(len(e)))
+        tables: dict[str, Array] = {}
+        for wave in waves:
+            tables[f"|capture{suffix}| at Q^2=0 {origin} {wave.term}"] = _modulus(capture.of_wave(wave), wave)
+            if radiates and any(term.J > 0 for term in terms[wave]):  # A real photon has no monopole.
+                tables[f"sigma{suffix} {origin} {wave.term}"] = capture.cross_section(ALPHA, wave)
+        limits = {}
+        if radiates:
+            sigma = tables[f"sigma{suffix} {origin}"] = capture.cross_section(ALPHA)
+            velocity = jnp.sqrt(particles.q2(e[0])) * (1 / particles.m1 + 1 / particles.m2)
+            limits[f"v sigma{suffix} {origin}"] = velocity * sigma[0]
+        return limits, {name: values[1:] for name, values in tables.items()}
+
+    limits, tables = fitted.derive(tabulated)
+    curves = [Curve(name, "E", threshold + above, values, []) for name, values in tables.items()]
+    held = held_in_capture(form, pole, waves, moments)
+    warnings = [
+        f"sigma{suffix} {origin} takes the wave {wave.term} as free, because the amplitude lacks it. Scattering in an "
+        "S wave can change the cross section many times over: give that wave a block"
+        for wave in _s_waves(channel, number)
+        if radiates and wave not in of_channel
+    ]
+    return FormFactors(limits, curves, Caveats(dict.fromkeys(limits, held) if held else {}, {}, warnings))
+
+
+def _named(
+    fitted: Fitted, pole: Pole, form: OnShellInputs, build: OnShells, letter: str, moments: Moments | None
+) -> FormFactors:
+    """The named form factors of a pole for the current of this letter, with their data and their caveats."""
+    shown = fitted.shown
+    data = fitted.two_to_two_data(letter)
+    currents = form.currents
+    suffix = _of_letter(letter)
+    Q2 = _grid(data, shown, 0)
+    # The form factor of a shallow bound state falls within Q² = 16κ², which may lie inside the first step.
+    if pole.sheet == 1:
+        kappa_squared = min(abs(complex(channel.q2(pole.e))) for channel in shown.central_box.channels)
+        if 16 * kappa_squared < Q2[1]:
+            Q2 = np.union1d(Q2, Q2[1] * np.array([0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1.4]))
+    tables = _at_pole(fitted, pole, build, Q2, suffix, may_be_quick(form, pole, Q2))
+
+    # Between S waves, a current has a single amplitude if its rank is 0, or if its rank is 1 and it is conserved.
+    has_one_amplitude = isinstance(form.smooth, Smooth) and currents.rank <= form.smooth.conserved
+    if has_one_amplitude and fitted.amplitude.partial_waves == pole.waves[:1] and pole.l == 0:
+        tables.curves[0].points.extend(_shifted(fitted, pole, data, tables.curves[0]))
+
+    held = held_at_zero(form, pole, moments)
+    s = np.array(complex(pole.e) ** 2)
+    beyond = doubts(form.scattering.channels, currents, Invariants(s, s, Q2), has_triangle=True)
+    warnings = [f"in the form factors of {letter}, {doubt}" for doubt in beyond]
+    caveats = Caveats.of_terms(held, tables.quantities, suffix)._replace(warnings=warnings)
+    return tables._replace(caveats=caveats)
+
+
+def _two_to_two(fitted: Fitted, pole: Pole, letter: str, capture: bool) -> FormFactors:
+    """What the current of this letter gives at a pole: its named form factors, and for a bound state its captures."""
     shown = fitted.shown
     data = fitted.two_to_two_data(letter)
     current = data[0].ensemble.current if shown.current is None else shown.current
-    suffix = "" if letter == "J" else f"_{letter}"
+    suffix = _of_letter(letter)
 
     def w_df(parameters: Parameters, box: Box, columns: Values) -> OnShell:
         model = fitted.given.at(columns)
@@ -238,28 +337,18 @@ def _two_to_two(fitted: Fitted, pole: Pole, letter: str) -> FormFactors:
     currents = by_channel(current_of(current, shown._central_columns, letter), len(shown.box.channels))
     ansatz = fitted.model.ansatz_at(fitted.result.parameters, letter)
     form = outline_of(shown.central_box, fitted.amplitude, currents, ansatz)
-    if not has_named_form_factors(form, pole):
-        return _captures(fitted, pole, form, w_df, suffix)
-
-    Q2 = _grid(data, shown, 0)
-    # The form factor of a shallow bound state falls within Q² = 16κ², which may lie inside the first step.
-    if pole.sheet == 1:
-        kappa_squared = min(abs(complex(channel.q2(pole.e))) for channel in shown.central_box.channels)
-        if 16 * kappa_squared < Q2[1]:
-            Q2 = np.union1d(Q2, Q2[1] * np.array([0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1.4]))
-    tables = _at_pole(fitted, pole, w_df, Q2, suffix, may_be_quick(form, pole, Q2))
-
-    # Between S waves, a current has a single amplitude if its rank is 0, or if its rank is 1 and it is conserved.
-    has_one_amplitude = isinstance(form.smooth, Smooth) and currents.rank <= form.smooth.conserved
-    if has_one_amplitude and fitted.amplitude.partial_waves == pole.waves[:1] and pole.l == 0:
-        tables.curves[0].points.extend(_shifted(fitted, pole, data, tables.curves[0]))
-
-    held = held_at_zero(form, pole, ansatz if isinstance(ansatz, Moments) else None)
-    s = np.array(complex(pole.e) ** 2)
-    beyond = doubts(form.scattering.channels, currents, Invariants(s, s, Q2), has_triangle=True)
-    warnings = [f"in the form factors of {letter}, {doubt}" for doubt in beyond]
-    caveats = Caveats.of_terms(held, tables.quantities, suffix)._replace(warnings=warnings)
-    return tables._replace(caveats=caveats)
+    moments = ansatz if isinstance(ansatz, Moments) else None
+    is_bound = pole.sheet == 1
+    tables = []
+    if has_named_form_factors(form, pole):
+        tables.append(_named(fitted, pole, form, w_df, letter, moments))
+    elif is_bound:
+        tables.append(_captures_at_rest(fitted, pole, form, w_df, suffix))
+    if capture and is_bound:
+        links = linked_channels(form.scattering, currents)
+        initial_channels = sorted(initial for final, initial in links if final == pole.waves[0].channel)
+        tables += [_capture_from_channel(fitted, pole, form, w_df, suffix, moments, n) for n in initial_channels]
+    return _joined(tables)
 
 
 def _production(functions: Functions, number: int, parameters: Parameters, box: Box, columns: Values) -> Production:
@@ -300,12 +389,12 @@ def _joined(of_currents: list[FormFactors]) -> FormFactors:
     return FormFactors(quantities, curves, Caveats.joined([tables.caveats for tables in of_currents]))
 
 
-def of_pole(fitted: Fitted, pole: Pole) -> FormFactors:
-    """The form factors of a pole, for every current and source that has named ones."""
+def of_pole(fitted: Fitted, pole: Pole, capture: bool) -> FormFactors:
+    """The form factors of a pole, for every current and source. `capture` adds the tables of capture at Q² = 0."""
     of_currents = []
     if fitted.model.smooth is not None:
         letters = dict.fromkeys(label.current for ensemble in fitted.ensembles for label in ensemble.elements)
-        of_currents += [_two_to_two(fitted, pole, letter) for letter in letters]
+        of_currents += [_two_to_two(fitted, pole, letter, capture) for letter in letters]
     for number, source in enumerate(fitted.model.sources_at(fitted.result.parameters)):
         if isinstance(source, PWaveSource):
             of_currents.append(_produced(fitted, pole, number, source))

@@ -182,7 +182,7 @@ def _outside_formalism(ensemble: Ensemble, pole: Pole) -> list[str]:
     return below_cut(channels, mass, ensemble.exchange) + above_inelastic(mass, ensemble.inelastic)
 
 
-def _of_pole(fitted: Fitted, estimate: PoleEstimate, spacing: float | None) -> Section:
+def _of_pole(fitted: Fitted, estimate: PoleEstimate, spacing: float | None, capture: bool) -> Section:
     """The section of one pole: its mass, width and couplings and, if it is a state, its form factors."""
     pole = estimate.pole
     names = [wave_name(wave, fitted.shown.box.channels) for wave in pole.waves]
@@ -195,16 +195,16 @@ def _of_pole(fitted: Fitted, estimate: PoleEstimate, spacing: float | None) -> S
     keys = ["|coupling|"] if len(names) == 1 else [f"|coupling| {name}" for name in names]
     moduli, errors = estimate.moduli
     couplings = dict(zip(keys, map(Estimate, moduli, errors), strict=True))
-    form_factors = FormFactors({}, []) if pole.flaw else of_pole(fitted, pole)
+    form_factors = FormFactors({}, []) if pole.flaw else of_pole(fitted, pole, capture)
     quantities = {"mass": estimate.mass, "width": estimate.width, **couplings, **form_factors.quantities}
     warnings = [*_outside_formalism(fitted.shown, pole), *form_factors.caveats.warnings]
     caveats = form_factors.caveats._replace(warnings=warnings)
     return Section(title, quantities, _by_name(form_factors.curves), estimate, spacing, caveats)
 
 
-def report_of(fitted: Fitted, poles: Sequence[PoleEstimate], spacing: float | None) -> Report:
+def report_of(fitted: Fitted, poles: Sequence[PoleEstimate], spacing: float | None, capture: bool = False) -> Report:
     """The report of a fit with these poles. The warnings that the fit has not already issued are issued here."""
-    sections = [_of_pole(fitted, pole, spacing) for pole in poles]
+    sections = [_of_pole(fitted, pole, spacing, capture) for pole in poles]
     quantities, curves, _ = timelike(fitted)
     of_timelike = Section("timelike form factor", quantities, _by_name(curves), None, spacing)
     report = Report(fitted.result, sections, of_timelike, spacing, fitted, tuple(out_of_range(fitted)))
