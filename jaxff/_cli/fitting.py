@@ -29,12 +29,17 @@ def add_fitting(parser: argparse.ArgumentParser) -> None:
     add("--at", action="append", metavar="CONSTANT=VALUE", help="give poles and form factors there; may be repeated")
     add("--svd-cut", type=float, help="least eigenvalue of the correlation matrix, over the largest (default 0)")
     add("--spacing", type=float, metavar="FM", help="the lattice spacing, to print poles in MeV and radii in fm too")
+    add(
+        "--capture",
+        action=argparse.BooleanOptionalAction,
+        help="add the amplitudes and cross sections of capture into each bound state, as in n p -> d gamma",
+    )
     add("--json", action="store_true", help="print JSON in place of the report")
 
 
 def with_fitting(settings: io.Settings, options: argparse.Namespace) -> io.Settings:
     """The settings, in which each of these flags that is given replaces the file's choice."""
-    keys = ("starts", "max_steps", "errors", "elements_at", "svd_cut", "spacing", "seed")
+    keys = ("starts", "max_steps", "errors", "elements_at", "svd_cut", "spacing", "seed", "capture")
     changes = {key: getattr(options, key) for key in keys if getattr(options, key) is not None}
     try:
         texts = pairs(options.at, "--at", "CONSTANT=VALUE") or {}

@@ -36,6 +36,7 @@ from jaxff.io._toml.dependence import Dependence
 from jaxff.io._toml.ensemble import checked_entry, checked_keys, ensemble_from
 from jaxff.io._toml.particles import Content, read_content
 from jaxff.io._toml.tables import (
+    FLAG,
     LIST,
     NUMBER,
     TABLE,
@@ -61,6 +62,7 @@ _TOP = {
     **dict.fromkeys(("waves", "particles", "channels", "parameters", "renormalisation", "priors", "output"), TABLE),
     **dict.fromkeys(("current", "moments"), TABLE + LIST),
     **dict.fromkeys(("block", "ensemble", "smooth", "source", "fixed", "dependence"), LIST),
+    "capture": FLAG,
 }
 # The types within those lists and tables
 _ENTRIES = {"fixed": TEXT, "waves": TEXT, "priors": LIST, "at": NUMBER}
@@ -75,7 +77,8 @@ class Settings:
         ensembles: With their data.
         priors, fixed, svd_cut, spacing: As for `fitting.Analysis`.
         output: The paths in its [output] table.
-        elements_at, seed, errors, constants, max_steps: As for `fitting.Analysis`. `constants` is the file's `at`.
+        elements_at, seed, errors, max_steps, capture: As for `fitting.Analysis`.
+        constants: The file's `at`.
         starts: As for `fitting.Analysis`; None asks for a search if some parameter has no starting value.
 
     Example::
@@ -103,6 +106,7 @@ class Settings:
     errors: str = "refits"
     constants: Mapping[str, float] = field(default_factory=dict)
     max_steps: int | None = None
+    capture: bool = False
 
     @property
     def names(self) -> list[str]:
@@ -253,6 +257,7 @@ def _settings(where: str, written: object, folder: Path, origin: dict[str, objec
         errors=document.get("errors", "refits").lower(),
         constants=document.get("at", {}),
         max_steps=document.get("max_steps"),
+        capture=document.get("capture", False),
     )
 
 
