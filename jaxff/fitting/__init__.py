@@ -3,6 +3,7 @@
 from jaxff._data.ensemble import Ensemble
 from jaxff._data.samples import Samples
 from jaxff._form_factors.at_pole import form_factors, radii
+from jaxff._form_factors.capture import capture_amplitude, capture_cross_section
 from jaxff._form_factors.elements import pole_matrix_element
 from jaxff._scattering.poles import Pole, find_pole, poles
 from jaxff.fitting._analysis import Analysis
@@ -38,6 +39,8 @@ __all__ = [
     "Samples",
     "Section",
     "add_noise",
+    "capture_amplitude",
+    "capture_cross_section",
     "exact_data",
     "find_phases",
     "find_pole",

@@ -75,7 +75,7 @@ class Analysis:
             `Photoproduction` for each current and initial state.
         elements_at: Where G and R are taken: "model" for the model's own levels, or "measured" for the data's.
         priors, fixed, svd_cut, starts, seed, errors, max_steps: What `fit` takes unless told otherwise.
-        spacing, constants: What `report` takes unless told otherwise.
+        spacing, constants, capture: What `report` takes unless told otherwise.
         progress: Whether a terminal or notebook shows progress bars.
         devices: "all", a number or a list, to spread the work as in `spread`.
 
@@ -108,6 +108,7 @@ class Analysis:
         progress: bool = True,
         devices: Devices = None,
         max_steps: int | None = None,
+        capture: bool = False,
     ) -> None:
         ensembles = with_distinct_names(_listed(ensembles))
         if elements_at not in PLACES:
@@ -132,6 +133,7 @@ class Analysis:
         self.errors = errors
         self.max_steps = max_steps
         self.constants = dict(constants or {})
+        self.capture = capture
         self.spacing = None if spacing is None else float(positive("spacing", spacing))
 
         # An analysis that is read from a file gets these two from there.
@@ -345,6 +347,7 @@ class Analysis:
         spacing: float | None = None,
         ensemble: int = 0,
         constants: Mapping[str, float] | None = None,
+        capture: bool | None = None,
     ) -> Report:
         """What `jaxff fit` prints: the result, each pole, and the form factors with their radii.
 
@@ -353,6 +356,7 @@ class Analysis:
             spacing: The lattice spacing in fm, to give masses in MeV and squared radii in fm² too.
             ensemble: The one whose range, masses and current the poles and form factors are for.
             constants: Values in place of that ensemble's constants or columns, such as {"a": 0} for the continuum.
+            capture: Whether to add, for each bound state, the amplitudes and cross sections of capture at Q² = 0.
 
         Returns:
             A `Report`.
@@ -368,7 +372,8 @@ class Analysis:
         derive = partial(self.derive, result, ensemble=number, constants=constants)
         shown = at_constants(self.ensembles[number], constants)
         poles = self.poles(result, ensemble=number, constants=constants)
-        return report_of(Fitted(self.ensembles, shown, self._model.given, result, derive), poles, spacing)
+        fitted = Fitted(self.ensembles, shown, self._model.given, result, derive)
+        return report_of(fitted, poles, spacing, self.capture if capture is None else capture)
 
     def derive(
         self,

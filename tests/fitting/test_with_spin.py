@@ -45,7 +45,24 @@ def exact(columns, m1=1.0, kappa=1.79):
     return exact_data(*own, LEVELS + columns, coupling, OnShell(*own, coupling, smooth(TRUE)))
 
 
+def assert_cross_sections(curves, pole):
+    """The deuteron's tables of capture, against each other and against the non-relativistic M1 and E1 formulas."""
+    total, of_triplet = curves["sigma from pn"], curves["sigma from pn 3S1"]
+    q = np.sqrt(np.array(total["E"]) ** 2 / 4 - 1)
+    gamma = np.sqrt(1 - pole["mass"]["value"] ** 2 / 4)
+    residue = pole["|coupling|"]["value"] ** 2 / (64 * np.pi * pole["mass"]["value"] * gamma)  # 1/(1 − γr)
+    electric = q / (q**2 + gamma**2)
+    magnetic = 2.35**2 * (q**2 + gamma**2) / q  # from the free ¹S₀ wave, with (μ_p − μ_n)/2 = 2.35
+    dipoles = 4 * np.pi / 137.036 * gamma * residue * (electric + magnetic)
+    assert np.subtract(total["value"], of_triplet["value"])[:5] == approx(dipoles[:5], rel=0.05)
+    assert pole["v sigma from pn"]["value"] == approx(2 * q[0] * total["value"][0], rel=0.02)
+    assert pole["held_at_zero"]["v sigma from pn"] == ["E2 3S1", "O2 3S1"]
+    assert "takes the wave 1S0 as free" in pole["warnings"][0]
+    assert min(total["error"]) > 0 and len(curves["|capture| at Q^2=0 from pn 3S1"]["value"]) == len(q)
+
+
 @pytest.mark.filterwarnings("ignore:.*across the free level")
+@pytest.mark.filterwarnings("ignore:.*takes the wave 1S0 as free")
 @pytest.mark.parametrize("name", [pytest.param("deuteron", marks=pytest.mark.oldest), "pp-fusion", "delta"])
 def test_each_example_closes_on_realistic_noise(name, cli, tmp_path, monkeypatch):
     example = EXAMPLES[name]
@@ -53,22 +70,27 @@ def test_each_example_closes_on_realistic_noise(name, cli, tmp_path, monkeypatch
     truth = example.exact(L)
     monkeypatch.setitem(EXAMPLES, name, example._replace(sizes=(L,)))
     assert cli("synthetic", "--example", name, "--samples", 127)[0] == 0
-    code, out, _ = cli("fit", "demo/analysis.toml", "--json")
+    code, out, _ = cli("fit", "demo/analysis.toml", "--json", *["--capture"] * (name == "deuteron"))
     assert code == 0 and (tmp_path / "demo/fit.png").exists()
     curves = {curve["name"]: curve for pole in json.loads(out)["poles"] for curve in pole["form_factors"]}
     if name == "pp-fusion":
         assert len(curves["|capture_A| from pp 1S0"]["value"]) == 40
     else:
-        assert len(curves) == (4 if name == "delta" else 3)
+        assert len(curves) == (4 if name == "delta" else 6)
         assert curves["charge"]["value"][0]["re"] == approx(2 if name == "delta" else 1, abs=1e-6)
         (pole,) = (pole for pole in json.loads(out)["poles"] if pole["form_factors"])
         assert "<r^2> charge" not in pole["held_at_zero"]  # C0 is fitted
         assert pole["held_at_zero"]["quadrupole(0)"] == ["E2 2P3/2" if name == "delta" else "E2 3S1"]
+    if name == "deuteron":
+        assert_cross_sections(curves, pole)
+        file = tmp_path / "demo/analysis.toml"
+        file.write_text("capture = true\n" + file.read_text())
 
     rng = np.random.default_rng(0)
     errors = np.abs([x * (0.03 if "<" in key else 0.003) for key, x in truth.items()])
     draws = (dict(zip(truth, rng.normal(list(truth.values()), errors), strict=True)) for _ in range(12))
     analysis = load_analysis("demo/analysis.toml")
+    assert analysis.capture == (name == "deuteron")
     fits = [analysis.with_samples(Samples.from_covariance(x, errors)).fit(errors="linear") for x in draws]
     parameters = TRUE_MODELS[name].parameters
     pulls = np.array([[(fit[key].value - true) / fit[key].error for key, true in parameters.items()] for fit in fits])

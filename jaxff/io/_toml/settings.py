@@ -153,6 +153,7 @@ class Settings:
             fixed=self.fixed,
             svd_cut=self.svd_cut,
             spacing=self.spacing,
+            capture=self.capture,
             progress=progress,
             devices=devices,
         )
