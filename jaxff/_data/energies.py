@@ -22,7 +22,7 @@ from jaxff._data.labels import Level, parse_label
 from jaxff._data.samples import Samples
 from jaxff._data.shifts import Reference, checked_references, free_energy_of
 from jaxff._geometry.cubic import irrep_name, standard_frame
-from jaxff._geometry.momenta import parse_momentum
+from jaxff._geometry.momenta import Momentum, parse_momentum
 from jaxff._runtime.checks import numbers
 from jaxff._runtime.types import Number
 from jaxff._scattering.channels import Channel
@@ -81,6 +81,19 @@ def _at_rest(e: np.ndarray, level: Level, L: Number, dispersion: str) -> np.ndar
             "box: if these are c.m. energies, drop box_frame (--box-frame); otherwise check L"
         )
     return 2 * np.arcsinh(np.sqrt(square)) if dispersion == "lattice" else np.sqrt(square)
+
+
+def in_box_frame(e: np.ndarray, d: Momentum, L: np.ndarray, dispersion: str) -> np.ndarray:
+    """The energy in the frame of the box of a state with the rest energy e. This undoes `_at_rest`."""
+    momentum = np.multiply.outer(2 * np.pi / L, d)
+    if dispersion == "lattice":
+        return 2 * np.arcsinh(np.sqrt(np.sinh(e / 2) ** 2 + np.sum(np.sin(momentum / 2) ** 2, axis=-1)))
+    return np.sqrt(e**2 + np.sum(momentum**2, axis=-1))
+
+
+def lattice_rest_energy(values: np.ndarray, level: Level, settings: Given, L: np.ndarray) -> np.ndarray:
+    """The rest energy that a level's column has on the lattice, before it is turned into that of the continuum."""
+    return _at_rest(values, level, L, "lattice") if settings.box_frame else values
 
 
 def _lattice_q2(e: np.ndarray, level: Level, m1: Number, m2: Number) -> np.ndarray:

@@ -6,6 +6,8 @@ which is row 0, and then the samples.
 
 The steps have their own modules: labels.py parses headings, energies.py converts levels to E*, arguments.py checks the
 types of settings, limits.py warns of levels outside the formalism, and columns.py holds what compiled programs take.
+For matrix elements, measurements.py says what each column holds, and element_convention.py and renormalisation.py give
+the factors between those numbers and jaxff's elements.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,9 +24,13 @@ from jaxff._data.arguments import (
     checked_constants,
 )
 from jaxff._data.columns import Columns, CurrentOf, Factor, Sample, channel_of, same_level
-from jaxff._data.energies import Boxes, Given, chosen_levels
-from jaxff._data.labels import Element, Label, Level, Produced, parse_label
+from jaxff._data.element_convention import Convention, Measured, Parity, checked_element_convention, factor_of
+from jaxff._data.energies import Boxes, Given, chosen_levels, lattice_rest_energy
+from jaxff._data.labels import Element, Heading, Label, Level, Produced, parse_label
 from jaxff._data.limits import four_particle_notes, range_warnings
+from jaxff._data.measurements import Combinations, measurements_of
+from jaxff._data.readout import Measurement
+from jaxff._data.renormalisation import by_key, check_currents, factor_for
 from jaxff._data.samples import Samples
 from jaxff._data.shifts import Reference
 from jaxff._finite_volume.box import Box, rebuilt, unpack_all, with_tables_of
@@ -65,7 +71,11 @@ class Ensemble:
         pins: From a level's column to an energy: the fit takes the model's level nearest to that.
         particles: The mass of each initial particle, as a number or a column.
         renormalisation: The factor from the data to the physical current: a number, the name of a column or of a fitted
-            parameter, or a dict of those by letter.
+            parameter. Or a dict of those by letter, such as "J", or by component, such as "J0", with "Js" for all
+            spatial ones.
+        convention: The `Convention` of the matrix elements, if they are Euclidean or their states have another norm.
+        combinations: From a column's name to the sum of elements that it holds, as a dict from their headings to real
+            or complex weights. The columns re(name), im(name) and abs(name) hold its parts.
         inelastic: The c.m. energy at which a channel opens that the box lacks. Levels above it get a warning.
         exchange: The mass of the lightest particle that the two hadrons can exchange, such as the pion's for two
             nucleons. The exchange makes a cut below threshold, where the quantization condition fails.
@@ -98,6 +108,8 @@ class Ensemble:
     pins: Mapping[str, float] = field(default_factory=dict)
     particles: Mapping[str, Factor] = field(default_factory=dict)
     renormalisation: Factor | Mapping[str, Factor] = 1.0
+    convention: Convention = Convention()
+    combinations: Combinations | None = None
     inelastic: float | None = None
     exchange: float | None = None
     constants: Mapping[str, float] = field(default_factory=dict)
@@ -113,6 +125,7 @@ class Ensemble:
         object.__setattr__(self, "constants", checked_constants(self.constants))
         if twice := [name for name in self.constants if name in self.samples.names]:
             raise ValueError(f"{twice[0]!r} is both a constant and a column: keep one")
+        object.__setattr__(self, "convention", checked_element_convention(self.convention))
         self._check_arguments()
         # Fits trace the masses, so the tables must have room for those of every sample from the start.
         for_all_samples = self.box.replace(L=self.sizes, masses=self.mass_samples.transpose(1, 2, 0))
@@ -123,6 +136,7 @@ class Ensemble:
                 raise ValueError(f"q2 means q*² of the first channel, and {level} is of another: give energies")
         if absent := [level for level in self.pinned if level not in map(same_level, self.levels)]:
             raise ValueError(f"{absent[0]} is pinned, but is none of the levels {', '.join(map(str, self.levels))}")
+        self._check_combinations()
 
     def _check_arguments(self) -> None:
         self._given.check(len(self.box.channels), self.anisotropy is not None)
@@ -133,8 +147,18 @@ class Ensemble:
             check_by_name("particles", self.particles, '{"pi": 0.14}')
         check_factors("the mass", self.particles)
         check_factors("renormalisation", self.renormalisation)
+        by_key(self.renormalisation)
         if self.masses is not None:
             check_mass_columns(self.masses, len(self.box.channels))
+
+    def _check_combinations(self) -> None:
+        """Refuse a faulty combination, and a setting that takes the column of one for a mass or a factor."""
+        data = {column.name for column in self._all_measurements}
+        z = self.renormalisation
+        named = [self.anisotropy, *(z.values() if isinstance(z, Mapping) else [z]), *(self.particles or {}).values()]
+        named += [] if self.masses is None else [name for pair in self.masses for name in pair]
+        if clash := [name for name in named if isinstance(name, str) and "/" not in name and name in data]:
+            raise ValueError(f"the column {clash[0]!r} is both a combination and a mass or a factor: rename one")
 
     def _column(self, name: str | None, otherwise: Number) -> np.ndarray:
         """The named column (rows,) or, without a name, the same number in every row."""
@@ -227,23 +251,40 @@ class Ensemble:
         return np.stack(list(self._energies.values()), axis=1)
 
     @cached_property
-    def _measured(self) -> list[Label]:
-        """All labels, less the matrix elements of levels that `irreps` and `window` leave out."""
+    def _all_measurements(self) -> list[Measurement]:
+        has_spin = any(any(channel.spins) for channel in self.box.channels)
+        return measurements_of(self.samples.names, self.combinations, self.convention, has_spin)
+
+    @cached_property
+    def _measurements(self) -> list[Measurement]:
+        """The columns of matrix elements, less those with a level that `irreps` and `window` leave out."""
         labels = [parse_label(name) for name in self.samples.names if "/" in name]
         # An element whose level is no column at all stays in, so that it is refused by name and not dropped.
         all_levels = {same_level(label) for label in labels if isinstance(label, Level)}
         left_out = all_levels - set(map(same_level, self.levels))
-        return [label for label in labels if not left_out & set(map(same_level, levels_of(label)))]
+        return [
+            column
+            for column in self._all_measurements
+            if not left_out & {same_level(level) for term in column.terms for level in levels_of(term)}
+        ]
+
+    @cached_property
+    def _headings(self) -> list[Label]:
+        """The heading of each of those columns or, for a combination, of each of its terms."""
+        headings: list[Label] = []
+        for column in self._measurements:
+            headings += column.terms if column.combination else [parse_label(column.name)]
+        return list(dict.fromkeys(headings))
 
     @cached_property
     def elements(self) -> list[Element]:
-        """The 2 → 2 matrix elements."""
-        return [label for label in self._measured if isinstance(label, Element)]
+        """The 2 → 2 matrix elements, with the terms of combinations."""
+        return [label for label in self._headings if isinstance(label, Element)]
 
     @cached_property
     def produced(self) -> list[Produced]:
-        """The 0 → 2 and 1 → 2 matrix elements."""
-        return [label for label in self._measured if isinstance(label, Produced)]
+        """The 0 → 2 and 1 → 2 matrix elements, with the terms of combinations."""
+        return [label for label in self._headings if isinstance(label, Produced)]
 
     def mass_of(self, particle: str, row: Array) -> Number:
         """The mass of an initial particle, in the sample with these columns.
@@ -252,32 +293,27 @@ class Ensemble:
         """
         return self._columns.mass(particle, self.particles.get(particle, particle), row)
 
-    def renormalisation_of(self, current: str) -> Factor:
-        """The number, column or parameter for the current of this letter.
+    @cached_property
+    def _checked_renormalisation(self) -> Factor | Mapping[str, Factor]:
+        """It is checked on first use, as an ensemble whose elements are not fitted may share it with others."""
+        check_currents(self.renormalisation, [term for column in self._all_measurements for term in column.terms])
+        return self.renormalisation
+
+    def renormalisation_of(self, current: str, component: Sequence[int] = ()) -> Factor:
+        """The number, column or parameter for the current of this letter, or for one component of it.
 
         :meta private:
         """
-        factor = self.renormalisation
-        if isinstance(factor, Mapping):
-            present = {label.current for label in self._measured if not isinstance(label, Level)}
-            if unknown := [name for name in factor if str(name).upper() not in present]:
-                raise ValueError(
-                    f"renormalisation has {unknown[0]!r}, but the currents are {', '.join(sorted(present))}"
-                )
-            by_letter = {str(name).upper(): z for name, z in factor.items()}
-            factor = by_letter.get(current, 1.0)
-        if isinstance(factor, str):
-            return factor
-        z = float(numbers("renormalisation", factor))
-        refuse("renormalisation", z, z == 0, "leaves no current: give a factor that is not 0")
-        return z
+        return factor_for(self._checked_renormalisation, current, component)
 
-    def renormalisation_in(self, current: str, row: Array, parameters: Mapping[str, Number]) -> Number:
+    def renormalisation_in(
+        self, current: str, row: Array, parameters: Mapping[str, Number], component: Sequence[int] = ()
+    ) -> Number:
         """The value of a current's renormalisation in the sample with these columns, at these parameters.
 
         :meta private:
         """
-        return self._columns.renormalisation(current, self.renormalisation_of(current), row, parameters)
+        return self._columns.renormalisation(current, self.renormalisation_of(current, component), row, parameters)
 
     @cached_property
     def pinned(self) -> dict[Level, float]:
@@ -319,6 +355,26 @@ class Ensemble:
         return Columns(names, tuple(self.levels), species, channel_names)
 
 
+def element_factors(ensemble: Ensemble, label: Heading, parity: Parity, parameters: Mapping[str, Number]) -> np.ndarray:
+    """The complex factor (rows,) from jaxff's element to the measured one: that of the convention, over Z."""
+    columns = ensemble._rows.T  # It stands for one row, each of whose entries is an array over the samples.
+
+    def rest_energy(level: Level) -> np.ndarray:
+        place = ensemble.column_of(level)
+        if ensemble.dispersion != "lattice":
+            return ensemble.energies[:, place]
+        values = ensemble.samples[str(ensemble.levels[place])]
+        return lattice_rest_energy(values, level, ensemble._given, ensemble.sizes)
+
+    def mass(particle: str) -> np.ndarray:
+        return np.asarray(ensemble.mass_of(particle, columns))
+
+    z = np.asarray(ensemble.renormalisation_in(label.current, columns, parameters, label.component))
+    refuse("a sample of the renormalisation", z, z == 0, "leaves no current: give a factor that is not 0")
+    measured = Measured(ensemble.sizes, rest_energy, mass, ensemble.dispersion)
+    return factor_of(ensemble.convention, label, parity, measured) / z
+
+
 def sampled_leaves(ensemble: Ensemble, rows: int) -> list[Leaves]:
     """The traced numbers of each channel's box, such as L and the masses, with a leading axis over the first `rows`."""
     masses = ensemble.mass_samples[:rows].transpose(1, 2, 0)
@@ -341,9 +397,9 @@ def prefix_of(ensembles: Sequence[Ensemble], n: int) -> str:
 
 def named_columns(ensemble: Ensemble) -> dict[str, np.ndarray]:
     """What a model can read, each (rows,): the constants, and the columns that are no levels or elements."""
-    return {
-        name: column for name, column in zip(ensemble._columns.names, ensemble._rows.T, strict=True) if "/" not in name
-    }
+    data = {column.name for column in ensemble._all_measurements}
+    by_name = zip(ensemble._columns.names, ensemble._rows.T, strict=True)
+    return {name: column for name, column in by_name if "/" not in name and name not in data}
 
 
 def at_constants(ensemble: Ensemble, constants: Mapping[str, float] | None) -> Ensemble:

@@ -5,7 +5,8 @@
     001/E/0/1<J2>vac                a `Produced` from the vacuum
     abs(001/E/0/1<J1>pi@000)        a `Produced` from one particle; re(…), im(…) or abs(…) may wrap any element
 
-The fourth field of a state is its row. `parse_label` accepts many spellings, and `str` gives the standard one.
+The fourth field of a state is its row. `parse_label` accepts many spellings, and `str` gives the standard one. A
+heading keeps the Euclidean time index 4, so that an ensemble can refuse it unless its convention is Euclidean.
 """
 
 import re
@@ -96,13 +97,14 @@ class Produced(NamedTuple):
         return _heading(self.final, self.row_f, self.current, self.component, initial, self.part)
 
 
+Heading = Element | Produced
 Label = Level | Element | Produced
 _LONGEST = 200  # characters in a heading, which bounds the time that the patterns can take
 
 # The patterns that take a heading apart. They leave it to the parsers of momenta and irreps to say what is wrong.
 _LEVEL = r"([^/<>]+)/([^/<>]+)/\s*([0-9]{1,6})\s*"  # groups: [channel:]d, irrep, number
 _ROW = r"(?:/\s*([0-9])\s*)?"  # group: the row, if there is one
-_CURRENT = r"<\s*([a-z])([0-3txyz]*)\s*>"  # groups: letter, Lorentz indices
+_CURRENT = r"<\s*([a-z])([0-4txyz]*)\s*>"  # groups: letter, Lorentz indices
 _PARTICLE = r"\s*([^/<>@\s]+)\s*@([^/<>]+)"  # groups: name, momentum
 _WRAPPED = r"\s*(re|im|abs)\s*\((.*>.*)\)\s*"  # groups: part, element
 _VACUUM = r"\s*(?:vac|vacuum|0)\s*"
@@ -139,6 +141,16 @@ def _level(d: str, irrep: str, number: str) -> Level:
     return Tower(vector, irrep_name(vector, irrep), channel.strip()).level(int(number))
 
 
+def parse_indices(text: str) -> tuple[int, ...]:
+    """A current's Lorentz indices, of which t, x, y and z stand for 0, 1, 2 and 3."""
+    return tuple(int(index) if index.isdigit() else "txyz".index(index) for index in text.lower())
+
+
+def with_time_as_zero(label: Heading) -> Heading:
+    """The element with 0 in place of the Euclidean time index 4."""
+    return label._replace(component=tuple(index % 4 for index in label.component))
+
+
 def _element(text: str) -> Element | Produced | None:
     """The matrix element with this heading, or None if the text does not have the form of one."""
     part, text = unwrapped(text)
@@ -148,7 +160,7 @@ def _element(text: str) -> Element | Produced | None:
     d, irrep, number, row, letter, indices, initial = match.groups()
     final = _level(d, irrep, number)
     row_f = int(row or 0)
-    component = tuple("0123txyz".index(index) % 4 for index in indices.lower())  # t, x, y, z stand for 0, 1, 2, 3.
+    component = parse_indices(indices)
     current = letter.upper()
 
     if re.fullmatch(_VACUUM, initial, re.IGNORECASE):

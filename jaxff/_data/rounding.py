@@ -22,7 +22,8 @@ def mended_by_cut(ensemble: Ensemble, svd_cut: float) -> Ensemble:
     if stated_count is None or not 0 < svd_cut < 1:
         return ensemble
     names = list(map(standard_name, samples.names))
-    fitted_columns = [names.index(str(label)) for label in (*ensemble.levels, *ensemble.elements, *ensemble.produced)]
+    fitted_names = [*map(str, ensemble.levels), *(column.name for column in ensemble._measurements)]
+    fitted_columns = list(map(names.index, fitted_names))
 
     # The cut acts on the correlation matrix of the fitted columns alone.
     stated_rows = samples.rows[: 1 + stated_count]

@@ -6,6 +6,7 @@ A prediction has three steps:
 2. `Tables.levels` makes those roots functions of the parameters, by implicit differentiation.
 3. `Tables.elements` computes each state by `wavefunction`, at those levels or at fixed energies. A master formula then
    gives the elements. For 2 → 2, it sets the tabulated loop and the ansatz between two such states.
+   Last, each ensemble's `Conversion` turns those elements into its columns.
 
 All ensembles go through one `vmap`, so that the program does not grow with their number. Their levels are filled up to
 one length by repeating the last. For the matrix elements, the ensembles with equal columns form a *stack*. The
@@ -29,7 +30,7 @@ from jaxff._runtime.types import Array
 from jaxff._runtime.user_code import Watched
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.k_poles import Effort
-from jaxff.fitting._terms.elements import ElementLayout, ElementTables, Predicted
+from jaxff.fitting._terms.elements import Conversion, ElementLayout, ElementTables, OwnElements, Predicted
 from jaxff.fitting._terms.spectra import FoundLevels, Spectrum, WhichLevels
 
 Tree = TypeVar("Tree")
@@ -48,6 +49,7 @@ class Stack:
     """The tables for the matrix elements of some ensembles that have equal columns."""
 
     tables: ElementTables  # with a leading axis over those ensembles
+    conversion: Conversion  # likewise
     layout: ElementLayout
     ensembles: tuple[int, ...]  # their numbers
 
@@ -137,13 +139,21 @@ class Tables:
         """The model's argument, the sample and the levels of each ensemble in a stack."""
         return take((self._with_known(x, rows), rows, levels), np.array(stack.ensembles))
 
-    def elements(self, x: Array, rows: Array, levels: Array, signs: tuple[object, ...]) -> Predicted:
-        """The matrix elements of all stacks in one list, at the model's levels (ensembles, levels)."""
-        by_stack: list[Predicted] = []
+    def own_elements(self, x: Array, rows: Array, levels: Array, signs: tuple[object, ...]) -> list[OwnElements]:
+        """The complex elements of each stack in jaxff's convention, with a first axis over its ensembles."""
+        by_stack = []
         for stack, stack_signs in zip(self.stacks, signs, strict=True):
             arguments = self._arguments_of(stack, x, rows, levels)
             predict = jax.vmap(type(stack.tables).predict)
             by_stack.append(predict(stack.tables, stack.layout, *arguments, stack_signs))
+        return by_stack
+
+    def elements(self, x: Array, rows: Array, levels: Array, signs: tuple[object, ...]) -> Predicted:
+        """The columns of matrix elements of all stacks in one list, at the model's levels (ensembles, levels)."""
+        by_stack: list[Predicted] = []
+        for stack, own in zip(self.stacks, self.own_elements(x, rows, levels, signs), strict=True):
+            columns = jax.vmap(stack.layout.columns, in_axes=(0, 0, None, 0))
+            by_stack.append(columns(own, stack.conversion, x, rows[np.array(stack.ensembles)]))
         # Each list starts with an array that changes nothing, because there may be no stack.
         return Predicted(
             values=jnp.concatenate([np.zeros(0), *(part.values.ravel() for part in by_stack)]),

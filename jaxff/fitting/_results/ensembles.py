@@ -1,12 +1,14 @@
-"""What a result says of each ensemble: a name that no other has, and how large its box is."""
+"""What a result says of each ensemble: a name that no other has, how large its box is, and its convention."""
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from jaxff._data.element_convention import in_words
 from jaxff._data.ensemble import Ensemble, prefix_of
 from jaxff._scattering.validity import lightest_mass
+from jaxff.fitting._wording import some
 
 
 def name_of(ensembles: Sequence[Ensemble], n: int) -> str:
@@ -58,3 +60,26 @@ def extents_of(ensembles: Sequence[Ensemble]) -> tuple[Extent, ...]:
         lightest = float(lightest_mass(ensemble.central_box.channels, ensemble.exchange))
         extents.append(Extent(name_of(ensembles, n), float(ensemble.sizes[0]), lightest))
     return tuple(extents)
+
+
+def _convention_of(ensemble: Ensemble) -> str:
+    """How an ensemble's matrix elements were understood. It is empty if they are in jaxff's own convention."""
+    if not ensemble._measurements:
+        return ""
+    phrases = in_words(ensemble.convention)
+    z = ensemble.renormalisation
+    if isinstance(z, Mapping):
+        phrases += [f"Z({key}) = {x if isinstance(x, str) else format(float(x), 'g')}" for key, x in z.items()]
+    elif isinstance(z, str) or z != 1:
+        phrases.append(f"Z = {z if isinstance(z, str) else format(float(z), 'g')}")
+    if combined := dict.fromkeys(column.combination for column in ensemble._measurements if column.combination):
+        phrases.append(f"the combination{'s' if len(combined) > 1 else ''} {some(combined, 3)}")
+    return "matrix elements with " + "; ".join(phrases) if phrases else ""
+
+
+def conventions_of(ensembles: Sequence[Ensemble]) -> list[str]:
+    """A line for each ensemble whose elements are not in jaxff's convention. What holds for all is said once."""
+    lines = list(map(_convention_of, ensembles))
+    if len(set(lines)) == 1:
+        return [line for line in lines[:1] if line]
+    return [prefix_of(ensembles, n) + line for n, line in enumerate(lines) if line]

@@ -10,9 +10,11 @@ from jaxff._currents.operator import by_channel
 from jaxff._currents.ranges import doubts
 from jaxff._currents.scattering import Scattering
 from jaxff._currents.transition import pair
-from jaxff._data.columns import current_of
-from jaxff._data.ensemble import Ensemble, prefix_of
-from jaxff._data.labels import Element, Level, Produced
+from jaxff._data.columns import current_of, same_level
+from jaxff._data.element_convention import parity_of_currents
+from jaxff._data.ensemble import Ensemble, element_factors, prefix_of
+from jaxff._data.labels import Element, Heading, Level, Produced
+from jaxff._data.readout import Measurement, Readout, weights_of
 from jaxff._finite_volume.box import Box, unpack_all
 from jaxff._geometry.kinematics import dot
 from jaxff._production.production import past_the_cut
@@ -27,7 +29,11 @@ Values = Mapping[str, Number]  # the columns and constants of one sample, by nam
 
 
 class Datum(NamedTuple):
-    """One fitted matrix element, with its central kinematics."""
+    """One fitted matrix element, with its central kinematics. A combination has one for each kinematics in it.
+
+    If a 2 → 2 label has no `part`, the three numbers are those of its real part in jaxff's convention, over the Z of
+    its letter. All others have the numbers of their column, or NaN if that column mixes several kinematics.
+    """
 
     ensemble: Ensemble
     label: Element | Produced
@@ -72,15 +78,35 @@ class Fitted(NamedTuple):
         result = self.result
         places = {heading: k for k, heading in enumerate(result.labels)}
         for n, ensemble in enumerate(self.ensembles):
-            labels: list[Element | Produced] = [*ensemble.elements, *ensemble.produced]
-            for label in labels:
-                heading = prefix_of(self.ensembles, n) + str(label)
+            for column in ensemble._measurements:
+                heading = prefix_of(self.ensembles, n) + column.name
                 if heading not in places:
                     continue
                 k = places[heading]
-                p_f, p_i = _momenta(ensemble, label)
-                excess = result.data[k] - result.model[k]
-                yield Datum(ensemble, label, heading, p_f, p_i, excess, result.model[k], result.errors[k])
+                labels = list({_kinematics(term): term for term in column.terms}.values())
+                unit = self._unit_of(ensemble, column)
+                part = "" if unit else column.part or "re"
+                scale = np.nan if len(labels) > 1 else unit or 1.0
+                excess = (result.data[k] - result.model[k]) / scale
+                model = result.model[k] / scale
+                error = result.errors[k] / abs(scale)
+                for label in labels:
+                    p_f, p_i = _momenta(ensemble, label)
+                    yield Datum(ensemble, label._replace(part=part), heading, p_f, p_i, excess, model, error)
+
+    def _unit_of(self, ensemble: Ensemble, column: Measurement) -> float:
+        """The number u for which a column is u × Re(one 2 → 2 element)/(the Z of its letter), or 0 if there is none."""
+        readout = Readout.of([column])
+        label, *others = readout.elements
+        if others or not isinstance(label, Element) or not column.is_linear:
+            return 0.0
+        channels = ensemble.box.channels
+        currents = by_channel(current_of(ensemble.current, ensemble._central_columns, label.current), len(channels))
+        parameters = dict(zip(self.result.names, self.result.values, strict=True))
+        factor = element_factors(ensemble, label, parity_of_currents(channels, currents), parameters)[:1]
+        factor = factor * float(ensemble.renormalisation_in(label.current, ensemble._rows[0], parameters))
+        of_real, of_imaginary = (float(readout.columns(z * factor, weights_of([column]))[0]) for z in (1, 1j))
+        return 0.0 if of_imaginary else of_real
 
     def two_to_two_data(self, current: str) -> list[Datum]:
         """The fitted 2 → 2 elements of the current with this letter."""
@@ -105,6 +131,17 @@ class Fitted(NamedTuple):
 def energy_of(ensemble: Ensemble, level: Level) -> float:
     """The central E* of a measured level."""
     return float(ensemble.energies[0, ensemble.column_of(level)])
+
+
+def _kinematics(label: Heading) -> tuple[object, ...]:
+    """What is equal for elements of one current that have the same energies and the same Q²."""
+    if isinstance(label, Element):
+        initial: object = same_level(label.initial)
+        d_i = label.initial.d
+    else:
+        initial = label.particle
+        d_i = label.d_i
+    return label.current, same_level(label.final), initial, np.dot(d_i, d_i), np.dot(label.final.d, d_i)
 
 
 def _momenta(ensemble: Ensemble, label: Element | Produced) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """What a result keeps of its making, so that it can be reproduced."""
 
+import dataclasses
 import hashlib
 from collections.abc import Mapping, Sequence
 from functools import cache
@@ -26,6 +27,7 @@ _SETTINGS = (
     "pins",
     "particles",
     "renormalisation",
+    "combinations",
     "inelastic",
     "exchange",
     "constants",
@@ -63,7 +65,9 @@ def plain(value: object) -> object:
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic | jax.Array):
-        return value.tolist()
+        return plain(value.tolist())
+    if isinstance(value, complex):
+        return {"re": value.real, "im": value.imag}
     if isinstance(value, Sequence) and not isinstance(value, str):
         return list(map(plain, value))
     return value if isinstance(value, str | int | float | None) else repr(value)
@@ -79,4 +83,5 @@ def record_of(ensemble: Ensemble) -> object:
     digest = hashlib.sha256(names + samples.rows.astype("<f8").tobytes())  # The byte order is fixed for all machines.
     data = {"files": samples.origin.files, "reader": samples.origin.options, "samples_sha256": digest.hexdigest()}
     settings = {name: getattr(ensemble, name) for name in _SETTINGS}
+    settings["convention"] = dataclasses.asdict(ensemble.convention)
     return plain({"name": ensemble.name, **data, "errors_from": samples.errors_from, "box": ensemble.box, **settings})

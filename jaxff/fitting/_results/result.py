@@ -131,6 +131,11 @@ class Result:
         return [Extent(str(row["ensemble"]), float(row["L"]), float(row["mass"])) for row in rows]
 
     @property
+    def conventions(self) -> list[str]:
+        """How the matrix elements were understood, in words. It is empty if they are in jaxff's own convention."""
+        return list(cast(list[str], self.record.get("conventions", [])))
+
+    @property
     def pulls(self) -> np.ndarray:
         """(data − model)/error for each datum."""
         return (self.data - self.model) / self.errors
@@ -304,6 +309,7 @@ class Result:
         if self.svd_modes:
             lines.append(f"the SVD cut raised {self.svd_modes} modes")
         lines += map(str, self.extents)
+        lines += self.conventions
         lines += [f"note: {message}" for message in self.notes]
         lines += [f"warning: {message}" for message in self.warnings]
         if self.starts > 1:

@@ -47,6 +47,8 @@ class _SingularModes(NamedTuple):
 
 def _singular_modes(objective: Objective, best: Minimum) -> _SingularModes:
     slope = objective.white @ best.prediction.jacobian[0]
+    # The slopes in a parameter that has run away may be too small to be squared. They count as 0.
+    slope = slope * (np.linalg.norm(slope, axis=0) > 0)
     column_norms = np.linalg.norm(slope, axis=0) + TINY
     _, singular_values, directions = np.linalg.svd(slope / column_norms, full_matrices=False)
     return _SingularModes(column_norms, singular_values, directions)

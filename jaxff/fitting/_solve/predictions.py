@@ -125,12 +125,17 @@ class Predictions:
         """The predictions of the levels alone, by a smaller program that compiles sooner."""
         return Predictions(self._host_tables.amplitude, self._known, self._level_terms, {}, self._work)
 
-    def _stacks(self, tables: Mapping[int, ElementTables]) -> tuple[Stack, ...]:
+    def _stacks(self, tables: Mapping[int, ElementTables], *, is_central: bool = False) -> tuple[Stack, ...]:
         """The stacks of these tables, which are given by the number of their ensemble."""
+        conversions = {}
+        for n, term in self._element_terms.items():
+            factors = term.conversion.factors
+            conversions[n] = term.conversion._replace(factors=factors[:1] if is_central else with_spare_rows(factors))
         stacks = []
         for ensembles in self._stacked_ensembles:
             layout = self._element_terms[ensembles[0]].layout
-            stacks.append(Stack(stacked([tables[n] for n in ensembles]), layout, ensembles))
+            conversion = stacked([conversions[n] for n in ensembles])
+            stacks.append(Stack(stacked([tables[n] for n in ensembles]), conversion, layout, ensembles))
         return tuple(stacks)
 
     def _latest_stacks(self) -> tuple[Stack, ...]:
@@ -143,7 +148,8 @@ class Predictions:
     def central_tables(self, levels: np.ndarray, effort: Effort) -> Tables:
         """The tables of a `Predictor`: the central sample at all energies that the levels (ensembles, levels) reach."""
         spectra = Spectra.of([term.spectrum.central() for term in self._level_terms]) if self._level_terms else None
-        stacks = self._stacks({n: term.central_tables(levels[n]) for n, term in self._element_terms.items()})
+        of_elements = {n: term.central_tables(levels[n]) for n, term in self._element_terms.items()}
+        stacks = self._stacks(of_elements, is_central=True)
         return on_device(Tables(self._host_tables.amplitude, self._host_tables.known[:, :1], spectra, stacks, effort))
 
     def no_steps(self, parameters: int) -> DescentRules:

@@ -16,10 +16,11 @@ from jaxff.fitting._solve.central import Settled, descended, finished, from_star
 from jaxff.fitting._solve.descent import Status
 from jaxff.fitting._solve.diagnosis import refuse_far_levels, refuse_loose_parameters
 from jaxff.fitting._solve.objective import Objective
-from jaxff.fitting._solve.problems import Minimum
+from jaxff.fitting._solve.problems import Minimum, Prediction
 from jaxff.fitting._solve.quadratic import TINY
 from jaxff.fitting._solve.starts import spread_starts
 from jaxff.fitting._solve.wrong_signs import WrongSigns, wrong_signs
+from jaxff.fitting._terms.elements import Elements
 from jaxff.fitting._terms.matching import Match
 from jaxff.fitting._wording import some
 
@@ -218,6 +219,23 @@ def _judged_by_signs(objective: Objective, best: Settled) -> tuple[Settled, Wron
     return best, signs
 
 
+def _blame_for_zeros(objective: Objective, best: Minimum) -> str:
+    """The message for a large datum whose model is 0 by the column's own definition, if there is one."""
+
+    def blame_at(prediction: Prediction) -> str:
+        values = prediction.values[0] + 1j * prediction.imaginary[0]
+        messages = (
+            term.blame_for_zeros(prefix, values[span], objective.errors[span])
+            for term, _, prefix, span in objective.entries
+            if isinstance(term, Elements)
+        )
+        return next(filter(None, messages), "")
+
+    # A fitted Z that runs away makes a model vanish too. So it has to vanish before the elements are fitted as well.
+    blame = blame_at(best.prediction)
+    return blame if blame and blame_at(objective.choose(objective.level_fit.x, is_search=True)) else ""
+
+
 def _local_minima(objective: Objective, ends: Minimum, names: Sequence[str]) -> tuple[LocalMinimum, ...]:
     chi2 = objective.chi2(ends)
     parameters = objective.all_parameters(ends.x)
@@ -255,16 +273,17 @@ def central_fit(objective: Objective, names: Sequence[str], starts: int = 1, see
     if fit is not searched:
         ends = put(ends, np.zeros(1, int), best)
 
-    # If signs are wrong, whatever else is amiss follows from them, and so only they are reported.
+    # If columns or signs are wrong, whatever else is amiss follows from them, and so only they are reported.
+    blame = _blame_for_zeros(objective, best) or (str(signs) if signs else "")
     try:
         matches = _checked_matches(objective, best, names)
     except ValueError:
-        if signs:
-            raise ValueError(str(signs)) from None
+        if blame:
+            raise ValueError(blame) from None
         raise
     minima = _local_minima(objective, ends, names)
-    if signs:
-        return CentralFit(best, matches, minima, doubts=[], blame=str(signs))
+    if blame:
+        return CentralFit(best, matches, minima, doubts=[], blame=blame)
 
     is_lost = objective.central(1).is_lost(best.prediction.values)[0]
     blame = _contradiction(objective) if is_lost else ""

@@ -4,19 +4,23 @@ The sign of a finite-volume state is a convention, so data often come in another
 that, and a fit that tries ends far from anything meaningful. So the signs are judged where the levels alone put the
 model: to first order in the parameters, many choices cost nothing, and a fit with the best of them then has to agree.
 
-A *turn* is one change of sign: of a level with all its rows, of one row of a level, or of a single element.
+A *turn* is one change of sign: of a level with all its rows, of one row of a level, or of a single column.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxff._data.labels import Element, Produced, parse_label
+from jaxff._data.labels import Level
+from jaxff._data.readout import Measurement
+from jaxff._data.state_signs import sign_carriers, states_of, turned_by
 from jaxff.fitting._solve.objective import Objective
 from jaxff.fitting._solve.problems import Prediction
 from jaxff.fitting._solve.quadratic import TINY
 from jaxff.fitting._solve.solver import minimise
+from jaxff.fitting._terms.elements import Elements
 from jaxff.fitting._wording import some
 
 _COST_OF_TURN = 9.0  # what each turn has to gain in χ², to be reported
@@ -55,35 +59,53 @@ class _Turns(NamedTuple):
     states: int  # how many of the turns are those of states
 
 
+def _turns_of_states(columns: Sequence[Measurement], name_of: Callable[[Level, int], str]) -> dict[str, np.ndarray]:
+    """From the name of each turn to the columns that it changes. name_of(level, row) is the turn of a state."""
+    names = [
+        name_of(*state) for column in columns if column.part != "abs" for x in column.terms for state in states_of(x)
+    ]
+    changes = {name: np.zeros(len(columns), bool) for name in names}
+    partial: set[str] = set()  # A turn that changes only some terms of a combination is no sign of that column.
+    for n, column in enumerate(columns):
+        of_all, of_some = turned_by(column, name_of)
+        partial |= of_some
+        for name in of_all:
+            changes[name][n] = True
+    return {name: changed for name, changed in changes.items() if name not in partial}
+
+
+def _turns_of_levels(columns: Sequence[Measurement]) -> dict[str, np.ndarray]:
+    """The turns of whole levels. One that is measured in a single row goes by that row's name, and is left out."""
+    carriers = sign_carriers(columns)
+    rows = defaultdict(set)
+    for column in columns:
+        for term in column.terms if column.part != "abs" else ():
+            for level, row in states_of(term):
+                rows[str(carriers[level])].add((level, row))
+    turns = _turns_of_states(columns, lambda level, _: str(carriers[level]))
+    return {name: changed for name, changed in turns.items() if len(rows[name]) > 1}
+
+
 def _possible_turns(objective: Objective) -> _Turns:
-    def no_data() -> np.ndarray:
-        return np.zeros(len(objective.labels), bool)
+    def among_all_data(changes: dict[str, np.ndarray], prefix: str, span: slice) -> dict[str, np.ndarray]:
+        around = span.start, len(objective.labels) - span.stop
+        return {prefix + name: np.pad(changed, around) for name, changed in changes.items()}
 
     # Each of these maps the name of a turn to the data that it changes.
-    levels: dict[str, np.ndarray] = defaultdict(no_data)
-    rows: dict[str, np.ndarray] = defaultdict(no_data)
-    elements: dict[str, np.ndarray] = defaultdict(no_data)
+    levels: dict[str, np.ndarray] = {}
+    rows: dict[str, np.ndarray] = {}
+    elements: dict[str, np.ndarray] = {}
     for term, _, prefix, span in objective.entries:
-        if term.choice_is_binding:
+        if not isinstance(term, Elements):
             continue
-        for datum, name in enumerate(term.names, span.start):
-            label = parse_label(name)
-            assert isinstance(label, Element | Produced)
-            is_modulus = label.part == "abs"
-            if not is_modulus or objective.data[0, datum] < 0:  # A modulus is wrong only if it is negative.
-                elements[prefix + name][datum] = True
-            if is_modulus:
-                continue
-            states = [(label.final, label.row_f)]
-            if isinstance(label, Element):
-                states.append((label.initial, label.row_i))
-            for level, row in states:  # The sign of a state that stands at both ends cancels.
-                levels[f"{prefix}{level}"][datum] ^= True
-                rows[f"{prefix}{level}/{row}"][datum] ^= True
+        columns = term.measurements
+        levels |= among_all_data(_turns_of_levels(columns), prefix, span)
+        rows |= among_all_data(_turns_of_states(columns, lambda level, row: f"{level}/{row}"), prefix, span)
+        # A modulus is wrong only if it is negative.
+        alone = zip(columns, np.eye(len(columns), dtype=bool), term.data[0], strict=True)
+        single = {column.name: changed for column, changed, datum in alone if column.part != "abs" or datum < 0}
+        elements |= among_all_data(single, prefix, span)
 
-    # A level that is measured in one row only goes by that row's name, as the headings have it.
-    rows_per_level = Counter(name.rpartition("/")[0] for name in rows)
-    levels = {name: changed for name, changed in levels.items() if rows_per_level[name] > 1}
     turns = levels | rows | elements
     changes = np.reshape(list(turns.values()), (len(turns), len(objective.labels)))
     return _Turns(list(turns), changes, len(levels) + len(rows))

@@ -16,7 +16,7 @@ from jaxff._runtime.process import progress_bar
 from jaxff._runtime.types import Array
 from jaxff._spectrum.wavefunction import Wavefunction
 from jaxff.fitting._batches import Devices, ProblemSize, row_of
-from jaxff.fitting._terms.elements import ElementLayout, Elements, Predicted, prepared
+from jaxff.fitting._terms.elements import ElementLayout, Elements, OwnElements, prepared
 from jaxff.fitting._terms.states import CentralStates, StatesInBox
 
 
@@ -40,10 +40,10 @@ class EnergyTables(NamedTuple):
         # Each sample's metric refers to the central sample, which is row 0. So only that row may renew the reference.
         return wave, jax.tree.map(partial(jnp.where, row == 0), jax.lax.stop_gradient(as_central), signs)
 
-    def predict(self, layout: ElementLayout, x: Array, row: Array, levels: Array, signs: CentralStates) -> Predicted:
+    def predict(self, layout: ElementLayout, x: Array, row: Array, levels: Array, signs: CentralStates) -> OwnElements:
         wave, signs = self.states(layout, x, row, levels, signs)
         sample, groups = jax.tree.map(lambda table: table[row], (self.sample, self.groups))
-        return Predicted(*layout.values(groups, sample, x, wave), signs, jnp.array(False))
+        return OwnElements(*layout.values(groups, sample, x, wave), signs, jnp.array(False))
 
 
 class AtEnergies(Elements):

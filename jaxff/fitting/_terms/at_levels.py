@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._data.columns import Sample
-from jaxff._data.ensemble import Ensemble, samples_of
+from jaxff._data.ensemble import Ensemble, named_columns, samples_of
 from jaxff._data.samples import deviations
 from jaxff._runtime.types import Array
 from jaxff._spectrum.interpolation import Interpolated
 from jaxff._spectrum.signs import carried, metric_from_residues
 from jaxff._spectrum.wavefunction import Wavefunction
 from jaxff.fitting._batches import Devices, with_spare_rows
-from jaxff.fitting._terms.elements import ElementLayout, Elements, Predicted
+from jaxff.fitting._terms.elements import ElementLayout, Elements, OwnElements
 from jaxff.fitting._terms.free_energies import LoopPoles
 from jaxff.fitting._terms.two_to_two import TwoToTwo
 from jaxff.fitting._terms.window_maker import WindowMaker
@@ -72,7 +72,7 @@ class LevelTables(NamedTuple):
         wave = carried(wave, signs.directions, metric)
         return wave, _LastStates(jax.lax.stop_gradient(wave.direction) + 0j, inverse_gaps)
 
-    def predict(self, layout: ElementLayout, x: Array, row: Array, levels: Array, signs: _LastStates) -> Predicted:
+    def predict(self, layout: ElementLayout, x: Array, row: Array, levels: Array, signs: _LastStates) -> OwnElements:
         """The matrix elements of one sample at the model's levels, and whether a level lies outside all windows."""
         wave, signs = self.states(layout, x, row, levels, signs)
         sample = self._sample(row, levels)
@@ -86,7 +86,7 @@ class LevelTables(NamedTuple):
                 lacks_window |= is_lacking
             else:
                 fixed.append(group.fixed(sample, None))
-        return Predicted(*layout.values(fixed, sample, x, wave), signs, lacks_window)
+        return OwnElements(*layout.values(fixed, sample, x, wave), signs, lacks_window)
 
 
 class AtLevels(Elements):
@@ -100,8 +100,10 @@ class AtLevels(Elements):
             WindowMaker(group, ensemble, poles, devices) if isinstance(group, TwoToTwo) else None
             for group in layout.groups
         ]
-        # Any column that is no datum may be a mass, a form factor or a renormalisation.
-        self.varies_by_sample = any("/" not in name for name in ensemble.samples.names)
+        # Any column that is no datum may be a mass, a form factor or a renormalisation. A relativistic norm varies too,
+        # since it holds the measured energies.
+        has_other_columns = bool(named_columns(ensemble).keys() - ensemble.constants.keys())
+        self.varies_by_sample = has_other_columns or bool(np.any(self.conversion.factors != self.conversion.factors[0]))
         self._errors = np.linalg.norm(deviations(ensemble.energies[1:], ensemble.samples.resampling), axis=0)
         around = ensemble.energies[0] + np.array([[-_AROUND], [0.0], [_AROUND]]) * self._errors
         self.cover(np.zeros(len(around), int), around)

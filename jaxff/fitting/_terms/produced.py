@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._data.columns import Factor, Sample
+from jaxff._data.element_convention import Parity
 from jaxff._data.ensemble import Ensemble, samples_of
 from jaxff._data.labels import Produced
 from jaxff._geometry.kinematics import on_shell
 from jaxff._geometry.momenta import Momentum
 from jaxff._production.sources import Source
-from jaxff._runtime.checks import poison
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
 from jaxff._runtime.user_code import Watched
@@ -66,6 +66,10 @@ class Productions:
     amplitude: Watched[Amplitude]
     source: Watched[Source]
     mass: Factor | None  # of the initial particle
+    source_parity: Parity
+
+    def parity(self, ensemble: Ensemble) -> Parity:
+        return self.source_parity
 
     def check(self, ensemble: Ensemble, x: np.ndarray) -> None:
         source = self.source(x)
@@ -98,7 +102,7 @@ class Productions:
         mass = self.states.columns.mass(particle, self.mass, sample.columns)
         return Momenta(final, on_shell(mass, unit * d_i))
 
-    def values(self, fixed: Momenta, sample: Sample, x: Array, wave: Wavefunction) -> Array:
+    def values(self, fixed: Momenta, sample: Sample, x: Array, wave: Wavefunction) -> tuple[Array, Array]:
         source = self.source(x)
         amplitude = self.amplitude(x)
         channels = self.states.columns.particles(sample).channels
@@ -120,10 +124,7 @@ class Productions:
         has_spin = amplitude_index(channels, amplitude).has_spin
         values = master_formula(final, basis, measured_component, sample.L, single, has_spin=has_spin)[:, 0]
 
-        # A plain column is real. To drop the model's imaginary part in silence would fit a wrong phase convention.
         # Rounding is judged by a bound on all components, since this one may vanish.
         size_of_state = jnp.sum(jnp.abs(final.inner), axis=1) * jnp.abs(final.gain)
         bound = size_of_state * jnp.max(jnp.abs(all_components), axis=(1, 2))
-        is_complex = jnp.abs(values.imag) > _ROUNDING * bound / normalisation(sample.L, single)
-        is_plain = np.array([not label.part for label in self.labels])
-        return values * poison(~(is_plain & is_complex))
+        return values, _ROUNDING * bound / normalisation(sample.L, single)

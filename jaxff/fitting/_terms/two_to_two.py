@@ -27,6 +27,7 @@ from jaxff._currents.schemes import MultipoleScheme, Scheme
 from jaxff._currents.transition import Pair, on_shell_pair
 from jaxff._currents.triangle_term import triangles
 from jaxff._data.columns import Sample
+from jaxff._data.element_convention import Parity, parity_of_currents
 from jaxff._data.ensemble import Ensemble
 from jaxff._data.labels import Element, Level, Tower
 from jaxff._finite_volume.box import Box, unpack_all
@@ -99,20 +100,24 @@ class TwoToTwo:
                 )
         checked_form(box, self.amplitude(x), currents.as_given, self._explicit_ansatz(x, box, currents))
 
+    def parity(self, ensemble: Ensemble) -> Parity:
+        return parity_of_currents(ensemble.box.channels, self.central_currents(ensemble))
+
     def in_box(self, ensemble: Ensemble, samples: Sample, devices: Devices) -> InBox:
         return _steps_in(self.scheme).in_box(self, ensemble, samples, devices)
 
     def fixed(self, sample: Sample, in_box: InBox) -> KinematicStage:
         return _steps_in(self.scheme).kinematic_stage(self, sample, in_box)
 
-    def values(self, fixed: KinematicStage, sample: Sample, x: Array, wave: Wavefunction) -> Array:
+    def values(self, fixed: KinematicStage, sample: Sample, x: Array, wave: Wavefunction) -> tuple[Array, Array]:
         particles = self.states.columns.particles(sample)
         currents = self.currents(sample.columns)
         scattering = scattering_of(particles, self.amplitude(x))
         ansatz = self._explicit_ansatz(x, particles, currents)
-        return model_stage(
+        values = model_stage(
             self.listed, self.pairs(sample), fixed, scattering, currents, ansatz, wave, sample.L, on_shell=self.on_shell
         )
+        return values, np.zeros(len(self.labels))
 
     @cached_property
     def _transition_of_each(self) -> list[_LevelPair]:
@@ -155,7 +160,7 @@ class TwoToTwo:
             for level in (label.final, label.initial):
                 first_level.setdefault(level.tower, level)
         return [
-            label._replace(final=first_level[label.final.tower], initial=first_level[label.initial.tower], part="")
+            label._replace(final=first_level[label.final.tower], initial=first_level[label.initial.tower])
             for label in self.labels
         ]
 

@@ -29,8 +29,10 @@ from jaxff._currents.operator import CurrentsLike, by_channel
 from jaxff._currents.scattering import scattering_of
 from jaxff._currents.transition import WDf
 from jaxff._data.columns import current_of, same_level
-from jaxff._data.ensemble import Ensemble, levels_of, with_range
+from jaxff._data.element_convention import parity_of_currents
+from jaxff._data.ensemble import Ensemble, element_factors, levels_of, with_range
 from jaxff._data.labels import Element, Level
+from jaxff._data.readout import Measurement, Readout, weights_of
 from jaxff._finite_volume.box import Box
 from jaxff._scattering.amplitude import Amplitude
 from jaxff.fitting._terms.b_tables import search_range
@@ -112,28 +114,38 @@ def _smooth_parts(box: Box, amplitude: Amplitude, coupling: CurrentsLike) -> lis
     return [Smooth(dict(zip(names, matrices, strict=True)), conserved=True) for matrices in settings]
 
 
+def is_modelled(column: Measurement, letter: str) -> bool:
+    """Whether a column is linear in the 2 → 2 elements of the current with this letter, and holds no others."""
+    return column.is_linear and all(isinstance(term, Element) and term.current == letter for term in column.terms)
+
+
 def linear_model(
-    ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None, elements: Sequence[Element]
+    ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None, columns: Sequence[Measurement]
 ) -> LinearModel:
-    """The model of some elements of one current, as they were measured: before renormalisation.
+    """The model of some columns of one current, as they were measured: in their convention, and not renormalised.
 
     A given `w_df` is the whole model, which then has no slopes.
     """
+    readout = Readout.of(columns)
+    elements = [element for element in readout.elements if isinstance(element, Element)]
     letter = elements[0].current
     coupling = current_of(ensemble.current, ensemble._central_columns, letter)
     smooths = _smooth_parts(ensemble.central_box, amplitude, coupling) if w_df is None else []
     energies = _model_energies(ensemble, amplitude, {level for element in elements for level in levels_of(element)})
     box = with_range(ensemble, min(energies.values()), max(energies.values())).central_box
+
     # A renormalisation that names no column is a parameter of the later fit, and counts as 1 here.
-    unknown_factor = {str(ensemble.renormalisation_of(letter))} - set(ensemble._central_columns)
-    z = float(ensemble.renormalisation_in(letter, ensemble._rows[0], dict.fromkeys(unknown_factor, 1.0)))
+    named = {str(ensemble.renormalisation_of(letter, element.component)) for element in elements}
+    ones = dict.fromkeys(named - set(ensemble._central_columns), 1.0)
+    parity = parity_of_currents(box.channels, by_channel(coupling, len(box.channels)))
+    factors = np.array([element_factors(ensemble, element, parity, ones)[0] for element in elements])
 
     def bare_elements(w_df: WDf) -> np.ndarray:
-        by_name = element_values(box, amplitude, coupling, w_df, elements, lambda level: energies[same_level(level)])
-        return np.array([by_name[str(element)] for element in elements]) / z
+        values = element_values(box, amplitude, coupling, w_df, elements, lambda level: energies[same_level(level)])
+        return np.asarray(readout.columns(factors * [values[element] for element in elements], weights_of(columns)))
 
     if w_df is not None:
-        return LinearModel(bare_elements(w_df), np.zeros((len(elements), 0)))
+        return LinearModel(bare_elements(w_df), np.zeros((len(columns), 0)))
 
     # The elements are linear in each constant, so a finite difference is the exact slope.
     base, *with_one_structure = (bare_elements(OnShell(box, amplitude, coupling, smooth)) for smooth in smooths)
@@ -142,5 +154,5 @@ def linear_model(
     # The structures have different units, so each is scaled to make c = ±1 a wide prior.
     sizes = np.abs(slopes).max(axis=0)
     is_seen = sizes > _UNSEEN * sizes.max(initial=0.0)
-    largest_datum = max(abs(ensemble.samples[str(element)][0]) for element in elements)
+    largest_datum = max(abs(ensemble.samples[column.name][0]) for column in columns)
     return LinearModel(base, slopes[:, is_seen] / sizes[is_seen] * _PRIOR_WIDTH * largest_datum)

@@ -7,20 +7,34 @@ measured one. The angles minimise the χ² of linear_model.py, in which real and
 
 Only differences of angles occur, and only between states that an element links. So one state of each linked group keeps
 its phase. χ² is periodic and may have several minima, so the search starts from many random angles.
+
+A combination only gets a phase if all its terms get the same one. So the rows and the orientations of a level that a
+combination sums over share one angle.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxff._currents.transition import WDf
+from jaxff._data.columns import same_level
 from jaxff._data.ensemble import Ensemble
-from jaxff._data.labels import Element, Produced
+from jaxff._data.labels import Level
+from jaxff._data.measurements import split_part
+from jaxff._data.readout import Measurement
 from jaxff._data.samples import Samples
+from jaxff._data.state_signs import sign_carriers, states_of
 from jaxff._runtime.types import mixes_types
 from jaxff._scattering.amplitude import Amplitude
-from jaxff.fitting._tools.linear_model import RULED_OUT, highest_allowed_chi2, linear_model, with_model_error
+from jaxff.fitting._tools.linear_model import (
+    RULED_OUT,
+    highest_allowed_chi2,
+    is_modelled,
+    linear_model,
+    with_model_error,
+)
 
 _STARTS = 64  # sets of random angles from which χ² is minimised
 _APART = 0.5  # radians, from which two solutions count as different
@@ -32,7 +46,8 @@ class Phases:
 
     Attributes:
         phases: By d/irrep/level/row, the angle θ in radians for which jaxff's state is e^(iθ) times that of the data.
-        samples: The data in jaxff's convention.
+            A level whose rows or orientations a combination sums over has one angle, under d/irrep/level.
+        samples: The data with jaxff's phases.
         groups: The states whose relative phases are fixed. With more than one group, some are open.
         chi2, dof: χ² and the degrees of freedom of the fit that found the phases.
         is_unique: Whether the data rule out all other phases within the groups.
@@ -66,26 +81,55 @@ class Phases:
         return "\n".join(lines)
 
 
-def _re_and_im_names(label: Element | Produced) -> list[str]:
-    return [str(label._replace(part=part)) for part in ("re", "im")]
+class _ComplexColumn(NamedTuple):
+    """An element or a combination whose two parts are both measured."""
+
+    real: Measurement
+    imaginary: Measurement
+    values: np.ndarray  # (rows,)
+    states: list[str]  # the name of the angle of its final state and, for 2 → 2, of its initial one
 
 
-def _complex_column(samples: Samples, label: Element | Produced) -> np.ndarray:
-    """The complex element (rows,), from its columns re(…) and im(…)."""
-    names = _re_and_im_names(label)
-    if not set(names) <= set(samples.names):
-        raise ValueError(
-            f"a phase mixes the real and the imaginary part, so {' and '.join(names)} must both be columns. "
-            "Real data have signs alone, for find_signs, and abs(…) needs neither"
-        )
-    real, imaginary = (samples[name] for name in names)
-    return real + 1j * imaginary
+def _angle_names(measurements: Sequence[Measurement]) -> Callable[[Level, int], str]:
+    """A function from a level and a row to the name of that state's angle."""
+    carriers = sign_carriers(measurements)
+    summed_over = set()
+    for column in measurements:
+        for of_one_side in zip(*map(states_of, column.terms), strict=True):
+            if len(set(of_one_side)) > 1:
+                summed_over |= {same_level(level) for level, _ in of_one_side}
+    return lambda level, row: str(carriers[level]) if same_level(level) in summed_over else f"{level}/{row}"
 
 
-def _states_of(label: Element | Produced) -> list[str]:
-    """The two-particle states of an element, as d/irrep/level/row: the final one, and for 2 → 2 the initial one."""
-    final = f"{label.final}/{label.row_f}"
-    return [final, f"{label.initial}/{label.row_i}"] if isinstance(label, Element) else [final]
+def _complex_columns(ensemble: Ensemble) -> list[_ComplexColumn]:
+    """The columns that a phase changes, with re(…) and im(…) joined. Any that no phase can be applied to is refused."""
+    name_of = _angle_names(ensemble._measurements)
+    by_sum: dict[object, dict[str, Measurement]] = {}
+    for column in ensemble._measurements:
+        if all(term.part == "abs" for term in column.terms):
+            continue
+        states = {tuple(name_of(*state) for state in states_of(term)) for term in column.terms}
+        if len(states) > 1 or any(term.part for term in column.terms):
+            raise ValueError(
+                f"a phase of the states is no factor of {column.name}, whose terms are real parts or imaginary ones, "
+                "or lie between different levels: leave it out of this search"
+            )
+        if column.part != "abs":
+            by_sum.setdefault((column.combination, column.terms), {})[column.part] = column
+
+    joined = []
+    for parts in by_sum.values():
+        column = next(iter(parts.values()))
+        if not parts.keys() >= {"re", "im"}:
+            name = split_part(column.name)[1]
+            raise ValueError(
+                f"a phase mixes the real and the imaginary part, so re({name}) and im({name}) must both be columns. "
+                "Real data have signs alone, for find_signs, and abs(…) needs neither"
+            )
+        values = ensemble.samples[parts["re"].name] + 1j * ensemble.samples[parts["im"].name]
+        angles = [name_of(*state) for state in states_of(column.terms[0])]
+        joined.append(_ComplexColumn(parts["re"], parts["im"], values, angles))
+    return joined
 
 
 def _wrapped(angles: np.ndarray) -> np.ndarray:
@@ -115,13 +159,13 @@ def _best_angles(residuals: Callable[[np.ndarray], np.ndarray], count: int, dof:
     return best, float(chi2.min()), not np.any(is_elsewhere & is_allowed)
 
 
-def _with_phases(samples: Samples, columns: dict[Element | Produced, np.ndarray], phases: dict[str, float]) -> Samples:
+def _with_phases(samples: Samples, columns: Sequence[_ComplexColumn], phases: dict[str, float]) -> Samples:
     """The samples with each of these complex columns multiplied by e^(i(θ_i − θ_f)). Only 2 → 2 has a θ_i."""
     turned_columns: dict[str, np.ndarray] = {}
-    for label, values in columns.items():
-        theta_f, *theta_i = (phases[state] for state in _states_of(label))
-        turned = values * np.exp(1j * (sum(theta_i) - theta_f))
-        turned_columns.update(zip(_re_and_im_names(label), (turned.real, turned.imag), strict=True))
+    for column in columns:
+        theta_f, *theta_i = (phases[state] for state in column.states)
+        turned = column.values * np.exp(1j * (sum(theta_i) - theta_f))
+        turned_columns |= {column.real.name: turned.real, column.imaginary.name: turned.imag}
     return samples.assign(turned_columns)
 
 
@@ -153,24 +197,23 @@ def find_phases(ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None = Non
         3
     """
     samples = ensemble.samples
-    labels: list[Element | Produced] = [*ensemble.elements, *ensemble.produced]
-    columns = {label._replace(part=""): _complex_column(samples, label) for label in labels if label.part != "abs"}
-    deciding = [label for label in columns if isinstance(label, Element) and label.current == current.upper()]
+    columns = _complex_columns(ensemble)
+    deciding = [column for column in columns if is_modelled(column.real, current.upper())]
     if not deciding:
         raise ValueError(f"no column is a complex element of {current}, headed as in re(001/E/0/0<J1>000/T1g/0/2)")
 
     # The residuals list all real parts, and then all imaginary parts.
-    real_labels = [label._replace(part=part) for part in ("re", "im") for label in deciding]
-    base, slopes = linear_model(ensemble, amplitude, w_df, real_labels)
-    data = np.array([columns[label][0] for label in deciding])
+    both_parts = [column.real for column in deciding] + [column.imaginary for column in deciding]
+    base, slopes = linear_model(ensemble, amplitude, w_df, both_parts)
+    data = np.array([column.values[0] for column in deciding])
     # A phase mixes the two parts, so both get the mean of their variances, and C does not depend on the angles.
-    errors = samples.select(list(map(str, real_labels))).errors.reshape(2, -1)
+    errors = samples.select([part.name for part in both_parts]).errors.reshape(2, -1)
     variances = with_model_error(np.mean(errors**2, axis=0), data)
     covariance = np.diag(np.tile(variances, 2)) + slopes @ slopes.T
     whitening = np.linalg.inv(np.linalg.cholesky(covariance))
 
-    states = sorted({state for label in columns for state in _states_of(label)})
-    final, initial = np.array([list(map(states.index, _states_of(label))) for label in deciding]).T
+    states = sorted({state for column in columns for state in column.states})
+    final, initial = np.array([list(map(states.index, column.states)) for column in deciding]).T
     # An element that is compatible with 0 has no phase, and so links nothing.
     is_significant = np.abs(data) ** 2 > RULED_OUT * variances
     group_count, group_of = _linked_groups(final[is_significant], initial[is_significant], len(states))

@@ -7,8 +7,11 @@ the measured one. Each choice of signs is judged by the χ² of linear_model.py,
 
 There are 2^(states − 1) choices, as the sign common to all states drops out. They are built up one state at a time, and
 only the best are carried on. Signs in which the choices that survive differ are reported as open.
+
+A combination counts as an element if all its terms have the same two signs; see `_data/state_signs.py`.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,12 +20,20 @@ import numpy as np
 from jaxff._currents.transition import WDf
 from jaxff._data.columns import current_of
 from jaxff._data.ensemble import Ensemble, levels_of
-from jaxff._data.labels import Element, Level
+from jaxff._data.labels import Element, Heading, Level
 from jaxff._data.samples import Samples
+from jaxff._data.state_signs import sign_carriers, states_of, turned_by
 from jaxff._runtime.types import mixes_types
 from jaxff._scattering.amplitude import Amplitude
 from jaxff.fitting._estimate import Estimate
-from jaxff.fitting._tools.linear_model import RULED_OUT, highest_allowed_chi2, linear_model, with_model_error
+from jaxff.fitting._tools.linear_model import (
+    RULED_OUT,
+    highest_allowed_chi2,
+    is_modelled,
+    linear_model,
+    with_model_error,
+)
+from jaxff.fitting._wording import some
 
 _MISTAKE = 12.0  # what it costs, in χ², to say that one element has a wrong sign of its own
 _KEPT = 4096  # how many choices of signs are carried on; with up to 13 states that is all of them
@@ -56,9 +67,9 @@ class Signs:
         return "\n".join(lines)
 
 
-def _row_names(element: Element) -> tuple[str, str]:
+def _row_names(element: Heading) -> list[str]:
     """The final and the initial state, each as d/irrep/level/row."""
-    return f"{element.final}/{element.row_f}", f"{element.initial}/{element.row_i}"
+    return [f"{level}/{row}" for level, row in states_of(element)]
 
 
 class _SignProblem(NamedTuple):
@@ -137,12 +148,19 @@ def _with_signs(ensemble: Ensemble, sign_of: dict[Level, int]) -> Samples:
     """The samples with the signs applied to the elements of all currents. A modulus has no sign to change."""
     samples = ensemble.samples
     columns = {}
-    for element in ensemble.elements:
-        if element.part != "abs":
-            columns[str(element)] = samples[str(element)] * sign_of[element.final] * sign_of[element.initial]
-    for label in ensemble.produced:
-        if label.part != "abs":
-            columns[str(label)] = samples[str(label)] * sign_of.get(label.final, 1)
+    for column in ensemble._measurements:
+        term_signs = {
+            1 if term.part == "abs" else math.prod(sign_of.get(level, 1) for level in levels_of(term))
+            for term in column.terms
+        }
+        if len(term_signs) > 1:
+            flipped = sorted(str(level) for level, sign in sign_of.items() if sign < 0)
+            raise ValueError(
+                f"the states {some(flipped)} have the other sign, which turns over only some terms of {column.name}: "
+                "put those signs into its weights, and leave it out of this search"
+            )
+        if column.part != "abs":
+            columns[column.name] = samples[column.name] * term_signs.pop()
     return samples.assign(columns)
 
 
@@ -163,7 +181,7 @@ def find_signs(ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None = None
     the fewest flips is taken, and `groups` tells which signs stay open.
 
     All signed elements are flipped. A renormalisation that is to be fitted counts as 1. For complex data with any
-    phases there is `find_phases`.
+    phases there is `find_phases`. The orientations of a level that a combination averages over share one sign.
 
     Args:
         ensemble: With 2 → 2 elements.
@@ -172,7 +190,7 @@ def find_signs(ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None = None
         current: The letter of the one whose 2 → 2 elements decide.
 
     Returns:
-        A record that prints as a report. Its `samples` are the data in jaxff's convention.
+        A record that prints as a report. Its `samples` are the data with jaxff's signs.
 
     Example::
 
@@ -186,31 +204,37 @@ def find_signs(ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None = None
     samples = ensemble.samples
     letter = current.upper()
     current_of(ensemble.current, ensemble._central_columns, letter)  # A missing current is the first thing to refuse.
-    deciding = [element for element in ensemble.elements if element.part != "abs" and element.current == letter]
+    carriers = sign_carriers(ensemble._measurements)
+    deciding = []
+    for column in ensemble._measurements:
+        _, of_some_terms = turned_by(column, lambda level, _: carriers[level])
+        if is_modelled(column, letter) and not of_some_terms:
+            deciding.append(column)
     if not deciding:
         raise ValueError("no column is a matrix element, headed as in 001/A1/0<J0>000/A1g/0, so there are no signs")
 
-    data = np.array([samples[str(element)][0] for element in deciding])
-    errors = samples.select(list(map(str, deciding))).errors
+    data = np.array([samples[column.name][0] for column in deciding])
+    errors = samples.select([column.name for column in deciding]).errors
     base, slopes = linear_model(ensemble, amplitude, w_df, deciding)
     variances = with_model_error(errors**2, data)
 
-    states = sorted({level for element in ensemble.elements for level in levels_of(element)})
-    ends = np.array([(states.index(element.final), states.index(element.initial)) for element in deciding])
+    states = sorted({carriers[level] for element in ensemble.elements for level in levels_of(element)})
+    ends = np.array([[states.index(carriers[level]) for level in levels_of(column.terms[0])] for column in deciding])
     problem = _SignProblem(data, base, np.diag(variances) + slopes @ slopes.T, ends)
     allowed = _allowed(problem, len(states))
     signs = _fewest_flips(allowed)
-    sign_of = dict(zip(states, signs.tolist(), strict=True))
+    sign_of = {level: int(signs[states.index(carrier)]) for level, carrier in carriers.items() if carrier in states}
 
     conflicts = []
     if conflict := _conflict(problem, signs, variances):
         n, model = conflict
-        conflicts.append(Evidence(str(deciding[n]), *_row_names(deciding[n]), Estimate(data[n], errors[n]), model))
+        final, initial = _row_names(deciding[n].terms[0])
+        conflicts.append(Evidence(deciding[n].name, final, initial, Estimate(data[n], errors[n]), model))
 
     # The report names every row of a state, although they all share its sign.
     level_of = _levels_by_row(ensemble.elements)
     sign_by_row = {row: sign_of[level] for row, level in level_of.items()}
     groups = []
     for group in _fixed_groups(allowed):
-        groups.append([row for row, level in level_of.items() if states.index(level) in group])
+        groups.append([row for row, level in level_of.items() if states.index(carriers[level]) in group])
     return Signs(sign_by_row, _with_signs(ensemble, sign_of), groups, conflicts)
