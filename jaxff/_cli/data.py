@@ -2,11 +2,12 @@
 
 import argparse
 
+from jaxff._cli.elements import ELEMENTS, add_elements, element_keys
 from jaxff._cli.options import BOX, add_spectrum_box
 from jaxff._cli.reading import READING, add_reading, pairs, reading
 
 _LEVELS = ("box_frame", "q2", "shifts", "dispersion", "anisotropy", "irrep", "window", "inelastic", "exchange")
-ENSEMBLE = (*READING, *BOX, *_LEVELS, "shift_from")
+ENSEMBLE = (*READING, *BOX, *_LEVELS, "shift_from", *ELEMENTS)
 
 
 def add_data(parser: argparse.ArgumentParser, file_help: str) -> None:
@@ -28,6 +29,7 @@ def add_data(parser: argparse.ArgumentParser, file_help: str) -> None:
     add("--window", type=float, nargs=2, metavar=("LOW", "HIGH"), help="use only levels with their E* in this range")
     add("--inelastic", type=float, metavar="E", help="warn of levels above this c.m. energy, such as 4 m")
     add("--exchange", type=float, metavar="MASS", help="of the lightest particle that the two hadrons can exchange")
+    add_elements(parser)
 
 
 def _free_level(text: str) -> int | list[int]:
@@ -43,7 +45,7 @@ def _free_level(text: str) -> int | list[int]:
 
 def ensemble_table(options: argparse.Namespace) -> dict[str, object]:
     """The [[ensemble]] table that the flags stand for."""
-    table = {key: getattr(options, key) for key in ("file", *BOX, *_LEVELS)} | reading(options)
+    table = {key: getattr(options, key) for key in ("file", *BOX, *_LEVELS)} | reading(options) | element_keys(options)
     if named := pairs(options.shift_from, "--shift-from", "LEVEL=FREE"):
         table["shift_from"] = {level: _free_level(text) for level, text in named.items()}
     return table

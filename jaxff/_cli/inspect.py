@@ -3,6 +3,7 @@
 import argparse
 
 from jaxff import io
+from jaxff._cli.elements import add_elements, element_keys
 from jaxff._cli.options import Commands, note
 from jaxff._cli.reading import add_reading, reading
 
@@ -21,6 +22,7 @@ def register(commands: Commands) -> None:
     for name, what in (("L", "side of the box"), ("m1", "mass of particle 1"), ("m2", "mass of particle 2")):
         parser.add_argument(f"--{name}", type=float, help=f"{what}, for that analysis")
     parser.add_argument("--identical", action="store_true", help="the two particles are identical, for that analysis")
+    add_elements(parser)
 
 
 def run(options: argparse.Namespace) -> None:
@@ -38,6 +40,7 @@ def run(options: argparse.Namespace) -> None:
         print(*inspections.values(), sep="\n\n")
     if path:
         box = {"identical": options.identical or None, "L": options.L, "m1": options.m1, "m2": options.m2}
-        is_complete = io.draft_analysis(path, {"file": options.file, **reading(options), **box}, found=inspections)
+        ensemble = {"file": options.file, **reading(options), **box, **element_keys(options)}
+        is_complete = io.draft_analysis(path, ensemble, found=inspections)
         step = "check its waves" if is_complete else "fill in what it marks"
         note(f"wrote {path}; next: {step}, and run jaxff fit {path}")

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxff._data.labels import Element, Level, Produced, parse_label
+from jaxff._data.measurements import split_part
 from jaxff._data.samples import RESAMPLINGS
 from jaxff.fitting import Estimate, Samples
 from jaxff.io._readers.contents import Options, SeveralGroups
@@ -15,6 +16,8 @@ from jaxff.io._samples import as_samples, checked_options, kind_of, resampling_o
 
 _BOX = {"L": "the side of the box", "m1": "the mass of particle 1", "m2": "the mass of particle 2"}
 _UNKNOWN = "unknown"
+_PARTS = {"re": "the real part", "im": "the imaginary part", "abs": "the modulus"}
+EUCLIDEAN = ", with the Euclidean index 4"
 _SHOWN = 12  # the most entries in the list of what is ignored
 
 
@@ -65,7 +68,8 @@ class Inspection(NamedTuple):
         rows = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
         lines = [f"{_printable(self.name)}: {self.format}", f"errors from {self.errors_from}", "", *rows]
         if any(column.meaning == _UNKNOWN for column in self.columns):
-            lines += ["", "unknown: unused, unless renamed or named as a mass, a form factor or a renormalisation"]
+            uses = "a mass, a form factor, a renormalisation or a combination of elements"
+            lines += ["", f"unknown: unused, unless renamed or named as {uses}"]
         if self.ignored:
             lines += ["", "ignored: " + _summary(self.ignored)]
         return "\n".join(lines)
@@ -89,20 +93,22 @@ def _meaning(name: str) -> str:
     if name in _BOX:
         return _BOX[name]
     if "/" not in name:
-        return _UNKNOWN
+        part, inside = split_part(name)
+        return f"{_PARTS[part]} of a combination {_printable(inside)}, which has to be defined" if part else _UNKNOWN
     try:
         label = parse_label(name)
     except ValueError as error:
         return "not understood: " + _printable(str(error).removeprefix(f"column {name!r}").lstrip(": "))
+    euclidean = EUCLIDEAN if not isinstance(label, Level) and 4 in label.component else ""
     match label:
         case Level():
             channel = f", in the channel {label.tower.channel}" if label.tower.channel else ""
             return f"level {label.number} of the irrep {label.irrep} at d = {label.d}{channel}"
         case Element():
-            return f"2 -> 2 element of the current {label.current}, from {label.initial} to {label.final}"
+            return f"2 -> 2 element of the current {label.current}, from {label.initial} to {label.final}{euclidean}"
         case Produced():
             start = "0 -> 2 element" if label.particle is None else f"1 -> 2 element from {_printable(label.particle)}"
-            return f"{start} of the current {label.current}, to {label.final}"
+            return f"{start} of the current {label.current}, to {label.final}{euclidean}"
 
 
 def _columns(readings: list[Samples]) -> list[Column]:

@@ -17,7 +17,7 @@ SAMPLES = ROOT / "tests" / "samples"
 
 
 def test_an_exchanged_mass_reaches_the_ensemble_and_its_record(cli):
-    ensemble, _ = io.read_settings(SAMPLES / "analysis-v5.toml").ensembles
+    ensemble = io.read_settings(SAMPLES / "analysis-v5.toml").ensembles[0]
     assert ensemble.exchange == record_of(ensemble)["exchange"] == 0.5
     for wrong in (0, -1, [1, 2], "pi", True):
         with pytest.raises(ValueError, match="exchange = "):
@@ -27,7 +27,7 @@ def test_an_exchanged_mass_reaches_the_ensemble_and_its_record(cli):
 
 
 def test_the_other_keys_of_format_version_5():
-    _, ensemble = io.read_settings(SAMPLES / "analysis-v5.toml").ensembles
+    ensemble = io.read_settings(SAMPLES / "analysis-v5.toml").ensembles[1]
     assert (list(map(str, ensemble.levels)), ensemble.energies[0].tolist()) == (
         ["000/A1g/1"],
         [approx(0.38 + 0.029362)],

@@ -14,8 +14,9 @@ from jaxff._geometry.cubic import is_fermionic
 from jaxff._geometry.subduction import occurrences
 from jaxff._runtime.checks import positive
 from jaxff.io._atomic import FilePath, replacing, writable
-from jaxff.io._inspection import Inspection, inspect_channels
+from jaxff.io._inspection import EUCLIDEAN, Inspection, inspect_channels
 from jaxff.io._readers.contents import Options
+from jaxff.io._toml.element_keys import combinations_of, convention_of
 from jaxff.io._toml.ensemble import checked_entry, reader_options
 from jaxff.io._toml.settings import FORMAT_VERSION
 from jaxff.io._toml.tables import TomlTable, as_toml
@@ -94,6 +95,8 @@ def _ensemble_table(table: TomlTable, inspection: Inspection, folder: Path, has_
     keys = _known_keys(table, folder, has_spin)
     columns = [column.name for column in inspection.columns]
     lines = ["[[ensemble]]", *(f"{key} = {_toml_text(value)}" for key, value in keys.items())]
+    if "convention" not in keys and any(EUCLIDEAN in column.meaning for column in inspection.columns):
+        lines.append('convention = { current = "euclidean" }  # from the index 4; add the norm of your states')
     if inspection.resampling is None:
         lines.append('# resampling = "bootstrap"  # needed: or "jackknife", or bins = true')
     if not _levels(inspection):
@@ -136,6 +139,8 @@ def draft_analysis(
     for name in ("L", "m1", "m2"):
         if name in table:
             positive(name, table[name])
+    convention_of(table)  # These two refuse what a fit would refuse, before it is written down.
+    combinations_of(table)
     inspections = found or inspect_channels(table["file"], **reader_options(table))
     levels = [level for inspection in inspections.values() for level in _levels(inspection)]
     has_spin = any(is_fermionic(level.irrep) for level in levels)

@@ -5,7 +5,7 @@
     resampling = "bootstrap"
     L = 6                           These and the other arguments of `Box` give the box. A column of the file may
     m1 = 1                          stand in for L, m1 or m2.
-    window = [2.1, 3.5]             The rest are arguments of `Ensemble`.
+    window = [2.1, 3.5]             The rest are arguments of `Ensemble`; see also element_keys.py.
 
 The box's range of energies is chosen to hold the levels, unless e_min and e_max are given.
 """
@@ -18,6 +18,7 @@ import numpy as np
 
 from jaxff._data.energies import Boxes, Given, chosen_levels, stand_in_advice
 from jaxff._data.ensemble import Ensemble
+from jaxff._data.measurements import split_part
 from jaxff._data.samples import Samples
 from jaxff._finite_volume.box import Box
 from jaxff._finite_volume.design import check_size, default_range
@@ -27,6 +28,7 @@ from jaxff._runtime.process import note
 from jaxff._scattering.channels import Channel
 from jaxff.io._readers.contents import Options
 from jaxff.io._samples import read_samples
+from jaxff.io._toml.element_keys import combinations_of, convention_of
 from jaxff.io._toml.particles import Content, Mass
 from jaxff.io._toml.tables import (
     FLAG,
@@ -54,6 +56,7 @@ KEYS = {
     **dict.fromkeys(("names", "window"), LIST),
     **dict.fromkeys(("irrep", "irreps"), LIST + TEXT),
     **dict.fromkeys(("where", "columns", "pins", "masses", "particles", "constants", "shift_from"), TABLE),
+    **dict.fromkeys(("convention", "combinations"), TABLE),
     "anisotropy": NUMBER + TEXT,
     "renormalisation": NUMBER + TEXT + TABLE,
 }
@@ -64,6 +67,7 @@ _ENTRIES = {
     **dict.fromkeys(("pins", "masses", "particles", "renormalisation"), NUMBER + TEXT),
     "where": NUMBER + TEXT + FLAG,
     "shift_from": WHOLE + LIST,
+    "combinations": TABLE,
 }
 _BOX = ("L", "m1", "m2", "e_min", "e_max", "tol", "identical", "scheme")
 _COLUMN_TOLERANCE = 0.02  # relative, between a key L, m1 or m2 and the central value of the column of that name
@@ -203,6 +207,7 @@ def _note_unused_columns(table: TomlTable, samples: Samples, model_columns: Sequ
     z = table.get("renormalisation")
     used = ["L", "m1", "m2", table.get("anisotropy"), *table.get("particles", {}).values(), *model_columns]
     used += z.values() if isinstance(z, dict) else [z]
+    used += [column for column in samples.names if split_part(column)[1] in table.get("combinations", {})]
     if unused := [column for column in samples.names if "/" not in column and column not in used]:
         note(f"{_file_name(table)}: not using the columns {', '.join(map(ascii, unused))}")
 
@@ -281,6 +286,8 @@ def ensemble_from(
         current=transitions.current if transitions and transitions.currents else None,
         particles=masses.initial,
         renormalisation=table.get("renormalisation", 1.0),
+        convention=convention_of(table),
+        combinations=combinations_of(table),
         **_form_of_levels(table)._asdict(),
         constants=table.get("constants", {}),
         name=table.get("name", ""),

@@ -97,7 +97,9 @@ def as_toml(value: object) -> object:
         return list(map(as_toml, value))
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    return value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, complex):
+        return [float(value.real), float(value.imag)]
+    return as_toml(value.tolist()) if hasattr(value, "tolist") else value
 
 
 def located(where: str, name: object, folder: Path) -> Path:
