@@ -2,7 +2,7 @@
 
 import argparse
 
-from jaxff._cli.elements import ELEMENTS, add_elements, element_keys
+from jaxff._cli.conventions import ELEMENTS, add_elements, element_keys
 from jaxff._cli.options import BOX, add_spectrum_box
 from jaxff._cli.reading import READING, add_reading, pairs, reading
 

@@ -3,7 +3,7 @@
 import argparse
 
 from jaxff import io
-from jaxff._cli.elements import add_elements, element_keys
+from jaxff._cli.conventions import add_elements, element_keys
 from jaxff._cli.options import Commands, note
 from jaxff._cli.reading import add_reading, reading
 
