@@ -6,6 +6,7 @@ import math
 
 from jaxff._version import __version__
 from jaxff.fitting import Comparison, PhaseShifts, Report, Result
+from jaxff.fitting._planning.forecast import Forecast
 
 FORMAT_VERSION = 1  # of a fit
 
@@ -54,7 +55,7 @@ def to_json(value: object) -> str:
     """The text that the commands print with --json. What is not finite becomes null, and a complex number a dict.
 
     Args:
-        value: A `Report`, a `Result` (without its refits), `PhaseShifts`, a `Comparison`, or plain data.
+        value: A `Report`, a `Result` (without its refits), `PhaseShifts`, a `Comparison`, a `Forecast`, or plain data.
 
     Returns:
         A string.
@@ -68,6 +69,6 @@ def to_json(value: object) -> str:
         value = summary(value.result) | value._as_json()
     elif isinstance(value, Result):
         value = summary(value)
-    elif isinstance(value, PhaseShifts | Comparison):
+    elif isinstance(value, PhaseShifts | Comparison | Forecast):
         value = value._as_json()
     return json.dumps(_plain(value), indent=1, allow_nan=False)

@@ -7,6 +7,7 @@ from jaxff.plot._amplitudes import cross_sections, poles
 from jaxff.plot._comparison import averaged_band, comparison
 from jaxff.plot._figures import panels, save
 from jaxff.plot._fit import fit, fitted_levels, measured_phase_shifts
+from jaxff.plot._forecast import forecast
 from jaxff.plot._maps import contour_map, slice_plot
 from jaxff.plot._spectrum import band, form_factor, levels_against_size, phase_shifts, pulls, spectrum
 
@@ -18,6 +19,7 @@ __all__ = [
     "cross_sections",
     "fit",
     "fitted_levels",
+    "forecast",
     "form_factor",
     "levels_against_size",
     "measured_phase_shifts",

@@ -1,0 +1,103 @@
+"""The groups into which the data of a forecast fall, such as those of one volume or of one frame."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxff._data.ensemble import Ensemble, levels_of
+from jaxff._data.labels import Element, Level, parse_label, standard_name
+from jaxff._geometry.cubic import standard_frame
+from jaxff._geometry.momenta import momentum_label
+from jaxff.fitting._solve.objective import Objective
+from jaxff.fitting._wording import some
+
+GROUPINGS = ("ensemble", "volume", "frame", "frames", "irrep", "kind", "component", "datum")
+PRIORS = "priors"
+
+
+def _of_heading(heading: str) -> dict[str, list[str]]:
+    """The groups that a column belongs to by its heading alone, for each grouping."""
+    try:
+        label = parse_label(heading)
+    except ValueError:
+        return {"kind": ["combinations"]}
+    towers = [level.tower._replace(d=standard_frame(level.d)) for level in levels_of(label)]
+    groups = {"frame": [momentum_label(tower.d) for tower in towers], "irrep": list(map(str, towers))}
+    if isinstance(label, Level):
+        return groups | {"kind": ["levels"]}
+    if isinstance(label, Element):
+        kind, start = "2 -> 2", momentum_label(label.initial.d)
+    elif label.particle is None:
+        kind, start = "0 -> 2", "vac"
+    else:
+        kind, start = "1 -> 2", f"{label.particle}@{momentum_label(label.d_i)}"
+    pair = f"{momentum_label(label.final.d)} <- {start}"
+    return groups | {"kind": [kind], "frames": [pair], "component": re.findall("<(.*?)>", heading)}
+
+
+class DataGroups(NamedTuple):
+    """For each grouping and each of its groups, which data belong to it. An element belongs to both of its frames."""
+
+    labels: tuple[str, ...]
+    headings: tuple[str, ...]  # the labels without the names of their ensembles
+    masks: dict[str, dict[str, np.ndarray]]  # each of the shape (data,)
+
+    @classmethod
+    def of(cls, objective: Objective, ensembles: Sequence[Ensemble]) -> "DataGroups":
+        count = len(objective.labels)
+        masks: dict[str, dict[str, np.ndarray]] = {by: defaultdict(lambda: np.zeros(count, bool)) for by in GROUPINGS}
+        headings = []
+        for term, source, _, span in objective.entries:
+            for n, heading in enumerate(term.names, span.start):
+                if source == len(ensembles):
+                    groups = {"kind": [PRIORS]}
+                else:
+                    ensemble = ensembles[source]
+                    of_box = {
+                        "ensemble": [ensemble.name or f"ensemble {source}"],
+                        "volume": [f"L = {ensemble.sizes[0]:g}"],
+                    }
+                    groups = of_box | _of_heading(heading)
+                for by, names in (groups | {"datum": [objective.labels[n]]}).items():
+                    for name in names:
+                        masks[by][name][n] = True
+                headings.append(heading)
+        return cls(tuple(objective.labels), tuple(headings), {by: dict(groups) for by, groups in masks.items()})
+
+    @property
+    def is_prior(self) -> np.ndarray:
+        return self.masks["kind"].get(PRIORS, np.zeros(len(self.labels), bool))
+
+    def _found(self, name: str) -> list[tuple[str, str]]:
+        """The grouping and the group that a name means. A bare heading means that column of every ensemble."""
+        if not isinstance(name, str):
+            raise TypeError(f"{name!r} names no data: give a label or the name of a group, as a string")
+        for spelling in (name, re.sub(r"\s*(=|<-|->)\s*", r" \1 ", name)):
+            for by in reversed(GROUPINGS):
+                if spelling in self.masks[by]:
+                    return [(by, spelling)]
+        heading = standard_name(name)
+        if heading in self.headings:
+            return [
+                ("datum", label) for label, other in zip(self.labels, self.headings, strict=True) if other == heading
+            ]
+        choices = [group for by in GROUPINGS[:-1] for group in self.masks[by]]
+        raise ValueError(
+            f"{name!r} is no datum and no group: give one of the labels, or choose from {some(choices, 40)}"
+        )
+
+    def _in_any(self, groups: Iterable[tuple[str, str]]) -> np.ndarray:
+        return np.any([np.zeros(len(self.labels), bool), *(self.masks[by][group] for by, group in groups)], axis=0)
+
+    def named(self, names: Iterable[str]) -> np.ndarray:
+        """Which data belong to any of these groups."""
+        return self._in_any(group for name in names for group in self._found(name))
+
+    def beside(self, names: Iterable[str]) -> np.ndarray:
+        """Which data belong to another group than these, in a grouping that one of these is of. Priors never do."""
+        found = {group for name in names for group in self._found(name)}
+        of_groupings = {(by, group) for by, _ in found for group in self.masks[by]}
+        return self._in_any(of_groupings - found) & ~self.is_prior

@@ -1,0 +1,432 @@
+"""`forecast`, and the `Forecast` that it gives. The formulas are in `design.py`."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxff._data.ensemble import at_constants
+from jaxff._runtime.checks import positive
+from jaxff._runtime.process import warn
+from jaxff._runtime.types import mixes_types
+from jaxff._version import __version__
+from jaxff.fitting._analysis import Analysis
+from jaxff.fitting._estimate import Estimate
+from jaxff.fitting._parameters import Parameters, flatten
+from jaxff.fitting._planning.data_groups import GROUPINGS, DataGroups
+from jaxff.fitting._planning.design import Design
+from jaxff.fitting._planning.quantities import Quantities, of_function, of_report
+from jaxff.fitting._planning.slopes import at_start
+from jaxff.fitting._results.fitted import Fitted
+from jaxff.fitting._results.noise import NOTICEABLE, Noise, noise_of, widest_pull
+from jaxff.fitting._results.result import Result
+from jaxff.fitting._solve.objective import Objective
+from jaxff.fitting._solve.problems import Minimum
+from jaxff.fitting._wording import some
+
+FORMAT_VERSION = 1  # of the JSON
+_ROWS = 8  # the most groups of one grouping that are printed
+_PRINTED = ("volume", "ensemble", "frame", "frames", "kind", "component", "datum")
+_FAR = 10.0  # From this root mean square of the levels' pulls, the start is not the model that the data are of.
+Groups = str | Mapping[str, str | Sequence[str]]
+
+
+class Cost(NamedTuple):
+    """What it would cost to leave out a datum or a group."""
+
+    name: str
+    data: int  # how many data that are
+    error: float  # the error without them
+    ratio: float  # that error over the present one
+    reason: str  # why the error is infinite, if it is
+
+
+class _Numbers(NamedTuple):
+    """Real numbers that depend on the parameters."""
+
+    names: list[str]
+    values: np.ndarray
+    gradients: np.ndarray  # (numbers, free parameters)
+    moduli: np.ndarray  # of the complex numbers that they are parts of
+
+
+def _flat(names: Sequence[str | Sequence[str]]) -> list[str]:
+    """Names that are given one by one, or in lists."""
+    return [name for entry in names for name in (entry if isinstance(entry, list | tuple | set) else [entry])]  # type: ignore[misc]
+
+
+def _percent(error: float, value: float) -> str:
+    """An error as a fraction of its value, or nothing if that has no meaning."""
+    return f"{100 * error / abs(value):.3g} %" if value and 0 < error < math.inf else ""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """What `forecast` gives. It prints as a table of the errors, and of what leaving out each group would cost.
+
+    Its methods make other designs from this one by linear algebra alone, in milliseconds. They take the names of data
+    and of groups that `ranking` gives. A bare heading means that column of every ensemble.
+
+    Attributes:
+        warnings: What to look into before quoting the forecast.
+
+    Example::
+
+        >>> planned = fitting.forecast(analysis, lambda p: p["coupling"])
+        >>> print(f"{planned.error:.3f} {planned.without('001').error:.3f} {planned.scaled(0.5).error:.3f}")
+        0.054 0.070 0.027
+    """
+
+    warnings: tuple[str, ...]
+    _design: Design
+    _groups: DataGroups
+    _quantities: Quantities
+    _start: Mapping[str, float]  # of all parameters
+    _ranked: int = 0  # the place among `_numbers` of the one that the data are ranked for
+
+    @cached_property
+    def _numbers(self) -> _Numbers:
+        """The real parts of the quantities, then the free parameters, and then the imaginary parts."""
+        names, values, gradients, _ = self._quantities
+        free = self._design.names
+        start = np.array([self._start[name] for name in free])
+        return _Numbers(
+            names=[*names, *free, *(f"im({name})" for name in names)],
+            values=np.r_[values.real, start, values.imag],
+            gradients=np.r_[gradients.real, np.eye(len(free)), gradients.imag],
+            moduli=np.abs(np.r_[values, 0 * start, values]),
+        )
+
+    @cached_property
+    def _errors(self) -> tuple[np.ndarray, list[str]]:
+        """The error of each of `_numbers`, and the reason if it is infinite."""
+        return self._design.errors_of(self._numbers.gradients, self._numbers.moduli)
+
+    @property
+    def _of_quantities(self) -> tuple[np.ndarray, list[str]]:
+        """`_errors` of the quantities, with those of the two parts joined in one complex number."""
+        errors, reasons = self._errors
+        count = len(self._quantities.names)
+        imaginary = len(errors) - count
+        joined = np.array(list(map(complex, errors[:count], errors[imaginary:])), complex)
+        return joined, [first or second for first, second in zip(reasons[:count], reasons[imaginary:], strict=True)]
+
+    @property
+    def value(self) -> Parameters:
+        """What the function returns at the start."""
+        return self._quantities.as_tree(self._quantities.values)
+
+    @property
+    def error(self) -> Parameters:
+        """The errors, in the form of `value`. A complex one holds those of the real and of the imaginary part."""
+        return self._quantities.as_tree(self._of_quantities[0])
+
+    @property
+    def undetermined(self) -> dict[str, str]:
+        """The reason for each infinite error, by the name of the quantity."""
+        return {
+            name: reason for name, reason in zip(self._quantities.names, self._of_quantities[1], strict=True) if reason
+        }
+
+    @property
+    def parameters(self) -> dict[str, Estimate]:
+        """The start of each parameter, with the error that a fit would give it."""
+        of_free = dict(zip(self._design.names, self._errors[0][len(self._quantities.names) :].tolist(), strict=False))
+        return {name: Estimate(value, of_free.get(name, 0.0)) for name, value in self._start.items()}
+
+    @property
+    def labels(self) -> list[str]:
+        """The names of the design's data, with the priors last."""
+        return [label for label, is_kept in zip(self._groups.labels, self._design.is_kept, strict=True) if is_kept]
+
+    @property
+    def target(self) -> tuple[str, Estimate]:
+        """The name and the estimate of the real number that the data are ranked for. That is at first the first one."""
+        n = self._ranked
+        return self._numbers.names[n], Estimate(float(self._numbers.values[n]), float(self._errors[0][n]))
+
+    def ranked_for(self, name: str) -> "Forecast":
+        """The same forecast, whose data are ranked for another number.
+
+        Args:
+            name: A quantity or a free parameter, as it is printed. A complex one means its real part, or with im(…)
+                around it its imaginary part.
+        """
+        if name not in self._numbers.names:
+            choices = dict.fromkeys([*self._quantities.names, *self._design.names])
+            raise ValueError(f"{name!r} is no quantity and no free parameter: choose from {some(choices, 20)}")
+        return replace(self, _ranked=self._numbers.names.index(name))
+
+    def ranking(self, by: Groups = "datum") -> list[Cost]:
+        """What leaving out each datum or each group would cost the `target`, with the dearest first.
+
+        Args:
+            by: "datum", "ensemble", "volume", "frame", "frames" (the pair of an element), "irrep", "kind" or
+                "component". Or a dict from the names of your own groups to lists of data and groups.
+
+        Returns:
+            For each, its `name`, the number of its `data`, the `error` without them, the `ratio` of that to the present
+            error, and the `reason` if it is infinite.
+        """
+        if isinstance(by, Mapping):
+            masks = {str(name): self._groups.named(_flat([members])) for name, members in by.items()}
+        elif by in GROUPINGS:
+            masks = self._groups.masks[by]
+        else:
+            raise ValueError(f"by = {by!r}: choose from {', '.join(GROUPINGS)}, or give a dict of your own groups")
+        chosen = slice(self._ranked, self._ranked + 1)
+        present = self.target[1].error
+        costs = []
+        for name, mask in masks.items():
+            if count := int(np.sum(mask & self._design.is_kept)):
+                errors, reasons = self._design.errors_of(
+                    self._numbers.gradients[chosen], self._numbers.moduli[chosen], mask
+                )
+                error = float(errors[0])
+                # An error that is 0 or infinite stays so.
+                costs.append(Cost(name, count, error, error / present if 0 < present < math.inf else 1.0, reasons[0]))
+        return sorted(costs, key=lambda cost: -cost.ratio)
+
+    def _leaving_out(self, mask: np.ndarray) -> "Forecast":
+        return replace(self, _design=replace(self._design, is_kept=self._design.is_kept & ~mask))
+
+    def without(self, *names: str | Sequence[str]) -> "Forecast":
+        """The design without some data. A frame takes with it every element that starts or ends in it.
+
+        Args:
+            names: Of data or of groups, such as "L = 6", "011" or "J3"; or lists of those.
+        """
+        return self._leaving_out(self._groups.named(_flat(names)))
+
+    def only(self, *names: str | Sequence[str]) -> "Forecast":
+        """The design without the other groups of the same groupings. The priors stay.
+
+        So only("L = 6", "000", "001") leaves out all other volumes and all other frames, and only("J0") all other
+        components, but no level.
+
+        Args:
+            names: Of data or of groups; or lists of those.
+        """
+        return self._leaving_out(self._groups.beside(_flat(names)))
+
+    def _with_errors(self, errors: np.ndarray) -> "Forecast":
+        design = self._design
+        return replace(self, _design=replace(design, errors=errors, white=design.white * (design.errors / errors)))
+
+    def _by_name(self, what: str, given: Mapping[str, float], others: np.ndarray) -> np.ndarray:
+        """A number for each datum: that of the last name that covers it, or else its entry of `others`."""
+        if not isinstance(given, Mapping):
+            raise TypeError(f'{what} = {given!r}: give a dict by the names of data or groups, such as {{"J0": 0.5}}')
+        for name, number in given.items():
+            others = np.where(self._groups.named([name]), float(positive(f"{what}[{name!r}]", number)), others)
+        return others
+
+    def with_errors(self, errors: Mapping[str, float]) -> "Forecast":
+        """The design with other errors, and the same correlations.
+
+        Args:
+            errors: The absolute error of each datum in a group, by the name of the datum or the group.
+        """
+        return self._with_errors(self._by_name("errors", errors, self._design.errors))
+
+    def scaled(self, factors: float | Mapping[str, float]) -> "Forecast":
+        """The design with its errors multiplied, and the same correlations. Four times the statistics is a factor 0.5.
+
+        Args:
+            factors: By the name of a datum or a group, or one number for all but the priors.
+        """
+        if isinstance(factors, Mapping):
+            each = self._by_name("factors", factors, np.ones(len(self._design.errors)))
+        else:
+            each = np.where(self._groups.is_prior, 1.0, float(positive("factors", factors)))
+        return self._with_errors(each * self._design.errors)
+
+    def _telling_groupings(self) -> list[str]:
+        """The groupings that have several groups, less those that split the data as an earlier one does."""
+        by_split: dict[frozenset[bytes], str] = {}
+        for by in _PRINTED:
+            kept = [mask & self._design.is_kept for mask in self._groups.masks[by].values()]
+            by_split.setdefault(frozenset(mask.tobytes() for mask in kept if mask.any()), by)
+        return [by for split, by in by_split.items() if len(split) > 1]
+
+    def _estimates(self) -> dict[str, Estimate]:
+        pairs = zip(self._quantities.values.tolist(), self._of_quantities[0].tolist(), strict=True)
+        estimates = [Estimate(value, error) for value, error in pairs]
+        real = [Estimate(x.value.real, x.error.real) if x._is_real else x for x in estimates]
+        return dict(zip(self._quantities.names, real, strict=True))
+
+    def _lines_of_errors(self) -> list[str]:
+        reasons = self._errors[1][len(self._quantities.names) :]
+        of_parameters = dict.fromkeys(self._start, "fixed") | dict(zip(self._design.names, reasons, strict=False))
+        rows = [(name, x, self.undetermined.get(name, "")) for name, x in self._estimates().items()]
+        rows += [(name, x, of_parameters[name]) for name, x in self.parameters.items()]
+        name_width = max(len(name) for name, _, _ in rows)
+        width = max(len(str(x)) for _, x, _ in rows)
+        lines = [
+            f"{name:<{name_width}}  {x!s:<{width}}  {remark or _percent(x.error.real, x.value.real)}".rstrip()
+            for name, x, remark in rows
+        ]
+        count = len(self._quantities.names)
+        return [*lines[:count], "", *lines[count:]] if count else lines
+
+    def _lines_of_costs(self) -> list[str]:
+        name, estimate = self.target
+        if not 0 < estimate.error < math.inf:
+            return []
+        rankings = {by: self.ranking(by) for by in self._telling_groupings()}
+        width = max([16, *(len(cost.name) + 2 for costs in rankings.values() for cost in costs[:_ROWS])])
+        lines = ["", f"the error of {name} if data are left out"]
+        for by, costs in rankings.items():
+            lines.append(f"{'by ' + by:<{width}}  data      error   ratio")
+            for cost in costs[:_ROWS]:
+                numbers = f"{cost.data:>4}  {cost.error:>9.3g}  {cost.ratio:>6.2f}"
+                lines.append(f"{'  ' + cost.name:<{width}}  {numbers}  {cost.reason}".rstrip())
+            if len(costs) > _ROWS:
+                lines.append(f"  and {len(costs) - _ROWS} that cost less")
+        return lines
+
+    def __repr__(self) -> str:
+        title = f"forecast from {len(self.labels)} data, to first order around the start"
+        warnings = [f"warning: {message}" for message in self.warnings]
+        return "\n".join([title, *warnings, "", *self._lines_of_errors(), *self._lines_of_costs()])
+
+    def _as_json(self) -> dict[str, object]:
+        design = self._design
+        return {
+            "format": "jaxff forecast",
+            "format_version": FORMAT_VERSION,
+            "jaxff_version": __version__,
+            "quantities": {name: estimate._asdict() for name, estimate in self._estimates().items()},
+            "undetermined": self.undetermined,
+            "parameters": {name: estimate._asdict() for name, estimate in self.parameters.items()},
+            "fixed": [name for name in self._start if name not in design.names],
+            "data": [{"label": x, "error": y} for x, y in zip(self.labels, design.errors[design.is_kept], strict=True)],
+            "ranked_for": self.target[0],
+            "ranking": {by: [cost._asdict() for cost in self.ranking(by)] for by in GROUPINGS},
+            "inflated": design.is_inflated,
+            "warnings": self.warnings,
+        }
+
+
+def _moved(names: tuple[str, ...], start: np.ndarray, at: Parameters) -> np.ndarray:
+    """The start, with the values of those parameters that `at` has."""
+    changed = dict(zip(*flatten(at)[:2], strict=True))
+    if unknown := [name for name in changed if name not in names]:
+        raise ValueError(f"at has {unknown[0]!r}, which is no parameter: choose from {some(names, 12)}")
+    return np.array([changed.get(name, value) for name, value in zip(names, start, strict=True)])
+
+
+def _of_noise(noise: Sequence[Noise]) -> list[str]:
+    """A warning if the covariance is so noisy that the errors have to allow for it. A hopeless one is refused."""
+    remedy = "Use more samples or bins, or give a made-up covariance as an exact one, with Samples.from_covariance"
+    if hopeless := [source.cause for source in noise if source.factor() == math.inf]:
+        raise ValueError(f"the covariance of {hopeless[0]} is too noisy for a forecast. {remedy}")
+    factor = widest_pull(noise)
+    if factor < NOTICEABLE:
+        return []
+    causes = "; ".join(source.cause for source in noise if source.factor() >= NOTICEABLE)
+    return [
+        f"the covariance is noisy ({causes}), so fits would scatter up to {factor:.2f} times as far as it says. The "
+        f"forecast includes that factor. {remedy}"
+    ]
+
+
+def _of_distant_start(objective: Objective, start: Minimum) -> list[str]:
+    """A warning if the model at the start has other levels than the data, so that it is hardly the one that is meant."""
+    pulls = (objective.data[0] - start.prediction.values[0]) / objective.errors
+    of_levels = np.concatenate([np.zeros(0), *(pulls[span] for _, span in objective.level_spans())])
+    if np.sum(of_levels**2) <= _FAR**2 * len(of_levels):
+        return []
+    return [
+        f"the levels at the start are typically {np.sqrt(np.mean(of_levels**2)):.0f} errors from the data, and a "
+        "forecast holds for the start: give the values that you expect (at=, --start)"
+    ]
+
+
+def _as_if_fitted(analysis: Analysis, objective: Objective, start: Minimum) -> Fitted:
+    """What a report would be made from if the best fit were the start. It has no refits, and so no `derive` yet."""
+    result = Result(
+        names=analysis.names,
+        values=objective.start,
+        samples=np.zeros((0, len(analysis.names))),
+        blocks=(),
+        fixed=tuple(name for name, is_free in zip(analysis.names, objective.free, strict=True) if not is_free),
+        chi2=float(objective.chi2(start)[0]),
+        labels=tuple(objective.labels),
+        data=objective.data[0],
+        model=start.prediction.values[0],
+        errors=objective.errors,
+        svd_modes=int(objective.raised.sum()),
+        unravel=analysis._unravel,
+    )
+    shown = at_constants(analysis.ensembles[0], analysis.constants)
+    return Fitted(analysis.ensembles, shown, analysis._model.given, result, NotImplemented)
+
+
+@mixes_types
+def forecast(
+    analysis: Analysis, function: Callable[[Parameters], Parameters] | None = None, *, at: Parameters | None = None
+) -> Forecast:
+    r"""The errors that a fit would give, from the data's errors alone and without a fit.
+
+    $$ \sigma^2 = g \, (J^T C^{-1} J)^{-1} g^T $$
+
+    J is the Jacobian of the data and the priors in the free parameters, C their covariance, and g the gradient of the
+    function. All are taken at the start. The data's values serve only to match their levels to the model's. What the
+    data do not determine has an infinite error.
+
+    Args:
+        analysis: An `Analysis`, whose priors, fixed parameters and SVD cut apply.
+        function: A JAX function from the parameters to a number, an array or a pytree, real or complex. By default the
+            quantities are the radii, moments, masses and widths that a report would give, in a dict.
+        at: Values for some or all parameters in place of the start, such as those of an earlier fit.
+
+    Returns:
+        A `Forecast`.
+
+    Example::
+
+        >>> planned = fitting.forecast(analysis, lambda p: p["coupling"] ** 2, at={"mass": 2.8, "coupling": 6.0})
+        >>> print(f"{planned.value:.1f} ± {planned.error:.2f}", planned.ranking()[0].name)
+        36.0 ± 0.67 001/E/1
+    """
+    if not isinstance(analysis, Analysis):
+        raise TypeError(f"analysis = {analysis!r}: give a fitting.Analysis, as jaxff.io.load_analysis does")
+    if function is not None and not callable(function):
+        raise TypeError(f'function = {function!r}: give a function of the parameters, such as lambda p: p["mass"]')
+    objective = analysis._objective(analysis._options(), is_for_predictor=True)
+    if not objective.free.any():
+        raise ValueError("all parameters are fixed, so there is no error to forecast: free one")
+    if at is not None:
+        objective.start = _moved(analysis.names, objective.start, at)
+    of_data = analysis._warn_of_the_data()
+    start = at_start(objective)
+    noise = noise_of(objective, start)
+    of_noise = _of_noise(noise)
+    for message in of_noise:
+        warn(message)
+
+    free_values = objective.start[objective.free]
+    design = Design(
+        names=tuple(np.array(analysis.names)[objective.free].tolist()),
+        sizes=np.maximum(np.abs(free_values), 1.0),
+        jacobian=start.prediction.jacobian[0] / objective.chart.slopes(free_values),  # from the chart to the parameters
+        white=objective.white,
+        errors=objective.errors,
+        is_kept=np.ones(len(objective.labels), bool),
+        source_of=objective.source_of,
+        noise=noise,
+        raised=objective.raised,
+        is_inflated=bool(of_noise) or analysis.errors == "inflated",
+    )
+    if function is None:
+        scales = np.minimum(design.units, 100 * design.sizes)  # A step must stay small even if an error is huge.
+        quantities = of_report(_as_if_fitted(analysis, objective, start), objective.free, scales)
+    else:
+        quantities = of_function(function, analysis._unravel, objective.start, objective.free)
+    warnings = (*of_data, *of_noise, *_of_distant_start(objective, start))
+    values = dict(zip(analysis.names, objective.start.tolist(), strict=True))
+    return Forecast(warnings, design, DataGroups.of(objective, analysis.ensembles), quantities, values)
