@@ -202,7 +202,7 @@ def test_few_samples_do_not_flatter_the_forecast(values, samples, planned):
             fitting.forecast(analysis.with_samples(noisy(values, 0, samples=count)), vector)
 
 
-def test_bad_input(samples, planned):
+def test_bad_input(values, samples, planned):
     analysis = analysis_of(samples)
     for call, message in [
         (lambda: fitting.forecast(analysis, lambda p: np.sqrt(p["r"])), "not a JAX function"),
@@ -218,6 +218,8 @@ def test_bad_input(samples, planned):
         with pytest.raises(ValueError, match=message):
             call()
     assert "errors from the data" in fitting.forecast(analysis, vector, at={"a": -1.5}).warnings[0]
+    precise = analysis.with_samples(noisy(values, 0, errors={HEADINGS[0]: 1e-9}))
+    assert f"the errors of L6: {HEADINGS[0]}" in str(fitting.forecast(precise, vector)) and not planned.warnings
 
 
 def test_the_picture(planned):

@@ -1,4 +1,4 @@
-"""`independent_elements` against brute force: every row and component from `matrix_element`, for many generic models."""
+"""`independent_elements` against brute force: every row and component from `matrix_element`, for generic models."""
 
 import itertools
 from collections import defaultdict
@@ -54,7 +54,7 @@ def brute_force(box, amplitude, models, frames, e_max, spread):
 
 
 def family(final, initial):
-    """What no symmetry changes: the two levels in either order, and the angle between their momenta. F2 goes with F1."""
+    """What no symmetry changes: the two levels in either order, and the angle of their momenta. F2 counts as F1."""
     ends = sorted((np.dot(d, d), irrep.replace("F2", "F1"), number) for d, irrep, number in (final, initial))
     return *ends, np.dot(final[0], initial[0])
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxff._data.ensemble import Ensemble, levels_of
-from jaxff._data.labels import Element, Level, parse_label, standard_name
+from jaxff._data.labels import Element, Label, Level, standard_name
 from jaxff._geometry.cubic import standard_frame
 from jaxff._geometry.momenta import momentum_label
 from jaxff.fitting._solve.objective import Objective
@@ -18,12 +18,8 @@ GROUPINGS = ("ensemble", "volume", "frame", "frames", "irrep", "kind", "componen
 PRIORS = "priors"
 
 
-def _of_heading(heading: str) -> dict[str, list[str]]:
-    """The groups that a column belongs to by its heading alone, for each grouping."""
-    try:
-        label = parse_label(heading)
-    except ValueError:
-        return {"kind": ["combinations"]}
+def _of_label(label: Label) -> dict[str, list[str]]:
+    """The groups that a level or an element belongs to, for each grouping."""
     towers = [level.tower._replace(d=standard_frame(level.d)) for level in levels_of(label)]
     groups = {"frame": [momentum_label(tower.d) for tower in towers], "irrep": list(map(str, towers))}
     if isinstance(label, Level):
@@ -35,7 +31,15 @@ def _of_heading(heading: str) -> dict[str, list[str]]:
     else:
         kind, start = "1 -> 2", f"{label.particle}@{momentum_label(label.d_i)}"
     pair = f"{momentum_label(label.final.d)} <- {start}"
-    return groups | {"kind": [kind], "frames": [pair], "component": re.findall("<(.*?)>", heading)}
+    component = label.current + "".join(map(str, label.component))
+    return groups | {"kind": [kind], "frames": [pair], "component": [component]}
+
+
+def _of_columns(ensemble: Ensemble, number: int) -> dict[str, list[dict[str, list[str]]]]:
+    """The groups of each of an ensemble's data, by its heading. A combination is in those of all its terms."""
+    of_box = {"ensemble": [ensemble.name or f"ensemble {number}"], "volume": [f"L = {ensemble.sizes[0]:g}"]}
+    of_levels = {str(level): [of_box, _of_label(level)] for level in ensemble.levels}
+    return of_levels | {column.name: [of_box, *map(_of_label, column.terms)] for column in ensemble._measurements}
 
 
 class DataGroups(NamedTuple):
@@ -49,22 +53,17 @@ class DataGroups(NamedTuple):
     def of(cls, objective: Objective, ensembles: Sequence[Ensemble]) -> "DataGroups":
         count = len(objective.labels)
         masks: dict[str, dict[str, np.ndarray]] = {by: defaultdict(lambda: np.zeros(count, bool)) for by in GROUPINGS}
-        headings = []
+        headings: list[str] = []
         for term, source, _, span in objective.entries:
+            is_prior = source == len(ensembles)
+            of_columns = {} if is_prior else _of_columns(ensembles[source], source)
             for n, heading in enumerate(term.names, span.start):
-                if source == len(ensembles):
-                    groups = {"kind": [PRIORS]}
-                else:
-                    ensemble = ensembles[source]
-                    of_box = {
-                        "ensemble": [ensemble.name or f"ensemble {source}"],
-                        "volume": [f"L = {ensemble.sizes[0]:g}"],
-                    }
-                    groups = of_box | _of_heading(heading)
-                for by, names in (groups | {"datum": [objective.labels[n]]}).items():
-                    for name in names:
-                        masks[by][name][n] = True
-                headings.append(heading)
+                masks["datum"][objective.labels[n]][n] = True
+                for groups in [{"kind": [PRIORS]}] if is_prior else of_columns[heading]:
+                    for by, names in groups.items():
+                        for name in names:
+                            masks[by][name][n] = True
+            headings += term.names
         return cls(tuple(objective.labels), tuple(headings), {by: dict(groups) for by, groups in masks.items()})
 
     @property

@@ -25,12 +25,14 @@ from jaxff.fitting._results.noise import NOTICEABLE, Noise, noise_of, widest_pul
 from jaxff.fitting._results.result import Result
 from jaxff.fitting._solve.objective import Objective
 from jaxff.fitting._solve.problems import Minimum
+from jaxff.fitting._terms.elements import Elements
 from jaxff.fitting._wording import some
 
 FORMAT_VERSION = 1  # of the JSON
 _ROWS = 8  # the most groups of one grouping that are printed
 _PRINTED = ("volume", "ensemble", "frame", "frames", "kind", "component", "datum")
 _FAR = 10.0  # From this root mean square of the levels' pulls, the start is not the model that the data are of.
+_PRECISE = 0.003  # No lattice gives an element an error below this fraction of the median one.
 Groups = str | Mapping[str, str | Sequence[str]]
 
 
@@ -77,7 +79,7 @@ class Forecast:
 
         >>> planned = fitting.forecast(analysis, lambda p: p["coupling"])
         >>> print(f"{planned.error:.3f} {planned.without('001').error:.3f} {planned.scaled(0.5).error:.3f}")
-        0.054 0.070 0.027
+        0.075 0.091 0.037
     """
 
     warnings: tuple[str, ...]
@@ -90,7 +92,7 @@ class Forecast:
     @cached_property
     def _numbers(self) -> _Numbers:
         """The real parts of the quantities, then the free parameters, and then the imaginary parts."""
-        names, values, gradients, _ = self._quantities
+        names, values, gradients, *_ = self._quantities
         free = self._design.names
         start = np.array([self._start[name] for name in free])
         return _Numbers(
@@ -335,7 +337,7 @@ def _of_noise(noise: Sequence[Noise]) -> list[str]:
 
 
 def _of_distant_start(objective: Objective, start: Minimum) -> list[str]:
-    """A warning if the model at the start has other levels than the data, so that it is hardly the one that is meant."""
+    """A warning if the start has other levels than the data, so that it is hardly the model that is meant."""
     pulls = (objective.data[0] - start.prediction.values[0]) / objective.errors
     of_levels = np.concatenate([np.zeros(0), *(pulls[span] for _, span in objective.level_spans())])
     if np.sum(of_levels**2) <= _FAR**2 * len(of_levels):
@@ -343,6 +345,21 @@ def _of_distant_start(objective: Objective, start: Minimum) -> list[str]:
     return [
         f"the levels at the start are typically {np.sqrt(np.mean(of_levels**2)):.0f} errors from the data, and a "
         "forecast holds for the start: give the values that you expect (at=, --start)"
+    ]
+
+
+def _of_precise_elements(objective: Objective) -> list[str]:
+    """A warning of elements that nearly vanish and were given a relative error, so that they outweigh all others."""
+    precise = []
+    for term, _, prefix, span in objective.entries:
+        if isinstance(term, Elements):
+            errors = objective.errors[span]
+            precise += [prefix + term.names[n] for n in np.flatnonzero(errors < _PRECISE * np.median(errors))]
+    if not precise:
+        return []
+    return [
+        f"the errors of {some(precise, 3)} are below {_PRECISE:g} of those of most elements, which may flatter the "
+        "forecast: give elements absolute errors, or leave out those that a conserved current makes vanish"
     ]
 
 
@@ -391,7 +408,7 @@ def forecast(
 
         >>> planned = fitting.forecast(analysis, lambda p: p["coupling"] ** 2, at={"mass": 2.8, "coupling": 6.0})
         >>> print(f"{planned.value:.1f} ± {planned.error:.2f}", planned.ranking()[0].name)
-        36.0 ± 0.67 001/E/1
+        36.0 ± 0.67 000/T1u/1
     """
     if not isinstance(analysis, Analysis):
         raise TypeError(f"analysis = {analysis!r}: give a fitting.Analysis, as jaxff.io.load_analysis does")
@@ -424,9 +441,15 @@ def forecast(
     )
     if function is None:
         scales = np.minimum(design.units, 100 * design.sizes)  # A step must stay small even if an error is huge.
-        quantities = of_report(_as_if_fitted(analysis, objective, start), objective.free, scales)
+        quantities = of_report(_as_if_fitted(analysis, objective, start), analysis.capture, objective.free, scales)
     else:
         quantities = of_function(function, analysis._unravel, objective.start, objective.free)
-    warnings = (*of_data, *of_noise, *_of_distant_start(objective, start))
+    warnings = (
+        *of_data,
+        *of_noise,
+        *_of_distant_start(objective, start),
+        *_of_precise_elements(objective),
+        *quantities.caveats,
+    )
     values = dict(zip(analysis.names, objective.start.tolist(), strict=True))
     return Forecast(warnings, design, DataGroups.of(objective, analysis.ensembles), quantities, values)

@@ -158,8 +158,8 @@ def independent_elements(
     The symmetries are the cubic group with parity, time reversal and hermiticity. A rotation R, which mixes the rows of
     the two levels by the matrices U, relates
 
-    $$ U_f^\dagger \, \langle f, R d_f | J^\mu | i, R d_i \rangle \, U_i = R^\mu{}_\nu \, \langle f, d_f | J^\nu | i, d_i
-    \rangle $$
+    $$ U_f^\dagger \, \langle f, R d_f | J^\mu | i, R d_i \rangle \, U_i =
+    R^\mu{}_\nu \, \langle f, d_f | J^\nu | i, d_i \rangle $$
 
     Each heading is one real number. With spin, an imaginary element is headed im(…), and a complex one re(…) or im(…).
 

@@ -3,6 +3,7 @@
 import math
 from collections import OrderedDict
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -29,6 +30,7 @@ class Quantities(NamedTuple):
     values: np.ndarray  # (numbers,), complex
     gradients: np.ndarray  # (numbers, free parameters), complex
     like: Parameters  # the pytree itself, for its structure, its shapes and its types
+    caveats: tuple[str, ...] = ()
 
     def as_tree(self, numbers: np.ndarray) -> Parameters:
         """A complex list, such as that of the errors, in the form of the pytree."""
@@ -82,7 +84,12 @@ def of_function(
     return quantities
 
 
-def _in_a_report(fitted: Fitted, states: list[Pole], x: np.ndarray) -> dict[str, Number]:
+class _Reported(NamedTuple):
+    numbers: dict[str, Number]
+    held_at_zero: dict[str, list[str]]  # for some of the numbers, the terms of A that the model leaves out
+
+
+def _in_a_report(fitted: Fitted, states: list[Pole], capture: bool, x: np.ndarray) -> _Reported:
     """The single numbers that a report of these poles would give, if the parameters were x."""
     parameters = fitted.result._tree(x)
     box = fitted.shown.central_box
@@ -93,15 +100,19 @@ def _in_a_report(fitted: Fitted, states: list[Pole], x: np.ndarray) -> dict[str,
 
     moved = fitted._replace(derive=at_x)
     numbers = {name: estimate.value for name, estimate in timelike(moved).quantities.items()}
+    held_at_zero = {}
     for n, start in enumerate(states, 1):
         pole = find_pole(box, fitted.model.amplitude_at(parameters), start.waves[0], start.e, signs=start.signs)
-        of_state = {name: estimate.value for name, estimate in of_pole(moved, start).quantities.items()}
-        of_state |= {"pole mass": pole.mass, "pole width": pole.width}
-        numbers |= {f"{name} #{n}" if len(states) > 1 else name: value for name, value in of_state.items()}
-    return numbers
+        tables = of_pole(moved, start, capture)
+        of_state = {name: estimate.value for name, estimate in tables.quantities.items()}
+        of_state |= {"pole mass": pole.mass, "pole width": pole.width + 0.0}  # A bound state has −0.0.
+        suffix = f" #{n}" if len(states) > 1 else ""
+        numbers |= {name + suffix: value for name, value in of_state.items()}
+        held_at_zero |= {name + suffix: terms for name, terms in tables.caveats.held_at_zero.items()}
+    return _Reported(numbers, held_at_zero)
 
 
-def of_report(fitted: Fitted, is_free: np.ndarray, scales: np.ndarray) -> Quantities:
+def of_report(fitted: Fitted, capture: bool, is_free: np.ndarray, scales: np.ndarray) -> Quantities:
     """The radii, moments, masses and widths of a report. `scales` holds about the error of each free parameter.
 
     A report's formulas run on the host between their programs, so their slopes are central differences.
@@ -111,16 +122,22 @@ def of_report(fitted: Fitted, is_free: np.ndarray, scales: np.ndarray) -> Quanti
     states = [pole for block in amplitude.blocks for pole in poles(box, amplitude, block.waves[0]) if not pole.flaw]
     start = fitted.result.values
     steps = _STEP * scales
+    at = partial(_in_a_report, fitted, states, capture)
     with doing("differentiating what a report gives"):
-        central = _in_a_report(fitted, states, start)
+        central, held_at_zero = at(start)
         shifts = np.eye(len(start))[is_free] * steps[:, None]
-        sides = [(_in_a_report(fitted, states, start + dx), _in_a_report(fitted, states, start - dx)) for dx in shifts]
+        sides = [(at(start + dx).numbers, at(start - dx).numbers) for dx in shifts]
 
-    values = OrderedDict()
-    gradients = OrderedDict()
+    # JAX would sort the keys of a plain dict.
+    values: OrderedDict[str, Number] = OrderedDict()
+    gradients: OrderedDict[str, np.ndarray] = OrderedDict()
     for name in sorted(central, key=lambda name: not name.startswith(("<r^2>", "-6 "))):  # The radii come first.
         differences = np.array([above.get(name, math.nan) - below.get(name, math.nan) for above, below in sides])
         if np.isfinite(central[name]) and np.isfinite(differences).all():
             values[name] = central[name]
             gradients[name] = differences * (np.abs(differences) > _ROUNDING * abs(central[name])) / (2 * steps)
-    return _listed(values, gradients, len(steps))
+    caveats = [
+        f"{name} depends on terms of A that are held at 0, which its error leaves out: {', '.join(terms)}"
+        for name, terms in held_at_zero.items()
+    ]
+    return _listed(values, gradients, len(steps))._replace(caveats=tuple(caveats))

@@ -12,7 +12,7 @@ from jaxff.fitting._tables import Tables
 
 @program("the slopes of the matrix elements", work="little")
 def _elements(tables: Tables, x: Array, levels: Array, directions: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
-    """The central elements, and their slopes (elements, directions) along directions in the parameters and the levels."""
+    """The central elements, and their slopes (elements, directions) along directions in x and the levels."""
 
     def values(x: Array, levels: Array) -> Array:
         return tables.elements(x, np.zeros(len(levels), int), levels, tables.no_signs()).values
