@@ -284,10 +284,16 @@ def test_other_factors_and_weights_compile_nothing(analysis):
 
 
 @pytest.mark.slow
-def test_a_poor_fit_names_a_combination_that_cancels(analysis):
-    cancelling = analysis_of(analysis.ensembles[0].samples, combinations=SUMS | {"mean": {UP: 0.5, BACK: 0.5}})
-    with pytest.warns(RuntimeWarning, match=r"the model of im\(mean\) vanishes"):
-        cancelling.fit(errors="linear")
+@pytest.mark.parametrize(
+    ("sums", "message"),
+    [
+        ({"mean": {UP: 0.5, BACK: 0.5}}, r"the model of im\(mean\) vanishes"),
+        ({"mixed": dict(zip(SUMS["mixed"], (1j, 2), strict=True))}, r"the model of re\(mixed\) is purely imaginary"),
+    ],
+)
+def test_a_poor_fit_names_a_column_that_has_no_model(analysis, sums, message):
+    with pytest.warns(RuntimeWarning, match=message):
+        analysis_of(analysis.ensembles[0].samples, combinations=SUMS | sums).fit(errors="linear")
 
 
 @pytest.mark.slow
