@@ -1,6 +1,8 @@
 """Correlated fits of amplitudes and of W_df, and the poles and form factors that follow from them."""
 
+from jaxff._data.element_convention import Convention
 from jaxff._data.ensemble import Ensemble
+from jaxff._data.helicity import helicity_weights
 from jaxff._data.samples import Samples
 from jaxff._form_factors.at_pole import form_factors, radii
 from jaxff._form_factors.capture import capture_amplitude, capture_cross_section
@@ -27,6 +29,7 @@ __all__ = [
     "AveragedPole",
     "Comparison",
     "compare",
+    "Convention",
     "Ensemble",
     "Estimate",
     "LocalMinimum",
@@ -48,6 +51,7 @@ __all__ = [
     "form_factors",
     "from_gvar",
     "from_pyerrors",
+    "helicity_weights",
     "phase_shifts",
     "pole_matrix_element",
     "poles",
