@@ -48,7 +48,8 @@ def forecast(
     marks = [error / unit] if goal is None else [error / unit, 100 * float(positive("goal", goal))]
     # One dear group would squeeze all others, so the axis ends at five times the present error or the goal.
     finite = [cost.error / unit for cost in costs if cost.error < math.inf]
-    end = 1.3 * min(max(finite + marks), 5 * max(marks))
+    longest = min(max(finite + marks), 5 * max(marks))
+    end = 1.3 * longest
 
     is_new = ax is None
     ax = axes_or_new(ax)
@@ -56,7 +57,7 @@ def forecast(
     rows = np.arange(len(costs)) + 0.5 * gaps
     for row, grouping, cost in zip(rows, gaps, costs, strict=True):
         length = cost.error / unit
-        is_cut = length > end / 1.3
+        is_cut = length > longest
         ax.barh(
             row, end if length == math.inf else min(length, end), color=f"C{grouping}", alpha=0.35 if is_cut else 0.8
         )
