@@ -11,6 +11,8 @@ from jaxff._scattering.poles import Pole, find_pole, poles
 from jaxff.fitting._analysis import Analysis
 from jaxff.fitting._estimate import Estimate
 from jaxff.fitting._old_modules import keep_old_pickles_loading as _keep_old_pickles_loading
+from jaxff.fitting._planning.forecast import Forecast, forecast
+from jaxff.fitting._planning.independent import independent_elements
 from jaxff.fitting._predictor import Predictor
 from jaxff.fitting._results.adapters import from_gvar, from_pyerrors, to_gvar, to_pyerrors
 from jaxff.fitting._results.comparison import AveragedPole, Comparison, compare
@@ -32,6 +34,7 @@ __all__ = [
     "Convention",
     "Ensemble",
     "Estimate",
+    "Forecast",
     "LocalMinimum",
     "PhaseShifts",
     "Phases",
@@ -48,10 +51,12 @@ __all__ = [
     "find_phases",
     "find_pole",
     "find_signs",
+    "forecast",
     "form_factors",
     "from_gvar",
     "from_pyerrors",
     "helicity_weights",
+    "independent_elements",
     "phase_shifts",
     "pole_matrix_element",
     "poles",

@@ -7,6 +7,7 @@ from jaxff.io._maps import Map, load_map, save_map
 from jaxff.io._results import load_result, save_comparison, save_report, save_result
 from jaxff.io._samples import read_samples, save_samples
 from jaxff.io._toml.draft import draft_analysis
+from jaxff.io._toml.elements import list_elements
 from jaxff.io._toml.ensemble import load_ensemble
 from jaxff.io._toml.settings import Settings, fit_each, load_analysis, read_settings
 from jaxff.io._toml.waves import parse_waves
@@ -20,6 +21,7 @@ __all__ = [
     "inspect_channels",
     "fit_each",
     "save_comparison",
+    "list_elements",
     "load_analysis",
     "load_ensemble",
     "load_map",
