@@ -19,6 +19,7 @@ def register(commands: Commands) -> None:
     add_fitting(parser)
     parser.add_argument("--seed", type=int, help="of a search (default 0)")
     parser.add_argument("--out", metavar="FILE", help="save the JSON")
+    parser.add_argument("--report", metavar="FILE", help="save the tables as text, or as .tex, .csv or .html")
     parser.add_argument("--plot", metavar="FILE", help="draw the weights, and the averaged amplitudes and form factors")
     add_devices(parser)
 
@@ -35,7 +36,7 @@ def _names(files: list[str]) -> list[str]:
 def run(options: argparse.Namespace) -> None:
     names = _names(options.file)
     analyses = [with_fitting(io.read_settings(name), options) for name in options.file]
-    files = {key: name for key, name in {"out": options.out, "plot": options.plot}.items() if name}
+    files = {key: getattr(options, key) for key in ("out", "report", "plot") if getattr(options, key)}
     paths = output_paths(files, options.file, analyses)
     warn_of_unused_cuda()
     name_device()
@@ -46,6 +47,8 @@ def run(options: argparse.Namespace) -> None:
     print(io.to_json(comparison) if options.json else comparison)
     if "out" in paths:
         io.save_comparison(paths["out"], comparison)
+    if "report" in paths:
+        io.save_report(paths["report"], comparison)
     if "plot" in paths:
         jaxff.plot.save(jaxff.plot.comparison(comparison, figure=blank_figure()), paths["plot"])
     if paths:

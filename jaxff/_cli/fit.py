@@ -47,7 +47,8 @@ def register(commands: Commands) -> None:
     add("--out", metavar="FILE", help="save the result, with every refit, as JSON")
     add("--plot", metavar="FILE", help="draw the amplitudes and form factors with their bands, the poles and the pulls")
     add("--plot-levels", metavar="FILE", help="draw the data beside the model's levels against L")
-    add("--report", metavar="FILE", help="save the report")
+    add("--panels", metavar="FILE", help="draw each panel of --plot for a paper: fit.pdf gives fit-poles.pdf and so on")
+    add("--report", metavar="FILE", help="save the report: as LaTeX, CSV or HTML if FILE ends in .tex, .csv or .html")
     add_devices(parser)
 
 
@@ -93,7 +94,9 @@ def _with_flags(settings: io.Settings, options: argparse.Namespace) -> io.Settin
 
 def _outputs(settings: io.Settings, options: argparse.Namespace) -> dict[str, Path]:
     """The paths of the [output] table, or those of the flags that replace them."""
-    flags = {"result": options.out, "plot": options.plot, "plot_levels": options.plot_levels, "report": options.report}
+    flags = {"result": options.out} | {
+        key: getattr(options, key) for key in ("plot", "plot_levels", "panels", "report")
+    }
     files = {key: str(path) for key, path in settings.output.items()}
     files |= {key: name for key, name in flags.items() if name}
     return output_paths(files, options.file, [settings])
@@ -120,5 +123,8 @@ def run(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
         jaxff.plot.save(jaxff.plot.fit(report, figure=blank_figure()), paths["plot"])
     if "plot_levels" in paths:
         jaxff.plot.save(jaxff.plot.fitted_levels(report, figure=blank_figure()), paths["plot_levels"])
-    if paths:
-        note("wrote " + ", ".join(map(str, paths.values())))
+    written = [path for key, path in paths.items() if key != "panels"]
+    if "panels" in paths:
+        written += jaxff.plot.save_panels(report, paths["panels"]).values()
+    if written:
+        note("wrote " + ", ".join(map(str, written)))

@@ -25,6 +25,8 @@ from jaxff._runtime.process import warn
 from jaxff._runtime.types import Array, Numbers
 from jaxff._scattering.poles import Pole
 
+# The form factors that an element with P_f = P_i depends on. The structures of all others vanish with P_f − P_i.
+IN_FORWARD_ELEMENTS = ("scalar", "charge", "axial", "G_S", "G_A", "A", "A0")
 _REAL_POLE = 1e-14  # the largest |Im E|/|E| of a pole that counts as real
 _ROUNDING = 1e-7  # an imaginary part below this fraction of such a pole's largest form factor is dropped
 

@@ -127,6 +127,7 @@ class PWaveSource(Source):
     """⟨k̂*, out|J^μ|…⟩ = F · (a tensor)^μσ k_σ, with F = q*⁻¹ M q*⁻¹ a in the P waves of total spin 0."""
 
     at_pole: ClassVar[str]  # the name of what `form_factors` gives at a pole
+    dimension_at_pole: ClassVar[int]  # its mass dimension. The current has 3, and each particle in a state −1.
 
     def coefficients(self, channels: Channels, amplitude: Amplitude, s: Number, Q2: Number) -> jax.Array:
         """a for each of `p_waves`.
@@ -193,6 +194,7 @@ class Timelike(PWaveSource):
     omnes: Number | None = None
     gounaris_sakurai: bool = False
     at_pole = "decay constant"
+    dimension_at_pole = 1  # ⟨pole|J|0⟩ has 2, and e takes 1 of that.
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -270,6 +272,7 @@ class Photoproduction(PWaveSource):
     """
 
     at_pole = "transition"
+    dimension_at_pole = -1  # ⟨pole|J|p⟩ has 1, and the two momenta take 2.
 
     def __post_init__(self) -> None:
         super().__post_init__()

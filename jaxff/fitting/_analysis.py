@@ -15,9 +15,11 @@ import numpy as np
 from jaxff._data.ensemble import Ensemble, at_constants, named_columns
 from jaxff._data.rounding import mended_by_cut
 from jaxff._data.samples import Samples
+from jaxff._data.units import Spacing, Spacings, spacing_of_each
 from jaxff._finite_volume.box import Box
+from jaxff._form_factors.dimensions import SCALAR_DIMENSION
 from jaxff._production.sources import Source
-from jaxff._runtime.checks import integer, numbers, positive
+from jaxff._runtime.checks import integer, numbers
 from jaxff._runtime.devices import device_list
 from jaxff._runtime.process import warn
 from jaxff._runtime.types import Array, Devices, Number, mixes_types
@@ -28,7 +30,7 @@ from jaxff.fitting._fit import fitted, messages_of, record_of_fit, sampling_meth
 from jaxff.fitting._model import Ansatz, Functions, Model
 from jaxff.fitting._parameters import Parameters, flatten, flatten_candidates, in_order
 from jaxff.fitting._predictor import Predictor, density_of, predictor_at, predictor_near_minimum
-from jaxff.fitting._results.ensembles import with_distinct_names
+from jaxff.fitting._results.ensembles import name_of, with_distinct_names
 from jaxff.fitting._results.fitted import Fitted
 from jaxff.fitting._results.pole_errors import PoleEstimate, pole_estimates, prepare_poles
 from jaxff.fitting._results.report import Report, report_of
@@ -49,6 +51,14 @@ def _listed(ensembles: Ensemble | Sequence[Ensemble]) -> list[Ensemble]:
         kinds = some(type(ensemble).__name__ for ensemble in ensembles) or "nothing"
         raise TypeError(f"ensembles holds {kinds}: give an Ensemble, or a list of them")
     return ensembles
+
+
+def _spacings(spacing: Spacings | None, ensembles: Sequence[Ensemble]) -> tuple[Spacing, ...]:
+    return spacing_of_each(spacing, [name_of(ensembles, n) for n in range(len(ensembles))])
+
+
+def _checked_dimension(scalar_dimension: int) -> int:
+    return integer("scalar_dimension", scalar_dimension, 0, 12)
 
 
 class Analysis:
@@ -75,7 +85,7 @@ class Analysis:
             `Photoproduction` for each current and initial state.
         elements_at: Where G and R are taken: "model" for the model's own levels, or "measured" for the data's.
         priors, fixed, svd_cut, starts, seed, errors, max_steps: What `fit` takes unless told otherwise.
-        spacing, constants, capture: What `report` takes unless told otherwise.
+        spacing, constants, capture, long, scalar_dimension: What `report` takes unless told otherwise.
         progress: Whether a terminal or notebook shows progress bars.
         devices: "all", a number or a list, to spread the work as in `spread`.
 
@@ -103,12 +113,14 @@ class Analysis:
         starts: int = 1,
         seed: int = 0,
         errors: str = "refits",
-        spacing: float | None = None,
+        spacing: Spacings | None = None,
         constants: Mapping[str, float] | None = None,
         progress: bool = True,
         devices: Devices = None,
         max_steps: int | None = None,
         capture: bool = False,
+        long: bool = False,
+        scalar_dimension: int = SCALAR_DIMENSION,
     ) -> None:
         ensembles = with_distinct_names(_listed(ensembles))
         if elements_at not in PLACES:
@@ -134,7 +146,10 @@ class Analysis:
         self.max_steps = max_steps
         self.constants = dict(constants or {})
         self.capture = capture
-        self.spacing = None if spacing is None else float(positive("spacing", spacing))
+        self.long = long
+        self.scalar_dimension = _checked_dimension(scalar_dimension)
+        _spacings(spacing, ensembles)  # This refuses a bad one before the fit, and not after it.
+        self.spacing = spacing
 
         # An analysis that is read from a file gets these two from there.
         self._origin: dict[str, object] = {}  # what the record says of that file
@@ -344,36 +359,46 @@ class Analysis:
         self,
         result: Result,
         *,
-        spacing: float | None = None,
+        spacing: Spacings | None = None,
         ensemble: int = 0,
         constants: Mapping[str, float] | None = None,
         capture: bool | None = None,
+        long: bool | None = None,
+        scalar_dimension: int | None = None,
     ) -> Report:
-        """What `jaxff fit` prints: the result, each pole, and the form factors with their radii.
+        """What `jaxff fit` prints: each pole with its form factors and radii, χ², the warnings and the parameters.
 
         Args:
             result: From `fit`.
-            spacing: The lattice spacing in fm, to give masses in MeV and squared radii in fm² too.
+            spacing: The lattice spacing a in fm, or (a, its error), to give the tables and pictures in GeV and fm. With
+                an anisotropy it is a_t. Ensembles in different lattice units need a dict of those by their names.
             ensemble: The one whose range, masses and current the poles and form factors are for.
             constants: Values in place of that ensemble's constants or columns, such as {"a": 0} for the continuum.
             capture: Whether to add, for each bound state, the amplitudes and cross sections of capture at Q² = 0.
+            long: Whether to print the long tables too: the form factors against Q² or E*, and each datum with its pull.
+            scalar_dimension: The mass dimension of a scalar current, for its form factors in GeV. It is 4 by default,
+                as for m ψ̄ψ, and ψ̄ψ has 3.
 
         Returns:
             A `Report`.
 
         Example::
 
-            >>> print(analysis.report(result, spacing=0.5).poles[0].quantities["mass"].in_mev(0.5))
-            1097.46(1.52)
+            >>> mass = analysis.report(result, spacing=(0.5, 0.01)).poles[0].physical_quantities["mass"]
+            >>> print(mass, mass.unit)
+            1.097(22) GeV
         """
-        spacing = self.spacing if spacing is None else float(positive("spacing", spacing))
+        spacings = _spacings(self.spacing if spacing is None else spacing, self.ensembles)
+        dimension = _checked_dimension(self.scalar_dimension if scalar_dimension is None else scalar_dimension)
         number = integer("ensemble", ensemble, 0, len(self.ensembles) - 1)
         constants = self.constants if constants is None else constants
         derive = partial(self.derive, result, ensemble=number, constants=constants)
         shown = at_constants(self.ensembles[number], constants)
         poles = self.poles(result, ensemble=number, constants=constants)
-        fitted = Fitted(self.ensembles, shown, self._model.given, result, derive)
-        return report_of(fitted, poles, spacing, self.capture if capture is None else capture)
+        of_shown = spacings[number] if spacings else None
+        fitted = Fitted(self.ensembles, shown, self._model.given, result, derive, spacings, of_shown, dimension)
+        capture = self.capture if capture is None else capture
+        return report_of(fitted, poles, capture=capture, long=self.long if long is None else long)
 
     def derive(
         self,

@@ -11,25 +11,28 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxff._data.samples import deviations
-from jaxff._runtime.checks import positive
+from jaxff._data.units import MEV, Spacing, SpacingLike, Unit, checked_spacing, factor_to, fm, gev, in_quadrature
+from jaxff._runtime.checks import integer
 
-HBAR_C = 197.3269804  # MeV fm
 _FEWEST_DRAWS = 20  # Fewer bootstrap refits give no percentiles.
 _ONE_SIGMA = (0.158655, 0.841345)  # the quantiles of a Gaussian at one standard deviation below and above its mean
 
 
-def _compact(value: float, error: float) -> str:
-    """The notation 0.39678(133) or 884.7(3.0), with a power of ten behind it if the numbers are very large or small."""
+def _compact(value: float, *errors: float) -> str:
+    """The notation 0.39678(133), 884.7(3.0) or 0.775(12)(17), with a power of ten for very large or small numbers."""
+    error = math.hypot(*errors)
     if not (math.isfinite(value) and 0 < error < math.inf):
         return f"{value:.6g}" + ("" if error == 0 else f"({error})")
     exponent = math.floor(math.log10(max(abs(value), error)))
     if not -5 < exponent < 6:
-        return f"{_compact(value / 10**exponent, error / 10**exponent)}e{exponent:+03d}"
+        return f"{_compact(*(x / 10**exponent for x in (value, *errors)))}e{exponent:+03d}"
     error_exponent = math.floor(math.log10(error))
     error_digits = 3 if error < 2 * 10.0**error_exponent else 2  # An error that starts with a 1 gets a third digit.
     places = max(0, error_digits - 1 - error_exponent)
-    digits = f"{error:.{places}f}" if error >= 1 else f"{round(error * 10**places)}"
-    return f"{value:.{places}f}({digits})"
+    if 0 < min(errors) < 10.0**-places:  # The smaller of two errors gets one more place in which to show.
+        places += 1
+    digits = (f"{x:.{places}f}" if x >= 1 else f"{round(x * 10**places)}" for x in errors)
+    return f"{value:.{places}f}" + "".join(f"({text})" for text in digits)
 
 
 class _Pair(NamedTuple):
@@ -44,15 +47,30 @@ class Estimate(_Pair):
         value: A number or an array.
         error: Its error, of the same shape. A complex one holds the errors of the real and the imaginary part.
 
+    Attributes:
+        unit: Such as "GeV" or "fm^2", if it has been converted with a lattice spacing.
+
     Example::
 
         >>> mass = fitting.Estimate(0.39678, 0.00133)
-        >>> print(mass, mass.in_mev(0.0885))
-        0.39678(133) 884.7(3.0)
+        >>> print(mass, mass.in_mev(0.0885), mass.in_mev((0.0885, 0.0004)))
+        0.39678(133) 884.7(3.0) 884.7(5.0)
     """
 
+    unit = ""
+    _parts: tuple[np.ndarray, np.ndarray] | None = None  # the statistical and the scale error, after a conversion
     _percentiles: tuple[Any, Any] | None = None  # known only where it comes from bootstrap refits
     _draws = 0  # the number of those refits
+
+    @property
+    def statistical(self) -> np.ndarray:
+        """The error without that of the lattice spacing."""
+        return self.error if self._parts is None else self._parts[0]
+
+    @property
+    def scale(self) -> np.ndarray:
+        """The error that comes from the lattice spacing. The whole error is √(statistical² + scale²)."""
+        return np.zeros_like(self.error)[()] if self._parts is None else self._parts[1]
 
     @property
     def interval(self) -> tuple[Any, Any]:
@@ -87,49 +105,102 @@ class Estimate(_Pair):
         self._draws = draws
         return self
 
-    def _described(self) -> str:
-        """The printed form, followed by the interval if the estimate is a single number and skewed."""
+    def _remark_on_skew(self) -> str:
+        """The interval in words if the estimate is a single number and skewed, and else nothing."""
         if not self.is_skewed or np.ndim(self.value) or not 0 < abs(self.error) < math.inf:
-            return str(self)
+            return ""
         digits = max(3, math.ceil(math.log10(abs(self.value) / abs(self.error) + 1)) + 2)
         low, high = np.real(self.interval) if self._is_real else self.interval
-        return f"{self}   skewed: 68 % in [{low:.{digits}g}, {high:.{digits}g}]"
+        return f"skewed: 68 % in [{low:.{digits}g}, {high:.{digits}g}]"
+
+    def _described(self) -> str:
+        return f"{self}   {self._remark_on_skew()}".rstrip()
 
     def _as_json(self) -> dict[str, object]:
-        return self._asdict() | ({"interval": self.interval} if self.is_skewed else {})
+        document = self._asdict() | ({"interval": self.interval} if self.is_skewed else {})
+        if self._parts is not None:
+            document |= {"statistical": self.statistical, "scale": self.scale, "unit": self.unit}
+        return document
 
-    def in_mev(self, spacing: float) -> "Estimate":
-        """An energy in units of 1/a, for the lattice spacing a in fm. The error of a is not included.
+    def physical(self, spacing: SpacingLike, dimension: int) -> "Estimate":
+        r"""A quantity of mass dimension d, from lattice units to a power of GeV, or of fm if d is negative.
 
-        Args:
-            spacing: a, in fm.
-        """
-        return self._times(HBAR_C / float(positive("spacing", spacing)))
-
-    def in_fm2(self, spacing: float) -> "Estimate":
-        """A squared radius in units of a², for the lattice spacing a in fm. The error of a is not included.
+        $$ x \to x \, (\hbar c / a)^d, \qquad \sigma^2 = \sigma_\text{statistical}^2 + (d \, x \, \sigma_a / a)^2 $$
 
         Args:
-            spacing: a, in fm.
-        """
-        return self._times(float(positive("spacing", spacing)) ** 2)
+            spacing: a in fm, or (a, its error).
+            dimension: d, such as 1 for a mass and −1 for a scattering length.
 
-    def _times(self, factor: float) -> "Estimate":
-        scaled = Estimate(self.value * factor, self.error * factor)
+        Example::
+
+            >>> length = fitting.Estimate(-20.0, 0.5).physical((0.09, 0.002), -1)
+            >>> print(length, length.unit)
+            -1.800(60) fm
+        """
+        dimension = integer("dimension", dimension, -30, 30)
+        return self._converted(checked_spacing(spacing), gev(dimension) if dimension > 0 else fm(-dimension))
+
+    def in_mev(self, spacing: SpacingLike) -> "Estimate":
+        """An energy in units of 1/a, in MeV. The error is that of `physical`.
+
+        Args:
+            spacing: a in fm, or (a, its error).
+        """
+        return self._converted(checked_spacing(spacing), MEV)
+
+    def in_fm2(self, spacing: SpacingLike) -> "Estimate":
+        """A squared radius in units of a², in fm². The error is that of `physical`.
+
+        Args:
+            spacing: a in fm, or (a, its error).
+        """
+        return self._converted(checked_spacing(spacing), fm(2))
+
+    def _converted(self, spacing: Spacing, unit: Unit, response: np.ndarray | None = None) -> "Estimate":
+        """The estimate in a physical unit. `response` replaces d × value in the error from the spacing."""
+        if self.unit:
+            raise ValueError(f"this estimate is in {self.unit} already: convert the one in lattice units")
+        factor = factor_to(unit, spacing)
+        value = self.value * factor
+        statistical = self.error * factor
+        shift = (unit.dimension * self.value if response is None else response) * factor * spacing.error / spacing.value
+        scale = np.abs(np.real(shift)) + 1j * np.abs(np.imag(shift)) if np.iscomplexobj(shift) else np.abs(shift)
+
+        converted = Estimate(value, in_quadrature(statistical, scale))
+        converted.unit = str(unit)
+        converted._parts = statistical, scale
         if self._percentiles is None:
-            return scaled
-        return scaled._with_interval(self._percentiles[0] * factor, self._percentiles[1] * factor, self._draws)
+            return converted
+        low, high = (end * factor for end in self._percentiles)
+        if spacing.error:  # Each side of the interval widens as the error does.
+            low, high = value - in_quadrature(value - low, scale), value + in_quadrature(high - value, scale)
+        return converted._with_interval(low, high, self._draws)
+
+    def _entry(self, n: int) -> "Estimate":
+        """One number of an array."""
+        entry = Estimate(self.value[n], self.error[n])
+        entry.unit = self.unit
+        entry._parts = self._parts and (self.statistical[n], self.scale[n])
+        return entry
+
+    def _written(self, *errors: complex) -> str:
+        """One number, with each of these errors in brackets of its own."""
+        value = complex(self.value)
+        rounding = 1e-12 * abs(value)
+        real = _compact(value.real, *(0.0 if error.real < rounding else error.real for error in errors))
+        if self._is_real:
+            return real
+        imaginary = _compact(abs(value.imag), *(error.imag for error in errors))
+        return f"{real} {'-' if value.imag < 0 else '+'} {imaginary}i"
+
+    def _in_parts(self) -> str:
+        """One number as value(statistical)(scale)."""
+        return self._written(complex(self.statistical), complex(self.scale))
 
     def __str__(self) -> str:
         if np.ndim(self.value):
             return "[" + ", ".join(str(Estimate(*pair)) for pair in zip(self.value, self.error, strict=True)) + "]"
-        value = complex(self.value)
-        error = complex(self.error)
-        rounding = 1e-12 * abs(self.value)
-        real = _compact(value.real, 0.0 if error.real < rounding else error.real)
-        if self._is_real:
-            return real
-        return f"{real} {'-' if value.imag < 0 else '+'} {_compact(abs(value.imag), error.imag)}i"
+        return self._written(complex(self.error))
 
     def __repr__(self) -> str:
         return str(self)

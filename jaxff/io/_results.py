@@ -1,4 +1,4 @@
-"""The files of a fit: its result as JSON, and its report as text.
+"""The files of a fit: its result as JSON, and its report as text, LaTeX, CSV or HTML.
 
 The JSON is the `summary` that --json prints, with the refits and the covariances added. A key that came after the first
 release is read with a default, so that every older file still opens.
@@ -7,6 +7,7 @@ release is read with a default, so that every older file still opens.
 import dataclasses
 import json
 import shlex
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,10 @@ from jaxff._data.samples import RESAMPLINGS
 from jaxff._runtime.checks import integer, known_version
 from jaxff.fitting import Comparison, LocalMinimum, Report, Result
 from jaxff.fitting._parameters import Parameters, flatten
+from jaxff.fitting._results.formats import as_csv, as_html
+from jaxff.fitting._results.latex import as_comments
 from jaxff.fitting._results.noise import Noise
+from jaxff.fitting._results.tables import Table
 from jaxff.fitting._terms.matching import Match, Untaken
 from jaxff.fitting._wording import some
 from jaxff.io._atomic import FilePath, replacing
@@ -176,7 +180,7 @@ def load_result(path: FilePath, *, like: Parameters = None) -> Result:
     return dataclasses.replace(result, unravel=unravel)
 
 
-def _provenance(record: JsonObject) -> str:
+def _provenance(record: JsonObject) -> list[str]:
     """The command, each input with its SHA-256, and the versions. The result's JSON has the settings too."""
     files = {}
     if "analysis" in record:
@@ -186,25 +190,41 @@ def _provenance(record: JsonObject) -> str:
     lines = [shlex.join(record["command"])] if "command" in record else []
     lines += [f"{digest}  {name}" for name, digest in files.items()]
     lines.append(", ".join(f"{name} {version}" for name, version in record.get("versions", {}).items()))
-    return "\n".join(lines)
+    return lines
 
 
-def save_report(path: FilePath, report: Report) -> None:
+def _in_format(report: Report | Comparison, suffix: str) -> str:
+    """The whole file for a name with this ending."""
+    results = [report.result] if isinstance(report, Report) else report.results.values()
+    provenance = list(dict.fromkeys(line for result in results for line in _provenance(dict(result.record))))
+    record = Table("record", notes=provenance)
+    if suffix == ".tex":
+        return f"{report.to_latex()}\n{as_comments(provenance)}"
+    if suffix == ".csv":
+        return as_csv([*report._tables(long=True), record], report._stamp)
+    if suffix in (".html", ".htm"):
+        head = '<!DOCTYPE html>\n<meta charset="utf-8">\n<title>jaxff report</title>\n'
+        style = "<style>body {font-family: sans-serif} td, th {padding-right: 1.5em}</style>\n"
+        return head + style + as_html([*report._tables(report.long), record], report._stamp)
+    return "\n\n".join([report._stamp, str(report), "\n".join(provenance)]) + "\n"
+
+
+def save_report(path: FilePath, report: Report | Comparison) -> None:
     """Write a report atomically, followed by the hashes of its inputs and the versions.
 
     Args:
-        path: Of the text file.
-        report: From `Analysis.report`.
+        path: Of the file. The endings .tex, .csv and .html choose those formats, and any other gives text.
+        report: From `Analysis.report`, or from `fitting.compare`. A CSV file has the long tables in any case.
 
     Example::
 
-        >>> jaxff.io.save_report("report.txt", report)
+        >>> jaxff.io.save_report("report.tex", report)
     """
-    if not isinstance(report, Report):
+    if not isinstance(report, Report | Comparison):
         raise TypeError(f"report is a {type(report).__name__}: give analysis.report(result)")
-    sections = "jaxff fit report, format version 1", str(report), _provenance(dict(report.result.record))
+    text = _in_format(report, Path(path).suffix.lower())
     with replacing(path) as file:
-        file.write(("\n\n".join(sections) + "\n").encode(errors="backslashreplace"))
+        file.write(text.encode(errors="backslashreplace"))
 
 
 def save_comparison(path: FilePath, comparison: Comparison) -> None:

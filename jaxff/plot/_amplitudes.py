@@ -7,28 +7,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.transforms import ScaledTranslation
 
+from jaxff._data.units import Spacing, SpacingLike, factor_to
 from jaxff._finite_volume.box import Box
 from jaxff._runtime.checks import numbers
 from jaxff._runtime.types import Numbers
 from jaxff._scattering.amplitude import Amplitude, locate
 from jaxff._scattering.channels import Channels, Wave
 from jaxff._scattering.poles import Pole
-from jaxff.fitting import Result
+from jaxff.fitting import Estimate, Result
 from jaxff.fitting._parameters import Parameters
 from jaxff.fitting._results.pole_errors import PoleEstimate
 from jaxff.plot._common import axes_or_new, legend, literal
+from jaxff.plot._units import ENERGY, energy_label, spacing_or_none
+
+_BELOW_LABEL = 0.45  # inches from the axes to a legend under them
 
 
 def _channel_name(channels: Channels, n: int) -> str:
     return literal(channels[n].name or f"channel {n}")
 
 
-def _mark_thresholds(ax: Axes, channels: Channels) -> None:
+def _mark_thresholds(ax: Axes, channels: Channels, spacing: Spacing | None) -> None:
     """Draw and name the thresholds that lie in view."""
     low, high = ax.get_xlim()
     for n, channel in enumerate(channels):
-        e = float(channel.threshold)
+        e = float(channel.threshold) * factor_to(ENERGY, spacing)
         if low <= e <= high:
             ax.axvline(e, color="0.5", linestyle=":", linewidth=1, zorder=0)
             name = " " + (_channel_name(channels, n) if len(channels) > 1 else "threshold")
@@ -42,6 +47,7 @@ def cross_sections(
     e: Numbers,
     *,
     result: Result | None = None,
+    spacing: SpacingLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """ρ_a ρ_b |t_ab|², for each pair of waves in one block.
@@ -52,6 +58,7 @@ def cross_sections(
         wave: One of the block.
         e: A list of c.m. energies.
         result: A fit, to give each curve its 1σ band.
+        spacing: The lattice spacing in fm, for an axis in GeV.
         ax: The axes to draw on; by default new ones.
 
     Returns:
@@ -65,6 +72,8 @@ def cross_sections(
     if callable(amplitude) != (result is not None):
         raise ValueError("give an Amplitude, or a fit's function of the parameters together with its result")
     energies = numbers("e", e).ravel()
+    spacing = spacing_or_none(spacing)
+    x = energies * factor_to(ENERGY, spacing)
 
     def built(parameters: Parameters) -> Amplitude:
         return amplitude(parameters) if callable(amplitude) else amplitude
@@ -85,24 +94,27 @@ def cross_sections(
     for a, b in itertools.combinations_with_replacement(range(len(names)), 2):
         is_open = energies >= max(channels[block.waves[n].channel].threshold for n in (a, b))
         curve = np.where(is_open, value[:, a, b], np.nan)
-        (line,) = ax.plot(energies, curve, label=f"{names[a]} → {names[b]}")
+        (line,) = ax.plot(x, curve, label=f"{names[a]} → {names[b]}")
         if error is not None:
             low, high = curve - error[:, a, b], curve + error[:, a, b]
-            ax.fill_between(energies, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+            ax.fill_between(x, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     parity = "+" if block.waves[0].parity(channels[block.waves[0].channel].species) > 0 else "-"
-    ax.set(xlabel=r"$E^\star$", ylabel=r"$\rho_a \rho_b |t_{ab}|^2$", ylim=(0, min(ax.get_ylim()[1], 1.1)))
+    ax.set(xlabel=energy_label(spacing), ylabel=r"$\rho_a \rho_b |t_{ab}|^2$", ylim=(0, min(ax.get_ylim()[1], 1.1)))
     ax.set_title(f"$J^P = {block.waves[0].term[2:]}^{parity}$")
-    _mark_thresholds(ax, channels)
+    _mark_thresholds(ax, channels, spacing)
     legend(ax)
     return ax
 
 
-def poles(box: Box, found: Sequence[Pole | PoleEstimate], *, ax: Axes | None = None) -> Axes:
+def poles(
+    box: Box, found: Sequence[Pole | PoleEstimate], *, spacing: SpacingLike | None = None, ax: Axes | None = None
+) -> Axes:
     """Poles in the complex energy plane, with a colour for each sheet.
 
     Args:
         box: A `Box`.
         found: From `jaxff.poles` or `Analysis.poles`.
+        spacing: The lattice spacing a in fm, for axes in GeV; or (a, its error), which the error bars then include.
         ax: The axes to draw on; by default new ones.
 
     Returns:
@@ -113,9 +125,13 @@ def poles(box: Box, found: Sequence[Pole | PoleEstimate], *, ax: Axes | None = N
         >>> ax = jaxff.plot.poles(box, analysis.poles(result))
     """
     ax = axes_or_new(ax)
+    spacing = spacing_or_none(spacing)
     in_legend = set()
     for entry in found:
         pole, error = (entry.pole, entry.e.error) if isinstance(entry, PoleEstimate) else (entry, 0j)
+        e = Estimate(complex(pole.e), error)
+        if spacing:
+            e = e.physical(spacing, 1)
         signs = ", ".join("+" if sign > 0 else "−" for sign in pole.signs)
         label = f"sheet {pole.sheet} ({signs})"
         if pole.acausal:
@@ -124,10 +140,10 @@ def poles(box: Box, found: Sequence[Pole | PoleEstimate], *, ax: Axes | None = N
             label += ", ghost"
         marker = "X" if pole.flaw else "os^vD"[(pole.sheet - 1) % 5]
         ax.errorbar(
-            pole.e.real,
-            pole.e.imag,
-            xerr=error.real,
-            yerr=error.imag,
+            e.value.real,
+            e.value.imag,
+            xerr=e.error.real,
+            yerr=e.error.imag,
             fmt=marker,
             color=f"C{(pole.sheet - 1) % 10}",
             markerfacecolor="none",
@@ -135,13 +151,17 @@ def poles(box: Box, found: Sequence[Pole | PoleEstimate], *, ax: Axes | None = N
         )
         in_legend.add(label)
     ax.axhline(0, color="0.5", linewidth=0.7, zorder=0)
-    ax.update_datalim([(min(float(channel.threshold) for channel in box.channels), 0)])
+    lowest_threshold = min(float(channel.threshold) for channel in box.channels)
+    ax.update_datalim([(lowest_threshold * factor_to(ENERGY, spacing), 0)])
     ax.margins(0.12)
     ax.ticklabel_format(axis="x", useOffset=False)
     ax.locator_params(axis="x", nbins=5)
-    ax.set(xlabel=r"Re $E^\star$", ylabel=r"Im $E^\star$", title="poles, by the signs of Im q")
-    _mark_thresholds(ax, box.channels)
+    ax.set(
+        xlabel=f"Re {energy_label(spacing)}", ylabel=f"Im {energy_label(spacing)}", title="poles, by the signs of Im q"
+    )
+    _mark_thresholds(ax, box.channels, spacing)
     if in_legend:
-        # The legend stands below the axes, since inside them it could hide a pole.
-        ax.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=2)
+        # The legend stands below the axes and their label, since inside them it could hide a pole.
+        below = ax.transAxes + ScaledTranslation(0, -_BELOW_LABEL, ax.figure.dpi_scale_trans)
+        ax.legend(fontsize="small", loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, ncols=2)
     return ax

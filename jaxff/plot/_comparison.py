@@ -8,15 +8,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from jaxff._data.units import factor_to
 from jaxff._runtime.types import Array
 from jaxff._scattering.channels import Wave
 from jaxff.fitting import Comparison, Estimate
 from jaxff.fitting._parameters import Parameters
 from jaxff.fitting._results.report import wave_name
+from jaxff.fitting._results.section import shown
 from jaxff.plot._common import axes_or_new, legend, literal
+from jaxff.plot._curves import draw_curve
 from jaxff.plot._figures import panels
-from jaxff.plot._fit import degrees_near, draw_curve, energies_of
+from jaxff.plot._fit import degrees_near, energies_of
 from jaxff.plot._spectrum import with_band
+from jaxff.plot._units import ENERGY, energy_label
 
 
 def averaged_band(
@@ -63,8 +67,10 @@ def _phase_shift(ax: Axes, models: Comparison, best: str, wave: Wave) -> None:
     e = energies_of(fitted, float(box.channels[wave.channel].threshold))
     centre = np.unwrap(fitted.amplitude.phase_shift(box, e, wave), period=np.pi)
     curves = {name: partial(degrees_near, report._fitted, wave, e, centre) for name, report in models.reports.items()}
-    averaged_band(models, e, curves, ax=ax)
-    ax.set(xlabel=r"$E^\star$", ylabel=r"$\delta$ (degrees)", title=literal(wave_name(wave, box.channels)))
+    averaged_band(models, e * factor_to(ENERGY, models._spacing), curves, ax=ax)
+    ax.set(
+        xlabel=energy_label(models._spacing), ylabel=r"$\delta$ (degrees)", title=literal(wave_name(wave, box.channels))
+    )
 
 
 def comparison(models: Comparison, *, figure: Figure | None = None) -> Figure:
@@ -88,8 +94,10 @@ def comparison(models: Comparison, *, figure: Figure | None = None) -> Figure:
     waves = [wave for wave in waves_by_model[0] if all(wave in of_model for of_model in waves_by_model)]
     curves = [(curve, f"timelike form factor {name}") for name, curve in models._timelike().form_factors.items()]
     for pole in models.poles():
-        place = f"of the pole at {pole.quantities['mass']}"
-        curves += [(curve, f"{name} form factor\n{place}") for name, curve in pole.form_factors.items()]
+        mass = f"{pole.physical_quantities['mass']} GeV" if models.spacing else pole.quantities["mass"]
+        for name, curve in shown(pole.form_factors).items():
+            subject = f"{name} form factor" if curve.against == "Q2" else name
+            curves.append((curve, f"{subject}\nof the pole at {mass}"))
 
     figure, axes = panels(1 + len(waves) + len(curves), figure=figure)
     axes[0].barh(range(len(models.weights)), list(models.weights.values()), color="0.6")
@@ -98,5 +106,5 @@ def comparison(models: Comparison, *, figure: Figure | None = None) -> Figure:
     for ax, wave in zip(axes[1:], waves, strict=False):
         _phase_shift(ax, models, best, wave)
     for ax, (curve, title) in zip(axes[1 + len(waves) :], curves, strict=False):
-        draw_curve(ax, curve, title)
+        draw_curve(ax, curve, title, models._spacing)
     return figure

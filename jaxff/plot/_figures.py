@@ -39,12 +39,13 @@ def panels(count: int, *, figure: Figure | None = None) -> tuple[Figure, Sequenc
     return figure, axes[:count]
 
 
-def save(figure: Figure, path: FilePath) -> None:
+def save(figure: Figure, path: FilePath, *, dpi: float = 130) -> None:
     """Write a figure atomically.
 
     Args:
         figure: Any figure of matplotlib.
-        path: Its ending gives the format, such as .png or .pdf.
+        path: Its ending gives the format, such as .png, .pdf or .svg.
+        dpi: The dots per inch of a format of pixels.
 
     Example::
 
@@ -52,4 +53,4 @@ def save(figure: Figure, path: FilePath) -> None:
     """
     path = writable(path)
     with replacing(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=dpi)

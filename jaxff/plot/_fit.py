@@ -1,4 +1,7 @@
-"""The pictures of a fit."""
+"""The pictures of a fit's amplitude and of its levels.
+
+A spacing stretches the axes for data and curves alike, so these bands and bars hold the statistical errors alone.
+"""
 
 from collections import defaultdict
 from functools import partial
@@ -11,24 +14,28 @@ from matplotlib.figure import Figure
 
 from jaxff._data.columns import same_level
 from jaxff._data.ensemble import prefix_of
+from jaxff._data.units import Spacing, SpacingLike, factor_to, gev
 from jaxff._geometry.momenta import Momentum
 from jaxff._scattering.channels import Wave
 from jaxff.fitting import Estimate, PhaseShifts, Report
 from jaxff.fitting._parameters import Parameters
 from jaxff.fitting._results.ensembles import name_of
 from jaxff.fitting._results.fitted import Fitted
-from jaxff.fitting._results.form_factor_tables import Curve
 from jaxff.fitting._results.report import wave_name
 from jaxff.fitting._terms.b_tables import irreps_of
 from jaxff.fitting._tools.phase_shifts import Point, points
-from jaxff.plot._amplitudes import cross_sections, poles
+from jaxff.plot._amplitudes import cross_sections
 from jaxff.plot._common import axes_or_new, legend, literal
 from jaxff.plot._figures import panels
-from jaxff.plot._spectrum import band, form_factor, phase_shifts, pulls, spectrum
+from jaxff.plot._spectrum import band, draw_spectrum, phase_shifts
+from jaxff.plot._units import ENERGY, LENGTH, energy_label, spacing_or_none, with_unit
 
 
-def _draw_phase_shifts(ax: Axes, measured: list[Point], label: str | None = None, color: str | None = None) -> None:
+def _draw_phase_shifts(
+    ax: Axes, measured: list[Point], spacing: Spacing | None, label: str | None = None, color: str | None = None
+) -> None:
     """Draw δ of the levels above threshold, as one series for each irrep, or as a single one with `label`."""
+    to_gev = factor_to(ENERGY, spacing)
     series = defaultdict(list)
     for point in measured:
         if point.delta is not None:
@@ -36,15 +43,17 @@ def _draw_phase_shifts(ax: Axes, measured: list[Point], label: str | None = None
             series[name].append((*point.e, *point.delta))
     for name, rows in series.items():
         e, e_error, delta, delta_error = np.array(rows).T
-        phase_shifts(e, delta, e_error, delta_error, label=literal(name), ax=ax, color=color)
+        phase_shifts(e * to_gev, delta, e_error * to_gev, delta_error, label=literal(name), ax=ax, color=color)
+    ax.set(xlabel=energy_label(spacing), ylabel=r"$\delta$ (degrees)")
     legend(ax)
 
 
-def measured_phase_shifts(table: PhaseShifts, *, ax: Axes | None = None) -> Axes:
+def measured_phase_shifts(table: PhaseShifts, *, spacing: SpacingLike | None = None, ax: Axes | None = None) -> Axes:
     """δ of each level against E*, with one series for each irrep.
 
     Args:
         table: From `fitting.phase_shifts`.
+        spacing: The lattice spacing in fm, for an axis in GeV.
         ax: The axes to draw on; by default new ones.
 
     Returns:
@@ -55,13 +64,13 @@ def measured_phase_shifts(table: PhaseShifts, *, ax: Axes | None = None) -> Axes
         >>> ax = jaxff.plot.measured_phase_shifts(fitting.phase_shifts(ensemble, 1))
     """
     ax = axes_or_new(ax)
-    _draw_phase_shifts(ax, table.points)
+    _draw_phase_shifts(ax, table.points, spacing_or_none(spacing))
     return ax
 
 
 def energies_of(fitted: Fitted, threshold: float) -> np.ndarray:
     """The energies at which a curve is drawn: from just above a threshold to a little past the data."""
-    highest = max(ensemble.energies[0].max() for ensemble in fitted.ensembles)
+    highest = fitted.highest_energy
     box = fitted.shown.box
     reach = highest - threshold if highest > threshold else (box.e_max - box.e_min) / 5
     return threshold + np.linspace(1e-3, 1.1, 200) * reach
@@ -81,29 +90,35 @@ def _cotangent(ax: Axes, fitted: Fitted, wave: Wave, measured: list[list[Point]]
     q2_of_data = [0.0]  # The range always holds the threshold.
     for ensemble, of_ensemble in zip(fitted.ensembles, measured, strict=True):
         channel = ensemble.central_box.channels[wave.channel]
-        q2_of_data += [float(channel.q2(point.e.value)) for point in of_ensemble]
+        q2_of_data += [float(channel.q2(point.e.value)) * fitted.to_shown(ensemble) ** 2 for point in of_ensemble]
     q2_of_curve = min(q2_of_data) + np.ptp(q2_of_data) * np.linspace(-0.1, 1.1, 200)
     # E* = Σ √(m² + q*²), which is kept real where the margin reaches below q*² = −m².
     shown = channels[wave.channel]
     e = np.sum([np.sqrt(np.maximum(mass**2 + q2_of_curve, 1e-4 * mass**2)) for mass in (shown.m1, shown.m2)], axis=0)
 
+    x_unit, y_unit = gev(2), gev(2 * wave.l + 1)
+
     def cotangent(parameters: Parameters) -> jax.Array:
         """q*^(2l+1) cot δ is K̃⁻¹, which a block gives as inverse + 1/k."""
         (block,) = (block for block in fitted.model.amplitude_at(parameters).blocks if wave in block.waves)
         inverse, k = jax.vmap(partial(block.parts, channels))(jnp.asarray(e))
-        return (inverse if k is None else inverse + 1 / k)[:, 0, 0]
+        return (inverse if k is None else inverse + 1 / k)[:, 0, 0] * factor_to(y_unit, fitted.spacing)
 
-    band(fitted.result, shown.q2(e), cotangent, ax=ax, color="0.2")
+    band(fitted.result, shown.q2(e) * factor_to(x_unit, fitted.spacing), cotangent, ax=ax, color="0.2")
     for n, (ensemble, of_ensemble) in enumerate(zip(fitted.ensembles, measured, strict=True)):
         q2 = ensemble.central_box.channels[wave.channel].q2
         rows = [(*point.e, *point.cotangent) for point in of_ensemble]
         energy, energy_error, y, y_error = np.reshape(rows, (-1, 4)).T
         q2_error = q2(energy + energy_error) - q2(energy)
         label = literal(name_of(fitted.ensembles, n) or "data") if of_ensemble else None
-        ax.errorbar(q2(energy), y, y_error, q2_error, fmt="o", markersize=4, linewidth=1, label=label)
+        to_x, to_y = (factor_to(unit, fitted.spacing_of(ensemble)) for unit in (x_unit, y_unit))
+        x, x_error = q2(energy) * to_x, q2_error * to_x
+        ax.errorbar(x, y * to_y, y_error * to_y, x_error, fmt="o", markersize=4, linewidth=1, label=label)
     legend(ax)
     power = f"^{{{2 * wave.l + 1}}}" if wave.l else ""
-    ax.set(xlabel="$q^2$", ylabel=rf"$q{power} \cot \delta$")
+    ax.set_xlabel(with_unit("$q^2$", x_unit, fitted.spacing))
+    ax.set_ylabel(with_unit(rf"$q{power} \cot \delta$", y_unit, fitted.spacing))
+    ax.locator_params(axis="x", nbins=6)
 
 
 def _lone_wave(ax: Axes, fitted: Fitted, wave: Wave) -> None:
@@ -111,7 +126,10 @@ def _lone_wave(ax: Axes, fitted: Fitted, wave: Wave) -> None:
     measured = _points(fitted, wave)
     is_below = [point.delta is None for of_ensemble in measured for point in of_ensemble]
     is_mostly_below = sum(is_below) > len(is_below) / 2
-    thresholds = {float(ensemble.central_box.channels[wave.channel].threshold) for ensemble in fitted.ensembles}
+    thresholds = {
+        float(ensemble.central_box.channels[wave.channel].threshold) * fitted.to_shown(ensemble)
+        for ensemble in fitted.ensembles
+    }
     # Against E*, ensembles of different masses would not lie on one curve.
     if is_mostly_below or (wave.l == 0 and len(thresholds) > 1):
         _cotangent(ax, fitted, wave, measured)
@@ -135,29 +153,20 @@ def _phase_shift(ax: Axes, fitted: Fitted, wave: Wave, measured: list[list[Point
     box = fitted.shown.central_box
     e = energies_of(fitted, float(box.channels[wave.channel].threshold))
     centre = np.unwrap(fitted.amplitude.phase_shift(box, e, wave), period=np.pi)
-    band(fitted.result, e, partial(degrees_near, fitted, wave, e, centre), ax=ax, color="0.2")
-    for n, of_ensemble in enumerate(measured):
+    x = e * factor_to(ENERGY, fitted.spacing)
+    band(fitted.result, x, partial(degrees_near, fitted, wave, e, centre), ax=ax, color="0.2")
+    for n, (ensemble, of_ensemble) in enumerate(zip(fitted.ensembles, measured, strict=True)):
         on_branch = []
         for point in of_ensemble:
             if point.delta is not None:
-                turns = np.round((point.delta.value - np.interp(point.e.value, e, centre)) / np.pi)
+                on_curve = np.interp(point.e.value * fitted.to_shown(ensemble), e, centre)
+                turns = np.round((point.delta.value - on_curve) / np.pi)
                 on_branch.append(point._replace(delta=Estimate(point.delta.value - np.pi * turns, point.delta.error)))
+        spacing = fitted.spacing_of(ensemble)
         if len(fitted.ensembles) > 1:
-            _draw_phase_shifts(ax, on_branch, label=name_of(fitted.ensembles, n), color=f"C{n}")
+            _draw_phase_shifts(ax, on_branch, spacing, label=name_of(fitted.ensembles, n), color=f"C{n}")
         else:
-            _draw_phase_shifts(ax, on_branch)
-    ax.set(xlabel=r"$E^\star$", ylabel=r"$\delta$ (degrees)")
-
-
-def draw_curve(ax: Axes, curve: Curve, title: str) -> None:
-    """Draw a form factor of a report with its band, and the points that the data imply."""
-    form_factor(curve.x, curve.y, ax=ax)
-    if curve.points:
-        x, y, error = np.array(curve.points).T
-        label = "data" if curve.against == "E" else "data, carried to the pole"
-        ax.errorbar(x, y, error, fmt="o", markersize=3, linewidth=1, color="0.15", label=label)
-        ax.legend(fontsize="small")
-    ax.set(title=literal(title), xlabel=r"$E^\star$" if curve.against == "E" else "$Q^2$", ylabel=literal(curve.name))
+            _draw_phase_shifts(ax, on_branch, spacing)
 
 
 def _coupled(ax: Axes, report: Report, waves: tuple[Wave, ...]) -> None:
@@ -170,53 +179,21 @@ def _coupled(ax: Axes, report: Report, waves: tuple[Wave, ...]) -> None:
     # More energies go around each resonance, since a narrow one could fall between those of the even grid.
     near = [np.linspace(-4, 4, 41) * pole.width + pole.mass for pole in peaks]
     e = np.unique(np.clip(np.concatenate([e, *near]), e[0], e[-1]))
-    cross_sections(box, fitted.model.amplitude_at, waves[0], e, result=fitted.result, ax=ax)
+    cross_sections(box, fitted.model.amplitude_at, waves[0], e, result=fitted.result, spacing=fitted.spacing, ax=ax)
 
 
-def _checked(report: Report) -> Fitted:
+def draw_block(ax: Axes, report: Report, waves: tuple[Wave, ...]) -> None:
+    """Draw the panel of the amplitude's block that has these waves."""
+    if len(waves) == 1:
+        _lone_wave(ax, report._fitted, waves[0])
+    else:
+        _coupled(ax, report, waves)
+
+
+def fitted_of(report: Report) -> Fitted:
     if not isinstance(report, Report):
         raise TypeError(f"report is a {type(report).__name__}: give analysis.report(result)")
     return report._fitted
-
-
-def fit(report: Report, *, figure: Figure | None = None) -> Figure:
-    """The picture of `jaxff fit --plot`: a panel for each block and each form factor, the poles and the pulls.
-
-    Args:
-        report: From `Analysis.report`.
-        figure: An empty figure to fill; by default a new one of pyplot.
-
-    Returns:
-        The figure.
-
-    Example::
-
-        >>> jaxff.plot.fit(report).savefig("fit.png")
-    """
-    fitted = _checked(report)
-    curves = [(curve, f"timelike form factor {name}") for name, curve in report.timelike.form_factors.items()]
-    pole_estimates = []
-    for section in report.poles:
-        assert section.pole is not None
-        pole_estimates.append(section.pole)
-        place = f"of the pole at {section.pole.e} on sheet {section.pole.pole.sheet}"
-        for name, curve in section.form_factors.items():
-            title = f"{name} form factor" if curve.against == "Q2" else name
-            curves.append((curve, f"{title}\n{place}"))
-
-    blocks = fitted.amplitude.blocks
-    figure, axes = panels(len(blocks) + len(curves) + bool(pole_estimates) + 1, figure=figure)
-    for ax, block in zip(axes, blocks, strict=False):
-        if len(block.waves) == 1:
-            _lone_wave(ax, fitted, block.waves[0])
-        else:
-            _coupled(ax, report, block.waves)
-    for ax, (curve, title) in zip(axes[len(blocks) :], curves, strict=False):
-        draw_curve(ax, curve, title)
-    if pole_estimates:
-        poles(fitted.shown.central_box, pole_estimates, ax=axes[-2])
-    pulls(fitted.result, ax=axes[-1])
-    return figure
 
 
 def _levels_of_each_model(ax: Axes, fitted: Fitted, d: Momentum, irrep: str) -> None:
@@ -227,7 +204,8 @@ def _levels_of_each_model(ax: Axes, fitted: Fitted, d: Momentum, irrep: str) -> 
         for level in ensemble.levels:
             if same_level(level)[:2] == (d, irrep):
                 label = prefix_of(fitted.ensembles, n) + str(level)
-                marks.append((ensemble.sizes[0], model.get(label, np.nan)))
+                to_fm, to_gev = (factor_to(unit, fitted.spacing_of(ensemble)) for unit in (LENGTH, ENERGY))
+                marks.append((ensemble.sizes[0] * to_fm, model.get(label, np.nan) * to_gev))
     ax.plot(*np.transpose(marks), "x", color="tab:red", label="model of each ensemble")
     ax.legend(fontsize="small", loc="upper right")
 
@@ -246,11 +224,12 @@ def fitted_levels(report: Report, *, figure: Figure | None = None) -> Figure:
 
         >>> jaxff.plot.fitted_levels(report).savefig("levels.png")
     """
-    fitted = _checked(report)
+    fitted = fitted_of(report)
     irreps = sorted({key[:2] for ensemble in fitted.ensembles for key in irreps_of(ensemble)})
     figure, axes = panels(len(irreps), figure=figure)
+    ensembles = [(ensemble, fitted.to_shown(ensemble)) for ensemble in fitted.ensembles]
     for ax, (d, irrep) in zip(axes, irreps, strict=True):
-        spectrum(fitted.ensembles, fitted.amplitude, d, irrep, ax=ax)
+        draw_spectrum(ax, ensembles, fitted.shown.central_box, fitted.amplitude, d, irrep, fitted.spacing)
         if fitted.given.with_row:  # Then the curves are those of one ensemble only.
             _levels_of_each_model(ax, fitted, d, irrep)
     return figure

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxff._data.columns import same_level
 from jaxff._data.samples import deviations
+from jaxff._data.units import Spacing, SpacingLike, factor_to
 from jaxff._finite_volume.box import Box, rebuilt, unpack
 from jaxff._finite_volume.free import energies_of, free_momenta
 from jaxff._geometry.cubic import irrep_name, standard_frame
@@ -22,10 +23,20 @@ from jaxff._spectrum.levels import levels
 from jaxff.fitting import Ensemble, Estimate, Result
 from jaxff.fitting._parameters import Parameters
 from jaxff.plot._common import PARTS, axes_or_new, literal
+from jaxff.plot._units import ENERGY, LENGTH, energy_label, spacing_or_none, with_unit
+
+LABELLED_PULLS = 45  # the most data whose labels fit beside their pulls
 
 
 def levels_against_size(
-    box: Box, amplitude: Amplitude, d: Frame, irrep: str, sizes: Numbers, *, ax: Axes | None = None
+    box: Box,
+    amplitude: Amplitude,
+    d: Frame,
+    irrep: str,
+    sizes: Numbers,
+    *,
+    spacing: SpacingLike | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The levels of one irrep against L, as dots, over the free levels, dashed.
 
@@ -35,6 +46,7 @@ def levels_against_size(
         d: The total momentum in units of 2π/L, such as "001" or (0, 0, 1).
         irrep: Its name, such as "A1".
         sizes: A list of L.
+        spacing: The lattice spacing in fm, for axes in GeV and fm.
         ax: The axes to draw on; by default new ones.
 
     Returns:
@@ -46,10 +58,14 @@ def levels_against_size(
     """
     d = frame(d)
     lengths = np.sort(positive("sizes", sizes).ravel())
+    spacing = spacing_or_none(spacing)
+    to_fm, to_gev = factor_to(LENGTH, spacing), factor_to(ENERGY, spacing)
     ax = axes_or_new(ax)
     for L in progress_bar(lengths, desc="volumes"):
         e = np.asarray(levels(rebuilt(box, L=L), amplitude, d, irrep))
-        ax.plot(np.full(len(e), L), e, "o", color="tab:blue", markersize=3 if len(lengths) < 60 else 1.5)
+        ax.plot(
+            np.full(len(e), L * to_fm), e * to_gev, "o", color="tab:blue", markersize=3 if len(lengths) < 60 else 1.5
+        )
 
     largest = rebuilt(box, L=lengths[-1])
     along = np.linspace(lengths[0], lengths[-1], 200)[:, None]
@@ -59,14 +75,21 @@ def levels_against_size(
         of_momenta = energies_of(free_momenta(design, d), d, along, design.m1, design.m2)  # (sizes, momenta)
         free = np.unique(of_momenta, axis=1)
         in_irrep = np.isclose(free[-1][:, None], free_levels(of_channel, d, irrep).e, rtol=1e-12).any(axis=1)
-        ax.plot(along, free[:, in_irrep], "--", color="0.5", linewidth=0.7, zorder=0)
-    ax.set(xlabel="$L$", ylabel=r"$E^\star$", ylim=(box.e_min, box.e_max))
+        ax.plot(along * to_fm, free[:, in_irrep] * to_gev, "--", color="0.5", linewidth=0.7, zorder=0)
+    ax.set(xlabel=with_unit("$L$", LENGTH, spacing), ylabel=energy_label(spacing))
+    ax.set_ylim(box.e_min * to_gev, box.e_max * to_gev)
     ax.set_title(f"d = {momentum_label(d)}, {irrep_name(d, irrep)}")
     return ax
 
 
 def spectrum(
-    ensembles: Ensemble | Sequence[Ensemble], amplitude: Amplitude, d: Frame, irrep: str, *, ax: Axes | None = None
+    ensembles: Ensemble | Sequence[Ensemble],
+    amplitude: Amplitude,
+    d: Frame,
+    irrep: str,
+    *,
+    spacing: SpacingLike | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The measured levels of one irrep, beside `levels_against_size`.
 
@@ -75,6 +98,7 @@ def spectrum(
         amplitude: An `Amplitude` for their particles.
         d: The total momentum in units of 2π/L, such as "001" or (0, 0, 1).
         irrep: Its name, such as "A1".
+        spacing: The lattice spacing in fm, for axes in GeV and fm.
         ax: The axes to draw on; by default new ones.
 
     Returns:
@@ -85,23 +109,40 @@ def spectrum(
         >>> ax = jaxff.plot.spectrum([ensemble], rho, "000", "T1u")
     """
     ensembles = [ensembles] if isinstance(ensembles, Ensemble) else ensembles
+    spacing = spacing_or_none(spacing)
+    in_one_unit = [(ensemble, 1.0) for ensemble in ensembles]
+    return draw_spectrum(axes_or_new(ax), in_one_unit, ensembles[0].central_box, amplitude, d, irrep, spacing)
+
+
+def draw_spectrum(
+    ax: Axes,
+    ensembles: Sequence[tuple[Ensemble, float]],
+    box: Box,
+    amplitude: Amplitude,
+    d: Frame,
+    irrep: str,
+    spacing: Spacing | None,
+) -> Axes:
+    """Draw `spectrum`. Each ensemble comes with the factor that takes its energies to the units of the box."""
     d = standard_frame(frame(d))
     irrep = irrep_name(d, irrep)
     data = []
-    for ensemble in ensembles:
+    for ensemble, factor in ensembles:
         errors = np.linalg.norm(deviations(ensemble.energies[1:], ensemble.samples.resampling), axis=0)
         for level, e, error in zip(map(same_level, ensemble.levels), ensemble.energies[0], errors, strict=True):
             if (level.d, level.irrep) == (d, irrep):
-                data.append((ensemble.sizes[0], e, error))
+                data.append((ensemble.sizes[0] / factor, e * factor, error * factor))
     if not data:
         raise ValueError(f"no ensemble has a level in {momentum_label(d)}/{irrep}")
     L, e, error = np.array(data).T
 
-    box = ensembles[0].central_box
-    all_energies = np.concatenate([ensemble.energies[0] for ensemble in ensembles])
+    all_energies = np.concatenate([ensemble.energies[0] * factor for ensemble, factor in ensembles])
     margin = 0.12 * np.ptp(all_energies) + 2 * error.max()
     shown = rebuilt(box, e_min=max(all_energies.min() - margin, box.e_min), e_max=all_energies.max() + margin)
-    ax = levels_against_size(shown, amplitude, d, irrep, np.linspace(0.85 * L.min(), 1.15 * L.max(), 60), ax=ax)
+    sizes = np.linspace(0.85 * L.min(), 1.15 * L.max(), 60)
+    levels_against_size(shown, amplitude, d, irrep, sizes, spacing=spacing, ax=ax)
+    to_fm, to_gev = factor_to(LENGTH, spacing), factor_to(ENERGY, spacing)
+    L, e, error = L * to_fm, e * to_gev, error * to_gev
     # These two empty curves only make entries in the legend.
     ax.plot([], [], "o", color="tab:blue", markersize=2, label="model")
     ax.plot([], [], "--", color="0.5", linewidth=0.7, label="free")
@@ -236,7 +277,7 @@ def pulls(result: Result, *, ax: Axes | None = None) -> Axes:
     for width, shade in ((2, "0.94"), (1, "0.85")):
         ax.axvspan(-width, width, color=shade, zorder=0)
     ax.plot(result.pulls, n, "o", markersize=4)
-    if len(n) <= 45:
+    if len(n) <= LABELLED_PULLS:
         ax.set_yticks(n, [literal(label) for label in result.labels], fontsize="x-small")
     else:
         ax.set_ylabel("datum, in the order of the report")

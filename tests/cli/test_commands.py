@@ -58,7 +58,8 @@ def test_fit_in_short_form(cli, table, tmp_path):
     assert code == 0 and printed["dof"] == 2 and printed["chi2"] < 15 and printed["poles"][-1]["sheet"] == 2
     for name, true in (("mass", 3), ("coupling", 6)):
         assert abs(printed["parameters"][name]["value"] - true) < 4 * printed["parameters"][name]["error"] < 0.1 * true
-    assert str(jaxff.io.load_result("r.json")) in (tmp_path / "r.txt").read_text() and (tmp_path / "fit.png").exists()
+    assert str(jaxff.io.load_result("r.json")["coupling"]) in (tmp_path / "r.txt").read_text()
+    assert (tmp_path / "fit.png").exists()
 
 
 def test_analysis_file_of_format_version_1(cli, tmp_path):

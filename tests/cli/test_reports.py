@@ -61,11 +61,13 @@ def test_from_a_folder_of_bins_to_a_report_that_can_be_reproduced(cli, tmp_path)
     code, out, err = cli("fit", "a.toml", "--spacing", 0.08, "--report", "report.txt")
     result, report = jaxff.io.load_result("result.json"), (tmp_path / "report.txt").read_text()
     assert code == 0 and abs(result["mass"].value - 0.4) < 4 * result["mass"].error < 0.004
-    assert "errors from 40 jackknife samples (resampled from 40 bins of size 2)" in out and str(result) in out
+    assert "errors from 40 jackknife samples (resampled from 40 bins of size 2)" in out and str(result["mass"]) in out
     assert "001/A1/2 lies" in err and all("above the inelastic threshold 0.45" in text for text in (out, err))
 
-    (mass,) = (line.split() for line in out.splitlines() if line.startswith("  mass"))
-    assert float(mass[3].split("(")[0]) == approx(float(mass[1].split("(")[0]) * 197.327 / 0.08, rel=1e-4)
+    _, mass, unit = out.splitlines()[1].split()
+    amplitude = jaxff.Amplitude({1: jaxff.BreitWigner(**result.parameters)})
+    pole = jaxff.find_pole(box, amplitude, 1, 0.4 - 0.02j, sheet=2)
+    assert unit == "GeV" and float(mass.split("(")[0]) == approx(pole.mass * 0.197327 / 0.08, rel=1e-4)
     hashes = {path.relative_to(tmp_path).as_posix(): hashlib.sha256(path.read_bytes()).hexdigest() for path in paths}
     (ensemble,) = result.record["ensembles"]
     assert ensemble["files"] == hashes and ensemble["reader"] == {"bin_size": 2} and "L=32" in ensemble["box"]

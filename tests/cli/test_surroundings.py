@@ -43,7 +43,7 @@ def test_every_help_and_an_error_are_spelled_out(monkeypatch, encoding):
 
 @pytest.mark.slow
 def test_a_report_and_its_json_survive_ascii(monkeypatch):
-    fit = "fit", INPUTS / "same_name" / "a.toml", "--errors", "linear"
+    fit = "fit", INPUTS / "same_name" / "a.toml", "--errors", "linear", "--long"
     code, out, _ = redirected(monkeypatch, "ascii", *fit)
     assert code == 0 and "the curvature of chi^2" in out and "0.551386" in out
     code, out, _ = redirected(monkeypatch, "ascii", *fit, "--json")

@@ -169,8 +169,8 @@ def test_ensembles_are_told_apart_whatever_their_names(names, distinct):
 
 @pytest.mark.slow
 def test_two_ensembles_of_one_file(cli):
-    code, out, _ = cli("fit", INPUTS / "same_name" / "a.toml")
-    rows = [line.split() for line in out.splitlines() if line.startswith("levels (L = 24): 00")]
+    code, out, _ = cli("fit", INPUTS / "same_name" / "a.toml", "--long")
+    rows = [line.split() for line in out.splitlines() if line.startswith("  levels (L = 24): 00")]
     unit = 2 * np.pi / 24
     one, two = np.hypot(0.17, unit * np.sqrt([1, 2]))
     free = [2 * one, 2 * two, np.sqrt((one + two) ** 2 - unit**2)]

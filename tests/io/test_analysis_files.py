@@ -29,7 +29,7 @@ def test_an_analysis_file_gives_what_the_command_prints(cli, demo, tmp_path):
     analysis = io.load_analysis(demo)
     report = analysis.report(result := analysis.fit())
     assert result.fixed == ("coupling",) and "prior: mass" in result.labels and result.svd_modes
-    assert cli("fit", demo)[1] == f"{report}\n" and "MeV" in str(report)
+    assert cli("fit", demo)[1] == f"{report}\n" and "GeV" in str(report)
 
     printed = json.loads(cli("fit", demo, "--json")[1])
     assert printed["record"].pop("command")[:2] == ["jaxff", "fit"]

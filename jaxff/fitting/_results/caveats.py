@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from jaxff._form_factors.held import Held
+from jaxff.fitting._results.names import names_of_moments
 
 
 class Caveats(NamedTuple):
@@ -40,19 +41,15 @@ class Caveats(NamedTuple):
             total.warnings.extend(caveats.warnings)
         return total
 
-    def lines(self, printed: Mapping[str, object], width: int) -> Iterator[str]:
-        """The lines of a report, for the quantities that it has `printed` with names of this width."""
+    def lines(self, printed: Mapping[str, object]) -> Iterator[str]:
+        """The notes of a report, for the quantities that it has `printed`."""
         headings = (
             (self.held_at_zero, "these depend on terms of A that were held at 0, which their errors leave out"),
             (self.held_constant, "these depend on the slopes in Q^2 of terms that were taken as constant"),
         )
         for terms, heading in headings:
-            if names := [name for name in printed if name in terms]:
-                yield f"  note: {heading}"
-                yield from (f"    {name:<{width}} {', '.join(terms[name])}" for name in names)
-        yield from (f"  warning: {message}" for message in self.warnings)
-
-
-def names_of_moments(form_factor: str) -> tuple[str, str, str]:
-    """The names of a form factor's value at Q² = 0, of its radius, and of the slope that replaces that if it is 0."""
-    return f"{form_factor}(0)", f"<r^2> {form_factor}", f"-6 {form_factor}'(0)"
+            if listed := [name for name in printed if name in terms]:
+                yield f"note: {heading}"
+                width = max(map(len, listed))
+                yield from (f"  {name:<{width}}  {', '.join(terms[name])}" for name in listed)
+        yield from (f"warning: {message}" for message in self.warnings)

@@ -14,28 +14,34 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxff._data.units import Spacing, SpacingLike, checked_spacing
 from jaxff._runtime.types import Array
 from jaxff._scattering.poles import Pole
 from jaxff._version import __version__
 from jaxff.fitting._estimate import Estimate
 from jaxff.fitting._parameters import Parameters
-from jaxff.fitting._results.form_factor_tables import Curve
+from jaxff.fitting._results.curves import Curve
+from jaxff.fitting._results.fit_tables import CHI2, P_VALUE, on_spacing
+from jaxff.fitting._results.formats import FORMAT_VERSION, Tabulated
+from jaxff.fitting._results.names import MASS, WIDTH
 from jaxff.fitting._results.pole_errors import PoleEstimate
-from jaxff.fitting._results.report import Report, Section
+from jaxff.fitting._results.report import Report
 from jaxff.fitting._results.result import Result
 from jaxff.fitting._results.same_data import data_left_out
+from jaxff.fitting._results.section import Section
 from jaxff.fitting._results.stored_noise import noise_in
+from jaxff.fitting._results.tables import Cell, Figure, Heading, Meaning, Symbol, Table, hint_at_long
 from jaxff.fitting._wording import some
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AveragedPole:
+class AveragedPole(Tabulated):
     """One pole, as several models have it.
 
     Attributes:
         members: The `PoleEstimate` of each model that has it.
         weight: Of those models together. The averages are over them alone.
-        quantities: "mass", "width" and whatever else all their reports give, by name.
+        quantities: "mass", "width" and whatever else all their reports give, by name and in lattice units.
         form_factors: The tables that all their reports share, by name.
 
     Example::
@@ -50,14 +56,40 @@ class AveragedPole:
     quantities: dict[str, Estimate]
     form_factors: dict[str, Curve]
     _title: str
+    _spacing: Spacing | None = None
+    _meanings: Mapping[str, Meaning] | None = None  # of the quantities
 
-    def __repr__(self) -> str:
+    @property
+    def _section(self) -> Section:
         title = f"{self._title}: in {', '.join(self.members)}, of weight {self.weight:.3f}"
-        return str(Section(title, self.quantities, self.form_factors, None, None))
+        return _of_averages(title, self.quantities, self.form_factors, self._meanings, self._spacing)
+
+    @property
+    def physical_quantities(self) -> dict[str, Estimate]:
+        """As for `Section`. The models share the spacing, so its error is added once, after the average."""
+        return self._section.physical_quantities
+
+    @property
+    def physical_form_factors(self) -> dict[str, Curve]:
+        """As for `Section`."""
+        return self._section.physical_form_factors
+
+    def _tables(self, long: bool) -> list[Table]:
+        return self._section._tables(long)
 
     def _as_json(self) -> dict[str, object]:
-        averages = Section(self._title, self.quantities, self.form_factors, None, None)._as_json()
-        return {"title": self._title, "models": list(self.members), "weight": self.weight, **averages}
+        return {"title": self._title, "models": list(self.members), "weight": self.weight, **self._section._as_json()}
+
+
+def _of_averages(
+    title: str,
+    quantities: dict[str, Estimate],
+    curves: dict[str, Curve],
+    meanings: Mapping[str, Meaning] | None,
+    spacing: Spacing | None,
+) -> Section:
+    value, error = spacing or (None, 0.0)
+    return Section(title, quantities, curves, None, value, spacing_error=error, _meanings=meanings)
 
 
 def _akaike_weights(aic: np.ndarray) -> np.ndarray:
@@ -124,8 +156,8 @@ def _matched(sections: Mapping[str, Sequence[Section]], data_range: float) -> li
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
-    """What `compare` gives. It prints as `jaxff compare` does.
+class Comparison(Tabulated):
+    """What `compare` gives. It prints as `jaxff compare` does, and has the same formats as a `Report`.
 
     Attributes:
         results: By name.
@@ -133,6 +165,8 @@ class Comparison:
         aic: The χ²_eff of `compare` + 2 × (free parameters + left_out).
         weights: ∝ exp(−AIC/2), with the sum 1.
         reports: Those that were given in place of results.
+        spacing, spacing_error: The lattice spacing in fm, or None; and its error.
+        long: Whether it prints the tables of the averaged form factors too.
 
     Example::
 
@@ -146,6 +180,14 @@ class Comparison:
     aic: dict[str, float]
     weights: dict[str, float]
     reports: dict[str, Report]
+    spacing: float | None = None
+    spacing_error: float = 0.0
+    long: bool = False
+    _stamp = f"jaxff comparison report, format version {FORMAT_VERSION}"
+
+    @property
+    def _spacing(self) -> Spacing | None:
+        return None if self.spacing is None else Spacing(self.spacing, self.spacing_error)
 
     @property
     def _has_all_reports(self) -> bool:
@@ -191,7 +233,9 @@ class Comparison:
                 key in other.form_factors and np.array_equal(other.form_factors[key].x, curve.x) for other in others
             ):
                 y = self._among({name: section.form_factors[key].y for name, section in sections.items()})
-                curves[key] = curve._replace(y=y, points=[])
+                of_models = [section.form_factors[key].measured for section in sections.values()]
+                measured = np.unique(np.concatenate([np.zeros(0), *(x for x in of_models if x is not None)]))
+                curves[key] = curve._replace(y=y, points=[], measured=measured)
         return quantities, curves
 
     def poles(self, found: Mapping[str, Sequence[PoleEstimate]] | None = None) -> list[AveragedPole]:
@@ -223,14 +267,17 @@ class Comparison:
             members = {name: section.pole for name, section in group.items() if section.pole}
             weight = sum(self.weights[name] for name in group)
             quantities, curves = self._shared(group)
-            title = next(iter(group.values())).title
-            averaged.append(AveragedPole(members, weight, quantities, curves, title))
+            best = next(iter(group.values()))
+            averaged.append(
+                AveragedPole(members, weight, quantities, curves, best.title, self._spacing, best._meanings)
+            )
         return sorted(averaged, key=lambda pole: pole.quantities["mass"].value)
 
     def _timelike(self) -> Section:
         """The average of the reports' timelike form factors."""
         averages = self._shared({name: report.timelike for name, report in self.reports.items()})
-        return Section("timelike form factor", *averages, None, None)
+        meanings = next(iter(self.reports.values())).timelike._meanings
+        return _of_averages("timelike form factor", *averages, meanings, self._spacing)
 
     def _rows(self) -> Iterator[dict[str, object]]:
         """The entry of each model in the JSON file."""
@@ -252,39 +299,51 @@ class Comparison:
             "format_version": 1,
             "jaxff_version": __version__,
             "models": [*self._rows()],
+            "spacing": self.spacing,
+            "spacing_error": self.spacing_error,
         }
         if self._has_all_reports:
             document["poles"] = [pole._as_json() for pole in self.poles()]
             document["timelike"] = self._timelike()._as_json()
         return document
 
-    def __repr__(self) -> str:
-        width = max(map(len, ["model", *self.results]))
-        lines = [
-            f"{'model':<{width}}  {'chi2':>9}  {'dof':>4}  {'p':>5}  {'chi2_eff':>9}  left out  {'AIC':>9}  weight"
-        ]
-        for name, result in self.results.items():
-            lines.append(
-                f"{name:<{width}}  {result.chi2:9.2f}  {result.dof:4}  {result.p_value:5.3f}  "
-                f"{_effective_chi2(name, result):9.2f}  {self.left_out[name]:8}  "
-                f"{self.aic[name]:9.2f}  {self.weights[name]:6.3f}" + "  (has warnings)" * bool(result.warnings)
-            )
-        lines.append("chi2_eff leaves out the priors, and allows for the noise of the covariance")
+    def _weights(self) -> Table:
+        """The table of the models, with the warnings of each below it."""
+        effective = Symbol("chi2_eff", r"\chi^2_\mathrm{eff}")
+        columns: list[str | Symbol] = ["model", CHI2, "dof", P_VALUE, effective, "left out", "AIC", "weight"]
+        formats = (".2f", "d", ".3f", ".2f", "d", ".2f", ".3f")
+        rows: list[list[Cell]] = []
+        notes = ["chi2_eff leaves out the priors, and allows for the noise of the covariance"]
         if any(result.svd_modes for result in self.results.values()):
-            lines.append("note: an SVD cut has raised modes, so the weights are only a guide")
-        paragraphs = ["\n".join(lines)]
-        if self._has_all_reports:
-            paragraphs += map(str, self.poles())
-            timelike = self._timelike()
-            if timelike.form_factors:
-                paragraphs.append(str(timelike))
-        return "\n\n".join(paragraphs)
+            notes.append("note: an SVD cut has raised modes, so the weights are only a guide")
+        for name, result in self.results.items():
+            of_fit = result.chi2, result.dof, result.p_value, _effective_chi2(name, result)
+            numbers = *of_fit, self.left_out[name], self.aic[name], self.weights[name]
+            rows.append([name, *map(Figure, numbers, formats)])
+            notes += [f"warning: {name}: {message}" for message in self.reports.get(name, result).warnings]
+        return Table("models", list(map(Heading, columns)), rows, notes)
+
+    def _tables(self, long: bool) -> list[Table]:
+        sections = [*(pole._section for pole in self.poles()), self._timelike()] if self._has_all_reports else []
+        tables = [section._results() for section in sections if section.quantities]
+        tables.append(self._weights())
+        notes = []
+        if sections and self._spacing:
+            notes += on_spacing(self._spacing)
+            notes += dict.fromkeys(note for report in self.reports.values() for note in report._on_scalars())
+        elif sections and any(report.spacing for report in self.reports.values()):
+            notes.append("note: the reports have different spacings, so all is in lattice units: give compare one")
+        curves = [table for section in sections for table in section._curve_tables()]
+        if notes:
+            tables.append(Table("", notes=notes))
+        return [*tables, hint_at_long("the form factors")] if curves and not long else tables + curves
 
 
 def _bare_section(estimate: PoleEstimate) -> Section:
     """The section of a pole that comes without a report, and so has only its mass and width."""
     title = f"pole of {', '.join(map(str, estimate.pole.waves))} on sheet {estimate.pole.sheet}"
-    return Section(title, {"mass": estimate.mass, "width": estimate.width}, {}, estimate, None)
+    quantities = {"mass": estimate.mass, "width": estimate.width}
+    return Section(title, quantities, {}, estimate, None, _meanings={"mass": MASS, "width": WIDTH})
 
 
 def _effective_chi2(name: str, result: Result) -> float:
@@ -297,7 +356,15 @@ def _effective_chi2(name: str, result: Result) -> float:
     return sum(noise.effective_chi2 for noise in noises)
 
 
-def compare(results: Mapping[str, Result | Report]) -> Comparison:
+def _common_spacing(reports: Mapping[str, Report]) -> Spacing | None:
+    """The spacing of those reports that have one, if they agree on it."""
+    spacings = {report._fitted.spacing for report in reports.values()} - {None}
+    return spacings.pop() if len(spacings) == 1 else None
+
+
+def compare(
+    results: Mapping[str, Result | Report], *, spacing: SpacingLike | None = None, long: bool | None = None
+) -> Comparison:
     r"""Weigh several fits of the same data.
 
     $$ w \propto e^{-\mathrm{AIC}/2}, \qquad \mathrm{AIC} = \sum_\text{ensembles} \chi^2_\text{eff} + 2 \, (\text{free
@@ -312,6 +379,8 @@ def compare(results: Mapping[str, Result | Report]) -> Comparison:
 
     Args:
         results: By name. With reports in their place, poles and form factors are matched and averaged too.
+        spacing: The lattice spacing a in fm, or (a, its error), for averages in GeV and fm; by default the reports'.
+        long: Whether to print the tables of the averaged form factors; by default as the reports do.
 
     Returns:
         A `Comparison`.
@@ -334,4 +403,7 @@ def compare(results: Mapping[str, Result | Report]) -> Comparison:
         free_parameters = len(fit.names) - len(fit.fixed)
         aic[name] = _effective_chi2(name, fit) + 2 * (free_parameters + left_out[name])
     weights = _akaike_weights(np.array(list(aic.values())))
-    return Comparison(fits, left_out, aic, dict(zip(fits, weights.tolist(), strict=True)), reports)
+    by_name = dict(zip(fits, weights.tolist(), strict=True))
+    value, error = (_common_spacing(reports) if spacing is None else checked_spacing(spacing)) or (None, 0.0)
+    long = any(report.long for report in reports.values()) if long is None else long
+    return Comparison(fits, left_out, aic, by_name, reports, value, error, long)

@@ -15,7 +15,9 @@ from jaxff._data.element_convention import parity_of_currents
 from jaxff._data.ensemble import Ensemble, element_factors, prefix_of
 from jaxff._data.labels import Element, Heading, Level, Produced
 from jaxff._data.readout import Measurement, Readout, weights_of
+from jaxff._data.units import Spacing
 from jaxff._finite_volume.box import Box, unpack_all
+from jaxff._form_factors.dimensions import SCALAR_DIMENSION
 from jaxff._geometry.kinematics import dot
 from jaxff._production.production import past_the_cut
 from jaxff._runtime.types import Number
@@ -59,6 +61,23 @@ class Fitted(NamedTuple):
     given: Functions  # the user's model, which may still depend on an ensemble's columns
     result: Result
     derive: Callable[[Callable[[Parameters, Box, Values], Parameters]], Parameters]  # `Analysis.derive` for that one
+    spacings: tuple[Spacing, ...] = ()  # of each ensemble; there are none if all stays in lattice units
+    spacing: Spacing | None = None  # of the one that is shown
+    scalar_dimension: int = SCALAR_DIMENSION  # of the operator of a scalar current
+
+    def spacing_of(self, ensemble: Ensemble) -> Spacing | None:
+        pairs = zip(self.ensembles, self.spacings, strict=False)
+        return next((spacing for other, spacing in pairs if other is ensemble), self.spacing)
+
+    def to_shown(self, ensemble: Ensemble) -> float:
+        """The factor that takes an energy from this ensemble's lattice units to those of the one that is shown."""
+        spacing = self.spacing_of(ensemble)
+        return self.spacing.value / spacing.value if self.spacing and spacing else 1.0
+
+    @property
+    def highest_energy(self) -> float:
+        """The highest measured E*, in the units of the ensemble that is shown."""
+        return max(float(ensemble.energies[0].max()) * self.to_shown(ensemble) for ensemble in self.ensembles)
 
     @property
     def model(self) -> Functions:

@@ -22,10 +22,17 @@ from jaxff._currents.operator import by_channel
 from jaxff._currents.ranges import doubts
 from jaxff._currents.transition import Invariants
 from jaxff._data.columns import current_of
-from jaxff._data.ensemble import Ensemble
+from jaxff._data.ensemble import Ensemble, levels_of
 from jaxff._data.labels import Element, Level
 from jaxff._finite_volume.box import Box
-from jaxff._form_factors.at_pole import form_factors, has_named_form_factors, may_be_quick, with_slopes_at_zero
+from jaxff._form_factors import dimensions
+from jaxff._form_factors.at_pole import (
+    IN_FORWARD_ELEMENTS,
+    form_factors,
+    has_named_form_factors,
+    may_be_quick,
+    with_slopes_at_zero,
+)
 from jaxff._form_factors.capture import ALPHA, capture_amplitude, capture_from, multipoles_from, why_no_photon
 from jaxff._form_factors.held import held_at_zero, held_in_capture
 from jaxff._form_factors.moments import Moments, outline_of
@@ -40,8 +47,11 @@ from jaxff._spectrum.state import State
 from jaxff.fitting._estimate import Estimate
 from jaxff.fitting._model import Functions
 from jaxff.fitting._parameters import Parameters
-from jaxff.fitting._results.caveats import Caveats, names_of_moments
+from jaxff.fitting._results import names
+from jaxff.fitting._results.caveats import Caveats
+from jaxff.fitting._results.curves import Curve, Point
 from jaxff.fitting._results.fitted import Datum, Fitted, Values, energy_of
+from jaxff.fitting._results.tables import Meaning
 
 _GRID_STEPS = 10  # about how many steps in Q² a table has
 _NEUTRAL = 1e-12  # a form factor whose value at Q² = 0 is this far below its largest one vanishes there
@@ -53,34 +63,35 @@ OnShells = Callable[[Parameters, Box, Values], OnShell]
 Amplitudes = Callable[[Parameters, Box, Values], OnShell | Production]
 
 
-class Point(NamedTuple):
-    """The value y of a form factor at x that one datum implies."""
-
-    x: float
-    y: float
-    error: float
-
-
-class Curve(NamedTuple):
-    """A form factor `y` against `x`, and the data that each fix one value of its real part."""
-
-    name: str
-    against: str  # "Q2" or "E"
-    x: np.ndarray
-    y: Estimate
-    points: list[Point]
-
-    def as_json(self) -> dict[str, object]:
-        points = [point._asdict() for point in self.points]
-        return {"name": self.name, self.against: self.x, **self.y._asdict(), "data": points}
-
-
 class FormFactors(NamedTuple):
     """What one or several currents add to a section of a report."""
 
-    quantities: dict[str, Estimate]
+    estimates: dict[Meaning, Estimate]
     curves: list[Curve]
     caveats: Caveats = Caveats({}, {}, [])
+
+    @property
+    def quantities(self) -> dict[str, Estimate]:
+        """The estimates by their names."""
+        return {meaning.symbol.text: estimate for meaning, estimate in self.estimates.items()}
+
+
+def _distinct(x: Sequence[float]) -> np.ndarray:
+    """The different values among these, in ascending order. Orientations of one element differ by rounding only."""
+    ascending = np.sort(x)
+    rounding = 1e-10 * np.abs(ascending).max(initial=0)
+    ascending[np.abs(ascending) <= rounding] = 0.0
+    return ascending[np.diff(ascending, prepend=-np.inf) > rounding]
+
+
+def _transfers(fitted: Fitted, data: list[Datum]) -> list[float]:
+    """The Q² of each datum, in the units of the ensemble that is shown."""
+    return [datum.Q2 * fitted.to_shown(datum.ensemble) ** 2 for datum in data]
+
+
+def _energy(fitted: Fitted, datum: Datum, level: Level) -> float:
+    """The E* of one of a datum's levels, in the units of the ensemble that is shown."""
+    return energy_of(datum.ensemble, level) * fitted.to_shown(datum.ensemble)
 
 
 def _scaled(fitted: Fitted, data: list[Datum], x: Sequence[float], y: np.ndarray) -> list[Point]:
@@ -98,7 +109,12 @@ def _scaled(fitted: Fitted, data: list[Datum], x: Sequence[float], y: np.ndarray
 
 
 def _at_pole(
-    fitted: Fitted, pole: Pole, build: Amplitudes, Q2: np.ndarray, suffix: str, is_quick: bool = False
+    fitted: Fitted,
+    pole: Pole,
+    build: Amplitudes,
+    Q2: np.ndarray,
+    meaning_of: Callable[[str], Meaning],
+    is_quick: bool = False,
 ) -> FormFactors:
     """Each form factor of a pole over `Q2`, with its value at 0 and its radius.
 
@@ -120,29 +136,30 @@ def _at_pole(
     # Each of `values` is (1 + len(Q2),), with Q² = 0 first.
     values, radii, neutral, has_failed = fitted.derive(with_slopes)
     if has_failed.value or has_failed.error:  # The flag has an error if it is set in some refits only.
-        return _at_pole(fitted, pole, build, Q2, suffix)
+        return _at_pole(fitted, pole, build, Q2, meaning_of)
 
     at_zero = {}
     of_slopes = {}
     curves = []
     for name in sorted(values):
-        value_name, radius_name, slope_name = names_of_moments(name + suffix)
+        meaning = meaning_of(name)
+        value_at_zero, radius, slope = names.moments(meaning)
         is_neutral = bool(neutral[name].value)
         is_zero = (np.r_[0.0, Q2] == 0) & is_neutral  # What is left there is rounding.
         value = values[name].value * ~is_zero
         error = values[name].error * ~is_zero
         error = error * (np.abs(error) > _EXACT * np.abs(value))
-        at_zero[value_name] = Estimate(value[0], error[0])
-        of_slopes[slope_name if is_neutral else radius_name] = radii[name]
-        curves.append(Curve(name + suffix, "Q2", Q2, Estimate(value[1:], error[1:]), []))
+        at_zero[value_at_zero] = Estimate(value[0], error[0])
+        of_slopes[slope if is_neutral else radius] = radii[name]
+        curves.append(Curve(meaning.symbol.text, "Q2", Q2, Estimate(value[1:], error[1:]), [], meaning=meaning))
     return FormFactors(at_zero | of_slopes, curves)
 
 
-def _grid(data: list[Datum], ensemble: Ensemble, lowest: float) -> np.ndarray:
+def _grid(transfers: list[float], ensemble: Ensemble, lowest: float) -> np.ndarray:
     """Round values of Q², from 0 or from a negative `lowest` up to the highest of the data."""
     # Data that all lie at Q² = 0 set no scale, so the lightest mass and the box set a least range.
     least_range = min(0.1 * ensemble.mass_samples[0].min() ** 2, (2 * np.pi / ensemble.sizes[0]) ** 2)
-    top = max(least_range, *(datum.Q2 for datum in data))
+    top = max(least_range, *transfers)
     round_steps = 10 ** np.floor(np.log10(top / _GRID_STEPS)) * np.array([1, 2, 5, 10])
     step = min(x for x in round_steps if x * _GRID_STEPS >= top)
     return step * np.arange(np.floor(min(lowest, 0) / step), np.ceil(top / step) + 1)
@@ -181,6 +198,8 @@ def _shifted(fitted: Fitted, pole: Pole, data: list[Datum], curve: Curve) -> lis
         assert isinstance(label, Element)
         if label.part or not all(fitted.holds_one_wave(ensemble, level) for level in (label.final, label.initial)):
             continue
+        if fitted.to_shown(ensemble) != 1:  # Its slope is in other units than the residue.
+            continue
         Q2 = datum.Q2
         element_slope = _slope_in_a(fitted, datum, label)
         z = ensemble.renormalisation_in(label.current, ensemble._rows[0], fitted.result.parameters)
@@ -205,9 +224,23 @@ def _refit_pole(pole: Pole) -> Callable[[OnShell | Production], Pole]:
 def _above_threshold(fitted: Fitted, pole: Pole, channel: Channel, count: int) -> np.ndarray:
     """The energies of a table of capture, which are counted from each refit's own threshold."""
     threshold = float(channel.threshold)
-    highest = max(ensemble.energies[0].max() for ensemble in fitted.ensembles)
-    reach = max(highest - threshold, abs(float(pole.mass) - threshold))
+    reach = max(fitted.highest_energy - threshold, abs(float(pole.mass) - threshold))
     return reach * np.linspace(0.02, 1, count) ** 2  # The squares make the steps in q* about even.
+
+
+def _capture_curve(meaning: Meaning, channel: Channel, above: np.ndarray, y: Estimate, levels: np.ndarray) -> Curve:
+    """A table of capture at these energies above a threshold. `levels` holds the measured E*."""
+    threshold = float(channel.threshold)
+    return Curve(meaning.symbol.text, "E", threshold + above, y, [], levels, meaning, origin=threshold)
+
+
+def _scattering_levels(fitted: Fitted, pole: Pole, letter: str, channel: Channel) -> np.ndarray:
+    """The E* of the levels in a current's elements, less those that lie nearer to the bound state than to threshold."""
+    energies = []
+    for datum in fitted.two_to_two_data(letter):
+        energies += [_energy(fitted, datum, level) for level in levels_of(datum.label)]
+    halfway = (float(pole.mass) + float(channel.threshold)) / 2
+    return _distinct([e for e in energies if e > halfway])
 
 
 def _modulus(amplitude: Array, wave: Wave) -> jax.Array:
@@ -215,12 +248,14 @@ def _modulus(amplitude: Array, wave: Wave) -> jax.Array:
     return jnp.sqrt(jnp.sum(jnp.abs(amplitude.reshape(len(amplitude), -1)) ** 2, axis=1) / (2 * wave.j + 1))
 
 
-def _captures_at_rest(fitted: Fitted, pole: Pole, form: OnShellInputs, build: OnShells, suffix: str) -> FormFactors:
+def _captures_at_rest(fitted: Fitted, pole: Pole, form: OnShellInputs, build: OnShells, letter: str) -> FormFactors:
     """The `_modulus` of capture into a bound state at rest, from each wave of another channel that leads to it."""
     bound_channels = {wave.channel for wave in pole.waves}
     leading_in = {line.initial.channel for line in form.currents.transitions if line.final.channel in bound_channels}
     initial_waves = [wave for wave in fitted.amplitude.partial_waves if wave.channel in leading_in - bound_channels]
     pole_in = _refit_pole(pole)
+    dimension = dimensions.of_capture(form.currents.rank, fitted.scalar_dimension)
+    amplitude = names.capture(_of_letter(letter), dimension, is_at_rest=True)
     curves = []
     for wave in initial_waves:
         channel = fitted.shown.central_box.channels[wave.channel]
@@ -233,8 +268,9 @@ def _captures_at_rest(fitted: Fitted, pole: Pole, form: OnShellInputs, build: On
             e = box.channels[wave.channel].threshold + above
             return _modulus(capture_amplitude(model, pole_in(model), wave, e, Q2=None), wave)
 
-        name = f"|capture{suffix}| from {channel.name or wave.channel} {wave.term}"
-        curves.append(Curve(name, "E", float(channel.threshold) + above, fitted.derive(modulus), []))
+        meaning = names.followed_by(amplitude, f"from {channel.name or wave.channel} {wave.term}")
+        levels = _scattering_levels(fitted, pole, letter, channel)
+        curves.append(_capture_curve(meaning, channel, above, fitted.derive(modulus), levels))
     return FormFactors({}, curves)
 
 
@@ -245,7 +281,7 @@ def _s_waves(channel: Channel, number: int) -> list[Wave]:
 
 
 def _capture_from_channel(
-    fitted: Fitted, pole: Pole, form: OnShellInputs, build: OnShells, suffix: str, moments: Moments | None, number: int
+    fitted: Fitted, pole: Pole, form: OnShellInputs, build: OnShells, letter: str, moments: Moments | None, number: int
 ) -> FormFactors:
     """Capture at Q² = 0 from the channel of this number into a bound state.
 
@@ -254,6 +290,7 @@ def _capture_from_channel(
     """
     channel = fitted.shown.central_box.channels[number]
     threshold = float(channel.threshold)
+    suffix = _of_letter(letter)
     origin = f"from {channel.name or number}"
     of_channel = [wave for wave in fitted.amplitude.partial_waves if wave.channel == number]
     terms = {wave: multipoles_from(form, pole, wave) for wave in of_channel}
@@ -264,25 +301,31 @@ def _capture_from_channel(
     above = _above_threshold(fitted, pole, channel, 20)
     pole_in = _refit_pole(pole)
 
-    def tabulated(parameters: Parameters, box: Box, columns: Values) -> tuple[Values, Values]:
+    dimension = dimensions.of_capture(form.currents.rank, fitted.scalar_dimension)
+    amplitude = names.followed_by(names.capture(suffix, dimension, is_at_rest=False), origin)
+    cross_section = names.followed_by(names.cross_section(suffix), origin)
+    at_threshold = names.followed_by(names.cross_section(suffix, times_velocity=True), origin)
+
+    def tabulated(parameters: Parameters, box: Box, columns: Values) -> tuple[dict[Meaning, Array], ...]:
         model = build(parameters, box, columns)
         particles = box.channels[number]
         e = jnp.asarray(particles.threshold + np.r_[_AT_THRESHOLD * threshold, above])
         capture = capture_from(model, pole_in(model), number, e, np.zeros(len(e)))
-        tables: dict[str, Array] = {}
+        tables: dict[Meaning, Array] = {}
         for wave in waves:
-            tables[f"|capture{suffix}| at Q^2=0 {origin} {wave.term}"] = _modulus(capture.of_wave(wave), wave)
+            tables[names.followed_by(amplitude, wave.term)] = _modulus(capture.of_wave(wave), wave)
             if radiates and any(term.J > 0 for term in terms[wave]):  # A real photon has no monopole.
-                tables[f"sigma{suffix} {origin} {wave.term}"] = capture.cross_section(ALPHA, wave)
-        limits = {}
+                tables[names.followed_by(cross_section, wave.term)] = capture.cross_section(ALPHA, wave)
+        limits: dict[Meaning, Array] = {}
         if radiates:
-            sigma = tables[f"sigma{suffix} {origin}"] = capture.cross_section(ALPHA)
+            sigma = tables[cross_section] = capture.cross_section(ALPHA)
             velocity = jnp.sqrt(particles.q2(e[0])) * (1 / particles.m1 + 1 / particles.m2)
-            limits[f"v sigma{suffix} {origin}"] = velocity * sigma[0]
-        return limits, {name: values[1:] for name, values in tables.items()}
+            limits[at_threshold] = velocity * sigma[0]
+        return limits, {meaning: values[1:] for meaning, values in tables.items()}
 
     limits, tables = fitted.derive(tabulated)
-    curves = [Curve(name, "E", threshold + above, values, []) for name, values in tables.items()]
+    levels = _scattering_levels(fitted, pole, letter, channel)
+    curves = [_capture_curve(meaning, channel, above, values, levels) for meaning, values in tables.items()]
     held = held_in_capture(form, pole, waves, moments)
     warnings = [
         f"sigma{suffix} {origin} takes the wave {wave.term} as free, because the amplitude lacks it. Scattering in an "
@@ -290,7 +333,7 @@ def _capture_from_channel(
         for wave in _s_waves(channel, number)
         if radiates and wave not in of_channel
     ]
-    return FormFactors(limits, curves, Caveats(dict.fromkeys(limits, held) if held else {}, {}, warnings))
+    return FormFactors(limits, curves, Caveats({limit.symbol.text: held for limit in limits if held}, {}, warnings))
 
 
 def _named(
@@ -301,13 +344,21 @@ def _named(
     data = fitted.two_to_two_data(letter)
     currents = form.currents
     suffix = _of_letter(letter)
-    Q2 = _grid(data, shown, 0)
+    Q2 = _grid(_transfers(fitted, data), shown, 0)
     # The form factor of a shallow bound state falls within Q² = 16κ², which may lie inside the first step.
     if pole.sheet == 1:
         kappa_squared = min(abs(complex(channel.q2(pole.e))) for channel in shown.central_box.channels)
         if 16 * kappa_squared < Q2[1]:
             Q2 = np.union1d(Q2, Q2[1] * np.array([0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1.4]))
-    tables = _at_pole(fitted, pole, build, Q2, suffix, may_be_quick(form, pole, Q2))
+
+    def meaning_of(name: str) -> Meaning:
+        return names.form_factor(name, suffix, dimensions.of_form_factor(name, currents.rank, fitted.scalar_dimension))
+
+    tables = _at_pole(fitted, pole, build, Q2, meaning_of, may_be_quick(form, pole, Q2))
+    with_transfer = [datum for datum in data if not np.allclose(datum.p_f, datum.p_i, rtol=1e-12, atol=0)]
+    for n, curve in enumerate(tables.curves):
+        bearing = data if curve.name in [name + suffix for name in IN_FORWARD_ELEMENTS] else with_transfer
+        tables.curves[n] = curve._replace(measured=_distinct(_transfers(fitted, bearing)))
 
     # Between S waves, a current has a single amplitude if its rank is 0, or if its rank is 1 and it is conserved.
     has_one_amplitude = isinstance(form.smooth, Smooth) and currents.rank <= form.smooth.conserved
@@ -327,7 +378,6 @@ def _two_to_two(fitted: Fitted, pole: Pole, letter: str, capture: bool) -> FormF
     shown = fitted.shown
     data = fitted.two_to_two_data(letter)
     current = data[0].ensemble.current if shown.current is None else shown.current
-    suffix = _of_letter(letter)
 
     def w_df(parameters: Parameters, box: Box, columns: Values) -> OnShell:
         model = fitted.given.at(columns)
@@ -343,11 +393,11 @@ def _two_to_two(fitted: Fitted, pole: Pole, letter: str, capture: bool) -> FormF
     if has_named_form_factors(form, pole):
         tables.append(_named(fitted, pole, form, w_df, letter, moments))
     elif is_bound:
-        tables.append(_captures_at_rest(fitted, pole, form, w_df, suffix))
+        tables.append(_captures_at_rest(fitted, pole, form, w_df, letter))
     if capture and is_bound:
         links = linked_channels(form.scattering, currents)
         initial_channels = sorted(initial for final, initial in links if final == pole.waves[0].channel)
-        tables += [_capture_from_channel(fitted, pole, form, w_df, suffix, moments, n) for n in initial_channels]
+        tables += [_capture_from_channel(fitted, pole, form, w_df, letter, moments, n) for n in initial_channels]
     return _joined(tables)
 
 
@@ -368,14 +418,15 @@ def _produced(fitted: Fitted, pole: Pole, number: int, source: PWaveSource) -> F
     if not data or not set(pole.waves) & set(p_waves(fitted.amplitude)):
         return FormFactors({}, [])
     build = partial(_production, fitted.given, number)
-    suffix = _suffix(source)
+    meaning = names.form_factor(source.at_pole, _suffix(source), source.dimension_at_pole)
     if isinstance(source, Timelike):
-        name = source.at_pole + suffix
-        quantities = _at_pole(fitted, pole, build, np.zeros(0), suffix).quantities
-        return FormFactors({name: quantities[f"{name}(0)"]}, [])
+        at_zero, _, _ = names.moments(meaning)
+        estimates = _at_pole(fitted, pole, build, np.zeros(0), lambda _: meaning).estimates
+        return FormFactors({meaning: estimates[at_zero]}, [])
 
-    Q2 = [datum.Q2 for datum in data]
-    tables = _at_pole(fitted, pole, build, _grid(data, fitted.shown, min(Q2)), suffix)
+    Q2 = _transfers(fitted, data)
+    tables = _at_pole(fitted, pole, build, _grid(Q2, fitted.shown, min(Q2)), lambda _: meaning)
+    tables.curves[0] = tables.curves[0]._replace(measured=_distinct(Q2))
     best_fit = build(fitted.result.parameters, fitted.shown.central_box, fitted.shown._central_columns)
     at_data = form_factors(best_fit, pole, Q2)[source.at_pole]
     tables.curves[0].points.extend(_scaled(fitted, data, Q2, np.real(np.asarray(at_data))))
@@ -384,12 +435,12 @@ def _produced(fitted: Fitted, pole: Pole, number: int, source: PWaveSource) -> F
 
 def _joined(of_currents: list[FormFactors]) -> FormFactors:
     """The form factors of several currents and sources as one record."""
-    quantities = {name: value for tables in of_currents for name, value in tables.quantities.items()}
+    estimates = {meaning: value for tables in of_currents for meaning, value in tables.estimates.items()}
     curves = [curve for tables in of_currents for curve in tables.curves]
-    return FormFactors(quantities, curves, Caveats.joined([tables.caveats for tables in of_currents]))
+    return FormFactors(estimates, curves, Caveats.joined([tables.caveats for tables in of_currents]))
 
 
-def of_pole(fitted: Fitted, pole: Pole, capture: bool) -> FormFactors:
+def of_pole(fitted: Fitted, pole: Pole, capture: bool = False) -> FormFactors:
     """The form factors of a pole, for every current and source. `capture` adds the tables of capture at Q² = 0."""
     of_currents = []
     if fitted.model.smooth is not None:
@@ -409,14 +460,15 @@ def _timelike(fitted: Fitted, number: int, source: Timelike) -> FormFactors:
     build = partial(_production, fitted.given, number)
     box = fitted.shown.central_box
     waves = p_waves(fitted.amplitude)
-    name = f"F{_suffix(source)}"
-    energies = [energy_of(datum.ensemble, datum.label.final) for datum in data]
+    form_factor = names.form_factor("F", _suffix(source), 0)  # ⟨two particles|J|0⟩ = 2k F, and both sides are masses.
+    _, squared_radius, _ = names.moments(form_factor)
+    energies = [_energy(fitted, datum, datum.label.final) for datum in data]
     thresholds = [float(box.channels[wave.channel].threshold) for wave in waves]
     e = np.linspace(min(energies + thresholds), 1.02 * max(energies), 201)
 
-    def derived(parameters: Parameters, box: Box, columns: Values) -> tuple[jax.Array, dict[str, jax.Array]]:
+    def derived(parameters: Parameters, box: Box, columns: Values) -> tuple[jax.Array, dict[Meaning, jax.Array]]:
         production = build(parameters, box, columns)
-        radius = {f"<r^2> {name}": production.radius()} if source.gounaris_sakurai or source.omnes is not None else {}
+        radius = {squared_radius: production.radius()} if source.gounaris_sakurai or source.omnes is not None else {}
         return jnp.abs(production.form_factor(e)), radius
 
     moduli, radius = fitted.derive(derived)  # The moduli are (energies, waves).
@@ -425,8 +477,10 @@ def _timelike(fitted: Fitted, number: int, source: Timelike) -> FormFactors:
     points = _scaled(fitted, data, energies, at_data[:, 0]) if len(waves) == 1 else []
     curves = []
     for wave, value, error in zip(waves, moduli.value.T, moduli.error.T, strict=True):
-        title = f"|{name}| {box.channels[wave.channel].name}" if len(waves) > 1 else f"|{name}|"
-        curves.append(Curve(title, "E", e, Estimate(value, error), points))
+        meaning = names.modulus(form_factor)
+        if len(waves) > 1:
+            meaning = names.followed_by(meaning, str(box.channels[wave.channel].name))
+        curves.append(Curve(meaning.symbol.text, "E", e, Estimate(value, error), points, _distinct(energies), meaning))
     return FormFactors(radius, curves)
 
 

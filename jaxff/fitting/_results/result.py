@@ -298,19 +298,27 @@ class Result:
         """A parameter as the report prints it. One that is unbounded gets its value and error alone."""
         return str(self[name]) if name in self.unbounded else self[name]._described()
 
-    def __repr__(self) -> str:
-        width = max(map(len, self.names + self.labels))
-        lines = [f"{name:<{width}}  {self._described(name)}{self._remark_on(name)}" for name in self.names]
+    def _goodness(self) -> str:
         ratio = f" = {self.chi2 / self.dof:.2f}   p = {self.p_value:.3f}" if self.dof else ""
-        lines += ["", f"chi2/dof = {self.chi2:.2f}/{self.dof}{ratio}   AIC = {self.aic:.2f}"]
-        lines.append(f"errors from {self.errors_from}")
+        return f"chi2/dof = {self.chi2:.2f}/{self.dof}{ratio}   AIC = {self.aic:.2f}"
+
+    def _on_errors(self) -> list[str]:
+        """The lines that say how the errors were made."""
+        lines = [f"errors from {self.errors_from}"]
         if self.method == "inflated" and math.isfinite(self.corrected_p_value):
             lines.append(f"allowing for that noise, p = {self.corrected_p_value:.3f}")
         if self.svd_modes:
             lines.append(f"the SVD cut raised {self.svd_modes} modes")
-        lines += map(str, self.extents)
-        lines += self.conventions
-        lines += [f"note: {message}" for message in self.notes]
+        return lines
+
+    def _on_data(self) -> list[str]:
+        """The lines that say how large the boxes are, and how the data were understood."""
+        return [*map(str, self.extents), *self.conventions, *(f"note: {message}" for message in self.notes)]
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.names + self.labels))
+        lines = [f"{name:<{width}}  {self._described(name)}{self._remark_on(name)}" for name in self.names]
+        lines += ["", self._goodness(), *self._on_errors(), *self._on_data()]
         lines += [f"warning: {message}" for message in self.warnings]
         if self.starts > 1:
             lines += ["", *self._of_search()]

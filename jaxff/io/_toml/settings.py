@@ -24,6 +24,8 @@ from pathlib import Path
 import numpy as np
 
 from jaxff._data.ensemble import at_constants
+from jaxff._data.units import Spacings
+from jaxff._form_factors.dimensions import SCALAR_DIMENSION
 from jaxff._runtime.checks import known_version
 from jaxff._runtime.process import note, progress_bar, warn
 from jaxff._runtime.types import Devices
@@ -55,18 +57,19 @@ FORMAT_VERSION = 5
 _STARTS = 64  # of the search that is made if some parameter has no starting value
 _MODEL_ENERGIES_SINCE = 4  # In files of earlier versions, elements are by default taken at the measured energies.
 _TOP = {
-    **dict.fromkeys(("format_version", "svd_cut", "spacing"), NUMBER),
-    **dict.fromkeys(("starts", "seed", "max_steps"), WHOLE),
+    **dict.fromkeys(("format_version", "svd_cut"), NUMBER),
+    "spacing": NUMBER + LIST + TABLE,
+    **dict.fromkeys(("starts", "seed", "max_steps", "scalar_dimension"), WHOLE),
     **dict.fromkeys(("elements_at", "errors"), TEXT),
     **dict.fromkeys(("at", "every_ensemble"), TABLE),
     **dict.fromkeys(("waves", "particles", "channels", "parameters", "renormalisation", "priors", "output"), TABLE),
     **dict.fromkeys(("current", "moments"), TABLE + LIST),
     **dict.fromkeys(("block", "ensemble", "smooth", "source", "fixed", "dependence"), LIST),
-    "capture": FLAG,
+    **dict.fromkeys(("capture", "long"), FLAG),
 }
 # The types within those lists and tables
 _ENTRIES = {"fixed": TEXT, "waves": TEXT, "priors": LIST, "at": NUMBER}
-_OUTPUT = dict.fromkeys(("result", "plot", "plot_levels", "report"), TEXT)
+_OUTPUT = dict.fromkeys(("result", "plot", "plot_levels", "panels", "report"), TEXT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +80,7 @@ class Settings:
         ensembles: With their data.
         priors, fixed, svd_cut, spacing: As for `fitting.Analysis`.
         output: The paths in its [output] table.
-        elements_at, seed, errors, max_steps, capture: As for `fitting.Analysis`.
+        elements_at, seed, errors, max_steps, capture, long, scalar_dimension: As for `fitting.Analysis`.
         constants: The file's `at`.
         starts: As for `fitting.Analysis`; None asks for a search if some parameter has no starting value.
 
@@ -94,7 +97,7 @@ class Settings:
     priors: Mapping[str, Sequence[float]]
     fixed: Sequence[str]
     svd_cut: float
-    spacing: float | None
+    spacing: Spacings | None
     output: Mapping[str, Path]
     _amplitude: Waves | Blocks = field(repr=False)
     _transitions: Transitions = field(repr=False)
@@ -107,6 +110,8 @@ class Settings:
     constants: Mapping[str, float] = field(default_factory=dict)
     max_steps: int | None = None
     capture: bool = False
+    long: bool = False
+    scalar_dimension: int = SCALAR_DIMENSION
 
     @property
     def names(self) -> list[str]:
@@ -154,6 +159,8 @@ class Settings:
             svd_cut=self.svd_cut,
             spacing=self.spacing,
             capture=self.capture,
+            long=self.long,
+            scalar_dimension=self.scalar_dimension,
             progress=progress,
             devices=devices,
         )
@@ -259,6 +266,8 @@ def _settings(where: str, written: object, folder: Path, origin: dict[str, objec
         constants=document.get("at", {}),
         max_steps=document.get("max_steps"),
         capture=document.get("capture", False),
+        long=document.get("long", False),
+        scalar_dimension=document.get("scalar_dimension", SCALAR_DIMENSION),
     )
 
 
