@@ -13,11 +13,34 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from jaxff import __version__, keep_compiled_code
-from jaxff._cli import check, compare, fit, forecast, independent, inspect, levels, phase_shifts, synthetic
+from jaxff._cli import (
+    check,
+    check_conventions,
+    compare,
+    fit,
+    forecast,
+    independent,
+    inspect,
+    levels,
+    phase_shifts,
+    synthetic,
+)
 from jaxff._cli import map as map_command
 from jaxff._cli.options import join_cluster, note
 
-_COMMANDS = (map_command, levels, independent, inspect, phase_shifts, forecast, fit, compare, synthetic, check)
+_COMMANDS = (
+    map_command,
+    levels,
+    independent,
+    inspect,
+    phase_shifts,
+    forecast,
+    fit,
+    check_conventions,
+    compare,
+    synthetic,
+    check,
+)
 
 
 class _Parser(argparse.ArgumentParser):

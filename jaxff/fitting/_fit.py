@@ -5,6 +5,7 @@ The docstring of `fitting/_solve` lists the steps of a fit.
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 
 import jax
 import numpy as np
@@ -18,6 +19,7 @@ from jaxff.fitting._results.correlations import with_correlations
 from jaxff.fitting._results.ensembles import conventions_of, extents_of
 from jaxff.fitting._results.record import plain, record_of, versions
 from jaxff.fitting._results.result import Result
+from jaxff.fitting._slips.diagnosis import advice_for_fit
 from jaxff.fitting._solve.objective import Objective
 from jaxff.fitting._solve.options import FitOptions
 from jaxff.fitting._solve.problems import Minimum
@@ -40,7 +42,9 @@ def fitted(objective: Objective, names: tuple[str, ...], options: FitOptions, pr
 
     what = f"searching from {options.starts} starts" if options.starts > 1 else "fitting the central values"
     with doing(what, progress):
-        best, matches, minima, doubts, blame = central_fit(objective, names, options.starts, options.seed)
+        blame_for_slips = partial(advice_for_fit, objective, options)
+        central = central_fit(objective, names, options.starts, options.seed, blame_for_slips)
+    best, matches, minima, doubts, blame = central
 
     # A covariance from few bins is noisy itself, which makes the errors too small and distorts the p-value.
     noise = few_bins.noise_of(objective, best)

@@ -18,7 +18,7 @@ These are the steps of a fit. `Analysis` takes the first two, and `fitting/_fit.
 5. `central.py` minimises χ² of the central data, and repeats the matching at the minimum until it stays the same.
    `flat.py` finds the parameters that sit on a stationary point or a kink, where the slopes say nothing.
 6. `search.py` picks the lowest minimum. `diagnosis.py` refuses one that is no fit, and `wrong_signs.py` tells whether
-   the signs of the states are to blame for a poor one.
+   the signs of the states are to blame for a poor one. `fitting/_slips` looks for other slips of convention.
 7. `refits.py` minimises χ² again with the data of each sample. The scatter of these minima gives the errors.
 
 Every minimisation in these steps takes the same route. *On the device* means inside one compiled loop, also if the

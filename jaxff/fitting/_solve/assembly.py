@@ -53,6 +53,7 @@ class Terms(NamedTuple):
     predictions: Predictions
     search: LevelSearch | None  # None if the levels are not fitted
     doubts: list[str]  # warnings that every fit repeats
+    ensembles: Sequence[Ensemble]
 
     @property
     def effort(self) -> Effort:
@@ -64,8 +65,17 @@ class Terms(NamedTuple):
         """The terms for a predictor, whose search for levels does not wait for the compilation of a joint fit."""
         if self.search is None:
             return self
-        search = LevelSearch(self.search.levels, self.predictions.without_elements(), self.search.outline)
-        return self._replace(search=search)
+        levels = self.search.levels
+        return self._replace(search=LevelSearch(levels, self.predictions.without_elements(levels), self.search.outline))
+
+    def with_levels_of(self, ensembles: Sequence[Ensemble]) -> "Terms":
+        """The terms of the levels alone, for ensembles that differ from ours only in the headings of their columns."""
+        assert self.search is not None
+        varies = [term.varies_by_sample for term in self.search.levels]
+        levels, _ = tabulated(ensembles, self.search.outline, varies, {})
+        predictions = self.predictions.without_elements(levels)
+        entries = [PlacedTerm(term, n, prefix_of(ensembles, n)) for n, term in enumerate(levels)]
+        return Terms(entries, predictions, LevelSearch(levels, predictions, self.search.outline), [], ensembles)
 
     def of_levels(self) -> "Terms":
         """The terms of the levels alone."""
@@ -188,4 +198,4 @@ def assembled(
             entries.append(PlacedTerm(elements[n], n, prefix_of(ensembles, n)))
     predictions = Predictions(amplitude, known, levels, elements, work)
     search = LevelSearch(levels, predictions.of_levels(), outline) if levels else None
-    return Terms(entries, predictions, search, doubts)
+    return Terms(entries, predictions, search, doubts, ensembles)

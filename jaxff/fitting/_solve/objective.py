@@ -9,10 +9,13 @@ A prediction rests on two kinds of discrete choice. The matching of the measured
 the fit has to take it as it comes out. The signs of the states are a *convention*, which the data may follow or not.
 """
 
+import copy
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxff._data.ensemble import Ensemble
 from jaxff._data.samples import deviations
 from jaxff._runtime.batching import take
 from jaxff.fitting._solve.assembly import PlacedTerm, Terms
@@ -22,6 +25,7 @@ from jaxff.fitting._solve.problems import Attempt, Minimum, Prediction, Problems
 from jaxff.fitting._solve.reciprocals import Chart
 from jaxff.fitting._solve.solver import minimise
 from jaxff.fitting._tables import Memory
+from jaxff.fitting._terms.elements import Elements
 from jaxff.fitting._terms.levels import Levels
 from jaxff.fitting._terms.spectra import WhichLevels
 from jaxff.fitting._terms.term import Priors
@@ -107,9 +111,12 @@ class Objective:
 
         # Each sample's prediction minus the central one, when last seen. It tells where to look for the levels.
         self._offsets = np.zeros(self.data.shape)
-        self._weigh(self.data - self.data[:1])
+        for term, _, prefix, _ in self.entries:
+            if isinstance(term, Elements):
+                term.refuse_zeros(prefix)
+        self.weigh(self.data - self.data[:1])
 
-    def _weigh(self, residuals: np.ndarray) -> None:
+    def weigh(self, residuals: np.ndarray) -> None:
         """Set W and the errors from the scatter of the residuals (fits, data) over the fits of each source."""
         count = len(self.labels)
         self.white = np.zeros((count, count))
@@ -126,7 +133,7 @@ class Objective:
 
     def reweigh(self, best: Minimum) -> None:
         """Take the covariance of data minus model at the best fit, as is needed if the model varies by sample."""
-        self._weigh(self.data - self.in_every_sample(best).values)
+        self.weigh(self.data - self.in_every_sample(best).values)
 
     def all_parameters(self, x: np.ndarray) -> np.ndarray:
         """The values (problems, parameters) of the fixed and the free parameters, from the coordinates x."""
@@ -150,8 +157,20 @@ class Objective:
             return None
         if not self.has_conventions:
             return self
-        terms = self.terms.of_levels()
+        return self._of(self.terms.of_levels())
+
+    def with_levels_of(self, ensembles: Sequence[Ensemble]) -> "Objective":
+        """The χ² of the levels and priors alone, if the columns of the ensembles had these other headings."""
+        return self._of(self.terms.with_levels_of(ensembles))
+
+    def _of(self, terms: Terms) -> "Objective":
         return Objective(terms, self._priors, self.start, self.free, self._scales, self.svd_cut, self.limit)
+
+    def with_factors(self, factors: Mapping[int, np.ndarray]) -> "Objective":
+        """The χ² with the same data and W, and with the model's elements as in `Predictions.with_factors`."""
+        other = copy.copy(self)
+        other.predictions = self.predictions.with_factors(factors)
+        return other
 
     def level_spans(self) -> list[tuple[Levels, slice]]:
         """Each ensemble's levels, with their span among the data."""

@@ -25,7 +25,7 @@ from jaxff.fitting._model import Known
 from jaxff.fitting._solve.descent import DescentEnd, DescentRules, DescentStart, Pace, Status, descend
 from jaxff.fitting._solve.reciprocals import Chart
 from jaxff.fitting._tables import Memory, Spectra, Stack, Tables, stackable_groups, stacked
-from jaxff.fitting._terms.elements import Elements, ElementTables
+from jaxff.fitting._terms.elements import Conversion, Elements, ElementTables
 from jaxff.fitting._terms.levels import Levels
 
 # Costs are rough, in units of a level with one slot.
@@ -74,6 +74,7 @@ class Predictions:
         self._element_terms = elements
         self._work = work
         self._has_elements = True
+        self._other_conversions: tuple[Conversion, ...] | None = None  # for each stack; see `with_factors`
 
         # Ensembles share a stack only if their columns are equal too, which is what a layout describes.
         self._stacked_ensembles = stackable_groups(
@@ -112,7 +113,26 @@ class Predictions:
     @property
     def tables(self) -> Tables:
         """The tables on the device, with the windows that have been made so far."""
-        return self._shared.latest
+        tables = self._shared.latest
+        if self._other_conversions is None:
+            return tables
+        pairs = zip(tables.stacks, self._other_conversions, strict=True)
+        stacks = tuple(dataclasses.replace(stack, conversion=conversion) for stack, conversion in pairs)
+        return dataclasses.replace(tables, stacks=stacks)
+
+    def with_factors(self, factors: Mapping[int, np.ndarray]) -> "Predictions":
+        """The predictions with the elements of some ensembles multiplied by factors (rows or 1, elements).
+
+        They need no other program, and share their windows with these.
+        """
+        conversions = {}
+        for n, term in self._element_terms.items():
+            multiplied = term.conversion.factors * factors.get(n, 1.0)
+            conversions[n] = term.conversion._replace(factors=with_spare_rows(multiplied))
+        other = copy.copy(self)
+        by_stack = tuple(stacked([conversions[n] for n in ensembles]) for ensembles in self._stacked_ensembles)
+        other._other_conversions = on_device(by_stack)
+        return other
 
     def of_levels(self) -> "Predictions":
         """The predictions of the levels alone, by the same program, which is told to skip the elements."""
@@ -121,9 +141,9 @@ class Predictions:
         other._map_data_to_entries({})
         return other
 
-    def without_elements(self) -> "Predictions":
-        """The predictions of the levels alone, by a smaller program that compiles sooner."""
-        return Predictions(self._host_tables.amplitude, self._known, self._level_terms, {}, self._work)
+    def without_elements(self, levels: Sequence[Levels]) -> "Predictions":
+        """The predictions of these levels alone, by a smaller program that compiles sooner."""
+        return Predictions(self._host_tables.amplitude, self._known, levels, {}, self._work)
 
     def _stacks(self, tables: Mapping[int, ElementTables], *, is_central: bool = False) -> tuple[Stack, ...]:
         """The stacks of these tables, which are given by the number of their ensemble."""
@@ -143,7 +163,7 @@ class Predictions:
 
     def survey_with(self, effort: Effort) -> None:
         """Set how closely all later predictions look for the poles of a function that does not state them."""
-        self._shared.latest = dataclasses.replace(self.tables, effort=effort)
+        self._shared.latest = dataclasses.replace(self._shared.latest, effort=effort)
 
     def central_tables(self, levels: np.ndarray, effort: Effort) -> Tables:
         """The tables of a `Predictor`: the central sample at all energies that the levels (ensembles, levels) reach."""
@@ -197,7 +217,7 @@ class Predictions:
         """Make the windows for the levels (problems, ensembles, levels) of these samples, and tell if any was new."""
         is_new = [term.cover(rows[:, n], levels[:, n]) for n, term in self._element_terms.items()]
         if any(is_new):
-            self._shared.latest = dataclasses.replace(self.tables, stacks=self._latest_stacks())
+            self._shared.latest = dataclasses.replace(self._shared.latest, stacks=self._latest_stacks())
         return any(is_new)
 
     def __call__(self, rules: DescentRules, starts: DescentStart, *, progress: bool = False) -> DescentEnd:

@@ -4,7 +4,7 @@
 takes a rough descent from each in one batch, and spends the whole solver only on those that may yet be the best.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,6 +25,7 @@ from jaxff.fitting._terms.matching import Match
 from jaxff.fitting._wording import some
 
 POOR = 0.001  # a p-value that brings a warning
+SUSPICIOUS = 0.05  # a p-value from which a fit looks for a slip of convention. A Z applied twice may leave no less.
 _SAME_VALUES = 0.1  # Two fits have found one minimum if all predictions agree within this fraction of an error,
 _SAME_CHI2 = 0.1  # and their χ² within this.
 _TIED_CHI2 = 1e-3  # Among the copies of one minimum, those within this of the lowest χ² are equally good.
@@ -201,20 +202,26 @@ def _checked_matches(objective: Objective, best: Minimum, names: Sequence[str]) 
     return matches
 
 
+def _dof(objective: Objective) -> int:
+    return max(len(objective.labels) - int(objective.free.sum()), 1)
+
+
+def _is_poor(objective: Objective, best: Minimum, p_value: float) -> bool:
+    return not objective.chi2(best)[0] < chdtri(_dof(objective), p_value)
+
+
 def _judged_by_signs(objective: Objective, best: Settled) -> tuple[Settled, WrongSigns | None]:
     """The fit, and the signs of matrix elements that are to blame if it is poor. The test may find a better fit."""
-    chi2 = float(objective.chi2(best.minimum)[0])
-    dof = max(len(objective.labels) - objective.free.sum(), 1)
-    if not objective.has_conventions or chi2 < chdtri(dof, POOR):
+    if not objective.has_conventions or not _is_poor(objective, best.minimum, POOR):
         return best, None
-    signs = wrong_signs(objective, chi2)
+    signs = wrong_signs(objective, float(objective.chi2(best.minimum)[0]))
     if signs is None:
         return best, None
 
     # The convention itself may flip between the fit to the levels and the true minimum. The data are then right, and
     # the convention fits them about as well at the new point as the turned signs do.
     by_convention = objective.choose(signs.x, is_search=True)
-    if objective.central(1).chi2(by_convention)[0] < 2 * signs.chi2 + dof:
+    if objective.central(1).chi2(by_convention)[0] < 2 * signs.chi2 + _dof(objective):
         return finished(objective, descended(objective, signs.x, is_search=True)), None
     return best, signs
 
@@ -265,16 +272,32 @@ def _doubts(objective: Objective, best: Settled, ends: Minimum, names: Sequence[
     return doubts
 
 
-def central_fit(objective: Objective, names: Sequence[str], starts: int = 1, seed: int = 0) -> CentralFit:
-    """The best fit of the central data. If there is none, a ValueError says why, and what to try."""
-    searched, ends = lowest_minimum(objective, starts, seed)
+def central_fit(
+    objective: Objective,
+    names: Sequence[str],
+    starts: int,
+    seed: int,
+    blame_for_slips: Callable[[Minimum | None, str], str],
+) -> CentralFit:
+    """The best fit of the central data. If there is none, a ValueError says why, and what to try.
+
+    blame_for_slips(best, blame on the signs) tells which slip of convention has spoilt a fit, if one has.
+    """
+    try:
+        searched, ends = lowest_minimum(objective, starts, seed)
+    except ValueError:  # Levels in the wrong irrep may find none of the model's to be matched to.
+        if blame := blame_for_slips(None, ""):
+            raise ValueError(blame) from None
+        raise
     fit, signs = _judged_by_signs(objective, searched)
     best = fit.minimum
     if fit is not searched:
         ends = put(ends, np.zeros(1, int), best)
 
-    # If columns or signs are wrong, whatever else is amiss follows from them, and so only they are reported.
-    blame = _blame_for_zeros(objective, best) or (str(signs) if signs else "")
+    # If columns or conventions are wrong, whatever else is amiss follows from them, and so only they are reported.
+    blame = _blame_for_zeros(objective, best)
+    if not blame and _is_poor(objective, best, SUSPICIOUS):
+        blame = blame_for_slips(best, str(signs) if signs else "")
     try:
         matches = _checked_matches(objective, best, names)
     except ValueError:

@@ -29,6 +29,15 @@ _RANDOM_STARTS = 16  # of the search for the best signs
 _ROUNDS = 3  # of choosing signs and fitting with them
 
 
+def turns_in_words(states: Sequence[str], elements: Sequence[str]) -> str:
+    lists = []
+    for kind, names in (("state", states), ("element", elements)):
+        if names:
+            plural = "s" if len(names) > 1 else ""
+            lists.append(f"the {kind}{plural} {some(names, 3)}")
+    return " and of ".join(lists)
+
+
 class WrongSigns(NamedTuple):
     """What has to be turned, and the fit that results."""
 
@@ -38,12 +47,7 @@ class WrongSigns(NamedTuple):
     x: np.ndarray  # (1, free parameters)
 
     def __str__(self) -> str:
-        lists = []
-        for kind, names in (("state", self.states), ("element", self.elements)):
-            if names:
-                plural = "s" if len(names) > 1 else ""
-                lists.append(f"the {kind}{plural} {some(names, 3)}")
-        named = " and of ".join(lists)
+        named = turns_in_words(self.states, self.elements)
         return (
             f"the signs of the matrix elements do not suit the model: with the other sign of {named}, χ² would be "
             f"{self.chi2:.1f}. Bring the data to jaxff's convention, as fitting.find_signs or find_phases do, or fit "
@@ -51,7 +55,7 @@ class WrongSigns(NamedTuple):
         )
 
 
-class _Turns(NamedTuple):
+class Turns(NamedTuple):
     """All possible turns. Those of the states come first, and those of single elements last."""
 
     names: list[str]
@@ -86,7 +90,7 @@ def _turns_of_levels(columns: Sequence[Measurement]) -> dict[str, np.ndarray]:
     return {name: changed for name, changed in turns.items() if len(rows[name]) > 1}
 
 
-def _possible_turns(objective: Objective) -> _Turns:
+def possible_turns(objective: Objective) -> Turns:
     def among_all_data(changes: dict[str, np.ndarray], prefix: str, span: slice) -> dict[str, np.ndarray]:
         around = span.start, len(objective.labels) - span.stop
         return {prefix + name: np.pad(changed, around) for name, changed in changes.items()}
@@ -108,10 +112,10 @@ def _possible_turns(objective: Objective) -> _Turns:
 
     turns = levels | rows | elements
     changes = np.reshape(list(turns.values()), (len(turns), len(objective.labels)))
-    return _Turns(list(turns), changes, len(levels) + len(rows))
+    return Turns(list(turns), changes, len(levels) + len(rows))
 
 
-def _best_signs(objective: Objective, here: Prediction, turns: _Turns) -> np.ndarray:
+def best_signs(objective: Objective, here: Prediction, turns: Turns) -> np.ndarray:
     """The signs s (data,) that give the least χ², to first order in the parameters and without correlations.
 
     In units of the errors, that is |(1 − UUᵀ)(s · data − model)|², where the columns of U span those of the Jacobian.
@@ -147,7 +151,7 @@ def _best_signs(objective: Objective, here: Prediction, turns: _Turns) -> np.nda
     return local_minima[np.argmin(cost(local_minima))]
 
 
-def _fewest_turns(turns: _Turns, is_wrong: np.ndarray, is_significant: np.ndarray) -> list[int]:
+def fewest_turns(turns: Turns, is_wrong: np.ndarray, is_significant: np.ndarray) -> list[int]:
     """A short list of turns that changes the wrong signs and no others. An insignificant datum may have either."""
     taken = []
     while is_wrong[is_significant].any():
@@ -158,15 +162,15 @@ def _fewest_turns(turns: _Turns, is_wrong: np.ndarray, is_significant: np.ndarra
     return taken
 
 
-def _fit_with_signs(
-    objective: Objective, x: np.ndarray, here: Prediction, signs: np.ndarray
+def fit_with_factors(
+    objective: Objective, x: np.ndarray, here: Prediction, factors: np.ndarray
 ) -> tuple[np.ndarray, Prediction, float]:
-    """The minimum, its prediction and its χ² with these signs s.
+    """The minimum, its prediction and its χ² with a factor s on each datum's model, such as a sign.
 
-    It is the model that is turned, so that the covariance stays: W (s · model − data) = W s (model − s · data).
+    It is the model that is multiplied, so that the covariance stays: W (s · model − data) = W s (model − data/s).
     """
     problem = objective.central(1)
-    problem = problem._replace(data=problem.data * signs, white=problem.white * signs)
+    problem = problem._replace(data=problem.data / factors, white=problem.white * factors)
     if objective.free.any():
         minimum = minimise(problem, x, here, is_thorough=False)
         x, here = minimum.x, minimum.prediction
@@ -175,7 +179,7 @@ def _fit_with_signs(
 
 def wrong_signs(objective: Objective, chi2: float) -> WrongSigns | None:
     """The turns that remove most of this χ², which is that of the best fit with the signs as they are; else None."""
-    turns = _possible_turns(objective)
+    turns = possible_turns(objective)
     if not turns.names:
         return None
     x = objective.level_fit.x
@@ -185,14 +189,14 @@ def wrong_signs(objective: Objective, chi2: float) -> WrongSigns | None:
     for _ in range(_ROUNDS):
         if not (np.isfinite(here.values).all() and np.isfinite(here.jacobian).all()):
             return None
-        better = _best_signs(objective, here, turns)
+        better = best_signs(objective, here, turns)
         if np.array_equal(better, signs):
             break
         signs = better
-        x, here, turned_chi2 = _fit_with_signs(objective, x, here, signs)
+        x, here, turned_chi2 = fit_with_factors(objective, x, here, signs)
 
     is_significant = np.abs(objective.data[0]) > objective.errors
-    taken = _fewest_turns(turns, signs < 0, is_significant)
+    taken = fewest_turns(turns, signs < 0, is_significant)
 
     # Some choice of signs improves almost any poor fit. So they are blamed only if they halve χ² and make it
     # acceptable, or if they lower it thirtyfold.

@@ -273,6 +273,7 @@ class Elements(ABC):
     varies_by_sample: bool
 
     def __init__(self, ensemble: Ensemble, layout: ElementLayout) -> None:
+        self.ensemble = ensemble
         self.layout = layout
         self.source = ensemble.samples
         self.names = list(layout.names)
@@ -296,6 +297,16 @@ class Elements(ABC):
     @abstractmethod
     def central_tables(self, levels: np.ndarray) -> ElementTables:
         """The tables of the central sample alone, for all energies that these levels can reach."""
+
+    def refuse_zeros(self, prefix: str) -> None:
+        """Refuse a spatial component that is exactly 0 in every sample, with its likely cause."""
+        for column, is_zero in zip(self.measurements, ~self.data.any(axis=0), strict=True):
+            if is_zero and all(any(term.component) for term in column.terms):
+                raise ValueError(
+                    f"the covariance is singular, as {prefix}{column.name} does not vary: it is 0 in every sample, as "
+                    "the real part of a Euclidean spatial component is. Take the imaginary part, head it im(…) and "
+                    'give convention=fitting.Convention(current="euclidean"); or leave it out if it has to vanish'
+                )
 
     def notes(self, prefix: str, values: np.ndarray, errors: np.ndarray) -> list[str]:
         """The notes of a fit whose model has these complex values."""

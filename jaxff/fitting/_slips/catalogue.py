@@ -1,0 +1,203 @@
+"""The likely slips in the convention of matrix elements. Each is a factor by which the data differ from the model:
+
+    column = sign × s × Σ_terms weight × change × (the element in the stated convention)
+
+A *change* is a known complex factor of each element, such as L³ or −i. The factor s is free, and the sign is that of
+the states. Those two multiply whole columns.
+
+Undoing a slip always gains something on noisy data. So each has a *price* in χ², which grows with its freedom and with
+the number of its rivals. Chance pays a price of 9 for one free factor in 0.27 % of all data sets.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from jaxff._data.element_convention import NORMS
+from jaxff._data.labels import Heading, Produced
+from jaxff.fitting._solve.objective import Objective
+from jaxff.fitting._terms.elements import Elements
+
+LEAST_GAIN = 9.0  # No slip is named for less. It is also the price of one free factor on all elements.
+KNOWN_PRICE = 6.0  # of a slip without freedom. It is lower, so that L³ is preferred to a free factor that equals it.
+_RARE_PRICE = 14.0  # of a free factor on some of the elements, which a missing term of the model may imitate
+_RARE_CHANCE = 5e-4  # how often chance may pay for a free factor on each ensemble
+
+# A norm is V^a (2E)^b, where each state but the vacuum brings √V and √(2E). These are (a, b).
+POWERS_OF_NORM = dict(zip(NORMS, [(0, 0), (1, 0), (1, 1)], strict=True))
+NORM_CHANGES = {
+    "a factor L³": (1, 0),
+    "a factor 1/L³": (-1, 0),
+    "a factor 2E": (0, 1),
+    "a factor 1/2E": (0, -1),
+    "a factor 2E L³": (1, 1),
+    "a factor 1/(2E L³)": (-1, -1),
+}
+
+# The factor of an element with 0, 1 and 2 spatial indices. Any further two bring the last factor again.
+TURNED = "spatial components turned over"
+EUCLIDEAN = "Euclidean components"
+MINKOWSKI = "Minkowski components"
+EUCLIDEAN_PARTS = "Euclidean parts that do not vanish"  # Im T₄ⱼ = −T⁰ʲ and Re T_jk = −T^jk
+_PHASES = {TURNED: (1, -1, 1), EUCLIDEAN: (1, -1j, -1), MINKOWSKI: (1, 1j, -1), EUCLIDEAN_PARTS: (1, -1, -1)}
+
+ONE_FACTOR = "one free factor"
+EACH_FACTOR = "a free factor for each ensemble"
+SPATIAL_FACTOR = "a free factor on spatial components"
+OPPOSITE = "the opposite sign of all elements"
+STATE_SIGNS = "the signs of the states"
+
+Columns = tuple[int, ...]  # places among all data of a fit
+
+
+class Slip(NamedTuple):
+    """One mistake, in some of the ensembles."""
+
+    suspect: str  # "scale", "spatial" or "signs"
+    name: str
+    family: str  # "norm", "phase", "free" or "signs". An ensemble has at most one slip of each family.
+    ensembles: tuple[int, ...]
+    price: float
+    letter: str = ""  # that of the current, if the slip leaves others alone
+    groups: tuple[Columns, ...] = ()  # the columns of each free factor
+    turned: Columns = ()  # the columns that have the other sign
+    states: tuple[str, ...] = ()  # the states whose signs turn them
+    elements: tuple[str, ...] = ()  # those that are turned singly
+
+    @property
+    def is_change(self) -> bool:
+        return self.family in ("norm", "phase")
+
+
+Repair = tuple[Slip, ...]
+
+
+def spatial_indices(label: Heading) -> int:
+    return sum(index > 0 for index in label.component)
+
+
+class Measured:
+    """The matrix elements of one ensemble, with their place in a fit."""
+
+    def __init__(self, term: Elements, span: slice) -> None:
+        self.term = term
+        self.ensemble = term.ensemble
+        self.labels = term.layout.labels
+        self.span = span
+
+    def columns(self, letter: str = "", *, only_spatial: bool = False) -> Columns:
+        """The columns all of whose terms are of this current, if one is named, and perhaps have a spatial index."""
+
+        def is_meant(label: Heading) -> bool:
+            return letter in ("", label.current) and (spatial_indices(label) > 0 or not only_spatial)
+
+        numbered = enumerate(self.term.measurements, start=self.span.start)
+        return tuple(place for place, column in numbered if all(map(is_meant, column.terms)))
+
+    @cached_property
+    def _norms(self) -> tuple[np.ndarray, np.ndarray]:
+        """V and 2E of each element, both (rows, elements), as the ratios of the factors of the three norms."""
+        stated = self.ensemble.convention
+
+        def factors(norm: str) -> np.ndarray:
+            if norm == stated.norm:
+                return np.abs(self.term.conversion.factors)
+            restated = dataclasses.replace(self.ensemble, convention=dataclasses.replace(stated, norm=norm))
+            return np.abs(self.term.layout.factors(restated))
+
+        unit, volume, relativistic = map(factors, NORMS)
+        return volume / unit, relativistic / volume
+
+    def change(self, name: str) -> np.ndarray:
+        """The factor (rows, elements) of one change. It has a single row if it is the same in all samples."""
+        if name in NORM_CHANGES:
+            volume, energy = self._norms
+            of_volume, of_energy = NORM_CHANGES[name]
+            return volume**of_volume * energy**of_energy
+        by_count = _PHASES[name]
+        counts = [divmod(spatial_indices(label), 2) for label in self.labels]
+        phases = np.array([by_count[2] ** pairs * by_count[rest] for pairs, rest in counts], complex)
+        # A plain heading of 0 → 2 or 1 → 2 refuses a complex model. Here the real part is just what is to be tried.
+        plain = {term for column in self.term.measurements if not column.part for term in column.terms}
+        must_be_real = [isinstance(label, Produced) and label in plain for label in self.labels]
+        return np.where(must_be_real, phases.real, phases)[None]
+
+    @property
+    def phase_changes(self) -> list[str]:
+        """The changes of the spatial components that can apply to these elements."""
+        most_indices = max(map(spatial_indices, self.labels))
+        if not most_indices:
+            return []
+        if self.ensemble.convention.current == "euclidean":
+            return [TURNED, MINKOWSKI]
+        return [TURNED, EUCLIDEAN, EUCLIDEAN_PARTS] if most_indices > 1 else [TURNED, EUCLIDEAN]
+
+
+def measured_in(objective: Objective) -> dict[int, Measured]:
+    """The elements of each ensemble that has some, by its number."""
+    entries = objective.entries
+    return {number: Measured(term, span) for term, number, _, span in entries if isinstance(term, Elements)}
+
+
+def _choices_among(numbers: Sequence[int]) -> list[tuple[tuple[int, ...], float]]:
+    """All of these ensembles and then each alone, with what that choice adds to a price.
+
+    Each of n rivals has to be 3n times less likely by chance, and such chances fall as exp(−price/2).
+    """
+    if len(numbers) < 2:
+        return [(tuple(numbers), 0.0)] if numbers else []
+    return [(tuple(numbers), 0.0), *(((number,), 2 * math.log(3 * len(numbers))) for number in numbers)]
+
+
+def catalogue(measured: dict[int, Measured]) -> list[Slip]:
+    """All slips but the signs of the states, which are too many to list."""
+    slips = []
+    letters = sorted({label.current for elements in measured.values() for label in elements.labels})
+    for numbers, extra in _choices_among(list(measured)):
+
+        def columns(letter: str = "", *, only_spatial: bool = False, numbers: Sequence[int] = numbers) -> Columns:
+            return tuple(place for n in numbers for place in measured[n].columns(letter, only_spatial=only_spatial))
+
+        slips.append(Slip("scale", ONE_FACTOR, "free", numbers, LEAST_GAIN + extra, groups=(columns(),)))
+        slips += [Slip("scale", name, "norm", numbers, KNOWN_PRICE + extra) for name in NORM_CHANGES]
+
+        phases = dict.fromkeys(name for n in numbers for name in measured[n].phase_changes)
+        slips += [Slip("spatial", name, "phase", numbers, KNOWN_PRICE + extra) for name in phases]
+        spatial = columns(only_spatial=True)
+        if spatial and spatial != columns():
+            slips.append(Slip("spatial", SPATIAL_FACTOR, "free", numbers, _RARE_PRICE + extra, groups=(spatial,)))
+
+        # If all elements are spatial, this sign is the same slip as TURNED. That one is the likelier, and is cheaper.
+        slips.append(Slip("signs", OPPOSITE, "signs", numbers, LEAST_GAIN + extra, turned=columns()))
+
+        for letter in letters if len(letters) > 1 else ():
+            if own := columns(letter):
+                price = _RARE_PRICE + extra
+                slips.append(Slip("scale", f"a free factor on {letter}", "free", numbers, price, letter, groups=(own,)))
+                slips.append(
+                    Slip("signs", f"the opposite sign of {letter}", "signs", numbers, price, letter, turned=own)
+                )
+
+    if len(measured) > 1:
+        groups = tuple(elements.columns() for elements in measured.values())
+        price = float(chdtri(len(groups), _RARE_CHANCE))
+        slips.append(Slip("scale", EACH_FACTOR, "free", tuple(measured), price, groups=groups))
+    return slips
+
+
+def price_of_turn(possible_turns: int) -> float:
+    """The price of turning one state or element, of so many that could have been turned."""
+    return max(LEAST_GAIN, KNOWN_PRICE + 2 * math.log(possible_turns))
+
+
+def can_join(repair: Repair, slip: Slip) -> bool:
+    """Whether a slip can be added. A repair has at most one with free factors, since several could mend anything."""
+    rivals = [other for other in repair if other.family == slip.family]
+    if slip.family == "free":
+        return not rivals
+    return not any(set(other.ensembles) & set(slip.ensembles) for other in rivals)

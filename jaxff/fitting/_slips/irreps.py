@@ -1,0 +1,153 @@
+"""B1 and B2 exchanged. Groups differ in which mirror plane makes an irrep B1, separately in each kind of frame.
+
+The levels alone can tell, and their fit is cheap. It needs new tables of B, but no G and no model of the current.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxff._data.columns import same_level
+from jaxff._data.ensemble import Ensemble, levels_of
+from jaxff._data.labels import Element, Label, Level, looks_like_label, parse_label
+from jaxff._geometry.cubic import orientation
+from jaxff.fitting._slips.catalogue import LEAST_GAIN
+from jaxff.fitting._slips.judge import Judge
+from jaxff.fitting._solve.central import descended, finished
+from jaxff.fitting._solve.objective import Objective
+from jaxff.fitting._solve.problems import Minimum
+from jaxff.fitting._solve.search import POOR, lowest_minimum
+
+Value = TypeVar("Value")
+_PARTNER = {"B1": "B2", "B2": "B1"}
+
+
+class Exchange(NamedTuple):
+    """Where B1 and B2 are exchanged."""
+
+    frames: tuple[str, ...]  # "0nn", "00n" or both
+    ensembles: tuple[int, ...]
+    price: float = LEAST_GAIN
+    in_levels: bool = True  # If False, only the headings of the matrix elements are wrong.
+
+
+class PlainFit(NamedTuple):
+    """The best fit of one objective, with no slip of the matrix elements undone."""
+
+    chi2: float = math.inf
+    evidence: float = math.inf  # the effective χ²
+    p_value: float = 0.0
+    dof: int = 0
+    x: np.ndarray | None = None
+    by_ensemble: tuple[float, ...] = ()  # the parts of χ², with that of any priors last
+    refusal: str = ""  # why there is no fit
+
+    @property
+    def is_good(self) -> bool:
+        return self.p_value >= POOR
+
+
+def judged(objective: Objective, minimise: Callable[[Objective], Minimum]) -> PlainFit:
+    """The fit that a function reaches. A wrong irrep may leave the model without the levels to match, and so no fit."""
+    dof = len(objective.labels) - int(objective.free.sum())
+    try:
+        minimum = minimise(objective)
+    except ValueError as error:
+        return PlainFit(dof=dof, refusal=str(error))
+    prediction = minimum.prediction
+    is_finite = np.isfinite(prediction.values[0]) & np.isfinite(prediction.jacobian[0]).all(axis=1)
+    if not is_finite.all():
+        return PlainFit(dof=dof, refusal=objective.not_finite(int(np.argmin(is_finite))))
+    judge = Judge(objective, minimum)
+    residual = objective.central(1).linearised(prediction).residual[0]
+    parts = tuple(np.bincount(objective.source_of, residual**2).tolist())
+    return PlainFit(sum(parts), judge.evidence(residual), judge.p_value(residual), dof, minimum.x, parts)
+
+
+def fit_from(objective: Objective, x: np.ndarray) -> PlainFit:
+    return judged(objective, lambda own: finished(own, descended(own, x, is_search=False)).minimum)
+
+
+def fit_by_search(objective: Objective, starts: int, seed: int) -> PlainFit:
+    return judged(objective, lambda own: lowest_minimum(own, starts, seed).best.minimum)
+
+
+def better(*fits: PlainFit) -> PlainFit:
+    return min(fits, key=lambda fit: fit.evidence)
+
+
+def _frames_of(levels: Sequence[Level]) -> set[str]:
+    return {orientation(level.d).family for level in levels if level.irrep in _PARTNER}
+
+
+def exchanges_of(ensembles: Sequence[Ensemble], *, of_elements: bool = False) -> list[Exchange]:
+    """The exchanges that change some level, or some element, in every ensemble that has such."""
+
+    def states(ensemble: Ensemble) -> list[Level]:
+        if not of_elements:
+            return ensemble.levels
+        return [level for label in (*ensemble.elements, *ensemble.produced) for level in levels_of(label)]
+
+    frames = [_frames_of(states(ensemble)) for ensemble in ensembles]
+    present = sorted(set.union(*frames), reverse=True)
+    exchanges = []
+    for chosen in [(frame,) for frame in present] + ([tuple(present)] if len(present) > 1 else []):
+        exchanges.append(Exchange(chosen, tuple(n for n, own in enumerate(frames) if own & set(chosen))))
+    return exchanges
+
+
+def in_some_ensembles(exchange: Exchange, as_given: PlainFit, fit: PlainFit) -> Exchange | None:
+    """The exchange in those ensembles alone whose own χ² it has lowered; None if those are all or none."""
+    if not (as_given.by_ensemble and fit.by_ensemble):
+        return None
+    helped = tuple(n for n in exchange.ensembles if fit.by_ensemble[n] < as_given.by_ensemble[n])
+    if helped in ((), exchange.ensembles):
+        return None
+    # It is one of 2ⁿ choices, and the chance of a gain falls as exp(−price/2).
+    return exchange._replace(ensembles=helped, price=exchange.price + 2 * math.log(2) * len(exchange.ensembles))
+
+
+def _exchanged_level(level: Level, frames: Sequence[str]) -> Level:
+    if not _frames_of([level]) & set(frames):
+        return level
+    return level.tower._replace(irrep=_PARTNER[level.irrep]).level(level.number)
+
+
+def _exchanged_label(label: Label, exchange: Exchange) -> Label:
+    if isinstance(label, Level):
+        return _exchanged_level(label, exchange.frames) if exchange.in_levels else label
+    label = label._replace(final=_exchanged_level(label.final, exchange.frames))
+    return (
+        label._replace(initial=_exchanged_level(label.initial, exchange.frames))
+        if isinstance(label, Element)
+        else label
+    )
+
+
+def _exchanged(ensemble: Ensemble, exchange: Exchange) -> Ensemble:
+    """The ensemble with the other names in its columns, and in all settings that name a column."""
+
+    def renamed(name: str) -> str:
+        return str(_exchanged_label(parse_label(name), exchange)) if looks_like_label(name) else name
+
+    def with_keys_renamed(table: Mapping[str, Value]) -> dict[str, Value]:
+        return {renamed(name): value for name, value in table.items()}
+
+    # A choice of irreps has to keep the same data.
+    frames = exchange.frames if exchange.in_levels else ()
+    towers = {str(same_level(_exchanged_level(level, frames)).tower) for level in ensemble.levels}
+    return dataclasses.replace(
+        ensemble,
+        samples=ensemble.samples.select({name: renamed(name) for name in ensemble.samples.names}),
+        irreps=None if ensemble.irreps is None else sorted(towers),
+        pins=with_keys_renamed(ensemble.pins),
+        shift_from=ensemble.shift_from and with_keys_renamed(ensemble.shift_from),
+        combinations={name: with_keys_renamed(terms) for name, terms in (ensemble.combinations or {}).items()},
+    )
+
+
+def exchanged(ensembles: Sequence[Ensemble], exchange: Exchange) -> list[Ensemble]:
+    return [_exchanged(own, exchange) if n in exchange.ensembles else own for n, own in enumerate(ensembles)]
