@@ -48,7 +48,7 @@ def executed(path):
 
 
 def draw_images():
-    """The tutorial saves two of them, and `jaxff map` the third."""
+    """The tutorial saves two of them, `jaxff map` the third, and `jaxff fit` the panel."""
     tutorial = DOCS / "tutorial.md"
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
@@ -57,6 +57,9 @@ def draw_images():
             subprocess.run([sys.executable, "-m", "jaxff", *arguments.split()], check=True)
         if doctest.testfile(str(tutorial), module_relative=False, encoding="utf-8").failed:
             sys.exit("the tutorial does not print what it shows")
+        flags = "--spacing 0.7,0.01 --panels demo/panel.png".split()
+        subprocess.run([sys.executable, "-m", "jaxff", "fit", "demo/analysis.toml", *flags], check=True)
+        Path("panel.png").write_bytes(small(Path("demo/panel-quadrupole.png").read_bytes(), 600))
         for picture in Path().glob("*.png"):
             (DOCS / "images" / picture.name).write_bytes(small(picture.read_bytes(), 1600))
         os.chdir(DOCS)

@@ -67,11 +67,11 @@ def factor_to(unit: Unit, spacing: Spacing | None) -> float:
 def checked_spacing(given: object, name: str = "spacing") -> Spacing:
     """The `Spacing` of a number, or of a pair of a number and its error."""
     plain = given.tolist() if hasattr(given, "tolist") else given
-    pair = list(plain) if isinstance(plain, list | tuple) else [plain, 0.0]
+    pair: list = list(plain) if isinstance(plain, list | tuple) else [plain, 0.0]
     pair = [x.tolist() if hasattr(x, "tolist") else x for x in pair]
     if len(pair) != 2 or not all(isinstance(x, Real) and not isinstance(x, bool) for x in pair):
         raise ValueError(f"{name} = {given!r}: give a in fm, or a pair of a and its error, such as (0.09, 0.002)")
-    value, error = map(float, pair)
+    value, error = float(pair[0]), float(pair[1])
     if not 0 < value < math.inf:
         raise ValueError(f"{name} = {given!r} is not positive and finite: give a in fm")
     if not 0 <= error < value:

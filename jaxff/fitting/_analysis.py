@@ -53,10 +53,6 @@ def _listed(ensembles: Ensemble | Sequence[Ensemble]) -> list[Ensemble]:
     return ensembles
 
 
-def _spacings(spacing: Spacings | None, ensembles: Sequence[Ensemble]) -> tuple[Spacing, ...]:
-    return spacing_of_each(spacing, [name_of(ensembles, n) for n in range(len(ensembles))])
-
-
 def _checked_dimension(scalar_dimension: int) -> int:
     return integer("scalar_dimension", scalar_dimension, 0, 12)
 
@@ -148,8 +144,9 @@ class Analysis:
         self.capture = capture
         self.long = long
         self.scalar_dimension = _checked_dimension(scalar_dimension)
-        _spacings(spacing, ensembles)  # This refuses a bad one before the fit, and not after it.
         self.spacing = spacing
+        self.ensembles = ensembles
+        self._spacings()  # This refuses a bad one before the fit, and not after it.
 
         # An analysis that is read from a file gets these two from there.
         self._origin: dict[str, object] = {}  # what the record says of that file
@@ -157,6 +154,11 @@ class Analysis:
 
         self._model.check_has_data(ensembles)
         self._load(ensembles)
+
+    def _spacings(self, spacing: Spacings | None = None) -> tuple[Spacing, ...]:
+        """The spacing of each ensemble, from the one that is given or else from that of the analysis."""
+        names = [name_of(self.ensembles, n) for n in range(len(self.ensembles))]
+        return spacing_of_each(self.spacing if spacing is None else spacing, names)
 
     def _load(self, ensembles: list[Ensemble]) -> None:
         """Check these ensembles against the amplitude, and build their terms."""
@@ -388,7 +390,7 @@ class Analysis:
             >>> print(mass, mass.unit)
             1.097(22) GeV
         """
-        spacings = _spacings(self.spacing if spacing is None else spacing, self.ensembles)
+        spacings = self._spacings(spacing)
         dimension = _checked_dimension(self.scalar_dimension if scalar_dimension is None else scalar_dimension)
         number = integer("ensemble", ensemble, 0, len(self.ensembles) - 1)
         constants = self.constants if constants is None else constants

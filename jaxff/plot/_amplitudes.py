@@ -36,8 +36,9 @@ def _mark_thresholds(ax: Axes, channels: Channels, spacing: Spacing | None) -> N
         e = float(channel.threshold) * factor_to(ENERGY, spacing)
         if low <= e <= high:
             ax.axvline(e, color="0.5", linestyle=":", linewidth=1, zorder=0)
-            name = " " + (_channel_name(channels, n) if len(channels) > 1 else "threshold")
-            ax.text(e, 0.02, name, transform=ax.get_xaxis_transform(), color="0.4", fontsize="small")
+            name = _channel_name(channels, n) if len(channels) > 1 else "threshold"
+            side = "right" if e > low + 0.85 * (high - low) else "left"  # The name stays inside the axes.
+            ax.text(e, 0.02, f" {name} ", ha=side, transform=ax.get_xaxis_transform(), color="0.4", fontsize="small")
 
 
 def cross_sections(

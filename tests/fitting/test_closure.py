@@ -62,7 +62,7 @@ def test_each_example_closes_with_pulls_of_unit_width(name, cli, tmp_path, monke
     truth = {L: example.exact(L) for L in example.sizes[: 2 if name == "photoproduction" else 1]}
     monkeypatch.setitem(EXAMPLES, name, example._replace(sizes=tuple(truth)))
     assert cli("synthetic", "--example", name, "--samples", 127)[0] == 0
-    code, out, _ = cli("fit", "demo/analysis.toml", "--json", "--report", "report.txt")
+    code, out, _ = cli("fit", "demo/analysis.toml", "--json", "--spacing", "0.7,0.01", "--report", "report.txt")
     assert code == 0 and (tmp_path / "demo/fit.png").exists() and "<r^2>" in (tmp_path / "report.txt").read_text()
 
     printed = json.loads(out)
@@ -70,6 +70,9 @@ def test_each_example_closes_with_pulls_of_unit_width(name, cli, tmp_path, monke
     key, expected = ("charge(0)", {"charge": 1}) if name == "coupled" else true_at_the_pole(name)
     (value,) = expected.values()
     assert abs(pole[key]["value"]["re"] - np.real(value)) < 3 * pole[key]["error"]["re"] + 1e-9 < 0.1 * abs(value)
+    unit, power = {"timelike": ("GeV", 1), "photoproduction": ("GeV^-1", -1)}.get(name, ("", 0))
+    physical = pole[key]["physical"]
+    assert physical["unit"] == unit and physical["value"]["re"] == approx(np.real(value) * 0.281896**power, rel=0.1)
     curve = (printed["timelike"] if name == "timelike" else pole)["form_factors"][0]
     assert len(curve["value"]) > 5 and bool(curve["data"]) == (name in ("timelike", "photoproduction"))
 

@@ -233,7 +233,7 @@ def test_the_picture(planned):
 
 def test_the_command_forecasts_what_a_report_gives(cli, tmp_path, values):
     """Its design is a table of errors, in which the elements need no values."""
-    (tmp_path / "plan.toml").write_text(TOML)
+    (tmp_path / "plan.toml").write_text("spacing = 0.1\n" + TOML)
     for box, truth in zip(BOXES, values, strict=True):
         rows = [f"{name},0,1e-4" if "<" in name else f"{name},{e},0.005" for name, e in truth.items()]
         (tmp_path / f"L{box.L:g}.csv").write_text("\n".join(["level,mean,error", *rows]))
@@ -253,6 +253,10 @@ def test_the_command_forecasts_what_a_report_gives(cli, tmp_path, values):
     analysis = jaxff.io.load_analysis(tmp_path / "plan.toml")
     expected = fitting.forecast(analysis, lambda p: gradient @ vector(p), at=TRUE).scaled({"levels": 2})
     close(list(document["quantities"]["<r^2> charge"].values()), [radius(start), expected.error])
+    *in_fm2, unit = document["physical"]["<r^2> charge"].values()
+    close(in_fm2, [0.01 * radius(start), 0.01 * expected.error])
+    printed = str(fitting.forecast(analysis, at=TRUE).scaled({"levels": 2}))
+    assert unit == "fm^2" and f"{fitting.Estimate(*in_fm2)} fm^2" in printed and "<r^2> charge in fm^2 if" in printed
 
     code, out, _ = cli(*"elements plan.toml --ensemble 1 --d 000 --d 001 --below 2.9".split())
     assert out.split() == fitting.independent_elements(BOXES[1], amplitude(TRUE), CURRENT, ["000", "001"], 2.9)

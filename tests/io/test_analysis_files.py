@@ -104,4 +104,10 @@ def test_the_report_of_a_model_in_python():
     titles = [ax.get_title() for ax in jaxff.plot.fit(report).axes if "form factor" in ax.get_title()]
     assert len(set(titles)) == len(titles) == 3 * len(report.poles)
     assert len(jaxff.plot.fitted_levels(report).axes) == 3
+    for ax in jaxff.plot.fitted_levels(analysis.report(report.result, spacing=0.5)).axes:
+        L, e = (x.astype(float) for x in ax.containers[0].lines[0].get_data())
+        assert (
+            L == approx(3) and ax.get_xlabel() == "$L$ (fm)" and ax.get_ylim()[0] < min(e) <= max(e) < ax.get_ylim()[1]
+        )
+        assert np.isclose(ensemble.energies[0] * 0.1973269804 / 0.5, e[0]).any()
     pyplot.close("all")

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxff._data.ensemble import at_constants
+from jaxff._data.units import Spacing, factor_to
 from jaxff._runtime.checks import positive
 from jaxff._runtime.process import warn
 from jaxff._runtime.types import mixes_types
@@ -88,6 +89,7 @@ class Forecast:
     _quantities: Quantities
     _start: Mapping[str, float]  # of all parameters
     _ranked: int = 0  # the place among `_numbers` of the one that the data are ranked for
+    _spacing: Spacing | None = None  # that of the analysis, if the quantities are those of a report
 
     @cached_property
     def _numbers(self) -> _Numbers:
@@ -260,16 +262,33 @@ class Forecast:
         real = [Estimate(x.value.real, x.error.real) if x._is_real else x for x in estimates]
         return dict(zip(self._quantities.names, real, strict=True))
 
+    def _printed_unit(self, name: str) -> tuple[float, str]:
+        """The factor from lattice units to the unit in which a quantity is printed, and that unit."""
+        unit = (self._quantities.units or {}).get(name)
+        return (factor_to(unit, self._spacing), str(unit)) if unit and self._spacing else (1.0, "")
+
+    def _printed_estimates(self) -> dict[str, Estimate]:
+        """The quantities in GeV and fm if there is a spacing, whose own error no design changes and is left out."""
+        printed = {}
+        for name, (value, error) in self._estimates().items():
+            factor, unit = self._printed_unit(name)
+            # An infinite error in one part must not turn the other into NaN.
+            error = complex(error.real * factor, error.imag * factor) if np.iscomplexobj(error) else error * factor
+            printed[name] = Estimate(value * factor, error)
+            printed[name].unit = unit
+        return printed
+
     def _lines_of_errors(self) -> list[str]:
         reasons = self._errors[1][len(self._quantities.names) :]
         of_parameters = dict.fromkeys(self._start, "fixed") | dict(zip(self._design.names, reasons, strict=False))
-        rows = [(name, x, self.undetermined.get(name, "")) for name, x in self._estimates().items()]
+        rows = [(name, x, self.undetermined.get(name, "")) for name, x in self._printed_estimates().items()]
         rows += [(name, x, of_parameters[name]) for name, x in self.parameters.items()]
         name_width = max(len(name) for name, _, _ in rows)
-        width = max(len(str(x)) for _, x, _ in rows)
+        texts = [f"{x} {x.unit}".strip() for _, x, _ in rows]
+        width = max(map(len, texts))
         lines = [
-            f"{name:<{name_width}}  {x!s:<{width}}  {remark or _percent(x.error.real, x.value.real)}".rstrip()
-            for name, x, remark in rows
+            f"{name:<{name_width}}  {text:<{width}}  {remark or _percent(x.error.real, x.value.real)}".rstrip()
+            for (name, x, remark), text in zip(rows, texts, strict=True)
         ]
         count = len(self._quantities.names)
         return [*lines[:count], "", *lines[count:]] if count else lines
@@ -280,11 +299,15 @@ class Forecast:
             return []
         rankings = {by: self.ranking(by) for by in self._telling_groupings()}
         width = max([16, *(len(cost.name) + 2 for costs in rankings.values() for cost in costs[:_ROWS])])
-        lines = ["", f"the error of {name} if data are left out"]
+        count = len(self._quantities.names)
+        is_parameter = count <= self._ranked < count + len(self._design.names)
+        of_quantity = name if self._ranked < count else name.removeprefix("im(").removesuffix(")")
+        factor, unit = (1.0, "") if is_parameter else self._printed_unit(of_quantity)
+        lines = ["", f"the error of {name}{f' in {unit}' if unit else ''} if data are left out"]
         for by, costs in rankings.items():
             lines.append(f"{'by ' + by:<{width}}  data      error   ratio")
             for cost in costs[:_ROWS]:
-                numbers = f"{cost.data:>4}  {cost.error:>9.3g}  {cost.ratio:>6.2f}"
+                numbers = f"{cost.data:>4}  {cost.error * factor:>9.3g}  {cost.ratio:>6.2f}"
                 lines.append(f"{'  ' + cost.name:<{width}}  {numbers}  {cost.reason}".rstrip())
             if len(costs) > _ROWS:
                 lines.append(f"  and {len(costs) - _ROWS} that cost less")
@@ -292,16 +315,21 @@ class Forecast:
 
     def __repr__(self) -> str:
         title = f"forecast from {len(self.labels)} data, to first order around the start"
+        if self._spacing:
+            title += f"\nGeV and fm are for a = {self._spacing.value:g} fm and leave out its error. "
+            title += "Parameters stay in lattice units"
         warnings = [f"warning: {message}" for message in self.warnings]
         return "\n".join([title, *warnings, "", *self._lines_of_errors(), *self._lines_of_costs()])
 
     def _as_json(self) -> dict[str, object]:
         design = self._design
+        physical = {name: x._asdict() | {"unit": x.unit} for name, x in self._printed_estimates().items()}
         return {
             "format": "jaxff forecast",
             "format_version": FORMAT_VERSION,
             "jaxff_version": __version__,
             "quantities": {name: estimate._asdict() for name, estimate in self._estimates().items()},
+            "physical": physical if self._spacing else None,
             "undetermined": self.undetermined,
             "parameters": {name: estimate._asdict() for name, estimate in self.parameters.items()},
             "fixed": [name for name in self._start if name not in design.names],
@@ -380,7 +408,9 @@ def _as_if_fitted(analysis: Analysis, objective: Objective, start: Minimum) -> F
         unravel=analysis._unravel,
     )
     shown = at_constants(analysis.ensembles[0], analysis.constants)
-    return Fitted(analysis.ensembles, shown, analysis._model.given, result, NotImplemented)
+    spacings = analysis._spacings()
+    units = spacings, spacings[0] if spacings else None, analysis.scalar_dimension
+    return Fitted(analysis.ensembles, shown, analysis._model.given, result, NotImplemented, *units)
 
 
 @mixes_types
@@ -439,9 +469,12 @@ def forecast(
         raised=objective.raised,
         is_inflated=bool(of_noise) or analysis.errors == "inflated",
     )
+    spacing = None
     if function is None:
         scales = np.minimum(design.units, 100 * design.sizes)  # A step must stay small even if an error is huge.
-        quantities = of_report(_as_if_fitted(analysis, objective, start), analysis.capture, objective.free, scales)
+        fitted = _as_if_fitted(analysis, objective, start)
+        spacing = fitted.spacing
+        quantities = of_report(fitted, analysis.capture, objective.free, scales)
     else:
         quantities = of_function(function, analysis._unravel, objective.start, objective.free)
     warnings = (
@@ -452,4 +485,6 @@ def forecast(
         *quantities.caveats,
     )
     values = dict(zip(analysis.names, objective.start.tolist(), strict=True))
-    return Forecast(warnings, design, DataGroups.of(objective, analysis.ensembles), quantities, values)
+    return Forecast(
+        warnings, design, DataGroups.of(objective, analysis.ensembles), quantities, values, _spacing=spacing
+    )

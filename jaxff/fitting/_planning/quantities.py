@@ -2,7 +2,7 @@
 
 import math
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._data.units import Unit, gev
 from jaxff._finite_volume.box import Box
 from jaxff._runtime.process import doing
 from jaxff._runtime.types import Number
@@ -31,6 +32,7 @@ class Quantities(NamedTuple):
     gradients: np.ndarray  # (numbers, free parameters), complex
     like: Parameters  # the pytree itself, for its structure, its shapes and its types
     caveats: tuple[str, ...] = ()
+    units: Mapping[str, Unit] | None = None  # what a spacing would convert each to, if they are those of a report
 
     def as_tree(self, numbers: np.ndarray) -> Parameters:
         """A complex list, such as that of the errors, in the form of the pytree."""
@@ -87,6 +89,7 @@ def of_function(
 class _Reported(NamedTuple):
     numbers: dict[str, Number]
     held_at_zero: dict[str, list[str]]  # for some of the numbers, the terms of A that the model leaves out
+    units: dict[str, Unit]
 
 
 def _in_a_report(fitted: Fitted, states: list[Pole], capture: bool, x: np.ndarray) -> _Reported:
@@ -99,8 +102,10 @@ def _in_a_report(fitted: Fitted, states: list[Pole], capture: bool, x: np.ndarra
         return jax.tree.map(lambda value: Estimate(np.asarray(value) * 1.0, np.zeros(np.shape(value))), values)
 
     moved = fitted._replace(derive=at_x)
-    numbers = {name: estimate.value for name, estimate in timelike(moved).quantities.items()}
-    held_at_zero = {}
+    of_timelike = timelike(moved)
+    numbers = {name: estimate.value for name, estimate in of_timelike.quantities.items()}
+    units = {symbol.text: unit for symbol, unit in of_timelike.estimates}
+    held_at_zero: dict[str, list[str]] = {}
     for n, start in enumerate(states, 1):
         pole = find_pole(box, fitted.model.amplitude_at(parameters), start.waves[0], start.e, signs=start.signs)
         tables = of_pole(moved, start, capture)
@@ -108,8 +113,10 @@ def _in_a_report(fitted: Fitted, states: list[Pole], capture: bool, x: np.ndarra
         of_state |= {"pole mass": pole.mass, "pole width": pole.width + 0.0}  # A bound state has −0.0.
         suffix = f" #{n}" if len(states) > 1 else ""
         numbers |= {name + suffix: value for name, value in of_state.items()}
+        units |= {symbol.text + suffix: unit for symbol, unit in tables.estimates}
+        units |= {f"pole mass{suffix}": gev(1), f"pole width{suffix}": gev(1)}
         held_at_zero |= {name + suffix: terms for name, terms in tables.caveats.held_at_zero.items()}
-    return _Reported(numbers, held_at_zero)
+    return _Reported(numbers, held_at_zero, units)
 
 
 def of_report(fitted: Fitted, capture: bool, is_free: np.ndarray, scales: np.ndarray) -> Quantities:
@@ -124,7 +131,7 @@ def of_report(fitted: Fitted, capture: bool, is_free: np.ndarray, scales: np.nda
     steps = _STEP * scales
     at = partial(_in_a_report, fitted, states, capture)
     with doing("differentiating what a report gives"):
-        central, held_at_zero = at(start)
+        central, held_at_zero, units = at(start)
         shifts = np.eye(len(start))[is_free] * steps[:, None]
         sides = [(at(start + dx).numbers, at(start - dx).numbers) for dx in shifts]
 
@@ -135,9 +142,9 @@ def of_report(fitted: Fitted, capture: bool, is_free: np.ndarray, scales: np.nda
         differences = np.array([above.get(name, math.nan) - below.get(name, math.nan) for above, below in sides])
         if np.isfinite(central[name]) and np.isfinite(differences).all():
             values[name] = central[name]
-            gradients[name] = differences * (np.abs(differences) > _ROUNDING * abs(central[name])) / (2 * steps)
+            gradients[name] = differences * (np.abs(differences) > _ROUNDING * np.abs(central[name])) / (2 * steps)
     caveats = [
         f"{name} depends on terms of A that are held at 0, which its error leaves out: {', '.join(terms)}"
         for name, terms in held_at_zero.items()
     ]
-    return _listed(values, gradients, len(steps))._replace(caveats=tuple(caveats))
+    return _listed(values, gradients, len(steps))._replace(caveats=tuple(caveats), units=units)

@@ -327,7 +327,7 @@ class Comparison(Tabulated):
         sections = [*(pole._section for pole in self.poles()), self._timelike()] if self._has_all_reports else []
         tables = [section._results() for section in sections if section.quantities]
         tables.append(self._weights())
-        notes = []
+        notes: list[str] = []
         if sections and self._spacing:
             notes += on_spacing(self._spacing)
             notes += dict.fromkeys(note for report in self.reports.values() for note in report._on_scalars())

@@ -68,11 +68,10 @@ class Curve(NamedTuple):
         """(x − origin) dy/dx."""
         x = self.x - self.origin
         y = self.y.value
-        order = min(2, len(x) - 1)
         # A cross section goes as a power near its threshold, which differences of logarithms follow best.
         if np.all(x > 0) and np.isrealobj(y) and np.all(y > 0):
-            return y * np.gradient(np.log(y), np.log(x), edge_order=order)
-        return x * np.gradient(y, x, edge_order=order)
+            return y * np.gradient(np.log(y), np.log(x), edge_order=2)
+        return x * np.gradient(y, x, edge_order=2)
 
     def physical(self, spacing: Spacing | None) -> "Curve":
         """The curve in GeV and fm, by the formula at the top of this file. Without a spacing it stays as it is."""
@@ -93,7 +92,7 @@ class Curve(NamedTuple):
     def range_of_data(self) -> str:
         """Where the data lie, in words."""
         if self.measured is None or not len(self.measured):
-            return f"no {self.axis.symbol.text} of its own"
+            return f"no {self.axis.symbol.text} that bears on it"
         low, high = self.measured.min(), self.measured.max()
         span = f"= {low:.3g}" if f"{low:.3g}" == f"{high:.3g}" else f"from {low:.3g} to {high:.3g}"
         return f"{self.axis.symbol.text} {span} {self.x_unit}".strip()

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from jaxff._data.ensemble import prefix_of
 from jaxff._data.units import Spacing, factor_to, fm, gev
-from jaxff.fitting._estimate import Estimate
-from jaxff.fitting._results.ensembles import Extent, extents_of
+from jaxff.fitting._estimate import Estimate, estimate
+from jaxff.fitting._results.ensembles import name_of
 from jaxff.fitting._results.fitted import Fitted
 from jaxff.fitting._results.result import Result
 from jaxff.fitting._results.tables import Cell, Figure, Heading, Symbol, Table
@@ -14,6 +16,7 @@ from jaxff.fitting._terms.matching import Match, Untaken, digits_for
 
 CHI2 = Symbol("chi2", r"\chi^2")
 P_VALUE = Symbol("p", "p")
+_UNMATCHED = Match("", math.nan, math.nan, math.nan, math.nan, math.nan, False)  # An old result has no matches.
 _LARGE_ERROR = 0.2  # of a spacing, relative to it
 
 
@@ -56,24 +59,18 @@ def on_spacing(spacing: Spacing) -> Iterator[str]:
         yield "note: that error is large, and is carried to first order. Is it another ensemble's spacing?"
 
 
-def sizes_of(extent: Extent, spacing: Spacing) -> list[Estimate]:
-    """An ensemble's a and L in fm, and its lightest mass in GeV, with the error of the spacing alone."""
-    in_lattice_units = [(1.0, fm(1)), (extent.L, fm(1)), (extent.mass, gev(1))]
-    return [Estimate(x, 0.0)._converted(spacing, unit) for x, unit in in_lattice_units]
+def sizes(fitted: Fitted) -> Iterator[tuple[str, Estimate, Estimate]]:
+    """Each ensemble's name, with its a and its L in fm."""
+    for n, (ensemble, spacing) in enumerate(zip(fitted.ensembles, fitted.spacings, strict=True)):
+        blocks = ((ensemble.samples.resampling, len(ensemble.samples)),)
+        L = estimate(np.asarray(ensemble.sizes[0]), ensemble.sizes[1:], blocks)  # It varies if the anisotropy does.
+        yield name_of(fitted.ensembles, n), Estimate(1.0, 0.0)._converted(spacing, fm(1)), L._converted(spacing, fm(1))
 
 
 def units(fitted: Fitted) -> Table:
-    """Each ensemble's spacing, L and lightest mass, and what a reader has to know of the units."""
+    """Each ensemble's spacing and size, and what a reader has to know of the units."""
     assert fitted.spacing is not None
-    headings = [
-        Heading("ensemble"),
-        Heading(Symbol("a", "a"), fm(1)),
-        Heading(Symbol("L", "L"), fm(1)),
-        Heading("lightest mass", gev(1)),
-    ]
-    pairs = zip(extents_of(fitted.ensembles), fitted.spacings, strict=True)
-    rows: list[list[Cell]] = [[extent.ensemble, *sizes_of(extent, spacing)] for extent, spacing in pairs]
-
+    headings = [Heading("ensemble"), Heading(Symbol("a", "a"), fm(1)), Heading(Symbol("L", "L"), fm(1))]
     notes = list(on_spacing(fitted.spacing))
     notes.append("parameters, matrix elements and the numbers in warnings stay in lattice units")
     if any(ensemble.anisotropy for ensemble in fitted.ensembles):
@@ -81,7 +78,7 @@ def units(fitted: Fitted) -> Table:
     # A model that reads nothing of its ensembles needs all of them in one unit. Any other may convert by itself.
     if fitted.given.with_row and len(fitted.ensembles) > 1 and len(set(fitted.spacings)) == 1:
         notes.append("note: all ensembles are taken to be in units of this a. If not, give a spacing for each by name")
-    return Table("units", headings, rows, notes)
+    return Table("units", headings, list(sizes(fitted)), notes)
 
 
 def _to_gev(fitted: Fitted, label: str) -> float:
@@ -108,8 +105,7 @@ def untaken(fitted: Fitted) -> Table:
     digits = max((digits_for(match.e, match.error) for match in fitted.result.matches), default=6)
     headings = [Heading("irrep"), Heading(Symbol("E*", r"E^\star"), gev(1) if fitted.spacing else None)]
     rows = [(level.irrep, Figure(level.e, f".{digits}g")) for level in converted_untaken(fitted)]
-    title = "levels of the model among the data that no datum took" + (", in GeV" if fitted.spacing else "")
-    return Table(title, headings, rows)
+    return Table("levels of the model among the data that no datum took", headings, rows)
 
 
 def data(fitted: Fitted) -> list[Table]:
@@ -133,7 +129,7 @@ def data(fitted: Fitted) -> list[Table]:
             others.append(row)
             continue
         datum.unit = "GeV" if fitted.spacing else ""
-        match = matches.get(label, Match(label, *[math.nan] * 5, False))
+        match = matches.get(label, _UNMATCHED)
         remark = "pinned" if match.pinned else "" if match.crossed is None else "across a free level"
         levels.append([*row, Figure(match.free_below, digits), Figure(match.free_above, digits), remark])
 

@@ -29,9 +29,8 @@ def _text_lines(table: Table) -> Iterator[str]:
     if table.as_line or table.title:
         yield table.as_line or table.title
     if table.rows and not table.as_line:
-        named_columns = [heading for heading in table.headings if _plain(heading)]
-        is_list = len(named_columns) <= 2 and not isinstance(table.rows[0][0], Figure)  # of values by their names
-        shown = table.rows if is_list else [table.headings, *table.rows]
+        is_list = [_plain(heading) for heading in table.headings if _plain(heading)][1:] == ["value"]
+        shown = table.rows if is_list else [table.headings, *table.rows]  # Names with values need no headings.
         rows = [list(map(_plain, row)) for row in shown]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         sides = [">" if isinstance(cell, Figure) else "<" for cell in table.rows[0]]
@@ -104,7 +103,8 @@ def _csv_rows(table: Table) -> Iterator[dict[str, str | float]]:
         place: dict[str, str | float] = {"table": table.title, "by": _plain(table.headings[0]), "row": row}
         for cell, heading in zip(cells, table.headings[1:], strict=True):
             yield from (place | {"column": _plain(heading.name)} | entry for entry in _csv_entries(cell, heading))
-    yield from ({"table": table.title, "column": "note", "text": note.strip()} for note in table.notes)
+    for note in table.notes:
+        yield {"table": table.title, "column": "note", "text": note.strip()}
 
 
 def as_csv(tables: Sequence[Table], stamp: str) -> str:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 
 from jaxff._data.units import Unit
 from jaxff.fitting._results.tables import Cell, Figure, Heading, Symbol, Table
@@ -72,7 +73,9 @@ def escaped(text: str) -> str:
             pieces.append("{}-")
         else:
             pieces.append(_character(character))
-    return "".join(pieces)
+    # Neighbouring symbols, as in χ², share one formula.
+    runs = groupby(pieces, key=lambda piece: piece.count("$") == 2 and piece[0] == piece[-1] == "$")
+    return "".join(f"${' '.join(x[1:-1] for x in run)}$" if is_math else "".join(run) for is_math, run in runs)
 
 
 def _prose(text: str) -> str:

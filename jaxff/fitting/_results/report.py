@@ -11,7 +11,6 @@ from jaxff._scattering.validity import above_inelastic, below_cut
 from jaxff.fitting._estimate import Estimate
 from jaxff.fitting._results import fit_tables, names
 from jaxff.fitting._results.curves import Curve
-from jaxff.fitting._results.ensembles import extents_of
 from jaxff.fitting._results.fitted import Fitted, out_of_range
 from jaxff.fitting._results.form_factor_tables import FormFactors, of_pole, timelike
 from jaxff.fitting._results.formats import Tabulated
@@ -108,12 +107,10 @@ class Report(Tabulated):
     def _physical_json(self) -> dict[str, object]:
         """The ensembles and the levels in GeV and fm. The poles and form factors have entries of their own."""
         fitted = self._fitted
-        ensembles = []
-        for extent, spacing in zip(extents_of(fitted.ensembles), fitted.spacings, strict=True):
-            sizes = zip(("a", "L", "mass"), fit_tables.sizes_of(extent, spacing), strict=True)
-            ensembles.append({"name": extent.ensemble} | {key: size._as_json() for key, size in sizes})
         return {
-            "ensembles": ensembles,
+            "ensembles": [
+                {"name": name, "a": a._as_json(), "L": L._as_json()} for name, a, L in fit_tables.sizes(fitted)
+            ],
             "matches": [match._asdict() | {"unit": "GeV"} for match in fit_tables.converted_matches(fitted)],
             "untaken": [level._asdict() | {"unit": "GeV"} for level in fit_tables.converted_untaken(fitted)],
             "scalar_dimension": fitted.scalar_dimension,

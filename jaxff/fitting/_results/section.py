@@ -109,8 +109,12 @@ class Section(Tabulated):
         """Notes on the form factors whose data do not reach Q² = 0, where their moments and radii are taken."""
         by_range: dict[str, list[str]] = {}
         for name, curve in self._shown_curves.items():
-            if curve.against == "Q2" and curve.is_outside(np.zeros(())):
+            if curve.against != "Q2" or curve.measured is None:
+                continue
+            if curve.is_outside(np.zeros(())):
                 by_range.setdefault(curve.range_of_data(), []).append(name)
+            elif not curve.measured.any():
+                yield f"note: all data of {name} have Q^2 = 0, so its radius is an extrapolation"
         for span, names in by_range.items():
             yield f"note: Q^2 = 0 is an extrapolation for {', '.join(names)}, whose data have {span}"
 
