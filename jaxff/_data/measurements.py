@@ -100,16 +100,32 @@ def _refuse_vanishing(measurements: Sequence[Measurement], convention: Conventio
             )
 
 
+def _by_spelling(combinations: Sequence[str], names: Sequence[str]) -> dict[str, str]:
+    """The combinations under the spellings that the columns give them.
+
+    A spreadsheet may change the case of a header. So a combination that no column names exactly takes those that differ
+    from it in case alone, unless another combination could claim them too.
+    """
+    spellings = [split_part(name)[1] for name in names]
+    folded = [name.casefold() for name in combinations]
+    by_spelling = {name: name for name in combinations}
+    for name in combinations:
+        if name not in spellings and folded.count(name.casefold()) == 1:
+            by_spelling |= {spelling: name for spelling in spellings if spelling.casefold() == name.casefold()}
+    return by_spelling
+
+
 def measurements_of(
     names: Sequence[str], combinations: Combinations | None, convention: Convention, has_spin: bool
 ) -> list[Measurement]:
     """What those of the named columns hold that are matrix elements. All of 2 → 2 come first."""
     defined = _checked_combinations(combinations)
+    by_spelling = _by_spelling(list(defined), names)
     measurements = []
     for name in names:
         part, inside = split_part(name)
-        if inside in defined:
-            measurements.append(_measurement(name, part, defined[inside], convention, inside))
+        if combination := by_spelling.get(inside):
+            measurements.append(_measurement(name, part, defined[combination], convention, combination))
         elif "/" in name and not isinstance(label := parse_label(name), Level):
             measurements.append(_measurement(str(label), label.part, {label._replace(part=""): 1}, convention, None))
 

@@ -30,6 +30,16 @@ def test_the_keys_of_the_sample_reach_the_ensemble():
     assert pickle.loads(pickle.dumps(ensemble)).elements == ensemble.elements
 
 
+def test_a_header_in_capitals_names_the_same_combinations(tmp_path):
+    (tmp_path / "capitals.csv").write_text(FILE.read_text().replace("mean,re(circular)", "MEAN,RE(CIRCULAR)"))
+    combinations = {"mean": {"001/A1/0<J4>000/A1g/0": 1}, "circular": {UP: [0, 1]}}
+    assert loaded(file=tmp_path / "capitals.csv", combinations=combinations).elements == (
+        loaded(combinations=combinations).elements
+    )
+    with pytest.raises(ValueError, match="has no column"):
+        loaded(file=tmp_path / "capitals.csv", combinations={"mean": {UP: [0, 1]}, "Mean": {UP: [0, 2]}})
+
+
 def test_helicity_rows_and_complex_weights_in_a_table():
     heading = "001/E/0<J4>000/T1u/0/2"
     written = {"jp": "1-", "final": {"1": 0.6, "-1": {"im": 0.8}}, heading: np.complex128(2j)}

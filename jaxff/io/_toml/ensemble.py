@@ -207,7 +207,8 @@ def _note_unused_columns(table: TomlTable, samples: Samples, model_columns: Sequ
     z = table.get("renormalisation")
     used = ["L", "m1", "m2", table.get("anisotropy"), *table.get("particles", {}).values(), *model_columns]
     used += z.values() if isinstance(z, dict) else [z]
-    used += [column for column in samples.names if split_part(column)[1] in table.get("combinations", {})]
+    combinations = {name.casefold() for name in table.get("combinations", {})}
+    used += [column for column in samples.names if split_part(column)[1].casefold() in combinations]
     if unused := [column for column in samples.names if "/" not in column and column not in used]:
         note(f"{_file_name(table)}: not using the columns {', '.join(map(ascii, unused))}")
 
