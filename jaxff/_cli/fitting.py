@@ -88,7 +88,9 @@ def output_paths(files: Mapping[str, str], inputs: Iterable[str], analyses: Iter
     ensembles = [ensemble for settings in analyses for ensemble in settings.ensembles]
     data_files = [name for ensemble in ensembles for name in ensemble.samples.origin.files]
     taken = {Path(name).expanduser().resolve() for name in (*inputs, *data_files)}
-    for path in paths.values():
+    for key, path in paths.items():
+        if key == "panels":  # That is only the pattern of their names.
+            continue
         if path.resolve() in taken:
             raise ValueError(f"{path} is an input or another output of this fit: choose a new name")
         taken.add(path.resolve())

@@ -155,6 +155,9 @@ def poles(
     lowest_threshold = min(float(channel.threshold) for channel in box.channels)
     ax.update_datalim([(lowest_threshold * factor_to(ENERGY, spacing), 0)])
     ax.margins(0.12)
+    low, high = ax.get_xlim()
+    if np.ptp(ax.get_ylim()) < 1e-9 * high:  # All poles are real, and the axis would show their rounding.
+        ax.set_ylim((low - high) / 4, (high - low) / 4)
     ax.ticklabel_format(axis="x", useOffset=False)
     ax.locator_params(axis="x", nbins=5)
     ax.set(

@@ -8,6 +8,7 @@ from pathlib import Path
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from jaxff._runtime.checks import positive
 from jaxff.fitting import Report
@@ -25,6 +26,7 @@ _COLUMN = 3.4  # inches, in a journal of two columns
 _FONT = 9.6  # points. Legends are five sixths of that, which is 8.
 _SMALL_FONT = 8
 _LINE = 0.13  # inches for one label of a datum
+_CHARACTERS = 10.5  # the longest label of a datum, for each inch of a figure's width
 _DPI = 300  # of a panel in a format of pixels
 
 
@@ -99,10 +101,11 @@ def panel_names(report: Report) -> list[str]:
 
 def _in_a_column(figure: Figure, report: Report, name: str, width: float) -> Axes:
     """Fill an empty figure with one panel. It has no title, since a paper has a caption."""
-    data_count = len(report.result.labels)
+    labels = report.result.labels
+    has_labels = len(labels) <= LABELLED_PULLS and max(map(len, labels)) <= _CHARACTERS * width
     height = 0.78 * width
-    if name == "pulls" and data_count <= LABELLED_PULLS:
-        height = max(height, 0.6 + _LINE * data_count)
+    if name == "pulls" and has_labels:
+        height = max(height, 0.6 + _LINE * len(labels))
     figure.set_size_inches(width, height)
     figure.set_layout_engine("constrained")
     with matplotlib.rc_context({"font.size": _FONT, "lines.linewidth": 1.2}):
@@ -110,8 +113,12 @@ def _in_a_column(figure: Figure, report: Report, name: str, width: float) -> Axe
         _drawings(report)[name](ax)
     ax.set_title("")
     ax.tick_params(labelsize=_SMALL_FONT)
-    if name == "pulls":
+    if name == "pulls" and has_labels:
         ax.tick_params(axis="y", labelsize=_SMALL_FONT - 1)
+    elif name == "pulls":  # Long labels would leave no room for the pulls themselves.
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.set_ylabel("datum, in the order of the report", fontsize=_SMALL_FONT)
     return ax
 
 

@@ -58,13 +58,15 @@ def test_a_scattering_length_that_passes_zero(wave):
 
 
 def test_a_match_across_a_free_level_is_shown_and_can_be_pinned(cli):
-    code, out, err = cli("fit", INPUTS / "match_across.csv", *ACROSS, "--out", "fit.json")
+    code, out, err = cli("fit", INPUTS / "match_across.csv", *ACROSS, "--out", "fit.json", "--long")
     assert code == 0 and "across the free level 0.3264" in err and "across a free level" in out
     with open("fit.json") as file:
         saved = json.load(file)
     match = saved["matches"][2]
     assert match["e"] < match["crossed"] == match["free_above"] == approx(0.3264, abs=1e-4) and match["model"] > 0.3264
-    assert saved["warnings"] and out.startswith(str(jaxff.io.load_result("fit.json")))
+    loaded = jaxff.io.load_result("fit.json")
+    assert saved["warnings"] and all(str(x) in out for x in (loaded["mass"], *loaded.warnings))
+    assert "across a free level" in str(loaded)
 
     code, out, err = cli("fit", INPUTS / "match_across.csv", *ACROSS, "--pin", "002/E/0=0.29", "--json")
     match = json.loads(out)["matches"][2]

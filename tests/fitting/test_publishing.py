@@ -254,8 +254,10 @@ def test_latex_spells_out_what_it_lacks():
 @pytest.mark.slow
 def test_a_panel_fits_a_column(report, tmp_path):
     assert plot.panel_names(report) == ["amplitude", "poles", "pulls"]
-    for name in plot.panel_names(report):
-        ax = plot.panel(report, name)
+    wordy = replace(report, result=replace(report.result, labels=tuple(3 * x for x in report.result.labels)))
+    wordy = replace(wordy, _fitted=report._fitted._replace(result=wordy.result))
+    for shown, name in [*((report, name) for name in plot.panel_names(report)), (wordy, "pulls")]:
+        ax = plot.panel(shown, name)
         ax.figure.draw_without_rendering()
         drawn = ax.figure.get_tightbbox()
         assert ax.figure.get_figwidth() == 3.4 and 0 <= drawn.x0 < drawn.x1 <= 3.4 and drawn.y0 >= 0
