@@ -9,7 +9,7 @@ import json
 import re
 
 MODULES = ("", ".decomposition", ".examples", ".fitting", ".groups", ".io", ".loops", ".plot")
-COMMANDS = ("map", "levels", "inspect", "phase-shifts", "fit", "compare", "synthetic", "check")
+COMMANDS = "map levels elements inspect phase-shifts fit check-conventions compare forecast synthetic check".split()
 
 
 def parameters(function):

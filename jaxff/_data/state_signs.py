@@ -23,7 +23,7 @@ def states_of(label: Heading) -> list[tuple[Level, int]]:
 
 def sign_carriers(measurements: Sequence[Measurement]) -> dict[Level, Level]:
     """From each level to the level whose sign it has: itself, or the standard orientation if it is averaged over."""
-    levels = set()
+    levels: set[Level] = set()
     averaged = set()
     for column in measurements:
         of_terms = {frozenset(level for level, _ in states_of(term)) for term in column.terms}

@@ -145,7 +145,8 @@ def _mean_over_azimuth(rank: int, m_f: np.ndarray, m_i: np.ndarray) -> np.ndarra
     rotations = []
     for cos, sin in zip(np.cos(phi), np.sin(phi), strict=True):
         of_vector = np.array([[1, 0, 0, 0], [0, cos, -sin, 0], [0, sin, cos, 0], [0, 0, 0, 1]])
-        rotations.append(reduce(np.kron, [of_vector] * rank, np.eye(1)))
+        factors: list[np.ndarray] = [np.eye(1), *[of_vector] * rank]
+        rotations.append(reduce(np.kron, factors))
     phases = np.exp(1j * np.multiply.outer(phi, m_i[None] - m_f[:, None]))  # (φ, m′, m)
     return np.einsum("pab,pcd->abcd", phases, rotations) / count
 

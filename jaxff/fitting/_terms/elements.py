@@ -300,8 +300,8 @@ class Elements(ABC):
 
     def refuse_zeros(self, prefix: str) -> None:
         """Refuse a spatial component that is exactly 0 in every sample, with its likely cause."""
-        for column, is_zero in zip(self.measurements, ~self.data.any(axis=0), strict=True):
-            if is_zero and all(any(term.component) for term in column.terms):
+        for column, samples in zip(self.measurements, self.data.T, strict=True):
+            if not samples.any() and all(any(term.component) for term in column.terms):
                 raise ValueError(
                     f"the covariance is singular, as {prefix}{column.name} does not vary: it is 0 in every sample, as "
                     "the real part of a Euclidean spatial component is. Take the imaginary part, head it im(…) and "
