@@ -30,7 +30,7 @@ _INVOLVED = 0.1  # A reason names the parameters whose weight in that part excee
 
 
 class _Solution(NamedTuple):
-    """A⁺ and what it tells, with each parameter in its `Design.units`."""
+    """A⁺ and what it tells, with each parameter in its `LinearisedFit.units`."""
 
     response: np.ndarray  # A⁺: (parameters, data)
     null: np.ndarray  # (parameters, parameters): the projector on the null space
@@ -38,7 +38,7 @@ class _Solution(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class LinearisedFit:
     """The data of a forecast, with the priors last, and which of them are kept."""
 
     names: tuple[str, ...]  # of the free parameters

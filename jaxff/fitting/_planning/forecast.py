@@ -18,7 +18,7 @@ from jaxff.fitting._analysis import Analysis
 from jaxff.fitting._estimate import Estimate
 from jaxff.fitting._parameters import Parameters, flatten
 from jaxff.fitting._planning.data_groups import GROUPINGS, DataGroups
-from jaxff.fitting._planning.design import Design
+from jaxff.fitting._planning.design import LinearisedFit
 from jaxff.fitting._planning.quantities import Quantities, of_function, of_report
 from jaxff.fitting._planning.slopes import at_start
 from jaxff.fitting._results.fitted import Fitted
@@ -84,7 +84,7 @@ class Forecast:
     """
 
     warnings: tuple[str, ...]
-    _design: Design
+    _design: LinearisedFit
     _groups: DataGroups
     _quantities: Quantities
     _start: Mapping[str, float]  # of all parameters
@@ -457,7 +457,7 @@ def forecast(
         warn(message)
 
     free_values = objective.start[objective.free]
-    design = Design(
+    design = LinearisedFit(
         names=tuple(np.array(analysis.names)[objective.free].tolist()),
         sizes=np.maximum(np.abs(free_values), 1.0),
         jacobian=start.prediction.jacobian[0] / objective.chart.slopes(free_values),  # from the chart to the parameters
