@@ -28,6 +28,7 @@ LEVELS = [f"{irrep}/{n}" for irrep in ("000/T1u", "001/A1", "001/E") for n in (0
 KINDS = [("A1", 0, 2), ("A1", 1, 0), ("E", 0, 0), ("E", 1, 2)]
 ELEMENTS = [f"001/{irrep}/{n}/0<J{mu}>000/T1u/0/{row}" for n in (0, 1) for irrep, mu, row in KINDS]
 ELEMENTS += ["001/E/0/0<J3>000/T1u/0/0"]
+CHARGE = "000/T1u/0/0<J0>000/T1u/0/0"
 
 
 def rho(p):
@@ -79,7 +80,7 @@ def exchanged(samples, L):
 
 def other_form_factor(samples, L):
     """No slip, but a pion whose form factor falls faster than the fit assumes."""
-    return times(lambda name, L, _: exact(L, 1.5)[name] / exact(L)[name])(samples, L)
+    return times(lambda name, L, _: 1 if name == CHARGE else exact(L, 1.5)[name] / exact(L)[name])(samples, L)
 
 
 class Case(NamedTuple):
@@ -87,12 +88,14 @@ class Case(NamedTuple):
     slip: Callable = lambda samples, L: samples
     samples: int = 500
     sizes: tuple[int, ...] = (6,)
+    fixed: tuple[str, ...] = ()  # parameters that the model lacks, as they stay at 0
+    has_charge: bool = False  # whether there is a diagonal element too
 
 
 CASES = {
     "clean": Case(()),
     "clean-40-samples": Case((), samples=40),
-    "poor-model": Case((), other_form_factor),
+    "wrong-form-factor": Case((), other_form_factor),
     "z-twice": Case(("scale",), times(lambda *_: 0.8)),
     "L3": Case(("scale",), times(lambda name, L, _: L**3)),
     "xi3": Case(("scale",), times(lambda *_: 3.5**3)),
@@ -103,6 +106,8 @@ CASES = {
     "signs": Case(("signs",), times(lambda name, *_: -1 if name.startswith("001/E/0") else 1)),
     "euclidean-and-L3": Case(("scale", "spatial"), times(lambda name, L, _: -(L**3) if is_spatial(name) else L**3)),
     "over-xi3-in-one": Case(("scale",), times(lambda name, L, _: 3.5**-3 if L == 5 else 1), sizes=(5, 6)),
+    "no-magnetic-term": Case((), fixed=("PP:M",)),
+    "wrong-form-factor-with-charge": Case((), other_form_factor, has_charge=True),
 }
 
 
@@ -111,9 +116,10 @@ def analysis_of(name, seed):
     ensembles = []
     for L in case.sizes:
         own_seed = (10**6 * list(CASES).index(name) + seed) * 10 + L
-        samples = fitting.add_noise(exact(L), noise=0.03, energy_noise=0.003, samples=case.samples, seed=own_seed)
+        values = exact(L) | ({CHARGE: 1 / L**3} if case.has_charge else {})
+        samples = fitting.add_noise(values, noise=0.03, energy_noise=0.003, samples=case.samples, seed=own_seed)
         ensembles.append(Ensemble(Box(L, 1), case.slip(samples, L), current=PHOTON))
-    return Analysis(ensembles, START, amplitude=rho, smooth=smooth, progress=False)
+    return Analysis(ensembles, START, amplitude=rho, smooth=smooth, fixed=case.fixed, progress=False)
 
 
 def study(cases, count, first=0):

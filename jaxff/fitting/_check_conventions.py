@@ -23,7 +23,8 @@ from jaxff.fitting._slips.outcome import ConventionCheck, Finding, Row
 from jaxff.fitting._solve.options import FitOptions, PriorsByName
 from jaxff.fitting._wording import some
 
-_ROUNDING = 1e-10  # A column that stays below this fraction of the ensemble's largest element holds zeros.
+_ROUNDING = 1e-8  # A column that stays below this fraction of the ensemble's largest element holds zeros.
+_NO_FIT = Row(None, AS_GIVEN, chi2=np.inf, gain=0.0, dof=0, p_value=0.0)
 _STARTS = 32  # for levels that fit poorly from the user's one start
 
 
@@ -54,7 +55,7 @@ def _without_any_element(ensembles: Sequence[Ensemble], zeros: Sequence[Sequence
             text = f"the elements{where} are all 0, as the real parts of {EUCLIDEAN} are"
             euclidean = remedies.typed(dataclasses.replace(ensemble.convention, current="euclidean"))
             finding = Finding("spatial", text, (n,), None, "", f"{remedies.TAKE_IMAGINARY}. Then give {euclidean}")
-            return ConventionCheck((finding,), (Row(None, AS_GIVEN, np.inf, 0.0, 0, 0.0),))
+            return ConventionCheck((finding,), (_NO_FIT,))
     return None
 
 
@@ -76,7 +77,8 @@ def _with_elements_exchanged(analysis: Analysis, options: FitOptions, check: Con
     exchanges = irreps.exchanges_of(ensembles, of_elements=True)
     # If the levels speak for their own names, then only the headings of the elements can be wrong.
     level_gains = [row.gain for row in check.rows if row.suspect == "irreps"]
-    in_levels = not level_gains or max(level_gains) > -LEAST_GAIN
+    choices = [False] if level_gains and max(level_gains) < -LEAST_GAIN else [True, False]
+    exchanges = [exchange._replace(in_levels=in_levels) for exchange in exchanges for in_levels in choices]
 
     def fit_of(exchange: Exchange) -> PlainFit:
         renamed = copy.copy(analysis)
@@ -85,7 +87,7 @@ def _with_elements_exchanged(analysis: Analysis, options: FitOptions, check: Con
 
     # The fit as given is poor, so any good one has gained enough.
     as_given = PlainFit(chi2=check.rows[0].chi2)
-    tried = tried_exchanges(as_given, [exchange._replace(in_levels=in_levels) for exchange in exchanges], fit_of)
+    tried = tried_exchanges(as_given, exchanges, fit_of)
     if tried.named is None:
         return dataclasses.replace(check, rows=(*check.rows, *tried.rows(ensembles)))
     rows = (*(row._replace(is_named=False) for row in check.rows), *tried.rows(ensembles))
@@ -142,7 +144,12 @@ def check_conventions(
         )
 
     with doing("trying other conventions", analysis._progress):
-        check = _checked(analysis, options)
+        try:
+            check = _checked(analysis, options)
+        except ValueError:  # In the wrong irrep all elements may be forbidden, and their loops then have no table.
+            check = _with_elements_exchanged(analysis, options, ConventionCheck((), (_NO_FIT,)))
+            if not check.findings:
+                raise
         if fits_elements and not check.is_good and check.suspect != "irreps":
             check = _with_elements_exchanged(analysis, options, check)
     return dataclasses.replace(check, notes=(*notes, *check.notes))

@@ -11,7 +11,7 @@ the number of its rivals. Chance pays a price of 9 for one free factor in 0.27 %
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -25,8 +25,9 @@ from jaxff.fitting._terms.elements import Elements
 
 LEAST_GAIN = 9.0  # No slip is named for less. It is also the price of one free factor on all elements.
 KNOWN_PRICE = 6.0  # of a slip without freedom. It is lower, so that L³ is preferred to a free factor that equals it.
+LIKE_Z = 0.5  # A factor between this and its inverse may be a renormalisation that nobody has stated.
 _RARE_PRICE = 14.0  # of a free factor on some of the elements, which a missing term of the model may imitate
-_RARE_CHANCE = 5e-4  # how often chance may pay for a free factor on each ensemble
+_RARE_CHANCE = 5e-4  # how often chance may pay for several free factors
 
 # A norm is V^a (2E)^b, where each state but the vacuum brings √V and √(2E). These are (a, b).
 POWERS_OF_NORM = dict(zip(NORMS, [(0, 0), (1, 0), (1, 1)], strict=True))
@@ -48,6 +49,7 @@ _PHASES = {TURNED: (1, -1, 1), EUCLIDEAN: (1, -1j, -1), MINKOWSKI: (1, 1j, -1), 
 
 ONE_FACTOR = "one free factor"
 EACH_FACTOR = "a free factor for each ensemble"
+TWO_FACTORS = "free temporal and spatial factors"
 SPATIAL_FACTOR = "a free factor on spatial components"
 OPPOSITE = "the opposite sign of all elements"
 STATE_SIGNS = "the signs of the states"
@@ -90,11 +92,11 @@ class Measured:
         self.labels = term.layout.labels
         self.span = span
 
-    def columns(self, letter: str = "", *, only_spatial: bool = False) -> Columns:
-        """The columns all of whose terms are of this current, if one is named, and perhaps have a spatial index."""
+    def columns(self, letter: str = "", *, spatial: bool | None = None) -> Columns:
+        """The columns all of whose terms are of this current, and have a spatial index or have none, if so asked."""
 
         def is_meant(label: Heading) -> bool:
-            return letter in ("", label.current) and (spatial_indices(label) > 0 or not only_spatial)
+            return letter in ("", label.current) and spatial in (None, spatial_indices(label) > 0)
 
         numbered = enumerate(self.term.measurements, start=self.span.start)
         return tuple(place for place, column in numbered if all(map(is_meant, column.terms)))
@@ -144,50 +146,52 @@ def measured_in(objective: Objective) -> dict[int, Measured]:
     return {number: Measured(term, span) for term, number, _, span in entries if isinstance(term, Elements)}
 
 
-def _choices_among(numbers: Sequence[int]) -> list[tuple[tuple[int, ...], float]]:
-    """All of these ensembles and then each alone, with what that choice adds to a price.
+def _slips_in(measured: Mapping[int, Measured], letters: Sequence[str]) -> list[Slip]:
+    """The slips that these ensembles may share. `letters` are those of all currents of the fit."""
+    numbers = tuple(measured)
 
-    Each of n rivals has to be 3n times less likely by chance, and such chances fall as exp(−price/2).
-    """
-    if len(numbers) < 2:
-        return [(tuple(numbers), 0.0)] if numbers else []
-    return [(tuple(numbers), 0.0), *(((number,), 2 * math.log(3 * len(numbers))) for number in numbers)]
+    def columns(letter: str = "", *, spatial: bool | None = None) -> Columns:
+        return tuple(place for elements in measured.values() for place in elements.columns(letter, spatial=spatial))
 
+    slips = [Slip("scale", ONE_FACTOR, "free", numbers, LEAST_GAIN, groups=(columns(),))]
+    slips += [Slip("scale", name, "norm", numbers, KNOWN_PRICE) for name in NORM_CHANGES]
 
-def catalogue(measured: dict[int, Measured]) -> list[Slip]:
-    """All slips but the signs of the states, which are too many to list."""
-    slips = []
-    letters = sorted({label.current for elements in measured.values() for label in elements.labels})
-    for numbers, extra in _choices_among(list(measured)):
+    temporal, spatial = columns(spatial=False), columns(spatial=True)
+    if temporal and spatial:
+        slips.append(Slip("scale", TWO_FACTORS, "free", numbers, _price_of_factors(2), groups=(temporal, spatial)))
+        slips.append(Slip("spatial", SPATIAL_FACTOR, "free", numbers, _RARE_PRICE, groups=(spatial,)))
+    phases = dict.fromkeys(name for elements in measured.values() for name in elements.phase_changes)
+    slips += [Slip("spatial", name, "phase", numbers, KNOWN_PRICE) for name in phases]
 
-        def columns(letter: str = "", *, only_spatial: bool = False, numbers: Sequence[int] = numbers) -> Columns:
-            return tuple(place for n in numbers for place in measured[n].columns(letter, only_spatial=only_spatial))
+    # If all elements are spatial, this sign is the same slip as TURNED. That one is the likelier, and is cheaper.
+    slips.append(Slip("signs", OPPOSITE, "signs", numbers, LEAST_GAIN, turned=columns()))
 
-        slips.append(Slip("scale", ONE_FACTOR, "free", numbers, LEAST_GAIN + extra, groups=(columns(),)))
-        slips += [Slip("scale", name, "norm", numbers, KNOWN_PRICE + extra) for name in NORM_CHANGES]
-
-        phases = dict.fromkeys(name for n in numbers for name in measured[n].phase_changes)
-        slips += [Slip("spatial", name, "phase", numbers, KNOWN_PRICE + extra) for name in phases]
-        spatial = columns(only_spatial=True)
-        if spatial and spatial != columns():
-            slips.append(Slip("spatial", SPATIAL_FACTOR, "free", numbers, _RARE_PRICE + extra, groups=(spatial,)))
-
-        # If all elements are spatial, this sign is the same slip as TURNED. That one is the likelier, and is cheaper.
-        slips.append(Slip("signs", OPPOSITE, "signs", numbers, LEAST_GAIN + extra, turned=columns()))
-
-        for letter in letters if len(letters) > 1 else ():
-            if own := columns(letter):
-                price = _RARE_PRICE + extra
-                slips.append(Slip("scale", f"a free factor on {letter}", "free", numbers, price, letter, groups=(own,)))
-                slips.append(
-                    Slip("signs", f"the opposite sign of {letter}", "signs", numbers, price, letter, turned=own)
-                )
-
-    if len(measured) > 1:
-        groups = tuple(elements.columns() for elements in measured.values())
-        price = float(chdtri(len(groups), _RARE_CHANCE))
-        slips.append(Slip("scale", EACH_FACTOR, "free", tuple(measured), price, groups=groups))
+    for letter in letters if len(letters) > 1 else ():
+        if own := columns(letter):
+            factor, sign = f"a free factor on {letter}", f"the opposite sign of {letter}"
+            slips.append(Slip("scale", factor, "free", numbers, _RARE_PRICE, letter, groups=(own,)))
+            slips.append(Slip("signs", sign, "signs", numbers, LEAST_GAIN, letter, turned=own))
     return slips
+
+
+def catalogue(measured: Mapping[int, Measured]) -> list[Slip]:
+    """All slips but the signs of the states, which are too many to list. Those in all ensembles come first."""
+    letters = sorted({label.current for elements in measured.values() for label in elements.labels})
+    slips = _slips_in(measured, letters)
+    if len(measured) == 1:
+        return slips
+    groups = tuple(elements.columns() for elements in measured.values())
+    slips.append(Slip("scale", EACH_FACTOR, "free", tuple(measured), _price_of_factors(len(groups)), groups=groups))
+
+    # A slip in one of n ensembles has to be 3n times less likely by chance, and such chances fall as exp(−price/2).
+    extra = 2 * math.log(3 * len(measured))
+    for number, elements in measured.items():
+        slips += [slip._replace(price=slip.price + extra) for slip in _slips_in({number: elements}, letters)]
+    return slips
+
+
+def _price_of_factors(count: int) -> float:
+    return float(chdtri(count, _RARE_CHANCE))
 
 
 def price_of_turn(possible_turns: int) -> float:

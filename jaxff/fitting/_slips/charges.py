@@ -3,9 +3,10 @@
     L³ ⟨n|J⁰|n⟩ = the charge, up to e^(−mL)
 
 These data are part of every χ², where they decide the free factor. Here they are listed for the user to see.
+They also name a wrong scale if the model is too poor for any repair to give a good fit.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from jaxff.fitting._slips.outcome import Charge
 from jaxff.fitting._solve.objective import Objective
 from jaxff.fitting._terms.two_to_two import TwoToTwo
 
+_WRONG = 5.0  # errors, from which the charges of an ensemble show a wrong scale
+_LEAST_CHARGE = 0.1  # A state with less is neutral, and shows no scale.
 _NEUTRAL = 1e-9  # A column whose weights add up to less measures no charge.
 
 
@@ -43,7 +46,7 @@ def _is_of_charges(column: Measurement) -> bool:
 def charges_in(objective: Objective, measured: Mapping[int, Measured], model: np.ndarray) -> tuple[Charge, ...]:
     """The charge from each column of diagonal elements whose Z is known. `model` holds all data's values as stated."""
     charges = []
-    for elements in measured.values():
+    for number, elements in measured.items():
         term = elements.term
         diagonal = [n for n, column in enumerate(term.measurements) if _is_of_charges(column)]
         conserved = _conserved_letters(elements) if diagonal else set()
@@ -58,5 +61,18 @@ def charges_in(objective: Objective, measured: Mapping[int, Measured], model: np
                 unit = float(weight / elements.ensemble.sizes[0] ** 3)
                 place = elements.span.start + n
                 charge = Estimate(float(objective.data[0, place]) / unit, float(objective.errors[place]) / abs(unit))
-                charges.append(Charge(objective.labels[place], charge, float(model[place]) / unit))
+                charges.append(Charge(objective.labels[place], number, charge, float(model[place]) / unit))
     return tuple(charges)
+
+
+def wrong_charges(charges: Sequence[Charge]) -> dict[int, Estimate]:
+    """Measured over expected, for each ensemble in which that is not 1. With medians, an outlier cannot decide it."""
+    charged = [charge for charge in charges if abs(charge.expected) > _LEAST_CHARGE]
+    wrong = {}
+    for number in sorted({charge.ensemble for charge in charged}):
+        own = [charge for charge in charged if charge.ensemble == number]
+        ratio = float(np.median([charge.measured.value / charge.expected for charge in own]))
+        error = float(np.median([charge.measured.error / abs(charge.expected) for charge in own]))
+        if ratio > 0 and abs(ratio - 1) > _WRONG * error:
+            wrong[number] = Estimate(ratio, error)
+    return wrong

@@ -1,17 +1,15 @@
 """The steps of a diagnosis: first the irreps, by the levels alone, and then the slips of the matrix elements."""
 
 import copy
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxff._data.ensemble import Ensemble
-from jaxff.fitting._estimate import Estimate
 from jaxff.fitting._slips import irreps, remedies
-from jaxff.fitting._slips.catalogue import ONE_FACTOR, STATE_SIGNS, Measured, measured_in
-from jaxff.fitting._slips.charges import charges_in
+from jaxff.fitting._slips.catalogue import ONE_FACTOR, OPPOSITE, STATE_SIGNS, TURNED, Measured, measured_in
+from jaxff.fitting._slips.charges import charges_in, wrong_charges
 from jaxff.fitting._slips.irreps import Exchange, PlainFit
 from jaxff.fitting._slips.outcome import ConventionCheck, Row
 from jaxff.fitting._slips.search import Findings, findings_of
@@ -104,7 +102,7 @@ def _rows_of_elements(found: Findings, ensembles: Sequence[Ensemble], among: int
             gain=found.as_given.chi2 - trial.chi2,
             dof=found.judge.dof - trial.freedom,
             p_value=found.judge.p_value(trial.residual, trial.freedom),
-            factors=tuple(map(Estimate, trial.factors.tolist(), trial.errors.tolist())),
+            factors=trial.estimates,
             is_refitted=trial.point is not None,
             is_named=trial is found.named,
         )
@@ -118,17 +116,26 @@ def _rows_of_elements(found: Findings, ensembles: Sequence[Ensemble], among: int
 
 def _notes_on_elements(found: Findings, objective: Objective, measured: dict[int, Measured]) -> list[str]:
     notes = []
-    scales = [trial for trial in found.rows if [slip.name for slip in trial.repair] == [ONE_FACTOR]]
-    if scales and not scales[0].freedom and math.isfinite(scales[0].chi2):
+    if any(slip.name == ONE_FACTOR for slip in found.untestable):
         notes.append(
             "one factor on all elements is untestable, because a parameter absorbs it, as a fitted renormalisation or "
             "the size of a source does. Such a slip goes into that parameter unseen: fix it, or give it a prior"
+        )
+        if found.named and any(slip.family == "norm" for slip in found.named.repair):
+            notes.append("so only the norm's dependence on E and L was seen, which a missing term might imitate")
+    if others := [slip.name for slip in found.untestable if not slip.groups and "1/" not in slip.name]:
+        of_magnetic = (
+            ". A magnetic term absorbs the sign of spatial components, unless some lie along the momentum transfer"
+        )
+        notes.append(
+            f"these slips are untestable, since the fit is as good with them as without: {'; '.join(others)}"
+            + (of_magnetic if TURNED in others and OPPOSITE not in others else "")
         )
     if found.rivals:
         titles = (remedies.title_of(trial.repair, objective.terms.ensembles, len(measured)) for trial in found.rivals)
         notes.append(f"these data cannot tell that slip from {', or from '.join(titles)}")
     if found.named is None:
-        spatial = [place for elements in measured.values() for place in elements.columns(only_spatial=True)]
+        spatial = [place for elements in measured.values() for place in elements.columns(spatial=True)]
         pulls = objective.data[0, spatial] / objective.errors[spatial]
         if len(spatial) > 1 and np.mean(pulls**2) < 2:
             notes.append("all spatial components are compatible with 0, as the real parts of Euclidean ones would be")
@@ -177,11 +184,18 @@ def diagnosis(
     notes += _notes_on_elements(findings, objective, measured)
     named = remedies.findings_in(findings.named, measured, ensembles) if findings.named else []
     charges = charges_in(objective, measured, findings.model)
+    if findings.named and findings.named.freedom and not charges:
+        notes.append(
+            "over a narrow range of Q², a wrong form factor of the single hadron looks like a free factor too. A "
+            "diagonal element of a conserved current tells the two apart, since it must give the charge"
+        )
+    if not named:
+        named = remedies.findings_of_charges(wrong_charges(charges), measured, ensembles)
     return ConventionCheck(tuple(named), (*rows, *level_rows), charges, tuple(notes))
 
 
-def advice_for_fit(objective: Objective, options: FitOptions, found: Minimum | None, on_signs: str) -> str:
-    """Why a fit is poor or refused, if a slip is to blame. `on_signs` is what the fit itself has to say of the signs.
+def advice_for_fit(objective: Objective, options: FitOptions, found: Minimum | None, otherwise: str) -> str:
+    """Why a fit is poor or refused, if a slip is to blame. `otherwise` is the fit's own blame, as on the signs.
 
     It compiles nothing, except for a fit of the levels alone if those fit poorly and some are in B1 or B2.
     """
@@ -197,7 +211,7 @@ def advice_for_fit(objective: Objective, options: FitOptions, found: Minimum | N
     try:
         check = diagnosis(objective, options._replace(starts=1), of_levels, found, tries_irreps=tries_irreps)
     except ValueError:  # The model has no value to compare with, and the fit says why.
-        return on_signs
-    if not check.findings or (on_signs and "signs" in check.suspects and len(check.suspects) == 1):
-        return on_signs
+        return otherwise
+    if not check.findings or (otherwise and "signs" in check.suspects and len(check.suspects) == 1):
+        return otherwise
     return f"{check._advice}. fitting.check_conventions, or jaxff check-conventions, lists all that was tried"

@@ -52,19 +52,19 @@ class PlainFit(NamedTuple):
 
 def judged(objective: Objective, minimise: Callable[[Objective], Minimum]) -> PlainFit:
     """The fit that a function reaches. A wrong irrep may leave the model without the levels to match, and so no fit."""
-    dof = len(objective.labels) - int(objective.free.sum())
     try:
         minimum = minimise(objective)
     except ValueError as error:
-        return PlainFit(dof=dof, refusal=str(error))
+        return PlainFit(refusal=str(error))
     prediction = minimum.prediction
     is_finite = np.isfinite(prediction.values[0]) & np.isfinite(prediction.jacobian[0]).all(axis=1)
     if not is_finite.all():
-        return PlainFit(dof=dof, refusal=objective.not_finite(int(np.argmin(is_finite))))
-    judge = Judge(objective, minimum)
+        return PlainFit(refusal=objective.not_finite(int(np.argmin(is_finite))))
+    # The parameters of the currents do not count in a fit of the levels alone.
+    judge = Judge(objective, minimum, parameters=int(prediction.jacobian[0].any(axis=0).sum()))
     residual = objective.central(1).linearised(prediction).residual[0]
     parts = tuple(np.bincount(objective.source_of, residual**2).tolist())
-    return PlainFit(sum(parts), judge.evidence(residual), judge.p_value(residual), dof, minimum.x, parts)
+    return PlainFit(sum(parts), judge.evidence(residual), judge.p_value(residual), judge.dof, minimum.x, parts)
 
 
 def fit_from(objective: Objective, x: np.ndarray) -> PlainFit:
@@ -89,7 +89,7 @@ def exchanges_of(ensembles: Sequence[Ensemble], *, of_elements: bool = False) ->
     def states(ensemble: Ensemble) -> list[Level]:
         if not of_elements:
             return ensemble.levels
-        return [level for label in (*ensemble.elements, *ensemble.produced) for level in levels_of(label)]
+        return [level for column in ensemble._measurements for term in column.terms for level in levels_of(term)]
 
     frames = [_frames_of(states(ensemble)) for ensemble in ensembles]
     present = sorted(set.union(*frames), reverse=True)

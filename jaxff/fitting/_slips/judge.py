@@ -15,12 +15,12 @@ from jaxff.fitting._solve.problems import Minimum
 
 
 class Judge:
-    """It weighs the whitened residuals (data,) of any fit of one objective. `near` is one such fit."""
+    """It weighs the whitened residuals (data,) of any fit of one objective. `near` is one, of so many parameters."""
 
-    def __init__(self, objective: Objective, near: Minimum) -> None:
+    def __init__(self, objective: Objective, near: Minimum, parameters: int) -> None:
         self._source_of = objective.source_of
         self._noise = noise_of(objective, near)
-        self.dof = len(objective.labels) - int(objective.free.sum())
+        self.dof = len(objective.labels) - parameters
         self.has_too_few_bins = any(math.isnan(source.effective_chi2) for source in self._noise)
 
     def _with_chi2(self, residual: np.ndarray) -> list[Noise]:

@@ -45,19 +45,20 @@ class Charge(NamedTuple):
     """L³ times a diagonal element of J⁰, in jaxff's convention. A conserved current fixes it, whatever A is."""
 
     column: str
+    ensemble: int
     measured: Estimate
     expected: float
 
 
 def _number(chi2: float) -> str:
-    return f"{chi2:.1f}" if abs(chi2) < 1e6 else f"{chi2:.2e}"
+    return f"{chi2:z.1f}" if abs(chi2) < 1e6 else f"{chi2:.2e}"
 
 
 def _cells(row: Row) -> list[str]:
     if not math.isfinite(row.chi2):
         return [row.slip, "no fit", "", "", "", ""]
     roughly = "" if row.is_refitted else "~"
-    gain = roughly + _number(row.gain) if row.suspect else ""
+    gain = roughly + _number(row.gain) if row.suspect and math.isfinite(row.gain) else ""
     factors = ", ".join(str(factor) if math.isfinite(factor.error) else "untestable" for factor in row.factors)
     return [row.slip, roughly + _number(row.chi2), str(row.dof), gain, f"{row.p_value:.2g}", factors]
 
@@ -120,12 +121,13 @@ class ConventionCheck:
         """The findings, what undoing them achieves, and the remedy."""
         fit = self._last_fit
         found = ", and ".join(finding.text for finding in self.findings)
-        gain = f", lower by {_number(fit.gain)}" if math.isfinite(fit.gain) else ""
-        undone = (
-            f". With that undone, χ² is {_number(fit.chi2)} for {fit.dof} dof{gain}" if math.isfinite(fit.chi2) else ""
-        )
-        still_poor = ", which is still poor, so more is amiss" if undone and not self.is_good else ""
-        return f"{found}{undone}{still_poor}. Remedy: {self.remedy}"
+        outcome = ""
+        if fit.is_named:
+            gain = f", lower by {_number(fit.gain)}" if math.isfinite(fit.gain) else ""
+            outcome = f". With that undone, χ² is {_number(fit.chi2)} for {fit.dof} dof{gain}"
+        if math.isfinite(fit.chi2) and not self.is_good:
+            outcome += ". The fit is still poor with any of the slips undone, so more is amiss"
+        return f"{found}{outcome}. Remedy: {self.remedy}"
 
     def _verdict(self) -> str:
         if self.findings:
@@ -148,7 +150,9 @@ class ConventionCheck:
         return lines
 
     def _charges(self) -> list[str]:
-        lines = [f"  {column}  {measured}, and must be {expected:.3g}" for column, measured, expected in self.charges]
+        lines = [
+            f"  {column}  {measured}, and must be {expected:.3g}" for column, _, measured, expected in self.charges
+        ]
         if len(lines) > _MOST_CHARGES:
             lines[_MOST_CHARGES:] = [f"  and {len(lines) - _MOST_CHARGES} more"]
         return ["", "the charge, from diagonal elements as given:", *lines] if lines else []

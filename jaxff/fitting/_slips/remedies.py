@@ -3,6 +3,7 @@
 import dataclasses
 import json
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,12 +16,15 @@ from jaxff.fitting._slips.catalogue import (
     EACH_FACTOR,
     EUCLIDEAN,
     EUCLIDEAN_PARTS,
+    LIKE_Z,
     MINKOWSKI,
     NORM_CHANGES,
+    ONE_FACTOR,
     POWERS_OF_NORM,
     SPATIAL_FACTOR,
     STATE_SIGNS,
     TURNED,
+    TWO_FACTORS,
     Measured,
     Repair,
     Slip,
@@ -34,7 +38,6 @@ from jaxff.fitting._wording import some
 
 _SIGMAS = 3.0  # A factor resembles a number within so many errors,
 _ROUGHLY = 0.01  # and this fraction more.
-_LIKE_Z = 0.5  # A factor between this and its inverse may be a renormalisation that nobody has stated.
 _LEAST_XI = 1.3  # A smaller anisotropy is hardly ever simulated.
 
 TAKE_IMAGINARY = "take the imaginary part of each element with one spatial index, and head its column im(…)"
@@ -82,17 +85,15 @@ def _renormalisation(elements: Measured, factor_of: Callable[[Heading], float]) 
     return "renormalisation=" + json.dumps({key_of(*key, is_short=is_short): z for key, z in by_component.items()})
 
 
-def _known_factors(elements: Measured, slip: Slip) -> dict[str, float]:
-    """The numbers of one ensemble that a free factor may resemble, by name, the likeliest first."""
+def _known_factors(elements: Measured, is_meant: Callable[[Heading], bool]) -> dict[str, float]:
+    """The numbers of one ensemble that a free factor on some elements may resemble, by name, the likeliest first."""
     ensemble = elements.ensemble
     columns = ensemble._central_columns
-    bases = {}
-    for label in elements.labels:
-        z = ensemble.renormalisation_of(label.current, label.component)
-        value = columns.get(z, 1.0) if isinstance(z, str) else z
-        if slip.letter in ("", label.current) and value != 1:
-            bases["Z"] = float(value)
-            break
+    stated = [
+        ensemble.renormalisation_of(label.current, label.component) for label in filter(is_meant, elements.labels)
+    ]
+    values = [float(columns.get(z, 1.0) if isinstance(z, str) else z) for z in stated]
+    bases = {"Z": values[0]} if len(set(values)) == 1 and values[0] != 1 else {}
     L = float(ensemble.sizes[0])
     if ensemble.anisotropy or ensemble.convention.sites:
         xi = float(columns[ensemble.anisotropy]) if ensemble.anisotropy else L / (ensemble.convention.sites or 1)
@@ -101,21 +102,22 @@ def _known_factors(elements: Measured, slip: Slip) -> dict[str, float]:
     return bases | {f"1/{name}": 1 / value for name, value in bases.items()}
 
 
-def _resemblance(factor: Estimate, elements: Measured, slip: Slip) -> tuple[str, float]:
+def _resemblance(factor: Estimate, known: Mapping[str, float], slip: Slip) -> tuple[str, float]:
     """What a free factor resembles, and that number. If it resembles nothing known, the number is the factor itself."""
     value = float(factor.value)
     tolerance = _SIGMAS * factor.error + _ROUGHLY * abs(value)
-    known = _known_factors(elements, slip)
     if slip.name == SPATIAL_FACTOR:
         if abs(value) < tolerance + _ROUGHLY:
             return "0, as the real part of a Euclidean element is", 0.0
         known = {name: known[name] for name in known if "Z" in name or "ξ" in name}
+    if slip.name == TWO_FACTORS and abs(value - 1) < tolerance:
+        return "1", 1.0
     for name, number in known.items():
         if abs(value - number) < tolerance:
             return name, number
     if slip.name == SPATIAL_FACTOR:
         return "another Z for the spatial components, such as a factor ξ", value
-    if _LIKE_Z < value < 1 / _LIKE_Z:
+    if LIKE_Z < value < 1 / LIKE_Z:
         return ("a Z that was applied twice" if value < 1 else "1/Z, as for a bare current"), value
     xi = max(value, 1 / value) ** (1 / 3)
     if xi > _LEAST_XI and "ξ" not in known:
@@ -134,11 +136,21 @@ def _sites(elements: Measured, factor: Estimate, resembles: str) -> int | None:
     return sites if is_whole else None
 
 
+class _Factor(NamedTuple):
+    """A free factor, and the elements that have it."""
+
+    of_what: str
+    is_meant: Callable[[Heading], bool]
+    fitted: Estimate
+    resembles: str
+    number: float  # what it resembles, or else its own value
+
+
 class _Wording:
     """The findings of one repair."""
 
-    def __init__(self, trial: Trial, measured: Mapping[int, Measured], ensembles: Sequence[Ensemble]) -> None:
-        self._trial = trial
+    def __init__(self, repair: Repair, measured: Mapping[int, Measured], ensembles: Sequence[Ensemble]) -> None:
+        self._repair = repair
         self._measured = measured
         self._ensembles = ensembles
 
@@ -146,7 +158,7 @@ class _Wording:
         """An ensemble's convention with all the slips mended that a convention can state."""
         convention = self._measured[number].ensemble.convention
         norms = {powers: norm for norm, powers in POWERS_OF_NORM.items()}
-        for slip in self._trial.repair:
+        for slip in self._repair:
             if number not in slip.ensembles:
                 continue
             if slip.name in NORM_CHANGES:
@@ -174,7 +186,12 @@ class _Wording:
         if restated.norm != self._measured[number].ensemble.convention.norm:
             return f"give {typed(restated)}"
         factor = slip.name.removeprefix("a factor ")
-        return f"divide the elements by {factor}, of which each state but the vacuum brings the root; no norm says that"
+        undo = (
+            f"multiply the elements by {factor[2:].strip('()')}"
+            if "1/" in factor
+            else f"divide the elements by {factor}"
+        )
+        return f"{undo}, of which each state but the vacuum brings the root; no norm says that"
 
     def _of_phase(self, slip: Slip, number: int) -> str:
         elements = self._measured[number]
@@ -214,48 +231,59 @@ class _Wording:
         turn = self._for_each(slip.ensembles, lambda n: self._dividing(n, factor_of, "turn these elements over"))
         return f"{turn}, or check the signs of the states (fitting.find_signs), of the charge, gamma5 and tensor_sign"
 
-    def _of_factor(self, slip: Slip, numbers: Sequence[int], factor: Estimate) -> Finding:
-        first = self._measured[numbers[0]]
-        resembles, number = _resemblance(factor, first, slip)
+    def _resembling(self, slip: Slip, number: int, factor: Estimate, spatial: bool | None) -> _Factor:
+        def is_meant(label: Heading) -> bool:
+            return slip.letter in ("", label.current) and spatial in (None, spatial_indices(label) > 0)
+
+        known = _known_factors(self._measured[number], is_meant)
+        of_what = {None: "the elements", False: "the temporal components", True: "the spatial components"}[spatial]
+        return _Factor(of_what, is_meant, factor, *_resemblance(factor, known, slip))
+
+    def of_factors(self, slip: Slip, numbers: Sequence[int], fitted: Sequence[Estimate]) -> Finding:
+        """The finding of one free factor in these ensembles, or of a temporal and a spatial one."""
+        parts: dict[str, list[bool | None]] = {TWO_FACTORS: [False, True], SPATIAL_FACTOR: [True]}
+        pairs = zip(fitted, parts.get(slip.name, [None]), strict=True)
+        factors = [self._resembling(slip, numbers[0], *pair) for pair in pairs]
+        first = factors[0]
 
         def factor_of(label: Heading) -> float:
-            is_meant = spatial_indices(label) > 0 if slip.name == SPATIAL_FACTOR else slip.letter in ("", label.current)
-            return number if is_meant else 1
+            return next((factor.number for factor in factors if factor.is_meant(label)), 1.0)
 
         def remedy(n: int) -> str:
-            if number == 0:
+            if first.number == 0:
                 euclidean = dataclasses.replace(self._restated(n), current="euclidean")
                 return f"{TAKE_IMAGINARY}. Then give {typed(euclidean)}"
-            text = self._dividing(n, factor_of, f"divide these elements by {number:.4g}")
-            if sites := _sites(self._measured[n], factor, resembles):
+            in_words = "divide " + " and ".join(f"{factor.of_what} by {factor.number:.4g}" for factor in factors)
+            text = self._dividing(n, factor_of, in_words)
+            if len(factors) == 1 and (sites := _sites(self._measured[n], first.fitted, first.resembles)):
                 per_site = typed(dataclasses.replace(self._restated(n), sites=sites))
                 return f"{text} or, for a current per site, {per_site}"
             return text
 
-        of_what = "the spatial components" if slip.name == SPATIAL_FACTOR else "the elements"
-        of_what += f" of {slip.letter}" * bool(slip.letter) + self._where(numbers)
-        text = f"{of_what} are {factor} times the model's" + (f", which resembles {resembles}" if resembles else "")
-        caution = "find the exact factor, since a fitted one would hide its error; with this one, " * (
-            number == factor.value
+        whose = f" of {slip.letter}" * bool(slip.letter) + self._where(numbers)
+        text = ", and ".join(
+            f"{factor.of_what}{whose} are {factor.fitted} times the model's"
+            + (f", which resembles {factor.resembles}" if factor.resembles else "")
+            for factor in factors
         )
-        return Finding(slip.suspect, text, tuple(numbers), factor, resembles, caution + self._for_each(numbers, remedy))
+        is_known = all(factor.number != factor.fitted.value for factor in factors)
+        caution = "" if is_known else "find the exact factor, since a fitted one would hide its error; with this one, "
+        advice = caution + self._for_each(numbers, remedy)
+        return Finding(slip.suspect, text, tuple(numbers), first.fitted, first.resembles, advice)
 
     def _where(self, numbers: Sequence[int]) -> str:
         return where(self._ensembles, numbers, len(self._measured))
 
-    def findings(self, slip: Slip) -> list[Finding]:
-        """One finding, or one for each free factor that differs from 1."""
+    def findings(self, slip: Slip, factors: Sequence[Estimate]) -> list[Finding]:
+        """One finding, or one for each ensemble whose own free factor differs from 1."""
         numbers = slip.ensembles
-        if slip.groups:
-            factors = [
-                Estimate(*pair) for pair in zip(self._trial.factors.tolist(), self._trial.errors.tolist(), strict=True)
-            ]
-            if slip.name != EACH_FACTOR:
-                return [self._of_factor(slip, numbers, factors[0])]
+        if slip.name == EACH_FACTOR:
             pulls = [abs(factor.value - 1) / factor.error for factor in factors]
             least = min(_SIGMAS, max(pulls))
             each = zip(numbers, factors, pulls, strict=True)
-            return [self._of_factor(slip, [n], factor) for n, factor, pull in each if pull >= least]
+            return [self.of_factors(slip, [n], [factor]) for n, factor, pull in each if pull >= least]
+        if slip.groups:
+            return [self.of_factors(slip, numbers, factors)]
         if slip.family == "norm":
             size = float(np.median(self._measured[numbers[0]].change(slip.name)[0]))
             remedy = self._for_each(numbers, lambda n: self._of_norm(slip, n))
@@ -275,8 +303,18 @@ class _Wording:
 
 
 def findings_in(trial: Trial, measured: Mapping[int, Measured], ensembles: Sequence[Ensemble]) -> list[Finding]:
-    wording = _Wording(trial, measured, ensembles)
-    return [finding for slip in trial.repair for finding in wording.findings(slip)]
+    wording = _Wording(trial.repair, measured, ensembles)
+    return [finding for slip in trial.repair for finding in wording.findings(slip, trial.estimates)]
+
+
+def findings_of_charges(
+    ratios: Mapping[int, Estimate], measured: Mapping[int, Measured], ensembles: Sequence[Ensemble]
+) -> list[Finding]:
+    """A wrong scale in each ensemble whose charges are too large by these ratios."""
+    wording = _Wording((), measured, ensembles)
+    slip = Slip("scale", ONE_FACTOR, "free", tuple(ratios), 0.0)
+    findings = [wording.of_factors(slip, [n], [ratio]) for n, ratio in ratios.items()]
+    return [finding._replace(text=f"by their charges, {finding.text}") for finding in findings]
 
 
 def title_of(repair: Repair, ensembles: Sequence[Ensemble], among: int) -> str:

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxff.fitting._estimate import Estimate
 from jaxff.fitting._slips.catalogue import STATE_SIGNS, Columns, Measured, Repair, Slip, price_of_turn
 from jaxff.fitting._solve.objective import Objective
 from jaxff.fitting._solve.problems import Minimum, Prediction
@@ -54,6 +55,10 @@ class Trial(NamedTuple):
     @property
     def chi2(self) -> float:
         return float(np.nan_to_num(self.residual @ self.residual, nan=np.inf))
+
+    @property
+    def estimates(self) -> tuple[Estimate, ...]:
+        return tuple(map(Estimate, self.factors.tolist(), self.errors.tolist()))
 
     @property
     def freedom(self) -> int:
@@ -135,7 +140,7 @@ class _LinearFit:
             others = np.c_[others, effect]
         return np.array(is_determined, bool)
 
-    def _ratios_of_sizes(self) -> np.ndarray:
+    def ratios_of_sizes(self) -> np.ndarray:
         """For each factor, the median of |datum/model|. It is a start that a factor of thousands does not defeat."""
         ratios = np.abs(self._objective.data[0]) / (np.abs(self._values) + TINY)
         is_usable = (self._values != 0) & (ratios > 0)
@@ -166,7 +171,7 @@ class _LinearFit:
             return Trial(self._repair, self._projected(np.ones(count)).residual, np.ones(count), errors)
 
         if start is None:
-            ratios = self._ratios_of_sizes()
+            ratios = self.ratios_of_sizes()
             # If one factor stays at 1, the parameters take over its ratio.
             starts = [np.ones(count), np.where(is_free, ratios / (1.0 if is_free.all() else ratios[~is_free][0]), 1.0)]
         else:
@@ -229,8 +234,12 @@ class Trials:
         objective, turns = self.objective, self._turns
         if not turns.names or not np.isfinite(trial.chi2):
             return None
-        diagonal = _column_factors(trial.repair, trial.factors, len(objective.labels))
         model = self._prediction(trial.repair)
+        # Wrong signs drive a fitted scale towards 0, but they leave the sizes alone.
+        factors = trial.factors
+        if trial.freedom == len(factors) and all(slip.suspect == "scale" for slip in trial.repair if slip.groups):
+            factors = _LinearFit(objective, trial.repair, model).ratios_of_sizes()
+        diagonal = _column_factors(trial.repair, factors, len(objective.labels))
         scaled = model._replace(values=model.values * diagonal, jacobian=model.jacobian * diagonal[:, None])
         is_significant = np.abs(objective.data[0]) > _SIGNIFICANT * objective.errors
         taken = fewest_turns(turns, best_signs(objective, scaled, turns) < 0, is_significant)
@@ -243,7 +252,7 @@ class Trials:
             singles = tuple(turns.names[n] for n in chosen if n >= turns.states)
             slip = Slip("signs", STATE_SIGNS, "signs", numbers, price * len(chosen))
             slip = slip._replace(turned=tuple(turned), states=states, elements=singles)
-            return _LinearFit(objective, (*trial.repair, slip), model).solved(trial.factors)
+            return _LinearFit(objective, (*trial.repair, slip), model).solved(factors)
 
         if not taken:
             return None

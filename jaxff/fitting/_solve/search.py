@@ -281,7 +281,7 @@ def central_fit(
 ) -> CentralFit:
     """The best fit of the central data. If there is none, a ValueError says why, and what to try.
 
-    blame_for_slips(best, blame on the signs) tells which slip of convention has spoilt a fit, if one has.
+    blame_for_slips(best, blame) tells which slip of convention has spoilt a fit, or else returns that blame.
     """
     try:
         searched, ends = lowest_minimum(objective, starts, seed)
@@ -295,9 +295,9 @@ def central_fit(
         ends = put(ends, np.zeros(1, int), best)
 
     # If columns or conventions are wrong, whatever else is amiss follows from them, and so only they are reported.
-    blame = _blame_for_zeros(objective, best)
-    if not blame and _is_poor(objective, best, SUSPICIOUS):
-        blame = blame_for_slips(best, str(signs) if signs else "")
+    blame = _blame_for_zeros(objective, best) or (str(signs) if signs else "")
+    if _is_poor(objective, best, SUSPICIOUS):
+        blame = blame_for_slips(best, blame)
     try:
         matches = _checked_matches(objective, best, names)
     except ValueError:
