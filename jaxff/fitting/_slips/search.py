@@ -141,6 +141,11 @@ class _Search:
                 break
             # While one slip is left, the gain of undoing the other says little. So the best of each sort goes on.
             parents = [best] if self.is_good(best) else self._best_of_each_sort(latest)
+            if len(best.repair) == 1 and not self.is_good(best):
+                # At a wrong scale the right phase may even raise χ². There are few phases, so each goes on.
+                phases = [trial for trial in singles if trial.repair[0].family == "phase"]
+                everywhere = [trial for trial in phases if trial.repair[0].ensembles == self._slips[0].ensembles]
+                parents = list({trial.repair: trial for trial in (*parents, *everywhere)}.values())
             latest = [child for parent in parents for child in self._extended(parent)]
             if len(best.repair) == 1 and not self.is_good(best):
                 # The signs can only be judged at about the right scale, whose own χ² the wrong signs have spoilt.
@@ -208,6 +213,10 @@ class _Search:
             for trial in (*sorted(screened[1:], key=self.score)[:_MOST_REFITS], screened[0]):
                 if self._is_worth_refitting(trial, screened[0]):
                     self._refit(trial)
+                    # A free factor beside other slips may only have made up for the error of the first order.
+                    without_factors = tuple(slip for slip in trial.repair if not slip.groups)
+                    if without_factors not in ((), trial.repair):
+                        self._refit(self.trials.screened(without_factors))
             if self.best.repair == leader.repair:
                 break
         rows = {trial.repair: self._refitted.get(trial.repair, trial) for trial in screened}
