@@ -9,6 +9,7 @@ from jaxff._form_factors.capture import capture_amplitude, capture_cross_section
 from jaxff._form_factors.elements import pole_matrix_element
 from jaxff._scattering.poles import Pole, find_pole, poles
 from jaxff.fitting._analysis import Analysis
+from jaxff.fitting._check_conventions import check_conventions
 from jaxff.fitting._estimate import Estimate
 from jaxff.fitting._old_modules import keep_old_pickles_loading as _keep_old_pickles_loading
 from jaxff.fitting._planning.forecast import Forecast, forecast
@@ -18,6 +19,7 @@ from jaxff.fitting._results.adapters import from_gvar, from_pyerrors, to_gvar, t
 from jaxff.fitting._results.comparison import AveragedPole, Comparison, compare
 from jaxff.fitting._results.report import Report, Section
 from jaxff.fitting._results.result import Result
+from jaxff.fitting._slips.outcome import ConventionCheck
 from jaxff.fitting._solve.search import LocalMinimum
 from jaxff.fitting._tools.phase_shifts import PhaseShifts, phase_shifts
 from jaxff.fitting._tools.phases import Phases, find_phases
@@ -32,6 +34,8 @@ __all__ = [
     "Comparison",
     "compare",
     "Convention",
+    "ConventionCheck",
+    "check_conventions",
     "Ensemble",
     "Estimate",
     "Forecast",

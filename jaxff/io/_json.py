@@ -7,6 +7,7 @@ import math
 from jaxff._version import __version__
 from jaxff.fitting import Comparison, PhaseShifts, Report, Result
 from jaxff.fitting._planning.forecast import Forecast
+from jaxff.fitting._slips.outcome import ConventionCheck
 
 FORMAT_VERSION = 1  # of a fit
 
@@ -55,7 +56,8 @@ def to_json(value: object) -> str:
     """The text that the commands print with --json. What is not finite becomes null, and a complex number a dict.
 
     Args:
-        value: A `Report`, a `Result` (without its refits), `PhaseShifts`, a `Comparison`, a `Forecast`, or plain data.
+        value: A `Report`, a `Result` (without its refits), `PhaseShifts`, a `Comparison`, a `Forecast`, a
+            `ConventionCheck`, or plain data.
 
     Returns:
         A string.
@@ -69,6 +71,6 @@ def to_json(value: object) -> str:
         value = summary(value.result) | value._as_json()
     elif isinstance(value, Result):
         value = summary(value)
-    elif isinstance(value, PhaseShifts | Comparison | Forecast):
+    elif isinstance(value, PhaseShifts | Comparison | Forecast | ConventionCheck):
         value = value._as_json()
     return json.dumps(_plain(value), indent=1, allow_nan=False)
