@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from jaxff.__main__ import main
+from jaxff._runtime import programs
 from jaxff._runtime.disk_cache import prune
 
 
@@ -53,6 +54,14 @@ jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's deep stack 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def keep_programs_while_counting(request, monkeypatch):
+    """A worker that runs short of memory maps forgets all programs, but not in a test that counts `compilations`."""
+    if request.function and "compilations" in request.function.__code__.co_names:
+        programs.release_if_crowded()
+        monkeypatch.setattr(programs, "most_maps", lambda: float("inf"))
 
 
 @pytest.fixture

@@ -118,6 +118,7 @@ def test_a_short_study(exact):
     ],
 )
 def test_undoing_a_known_slip_gives_the_clean_fit_and_compiles_nothing(exact, clean, factor, options, suspects, remedy):
+    check_conventions(analysis_of(exact))  # This worker may have let go of the programs of `clean`.
     analysis = analysis_of(exact, lambda name, L: factor(name, L, exact[L]), **options)
     with compilations() as compiled:
         check = check_conventions(analysis)
@@ -208,7 +209,8 @@ def test_a_poor_model_is_not_blamed_on_a_slip(exact):
         (lambda name, L: -1 if is_spatial(name) else 1, "for a lower index"),
     ],
 )
-def test_a_poor_fit_advises_the_remedy_in_place_of_more_starts(exact, clean, factor, advice):
+def test_a_poor_fit_advises_the_remedy_in_place_of_more_starts(exact, factor, advice):
+    assert not said_by_fit(analysis_of(exact))
     analysis = analysis_of(exact, factor)
     with compilations() as compiled:
         said = said_by_fit(analysis)

@@ -262,6 +262,7 @@ def test_the_noise_of_the_energies_in_a_relativistic_norm_cancels(analysis, own)
     plain = centred(add_noise(own, noise=3e-4, energy_noise=0.003, samples=300), own)
     with_noisy_norm = by_hand({name: plain[name] for name in own})
     with_fixed_norm = by_hand({name: plain[name] if "<" in name else own[name] for name in own})
+    analysis.fit()
     with compilations() as compiled:
         result = analysis.with_samples(Samples(with_noisy_norm, "bootstrap", first_row_central=True)).fit()
     expected = [np.std(with_fixed_norm[name][1:], ddof=1) for name in list(with_fixed_norm)[3:]]
