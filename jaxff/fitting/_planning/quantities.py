@@ -140,9 +140,10 @@ def of_report(fitted: Fitted, capture: bool, is_free: np.ndarray, scales: np.nda
     gradients: OrderedDict[str, np.ndarray] = OrderedDict()
     for name in sorted(central, key=lambda name: not name.startswith(("<r^2>", "-6 "))):  # The radii come first.
         differences = np.array([above.get(name, math.nan) - below.get(name, math.nan) for above, below in sides])
-        if np.isfinite(central[name]) and np.isfinite(differences).all():
+        value = np.asarray(central[name])
+        if np.isfinite(value) and np.isfinite(differences).all():
             values[name] = central[name]
-            gradients[name] = differences * (np.abs(differences) > _ROUNDING * np.abs(central[name])) / (2 * steps)
+            gradients[name] = differences * (np.abs(differences) > _ROUNDING * np.abs(value)) / (2 * steps)
     caveats = [
         f"{name} depends on terms of A that are held at 0, which its error leaves out: {', '.join(terms)}"
         for name, terms in held_at_zero.items()

@@ -10,7 +10,9 @@ The elements are linear in most parameters of A, and the levels hold the amplitu
 Only the few that matter are then *refitted*, by the program that the fit has compiled anyway.
 """
 
+import operator
 from collections.abc import Mapping
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -210,9 +212,7 @@ class Trials:
         factors = {n: [self._measured[n].change(name) for name in names] for n, names in changes.items() if names}
         if not factors:
             return self.objective
-        return self.objective.with_factors(
-            {n: np.prod(np.broadcast_arrays(*each), axis=0) for n, each in factors.items()}
-        )
+        return self.objective.with_factors({n: reduce(operator.mul, each) for n, each in factors.items()})
 
     def _prediction(self, repair: Repair) -> Prediction:
         """The model at the point. Ensembles are independent, so one call with a change in all serves any subset."""
