@@ -33,6 +33,23 @@ _DOUBTFUL = 0.02  # a p-value that brings a note
 _SEARCH = "fit(starts=64), or --starts 64, searches for a better minimum"
 
 
+def central_result(objective: Objective, names: tuple[str, ...], point: Minimum) -> Result:
+    """The result at one point of the central data. It has no refits yet, and so no errors of the parameters."""
+    return Result(
+        names=names,
+        values=objective.all_parameters(point.x)[0],
+        samples=np.zeros((0, len(names))),
+        blocks=(),
+        fixed=tuple(name for name, is_free in zip(names, objective.free, strict=True) if not is_free),
+        chi2=float(objective.chi2(point)[0]),
+        labels=tuple(objective.labels),
+        data=objective.data[0],
+        model=point.prediction.values[0],
+        errors=objective.errors,
+        svd_modes=int(objective.raised.sum()),
+    )
+
+
 def fitted(objective: Objective, names: tuple[str, ...], options: FitOptions, progress: bool) -> Result:
     """Fit the central values, refit every sample, and collect the outcome."""
     data_count = len(objective.labels)
@@ -57,17 +74,9 @@ def fitted(objective: Objective, names: tuple[str, ...], options: FitOptions, pr
     is_linear = options.errors == "linear"
     refitted = refits(objective, best, names, is_linear=is_linear, inflation=inflation, progress=progress)
 
-    result = Result(
-        names=names,
-        values=objective.all_parameters(best.x)[0],
+    result = dataclasses.replace(
+        central_result(objective, names, best),
         **refitted._asdict(),
-        fixed=tuple(name for name, is_free in zip(names, objective.free, strict=True) if not is_free),
-        chi2=float(objective.chi2(best)[0]),
-        labels=tuple(objective.labels),
-        data=objective.data[0],
-        model=best.prediction.values[0],
-        errors=objective.errors,
-        svd_modes=int(objective.raised.sum()),
         matches=tuple(matches),
         untaken=_untaken_levels(objective, best),
         doubts=tuple(doubts),

@@ -167,7 +167,7 @@ def predictor_at(objective: Objective, names: tuple[str, ...], x: np.ndarray, ne
     if near is None and objective.varies_by_sample:
         # The covariance is that of data minus model, which takes a prediction for every sample.
         near = objective.choose(x, is_search=False)
-        objective.reweigh(Minimum(x, near, status=np.zeros(1, int), culprit=np.zeros(1, int)))
+        objective.reweigh(Minimum.at(x, near))
 
     if near is None:
         which, levels = take(objective.matched(x, is_search=False), only_problem)

@@ -16,14 +16,13 @@ from jaxff._runtime.types import mixes_types
 from jaxff._version import __version__
 from jaxff.fitting._analysis import Analysis
 from jaxff.fitting._estimate import Estimate
+from jaxff.fitting._fit import central_result
 from jaxff.fitting._parameters import Parameters, flatten
 from jaxff.fitting._planning.data_groups import GROUPINGS, DataGroups
 from jaxff.fitting._planning.design import LinearisedFit
 from jaxff.fitting._planning.quantities import Quantities, of_function, of_report
-from jaxff.fitting._planning.slopes import at_start
 from jaxff.fitting._results.fitted import Fitted
 from jaxff.fitting._results.noise import NOTICEABLE, Noise, noise_of, widest_pull
-from jaxff.fitting._results.result import Result
 from jaxff.fitting._solve.objective import Objective
 from jaxff.fitting._solve.problems import Minimum
 from jaxff.fitting._terms.elements import Elements
@@ -391,21 +390,22 @@ def _of_precise_elements(objective: Objective) -> list[str]:
     ]
 
 
+def _at_start(objective: Objective) -> Minimum:
+    """The model and its Jacobian at the start, by the fit's own program. The weights become those of a fit there."""
+    x = objective.chart.coordinates(objective.start[None, objective.free])
+    start = Minimum.at(x, objective.choose(x, is_search=False))
+    (culprit,) = start.prediction.first_not_finite()
+    if culprit >= 0:
+        raise ValueError(f"{objective.not_finite(culprit)}; start elsewhere")
+    if objective.varies_by_sample:
+        objective.reweigh(start)
+    return start
+
+
 def _as_if_fitted(analysis: Analysis, objective: Objective, start: Minimum) -> Fitted:
     """What a report would be made from if the best fit were the start. It has no refits, and so no `derive` yet."""
-    result = Result(
-        names=analysis.names,
-        values=objective.start,
-        samples=np.zeros((0, len(analysis.names))),
-        blocks=(),
-        fixed=tuple(name for name, is_free in zip(analysis.names, objective.free, strict=True) if not is_free),
-        chi2=float(objective.chi2(start)[0]),
-        labels=tuple(objective.labels),
-        data=objective.data[0],
-        model=start.prediction.values[0],
-        errors=objective.errors,
-        svd_modes=int(objective.raised.sum()),
-        unravel=analysis._unravel,
+    result = replace(
+        central_result(objective, analysis.names, start), values=objective.start, unravel=analysis._unravel
     )
     shown = at_constants(analysis.ensembles[0], analysis.constants)
     spacings = analysis._spacings()
@@ -444,13 +444,13 @@ def forecast(
         raise TypeError(f"analysis = {analysis!r}: give a fitting.Analysis, as jaxff.io.load_analysis does")
     if function is not None and not callable(function):
         raise TypeError(f'function = {function!r}: give a function of the parameters, such as lambda p: p["mass"]')
-    objective = analysis._objective(analysis._options(), is_for_predictor=True)
+    objective = analysis._objective(analysis._options())
     if not objective.free.any():
         raise ValueError("all parameters are fixed, so there is no error to forecast: free one")
     if at is not None:
         objective.start = _moved(analysis.names, objective.start, at)
     of_data = analysis._warn_of_the_data()
-    start = at_start(objective)
+    start = _at_start(objective)
     noise = noise_of(objective, start)
     of_noise = _of_noise(noise)
     for message in of_noise:

@@ -57,9 +57,9 @@ def judged(objective: Objective, minimise: Callable[[Objective], Minimum]) -> Pl
     except ValueError as error:
         return PlainFit(refusal=str(error))
     prediction = minimum.prediction
-    is_finite = np.isfinite(prediction.values[0]) & np.isfinite(prediction.jacobian[0]).all(axis=1)
-    if not is_finite.all():
-        return PlainFit(refusal=objective.not_finite(int(np.argmin(is_finite))))
+    (culprit,) = prediction.first_not_finite()
+    if culprit >= 0:
+        return PlainFit(refusal=objective.not_finite(culprit))
     # The parameters of the currents do not count in a fit of the levels alone.
     judge = Judge(objective, minimum, parameters=int(prediction.jacobian[0].any(axis=0).sum()))
     residual = objective.central(1).linearised(prediction).residual[0]

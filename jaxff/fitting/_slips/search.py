@@ -87,15 +87,14 @@ class _Search:
     def __init__(self, objective: Objective, measured: dict[int, Measured], x: np.ndarray) -> None:
         self._slips = catalogue(measured)
         self.trials = Trials(objective, measured, x)
-        x, prediction = self.trials.point
-        is_finite = np.isfinite(prediction.values[0]) & np.isfinite(prediction.jacobian[0]).all(axis=1)
-        if not is_finite.all():
-            raise ValueError(f"{objective.not_finite(int(np.argmin(is_finite)))}; start from other parameters")
+        (culprit,) = self.trials.point.prediction.first_not_finite()
+        if culprit >= 0:
+            raise ValueError(f"{objective.not_finite(culprit)}; start from other parameters")
         self._renew_judge()
         self._refitted: dict[Repair, Trial] = {}
 
     def _renew_judge(self) -> None:
-        self.judge = Judge(self.trials.objective, self.trials.point.as_minimum, self.trials.point.x.size)
+        self.judge = Judge(self.trials.objective, Minimum.at(*self.trials.point), self.trials.point.x.size)
 
     def score(self, trial: Trial) -> float:
         """A further slip pays a surcharge, so that it has to gain `LEAST_GAIN`, as `named` asks of the first."""

@@ -40,10 +40,6 @@ class Point(NamedTuple):
     x: np.ndarray  # (1, free parameters)
     prediction: Prediction  # with the changes of its repair, but without F
 
-    @property
-    def as_minimum(self) -> Minimum:
-        return Minimum(self.x, self.prediction, status=np.zeros(1, int), culprit=np.zeros(1, int))
-
 
 class Trial(NamedTuple):
     """The best fit with one repair."""
@@ -288,7 +284,7 @@ class Trials:
         """Take the covariance of data minus model at a refitted trial, as a fit does at its minimum."""
         assert trial.point is not None
         changed = self._changed(self._changes(trial.repair))
-        models = changed.in_every_sample(trial.point.as_minimum).values
+        models = changed.in_every_sample(Minimum.at(*trial.point)).values
         if np.isfinite(models[0]).all():
             diagonal = _column_factors(trial.repair, trial.factors, len(changed.labels))
             self.objective.weigh(self.objective.data - diagonal * models)

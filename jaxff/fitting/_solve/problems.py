@@ -20,6 +20,11 @@ class Prediction(NamedTuple):
     imaginary: np.ndarray  # (problems, data): the imaginary part of an element, which a plain heading leaves out
     memory: Memory  # the matching of the levels and the signs of the states, on which the values rest
 
+    def first_not_finite(self) -> np.ndarray:
+        """For each problem, the first datum whose value or slope is not finite; else −1."""
+        is_bad = ~np.isfinite(self.values) | ~np.isfinite(self.jacobian).all(axis=2)
+        return np.where(is_bad.any(axis=1), is_bad.argmax(axis=1), -1)
+
 
 class Minimum(NamedTuple):
     """The best point that was reached for each problem. It is a true minimum where the status is `CONVERGED`."""
@@ -28,6 +33,11 @@ class Minimum(NamedTuple):
     prediction: Prediction
     status: np.ndarray  # (problems,): a `Status`
     culprit: np.ndarray  # (problems,): the datum that last had no prediction; else −1
+
+    @classmethod
+    def at(cls, x: np.ndarray, prediction: Prediction) -> "Minimum":
+        """One point that no descent has led to, for code that reads only x and the prediction of a `Minimum`."""
+        return cls(x, prediction, status=np.zeros(1, int), culprit=np.zeros(1, int))
 
 
 class Attempt(NamedTuple):

@@ -56,12 +56,6 @@ def usual_limit(parameters: int) -> int:
     return _device_steps(parameters) + _HOST_STEPS
 
 
-def _first_not_finite(prediction: Prediction) -> np.ndarray:
-    """For each problem, the first datum whose value or slope is not finite; else −1."""
-    is_bad = ~np.isfinite(prediction.values) | ~np.isfinite(prediction.jacobian).all(axis=2)
-    return np.where(is_bad.any(axis=1), is_bad.argmax(axis=1), -1)
-
-
 def _slope_jumps(here: Prediction, trial: Prediction, step: np.ndarray) -> np.ndarray:
     """Whether some datum's slope along a very short step differs at its two ends."""
     jumps = np.abs(applied(trial.jacobian - here.jacobian, step))
@@ -208,7 +202,7 @@ class _HostSolver:
         after = problems.linearised(trial)
 
         # A failure is reported with its reason. A datum without a prediction stays to blame while the steps stay short.
-        missing = _first_not_finite(trial)
+        missing = trial.first_not_finite()
         earlier_culprit = np.where(damping > 1, self._culprit[rows], -1)
         self._culprit[rows] = np.where(missing >= 0, missing, earlier_culprit)
 
