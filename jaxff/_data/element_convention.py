@@ -187,7 +187,7 @@ def _sign(convention: Convention, label: Heading, parity: Parity) -> int:
     return of_momenta * of_tensor * _sign_of_gamma5(convention, label.current, parity)
 
 
-class Measured(NamedTuple):
+class NormInputs(NamedTuple):
     """What the norms of the states are made of. Each number may be an array over the samples."""
 
     L: np.ndarray
@@ -196,7 +196,7 @@ class Measured(NamedTuple):
     dispersion: str = "continuum"
 
 
-def _energies(label: Heading, measured: Measured) -> list[np.ndarray]:
+def _energies(label: Heading, measured: NormInputs) -> list[np.ndarray]:
     """The energy, in the frame of the box, of each state of an element but the vacuum."""
     states = [(measured.rest_energy(label.final), label.final.d)]
     if isinstance(label, Element):
@@ -206,7 +206,7 @@ def _energies(label: Heading, measured: Measured) -> list[np.ndarray]:
     return [in_box_frame(e, d, measured.L, measured.dispersion) for e, d in states]
 
 
-def _norm(convention: Convention, label: Heading, measured: Measured) -> np.ndarray:
+def _norm(convention: Convention, label: Heading, measured: NormInputs) -> np.ndarray:
     """The factor √V or √(2E V) for each state but the vacuum, times the volume of a site if the current has it."""
     spacing = np.ones_like(measured.L) if convention.sites is None else measured.L / convention.sites  # a_s/a_t
     volume = (measured.L / spacing) ** 3
@@ -218,7 +218,7 @@ def _norm(convention: Convention, label: Heading, measured: Measured) -> np.ndar
     return factor
 
 
-def factor_of(convention: Convention, label: Heading, parity: Parity, measured: Measured) -> np.ndarray:
+def factor_of(convention: Convention, label: Heading, parity: Parity, measured: NormInputs) -> np.ndarray:
     """The complex factor from jaxff's element to that of the convention, in the shape of `measured.L`."""
     phase = phase_of_components(convention, label) * _sign(convention, label, parity)
     return complex(phase) * _norm(convention, label, measured)

@@ -24,7 +24,7 @@ from jaxff._data.arguments import (
     checked_constants,
 )
 from jaxff._data.columns import Columns, CurrentOf, Factor, Sample, channel_of, same_level
-from jaxff._data.element_convention import Convention, Measured, Parity, checked_element_convention, factor_of
+from jaxff._data.element_convention import Convention, NormInputs, Parity, checked_element_convention, factor_of
 from jaxff._data.energies import Boxes, Given, chosen_levels, lattice_rest_energy
 from jaxff._data.labels import Element, Heading, Label, Level, Produced, parse_label
 from jaxff._data.limits import four_particle_notes, range_warnings
@@ -295,7 +295,7 @@ class Ensemble:
 
     @cached_property
     def _checked_renormalisation(self) -> Factor | Mapping[str, Factor]:
-        """It is checked on first use, as an ensemble whose elements are not fitted may share it with others."""
+        """The renormalisation, checked on first use. An ensemble without fitted elements may share it with others."""
         check_currents(self.renormalisation, [term for column in self._all_measurements for term in column.terms])
         return self.renormalisation
 
@@ -371,7 +371,7 @@ def element_factors(ensemble: Ensemble, label: Heading, parity: Parity, paramete
 
     z = np.asarray(ensemble.renormalisation_in(label.current, columns, parameters, label.component))
     refuse("a sample of the renormalisation", z, z == 0, "leaves no current: give a factor that is not 0")
-    measured = Measured(ensemble.sizes, rest_energy, mass, ensemble.dispersion)
+    measured = NormInputs(ensemble.sizes, rest_energy, mass, ensemble.dispersion)
     return factor_of(ensemble.convention, label, parity, measured) / z
 
 

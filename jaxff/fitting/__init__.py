@@ -12,8 +12,9 @@ from jaxff.fitting._analysis import Analysis
 from jaxff.fitting._check_conventions import check_conventions
 from jaxff.fitting._estimate import Estimate
 from jaxff.fitting._old_modules import keep_old_pickles_loading as _keep_old_pickles_loading
-from jaxff.fitting._planning.forecast import Forecast, forecast
+from jaxff.fitting._planning.forecast import forecast
 from jaxff.fitting._planning.independent import independent_elements
+from jaxff.fitting._planning.outcome import Forecast
 from jaxff.fitting._predictor import Predictor
 from jaxff.fitting._results.adapters import from_gvar, from_pyerrors, to_gvar, to_pyerrors
 from jaxff.fitting._results.comparison import AveragedPole, Comparison, compare

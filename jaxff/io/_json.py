@@ -6,7 +6,7 @@ import math
 
 from jaxff._version import __version__
 from jaxff.fitting import Comparison, PhaseShifts, Report, Result
-from jaxff.fitting._planning.forecast import Forecast
+from jaxff.fitting._planning.outcome import Forecast
 from jaxff.fitting._slips.outcome import ConventionCheck
 
 FORMAT_VERSION = 1  # of a fit

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxff._runtime.checks import integer, positive
-from jaxff.fitting._planning.forecast import Forecast, Groups
+from jaxff.fitting._planning.outcome import Forecast, Groups
 from jaxff.plot._common import axes_or_new, literal
 
 _USUAL = ("volume", "ensemble", "frame", "frames", "kind", "component")

@@ -30,6 +30,7 @@ from jaxff._scattering.channels import Species, Wave
 from jaxff._scattering.index import index_of
 
 _DIGITS = 6  # Entries of a projector that agree to so many decimals count as equal.
+_NO_TRANSFER = 1e-7  # A transfer below this fraction of the energy is the rounding of two equal levels.
 
 
 class Multiplet(NamedTuple):
@@ -135,7 +136,7 @@ def _on_components(operator: Operator, final: Multiplet, initial: Multiplet) -> 
     if operator.traceless:
         conditions.append(np.diag(METRIC).reshape(1, size))
     q = final.p - initial.p
-    if operator.conserved and np.linalg.norm(q) > 1e-7 * final.p[0]:  # Less is the rounding of two equal levels.
+    if operator.conserved and np.linalg.norm(q) > _NO_TRANSFER * final.p[0]:
         conditions.append(np.kron(METRIC * q / np.linalg.norm(q), np.eye(size // 4)))
     allowed = null_space(np.concatenate(conditions))
     return allowed @ allowed.T

@@ -9,7 +9,6 @@ amplitude, the point is the value that the form factor would need for the model 
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +21,7 @@ from jaxff._currents.operator import by_channel
 from jaxff._currents.ranges import doubts
 from jaxff._currents.transition import Invariants
 from jaxff._data.columns import current_of
-from jaxff._data.ensemble import Ensemble, levels_of
+from jaxff._data.ensemble import Ensemble
 from jaxff._data.labels import Element, Level
 from jaxff._finite_volume.box import Box
 from jaxff._form_factors import dimensions
@@ -33,65 +32,42 @@ from jaxff._form_factors.at_pole import (
     may_be_quick,
     with_slopes_at_zero,
 )
-from jaxff._form_factors.capture import ALPHA, capture_amplitude, capture_from, multipoles_from, why_no_photon
-from jaxff._form_factors.held import held_at_zero, held_in_capture
+from jaxff._form_factors.held import held_at_zero
 from jaxff._form_factors.moments import Moments, outline_of
 from jaxff._geometry.kinematics import dot
 from jaxff._production.production import Production
 from jaxff._production.sources import PWaveSource, Timelike, p_waves
 from jaxff._runtime.types import Array, Number
-from jaxff._scattering.channels import Channel, Wave
-from jaxff._scattering.poles import Pole, find_pole, residue_of
+from jaxff._scattering.poles import Pole, residue_of
 from jaxff._spectrum.residues import factorised
 from jaxff._spectrum.state import State
 from jaxff.fitting._estimate import Estimate
 from jaxff.fitting._model import Functions
 from jaxff.fitting._parameters import Parameters
 from jaxff.fitting._results import names
+from jaxff.fitting._results.capture_tables import capture_from_channel, captures_at_rest
 from jaxff.fitting._results.caveats import Caveats
 from jaxff.fitting._results.curves import Curve, Point
 from jaxff.fitting._results.fitted import Datum, Fitted, Values, energy_of
+from jaxff.fitting._results.pole_tables import (
+    Amplitudes,
+    FormFactors,
+    OnShells,
+    distinct,
+    energy_shown,
+    refit_pole_finder,
+    suffix_of,
+)
 from jaxff.fitting._results.tables import Meaning
 
 _GRID_STEPS = 10  # about how many steps in Q² a table has
 _NEUTRAL = 1e-12  # a form factor whose value at Q² = 0 is this far below its largest one vanishes there
 _EXACT = 1e-7  # a relative error below this is mere rounding, as that of a conserved charge
-_AT_THRESHOLD = 1e-12  # A limit at threshold is taken this fraction above it.
-
-# Functions that build the amplitude of a current from the parameters, the box and the columns of one refit.
-OnShells = Callable[[Parameters, Box, Values], OnShell]
-Amplitudes = Callable[[Parameters, Box, Values], OnShell | Production]
-
-
-class FormFactors(NamedTuple):
-    """What one or several currents add to a section of a report."""
-
-    estimates: dict[Meaning, Estimate]
-    curves: list[Curve]
-    caveats: Caveats = Caveats({}, {}, [])
-
-    @property
-    def quantities(self) -> dict[str, Estimate]:
-        """The estimates by their names."""
-        return {meaning.symbol.text: estimate for meaning, estimate in self.estimates.items()}
-
-
-def _distinct(x: Sequence[float]) -> np.ndarray:
-    """The different values among these, in ascending order. Orientations of one element differ by rounding only."""
-    ascending = np.sort(x)
-    rounding = 1e-10 * np.abs(ascending).max(initial=0)
-    ascending[np.abs(ascending) <= rounding] = 0.0
-    return ascending[np.diff(ascending, prepend=-np.inf) > rounding]
 
 
 def _transfers(fitted: Fitted, data: list[Datum]) -> list[float]:
     """The Q² of each datum, in the units of the ensemble that is shown."""
     return [datum.Q2 * fitted.to_shown(datum.ensemble) ** 2 for datum in data]
-
-
-def _energy(fitted: Fitted, datum: Datum, level: Level) -> float:
-    """The E* of one of a datum's levels, in the units of the ensemble that is shown."""
-    return energy_of(datum.ensemble, level) * fitted.to_shown(datum.ensemble)
 
 
 def _scaled(fitted: Fitted, data: list[Datum], x: Sequence[float], y: np.ndarray) -> list[Point]:
@@ -120,7 +96,7 @@ def _at_pole(
 
     `is_quick` tries the triangle's short rule first, and falls back on the general one if that fails in any refit.
     """
-    pole_in = _refit_pole(pole)
+    pole_in = refit_pole_finder(pole)
 
     def with_slopes(parameters: Parameters, box: Box, columns: Values) -> tuple[Values, Values, Values, Number]:
         model = build(parameters, box, columns)
@@ -210,132 +186,6 @@ def _shifted(fitted: Fitted, pole: Pole, data: list[Datum], curve: Curve) -> lis
     return points
 
 
-def _of_letter(letter: str) -> str:
-    """What tells the tables of a current from those of others, such as "_A". The usual letter J is omitted."""
-    return "" if letter == "J" else f"_{letter}"
-
-
-def _refit_pole(pole: Pole) -> Callable[[OnShell | Production], Pole]:
-    """A function that finds, in the model of one refit, the pole that lies near this central one."""
-    guess = np.array([pole.e])  # An array is an argument of the program, where a number would be part of it.
-    return lambda model: find_pole(model.box, model.amplitude, pole.waves[0], jnp.squeeze(guess), signs=pole.signs)
-
-
-def _above_threshold(fitted: Fitted, pole: Pole, channel: Channel, count: int) -> np.ndarray:
-    """The energies of a table of capture, which are counted from each refit's own threshold."""
-    threshold = float(channel.threshold)
-    reach = max(fitted.highest_energy - threshold, abs(float(pole.mass) - threshold))
-    return reach * np.linspace(0.02, 1, count) ** 2  # The squares make the steps in q* about even.
-
-
-def _capture_curve(meaning: Meaning, channel: Channel, above: np.ndarray, y: Estimate, levels: np.ndarray) -> Curve:
-    """A table of capture at these energies above a threshold. `levels` holds the measured E*."""
-    threshold = float(channel.threshold)
-    return Curve(meaning.symbol.text, "E", threshold + above, y, [], levels, meaning, origin=threshold)
-
-
-def _scattering_levels(fitted: Fitted, pole: Pole, letter: str, channel: Channel) -> np.ndarray:
-    """The E* of the levels in a current's elements, less those that lie nearer to the bound state than to threshold."""
-    energies = []
-    for datum in fitted.two_to_two_data(letter):
-        energies += [_energy(fitted, datum, level) for level in levels_of(datum.label)]
-    halfway = (float(pole.mass) + float(channel.threshold)) / 2
-    return _distinct([e for e in energies if e > halfway])
-
-
-def _modulus(amplitude: Array, wave: Wave) -> jax.Array:
-    """√(Σ |amplitude|²/(2j + 1)) at each energy, with the sum over all components and the j of the initial wave."""
-    return jnp.sqrt(jnp.sum(jnp.abs(amplitude.reshape(len(amplitude), -1)) ** 2, axis=1) / (2 * wave.j + 1))
-
-
-def _captures_at_rest(fitted: Fitted, pole: Pole, form: OnShellInputs, build: OnShells, letter: str) -> FormFactors:
-    """The `_modulus` of capture into a bound state at rest, from each wave of another channel that leads to it."""
-    bound_channels = {wave.channel for wave in pole.waves}
-    leading_in = {line.initial.channel for line in form.currents.transitions if line.final.channel in bound_channels}
-    initial_waves = [wave for wave in fitted.amplitude.partial_waves if wave.channel in leading_in - bound_channels]
-    pole_in = _refit_pole(pole)
-    dimension = dimensions.of_capture(form.currents.rank, fitted.scalar_dimension)
-    amplitude = names.capture(_of_letter(letter), dimension, is_at_rest=True)
-    curves = []
-    for wave in initial_waves:
-        channel = fitted.shown.central_box.channels[wave.channel]
-        above = _above_threshold(fitted, pole, channel, 40)
-
-        def modulus(
-            parameters: Parameters, box: Box, columns: Values, wave: Wave = wave, above: Array = above
-        ) -> Array:
-            model = build(parameters, box, columns)
-            e = box.channels[wave.channel].threshold + above
-            return _modulus(capture_amplitude(model, pole_in(model), wave, e, Q2=None), wave)
-
-        meaning = names.followed_by(amplitude, f"from {channel.name or wave.channel} {wave.term}")
-        levels = _scattering_levels(fitted, pole, letter, channel)
-        curves.append(_capture_curve(meaning, channel, above, fitted.derive(modulus), levels))
-    return FormFactors({}, curves)
-
-
-def _s_waves(channel: Channel, number: int) -> list[Wave]:
-    """The S waves that the particles of a channel can form."""
-    species = channel.species
-    return [Wave(0, spin=spin, channel=number) for spin in species.total_spins if 0 in species.orbital_waves(0, spin)]
-
-
-def _capture_from_channel(
-    fitted: Fitted, pole: Pole, form: OnShellInputs, build: OnShells, letter: str, moments: Moments | None, number: int
-) -> FormFactors:
-    """Capture at Q² = 0 from the channel of this number into a bound state.
-
-    Each of the amplitude's waves that symmetry lets contribute has its `_modulus`. If the current is a photon's, there
-    are also the cross section, the share of each such wave, and the limit of v σ at threshold.
-    """
-    channel = fitted.shown.central_box.channels[number]
-    threshold = float(channel.threshold)
-    suffix = _of_letter(letter)
-    origin = f"from {channel.name or number}"
-    of_channel = [wave for wave in fitted.amplitude.partial_waves if wave.channel == number]
-    terms = {wave: multipoles_from(form, pole, wave) for wave in of_channel}
-    waves = [wave for wave in of_channel if terms[wave]]
-    radiates = why_no_photon(form) is None and float(pole.mass) < threshold
-    if not waves and not radiates:
-        return FormFactors({}, [])
-    above = _above_threshold(fitted, pole, channel, 20)
-    pole_in = _refit_pole(pole)
-
-    dimension = dimensions.of_capture(form.currents.rank, fitted.scalar_dimension)
-    amplitude = names.followed_by(names.capture(suffix, dimension, is_at_rest=False), origin)
-    cross_section = names.followed_by(names.cross_section(suffix), origin)
-    at_threshold = names.followed_by(names.cross_section(suffix, times_velocity=True), origin)
-
-    def tabulated(parameters: Parameters, box: Box, columns: Values) -> tuple[dict[Meaning, Array], ...]:
-        model = build(parameters, box, columns)
-        particles = box.channels[number]
-        e = jnp.asarray(particles.threshold + np.r_[_AT_THRESHOLD * threshold, above])
-        capture = capture_from(model, pole_in(model), number, e, np.zeros(len(e)))
-        tables: dict[Meaning, Array] = {}
-        for wave in waves:
-            tables[names.followed_by(amplitude, wave.term)] = _modulus(capture.of_wave(wave), wave)
-            if radiates and any(term.J > 0 for term in terms[wave]):  # A real photon has no monopole.
-                tables[names.followed_by(cross_section, wave.term)] = capture.cross_section(ALPHA, wave)
-        limits: dict[Meaning, Array] = {}
-        if radiates:
-            sigma = tables[cross_section] = capture.cross_section(ALPHA)
-            velocity = jnp.sqrt(particles.q2(e[0])) * (1 / particles.m1 + 1 / particles.m2)
-            limits[at_threshold] = velocity * sigma[0]
-        return limits, {meaning: values[1:] for meaning, values in tables.items()}
-
-    limits, tables = fitted.derive(tabulated)
-    levels = _scattering_levels(fitted, pole, letter, channel)
-    curves = [_capture_curve(meaning, channel, above, values, levels) for meaning, values in tables.items()]
-    held = held_in_capture(form, pole, waves, moments)
-    warnings = [
-        f"sigma{suffix} {origin} takes the wave {wave.term} as free, because the amplitude lacks it. Scattering in an "
-        "S wave can change the cross section many times over: give that wave a block"
-        for wave in _s_waves(channel, number)
-        if radiates and wave not in of_channel
-    ]
-    return FormFactors(limits, curves, Caveats({limit.symbol.text: held for limit in limits if held}, {}, warnings))
-
-
 def _named(
     fitted: Fitted, pole: Pole, form: OnShellInputs, build: OnShells, letter: str, moments: Moments | None
 ) -> FormFactors:
@@ -343,7 +193,7 @@ def _named(
     shown = fitted.shown
     data = fitted.two_to_two_data(letter)
     currents = form.currents
-    suffix = _of_letter(letter)
+    suffix = suffix_of(letter)
     Q2 = _grid(_transfers(fitted, data), shown, 0)
     # The form factor of a shallow bound state falls within Q² = 16κ², which may lie inside the first step.
     if pole.sheet == 1:
@@ -358,7 +208,7 @@ def _named(
     with_transfer = [datum for datum in data if not np.allclose(datum.p_f, datum.p_i, rtol=1e-12, atol=0)]
     for n, curve in enumerate(tables.curves):
         bearing = data if curve.name in [name + suffix for name in IN_FORWARD_ELEMENTS] else with_transfer
-        tables.curves[n] = curve._replace(measured=_distinct(_transfers(fitted, bearing)))
+        tables.curves[n] = curve._replace(measured=distinct(_transfers(fitted, bearing)))
 
     # Between S waves, a current has a single amplitude if its rank is 0, or if its rank is 1 and it is conserved.
     has_one_amplitude = isinstance(form.smooth, Smooth) and currents.rank <= form.smooth.conserved
@@ -393,11 +243,11 @@ def _two_to_two(fitted: Fitted, pole: Pole, letter: str, capture: bool) -> FormF
     if has_named_form_factors(form, pole):
         tables.append(_named(fitted, pole, form, w_df, letter, moments))
     elif is_bound:
-        tables.append(_captures_at_rest(fitted, pole, form, w_df, letter))
+        tables.append(captures_at_rest(fitted, pole, form, w_df, letter))
     if capture and is_bound:
         links = linked_channels(form.scattering, currents)
         initial_channels = sorted(initial for final, initial in links if final == pole.waves[0].channel)
-        tables += [_capture_from_channel(fitted, pole, form, w_df, letter, moments, n) for n in initial_channels]
+        tables += [capture_from_channel(fitted, pole, form, w_df, letter, moments, n) for n in initial_channels]
     return _joined(tables)
 
 
@@ -426,7 +276,7 @@ def _produced(fitted: Fitted, pole: Pole, number: int, source: PWaveSource) -> F
 
     Q2 = _transfers(fitted, data)
     tables = _at_pole(fitted, pole, build, _grid(Q2, fitted.shown, min(Q2)), lambda _: meaning)
-    tables.curves[0] = tables.curves[0]._replace(measured=_distinct(Q2))
+    tables.curves[0] = tables.curves[0]._replace(measured=distinct(Q2))
     best_fit = build(fitted.result.parameters, fitted.shown.central_box, fitted.shown._central_columns)
     at_data = form_factors(best_fit, pole, Q2)[source.at_pole]
     tables.curves[0].points.extend(_scaled(fitted, data, Q2, np.real(np.asarray(at_data))))
@@ -462,7 +312,7 @@ def _timelike(fitted: Fitted, number: int, source: Timelike) -> FormFactors:
     waves = p_waves(fitted.amplitude)
     form_factor = names.form_factor("F", _suffix(source), 0)  # ⟨two particles|J|0⟩ = 2k F, and both sides are masses.
     _, squared_radius, _ = names.moments(form_factor)
-    energies = [_energy(fitted, datum, datum.label.final) for datum in data]
+    energies = [energy_shown(fitted, datum, datum.label.final) for datum in data]
     thresholds = [float(box.channels[wave.channel].threshold) for wave in waves]
     e = np.linspace(min(energies + thresholds), 1.02 * max(energies), 201)
 
@@ -480,7 +330,7 @@ def _timelike(fitted: Fitted, number: int, source: Timelike) -> FormFactors:
         meaning = names.modulus(form_factor)
         if len(waves) > 1:
             meaning = names.followed_by(meaning, str(box.channels[wave.channel].name))
-        curves.append(Curve(meaning.symbol.text, "E", e, Estimate(value, error), points, _distinct(energies), meaning))
+        curves.append(Curve(meaning.symbol.text, "E", e, Estimate(value, error), points, distinct(energies), meaning))
     return FormFactors(radius, curves)
 
 

@@ -12,9 +12,10 @@ from jaxff.fitting._estimate import Estimate
 from jaxff.fitting._results import fit_tables, names
 from jaxff.fitting._results.curves import Curve
 from jaxff.fitting._results.fitted import Fitted, out_of_range
-from jaxff.fitting._results.form_factor_tables import FormFactors, of_pole, timelike
+from jaxff.fitting._results.form_factor_tables import of_pole, timelike
 from jaxff.fitting._results.formats import Tabulated
 from jaxff.fitting._results.pole_errors import PoleEstimate
+from jaxff.fitting._results.pole_tables import FormFactors
 from jaxff.fitting._results.result import Result
 from jaxff.fitting._results.section import Section
 from jaxff.fitting._results.tables import Table, hint_at_long

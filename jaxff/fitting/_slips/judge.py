@@ -15,7 +15,10 @@ from jaxff.fitting._solve.problems import Minimum
 
 
 class Judge:
-    """It weighs the whitened residuals (data,) of any fit of one objective. `near` is one, of so many parameters."""
+    """The effective χ² and the p-value of any fit of one objective, from its whitened residuals (data,).
+
+    `near` is one such fit, from which the noise of the covariance is taken. `parameters` counts the free ones.
+    """
 
     def __init__(self, objective: Objective, near: Minimum, parameters: int) -> None:
         self._source_of = objective.source_of

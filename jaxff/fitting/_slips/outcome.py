@@ -23,9 +23,8 @@ class Row(NamedTuple):
     gain: float  # χ² of the same data as given, less this
     dof: int
     p_value: float
-    factors: tuple[
-        Estimate, ...
-    ] = ()  # the free ones, data over model. An infinite error marks one that is untestable.
+    # The free factors, as data over model. An infinite error marks one that is untestable.
+    factors: tuple[Estimate, ...] = ()
     is_refitted: bool = True  # If False, χ² is of first order in the parameters, and too large to matter.
     is_named: bool = False
 

@@ -28,7 +28,7 @@ from jaxff.fitting._slips.catalogue import (
     catalogue,
 )
 from jaxff.fitting._slips.judge import Judge
-from jaxff.fitting._slips.trials import Point, Trial, Trials
+from jaxff.fitting._slips.trials import Evaluated, Trial, Trials
 from jaxff.fitting._solve.objective import Objective
 from jaxff.fitting._solve.problems import Minimum
 from jaxff.fitting._solve.search import POOR, SUSPICIOUS
@@ -197,7 +197,11 @@ class _Search:
         first = min([as_given, *singles], key=self.score)
         if found is None or self._could_be_named(first, as_given):
             self._refit(first)
-        fit = None if found is None else self.trials.at((), Point(found.x, found.prediction), np.zeros(0), np.zeros(0))
+        fit = (
+            None
+            if found is None
+            else self.trials.at((), Evaluated(found.x, found.prediction), np.zeros(0), np.zeros(0))
+        )
         if fit is not None:
             self._keep(fit)
 

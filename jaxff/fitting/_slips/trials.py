@@ -34,8 +34,8 @@ _SIGNIFICANT = 2.0  # errors, below which a datum may have either sign
 Changes = tuple[str, ...]  # the names of those in one ensemble
 
 
-class Point(NamedTuple):
-    """Where the model has been evaluated."""
+class Evaluated(NamedTuple):
+    """A point in the parameters, with the model that has been evaluated there."""
 
     x: np.ndarray  # (1, free parameters)
     prediction: Prediction  # with the changes of its repair, but without F
@@ -48,7 +48,7 @@ class Trial(NamedTuple):
     residual: np.ndarray  # (data,), whitened. It is NaN if the model is not finite.
     factors: np.ndarray  # the free factors of the repair
     errors: np.ndarray  # theirs; infinite for one that the parameters absorb, which stays at 1
-    point: Point | None = None  # the minimum, once the trial has been refitted
+    point: Evaluated | None = None  # the minimum, once the trial has been refitted
 
     @property
     def chi2(self) -> float:
@@ -195,7 +195,7 @@ class Trials:
 
     def move_to(self, x: np.ndarray) -> None:
         """Expand the model around x, with the levels matched there and the states' signs by the convention."""
-        self.point = Point(x, self.objective.choose(x, is_search=True))
+        self.point = Evaluated(x, self.objective.choose(x, is_search=True))
         self._predictions: dict[Changes, Prediction] = {(): self.point.prediction}
 
     def _changes(self, repair: Repair) -> dict[int, Changes]:
@@ -258,7 +258,7 @@ class Trials:
             best, taken = fewer, taken[:-1]
         return best if best.chi2 < trial.chi2 else None
 
-    def at(self, repair: Repair, point: Point, factors: np.ndarray, errors: np.ndarray) -> Trial:
+    def at(self, repair: Repair, point: Evaluated, factors: np.ndarray, errors: np.ndarray) -> Trial:
         """The trial that has ended at this point."""
         objective = self.objective
         model = point.prediction.values[0] * _column_factors(repair, factors, len(objective.labels))
@@ -268,11 +268,11 @@ class Trials:
         """The true minimum of a screened trial. The device fits the parameters, and the host the free factors."""
         repair, factors = screened.repair, screened.factors
         changed = self._changed(self._changes(repair))
-        point = Point(self.point.x, self._prediction(repair))
+        point = Evaluated(self.point.x, self._prediction(repair))
         for _ in range(_MOST_ROUNDS):
             diagonal = _column_factors(repair, factors, len(changed.labels))
             x, prediction, chi2 = fit_with_factors(changed, *point, diagonal)
-            point = Point(x, prediction)
+            point = Evaluated(x, prediction)
             linear = _LinearFit(changed, repair, prediction).solved(factors)
             refitted = self.at(repair, point, factors, linear.errors)
             if not linear.freedom or chi2 - linear.chi2 < _SETTLED * max(1.0, chi2 / len(diagonal)):

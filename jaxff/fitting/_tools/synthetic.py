@@ -17,7 +17,7 @@ from jaxff._data.arguments import check_factors
 from jaxff._data.columns import NamedCurrents, by_letter, channel_of, same_level
 from jaxff._data.element_convention import (
     Convention,
-    Measured,
+    NormInputs,
     Parity,
     checked_element_convention,
     factor_of,
@@ -169,7 +169,7 @@ def _as_measured(
     exact: Mapping[Heading, _Exact],
     convention: Convention,
     renormalisation: float | Mapping[str, float],
-    measured: Measured,
+    measured: NormInputs,
 ) -> dict[str, float]:
     """What each column holds, in a convention and before renormalisation."""
     readout = Readout.of(measurements)
@@ -257,7 +257,7 @@ def exact_data(
     masses = particles or {}
     exact = _two_to_two(box, amplitude, current, w_df, [term for term in terms if isinstance(term, Element)], energy)
     exact |= _produced(box, amplitude, sources, masses, [term for term in terms if isinstance(term, Produced)], energy)
-    measured = Measured(
+    measured = NormInputs(
         L=np.asarray(box.L, float),
         rest_energy=lambda level: np.asarray(energy(level)),
         mass=lambda particle: np.asarray(masses[particle]),
