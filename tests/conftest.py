@@ -29,6 +29,12 @@ def compile_the_tests_own_jits_quickly():
     del os.environ["XLA_FLAGS"]
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--forget-programs", action="store_true", help="empty JAX's caches before each test that counts compilations"
+    )
+
+
 def pytest_configure(config):
     """Compiled code is kept in pytest's cache, for the other workers and the next run. `--cache-clear` empties it."""
     if not jax.config.jax_compilation_cache_dir and hasattr(config, "cache"):
@@ -58,9 +64,14 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def keep_programs_while_counting(request, monkeypatch):
-    """A worker that runs short of memory maps forgets all programs, but not in a test that counts `compilations`."""
+    """A worker that runs short of memory maps forgets all programs, but not in a test that counts `compilations`.
+
+    Such a test must pass whatever the worker has forgotten before it. With `--forget-programs`, that is everything.
+    """
     if request.function and "compilations" in request.function.__code__.co_names:
         programs.release_if_crowded()
+        if request.config.getoption("forget_programs"):
+            jax.clear_caches()
         monkeypatch.setattr(programs, "most_maps", lambda: float("inf"))
 
 

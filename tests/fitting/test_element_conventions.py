@@ -262,7 +262,8 @@ def test_the_noise_of_the_energies_in_a_relativistic_norm_cancels(analysis, own)
     plain = centred(add_noise(own, noise=3e-4, energy_noise=0.003, samples=300), own)
     with_noisy_norm = by_hand({name: plain[name] for name in own})
     with_fixed_norm = by_hand({name: plain[name] if "<" in name else own[name] for name in own})
-    analysis.fit()
+    # An analysis keeps its tables, so only a new one makes sure that this worker still has the programs for those.
+    analysis.with_samples(analysis.ensembles[0].samples).fit()
     with compilations() as compiled:
         result = analysis.with_samples(Samples(with_noisy_norm, "bootstrap", first_row_central=True)).fit()
     expected = [np.std(with_fixed_norm[name][1:], ddof=1) for name in list(with_fixed_norm)[3:]]
@@ -272,8 +273,8 @@ def test_the_noise_of_the_energies_in_a_relativistic_norm_cancels(analysis, own)
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*is poor")
 def test_other_factors_and_weights_compile_nothing(analysis):
-    analysis.fit(errors="linear")
     samples = analysis.ensembles[0].samples
+    analysis_of(samples).fit(errors="linear")  # This worker may have let go of the programs of `analysis`.
     options = {
         "convention": Convention("euclidean", "relativistic", momentum_sign=-1, sites=3),
         "renormalisation": {"Js": "Z_s"},
