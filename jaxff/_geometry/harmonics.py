@@ -86,6 +86,20 @@ def rotation_matrix(rotation: np.ndarray, lmax: int) -> np.ndarray:
 
 
 @cache
+def raising(l: int) -> np.ndarray:
+    """A matrix c[m, (j, m′)] with y_lm(v) = Σ c v_j y_(l−1)m′(v), for the real solid harmonics y and any vector v.
+
+    The products v_j y_(l−1)m′ hold the waves l and l − 2. Their overlaps with y_lm are Clebsch-Gordan coefficients up
+    to a factor. Those are orthogonal, so the same overlaps, normalised, combine the products to y_lm alone.
+    """
+    directions, weights = exact_sphere(2 * l)
+    y = real_solid(directions, l)
+    products = directions[:, :, None] * y[:, None, (l - 1) ** 2 : l * l]  # (directions, j, m′)
+    overlaps = _cleaned((y[:, l * l :].T * weights) @ products.reshape(len(directions), -1))
+    return overlaps / np.sum(overlaps**2, axis=1, keepdims=True)
+
+
+@cache
 def real_gaunt(lmax: int) -> np.ndarray:
     """g[JM, a, b] with y_a y_b = Σ g y_JM on the unit sphere, for real harmonics."""
     directions, weights = exact_sphere(4 * lmax)

@@ -5,20 +5,21 @@ Any linear functional of the numerator 𝒴(k*_f) k^μ…k^ν 𝒴*(k*_i) follow
 harmonic 𝒴 of the boosted momentum k* = Λk is itself a polynomial in k. So a loop is computed once for each monomial,
 and `contract` then supplies the harmonics of any waves.
 
-The coefficients of such a polynomial are not found by expanding it. It is evaluated at a fixed set of four-vectors,
-and a fixed matrix takes those values to its coefficients.
+The coefficients of those polynomials are built wave by wave, from products alone. So the small ones keep their relative
+accuracy. That matters for heavy particles, where k⁰ is large and its coefficients are powers of a small velocity.
 """
 
 import itertools
+import math
 from functools import cache
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._geometry.harmonics import real_solid, solid, to_real, waves
+from jaxff._geometry.harmonics import raising, solid, to_real
 from jaxff._geometry.kinematics import METRIC, boost, expand, powers
-from jaxff._runtime.types import Array
+from jaxff._runtime.types import AnyArray, Array
 
 MAX_DEGREE = 10  # of the numerator of G, beyond which rounding leaves no digits
 
@@ -58,22 +59,17 @@ def monomials_of(k: Array, degree: int) -> jax.Array:
     return table[monomials(degree), np.arange(4)[None]].prod(axis=1)
 
 
-@cache
-def _interpolation(lmax: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """What recovers a homogeneous polynomial of degree l ≤ lmax from its values.
+def _of_degree(degree: int) -> slice:
+    """The rows of `monomials` that have exactly this degree."""
+    return slice(math.comb(degree + 3, 4), math.comb(degree + 4, 4))
 
-    Returns the four-vectors (points, 4) at which to evaluate it; a matrix (monomials, points) whose rows of degree l
-    take the values to the coefficients; and a mask (harmonics, monomials) of the rows that each harmonic needs.
-    """
-    degrees = monomials(lmax).sum(axis=1)
-    points = np.eye(4)
-    if lmax > 1:
-        # Random directions, twice as many as there are unknowns, give a well-conditioned fit. The seed is fixed.
-        points = np.random.default_rng(0).normal(size=(2 * np.sum(degrees == lmax), 4))
-        points /= np.linalg.norm(points, axis=1, keepdims=True)
-    values = static_monomials(points, lmax)
-    to_coefficients = np.concatenate([np.linalg.pinv(values[:, degrees == l]) for l in range(lmax + 1)])
-    return points, to_coefficients, waves(lmax)[:, None] == degrees
+
+@cache
+def _collecting(degree: int) -> np.ndarray:
+    """A matrix of 0 and 1 that takes each product k^μ · (a monomial of degree − 1) to its monomial of this degree."""
+    table = monomials(degree)
+    products = table[_of_degree(1), None] + table[_of_degree(degree - 1)]
+    return np.eye(len(table))[position(products, degree).ravel(), _of_degree(degree)]
 
 
 def harmonic_polynomials(p: jax.Array, lmax: int) -> jax.Array:
@@ -81,37 +77,32 @@ def harmonic_polynomials(p: jax.Array, lmax: int) -> jax.Array:
     return _real_harmonics_along(boost(p)[..., 1:, :], lmax)
 
 
-def _real_harmonics_along(axes: Array, lmax: int) -> jax.Array:
-    """Coefficients (..., n, monomials) of the real solid harmonics of k* = axes @ k, for axes (..., 3, 4)."""
-    points, to_coefficients, same_degree = _interpolation(lmax)
-    k_star = jnp.einsum("...am,jm->...ja", axes, points)
-    coefficients = jnp.einsum("...jl,aj->...la", real_solid(k_star, lmax), to_coefficients)
-    return coefficients * jnp.broadcast_to(same_degree, coefficients.shape)
+def _real_harmonics_along(axes: AnyArray, lmax: int) -> AnyArray:
+    """Coefficients (..., n, monomials) of the real solid harmonics of k* = axes @ k, for NumPy or JAX axes (..., 3, 4).
+
+    Each wave is y_l = Σ raising(l) k* y_(l−1), and is homogeneous in k. So it is a block (..., 2l + 1, its monomials).
+    """
+    arrays = axes.__array_namespace__()
+    batch = axes.shape[:-2]
+    blocks = [arrays.ones((*batch, 1, 1), dtype=axes.dtype)]
+    if lmax > 0:
+        blocks.append(np.sqrt(3) * arrays.roll(axes, -1, axis=-2))  # The real P wave is √3 (y, z, x).
+    for l in range(2, lmax + 1):
+        products = axes[..., :, None, :, None] * blocks[-1][..., None, :, None, :]  # (..., 3, 2l − 1, 4, monomials)
+        products = products.reshape(*batch, raising(l).shape[1], len(_collecting(l)))
+        blocks.append(raising(l) @ products @ _collecting(l))
+
+    def among_all_monomials(l: int) -> AnyArray:
+        before, after = _of_degree(l).start, _of_degree(lmax).stop - _of_degree(l).stop
+        return arrays.pad(blocks[l], [(0, 0)] * (axes.ndim - 1) + [(before, after)])
+
+    return arrays.concatenate([among_all_monomials(l) for l in range(lmax + 1)], axis=-2)
 
 
 @cache
 def static_harmonics(l: int) -> np.ndarray:
     """Coefficients (monomials, m) of √(4π) |k|^l Y_lm of the spatial part of k."""
-    points, to_coefficients, _ = _interpolation(max(l, 1))
-    values = solid(points[:, 1:], l)[:, l * l :]
-    has_degree_l = monomials(l).sum(axis=1) == l
-    return (to_coefficients @ values)[: len(monomials(l))] * has_degree_l[:, None]
-
-
-def transformed(moments: jax.Array, matrix: jax.Array, degree: int) -> jax.Array:
-    """The moments (monomials, ...) of k' = matrix · k from those of k; the matrices are (..., 4, 4).
-
-    On homogeneous polynomials of one degree, the functional behind the moments equals a weighted sum over the points of
-    `_interpolation`. Each monomial of k' is such a polynomial in k, so it only has to be evaluated at those points.
-    """
-    if degree == 0:
-        return moments
-    points, to_coefficients, _ = _interpolation(degree)
-    degrees = monomials(degree).sum(axis=1)
-    has_degree = degrees == np.arange(degree + 1)[:, None]  # (degrees, monomials)
-    weights = jnp.einsum("naj,a...->n...j", has_degree[..., None] * to_coefficients, moments)  # (degrees, ..., points)
-    moved_points = jnp.einsum("...mn,jn->...jm", matrix, points)
-    return jnp.sum(monomials_of(moved_points, degree) * weights[degrees], axis=-1)
+    return (_real_harmonics_along(np.eye(4)[1:], l).T @ to_real(l).conj())[:, l * l :]
 
 
 @cache
@@ -144,7 +135,7 @@ def harmonics_along(axes: Array, lmax: int, *, conjugate: bool = False) -> jax.A
     if lmax == 0:
         return jnp.ones((*axes.shape[:-2], 1, 1))
     from_real = to_real(lmax).T if conjugate else to_real(lmax).conj().T
-    return jnp.einsum("lr,...ra->...la", from_real, _real_harmonics_along(axes, lmax))
+    return jnp.einsum("lr,...ra->...la", from_real, _real_harmonics_along(jnp.asarray(axes), lmax))
 
 
 def _between_written_out(final: jax.Array, table: jax.Array, initial: jax.Array) -> jax.Array:

@@ -27,13 +27,13 @@ from jaxff._geometry.tensors import (
     contract,
     monomials,
     static_monomials,
-    transformed,
 )
 from jaxff._runtime.batching import elementwise
 from jaxff._runtime.checks import four_vectors, integer, numbers, poison, positive, refuse
 from jaxff._runtime.devices import room_for
 from jaxff._runtime.programs import program
 from jaxff._runtime.types import Array, Frame, Number, Numbers, mixes_types
+from jaxff.decomposition._transform import transformed
 
 
 def b_coefficients(lmax: int) -> np.ndarray:

@@ -18,9 +18,10 @@ import numpy as np
 from jaxff._finite_volume.leg import Leg
 from jaxff._geometry.kinematics import boost, powers, reflect
 from jaxff._geometry.quadrature import gauss
-from jaxff._geometry.tensors import monomials, static_monomials, transformed
+from jaxff._geometry.tensors import monomials, static_monomials
 from jaxff._runtime.types import Array, Number
 from jaxff.decomposition._cutoff import exprel
+from jaxff.decomposition._transform import transformed
 
 
 class SphericalRule(NamedTuple):
