@@ -44,11 +44,6 @@ class Triangle(NamedTuple):
     m2_2: Number
     change: Number = 0.0  # the final m1² less the initial one, which is m1_2. Only the singular part allows for it.
 
-    @property
-    def ends(self) -> tuple[Number, Number]:
-        """a = s + m2² − m1², final and initial."""
-        return self.s_f + (self.m2_2 - self.m1_2 - self.change), self.s_i + (self.m2_2 - self.m1_2)
-
     def at(self, x: jax.Array) -> InnerBubble:
         """The bubble at x (nodes, ...), whose later axes are those of the invariants. x = 0 is the initial state."""
         s_f, s_i, Q2, m1_2, m2_2 = (expand(jnp.asarray(value), x.ndim) for value in self[:5])
@@ -67,23 +62,20 @@ def horner(coefficients: Sequence[Number], z: jax.Array) -> jax.Array:
     return jnp.asarray(value)
 
 
-def inverse_moments(bubble: InnerBubble, j: Number, count: int, log_ratio: jax.Array | None = None) -> list[jax.Array]:
+def inverse_moments(bubble: InnerBubble, j: Number, count: int, log_ratio: jax.Array) -> list[jax.Array]:
     """J_n = ∫₀¹ yⁿ dy/M² for n < count, from J_0 = `j` and `log_ratio` = log(M1²/m2²).
 
         W² J_1 = (a J_0 + log(M1²/m2²))/2,        W² J_(n+1) = a J_n − m2² J_(n−1) + 1/n
 
-    The first is the integral of d(log M²)/dy, and the second uses W² y² = M² + a y − m2². Without the logarithm, only
-    the terms proportional to J_0 are kept, which are all that the singular part has.
+    The first is the integral of d(log M²)/dy, and the second uses W² y² = M² + a y − m2².
     """
     over_w2 = inverse(bubble.w2)
     root_sum = bubble.a * over_w2  # the sum and the product of the two zeros of M²(y)
     root_product = bubble.m2_2 * over_w2
 
-    first = root_sum * (0.5 * j)
-    moments = [jnp.asarray(j), first if log_ratio is None else first + 0.5 * log_ratio * over_w2]
+    moments = [jnp.asarray(j), root_sum * (0.5 * j) + 0.5 * log_ratio * over_w2]
     for n in range(1, count - 1):
-        following = root_sum * moments[n] - root_product * moments[n - 1]
-        moments.append(following if log_ratio is None else following + over_w2 * (1 / n))
+        moments.append(root_sum * moments[n] - root_product * moments[n - 1] + over_w2 * (1 / n))
     return moments
 
 

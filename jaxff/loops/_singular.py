@@ -24,8 +24,8 @@ from jaxff._geometry.kinematics import expand, trail
 from jaxff._geometry.quadrature import Rule, half_gauss
 from jaxff._runtime.checks import poison
 from jaxff._runtime.types import Array, Number, mixes_types
-from jaxff.loops._bubble import Triangle, horner, inverse_moments
-from jaxff.loops._structures import Structure, YIntegrals, integrands, integrate, structures
+from jaxff.loops._bubble import InnerBubble, Triangle, horner
+from jaxff.loops._structures import YIntegrals, integrands, integrate, structures
 from jaxff.loops._sums import Nodes, summed
 
 _PREFACTOR = 0.125j / np.pi  # 2πi/16π²
@@ -139,28 +139,38 @@ def _leading_coefficient(loop: Triangle) -> jax.Array:
     return jnp.asarray((loop.s_f - loop.s_i - loop.change) ** 2 + 4 * loop.m2_2 * loop.Q2)
 
 
-def _y_integrals(loop: Triangle, x: jax.Array, rank: int, j: Array) -> YIntegrals:
-    """The integrals over y that have no metric, for J = `j`. They are proportional to it, so it can hold a weight."""
-    return [inverse_moments(loop.at(x), j, rank + 2)[1:]]
+def _kallen(A: jax.Array, r_f: jax.Array, r_i: jax.Array, x: jax.Array) -> jax.Array:
+    """λ(x) = (1 − x) r_i² + x r_f² − x(1 − x) A. As a² − 4 m2² W², it would cancel the masses down to the momenta."""
+    return horner([expand(c, x.ndim) for c in (r_i**2, r_f**2 - r_i**2 - A, A)], x)
 
 
-def _with_metrics(loop: Triangle, without_metric: jax.Array, rank: int) -> jax.Array:
-    """All coefficients (structures, ...) from those without a metric. On the cut, integration by parts in y gives
+def _y_integrals(bubble: InnerBubble, kallen: jax.Array, rank: int, j: Array) -> YIntegrals:
+    """The integrals over y for J = `j`. They are proportional to it, so it can hold a weight.
 
-    2 (2p + a + b) C[p, a, b] = 2 m2² C[p−1, a, b] − a_f C[p−1, a+1, b] − a_i C[p−1, a, b+1],
+    On the cut the loop momentum lies on a sphere of radius q = √λ/2W about y P_x, with y = a/2W². So
 
-    where a_f and a_i are s + m2² − m1² of the two states.
+        Y[p][m] = j (−q²/2)ᵖ M_(m+1)/(½)_p,        M_n = Σ_k binom(n, 2k) y^(n−2k) (q²/W²)ᵏ (½)_k/(p + ½)_k,
+
+    with Pochhammer's symbols. Each metric brings its q² as a factor, so no digits are lost if the particles are heavy.
+    The M_n are Gegenbauer polynomials, and follow from M_0 = 1 and M_1 = y by
+
+        (n + 2p) M_(n+1) = 2 (n + p) y M_n − n (m2²/W²) M_(n−1).
     """
-    a_f, a_i = loop.ends
-    C = dict(zip(structures(rank, with_metric=False), without_metric, strict=True))
-    for p, a, b in structures(rank):
-        if p:
-            plain = C[Structure(p - 1, a, b)]
-            with_final = C[Structure(p - 1, a + 1, b)]
-            with_initial = C[Structure(p - 1, a, b + 1)]
-            right_side = 2 * loop.m2_2 * plain - a_f * with_final - a_i * with_initial
-            C[Structure(p, a, b)] = right_side * (0.5 / (2 * p + a + b))
-    return jnp.stack([C[row] for row in structures(rank)])
+    over_w2 = inverse(bubble.w2)
+    y = 0.5 * bubble.a * over_w2
+    mass_ratio = bubble.m2_2 * over_w2
+    q2 = 0.25 * kallen * over_w2
+
+    integrals = []
+    factor = jnp.asarray(j)  # j (−q²/2)ᵖ/(½)_p
+    for p in range(rank // 2 + 1):
+        moments = [factor, factor * y]
+        for n in range(1, rank - 2 * p + 1):
+            ratio = n / (n + 2 * p)
+            moments.append((1 + ratio) * y * moments[n] - ratio * mass_ratio * moments[n - 1])
+        integrals.append(moments[1:])
+        factor = factor * q2 * (-1 / (2 * p + 1))
+    return integrals
 
 
 def checked_singular(
@@ -174,15 +184,16 @@ def checked_singular(
     start, stop = ends
     length = jnp.asarray(stop - start)
     # In the variable (x − start)/length, which runs from 0 to 1, λ has the leading coefficient A·length².
-    even, odd, half_t1 = _path(_leading_coefficient(loop) * length**2, r_f, r_i, tau)
-    x = expand(jnp.asarray(start), even.ndim) + expand(length, even.ndim) * jnp.concatenate([even + odd, even - odd])
-    integrals = _y_integrals(loop, x, rank, (_PREFACTOR * half_t1 * length)[None])
+    A = _leading_coefficient(loop) * length**2
+    even, odd, half_t1 = _path(A, r_f, r_i, tau)
+    fraction = jnp.concatenate([even + odd, even - odd])
+    x = expand(jnp.asarray(start), even.ndim) + expand(length, even.ndim) * fraction
+    integrals = _y_integrals(loop.at(x), _kallen(A, r_f, r_i, fraction), rank, (_PREFACTOR * half_t1 * length)[None])
 
     every_other = 2 - 2 * (np.arange(len(weights)) % 2)  # 2, 0, 2, 0, …
     fine_weights = trail(np.tile(weights, 2), half_t1.ndim)
     coarse_weights = trail(np.tile(weights * every_other, 2), half_t1.ndim)
-    coefficients = _with_metrics(loop, integrate(x, fine_weights, integrals), rank)
-    return coefficients, jnp.sum(coarse_weights * integrals[0][0], axis=0)
+    return integrate(x, fine_weights, integrals), jnp.sum(coarse_weights * integrals[0][0], axis=0)
 
 
 def quick_singular(
@@ -197,25 +208,28 @@ def quick_singular(
     def terms(rule: Nodes, *arguments: Number) -> list[jax.Array]:
         tau, weights = rule
         loop, r_f, r_i = build(*arguments)
-        even, odd, _ = _path(_leading_coefficient(loop), r_f, r_i, tau)
+        A = _leading_coefficient(loop)
+        even, odd, _ = _path(A, r_f, r_i, tau)
         even, odd = computed_once(even), computed_once(odd)  # for the reason given in `_sums.py`
         upper, lower = (
-            integrands(x, _y_integrals(loop, x, rank, trail(weights, x.ndim - 1))) for x in (even + odd, even - odd)
+            integrands(x, _y_integrals(loop.at(x), _kallen(A, r_f, r_i, x), rank, trail(weights, x.ndim - 1)))
+            for x in (even + odd, even - odd)
         )
         return [at_plus + at_minus for at_plus, at_minus in zip(upper, lower, strict=True)]
 
     def compact(rule: Nodes, *arguments: Number) -> jax.Array:
         tau, weights = rule
         loop, r_f, r_i = build(*arguments)
-        even, odd, _ = _path(_leading_coefficient(loop), r_f, r_i, tau)
+        A = _leading_coefficient(loop)
+        even, odd, _ = _path(A, r_f, r_i, tau)
         x = jnp.concatenate([even + odd, even - odd])
-        return integrate(x, 1.0, _y_integrals(loop, x, rank, trail(jnp.tile(weights, 2), x.ndim - 1)))
+        weights = trail(jnp.tile(weights, 2), x.ndim - 1)
+        return integrate(x, 1.0, _y_integrals(loop.at(x), _kallen(A, r_f, r_i, x), rank, weights))
 
     # The factor t₁/2 is the same at every node, so it stays out of their loop.
     loop, r_f, r_i = build(*arguments)
     half_t1 = _rapidity(_leading_coefficient(loop), r_f + r_i).u_over_root
-    without_metric = summed(terms, compact, rule, arguments, structures(rank, with_metric=False))
-    return _with_metrics(loop, without_metric, rank) * (_PREFACTOR * half_t1)[None]
+    return summed(terms, compact, rule, arguments, structures(rank)) * (_PREFACTOR * half_t1)[None]
 
 
 def singular_coefficients(loop: Triangle, r_f: jax.Array, r_i: jax.Array, rank: int) -> jax.Array:

@@ -5,7 +5,7 @@ shift the loop momentum by y P_x, with P_x = x P_f + (1 − x) P_i. So the coeff
 
     C[p, a, b] = (1/16π²) ∫₀¹ dx xᵃ (1 − x)ᵇ Y[p][a + b](x),
 
-where the Y are integrals over y, which `_bubble.py` gives in closed form.
+where the Y are integrals over y, which `_bubble.py` and `_singular.py` give in closed form.
 """
 
 import math
@@ -31,20 +31,14 @@ class Structure(NamedTuple):
 
 
 @cache
-def structures(rank: int, *, with_metric: bool = True) -> tuple[Structure, ...]:
+def structures(rank: int) -> tuple[Structure, ...]:
     """The structures with 2·metrics + final + initial ≤ rank, lowest rank first."""
     rows = []
     for indices in range(rank + 1):
-        most_metrics = indices // 2 if with_metric else 0
-        for metrics in range(most_metrics, -1, -1):
+        for metrics in range(indices // 2, -1, -1):
             momenta = indices - 2 * metrics
             rows += [Structure(metrics, momenta - initial, initial) for initial in range(momenta + 1)]
     return tuple(rows)
-
-
-def _structures_of(integrals: YIntegrals) -> tuple[Structure, ...]:
-    """The structures whose coefficients follow from these integrals."""
-    return structures(len(integrals[0]) - 1, with_metric=len(integrals) > 1)
 
 
 def integrands(x: Number, integrals: YIntegrals) -> list[jax.Array]:
@@ -52,7 +46,7 @@ def integrands(x: Number, integrals: YIntegrals) -> list[jax.Array]:
 
     `with_complements` puts that factor in after the sum over x.
     """
-    rows = _structures_of(integrals)
+    rows = structures(len(integrals[0]) - 1)
     terms: dict[tuple[int, int, int], jax.Array] = {}
     for p, a, b in sorted(rows):
         terms[p, a, b] = terms[p, a - 1, b + 1] * x if a else integrals[p][b]
@@ -72,7 +66,7 @@ def with_complements(sums: jax.Array, rows: tuple[Structure, ...]) -> jax.Array:
 def integrate(x: Number, weights: Number, integrals: YIntegrals) -> jax.Array:
     """Σ_x weights · xᵃ (1 − x)ᵇ Y[p][a + b]; shape (structures, ...). It is slower than `summed`, but less code."""
     rank = len(integrals[0]) - 1
-    p, a, b = np.array(_structures_of(integrals)).T
+    p, a, b = np.array(structures(rank)).T
     # Y[p][m] is the row starts[p] + m of one table.
     starts = np.cumsum([0] + [len(row) for row in integrals])
     table = jnp.stack([weights * value for row in integrals for value in row])
