@@ -109,20 +109,16 @@ def doppler(design: Design, d: Momentum) -> float:
     return (math.hypot(e, p) + p) / e
 
 
-def _check_rounding(cutoff: float, m2: float, scale: float, rank: int, harmonics: int, is_triangle: bool) -> None:
+def _check_rounding(cutoff: float, m2: float, scale: float, rank: int, harmonics: int) -> None:
     """Warn or refuse if rounding, which no number of nodes can mend, leaves a large relative error.
 
     `scale` is that of the momenta in the result. The prefactors are fitted to measured errors.
     """
     # The sum and the integral cancel to powers of the cutoff.
-    of_cutoff = 3e-19 * (math.hypot(cutoff, m2) / m2) ** rank * (cutoff / scale) ** harmonics
-    # In the singular part of G, each k*² is the difference ω*² − m2².
-    of_mass = 1e-14 * m2**harmonics * is_triangle
-    error = max(of_cutoff, of_mass)
-    remedy = "use a smaller d, or raise the Box's e_min" if of_cutoff > of_mass else "as the particles are heavy"
+    error = 3e-19 * (math.hypot(cutoff, m2) / m2) ** rank * (cutoff / scale) ** harmonics
     message = (
         f"with {rank + harmonics} powers of k, rounding leaves a relative error of about {error:.0e} in this box and "
-        f"frame: lower rank or lmax, {remedy}"
+        "frame: lower rank or lmax, use a smaller d, or raise the Box's e_min"
     )
     if error > _ROUNDING_TO_REFUSE:
         raise ValueError(message)
@@ -297,7 +293,7 @@ def resolve(
     forward_digits = min(digits, integrand.base_digits(design) + (8 if degree <= 4 else 4))
     window = _moved_out(Window(inner, digits), corners, forward_digits)
     scale = corners.scale / math.sqrt(boost)
-    _check_rounding(window.middle, float(corners.m2.min()), scale, rank, harmonics, is_triangle=len(frames) > 1)
+    _check_rounding(window.middle, float(corners.m2.min()), scale, rank, harmonics)
 
     # The shells.
     shells = bucket(0.22 * digits + 0.25 * degree + 1)

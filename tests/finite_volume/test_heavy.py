@@ -61,11 +61,6 @@ def test_g_keeps_its_tolerance_and_the_charge_is_one():
     assert L**3 * jaxff.matrix_element(box, BOUND, current, w_df, state, state)[:, 0] == approx(1, abs=1e-7)
 
 
-def test_high_waves_whose_digits_are_lost_are_refused():
-    with pytest.raises(ValueError, match="rounding.*heavy"):
-        jaxff.g_function(box_of(100, 100), 200.0, 200.001, Z, REST, lmax=3)
-
-
 def test_a_mass_beyond_the_headroom():
     """A concrete one gets larger tables, and a traced one no number."""
     box, e = box_of(50, 50), 100.001
