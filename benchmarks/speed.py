@@ -196,6 +196,7 @@ def peak(options):
     """The scalar map's matrix product has 2 · 200² · (near nodes + Chebyshev points) operations, and so on."""
     from jaxff._finite_volume.box import unpack
     from jaxff._finite_volume.g_plan import plan
+from jaxff._geometry.frames import frame_of
 
     a = jax.numpy.asarray(RNG.normal(size=(2000, 2000)))
     rate = 2 * 2000**3 / best(lambda: a @ a)
@@ -204,7 +205,7 @@ def peak(options):
         ("scalar map", 0, 1, 0),
         ("map of 64 components", 1, 35, 4 * 40 * 35 + 8 * 720),
     ):
-        tables = plan(unpack(BOX)[0], *FRAMES, lmax, lmax)
+        tables = plan(unpack(BOX)[0], *map(frame_of, FRAMES), lmax, lmax)
         work = 200**2 * (2 * moments * (len(tables.near.points.keys) + tables.far.chebyshev) + per_pair)
         share = work / best(lambda lmax=lmax: grid(lmax=lmax, rank=lmax)) / rate
         print(f"| matrix products of the {name}, over its time | {100 * share:.2g} % of that peak | |")

@@ -28,6 +28,7 @@ from jaxff._finite_volume.z import z_function
 from jaxff._finite_volume.zeta import luscher_zeta
 from jaxff._form_factors.at_pole import form_factors, radii
 from jaxff._form_factors.moments import Moments
+from jaxff._geometry.twists import Twisted
 from jaxff._production.production import Production
 from jaxff._production.sources import Photoproduction, Source, Timelike
 from jaxff._runtime.devices import environment, spread, workspace
@@ -77,6 +78,7 @@ __all__ = [
     "Smooth",
     "Source",
     "State",
+    "Twisted",
     "TensorCurrent",
     "Timelike",
     "TransitionCurrent",

@@ -11,8 +11,8 @@ from jaxff._currents.dirac import Dirac, value_of
 from jaxff._currents.one_body import Current, FormFactor
 from jaxff._currents.operator import Currents, CurrentsLike, by_channel
 from jaxff._data.labels import Level, Tower
+from jaxff._data.shape import Shape
 from jaxff._finite_volume.design import Volume
-from jaxff._geometry.cubic import standard_frame
 from jaxff._runtime.checks import positive
 from jaxff._runtime.types import Array, Number
 from jaxff._runtime.user_code import Facts, Watched, watched
@@ -24,11 +24,6 @@ NamedCurrents = CurrentsLike | Mapping[str, CurrentsLike]
 CurrentOf = NamedCurrents | Callable[[Mapping[str, Number]], NamedCurrents]
 Factor = float | str  # a number, or the name of a column or a parameter
 Value = TypeVar("Value")
-
-
-def same_level(level: Level) -> Level:
-    """The label that all orientations of one level share."""
-    return level.tower._replace(d=standard_frame(level.d)).level(level.number)
 
 
 def channel_of(tower: Tower, names: Sequence[str | None]) -> int | None:
@@ -99,14 +94,16 @@ class Columns:
     levels: tuple[Level, ...]  # in the order of `Sample.e`
     species: tuple[Species, ...]
     channel_names: tuple[str | None, ...]
+    shape: Shape
 
     def request(self, volume: Volume, tower: Tower, amplitude: Amplitude) -> Request:
         """The request for the tables of B that the levels of one tower need."""
         channels = coupled_to(amplitude, len(self.species), channel_of(tower, self.channel_names))
-        return Request(volume, tower.d, tower.irrep, amplitude.partial_waves, channels=channels)
+        return Request(volume, self.shape.frame(tower.d), tower.irrep, amplitude.partial_waves, channels=channels)
 
     def column_of(self, level: Level) -> int:
         """Where the energy of a state is found: under its own label, or that of another orientation."""
+        same_level = self.shape.same_level
         orientations = [n for n, other in enumerate(self.levels) if same_level(other) == same_level(level)]
         if not orientations:
             raise ValueError(f"a matrix element needs the energy of {level}, which is no column: add it")

@@ -3,7 +3,8 @@
 import re
 
 from jaxff._data.labels import unwrapped
-from jaxff._geometry.cubic import orientation
+from jaxff._geometry.frames import frame_of
+from jaxff._geometry.little_groups import orientation
 from jaxff._geometry.momenta import parse_momentum
 
 CONVENTIONS = ("jaxff", "hadspec")
@@ -48,7 +49,7 @@ def _state_from_hadspec(text: str, is_in_element: bool) -> str:
     if not any(d):  # The names agree at rest.
         return text
     theirs = spelling[1].upper()
-    ours = _HADSPEC.get(orientation(d).family, {}).get(theirs, theirs)
+    ours = _HADSPEC.get(orientation(frame_of(d)).family, {}).get(theirs, theirs)
     if is_in_element and ours in ("F1", "F2"):
         raise ValueError(
             f"{text.strip()} may be a state of F1 or of F2, which have equal levels but not equal matrix elements: "

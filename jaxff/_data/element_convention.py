@@ -17,6 +17,7 @@ from jaxff._currents.multipoles.lines import every_line, parities
 from jaxff._currents.operator import Currents
 from jaxff._data.energies import in_box_frame
 from jaxff._data.labels import Element, Heading, Level
+from jaxff._data.shape import Shape
 from jaxff._production.sources import Photoproduction, PWaveSource, Source
 from jaxff._runtime.checks import integer, sign
 from jaxff._scattering.channels import Channels
@@ -29,14 +30,14 @@ NORMS = ("unit", "volume", "relativistic")
 class Convention:
     r"""What the columns of matrix elements hold, in terms of jaxff's Minkowski elements between states of unit norm.
 
-    $$ V_4 = V^0, \qquad V_j = -i V^j, \qquad | n \rangle_\mathrm{volume} = \sqrt{L^3} \, | n \rangle, \qquad
-    | n \rangle_\mathrm{relativistic} = \sqrt{2 E_n L^3} \, | n \rangle $$
+    $$ V_4 = V^0, \qquad V_j = -i V^j, \qquad | n \rangle_\mathrm{volume} = \sqrt{V} \, | n \rangle, \qquad
+    | n \rangle_\mathrm{relativistic} = \sqrt{2 E_n V} \, | n \rangle $$
 
     Args:
         current: "minkowski" for upper indices 0 to 3. Or "euclidean" for the indices 1 to 4, with γ₄ = γ⁰ and
             γ_j = −iγ^j. Each spatial index then brings a factor −i, for any rank.
         norm: "unit", "volume" or "relativistic". E is each sample's measured energy in the frame of the box. An initial
-            particle counts as a state, and the vacuum has no factor.
+            particle counts as a state, and the vacuum has no factor. V is the volume of the box.
         gamma5: 1 if your γ₅ is iγ⁰γ¹γ²γ³ = γ₄γ₁γ₂γ₃, and −1 if it is γ₁γ₂γ₃γ₄. If it is not stated, it counts as 1,
             and a fit of a Euclidean axial current says so.
         momentum_sign: −1 if every momentum in your operators is the opposite of its label, as happens when the sink
@@ -44,7 +45,7 @@ class Convention:
         tensor_sign: −1 if your current of rank two has T₄₄ = −T⁰⁰, as the Euclidean ψ̄ γ_μ D_ν ψ has.
         axial: The letters of the currents that hold a γ₅. jaxff asks for them only if a sign depends on it, and the
             model is a `Source` or a `Current` of your own.
-        sites: The number of sites along one side, if your current is a density per site, a_s³ J, and your volumes
+        sites: The number of sites along the length L, if your current is a density per site, a_s³ J, and your volumes
             count sites. By default all is in the unit of the energies, which on an anisotropic lattice is a_t.
 
     Example::
@@ -191,6 +192,7 @@ class NormInputs(NamedTuple):
     """What the norms of the states are made of. Each number may be an array over the samples."""
 
     L: np.ndarray
+    shape: Shape
     rest_energy: Callable[[Level], np.ndarray]
     mass: Callable[[str], np.ndarray]  # of an initial particle, by its name
     dispersion: str = "continuum"
@@ -198,18 +200,18 @@ class NormInputs(NamedTuple):
 
 def _energies(label: Heading, measured: NormInputs) -> list[np.ndarray]:
     """The energy, in the frame of the box, of each state of an element but the vacuum."""
-    states = [(measured.rest_energy(label.final), label.final.d)]
+    states = [(measured.rest_energy(label.final), measured.shape.frame(label.final.d))]
     if isinstance(label, Element):
-        states.append((measured.rest_energy(label.initial), label.initial.d))
+        states.append((measured.rest_energy(label.initial), measured.shape.initial_frame(label)))
     elif label.particle is not None:
-        states.append((measured.mass(label.particle), label.d_i))
-    return [in_box_frame(e, d, measured.L, measured.dispersion) for e, d in states]
+        states.append((measured.mass(label.particle), measured.shape.initial_frame(label)))
+    return [in_box_frame(e, frame.p, measured.L, measured.dispersion) for e, frame in states]
 
 
 def _norm(convention: Convention, label: Heading, measured: NormInputs) -> np.ndarray:
     """The factor √V or √(2E V) for each state but the vacuum, times the volume of a site if the current has it."""
     spacing = np.ones_like(measured.L) if convention.sites is None else measured.L / convention.sites  # a_s/a_t
-    volume = (measured.L / spacing) ** 3
+    volume = measured.shape.volume(measured.L / spacing)
     factor = spacing**3
     if convention.norm != "unit":
         for energy in _energies(label, measured):

@@ -3,7 +3,7 @@
 A level's column passes through those of these steps that the ensemble's settings ask for, in every sample:
 
     shifts                   E = ΔE + E_free
-    box_frame                E*² = E² − P², with P = 2π d/L; on the lattice, cosh E* = cosh E − 2 Σ sin²(P_i/2)
+    box_frame                E*² = E² − P², with P = 2π p/L; on the lattice, cosh E* = cosh E − 2 Σ sin²(P_i/2)
     lattice dispersion       q*² from E* = E₁ + E₂, with cosh E_n = cosh m_n + 2 sin²(q*/2)
     that, or q2              E* = √(m₁² + q*²) + √(m₂² + q*²)
 
@@ -17,12 +17,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxff._data.arguments import check_by_name, listed_irreps
-from jaxff._data.columns import same_level
-from jaxff._data.labels import Level, parse_label
+from jaxff._data.labels import Level, parse_label, parse_label_momentum
 from jaxff._data.samples import Samples
+from jaxff._data.shape import Shape
 from jaxff._data.shifts import Reference, checked_references, free_energy_of
-from jaxff._geometry.cubic import irrep_name, standard_frame
-from jaxff._geometry.momenta import Momentum, parse_momentum
+from jaxff._geometry.little_groups import irrep_name
 from jaxff._runtime.checks import numbers
 from jaxff._runtime.types import Number
 from jaxff._scattering.channels import Channel
@@ -37,6 +36,7 @@ class Boxes(NamedTuple):
     L: np.ndarray  # (rows,)
     channels: Sequence[Channel]
     masses: np.ndarray  # (rows, channels, 2)
+    shape: Shape
 
 
 class Given(NamedTuple):
@@ -67,9 +67,9 @@ class Given(NamedTuple):
             raise ValueError("the lattice dispersion relation serves one channel on an isotropic lattice: drop it")
 
 
-def _at_rest(e: np.ndarray, level: Level, L: Number, dispersion: str) -> np.ndarray:
+def _at_rest(e: np.ndarray, level: Level, L: Number, shape: Shape, dispersion: str) -> np.ndarray:
     """E* from an energy in the frame of the box."""
-    momentum = np.multiply.outer(2 * np.pi / np.asarray(L), level.d)
+    momentum = np.multiply.outer(2 * np.pi / np.asarray(L), shape.p(level.d))
     if dispersion == "lattice":
         # cosh E* = cosh E − 2 Σ sin²(P_i/2), in half angles, which keep the digits of a small energy.
         square = np.sinh(e / 2) ** 2 - np.sum(np.sin(momentum / 2) ** 2, axis=-1)
@@ -83,17 +83,17 @@ def _at_rest(e: np.ndarray, level: Level, L: Number, dispersion: str) -> np.ndar
     return 2 * np.arcsinh(np.sqrt(square)) if dispersion == "lattice" else np.sqrt(square)
 
 
-def in_box_frame(e: np.ndarray, d: Momentum, L: np.ndarray, dispersion: str) -> np.ndarray:
-    """The energy in the frame of the box of a state with the rest energy e. This undoes `_at_rest`."""
-    momentum = np.multiply.outer(2 * np.pi / L, d)
+def in_box_frame(e: np.ndarray, p: np.ndarray, L: np.ndarray, dispersion: str) -> np.ndarray:
+    """The energy in the frame of the box of a state with the rest energy e and P = 2π p/L. It undoes `_at_rest`."""
+    momentum = np.multiply.outer(2 * np.pi / L, p)
     if dispersion == "lattice":
         return 2 * np.arcsinh(np.sqrt(np.sinh(e / 2) ** 2 + np.sum(np.sin(momentum / 2) ** 2, axis=-1)))
     return np.sqrt(e**2 + np.sum(momentum**2, axis=-1))
 
 
-def lattice_rest_energy(values: np.ndarray, level: Level, settings: Given, L: np.ndarray) -> np.ndarray:
+def lattice_rest_energy(values: np.ndarray, level: Level, settings: Given, L: np.ndarray, shape: Shape) -> np.ndarray:
     """The rest energy that a level's column has on the lattice, before it is turned into that of the continuum."""
-    return _at_rest(values, level, L, "lattice") if settings.box_frame else values
+    return _at_rest(values, level, L, shape, "lattice") if settings.box_frame else values
 
 
 def _lattice_q2(e: np.ndarray, level: Level, m1: Number, m2: Number) -> np.ndarray:
@@ -132,7 +132,7 @@ def _cm_energy(values: np.ndarray, level: Level, settings: Given, boxes: Boxes) 
     m1, m2 = boxes.masses[:, 0].T
     if settings.q2:
         return _with_momentum(values, level, boxes.L, m1, m2)
-    e = _at_rest(values, level, boxes.L, settings.dispersion) if settings.box_frame else values
+    e = _at_rest(values, level, boxes.L, boxes.shape, settings.dispersion) if settings.box_frame else values
     if settings.dispersion == "lattice":
         return _with_momentum(_lattice_q2(e, level, m1, m2), level, boxes.L, m1, m2)
     return e
@@ -150,9 +150,9 @@ def _from_shifts(
         )
     energies = {}
     for level, shift in shifts.items():
-        reference = references.get(same_level(level), level.number)
-        free = free_energy_of(level, reference, boxes.L, boxes.channels, boxes.masses)
-        momentum = 2 * np.pi / boxes.L * np.linalg.norm(level.d)
+        reference = references.get(boxes.shape.same_level(level), level.number)
+        free = free_energy_of(level, reference, boxes.L, boxes.channels, boxes.masses, boxes.shape)
+        momentum = 2 * np.pi / boxes.L * boxes.shape.frame(level.d).p_norm
         energies[level] = shift + (np.hypot(free, momentum) if box_frame else free)
     return energies
 
@@ -169,9 +169,9 @@ def chosen_levels(
     levels = [label for label in labels if isinstance(label, Level)]
     if not levels:
         raise ValueError(f"no column is a level, headed as in 001/A1/0: found {', '.join(samples.names)}")
-    references = checked_references(settings.shift_from or {}, levels)
+    references = checked_references(settings.shift_from or {}, levels, boxes.shape)
     if irreps is not None:
-        wanted = [_levels_in(text, levels) for text in listed_irreps(irreps)]
+        wanted = [_levels_in(text, levels, boxes.shape) for text in listed_irreps(irreps)]
         levels = [level for level in levels if any(level in group for group in wanted)]
     measured = {level: samples[str(level)] for level in levels}
     if settings.shifts:
@@ -187,17 +187,19 @@ def chosen_levels(
     return energies
 
 
-def _levels_in(text: str, levels: list[Level]) -> list[Level]:
+def _levels_in(text: str, levels: list[Level], shape: Shape) -> list[Level]:
     """The levels that "G1", "001/G1" or "np:001/E" names, in any orientation."""
     channel, _, rest = text.rpartition(":")
     frame, _, name = rest.rpartition("/")
-    d = standard_frame(parse_momentum(frame)) if frame else None
+    d = parse_label_momentum(frame) if frame else None
 
     def is_named(level: Level) -> bool:
         if channel not in ("", level.tower.channel):
             return False
         try:
-            return d in (None, standard_frame(level.d)) and irrep_name(level.d, name) == level.irrep
+            named_d = d or level.d
+            tower = level.tower._replace(d=named_d, irrep=irrep_name(shape.frame(named_d), name))
+            return shape.same_tower(tower) == shape.same_tower(level.tower)
         except ValueError:  # that frame has no such irrep
             return False
 

@@ -4,10 +4,10 @@ An `Ensemble` reads the headings of its samples, and turns the columns into what
 energies in every sample, and the lists of levels and matrix elements. In each shape, `rows` counts the central value,
 which is row 0, and then the samples.
 
-The steps have their own modules: labels.py parses headings, energies.py converts levels to E*, arguments.py checks the
-types of settings, limits.py warns of levels outside the formalism, and columns.py holds what compiled programs take.
-For matrix elements, measurements.py says what each column holds, and element_convention.py and renormalisation.py give
-the factors between those numbers and jaxff's elements.
+The steps have their own modules: labels.py parses headings, shape.py says what their momenta mean, energies.py
+converts levels to E*, arguments.py checks the types of settings, limits.py warns of levels outside the formalism, and
+columns.py holds what compiled programs take. For matrix elements, measurements.py says what each column holds, and
+element_convention.py and renormalisation.py give the factors between those numbers and jaxff's elements.
 """
 
 from collections.abc import Mapping, Sequence
@@ -23,27 +23,21 @@ from jaxff._data.arguments import (
     check_one_positive,
     checked_constants,
 )
-from jaxff._data.columns import Columns, CurrentOf, Factor, Sample, channel_of, same_level
+from jaxff._data.columns import Columns, CurrentOf, Factor, Sample, channel_of
 from jaxff._data.element_convention import Convention, NormInputs, Parity, checked_element_convention, factor_of
 from jaxff._data.energies import Boxes, Given, chosen_levels, lattice_rest_energy
-from jaxff._data.labels import Element, Heading, Label, Level, Produced, parse_label
+from jaxff._data.labels import Element, Heading, Label, Level, Produced, levels_of, parse_label
 from jaxff._data.limits import four_particle_notes, range_warnings
 from jaxff._data.measurements import Combinations, measurements_of
 from jaxff._data.readout import Measurement
 from jaxff._data.renormalisation import by_key, check_currents, factor_for
 from jaxff._data.samples import Samples
+from jaxff._data.shape import Shape, Twists
 from jaxff._data.shifts import Reference
 from jaxff._finite_volume.box import Box, rebuilt, unpack_all, with_tables_of
 from jaxff._finite_volume.design import Leaves, energies
 from jaxff._runtime.checks import numbers, positive, refuse
 from jaxff._runtime.types import Array, Number
-
-
-def levels_of(label: Label) -> list[Level]:
-    """The levels that a column needs."""
-    if isinstance(label, Element):
-        return [label.final, label.initial]
-    return [label if isinstance(label, Level) else label.final]
 
 
 @dataclass(frozen=True)
@@ -88,6 +82,9 @@ class Ensemble:
             sample adds the free energy of its own masses and L. With `box_frame`, both energies are in that frame.
         shift_from: From a level's column to another free level. That is a number, or the squared momenta of particles
             1 and 2 in units of 2π/L, such as (1, 0); with several channels, such as ("piSigma", 1, 0).
+        twists: From a name to a `Twisted`, whose angles belong to the states that name it, as "001~a/A1/0" names "a".
+            Its d plays no part, and a dict of `theta1` and `theta2` serves too. The name "" is for the two-particle
+            states that name none, which are otherwise periodic.
 
     Example::
 
@@ -117,6 +114,7 @@ class Ensemble:
     dispersion: str = "continuum"
     shifts: bool = False
     shift_from: Mapping[str, Reference] | None = None
+    twists: Twists | None = None
 
     def __post_init__(self) -> None:
         volume, _ = unpack_all(self.box)
@@ -127,6 +125,7 @@ class Ensemble:
             raise ValueError(f"{twice[0]!r} is both a constant and a column: keep one")
         object.__setattr__(self, "convention", checked_element_convention(self.convention))
         self._check_arguments()
+        self._check_frames()
         # Fits trace the masses, so the tables must have room for those of every sample from the start.
         for_all_samples = self.box.replace(L=self.sizes, masses=self.mass_samples.transpose(1, 2, 0))
         object.__setattr__(self, "box", with_tables_of(self.box, for_all_samples))
@@ -134,7 +133,7 @@ class Ensemble:
             energies(volume.designs[0], f"a sample of {level}", e)  # This refuses energies outside the box's range.
             if channel_of(level.tower, self._columns.channel_names) and self.q2:
                 raise ValueError(f"q2 means q*² of the first channel, and {level} is of another: give energies")
-        if absent := [level for level in self.pinned if level not in map(same_level, self.levels)]:
+        if absent := [level for level in self.pinned if level not in map(self._shape.same_level, self.levels)]:
             raise ValueError(f"{absent[0]} is pinned, but is none of the levels {', '.join(map(str, self.levels))}")
         self._check_combinations()
 
@@ -150,6 +149,16 @@ class Ensemble:
         by_key(self.renormalisation)
         if self.masses is not None:
             check_mass_columns(self.masses, len(self.box.channels))
+
+    def _check_frames(self) -> None:
+        """Refuse a heading whose twist or irrep this box does not have."""
+        labels = [parse_label(name) for name in self.samples.names if "/" in name]
+        for label in [*labels, *(term for column in self._all_measurements for term in column.terms)]:
+            self._shape.check(self.box, label)
+
+    @cached_property
+    def _shape(self) -> Shape:
+        return Shape.of(self.box.eta, self.twists)
 
     def _check_combinations(self) -> None:
         """Refuse a faulty combination, and a setting that takes the column of one for a mass or a factor."""
@@ -237,7 +246,7 @@ class Ensemble:
     @cached_property
     def _energies(self) -> dict[Level, np.ndarray]:
         """E* (rows,) of each level that `irreps` and `window` keep."""
-        boxes = Boxes(self.sizes, self.box.channels, self.mass_samples)
+        boxes = Boxes(self.sizes, self.box.channels, self.mass_samples, self._shape)
         return chosen_levels(self.samples, self._given, boxes, self.irreps, self.window)
 
     @cached_property
@@ -260,12 +269,12 @@ class Ensemble:
         """The columns of matrix elements, less those with a level that `irreps` and `window` leave out."""
         labels = [parse_label(name) for name in self.samples.names if "/" in name]
         # An element whose level is no column at all stays in, so that it is refused by name and not dropped.
-        all_levels = {same_level(label) for label in labels if isinstance(label, Level)}
-        left_out = all_levels - set(map(same_level, self.levels))
+        all_levels = {self._shape.same_level(label) for label in labels if isinstance(label, Level)}
+        left_out = all_levels - set(map(self._shape.same_level, self.levels))
         return [
             column
             for column in self._all_measurements
-            if not left_out & {same_level(level) for term in column.terms for level in levels_of(term)}
+            if not left_out & {self._shape.same_level(level) for term in column.terms for level in levels_of(term)}
         ]
 
     @cached_property
@@ -326,14 +335,15 @@ class Ensemble:
             level = parse_label(name)
             if not isinstance(level, Level) or numbers(f"the pin of {name}", e).ndim:
                 raise ValueError(f"pins has {name!r} = {e!r}: give a level, and the energy of the model's level")
-            pins[same_level(level)] = float(positive(f"the pin of {name}", e))
+            pins[self._shape.same_level(level)] = float(positive(f"the pin of {name}", e))
         return pins
 
     @property
     def warnings(self) -> list[str]:
         """What lies outside the range of the formalism: a small box, and levels below a cut or above `inelastic`."""
         central = {level: e[0] for level, e in self._energies.items()}
-        return range_warnings(self.central_box.channels, self.sizes[0], central, self.exchange, self.inelastic)
+        shortest_side = self.sizes[0] * min(self.box.eta)
+        return range_warnings(self.central_box.channels, shortest_side, central, self.exchange, self.inelastic)
 
     @property
     def notes(self) -> list[str]:
@@ -352,7 +362,7 @@ class Ensemble:
         names = (*self.samples.names, *self.constants)
         species = tuple(channel.species for channel in self.box.channels)
         channel_names = tuple(channel.name for channel in self.box.channels)
-        return Columns(names, tuple(self.levels), species, channel_names)
+        return Columns(names, tuple(self.levels), species, channel_names, self._shape)
 
 
 def element_factors(ensemble: Ensemble, label: Heading, parity: Parity, parameters: Mapping[str, Number]) -> np.ndarray:
@@ -364,14 +374,14 @@ def element_factors(ensemble: Ensemble, label: Heading, parity: Parity, paramete
         if ensemble.dispersion != "lattice":
             return ensemble.energies[:, place]
         values = ensemble.samples[str(ensemble.levels[place])]
-        return lattice_rest_energy(values, level, ensemble._given, ensemble.sizes)
+        return lattice_rest_energy(values, level, ensemble._given, ensemble.sizes, ensemble._shape)
 
     def mass(particle: str) -> np.ndarray:
         return np.asarray(ensemble.mass_of(particle, columns))
 
     z = np.asarray(ensemble.renormalisation_in(label.current, columns, parameters, label.component))
     refuse("a sample of the renormalisation", z, z == 0, "leaves no current: give a factor that is not 0")
-    measured = NormInputs(ensemble.sizes, rest_energy, mass, ensemble.dispersion)
+    measured = NormInputs(ensemble.sizes, ensemble._shape, rest_energy, mass, ensemble.dispersion)
     return factor_of(ensemble.convention, label, parity, measured) / z
 
 

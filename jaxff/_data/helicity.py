@@ -18,12 +18,13 @@ import numpy as np
 
 from jaxff._data.labels import Element, Heading, Level
 from jaxff._data.measurements import checked_terms
-from jaxff._geometry.cubic import is_fermionic, orientation
-from jaxff._geometry.momenta import Momentum, frame, momentum_label
+from jaxff._geometry.cubic import is_fermionic
+from jaxff._geometry.frames import Frame, frame_of
+from jaxff._geometry.little_groups import orientation
+from jaxff._geometry.momenta import Momentum, checked_momentum, momentum_label
 from jaxff._geometry.spin import multiplicity, projections, rotation_about, wigner
 from jaxff._geometry.subduction import subduce
 from jaxff._runtime.checks import integer, numbers
-from jaxff._runtime.types import Frame
 
 Helicities = float | Mapping[float, complex]
 Angles = Sequence[float]
@@ -53,7 +54,9 @@ def _euler(angles: Angles, j: float) -> np.ndarray:
 
 def _reference_angles(d: Momentum) -> Angles:
     """The Euler angles of R_ref, from the polar angles θ and φ of the standard orientation of d."""
-    family, (x, y, z), _ = orientation(d)
+    oriented = orientation(frame_of(d))
+    family = oriented.family
+    x, y, z = oriented.turn.T @ d
     theta = np.arctan2(np.hypot(x, y), z)
     phi = np.arctan2(y, x)
     by_family = {"0nn": (phi, theta, -phi), "nnm": (phi - np.pi, -theta, 0.0)}
@@ -65,7 +68,7 @@ def _checked_rotations(rotations: Mapping[Frame, Angles] | None) -> dict[Momentu
         raise ValueError(f'rotations = {rotations!r}: give Euler angles by momentum, such as {{"010": (φ, θ, ψ)}}')
     checked: dict[Momentum, Angles] = {}
     for written, angles in (rotations or {}).items():
-        d = frame(written)
+        d = checked_momentum(written)
         values = np.asarray(numbers(f"the rotation of {momentum_label(d)}", angles))
         if values.shape != (3,):
             raise ValueError(f"the rotation of {momentum_label(d)} is {angles!r}: give three Euler angles in radians")
@@ -126,13 +129,13 @@ def _in_our_rows(
     level: Level, row: int, spin: _Spin, helicities: Helicities | None, rotations: Mapping[Momentum, Angles]
 ) -> np.ndarray:
     """The coefficients c (rows,) of a user's state Σ_μ c_μ |level, μ⟩."""
-    our_rows = subduce(level.d, level.irrep, spin.j, spin.parity)  # (occurrences, rows, m)
+    our_rows = subduce(frame_of(level.d), level.irrep, spin.j, spin.parity)  # (occurrences, rows, m)
     if not len(our_rows):
         raise ValueError(f"{level.tower} holds no state of spin {spin.j:g} and parity {spin.parity:+d}: check jp")
     if level.d in rotations:
         rotation = _euler(rotations[level.d], spin.j)
     else:
-        rotation = wigner(orientation(level.d).turn, spin.j) @ _euler(_reference_angles(level.d), spin.j)
+        rotation = wigner(orientation(frame_of(level.d)).turn, spin.j) @ _euler(_reference_angles(level.d), spin.j)
     overlaps = our_rows.conj() @ rotation  # (occurrences, rows, λ)
     amplitudes = _subduced_row(level, row, spin, overlaps) if helicities is None else _amplitudes(helicities, spin.j)
 

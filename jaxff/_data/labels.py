@@ -1,6 +1,7 @@
 """Levels and matrix elements as people write them in the headings of columns.
 
     001/E/0                         a `Level`: d/irrep/level, perhaps with "channel:" before it
+    001~a/A1/0                      the same with the twist "a", which any momentum may name; see shape.py
     001/E/0/1<J2>000/T1u/0/2        an `Element`: final state, current with its Lorentz indices, initial state
     001/E/0/1<J2>vac                a `Produced` from the vacuum
     abs(001/E/0/1<J1>pi@000)        a `Produced` from one particle; re(…), im(…) or abs(…) may wrap any element
@@ -12,14 +13,17 @@ heading keeps the Euclidean time index 4, so that an ensemble can refuse it unle
 import re
 from typing import NamedTuple
 
-from jaxff._geometry.cubic import irrep_name, is_fermionic
-from jaxff._geometry.momenta import Momentum, momentum_label, parse_momentum
+from jaxff._geometry.cubic import is_fermionic
+from jaxff._geometry.little_groups import irrep_name_in_some_box, irrep_name_with_some_twist
+from jaxff._geometry.momenta import TWIST_NAME, BySquare, Momentum, WithTwist, momentum_label, parse_momentum
+
+LabelMomentum = Momentum | WithTwist
 
 
 class Tower(NamedTuple):
     """The levels that are counted together: those of one irrep, in all channels or in one and those coupled to it."""
 
-    d: Momentum
+    d: LabelMomentum
     irrep: str
     channel: str = ""  # the name or number of a channel, or "" for all
 
@@ -37,7 +41,7 @@ class Tower(NamedTuple):
 class Level(NamedTuple):
     """A column of energies, headed d/irrep/level or channel:d/irrep/level."""
 
-    d: Momentum
+    d: LabelMomentum
     irrep: str
     number: int
 
@@ -52,7 +56,7 @@ class Level(NamedTuple):
 class _OfChannel(Level):
     """A level that names its channel. Only this subclass has that fourth entry, so other levels unpack into three."""
 
-    def __new__(cls, d: Momentum, irrep: str, number: int, channel: str) -> "_OfChannel":
+    def __new__(cls, d: LabelMomentum, irrep: str, number: int, channel: str) -> "_OfChannel":
         return tuple.__new__(cls, (d, irrep, number, channel))
 
     def __repr__(self) -> str:
@@ -86,7 +90,7 @@ class Produced(NamedTuple):
     row_f: int
     component: tuple[int, ...]
     particle: str | None  # None for the vacuum
-    d_i: Momentum
+    d_i: LabelMomentum
     row_i: int
     current: str
     part: str
@@ -113,12 +117,20 @@ _VACUUM = r"\s*(?:vac|vacuum|0)\s*"
 _LIKE_STATE = (
     r"([^\s/<>:(),;]+:)?"  # channel
     r"(psq|[pd])?[-+−0-9(\[=_][-+−0-9_,()\[\] ]*"  # momentum
+    r"(~[^/<>]*)?"  # twist
     r"/\s*[a-z][\w+^−-]*\s*"  # irrep
     r"/\s*[0-9]+"  # level
     r"(\s*/\s*[0-9]+)?"  # row
 )
 _LIKE_INITIAL = rf"({_LIKE_STATE}|{_VACUUM}|[^/<>@]+@[^<>]+)"
 _LIKE_LABEL = rf"{_LIKE_STATE}(\s*<\s*\w+\s*>\s*{_LIKE_INITIAL})?"
+
+
+def levels_of(label: Label) -> list[Level]:
+    """The levels that a column needs."""
+    if isinstance(label, Element):
+        return [label.final, label.initial]
+    return [label if isinstance(label, Level) else label.final]
 
 
 def unwrapped(text: str) -> tuple[str, str]:
@@ -135,10 +147,30 @@ def looks_like_label(text: str) -> bool:
     return bool(re.fullmatch(_LIKE_LABEL, inside.strip(), re.IGNORECASE))
 
 
+def parse_label_momentum(text: str, name: str = "d") -> LabelMomentum:
+    """A momentum in any spelling, perhaps followed by ~ and the name of a twist."""
+    integers, tilde, twist = text.partition("~")
+    d = parse_momentum(integers, name)
+    if not tilde:
+        return d
+    if not re.fullmatch(TWIST_NAME, twist.strip()):
+        raise ValueError(f"{name} = {text!r}: after ~, name a twist by up to 24 letters, digits and the signs _ . + -")
+    if isinstance(d, BySquare):
+        raise ValueError(
+            f"{name} = {text!r} gives only d², but a twist tells the directions apart: give the components"
+        )
+    return WithTwist(*d, twist.strip())
+
+
+def spelled_irrep(d: LabelMomentum, text: str) -> str:
+    """Our name for the irrep of a heading. Whether the frame has it is known only once there is a box."""
+    return irrep_name_with_some_twist(text) if isinstance(d, WithTwist) else irrep_name_in_some_box(d, text)
+
+
 def _level(d: str, irrep: str, number: str) -> Level:
     channel, _, frame = d.rpartition(":")
-    vector = parse_momentum(frame)
-    return Tower(vector, irrep_name(vector, irrep), channel.strip()).level(int(number))
+    vector = parse_label_momentum(frame)
+    return Tower(vector, spelled_irrep(vector, irrep), channel.strip()).level(int(number))
 
 
 def parse_indices(text: str) -> tuple[int, ...]:
@@ -167,7 +199,7 @@ def _element(text: str) -> Element | Produced | None:
         return Produced(final, row_f, component, None, (0, 0, 0), 0, current, part)
     if one_particle := re.fullmatch(_PARTICLE + _ROW, initial):
         particle, d_i, row_i = one_particle.groups()
-        return Produced(final, row_f, component, particle, parse_momentum(d_i), int(row_i or 0), current, part)
+        return Produced(final, row_f, component, particle, parse_label_momentum(d_i), int(row_i or 0), current, part)
     if two_particles := re.fullmatch(_LEVEL + _ROW, initial):
         d_i, irrep_i, number_i, row_i = two_particles.groups()
         return Element(final, row_f, component, _level(d_i, irrep_i, number_i), int(row_i or 0), current, part)

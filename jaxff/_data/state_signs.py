@@ -8,9 +8,9 @@ orientations of a level have to share one sign.
 from collections.abc import Callable, Hashable, Sequence
 from typing import TypeVar
 
-from jaxff._data.columns import same_level
 from jaxff._data.labels import Element, Heading, Level
 from jaxff._data.readout import Measurement
+from jaxff._data.shape import Shape
 
 Carrier = TypeVar("Carrier", bound=Hashable)
 
@@ -21,8 +21,9 @@ def states_of(label: Heading) -> list[tuple[Level, int]]:
     return [final, (label.initial, label.row_i)] if isinstance(label, Element) else [final]
 
 
-def sign_carriers(measurements: Sequence[Measurement]) -> dict[Level, Level]:
+def sign_carriers(measurements: Sequence[Measurement], shape: Shape) -> dict[Level, Level]:
     """From each level to the level whose sign it has: itself, or the standard orientation if it is averaged over."""
+    same_level = shape.same_level
     levels: set[Level] = set()
     averaged = set()
     for column in measurements:

@@ -17,7 +17,6 @@ import numpy as np
 from jaxff._finite_volume.lattice import PADDING_N2, SMALLER_RANGE, orbits, padded
 from jaxff._geometry.harmonics import recurrence, rotation_matrix
 from jaxff._geometry.kinematics import axes_along
-from jaxff._geometry.momenta import Momentum
 from jaxff._runtime.devices import room_for
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
@@ -41,6 +40,7 @@ class Rings:
     orders: tuple[int, ...]  # the m whose sums do not vanish; 0 comes first
     lmax: int
     blocks: Array | None = None  # in `widened` tables, how many blocks of classes are in use
+    phase: Array | None = None  # (classes,): see `rings`
 
     def widened(self, orders: tuple[int, ...], classes: int, *, skip_filler: bool) -> "Rings":
         """These tables, padded to given orders and classes, so that frames and volumes can share compiled code.
@@ -58,7 +58,9 @@ class Rings:
         across = np.pad(np.asarray(self.across), (0, classes - used), constant_values=PADDING_N2)
         along = np.pad(np.asarray(self.along), (0, classes - used))
         blocks = np.array(math.ceil(used / _BLOCK)) if skip_filler else None
-        return Rings(self.d, across, along, azimuthal, to_lattice.reshape(-1, harmonics), orders, self.lmax, blocks)
+        phase = None if self.phase is None else np.pad(np.asarray(self.phase), (0, classes - used))
+        matrix = to_lattice.reshape(-1, harmonics)
+        return Rings(self.d, across, along, azimuthal, matrix, orders, self.lmax, blocks, phase)
 
     def accumulated(self, sum_over: Callable[["Rings"], jax.Array], energies: int) -> jax.Array:
         """sum_over(self), which is some `sum` of shape (energies, n), but taken only over the blocks in use."""
@@ -128,14 +130,17 @@ def legendre_sums(
     return jnp.stack([term.sum(axis=-1) for term in terms], axis=1)
 
 
-def rings(points: np.ndarray, weights: np.ndarray, d: Momentum, lmax: int) -> Rings:
-    """The tables for sums to `lmax` over integer momenta (count, 3), each with a fixed weight."""
-    axis = np.array(d if any(d) else (0, 0, 1))
+def rings(points: np.ndarray, weights: np.ndarray, d: np.ndarray, lmax: int, wave: np.ndarray | None = None) -> Rings:
+    """The tables for sums to `lmax` over lattice vectors (count, 3), each with a fixed weight, around the momentum d.
+
+    With a vector `wave`, the members of a class agree in their product with it too, which is kept as `phase`.
+    """
+    axis = d if d.any() else np.array([0.0, 0.0, 1.0])
     axes = axes_along(axis)
-    keys, class_of = orbits(points, axis)
+    keys, class_of = orbits(points, axis, np.zeros(3) if wave is None else wave)
     classes = len(keys)
     room_for(f"the sums to l = {lmax} over {classes} classes of momenta", 2 * classes * (lmax + 1), SMALLER_RANGE)
-    n2, n_dot_axis = keys.T
+    n2, n_dot_axis, phase = keys.T
     along = n_dot_axis / np.linalg.norm(axis)
     across = (n2 * (axis @ axis) - n_dot_axis**2) / (axis @ axis)
 
@@ -158,5 +163,7 @@ def rings(points: np.ndarray, weights: np.ndarray, d: Momentum, lmax: int) -> Ri
 
     rotation = rotation_matrix(axes, lmax)
     to_lattice = [rotation[l * l + l + m] if abs(m) <= l else 0 * rotation[0] for l in range(lmax + 1) for m in orders]
-    positions, azimuthal = padded(np.c_[across, along], np.stack(list(sums.values()), axis=1))
-    return Rings(np.array(d, float), positions[:, 0], positions[:, 1], azimuthal.T, np.array(to_lattice), orders, lmax)
+    positions, azimuthal = padded(np.c_[across, along, phase], np.stack(list(sums.values()), axis=1))
+    across, along, phase = positions.T
+    phases = None if wave is None else phase
+    return Rings(d, across, along, azimuthal.T, np.array(to_lattice), orders, lmax, phase=phases)

@@ -1,15 +1,18 @@
 """`Box`: the volume and the masses, as users give them. Kernels take it apart by `unpack`; see `design.py`."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxff._finite_volume.design import Design, Leaves, Volume, check_design, default_range, limits_of
+from jaxff._finite_volume.design import Design, Leaves, Volume, check_design, check_twists, default_range, limits_of
+from jaxff._geometry.frames import CUBE, Frame, LatticeFrame, checked_eta, frame_of
+from jaxff._geometry.twists import Twisted
 from jaxff._runtime.checks import integer, numbers, pinned, positive, refuse, require_x64, traced
 from jaxff._runtime.pytrees import pytree
-from jaxff._runtime.types import Array, Number
+from jaxff._runtime.types import Array, Number, Numbers
 from jaxff._scattering.channels import MAX_CHANNELS, Channel, Channels, Species, channels_of, only_channel
 
 _LEAVES = ("L", "m1", "m2")
@@ -32,7 +35,7 @@ def _scalar(name: str, value: Number) -> float:
 
 @pytree()
 class Box:
-    """A periodic cube of side `L` that holds a list of `channels`, or two spinless particles of masses `m1` and `m2`.
+    """A box of side `L` that holds a list of `channels`, or two spinless particles of masses `m1` and `m2`.
 
     Any unit serves, with `L` in its inverse. `L` and the masses are the differentiable leaves of this immutable pytree,
     and the rest fixes array sizes. So build it outside `jit`, and use `replace` inside.
@@ -46,6 +49,7 @@ class Box:
         tol: The accuracy asked of G.
         scheme: The form of F in `f_function`: "luscher", "kss" or "covariant".
         channels: `Channel`s, in place of the masses.
+        eta: The three sides in units of `L`, such as (1, 1, 2). A momentum d then means P_j = 2π d_j/(eta_j L).
 
     Example::
 
@@ -74,6 +78,7 @@ class Box:
         tol: float = 1e-8,
         scheme: str = "luscher",
         channels: Sequence[Channel] | None = None,
+        eta: Numbers = CUBE,
     ) -> None:
         nominal_L = _scalar("L", L)
         if channels is None and m1 is not None:
@@ -87,7 +92,7 @@ class Box:
         e_min = default_min if e_min is None else _scalar("e_min", e_min)
         e_max = default_max if e_max is None else _scalar("e_max", e_max)
         designs = tuple(
-            Design(nominal_L, *pair, channel.identical, e_min, e_max, _scalar("tol", tol), scheme)
+            Design(nominal_L, *pair, channel.identical, e_min, e_max, _scalar("tol", tol), scheme, eta=checked_eta(eta))
             for pair, channel in zip(masses, channels, strict=True)
         )
         for design in designs:
@@ -114,6 +119,8 @@ class Box:
     e_max = property(lambda self: self._designs[0].e_max, doc="The highest c.m. energy served.")
     tol = property(lambda self: self._designs[0].tol, doc="The accuracy asked for.")
     scheme = property(lambda self: self._designs[0].scheme, doc="The form of F.")
+    eta = property(lambda self: self._designs[0].eta, doc="The sides in units of L.")
+    volume = property(lambda self: math.prod(self.eta) * self.L**3, doc="The product of the three sides.")
 
     def replace(
         self,
@@ -196,7 +203,8 @@ class Box:
         if others or any(first.spins) or first.parity < 0 or first.name:
             particles = f"channels={list(self.channels)}"
         design = f"e_min={self.e_min}, e_max={self.e_max}, tol={self.tol}, scheme={self.scheme!r}"
-        return f"Box(L={self.L}, {particles}, {design})"
+        sides = "" if self.eta == CUBE else f", eta={self.eta}"
+        return f"Box(L={self.L}{sides}, {particles}, {design})"
 
 
 class _Static(NamedTuple):
@@ -267,10 +275,24 @@ def unpack(box: Box, *, allow_spin: bool = False) -> tuple[Design, Leaves]:
     return volume.designs[0], leaves[0]
 
 
+def frame_in(box: Box, d: Frame, name: str = "d") -> LatticeFrame:
+    """The frame of a user's `d` in this box."""
+    frame = frame_of(d, box.eta, name)
+    count = len(d.turns) if isinstance(d, Twisted) else len(frame.twists)
+    if count not in (1, len(box.channels)):
+        raise ValueError(
+            f"{name} has twists for {count} channels, but the box has {len(box.channels)}: give three angles for each "
+            "of its channels, or three for all"
+        )
+    if len(box.channels) == 1:  # With more, only those channels matter that take part in a state.
+        check_twists(box._designs[0], frame)
+    return frame
+
+
 def rebuilt(box: Box, *, L: float | None = None, e_min: float | None = None, e_max: float | None = None) -> Box:
     """A box with tables for its present leaves, and for another size or range."""
     e_min, e_max = e_min or box.e_min, e_max or box.e_max
-    return Box(L or box.L, channels=box.channels, e_min=e_min, e_max=e_max, tol=box.tol, scheme=box.scheme)
+    return Box(L or box.L, channels=box.channels, e_min=e_min, e_max=e_max, tol=box.tol, scheme=box.scheme, eta=box.eta)
 
 
 def with_tables_of(box: Box, other: Box) -> Box:

@@ -14,7 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._geometry.frames import CUBE, LatticeFrame
 from jaxff._geometry.kinematics import momentum_squared
+from jaxff._geometry.twists import Vector
 from jaxff._runtime.checks import numbers, poison, refuse
 from jaxff._runtime.devices import on_device
 from jaxff._runtime.types import Array, Number, Numbers
@@ -44,12 +46,18 @@ class Design(NamedTuple):
     tol: float
     scheme: str
     mass_room: float = 0.0  # a change of either mass that is asked for, beyond what `limits` grants anyway
+    eta: Vector = CUBE  # the sides in units of L
+
+    @property
+    def shortest_side(self) -> float:
+        """The shortest side in units of L. It sets how far apart the lattice momenta are, and the size of e^(−mL)."""
+        return min(self.eta)
 
     @property
     def spare_energy(self) -> float:
         """The energy that adds `SPARE_SQUARES` near threshold. It is tiny beside the masses if they are heavy."""
         reduced_mass = self.m1 * self.m2 / (self.m1 + self.m2)
-        return SPARE_SQUARES * (2 * np.pi / self.L) ** 2 / (2 * reduced_mass)
+        return SPARE_SQUARES * (2 * np.pi / (self.L * self.shortest_side)) ** 2 / (2 * reduced_mass)
 
     def limits(self) -> np.ndarray:
         """What the tables serve; shape (2, 4), with the rows low and high, and the columns L, m1, m2 and E*."""
@@ -149,8 +157,8 @@ def check_size(L: float, m1: float, m2: float) -> None:
 
 def check_design(design: Design) -> None:
     """Refuse a design that is inconsistent, or whose tables would be too large."""
-    L, m1, m2, identical, e_min, e_max, tol, scheme, _ = design
-    check_size(L, m1, m2)
+    L, m1, m2, identical, e_min, e_max, tol, scheme, _, _ = design
+    check_size(L * design.shortest_side, m1, m2)
     if identical and m1 != m2:
         raise ValueError(f"identical = True needs equal masses, but m1 = {m1:g} and m2 = {m2:g}: leave out m2")
     if scheme not in SCHEMES:
@@ -164,11 +172,21 @@ def check_design(design: Design) -> None:
             f"e_min = {e_min:g} is not above |m1 − m2| = {abs(m1 - m2):g}, where the formalism ends: raise it. "
             "All channels of a Box share one range, so lower levels of a lighter channel need a Box without this one"
         )
-    radius = math.sqrt(max(0.0, momentum_squared(e_max, m1, m2))) * L / (2 * np.pi)
+    mean_side = L * math.prod(design.eta) ** (1 / 3)
+    radius = math.sqrt(max(0.0, momentum_squared(e_max, m1, m2))) * mean_side / (2 * np.pi)
     if not radius <= MAX_RADIUS:
         raise ValueError(
             f"L = {L:g} with e_max = {e_max:g} gives q*L/2π = {radius:.4g}, past the limit of {MAX_RADIUS}: "
             f"lower e_max. Heavy particles need e_min and e_max close to their threshold. {_UNITS}"
+        )
+
+
+def check_twists(design: Design, frame: LatticeFrame) -> None:
+    """Refuse identical particles with two boundary conditions. The frame is that of their channel."""
+    if design.identical and not frame.is_periodic and not frame.has_equal_twists:
+        raise ValueError(
+            f"identical particles have one boundary condition, but θ1 and θ2 differ at {frame}: make them equal modulo "
+            "2π, or drop identical"
         )
 
 

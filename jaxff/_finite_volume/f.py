@@ -8,7 +8,7 @@ units of 2π/L, and between real solid harmonics y, it is
     "covariant":         B = −8πE* Σ_nodes w y(k*) y′(k*) / A,                   on the nodes of `nodes.py`
     "kss", "luscher":    B = −(1/2π²) Σ_JM ⟨y y′ y_JM⟩ q*^(ℓ+ℓ'−J) Z_JM,          with ⟨…⟩ the average over directions
 
-where Z_JM is what `z.Z` or `zeta.Zeta` gives. The second is −√(4π)/γ times Lüscher's zeta function.
+where Z_JM is what `z.Z` or `zeta.Zeta` gives. The second is −√(4π)/γv times Lüscher's zeta function, in a volume vL³.
 """
 
 import math
@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._finite_volume import moments, z, zeta
-from jaxff._finite_volume.box import Box, unpack
+from jaxff._finite_volume.box import Box, frame_in, unpack
 from jaxff._finite_volume.design import Design, Leaves, energies
 from jaxff._finite_volume.leg import Leg, leg, per_wave
 from jaxff._finite_volume.nodes import lattice_points, radial_rule, select, sphere_rule
@@ -29,14 +29,14 @@ from jaxff._finite_volume.resolution import resolve
 from jaxff._finite_volume.z import Z, z_tables
 from jaxff._finite_volume.zeta import Zeta, zeta_tables
 from jaxff._geometry.arithmetic import contraction
+from jaxff._geometry.frames import Frame, LatticeFrame
 from jaxff._geometry.harmonics import real_gaunt, to_real, waves
-from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.tensors import contract, harmonic_polynomials, monomials, product_rows
 from jaxff._runtime.checks import integer
 from jaxff._runtime.devices import on_device, room_for
 from jaxff._runtime.pointwise import pointwise
 from jaxff._runtime.pytrees import pytree
-from jaxff._runtime.types import Array, Frame, Numbers, mixes_types
+from jaxff._runtime.types import Array, Numbers, mixes_types
 
 MAX_WAVE = {"luscher": 6, "kss": 6, "covariant": 5}
 Sums = Zeta | Z | moments.Nodes  # the tables of those three schemes
@@ -97,16 +97,16 @@ def wave_limit(design: Design, lmax: int, name: str = "lmax") -> int:
 
 
 @lru_cache(maxsize=128)
-def _sums(design: Design, d: Momentum, lmax: int) -> Sums:
+def _sums(design: Design, frame: LatticeFrame, lmax: int) -> Sums:
     """The tables of the box's scheme. The product of two harmonics reaches J = 2·lmax."""
     degree = 2 * lmax
     if design.scheme == "luscher":
-        return zeta_tables(design, d, degree)
+        return zeta_tables(design, frame, degree)
     if design.scheme == "kss":
-        return z_tables(design, d, degree, 1)
-    resolution = resolve(design, (d,), rank=0, harmonics=degree, order=1)
-    lattice = select(lattice_points(resolution, (d,), degree))
-    return on_device(moments.Nodes(lattice, sphere_rule(resolution, (d,), degree), radial_rule(resolution)))
+        return z_tables(design, frame, degree, 1)
+    resolution = resolve(design, (frame,), rank=0, harmonics=degree, order=1)
+    lattice = select(lattice_points(resolution, (frame,), degree))
+    return on_device(moments.Nodes(lattice, sphere_rule(resolution, (frame,), degree), radial_rule(resolution)))
 
 
 def sums_of_one_shape(tables: Sequence[Sums], *, any_frame: bool) -> list[Sums]:
@@ -120,7 +120,7 @@ def sums_of_one_shape(tables: Sequence[Sums], *, any_frame: bool) -> list[Sums]:
     return [nodes.widened(room) for nodes in node_sets]
 
 
-def projected(design: Design, d: Momentum, states: np.ndarray, ls: Array) -> BoxMatrix:
+def projected(design: Design, frame: LatticeFrame, states: np.ndarray, ls: Array) -> BoxMatrix:
     """The tables for B between `states` [state, spin, real harmonic], each of which has one orbital momentum in `ls`.
 
     Spin is a spectator. B is real if the states are.
@@ -137,16 +137,16 @@ def projected(design: Design, d: Momentum, states: np.ndarray, ls: Array) -> Box
         by_power = [(gaunt * (twice_power == 2 * power))[:count] for power, count in _powers_of_q2(lmax)]
         coupling = np.concatenate(by_power) * (-0.5 / np.pi**2)
     real_couplings = np.stack([coupling.real, coupling.imag]) if np.iscomplexobj(coupling) else coupling[None]
-    return BoxMatrix(np.array(d, float), _sums(design, d, lmax), real_couplings, lmax)
+    return BoxMatrix(frame.p, _sums(design, frame, lmax), real_couplings, lmax)
 
 
 @lru_cache(maxsize=128)
-def _unprojected(design: Design, d: Momentum, lmax: int) -> BoxMatrix:
+def _unprojected(design: Design, frame: LatticeFrame, lmax: int) -> BoxMatrix:
     """The tables for B between all real harmonics up to `lmax`."""
     if design.scheme == "covariant":
-        return on_device(BoxMatrix(np.array(d, float), _sums(design, d, lmax), None, lmax))
+        return on_device(BoxMatrix(frame.p, _sums(design, frame, lmax), None, lmax))
     harmonics = np.eye((lmax + 1) ** 2)[:, None]
-    return on_device(projected(design, d, harmonics, waves(lmax)))
+    return on_device(projected(design, frame, harmonics, waves(lmax)))
 
 
 @mixes_types
@@ -155,20 +155,21 @@ def f_function(box: Box, e: Numbers, d: Frame, *, lmax: int = 0, barrier: bool =
 
     The "covariant" one has the denominator A and the harmonics of `g_function`:
 
-    $$ F = \xi \left[ \frac{1}{L^3} \sum_{\mathbf{k}} - \int \frac{d^3 k}{(2\pi)^3} \right] \frac{\mathcal{Y}_{\ell
+    $$ F = \xi \left[ \frac{1}{V} \sum_{\mathbf{k}} - \int \frac{d^3 k}{(2\pi)^3} \right] \frac{\mathcal{Y}_{\ell
     m}(\mathbf{k}^\star) \, \mathcal{Y}^*_{\ell' m'}(\mathbf{k}^\star)}{2 \omega_{k2} \, A} $$
 
     The "kss" one comes from `z_function` and `decomposition.b_coefficients`:
 
     $$ F = \frac{\xi}{8 \pi^2 L E^\star} \sum_{JM} B_{JM} \left( \frac{2\pi}{q^\star L} \right)^J Z^{(1)}_{JM} $$
 
-    The "luscher" one has −√(4π) `luscher_zeta`/γ + 2π²ix δ_J0 in place of Z⁽¹⁾. They differ by O(e^(−mL)). ξ is ½ for
-    identical particles, else 1. F is not finite on a free level nor, for ℓ > 0, at threshold.
+    The "luscher" one has −√(4π) `luscher_zeta`/γv + 2π²ix δ_J0 in place of Z⁽¹⁾, where V = vL³. They differ by
+    O(e^(−mL)). ξ is ½ for identical particles, else 1. F is not finite on a free level nor, for ℓ > 0, at
+    threshold.
 
     Args:
         box: A `Box`.
         e: C.m. energies E* in the unit of the masses, of any shape.
-        d: The total momentum in units of 2π/L, such as "001" or (0, 0, 1).
+        d: The total momentum, such as "001" or (0, 0, 1), or a `Twisted`.
         lmax: The highest ℓ. There are n = (lmax + 1)² harmonics, at the index ℓ² + ℓ + m.
         barrier: False leaves out the factors 1/q*^ℓ, so that the result stays finite at threshold.
 
@@ -181,11 +182,11 @@ def f_function(box: Box, e: Numbers, d: Frame, *, lmax: int = 0, barrier: bool =
         [[0.024+0.0098j]]
     """
     design, leaves = unpack(box)
-    d = frame(d)
+    frame = frame_in(box, d)
     lmax = wave_limit(design, lmax)
     e = energies(design, "e", e)
     room_for(f"F at {e.size} energies", e.size * (lmax + 1) ** 4)
-    matrix = _unprojected(design, d, lmax)
+    matrix = _unprojected(design, frame, lmax)
     kernel = _f_function.over(e.shape, matrix.cost, entries=(lmax + 1) ** 4)
     return kernel(e, leaves, matrix, barrier=bool(barrier))
 

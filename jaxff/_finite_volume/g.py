@@ -1,6 +1,6 @@
 """The finite-volume function G of arXiv:1812.10504.
 
-    G = [L⁻³ Σ_k − ∫d³k/(2π)³] N(k) / (2ω A_f A_i) / (q*_f^ℓf q*_i^ℓi)
+    G = [V⁻¹ Σ_k − ∫d³k/(2π)³] N(k) / (2ω A_f A_i) / (q*_f^ℓf q*_i^ℓi)
 
 The spectator, particle 2, is on shell with momentum k = (ω, k⃗), so the denominators of particle 1 are linear in k:
 A = (P − k)² − m1² = a − 2P·k, with a = s + m2² − m1². The numerator N holds the two solid harmonics and the factors
@@ -31,20 +31,21 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from jaxff._finite_volume import g_sums
-from jaxff._finite_volume.box import Box, unpack, unpack_all
+from jaxff._finite_volume.box import Box, frame_in, unpack, unpack_all
 from jaxff._finite_volume.components import OutputForm
 from jaxff._finite_volume.design import Design, Leaves, energies, kept_on_device, leaves_at
 from jaxff._finite_volume.g_plan import Far, Near, is_always_tabulated, plan, shared_plan
-from jaxff._geometry.momenta import Momentum, frame
+from jaxff._geometry.frames import Frame, LatticeFrame, are_equal_twists
 from jaxff._geometry.tensors import MAX_DEGREE, monomials, product_rows
 from jaxff._runtime.batching import chunked
 from jaxff._runtime.checks import broadcast_shape, integer, traced
 from jaxff._runtime.devices import at_once, device_list, room_for
 from jaxff._runtime.pointwise import FEW, SOME, broadcast, has_room, pointwise
 from jaxff._runtime.programs import program
-from jaxff._runtime.types import Array, Devices, Frame, Number, Numbers, mixes_types
+from jaxff._runtime.types import Array, Devices, Number, Numbers, mixes_types
 
 _PAIRS_PER_CHEBYSHEV_POINT = 4  # A table on n × n points is taken to repay its cost in a call of 4n pairs of energies.
 _WIDEST_ROW = 4096  # `_on_grid` takes all initial energies at once, so it serves no more of them than this.
@@ -70,11 +71,23 @@ class _PlanKey(NamedTuple):
     """The arguments of `plan`, which are all that the nodes depend on."""
 
     design: Design
-    d_f: Momentum
-    d_i: Momentum
+    d_f: LatticeFrame
+    d_i: LatticeFrame
     lmax: int
     rank: int
     initial: Design | None = None
+
+
+def with_one_spectator(final: LatticeFrame, initial: LatticeFrame) -> tuple[LatticeFrame, LatticeFrame]:
+    """The two frames of one channel each, which must have the same lattice: the spectator keeps its momentum."""
+    if final.twists != initial.twists and not are_equal_twists(final.twist, initial.twist):
+        before, after = (np.round(2 * np.pi * np.array(frame.twist), 6).tolist() for frame in (initial, final))
+        raise ValueError(
+            f"the spectator's twist changes from {before} to {after}, but the spectator of G keeps its momentum. A "
+            "current that changes θ1 strikes particle 1 alone, one that changes θ2 strikes particle 2 alone, and one "
+            "that changes both has no G term: leave out the form factors of a particle that it cannot strike"
+        )
+    return final, initial._replace(twists=final.twists)
 
 
 def indices(lmax: int, rank: int) -> tuple[int, int]:
@@ -101,7 +114,7 @@ def g_function(
 ) -> jax.Array:
     r"""The finite-volume function G, at pairs of energies.
 
-    $$ G^{\mu \dots \nu} = \left[ \frac{1}{L^3} \sum_{\mathbf{k}} - \int \frac{d^3 k}{(2\pi)^3} \right]
+    $$ G^{\mu \dots \nu} = \left[ \frac{1}{V} \sum_{\mathbf{k}} - \int \frac{d^3 k}{(2\pi)^3} \right]
     \frac{\mathcal{Y}_{\ell_f m_f}(\mathbf{k}^\star_f) \, k^\mu \cdots k^\nu \, \mathcal{Y}^*_{\ell_i
     m_i}(\mathbf{k}^\star_i)} {2 \omega_{k2} \, A_f \, A_i} $$
 
@@ -109,10 +122,13 @@ def g_function(
     triangle singularity or, for ℓ > 0, at threshold. Pass arrays of energies rather than vmapping over them: the work
     is then shared, and done in chunks of a few MB.
 
+    The sum runs over the momenta of particle 2, the spectator, so its twist must be the same in both frames. The two
+    twists of particle 1 may differ, which makes Q² continuous.
+
     Args:
         box: A `Box`.
         e_f, e_i: Final and initial c.m. energies E*, in the unit of the masses. They broadcast.
-        d_f, d_i: The final and initial total momentum in units of 2π/L, such as "001" or (0, 0, 1).
+        d_f, d_i: The final and initial total momentum, such as "001" or (0, 0, 1), or a `Twisted`.
         lmax: The highest ℓ. There are n = (lmax + 1)² harmonics, at the index ℓ² + ℓ + m.
         rank: How many factors k^μ there are.
         barrier: False leaves out the factors 1/q*^ℓ, so that the result stays finite at threshold.
@@ -147,7 +163,7 @@ def g_grid(
     Args:
         box: A `Box`.
         e_f, e_i: Two lists of c.m. energies.
-        d_f, d_i: The final and initial total momentum in units of 2π/L, such as "001" or (0, 0, 1).
+        d_f, d_i: The final and initial total momentum, such as "001" or (0, 0, 1), or a `Twisted`.
         lmax: The highest ℓ. There are n = (lmax + 1)² harmonics, at the index ℓ² + ℓ + m.
         rank: How many factors k^μ there are.
         barrier: False leaves out the factors 1/q*^ℓ, so that the result stays finite at threshold.
@@ -166,7 +182,14 @@ def g_grid(
 
 
 def g_monomials(
-    box: Box, e_f: Number, e_i: Number, d_f: Momentum, d_i: Momentum, lmax: int, degree: int, devices: Devices = None
+    box: Box,
+    e_f: Number,
+    e_i: Number,
+    d_f: LatticeFrame,
+    d_i: LatticeFrame,
+    lmax: int,
+    degree: int,
+    devices: Devices = None,
 ) -> Array:
     """G without barrier factors for every monomial of k up to `degree`; shape (..., monomials, n, n)."""
     form = OutputForm(barrier=False, every_rank=True)
@@ -178,8 +201,8 @@ def node_moments(
     initial: Box,
     e_f: Number,
     e_i: Number,
-    d_f: Momentum,
-    d_i: Momentum,
+    d_f: LatticeFrame,
+    d_i: LatticeFrame,
     lmax: int,
     rank: int,
     devices: Devices = None,
@@ -196,7 +219,7 @@ def node_moments(
     pairs = broadcast(energies(design, "e_f", e_f), energies(design, "e_i", e_i))
     size = pairs[0].size
 
-    key = _PlanKey(design, d_f, d_i, lmax, rank, initial_design)
+    key = _PlanKey(design, *with_one_spectator(d_f, d_i), lmax, rank, initial_design)
     near, far = plan(*key)
     table = _far_table(key, size, leaves, initial_leaves)
     if has_room(size, leaves, pairs):
@@ -223,7 +246,9 @@ def _evaluate(
 ) -> jax.Array:
     """Check the arguments of G, and call the kernel that suits the number and the arrangement of the energies."""
     design, leaves = unpack(box)
-    key = _PlanKey(design, frame(d_f, "d_f"), frame(d_i, "d_i"), *indices(lmax, rank))
+    key = _PlanKey(
+        design, *with_one_spectator(frame_in(box, d_f, "d_f"), frame_in(box, d_i, "d_i")), *indices(lmax, rank)
+    )
     e_f = energies(design, "e_f", unchecked_e_f)
     e_i = energies(design, "e_i", unchecked_e_i)
     if grid and (e_f.ndim != 1 or e_i.ndim != 1):

@@ -17,7 +17,7 @@ from jaxff._finite_volume.lattice import free_energy
 from jaxff._finite_volume.moments import NodeCounts, Nodes, room_for_all
 from jaxff._finite_volume.nodes import Points, lattice_points, radial_rule, select, sphere_rule
 from jaxff._finite_volume.resolution import checked_count, feynman_nodes, resolve, wanted_digits
-from jaxff._geometry.momenta import Momentum
+from jaxff._geometry.frames import LatticeFrame
 from jaxff._geometry.quadrature import convergence_rate
 from jaxff._runtime.devices import capacity, on_device
 from jaxff._runtime.pytrees import pytree
@@ -76,7 +76,9 @@ def is_always_tabulated(degree: int, initial: Design | None) -> bool:
 
 
 @lru_cache(maxsize=128)
-def plan(design: Design, d_f: Momentum, d_i: Momentum, lmax: int, rank: int, initial: Design | None = None) -> GPlan:
+def plan(
+    design: Design, d_f: LatticeFrame, d_i: LatticeFrame, lmax: int, rank: int, initial: Design | None = None
+) -> GPlan:
     """The nodes of G, on the device.
 
     With an `initial` design, which may differ in m1, the plan is for the sum over nodes alone, without a singular part.
@@ -93,13 +95,13 @@ def plan(design: Design, d_f: Momentum, d_i: Momentum, lmax: int, rank: int, ini
     far_nodes = Nodes(select(lattice, ~is_near), sphere_rule(resolution, frames, degree), radial_rule(resolution))
 
     singular_degree = degree if initial is None else 0
-    assembly = assembly_matrix(np.array(d_f), np.array(d_i), singular_degree)
+    assembly = assembly_matrix(d_f.p, d_i.p, singular_degree)
     feynman = feynman_nodes(design, d_f, d_i, degree) if singular_degree else 0
     # Q² ≥ −(E*_f − E*_i)², so (s_f − s_i)² + 4 m2² Q² can be negative only if E*_f + E*_i < 2 m2.
     heaviest_m2 = limits[:, 1, 2].max()
     needs_complex_root = bool(feynman and design.e_min < heaviest_m2)
 
-    vectors = np.array(d_f, float), np.array(d_i, float)
+    vectors = d_f.p, d_i.p
     near = Near(*vectors, select(lattice, is_near), assembly, lmax, rank, feynman, needs_complex_root)
     far = Far(*vectors, far_nodes, None, degree, chebyshev)
     return on_device(GPlan(near, far))
@@ -111,15 +113,15 @@ def _end_of_margin(design: Design) -> float:
     return design.e_max + _MARGIN * half_range
 
 
-def _lowest_poles(lattice: Points, frames: tuple[Momentum, Momentum], limits: np.ndarray) -> np.ndarray:
+def _lowest_poles(lattice: Points, frames: tuple[LatticeFrame, LatticeFrame], limits: np.ndarray) -> np.ndarray:
     """For each class of momenta, the lowest free E* that it can have in either frame."""
     # Free energies fall as L grows and as the masses fall.
     _, m1, m2, _ = limits[:, 0].min(axis=0)
     unit = 2 * np.pi / limits[:, 1, 0].max()
     n2, n_dot_d_f, n_dot_d_i = lattice.keys.T
     d_f, d_i = frames
-    final = unit * free_energy(n2, n_dot_d_f, np.dot(d_f, d_f), m1 / unit, m2 / unit)
-    initial = unit * free_energy(n2, n_dot_d_i, np.dot(d_i, d_i), m1 / unit, m2 / unit)
+    final = unit * free_energy(n2, n_dot_d_f, d_f.p @ d_f.p, m1 / unit, m2 / unit)
+    initial = unit * free_energy(n2, n_dot_d_i, d_i.p @ d_i.p, m1 / unit, m2 / unit)
     return np.minimum(final, initial)
 
 
@@ -137,7 +139,7 @@ def _chebyshev_points(design: Design, limits: np.ndarray, degree: int) -> int:
 
 @lru_cache(maxsize=32)
 def shared_plan(
-    design: Design, d_f: Momentum, d_i: Momentum, lmax: int, rank: int, initial: Design | None = None
+    design: Design, d_f: LatticeFrame, d_i: LatticeFrame, lmax: int, rank: int, initial: Design | None = None
 ) -> GPlan:
     """The `plan`, padded to shapes that most frames and volumes have in common, so that they share compiled code.
 

@@ -1,44 +1,66 @@
-"""Integer momenta n, their classes, and the energy of two free particles."""
+"""The lattice momenta k = (n + θ₂/2π)/η, their classes, and the energy of two free particles. Units are 2π/L."""
 
-from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
 
+from jaxff._geometry.frames import LatticeFrame
 from jaxff._runtime.devices import bucket, room_for
-from jaxff._runtime.types import AnyArray, Array, Integers, Number
+from jaxff._runtime.types import AnyArray, Array, Number
 
 MAX_POINTS = 10_000_000
 SMALLER_RANGE = "narrow the Box's e_min to e_max, or use a smaller L or d"
-PADDING_N2 = 1e5  # the n² of the nodes that pad a table, which is far beyond every pole
+PADDING_N2 = 1e5  # the k² of the nodes that pad a table, which is far beyond every pole
+_ROUNDINGS = 8 * np.finfo(float).eps  # Products of momenta that differ by less than this share are equal.
 
 
-def ball(radius: float, centre: Sequence[float] | np.ndarray = (0, 0, 0)) -> np.ndarray:
-    """All integer vectors within `radius` of `centre`; shape (count, 3)."""
-    count = 4.19 * radius**3  # 4π/3
+def ball(frame: LatticeFrame, radius: float, centre: np.ndarray | None = None) -> np.ndarray:
+    """The momenta k of particle 2 within `radius` of `centre`, in a frame of one channel; shape (count, 3)."""
+    count = 4.19 * radius**3 * frame.volume  # 4π/3
     if count > MAX_POINTS:
         raise ValueError(
             f"this request needs {count:.2g} lattice momenta, past the limit of {MAX_POINTS:.0g}: {SMALLER_RANGE}"
         )
     room_for(f"{count:.2g} lattice momenta", 5 * count, SMALLER_RANGE)  # with the work of sorting them into classes
-    axes = [np.arange(int(np.floor(c - radius)), int(np.ceil(c + radius)) + 1) for c in centre]
-    x2, y2, z2 = ((axis - c) ** 2 for axis, c in zip(axes, centre, strict=True))
+    centre = np.zeros(3) if centre is None else centre
+    axes = []
+    for side, twist, middle in zip(frame.eta, frame.twist, centre, strict=True):
+        n = np.arange(np.floor((middle - radius) * side - twist), np.ceil((middle + radius) * side - twist) + 1)
+        axes.append((n + twist) / side)
+    x2, y2, z2 = ((axis - middle) ** 2 for axis, middle in zip(axes, centre, strict=True))
     inside = np.nonzero(x2[:, None, None] + y2[:, None] <= radius**2 - z2)
     return np.stack([axis[index] for axis, index in zip(axes, inside, strict=True)], axis=1)
 
 
-def orbits(points: np.ndarray, *frames: Integers) -> tuple[np.ndarray, np.ndarray]:
-    """Sort integer momenta into classes of equal n² and n·d for each frame, which share every denominator.
+def _numbered(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Number the values in ascending order. Those that differ by the rounding of their `sizes` share a number."""
+    if np.array_equal(values, np.round(values)):  # Whole numbers need no sorting.
+        return (values - values.min(initial=0)).astype(int)
+    order = np.argsort(values)
+    is_new = np.diff(values[order]) > _ROUNDINGS * np.maximum(sizes[order][1:], sizes[order][:-1])
+    numbers = np.zeros(len(values), int)
+    numbers[order[1:]] = np.cumsum(is_new)
+    return numbers
 
-    Returns the keys (classes, 1 + frames) with the rows (n², n·d, …), and the class of each point.
+
+def orbits(points: np.ndarray, *vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sort momenta into classes of equal k², and of equal k·p for each of the vectors. They share every denominator.
+
+    Returns the keys (classes, 1 + vectors) with the rows (k², k·p, …), and the class of each point. With generic
+    twists, each point is a class of its own.
     """
-    products = [points @ np.array(d) for d in frames]
-    keys = np.stack([np.sum(points**2, axis=1), *products], axis=1)
-    # Each row is packed into one integer, since numbers are much quicker to sort than rows.
-    from_zero = keys - keys.min(axis=0, initial=0)
-    packed = np.ravel_multi_index(tuple(from_zero.T), tuple(from_zero.max(axis=0, initial=0) + 1))
+    terms = [points**2, *(points * vector for vector in vectors)]
+    keys = np.stack([of_key.sum(axis=1) for of_key in terms], axis=1)
+    numbers = [_numbered(key, np.abs(of_key).sum(axis=1)) for key, of_key in zip(keys.T, terms, strict=True)]
+    # The numbers of a point are packed into one integer, since integers are much quicker to sort than rows.
+    packed = np.zeros(len(points), int)
+    for of_key in numbers:
+        count = int(of_key.max(initial=0)) + 1
+        if int(packed.max(initial=0)) * count > 2**62:  # It would overflow, so the classes so far are numbered anew.
+            packed = np.unique(packed, return_inverse=True)[1]
+        packed = packed * count + of_key
     _, first_member, class_of = np.unique(packed, return_index=True, return_inverse=True)
-    return keys[first_member].astype(float), class_of
+    return keys[first_member], class_of
 
 
 def padded(keys: np.ndarray, weights: np.ndarray, size: int | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -49,7 +71,7 @@ def padded(keys: np.ndarray, weights: np.ndarray, size: int | None = None) -> tu
     return np.concatenate([keys, padding]), np.pad(weights, ((0, extra), (0, 0)))
 
 
-def free_energy(n2: AnyArray, nd: Array, d2: Number, m1: Number, m2: Number) -> AnyArray:
-    """E* of two free particles with momenta d − n and n, from n², n·d and d², in units of 2π/L; NumPy or JAX."""
-    e_box = (m1**2 + (n2 - 2 * nd + d2)) ** 0.5 + (m2**2 + n2) ** 0.5
-    return cast(AnyArray, (e_box**2 - d2) ** 0.5)
+def free_energy(k2: AnyArray, k_dot_p: Array, p2: Number, m1: Number, m2: Number) -> AnyArray:
+    """E* of two free particles with the momenta p − k and k; NumPy or JAX."""
+    e_box = (m1**2 + (k2 - 2 * k_dot_p + p2)) ** 0.5 + (m2**2 + k2) ** 0.5
+    return cast(AnyArray, (e_box**2 - p2) ** 0.5)

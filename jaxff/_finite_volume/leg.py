@@ -13,13 +13,13 @@ from jaxff._runtime.types import Array, Number
 
 
 class Leg(NamedTuple):
-    """Two-particle states of one total momentum `d`, at an array of energies."""
+    """Two-particle states of one total momentum, at an array of energies."""
 
     e: jax.Array  # E*
     e_box: jax.Array  # E, in the frame of the box
     a: jax.Array  # s + m2² − m1², so that (P − k)² − m1² = a − 2P·k on shell
     q2: jax.Array  # q*²
-    d: Array  # (3,)
+    d: Array  # (3,): the total momentum p, which in the periodic cube is the integer d
     guard: jax.Array  # 1, or NaN where the box does not serve this energy
     e_unscaled: jax.Array  # E* in the unit of the masses
 

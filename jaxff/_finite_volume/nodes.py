@@ -1,12 +1,12 @@
 """Nodes and weights for a sum minus its integral. They do not depend on the energies. Units are 2π/L.
 
-    [L⁻³ Σ_k − ∫d³k/(2π)³] f(k)/2ω = Σ_nodes w f(k) − (the singular part)
+    [V⁻¹ Σ_k − ∫d³k/(2π)³] f(k)/2ω = Σ_nodes w f(k) − (the singular part)
 
 Beyond its poles f is smooth, and there the sum and the integral agree up to exponentially small terms. So both may be
 multiplied by a smooth window H(|k|) that is 1 out to the furthest pole (`resolution.Window`). With K₀ the middle of
 the window's fall, H = [H − θ(K₀ − |k|)] + θ(K₀ − |k|), and there are three kinds of nodes:
 
-1. The *lattice* gives the sum, with weights H/(2ωL³).
+1. The *lattice* gives the sum, with weights H/(2ωV), in the volume V = vL³.
 2. The *shells* give the integral of the first term, which has no pole where it is not zero: a Gauss rule in |k| on
    either side of K₀, times a rule on the sphere.
 3. The *arc* gives the integral over the ball |k| < K₀, which holds the poles. With |k| = m2 sinh η and ω = m2 cosh η,
@@ -29,8 +29,8 @@ from scipy.sparse import csr_array
 
 from jaxff._finite_volume.lattice import SMALLER_RANGE, ball, orbits, padded
 from jaxff._finite_volume.resolution import Resolution
+from jaxff._geometry.frames import LatticeFrame
 from jaxff._geometry.kinematics import axes_along
-from jaxff._geometry.momenta import Momentum
 from jaxff._geometry.quadrature import Rule, half_gauss, sphere
 from jaxff._geometry.tensors import monomials, static_monomials
 from jaxff._runtime.devices import bucket, filled, room_for
@@ -38,6 +38,7 @@ from jaxff._runtime.types import Array, Number
 
 MEASURE = 1 / (2 * (2 * np.pi) ** 3)  # Both 1/(2ωL³) and 1/(2π)³2ω are MEASURE/ω, since L = 2π in these units.
 MAX_ENTRIES = 10**8  # of the table of classes and monomials
+_PARALLEL = 1e-15  # the angle below which two momenta differ in direction by rounding alone
 _MOMENTA_AT_A_TIME = 20000  # This bounds the memory that their monomials take.
 
 
@@ -113,9 +114,9 @@ def radial_rule(resolution: Resolution) -> Radial:
     return Radial(resolution.window.middle, resolution.height, t, t_weights, k, k_weights)
 
 
-def classes(momenta: np.ndarray, frames: Sequence[Momentum], degree: int) -> Points:
-    """Sort integer `momenta` (count, 3) into classes, and add up their monomials up to `degree` in each."""
-    keys, class_of = orbits(momenta, *frames)
+def classes(momenta: np.ndarray, frames: Sequence[LatticeFrame], degree: int) -> Points:
+    """Sort lattice `momenta` (count, 3) into classes, and add up their monomials up to `degree` in each."""
+    keys, class_of = orbits(momenta, *(frame.p for frame in frames))
     entries = len(keys) * len(monomials(degree))
     if entries > MAX_ENTRIES:
         raise ValueError(
@@ -128,23 +129,29 @@ def classes(momenta: np.ndarray, frames: Sequence[Momentum], degree: int) -> Poi
     for rows in np.array_split(np.arange(len(momenta)), 1 + len(momenta) // _MOMENTA_AT_A_TIME):
         count = len(rows)
         membership = csr_array((np.ones(count), (class_of[rows], np.arange(count))), shape=(len(keys), count))
-        weights += membership @ static_monomials(momenta[rows].astype(float), degree)
+        weights += membership @ static_monomials(momenta[rows], degree)
     return Points(keys, weights)
 
 
-def lattice_points(resolution: Resolution, frames: Sequence[Momentum], degree: int) -> Points:
-    """The classes of all lattice momenta inside the window, weighted by H. The factor MEASURE/ω is left out."""
-    keys, weights = classes(ball(resolution.window.outer), frames, degree)
+def lattice_points(resolution: Resolution, frames: Sequence[LatticeFrame], degree: int) -> Points:
+    """The classes of all lattice momenta inside the window, weighted by H/v. MEASURE/ω is left out.
+
+    The frames have one lattice, which is that of the spectator.
+    """
+    keys, weights = classes(ball(frames[0], resolution.window.outer), frames, degree)
     distinct_n2, radius_of = np.unique(keys[:, 0], return_inverse=True)
     window = resolution.window(np.sqrt(distinct_n2))
-    return Points(keys, weights * window[radius_of, None])
+    return Points(keys, weights * window[radius_of, None] / frames[0].volume)
 
 
-def sphere_rule(resolution: Resolution, frames: Sequence[Momentum], degree: int) -> Points:
+def sphere_rule(resolution: Resolution, frames: Sequence[LatticeFrame], degree: int) -> Points:
     """A rule for the average over directions, with those merged that have the same product with every d."""
-    vectors = np.array(frames, float)
-    normal = np.cross(vectors[0], vectors[-1])
-    are_collinear = not normal.any()
+    vectors = np.array([frame.p for frame in frames])
+    shorter, longer = sorted((vectors[0], vectors[-1]), key=np.linalg.norm)  # One of the frames may be at rest.
+    # With the part across the longer momentum, the normal keeps its direction even if the two are nearly parallel.
+    across = shorter - longer * (shorter @ longer) / (longer @ longer or 1)
+    normal = np.cross(longer, across)
+    are_collinear = np.linalg.norm(normal) <= _PARALLEL * (longer @ longer)
     # Around a common axis the denominators are constant, so the azimuths need only be exact for the numerator.
     azimuths = degree + 1 if are_collinear else resolution.sphere_degree + 1
     count = (resolution.sphere_degree // 2 + 2) * azimuths
@@ -153,7 +160,7 @@ def sphere_rule(resolution: Resolution, frames: Sequence[Momentum], degree: int)
     # Directions have the shape (classes, members, 3), and their weights (classes, members).
     if are_collinear:  # A class is a ring around the common axis.
         directions, weights = sphere(bucket(resolution.sphere_degree // 2 + 1), azimuths)
-        axis = vectors[np.argmax(np.abs(vectors).sum(axis=1))]  # One of the frames may be at rest.
+        axis = longer
     else:  # A class is a pair of mirror images in the plane of the two frames.
         rings_in_hemisphere = resolution.sphere_degree // 4 + 1
         directions, weights = map(_mirror_pairs, sphere(2 * rings_in_hemisphere, azimuths))

@@ -16,8 +16,8 @@ import numpy as np
 from scipy.special import i0e
 
 from jaxff._finite_volume.design import Design
+from jaxff._geometry.frames import LatticeFrame
 from jaxff._geometry.kinematics import largest_box_momentum, momentum_squared
-from jaxff._geometry.momenta import Momentum
 from jaxff._geometry.quadrature import Rule, convergence_rate, gauss, gauss_for_weight
 from jaxff._runtime.devices import bucket
 from jaxff._runtime.process import warn
@@ -40,23 +40,24 @@ class Window(NamedTuple):
 
     By Poisson's formula, a sum minus its integral is the summand's Fourier transform at distances of L and beyond. The
     kernel is spread over a width 2β/L, for which its transform is down by about e^(−β) from L on. So β is the number of
-    digits to which what the window cuts away has no difference between sum and integral.
+    digits to which what the window cuts away has no difference between sum and integral. That L is the shortest side.
     """
 
     inner: float
     beta: float
+    side: float  # the shortest side in units of L
 
     @property
     def middle(self) -> float:
-        return self.inner + self.beta / (2 * np.pi)
+        return self.inner + self.beta / (2 * np.pi * self.side)
 
     @property
     def outer(self) -> float:
-        return self.inner + self.beta / np.pi
+        return self.inner + self.beta / (np.pi * self.side)
 
     def tail(self, k: np.ndarray) -> np.ndarray:
         """|H − θ(middle − k)|: the share of the kernel's area beyond z = |k − middle|/(outer − middle)."""
-        z = np.minimum(np.abs(k - self.middle) * 2 * np.pi / self.beta, 1.0)
+        z = np.minimum(np.abs(k - self.middle) * 2 * np.pi * self.side / self.beta, 1.0)
         start = np.append(z, 0.0)[:, None]  # The last row, from z = 0, gives half of the whole area.
         x, weights = gauss(_TAIL_NODES, 0.0, 1.0)
         root = np.sqrt(1 - np.minimum(start + (1 - start) * x, 1.0) ** 2)
@@ -97,15 +98,15 @@ def checked_count(what: str, n: float) -> int:
 
 def wanted_digits(design: Design) -> float:
     """−ln `tol`, and more for heavy particles: their sums are of order L/m, but `tol` may refer to 1/m²."""
-    lighter_mass = min(design.m1, design.m2) * design.L / (2 * np.pi)
+    lighter_mass = min(design.m1, design.m2) * design.L * design.shortest_side / (2 * np.pi)
     return math.log(max(1.0, lighter_mass) / design.tol)
 
 
-def doppler(design: Design, d: Momentum) -> float:
+def doppler(design: Design, frame: LatticeFrame) -> float:
     """The largest Doppler factor γ(1 + β) = (E + |P|)/E* of a frame, which it has at the lowest energy."""
     _, _, energies = design.corners()
     e = energies.min()
-    p = math.hypot(*d)
+    p = frame.p_norm
     return (math.hypot(e, p) + p) / e
 
 
@@ -132,13 +133,16 @@ class _Corners(NamedTuple):
     m1: np.ndarray
     m2: np.ndarray
     e: np.ndarray  # E*
-    p: np.ndarray  # |d|
+    p: np.ndarray  # the modulus of the total momentum
+    side: float  # the shortest side in units of L
 
     @classmethod
-    def of(cls, designs: Sequence[Design], frames: tuple[Momentum, ...]) -> "_Corners":
+    def of(cls, designs: Sequence[Design], frames: tuple[LatticeFrame, ...]) -> "_Corners":
         """The corners of one design for each of the frames."""
         m1, m2, e = np.concatenate([design.corners() for design in designs], axis=1)
-        return cls(m1, m2, e, np.repeat([math.hypot(*d) for d in frames], len(e) // len(frames)))
+        return cls(
+            m1, m2, e, np.repeat([frame.p_norm for frame in frames], len(e) // len(frames)), designs[0].shortest_side
+        )
 
     @property
     def e_box(self) -> np.ndarray:
@@ -161,7 +165,7 @@ class _Corners(NamedTuple):
     @property
     def scale(self) -> float:
         """The scale of the momenta in the result: the lightest mass, or one lattice unit if that is less."""
-        return min(self.lightest, 1.0)
+        return min(self.lightest, 1 / self.side)
 
 
 class _Integrand(NamedTuple):
@@ -180,12 +184,12 @@ class _Integrand(NamedTuple):
         return 1.5 + wanted_digits(design) + 0.7 * max(0, self.order - 2)
 
 
-def _checked_boost(design: Design, frames: tuple[Momentum, ...]) -> float:
+def _checked_boost(design: Design, frames: tuple[LatticeFrame, ...]) -> float:
     """The largest Doppler factor of the frames, if it is within the limit."""
-    boost = max(doppler(design, d) for d in frames)
+    boost = max(doppler(design, frame) for frame in frames)
     if boost > MAX_DOPPLER:
         raise ValueError(
-            f"d = {max(frames, key=lambda d: math.hypot(*d))} at e_min = {design.e_min:g} is a boost of γ(1 + β) = "
+            f"{max(frames, key=lambda frame: frame.p_norm)} at e_min = {design.e_min:g} is a boost of γ(1 + β) = "
             f"{boost:.3g}, past the limit of {MAX_DOPPLER:g}: use a smaller d, or raise the Box's e_min"
         )
     return boost
@@ -200,7 +204,7 @@ def _window_digits(design: Design, corners: _Corners, inner: float, boost: float
     base = integrand.base_digits(design)
     digits = base
     for _ in range(3):
-        cutoff = inner + 0.75 * digits / np.pi  # three quarters of the way through the window's fall
+        cutoff = inner + 0.75 * digits / (np.pi * corners.side)  # three quarters of the way through the window's fall
         of_rank = integrand.rank * math.log(math.hypot(cutoff, corners.m2.max()) / corners.lightest)
         of_single_pole = max(0, 2 - integrand.order) * math.log(cutoff / corners.scale)
         of_harmonics = integrand.harmonics * math.log(cutoff * math.sqrt(boost) / corners.scale)
@@ -221,10 +225,10 @@ def _moved_out(window: Window, corners: _Corners, digits: float) -> Window:
         k_z_star = (k_z - centre) * corners.e / corners.e_box
         kappa2 = (k_z_star**2 - corners.q2).min(axis=1)
         radius_at_pole = np.sqrt(np.maximum(k_z[:, 0] ** 2 - kappa2, 0.0))
-        error = (1 - window(radius_at_pole)) * np.exp(-2 * np.pi * np.sqrt(np.maximum(kappa2, 0.0)))
+        error = (1 - window(radius_at_pole)) * np.exp(-2 * np.pi * window.side * np.sqrt(np.maximum(kappa2, 0.0)))
         if np.all(error <= math.exp(-digits)):
             return window
-        window = Window(window.inner + 0.03 * window.outer, window.beta)
+        window = window._replace(inner=window.inner + 0.03 * window.outer)
 
 
 def _sphere_degree(corners: _Corners, k: np.ndarray, omega: np.ndarray, weight: np.ndarray, digits: float) -> float:
@@ -274,7 +278,12 @@ def _arcs(corners: _Corners, window: Window, integrand: _Integrand) -> Iterator[
 
 
 def resolve(
-    design: Design, frames: tuple[Momentum, ...], rank: int, harmonics: int, order: int, initial: Design | None = None
+    design: Design,
+    frames: tuple[LatticeFrame, ...],
+    rank: int,
+    harmonics: int,
+    order: int,
+    initial: Design | None = None,
 ) -> Resolution:
     """The resolution for a numerator with `rank` factors k^μ and `harmonics` powers of k*, over poles of total `order`.
 
@@ -287,11 +296,11 @@ def resolve(
 
     # The window.
     q = np.sqrt(np.maximum(corners.q2, 0.0))
-    inner = largest_box_momentum(q, corners.m2, corners.e, corners.p) + _CLEARANCE
+    inner = largest_box_momentum(q, corners.m2, corners.e, corners.p) + _CLEARANCE / corners.side
     digits = _window_digits(design, corners, inner, boost, integrand)
     # Fewer digits serve in the forward direction: k* is small there, and a wider window adds rounding errors.
     forward_digits = min(digits, integrand.base_digits(design) + (8 if degree <= 4 else 4))
-    window = _moved_out(Window(inner, digits), corners, forward_digits)
+    window = _moved_out(Window(inner, digits, corners.side), corners, forward_digits)
     scale = corners.scale / math.sqrt(boost)
     _check_rounding(window.middle, float(corners.m2.min()), scale, rank, harmonics)
 
@@ -313,7 +322,7 @@ def resolve(
     return Resolution(window, shells, best.height, arc_nodes, checked_count("angular nodes", best.sphere_degree))
 
 
-def feynman_nodes(design: Design, d_f: Momentum, d_i: Momentum, degree: int) -> int:
+def feynman_nodes(design: Design, final: LatticeFrame, initial: LatticeFrame, degree: int) -> int:
     """Half the number of Gauss nodes that the singular part of G needs.
 
     Its integrand has poles where P_x = x P_f + (1 − x) P_i is lightlike, which is outside 0 ≤ x ≤ 1.
@@ -321,7 +330,7 @@ def feynman_nodes(design: Design, d_f: Momentum, d_i: Momentum, degree: int) -> 
     _, _, e = design.corners()
     energies = np.linspace(e.min(), e.max(), 9)
     e_f, e_i = np.meshgrid(energies, energies)
-    p_f, p_i = np.array(d_f), np.array(d_i)
+    p_f, p_i = final.p, initial.p
     product = np.sqrt((e_f**2 + p_f @ p_f) * (e_i**2 + p_i @ p_i)) - p_f @ p_i  # P_f·P_i
 
     # With x counted from the end of lower s, the nearer pole has x/(1 − x) = −ratio.

@@ -1,6 +1,6 @@
-"""The functions Z⁽ⁿ⁾_JM of arXiv:1812.10504, with the cutoff removed. In units of 2π/L, with x = q*,
+"""The functions Z⁽ⁿ⁾_JM of arXiv:1812.10504, with the cutoff removed. In units of 2π/L, with x = q* and V = vL³,
 
-    Z⁽ⁿ⁾_JM = [Σ_k − ∫d³k] (ω*/ω) √(4π) k*^J Y_JM / (x² − k*² + iε)ⁿ.
+    Z⁽ⁿ⁾_JM = [v⁻¹ Σ_k − ∫d³k] (ω*/ω) √(4π) k*^J Y_JM / (x² − k*² + iε)ⁿ.
 
 This takes the lattice, the shells and the arc of `nodes.py`, with one complication. With p = |a|/2E*, the denominator
 is x² − k*² = p² − ω*², and its second pole ω* = −p lies near the end of the arc. So partial fractions separate the two.
@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._finite_volume.axial import Rings, common_orders, rings
-from jaxff._finite_volume.box import Box, unpack
+from jaxff._finite_volume.box import Box, frame_in, unpack
 from jaxff._finite_volume.design import Design, Leaves, energies
 from jaxff._finite_volume.lattice import ball
 from jaxff._finite_volume.leg import Leg, leg
@@ -26,14 +26,14 @@ from jaxff._finite_volume.nodes import MEASURE, Radial, padded_rule, radial_rule
 from jaxff._finite_volume.resolution import resolve
 from jaxff._finite_volume.zeta import MAX_WAVE
 from jaxff._geometry.arithmetic import inverse
+from jaxff._geometry.frames import Frame, LatticeFrame
 from jaxff._geometry.harmonics import to_real
-from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.quadrature import gauss
 from jaxff._runtime.checks import integer, poison
 from jaxff._runtime.devices import bucket, capacity, on_device, room_for
 from jaxff._runtime.pointwise import pointwise
 from jaxff._runtime.pytrees import pytree
-from jaxff._runtime.types import Array, Frame, Numbers, mixes_types
+from jaxff._runtime.types import Array, Numbers, mixes_types
 
 MAX_ORDER = 6
 _LOWEST_POLE = 0.02  # times m2. For n > 1 the partial fractions cancel as p → 0, and below this the result is NaN.
@@ -121,13 +121,13 @@ def of_one_shape(tables: Sequence[Z], *, any_frame: bool) -> list[Z]:
 
 
 @lru_cache(maxsize=128)
-def z_tables(design: Design, d: Momentum, jmax: int, order: int) -> Z:
+def z_tables(design: Design, frame: LatticeFrame, jmax: int, order: int) -> Z:
     """The tables of Z⁽ⁿ⁾ for n = `order`, on the device."""
-    resolution = resolve(design, (d,), rank=0, harmonics=jmax, order=order)
-    points = ball(resolution.window.outer)
+    resolution = resolve(design, (frame,), rank=0, harmonics=jmax, order=order)
+    points = ball(frame, resolution.window.outer)
     distinct_n2, radius_of = np.unique(np.sum(points**2, axis=1), return_inverse=True)
     window = resolution.window(np.sqrt(distinct_n2))
-    lattice = rings(points, window[radius_of], d, jmax)
+    lattice = rings(points, window[radius_of] / frame.volume, frame.p, jmax)
     cosines, weights = gauss(bucket(resolution.sphere_degree // 2 + 1))
     return on_device(Z(lattice, radial_rule(resolution), cosines, weights / 2, order))
 
@@ -144,12 +144,13 @@ def z_function(box: Box, e: Numbers, d: Frame, *, jmax: int = 0, n: int = 1) -> 
     $$ Z^{(n)}_{JM} = \left[ \sum_{\mathbf{r}} \frac{\omega^\star_{k2}}{\omega_{k2}} - \int d^3 r^\star \right]
     \frac{\sqrt{4\pi} \, r^{\star J} \, Y_{JM}(\hat{\mathbf{r}}^\star)}{(x^2 - r^{\star 2} + i\epsilon)^n} $$
 
-    It is not finite on a free level nor, for n > 1 and J = 0, at threshold.
+    The sum is divided by the product of the box's `eta`. Z is not finite on a free level nor, for n > 1 and J = 0, at
+    threshold.
 
     Args:
         box: A `Box`.
         e: C.m. energies E* in the unit of the masses, of any shape.
-        d: The total momentum in units of 2π/L, such as "001" or (0, 0, 1).
+        d: The total momentum, such as "001" or (0, 0, 1), or a `Twisted`.
         jmax: The highest J, up to 12.
         n: The power of the denominator, up to 6.
 
@@ -162,12 +163,12 @@ def z_function(box: Box, e: Numbers, d: Frame, *, jmax: int = 0, n: int = 1) -> 
         [35.8461-18.1997j]
     """
     design, leaves = unpack(box, allow_spin=True)
-    d = frame(d)
+    frame = frame_in(box, d)
     e = energies(design, "e", e)
     jmax = integer("jmax", jmax, 0, MAX_WAVE)
     n = integer("n", n, 1, MAX_ORDER)
     room_for(f"z_function at {e.size} energies", e.size * (jmax + 1) ** 2)
-    tables = z_tables(design, d, jmax, n)
+    tables = z_tables(design, frame, jmax, n)
     return _z_function.over(e.shape, tables.cost, entries=(jmax + 1) ** 2)(e, leaves, tables)
 
 

@@ -1,26 +1,24 @@
-"""The cubic group, the little groups of a momentum, and the irreps of their double covers.
+"""The cubic group, ten of its subgroups, and the irreps of their double covers.
 
-A group element is a 3 × 3 integer matrix r, and an irrep is a function that gives its matrix for r. The momenta fall
-into families with one little group each, named by the pattern of their components: 000, 00n, 0nn, nnn, 0nm, nnm and
-nmp. The irreps are written down for that standard orientation of d, and carried to the others by one stated rotation.
+A group element is a 3 × 3 integer matrix r, and an irrep is a function that gives its matrix for r. Seven of the groups
+leave an integer momentum fixed, and are named by the pattern of its components: 000, 00n, 0nn, nnn, 0nm, nnm and nmp.
+D4h, D2h and C2v occur only in elongated or twisted boxes. Each group is written down in one standard orientation, and
+`little_groups.py` carries it to the others.
 """
 
 import itertools
-import re
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxff._geometry.momenta import Momentum
 from jaxff._geometry.spin import rotation_about, wigner
 
 Irreps = dict[str, Callable[[np.ndarray], complex | np.ndarray]]  # each irrep's matrix for a group element
 
 # These two rows span the plane across (1, 1, 1), in which the permutations of the axes act as the irrep E.
 _DOUBLET = np.array([[-1, -1, 2], [1, -1, 0]]) / np.sqrt([[6], [2]])
-_ROTATIONS = 24  # how many of the 48 `elements` are rotations
+ROTATIONS = 24  # how many of the 48 `elements` are rotations
 
 
 def _det(r: np.ndarray) -> int:
@@ -34,7 +32,7 @@ def _swap(r: np.ndarray) -> int:
 
 
 def _with_parity(even: Irreps) -> Irreps:
-    """The irreps at rest: each even one as "g", and its product with the determinant as "u"."""
+    """The irreps of a group with the inversion: each even one as "g", and its product with the determinant as "u"."""
 
     def odd(name: str) -> Callable[[np.ndarray], complex | np.ndarray]:
         return lambda r: _det(r) * even[name](r)
@@ -42,7 +40,7 @@ def _with_parity(even: Irreps) -> Irreps:
     return {f"{name}g": even[name] for name in even} | {f"{name}u": odd(name) for name in even}
 
 
-def _spinor(r: np.ndarray) -> np.ndarray:
+def spinor(r: np.ndarray) -> np.ndarray:
     return wigner(r, 0.5)[::-1, ::-1]  # spin up is row 0
 
 
@@ -72,8 +70,23 @@ _EVEN: Irreps = {
     "T1": lambda r: _det(r) * r,
     "T2": lambda r: _swap(r) * _det(r) * r,
 }
+# A2u goes as z, B1g as x² − y², B2g as xy, and Eu as (x, y).
+_TETRAGONAL: Irreps = {
+    "A1": lambda r: 1,
+    "A2": lambda r: _det(r) * r[2, 2],
+    "B1": _swap,
+    "B2": lambda r: _swap(r) * _det(r) * r[2, 2],
+    "E": lambda r: _det(r) * r[:2, :2],
+}
+# B1u, B2u and B3u go as z, y and x.
+_ORTHORHOMBIC: Irreps = {
+    "A": lambda r: 1,
+    "B1": lambda r: _det(r) * r[2, 2],
+    "B2": lambda r: _det(r) * r[1, 1],
+    "B3": lambda r: _det(r) * r[0, 0],
+}
 _MIRROR: Irreps = {"A1": lambda r: 1, "A2": _det}
-_BOSONIC: dict[str, Irreps] = {
+BOSONIC: dict[str, Irreps] = {
     "000": _with_parity(_EVEN),
     "00n": _MIRROR | {"B1": _swap, "B2": lambda r: _swap(r) * _det(r), "E": lambda r: r[:2, :2]},
     "0nn": _MIRROR | {"B1": lambda r: r[0, 0], "B2": lambda r: r[0, 0] * _det(r)},
@@ -81,25 +94,23 @@ _BOSONIC: dict[str, Irreps] = {
     "0nm": _MIRROR,
     "nnm": _MIRROR,
     "nmp": {"A1": lambda r: 1},
+    "D4h": _with_parity(_TETRAGONAL),
+    "D2h": _with_parity(_ORTHORHOMBIC),
+    "C2v": _MIRROR | {"B1": lambda r: r[0, 0], "B2": lambda r: r[1, 1]},
 }
-_TWO_SPINORS: Irreps = {"G1": _spinor, "G2": lambda r: _swap(r) * _spinor(r)}
-_FERMIONIC: dict[str, Irreps] = {
+_TWO_SPINORS: Irreps = {"G1": spinor, "G2": lambda r: _swap(r) * spinor(r)}
+FERMIONIC: dict[str, Irreps] = {
     "000": _with_parity(_TWO_SPINORS | {"H": lambda r: wigner(r, 1.5)[::-1, ::-1]}),
     "00n": _TWO_SPINORS,
-    "0nn": {"G": _spinor},
-    "nnn": {"G": _spinor} | _mirror_pair((1, -1, 0), 1.5),
+    "0nn": {"G": spinor},
+    "nnn": {"G": spinor} | _mirror_pair((1, -1, 0), 1.5),
     "0nm": _mirror_pair((1, 0, 0), 0.5),
     "nnm": _mirror_pair((1, -1, 0), 0.5),
     "nmp": {"F": lambda r: 1},
+    "D4h": _with_parity(_TWO_SPINORS),
+    "D2h": _with_parity({"G": spinor}),
+    "C2v": {"G": spinor},
 }
-
-
-class Orientation(NamedTuple):
-    """How a momentum d is related to the standard orientation of its family."""
-
-    family: str  # such as "0nn"
-    standard: np.ndarray  # the momentum in the standard orientation
-    turn: np.ndarray  # the first of `elements` that is a rotation from `standard` to d
 
 
 @cache
@@ -112,45 +123,16 @@ def elements() -> np.ndarray:
     return np.array(sorted(matrices, key=lambda r: (-_det(r), -np.trace(r), *-r.ravel())))
 
 
-def _family(a: int, b: int, c: int) -> str:
-    """The pattern of the components 0 ≤ a ≤ b ≤ c."""
-    if c == 0:
-        return "000"
-    if b == 0:
-        return "00n"
-    if a == 0:
-        return "0nn" if b == c else "0nm"
-    distinct = len({a, b, c})
-    return {1: "nnn", 2: "nnm", 3: "nmp"}[distinct]
-
-
 @cache
-def orientation(d: Momentum) -> Orientation:
-    a, b, c = sorted(map(abs, d))
-    family = _family(a, b, c)
-    # The standard components ascend, except that in nnm the two equal ones come first.
-    standard = np.array((b, c, a) if family == "nnm" and b == c else (a, b, c))
-    # In the family nmp, no rotation leads to the mirror image of a momentum. So half of them start from −standard.
-    candidates = [(sign * standard, r) for sign in (1, -1) for r in elements()[:_ROTATIONS]]
-    return next(Orientation(family, start, r) for start, r in candidates if np.array_equal(r @ start, d))
-
-
-def standard_frame(d: Momentum) -> Momentum:
-    """The orientation that stands for all that have the same spectrum."""
-    x, y, z = np.abs(orientation(d).standard).tolist()
-    return x, y, z
-
-
-@cache
-def little_group(d: Momentum) -> np.ndarray:
-    """The `elements` that leave d fixed; shape (order, 3, 3)."""
-    return elements()[np.all(elements() @ d == d, axis=1)]
-
-
-def irrep_names(d: Momentum, fermionic: bool = False) -> tuple[str, ...]:
-    """The irreps of the little group of d or, if `fermionic`, those that its double cover adds."""
-    by_family = _FERMIONIC if fermionic else _BOSONIC
-    return tuple(by_family[orientation(d).family])
+def standard_group(family: str) -> np.ndarray:
+    """The `elements` of one of the ten groups; shape (order, 3, 3). D4h and C2v have their axis along z."""
+    r = elements()
+    keeps_each_axis = np.all(np.abs(r) == np.eye(3), axis=(1, 2))
+    others = {"D4h": np.abs(r[:, 2, 2]) == 1, "D2h": keeps_each_axis, "C2v": keeps_each_axis & (r[:, 2, 2] == 1)}
+    if family in others:
+        return r[others[family]]
+    d = ["0nmp".index(letter) for letter in family]
+    return r[np.all(r @ d == d, axis=1)]
 
 
 def is_fermionic(irrep: str) -> bool:
@@ -158,60 +140,6 @@ def is_fermionic(irrep: str) -> bool:
     return irrep[0] in "FGH"
 
 
-def _respelled(d: Momentum, text: str) -> str | None:
-    """An irrep's name in our spelling, whether or not d has that irrep. It is None if the text cannot be read."""
-    sign = r"plus|minus|[pm+-]"
-    match = re.fullmatch(
-        rf"(a[12]?|b[12]|e2?|t[12]|[fg][12]?|h)[_^ ]?([gu]|{sign})?({sign})?",
-        str(text).strip().lower().replace("−", "-"),
-    )
-    if not match:
-        return None
-    stem, first_suffix, second_suffix = match.groups()
-
-    if not any(d):
-        # At rest the first suffix is the parity, and a second one is the G-parity.
-        if not first_suffix:
-            return None
-        return stem.upper() + ("g" if first_suffix in ("g", "p", "+", "plus") else "u")
-
-    # A moving frame has no parity, so the only suffix that it allows is one sign, for the G-parity.
-    if first_suffix in ("g", "u") or second_suffix:
-        return None
-    if stem == "a" and irrep_names(d) == ("A1",):
-        return "A1"
-    return "E" if stem == "e2" else stem.upper()
-
-
-def irrep_name(d: Momentum, text: str) -> str:
-    """Our name for an irrep in any case, with PLUS or p for g, MINUS or m for u, E2 for E, or a G-parity suffix."""
-    name = _respelled(d, text)
-    if name is None or name not in irrep_names(d) + irrep_names(d, True):
-        raise ValueError(
-            f"irrep = {text!r} is not an irrep of d = {d}: choose from {', '.join(irrep_names(d, True))} for "
-            f"half-integer spin, or else from {', '.join(irrep_names(d))}"
-        )
-    return name
-
-
-@cache
-def representation(d: Momentum, irrep: str) -> np.ndarray:
-    """Matrices Γ, one for each of `little_group(d)`, with D(R)|μ⟩ = Σ |ν⟩ Γ_νμ for the rows |μ⟩.
-
-    Those of a bosonic irrep are real. In a fermionic one, R stands for that of its two covers which `wigner` takes.
-    """
-    family, _, turn = orientation(d)
-    matrix_of = (_FERMIONIC if is_fermionic(irrep) else _BOSONIC)[family][irrep]
-    in_standard = [turn.T @ r @ turn for r in little_group(d)]
-    gamma = np.array([np.atleast_2d(matrix_of(r)) for r in in_standard]) * 1.0
-    if not is_fermionic(irrep):
-        return gamma
-
-    # Turning an element to the standard orientation can lead to its other cover, which has the opposite sign. The
-    # matrices of spin ½ show where that happens: the trace of u† v is ±2 if v = ±u.
-    spin_turn = _spinor(turn)
-    signs = []
-    for r, standard_r in zip(little_group(d), in_standard, strict=True):
-        turned_back = spin_turn @ _spinor(standard_r) @ spin_turn.conj().T
-        signs.append(round(np.vdot(turned_back, _spinor(r)).real / 2))
-    return gamma * np.array(signs)[:, None, None]
+def rows_of(irrep: str) -> int:
+    """The dimension of an irrep, which its letter tells in every group."""
+    return {"E": 2, "G": 2, "T": 3, "H": 4}.get(irrep[0], 1)

@@ -2,20 +2,39 @@
 
 import re
 from functools import lru_cache
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from jaxff._runtime.checks import refuse_traced
-from jaxff._runtime.types import Frame, Integers
+from jaxff._runtime.types import Integers
 
 Momentum = tuple[int, int, int]
 MAX_MOMENTUM = 20
+TWIST_NAME = r"[A-Za-z0-9][A-Za-z0-9_.+-]{0,23}"  # a pattern
+
+
+class BySquare(tuple[int, int, int]):
+    """A momentum that was given as d². That names a spectrum only in the periodic cube."""
+
+
+class WithTwist(NamedTuple):
+    """A momentum with the name of a twist, as in the heading 001~a/A1/0. An ensemble says what the name means."""
+
+    x: int
+    y: int
+    z: int
+    twist: str
 
 
 def _components(name: str, value: Integers) -> Momentum:
     """Check that a value holds three integers within the limit, and return those as a tuple."""
-    if type(value) is tuple and len(value) == 3 and all(type(n) is int and abs(n) <= MAX_MOMENTUM for n in value):
-        return value  # The usual case needs no NumPy.
+    if (
+        type(value) in (tuple, BySquare)
+        and len(value) == 3
+        and all(type(n) is int and abs(n) <= MAX_MOMENTUM for n in value)
+    ):
+        return cast(Momentum, value)  # The usual case needs no NumPy.
     refuse_traced(value, f"{name} fixes array sizes and cannot be traced: pass a tuple, and mark it static under jit")
     try:
         array = np.asarray(value)
@@ -43,6 +62,8 @@ def _with_square(d2: int) -> list[Momentum]:
 @lru_cache(maxsize=256)
 def parse_momentum(text: str, name: str = "d") -> Momentum:
     """Read 001, 0-11, 0,0,1, (0 0 1), p001 or P100 as given, and PSQ1, P1 or D1 as d² in its standard orientation."""
+    if "~" in text:
+        raise ValueError(f"{name} = {text!r} names a twist, as only a column can: give jaxff.Twisted(d, theta1=…)")
     body = text.strip().lower().replace("−", "-")
     if square := re.fullmatch(r"(?:psq[_=]?([0-9]{1,3})|[pd]([0-9]{1,2}))", body):
         d2 = int(square[1] or square[2])
@@ -51,7 +72,7 @@ def parse_momentum(text: str, name: str = "d") -> Momentum:
             choices = " or ".join(",".join(map(str, d)) for d in momenta)
             reason = f"could be {choices}: give the components" if momenta else "is no sum of three squares"
             raise ValueError(f"{name} = {text!r}: d² = {d2} {reason}")
-        return momenta[0]
+        return BySquare(momenta[0]) if d2 else momenta[0]
 
     body = re.sub(r"^[pd]\s*=?\s*", "", body).strip("()[] ")  # without a prefix such as "p" or "d =", and brackets
     components = re.split(r"[,;_\s]+", body)
@@ -62,12 +83,12 @@ def parse_momentum(text: str, name: str = "d") -> Momentum:
     return _components(name, [int(component) for component in components])
 
 
-def momentum_label(d: Momentum) -> str:
-    """A momentum as columns spell it: 0-11, or 0_1_10 if a component has two digits."""
-    separator = "" if all(abs(n) < 10 for n in d) else "_"
-    return separator.join(map(str, d))
+def momentum_label(d: Momentum | WithTwist) -> str:
+    """A momentum as columns spell it: 0-11, or 0_1_10 if a component has two digits, and then ~ with any twist."""
+    separator = "" if all(abs(n) < 10 for n in d[:3]) else "_"
+    return separator.join(map(str, d[:3])) + (f"~{d.twist}" if isinstance(d, WithTwist) else "")
 
 
-def frame(d: Frame, name: str = "d") -> Momentum:
+def checked_momentum(d: str | Integers, name: str = "d") -> Momentum:
     """A checked momentum, from three integers or from any spelling that `parse_momentum` reads."""
     return parse_momentum(d, name) if isinstance(d, str) else _components(name, d)

@@ -12,9 +12,10 @@ from functools import cache
 
 import numpy as np
 
-from jaxff._geometry.cubic import is_fermionic, little_group, orientation, representation
+from jaxff._geometry.cubic import is_fermionic
+from jaxff._geometry.frames import LatticeFrame
 from jaxff._geometry.harmonics import rotation_matrix, to_real
-from jaxff._geometry.momenta import Momentum
+from jaxff._geometry.little_groups import Orientation, matrices_of, orientation
 from jaxff._geometry.spin import clebsch_gordan, multiplicity, projections, wigner
 
 
@@ -29,27 +30,27 @@ def _action(matrix: np.ndarray, j: float, parity: int) -> np.ndarray:
 
 
 @cache
-def _actions(d: Momentum, j: float, parity: int) -> np.ndarray:
-    return np.array([_action(matrix, j, parity) for matrix in little_group(d)])
+def _actions(oriented: Orientation, j: float, parity: int) -> np.ndarray:
+    return np.array([_action(matrix, j, parity) for matrix in oriented.group])
 
 
 @cache
-def _rows(d: Momentum, irrep: str, j: float, parity: int) -> np.ndarray:
+def _rows(oriented: Orientation, irrep: str, j: float, parity: int) -> np.ndarray:
     """Orthonormal coefficients [occurrence, row, m] of the states that `_action` acts on.
 
     In the standard orientation, row 0 of each occurrence is the projection of the first state, in the order of
     growing |m| with +m before −m, that gives something new. It has a positive coefficient there.
     """
-    gamma = representation(d, irrep)
+    gamma = matrices_of(oriented, irrep)
     order, dimension = gamma.shape[:2]
     basis = np.zeros((0, dimension, multiplicity(j)))
     if is_fermionic(irrep) != bool(j % 1):
         return basis
-    _, standard, turn = orientation(d)
-    if not np.array_equal(standard, d):
-        return _rows(tuple(standard.tolist()), irrep, j, parity) @ _action(turn, j, parity).T
+    standard = oriented._replace(turn_number=0)
+    if oriented != standard:
+        return _rows(standard, irrep, j, parity) @ _action(oriented.turn, j, parity).T
 
-    transfer = np.einsum("gr,gmn->rmn", gamma[:, :, 0].conj(), _actions(d, j, parity)) * dimension / order  # T_μ
+    transfer = np.einsum("gr,gmn->rmn", gamma[:, :, 0].conj(), _actions(oriented, j, parity)) * dimension / order  # T_μ
     m = projections(j)
     for start in np.lexsort((-m, np.abs(m))):
         rows = transfer[:, :, start]
@@ -62,26 +63,26 @@ def _rows(d: Momentum, irrep: str, j: float, parity: int) -> np.ndarray:
     return basis
 
 
-def occurrences(d: Momentum, irrep: str, j: float, parity: int) -> int:
+def occurrences(frame: LatticeFrame, irrep: str, j: float, parity: int) -> int:
     """How often the irrep occurs among the states of this j and parity."""
-    return len(_rows(d, irrep, j, parity))
+    return len(_rows(orientation(frame), irrep, j, parity))
 
 
-def subduce(d: Momentum, irrep: str, j: float, parity: int) -> np.ndarray:
+def subduce(frame: LatticeFrame, irrep: str, j: float, parity: int) -> np.ndarray:
     """S[occurrence, row, m]: each row is the state Σ_m S |j m⟩. `parity` is that of the whole state."""
-    rows = _rows(d, irrep, j, parity)
+    rows = _rows(orientation(frame), irrep, j, parity)
     if j % 1:
         return rows
     l = int(j)
     return rows @ to_real(l)[l * l :, l * l :]  # from real harmonics to the states |l m⟩
 
 
-def wave_states(d: Momentum, irrep: str, row: int, l: int, spin: float, j: float, parity: int) -> np.ndarray:
+def wave_states(frame: LatticeFrame, irrep: str, row: int, l: int, spin: float, j: float, parity: int) -> np.ndarray:
     """One row of each occurrence in a partial wave, as coefficients [occurrence, σ, m] of |S σ⟩ × real harmonic.
 
     They are real if there is no spin.
     """
-    in_j = subduce(d, irrep, j, parity)[:, row]  # (occurrences, m_j)
+    in_j = subduce(frame, irrep, j, parity)[:, row]  # (occurrences, m_j)
     in_l_and_spin = np.einsum("oj,msj->osm", in_j, clebsch_gordan(l, spin, j))  # (occurrences, σ, m_l)
     states = in_l_and_spin @ to_real(l)[l * l :, l * l :].conj().T
     return states if spin else states.real

@@ -12,7 +12,6 @@ AnyArray = TypeVar("AnyArray", bound=Array)  # of NumPy or of JAX, and a result 
 Number = float | Array  # one number, which may be traced
 Numbers = complex | Array | Sequence["Numbers"]  # whatever users write for an array
 Integers = Sequence[int] | Array
-Frame = str | Integers  # a total momentum d, in any spelling
 Devices = str | int | Sequence[jax.Device] | None
 KEPT = "kept"  # the name that marks an array which reverse mode is to store, and not to work out again
 

@@ -63,7 +63,7 @@ def pair_threshold(channels: Channels, exchange: float | None) -> float:
 
 
 def small_volume(channels: Channels, L: float, exchange: float | None = None) -> list[str]:
-    """A warning, if the box is too small."""
+    """A warning, if the box is too small. L is its shortest side."""
     size = lightest_mass(channels, exchange) * L
     if size >= SMALLEST_ML * (1 - 1e-9):
         return []

@@ -16,7 +16,7 @@ def warn_outside_formalism(box: Box, e: Array, channels: tuple[int, ...] = ()) -
     """
     if traced(box):
         return
-    messages = small_volume(box.channels, float(box.L))
+    messages = small_volume(box.channels, float(box.L) * min(box.eta))
     if not traced(e) and np.isfinite(np.asarray(e)).any():
         lowest = float(np.nanmin(e))
         of_levels = tuple(box.channels[n] for n in channels) or box.channels

@@ -11,15 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxff._finite_volume.box import Box, unpack_all
+from jaxff._finite_volume.box import Box, frame_in, unpack_all
+from jaxff._finite_volume.design import check_twists
 from jaxff._finite_volume.free import free_energies, free_momenta
-from jaxff._geometry.cubic import irrep_name, little_group, representation
-from jaxff._geometry.momenta import Momentum, frame
+from jaxff._geometry.frames import Frame, LatticeFrame
+from jaxff._geometry.little_groups import irrep_name, little_group, representation
 from jaxff._geometry.spin import wigner
 from jaxff._runtime.checks import refuse_traced
-from jaxff._runtime.types import Frame, mixes_types
+from jaxff._runtime.types import mixes_types
 from jaxff._scattering.channels import Channel
 from jaxff._spectrum.tables import check_irrep
+
+_SAME_MOMENTUM = 1e-9  # This is far above rounding, and far below the distance between lattice momenta.
 
 
 class FreeLevels(NamedTuple):
@@ -27,21 +30,21 @@ class FreeLevels(NamedTuple):
     multiplicity: np.ndarray
 
 
-def _characters(channel: Channel, d: Momentum, group: np.ndarray, n: np.ndarray) -> np.ndarray:
+def _characters(channel: Channel, frame: LatticeFrame, group: np.ndarray, n: np.ndarray) -> np.ndarray:
     """What each momentum n of particle 2, with its spins, adds to the trace of each element; shape (group, momenta)."""
     spin_1, spin_2 = (np.array([wigner(g, spin) for g in group]) for spin in channel.spins)  # (group, m, m)
     parity = np.where(np.linalg.det(group) < 0, channel.parity, 1)
     images = n @ group.swapaxes(1, 2)  # (group, momenta, 3)
 
     # A momentum that g leaves alone adds tr D₁ · tr D₂, with the intrinsic parity if g is a reflection.
-    is_fixed = np.all(images == n, axis=2)
+    is_fixed = np.linalg.norm(images - n, axis=2) < _SAME_MOMENTUM
     direct = is_fixed * (np.einsum("gaa,gbb->g", spin_1, spin_2) * parity)[:, None]
     if not channel.identical:
         return direct
 
     # Identical particles are projected by (1 ± exchange)/2. The second term is tr(D₁ D₂), where g swaps the momenta.
     statistics = -1 if channel.spins[0] % 1 else 1
-    is_swapped = np.all(images == np.array(d) - n, axis=2)
+    is_swapped = np.linalg.norm(images - (frame.p - n), axis=2) < _SAME_MOMENTUM
     exchange = is_swapped * np.einsum("gab,gba->g", spin_1, spin_2)[:, None]
     return (direct + statistics * exchange) / 2
 
@@ -54,7 +57,7 @@ def free_levels(box: Box, d: Frame, irrep: str | None = None) -> FreeLevels:
 
     Args:
         box: A `Box`.
-        d: The total momentum in units of 2π/L, such as "001" or (0, 0, 1).
+        d: The total momentum, such as "001" or (0, 0, 1), or a `Twisted`.
         irrep: Its name. None counts all states, spins included.
 
     Returns:
@@ -69,22 +72,24 @@ def free_levels(box: Box, d: Frame, irrep: str | None = None) -> FreeLevels:
     refuse_traced(
         boxes, "the number of free levels is not known for a traced box: call free_levels outside jit and grad"
     )
-    d = frame(d)
+    frame = frame_in(box, d)
     # Without an irrep, the trivial group counts every state.
     group = np.eye(3, dtype=int)[None]
     characters = np.ones(1)
     if irrep is not None:
-        irrep = irrep_name(d, irrep)
-        check_irrep(volume, d, irrep)
-        group = little_group(d)
-        characters = np.trace(representation(d, irrep), axis1=1, axis2=2)
+        irrep = irrep_name(frame, irrep)
+        check_irrep(volume, frame, irrep)
+        group = little_group(frame)
+        characters = np.trace(representation(frame, irrep), axis1=1, axis2=2)
     energies = []
     multiplicities = []
-    for design, channel in zip(volume.designs, box.channels, strict=True):
-        e, level = free_energies(design, d, float(box.L), float(channel.m1), float(channel.m2))
+    for n, (design, channel) in enumerate(zip(volume.designs, box.channels, strict=True)):
+        of_channel = frame.of_channel(n)
+        check_twists(design, of_channel)
+        e, level = free_energies(design, of_channel, float(box.L), float(channel.m1), float(channel.m2))
         is_in_range = level >= 0  # `level` is the place of each momentum's energy in e.
-        momenta = free_momenta(design, d)[is_in_range]
-        shares = characters.conj() @ _characters(channel, d, group, momenta) / len(group)
+        momenta = free_momenta(design, of_channel)[is_in_range]
+        shares = characters.conj() @ _characters(channel, frame, group, momenta) / len(group)
         energies.append(e)
         multiplicities.append(np.rint(np.bincount(level[is_in_range], shares.real, len(e))))
 

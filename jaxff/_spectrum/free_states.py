@@ -1,9 +1,9 @@
 """The states of free particles in one irrep. They are the poles of B:
 
-    B_ab → −Σ_k E y*_a(k) y_b(k) / (4π² ω1 ω2 (e − e_k))        in units of 2π/L
+    B_ab → −Σ_k E y*_a(k) y_b(k) / (4π² v ω1 ω2 (e − e_k))        in units of 2π/L, and in a volume of vL³
 
 where y_a(k) is state a's solid harmonic at the c.m. momentum of k, and the sum runs over its spins too. E = ω1 + ω2
-is the energy in the frame of the box, and e_k that in the c.m. frame. The momenta of one *orbit* share n² and n·d, and
+is the energy in the frame of the box, and e_k that in the c.m. frame. The momenta of one *orbit* share k² and k·p, and
 so have the same e_k for all masses. Counting levels needs each pole's place, and the rank of its residue.
 """
 
@@ -18,9 +18,9 @@ import numpy as np
 from jaxff._finite_volume.design import Design, Leaves
 from jaxff._finite_volume.free import free_momenta
 from jaxff._finite_volume.lattice import free_energy, orbits
+from jaxff._geometry.frames import LatticeFrame
 from jaxff._geometry.harmonics import real_solid
 from jaxff._geometry.hermitian import eigh
-from jaxff._geometry.momenta import Momentum
 from jaxff._runtime.types import Array, Number
 
 _FAR = 1e5  # n² of a filler orbit, which lies above every energy
@@ -32,10 +32,11 @@ _LEAST_EIGENVALUE = 1e-10  # A residue of order 1 has as many states as eigenval
 class FreeStates(NamedTuple):
     """The free momenta of one channel, and the slots of the irrep. Nothing here depends on the masses or on L."""
 
-    d: Array
+    d: Array  # the total momentum p
+    volume: Number  # v
     momenta: Array  # (momenta, 3), of particle 2
     orbit: Array  # (momenta,): the place of each one's orbit in `keys`
-    keys: Array  # (orbits, 2): n² and n·d
+    keys: Array  # (orbits, 2): k² and k·p
     states: Array  # (slots, spins, real harmonics)
 
     def widened(self, momenta: int, orbits: int) -> "FreeStates":
@@ -49,17 +50,17 @@ class FreeStates(NamedTuple):
         )
 
 
-def free_states(design: Design, d: Momentum, states: np.ndarray) -> FreeStates:
-    momenta = free_momenta(design, d)
-    keys, orbit = orbits(momenta, d)
-    return FreeStates(np.array(d, float), momenta.astype(float), orbit, keys, states)
+def free_states(design: Design, frame: LatticeFrame, states: np.ndarray) -> FreeStates:
+    momenta = free_momenta(design, frame)
+    keys, orbit = orbits(momenta, frame.p)
+    return FreeStates(frame.p, np.float64(frame.volume), momenta, orbit, keys, states)
 
 
 class FreeCouplings(NamedTuple):
     """How the slots of an irrep couple to each free momentum, in units of 2π/L."""
 
     e: jax.Array  # (momenta,): e_k
-    weight: jax.Array  # (momenta,): E/(4π² ω1 ω2)
+    weight: jax.Array  # (momenta,): E/(4π² v ω1 ω2)
     y: jax.Array  # (momenta, 2, spins, slots): the solid harmonics y, and then y without its factor k*^ℓ
 
     @property
@@ -87,7 +88,7 @@ def couplings(free: FreeStates, box: Leaves) -> FreeCouplings:
     harmonics = real_solid(jnp.stack([k_star, direction], axis=1), lmax)
     is_listed = free.orbit < len(free.keys)  # False for the filler
     harmonics = harmonics * is_listed[:, None, None]
-    weight = e_in_box / (4 * np.pi**2 * omega_1 * omega_2)
+    weight = e_in_box / (4 * np.pi**2 * free.volume * omega_1 * omega_2)
     return FreeCouplings(e, weight, jnp.einsum("knl,asl->knsa", harmonics, free.states))
 
 

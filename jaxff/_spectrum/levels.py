@@ -13,19 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxff._finite_volume.box import Box, unpack_all
+from jaxff._finite_volume.box import Box, frame_in, unpack_all
 from jaxff._finite_volume.design import Leaves
-from jaxff._geometry.cubic import irrep_name
+from jaxff._geometry.frames import Frame
 from jaxff._geometry.hermitian import embedded
 from jaxff._geometry.lapack import singular_values
-from jaxff._geometry.momenta import frame
+from jaxff._geometry.little_groups import irrep_name
 from jaxff._runtime.batching import take
 from jaxff._runtime.checks import integer, pinned, refuse_traced, traced
 from jaxff._runtime.devices import bucket, filled
 from jaxff._runtime.process import progress_bar
 from jaxff._runtime.programs import program
 from jaxff._runtime.pytrees import Bundle, Packed, bundled, packed
-from jaxff._runtime.types import Array, Frame, mixes_types
+from jaxff._runtime.types import Array, mixes_types
 from jaxff._scattering.amplitude import Amplitude, checked, compiled_form, coupled_to
 from jaxff._scattering.k_poles import CLOSEST, OFF_ROUND
 from jaxff._spectrum.condition import Condition, Interaction, Jumps
@@ -184,7 +184,7 @@ def levels(
     Args:
         box: A `Box`.
         amplitude: An `Amplitude` for its particles.
-        d: The total momentum in units of 2π/L, such as "001" or (0, 0, 1).
+        d: The total momentum, such as "001" or (0, 0, 1), or a `Twisted`.
         irrep: Its name, such as "A1".
         size: Needed under jit or vmap: the lowest so many, padded with NaN.
         channel: Only those of this channel, and of the ones coupled to it.
@@ -199,10 +199,11 @@ def levels(
     """
     volume, boxes = unpack_all(box)
     checked(box, amplitude)
-    d = frame(d)
+    frame = frame_in(box, d)
     amplitude = compiled_form(amplitude)
-    irrep = irrep_name(d, irrep)
-    request = Request(volume, d, irrep, amplitude.partial_waves, channels=coupled_to(amplitude, len(boxes), channel))
+    irrep = irrep_name(frame, irrep)
+    channels = coupled_to(amplitude, len(boxes), channel)
+    request = Request(volume, frame, irrep, amplitude.partial_waves, channels=channels)
     if size is not None:
         (tables,) = tables_for([request], Padding.LEAST)
         e = _lowest(tables, boxes, amplitude, integer("size", size, 1, 100_000))

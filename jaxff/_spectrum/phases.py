@@ -11,16 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._finite_volume.box import Box, unpack_all
+from jaxff._finite_volume.box import Box, frame_in, unpack_all
 from jaxff._finite_volume.design import Leaves, energies
 from jaxff._finite_volume.f import wave_limit
-from jaxff._geometry.cubic import irrep_name
+from jaxff._geometry.frames import Frame
 from jaxff._geometry.hermitian import eigenvalue, outer
-from jaxff._geometry.momenta import frame
+from jaxff._geometry.little_groups import irrep_name
 from jaxff._runtime.checks import half_integer, integer, poison
 from jaxff._runtime.devices import room_for
 from jaxff._runtime.pointwise import FEW, has_room, pointwise
-from jaxff._runtime.types import Array, Frame, Numbers, mixes_types
+from jaxff._runtime.types import Array, Numbers, mixes_types
 from jaxff._scattering.amplitude import above_threshold
 from jaxff._scattering.channels import MAX_SPIN, Wave, as_wave, check_wave
 from jaxff._scattering.scattering import phase
@@ -39,7 +39,7 @@ def box_matrix(
     Args:
         box: A `Box`.
         e: C.m. energies E* in the unit of the masses, of any shape.
-        d: The total momentum in units of 2π/L, such as "001" or (0, 0, 1).
+        d: The total momentum, such as "001" or (0, 0, 1), or a `Twisted`.
         irrep: Its name, such as "A1".
         lmax: The highest ℓ.
         spin, channel: Either may be left out where there is only one.
@@ -67,9 +67,9 @@ def box_matrix(
     if wave_limit(design, lmax) < lowest:
         raise ValueError(f"lmax = 0 leaves no wave: identical particles of total spin {spin} have odd l")
 
-    d = frame(d)
+    frame = frame_in(box, d)
     e = energies(design, "e", e)
-    request = Request(volume, d, irrep_name(d, irrep), every_wave(species, lmax, spin, channel))
+    request = Request(volume, frame, irrep_name(frame, irrep), every_wave(species, lmax, spin, channel))
     tables = _tables(request, boxes, e)
     room_for(f"B at {e.size} energies", e.size * len(tables.slots.l) ** 2)
     return in_mass_units(tables, boxes, e)
@@ -98,9 +98,9 @@ def _one_wave(
 ) -> tuple[Tables, Sequence[Leaves], Array, Wave]:
     """Check the arguments that `phase_shift` and `pseudo_phase` share, and make the tables for their wave."""
     volume, boxes = unpack_all(box)
-    d = frame(d)
+    frame = frame_in(box, d)
     wave = as_wave(l, box.channels)
-    request = Request(volume, d, irrep_name(d, irrep), (wave,))
+    request = Request(volume, frame, irrep_name(frame, irrep), (wave,))
     checked_e = energies(volume.designs[0], "e", e)
     tables = _tables(request, boxes, checked_e)
     return tables, boxes, above_threshold(box.channels[wave.channel].threshold, checked_e), wave
@@ -115,7 +115,7 @@ def phase_shift(box: Box, e: Numbers, d: Frame, irrep: str, l: Wave | int, *, br
     Args:
         box: A `Box`.
         e: C.m. energies E* in the unit of the masses, of any shape.
-        d: The total momentum in units of 2π/L, such as "001" or (0, 0, 1).
+        d: The total momentum, such as "001" or (0, 0, 1), or a `Twisted`.
         irrep: Its name, such as "A1".
         l: A `Wave`, or an integer where that names one.
         branch: If the wave occurs several times in the irrep, which of B's eigenvalues to take, from the lowest.
@@ -148,7 +148,7 @@ def pseudo_phase(box: Box, e: Numbers, d: Frame, irrep: str, l: Wave | int) -> j
     Args:
         box: A `Box`.
         e: C.m. energies E* in the unit of the masses, of any shape.
-        d: The total momentum in units of 2π/L, such as "001" or (0, 0, 1).
+        d: The total momentum, such as "001" or (0, 0, 1), or a `Twisted`.
         irrep: Its name, such as "A1".
         l: A `Wave`, or an integer where that names one.
 

@@ -14,11 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._finite_volume.box import Box, unpack_all
+from jaxff._finite_volume.box import Box, frame_in, unpack_all
 from jaxff._finite_volume.design import Leaves, Volume, energies
+from jaxff._geometry.frames import LatticeFrame
 from jaxff._geometry.hermitian import applied
 from jaxff._geometry.kinematics import expand
-from jaxff._geometry.momenta import Momentum
+from jaxff._geometry.little_groups import irrep_name
 from jaxff._geometry.subduction import subduce
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import broadcast_shape, numbers, on_host, poison, refuse, surely
@@ -51,16 +52,16 @@ def _has_spin(volume: Volume) -> bool:
 
 
 def row_request(
-    volume: Volume, waves: tuple[Wave, ...], d: Momentum, irrep: str, row: int, channels: tuple[int, ...] = ()
+    volume: Volume, waves: tuple[Wave, ...], frame: LatticeFrame, irrep: str, row: int, channels: tuple[int, ...] = ()
 ) -> Request:
     """The request for a state's tables. Without spin, R holds every wave up to the highest of those that interact."""
     if _has_spin(volume):
-        return Request(volume, d, irrep, waves, (), row, channels)
+        return Request(volume, frame, irrep, waves, (), row, channels)
     lmax = max(wave.l for wave in waves)
     idle: list[Wave] = []
     for channel, species in enumerate(volume.species):
         idle += [wave for wave in every_wave(species, lmax, 0, channel) if wave not in waves]
-    return Request(volume, d, irrep, waves, tuple(idle), row, channels)
+    return Request(volume, frame, irrep, waves, tuple(idle), row, channels)
 
 
 @lru_cache(maxsize=256)
@@ -72,7 +73,7 @@ def row_basis(request: Request) -> np.ndarray:
     of_waves = []
     for wave in filter(request.occurrences, waves):
         parity = wave.parity(species[wave.channel])
-        states = subduce(request.d, request.irrep, wave.j, parity)[:, request.row]  # (occurrences, m)
+        states = subduce(request.frame, request.irrep, wave.j, parity)[:, request.row]  # (occurrences, m)
         of_waves.append(states @ index.places([wave])[0])
     return np.concatenate(of_waves)
 
@@ -235,7 +236,7 @@ def why_degenerate(request: Request, amplitude: Amplitude) -> str:
         remedy = ""
     held = ", ".join(str(wave) for wave in request.slot_waves if wave in request.waves)
     return (
-        f"a degenerate level, so that its state is any mixture of two. {request.irrep} of d = {request.d} holds the "
+        f"a degenerate level, so that its state is any mixture of two. {request.irrep} of {request.frame} holds the "
         f"waves {held}, and this amplitude gives two of them the same energy: {remedy}add the interaction that splits "
         "them, such as the mixing of ³S₁ with ³D₁, or take an irrep that holds each wave once"
     )
@@ -256,7 +257,8 @@ def factorised(
     amplitude = compiled_form(amplitude)
     e = energies(volume.designs[0], f"{name}.e", state.e)
     channels = coupled_to(amplitude, len(boxes), state.channel)
-    request = row_request(volume, amplitude.partial_waves, state.d, state.irrep, state.row, channels)
+    frame = frame_in(box, state.d, f"{name}.d")
+    request = row_request(volume, amplitude.partial_waves, frame, irrep_name(frame, state.irrep), state.row, channels)
     first_row = request._replace(row=0)
     wave = _states_at(first_row, boxes, amplitude, e)
     if strict:

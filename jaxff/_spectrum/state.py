@@ -4,8 +4,11 @@ from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
 from jaxff._finite_volume.box import Box
-from jaxff._geometry.cubic import irrep_name, representation
-from jaxff._geometry.momenta import Momentum, frame
+from jaxff._geometry.cubic import rows_of
+from jaxff._geometry.frames import LatticeFrame
+from jaxff._geometry.little_groups import irrep_name_in_some_box
+from jaxff._geometry.momenta import Momentum, checked_momentum
+from jaxff._geometry.twists import Twisted
 from jaxff._runtime.checks import integer, numbers
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
@@ -46,7 +49,7 @@ class State:
 
     Args:
         e: The c.m. energy. An array stands for samples.
-        d: The total momentum in units of 2π/L, such as "001" or (0, 0, 1).
+        d: The total momentum, such as "001" or (0, 0, 1), or a `Twisted`.
         irrep: Its name, such as "A1".
         row: From 0.
         like: The central energy or, if the amplitude or the box varies too, a `Like`.
@@ -60,7 +63,7 @@ class State:
     """
 
     e: Array
-    d: Momentum
+    d: Momentum | Twisted | LatticeFrame
     irrep: str
     row: int = 0
     _: KW_ONLY
@@ -68,9 +71,9 @@ class State:
     channel: int | None = None
 
     def __post_init__(self) -> None:
-        d = frame(self.d)
-        irrep = irrep_name(d, self.irrep)
-        row = integer("row", self.row, 0, representation(d, irrep).shape[1] - 1)
+        d = self.d if isinstance(self.d, Twisted | LatticeFrame) else checked_momentum(self.d)
+        irrep = irrep_name_in_some_box(d, self.irrep)  # The sides of the box decide, once the state is used.
+        row = integer("row", self.row, 0, rows_of(irrep) - 1)
         channel = None if self.channel is None else integer("channel", self.channel, 0, MAX_CHANNELS - 1)
         like = self.like
         if like is not None:

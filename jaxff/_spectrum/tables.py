@@ -15,12 +15,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxff._finite_volume.design import Leaves, Volume
+from jaxff._finite_volume.design import Leaves, Volume, check_twists
 from jaxff._finite_volume.f import BoxMatrix, projected, sums_of_one_shape, wave_limit
 from jaxff._finite_volume.lattice import SMALLER_RANGE
 from jaxff._finite_volume.leg import leg
-from jaxff._geometry.cubic import irrep_names, is_fermionic
-from jaxff._geometry.momenta import Momentum
+from jaxff._geometry.cubic import is_fermionic
+from jaxff._geometry.frames import LatticeFrame, frame_of
+from jaxff._geometry.little_groups import irrep_names
 from jaxff._geometry.spin import multiplicity, sums_of
 from jaxff._geometry.subduction import occurrences, wave_states
 from jaxff._runtime.batching import chunked, for_each
@@ -39,7 +40,7 @@ class Request(NamedTuple):
     """What tables are built for."""
 
     volume: Volume
-    d: Momentum
+    frame: LatticeFrame
     irrep: str
     waves: tuple[Wave, ...]  # those that interact, in the amplitude's order
     idle: tuple[Wave, ...] = ()  # further waves in which B is wanted
@@ -50,7 +51,7 @@ class Request(NamedTuple):
         """How often the irrep occurs in a wave; 0 if the wave's channel is left out."""
         if self.channels and wave.channel not in self.channels:
             return 0
-        return occurrences(self.d, self.irrep, wave.j, wave.parity(self.volume.species[wave.channel]))
+        return occurrences(self.frame, self.irrep, wave.j, wave.parity(self.volume.species[wave.channel]))
 
     @property
     def slot_waves(self) -> tuple[Wave, ...]:
@@ -83,7 +84,7 @@ class ChannelTables(NamedTuple):
 class Tables:
     """What gives B and its poles in one irrep. The methods take `boxes`: the masses and L of each channel."""
 
-    d: Array
+    d: Array  # the total momentum in units of 2π/L
     slots: Slots
     by_channel: dict[int, ChannelTables]
     species: tuple[Species, ...]
@@ -127,45 +128,47 @@ def every_wave(species: Species, lmax: int, spin: float, channel: int = 0) -> tu
     return tuple(Wave(l, j=j, spin=spin, channel=channel) for l in ls for j in sums_of(l, spin))
 
 
-def irreps_holding(volume: Volume, d: Momentum, waves: tuple[Wave, ...]) -> list[str]:
-    names = irrep_names(d, volume.species[0].fermionic)
-    return [name for name in names if Request(volume, d, name, waves).slot_waves]
+def irreps_holding(volume: Volume, frame: LatticeFrame, waves: tuple[Wave, ...]) -> list[str]:
+    names = irrep_names(frame, volume.species[0].fermionic)
+    return [name for name in names if Request(volume, frame, name, waves).slot_waves]
 
 
-def check_irrep(volume: Volume, d: Momentum, irrep: str) -> None:
+def check_irrep(volume: Volume, frame: LatticeFrame, irrep: str) -> None:
     """Refuse a bosonic irrep for a fermionic pair of particles, and the reverse."""
     fermionic = volume.species[0].fermionic
     if is_fermionic(irrep) != fermionic:
         kinds = ("bosonic", "fermionic")
         raise ValueError(
             f"irrep = {irrep!r} is {kinds[not fermionic]}, but particles of spins {volume.species[0].spins} form a "
-            f"{kinds[fermionic]} state: choose from {', '.join(irrep_names(d, fermionic))}"
+            f"{kinds[fermionic]} state: choose from {', '.join(irrep_names(frame, fermionic))}"
         )
 
 
 def _check(request: Request) -> None:
     """Refuse waves that the box cannot have, an irrep that holds none of them, and a matrix that is too large."""
     volume = request.volume
-    d = request.d
+    frame = request.frame
     irrep = request.irrep
     waves = request.waves
     for wave in waves:
         check_wave(wave, volume.species)
         wave_limit(volume.designs[wave.channel], wave.l, "l")
-    check_irrep(volume, d, irrep)
+        if wave.channel in (request.channels or [wave.channel]):
+            check_twists(volume.designs[wave.channel], frame.of_channel(wave.channel))
+    check_irrep(volume, frame, irrep)
     if not any(map(request.occurrences, waves)):
         waves = tuple(wave for wave in waves if wave.channel in (request.channels or [wave.channel]))
         others = () if any(volume.species[0].spins) else every_wave(volume.species[0], MAX_WAVE, 0)
         held = [wave.l for wave in others if request.occurrences(wave)]
         raise ValueError(
-            f"irrep = {irrep!r} of d = {d} holds none of the waves ({', '.join(map(str, waves))}): "
-            f"choose from {', '.join(irreps_holding(volume, d, waves))}"
+            f"irrep = {irrep!r} of {frame} holds none of the waves ({', '.join(map(str, waves))}): "
+            f"choose from {', '.join(irreps_holding(volume, frame, waves))}"
             + (f", or a wave from l = {held}" if held else "")
         )
     size = len(request.slot_waves)
     if size > MAX_SLOTS:
         raise ValueError(
-            f"irrep = {irrep!r} of d = {d} needs a matrix of size {size}, past the limit of {MAX_SLOTS}: "
+            f"irrep = {irrep!r} of {frame} needs a matrix of size {size}, past the limit of {MAX_SLOTS}: "
             "take fewer waves"
         )
 
@@ -185,7 +188,7 @@ def _slot_states(request: Request, channel: int, lmax: int, size: int) -> np.nda
         count = request.occurrences(wave)
         if count and wave.channel == channel:
             parity = wave.parity(request.volume.species[channel])
-            subduced = wave_states(request.d, request.irrep, request.row, wave.l, wave.spin, wave.j, parity)
+            subduced = wave_states(request.frame, request.irrep, request.row, wave.l, wave.spin, wave.j, parity)
             start = start_of_spin[wave.spin]
             of_spin = slice(start, start + subduced.shape[1])
             of_l = slice(wave.l**2, (wave.l + 1) ** 2)
@@ -227,13 +230,14 @@ def _build(request: Request, size: int, lmax: dict[int, int]) -> Tables:
     for channel, highest in lmax.items():
         design = request.volume.designs[channel]
         states = _slot_states(request, channel, highest, size)
-        free = free_states(design, request.d, states)
+        frame = request.frame.of_channel(channel)
+        free = free_states(design, frame, states)
         # Each free momentum brings its harmonics, and its share of a residue for every spin.
         _, spins, harmonics = states.shape
         entries = 2 * len(free.momenta) * (harmonics + spins * size**2)
         room_for(f"the residues of {len(free.momenta)} free states", entries * len(lmax), SMALLER_RANGE)
-        by_channel[channel] = ChannelTables(projected(design, request.d, states, slots.l), free)
-    return Tables(np.array(request.d, float), slots, by_channel, request.volume.species, active=size)
+        by_channel[channel] = ChannelTables(projected(design, frame, states, slots.l), free)
+    return Tables(request.frame.p, slots, by_channel, request.volume.species, active=size)
 
 
 def _highest_l(waves: Sequence[Wave]) -> dict[int, int]:
@@ -306,8 +310,8 @@ def _slots_of_any_irrep(requests: Sequence[Request]) -> tuple[int, int]:
     first = requests[0]
     fermionic = first.volume.species[0].fermionic
     served = list(requests)
-    for d in _USUAL_FRAMES:
-        served += [first._replace(d=d, irrep=irrep) for irrep in irrep_names(d, fermionic)]
+    for frame in map(frame_of, _USUAL_FRAMES):
+        served += [first._replace(frame=frame, irrep=irrep) for irrep in irrep_names(frame, fermionic)]
     if _most_slots(served) > _MOST_FILLED:
         served = list(requests)
     return _most_slots(served), _most_slots([request._replace(idle=()) for request in served])

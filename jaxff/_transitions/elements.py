@@ -23,14 +23,14 @@ from jaxff._currents.operator import CurrentsLike, by_channel
 from jaxff._currents.scattering import scattering_of
 from jaxff._currents.seagull import InScheme
 from jaxff._currents.transition import Pair, WDf, sandwich
-from jaxff._finite_volume.box import Box, unpack_all
+from jaxff._finite_volume.box import Box, frame_in, unpack_all
 from jaxff._finite_volume.design import energies
+from jaxff._geometry.frames import Frame
 from jaxff._geometry.kinematics import expand, trail
-from jaxff._geometry.momenta import frame
 from jaxff._runtime.checks import broadcast_shape, integer, numbers
 from jaxff._runtime.devices import room_for
 from jaxff._runtime.pointwise import broadcast, returns_jax_arrays
-from jaxff._runtime.types import Array, Frame, Number, Numbers
+from jaxff._runtime.types import Array, Number, Numbers
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Wave
 from jaxff._spectrum.residues import Factorised, factorised
@@ -54,7 +54,7 @@ def w_l_df(
         current: A `Current` or, with several channels, a list with one or None for each.
         w_df: An `OnShell`, or a function of two four-vectors as in `matrix_element`.
         e_f, e_i: Final and initial c.m. energies E*, in the unit of the masses. They broadcast.
-        d_f, d_i: The final and initial total momentum in units of 2π/L, such as "001" or (0, 0, 1).
+        d_f, d_i: The final and initial total momentum, such as "001" or (0, 0, 1), or a `Twisted`.
 
     Returns:
         Shape broadcast(e_f, e_i) + (4,)*rank + (n, n).
@@ -67,15 +67,14 @@ def w_l_df(
     scattering = scattering_of(box, amplitude)
     currents = by_channel(current, len(box.channels))
     design = unpack_all(box)[0].designs[0]
-    d_f = frame(d_f, "d_f")
-    d_i = frame(d_i, "d_i")
+    frames = frame_in(box, d_f, "d_f"), frame_in(box, d_i, "d_i")
     e_f = energies(design, "e_f", e_f)
     e_i = energies(design, "e_i", e_i)
     check_room("W_L,df", scattering, currents, broadcast_shape(e_f=e_f, e_i=e_i))
 
-    pairs = momenta_in_box(box, e_f, e_i, d_f, d_i)
+    pairs = momenta_in_box(box, e_f, e_i, *frames)
     form = form_behind(w_df, scattering, currents, pairs)
-    loop = g_term(box, form, e_f, e_i, d_f, d_i)
+    loop = g_term(box, form, e_f, e_i, *frames)
     infinite_volume = at_pairs(w_df, pairs, currents.rank, scattering.size)
     return infinite_volume + sandwich(scattering.dressed(e_f), loop, scattering.dressed(e_i), currents.rank)
 
@@ -92,10 +91,10 @@ class _Transition(NamedTuple):
     def _in_slots(self, matrix: Array) -> Array:
         return in_slots(self.final.bra_basis, matrix, self.initial.bra_basis, self.rank)
 
-    def element(self, L: Number, w_df: Array | None) -> Array:
+    def element(self, volume: Number, w_df: Array | None) -> Array:
         """⟨f|J(0)|i⟩ for a W_df in the index of R. With None it is the contribution of the G term alone."""
         terms = SlotTerms(amputated=self._in_slots(self.loop), whole=None if w_df is None else self._in_slots(w_df))
-        return master_formula(self.final.wave, terms, self.initial.wave, L, self.rank)
+        return master_formula(self.final.wave, terms, self.initial.wave, volume, self.rank)
 
 
 def _transition(
@@ -113,9 +112,10 @@ def _transition(
     signed = final is not initial  # The sign of a state drops out of its own expectation value.
     residue_f = factorised(box, amplitude, final, strict, "final", signed=signed)
     residue_i = factorised(box, amplitude, initial, strict, "initial", signed=signed)
-    pairs = momenta_in_box(box, final.e, initial.e, final.d, initial.d)
+    frames = residue_f.request.frame, residue_i.request.frame
+    pairs = momenta_in_box(box, final.e, initial.e, *frames)
     form = form_behind(w_df, scattering, currents, pairs)
-    loop = g_term(box, form, final.e, initial.e, final.d, initial.d)
+    loop = g_term(box, form, final.e, initial.e, *frames)
     return _Transition(residue_f, residue_i, pairs, loop, currents.rank)
 
 
@@ -149,11 +149,12 @@ def matrix_element(
 ) -> Array:
     r"""A 2 → 2 matrix element between states of unit norm.
 
-    $$ \langle f | J(0) | i \rangle = \frac{1}{L^3} \, \tilde r_f \left[ W_\mathrm{df} + M \left( \sum C f G \right) M
+    $$ \langle f | J(0) | i \rangle = \frac{1}{V} \, \tilde r_f \left[ W_\mathrm{df} + M \left( \sum C f G \right) M
     \right] r_i $$
 
-    Its product with its reverse is Tr[R_i W_L,df R_f W_L,df]/L⁶. Its sign follows from those of the two
-    `residue_factor`s.
+    Its product with its reverse is Tr[R_i W_L,df R_f W_L,df]/V², where V is `box.volume`. Its sign follows from those
+    of the two `residue_factor`s. If a particle's twist differs between the states, the current can strike only that
+    particle.
 
     Args:
         box: A `Box`.
@@ -171,12 +172,12 @@ def matrix_element(
     Example::
 
         >>> element = jaxff.matrix_element(box, rho, photon, w_df, at_rest, at_rest)
-        >>> print(f"charge {box.L**3 * element[0].real:.2f}")
+        >>> print(f"charge {box.volume * element[0].real:.2f}")
         charge 1.00
     """
     transition = _transition(box, amplitude, current, final, initial, w_df, strict)
     size = transition.final.basis.shape[1]
-    return transition.element(box.L, at_pairs(w_df, transition.pairs, transition.rank, size))
+    return transition.element(box.volume, at_pairs(w_df, transition.pairs, transition.rank, size))
 
 
 class Extracted(NamedTuple):
@@ -196,9 +197,9 @@ class Combination(NamedTuple):
 def _measured(
     box: Box, transition: _Transition, element: Numbers, component: int | Sequence[int] | None
 ) -> tuple[Array, Array, int]:
-    """L³ times the element and L³ times its G term, broadcast together; and how many Lorentz axes they end with."""
+    """V times the element and V times its G term, broadcast together; and how many Lorentz axes they end with."""
     element = numbers("element", element, allow_complex=True)
-    loop = transition.element(box.L, None)
+    loop = transition.element(box.volume, None)
     rank = transition.rank
     if component is not None:
         component = [integer("component", mu, 0, 3) for mu in np.atleast_1d(component)]
@@ -213,7 +214,7 @@ def _measured(
         )
     count = math.prod(broadcast_shape(element=element, **{"the states' energies": loop}))
     room_for(f"{count} extracted values", 4 * count, "give fewer elements or energies at a time")
-    measured, loop = broadcast(box.L**3 * element, box.L**3 * loop)
+    measured, loop = broadcast(box.volume * element, box.volume * loop)
     return measured, loop, rank
 
 
@@ -232,7 +233,7 @@ def extract(
 ) -> Extracted:
     r"""W_L,df and W_df from a measured element, where each of the two states holds one wave.
 
-    $$ W_{L,\mathrm{df}} = L^3 \, \frac{e^{i\delta_f} \langle f | J | i \rangle \, e^{i\delta_i}}{|R_f R_i|^{1/2}},
+    $$ W_{L,\mathrm{df}} = V \, \frac{e^{i\delta_f} \langle f | J | i \rangle \, e^{i\delta_i}}{|R_f R_i|^{1/2}},
     \qquad W_\mathrm{df} = W_{L,\mathrm{df}} - M \left( \sum C f G \right) M $$
 
     If a state holds a second wave, interacting or not, the call is refused. So it is in a moving frame's A1, for a P

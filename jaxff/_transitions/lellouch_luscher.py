@@ -9,7 +9,7 @@ that vector, divided by the root of the slope in E of its eigenvalue, and r̃ is
 `_spectrum/wavefunction.py` computes both, from the equivalent condition det[K̃⁻¹ − B] = 0 and its derivative.
 With h the amplitude in infinite volume, a vector over the waves,
 
-    ⟨n|J|0⟩ = r̃·h/L^(3/2),      ⟨n|J|1⟩ = r̃·h/(L³ √(2E₁))
+    ⟨n|J|0⟩ = r̃·h/√V,      ⟨n|J|1⟩ = r̃·h/(V √(2E₁)),      in a box of the volume V
 
 If the state holds only one wave, r̃ is one number, and |r̃|² = |R| is inversely proportional to ∂(δ + φ)/∂E. The
 formula can then be solved for h, and the factor that it takes is `normalisation`/r̃. With more waves, one element fixes
@@ -40,12 +40,12 @@ def _check_room(what: str, **arrays: Number) -> None:
     room_for(what, math.prod(broadcast_shape(**arrays)), "ask for fewer energies at a time")
 
 
-def normalisation(L: Number, single: Numbers | None) -> Number:
-    """What r̃·h is divided by: L^(3/2) from the vacuum, or L³ √(2E₁) from one particle of the energy `single`."""
+def normalisation(volume: Number, single: Numbers | None) -> Number:
+    """What r̃·h is divided by: √V from the vacuum, or V √(2E₁) from one particle of the energy `single`."""
     if single is None:
-        return L**1.5
+        return volume**0.5
     energy = positive("single", single)
-    return (2 * energy) ** 0.5 * L**3 * poison(energy > 0)
+    return (2 * energy) ** 0.5 * volume * poison(energy > 0)
 
 
 @returns_jax_arrays
@@ -75,7 +75,7 @@ def lellouch_luscher_vector(
 def _weights(box: Box, amplitude: Amplitude, state: State, single: Numbers | None, strict: bool) -> jax.Array:
     """r̃/`normalisation`; shape broadcast(state.e, single) + (n,)."""
     bra = factorised(box, amplitude, state, strict).standard().bra
-    norm = trail(normalisation(box.L, single), 1)
+    norm = trail(normalisation(box.volume, single), 1)
     _check_room("the weights", **{"state.e": bra, "single": norm})
     return expand(bra, norm.ndim) / expand(norm, bra.ndim)
 
@@ -86,8 +86,8 @@ def transition_element(
 ) -> jax.Array:
     r"""A 0 → 2 or 1 → 2 matrix element between states of unit norm, from its infinite-volume amplitude.
 
-    $$ \langle n | J | 0 \rangle = \frac{\tilde r \cdot h}{L^{3/2}}, \qquad \langle n | J | 1 \rangle = \frac{\tilde r
-    \cdot h}{L^3 \sqrt{2 E_1}} $$
+    $$ \langle n | J | 0 \rangle = \frac{\tilde r \cdot h}{\sqrt V}, \qquad \langle n | J | 1 \rangle = \frac{\tilde r
+    \cdot h}{V \sqrt{2 E_1}} $$
 
     Args:
         box: A `Box`.
@@ -130,13 +130,14 @@ def lone_weight(box: Box, state: Factorised, only: Wave | int | None, name: str,
     wave = slot_waves[slots[0]]
 
     # A wave that does not interact, an *idle* one, still has an entry in r if B mixes it with the one that does.
-    # B does so only within a channel, and between even and odd l only for unequal masses.
+    # B does so only within a channel, and between even and odd l only if the two masses or the two twists differ.
     idle = []
     if only is None:
         idle = [other for other in slot_waves if other not in interacting and other.channel == wave.channel]
     channel = box.channels[wave.channel]
     have_other_parity = all((other.l - wave.l) % 2 for other in idle)
-    is_alone = len(slots) == 1 and have_other_parity and (not idle or channel.m1 == channel.m2)
+    are_alike = state.request.frame.of_channel(wave.channel).has_equal_twists and channel.m1 == channel.m2
+    is_alone = len(slots) == 1 and have_other_parity and (not idle or are_alike)
     if surely(xp.logical_not(is_alone)):
         bra = on_host(state.wave.outer_bra)
         combination = _written_combination(slot_waves, bra) if isinstance(bra, np.ndarray) else ""
@@ -169,7 +170,7 @@ def lellouch_luscher(
     S is the irrep's row of `groups.subduction` coefficients. The factor inverts `transition_element`. For 0 → 2 and for
     1 → 2 it is
 
-    $$ \frac{L^{3/2} \, e^{i\delta}}{|R|^{1/2}}, \qquad \frac{L^3 \sqrt{2 E_1} \, e^{i\delta}}{|R|^{1/2}} $$
+    $$ \frac{\sqrt V \, e^{i\delta}}{|R|^{1/2}}, \qquad \frac{V \sqrt{2 E_1} \, e^{i\delta}}{|R|^{1/2}} $$
 
     Args:
         box: A `Box`.
@@ -192,6 +193,6 @@ def lellouch_luscher(
     advice = "lellouch_luscher_vector gives its weights; or state with only=l that h vanishes in the other waves"
     residue = factorised(box, amplitude, state, strict).standard()
     weight = lone_weight(box, residue, only, "state", advice)  # r̃
-    norm = normalisation(box.L, single)
+    norm = normalisation(box.volume, single)
     _check_room("the factors", **{"state.e": weight, "single": norm})
     return xp.divide(norm, weight)

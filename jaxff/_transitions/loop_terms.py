@@ -28,15 +28,15 @@ from jaxff._currents.transition import Pair, pair
 from jaxff._currents.triangle_term import ByDiagram, diagrams, triangle_term
 from jaxff._finite_volume.box import Box, exchanged
 from jaxff._finite_volume.g import g_monomials, node_moments
+from jaxff._geometry.frames import LatticeFrame
 from jaxff._geometry.kinematics import on_shell
-from jaxff._geometry.momenta import Momentum
 from jaxff._runtime.pointwise import broadcast, each_point
 from jaxff._runtime.types import Array, Devices, Number
 
 # The sums of each diagram. Their shapes are broadcast(e_f, e_i) + (monomials, n, n) in the scheme of named structures,
 # and broadcast(e_f, e_i) + (monomials,) in that of multipoles, where they are in the order of `lines_of`.
 Sums = ByDiagram | list[Array]
-EnergiesAndFrames = tuple[Number, Number, Momentum, Momentum]  # E_f*, E_i*, d_f and d_i
+EnergiesAndFrames = tuple[Number, Number, LatticeFrame, LatticeFrame]  # E_f*, E_i*, d_f and d_i
 
 
 class BoxLoops(Protocol):
@@ -55,7 +55,7 @@ def loops_in(scheme: Scheme) -> BoxLoops:
     return _MultipoleLoops(scheme.has_seagull) if isinstance(scheme, MultipoleScheme) else _NamedLoops()
 
 
-def g_term(box: Box, form: OnShellInputs, e_f: Number, e_i: Number, d_f: Momentum, d_i: Momentum) -> Array:
+def g_term(box: Box, form: OnShellInputs, e_f: Number, e_i: Number, d_f: LatticeFrame, d_i: LatticeFrame) -> Array:
     """Σ C f G in the scheme of this form; shape broadcast(e_f, e_i) + (4,)*rank + (n, n)."""
     loops = loops_in(form.scheme)
     pairs = momenta_in_box(box, e_f, e_i, d_f, d_i)
@@ -63,18 +63,19 @@ def g_term(box: Box, form: OnShellInputs, e_f: Number, e_i: Number, d_f: Momentu
     return loops.g_term(box, form.scattering, form.currents, pairs, sums)
 
 
-def momenta_in_box(box: Box, e_f: Number, e_i: Number, d_f: Momentum, d_i: Momentum) -> Pair:
-    """The total four-momenta in the frame of the box, from the c.m. energies and P = 2π d/L."""
+def momenta_in_box(box: Box, e_f: Number, e_i: Number, d_f: LatticeFrame, d_i: LatticeFrame) -> Pair:
+    """The total four-momenta in the frame of the box, from the c.m. energies and the frames."""
     final, initial = broadcast(e_f, e_i)
-    p_f = on_shell(final, 2 * np.pi / box.L * np.array(d_f))
-    p_i = on_shell(initial, 2 * np.pi / box.L * np.array(d_i))
+    p_f = on_shell(final, 2 * np.pi / box.L * d_f.p)
+    p_i = on_shell(initial, 2 * np.pi / box.L * d_i.p)
     return pair(p_f, p_i)
 
 
-def _struck_first(box: Box, place: Place) -> Box:
-    """The box of one channel, with the struck particle as particle 1, which is the one that G strikes."""
+def _struck_first(box: Box, frame: LatticeFrame, place: Place) -> tuple[Box, LatticeFrame]:
+    """The box and the frame of one channel, with the struck particle as particle 1, which G strikes."""
     of_channel = box if len(box.channels) == 1 else box.channel(place.channel)
-    return of_channel if place.particle == 1 else exchanged(of_channel)
+    frame = frame.of_channel(place.channel)
+    return (of_channel, frame) if place.particle == 1 else (exchanged(of_channel), frame.exchanged())
 
 
 class _NamedLoops:
@@ -83,10 +84,15 @@ class _NamedLoops:
     def sums(
         self, box: Box, scattering: Scattering, currents: Currents, at: EnergiesAndFrames, devices: Devices = None
     ) -> ByDiagram:
-        return {
-            diagram: g_monomials(_struck_first(box, Place(*diagram)), *at, scattering.lmax, current.degree, devices)
-            for diagram, current in diagrams(box.channels, currents)
-        }
+        e_f, e_i, d_f, d_i = at
+        by_diagram = {}
+        for diagram, current in diagrams(box.channels, currents):
+            struck, final = _struck_first(box, d_f, Place(*diagram))
+            _, initial = _struck_first(box, d_i, Place(*diagram))
+            by_diagram[diagram] = g_monomials(
+                struck, e_f, e_i, final, initial, scattering.lmax, current.degree, devices
+            )
+        return by_diagram
 
     def g_term(self, box: Box, scattering: Scattering, currents: Currents, pairs: Pair, sums: Sums) -> Array:
         assert isinstance(sums, Mapping)
@@ -111,12 +117,13 @@ class _MultipoleLoops:
     def sums(
         self, box: Box, scattering: Scattering, currents: Currents, at: EnergiesAndFrames, devices: Devices = None
     ) -> list[Array]:
+        e_f, e_i, d_f, d_i = at
         by_line = []
         for line in lines_of(scattering, currents):
             kind = kind_of(scattering, line)
-            box_f = _struck_first(box, line.final)
-            box_i = _struck_first(box, line.initial)
-            by_line.append(node_moments(box_f, box_i, *at, kind.lmax, kind.rank, devices))
+            box_f, final = _struck_first(box, d_f, line.final)
+            box_i, initial = _struck_first(box, d_i, line.initial)
+            by_line.append(node_moments(box_f, box_i, e_f, e_i, final, initial, kind.lmax, kind.rank, devices))
         return by_line
 
     def g_term(self, box: Box, scattering: Scattering, currents: Currents, pairs: Pair, sums: Sums) -> Array:

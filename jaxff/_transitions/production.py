@@ -1,6 +1,6 @@
 """The master formula of 0 → 2 and 1 → 2, for `production_element` and for fits:
 
-    ⟨f|J(0)|0⟩ = r̃·h/L^(3/2),     ⟨f|J(0)|particle⟩ = r̃·h/(L³ √(2E)),     h = M q*^(−l) a
+    ⟨f|J(0)|0⟩ = r̃·h/√V,     ⟨f|J(0)|particle⟩ = r̃·h/(V √(2E)),     h = M q*^(−l) a
 
 The vector r̃ is that of lellouch_luscher.py. A source gives a, which is free of the phases of M and of its barrier
 factor. So the formula is evaluated as (r̃ M q*^(−l))·a, whose first factor the state already holds.
@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._finite_volume.box import Box
+from jaxff._geometry.frames import Frame, frame_of
 from jaxff._geometry.kinematics import dot, expand, on_shell, trail
-from jaxff._geometry.momenta import frame
 from jaxff._production.production import check_transfer
 from jaxff._production.sources import Source, check_source
 from jaxff._runtime.checks import positive
 from jaxff._runtime.pointwise import mapped, returns_jax_arrays
-from jaxff._runtime.types import Array, Frame, Number
+from jaxff._runtime.types import Array, Number
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._spectrum.residues import factorised
 from jaxff._spectrum.state import State
@@ -26,7 +26,7 @@ from jaxff._transitions.lellouch_luscher import normalisation
 
 
 def master_formula(
-    final: Wavefunction, basis: np.ndarray, a: Array, L: Number, single: Number | None, *, has_spin: bool
+    final: Wavefunction, basis: np.ndarray, a: Array, volume: Number, single: Number | None, *, has_spin: bool
 ) -> Array:
     """The elements (states, components) of a list of states, from the source's a (states, components, n).
 
@@ -37,7 +37,7 @@ def master_formula(
     in_slots = final.inner.conj() * final.gain[:, None]
     bra_basis = basis.conj() if has_spin else basis  # The rows of that index carry Y* with spin, and Y without.
     weights = (in_slots[..., None] * bra_basis).sum(axis=1)  # (states, n)
-    norm = normalisation(L, single)
+    norm = normalisation(volume, single)
     return (weights[:, None] * a).sum(axis=2) / expand(trail(norm, 1), 2)
 
 
@@ -62,7 +62,7 @@ def production_element(
         source: A `Source`, `Timelike` or `Photoproduction`.
         final: A `State`.
         mass: Of the initial particle; None for the vacuum.
-        d: Its momentum, in units of 2π/L.
+        d: Its momentum, such as "001". In a `Twisted`, give the particle's twist as `theta1`.
         strict: Refuse an energy that is not a level. Pass False for measured ones.
 
     Returns:
@@ -78,8 +78,8 @@ def production_element(
         raise ValueError("give mass if the source has an initial particle, and only then")
     state = factorised(box, amplitude, final, strict, "final")
     unit = 2 * np.pi / box.L
-    p_f = on_shell(final.e.reshape(-1), unit * np.array([final.d]))
-    p_i = None if mass is None else on_shell(positive("mass", mass), unit * np.array(frame(d)))
+    p_f = on_shell(final.e.reshape(-1), unit * state.request.frame.p[None])
+    p_i = None if mass is None else on_shell(positive("mass", mass), unit * frame_of(d, box.eta).p)
     if mass is not None and p_i is not None:
         transfer = p_f - p_i[None]
         check_transfer(box.channels, mass, -dot(transfer, transfer))
@@ -94,5 +94,5 @@ def production_element(
     wave = jax.tree.map(lambda field: field.reshape(count, *field.shape[energy_axes:]), state.oriented)
     single = None if p_i is None else p_i[0]
     flat_a = a.reshape(count, -1, a.shape[-1])
-    elements = master_formula(wave, state.basis[None], flat_a, box.L, single, has_spin=state.has_spin)
+    elements = master_formula(wave, state.basis[None], flat_a, box.volume, single, has_spin=state.has_spin)
     return elements.reshape(np.shape(final.e) + a.shape[1:-1])

@@ -1,6 +1,6 @@
 """The master formula of 2 + J → 2 for a fit's list of elements, in two stages.
 
-    ⟨f|J(0)|i⟩ = (M r)_f† [Σ C f (G + 𝒢) + Σ_k c_k T_k] (M r)_i/L³,      A = Σ_k c_k T_k
+    ⟨f|J(0)|i⟩ = (M r)_f† [Σ C f (G + 𝒢) + Σ_k c_k T_k] (M r)_i/V,      A = Σ_k c_k T_k
 
 The loops and the tensors T_k follow from the energies, the box and the one-body current alone. They are the *kinematic
 stage*, which is costly, and which a fit computes once or tabulates in the energies. Each scheme has its own:
@@ -191,7 +191,7 @@ def model_stage(
     currents: Currents,
     ansatz: Smooth | Multipoles | WDf,
     states: Wavefunction,
-    L: Number,
+    volume: Number,
     *,
     on_shell: bool,
 ) -> Array:
@@ -211,7 +211,7 @@ def model_stage(
         at_pair = partial(evaluated, ansatz, rank=currents.rank, size=scattering.size, name="the ansatz")
         of_function = listed.picked(jax.vmap(at_pair)(pairs))
         terms = SlotTerms(kinematic.loop + of_function) if on_shell else SlotTerms(kinematic.loop, whole=of_function)
-    return master_formula(states.taken(listed.final), terms, states.taken(listed.initial), L, of_smooth=of_smooth)
+    return master_formula(states.taken(listed.final), terms, states.taken(listed.initial), volume, of_smooth=of_smooth)
 
 
 def _multipoles_between_slots(

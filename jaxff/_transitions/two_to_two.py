@@ -1,6 +1,8 @@
 """The master formula of 2 + J → 2, for `matrix_element` and for fits:
 
-    ⟨f|J(0)|i⟩ = r̃_f [W_df + M (Σ C f G) M] r_i/L³,     W_df = M [A + Σ C f 𝒢] M
+    ⟨f|J(0)|i⟩ = r̃_f [W_df + M (Σ C f G) M] r_i/V,     W_df = M [A + Σ C f 𝒢] M
+
+V is the volume of the box.
 
 The vectors r and r̃ factorise the residue of each level, R = r ⊗ r̃; see lellouch_luscher.py. They convert a state of
 unit norm into scattering states. The bracket is called W_L,df. Its G term is the current striking one particle while
@@ -10,7 +12,7 @@ The formula is taken between *slots*, the occurrences of a state's irrep in the 
 There r is `Wavefunction.outer`, and M r is `Wavefunction.inner`, but for barrier factors. So whatever stands between
 two M needs no M of its own, and for the on-shell form the formula becomes
 
-    ⟨f|J(0)|i⟩ = (M r)_f† [A + Σ C f (𝒢 + G)] (M r)_i/L³
+    ⟨f|J(0)|i⟩ = (M r)_f† [A + Σ C f (𝒢 + G)] (M r)_i/V
 """
 
 from collections.abc import Mapping
@@ -36,7 +38,7 @@ class SlotTerms(NamedTuple):
 
 
 def master_formula(
-    final: Wavefunction, terms: SlotTerms, initial: Wavefunction, L: Number, rank: int = 0, of_smooth: Number = 0.0
+    final: Wavefunction, terms: SlotTerms, initial: Wavefunction, volume: Number, rank: int = 0, of_smooth: Number = 0.0
 ) -> Array:
     """⟨f|J(0)|i⟩; shape (..., 4, …, 4). `of_smooth` is r̃ M A M r for a `Smooth`, which a fit never makes a matrix."""
     total = between(final.bra("dressed"), terms.amputated, initial.legs.dressed, rank) + of_smooth
@@ -44,4 +46,4 @@ def master_formula(
         total = total + between(final.bra(leg_f), part, getattr(initial.legs, leg_i), rank)
     if terms.whole is not None:
         total = total + between(final.outer_bra, terms.whole, initial.outer, rank)
-    return total / L**3
+    return total / volume

@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._finite_volume.box import Box, unpack
+from jaxff._finite_volume.box import Box, frame_in, unpack
 from jaxff._finite_volume.components import OutputForm, components
 from jaxff._finite_volume.design import Leaves, energies
 from jaxff._finite_volume.g import indices
 from jaxff._finite_volume.leg import leg
 from jaxff._finite_volume.z import Z, threshold_term, z_tables
+from jaxff._geometry.frames import Frame
 from jaxff._geometry.harmonics import real_gaunt, real_solid, to_real, waves
 from jaxff._geometry.kinematics import METRIC, boost, dot, four_vector, momentum_squared, powers, reflect, upper_root
-from jaxff._geometry.momenta import frame
 from jaxff._geometry.quadrature import exact_sphere
 from jaxff._geometry.tensors import (
     boosted_harmonics,
@@ -32,7 +32,7 @@ from jaxff._runtime.batching import elementwise
 from jaxff._runtime.checks import four_vectors, integer, numbers, poison, positive, refuse
 from jaxff._runtime.devices import room_for
 from jaxff._runtime.programs import program
-from jaxff._runtime.types import Array, Frame, Number, Numbers, mixes_types
+from jaxff._runtime.types import Array, Number, Numbers, mixes_types
 from jaxff.decomposition._transform import transformed
 
 
@@ -165,11 +165,11 @@ def g_from_zeta(box: Box, e: Numbers, d: Frame, *, lmax: int = 0, rank: int = 0)
         [[0.1089-0.0076j]]
     """
     design, leaves = unpack(box)
-    d = frame(d)
+    frame = frame_in(box, d)
     e = energies(design, "e", e)
     lmax, rank = indices(lmax, rank)
     room_for(f"G at {e.size} energies", e.size * 4**rank * (lmax + 1) ** 4)
-    single, double = (z_tables(design, d, rank + 2 * lmax, n) for n in (1, 2))
+    single, double = (z_tables(design, frame, rank + 2 * lmax, n) for n in (1, 2))
     return _g_from_zeta(leaves, single, double, e, lmax, rank)
 
 

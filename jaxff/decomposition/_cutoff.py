@@ -20,9 +20,9 @@ from jaxff._finite_volume.lattice import ball
 from jaxff._finite_volume.leg import leg
 from jaxff._finite_volume.z import MAX_ORDER, threshold_term
 from jaxff._finite_volume.zeta import MAX_WAVE
+from jaxff._geometry.frames import Frame, LatticeFrame
 from jaxff._geometry.harmonics import to_real
 from jaxff._geometry.kinematics import largest_box_momentum, momentum_squared, upper_root
-from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.quadrature import half_gauss
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.batching import elementwise
@@ -30,7 +30,8 @@ from jaxff._runtime.checks import broadcast_shape, integer, numbers, poison, pos
 from jaxff._runtime.devices import on_device
 from jaxff._runtime.pointwise import broadcast, pointwise
 from jaxff._runtime.programs import program
-from jaxff._runtime.types import Array, Frame, Numbers, mixes_types
+from jaxff._runtime.types import Array, Numbers, mixes_types
+from jaxff.decomposition._cube import frame_in_cube
 
 _LARGEST_EXPONENT = 12.0  # of α|x²|^power, the size of the cutoff's exponent at r = 0
 _SERIES_TERMS = 70.0  # of the series in αx², which must converge up to that exponent
@@ -125,12 +126,12 @@ def xi(x2: Numbers, alpha: Numbers, *, n: int = 1, cutoff: str = "power") -> jax
 
 
 @lru_cache(maxsize=16)
-def _lattice(design: Design, d: Momentum, jmax: int, reach: float) -> Rings:
+def _lattice(design: Design, frame: LatticeFrame, jmax: int, reach: float) -> Rings:
     """The lattice momenta that can have r*² − x² < `reach` anywhere in the box's range."""
     m1, m2, e = design.corners()
     k = np.sqrt(np.maximum(momentum_squared(e, m1, m2), 0) + reach)
-    points = ball(largest_box_momentum(k, m2, e, math.hypot(*d)))
-    return on_device(rings(points, np.ones(len(points)), d, jmax))
+    points = ball(frame, largest_box_momentum(k, m2, e, frame.p_norm))
+    return on_device(rings(points, np.ones(len(points)), frame.p, jmax))
 
 
 @mixes_types
@@ -158,7 +159,7 @@ def z_cutoff(
         [6.4815+10.7045j]
     """
     design, leaves = unpack(box)
-    d = frame(d)
+    frame = frame_in_cube(box, d)
     e = energies(design, "e", e)
     alpha = positive("alpha", alpha)
     jmax = integer("jmax", jmax, 0, MAX_WAVE)
@@ -171,7 +172,7 @@ def z_cutoff(
     # The sum stops where h = e^(−digits). Higher harmonics grow faster, and so need more.
     digits = 32 + 3 * jmax
     reach = (digits / alpha.min()) ** (1 / power)
-    return _z_cutoff(leaves, _lattice(design, d, jmax, reach), e, alpha, n, power)
+    return _z_cutoff(leaves, _lattice(design, frame, jmax, reach), e, alpha, n, power)
 
 
 @program("Z at a cutoff", static=("n", "power"), work="little")

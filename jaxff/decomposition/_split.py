@@ -24,15 +24,16 @@ from jaxff._finite_volume.leg import Leg, leg
 from jaxff._finite_volume.moments import lattice_terms
 from jaxff._finite_volume.nodes import Points, classes, select
 from jaxff._finite_volume.resolution import checked_count, doppler
+from jaxff._geometry.frames import Frame, LatticeFrame
 from jaxff._geometry.kinematics import axes_along, momentum_squared
-from jaxff._geometry.momenta import Momentum, frame
 from jaxff._geometry.tensors import monomials
 from jaxff._runtime.batching import elementwise
 from jaxff._runtime.checks import as_number, broadcast_shape, integer, poison, positive, refuse
 from jaxff._runtime.devices import on_device, room_for
 from jaxff._runtime.pointwise import broadcast
 from jaxff._runtime.programs import program
-from jaxff._runtime.types import Array, Frame, Number, Numbers, mixes_types
+from jaxff._runtime.types import Array, Number, Numbers, mixes_types
+from jaxff.decomposition._cube import frame_in_cube
 from jaxff.decomposition._smooth import SphericalRule, smooth_moments, spherical_rule
 from jaxff.loops._pauli_villars import mass_shifts, pauli_villars
 from jaxff.loops._triangle import loop_moments
@@ -74,7 +75,7 @@ class _SplitTables(NamedTuple):
 
 @lru_cache(maxsize=16)
 def _tables(
-    design: Design, d_f: Momentum, d_i: Momentum, alpha_bar: float, degree: int, heaviest: float
+    design: Design, d_f: LatticeFrame, d_i: LatticeFrame, alpha_bar: float, degree: int, heaviest: float
 ) -> _SplitTables:
     """`heaviest` is the largest Pauli-Villars Λ_j/m, or 0 if there are no such terms."""
     m1, m2, e = design.corners(5)
@@ -88,23 +89,23 @@ def _tables(
 
     lattice = select(classes(_momenta_within(design, d_f, d_i, reach, k_star), (d_f, d_i), degree))
     rule = _rule_for_remainder(design, d_f, d_i, k_star, degree, heaviest)
-    normal = np.cross(d_f, d_i)
-    axes = axes_along(d_f, normal) if normal.any() else axes_along(d_f if any(d_f) else d_i)
-    return on_device(_SplitTables(np.array(d_f, float), np.array(d_i, float), lattice, rule, axes))
+    normal = np.cross(d_f.p, d_i.p)
+    axes = axes_along(d_f.p, normal) if normal.any() else axes_along(d_f.p if d_f.p_norm else d_i.p)
+    return on_device(_SplitTables(d_f.p, d_i.p, lattice, rule, axes))
 
 
-def _momenta_within(design: Design, d_f: Momentum, d_i: Momentum, reach: float, k_star: float) -> np.ndarray:
+def _momenta_within(design: Design, d_f: LatticeFrame, d_i: LatticeFrame, reach: float, k_star: float) -> np.ndarray:
     """The integer momenta whose (k*_f² − q*_f²)(k*_i² − q*_i²) can be below `reach` anywhere in the box's range."""
     m1, m2, e = design.corners(5)
     q2 = momentum_squared(e, m1, m2)
     largest_boost = max(doppler(design, d_f), doppler(design, d_i))
-    candidates = ball(largest_boost * math.hypot(k_star, m2.max()))
-    keys, class_of = orbits(candidates, d_f, d_i)
+    candidates = ball(d_f, largest_boost * math.hypot(k_star, m2.max()))
+    keys, class_of = orbits(candidates, d_f.p, d_i.p)
     omega = np.sqrt(keys[:, :1] + m2**2)  # (classes, corners)
 
-    def least_gap(d: Momentum, n_dot_d: np.ndarray) -> np.ndarray:
+    def least_gap(d: LatticeFrame, n_dot_d: np.ndarray) -> np.ndarray:
         """The least k*² − q*² of each class, or 0 if that is negative."""
-        omega_star = (np.hypot(e, math.hypot(*d)) * omega - n_dot_d[:, None]) / e
+        omega_star = (np.hypot(e, d.p_norm) * omega - n_dot_d[:, None]) / e
         return np.min(omega_star**2 - m2**2 - q2, axis=1).clip(0)
 
     is_within = least_gap(d_f, keys[:, 1]) * least_gap(d_i, keys[:, 2]) < reach
@@ -112,7 +113,7 @@ def _momenta_within(design: Design, d_f: Momentum, d_i: Momentum, reach: float, 
 
 
 def _rule_for_remainder(
-    design: Design, d_f: Momentum, d_i: Momentum, k_star: float, degree: int, heaviest: float
+    design: Design, d_f: LatticeFrame, d_i: LatticeFrame, k_star: float, degree: int, heaviest: float
 ) -> SphericalRule:
     """The rule for I_N. The faster P_f moves in the rest frame of P_i, the more nodes it needs."""
     m1, m2, e = design.corners(5)
@@ -121,7 +122,7 @@ def _rule_for_remainder(
 
     # The motion of P_f in the rest frame of P_i, at its fastest.
     e_f, e_i = np.meshgrid(e, e)
-    gamma = (np.hypot(e_f, math.hypot(*d_f)) * np.hypot(e_i, math.hypot(*d_i)) - np.dot(d_f, d_i)) / (e_f * e_i)
+    gamma = (np.hypot(e_f, d_f.p_norm) * np.hypot(e_i, d_i.p_norm) - d_f.p @ d_i.p) / (e_f * e_i)
     gamma_beta = np.sqrt(np.abs(gamma**2 - 1))
     relative_doppler = float(np.max(gamma + gamma_beta))
     p_f = float(np.max(e_f * gamma_beta))
@@ -152,14 +153,14 @@ def _regulators(design: Design, degree: int, subtractions: int | None, scale: fl
     return subtractions, scale
 
 
-def _refuse_timelike(box: Leaves, e_f: Array, e_i: Array, d_f: Momentum, d_i: Momentum) -> None:
+def _refuse_timelike(box: Leaves, e_f: Array, e_i: Array, d_f: LatticeFrame, d_i: LatticeFrame) -> None:
     """Refuse a momentum transfer that is near or past the current's threshold."""
 
-    def in_box_frame(e: Array, d: Momentum) -> Array:
-        return (e**2 + box.unit**2 * np.dot(d, d)) ** 0.5
+    def in_box_frame(e: Array, d: LatticeFrame) -> Array:
+        return (e**2 + box.unit**2 * d.p_norm**2) ** 0.5
 
     final, initial = broadcast(in_box_frame(e_f, d_f), in_box_frame(e_i, d_i))
-    transfer = (final - initial) ** 2 - (box.unit * math.dist(d_f, d_i)) ** 2
+    transfer = (final - initial) ** 2 - (box.unit * math.dist(d_f.p, d_i.p)) ** 2
     reason = f"is above {_TIMELIKE} m1², close to or past the singularity of I_N: use g_function"
     refuse("(P_f − P_i)²", transfer, transfer > _TIMELIKE * box.m1**2, reason)
 
@@ -206,8 +207,8 @@ def g_from_split(
         [[0.0069-0.0063j]]
     """
     design, leaves = unpack(box)
-    d_f = frame(d_f, "d_f")
-    d_i = frame(d_i, "d_i")
+    frame_f = frame_in_cube(box, d_f, "d_f")
+    frame_i = frame_in_cube(box, d_i, "d_i")
     lmax, rank = indices(lmax, rank)
     e_f = energies(design, "e_f", e_f)
     e_i = energies(design, "e_i", e_i)
@@ -219,11 +220,11 @@ def g_from_split(
     size = math.prod(broadcast_shape(e_f=e_f, e_i=e_i))
     room_for("the split of G", len(Split._fields) * size * 4**rank * (lmax + 1) ** 4)
     subtractions, scale = _regulators(design, degree, subtractions, scale)
-    _refuse_timelike(leaves, e_f, e_i, d_f, d_i)
+    _refuse_timelike(leaves, e_f, e_i, frame_f, frame_i)
 
     heaviest = scale * 2 ** (subtractions - 1) if subtractions else 0.0
-    tables = _tables(design, d_f, d_i, float(alpha_bar), degree, heaviest)
-    collinear = not np.cross(d_f, d_i).any()
+    tables = _tables(design, frame_f, frame_i, float(alpha_bar), degree, heaviest)
+    collinear = not np.cross(frame_f.p, frame_i.p).any()
     return _split(leaves, tables, e_f, e_i, float(alpha_bar), lmax, rank, subtractions, scale, collinear)
 
 

@@ -13,11 +13,12 @@ import numpy as np
 
 from jaxff._finite_volume.box import Box
 from jaxff._finite_volume.g import g_grid, indices
-from jaxff._geometry.momenta import frame
+from jaxff._geometry.frames import Frame
+from jaxff._geometry.momenta import checked_momentum
 from jaxff._runtime.checks import known_version, numbers
 from jaxff._runtime.devices import memory, room_for
 from jaxff._runtime.process import progress_bar
-from jaxff._runtime.types import Array, Devices, Frame, Numbers
+from jaxff._runtime.types import Array, Devices, Numbers
 from jaxff._version import __version__
 from jaxff.io._atomic import FilePath, replacing
 from jaxff.io._readers.contents import damaged
@@ -42,7 +43,7 @@ class Map(NamedTuple):
     Args:
         box: A `Box`.
         e_f, e_i: Two lists of c.m. energies.
-        d_f, d_i: The final and initial total momentum in units of 2π/L, such as "001" or (0, 0, 1).
+        d_f, d_i: The final and initial total momentum, such as "001" or (0, 0, 1), or a `Twisted`.
         G: Shape (len(e_f), len(e_i)) + (4,)*rank + (n, n).
         barrier: As it was given to `g_grid`.
 
@@ -80,7 +81,7 @@ class Map(NamedTuple):
         Args:
             box: A `Box`.
             e_f, e_i: Two lists of c.m. energies.
-            d_f, d_i: The final and initial total momentum in units of 2π/L, such as "001" or (0, 0, 1).
+            d_f, d_i: The final and initial total momentum, such as "001" or (0, 0, 1), or a `Twisted`.
             lmax: The highest ℓ. There are n = (lmax + 1)² harmonics, at the index ℓ² + ℓ + m.
             rank: How many factors k^μ there are.
             barrier: As for `g_grid`.
@@ -106,7 +107,7 @@ class Map(NamedTuple):
                     box, final[block], initial, d_f, d_i, lmax=lmax, rank=rank, barrier=barrier, devices=devices
                 )
                 progress.update(min(rows, count - start))
-        return cls(box, final, initial, frame(d_f, "d_f"), frame(d_i, "d_i"), g, barrier)
+        return cls(box, final, initial, checked_momentum(d_f, "d_f"), checked_momentum(d_i, "d_i"), g, barrier)
 
 
 def save_map(path: FilePath, saved: Map) -> None:
@@ -128,7 +129,7 @@ def save_map(path: FilePath, saved: Map) -> None:
         raise ValueError(f"G has shape {g.shape}: give the whole result of g_grid at e_f and e_i")
     fields = {name: getattr(saved.box, name) for name in _BOX} | saved._asdict()
     del fields["box"]
-    fields |= {"d_f": frame(saved.d_f, "d_f"), "d_i": frame(saved.d_i, "d_i")}
+    fields |= {"d_f": checked_momentum(saved.d_f, "d_f"), "d_i": checked_momentum(saved.d_i, "d_i")}
     fields |= {"G": g, "lmax": round(g.shape[-1] ** 0.5) - 1, "rank": g.ndim - 4}
     with replacing(path) as file:
         np.savez(file, format="jaxff map", format_version=FORMAT_VERSION, jaxff_version=__version__, **fields)

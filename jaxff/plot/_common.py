@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.container import Container
 from matplotlib.lines import Line2D
 
-from jaxff._finite_volume.box import Box, unpack
+from jaxff._finite_volume.box import Box, frame_in, unpack
 from jaxff._finite_volume.free import free_energies
-from jaxff._geometry.momenta import frame
-from jaxff._runtime.types import Frame, Numbers
+from jaxff._geometry.frames import Frame
+from jaxff._runtime.types import Numbers
 
 PARTS = {"real": ("Re", np.real), "imag": ("Im", np.imag)}
 
@@ -55,7 +55,7 @@ def part_of(values: Numbers, part: str, shape: tuple[int, ...]) -> np.ndarray:
 def free_level_energies(box: Box, d: Frame) -> np.ndarray:
     """The distinct free E* of a frame within the box's range, at which finite-volume functions have their poles."""
     design, leaves = unpack(box)
-    return free_energies(design, frame(d), float(leaves.L), float(leaves.m1), float(leaves.m2))[0]
+    return free_energies(design, frame_in(box, d), float(leaves.L), float(leaves.m1), float(leaves.m2))[0]
 
 
 def with_gaps(x: np.ndarray, y: np.ndarray, gaps: Numbers) -> tuple[np.ndarray, np.ndarray]:

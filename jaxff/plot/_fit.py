@@ -12,7 +12,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxff._data.columns import same_level
 from jaxff._data.ensemble import prefix_of
 from jaxff._data.units import Spacing, SpacingLike, factor_to, gev
 from jaxff._geometry.momenta import Momentum
@@ -202,7 +201,7 @@ def _levels_of_each_model(ax: Axes, fitted: Fitted, d: Momentum, irrep: str) -> 
     marks = []
     for n, ensemble in enumerate(fitted.ensembles):
         for level in ensemble.levels:
-            if same_level(level)[:2] == (d, irrep):
+            if ensemble._shape.same_level(level)[:2] == (d, irrep):
                 label = prefix_of(fitted.ensembles, n) + str(level)
                 to_fm, to_gev = (factor_to(unit, fitted.spacing_of(ensemble)) for unit in (LENGTH, ENERGY))
                 marks.append((ensemble.sizes[0] * to_fm, model.get(label, np.nan) * to_gev))

@@ -8,9 +8,9 @@ from matplotlib.colors import AsinhNorm
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter
 
-from jaxff._finite_volume.box import Box
-from jaxff._geometry.momenta import Momentum, frame
-from jaxff._runtime.types import Frame, Numbers
+from jaxff._finite_volume.box import Box, frame_in
+from jaxff._geometry.frames import Frame, LatticeFrame
+from jaxff._runtime.types import Numbers
 from jaxff.loops import singular_energy
 from jaxff.plot._common import PARTS, axes_or_new, free_level_energies, part_of, with_gaps
 
@@ -21,10 +21,10 @@ _MARKS: dict[str, dict[str, Any]] = {
 }
 
 
-def _triangle(box: Box, e_i: np.ndarray, d_f: Momentum, d_i: Momentum) -> np.ndarray:
+def _triangle(box: Box, e_i: np.ndarray, d_f: LatticeFrame, d_i: LatticeFrame) -> np.ndarray:
     """The E_f* of the triangle singularity at each E_i*."""
     unit = 2 * np.pi / box.L
-    return np.asarray(singular_energy(e_i, unit * np.array(d_f), unit * np.array(d_i), box.m1, box.m2))
+    return np.asarray(singular_energy(e_i, unit * d_f.p, unit * d_i.p, box.m1, box.m2))
 
 
 def _colour_scale(field: np.ndarray, values: Numbers) -> tuple[float, float]:
@@ -76,7 +76,7 @@ def contour_map(
     Args:
         box: A `Box`.
         e_f, e_i: Two lists of c.m. energies.
-        d_f, d_i: The final and initial total momentum in units of 2π/L, such as "001" or (0, 0, 1).
+        d_f, d_i: The final and initial total momentum, such as "001" or (0, 0, 1), or a `Twisted`.
         values: Shape (len(e_f), len(e_i)).
         part: "real" or "imag".
         ax: The axes to draw on; by default new ones.
@@ -95,7 +95,7 @@ def contour_map(
     e_f, e_i = np.asarray(e_f, float), np.asarray(e_i, float)
     if min(e_f.size, e_i.size) < 2:
         raise ValueError("a contour map needs at least two energies along each axis: use slice_plot for one")
-    d_f, d_i = frame(d_f, "d_f"), frame(d_i, "d_i")
+    d_f, d_i = frame_in(box, d_f, "d_f"), frame_in(box, d_i, "d_i")
     field = part_of(values, part, (e_f.size, e_i.size))
     ax = axes_or_new(ax)
     _filled_contours(ax, e_f, e_i, field, values)
@@ -135,7 +135,7 @@ def slice_plot(
     Args:
         box: A `Box`.
         e: A list of c.m. energies.
-        d: The total momentum in units of 2π/L, such as "001" or (0, 0, 1).
+        d: The total momentum, such as "001" or (0, 0, 1), or a `Twisted`.
         values: One for each.
         part: "real" or "imag".
         breaks: Further energies to break it at, such as the other frame's levels, or `loops.singular_energy`.

@@ -7,16 +7,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from jaxff._data.columns import same_level
+from jaxff._data.labels import Tower
 from jaxff._data.samples import deviations
+from jaxff._data.shape import Shape
 from jaxff._data.units import Spacing, SpacingLike, factor_to
-from jaxff._finite_volume.box import Box, rebuilt, unpack
+from jaxff._finite_volume.box import Box, frame_in, rebuilt, unpack
 from jaxff._finite_volume.free import energies_of, free_momenta
-from jaxff._geometry.cubic import irrep_name, standard_frame
-from jaxff._geometry.momenta import frame, momentum_label
+from jaxff._geometry.frames import Frame
+from jaxff._geometry.little_groups import irrep_name
+from jaxff._geometry.momenta import checked_momentum, momentum_label
 from jaxff._runtime.checks import positive
 from jaxff._runtime.process import progress_bar
-from jaxff._runtime.types import Array, Frame, Numbers
+from jaxff._runtime.types import Array, Numbers
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._spectrum.free_levels import free_levels
 from jaxff._spectrum.levels import levels
@@ -43,7 +45,7 @@ def levels_against_size(
     Args:
         box: It gives all but L.
         amplitude: An `Amplitude` for its particles.
-        d: The total momentum in units of 2π/L, such as "001" or (0, 0, 1).
+        d: The total momentum, such as "001" or (0, 0, 1), or a `Twisted`.
         irrep: Its name, such as "A1".
         sizes: A list of L.
         spacing: The lattice spacing in fm, for axes in GeV and fm.
@@ -56,7 +58,8 @@ def levels_against_size(
 
         >>> ax = jaxff.plot.levels_against_size(box, rho, "000", "T1u", [5, 6, 7])
     """
-    d = frame(d)
+    title = momentum_label(checked_momentum(d))
+    d = frame_in(box, d)
     lengths = np.sort(positive("sizes", sizes).ravel())
     spacing = spacing_or_none(spacing)
     to_fm, to_gev = factor_to(LENGTH, spacing), factor_to(ENERGY, spacing)
@@ -78,7 +81,7 @@ def levels_against_size(
         ax.plot(along * to_fm, free[:, in_irrep] * to_gev, "--", color="0.5", linewidth=0.7, zorder=0)
     ax.set(xlabel=with_unit("$L$", LENGTH, spacing), ylabel=energy_label(spacing))
     ax.set_ylim(box.e_min * to_gev, box.e_max * to_gev)
-    ax.set_title(f"d = {momentum_label(d)}, {irrep_name(d, irrep)}")
+    ax.set_title(f"d = {title}, {irrep_name(d, irrep)}")
     return ax
 
 
@@ -96,7 +99,7 @@ def spectrum(
     Args:
         ensembles: A list. The first gives the masses.
         amplitude: An `Amplitude` for their particles.
-        d: The total momentum in units of 2π/L, such as "001" or (0, 0, 1).
+        d: The total momentum, such as "001" or (0, 0, 1), or a `Twisted`.
         irrep: Its name, such as "A1".
         spacing: The lattice spacing in fm, for axes in GeV and fm.
         ax: The axes to draw on; by default new ones.
@@ -124,12 +127,13 @@ def draw_spectrum(
     spacing: Spacing | None,
 ) -> Axes:
     """Draw `spectrum`. Each ensemble comes with the factor that takes its energies to the units of the box."""
-    d = standard_frame(frame(d))
-    irrep = irrep_name(d, irrep)
+    d, irrep, _ = Shape().same_tower(Tower(checked_momentum(d), irrep_name(frame_in(box, d), irrep)))
     data = []
     for ensemble, factor in ensembles:
         errors = np.linalg.norm(deviations(ensemble.energies[1:], ensemble.samples.resampling), axis=0)
-        for level, e, error in zip(map(same_level, ensemble.levels), ensemble.energies[0], errors, strict=True):
+        for level, e, error in zip(
+            map(ensemble._shape.same_level, ensemble.levels), ensemble.energies[0], errors, strict=True
+        ):
             if (level.d, level.irrep) == (d, irrep):
                 data.append((ensemble.sizes[0] / factor, e * factor, error * factor))
     if not data:

@@ -14,6 +14,7 @@ from jaxff._finite_volume.box import unpack
 from jaxff._finite_volume.free import free_momenta
 from jaxff._finite_volume.g_plan import plan
 from jaxff._finite_volume.zeta import zeta_tables
+from jaxff._geometry.frames import frame_of
 
 pytestmark = pytest.mark.slow
 
@@ -32,8 +33,8 @@ def box_of(m1, m2, low=-0.6, high=2.25, **options):
 
 def test_the_tables_do_not_grow_with_the_mass():
     def sizes(mass):
-        design, d = unpack(box_of(mass, mass))[0], (0, 1, 1)
-        far = plan(design, d, REST, 0, 1).far
+        design, d = unpack(box_of(mass, mass))[0], frame_of("011")
+        far = plan(design, d, frame_of(REST), 0, 1).far
         return np.array([len(free_momenta(design, d)), len(zeta_tables(design, d, 0).rings.along), far.nodes.size])
 
     # G alone needs a wider window, by the logarithm of the mass.

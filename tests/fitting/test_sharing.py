@@ -67,7 +67,7 @@ def test_a_fit_depends_neither_on_earlier_ones_nor_on_the_order_of_its_ensembles
 
 
 def test_an_equal_analysis_compiles_nothing(ensembles):
-    fitted(ensembles[0])
+    fitted(ensemble(Box(6, 1), Couplings().soft, 6))  # This worker may have let go of the programs of `ensembles`.
     with compilations() as compiled:
         fitted(ensemble(Box(6, 1), Couplings().soft, 7))
     assert compiled == []

@@ -8,6 +8,7 @@ import jaxff
 from jaxff import Amplitude, Block, Box, Channel, PoleSum, State, Wave, box_matrix, free_levels, groups, levels
 from jaxff._finite_volume.box import unpack_all
 from jaxff._geometry.spin import clebsch_gordan, rotation_about
+from jaxff._geometry.frames import frame_of
 from jaxff._spectrum.phases import in_mass_units
 from jaxff._spectrum.tables import Padding, Request, every_wave, tables_for
 
@@ -80,7 +81,7 @@ def request_of(case):
     channel = Channel(case["m1"], case["m2"], spins=SPINS[case["S"]], parity=case["parity"])
     box = Box(case["L"], channels=[channel], e_min=case["e"] - 0.1, e_max=case["e"] + 0.1)
     waves = every_wave(channel.species, case["lmax"], case["S"])
-    return box, Request(unpack_all(box)[0], tuple(case["d"]), case["irrep"], waves)
+    return box, Request(unpack_all(box)[0], frame_of(case["d"]), case["irrep"], waves)
 
 
 def test_every_box_matrix_against_two_hadrons_in_box():

@@ -3,13 +3,14 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxff._data.ensemble import Ensemble, levels_of
-from jaxff._data.labels import Element, Label, Level, standard_name
-from jaxff._geometry.cubic import standard_frame
+from jaxff._data.ensemble import Ensemble
+from jaxff._data.labels import Element, Label, Level, levels_of, standard_name
+from jaxff._data.shape import Shape
 from jaxff._geometry.momenta import momentum_label
 from jaxff.fitting._solve.objective import Objective
 from jaxff.fitting._wording import some
@@ -18,9 +19,9 @@ GROUPINGS = ("ensemble", "volume", "frame", "frames", "irrep", "kind", "componen
 PRIORS = "priors"
 
 
-def _of_label(label: Label) -> dict[str, list[str]]:
+def _of_label(label: Label, shape: Shape) -> dict[str, list[str]]:
     """The groups that a level or an element belongs to, for each grouping."""
-    towers = [level.tower._replace(d=standard_frame(level.d)) for level in levels_of(label)]
+    towers = [shape.same_tower(level.tower) for level in levels_of(label)]
     groups = {"frame": [momentum_label(tower.d) for tower in towers], "irrep": list(map(str, towers))}
     if isinstance(label, Level):
         return groups | {"kind": ["levels"]}
@@ -38,8 +39,9 @@ def _of_label(label: Label) -> dict[str, list[str]]:
 def _of_columns(ensemble: Ensemble, number: int) -> dict[str, list[dict[str, list[str]]]]:
     """The groups of each of an ensemble's data, by its heading. A combination is in those of all its terms."""
     of_box = {"ensemble": [ensemble.name or f"ensemble {number}"], "volume": [f"L = {ensemble.sizes[0]:g}"]}
-    of_levels = {str(level): [of_box, _of_label(level)] for level in ensemble.levels}
-    return of_levels | {column.name: [of_box, *map(_of_label, column.terms)] for column in ensemble._measurements}
+    of_label = partial(_of_label, shape=ensemble._shape)
+    of_levels = {str(level): [of_box, of_label(level)] for level in ensemble.levels}
+    return of_levels | {column.name: [of_box, *map(of_label, column.terms)] for column in ensemble._measurements}
 
 
 class DataGroups(NamedTuple):

@@ -16,11 +16,13 @@ from jaxff._currents.one_body import ScalarCurrent, TensorCurrent, VectorCurrent
 from jaxff._currents.operator import Currents, CurrentsLike, by_channel
 from jaxff._data.columns import NamedCurrents
 from jaxff._data.labels import Tower
+from jaxff._data.shape import Shape
 from jaxff._finite_volume.box import Box, unpack_all
-from jaxff._geometry.cubic import elements, orientation, representation, standard_frame
-from jaxff._geometry.momenta import Momentum, frame
+from jaxff._geometry.cubic import elements, rows_of
+from jaxff._geometry.frames import Frame, frame_of
+from jaxff._geometry.momenta import Momentum, checked_momentum
 from jaxff._runtime.checks import positive, refuse
-from jaxff._runtime.types import Frame, mixes_types
+from jaxff._runtime.types import mixes_types
 from jaxff._scattering.amplitude import Amplitude, checked, coupled_to, first_coupled_channels
 from jaxff._spectrum.levels import levels
 from jaxff._spectrum.residues import factorised, row_basis
@@ -45,11 +47,13 @@ class _Spectrum:
         self.multiplets = cache(self._multiplets)
 
     def _request(self, d: Momentum, irrep: str, row: int = 0) -> Request:
-        return Request(self._volume, d, irrep, self._amplitude.partial_waves, row=row, channels=self._channels)
+        return Request(
+            self._volume, frame_of(d), irrep, self._amplitude.partial_waves, row=row, channels=self._channels
+        )
 
     def _solved(self, d: Momentum, irrep: str) -> tuple[np.ndarray, np.ndarray]:
         """The energies of one irrep, and a unit vector (levels, slots) for each."""
-        e = np.asarray(levels(self._box, self._amplitude, standard_frame(d), irrep, channel=self._channel))
+        e = np.asarray(levels(self._box, self._amplitude, d, irrep, channel=self._channel))
         e = e[e <= self._e_max]
         slots = len(self._request(d, irrep).slot_waves)
         if not len(e) or not any(any(species.spins) for species in self._volume.species):
@@ -61,10 +65,10 @@ class _Spectrum:
         return e, vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
     def _of_irrep(self, d: Momentum, irrep: str) -> list[Multiplet]:
-        rows = range(representation(d, irrep).shape[1])
+        rows = range(rows_of(irrep))
         basis = np.array([row_basis(self._request(d, irrep, row)) for row in rows])  # (rows, slots, n)
         momentum = 2 * np.pi / float(self._box.L) * np.array(d)
-        energies, in_slots = self._levels(tuple(orientation(d).standard.tolist()), irrep)
+        energies, in_slots = self._levels(Shape().same_slots(Tower(d, irrep)).d, irrep)
         multiplets = []
         for number, (e, vector) in enumerate(zip(energies, in_slots, strict=True)):
             level = Tower(d, irrep, self._prefix).level(number)
@@ -73,7 +77,7 @@ class _Spectrum:
         return multiplets
 
     def _multiplets(self, d: Momentum) -> list[Multiplet]:
-        irreps = irreps_holding(self._volume, d, self._amplitude.partial_waves)
+        irreps = irreps_holding(self._volume, frame_of(d), self._amplitude.partial_waves)
         by_irrep = {irrep: self._of_irrep(d, irrep) for irrep in irreps if self._request(d, irrep).slot_waves}
         if "F1" in by_irrep:  # PT takes each level of F1 to one of F2 with the same energy: they are Kramers' doublets.
             by_irrep["F1"] = [
@@ -126,7 +130,7 @@ def _momenta(name: str, frames: Sequence[Frame]) -> list[Momentum]:
     listed = [frames] if isinstance(frames, str) else frames
     if not np.iterable(listed) or not len(listed) or any(isinstance(d, int | np.integer) for d in listed):
         raise ValueError(f'{name} = {frames!r}: give a list of total momenta, such as ["000", "001"] or [(0, 0, 1)]')
-    return list(dict.fromkeys(frame(d, name) for d in listed))
+    return list(dict.fromkeys(checked_momentum(d, name) for d in listed))
 
 
 def _every_orientation(frames: list[Momentum]) -> list[Momentum]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._currents.on_shell import OnShellInputs
-from jaxff._data.ensemble import levels_of
+from jaxff._data.labels import levels_of
 from jaxff._finite_volume.box import Box
 from jaxff._form_factors import dimensions
 from jaxff._form_factors.capture import ALPHA, capture_amplitude, capture_from, multipoles_from, why_no_photon

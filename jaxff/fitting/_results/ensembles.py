@@ -40,7 +40,7 @@ class Extent(NamedTuple):
     """An ensemble's box in units of the range of its forces. The formalism drops terms of the order e^(−mL)."""
 
     ensemble: str  # its name
-    L: float
+    L: float  # the shortest side
     mass: float  # the lightest that the ensemble shows: of its channels, or the one that they exchange
 
     @property
@@ -58,7 +58,7 @@ def extents_of(ensembles: Sequence[Ensemble]) -> tuple[Extent, ...]:
     extents = []
     for n, ensemble in enumerate(ensembles):
         lightest = float(lightest_mass(ensemble.central_box.channels, ensemble.exchange))
-        extents.append(Extent(name_of(ensembles, n), float(ensemble.sizes[0]), lightest))
+        extents.append(Extent(name_of(ensembles, n), float(ensemble.sizes[0] * min(ensemble.box.eta)), lightest))
     return tuple(extents)
 
 

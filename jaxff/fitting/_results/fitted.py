@@ -10,14 +10,16 @@ from jaxff._currents.operator import by_channel
 from jaxff._currents.ranges import doubts
 from jaxff._currents.scattering import Scattering
 from jaxff._currents.transition import pair
-from jaxff._data.columns import current_of, same_level
+from jaxff._data.columns import current_of
 from jaxff._data.element_convention import parity_of_currents
 from jaxff._data.ensemble import Ensemble, element_factors, prefix_of
 from jaxff._data.labels import Element, Heading, Level, Produced
 from jaxff._data.readout import Measurement, Readout, weights_of
+from jaxff._data.shape import Shape
 from jaxff._data.units import Spacing
 from jaxff._finite_volume.box import Box, unpack_all
 from jaxff._form_factors.dimensions import SCALAR_DIMENSION
+from jaxff._geometry.frames import LatticeFrame
 from jaxff._geometry.kinematics import dot
 from jaxff._production.production import past_the_cut
 from jaxff._runtime.types import Number
@@ -102,7 +104,7 @@ class Fitted(NamedTuple):
                 if heading not in places:
                     continue
                 k = places[heading]
-                labels = list({_kinematics(term): term for term in column.terms}.values())
+                labels = list({_kinematics(term, ensemble._shape): term for term in column.terms}.values())
                 unit = self._unit_of(ensemble, column)
                 part = "" if unit else column.part or "re"
                 scale = np.nan if len(labels) > 1 else unit or 1.0
@@ -152,29 +154,30 @@ def energy_of(ensemble: Ensemble, level: Level) -> float:
     return float(ensemble.energies[0, ensemble.column_of(level)])
 
 
-def _kinematics(label: Heading) -> tuple[object, ...]:
+def _kinematics(label: Heading, shape: Shape) -> tuple[object, ...]:
     """What is equal for elements of one current that have the same energies and the same Q²."""
     if isinstance(label, Element):
-        initial: object = same_level(label.initial)
-        d_i = label.initial.d
+        initial: object = shape.same_level(label.initial)
     else:
         initial = label.particle
-        d_i = label.d_i
-    return label.current, same_level(label.final), initial, np.dot(d_i, d_i), np.dot(label.final.d, d_i)
+    p_f = shape.p(label.final.d)
+    p_i = shape.initial_frame(label).p
+    return label.current, shape.same_level(label.final), initial, round(p_i @ p_i, 12), round(p_f @ p_i, 12)
 
 
 def _momenta(ensemble: Ensemble, label: Element | Produced) -> tuple[np.ndarray, np.ndarray]:
     """The central four-momenta P_f and P_i of an element. The vacuum has P_i = 0."""
 
-    def four_vector(mass: Number, d: tuple[int, int, int]) -> np.ndarray:
-        space = 2 * np.pi / ensemble.sizes[0] * np.array(d)
+    def four_vector(mass: Number, frame: LatticeFrame) -> np.ndarray:
+        space = 2 * np.pi / ensemble.sizes[0] * frame.p
         return np.r_[np.sqrt(mass**2 + space @ space), space]
 
-    final = four_vector(energy_of(ensemble, label.final), label.final.d)
+    final = four_vector(energy_of(ensemble, label.final), ensemble._shape.frame(label.final.d))
+    initial_frame = ensemble._shape.initial_frame(label)
     if isinstance(label, Element):
-        return final, four_vector(energy_of(ensemble, label.initial), label.initial.d)
+        return final, four_vector(energy_of(ensemble, label.initial), initial_frame)
     mass = 0.0 if label.particle is None else ensemble.mass_of(label.particle, ensemble._rows[0])
-    return final, four_vector(mass, label.d_i)
+    return final, four_vector(mass, initial_frame)
 
 
 def _past_a_limit(fitted: Fitted, datum: Datum) -> list[str]:

@@ -144,20 +144,20 @@ def _grid(transfers: list[float], ensemble: Ensemble, lowest: float) -> np.ndarr
 def _slope_in_a(fitted: Fitted, datum: Datum, label: Element) -> float:
     """The slope of a renormalised element between S waves in the one free coefficient of A.
 
-    It is (M r)_f (M r)_i × structure/L³, where M r is the `inner` part of a state's wavefunction. The structure is 1
+    It is (M r)_f (M r)_i × structure/V, where M r is the `inner` part of a state's wavefunction. The structure is 1
     for a scalar current. For a conserved vector it is the transverse Q² (P_f + P_i) + (s_f − s_i)(P_f − P_i).
     """
     ensemble = datum.ensemble
     amplitude = fitted.amplitude_in(ensemble)
 
     def inner_of(level: Level) -> Array:
-        state = State(np.array(energy_of(ensemble, level)), level.d, level.irrep)
+        state = State(np.array(energy_of(ensemble, level)), ensemble._shape.frame(level.d), level.irrep)
         return factorised(ensemble.central_box, amplitude, state, False).wave.inner[0]
 
     s_difference = dot(datum.p_f, datum.p_f) - dot(datum.p_i, datum.p_i)
     transverse = datum.Q2 * (datum.p_f + datum.p_i) + s_difference * (datum.p_f - datum.p_i)
     structure = transverse[label.component] if label.component else 1
-    return float((inner_of(label.final) * inner_of(label.initial)).real * structure / ensemble.sizes[0] ** 3)
+    return float((inner_of(label.final) * inner_of(label.initial)).real * structure / ensemble.central_box.volume)
 
 
 def _shifted(fitted: Fitted, pole: Pole, data: list[Datum], curve: Curve) -> list[Point]:

@@ -1,6 +1,6 @@
 """The sharpest test of a scale: the Ward identity fixes the diagonal elements of a conserved current, whatever A is.
 
-    L³ ⟨n|J⁰|n⟩ = the charge, up to e^(−mL)
+    V ⟨n|J⁰|n⟩ = the charge, up to e^(−mL)
 
 These data are part of every χ², where they decide the free factor. Here they are listed for the user to see.
 They also name a wrong scale if the model is too poor for any repair to give a good fit.
@@ -53,12 +53,12 @@ def charges_in(objective: Objective, measured: Mapping[int, Measured], model: np
         for n in diagonal:
             places = term.layout.readout.places[n]
             is_known = all(term.layout.fitted_z[place] is None for place in places)
-            # This is the column of a unit charge, times L³.
+            # This is the column of a unit charge, times V.
             factors = term.conversion.factors[0, places]
             weight = np.sum(term.conversion.weights[n] * factors).real
             is_conserved = {label.current for label in term.measurements[n].terms} <= conserved
             if is_known and is_conserved and abs(weight) > _NEUTRAL * abs(factors[0]):
-                unit = float(weight / elements.ensemble.sizes[0] ** 3)
+                unit = float(weight / elements.ensemble.central_box.volume)
                 place = elements.span.start + n
                 charge = Estimate(float(objective.data[0, place]) / unit, float(objective.errors[place]) / abs(unit))
                 charges.append(Charge(objective.labels[place], number, charge, float(model[place]) / unit))

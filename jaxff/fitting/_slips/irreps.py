@@ -10,10 +10,10 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxff._data.columns import same_level
-from jaxff._data.ensemble import Ensemble, levels_of
-from jaxff._data.labels import Element, Label, Level, looks_like_label, parse_label
-from jaxff._geometry.cubic import orientation
+from jaxff._data.ensemble import Ensemble
+from jaxff._data.labels import Element, Label, Level, levels_of, looks_like_label, parse_label
+from jaxff._geometry.frames import frame_of
+from jaxff._geometry.little_groups import orientation
 from jaxff.fitting._slips.catalogue import LEAST_GAIN
 from jaxff.fitting._slips.judge import Judge
 from jaxff.fitting._solve.central import descended, finished
@@ -80,7 +80,7 @@ def better(*fits: PlainFit) -> PlainFit:
 
 
 def _frames_of(levels: Sequence[Level]) -> set[str]:
-    return {orientation(level.d).family for level in levels if level.irrep in _PARTNER}
+    return {orientation(frame_of(level.d)).family for level in levels if level.irrep in _PARTNER}
 
 
 def exchanges_of(ensembles: Sequence[Ensemble], *, of_elements: bool = False) -> list[Exchange]:
@@ -138,7 +138,7 @@ def _exchanged(ensemble: Ensemble, exchange: Exchange) -> Ensemble:
 
     # A choice of irreps has to keep the same data.
     frames = exchange.frames if exchange.in_levels else ()
-    towers = {str(same_level(_exchanged_level(level, frames)).tower) for level in ensemble.levels}
+    towers = {str(ensemble._shape.same_level(_exchanged_level(level, frames)).tower) for level in ensemble.levels}
     return dataclasses.replace(
         ensemble,
         samples=ensemble.samples.select({name: renamed(name) for name in ensemble.samples.names}),

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxff._data.columns import same_level
-from jaxff._data.ensemble import Ensemble, levels_of, prefix_of
-from jaxff._data.labels import Element
+from jaxff._data.ensemble import Ensemble, prefix_of
+from jaxff._data.labels import Element, levels_of
 from jaxff._data.samples import deviations
+from jaxff._finite_volume.box import unpack_all
 from jaxff._runtime.user_code import Watched
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.k_poles import Effort
@@ -96,12 +96,18 @@ def _doubts_near_free_energies(ensemble: Ensemble, layout: ElementLayout) -> lis
     element hold no G.
     """
     two_to_two = [label for label in layout.labels if isinstance(label, Element)]
-    levels = {same_level(level) for label in two_to_two for level in levels_of(label)}
+    levels = {ensemble._shape.same_level(level) for label in two_to_two for level in levels_of(label)}
     errors = _errors(ensemble, ensemble.energies)
+    box = ensemble.central_box
+    volume, _ = unpack_all(box)
     doubts = []
     for level in sorted(levels):
         column = ensemble.column_of(level)
-        free = np.asarray(free_levels(ensemble.central_box, level.d, level.irrep).e)
+        request = ensemble._columns.request(volume, level.tower, layout.states.outline)
+        channels = request.channels or range(len(box.channels))
+        free = np.concatenate(
+            [free_levels(box.channel(n), request.frame.of_channel(n), level.irrep).e for n in channels]
+        )
         gap = np.abs(free - ensemble.energies[0, column]).min(initial=np.inf)
         if gap < _SIGMAS * errors[column]:
             doubts.append(
@@ -116,9 +122,9 @@ def _levels_of_fixed_amplitude(
 ) -> np.ndarray:
     """The energies (rows, levels), with those in the elements' irreps taken from an amplitude that is not fitted."""
     # The amplitude need not describe the other irreps, so they are left out of the matching.
-    irreps = sorted({str(same_level(level).tower) for level in layout.states.levels})
-    columns = [n for n, level in enumerate(ensemble.levels) if str(same_level(level).tower) in irreps]
-    kept_levels = {str(same_level(ensemble.levels[n])) for n in columns}
+    irreps = sorted({str(ensemble._shape.same_level(level).tower) for level in layout.states.levels})
+    columns = [n for n, level in enumerate(ensemble.levels) if str(ensemble._shape.same_level(level).tower) in irreps]
+    kept_levels = {str(ensemble._shape.same_level(ensemble.levels[n])) for n in columns}
     pins = {str(level): e for level, e in ensemble.pinned.items() if str(level) in kept_levels}
     reduced = dataclasses.replace(ensemble, irreps=irreps, pins=pins)
 

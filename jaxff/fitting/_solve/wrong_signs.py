@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxff._data.labels import Level
 from jaxff._data.readout import Measurement
+from jaxff._data.shape import Shape
 from jaxff._data.state_signs import sign_carriers, states_of, turned_by
 from jaxff.fitting._solve.objective import Objective
 from jaxff.fitting._solve.problems import Prediction
@@ -78,9 +79,9 @@ def _turns_of_states(columns: Sequence[Measurement], name_of: Callable[[Level, i
     return {name: changed for name, changed in changes.items() if name not in partial}
 
 
-def _turns_of_levels(columns: Sequence[Measurement]) -> dict[str, np.ndarray]:
+def _turns_of_levels(columns: Sequence[Measurement], shape: Shape) -> dict[str, np.ndarray]:
     """The turns of whole levels. One that is measured in a single row goes by that row's name, and is left out."""
-    carriers = sign_carriers(columns)
+    carriers = sign_carriers(columns, shape)
     rows = defaultdict(set)
     for column in columns:
         for term in column.terms if column.part != "abs" else ():
@@ -103,7 +104,7 @@ def possible_turns(objective: Objective) -> Turns:
         if not isinstance(term, Elements):
             continue
         columns = term.measurements
-        levels |= among_all_data(_turns_of_levels(columns), prefix, span)
+        levels |= among_all_data(_turns_of_levels(columns, term.ensemble._shape), prefix, span)
         rows |= among_all_data(_turns_of_states(columns, lambda level, row: f"{level}/{row}"), prefix, span)
         # A modulus is wrong only if it is negative.
         alone = zip(columns, np.eye(len(columns), dtype=bool), term.data[0], strict=True)

@@ -6,7 +6,6 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxff._data.columns import same_level
 from jaxff._data.ensemble import Ensemble, sampled_leaves
 from jaxff._data.labels import Tower
 from jaxff._finite_volume.box import unpack_all
@@ -48,7 +47,7 @@ def search_range(ensemble: Ensemble) -> tuple[float, float]:
 
 def irreps_of(ensemble: Ensemble) -> list[Tower]:
     """The towers that the ensemble's levels lie in. Those that a rotation relates count once."""
-    return sorted({level.tower for level in map(same_level, ensemble.levels)})
+    return sorted({level.tower for level in map(ensemble._shape.same_level, ensemble.levels)})
 
 
 def tabulated_volume(ensemble: Ensemble) -> tuple[Volume, int]:

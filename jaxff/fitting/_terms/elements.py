@@ -22,8 +22,8 @@ import numpy as np
 
 from jaxff._data.columns import Factor, Sample
 from jaxff._data.element_convention import Parity, parity_of_source, parts_of
-from jaxff._data.ensemble import Ensemble, element_factors, levels_of
-from jaxff._data.labels import Element, Heading, Produced
+from jaxff._data.ensemble import Ensemble, element_factors
+from jaxff._data.labels import Element, Heading, Produced, levels_of
 from jaxff._data.readout import Measurement, Readout, part_of, weights_of
 from jaxff._data.renormalisation import left_at_one
 from jaxff._finite_volume.box import unpack_all

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxff._data.columns import same_level
 from jaxff._data.ensemble import Ensemble, sampled_leaves
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import channels_with
@@ -89,7 +88,7 @@ class Levels:
         self.irreps = irreps_of(ensemble)
         self._range = search_range(ensemble)
         # Columns whose frames are rotations of each other measure one level.
-        self._level_of_column = [same_level(level) for level in ensemble.levels]
+        self._level_of_column = [ensemble._shape.same_level(level) for level in ensemble.levels]
         self.irrep_numbers = np.array([self.irreps.index(level.tower) for level in self._level_of_column])
 
         box_count = len(b.low)

@@ -15,8 +15,8 @@ from jaxff._data.columns import Factor, Sample
 from jaxff._data.element_convention import Parity
 from jaxff._data.ensemble import Ensemble, samples_of
 from jaxff._data.labels import Produced
+from jaxff._geometry.frames import LatticeFrame
 from jaxff._geometry.kinematics import on_shell
-from jaxff._geometry.momenta import Momentum
 from jaxff._production.sources import Source
 from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array
@@ -35,8 +35,8 @@ _ROUNDING = 1e-7  # An imaginary part below this fraction of the bound on an ele
 class _ProducedLevel(NamedTuple):
     """One transition: its two frames, and the column of the final level in `Sample.e`."""
 
-    d_f: Momentum
-    d_i: Momentum
+    d_f: LatticeFrame
+    d_i: LatticeFrame
     column: int
 
 
@@ -83,7 +83,11 @@ class Productions:
     @cached_property
     def _transition_of_each(self) -> list[_ProducedLevel]:
         column_of = self.states.columns.column_of
-        return [_ProducedLevel(label.final.d, label.d_i, column_of(label.final)) for label in self.labels]
+        shape = self.states.columns.shape
+        return [
+            _ProducedLevel(shape.frame(label.final.d), shape.initial_frame(label), column_of(label.final))
+            for label in self.labels
+        ]
 
     @cached_property
     def _transitions(self) -> list[_ProducedLevel]:
@@ -93,7 +97,9 @@ class Productions:
         return None
 
     def fixed(self, sample: Sample, in_box: None) -> Momenta:
-        d_f, d_i, columns = (np.array(values) for values in zip(*self._transitions, strict=True))
+        d_f = np.array([transition.d_f.p for transition in self._transitions])
+        d_i = np.array([transition.d_i.p for transition in self._transitions])
+        columns = np.array([transition.column for transition in self._transitions])
         unit = 2 * np.pi / sample.L
         final = on_shell(sample.e[columns], unit * d_f)
         particle = self.labels[0].particle
@@ -122,9 +128,10 @@ class Productions:
         single = None if fixed.initial is None else fixed.initial[transition, 0]
         measured_component = all_components[np.arange(len(self.labels)), component, None]  # (elements, 1, n)
         has_spin = amplitude_index(channels, amplitude).has_spin
-        values = master_formula(final, basis, measured_component, sample.L, single, has_spin=has_spin)[:, 0]
+        volume = self.states.columns.shape.volume(sample.L)
+        values = master_formula(final, basis, measured_component, volume, single, has_spin=has_spin)[:, 0]
 
         # Rounding is judged by a bound on all components, since this one may vanish.
         size_of_state = jnp.sum(jnp.abs(final.inner), axis=1) * jnp.abs(final.gain)
         bound = size_of_state * jnp.max(jnp.abs(all_components), axis=(1, 2))
-        return values, _ROUNDING * bound / normalisation(sample.L, single)
+        return values, _ROUNDING * bound / normalisation(volume, single)

@@ -19,7 +19,7 @@ from jaxff._data.ensemble import Ensemble
 from jaxff._data.labels import Level, Tower
 from jaxff._finite_volume.box import unpack_all
 from jaxff._finite_volume.design import Leaves, Volume
-from jaxff._geometry.cubic import orientation, representation
+from jaxff._geometry.cubic import rows_of
 from jaxff._runtime.checks import integer
 from jaxff._runtime.pointwise import broadcast, pointwise
 from jaxff._runtime.types import Array
@@ -96,8 +96,7 @@ class States:
         return Amplitude([Block(waves, k=_no_interaction) for waves in self.blocks])
 
     def _state(self, level: Level) -> _StateLabel:
-        x, y, z = orientation(level.d).standard.tolist()
-        return _StateLabel(level.tower._replace(d=(x, y, z)), self.columns.column_of(level))
+        return _StateLabel(self.columns.shape.same_slots(level.tower), self.columns.column_of(level))
 
     @cached_property
     def _states(self) -> list[_StateLabel]:
@@ -106,7 +105,7 @@ class States:
     def _request(self, tower: Tower, row: int = 0) -> Request:
         """The request of an irrep, in a volume without designs. Its slots depend on the particles alone."""
         plain = self.columns.request(Volume((), self.columns.species), tower, self.outline)
-        return row_request(plain.volume, plain.waves, tower.d, tower.irrep, row, plain.channels)
+        return row_request(plain.volume, plain.waves, plain.frame, tower.irrep, row, plain.channels)
 
     @cached_property
     def is_used(self) -> np.ndarray:
@@ -135,7 +134,7 @@ class States:
 
     def basis(self, level: Level, row: int, *, as_bra: bool = False) -> np.ndarray:
         """Each slot in the index of R; shape (slots, n). See `row_basis` and `bra_basis`."""
-        row = integer("row", row, 0, representation(level.d, level.irrep).shape[1] - 1)
+        row = integer("row", row, 0, rows_of(level.irrep) - 1)
         request = self._request(level.tower, row)
         basis = bra_basis(request) if as_bra else row_basis(request)
         filler = self.slots.l.shape[1] - len(basis)
@@ -191,7 +190,7 @@ class States:
         """The states at the sample's energies, each with the sign that the convention gives it there."""
         channels = self.columns.particles(sample).channels
         interaction = Interaction(compiled_form(amplitude), channels, 2 * np.pi / sample.L, self.slots)
-        d2 = np.array([np.dot(state.tower.d, state.tower.d) for state in self._states])
+        d2 = np.array([self.columns.shape.frame(state.tower.d).p_norm ** 2 for state in self._states])
         active = int(np.max(np.sum(self.slots.wave >= 0, axis=1)))
         return wavefunction(interaction, d2, sample.e[self.energy_columns], b, b_slope, active)
 

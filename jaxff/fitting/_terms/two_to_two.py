@@ -32,8 +32,8 @@ from jaxff._data.ensemble import Ensemble
 from jaxff._data.labels import Element, Level, Tower
 from jaxff._finite_volume.box import Box, unpack_all
 from jaxff._form_factors.moments import Moments
+from jaxff._geometry.frames import LatticeFrame
 from jaxff._geometry.kinematics import expand, trail
-from jaxff._geometry.momenta import Momentum
 from jaxff._runtime.arrays import xp
 from jaxff._runtime.checks import as_floats, on_host
 from jaxff._runtime.devices import spread
@@ -65,8 +65,8 @@ InBox = Integrals | Array  # the loops, as each scheme hands them from `in_box` 
 class _LevelPair(NamedTuple):
     """One transition: the frames of its two levels, and their columns in `Sample.e`. It sorts by the frames first."""
 
-    d_f: Momentum
-    d_i: Momentum
+    d_f: LatticeFrame
+    d_i: LatticeFrame
     column_f: int
     column_i: int
 
@@ -114,16 +114,18 @@ class TwoToTwo:
         currents = self.currents(sample.columns)
         scattering = scattering_of(particles, self.amplitude(x))
         ansatz = self._explicit_ansatz(x, particles, currents)
+        volume = self.states.columns.shape.volume(sample.L)
         values = model_stage(
-            self.listed, self.pairs(sample), fixed, scattering, currents, ansatz, wave, sample.L, on_shell=self.on_shell
+            self.listed, self.pairs(sample), fixed, scattering, currents, ansatz, wave, volume, on_shell=self.on_shell
         )
         return values, np.zeros(len(self.labels))
 
     @cached_property
     def _transition_of_each(self) -> list[_LevelPair]:
         column_of = self.states.columns.column_of
+        frame = self.states.columns.shape.frame
         return [
-            _LevelPair(label.final.d, label.initial.d, column_of(label.final), column_of(label.initial))
+            _LevelPair(frame(label.final.d), frame(label.initial.d), column_of(label.final), column_of(label.initial))
             for label in self.labels
         ]
 
@@ -212,8 +214,8 @@ class TwoToTwo:
 
     def pairs(self, sample: Sample) -> Pair:
         """The four-momenta, with the sample's leading axes and then one over the transitions."""
-        d_f = np.array([levels.d_f for levels in self._transitions])
-        d_i = np.array([levels.d_i for levels in self._transitions])
+        d_f = np.array([levels.d_f.p for levels in self._transitions])
+        d_i = np.array([levels.d_i.p for levels in self._transitions])
         column_f, column_i = self._energy_columns.T
         e_f = sample.e[..., column_f]
         e_i = sample.e[..., column_i]

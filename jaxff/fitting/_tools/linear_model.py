@@ -28,10 +28,10 @@ from jaxff._currents.one_body import TensorCurrent, VectorCurrent
 from jaxff._currents.operator import CurrentsLike, by_channel
 from jaxff._currents.scattering import scattering_of
 from jaxff._currents.transition import WDf
-from jaxff._data.columns import current_of, same_level
+from jaxff._data.columns import current_of
 from jaxff._data.element_convention import parity_of_currents
-from jaxff._data.ensemble import Ensemble, element_factors, levels_of, with_range
-from jaxff._data.labels import Element, Level
+from jaxff._data.ensemble import Ensemble, element_factors, with_range
+from jaxff._data.labels import Element, Level, levels_of
 from jaxff._data.readout import Measurement, Readout, weights_of
 from jaxff._finite_volume.box import Box
 from jaxff._scattering.amplitude import Amplitude
@@ -71,11 +71,13 @@ def _model_energies(ensemble: Ensemble, amplitude: Amplitude, wanted: set[Level]
     The model's elements are taken there, since at a noisy energy an element may have the wrong sign.
     """
     box = with_range(ensemble, *search_range(ensemble)).central_box
-    measured = {same_level(level): e for level, e in zip(ensemble.levels, ensemble.energies[0], strict=True)}
+    measured = {
+        ensemble._shape.same_level(level): e for level, e in zip(ensemble.levels, ensemble.energies[0], strict=True)
+    }
     matched: dict[Level, float] = {}
-    for tower in {same_level(level).tower for level in wanted}:
+    for tower in {ensemble._shape.same_level(level).tower for level in wanted}:
         levels = [level for level in measured if level.tower == tower]
-        model_levels = levels_in(box, amplitude, tower)
+        model_levels = levels_in(box, ensemble._shape, amplitude, tower)
         if len(model_levels) < len(levels):
             raise ValueError(f"the amplitude has too few levels for {some(levels)}: fit it to them first")
         energies = np.array([measured[level] for level in levels])
@@ -141,7 +143,15 @@ def linear_model(
     factors = np.array([element_factors(ensemble, element, parity, ones)[0] for element in elements])
 
     def bare_elements(w_df: WDf) -> np.ndarray:
-        values = element_values(box, amplitude, coupling, w_df, elements, lambda level: energies[same_level(level)])
+        values = element_values(
+            box,
+            ensemble._shape,
+            amplitude,
+            coupling,
+            w_df,
+            elements,
+            lambda level: energies[ensemble._shape.same_level(level)],
+        )
         return np.asarray(readout.columns(factors * [values[element] for element in elements], weights_of(columns)))
 
     if w_df is not None:

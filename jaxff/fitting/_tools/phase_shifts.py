@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxff._data.columns import channel_of, same_level
+from jaxff._data.columns import channel_of
 from jaxff._data.ensemble import Ensemble, sampled_leaves
 from jaxff._data.labels import Level
 from jaxff._finite_volume.box import unpack_all
@@ -58,7 +58,10 @@ def _delta(cotangent: np.ndarray, q2: np.ndarray, l: int) -> np.ndarray:
 def points(ensemble: Ensemble, wave: Wave, levels: list[Level]) -> list[Point]:
     """The `Point` of each of these levels, whose irreps must hold the wave exactly once."""
     volume = unpack_all(ensemble.box)[0]
-    requests = tuple(Request(volume, level.d, level.irrep, (wave,)) for level in map(same_level, levels))
+    shape = ensemble._shape
+    requests = tuple(
+        Request(volume, shape.frame(level.d), level.irrep, (wave,)) for level in map(shape.same_level, levels)
+    )
     for request in requests:
         if (count := len(request.slot_waves)) > 1:
             raise ValueError(
@@ -159,7 +162,8 @@ def phase_shifts(ensemble: Ensemble, l: Wave | int) -> PhaseShifts:
     of_channel = [level for level in ensemble.levels if channel_of(level.tower, channel_names) in (None, wave.channel)]
     if not of_channel:
         raise ValueError(f"no level is of the channel of {wave}: choose another wave")
-    holding_wave = [level for level in of_channel if Request(volume, level.d, level.irrep, (wave,)).slot_waves]
+    frame = ensemble._shape.frame
+    holding_wave = [level for level in of_channel if Request(volume, frame(level.d), level.irrep, (wave,)).slot_waves]
     # If no level holds the wave, asking for all of them raises the error that lists the choices.
     measured = points(ensemble, wave, holding_wave or of_channel)
     for message in ensemble.warnings:

@@ -19,12 +19,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxff._currents.transition import WDf
-from jaxff._data.columns import same_level
 from jaxff._data.ensemble import Ensemble
 from jaxff._data.labels import Level
 from jaxff._data.measurements import split_part
 from jaxff._data.readout import Measurement
 from jaxff._data.samples import Samples
+from jaxff._data.shape import Shape
 from jaxff._data.state_signs import sign_carriers, states_of
 from jaxff._runtime.types import mixes_types
 from jaxff._scattering.amplitude import Amplitude
@@ -90,20 +90,20 @@ class _ComplexColumn(NamedTuple):
     states: list[str]  # the name of the angle of its final state and, for 2 → 2, of its initial one
 
 
-def _angle_names(measurements: Sequence[Measurement]) -> Callable[[Level, int], str]:
+def _angle_names(measurements: Sequence[Measurement], shape: Shape) -> Callable[[Level, int], str]:
     """A function from a level and a row to the name of that state's angle."""
-    carriers = sign_carriers(measurements)
+    carriers = sign_carriers(measurements, shape)
     summed_over = set()
     for column in measurements:
         for of_one_side in zip(*map(states_of, column.terms), strict=True):
             if len(set(of_one_side)) > 1:
-                summed_over |= {same_level(level) for level, _ in of_one_side}
-    return lambda level, row: str(carriers[level]) if same_level(level) in summed_over else f"{level}/{row}"
+                summed_over |= {shape.same_level(level) for level, _ in of_one_side}
+    return lambda level, row: str(carriers[level]) if shape.same_level(level) in summed_over else f"{level}/{row}"
 
 
 def _complex_columns(ensemble: Ensemble) -> list[_ComplexColumn]:
     """The columns that a phase changes, with re(…) and im(…) joined. Any that no phase can be applied to is refused."""
-    name_of = _angle_names(ensemble._measurements)
+    name_of = _angle_names(ensemble._measurements, ensemble._shape)
     by_sum: dict[object, dict[str, Measurement]] = {}
     for column in ensemble._measurements:
         if all(term.part == "abs" for term in column.terms):

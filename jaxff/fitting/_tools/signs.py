@@ -19,8 +19,8 @@ import numpy as np
 
 from jaxff._currents.transition import WDf
 from jaxff._data.columns import current_of
-from jaxff._data.ensemble import Ensemble, levels_of
-from jaxff._data.labels import Element, Heading, Level
+from jaxff._data.ensemble import Ensemble
+from jaxff._data.labels import Element, Heading, Level, levels_of
 from jaxff._data.samples import Samples
 from jaxff._data.state_signs import sign_carriers, states_of, turned_by
 from jaxff._runtime.types import mixes_types
@@ -204,7 +204,7 @@ def find_signs(ensemble: Ensemble, amplitude: Amplitude, w_df: WDf | None = None
     samples = ensemble.samples
     letter = current.upper()
     current_of(ensemble.current, ensemble._central_columns, letter)  # A missing current is the first thing to refuse.
-    carriers = sign_carriers(ensemble._measurements)
+    carriers = sign_carriers(ensemble._measurements, ensemble._shape)
     deciding = []
     for column in ensemble._measurements:
         _, of_some_terms = turned_by(column, lambda level, _: carriers[level])

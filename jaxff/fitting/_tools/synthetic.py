@@ -14,7 +14,7 @@ import numpy as np
 from jaxff._currents.operator import CurrentsLike, by_channel
 from jaxff._currents.transition import WDf
 from jaxff._data.arguments import check_factors
-from jaxff._data.columns import NamedCurrents, by_letter, channel_of, same_level
+from jaxff._data.columns import NamedCurrents, by_letter, channel_of
 from jaxff._data.element_convention import (
     Convention,
     NormInputs,
@@ -24,12 +24,12 @@ from jaxff._data.element_convention import (
     parity_of_currents,
     parity_of_source,
 )
-from jaxff._data.ensemble import levels_of
-from jaxff._data.labels import Element, Heading, Level, Produced, Tower, parse_label, standard_name
+from jaxff._data.labels import Element, Heading, Level, Produced, Tower, levels_of, parse_label, standard_name
 from jaxff._data.measurements import Combinations, measurements_of, split_part
 from jaxff._data.readout import Measurement, Readout, part_of, weights_of
 from jaxff._data.renormalisation import check_currents, factor_for
 from jaxff._data.samples import Samples
+from jaxff._data.shape import Shape, Twists
 from jaxff._finite_volume.box import Box
 from jaxff._production.sources import Source, source_for
 from jaxff._runtime.checks import integer, positive, refuse
@@ -51,13 +51,13 @@ def _channel_number(box: Box, tower: Tower) -> int | None:
     return channel_of(tower, [channel.name for channel in box.channels])
 
 
-def levels_in(box: Box, amplitude: Amplitude, tower: Tower) -> np.ndarray:
+def levels_in(box: Box, shape: Shape, amplitude: Amplitude, tower: Tower) -> np.ndarray:
     """The model's E* in one tower, within the box's range."""
-    return np.asarray(levels(box, amplitude, tower.d, tower.irrep, channel=_channel_number(box, tower)))
+    return np.asarray(levels(box, amplitude, shape.frame(tower.d), tower.irrep, channel=_channel_number(box, tower)))
 
 
-def _state(box: Box, e: np.ndarray, tower: Tower, row: int, like: Like | None = None) -> State:
-    return State(e, tower.d, tower.irrep, row, like=like, channel=_channel_number(box, tower))
+def _state(box: Box, shape: Shape, e: np.ndarray, tower: Tower, row: int, like: Like | None = None) -> State:
+    return State(e, shape.frame(tower.d), tower.irrep, row, like=like, channel=_channel_number(box, tower))
 
 
 def _rows_of(element: Element) -> tuple[Tower, int, Tower, int]:
@@ -67,6 +67,7 @@ def _rows_of(element: Element) -> tuple[Tower, int, Tower, int]:
 
 def element_values(
     box: Box,
+    shape: Shape,
     amplitude: Amplitude,
     current: CurrentsLike,
     w_df: WDf,
@@ -81,8 +82,8 @@ def element_values(
     for (tower_f, row_f, tower_i, row_i), group in groups.items():
         e_f, e_i = np.array([(energy(element.final), energy(element.initial)) for element in group]).T
         # `Like` makes each energy a central value of its own, and not a sample of the first.
-        final = _state(box, e_f, tower_f, row_f, Like(e_f))
-        initial = _state(box, e_i, tower_i, row_i, Like(e_i))
+        final = _state(box, shape, e_f, tower_f, row_f, Like(e_f))
+        initial = _state(box, shape, e_i, tower_i, row_i, Like(e_i))
         tensors = np.asarray(matrix_element(box, amplitude, current, w_df, final, initial, strict=False))
         for element, tensor in zip(group, tensors, strict=True):
             if len(element.component) != tensor.ndim:
@@ -103,6 +104,7 @@ class _Exact(NamedTuple):
 
 def _two_to_two(
     box: Box,
+    shape: Shape,
     amplitude: Amplitude,
     current: NamedCurrents | None,
     w_df: WDf | Mapping[str, WDf] | None,
@@ -115,7 +117,7 @@ def _two_to_two(
             raise ValueError(f"{elements[0]} is a matrix element: give current and w_df")
         of_current = [element for element in elements if element.current == letter]
         coupling = cast(CurrentsLike, by_letter("current", current, letter))
-        values = element_values(box, amplitude, coupling, by_letter("w_df", w_df, letter), of_current, energy)
+        values = element_values(box, shape, amplitude, coupling, by_letter("w_df", w_df, letter), of_current, energy)
         parity = parity_of_currents(box.channels, by_channel(coupling, len(box.channels)))
         exact |= {element: _Exact(value, parity) for element, value in values.items()}
     return exact
@@ -123,6 +125,7 @@ def _two_to_two(
 
 def _produced(
     box: Box,
+    shape: Shape,
     amplitude: Amplitude,
     sources: Source | Sequence[Source],
     particles: Mapping[str, float],
@@ -135,8 +138,8 @@ def _produced(
     def every_component(label: Produced) -> np.ndarray:
         source = source_for(sources, label.current, label.particle)
         mass = particles.get(label.particle or "")
-        final = _state(box, np.array(energy(label.final)), label.final.tower, label.row_f)
-        return np.asarray(production_element(box, amplitude, source, final, mass=mass, d=label.d_i))
+        final = _state(box, shape, np.array(energy(label.final)), label.final.tower, label.row_f)
+        return np.asarray(production_element(box, amplitude, source, final, mass=mass, d=shape.initial_frame(label)))
 
     exact: dict[Heading, _Exact] = {}
     for label in labels:
@@ -204,6 +207,7 @@ def exact_data(
     convention: Convention | None = None,
     renormalisation: float | Mapping[str, float] = 1.0,
     combinations: Combinations | None = None,
+    twists: Twists | None = None,
 ) -> dict[str, float]:
     """The values of the named levels and matrix elements, and of the levels that those need.
 
@@ -216,6 +220,7 @@ def exact_data(
         particles: The mass of each initial particle.
         convention, renormalisation, combinations: As for `Ensemble`, with a number for each Z. The values are those
             that an ensemble with these arguments holds. List the columns of combinations among `columns`.
+        twists: As for `Ensemble`.
 
     Returns:
         A dict by column.
@@ -235,13 +240,18 @@ def exact_data(
     of_combinations = {column.name for column in measurements if column.combination}
     labels = [parse_label(name) for name in columns if name not in of_combinations]
     terms = list(dict.fromkeys(term._replace(part="") for column in measurements for term in column.terms))
+    shape = Shape.of(box.eta, twists)
+    for label in [*labels, *terms]:
+        shape.check(box, label)
 
     wanted = [label for label in labels if isinstance(label, Level)]
-    wanted += [same_level(level) for term in terms for level in levels_of(term)]
-    spectra = {tower: levels_in(box, amplitude, tower) for tower in {same_level(level).tower for level in wanted}}
+    wanted += [shape.same_level(level) for term in terms for level in levels_of(term)]
+    spectra = {
+        tower: levels_in(box, shape, amplitude, tower) for tower in {shape.same_level(level).tower for level in wanted}
+    }
 
     def energy(level: Level) -> float:
-        spectrum = spectra[same_level(level).tower]
+        spectrum = spectra[shape.same_level(level).tower]
         if level.number >= len(spectrum):
             raise ValueError(
                 f"{level} does not exist, as that irrep has {len(spectrum)} levels in the box's range: raise e_max"
@@ -249,16 +259,21 @@ def exact_data(
         return float(spectrum[level.number])
 
     # Each level gets one column, in the orientation in which it was first named.
-    distinct = {same_level(level): level for level in reversed(wanted)}
+    distinct = {shape.same_level(level): level for level in reversed(wanted)}
     values = {str(level): energy(level) for level in sorted(distinct.values())}
     if not measurements:
         return values
 
     masses = particles or {}
-    exact = _two_to_two(box, amplitude, current, w_df, [term for term in terms if isinstance(term, Element)], energy)
-    exact |= _produced(box, amplitude, sources, masses, [term for term in terms if isinstance(term, Produced)], energy)
+    exact = _two_to_two(
+        box, shape, amplitude, current, w_df, [term for term in terms if isinstance(term, Element)], energy
+    )
+    exact |= _produced(
+        box, shape, amplitude, sources, masses, [term for term in terms if isinstance(term, Produced)], energy
+    )
     measured = NormInputs(
         L=np.asarray(box.L, float),
+        shape=shape,
         rest_energy=lambda level: np.asarray(energy(level)),
         mass=lambda particle: np.asarray(masses[particle]),
     )

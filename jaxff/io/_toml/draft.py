@@ -11,6 +11,7 @@ from pathlib import Path
 
 from jaxff._data.labels import Level, parse_label
 from jaxff._geometry.cubic import is_fermionic
+from jaxff._geometry.frames import frame_of
 from jaxff._geometry.subduction import occurrences
 from jaxff._runtime.checks import positive
 from jaxff.io._atomic import FilePath, replacing, writable
@@ -60,7 +61,7 @@ def _waves_table(levels: list[Level], identical: bool) -> str:
     possible = range(0, _HIGHEST_WAVE + 1, 2 if identical else 1)
     lowest = set()
     for level in levels:
-        held = [l for l in possible if occurrences(level.d, level.irrep, l, (-1) ** l)]
+        held = [l for l in possible if occurrences(frame_of(level.d), level.irrep, l, (-1) ** l)]
         lowest.update(held[:1])
     # The A1 of a moving frame holds a P wave too, so beside one only the A1g at rest is evidence of an S wave.
     has_a1g_at_rest = any((level.d, level.irrep) == ((0, 0, 0), "A1g") for level in levels)

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from jaxff._geometry.frames import Frame
 from jaxff._runtime.checks import integer
-from jaxff._runtime.types import Frame
 from jaxff.fitting._model import Functions
 from jaxff.fitting._planning.independent import independent_elements
 from jaxff.io._atomic import FilePath

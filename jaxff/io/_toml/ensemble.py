@@ -20,6 +20,7 @@ from jaxff._data.energies import Boxes, Given, chosen_levels, stand_in_advice
 from jaxff._data.ensemble import Ensemble
 from jaxff._data.measurements import split_part
 from jaxff._data.samples import Samples
+from jaxff._data.shape import Shape
 from jaxff._finite_volume.box import Box
 from jaxff._finite_volume.design import check_size, default_range
 from jaxff._geometry.kinematics import momentum_squared, shifted_energy
@@ -260,7 +261,7 @@ def _box(table: TomlTable, samples: Samples, channels: list[Channel] | None, xi:
     form.check(len(channels) if channels else 1, "anisotropy" in table)
     channels = channels or [Channel(arguments["m1"], arguments.get("m2"), identical=arguments.get("identical", False))]
     central_masses = np.array([[(channel.m1, channel.m2) for channel in channels]], float)  # (1, channels, 2)
-    central_box = Boxes(np.array([L]), channels, central_masses)
+    central_box = Boxes(np.array([L]), channels, central_masses, Shape())
     levels = chosen_levels(samples, form, central_box, table.get("irrep"), table.get("window"))
     energies = np.array(list(levels.values()))
 
