@@ -96,8 +96,8 @@ def singular_scalar(e_f: jax.Array, e_i: jax.Array, omega: jax.Array, q: jax.Arr
 @jax.custom_jvp
 def _hyperbolic(z: jax.Array) -> tuple[jax.Array, jax.Array]:
     """2 sinh z and 2 cosh z. As |Im z| ≤ π/2, short series give its sine and cosine, and they vectorise."""
-    cos = horner(_COS, z.imag**2)
-    sin = horner(_SIN, z.imag**2) * z.imag
+    cos = computed_once(horner(_COS, z.imag**2))
+    sin = computed_once(horner(_SIN, z.imag**2) * z.imag)
     exponential = jnp.exp(z.real)
     two_cosh = exponential + 1 / exponential
     two_sinh = exponential - 1 / exponential
@@ -116,21 +116,24 @@ def _path(A: jax.Array, r_f: jax.Array, r_i: jax.Array, tau: Array) -> tuple[jax
     is_small, half_t1, u, root = map(computed_once, _rapidity(A, r_f + r_i))
     nodes = trail(tau, u.ndim)
 
-    sinh, cosh = _hyperbolic(u[None] * nodes)
+    # The parts are x_odd = of_odd · sinh uτ and x_even = ½ + of_even · (cosh uτ − cosh u).
     sinh_at_end, cosh_at_end = _hyperbolic(u)
-    norm = 0.5 * inverse(sinh_at_end)
-    odd = sinh * norm[None]
-    even = (cosh - cosh_at_end[None]) * (norm * (r_f - r_i) * inverse(root))[None]
+    of_odd = 0.5 * inverse(sinh_at_end)
+    of_even = of_odd * (r_f - r_i) * inverse(root)
 
-    # For small u both parts are series in u², in which the powers of u and of √A have cancelled.
+    # For small u, series in u² stand for sinh(uτ)/u and (cosh uτ − cosh u)/u². The powers of u and of √A then cancel.
     u2 = jnp.where(is_small, A * half_t1**2, 0.0)
-    norm = 0.5 * inverse(horner(_SINH, u2))
-    odd_series = horner([c * nodes ** (2 * k + 1) for k, c in enumerate(_SINH)], u2[None]) * norm[None]
-    even_series = horner([c * (nodes ** (2 * k + 2) - 1) for k, c in enumerate(_COSH)], u2[None])
-    even_series = even_series * (norm * (r_f - r_i) * half_t1)[None]
+    of_odd = jnp.where(is_small, 0.5 * inverse(horner(_SINH, u2)), of_odd)
+    of_even = jnp.where(is_small, of_odd * (r_f - r_i) * half_t1, of_even)
 
-    even = 0.5 + jnp.where(is_small[None], even_series, even)
-    odd = jnp.where(is_small[None], odd_series, odd)
+    # What all nodes share is stored, since XLA would otherwise work it out again at each of them.
+    of_odd, of_even, cosh_at_end, u2 = (computed_once(value)[None] for value in (of_odd, of_even, cosh_at_end, u2))
+
+    sinh, cosh = _hyperbolic(u[None] * nodes)
+    odd_series = horner([c * nodes ** (2 * k + 1) for k, c in enumerate(_SINH)], u2)
+    even_series = horner([c * (nodes ** (2 * k + 2) - 1) for k, c in enumerate(_COSH)], u2)
+    odd = of_odd * jnp.where(is_small[None], odd_series, sinh)
+    even = 0.5 + of_even * jnp.where(is_small[None], even_series, cosh - cosh_at_end)
     return even, odd, half_t1
 
 
@@ -229,7 +232,7 @@ def quick_singular(
     # The factor t₁/2 is the same at every node, so it stays out of their loop.
     loop, r_f, r_i = build(*arguments)
     half_t1 = _rapidity(_leading_coefficient(loop), r_f + r_i).u_over_root
-    return summed(terms, compact, rule, arguments, structures(rank)) * (_PREFACTOR * half_t1)[None]
+    return summed(terms, compact, rule, arguments, structures(rank)) * computed_once(_PREFACTOR * half_t1)[None]
 
 
 def singular_coefficients(loop: Triangle, r_f: jax.Array, r_i: jax.Array, rank: int) -> jax.Array:
