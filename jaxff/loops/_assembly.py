@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import factorial
 
+from jaxff._geometry.arithmetic import computed_once
 from jaxff._geometry.kinematics import powers, trail
 from jaxff._geometry.tensors import monomials, monomials_of, position, static_monomials
 from jaxff._runtime.types import Array
@@ -86,12 +87,11 @@ def assemble_by(matrix: Array, coefficients: jax.Array, time_f: jax.Array, time_
     """Moments (monomials, ...) from an `assembly_matrix`, the coefficients (structures, ...), and P_f⁰ and P_i⁰."""
     products, _ = _energy_products(degree)
     coefficient, u, v = products.T
-    # A matrix of 0 and 1 picks the coefficients. XLA would work one out again for each copy that a gather makes.
-    pick = np.eye(len(coefficients))[coefficient]
     energies = powers(time_f, degree)[u] * powers(time_i, degree)[v]
 
     def assemble_real(real_coefficients: jax.Array) -> jax.Array:
-        return jnp.tensordot(matrix, jnp.tensordot(pick, real_coefficients, 1) * energies, 1)
+        # They are stored, since XLA would work a coefficient out again for each copy that the gather makes.
+        return jnp.tensordot(matrix, computed_once(real_coefficients)[coefficient] * energies, 1)
 
     # Real matrix products are much quicker than complex ones.
     return jax.lax.complex(assemble_real(coefficients.real), assemble_real(coefficients.imag))
