@@ -25,7 +25,7 @@ from jaxff._data.arguments import (
 )
 from jaxff._data.columns import Columns, CurrentOf, Factor, Sample, channel_of
 from jaxff._data.element_convention import Convention, NormInputs, Parity, checked_element_convention, factor_of
-from jaxff._data.energies import Boxes, Given, chosen_levels, lattice_rest_energy
+from jaxff._data.energies import Boxes, Given, chosen_levels, lattice_rest_energy, listed_irreps
 from jaxff._data.labels import Element, Heading, Label, Level, Produced, levels_of, parse_label
 from jaxff._data.limits import four_particle_notes, range_warnings
 from jaxff._data.measurements import Combinations, measurements_of
@@ -33,6 +33,7 @@ from jaxff._data.readout import Measurement
 from jaxff._data.renormalisation import by_key, check_currents, factor_for
 from jaxff._data.samples import Samples
 from jaxff._data.shape import Shape, Twists
+from jaxff._data.shape_checks import check_label, check_settings, check_spellings
 from jaxff._data.shifts import Reference
 from jaxff._finite_volume.box import Box, rebuilt, unpack_all, with_tables_of
 from jaxff._finite_volume.design import Leaves, energies
@@ -151,10 +152,14 @@ class Ensemble:
             check_mass_columns(self.masses, len(self.box.channels))
 
     def _check_frames(self) -> None:
-        """Refuse a heading whose twist or irrep this box does not have."""
+        """Refuse a heading whose twist or irrep this box does not have, and d² outside the periodic cube."""
+        check_spellings(self.samples, self._shape)
+        check_settings(self._shape, "pins", self.pins)
+        check_settings(self._shape, "shift_from", self.shift_from or {})
+        check_settings(self._shape, "irreps", [] if self.irreps is None else listed_irreps(self.irreps))
         labels = [parse_label(name) for name in self.samples.names if "/" in name]
         for label in [*labels, *(term for column in self._all_measurements for term in column.terms)]:
-            self._shape.check(self.box, label)
+            check_label(self.box, self._shape, label)
 
     @cached_property
     def _shape(self) -> Shape:

@@ -133,6 +133,16 @@ def levels_of(label: Label) -> list[Level]:
     return [label if isinstance(label, Level) else label.final]
 
 
+def momenta_of(label: Label) -> list[LabelMomentum]:
+    """The momenta in a heading, with that of an initial particle."""
+    return [level.d for level in levels_of(label)] + ([label.d_i] if isinstance(label, Produced) else [])
+
+
+def is_by_square(label: Label) -> bool:
+    """Whether the heading gave some momentum only as d², as PSQ1 does. Its `str` has the components."""
+    return any(isinstance(d, BySquare) for d in momenta_of(label))
+
+
 def unwrapped(text: str) -> tuple[str, str]:
     """The part ("re", "im", "abs" or "") that a heading asks for, and the heading inside that wrapper."""
     match = re.fullmatch(_WRAPPED, text, re.IGNORECASE)
@@ -229,6 +239,14 @@ def standard_name(text: str) -> str:
         return str(parse_label(text))
     except ValueError:
         return {"l": "L", "m1": "m1", "m2": "m2"}.get(text.lower(), text)
+
+
+def is_spelled_by_square(text: str) -> bool:
+    """`is_by_square` for a column's name, which need not be one of ours."""
+    try:
+        return "/" in text and is_by_square(parse_label(text))
+    except ValueError:
+        return False
 
 
 def listed_name(text: str) -> str:

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxff._data.conventions import checked_convention, from_hadspec
-from jaxff._data.labels import listed_name, standard_name
+from jaxff._data.labels import is_spelled_by_square, listed_name, standard_name
 from jaxff._runtime.checks import integer, numbers
 from jaxff._runtime.types import Array
 
@@ -87,6 +87,7 @@ class Origin(NamedTuple):
     gvar_rows: np.ndarray | None = None  # (rows, gvars): their values in each row, whichever columns are kept later
     bins: int | None = None  # how many independent bins lie behind the samples, if that was stated
     rounded_rows: int | None = None  # if their covariance had negative eigenvalues, how many samples stand for it
+    is_hadspec: bool = False  # whether the irreps were translated from the Hadron Spectrum Collaboration's names
 
 
 def counted(resampling: str, count: int) -> str:
@@ -112,6 +113,8 @@ class Samples:
     """
 
     origin = Origin()
+    # From a column's standard name to the name that it was given, if that had only d². Only a periodic cube takes it.
+    _by_square: Mapping[str, str] = {}
 
     def __init__(
         self, columns: Mapping[str, ArrayLike], resampling: str, *, first_row_central: bool, bins: int | None = None
@@ -139,14 +142,25 @@ class Samples:
         self._column = {standard_name(name): n for n, name in enumerate(self.names)}
         if twice := [name for n, name in enumerate(self.names) if self._column[standard_name(name)] != n]:
             raise ValueError(f"column {twice[0]!r} appears twice: keep one")
+        self._by_square = {standard_name(name): name for name in map(str, names) if is_spelled_by_square(name)}
         self.rows = rows  # Row 0 is the central value.
         self.resampling = resampling
         self.rows.flags.writeable = False
         return self
 
+    def _as_given(self, name: str) -> str:
+        """A column's name with its d², if it was given so."""
+        return self._by_square.get(standard_name(name), name)
+
     def _with_origin(self, **fields: object) -> "Samples":
         """Set those fields of `origin` in place."""
         self.origin = self.origin._replace(**fields)  # type: ignore[arg-type]
+        return self
+
+    def _remembering(self, spellings: Mapping[str, str]) -> "Samples":
+        """Note in place which columns were given by d², from a dict of their names to what was given."""
+        by_square = {standard_name(name): given for name, given in spellings.items() if is_spelled_by_square(given)}
+        self._by_square = {**self._by_square, **by_square}
         return self
 
     def _with_bins(self, bins: int | None) -> "Samples":
@@ -225,7 +239,7 @@ class Samples:
             method += f" with seed {seed}"
         if left_over:
             method += f", without the last {left_over} of {len(table)} rows"
-        return table._fill(table.names, np.r_[mean[None], rows], resampling)._with_origin(method=method, bins=count)
+        return table._fill(list(columns), np.r_[mean[None], rows], resampling)._with_origin(method=method, bins=count)
 
     def __len__(self) -> int:
         return len(self.rows) - 1
@@ -269,7 +283,9 @@ class Samples:
             names: A list, or a dict {old: new} to rename them too.
         """
         new = list(names.values()) if isinstance(names, Mapping) else list(names)
-        return self._like(new, [self[name] for name in names])
+        selected = self._like(new, [self[name] for name in names])
+        not_renamed = [old for old, name in zip(names, new, strict=True) if name == old]
+        return selected._remembering({name: self._as_given(name) for name in not_renamed})
 
     def with_irreps(self, convention: str) -> "Samples":
         """The same samples, whose columns name their irreps by another convention, under jaxff's names.
@@ -290,7 +306,13 @@ class Samples:
         """
         if checked_convention(convention) == "jaxff":
             return self
-        return self.select({name: from_hadspec(name) for name in self.names})
+        if twisted := [name for name in self.names if "~" in name and "/" in name]:
+            raise ValueError(
+                f"{twisted[0]} names a twist, but the Hadron Spectrum Collaboration's names of irreps are defined for "
+                'the periodic cube only: give the columns jaxff\'s names, and drop irreps = "hadspec"'
+            )
+        ours = self.select({name: from_hadspec(name) for name in self.names})._with_origin(is_hadspec=True)
+        return ours._remembering({from_hadspec(name): from_hadspec(self._as_given(name)) for name in self.names})
 
     def assign(self, columns: Mapping[str, ArrayLike]) -> "Samples":
         """Add or replace columns.
@@ -301,13 +323,13 @@ class Samples:
         table = {name: self[name] for name in self.names}
         for name, values in columns.items():
             place = self._column.get(standard_name(name))
-            heading = listed_name(name) if place is None else self.names[place]  # A column keeps its spelling.
+            heading = name if place is None else self.names[place]  # A column keeps its spelling.
             table[heading] = np.asarray(numbers(f"column {name!r}", values))
             if np.shape(values) != self.rows.shape[:1]:
                 raise ValueError(
                     f"column {name!r} has shape {np.shape(values)}: give the central value and {len(self)} samples"
                 )
-        return self._like(list(table), list(table.values()))
+        return self._like(list(table), list(table.values()))._remembering(self._by_square)
 
     def __repr__(self) -> str:
         return f"<{len(self)} {self.resampling} samples of {', '.join(self.names)}>"

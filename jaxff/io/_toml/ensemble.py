@@ -4,7 +4,7 @@
     file = "L6.csv"                 This and the other keywords of `read_samples` give the samples.
     resampling = "bootstrap"
     L = 6                           These and the other arguments of `Box` give the box. A column of the file may
-    m1 = 1                          stand in for L, m1 or m2.
+    m1 = 1                          stand in for L, m1 or m2. For `eta` and the twists, see shape_keys.py.
     window = [2.1, 3.5]             The rest are arguments of `Ensemble`; see also element_keys.py.
 
 The box's range of energies is chosen to hold the levels, unless e_min and e_max are given.
@@ -18,9 +18,11 @@ import numpy as np
 
 from jaxff._data.energies import Boxes, Given, chosen_levels, stand_in_advice
 from jaxff._data.ensemble import Ensemble
+from jaxff._data.labels import parse_label
 from jaxff._data.measurements import split_part
 from jaxff._data.samples import Samples
 from jaxff._data.shape import Shape
+from jaxff._data.shape_checks import check_irreps, check_spellings
 from jaxff._finite_volume.box import Box
 from jaxff._finite_volume.design import check_size, default_range
 from jaxff._geometry.kinematics import momentum_squared, shifted_energy
@@ -31,6 +33,7 @@ from jaxff.io._readers.contents import Options
 from jaxff.io._samples import read_samples
 from jaxff.io._toml.element_keys import combinations_of, convention_of
 from jaxff.io._toml.particles import Content, Mass
+from jaxff.io._toml.shape_keys import SHAPE_KEYS, shape_of
 from jaxff.io._toml.tables import (
     FLAG,
     LIST,
@@ -60,6 +63,7 @@ KEYS = {
     **dict.fromkeys(("convention", "combinations"), TABLE),
     "anisotropy": NUMBER + TEXT,
     "renormalisation": NUMBER + TEXT + TABLE,
+    **SHAPE_KEYS,
 }
 # The types within those lists and tables
 _ENTRIES = {
@@ -251,7 +255,7 @@ def _form_of_levels(table: TomlTable) -> Given:
     )
 
 
-def _box(table: TomlTable, samples: Samples, channels: list[Channel] | None, xi: float) -> Box:
+def _box(table: TomlTable, samples: Samples, channels: list[Channel] | None, xi: float, shape: Shape) -> Box:
     """The box. Its range has to hold the c.m. energies, and those may in turn need its L and its masses."""
     arguments = _box_arguments(table, samples, channels)
     arguments["L"] *= xi  # With energies in units of 1/a_t, N sites span ξN in units of a_t.
@@ -261,13 +265,20 @@ def _box(table: TomlTable, samples: Samples, channels: list[Channel] | None, xi:
     form.check(len(channels) if channels else 1, "anisotropy" in table)
     channels = channels or [Channel(arguments["m1"], arguments.get("m2"), identical=arguments.get("identical", False))]
     central_masses = np.array([[(channel.m1, channel.m2) for channel in channels]], float)  # (1, channels, 2)
-    central_box = Boxes(np.array([L]), channels, central_masses, Shape())
-    levels = chosen_levels(samples, form, central_box, table.get("irrep"), table.get("window"))
+    central_box = Boxes(np.array([L]), channels, central_masses, shape)
+    check_spellings(samples, shape)
+    try:
+        levels = chosen_levels(samples, form, central_box, table.get("irrep"), table.get("window"))
+    except ValueError:
+        # Shifts and a choice of irreps stumble over an irrep that its frame lacks, which is then the fault to name.
+        for name in (name for name in samples.names if "/" in name):
+            check_irreps(shape, parse_label(name))
+        raise
     energies = np.array(list(levels.values()))
 
     _refuse_far_energies(table, L, lowest_masses, energies)
     arguments = _range_for(L, lowest_masses, energies) | arguments  # The user's e_min and e_max win.
-    return Box(**arguments)
+    return Box(**arguments, eta=shape.eta)
 
 
 def ensemble_from(
@@ -277,13 +288,14 @@ def ensemble_from(
     dependence_columns: Sequence[str] = (),
 ) -> Ensemble:
     """The ensemble of a `checked_entry`. Its channels are those of `content`, or else the one of m1 and m2."""
+    shape = shape_of(table)
     samples = _samples(table)
     xi, anisotropy_column = _anisotropy(table, samples)
     masses = _masses(table, samples, content)
     if content is None:
         _note_unused_columns(table, samples, [*dependence_columns, *(transitions.columns if transitions else ())])
     return Ensemble(
-        _box(table, samples, masses.channels, xi),
+        _box(table, samples, masses.channels, xi, shape),
         samples,
         current=transitions.current if transitions and transitions.currents else None,
         particles=masses.initial,
@@ -300,6 +312,7 @@ def ensemble_from(
         inelastic=table.get("inelastic"),
         exchange=table.get("exchange"),
         pins={level.strip(): number(e, f"the pin of {level}") for level, e in table.get("pins", {}).items()},
+        twists=dict(shape.twists) or None,
     )
 
 
