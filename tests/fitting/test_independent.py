@@ -199,3 +199,118 @@ def test_the_command_lists_the_same(cli):
     assert (code, out.split()) == (0, fitting.independent_elements(BOX, RHO, PHOTON, ["000", "001"], e_max=3.3))
     code, _, error = cli(*flags, "analysis.toml")
     assert code == 2 and "does not go with a TOML file" in error
+
+
+TWIST = jaxff.Twisted(theta1=(0, 0, 0.9))
+S_WAVE = jaxff.Amplitude({0: jaxff.EffectiveRange(-2.5)})
+
+
+def every_element(box, models, frames, e_max):
+    """By the heading of the final and of the initial state: what no symmetry changes, and the elements (draws, 4).
+
+    A draw is a model and an energy near each level. Off a level, a state keeps all its symmetries.
+    """
+    states = []
+    for name, d in frames.items():
+        for irrep, rows in groups.irreps(d, eta=box.eta).items():
+            if not len(groups.subduction(d, irrep, 1, eta=box.eta)):
+                continue
+            energies = np.asarray(jaxff.levels(box, RHO, d, irrep))
+            for n, e in enumerate(energies[energies <= e_max]):
+                key = round(1e6 * e)  # Levels that a symmetry relates have one energy, and get the same draws.
+                drawn = e + 0.3 * np.random.default_rng(key).uniform(0, 1, 8)
+                for row in range(rows):
+                    states.append((f"{name}/{irrep}/{n}/{row}", key, jaxff.State(drawn, d, irrep, row, like=drawn)))
+    elements = {}
+    for (name_f, key_f, final), (name_i, key_i, initial) in itertools.product(states, repeat=2):
+        values = [jaxff.matrix_element(box, RHO, *model, final, initial, strict=False) for model in models]
+        elements[name_f, name_i] = (frozenset({key_f, key_i}), final.d == initial.d), np.concatenate(values)
+    return elements
+
+
+@pytest.mark.slow
+def test_the_count_in_an_elongated_and_twisted_box():
+    """At rest the group is D4h. B1 of 100 is B2 of 001. The twists b and c are each other's mirror images, and the
+    mirror exchanges the two slots that a P wave has in their A1."""
+    box = jaxff.Box(5, 1, 1.3, eta=(1, 1.25, 1))
+    generator = np.random.default_rng(0)
+    currents = [jaxff.VectorCurrent(jaxff.Monopole(3.0, charge)) for charge in generator.normal(size=2)]
+    models = [with_named_structures(box, RHO, current, generator) for current in currents]
+    twists = {"a": TWIST, "b": jaxff.Twisted(theta1=(0.9, 0, 0.4)), "c": jaxff.Twisted(theta1=(0.4, 0, 0.9))}
+    for frames in (
+        {"000": "000", "100": "100", "001": "001"},
+        {"000": "000", "000~a": TWIST},
+        {"000~b": twists["b"], "000~c": twists["c"]},
+    ):
+        elements = every_element(box, models, frames, 2.85)
+        every, listed = defaultdict(list), defaultdict(list)
+        for family, values in elements.values():
+            every[family] += [*values.real.T, *values.imag.T]
+        for heading in fitting.independent_elements(box, RHO, currents[0], list(frames), 2.85, twists=twists):
+            label = parse_label(heading)
+            family, values = elements[f"{label.final}/{label.row_f}", f"{label.initial}/{label.row_i}"]
+            listed[family].append(values[:, label.component[0]].real)
+        rounding = 1e-8 * max(np.abs(values).max() for _, values in elements.values())
+        assert len(every) > 3
+        for family, columns in every.items():
+            rank = np.linalg.matrix_rank(np.array(columns), rounding)
+            assert rank == len(listed[family]) < len(columns[0]), family
+            assert not rank or np.linalg.matrix_rank(np.array(listed[family]), rounding) == rank, family
+
+
+def pairs_of_s_waves(frames, current=PHOTON, box=BOX, **options):
+    headings = fitting.independent_elements(box, S_WAVE, current, frames, e_max=2.5, **options)
+    return list(dict.fromkeys(f"{h.split('/')[0]}<{h.split('>')[1].split('/')[0]}" for h in headings))
+
+
+def test_a_twisted_takes_the_name_of_its_angles_or_the_next_letter():
+    other = jaxff.Twisted("001", theta1=(0, 0, 0.2))
+    assert pairs_of_s_waves([TWIST, other, jaxff.Twisted("001")], initial=["000"]) == [
+        "000~a<000",
+        "001~b<000",
+        "001<000",
+    ]
+    assert pairs_of_s_waves([other, TWIST, "001~a"], initial=["000"], twists={"A": TWIST}) == [
+        "001~b<000",
+        "000~A<000",
+        "001~A<000",
+    ]
+
+
+def test_the_spectator_keeps_its_twist():
+    twists = {"one": TWIST, "two": jaxff.Twisted(theta2=(0, 0, 0.9))}
+    options = {"frames": ["000~one", "000~two"], "initial": ["000"], "twists": twists}
+    assert pairs_of_s_waves(**options) == ["000~one<000"]
+    assert pairs_of_s_waves(current=jaxff.VectorCurrent(None, jaxff.Monopole(2.8)), **options) == ["000~two<000"]
+    with pytest.raises(ValueError, match="only the twist of the struck particle"):
+        pairs_of_s_waves(current=jaxff.VectorCurrent(jaxff.Monopole(2.8), jaxff.Monopole(2.8)), **options)
+
+
+def test_orientations_are_those_of_the_box_and_the_twist():
+    long = jaxff.Box(6, 1, eta=(1, 1, 2))
+    assert pairs_of_s_waves(["001"], box=long, all_orientations=True) == ["001<001", "00-1<001"]
+    turned = pairs_of_s_waves(["100~a"], twists={"a": TWIST}, all_orientations=True)
+    assert turned == ["100~a<100~a", "010~a<100~a", "-100~a<100~a"]
+
+
+def test_conservation_uses_the_twisted_momentum():
+    """Between two A1 along z, q·J = 0 relates J⁰ to J³. With q³ taken from d = 000, it would forbid J⁰ instead."""
+    options = {"frames": [jaxff.Twisted(theta1=(0, 0, 0.9))], "initial": ["000"], "e_max": 2.2}
+    assert len(fitting.independent_elements(BOX, S_WAVE, PHOTON, **options)) == 2
+    assert fitting.independent_elements(BOX, S_WAVE, PHOTON, conserved=True, **options) == [
+        "000~a/A1/0/0<J0>000/A1g/0/0"
+    ]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"frames": ["001~z"]}, "not defined"),
+        ({"frames": ["PSQ1"], "twists": {"": TWIST}}, "give the components"),
+        ({"frames": ["PSQ1"], "box": jaxff.Box(6, 1, eta=(1, 1, 2))}, "give the components"),
+        ({"frames": [TWIST], "box": jaxff.Box(6, 1, identical=True)}, "one boundary condition"),
+    ],
+)
+def test_bad_frames(options, message):
+    with pytest.raises(ValueError, match=message):
+        pairs_of_s_waves(**options)

@@ -3,19 +3,19 @@
 The elements between two levels form a tensor T[μ…, a, b] = ⟨f, a|J^μ…|i, b⟩ over the Lorentz indices and the rows. Let
 the symmetry O turn the momenta by the matrix r, and take the rows to O|a⟩ = Σ_b |b⟩ U_ba. With Λ = diag(1, r), it says
 
-    U_f† T′ U_i = s Λ…Λ T       if O is an element of the cubic group,
+    U_f† T′ U_i = s Λ…Λ T       if O is an element of the cubic group that keeps the sides of the box,
     U_f† T′ U_i = s Λ…Λ T*      if O is such an element times PT, which is antiunitary and leaves momenta as they are.
 
 T′ is the tensor between the turned momenta. The sign s is 1, except that for an axial current an inversion and PT each
-bring a −1. If O keeps both momenta, T′ is T. If O exchanges the momenta of two equal levels, T′ is T† for a Hermitian
-current. In these two cases the equation constrains T itself.
+bring a −1. O turns the twists with the momenta, and PT keeps both. If O keeps both frames, T′ is T. If O exchanges the
+frames of two equal levels, T′ is T† for a Hermitian current. In these two cases the equation constrains T itself.
 
 Each constraint is an orthogonal map of the real vector (Re T, Im T), and together they form a group. So their mean is
 the projector on all tensors that symmetry allows, and its trace counts the independent real numbers.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import cache, reduce
+from collections.abc import Hashable, Iterator, Sequence
+from functools import cache, lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -23,13 +23,16 @@ from scipy.linalg import block_diag, null_space
 
 from jaxff._data.labels import Element, Level
 from jaxff._geometry.cubic import elements
+from jaxff._geometry.frames import LatticeFrame
 from jaxff._geometry.kinematics import METRIC
-from jaxff._geometry.momenta import Momentum
+from jaxff._geometry.little_groups import turned_irrep
 from jaxff._geometry.spin import rotation_about, wigner
+from jaxff._geometry.twists import as_vector
 from jaxff._scattering.channels import Species, Wave
 from jaxff._scattering.index import index_of
 
 _DIGITS = 6  # Entries of a projector that agree to so many decimals count as equal.
+_FRAME_DIGITS = 12  # So do the momenta and twists of two frames.
 _NO_TRANSFER = 1e-7  # A transfer below this fraction of the energy is the rounding of two equal levels.
 
 
@@ -39,16 +42,40 @@ class Multiplet(NamedTuple):
     states: list[tuple[Level, int]]  # the level and the row of each
     vectors: np.ndarray  # (n, states): orthonormal columns, in the index of R
     p: np.ndarray  # the four-momentum in the frame of the box
+    frame: LatticeFrame
 
-    @property
-    def d(self) -> Momentum:
-        return self.states[0][0].d
 
-    @property
-    def name(self) -> tuple[str, str, int]:
-        """Its channel, irrep and number, which do not change when the momentum is turned."""
-        level = self.states[0][0]
-        return level.tower.channel, level.irrep, level.number
+@lru_cache(maxsize=1024)
+def _images(frame: LatticeFrame) -> tuple[LatticeFrame, ...]:
+    """The frame after each of the `elements`, of which the first is the identity. They are rounded, to be compared."""
+
+    def rounded(image: LatticeFrame) -> LatticeFrame:
+        twists = tuple(map(as_vector, np.round(image.twists, _FRAME_DIGITS)))
+        return LatticeFrame(as_vector(np.round(image.turns, _FRAME_DIGITS)), image.eta, twists)
+
+    return tuple(rounded(frame.turned(r)) for r in elements())
+
+
+def _takes(old: LatticeFrame, new: LatticeFrame) -> list[bool]:
+    """Whether each of the `elements` takes the one frame to the other."""
+    target = _images(new)[0]
+    return [image == target for image in _images(old)]
+
+
+@lru_cache(maxsize=4096)
+def _turned_towers(frame: LatticeFrame, irrep: str) -> list[tuple[LatticeFrame, str]]:
+    return [(image, turned_irrep(frame, irrep, r)) for image, r in zip(_images(frame), elements(), strict=True)]
+
+
+def orbit(final: Multiplet, initial: Multiplet) -> Hashable:
+    """A name that two pairs of levels share if a symmetry of the box takes the one pair to the other.
+
+    It is the least of the pair's images under the cubic group. A frame holds the sides of its box. So two pairs in one
+    box have an image in common only if they are related by an element that keeps those sides.
+    """
+    (level_f, _), (level_i, _) = final.states[0], initial.states[0]
+    images = zip(_turned_towers(final.frame, level_f.irrep), _turned_towers(initial.frame, level_i.irrep), strict=True)
+    return min(images), level_f.tower.channel, level_f.number, level_i.tower.channel, level_i.number
 
 
 class Operator(NamedTuple):
@@ -109,7 +136,7 @@ def _mean_of_constraints(
     maps = []
     for is_exchanged in (False, True) if is_own_reverse else (False,):
         new_final, new_initial = (initial, final) if is_exchanged else (final, initial)
-        fits = np.all((elements() @ final.d == new_final.d) & (elements() @ initial.d == new_initial.d), axis=1)
+        fits = np.logical_and(_takes(final.frame, new_final.frame), _takes(initial.frame, new_initial.frame))
         for n, on_vectors, has_pt, sign in _symmetries(action, operator.parities, np.flatnonzero(fits)):
             u_f, u_i = (
                 new.vectors.conj().T @ on_vectors @ (old.vectors.conj() if has_pt else old.vectors)
