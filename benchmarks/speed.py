@@ -30,12 +30,28 @@ def grid(box=BOX, **indices):
     return jaxff.g_grid(box, energies(200), energies(200), *FRAMES, **indices)
 
 
+def shaped_maps():
+    """Generic twists merge no momenta. The target is five times the cube's time, with a kept table and with a new one."""
+    spectator = 1.3, 0.7, -2.2
+    frames = (
+        jaxff.Twisted(FRAMES[0], (0.4, -1.1, 2.3), spectator),
+        jaxff.Twisted(FRAMES[1], (-0.9, 0.2, 1.0), spectator),
+    )
+    cases = {"": lambda: BOX, ", with a new mass at each call": lambda: BOX.replace(m1=RNG.normal(1, 0.01))}
+    for name, box in cases.items():
+        twisted = best(lambda box=box: jaxff.g_grid(box(), energies(200), energies(200), *frames), 20)
+        ratio = twisted / best(lambda box=box: grid(box()), 20)
+        print(f"| scalar map with generic twists{name} | {ratio:.2g} times the cube's | 5 times |")
+    yield from ()
+
+
 def maps(options):
     yield "first scalar map, with compilation", once(grid), 330
     jax.clear_caches()
     yield "first map of 64 components, with compilation", once(lambda: grid(**VECTOR)), 330
     yield "scalar 200 x 200 map", best(grid, 20), 0.67
     yield "the same with a new mass at each call", best(lambda: grid(BOX.replace(m1=RNG.normal(1, 0.01))), 20), 0.67
+    yield from shaped_maps()
     yield "map of 64 components", best(lambda: grid(**VECTOR)), 5
     yield "the same with a new mass at each call", best(lambda: grid(BOX.replace(m1=RNG.normal(1, 0.01)), **VECTOR)), 15
 
@@ -196,7 +212,7 @@ def peak(options):
     """The scalar map's matrix product has 2 · 200² · (near nodes + Chebyshev points) operations, and so on."""
     from jaxff._finite_volume.box import unpack
     from jaxff._finite_volume.g_plan import plan
-from jaxff._geometry.frames import frame_of
+    from jaxff._geometry.frames import frame_of
 
     a = jax.numpy.asarray(RNG.normal(size=(2000, 2000)))
     rate = 2 * 2000**3 / best(lambda: a @ a)

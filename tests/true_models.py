@@ -20,6 +20,7 @@ from jaxff import (
     Channel,
     Dipole,
     Dirac,
+    EffectiveRange,
     Monopole,
     Multipole,
     Multipoles,
@@ -29,6 +30,7 @@ from jaxff import (
     Smooth,
     Timelike,
     TransitionCurrent,
+    Twisted,
     VectorCurrent,
     Wave,
 )
@@ -98,6 +100,26 @@ def _coupled(L: float) -> dict[str, float]:
     levels = level_columns(("000/A1g", "001/A1"), 3)
     elements = [f"001/A1/{final}<J0>000/A1g/{initial}" for final, initial in np.ndindex(3, 3) if final <= initial]
     return exact_data(box, amplitude, levels + elements, current, w_df)
+
+
+_BOUND = {"a": -3.0, "two_body": -0.002}
+
+
+def bound_pair(L: float) -> tuple[Box, OnShell]:
+    """Particles of the masses 1 and 2 that are bound in the S wave. The lighter one is charged."""
+    box = Box(L, 1, 2)
+    amplitude = Amplitude({0: EffectiveRange(_BOUND["a"])})
+    smooth = Smooth({"SS:T": _BOUND["two_body"]}, conserved=True)
+    return box, OnShell(box, amplitude, VectorCurrent(Monopole(2.5)), smooth)
+
+
+def _twisted(L: float) -> dict[str, float]:
+    """Elements from the bound state at rest to states in which the charged particle is twisted along z."""
+    box, w_df = bound_pair(L)
+    twists = {name: Twisted(theta1=(0, 0, angle)) for name, angle in zip("abc", (1, 2, 3), strict=True)}
+    levels = level_columns(("000/A1g", *(f"000~{name}/A1" for name in twists)), 2)
+    elements = [f"000~{name}/A1/{n}<J{mu}>000/A1g/0" for name in twists for n, mu in ((0, 0), (0, 3), (1, 0))]
+    return exact_data(box, w_df.amplitude, levels + elements, w_df.current, w_df, twists=twists)
 
 
 # The examples with nucleons
@@ -175,6 +197,7 @@ TRUE_MODELS = {
     "deuteron": TrueModel(_deuteron, _DEUTERON | {"two_body_magnetic": 0.007, "two_body_radius": 0.01}),
     "pp-fusion": TrueModel(_fusion, _DEUTERON | {"d0": 0.05, "d1": 1.5, "two_body_axial": 0.02}),
     "delta": TrueModel(_delta, {"mass": 5.3, "coupling": 1.0, "two_body_magnetic": -0.025, "two_body_radius": 0.002}),
+    "twisted-radius": TrueModel(_twisted, _BOUND),
 }
 
 

@@ -67,5 +67,6 @@ EXAMPLES = {
         Example("deuteron", "the form factors of a bound state of two nucleons", sizes=(16, 20)),
         Example("pp-fusion", "two protons turn into that bound state by the axial current", sizes=(16, 20)),
         Example("delta", "the form factors of a doubly charged Delta resonance", sizes=(6, 7)),
+        Example("twisted-radius", "the radius of a bound state, from the small Q^2 that twists give", sizes=(8, 10)),
     )
 }

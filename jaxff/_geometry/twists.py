@@ -70,8 +70,8 @@ class Twisted:
         if np.ptp(sums, axis=0).max() > ROUNDING:
             raise ValueError(
                 f"theta1 + theta2 differs between the channels, as {(2 * np.pi * sums).round(6).tolist()}, so they "
-                "have no common total momentum: make the sums equal, by a turn of 2π if need be, or give channels that do "
-                "not mix a Twisted each"
+                "have no common total momentum: make the sums equal, by a turn of 2π if need be, or give channels "
+                "that do not mix a Twisted each"
             )
         if isinstance(momentum, BySquare) and self.turns.any():
             raise ValueError(f"d = {d!r} gives only d², but a twist tells the directions apart: give the components")

@@ -36,7 +36,7 @@ from jaxff._scattering.channels import Wave
 from jaxff._spectrum.residues import Factorised, factorised
 from jaxff._spectrum.state import State
 from jaxff._transitions.lellouch_luscher import lone_weight
-from jaxff._transitions.loop_terms import g_term, momenta_in_box
+from jaxff._transitions.loop_terms import check_spectators, g_term, momenta_in_box
 from jaxff._transitions.two_to_two import SlotTerms, in_slots, master_formula
 
 
@@ -109,10 +109,12 @@ def _transition(
     shape = broadcast_shape(**{"final.e": final.e, "initial.e": initial.e})
     check_room("the matrix elements", scattering, currents, shape)
 
+    frames = frame_in(box, final.d, "final.d"), frame_in(box, initial.d, "initial.d")
+    check_spectators(box, scattering, currents, *frames)
+
     signed = final is not initial  # The sign of a state drops out of its own expectation value.
     residue_f = factorised(box, amplitude, final, strict, "final", signed=signed)
     residue_i = factorised(box, amplitude, initial, strict, "initial", signed=signed)
-    frames = residue_f.request.frame, residue_i.request.frame
     pairs = momenta_in_box(box, final.e, initial.e, *frames)
     form = form_behind(w_df, scattering, currents, pairs)
     loop = g_term(box, form, final.e, initial.e, *frames)

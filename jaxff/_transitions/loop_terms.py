@@ -27,7 +27,7 @@ from jaxff._currents.schemes import MultipoleScheme, Scheme, entries_of_w_df
 from jaxff._currents.transition import Pair, pair
 from jaxff._currents.triangle_term import ByDiagram, diagrams, triangle_term
 from jaxff._finite_volume.box import Box, exchanged
-from jaxff._finite_volume.g import g_monomials, node_moments
+from jaxff._finite_volume.g import g_monomials, node_moments, with_one_spectator
 from jaxff._geometry.frames import LatticeFrame
 from jaxff._geometry.kinematics import on_shell
 from jaxff._runtime.pointwise import broadcast, each_point
@@ -76,6 +76,16 @@ def _struck_first(box: Box, frame: LatticeFrame, place: Place) -> tuple[Box, Lat
     of_channel = box if len(box.channels) == 1 else box.channel(place.channel)
     frame = frame.of_channel(place.channel)
     return (of_channel, frame) if place.particle == 1 else (exchanged(of_channel), frame.exchanged())
+
+
+def check_spectators(
+    box: Box, scattering: Scattering, currents: Currents, d_f: LatticeFrame, d_i: LatticeFrame
+) -> None:
+    """Refuse a current that has a diagram in which the spectator's twist would change."""
+    for line in lines_of(scattering, currents):
+        _, final = _struck_first(box, d_f, line.final)
+        _, initial = _struck_first(box, d_i, line.initial)
+        with_one_spectator(final, initial)
 
 
 class _NamedLoops:

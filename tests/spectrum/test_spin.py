@@ -7,8 +7,8 @@ from helpers import REST, Z, approx, reference, relative
 import jaxff
 from jaxff import Amplitude, Block, Box, Channel, PoleSum, State, Wave, box_matrix, free_levels, groups, levels
 from jaxff._finite_volume.box import unpack_all
-from jaxff._geometry.spin import clebsch_gordan, rotation_about
 from jaxff._geometry.frames import frame_of
+from jaxff._geometry.spin import clebsch_gordan, rotation_about
 from jaxff._spectrum.phases import in_mass_units
 from jaxff._spectrum.tables import Padding, Request, every_wave, tables_for
 

@@ -64,7 +64,7 @@ def test_a_bound_state_against_its_poisson_sum():
     ("d", "eta"), [(REST, (1, 1, 1.4)), (REST, (1, 1.2, 1.5)), ((1, 0, 0), (1, 1, 1.4)), (GENERIC, (1, 1.17, 1.41))]
 )
 def test_the_irreps_hold_all_zeros_of_the_determinant(d, eta):
-    """On each level 1 + FM is singular, as often as the irrep has rows. A weak force leaves one for each coupled state."""
+    """On each level 1 + FM is singular, as often as the irrep has rows. A weak force shifts them little."""
     box = Box(5.0, 1, 1.3, eta=eta, e_max=3.6)
     weak = Amplitude({0: EffectiveRange(-0.05), 1: lambda e, q2: -100.0 + 0 * q2})
     for irrep, rows in groups.irreps(d, eta=eta).items():
@@ -102,13 +102,16 @@ def test_the_charge_and_the_slope_of_a_level_in_the_twist():
 
 
 def test_a_current_between_two_twists_is_conserved_whichever_particle_is_called_the_first():
-    moved = THETA1 + (0.3, 0.1, -0.2)
-    final, initial = state(BOX, S_AND_P, Twisted(GENERIC.d, moved, THETA2), "A1", 1), state(BOX, S_AND_P, GENERIC, "A1")
-    element = np.asarray(matrix_element(BOX, S_AND_P, FIRST, conserved(BOX, S_AND_P, FIRST), final, initial))
-    q = four_momentum(BOX, final.e, final.d) - four_momentum(BOX, initial.e, initial.d)
+    """Conservation holds up to e^(−mL), so the box is large."""
+    options = {"eta": BOX.eta, "scheme": "covariant", "e_max": 2.8}
+    box = Box(14.0, 1, 1.3, **options)
+    final = state(box, S_AND_P, Twisted(GENERIC.d, THETA1 + (0.3, 0.1, -0.2), THETA2), "A1", 1)
+    initial = state(box, S_AND_P, GENERIC, "A1")
+    element = np.asarray(matrix_element(box, S_AND_P, FIRST, conserved(box, S_AND_P, FIRST), final, initial))
+    q = four_momentum(box, final.e, final.d) - four_momentum(box, initial.e, initial.d)
     assert abs((METRIC * q) @ element) < 1e-7 * np.abs(q * element).max()
 
-    box = Box(5.0, 1.3, 1, eta=BOX.eta, scheme="covariant", e_max=3.4)
+    box = Box(14.0, 1.3, 1, **options)
     second = VectorCurrent(None, Monopole(2.5))
     final, initial = (State(s.e, Twisted(s.d.d, s.d.theta2, s.d.theta1), "A1") for s in (final, initial))
     swapped = matrix_element(box, S_AND_P, second, conserved(box, S_AND_P, second), final, initial)
@@ -166,14 +169,14 @@ def test_each_channel_has_its_own_twists():
 
 def test_charge_and_conservation_with_spin_in_the_new_groups():
     box = Box(
-        7.0,
+        14.0,
         channels=[Channel(3.8, 1, spins=(0.5, 0), parity=-1)],
         eta=(1, 1, 1.3),
         e_min=4.6,
-        e_max=5.8,
+        e_max=5.2,
         scheme="covariant",
     )
-    amplitude = Amplitude([Block([Wave(0, spin=0.5)], k=PoleSum(polynomial=[0.5]))])
+    amplitude = Amplitude([Block([Wave(0, spin=0.5)], k=PoleSum(polynomial=[3.0]))])
     current = VectorCurrent(Dirac(Dipole(3.4), Dipole(3.4, 1.79)))
     w_df = OnShell(box, amplitude, current, Multipoles({}, conserved=True))
     initial = state(box, amplitude, Twisted(), "G1u")

@@ -45,7 +45,7 @@ from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.channels import Particles
 from jaxff._spectrum.residues import separate_spectra
 from jaxff._spectrum.wavefunction import Wavefunction
-from jaxff._transitions.loop_terms import Sums, loops_in, with_numerators
+from jaxff._transitions.loop_terms import Sums, check_spectators, loops_in, with_numerators
 from jaxff._transitions.stages import (
     Integrals,
     KinematicStage,
@@ -92,12 +92,17 @@ class TwoToTwo:
         _steps_in(self.scheme).check(self, ensemble)
         box = ensemble.central_box
         currents = self.central_currents(ensemble)
-        for element in self.labels:
+        outline = Scattering(box.channels, self.states.outline)
+        for element, levels in zip(self.labels, self._transition_of_each, strict=True):
             if len(element.component) != currents.rank:
                 raise ValueError(
                     f"column {element} has {len(element.component)} Lorentz indices, but the current has "
                     f"{currents.rank}"
                 )
+            try:
+                check_spectators(box, outline, currents, levels.d_f, levels.d_i)
+            except ValueError as error:
+                raise ValueError(f"column {element}: {error}") from None
         checked_form(box, self.amplitude(x), currents.as_given, self._explicit_ansatz(x, box, currents))
 
     def parity(self, ensemble: Ensemble) -> Parity:
