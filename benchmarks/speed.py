@@ -31,7 +31,7 @@ def grid(box=BOX, **indices):
 
 
 def shaped_maps():
-    """Generic twists merge no momenta. The target is five times the cube's time, with a kept table and with a new one."""
+    """Generic twists merge no momenta. So the near nodes are more, and a new table takes longer."""
     spectator = 1.3, 0.7, -2.2
     frames = (
         jaxff.Twisted(FRAMES[0], (0.4, -1.1, 2.3), spectator),
