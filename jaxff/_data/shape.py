@@ -140,17 +140,22 @@ def _frame(shape: Shape, d: LabelMomentum) -> LatticeFrame:
     return twisted_frame(d[:3], twist, shape.eta)
 
 
+_images = lru_cache(maxsize=1024)(Shape.images)  # All irreps of a frame share them.
+
+
 @lru_cache(maxsize=4096)
 def _standard(shape: Shape, tower: Tower, *, with_rows: bool) -> Tower:
     """Among the images of a tower, that whose group is turned least, and whose momentum has the largest components."""
     frame = shape.frame(tower.d)
     turn = orientation(frame).turn
-    irrep_name(frame, tower.irrep)
-    candidates = []
-    for r, d in shape.images(tower.d):
-        image = shape.frame(d)
-        if not with_rows or np.array_equal(orientation(image).turn, r @ turn):
-            rank = orientation(image).turn_number, -round(sum(image.turns), 9), d
-            candidates.append((rank, turned_irrep(frame, tower.irrep, r)))
-    (_, _, d), irrep = min(candidates)
-    return tower._replace(d=d, irrep=irrep)
+    irrep_name(frame, tower.irrep)  # This refuses an irrep that the frame lacks.
+    images = _images(shape, tower.d)
+    if with_rows:
+        images = [(r, d) for r, d in images if np.array_equal(orientation(shape.frame(d)).turn, r @ turn)]
+
+    def rank(image: tuple[np.ndarray, LabelMomentum]) -> tuple[int, float, LabelMomentum]:
+        _, d = image
+        return orientation(shape.frame(d)).turn_number, -round(sum(shape.frame(d).turns), 9), d
+
+    r, d = min(images, key=rank)
+    return tower._replace(d=d, irrep=turned_irrep(frame, tower.irrep, r))
