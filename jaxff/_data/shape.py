@@ -35,7 +35,7 @@ def _checked_twist(name: object, twist: Twist) -> Twisted:
             return Twisted(theta1=twist.theta1, theta2=twist.theta2)
         if isinstance(twist, Mapping) and set(twist) <= {"theta1", "theta2"}:
             return Twisted((0, 0, 0), **twist)
-        if isinstance(twist, list | tuple | np.ndarray) and len(twist) == 2:
+        if isinstance(twist, list | tuple) and len(twist) == 2:
             return Twisted((0, 0, 0), twist[0], twist[1])
     except ValueError as error:
         raise ValueError(f"in the twist {name!r}, {error}") from None
