@@ -1,8 +1,8 @@
 """The `jaxff` command.
 
 Each subcommand is a module with `register`, which adds its parser, and `run`, which returns an exit code or None. The
-flags that several share are in `options.py`, `reading.py`, `data.py` and `fitting.py`. Results go to stdout, and
-all else to stderr. Bad input gives one line and the exit code 2.
+flags that several share are in `options.py`, `shape.py`, `reading.py`, `data.py` and `fitting.py`. Results go to
+stdout, and all else to stderr. Bad input gives one line and the exit code 2.
 """
 
 import argparse
@@ -27,6 +27,7 @@ from jaxff._cli import (
 )
 from jaxff._cli import map as map_command
 from jaxff._cli.options import join_cluster, note
+from jaxff._cli.shape import with_entries_joined
 
 _COMMANDS = (
     map_command,
@@ -49,7 +50,7 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         keywords |= {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
         super().__init__(*arguments, **keywords)
-        self._negative_number_matcher = re.compile(r"^-[0-9.]")  # so that -1,0,0 is a value
+        self._negative_number_matcher = re.compile(r"^-([0-9.]|pi|π)", re.IGNORECASE)  # -1,0,0 and -pi are values
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"jaxff: error: {message} (see {self.prog} --help)\n")
@@ -65,8 +66,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
     for command in _COMMANDS:
         command.register(commands)
-    options = parser.parse_args(arguments)
-    options.arguments = list(sys.argv[1:] if arguments is None else arguments)  # for the record of a fit
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    options = parser.parse_args(with_entries_joined(arguments))
+    options.arguments = arguments  # for the record of a fit
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("default", category=RuntimeWarning, module="jaxff")

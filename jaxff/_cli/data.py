@@ -5,9 +5,10 @@ import argparse
 from jaxff._cli.conventions import ELEMENTS, add_elements, element_keys
 from jaxff._cli.options import BOX, add_spectrum_box
 from jaxff._cli.reading import READING, add_reading, pairs, reading
+from jaxff._cli.shape import SHAPE, shape_keys
 
 _LEVELS = ("box_frame", "q2", "shifts", "dispersion", "anisotropy", "irrep", "window", "inelastic", "exchange")
-ENSEMBLE = (*READING, *BOX, *_LEVELS, "shift_from", *ELEMENTS)
+ENSEMBLE = (*READING, *BOX, *SHAPE, *_LEVELS, "shift_from", *ELEMENTS)
 
 
 def add_data(parser: argparse.ArgumentParser, file_help: str) -> None:
@@ -46,6 +47,7 @@ def _free_level(text: str) -> int | list[int]:
 def ensemble_table(options: argparse.Namespace) -> dict[str, object]:
     """The [[ensemble]] table that the flags stand for."""
     table = {key: getattr(options, key) for key in ("file", *BOX, *_LEVELS)} | reading(options) | element_keys(options)
+    table |= shape_keys(options)
     if named := pairs(options.shift_from, "--shift-from", "LEVEL=FREE"):
         table["shift_from"] = {level: _free_level(text) for level, text in named.items()}
     return table

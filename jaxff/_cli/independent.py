@@ -5,7 +5,8 @@ from functools import partial
 
 import jaxff
 from jaxff import fitting, io
-from jaxff._cli.options import BOX, Commands, add_spectrum_box, add_waves, box_from, waves_table
+from jaxff._cli.options import BOX, Commands, add_spectrum_box, add_waves, box_from, twists_from, waves_table
+from jaxff._cli.shape import SHAPE, with_twist_named
 
 _EXAMPLES = """examples:
   jaxff elements --L 6 --m1 1 --wave 1=breit-wigner:mass=2.8,coupling=6 --d 000 --d 001 --below 3.3
@@ -29,7 +30,7 @@ def register(commands: Commands) -> None:
     add_spectrum_box(parser)
     add_waves(parser)
     add("--current", type=str.lower, choices=tuple(_CURRENTS), help="its kind (default vector)")
-    add("--d", action="append", help="total momentum, as 001 or PSQ1; may be repeated (default 000)")
+    add("--d", action="append", help="total momentum, as 001, PSQ1 or 001~a; may be repeated (default 000)")
     add("--d-i", action="append", help="that of the initial state, if it differs; may be repeated")
     add("--below", type=float, metavar="E", help="highest c.m. energy of a state (default --e-max)")
     add("--all-orientations", action="store_true", help="take every relative orientation of the two momenta")
@@ -38,8 +39,9 @@ def register(commands: Commands) -> None:
 
 
 def run(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
+    twists = twists_from(options)
     if options.file:
-        for key in (*BOX, "wave", "current"):
+        for key in (*BOX, *SHAPE, "wave", "current"):
             if getattr(options, key) != parser.get_default(key):
                 raise ValueError(f"--{key.replace('_', '-')} does not go with a TOML file: set it in {options.file}")
         listed = partial(io.list_elements, options.file, ensemble=options.ensemble or 0)
@@ -47,11 +49,11 @@ def run(parser: argparse.ArgumentParser, options: argparse.Namespace) -> None:
         raise ValueError("--ensemble chooses among those of a TOML file: give the file")
     else:
         model = box_from(options), io.parse_waves(waves_table(options)), _CURRENTS[options.current or "vector"]
-        listed = partial(fitting.independent_elements, *model)
+        listed = partial(fitting.independent_elements, *model, twists=twists)
     headings = listed(
-        options.d or ["000"],
+        [with_twist_named(d, twists) for d in options.d or ["000"]],
         options.below,
-        initial=options.d_i,
+        initial=options.d_i and [with_twist_named(d, twists) for d in options.d_i],
         all_orientations=options.all_orientations,
         conserved=options.conserved,
     )

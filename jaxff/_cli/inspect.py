@@ -6,6 +6,7 @@ from jaxff import io
 from jaxff._cli.conventions import add_elements, element_keys
 from jaxff._cli.options import Commands, note
 from jaxff._cli.reading import add_reading, reading
+from jaxff._cli.shape import add_shape, shape_keys
 
 _EXAMPLES = """examples:
   jaxff inspect levels.hdf5
@@ -22,6 +23,7 @@ def register(commands: Commands) -> None:
     for name, what in (("L", "side of the box"), ("m1", "mass of particle 1"), ("m2", "mass of particle 2")):
         parser.add_argument(f"--{name}", type=float, help=f"{what}, for that analysis")
     parser.add_argument("--identical", action="store_true", help="the two particles are identical, for that analysis")
+    add_shape(parser.add_argument_group("an elongated or twisted box, for that analysis"))
     add_elements(parser)
 
 
@@ -40,7 +42,7 @@ def run(options: argparse.Namespace) -> None:
         print(*inspections.values(), sep="\n\n")
     if path:
         box = {"identical": options.identical or None, "L": options.L, "m1": options.m1, "m2": options.m2}
-        ensemble = {"file": options.file, **reading(options), **box, **element_keys(options)}
+        ensemble = {"file": options.file, **reading(options), **box, **shape_keys(options), **element_keys(options)}
         is_complete = io.draft_analysis(path, ensemble, found=inspections)
         step = "check its waves" if is_complete else "fill in what it marks"
         note(f"wrote {path}; next: {step}, and run jaxff fit {path}")

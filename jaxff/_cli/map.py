@@ -9,13 +9,24 @@ from pathlib import Path
 import numpy as np
 
 import jaxff
-from jaxff import Box, groups, io
+from jaxff import Box, Twisted, groups, io
 from jaxff._cli.device import name_device, warn_of_unused_cuda
-from jaxff._cli.options import Commands, add_box, add_devices, blank_figure, box_from, is_leader, picture_path
+from jaxff._cli.options import (
+    Commands,
+    add_box,
+    add_devices,
+    blank_figure,
+    box_from,
+    is_leader,
+    picture_path,
+    twists_from,
+)
+from jaxff._cli.shape import frame_from
 
 _EXAMPLES = """examples:
   jaxff map --L 6 --m1 1 --d-f 001 --d-i 000 --out map.png
-  jaxff map --d-f 001 --d-i 001 --mu 0 --lm-f 1,0 --lm-i 1,0 --e-f 2.1 3.5 --points 400"""
+  jaxff map --d-f 001 --d-i 001 --mu 0 --lm-f 1,0 --lm-i 1,0 --e-f 2.1 3.5 --points 400
+  jaxff map --eta 1,1,2 --d-f 000 --d-i 000 --theta1-f 0,0,0.3"""
 _MOST_POINTS = 20000
 
 
@@ -27,6 +38,8 @@ def register(commands: Commands) -> None:
     add = parser.add_argument
     add("--d-f", default="001", metavar="D", help="final momentum in units of 2π/L, as 001 or 0,-1,2 (default 001)")
     add("--d-i", default="000", metavar="D", help="initial momentum (default 000)")
+    add("--theta1-f", metavar="X,Y,Z", help="twist of the struck particle in the final state (default --theta1)")
+    add("--theta1-i", metavar="X,Y,Z", help="and in the initial state (default --theta1)")
     add("--e-f", type=float, nargs=2, metavar=("LOW", "HIGH"), help="range of E_f* (default e-min to e-max)")
     add("--e-i", type=float, nargs=2, metavar=("LOW", "HIGH"), help="range of E_i* (default e-min to e-max)")
     add("--points", type=int, default=200, metavar="N", help="energies along each axis (default 200)")
@@ -69,7 +82,31 @@ def _box_and_ranges(options: argparse.Namespace) -> tuple[Box, list[Sequence[flo
     return box_from(options, e_min=float(np.min(ranges)), e_max=float(np.max(ranges))), ranges
 
 
-def _draw(computed: io.Map, mu: tuple[int, ...], lm_f: tuple[int, int], lm_i: tuple[int, int], picture: Path) -> None:
+def _frame(options: argparse.Namespace, side: str) -> Twisted:
+    """The frame of the final state, "f", or of the initial one, "i"."""
+    text = getattr(options, f"d_{side}")
+    theta1 = getattr(options, f"theta1_{side}")
+    if theta1 is not None and "~" in text:
+        raise ValueError(f"--d-{side} = {text!r} names a twist, and --theta1-{side} gives one too: keep one")
+    changed = {} if theta1 is None else {"theta1": theta1}
+    frame, _ = frame_from(text, twists_from(argparse.Namespace(**vars(options) | changed)), f"--d-{side}")
+    return frame
+
+
+def _title(box: Box, d_f: Twisted, d_i: Twisted) -> str:
+    """The box and the momenta, with a second line for unequal sides and for twists."""
+    frames = f"$d_f$ = {groups.label(d_f)},  $d_i$ = {groups.label(d_i)}"
+    title = f"$L$ = {box.L:g},  $m_1$ = {box.m1:g},  $m_2$ = {box.m2:g},  {frames}"
+    vectors = {r"\eta": box.eta} if box.eta != (1, 1, 1) else {}
+    angles = {r"\theta_{1f}": d_f.theta1, r"\theta_{1i}": d_i.theta1, r"\theta_2": d_f.theta2}
+    vectors |= {symbol: x for symbol, x in angles.items() if np.any(x)}
+    shape = [f"${symbol}$ = ({', '.join(f'{x:.4g}' for x in np.ravel(vector))})" for symbol, vector in vectors.items()]
+    return f"{title}\n{',  '.join(shape)}".strip()
+
+
+def _draw(
+    computed: io.Map, mu: tuple[int, ...], lm_f: tuple[int, int], lm_i: tuple[int, int], title: str, picture: Path
+) -> None:
     """Save a picture of the real and the imaginary part of one component of G."""
     box, e_f, e_i, d_f, d_i, g, barrier = computed
     l_f, m_f = lm_f
@@ -88,8 +125,7 @@ def _draw(computed: io.Map, mu: tuple[int, ...], lm_f: tuple[int, int], lm_i: tu
     figure, axes = jaxff.plot.panels(2, figure=blank_figure())
     for ax, part in zip(axes, ("real", "imag"), strict=True):
         jaxff.plot.contour_map(box, e_f, e_i, d_f, d_i, component, part=part, ax=ax, name=name, legend=part == "imag")
-    frames = f"$d_f$ = {groups.label(d_f)},  $d_i$ = {groups.label(d_i)}"
-    figure.suptitle(f"$L$ = {box.L:g},  $m_1$ = {box.m1:g},  $m_2$ = {box.m2:g},  {frames}")
+    figure.suptitle(title)
     jaxff.plot.save(figure, picture)
 
 
@@ -97,8 +133,8 @@ def run(options: argparse.Namespace) -> None:
     picture = picture_path(options.out, "--out")
     data = io.writable(picture.with_suffix(".npz"))
     box, ranges = _box_and_ranges(options)
-    d_f = groups.momentum(options.d_f, "--d-f")
-    d_i = groups.momentum(options.d_i, "--d-i")
+    d_f = _frame(options, "f")
+    d_i = _frame(options, "i")
     lm_f = _harmonic(options.lm_f, "--lm-f")
     lm_i = _harmonic(options.lm_i, "--lm-i")
     lmax = max(lm_f[0], lm_i[0])
@@ -115,5 +151,5 @@ def run(options: argparse.Namespace) -> None:
     if not is_leader():
         return
     io.save_map(data, computed)
-    _draw(computed, mu, lm_f, lm_i, picture)
+    _draw(computed, mu, lm_f, lm_i, _title(box, d_f, d_i), picture)
     print(f"wrote {picture} ({points} x {points} map) and {data} (G of shape {computed.G.shape})")

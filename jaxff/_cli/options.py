@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 
-from jaxff import Box, io
+from jaxff import Box, Twisted, io
+from jaxff._cli.shape import add_shape, shape_keys
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,6 +38,7 @@ def add_box(
     group.add_argument("--e-min", type=float, help="lowest c.m. energy (default m1 + m2 - min(m1, m2)/2)")
     group.add_argument("--e-max", type=float, help="highest c.m. energy (default m1 + m2 + 2 min(m1, m2))")
     group.add_argument("--tol", type=float, default=1e-8, help="accuracy (default 1e-8)")
+    add_shape(group)
     return group
 
 
@@ -60,7 +62,14 @@ def box_from(options: argparse.Namespace, **changes: float) -> Box:
             raise ValueError(f"--{name} is missing: give --L and --m1, with L in the mass's inverse unit")
     arguments = dict(vars(options))
     arguments.update(changes)
-    return Box(**{name: arguments[name] for name in BOX if name in arguments})
+    eta, _ = io.parse_shape(shape_keys(options))
+    return Box(**{name: arguments[name] for name in BOX if name in arguments}, eta=eta)
+
+
+def twists_from(options: argparse.Namespace) -> dict[str, Twisted]:
+    """The twists that the flags describe, by name."""
+    _, twists = io.parse_shape(shape_keys(options))
+    return twists
 
 
 def add_waves(parser: argparse.ArgumentParser) -> None:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxff._data.labels import Element, Level, Produced, parse_label
+from jaxff._data.labels import Element, LabelMomentum, Level, Produced, parse_label
 from jaxff._data.measurements import split_part
 from jaxff._data.samples import RESAMPLINGS
+from jaxff._geometry.momenta import WithTwist
 from jaxff.fitting import Estimate, Samples
 from jaxff.io._readers.contents import Options, SeveralGroups
 from jaxff.io._readers.folders import Paths, read_any
@@ -88,6 +89,10 @@ def _summary(names: tuple[str, ...]) -> str:
     return ", ".join(map(_printable, names[:_SHOWN])) + more
 
 
+def _twist_of(d: LabelMomentum) -> str:
+    return f" with the twist {d.twist}" if isinstance(d, WithTwist) else ""
+
+
 def _meaning(name: str) -> str:
     """What a fit takes a column of this name for, in words."""
     if name in _BOX:
@@ -103,12 +108,12 @@ def _meaning(name: str) -> str:
     match label:
         case Level():
             channel = f", in the channel {label.tower.channel}" if label.tower.channel else ""
-            return f"level {label.number} of the irrep {label.irrep} at d = {label.d}{channel}"
+            return f"level {label.number} of the irrep {label.irrep} at d = {label.d[:3]}{_twist_of(label.d)}{channel}"
         case Element():
             return f"2 -> 2 element of the current {label.current}, from {label.initial} to {label.final}{euclidean}"
         case Produced():
             start = "0 -> 2 element" if label.particle is None else f"1 -> 2 element from {_printable(label.particle)}"
-            return f"{start} of the current {label.current}, to {label.final}{euclidean}"
+            return f"{start}{_twist_of(label.d_i)} of the current {label.current}, to {label.final}{euclidean}"
 
 
 def _columns(readings: list[Samples]) -> list[Column]:

@@ -4,12 +4,16 @@ import dataclasses
 import json
 import math
 
+from jaxff._data.shape import Shape
 from jaxff._version import __version__
 from jaxff.fitting import Comparison, PhaseShifts, Report, Result
 from jaxff.fitting._planning.outcome import Forecast
+from jaxff.fitting._results.record import shapes_in
 from jaxff.fitting._slips.outcome import ConventionCheck
 
-FORMAT_VERSION = 1  # of a fit
+# That of a fit. A release that knows only version 1 would compare an elongated or twisted box as if it were a periodic
+# cube. So such fits are written as version 2, and all others as version 1, which every release reads.
+FORMAT_VERSION = 2
 
 
 def summary(result: Result) -> dict[str, object]:
@@ -21,7 +25,7 @@ def summary(result: Result) -> dict[str, object]:
     rows = zip(result.labels, result.data, result.errors, result.model, result.pulls, strict=True)
     return {
         "format": "jaxff fit",
-        "format_version": FORMAT_VERSION,
+        "format_version": 1 if all(shape == Shape() for shape in shapes_in(result.record)) else FORMAT_VERSION,
         "jaxff_version": __version__,
         "parameters": {name: result[name]._as_json() for name in result.names},
         **attributes("chi2", "dof", "p_value", "aic", "fixed", "svd_modes", "blocks", "failed"),

@@ -4,6 +4,10 @@ format, format_version, jaxff_version
 L, m1, m2, identical, e_min, e_max, tol, scheme        the box
 e_f, e_i, d_f, d_i, barrier, lmax, rank                the other arguments of `g_grid`
 G                                                      its result
+eta, theta1_f, theta2_f, theta1_i, theta2_i            the sides and the twists, from version 2 on
+
+A map of the periodic cube is written as version 1, which every release reads. A release that knows only version 1 would
+take any other map for one of the cube, so those are written as version 2.
 """
 
 import math
@@ -13,8 +17,9 @@ import numpy as np
 
 from jaxff._finite_volume.box import Box
 from jaxff._finite_volume.g import g_grid, indices
-from jaxff._geometry.frames import Frame
-from jaxff._geometry.momenta import checked_momentum
+from jaxff._geometry.frames import CUBE, Frame
+from jaxff._geometry.momenta import Momentum, checked_momentum
+from jaxff._geometry.twists import Twisted
 from jaxff._runtime.checks import known_version, numbers
 from jaxff._runtime.devices import memory, room_for
 from jaxff._runtime.process import progress_bar
@@ -24,9 +29,10 @@ from jaxff.io._atomic import FilePath, replacing
 from jaxff.io._readers.contents import damaged
 from jaxff.io._readers.npz import read_npz
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _BLOCK = 4_000_000  # values between two updates of the progress bar
 _BOX = ("L", "m1", "m2", "identical", "e_min", "e_max", "tol", "scheme")
+_PERIODIC_CUBE = {"eta": np.ones(3)} | dict.fromkeys(("theta1_f", "theta2_f", "theta1_i", "theta2_i"), np.zeros(3))
 
 
 def _rows_per_block(g: np.ndarray) -> int:
@@ -35,6 +41,15 @@ def _rows_per_block(g: np.ndarray) -> int:
     most_rows = max(1, most_values // g[0].size)
     blocks = math.ceil(len(g) / most_rows)
     return math.ceil(len(g) / blocks)
+
+
+def _as_twisted(d: Frame, name: str) -> Twisted:
+    return d if isinstance(d, Twisted) else Twisted(checked_momentum(d, name))
+
+
+def _simplest(d: Twisted) -> Momentum | Twisted:
+    """The three integers alone, if there is no twist."""
+    return d if d.turns.any() else d.d
 
 
 class Map(NamedTuple):
@@ -107,7 +122,9 @@ class Map(NamedTuple):
                     box, final[block], initial, d_f, d_i, lmax=lmax, rank=rank, barrier=barrier, devices=devices
                 )
                 progress.update(min(rows, count - start))
-        return cls(box, final, initial, checked_momentum(d_f, "d_f"), checked_momentum(d_i, "d_i"), g, barrier)
+        return cls(
+            box, final, initial, _simplest(_as_twisted(d_f, "d_f")), _simplest(_as_twisted(d_i, "d_i")), g, barrier
+        )
 
 
 def save_map(path: FilePath, saved: Map) -> None:
@@ -129,10 +146,15 @@ def save_map(path: FilePath, saved: Map) -> None:
         raise ValueError(f"G has shape {g.shape}: give the whole result of g_grid at e_f and e_i")
     fields = {name: getattr(saved.box, name) for name in _BOX} | saved._asdict()
     del fields["box"]
-    fields |= {"d_f": checked_momentum(saved.d_f, "d_f"), "d_i": checked_momentum(saved.d_i, "d_i")}
+    frames = {"f": _as_twisted(saved.d_f, "d_f"), "i": _as_twisted(saved.d_i, "d_i")}
+    for side, d in frames.items():
+        fields |= {f"d_{side}": d.d, f"theta1_{side}": d.theta1, f"theta2_{side}": d.theta2}
+    fields["eta"] = saved.box.eta
+    is_periodic_cube = saved.box.eta == CUBE and not any(d.turns.any() for d in frames.values())
+    version = 1 if is_periodic_cube else FORMAT_VERSION
     fields |= {"G": g, "lmax": round(g.shape[-1] ** 0.5) - 1, "rank": g.ndim - 4}
     with replacing(path) as file:
-        np.savez(file, format="jaxff map", format_version=FORMAT_VERSION, jaxff_version=__version__, **fields)
+        np.savez(file, format="jaxff map", format_version=version, jaxff_version=__version__, **fields)
 
 
 def load_map(path: FilePath) -> Map:
@@ -155,10 +177,13 @@ def load_map(path: FilePath) -> Map:
     if str(fields.get("format")) != "jaxff map":
         raise ValueError(f"{path} is not a map written by jaxff")
     try:
-        known_version(path, fields["format_version"].item(), FORMAT_VERSION)
-        box = Box(**{name: fields[name].item() for name in _BOX})
-        d_f = tuple(fields["d_f"].tolist())
-        d_i = tuple(fields["d_i"].tolist())
+        version = fields["format_version"].item()
+        known_version(path, version, FORMAT_VERSION)
+        if version == 1:
+            fields |= _PERIODIC_CUBE
+        box = Box(**{name: fields[name].item() for name in _BOX}, eta=fields["eta"])
+        d_f = _simplest(Twisted(fields["d_f"], fields["theta1_f"], fields["theta2_f"]))
+        d_i = _simplest(Twisted(fields["d_i"], fields["theta1_i"], fields["theta2_i"]))
         return Map(box, fields["e_f"], fields["e_i"], d_f, d_i, fields["G"], bool(fields["barrier"]))
     except KeyError as missing:
         raise damaged(path, f"it lacks the entry {missing}") from None

@@ -19,6 +19,7 @@ from jaxff.fitting._parameters import Parameters, flatten
 from jaxff.fitting._results.formats import as_csv, as_html
 from jaxff.fitting._results.latex import as_comments
 from jaxff.fitting._results.noise import Noise
+from jaxff.fitting._results.record import shapes_in
 from jaxff.fitting._results.tables import Table
 from jaxff.fitting._terms.matching import Match, Untaken
 from jaxff.fitting._wording import some
@@ -140,6 +141,7 @@ def _result(saved: JsonObject) -> Result:
         raise ValueError("its noise is that of other data")
     if not all(extent.L > 0 and extent.mass > 0 for extent in result.extents):
         raise ValueError("an ensemble's L or mass is not positive")
+    shapes_in(result.record)  # This refuses sides and twists that are damaged.
     return result
 
 

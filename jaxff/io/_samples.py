@@ -207,6 +207,8 @@ def _warn_of_hadspec_irreps(data: DataSet, options: Options) -> None:
 def as_samples(data: DataSet, options: Options) -> Samples:
     """The samples of what was read, with our names of columns and of irreps."""
     samples = _samples_in_file_convention(data, options)
+    if options.columns is None:  # Otherwise the user has named each column anew.
+        samples._remembering(data.by_square)
     if options.irreps is None and data.contents.is_hadspec:
         _warn_of_hadspec_irreps(data, options)
     try:
@@ -381,7 +383,8 @@ def save_samples(path: FilePath, samples: Samples) -> None:
         if not name.isprintable() or name != name.strip(" '\"") or is_comment_or_empty:
             raise ValueError(f"column {name!r} would not read back from a table: rename it")
     # A leading quote keeps a spreadsheet from taking a name for a formula. The reader drops it.
-    header = ["'" + name if name[0] in "=+-@" else name for name in samples.names]
+    names = map(samples._as_given, samples.names)  # A momentum that is known only by its square stays so.
+    header = ["'" + name if name[0] in "=+-@" else name for name in names]
     csv.writer(text, lineterminator="\n").writerows([header, *samples.rows.tolist()])
     with replacing(path) as file:
         file.write(text.getvalue().encode())

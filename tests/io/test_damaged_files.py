@@ -62,6 +62,7 @@ FILES = {
     "pyerrors": (pyerrors_json, read_samples),
     "gzip": (lambda folder: gzip.compress(pyerrors_json(folder)), read_samples),
     "map": (lambda _: (SAMPLES / "map-v1.npz").read_bytes(), load_map),
+    "twisted map": (lambda _: (SAMPLES / "map-v2.npz").read_bytes(), load_map),
     "result": (lambda _: (SAMPLES / "result-v1-matches.json").read_bytes(), lambda path: str(load_result(path))),
 }
 OTHERS = {

@@ -12,6 +12,9 @@ import jax
 import numpy as np
 
 from jaxff._data.ensemble import Ensemble
+from jaxff._data.shape import Shape, Twists
+from jaxff._geometry.frames import CUBE, checked_eta
+from jaxff._geometry.twists import Vector
 from jaxff._runtime.devices import environment
 
 _PACKAGE_FOLDER = Path(__file__).parents[2]
@@ -84,4 +87,15 @@ def record_of(ensemble: Ensemble) -> object:
     data = {"files": samples.origin.files, "reader": samples.origin.options, "samples_sha256": digest.hexdigest()}
     settings = {name: getattr(ensemble, name) for name in _SETTINGS}
     settings["convention"] = dataclasses.asdict(ensemble.convention)
+    settings["eta"] = ensemble.box.eta
+    settings["twists"] = {name: {"theta1": x.theta1, "theta2": x.theta2} for name, x in ensemble._shape.twists}
     return plain({"name": ensemble.name, **data, "errors_from": samples.errors_from, "box": ensemble.box, **settings})
+
+
+def shapes_in(record: Mapping[str, object]) -> list[Shape]:
+    """The sides and twists of each ensemble in a fit's record. One from before those existed is a periodic cube."""
+    shapes = []
+    for ensemble in map(dict, cast(list[Mapping[str, object]], record.get("ensembles", []))):
+        eta = checked_eta(cast(Vector, ensemble.get("eta", CUBE)))
+        shapes.append(Shape.of(eta, cast(Twists | None, ensemble.get("twists"))))
+    return shapes

@@ -1,7 +1,8 @@
 """Whether several fits weigh the same data in the same way, and how many data each leaves out.
 
 A difference in χ² says something about two models only if the data, their covariance and the SVD cut are the same. The
-fits may list their ensembles in any order and under any names, so ensembles are recognised by their values.
+fits may list their ensembles in any order and under any names, so ensembles are recognised by their values. The same
+numbers in boxes of other sides or twists are other data.
 """
 
 from collections.abc import Mapping
@@ -9,7 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxff._data.labels import looks_like_label, momenta_of, parse_label
+from jaxff._data.shape import Shape
 from jaxff.fitting._results.noise import Noise
+from jaxff.fitting._results.record import shapes_in
 from jaxff.fitting._results.result import Result
 from jaxff.fitting._results.stored_noise import noise_in, svd_cut_of
 
@@ -19,6 +23,7 @@ _SAME_NOISE = 0.05  # in data/ν, which is about the share by which noise raises
 
 
 # Two ensembles are as alike as the number of values in which they agree. These smaller scores only settle ties.
+_SCORE_OF_BOX = 1e-1
 _SCORE_OF_COVARIANCE = 1e-2
 _SCORE_OF_NAME = 1e-4
 
@@ -30,6 +35,7 @@ class _FittedEnsemble(NamedTuple):
     values: dict[str, float]  # by column
     noise: Noise
     knows_bins: bool  # A stored result without an account of its noise may not.
+    shape: Shape
 
 
 def _ensembles_of(name: str, result: Result) -> list[_FittedEnsemble]:
@@ -37,10 +43,14 @@ def _ensembles_of(name: str, result: Result) -> list[_FittedEnsemble]:
     columns = [label.rpartition(": ")[2] for label in result.labels]
     ensembles = []
     low = 0
-    for noise in noise_in(result):
+    noises = noise_in(result)
+    shapes = shapes_in(result.record)
+    if len(shapes) != len(noises):  # An early result has no record, and is of periodic cubes.
+        shapes = [Shape()] * len(noises)
+    for noise, shape in zip(noises, shapes, strict=True):
         high = low + noise.data
         values = dict(zip(columns[low:high], result.data[low:high].tolist(), strict=True))
-        ensembles.append(_FittedEnsemble(name, values, noise, bool(result.noise or noise.bins)))
+        ensembles.append(_FittedEnsemble(name, values, noise, bool(result.noise or noise.bins), shape))
         low = high
     return ensembles
 
@@ -74,16 +84,31 @@ def _covariance_gap(first: _FittedEnsemble, second: _FittedEnsemble) -> tuple[fl
     return float(gaps.max()), [shared[n] for n in sorted({int(i), int(j)})]
 
 
+def _box_difference(first: _FittedEnsemble, second: _FittedEnsemble) -> str:
+    """How the boxes of the shared columns differ, in words. It is empty if they do not."""
+    if first.shape.eta != second.shape.eta:
+        return f"eta = {first.shape.eta} and {second.shape.eta}"
+    if first.shape == second.shape:
+        return ""
+    for column in filter(looks_like_label, _agreement(first, second)):
+        for d in momenta_of(parse_label(column)):
+            if first.shape.frame(d) != second.shape.frame(d):
+                return f"other twists in {column}"
+    return ""
+
+
 def _likeness(first: _FittedEnsemble, second: _FittedEnsemble) -> float:
     """A score for these being one ensemble. It rests on the data, as a name may change when an ensemble is left out."""
     agreeing = sum(_agreement(first, second).values())
     is_weighed_alike = agreeing > 0 and _covariance_gap(first, second)[0] <= _SAME_COVARIANCE
     is_named_alike = first.noise.prefix == second.noise.prefix
-    return agreeing + _SCORE_OF_COVARIANCE * is_weighed_alike + _SCORE_OF_NAME * is_named_alike
+    is_in_one_box = agreeing > 0 and not _box_difference(first, second)
+    ties = _SCORE_OF_BOX * is_in_one_box + _SCORE_OF_COVARIANCE * is_weighed_alike + _SCORE_OF_NAME * is_named_alike
+    return agreeing + ties
 
 
 def _refuse_unlike(first: _FittedEnsemble, second: _FittedEnsemble) -> None:
-    """Refuse two fits of one ensemble that differ in a value, in the covariance or in the number of bins."""
+    """Refuse two fits of one ensemble that differ in a value, the box, the covariance or the number of bins."""
     both = f"{first.fit} and {second.fit}"
     prefix = second.noise.prefix
     agreement = _agreement(first, second)
@@ -92,6 +117,11 @@ def _refuse_unlike(first: _FittedEnsemble, second: _FittedEnsemble) -> None:
             f"{both} disagree on {prefix}{column}, which is {first.values[column]:.10g} and "
             f"{second.values[column]:.10g}: only fits of the same data can be compared. If these are different "
             "ensembles, give each its own name"
+        )
+    if agreement and (difference := _box_difference(first, second)):
+        raise ValueError(
+            f"{both} take the same numbers to be from different boxes ({prefix}{difference}): only fits of the same "
+            "data can be compared, so give both the sides and twists of the lattice"
         )
     gap, columns = _covariance_gap(first, second)
     if gap > _SAME_COVARIANCE:

@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from jaxff._data.labels import standard_name
 from jaxff._runtime.devices import host_memory
 from jaxff.io._atomic import FilePath
 
@@ -69,7 +70,7 @@ class Options(NamedTuple):
     def renaming(self, path: FilePath, present: Collection[str]) -> dict[str, str]:
         """The new name of each column that is kept, by its name in the file.
 
-        An exact name wins over one in another letter case.
+        An exact name wins over one in another letter case, and that over another spelling of the same level.
         """
         if self.columns is None:
             return {name: name for name in present}
@@ -80,6 +81,9 @@ class Options(NamedTuple):
                 matches = {wanted}
             else:
                 matches = {name for name in present if name.lower() == wanted.lower()}
+            matches = matches or {
+                name for name in present if "/" in name and standard_name(name) == standard_name(wanted)
+            }
             if len(matches) != 1:
                 reason = f"; it has {' and '.join(map(repr, sorted(matches)))}: give one exactly" if matches else ""
                 raise ValueError(f"{path} has no column {old!r}{reason}")

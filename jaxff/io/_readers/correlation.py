@@ -39,7 +39,7 @@ from jaxff.io._readers.text import (
 _AGREEMENT = 0.1  # relative, between a mean's error and the root of its variance, both of which may be rounded
 _ROUNDING = 1e-6  # by which a correlation may miss 1 on the diagonal, or its mirror image
 _NEGLIGIBLE_CORRELATION = 0.01
-_DIGITS = re.compile(r"(?<![\w/])[0-9]++(?!/)")  # of a number, and not of a name such as 001/A1/0
+_DIGITS = re.compile(r"(?<![\w/~])[0-9]++(?![/~])")  # of a number, and not of a name such as 001/A1/0
 _GAP = re.compile(r"|[-–—.*]+|nan|na", re.IGNORECASE)  # what people write in the half that a triangle leaves out
 
 

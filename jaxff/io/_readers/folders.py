@@ -14,7 +14,7 @@ import glob
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -46,6 +46,7 @@ class DataSet(NamedTuple):
     name: str  # for messages
     contents: Contents
     files: list[Path]
+    by_square: Mapping[str, str] = {}  # for each column whose file's name gives only d², a name such as PSQ1/A1/0
 
 
 # One of the files
@@ -115,6 +116,15 @@ def _read_each_by_label(files: list[Path], expression: re.Pattern[str], options:
         if contents is not None:
             by_file[file] = contents
     return by_file
+
+
+def _names_by_square(by_file: dict[Path, Contents], expression: re.Pattern[str]) -> dict[str, str]:
+    names = {}
+    for file, contents in by_file.items():
+        label = label_of_file(file, expression)
+        if label and label.square:
+            names |= {name: f"{label.square}/{name.partition('/')[2]}" for name in contents.columns}
+    return names
 
 
 def _read_each_under_names(files: list[Path], names: Sequence[str], options: Options) -> dict[Path, Contents]:
@@ -262,10 +272,12 @@ def read_any(source: Paths, options: Options, *, may_lack_names: bool = False) -
     # For files of means or of whole irreps, `names` are those of the columns in each. Otherwise they name the files.
     if options.names is None or is_by_irrep or options.says_means:
         by_file = _read_each_by_label(files, expression, options)
+        by_square = _names_by_square(by_file, expression)
     else:
         by_file = _read_each_under_names(files, options.names, options)
+        by_square = {}
     if not by_file:
         raise ValueError(
             f"no file of {name} has a row with {options.where}" if options.where else "names leaves out every file"
         )
-    return DataSet(name, _joined(name, by_file, skipped), list(by_file))
+    return DataSet(name, _joined(name, by_file, skipped), list(by_file), by_square)

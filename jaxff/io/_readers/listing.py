@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxff.io._readers.contents import Contents, Options, damaged
-from jaxff.io._readers.listing_header import ENSEMBLE_HEADING, Listing, is_chosen
+from jaxff.io._readers.listing_header import ENSEMBLE_HEADING, NO_TWIST, Listing, is_chosen
 from jaxff.io._readers.pycalq import pycalq_names
 from jaxff.io._readers.statements import with_statements
 from jaxff.io._readers.table import rows_below, warn_if_cut
@@ -73,7 +73,15 @@ def _name_of_row(path: Path, row: Row, listing: Listing) -> str:
             )
         return re.sub(r"^([0-9]+)[.,]0*$", r"\1", row.cells[place])  # A whole number may have been saved as 1.0.
 
-    return "".join(piece if isinstance(piece, str) else entry(piece) for piece in listing.label)
+    name = ""
+    for piece in listing.label:
+        if isinstance(piece, str):
+            name += piece
+        elif name.endswith("~") and row.cells[piece] in NO_TWIST:
+            name = name.removesuffix("~")
+        else:
+            name += entry(piece)
+    return name
 
 
 def _has_gap(row: Row, listing: Listing) -> bool:

@@ -35,6 +35,8 @@ _ERROR = r"err|errors?|sigma|sdev|std|uncertainty"
 _SAMPLE = r"samples?|resample|boot|bootstrap|jack|jackknife|bin|cfg|config|configuration"
 _MOMENTUM = r"d|p|frame|mom|momentum"
 _MOMENTUM_SQUARED = r"psq|dsq|[dp](\^?2|²)"
+_TWIST = r"twist"
+NO_TWIST = ("", "-", "–", "—")  # the entries of such a column that name none
 LEVEL_NUMBER = r"levels?|n|state"
 ENSEMBLE_HEADING = r"ensemble|l|l/a|volume"  # Rows that differ in such a column never belong together.
 
@@ -115,6 +117,18 @@ def _label_pieces(headings: list[str], template: str | None) -> list[str | int |
     return [_place_matching(headings, _NAME)] if None in composed else composed
 
 
+def _with_twist(label: tuple[str | int, ...], place: int | None, rows: list[list[str]]) -> tuple[str | int, ...]:
+    """The pieces d/irrep/level with the column of twists after d, unless that holds nothing but zeros."""
+    if (
+        place is None
+        or "/" not in label
+        or all(cells[place] in (*NO_TWIST, "0") for cells in rows if len(cells) > place)
+    ):
+        return label
+    after_d = label.index("/")
+    return (*label[:after_d], "~", place, *label[after_d:])
+
+
 def _places_holding_errors(rows: Iterable[list[str]], width: int, where: Mapping[int, str]) -> list[int]:
     """The columns whose entries hold their errors, as 0.3791(12) does.
 
@@ -139,6 +153,10 @@ def listing_under(header: Header, rows: Iterable[list[str]], options: Options) -
         return None
     label = tuple(piece for piece in pieces if piece is not None)
     where = {place: text for place, text in conditions.items() if place is not None}
+    rows = list(rows)
+    twist = _place_matching(headings, _TWIST)
+    if options.label is None and twist not in where:
+        label = _with_twist(label, twist, rows)
 
     holding_errors = _places_holding_errors(rows, len(headings), where)
     if options.value is not None:

@@ -1,7 +1,8 @@
 """Files whose names say which irrep, or which level, they hold. A pattern tells how:
 
     D{d2}_{irrep}_p{d}_{level}.*      D1_A1_p001_0.dat holds the level 001/A1/0.
-    E_{d}_{irrep}.dat                 E_001_A1.dat holds all levels of 001/A1.
+    E_{d}_{irrep}.dat                 E_001_A1.dat holds all levels of 001/A1, and E_001~a_A1.dat those of 001~a/A1.
+    E_{d}_{twist}_{irrep}.dat         E_001_a_A1.dat holds those too.
 
 A file of a whole irrep has a column of samples for each level, or a row with the mean and the error of each:
 
@@ -18,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxff._geometry.momenta import momentum_label, parse_momentum
+from jaxff._geometry.momenta import TWIST_NAME, momentum_label, parse_momentum
 from jaxff.io._readers.contents import Contents, Options, look_like_errors
 from jaxff.io._readers.listing import read_listed_means
 from jaxff.io._readers.listing_header import ENSEMBLE_HEADING, LEVEL_NUMBER, is_chosen, listing_under
@@ -39,8 +40,10 @@ from jaxff.io._readers.text import (
 )
 
 PATTERN = "D{d2}_{irrep}_p{d}_{level}.*"
+_MOMENTUM = r"(?:-?[0-9]){3}|-?[0-9]{1,2}(?:[,_]-?[0-9]{1,2}){2}"  # 00-1, 0,0,-1 or 0_0_-1
 _FIELDS = {
-    "{d}": r"(?P<d>(?:-?[0-9]){3}|-?[0-9]{1,2}(?:[,_]-?[0-9]{1,2}){2})",  # 00-1, 0,0,-1 or 0_0_-1
+    "{d}": rf"(?P<d>{_MOMENTUM})(?:~(?P<twist_of_d>{TWIST_NAME}))?",
+    "{twist}": rf"(?P<twist>{TWIST_NAME})",
     "{d2}": r"(?P<d2>[0-9]{1,3})",
     "{irrep}": r"(?P<irrep>[a-z][a-z0-9+-]{0,11})",
     "{level}": r"(?P<level>[0-9]{1,6})",
@@ -56,6 +59,7 @@ class FileLabel(NamedTuple):
 
     tower: str  # d/irrep
     level: int | None  # None if the file holds all levels of its irrep
+    square: str = ""  # such as PSQ1, if the name gives only d²
 
     def column_name(self, number: int = 0) -> str:
         """The name of the file's level, or of the level with this number if the file holds several."""
@@ -71,8 +75,10 @@ def expression_of(pattern: str) -> re.Pattern[str]:
     if not is_complete or not are_known_and_single or pattern.count("*") > _MOST_WILDCARDS:
         raise ValueError(
             f"pattern = {pattern!r}: give a file's name with {{irrep}} and {{d}} or {{d2}} in it once, {{level}} if it "
-            f"holds one level, and at most three *, as in {PATTERN}"
+            f"holds one level, perhaps {{twist}}, and at most three *, as in {PATTERN}"
         )
+    if "{twist}" in fields and "{d}" not in fields:
+        raise ValueError(f"pattern = {pattern!r} gives only d², but a twist tells the directions apart: use {{d}}")
     return re.compile("".join(_FIELDS.get(piece, re.escape(piece)) for piece in pieces), re.IGNORECASE)
 
 
@@ -86,7 +92,10 @@ def label_of_file(path: Path, expression: re.Pattern[str]) -> FileLabel | None:
     if "d2" in fields and int(fields["d2"]) != np.dot(d, d):
         raise ValueError(f"the name of {path} has d = {d}, but d² = {fields['d2']}: mend it, or the pattern")
     level = int(fields["level"]) if "level" in fields else None
-    return FileLabel(f"{momentum_label(d)}/{fields['irrep']}", level)
+    twist = fields.get("twist") or fields.get("twist_of_d")
+    momentum = momentum_label(d) + (f"~{twist}" if twist else "")
+    square = "" if "d" in fields else f"PSQ{fields['d2']}"
+    return FileLabel(f"{momentum}/{fields['irrep']}", level, square)
 
 
 # A column for each level

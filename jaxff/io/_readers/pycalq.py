@@ -12,7 +12,7 @@ import re
 from collections.abc import Collection
 from typing import NamedTuple
 
-from jaxff._geometry.momenta import parse_momentum
+from jaxff._data.labels import parse_label_momentum
 from jaxff._runtime.process import warn
 from jaxff.io._atomic import FilePath
 from jaxff.io._readers.contents import Options, choose_group
@@ -29,12 +29,12 @@ class _PycalqLevel(NamedTuple):
 
 
 def _frame(group: str) -> str | None:
-    """A group's momentum in a spelling that columns take: PSQ1 and P001 as they are, and Pref011 as P011."""
+    """A group's momentum in a spelling that columns take: PSQ1, P001 and P001~a as they are, and Pref011 as P011."""
     if square := re.fullmatch("psq([0-9]+)", group, re.IGNORECASE):
         return f"PSQ{square[1]}"
     spelling = re.sub("^pref[_=]?", "P", group, flags=re.IGNORECASE)
     try:
-        parse_momentum(spelling)
+        parse_label_momentum(spelling)
     except ValueError:
         return None
     return spelling

@@ -9,9 +9,11 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
-from jaxff._data.labels import Level, parse_label
+from jaxff._data.labels import Level, momenta_of, parse_label
+from jaxff._data.shape import Shape
 from jaxff._geometry.cubic import is_fermionic
-from jaxff._geometry.frames import frame_of
+from jaxff._geometry.little_groups import irrep_names
+from jaxff._geometry.momenta import WithTwist
 from jaxff._geometry.subduction import occurrences
 from jaxff._runtime.checks import positive
 from jaxff.io._atomic import FilePath, replacing, writable
@@ -20,6 +22,7 @@ from jaxff.io._readers.contents import Options
 from jaxff.io._toml.element_keys import combinations_of, convention_of
 from jaxff.io._toml.ensemble import checked_entry, reader_options
 from jaxff.io._toml.settings import FORMAT_VERSION
+from jaxff.io._toml.shape_keys import shape_of
 from jaxff.io._toml.tables import TomlTable, as_toml
 
 _HIGHEST_WAVE = 6  # that [waves] takes
@@ -56,15 +59,32 @@ def _levels(inspection: Inspection) -> list[Level]:
     return [label for label in labels if isinstance(label, Level)]
 
 
-def _waves_table(levels: list[Level], identical: bool) -> str:
+def _undefined_twists(inspection: Inspection, shape: Shape) -> list[str]:
+    """The twists that the columns name, and for which there are no angles."""
+    is_heading = ("level ", "0 -> 2 ", "1 -> 2 ", "2 -> 2 ")
+    labels = [parse_label(column.name) for column in inspection.columns if column.meaning.startswith(is_heading)]
+    named = dict.fromkeys(d.twist for label in labels for d in momenta_of(label) if isinstance(d, WithTwist))
+    defined = {name.casefold() for name, _ in shape.twists}
+    return [name for name in named if name.casefold() not in defined]
+
+
+def _has_its_irrep(level: Level, shape: Shape) -> bool:
+    """Whether the sides and twists that are known so far give a level's frame the irrep of its heading."""
+    try:
+        return level.irrep in irrep_names(shape.frame(level.d), is_fermionic(level.irrep))
+    except ValueError:  # Its twist is not defined.
+        return False
+
+
+def _waves_table(levels: list[Level], shape: Shape, identical: bool) -> str:
     """A [waves] table with the lowest wave that each irrep holds. Identical particles have only even waves."""
     possible = range(0, _HIGHEST_WAVE + 1, 2 if identical else 1)
     lowest = set()
-    for level in levels:
-        held = [l for l in possible if occurrences(frame_of(level.d), level.irrep, l, (-1) ** l)]
+    for level in (level for level in levels if _has_its_irrep(level, shape)):
+        held = [l for l in possible if occurrences(shape.frame(level.d), level.irrep, l, (-1) ** l)]
         lowest.update(held[:1])
     # The A1 of a moving frame holds a P wave too, so beside one only the A1g at rest is evidence of an S wave.
-    has_a1g_at_rest = any((level.d, level.irrep) == ((0, 0, 0), "A1g") for level in levels)
+    has_a1g_at_rest = any(level.irrep in ("A1g", "Ag") for level in levels)
     if 1 in lowest and not has_a1g_at_rest:
         lowest.discard(0)
     lines = ["[waves]  # a guess from the irreps; or effective-range, or k-matrix"]
@@ -111,6 +131,13 @@ def _ensemble_table(table: TomlTable, inspection: Inspection, folder: Path, has_
         if name not in keys and name not in columns:
             remark = "if it differs from m1" if name == "m2" else "needed, in the data's units"
             lines.append(f"# {name} =  # {remark}")
+    shape = shape_of(table)
+    if undefined := _undefined_twists(inspection, shape):
+        angles = dict.fromkeys(undefined, {"theta1": [0, 0, 0], "theta2": [0, 0, 0]})
+        also = ", beside those above" if "twists" in keys else ""
+        lines.append(f"# twists = {_toml_text(angles)}  # needed: the angles in radians{also}")
+    elif misfit := next((level for level in _levels(inspection) if not _has_its_irrep(level, shape)), None):
+        lines.append(f"# eta = [1, 1, 2]  # needed: other sides or twists, as these give no irrep {misfit.tower}")
     return "\n".join(lines) + "\n"
 
 
@@ -140,12 +167,13 @@ def draft_analysis(
     for name in ("L", "m1", "m2"):
         if name in table:
             positive(name, table[name])
-    convention_of(table)  # These two refuse what a fit would refuse, before it is written down.
+    shape = shape_of(table)  # These three refuse what a fit would refuse, before it is written down.
+    convention_of(table)
     combinations_of(table)
     inspections = found or inspect_channels(table["file"], **reader_options(table))
     levels = [level for inspection in inspections.values() for level in _levels(inspection)]
     has_spin = any(is_fermionic(level.irrep) for level in levels)
-    amplitude = _WITH_SPIN if has_spin else _waves_table(levels, table.get("identical", False))
+    amplitude = _WITH_SPIN if has_spin else _waves_table(levels, shape, table.get("identical", False))
     ensembles = [
         _ensemble_table(table | {"channel": channel}, inspection, path.parent, has_spin)
         for channel, inspection in inspections.items()

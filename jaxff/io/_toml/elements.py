@@ -2,12 +2,20 @@
 
 from collections.abc import Sequence
 
+from jaxff._data.shape import Twists
 from jaxff._geometry.frames import Frame
 from jaxff._runtime.checks import integer
 from jaxff.fitting._model import Functions
 from jaxff.fitting._planning.independent import independent_elements
 from jaxff.io._atomic import FilePath
 from jaxff.io._toml.settings import read_settings
+
+
+def _with_twist_named(frames: Sequence[Frame], twists: Twists) -> Sequence[Frame]:
+    """The keys theta1 and theta2 are those of plain momenta, whose headings need the name "theta" for their irreps."""
+    if "" not in twists or "theta" not in twists or isinstance(frames, str):
+        return frames
+    return [f"{d}~theta" if isinstance(d, str) and "~" not in d else d for d in frames]
 
 
 def list_elements(
@@ -25,7 +33,7 @@ def list_elements(
     Args:
         path: Of a TOML file that has a [current], and a value for each parameter of its amplitude.
         frames, e_max, initial, all_orientations, conserved: As for `fitting.independent_elements`.
-        ensemble: The number of the one whose box is taken.
+        ensemble: The number of the one whose box and twists are taken.
 
     Returns:
         A list of headings.
@@ -46,13 +54,15 @@ def list_elements(
     start = {name: values[0] for name, values in waves.candidates(chosen.box).items()} | settings._dependence.start
     columns = chosen._central_columns
     amplitude = Functions(settings._dependence(waves), None, None, None).at(columns).amplitude_at(start)
+    twists = chosen.twists or {}
     return independent_elements(
         chosen.central_box,
         amplitude,
         settings._transitions.current(columns),
-        frames,
+        _with_twist_named(frames, twists),
         e_max,
-        initial=initial,
+        initial=None if initial is None else _with_twist_named(initial, twists),
         all_orientations=all_orientations,
         conserved=conserved,
+        twists=twists,
     )

@@ -218,6 +218,16 @@ def _note_unused_columns(table: TomlTable, samples: Samples, model_columns: Sequ
         note(f"{_file_name(table)}: not using the columns {', '.join(map(ascii, unused))}")
 
 
+def _note_unused_twists(table: TomlTable, samples: Samples) -> None:
+    """Named twists do nothing unless a heading names them. Mostly the angles were then meant for all columns."""
+    headings = [*samples.names, *(term for terms in table.get("combinations", {}).values() for term in terms)]
+    if table.get("twists") and "" not in table["twists"] and not any("~" in heading for heading in headings):
+        note(
+            f"{_file_name(table)}: not using the twists {', '.join(table['twists'])}, as no column names one, as "
+            "001~a/A1/0 would. theta1 and theta2 give the angles of the columns that name none"
+        )
+
+
 class _Masses(NamedTuple):
     """The masses on one ensemble. The first two fields are None for the one channel that m1 and m2 describe."""
 
@@ -292,6 +302,7 @@ def ensemble_from(
     samples = _samples(table)
     xi, anisotropy_column = _anisotropy(table, samples)
     masses = _masses(table, samples, content)
+    _note_unused_twists(table, samples)
     if content is None:
         _note_unused_columns(table, samples, [*dependence_columns, *(transitions.columns if transitions else ())])
     return Ensemble(
