@@ -11,7 +11,7 @@ take any other map for one of the cube, so those are written as version 2.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from jaxff._geometry.twists import Twisted
 from jaxff._runtime.checks import known_version, numbers
 from jaxff._runtime.devices import memory, room_for
 from jaxff._runtime.process import progress_bar
-from jaxff._runtime.types import Array, Devices, Numbers
+from jaxff._runtime.types import Array, Devices, Integers, Numbers
 from jaxff._version import __version__
 from jaxff.io._atomic import FilePath, replacing
 from jaxff.io._readers.contents import damaged
@@ -44,7 +44,7 @@ def _rows_per_block(g: np.ndarray) -> int:
 
 
 def _as_twisted(d: Frame, name: str) -> Twisted:
-    return d if isinstance(d, Twisted) else Twisted(checked_momentum(d, name))
+    return d if isinstance(d, Twisted) else Twisted(checked_momentum(cast(str | Integers, d), name))
 
 
 def _simplest(d: Twisted) -> Momentum | Twisted:

@@ -119,7 +119,7 @@ def _read_each_by_label(files: list[Path], expression: re.Pattern[str], options:
 
 
 def _names_by_square(by_file: dict[Path, Contents], expression: re.Pattern[str]) -> dict[str, str]:
-    names = {}
+    names: dict[str, str] = {}
     for file, contents in by_file.items():
         label = label_of_file(file, expression)
         if label and label.square:
