@@ -10,6 +10,7 @@ from jaxff.io._toml.draft import draft_analysis
 from jaxff.io._toml.elements import list_elements
 from jaxff.io._toml.ensemble import load_ensemble
 from jaxff.io._toml.settings import Settings, fit_each, load_analysis, read_settings
+from jaxff.io._toml.shape_keys import parse_shape
 from jaxff.io._toml.waves import parse_waves
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "load_ensemble",
     "load_map",
     "load_result",
+    "parse_shape",
     "parse_waves",
     "read_samples",
     "read_settings",

@@ -162,7 +162,7 @@ def test_saved_results_open_whole(result, tmp_path):
     stored = jaxff.io.load_result(ROOT / "tests" / "samples" / "result-v1.json")
     assert stored.derive(lambda p: 2 * p["a"]).error == approx(2 * stored["a"].error) and stored.dof == 1
     (tmp_path / "fit.json").write_text(
-        (tmp_path / "fit.json").read_text().replace('"format_version": 1', '"format_version": 2')
+        (tmp_path / "fit.json").read_text().replace('"format_version": 1', '"format_version": 99')
     )
     with pytest.raises(ValueError, match="upgrade"):
         jaxff.io.load_result(tmp_path / "fit.json")
