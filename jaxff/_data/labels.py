@@ -11,6 +11,7 @@ heading keeps the Euclidean time index 4, so that an ensemble can refuse it unle
 """
 
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 from jaxff._geometry.cubic import is_fermionic
@@ -216,6 +217,7 @@ def _element(text: str) -> Element | Produced | None:
     return None
 
 
+@lru_cache(maxsize=4096)  # An ensemble asks for each heading many times.
 def parse_label(text: str) -> Label:
     """The level or matrix element with this heading. Any other text is refused."""
     if len(text) > _LONGEST:

@@ -141,6 +141,12 @@ def test_a_column_of_twists_and_named_correlations(tmp_path):
     assert io.read_samples(tmp_path / "m.csv", where={"twist": "a"}).names == ("001/A1/0",)
 
 
+def test_a_column_of_twists_beside_whole_names_is_warned_of(tmp_path):
+    (tmp_path / "m.csv").write_text("level,twist,mean,error\n001~b/A1/0,b,2.4,0.2\n001/A1/0,a,2.5,0.1\n")
+    with pytest.warns(RuntimeWarning, match="row 3: the twist 'a' is not part of the name"):
+        io.read_samples(tmp_path / "m.csv")
+
+
 def test_a_draft_asks_for_the_twists_and_sides_that_it_lacks(tmp_path):
     table = {"file": SAMPLES / "twists.csv", "L": 6, "m1": 1}
     twists = {"a": {"theta1": "0,0,0.3"}, "B-2": {"theta1": [0, "pi/2", 0]}}

@@ -21,8 +21,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxff._runtime.process import warn
 from jaxff.io._readers.contents import Contents, Options, damaged
-from jaxff.io._readers.listing_header import ENSEMBLE_HEADING, NO_TWIST, Listing, is_chosen
+from jaxff.io._readers.listing_header import ENSEMBLE_HEADING, NO_TWIST, TWIST_HEADING, Listing, is_chosen
 from jaxff.io._readers.pycalq import pycalq_names
 from jaxff.io._readers.statements import with_statements
 from jaxff.io._readers.table import rows_below, warn_if_cut
@@ -84,6 +85,20 @@ def _name_of_row(path: Path, row: Row, listing: Listing) -> str:
     return name
 
 
+def _warn_of_unread_twists(path: Path, rows: list[Row], names: list[str], listing: Listing) -> None:
+    """A row whose twist does not reach its name would be fitted as if it were periodic."""
+    for place, heading in enumerate(listing.header.names):
+        if place in listing.places | set(listing.where) or not re.fullmatch(TWIST_HEADING, heading, re.IGNORECASE):
+            continue
+        for row, name in zip(rows, names, strict=True):
+            if row.cells[place] not in (*NO_TWIST, "0") and "~" not in name:
+                warn(
+                    f"{path}, row {row.number}: the twist {row.cells[place]!r} is not part of the name {name!r}, and "
+                    "so is not used. Name it after the momentum, as in 001~a/A1/0"
+                )
+                return
+
+
 def _has_gap(row: Row, listing: Listing) -> bool:
     """Whether a cell that should hold a number has no digit, as with a dash for a mean that was not measured."""
     places = [place for place in (listing.mean, listing.error, listing.lower) if place is not None]
@@ -93,6 +108,7 @@ def _has_gap(row: Row, listing: Listing) -> bool:
 def _selection(path: Path, rows: list[Row], listing: Listing, options: Options) -> _Selection:
     rows = _chosen_rows(path, rows, listing)
     names = [_name_of_row(path, row, listing) for row in rows]
+    _warn_of_unread_twists(path, rows, names, listing)
     distinct = list(dict.fromkeys(names))
     is_pycalq = any(re.search(r"/(ecm|elab)_[0-9]+(_ref)?$", name, re.IGNORECASE) for name in distinct)
     column_names = pycalq_names(path, distinct, options) if is_pycalq else {name: name for name in distinct}

@@ -35,7 +35,7 @@ _ERROR = r"err|errors?|sigma|sdev|std|uncertainty"
 _SAMPLE = r"samples?|resample|boot|bootstrap|jack|jackknife|bin|cfg|config|configuration"
 _MOMENTUM = r"d|p|frame|mom|momentum"
 _MOMENTUM_SQUARED = r"psq|dsq|[dp](\^?2|²)"
-_TWIST = r"twist"
+TWIST_HEADING = r"twist"
 NO_TWIST = ("", "-", "–", "—")  # the entries of such a column that name none
 LEVEL_NUMBER = r"levels?|n|state"
 ENSEMBLE_HEADING = r"ensemble|l|l/a|volume"  # Rows that differ in such a column never belong together.
@@ -154,7 +154,7 @@ def listing_under(header: Header, rows: Iterable[list[str]], options: Options) -
     label = tuple(piece for piece in pieces if piece is not None)
     where = {place: text for place, text in conditions.items() if place is not None}
     rows = list(rows)
-    twist = _place_matching(headings, _TWIST)
+    twist = _place_matching(headings, TWIST_HEADING)
     if options.label is None and twist not in where:
         label = _with_twist(label, twist, rows)
 
