@@ -102,13 +102,14 @@ def checked_element_convention(convention: object) -> Convention:
     return convention or Convention()
 
 
-def in_words(convention: Convention) -> list[str]:
+def in_words(convention: Convention, *, is_cube: bool) -> list[str]:
     """Each way in which the convention differs from jaxff's own, or states what that leaves open."""
+    volume, length = ("L^3", "a side") if is_cube else ("V", "the length L")
     phrases = {
         "Euclidean components": convention.current == "euclidean",
-        "states of norm L^3": convention.norm == "volume",
-        "states of norm 2E L^3": convention.norm == "relativistic",
-        f"densities and volumes in sites, of {convention.sites} to a side": convention.sites is not None,
+        f"states of norm {volume}": convention.norm == "volume",
+        f"states of norm 2E {volume}": convention.norm == "relativistic",
+        f"densities and volumes in sites, of {convention.sites} to {length}": convention.sites is not None,
         "gamma5 = i gamma^0 gamma^1 gamma^2 gamma^3": convention.gamma5 == 1,
         "gamma5 = -i gamma^0 gamma^1 gamma^2 gamma^3": convention.gamma5 == -1,
         "momenta opposite to their labels": convention.momentum_sign < 0,

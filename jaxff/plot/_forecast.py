@@ -9,7 +9,7 @@ from jaxff._runtime.checks import integer, positive
 from jaxff.fitting._planning.outcome import Forecast, Groups
 from jaxff.plot._common import axes_or_new, literal
 
-_USUAL = ("volume", "ensemble", "frame", "frames", "kind", "component")
+_USUAL = ("volume", "ensemble", "frame", "frames", "twist", "kind", "component")
 
 
 def forecast(
@@ -19,7 +19,7 @@ def forecast(
 
     Args:
         forecast: From `fitting.forecast`.
-        by: As for `Forecast.ranking`. By default the volumes, frames, kinds and components are all shown.
+        by: As for `Forecast.ranking`. By default the volumes, frames, twists, kinds and components are all shown.
         goal: A relative error to mark, such as 0.1.
         most: How many of the dearest groups of a grouping are shown.
         ax: The axes to draw on; by default new ones.

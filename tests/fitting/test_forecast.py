@@ -258,6 +258,12 @@ def test_the_command_forecasts_what_a_report_gives(cli, tmp_path, values):
     printed = str(fitting.forecast(analysis, at=TRUE).scaled({"levels": 2}))
     assert unit == "fm^2" and f"{fitting.Estimate(*in_fm2)} fm^2" in printed and "<r^2> charge in fm^2 if" in printed
 
+    # The only term of A starts at 0. It is held there only if it is fixed.
+    assert not [text for text in fitting.forecast(analysis, at=TRUE | {"t": 0.0}).warnings if "SS:T" in text]
+    (tmp_path / "held.toml").write_text('fixed = ["t"]\n' + TOML)
+    held = fitting.forecast(jaxff.io.load_analysis(tmp_path / "held.toml"), at=TRUE | {"t": 0.0})
+    assert any("held at 0" in text and "SS:T" in text for text in held.warnings)
+
     code, out, _ = cli(*"elements plan.toml --ensemble 1 --d 000 --d 001 --below 2.9".split())
     assert out.split() == fitting.independent_elements(BOXES[1], amplitude(TRUE), CURRENT, ["000", "001"], 2.9)
     assert cli("forecast", "plan.toml", "--scale", "half")[0] == 2

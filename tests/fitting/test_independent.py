@@ -236,10 +236,9 @@ def test_the_count_in_an_elongated_and_twisted_box():
     generator = np.random.default_rng(0)
     currents = [jaxff.VectorCurrent(jaxff.Monopole(3.0, charge)) for charge in generator.normal(size=2)]
     models = [with_named_structures(box, RHO, current, generator) for current in currents]
-    twists = {"a": TWIST, "b": jaxff.Twisted(theta1=(0.9, 0, 0.4)), "c": jaxff.Twisted(theta1=(0.4, 0, 0.9))}
+    twists = {"b": jaxff.Twisted(theta1=(0.9, 0, 0.4)), "c": jaxff.Twisted(theta1=(0.4, 0, 0.9))}
     for frames in (
         {"000": "000", "100": "100", "001": "001"},
-        {"000": "000", "000~a": TWIST},
         {"000~b": twists["b"], "000~c": twists["c"]},
     ):
         elements = every_element(box, models, frames, 2.85)

@@ -9,20 +9,29 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxff._data.ensemble import Ensemble
-from jaxff._data.labels import Element, Label, Level, levels_of, standard_name
+from jaxff._data.labels import Element, Label, LabelMomentum, Level, Produced, levels_of, standard_name
 from jaxff._data.shape import Shape
-from jaxff._geometry.momenta import momentum_label
+from jaxff._geometry.momenta import WithTwist, momentum_label
+from jaxff.fitting._results.ensembles import size_in_words
 from jaxff.fitting._solve.objective import Objective
 from jaxff.fitting._wording import some
 
-GROUPINGS = ("ensemble", "volume", "frame", "frames", "irrep", "kind", "component", "datum")
+GROUPINGS = ("ensemble", "volume", "frame", "frames", "twist", "irrep", "kind", "component", "datum")
 PRIORS = "priors"
+
+
+def _twist_of(d: LabelMomentum, shape: Shape) -> str:
+    name, angles = shape._twist_of(d)
+    return f"twist = {name or ('unnamed' if angles.turns.any() else 'none')}"
 
 
 def _of_label(label: Label, shape: Shape) -> dict[str, list[str]]:
     """The groups that a level or an element belongs to, for each grouping."""
     towers = [shape.same_tower(level.tower) for level in levels_of(label)]
     groups = {"frame": [momentum_label(tower.d) for tower in towers], "irrep": list(map(str, towers))}
+    groups["twist"] = [_twist_of(tower.d, shape) for tower in towers]
+    if isinstance(label, Produced) and isinstance(label.d_i, WithTwist):
+        groups["twist"].append(_twist_of(label.d_i, shape))
     if isinstance(label, Level):
         return groups | {"kind": ["levels"]}
     if isinstance(label, Element):
@@ -38,14 +47,14 @@ def _of_label(label: Label, shape: Shape) -> dict[str, list[str]]:
 
 def _of_columns(ensemble: Ensemble, number: int) -> dict[str, list[dict[str, list[str]]]]:
     """The groups of each of an ensemble's data, by its heading. A combination is in those of all its terms."""
-    of_box = {"ensemble": [ensemble.name or f"ensemble {number}"], "volume": [f"L = {ensemble.sizes[0]:g}"]}
+    of_box = {"ensemble": [ensemble.name or f"ensemble {number}"], "volume": [size_in_words(ensemble)]}
     of_label = partial(_of_label, shape=ensemble._shape)
     of_levels = {str(level): [of_box, of_label(level)] for level in ensemble.levels}
     return of_levels | {column.name: [of_box, *map(of_label, column.terms)] for column in ensemble._measurements}
 
 
 class DataGroups(NamedTuple):
-    """For each grouping and each of its groups, which data belong to it. An element belongs to both of its frames."""
+    """For each grouping and each of its groups, which data belong to it. An element belongs to those of both states."""
 
     labels: tuple[str, ...]
     headings: tuple[str, ...]  # the labels without the names of their ensembles
@@ -66,6 +75,8 @@ class DataGroups(NamedTuple):
                         for name in names:
                             masks[by][name][n] = True
             headings += term.names
+        if not any(ensemble._shape.twists for ensemble in ensembles):
+            masks["twist"].clear()
         return cls(tuple(objective.labels), tuple(headings), {by: dict(groups) for by, groups in masks.items()})
 
     @property

@@ -173,8 +173,8 @@ def independent_elements(
 ) -> list[str]:
     r"""One heading for each 2 → 2 element that symmetry neither forbids nor relates to another.
 
-    The symmetries are the rotations and reflections of the box, time reversal and hermiticity. A rotation R, which turns
-    the twists with the momenta and mixes the rows of the two levels by the matrices U, relates
+    The symmetries are the rotations and reflections of the box, time reversal and hermiticity. A rotation R, which
+    turns the twists with the momenta and mixes the rows of the two levels by the matrices U, relates
 
     $$ U_f^\dagger \, \langle f, R d_f | J^\mu | i, R d_i \rangle \, U_i =
     R^\mu{}_\nu \, \langle f, d_f | J^\nu | i, d_i \rangle $$

@@ -20,7 +20,7 @@ from jaxff.fitting._wording import some
 
 FORMAT_VERSION = 1  # of the JSON
 _ROWS = 8  # the most groups of one grouping that are printed
-_PRINTED = ("volume", "ensemble", "frame", "frames", "kind", "component", "datum")
+_PRINTED = ("volume", "ensemble", "frame", "frames", "twist", "kind", "component", "datum")
 Groups = str | Mapping[str, str | Sequence[str]]
 
 
@@ -155,8 +155,8 @@ class Forecast:
         """What leaving out each datum or each group would cost the `target`, with the dearest first.
 
         Args:
-            by: "datum", "ensemble", "volume", "frame", "frames" (the pair of an element), "irrep", "kind" or
-                "component". Or a dict from the names of your own groups to lists of data and groups.
+            by: "datum", "ensemble", "volume", "frame", "frames" (the pair of an element), "twist", "irrep", "kind"
+                or "component". Or a dict from the names of your own groups to lists of data and groups.
 
         Returns:
             For each, its `name`, the number of its `data`, the `error` without them, the `ratio` of that to the present

@@ -3,6 +3,7 @@
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from jaxff._data.units import Unit, gev
 from jaxff._finite_volume.box import Box
 from jaxff._runtime.process import doing
 from jaxff._runtime.types import Number
+from jaxff._scattering.amplitude import Amplitude
 from jaxff._scattering.poles import Pole, find_pole, poles
 from jaxff.fitting._estimate import Estimate
 from jaxff.fitting._parameters import Parameters, Unravel, flatten
@@ -92,6 +94,11 @@ class _Reported(NamedTuple):
     units: dict[str, Unit]
 
 
+def _followed(box: Box, amplitude: Amplitude, pole: Pole) -> Pole:
+    """The pole of this amplitude that lies next to that of a slightly different one."""
+    return find_pole(box, amplitude, pole.waves[0], pole.e, signs=pole.signs)
+
+
 def _in_a_report(fitted: Fitted, states: list[Pole], capture: bool, x: np.ndarray) -> _Reported:
     """The single numbers that a report of these poles would give, if the parameters were x."""
     parameters = fitted.result._tree(x)
@@ -107,7 +114,7 @@ def _in_a_report(fitted: Fitted, states: list[Pole], capture: bool, x: np.ndarra
     units = {symbol.text: unit for symbol, unit in of_timelike.estimates}
     held_at_zero: dict[str, list[str]] = {}
     for n, start in enumerate(states, 1):
-        pole = find_pole(box, fitted.model.amplitude_at(parameters), start.waves[0], start.e, signs=start.signs)
+        pole = _followed(box, fitted.model.amplitude_at(parameters), start)
         tables = of_pole(moved, start, capture)
         of_state = {name: estimate.value for name, estimate in tables.quantities.items()}
         of_state |= {"pole mass": pole.mass, "pole width": pole.width + 0.0}  # A bound state has −0.0.
@@ -131,9 +138,16 @@ def of_report(fitted: Fitted, capture: bool, is_free: np.ndarray, scales: np.nda
     steps = _STEP * scales
     at = partial(_in_a_report, fitted, states, capture)
     with doing("differentiating what a report gives"):
-        central, held_at_zero, units = at(start)
+        central, _, units = at(start)
         shifts = np.eye(len(start))[is_free] * steps[:, None]
         sides = [(at(start + dx).numbers, at(start - dx).numbers) for dx in shifts]
+        # A report takes a term for held at 0 if it is 0 at the best fit, and a free one may well start there. So ask
+        # as if the best fit were nearby. All parameters move, and by unrelated fractions of their steps, so that
+        # neither their products nor their differences vanish.
+        nearby = start + np.random.default_rng(0).uniform(0.5, 1, len(steps)) @ shifts
+        as_if_there = fitted._replace(result=replace(fitted.result, values=nearby))
+        states_there = [_followed(box, as_if_there.amplitude, pole) for pole in states]
+        held_at_zero = _in_a_report(as_if_there, states_there, capture, nearby).held_at_zero
 
     # JAX would sort the keys of a plain dict.
     values: OrderedDict[str, Number] = OrderedDict()

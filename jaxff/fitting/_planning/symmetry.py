@@ -15,7 +15,7 @@ the projector on all tensors that symmetry allows, and its trace counts the inde
 """
 
 from collections.abc import Hashable, Iterator, Sequence
-from functools import cache, lru_cache, reduce
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -24,15 +24,13 @@ from scipy.linalg import block_diag, null_space
 from jaxff._data.labels import Element, Level
 from jaxff._geometry.cubic import elements
 from jaxff._geometry.frames import LatticeFrame
+from jaxff._geometry.images import images_of, images_with_irrep
 from jaxff._geometry.kinematics import METRIC
-from jaxff._geometry.little_groups import turned_irrep
 from jaxff._geometry.spin import rotation_about, wigner
-from jaxff._geometry.twists import as_vector
 from jaxff._scattering.channels import Species, Wave
 from jaxff._scattering.index import index_of
 
 _DIGITS = 6  # Entries of a projector that agree to so many decimals count as equal.
-_FRAME_DIGITS = 12  # So do the momenta and twists of two frames.
 _NO_TRANSFER = 1e-7  # A transfer below this fraction of the energy is the rounding of two equal levels.
 
 
@@ -45,37 +43,19 @@ class Multiplet(NamedTuple):
     frame: LatticeFrame
 
 
-@lru_cache(maxsize=1024)
-def _images(frame: LatticeFrame) -> tuple[LatticeFrame, ...]:
-    """The frame after each of the `elements`, of which the first is the identity. They are rounded, to be compared."""
-
-    def rounded(image: LatticeFrame) -> LatticeFrame:
-        twists = tuple(map(as_vector, np.round(image.twists, _FRAME_DIGITS)))
-        return LatticeFrame(as_vector(np.round(image.turns, _FRAME_DIGITS)), image.eta, twists)
-
-    return tuple(rounded(frame.turned(r)) for r in elements())
-
-
 def _takes(old: LatticeFrame, new: LatticeFrame) -> list[bool]:
     """Whether each of the `elements` takes the one frame to the other."""
-    target = _images(new)[0]
-    return [image == target for image in _images(old)]
-
-
-@lru_cache(maxsize=4096)
-def _turned_towers(frame: LatticeFrame, irrep: str) -> list[tuple[LatticeFrame, str]]:
-    return [(image, turned_irrep(frame, irrep, r)) for image, r in zip(_images(frame), elements(), strict=True)]
+    target = images_of(new)[0]
+    return [image == target for image in images_of(old)]
 
 
 def orbit(final: Multiplet, initial: Multiplet) -> Hashable:
-    """A name that two pairs of levels share if a symmetry of the box takes the one pair to the other.
-
-    It is the least of the pair's images under the cubic group. A frame holds the sides of its box. So two pairs in one
-    box have an image in common only if they are related by an element that keeps those sides.
-    """
+    """A name that two pairs of levels share if a symmetry of the box takes the one pair to the other."""
     (level_f, _), (level_i, _) = final.states[0], initial.states[0]
-    images = zip(_turned_towers(final.frame, level_f.irrep), _turned_towers(initial.frame, level_i.irrep), strict=True)
-    return min(images), level_f.tower.channel, level_f.number, level_i.tower.channel, level_i.number
+    finals = images_with_irrep(final.frame, level_f.irrep)
+    initials = images_with_irrep(initial.frame, level_i.irrep)
+    least = min(zip(finals, initials, strict=True))
+    return least, level_f.tower.channel, level_f.number, level_i.tower.channel, level_i.number
 
 
 class Operator(NamedTuple):

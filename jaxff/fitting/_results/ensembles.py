@@ -1,12 +1,16 @@
-"""What a result says of each ensemble: a name that no other has, how large its box is, and its convention."""
+"""What a result says of each ensemble: a name that no other has, its box and twists, and its convention."""
 
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxff._data.element_convention import in_words
 from jaxff._data.ensemble import Ensemble, prefix_of
+from jaxff._geometry.frames import CUBE
+from jaxff._runtime.types import Numbers
 from jaxff._scattering.validity import lightest_mass
 from jaxff.fitting._wording import some
 
@@ -16,11 +20,17 @@ def name_of(ensembles: Sequence[Ensemble], n: int) -> str:
     return prefix_of(ensembles, n).removesuffix(": ")
 
 
+def size_in_words(ensemble: Ensemble) -> str:
+    """Such as "L = 6" for a cube, and "L = 6x6x12" for an elongated box."""
+    sides = ensemble.sizes[0] * np.array(ensemble.box.eta)
+    return "L = " + "x".join(f"{side:g}" for side in (sides if np.ptp(sides) else sides[:1]))
+
+
 def with_distinct_names(ensembles: Sequence[Ensemble]) -> list[Ensemble]:
     """The ensembles, renamed where two have one name.
 
     A datum's label starts with its ensemble's name, and everything in a result is found by that label. So ensembles of
-    one name get their L after it, or their number if that does not tell them apart.
+    one name get their size after it, or their number if that does not tell them apart.
     """
     ensembles = list(ensembles)
     while True:  # A new name may be one that the user has given to a third ensemble.
@@ -29,7 +39,7 @@ def with_distinct_names(ensembles: Sequence[Ensemble]) -> list[Ensemble]:
         if repeated is None:
             return ensembles
         numbers = [n for n, name in enumerate(names) if name == repeated]
-        marks = [f"L = {ensembles[n].sizes[0]:g}" for n in numbers]
+        marks = [size_in_words(ensembles[n]) for n in numbers]
         if len(set(marks)) < len(marks):
             marks = [f"ensemble {n}" for n in numbers]
         for n, mark in zip(numbers, marks, strict=True):
@@ -62,11 +72,33 @@ def extents_of(ensembles: Sequence[Ensemble]) -> tuple[Extent, ...]:
     return tuple(extents)
 
 
+def vectors_in_words(vectors: Numbers, digits: int = 8) -> str:
+    """One vector, or one for each channel."""
+    return ", ".join("(" + ", ".join(f"{x:.{digits}g}" for x in vector) + ")" for vector in np.atleast_2d(vectors))
+
+
+def _shape_of(ensemble: Ensemble) -> list[str]:
+    """A line for the sides of a box that is no cube, and one for each twist."""
+    lines = []
+    if ensemble.box.eta != CUBE:
+        eta, sides = vectors_in_words(ensemble.box.eta), size_in_words(ensemble).removeprefix("L = ")
+        lines.append(f"eta = {eta}, so the box is {sides}; mL is for its shortest side")
+    for name, twist in ensemble._shape.twists:
+        whose = f"twist {name}" if name else "twist of the states that name none"
+        lines.append(f"{whose}: theta1 = {vectors_in_words(twist.theta1)}, theta2 = {vectors_in_words(twist.theta2)}")
+    return lines
+
+
+def shapes_of(ensembles: Sequence[Ensemble]) -> list[str]:
+    """The lines that name each ensemble's eta and twists. There are none for a periodic cube."""
+    return [prefix_of(ensembles, n) + line for n, ensemble in enumerate(ensembles) for line in _shape_of(ensemble)]
+
+
 def _convention_of(ensemble: Ensemble) -> str:
     """How an ensemble's matrix elements were understood. It is empty if they are in jaxff's own convention."""
     if not ensemble._measurements:
         return ""
-    phrases = in_words(ensemble.convention)
+    phrases = in_words(ensemble.convention, is_cube=ensemble.box.eta == CUBE)
     z = ensemble.renormalisation
     if isinstance(z, Mapping):
         phrases += [f"Z({key}) = {x if isinstance(x, str) else format(float(x), 'g')}" for key, x in z.items()]
