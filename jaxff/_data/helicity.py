@@ -4,11 +4,16 @@ The construction is that of Thomas, Edwards and Dudek, arXiv:1107.1930. A state 
 
     |d; J λ⟩ = Σ_m D^J_mλ(R) |d; J m⟩,        R = R_lat R_ref.
 
-R_ref turns ẑ to the standard orientation of d, and the lattice rotation R_lat turns that to d. A row of an irrep is a
-sum of the helicities ±λ. jaxff's rows are sums of the same states |J m⟩, so one set follows from the other by overlaps.
+R_ref turns ẑ to the direction of the total momentum p in the standard orientation of its group, and the lattice
+rotation R_lat turns that to p itself. A row of an irrep is a sum of the helicities ±λ. jaxff's rows are sums of the
+same states |J m⟩, so one set follows from the other by overlaps.
+
+The sides of the box and the twists change both the direction of p and the group. So each heading of the result
+remembers what it was made for, and `check_helicity_weights` refuses it in a box where that differs.
 """
 
 import itertools
+import math
 import re
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
@@ -16,15 +21,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxff._data.labels import Element, Heading, Level
-from jaxff._data.measurements import checked_terms
+from jaxff._data.labels import Element, Heading, LabelMomentum, Level, is_by_square, levels_of, parse_label_momentum
+from jaxff._data.measurements import Combinations, checked_terms
+from jaxff._data.shape import Shape, Twists
 from jaxff._geometry.cubic import is_fermionic
-from jaxff._geometry.frames import Frame, frame_of
-from jaxff._geometry.little_groups import orientation
-from jaxff._geometry.momenta import Momentum, checked_momentum, momentum_label
+from jaxff._geometry.frames import CUBE, Frame, LatticeFrame, checked_eta, frame_of
+from jaxff._geometry.little_groups import Orientation, irrep_name, orientation
+from jaxff._geometry.momenta import checked_momentum, momentum_label
 from jaxff._geometry.spin import multiplicity, projections, rotation_about, wigner
 from jaxff._geometry.subduction import subduce
+from jaxff._geometry.twists import Twisted
 from jaxff._runtime.checks import integer, numbers
+from jaxff._runtime.types import Numbers
 
 Helicities = float | Mapping[float, complex]
 Angles = Sequence[float]
@@ -37,6 +45,39 @@ _Y, _Z = np.eye(3)[1:]
 class _Spin(NamedTuple):
     j: float
     parity: int
+
+
+class _Axes(NamedTuple):
+    """All of a frame that helicity rows depend on."""
+
+    oriented: Orientation
+    direction: tuple[float, ...]  # of p, or 0 at rest
+
+    @classmethod
+    def of(cls, frame: LatticeFrame) -> "_Axes":
+        return cls(orientation(frame), tuple((frame.p / (frame.p_norm or 1)).tolist()))
+
+    def serve(self, frame: LatticeFrame) -> bool:
+        other = _Axes.of(frame)
+        return self.oriented == other.oriented and math.dist(self.direction, other.direction) < _ROUNDING
+
+
+class _HelicityHeading(str):
+    """A heading that remembers the axes of its states. As a key, it keeps them when weights are scaled or merged."""
+
+    made_for: dict[LabelMomentum, _Axes]
+
+
+def check_helicity_weights(combinations: Combinations | None, shape: Shape) -> None:
+    """Refuse a combination with weights that `helicity_weights` has made for other sides or other twists."""
+    for name, terms in (combinations or {}).items():
+        for heading in terms:
+            for d, axes in heading.made_for.items() if isinstance(heading, _HelicityHeading) else ():
+                if not axes.serve(shape.frame(d)):
+                    raise ValueError(
+                        f"the helicity weights of {name!r} were made for another box, in which {momentum_label(d)} "
+                        "has another direction or other rows: give helicity_weights the eta and the twists of this one"
+                    )
 
 
 def _spin(text: object) -> _Spin:
@@ -52,34 +93,42 @@ def _euler(angles: Angles, j: float) -> np.ndarray:
     return rotation_about(_Z, phi, j) @ rotation_about(_Y, theta, j) @ rotation_about(_Z, psi, j)
 
 
-def _reference_angles(d: Momentum) -> Angles:
-    """The Euler angles of R_ref, from the polar angles θ and φ of the standard orientation of d."""
-    oriented = orientation(frame_of(d))
-    family = oriented.family
-    x, y, z = oriented.turn.T @ d
+def _default_rotation(frame: LatticeFrame, j: float) -> np.ndarray:
+    """D^j of R_lat R_ref, from the polar angles θ and φ of p in the standard orientation. At rest, m is along z."""
+    if not frame.p.any():
+        return np.eye(multiplicity(j))
+    oriented = orientation(frame)
+    x, y, z = oriented.turn.T @ frame.p + 0.0  # Adding 0 turns −0.0, which would give φ = ±π, into 0.0.
     theta = np.arctan2(np.hypot(x, y), z)
     phi = np.arctan2(y, x)
     by_family = {"0nn": (phi, theta, -phi), "nnm": (phi - np.pi, -theta, 0.0)}
-    return by_family.get(family, (phi, theta, 0.0))
+    return wigner(oriented.turn, j) @ _euler(by_family.get(oriented.family, (phi, theta, 0.0)), j)
 
 
-def _checked_rotations(rotations: Mapping[Frame, Angles] | None) -> dict[Momentum, Angles]:
+def _frame_of_key(written: Frame, shape: Shape) -> LatticeFrame:
+    """The frame of a key of `rotations`, which is a `Twisted` or is written as in a heading."""
+    if isinstance(written, Twisted | LatticeFrame):
+        return frame_of(written, shape.eta)
+    return shape.frame(parse_label_momentum(written) if isinstance(written, str) else checked_momentum(written))
+
+
+def _checked_rotations(rotations: Mapping[Frame, Angles] | None, shape: Shape) -> dict[LatticeFrame, Angles]:
     if not isinstance(rotations, Mapping | None):
         raise ValueError(f'rotations = {rotations!r}: give Euler angles by momentum, such as {{"010": (φ, θ, ψ)}}')
-    checked: dict[Momentum, Angles] = {}
+    checked: dict[LatticeFrame, Angles] = {}
     for written, angles in (rotations or {}).items():
-        d = checked_momentum(written)
-        values = np.asarray(numbers(f"the rotation of {momentum_label(d)}", angles))
+        frame = _frame_of_key(written, shape)
+        values = np.asarray(numbers(f"the rotation of {written}", angles))
         if values.shape != (3,):
-            raise ValueError(f"the rotation of {momentum_label(d)} is {angles!r}: give three Euler angles in radians")
+            raise ValueError(f"the rotation of {written} is {angles!r}: give three Euler angles in radians")
         phi, theta, _ = values
         axis = np.array([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)])
-        if np.linalg.norm(axis * np.linalg.norm(d) - d) > _TOLERANCE * np.linalg.norm(d):
+        if np.linalg.norm(axis * frame.p_norm - frame.p) > _TOLERANCE * frame.p_norm:
             raise ValueError(
-                f"the rotation of {momentum_label(d)} turns the z axis to {axis.round(3)}: give the Euler angles, in "
-                "radians, of the whole R_z(φ) R_y(θ) R_z(ψ) that turns it to this momentum"
+                f"the rotation of {written} turns the z axis to {axis.round(3)}: give the Euler angles, in radians, of "
+                f"the whole R_z(φ) R_y(θ) R_z(ψ) that turns it to this momentum, along {frame.p.round(4)}"
             )
-        checked[d] = values.tolist()
+        checked[frame] = values.tolist()
     return checked
 
 
@@ -98,7 +147,7 @@ def _amplitudes(helicities: Helicities, j: float) -> np.ndarray:
     return amplitudes
 
 
-def _subduced_row(level: Level, row: int, spin: _Spin, overlaps: np.ndarray) -> np.ndarray:
+def _subduced_row(level: Level, frame: LatticeFrame, row: int, spin: _Spin, overlaps: np.ndarray) -> np.ndarray:
     """The amplitudes over λ of one subduced row. `overlaps` (occurrences, rows, λ) are those of ⟨jaxff's row|λ⟩."""
     helicities = projections(spin.j)
     dimension = overlaps.shape[1]
@@ -108,11 +157,19 @@ def _subduced_row(level: Level, row: int, spin: _Spin, overlaps: np.ndarray) -> 
     positive = 1.0 * (helicities == lowest)
     negative = 1.0 * (helicities == -lowest)
 
+    is_at_rest = not frame.p.any()
+
     if dimension == 1:
         # The row is the part of |+λ⟩ that lies in the irrep. In flight that is |0⟩, or (|λ⟩ ± |−λ⟩)/√2 for whole λ.
         projection = overlaps[:, 0].conj().T @ overlaps[:, 0] @ positive
-        return projection / np.linalg.norm(projection)
-    if not any(level.d):
+        share = np.linalg.norm(projection)
+        if is_at_rest and orientation(frame).family != "000" and share < 1 - _TOLERANCE:
+            raise ValueError(
+                f"{level.tower} is at rest, where there is no helicity, and in this box it holds no state of one m: "
+                "give the amplitude of each m as final= or initial="
+            )
+        return projection / share
+    if is_at_rest:
         if dimension != multiplicity(spin.j):
             raise ValueError(
                 f"{level.tower} holds only a part of spin {spin.j:g}, and no rows are built in for that: give the "
@@ -126,18 +183,27 @@ def _subduced_row(level: Level, row: int, spin: _Spin, overlaps: np.ndarray) -> 
 
 
 def _in_our_rows(
-    level: Level, row: int, spin: _Spin, helicities: Helicities | None, rotations: Mapping[Momentum, Angles]
+    level: Level,
+    shape: Shape,
+    row: int,
+    spin: _Spin,
+    helicities: Helicities | None,
+    rotations: Mapping[LatticeFrame, Angles],
 ) -> np.ndarray:
     """The coefficients c (rows,) of a user's state Σ_μ c_μ |level, μ⟩."""
-    our_rows = subduce(frame_of(level.d), level.irrep, spin.j, spin.parity)  # (occurrences, rows, m)
+    frame = shape.frame(level.d)
+    try:
+        irrep = irrep_name(frame, level.irrep)
+    except ValueError as error:
+        raise ValueError(f"{error}. If your box is elongated or twisted, give its eta and its twists") from None
+    our_rows = subduce(frame, irrep, spin.j, spin.parity)  # (occurrences, rows, m)
     if not len(our_rows):
         raise ValueError(f"{level.tower} holds no state of spin {spin.j:g} and parity {spin.parity:+d}: check jp")
-    if level.d in rotations:
-        rotation = _euler(rotations[level.d], spin.j)
-    else:
-        rotation = wigner(orientation(frame_of(level.d)).turn, spin.j) @ _euler(_reference_angles(level.d), spin.j)
+    rotation = _euler(rotations[frame], spin.j) if frame in rotations else _default_rotation(frame, spin.j)
     overlaps = our_rows.conj() @ rotation  # (occurrences, rows, λ)
-    amplitudes = _subduced_row(level, row, spin, overlaps) if helicities is None else _amplitudes(helicities, spin.j)
+    amplitudes = (
+        _subduced_row(level, frame, row, spin, overlaps) if helicities is None else _amplitudes(helicities, spin.j)
+    )
 
     # A state of one level has the same coefficients c in every occurrence of the irrep, up to a factor. The first
     # occurrence that it has a part in sets the phase. A rotation keeps the occurrences, so all orientations agree.
@@ -152,14 +218,16 @@ def _in_our_rows(
     return first * norm / np.linalg.norm(first)
 
 
-def _rounded(weights: Mapping[Heading, complex]) -> dict[str, complex]:
+def _by_heading(weights: Mapping[Heading, complex], shape: Shape) -> dict[str, complex]:
     """The weights by heading, without the real and imaginary parts that are mere rounding."""
     rounding = _ROUNDING * max(map(abs, weights.values()))
-    cleaned = {}
+    cleaned: dict[str, complex] = {}
     for label, weight in weights.items():
         real, imaginary = (float(part) if abs(part) > rounding else 0.0 for part in (weight.real, weight.imag))
         if real or imaginary:
-            cleaned[str(label)] = complex(real, imaginary) if imaginary else real
+            heading = _HelicityHeading(label)
+            heading.made_for = {level.d: _Axes.of(shape.frame(level.d)) for level in levels_of(label)}
+            cleaned[heading] = complex(real, imaginary) if imaginary else real
     return cleaned
 
 
@@ -170,6 +238,8 @@ def helicity_weights(
     final: Helicities | None = None,
     initial: Helicities | None = None,
     rotations: Mapping[Frame, Angles] | None = None,
+    eta: Numbers = CUBE,
+    twists: Twists | None = None,
 ) -> dict[str, complex]:
     r"""The weights, for `combinations`, of an element between rows that are built from helicity states.
 
@@ -187,6 +257,8 @@ def helicity_weights(
             the ket. At rest the helicity is m.
         rotations: From a momentum to the Euler angles (φ, θ, ψ) of your R = R_z(φ) R_y(θ) R_z(ψ). By default R is the
             paper's R_ref, followed by `groups.rotation(d)`.
+        eta, twists: Those of the `Box` and of the `Ensemble`. R then turns ẑ to the true direction of the momentum. An
+            ensemble refuses weights that were made for another direction or another group.
 
     Returns:
         A dict from headings in jaxff's rows to weights.
@@ -201,7 +273,11 @@ def helicity_weights(
     terms = checked_terms("the helicity element", {heading: 1.0} if isinstance(heading, str) else heading)
     both = list(jp) if isinstance(jp, list | tuple) and len(jp) == 2 else [jp, jp]
     spin_f, spin_i = map(_spin, both)
-    angles = _checked_rotations(rotations)
+    shape = Shape.of(checked_eta(eta), twists)
+    for label in terms:
+        if is_by_square(label) and (len(set(shape.eta)) > 1 or shape.twists):
+            raise ValueError(f"{label} was written by d², which names a state only in the periodic cube: give d itself")
+    angles = _checked_rotations(rotations, shape)
 
     weights: dict[Heading, complex] = {}
     for label, weight in terms.items():
@@ -209,9 +285,9 @@ def helicity_weights(
             raise ValueError(
                 f"{label} is wrapped in {label.part}(…): give the bare heading, and wrap the column's name"
             )
-        bra = _in_our_rows(label.final, label.row_f, spin_f, final, angles).conj()
+        bra = _in_our_rows(label.final, shape, label.row_f, spin_f, final, angles).conj()
         if isinstance(label, Element):
-            ket = dict(enumerate(_in_our_rows(label.initial, label.row_i, spin_i, initial, angles)))
+            ket = dict(enumerate(_in_our_rows(label.initial, shape, label.row_i, spin_i, initial, angles)))
         elif initial is None:
             ket = {label.row_i: 1.0}  # The vacuum has no rows, and those of a particle are defined by its source.
         else:
@@ -219,4 +295,4 @@ def helicity_weights(
         for row_f, row_i in itertools.product(range(len(bra)), ket):
             term = label._replace(row_f=row_f, row_i=row_i)
             weights[term] = weights.get(term, 0) + weight * bra[row_f] * ket[row_i]
-    return _rounded(weights)
+    return _by_heading(weights, shape)

@@ -138,3 +138,63 @@ def test_with_spin_a_euclidean_axial_current_measures_the_helicity():
     ensemble = Ensemble(box, samples, current=axial, convention=convention, combinations=sums)
     predictor = Analysis(ensemble, {"g": 0.1}, amplitude=amplitude, smooth=smooth).predictor()
     assert predictor({"g": 0.1}) == approx(list(exact.values())[1:], rel=1e-7)
+
+
+LONG = (1, 1, 2)
+TWISTS = {"a": jaxff.Twisted(theta1=(0, 0.7, 0)), "b": jaxff.Twisted(theta1=(-0.3, -0.3, -0.3))}
+
+
+def ket_in_a_box(heading, d, eta, jp="1-", **options):
+    """As `ket`, for a state d/irrep/level/row whose momentum may name one of `TWISTS`."""
+    j = 0.5 if "/" in jp else 1
+    rows = groups.subduction(d, heading.split("/")[1], j, parity=int(jp[-1] + "1"), eta=eta)[0]
+    weights = helicity_weights(f"{heading}<J>vac", jp, eta=eta, twists=TWISTS, **options)
+    return sum(np.conj(weight) * rows[int(term.split("<")[0][-1])] for term, weight in weights.items())
+
+
+@pytest.mark.parametrize(
+    ("name", "d", "eta", "p"),
+    [
+        ("100", "100", LONG, (1, 0, 0)),
+        ("0-10", "0-10", LONG, (0, -1, 0)),
+        ("00-1", "00-1", LONG, (0, 0, -1)),
+        ("000~a", TWISTS["a"], LONG, (0, 1, 0)),
+        ("000~b", TWISTS["b"], (1, 1, 1), (-1, -1, -1)),
+    ],
+)
+def test_the_spin_points_along_the_true_momentum(name, d, eta, p):
+    pauli = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+    irrep = next(iter(groups.irreps(d, fermionic=True, eta=eta)))
+    for row, sign in enumerate((1, -1)):
+        spinor = ket_in_a_box(f"{name}/{irrep}/0/{row}", d, eta, "1/2+")[::-1]
+        assert spinor.conj() @ pauli @ spinor == approx(sign * np.array(p) / np.linalg.norm(p), abs=1e-12)
+    longitudinal = as_vector(ket_in_a_box(f"{name}/A1/0/0", d, eta))
+    assert longitudinal == approx(np.array(p) / np.linalg.norm(p), abs=1e-12)
+
+
+def test_rotations_and_rest_in_an_elongated_box():
+    # The momentum 011 points along (0, 2, 1) here, and its one mirror leaves the polarisation along x in A2.
+    angles = (np.pi / 2, np.arctan(2), 0)
+    expected = Rotation.from_euler("ZYZ", angles).as_matrix() @ PLUS
+    assert as_vector(ket_in_a_box("011/A2/0/0", "011", LONG, rotations={"011": angles})) == approx(expected, abs=1e-12)
+    with pytest.raises(ValueError, match="turns the z axis"):
+        ket_in_a_box("011/A2/0/0", "011", LONG, rotations={"011": (np.pi / 2, np.pi / 4, 0)})
+
+    assert as_vector(ket_in_a_box("000/A2u/0/0", "000", LONG)) == approx([0, 0, 1], abs=1e-12)
+    assert as_vector(ket_in_a_box("000/Eu/0/0", "000", LONG, final=1)) == approx(POLARISATIONS[1], abs=1e-12)
+    for heading, eta in (("000/Eu/0/0", LONG), ("000/A2u/0/0", (2, 1, 1))):
+        with pytest.raises(ValueError, match="give the amplitude of each m"):
+            ket_in_a_box(heading, "000", eta)
+
+
+def test_weights_for_the_cube_are_refused_where_they_would_be_wrong():
+    def ensemble(d, sides, twists=None, **made_for):
+        weights = helicity_weights(f"{d}/A1/0<J0>{d}/A1/0", "1-", **made_for)
+        samples = add_noise({f"{d}/A1/0": 2.7, "mean": 0.01})
+        halved = {heading: weight / 2 for heading, weight in weights.items()}
+        return Ensemble(Box(6, 1, eta=sides), samples, combinations={"mean": halved}, twists=twists)
+
+    for arguments in (("011", LONG), ("100", LONG), ("001", (1, 1, 1), {"": TWISTS["a"]})):
+        with pytest.raises(ValueError, match="made for another box"):
+            ensemble(*arguments)
+    assert ensemble("011", LONG, eta=LONG).combinations and ensemble("001", LONG).combinations
