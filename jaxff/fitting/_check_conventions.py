@@ -107,10 +107,10 @@ def check_conventions(
 
     $$ \mathrm{gain} = \chi^2_\mathrm{as\ given} - \chi^2_\mathrm{undone} $$
 
-    The slips are a wrong scale of the matrix elements (a free factor, L³ or 2E), spatial components that are turned
-    over or Euclidean, B1 and B2 exchanged, and the signs of the states. Each may be in one ensemble alone, and up to
-    three may occur together. A slip is named if it gains at least 9, and more if it has many rivals or the covariance
-    is noisy, and if the fit is then good. The analysis need not have a fit of its own.
+    The slips are a wrong scale of the matrix elements (a free factor, the volume V, L³ in place of V, or 2E), spatial
+    components that are turned over or Euclidean, B1 and B2 exchanged, and the signs of the states. Each may be in one
+    ensemble alone, and up to three may occur together. A slip is named if it gains at least 9, and more if it has many
+    rivals or the covariance is noisy, and if the fit is then good. The analysis need not have a fit of its own.
 
     Args:
         analysis: An `Analysis`, with its ordinary starting values.

@@ -2,7 +2,7 @@
 
     column = sign × s × Σ_terms weight × change × (the element in the stated convention)
 
-A *change* is a known complex factor of each element, such as L³ or −i. The factor s is free, and the sign is that of
+A *change* is a known complex factor of each element, such as V or −i. The factor s is free, and the sign is that of
 the states. Those two multiply whole columns.
 
 Undoing a slip always gains something on noisy data. So each has a *price* in χ², which grows with its freedom and with
@@ -24,21 +24,30 @@ from jaxff.fitting._solve.objective import Objective
 from jaxff.fitting._terms.elements import Elements
 
 LEAST_GAIN = 9.0  # No slip is named for less. It is also the price of one free factor on all elements.
-KNOWN_PRICE = 6.0  # of a slip without freedom. It is lower, so that L³ is preferred to a free factor that equals it.
+KNOWN_PRICE = 6.0  # of a slip without freedom. It is lower, so that V is preferred to a free factor that equals it.
 LIKE_Z = 0.5  # A factor between this and its inverse may be a renormalisation that nobody has stated.
 _RARE_PRICE = 14.0  # of a free factor on some of the elements, which a missing term of the model may imitate
 _RARE_CHANCE = 5e-4  # how often chance may pay for several free factors
 
 # A norm is V^a (2E)^b, where each state but the vacuum brings √V and √(2E). These are (a, b).
 POWERS_OF_NORM = dict(zip(NORMS, [(0, 0), (1, 0), (1, 1)], strict=True))
-NORM_CHANGES = {
-    "a factor L³": (1, 0),
-    "a factor 1/L³": (-1, 0),
-    "a factor 2E": (0, 1),
-    "a factor 1/2E": (0, -1),
-    "a factor 2E L³": (1, 1),
-    "a factor 1/(2E L³)": (-1, -1),
+# A slip in it is V^a (2E)^b (V/L³)^c, since L³ may stand where V was meant. These are (a, b, c).
+_CHANGES_IN_A_CUBE = {
+    "a factor L³": (1, 0, -1),
+    "a factor 1/L³": (-1, 0, 1),
+    "a factor 2E": (0, 1, 0),
+    "a factor 1/2E": (0, -1, 0),
+    "a factor 2E L³": (1, 1, -1),
+    "a factor 1/(2E L³)": (-1, -1, 1),
 }
+NORM_CHANGES = {
+    "a factor V": (1, 0, 0),
+    "a factor 1/V": (-1, 0, 0),
+    "a factor 2E V": (1, 1, 0),
+    "a factor 1/(2E V)": (-1, -1, 0),
+    "a factor L³/V": (0, 0, -1),
+    "a factor V/L³": (0, 0, 1),
+} | _CHANGES_IN_A_CUBE
 
 # The factor of an element with 0, 1 and 2 spatial indices. Any further two bring the last factor again.
 TURNED = "spatial components turned over"
@@ -91,6 +100,7 @@ class Measured:
         self.ensemble = term.ensemble
         self.labels = term.layout.labels
         self.span = span
+        self.elongation = math.prod(self.ensemble.box.eta)  # V/L³
 
     def columns(self, letter: str = "", *, spatial: bool | None = None) -> Columns:
         """The columns all of whose terms are of this current, and have a spatial index or have none, if so asked."""
@@ -119,8 +129,10 @@ class Measured:
         """The factor (rows, elements) of one change. It has a single row if it is the same in all samples."""
         if name in NORM_CHANGES:
             volume, energy = self._norms
-            of_volume, of_energy = NORM_CHANGES[name]
-            return volume**of_volume * energy**of_energy
+            is_from_vacuum = [isinstance(label, Produced) and label.particle is None for label in self.labels]
+            elongation = self.elongation ** np.where(is_from_vacuum, 0.5, 1.0)
+            of_volume, of_energy, of_elongation = NORM_CHANGES[name]
+            return volume**of_volume * energy**of_energy * elongation**of_elongation
         by_count = _PHASES[name]
         counts = [divmod(spatial_indices(label), 2) for label in self.labels]
         phases = np.array([by_count[2] ** pairs * by_count[rest] for pairs, rest in counts], complex)
@@ -154,7 +166,8 @@ def _slips_in(measured: Mapping[int, Measured], letters: Sequence[str]) -> list[
         return tuple(place for elements in measured.values() for place in elements.columns(letter, spatial=spatial))
 
     slips = [Slip("scale", ONE_FACTOR, "free", numbers, LEAST_GAIN, groups=(columns(),))]
-    slips += [Slip("scale", name, "norm", numbers, KNOWN_PRICE) for name in NORM_CHANGES]
+    changes = _CHANGES_IN_A_CUBE if all(elements.elongation == 1 for elements in measured.values()) else NORM_CHANGES
+    slips += [Slip("scale", name, "norm", numbers, KNOWN_PRICE) for name in changes]
 
     temporal, spatial = columns(spatial=False), columns(spatial=True)
     if temporal and spatial:

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxff._data.ensemble import Ensemble
 from jaxff._data.labels import Element, Label, Level, levels_of, looks_like_label, parse_label
-from jaxff._geometry.frames import frame_of
+from jaxff._data.shape import Shape
 from jaxff._geometry.little_groups import orientation
 from jaxff.fitting._slips.catalogue import LEAST_GAIN
 from jaxff.fitting._slips.judge import Judge
@@ -22,13 +22,15 @@ from jaxff.fitting._solve.problems import Minimum
 from jaxff.fitting._solve.search import POOR, lowest_minimum
 
 Value = TypeVar("Value")
-_PARTNER = {"B1": "B2", "B2": "B1"}
+_PARTNER = {f"B{n}{parity}": f"B{3 - n}{parity}" for n in (1, 2) for parity in ("", "g", "u")}
+# The groups that have both irreps, by the keys of `cubic.BOSONIC`.
+GROUPS = {"00n": "C4v", "0nn": "C2v with diagonal mirrors", "C2v": "C2v with axial mirrors", "D4h": "D4h", "D2h": "D2h"}
 
 
 class Exchange(NamedTuple):
     """Where B1 and B2 are exchanged."""
 
-    frames: tuple[str, ...]  # "0nn", "00n" or both
+    frames: tuple[str, ...]  # keys of `GROUPS`
     ensembles: tuple[int, ...]
     price: float = LEAST_GAIN
     in_levels: bool = True  # If False, only the headings of the matrix elements are wrong.
@@ -79,8 +81,9 @@ def better(*fits: PlainFit) -> PlainFit:
     return min(fits, key=lambda fit: fit.evidence)
 
 
-def _frames_of(levels: Sequence[Level]) -> set[str]:
-    return {orientation(frame_of(level.d)).family for level in levels if level.irrep in _PARTNER}
+def _frames_of(levels: Sequence[Level], shape: Shape) -> set[str]:
+    """The groups of those levels that are in a B1 or a B2."""
+    return {orientation(shape.frame(level.d)).family for level in levels if level.irrep in _PARTNER}
 
 
 def exchanges_of(ensembles: Sequence[Ensemble], *, of_elements: bool = False) -> list[Exchange]:
@@ -91,7 +94,7 @@ def exchanges_of(ensembles: Sequence[Ensemble], *, of_elements: bool = False) ->
             return ensemble.levels
         return [level for column in ensemble._measurements for term in column.terms for level in levels_of(term)]
 
-    frames = [_frames_of(states(ensemble)) for ensemble in ensembles]
+    frames = [_frames_of(states(ensemble), ensemble._shape) for ensemble in ensembles]
     present = sorted(set.union(*frames), reverse=True)
     exchanges = []
     for chosen in [(frame,) for frame in present] + ([tuple(present)] if len(present) > 1 else []):
@@ -110,35 +113,34 @@ def in_some_ensembles(exchange: Exchange, as_given: PlainFit, fit: PlainFit) -> 
     return exchange._replace(ensembles=helped, price=exchange.price + 2 * math.log(2) * len(exchange.ensembles))
 
 
-def _exchanged_level(level: Level, frames: Sequence[str]) -> Level:
-    if not _frames_of([level]) & set(frames):
+def _exchanged_level(level: Level, frames: Sequence[str], shape: Shape) -> Level:
+    if not _frames_of([level], shape) & set(frames):
         return level
     return level.tower._replace(irrep=_PARTNER[level.irrep]).level(level.number)
 
 
-def _exchanged_label(label: Label, exchange: Exchange) -> Label:
+def _exchanged_label(label: Label, exchange: Exchange, shape: Shape) -> Label:
     if isinstance(label, Level):
-        return _exchanged_level(label, exchange.frames) if exchange.in_levels else label
-    label = label._replace(final=_exchanged_level(label.final, exchange.frames))
-    return (
-        label._replace(initial=_exchanged_level(label.initial, exchange.frames))
-        if isinstance(label, Element)
-        else label
-    )
+        return _exchanged_level(label, exchange.frames, shape) if exchange.in_levels else label
+    label = label._replace(final=_exchanged_level(label.final, exchange.frames, shape))
+    if isinstance(label, Element):
+        return label._replace(initial=_exchanged_level(label.initial, exchange.frames, shape))
+    return label
 
 
 def _exchanged(ensemble: Ensemble, exchange: Exchange) -> Ensemble:
     """The ensemble with the other names in its columns, and in all settings that name a column."""
+    shape = ensemble._shape
 
     def renamed(name: str) -> str:
-        return str(_exchanged_label(parse_label(name), exchange)) if looks_like_label(name) else name
+        return str(_exchanged_label(parse_label(name), exchange, shape)) if looks_like_label(name) else name
 
     def with_keys_renamed(table: Mapping[str, Value]) -> dict[str, Value]:
         return {renamed(name): value for name, value in table.items()}
 
     # A choice of irreps has to keep the same data.
     frames = exchange.frames if exchange.in_levels else ()
-    towers = {str(ensemble._shape.same_level(_exchanged_level(level, frames)).tower) for level in ensemble.levels}
+    towers = {str(shape.same_level(_exchanged_level(level, frames, shape)).tower) for level in ensemble.levels}
     return dataclasses.replace(
         ensemble,
         samples=ensemble.samples.select({name: renamed(name) for name in ensemble.samples.names}),

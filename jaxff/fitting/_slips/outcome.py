@@ -41,7 +41,7 @@ class Finding(NamedTuple):
 
 
 class Charge(NamedTuple):
-    """L³ times a diagonal element of J⁰, in jaxff's convention. A conserved current fixes it, whatever A is."""
+    """V times a diagonal element of J⁰, in jaxff's convention. A conserved current fixes it, whatever A is."""
 
     column: str
     ensemble: int

@@ -11,6 +11,7 @@ from jaxff._data.columns import Factor
 from jaxff._data.element_convention import Convention
 from jaxff._data.ensemble import Ensemble
 from jaxff._data.labels import Heading
+from jaxff._data.shape import Shape
 from jaxff.fitting._estimate import Estimate
 from jaxff.fitting._slips.catalogue import (
     EACH_FACTOR,
@@ -30,7 +31,7 @@ from jaxff.fitting._slips.catalogue import (
     Slip,
     spatial_indices,
 )
-from jaxff.fitting._slips.irreps import Exchange
+from jaxff.fitting._slips.irreps import GROUPS, Exchange
 from jaxff.fitting._slips.outcome import Finding
 from jaxff.fitting._slips.trials import Trial
 from jaxff.fitting._solve.wrong_signs import turns_in_words
@@ -95,9 +96,13 @@ def _known_factors(elements: Measured, is_meant: Callable[[Heading], bool]) -> d
     values = [float(columns.get(z, 1.0) if isinstance(z, str) else z) for z in stated]
     bases = {"Z": values[0]} if len(set(values)) == 1 and values[0] != 1 else {}
     L = float(ensemble.sizes[0])
+    v = elements.elongation
     if ensemble.anisotropy or ensemble.convention.sites:
+        sites = "N³" if v == 1 else "the number of sites"
         xi = float(columns[ensemble.anisotropy]) if ensemble.anisotropy else L / (ensemble.convention.sites or 1)
-        bases |= {"ξ³": xi**3, "ξ": xi, "ξ^(3/2)": xi**1.5, "N³": (L / xi) ** 3}
+        bases |= {"ξ³": xi**3, "ξ": xi, "ξ^(3/2)": xi**1.5, sites: v * (L / xi) ** 3}
+    if v != 1:
+        bases |= {"V": v * L**3, "√V": (v * L**3) ** 0.5, "(V/L³)": v, "√(V/L³)": v**0.5}
     bases |= {"L³": L**3, "L^(3/2)": L**1.5, "2": 2.0}
     return bases | {f"1/{name}": 1 / value for name, value in bases.items()}
 
@@ -162,7 +167,10 @@ class _Wording:
             if number not in slip.ensembles:
                 continue
             if slip.name in NORM_CHANGES:
-                of_volume, of_energy = np.add(POWERS_OF_NORM[convention.norm], NORM_CHANGES[slip.name]).tolist()
+                *change, of_elongation = NORM_CHANGES[slip.name]
+                if of_elongation and self._measured[number].elongation != 1:
+                    continue  # No norm has L³ in place of V.
+                of_volume, of_energy = np.add(POWERS_OF_NORM[convention.norm], change).tolist()
                 convention = dataclasses.replace(convention, norm=norms.get((of_volume, of_energy), convention.norm))
             elif slip.name == MINKOWSKI:
                 convention = dataclasses.replace(convention, current="minkowski")
@@ -191,7 +199,9 @@ class _Wording:
             if "1/" in factor
             else f"divide the elements by {factor}"
         )
-        return f"{undo}, of which each state but the vacuum brings the root; no norm says that"
+        has_cube_for_volume = NORM_CHANGES[slip.name][2] and self._measured[number].elongation != 1
+        reason = "the volume of this box is V = η₁η₂η₃L³, and not L³" if has_cube_for_volume else "no norm says that"
+        return f"{undo}, of which each state but the vacuum brings the root; {reason}"
 
     def _of_phase(self, slip: Slip, number: int) -> str:
         elements = self._measured[number]
@@ -322,15 +332,23 @@ def title_of(repair: Repair, ensembles: Sequence[Ensemble], among: int) -> str:
     return " + ".join(slip.name + where(ensembles, slip.ensembles, among) for slip in repair)
 
 
+def _is_in_periodic_cubes(exchange: Exchange, ensembles: Sequence[Ensemble]) -> bool:
+    """Whether the pattern of d tells the group of every frame."""
+    return all(ensembles[n]._shape == Shape() for n in exchange.ensembles)
+
+
 def title_of_exchange(exchange: Exchange, ensembles: Sequence[Ensemble]) -> str:
     in_columns = "" if exchange.in_levels else " in the elements alone"
-    frames = " and ".join(exchange.frames)
-    return f"B1 and B2 exchanged at d = {frames}{in_columns}{where(ensembles, exchange.ensembles, len(ensembles))}"
+    if _is_in_periodic_cubes(exchange, ensembles):
+        frames = "at d = " + " and ".join(exchange.frames)
+    else:
+        frames = "where the group is " + " or ".join(GROUPS[family] for family in exchange.frames)
+    return f"B1 and B2 exchanged {frames}{in_columns}{where(ensembles, exchange.ensembles, len(ensembles))}"
 
 
 def finding_of_exchange(exchange: Exchange, ensembles: Sequence[Ensemble]) -> Finding:
     remedy = "exchange those two names in the headings" + ("" if exchange.in_levels else " of the elements")
-    if exchange.frames == ("0nn",) and exchange.in_levels:
+    if exchange.frames == ("0nn",) and exchange.in_levels and _is_in_periodic_cubes(exchange, ensembles):
         remedy = (
             'use samples.with_irreps("hadspec") (in TOML, irreps = "hadspec"; --irreps hadspec), or leave that out if '
             "you have it"

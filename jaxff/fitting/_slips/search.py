@@ -80,7 +80,7 @@ def _is_contrived(trial: Trial) -> bool:
     if not norms or not trial.freedom:
         return False
     is_like_z = bool(np.all((LIKE_Z < np.abs(trial.factors)) & (np.abs(trial.factors) < 1 / LIKE_Z)))
-    return not (is_like_z and all(of_volume for of_volume, _ in norms))
+    return not (is_like_z and all(of_volume for of_volume, _, _ in norms))
 
 
 class _Search:
