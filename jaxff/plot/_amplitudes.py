@@ -22,6 +22,7 @@ from jaxff.fitting._results.pole_errors import PoleEstimate
 from jaxff.plot._common import axes_or_new, legend, literal
 from jaxff.plot._units import ENERGY, energy_label, spacing_or_none
 
+_REAL = 1e-9  # A width below this fraction of the mass is rounding.
 _BELOW_LABEL = 0.45  # inches from the axes to a legend under them
 
 
@@ -107,15 +108,26 @@ def cross_sections(
     return ax
 
 
+def _bars_of(estimate: PoleEstimate) -> complex:
+    """The errors of Re E and of Im E, as one number. A pole on the real axis is measured from its threshold."""
+    is_real = abs(estimate.pole.width) < _REAL * estimate.pole.mass
+    if is_real and estimate._error_from_threshold is not None:
+        return complex(estimate._error_from_threshold, np.imag(estimate.e.error))
+    return complex(estimate.e.error)
+
+
 def poles(
     box: Box, found: Sequence[Pole | PoleEstimate], *, spacing: SpacingLike | None = None, ax: Axes | None = None
 ) -> Axes:
     """Poles in the complex energy plane, with a colour for each sheet.
 
+    The thresholds are drawn without errors. So the bars leave out what moves a pole together with those: the error of
+    the spacing and, for a bound or virtual state, that of the masses in the nearest threshold.
+
     Args:
         box: A `Box`.
         found: From `jaxff.poles` or `Analysis.poles`.
-        spacing: The lattice spacing a in fm, for axes in GeV; or (a, its error), which the error bars then include.
+        spacing: The lattice spacing a in fm, for axes in GeV.
         ax: The axes to draw on; by default new ones.
 
     Returns:
@@ -127,12 +139,11 @@ def poles(
     """
     ax = axes_or_new(ax)
     spacing = spacing_or_none(spacing)
+    to_gev = factor_to(ENERGY, spacing)
     in_legend = set()
     for entry in found:
-        pole, error = (entry.pole, entry.e.error) if isinstance(entry, PoleEstimate) else (entry, 0j)
-        e = Estimate(complex(pole.e), error)
-        if spacing:
-            e = e.physical(spacing, 1)
+        pole, error = (entry.pole, _bars_of(entry)) if isinstance(entry, PoleEstimate) else (entry, 0j)
+        e = Estimate(complex(pole.e) * to_gev, error * to_gev)
         signs = ", ".join("+" if sign > 0 else "−" for sign in pole.signs)
         label = f"sheet {pole.sheet} ({signs})"
         if pole.acausal:
@@ -153,7 +164,7 @@ def poles(
         in_legend.add(label)
     ax.axhline(0, color="0.5", linewidth=0.7, zorder=0)
     lowest_threshold = min(float(channel.threshold) for channel in box.channels)
-    ax.update_datalim([(lowest_threshold * factor_to(ENERGY, spacing), 0)])
+    ax.update_datalim([(lowest_threshold * to_gev, 0)])
     ax.margins(0.12)
     low, high = ax.get_xlim()
     if np.ptp(ax.get_ylim()) < 1e-9 * high:  # All poles are real, and the axis would show their rounding.

@@ -14,7 +14,6 @@ from matplotlib.figure import Figure
 
 from jaxff._data.ensemble import prefix_of
 from jaxff._data.units import Spacing, SpacingLike, factor_to, gev
-from jaxff._geometry.momenta import Momentum
 from jaxff._scattering.channels import Wave
 from jaxff.fitting import Estimate, PhaseShifts, Report
 from jaxff.fitting._parameters import Parameters
@@ -26,7 +25,7 @@ from jaxff.fitting._tools.phase_shifts import Point, points
 from jaxff.plot._amplitudes import cross_sections
 from jaxff.plot._common import axes_or_new, legend, literal
 from jaxff.plot._figures import panels
-from jaxff.plot._spectrum import band, draw_spectrum, phase_shifts
+from jaxff.plot._spectrum import Subject, band, draw_spectrum, phase_shifts
 from jaxff.plot._units import ENERGY, LENGTH, energy_label, spacing_or_none, with_unit
 
 
@@ -195,13 +194,13 @@ def fitted_of(report: Report) -> Fitted:
     return report._fitted
 
 
-def _levels_of_each_model(ax: Axes, fitted: Fitted, d: Momentum, irrep: str) -> None:
+def _levels_of_each_model(ax: Axes, fitted: Fitted, subject: Subject) -> None:
     """Mark the fitted levels of one irrep at each ensemble's L, as the model gives them with that one's columns."""
     model = {match.label: match.model for match in fitted.result.matches}
     marks = []
     for n, ensemble in enumerate(fitted.ensembles):
         for level in ensemble.levels:
-            if ensemble._shape.same_level(level)[:2] == (d, irrep):
+            if subject.holds(ensemble, level):
                 label = prefix_of(fitted.ensembles, n) + str(level)
                 to_fm, to_gev = (factor_to(unit, fitted.spacing_of(ensemble)) for unit in (LENGTH, ENERGY))
                 marks.append((ensemble.sizes[0] * to_fm, model.get(label, np.nan) * to_gev))
@@ -211,6 +210,8 @@ def _levels_of_each_model(ax: Axes, fitted: Fitted, d: Momentum, irrep: str) -> 
 
 def fitted_levels(report: Report, *, figure: Figure | None = None) -> Figure:
     """The picture of `jaxff fit --plot-levels`: for each irrep, the data beside the model's levels against L.
+
+    Each shape of box and each twist has its own panels. Twists are told apart by their angles, not by their names.
 
     Args:
         report: From `Analysis.report`.
@@ -224,11 +225,15 @@ def fitted_levels(report: Report, *, figure: Figure | None = None) -> Figure:
         >>> jaxff.plot.fitted_levels(report).savefig("levels.png")
     """
     fitted = fitted_of(report)
-    irreps = sorted({key[:2] for ensemble in fitted.ensembles for key in irreps_of(ensemble)})
-    figure, axes = panels(len(irreps), figure=figure)
+    towers = [(tower, ensemble) for ensemble in fitted.ensembles for tower in irreps_of(ensemble)]
+    subjects: dict[object, Subject] = {}
+    for tower, ensemble in sorted(towers, key=lambda pair: (pair[1].box.eta, pair[0])):
+        subject = Subject.of(ensemble, tower)
+        subjects.setdefault(subject.key, subject)
+    figure, axes = panels(len(subjects), figure=figure)
     ensembles = [(ensemble, fitted.to_shown(ensemble)) for ensemble in fitted.ensembles]
-    for ax, (d, irrep) in zip(axes, irreps, strict=True):
-        draw_spectrum(ax, ensembles, fitted.shown.central_box, fitted.amplitude, d, irrep, fitted.spacing)
+    for ax, subject in zip(axes, subjects.values(), strict=True):
+        draw_spectrum(ax, ensembles, fitted.shown.central_box, fitted.amplitude, subject, fitted.spacing)
         if fitted.given.with_row:  # Then the curves are those of one ensemble only.
-            _levels_of_each_model(ax, fitted, d, irrep)
+            _levels_of_each_model(ax, fitted, subject)
     return figure

@@ -13,6 +13,7 @@ from jaxff._geometry.frames import Frame, LatticeFrame
 from jaxff._runtime.types import Numbers
 from jaxff.loops import singular_energy
 from jaxff.plot._common import PARTS, axes_or_new, free_level_energies, part_of, with_gaps
+from jaxff.plot._titles import of_sides, of_twist, of_twists, set_title
 
 _MARKS: dict[str, dict[str, Any]] = {
     "free level": {"color": "0.25", "linestyle": "--", "linewidth": 0.7},
@@ -71,7 +72,7 @@ def contour_map(
     """Filled contours of one component of `g_grid`, with E_f* across and E_i* up.
 
     The colours are linear up to the median size and logarithmic beyond, so poles do not wash out the rest.
-    Free levels, thresholds and the triangle singularity are marked.
+    Free levels, thresholds and the triangle singularity are marked. The title names any eta and twists.
 
     Args:
         box: A `Box`.
@@ -95,6 +96,7 @@ def contour_map(
     e_f, e_i = np.asarray(e_f, float), np.asarray(e_i, float)
     if min(e_f.size, e_i.size) < 2:
         raise ValueError("a contour map needs at least two energies along each axis: use slice_plot for one")
+    of_shape = [*of_sides(box.eta), *of_twists(d_f, d_i)]
     d_f, d_i = frame_in(box, d_f, "d_f"), frame_in(box, d_i, "d_i")
     field = part_of(values, part, (e_f.size, e_i.size))
     ax = axes_or_new(ax)
@@ -109,11 +111,20 @@ def contour_map(
     along = threshold + max(e_i.max() - threshold, 0) * np.linspace(1e-5, 1, 2000) ** 2
     ax.plot(_triangle(box, along, d_f, d_i), along, **_MARKS["triangle singularity"])
     ax.set(xlim=(e_f.min(), e_f.max()), ylim=(e_i.min(), e_i.max()), xlabel=r"$E_f^\star$", ylabel=r"$E_i^\star$")
-    ax.set_title(f"{PARTS[part][0]} {name}")
+    set_title(ax, f"{PARTS[part][0]} {name}", of_shape)
     if legend:
         handles = [Line2D([], [], label=label, **style) for label, style in _MARKS.items()]
         ax.legend(handles=handles, loc="upper right", fontsize="x-small")
     return ax
+
+
+def _title_slice(ax: Axes, phrases: list[str]) -> None:
+    """Name the box and the twist of a new slice. That title goes again if a later slice has others."""
+    earlier = ax.get_title()
+    if phrases and not earlier and not ax.lines:
+        set_title(ax, "", phrases)
+    elif earlier.startswith(("η = (", "θ₁ = (", "θ₂ = (")) and earlier.replace("\n", ",  ") != ",  ".join(phrases):
+        ax.set_title("")
 
 
 def slice_plot(
@@ -130,7 +141,8 @@ def slice_plot(
 ) -> Axes:
     """One component of a finite-volume function along a line, with no curve across a pole.
 
-    The curve is broken at the frame's free levels and at threshold. The vertical range ignores the poles.
+    The curve is broken at the frame's free levels and at threshold. The vertical range ignores the poles. The title
+    names any eta and twist, unless the axes have a title of yours, or slices of different ones.
 
     Args:
         box: A `Box`.
@@ -155,6 +167,7 @@ def slice_plot(
     curve = part_of(values, part, e.shape)
     levels = free_level_energies(box, d)
     ax = axes_or_new(ax)
+    _title_slice(ax, [*of_sides(box.eta), *of_twist(d)])
     earlier_range = ax.get_ylim() if ax.lines else (0.0, 0.0)
     gaps = np.r_[levels, float(box.m1 + box.m2), np.asarray(breaks).ravel()]
     ax.plot(*with_gaps(e, curve, gaps), label=label, **style)

@@ -1,21 +1,22 @@
 """Levels against the volume, phase shifts, and the bands and pulls of a fit."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from jaxff._data.labels import Tower
+from jaxff._data.labels import Level, Tower, parse_label_momentum
 from jaxff._data.samples import deviations
-from jaxff._data.shape import Shape
 from jaxff._data.units import Spacing, SpacingLike, factor_to
-from jaxff._finite_volume.box import Box, frame_in, rebuilt, unpack
+from jaxff._finite_volume.box import Box, frame_in, rebuilt, unpack_all
 from jaxff._finite_volume.free import energies_of, free_momenta
-from jaxff._geometry.frames import Frame
+from jaxff._geometry.frames import Frame, LatticeFrame, frame_of
+from jaxff._geometry.images import images_with_irrep
 from jaxff._geometry.little_groups import irrep_name
-from jaxff._geometry.momenta import checked_momentum, momentum_label
+from jaxff._geometry.momenta import BySquare, checked_momentum, momentum_label
+from jaxff._geometry.twists import Twisted, Vector
 from jaxff._runtime.checks import positive
 from jaxff._runtime.process import progress_bar
 from jaxff._runtime.types import Array, Numbers
@@ -25,6 +26,7 @@ from jaxff._spectrum.levels import levels
 from jaxff.fitting import Ensemble, Estimate, Result
 from jaxff.fitting._parameters import Parameters
 from jaxff.plot._common import PARTS, axes_or_new, literal
+from jaxff.plot._titles import of_sides, of_twist, set_title
 from jaxff.plot._units import ENERGY, LENGTH, energy_label, spacing_or_none, with_unit
 
 LABELLED_PULLS = 45  # the most data whose labels fit beside their pulls
@@ -43,7 +45,7 @@ def levels_against_size(
     """The levels of one irrep against L, as dots, over the free levels, dashed.
 
     Args:
-        box: It gives all but L.
+        box: It gives all but L, and so also the ratios of the sides.
         amplitude: An `Amplitude` for its particles.
         d: The total momentum, such as "001" or (0, 0, 1), or a `Twisted`.
         irrep: Its name, such as "A1".
@@ -58,14 +60,14 @@ def levels_against_size(
 
         >>> ax = jaxff.plot.levels_against_size(box, rho, "000", "T1u", [5, 6, 7])
     """
-    title = momentum_label(checked_momentum(d))
-    d = frame_in(box, d)
+    frame = frame_in(box, d)
+    irrep = irrep_name(frame, irrep)
     lengths = np.sort(positive("sizes", sizes).ravel())
     spacing = spacing_or_none(spacing)
     to_fm, to_gev = factor_to(LENGTH, spacing), factor_to(ENERGY, spacing)
     ax = axes_or_new(ax)
     for L in progress_bar(lengths, desc="volumes"):
-        e = np.asarray(levels(rebuilt(box, L=L), amplitude, d, irrep))
+        e = np.asarray(levels(rebuilt(box, L=L), amplitude, frame, irrep))
         ax.plot(
             np.full(len(e), L * to_fm), e * to_gev, "o", color="tab:blue", markersize=3 if len(lengths) < 60 else 1.5
         )
@@ -73,16 +75,78 @@ def levels_against_size(
     largest = rebuilt(box, L=lengths[-1])
     along = np.linspace(lengths[0], lengths[-1], 200)[:, None]
     # Free levels fall with L, so the largest box has in its range every one that shows in the picture.
-    for of_channel in map(largest.channel, range(len(box.channels))):
-        design = unpack(of_channel, allow_spin=True)[0]
-        of_momenta = energies_of(free_momenta(design, d), d, along, design.m1, design.m2)  # (sizes, momenta)
-        free = np.unique(of_momenta, axis=1)
-        in_irrep = np.isclose(free[-1][:, None], free_levels(of_channel, d, irrep).e, rtol=1e-12).any(axis=1)
+    # The irrep is one of the group that keeps the twists of all channels, so all are asked at once.
+    of_irrep = free_levels(largest, frame, irrep).e
+    for n, design in enumerate(unpack_all(largest)[0].designs):
+        of_channel = frame.of_channel(n)
+        momenta = free_momenta(design, of_channel)
+        free = np.unique(energies_of(momenta, of_channel, along, design.m1, design.m2), axis=1)  # (sizes, curves)
+        in_irrep = np.isclose(free[-1][:, None], of_irrep, rtol=1e-12).any(axis=1)
         ax.plot(along * to_fm, free[:, in_irrep] * to_gev, "--", color="0.5", linewidth=0.7, zorder=0)
     ax.set(xlabel=with_unit("$L$", LENGTH, spacing), ylabel=energy_label(spacing))
     ax.set_ylim(box.e_min * to_gev, box.e_max * to_gev)
-    ax.set_title(f"d = {title}, {irrep_name(d, irrep)}")
+    integers = d.d if isinstance(d, Twisted) else checked_momentum(d)
+    set_title(ax, f"d = {momentum_label(integers)}, {irrep}", [*of_sides(box.eta), *of_twist(d)])
     return ax
+
+
+class Subject(NamedTuple):
+    """The levels of one panel, which lie on one set of curves against L."""
+
+    d: Twisted
+    irrep: str
+    eta: Vector
+    title: str  # the momentum as a heading has it
+
+    @classmethod
+    def of(cls, ensemble: Ensemble, tower: Tower) -> "Subject":
+        """That of an ensemble's heading, in its standard orientation."""
+        shape = ensemble._shape
+        d, irrep, _ = shape.same_tower(tower._replace(irrep=irrep_name(shape.frame(tower.d), tower.irrep)))
+        _, twist = shape._twist_of(d)
+        return cls(Twisted(d[:3], twist.theta1, twist.theta2), irrep, shape.eta, momentum_label(d))
+
+    @property
+    def key(self) -> tuple[LatticeFrame, str]:
+        """What two subjects share if a rotation of the whole box takes one to the other, whatever their names are."""
+        return min(images_with_irrep(frame_of(self.d, self.eta), self.irrep))
+
+    def holds(self, ensemble: Ensemble, level: Level) -> bool:
+        return Subject.of(ensemble, level.tower).key == self.key
+
+
+def _subject_in(ensembles: Sequence[Ensemble], d: Frame, irrep: str) -> Subject:
+    """What a user's d and irrep mean in those ensembles that have such levels. It must be the same in all."""
+    written = d if isinstance(d, Twisted) else parse_label_momentum(d) if isinstance(d, str) else checked_momentum(d)
+
+    def meaning_in(ensemble: Ensemble) -> Subject:
+        if isinstance(written, Twisted):
+            name = irrep_name(frame_in(ensemble.box, written), irrep)
+            return Subject(written, name, ensemble.box.eta, momentum_label(written.d))
+        if isinstance(written, BySquare):  # It is refused outside the periodic cube.
+            _, twist = ensemble._shape._twist_of(written)
+            frame_in(ensemble.box, Twisted(written, twist.theta1, twist.theta2))
+        return Subject.of(ensemble, Tower(written, irrep))
+
+    meanings = []
+    refusals = []
+    for ensemble in ensembles:
+        try:
+            meanings.append((ensemble, meaning_in(ensemble)))
+        except ValueError as error:  # Only some ensembles may have this twist, or this irrep.
+            refusals.append(error)
+    if not meanings:
+        raise refusals[0]
+    measured = [subject for ensemble, subject in meanings if any(subject.holds(ensemble, x) for x in ensemble.levels)]
+    first = measured[0] if measured else meanings[0][1]
+    if not measured:
+        raise ValueError(f"no ensemble has a level in {first.title}/{first.irrep}")
+    if any(subject.key != first.key for subject in measured):
+        raise ValueError(
+            f"the ensembles differ in eta or in the twist of {first.title}, so its levels do not lie on the same "
+            "curves: draw each kind of box by itself"
+        )
+    return first
 
 
 def spectrum(
@@ -97,9 +161,10 @@ def spectrum(
     """The measured levels of one irrep, beside `levels_against_size`.
 
     Args:
-        ensembles: A list. The first gives the masses.
+        ensembles: A list. The first gives the masses. Those that have such levels must agree in eta and in the twist.
         amplitude: An `Amplitude` for their particles.
-        d: The total momentum, such as "001" or (0, 0, 1), or a `Twisted`.
+        d: The total momentum as the headings have it, such as "001" or "001~a". Or a `Twisted`, for the levels with
+            those angles under any name.
         irrep: Its name, such as "A1".
         spacing: The lattice spacing in fm, for axes in GeV and fm.
         ax: The axes to draw on; by default new ones.
@@ -114,7 +179,8 @@ def spectrum(
     ensembles = [ensembles] if isinstance(ensembles, Ensemble) else ensembles
     spacing = spacing_or_none(spacing)
     in_one_unit = [(ensemble, 1.0) for ensemble in ensembles]
-    return draw_spectrum(axes_or_new(ax), in_one_unit, ensembles[0].central_box, amplitude, d, irrep, spacing)
+    subject = _subject_in(ensembles, d, irrep)
+    return draw_spectrum(axes_or_new(ax), in_one_unit, ensembles[0].central_box, amplitude, subject, spacing)
 
 
 def draw_spectrum(
@@ -122,29 +188,30 @@ def draw_spectrum(
     ensembles: Sequence[tuple[Ensemble, float]],
     box: Box,
     amplitude: Amplitude,
-    d: Frame,
-    irrep: str,
+    subject: Subject,
     spacing: Spacing | None,
 ) -> Axes:
-    """Draw `spectrum`. Each ensemble comes with the factor that takes its energies to the units of the box."""
-    d, irrep, _ = Shape().same_tower(Tower(checked_momentum(d), irrep_name(frame_in(box, d), irrep)))
+    """Draw `spectrum`. Each ensemble comes with the factor that takes its energies to the units of the box.
+
+    The box gives the masses, and the subject gives the ratios of the sides.
+    """
     data = []
     for ensemble, factor in ensembles:
         errors = np.linalg.norm(deviations(ensemble.energies[1:], ensemble.samples.resampling), axis=0)
-        for level, e, error in zip(
-            map(ensemble._shape.same_level, ensemble.levels), ensemble.energies[0], errors, strict=True
-        ):
-            if (level.d, level.irrep) == (d, irrep):
+        for level, e, error in zip(ensemble.levels, ensemble.energies[0], errors, strict=True):
+            if subject.holds(ensemble, level):
                 data.append((ensemble.sizes[0] / factor, e * factor, error * factor))
-    if not data:
-        raise ValueError(f"no ensemble has a level in {momentum_label(d)}/{irrep}")
     L, e, error = np.array(data).T
 
     all_energies = np.concatenate([ensemble.energies[0] * factor for ensemble, factor in ensembles])
     margin = 0.12 * np.ptp(all_energies) + 2 * error.max()
-    shown = rebuilt(box, e_min=max(all_energies.min() - margin, box.e_min), e_max=all_energies.max() + margin)
+    e_min, e_max = max(all_energies.min() - margin, box.e_min), all_energies.max() + margin
+    shown = Box(
+        L.min(), channels=box.channels, e_min=e_min, e_max=e_max, tol=box.tol, scheme=box.scheme, eta=subject.eta
+    )
     sizes = np.linspace(0.85 * L.min(), 1.15 * L.max(), 60)
-    levels_against_size(shown, amplitude, d, irrep, sizes, spacing=spacing, ax=ax)
+    levels_against_size(shown, amplitude, subject.d, subject.irrep, sizes, spacing=spacing, ax=ax)
+    set_title(ax, f"d = {subject.title}, {subject.irrep}", [*of_sides(subject.eta), *of_twist(subject.d)])
     to_fm, to_gev = factor_to(LENGTH, spacing), factor_to(ENERGY, spacing)
     L, e, error = L * to_fm, e * to_gev, error * to_gev
     # These two empty curves only make entries in the legend.

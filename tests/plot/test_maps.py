@@ -102,6 +102,30 @@ def test_slices_have_no_line_across_a_pole():
     ax.legend().figure.canvas.draw()
 
 
+def test_titles_name_the_sides_and_the_twists():
+    box, d = jaxff.Box(6, 1, eta=(1, 1, 2)), jaxff.Twisted("001", theta1=(0, 0, 0.3))
+    e = np.linspace(2.05, 3.0, 5)
+    ax = jaxff.plot.slice_plot(box, e, d, e, ax=Figure().subplots())
+    assert ax.get_title() == "η = (1, 1, 2),  θ₁ = (0, 0, 0.3)"
+    assert [line.get_xdata()[0] for line in ax.lines[1:]] == pytest.approx(jaxff.free_levels(box, d).e)
+    assert jaxff.plot.slice_plot(box, e, d, -e, ax=ax).get_title()
+    assert not jaxff.plot.slice_plot(box, e, "001", e, ax=ax).get_title()
+    ax = jaxff.plot.contour_map(box, e, e, d, "000", np.outer(e, e), ax=Figure().subplots())
+    assert ax.get_title() == "Re G\nη = (1, 1, 2),  final θ₁ = (0, 0, 0.3)"
+
+
+def test_free_curves_follow_the_twist_of_each_channel():
+    """The first channel alone would have a group with parity, and so no irrep A1."""
+    box = jaxff.Box(6, channels=[jaxff.Channel(1.0, 1.1), jaxff.Channel(1.2, 1.3)], e_max=3.0)
+    d = jaxff.Twisted(theta1=[(0, 0, 0), (0, 0, 1.5)], theta2=[(0, 0, 0), (0, 0, -1.5)])
+    blocks = [jaxff.Block([jaxff.Wave(0, channel=n)], k=lambda e, q2: 0.5) for n in range(2)]
+    ax = jaxff.plot.levels_against_size(box, jaxff.Amplitude(blocks), d, "A1", [5, 6], ax=Figure().subplots())
+    ends = {round(line.get_ydata()[-1], 9) for line in ax.lines if line.get_linestyle() == "--"}
+    k = np.array([0, 2 * np.pi, 1.5, 1.5 - 2 * np.pi]) / 6
+    by_hand = np.hypot([1.0, 1.0, 1.2, 1.2], k) + np.hypot([1.1, 1.1, 1.3, 1.3], k)
+    assert sorted(ends) == pytest.approx(sorted(by_hand))
+
+
 def test_contour_map_marks_the_triangle_singularity():
     box, e, ax = Box(6, 1), np.linspace(1.8, 3, 31), Figure().subplots()
     jaxff.plot.contour_map(box, e, e, Z, REST, g_grid(box, e, e, Z, REST), ax=ax)

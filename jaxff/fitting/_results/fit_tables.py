@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxff._data.ensemble import prefix_of
 from jaxff._data.units import Spacing, factor_to, fm, gev
+from jaxff._geometry.frames import CUBE
 from jaxff.fitting._estimate import Estimate, estimate
 from jaxff.fitting._results.ensembles import name_of
 from jaxff.fitting._results.fitted import Fitted
@@ -59,18 +61,30 @@ def on_spacing(spacing: Spacing) -> Iterator[str]:
         yield "note: that error is large, and is carried to first order. Is it another ensemble's spacing?"
 
 
-def sizes(fitted: Fitted) -> Iterator[tuple[str, Estimate, Estimate]]:
-    """Each ensemble's name, with its a and its L in fm."""
+class Sizes(NamedTuple):
+    """The lengths of one ensemble, in fm."""
+
+    name: str
+    a: Estimate
+    L: Estimate
+    sides: list[Estimate]  # η_j L
+
+
+def sizes(fitted: Fitted) -> Iterator[Sizes]:
     for n, (ensemble, spacing) in enumerate(zip(fitted.ensembles, fitted.spacings, strict=True)):
         blocks = ((ensemble.samples.resampling, len(ensemble.samples)),)
-        L = estimate(np.asarray(ensemble.sizes[0]), ensemble.sizes[1:], blocks)  # It varies if the anisotropy does.
-        yield name_of(fitted.ensembles, n), Estimate(1.0, 0.0)._converted(spacing, fm(1)), L._converted(spacing, fm(1))
+        lengths = np.outer([1, *ensemble.box.eta], ensemble.sizes)  # They vary by sample if the anisotropy does.
+        L, *sides = (estimate(np.asarray(x[0]), x[1:], blocks)._converted(spacing, fm(1)) for x in lengths)
+        yield Sizes(name_of(fitted.ensembles, n), Estimate(1.0, 0.0)._converted(spacing, fm(1)), L, sides)
 
 
 def units(fitted: Fitted) -> Table:
     """Each ensemble's spacing and size, and what a reader has to know of the units."""
     assert fitted.spacing is not None
-    headings = [Heading("ensemble"), Heading(Symbol("a", "a"), fm(1)), Heading(Symbol("L", "L"), fm(1))]
+    are_cubes = all(ensemble.box.eta == CUBE for ensemble in fitted.ensembles)
+    lengths = ["a", "L"] if are_cubes else ["a", "L_x", "L_y", "L_z"]
+    headings = [Heading("ensemble"), *(Heading(Symbol(length, length), fm(1)) for length in lengths)]
+    rows: list[list[Cell]] = [[name, a, *([L] if are_cubes else sides)] for name, a, L, sides in sizes(fitted)]
     notes = list(on_spacing(fitted.spacing))
     notes.append("parameters, matrix elements and the numbers in warnings stay in lattice units")
     if any(ensemble.anisotropy for ensemble in fitted.ensembles):
@@ -78,7 +92,7 @@ def units(fitted: Fitted) -> Table:
     # A model that reads nothing of its ensembles needs all of them in one unit. Any other may convert by itself.
     if fitted.given.with_row and len(fitted.ensembles) > 1 and len(set(fitted.spacings)) == 1:
         notes.append("note: all ensembles are taken to be in units of this a. If not, give a spacing for each by name")
-    return Table("units", headings, list(sizes(fitted)), notes)
+    return Table("units", headings, rows, notes)
 
 
 def _to_gev(fitted: Fitted, label: str) -> float:

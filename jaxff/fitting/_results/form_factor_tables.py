@@ -134,7 +134,8 @@ def _at_pole(
 def _grid(transfers: list[float], ensemble: Ensemble, lowest: float) -> np.ndarray:
     """Round values of Q², from 0 or from a negative `lowest` up to the highest of the data."""
     # Data that all lie at Q² = 0 set no scale, so the lightest mass and the box set a least range.
-    least_range = min(0.1 * ensemble.mass_samples[0].min() ** 2, (2 * np.pi / ensemble.sizes[0]) ** 2)
+    longest_side = ensemble.sizes[0] * max(ensemble.box.eta)
+    least_range = min(0.1 * ensemble.mass_samples[0].min() ** 2, (2 * np.pi / longest_side) ** 2)
     top = max(least_range, *transfers)
     round_steps = 10 ** np.floor(np.log10(top / _GRID_STEPS)) * np.array([1, 2, 5, 10])
     step = min(x for x in round_steps if x * _GRID_STEPS >= top)

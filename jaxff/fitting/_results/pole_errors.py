@@ -22,15 +22,20 @@ from jaxff.fitting._results.pole_search import PoleSearch
 from jaxff.fitting._results.result import Result
 
 
-class PoleEstimate(NamedTuple):
-    """A `pole` at the best fit, and its properties with their errors."""
-
+class _Properties(NamedTuple):
     pole: Pole
     e: Estimate
     mass: Estimate
     width: Estimate
     couplings: Estimate  # one for each of pole.waves
     moduli: Estimate  # of the couplings
+
+
+class PoleEstimate(_Properties):
+    """A `pole` at the best fit, and its `e`, `mass`, `width`, `couplings` and their `moduli`, each with its error."""
+
+    # The error of Re E less the nearest threshold. It is the smaller one if the masses vary and the pole follows them.
+    _error_from_threshold: float | None = None
 
 
 def prepare_poles(model: Model, ensemble: Ensemble, x: np.ndarray, work: Workload) -> None:
@@ -41,8 +46,11 @@ def prepare_poles(model: Model, ensemble: Ensemble, x: np.ndarray, work: Workloa
         PoleSearch(amplitude, number, block, ensemble._columns.species, work).prepare(x, ensemble.mass_samples[0])
 
 
-def _with_errors(pole: Pole, followed: ReachedPole, result: Result) -> PoleEstimate:
-    """A pole at the best fit, with the errors from where it was `followed` to in each refit."""
+def _with_errors(pole: Pole, followed: ReachedPole, result: Result, thresholds: np.ndarray) -> PoleEstimate:
+    """A pole at the best fit, with the errors from where it was `followed` to in each refit.
+
+    `thresholds` (1 + refits, channels) holds the central ones, and then those of each refit.
+    """
     is_fitted = np.isfinite(result.samples).all(axis=1)
     lost = np.sum(is_fitted & ~np.isfinite(np.asarray(followed.e)))
     if lost:
@@ -57,7 +65,7 @@ def _with_errors(pole: Pole, followed: ReachedPole, result: Result) -> PoleEstim
     def estimated(central: Array, refits: Array) -> Estimate:
         return estimate(np.asarray(central), np.asarray(refits), result.blocks)
 
-    return PoleEstimate(
+    with_errors = PoleEstimate(
         pole=pole,
         moduli=estimated(np.abs(central_couplings), np.abs(couplings)),
         e=estimated(pole.e, e),
@@ -65,6 +73,9 @@ def _with_errors(pole: Pole, followed: ReachedPole, result: Result) -> PoleEstim
         width=estimated(pole.width + 0.0, -2 * e.imag),  # Adding 0 turns a bound state's −0.0 into 0.0.
         couplings=estimated(central_couplings, couplings),
     )
+    nearest = thresholds[:, np.argmin(np.abs(thresholds[0] - pole.mass))]
+    with_errors._error_from_threshold = float(estimated(pole.mass - nearest[0], e.real - nearest[1:]).error)
+    return with_errors
 
 
 def pole_estimates(
@@ -78,6 +89,7 @@ def pole_estimates(
     amplitude = amplitude_of(best)
     # A refit that has failed is searched at the best fit's parameters, and left out afterwards.
     refits = known.behind(np.where(np.isfinite(result.samples), result.samples, result.values), rows)
+    thresholds = ensemble.mass_samples[np.r_[0, rows]].sum(axis=2)
 
     def of_block(block_wave: Wave | int) -> list[PoleEstimate]:
         _, block, index = locate(box, amplitude, block_wave)
@@ -92,7 +104,8 @@ def pole_estimates(
             starts = np.tile(start, (len(rows), 1))
             return reach(refits, ensemble.mass_samples[rows], starts)
 
-        return [_with_errors(pole, followed(pole), result) for pole in search(box, block, index, at_best_fit)]
+        found = search(box, block, index, at_best_fit)
+        return [_with_errors(pole, followed(pole), result, thresholds) for pole in found]
 
     waves = [block.waves[0] for block in amplitude.blocks] if wave is None else [wave]
     estimates = []

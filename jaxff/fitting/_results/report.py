@@ -110,7 +110,8 @@ class Report(Tabulated):
         fitted = self._fitted
         return {
             "ensembles": [
-                {"name": name, "a": a._as_json(), "L": L._as_json()} for name, a, L in fit_tables.sizes(fitted)
+                {"name": name, "a": a._as_json(), "L": L._as_json(), "sides": [side._as_json() for side in sides]}
+                for name, a, L, sides in fit_tables.sizes(fitted)
             ],
             "matches": [match._asdict() | {"unit": "GeV"} for match in fit_tables.converted_matches(fitted)],
             "untaken": [level._asdict() | {"unit": "GeV"} for level in fit_tables.converted_untaken(fitted)],

@@ -126,7 +126,7 @@ class Result:
 
     @property
     def extents(self) -> list[Extent]:
-        """For each ensemble: its `L`, the lightest `mass` that it shows, and their `exponential` e^(−mL)."""
+        """For each ensemble: its shortest side `L`, its lightest `mass`, and their `exponential` e^(−mL)."""
         rows = cast(list[dict[str, float]], self.record.get("extents", []))
         return [Extent(str(row["ensemble"]), float(row["L"]), float(row["mass"])) for row in rows]
 
@@ -312,8 +312,9 @@ class Result:
         return lines
 
     def _on_data(self) -> list[str]:
-        """The lines that say how large the boxes are, and how the data were understood."""
-        return [*map(str, self.extents), *self.conventions, *(f"note: {message}" for message in self.notes)]
+        """The lines that say what the boxes and their twists are, and how the data were understood."""
+        shapes = cast(list[str], self.record.get("shapes", []))
+        return [*map(str, self.extents), *shapes, *self.conventions, *(f"note: {message}" for message in self.notes)]
 
     def __repr__(self) -> str:
         width = max(map(len, self.names + self.labels))
