@@ -110,7 +110,7 @@ def cross_sections(
 
 def _bars_of(estimate: PoleEstimate) -> complex:
     """The errors of Re E and of Im E, as one number. A pole on the real axis is measured from its threshold."""
-    is_real = abs(estimate.pole.width) < _REAL * estimate.pole.mass
+    is_real = abs(float(estimate.pole.width)) < _REAL * float(estimate.pole.mass)
     if is_real and estimate._error_from_threshold is not None:
         return complex(estimate._error_from_threshold, np.imag(estimate.e.error))
     return complex(estimate.e.error)

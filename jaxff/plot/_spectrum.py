@@ -1,13 +1,13 @@
 """Levels against the volume, phase shifts, and the bands and pulls of a fit."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from jaxff._data.labels import Level, Tower, parse_label_momentum
+from jaxff._data.labels import LabelMomentum, Level, Tower, parse_label_momentum
 from jaxff._data.samples import deviations
 from jaxff._data.units import Spacing, SpacingLike, factor_to
 from jaxff._finite_volume.box import Box, frame_in, rebuilt, unpack_all
@@ -19,7 +19,7 @@ from jaxff._geometry.momenta import BySquare, checked_momentum, momentum_label
 from jaxff._geometry.twists import Twisted, Vector
 from jaxff._runtime.checks import positive
 from jaxff._runtime.process import progress_bar
-from jaxff._runtime.types import Array, Numbers
+from jaxff._runtime.types import Array, Integers, Numbers
 from jaxff._scattering.amplitude import Amplitude
 from jaxff._spectrum.free_levels import free_levels
 from jaxff._spectrum.levels import levels
@@ -85,7 +85,7 @@ def levels_against_size(
         ax.plot(along * to_fm, free[:, in_irrep] * to_gev, "--", color="0.5", linewidth=0.7, zorder=0)
     ax.set(xlabel=with_unit("$L$", LENGTH, spacing), ylabel=energy_label(spacing))
     ax.set_ylim(box.e_min * to_gev, box.e_max * to_gev)
-    integers = d.d if isinstance(d, Twisted) else checked_momentum(d)
+    integers = d.d if isinstance(d, Twisted) else checked_momentum(cast(Integers, d))
     set_title(ax, f"d = {momentum_label(integers)}, {irrep}", [*of_sides(box.eta), *of_twist(d)])
     return ax
 
@@ -117,7 +117,11 @@ class Subject(NamedTuple):
 
 def _subject_in(ensembles: Sequence[Ensemble], d: Frame, irrep: str) -> Subject:
     """What a user's d and irrep mean in those ensembles that have such levels. It must be the same in all."""
-    written = d if isinstance(d, Twisted) else parse_label_momentum(d) if isinstance(d, str) else checked_momentum(d)
+    written: Twisted | LabelMomentum
+    if isinstance(d, str):
+        written = parse_label_momentum(d)
+    else:
+        written = d if isinstance(d, Twisted) else checked_momentum(cast(Integers, d))
 
     def meaning_in(ensemble: Ensemble) -> Subject:
         if isinstance(written, Twisted):

@@ -3,6 +3,7 @@
 import itertools
 import string
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from jaxff._finite_volume.box import Box, frame_in
 from jaxff._geometry.frames import Frame
 from jaxff._geometry.momenta import WithTwist, checked_momentum
 from jaxff._geometry.twists import ROUNDING, Twisted
+from jaxff._runtime.types import Integers
 
 
 def _letters() -> Iterator[str]:
@@ -47,8 +49,10 @@ class NamedFrames:
             frame_in(self._box, given, argument)
             d, name = given.d, self._name_of(given)
         else:
-            read = parse_label_momentum if isinstance(given, str) else checked_momentum
-            spelled = read(given, argument)
+            if isinstance(given, str):
+                spelled = parse_label_momentum(given, argument)
+            else:
+                spelled = checked_momentum(cast(Integers, given), argument)
             name, twist = self.shape._twist_of(spelled)
             d = spelled[:3] if isinstance(spelled, WithTwist) else spelled
             frame_in(self._box, Twisted(d, twist.theta1, twist.theta2), argument)  # This refuses a d² with no meaning.

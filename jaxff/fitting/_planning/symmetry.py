@@ -15,7 +15,7 @@ the projector on all tensors that symmetry allows, and its trace counts the inde
 """
 
 from collections.abc import Hashable, Iterator, Sequence
-from functools import cache, reduce
+from functools import cache, lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -43,10 +43,11 @@ class Multiplet(NamedTuple):
     frame: LatticeFrame
 
 
-def _takes(old: LatticeFrame, new: LatticeFrame) -> list[bool]:
+@lru_cache(maxsize=4096)
+def _takes(old: LatticeFrame, new: LatticeFrame) -> np.ndarray:
     """Whether each of the `elements` takes the one frame to the other."""
     target = images_of(new)[0]
-    return [image == target for image in images_of(old)]
+    return np.array([image == target for image in images_of(old)])
 
 
 def orbit(final: Multiplet, initial: Multiplet) -> Hashable:
@@ -116,7 +117,7 @@ def _mean_of_constraints(
     maps = []
     for is_exchanged in (False, True) if is_own_reverse else (False,):
         new_final, new_initial = (initial, final) if is_exchanged else (final, initial)
-        fits = np.logical_and(_takes(final.frame, new_final.frame), _takes(initial.frame, new_initial.frame))
+        fits = _takes(final.frame, new_final.frame) & _takes(initial.frame, new_initial.frame)
         for n, on_vectors, has_pt, sign in _symmetries(action, operator.parities, np.flatnonzero(fits)):
             u_f, u_i = (
                 new.vectors.conj().T @ on_vectors @ (old.vectors.conj() if has_pt else old.vectors)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxff._data.element_convention import in_words
 from jaxff._data.ensemble import Ensemble, prefix_of
 from jaxff._geometry.frames import CUBE
-from jaxff._runtime.types import Numbers
+from jaxff._geometry.twists import Angles
 from jaxff._scattering.validity import lightest_mass
 from jaxff.fitting._wording import some
 
@@ -72,7 +72,7 @@ def extents_of(ensembles: Sequence[Ensemble]) -> tuple[Extent, ...]:
     return tuple(extents)
 
 
-def vectors_in_words(vectors: Numbers, digits: int = 8) -> str:
+def vectors_in_words(vectors: Angles, digits: int = 8) -> str:
     """One vector, or one for each channel."""
     return ", ".join("(" + ", ".join(f"{x:.{digits}g}" for x in vector) + ")" for vector in np.atleast_2d(vectors))
 
