@@ -230,31 +230,40 @@ def every_element(box, models, frames, e_max):
 
 @pytest.mark.slow
 def test_the_count_in_an_elongated_and_twisted_box():
-    """At rest the group is D4h. B1 of 100 is B2 of 001. The twists b and c are each other's mirror images, and the
-    mirror exchanges the two slots that a P wave has in their A1."""
+    """At rest the group is D4h. The twists b and c are each other's mirror images, and the mirror exchanges the two
+    slots that a P wave has in their A1."""
     box = jaxff.Box(5, 1, 1.3, eta=(1, 1.25, 1))
     generator = np.random.default_rng(0)
     currents = [jaxff.VectorCurrent(jaxff.Monopole(3.0, charge)) for charge in generator.normal(size=2)]
     models = [with_named_structures(box, RHO, current, generator) for current in currents]
     twists = {"b": jaxff.Twisted(theta1=(0.9, 0, 0.4)), "c": jaxff.Twisted(theta1=(0.4, 0, 0.9))}
-    for frames in (
-        {"000": "000", "100": "100", "001": "001"},
-        {"000~b": twists["b"], "000~c": twists["c"]},
-    ):
-        elements = every_element(box, models, frames, 2.85)
-        every, listed = defaultdict(list), defaultdict(list)
-        for family, values in elements.values():
-            every[family] += [*values.real.T, *values.imag.T]
-        for heading in fitting.independent_elements(box, RHO, currents[0], list(frames), 2.85, twists=twists):
-            label = parse_label(heading)
-            family, values = elements[f"{label.final}/{label.row_f}", f"{label.initial}/{label.row_i}"]
-            listed[family].append(values[:, label.component[0]].real)
-        rounding = 1e-8 * max(np.abs(values).max() for _, values in elements.values())
-        assert len(every) > 3
-        for family, columns in every.items():
-            rank = np.linalg.matrix_rank(np.array(columns), rounding)
-            assert rank == len(listed[family]) < len(columns[0]), family
-            assert not rank or np.linalg.matrix_rank(np.array(listed[family]), rounding) == rank, family
+    frames = {"000": "000", "000~b": twists["b"], "000~c": twists["c"]}
+    elements = every_element(box, models, frames, 2.85)
+    every, listed = defaultdict(list), defaultdict(list)
+    for family, values in elements.values():
+        every[family] += [*values.real.T, *values.imag.T]
+    for heading in fitting.independent_elements(box, RHO, currents[0], list(frames), 2.85, twists=twists):
+        label = parse_label(heading)
+        family, values = elements[f"{label.final}/{label.row_f}", f"{label.initial}/{label.row_i}"]
+        listed[family].append(values[:, label.component[0]].real)
+    rounding = 1e-8 * max(np.abs(values).max() for _, values in elements.values())
+    assert len(every) > 3
+    for family, columns in every.items():
+        rank = np.linalg.matrix_rank(np.array(columns), rounding)
+        assert rank == len(listed[family]) < len(columns[0]), family
+        assert not rank or np.linalg.matrix_rank(np.array(listed[family]), rounding) == rank, family
+
+
+def test_b1_and_b2_change_their_names_with_the_axes():
+    """These are one box in two orientations. A quarter turn takes B1 of 100 to B2 of 001, but to B1 of 010."""
+
+    def pairs(eta, d):
+        headings = fitting.independent_elements(jaxff.Box(6, 1, eta=eta), RHO, PHOTON, ["100", d], e_max=2.9)
+        return [(label.final, label.initial) for label in map(parse_label, headings)]
+
+    renamed, plain = pairs((1, 1.25, 1), "001"), pairs((1, 1, 1.25), "010")
+    assert len(renamed) == len(plain) and len(set(renamed)) == len(set(plain))
+    assert {"B1", "B2"} <= {final.irrep for final, initial in renamed if final.d != initial.d}
 
 
 def pairs_of_s_waves(frames, current=PHOTON, box=BOX, **options):

@@ -10,82 +10,76 @@ from matplotlib.figure import Figure
 import jaxff
 from jaxff import Amplitude, Box, Twisted, fitting, plot
 from jaxff.fitting._slips import irreps, remedies
+from jaxff.fitting._slips.catalogue import catalogue, measured_in
 
 pytestmark = pytest.mark.slow
 
-TRUE = {"a": -2.5, "r": 0.4, "t": 0.001}
-CURRENT = jaxff.VectorCurrent(jaxff.Monopole(2.5))
+TRUE = {"a": -2.5, "r": 0.4}
 # Both boxes have one L, and both have a twist called a, but with different angles.
 BOXES = {"$long": Box(6, 1, 1.3, eta=(1, 1, 1.5)), "cube": Box(6, 1, 1.3)}
 TWISTS = {"$long": {"a": Twisted(theta1=(0, 0, 2.0))}, "cube": {"a": Twisted(theta1=(0, 0, 1.2))}}
 LEVELS = ["000/A1g/0", "000/A1g/1", "000~a/A1/0", "000~a/A1/1"]
-ELEMENTS = [f"000~a/A1/{f}/0<J0>000/A1g/{i}/0" for f, i in ((0, 0), (1, 1), (1, 0))]
 
 
 def amplitude(p):
     return Amplitude({0: jaxff.EffectiveRange(p["a"], p["r"])})
 
 
-def smooth(p):
-    return jaxff.Smooth({"SS:T": p["t"]}, conserved=True)
+@pytest.fixture(scope="module")
+def analysis():
+    """Its masses are less precise than the binding energy."""
+    ensembles = []
+    for seed, (name, box) in enumerate(BOXES.items()):
+        exact = fitting.exact_data(box, amplitude(TRUE), LEVELS, twists=TWISTS[name])
+        samples = fitting.add_noise(exact, energy_noise=3e-4, samples=200, seed=seed)
+        shift = np.r_[0, np.random.default_rng(10 + seed).normal(0, 0.01, 200)]
+        samples = samples.assign({x: samples[x] + shift for x in LEVELS} | {"m1": 1 + shift})
+        ensembles.append(fitting.Ensemble(box, samples, twists=TWISTS[name], name=name))
+    return fitting.Analysis(ensembles, TRUE, amplitude=amplitude)
 
 
 @pytest.fixture(scope="module")
-def exact():
-    """Only the long box has elements."""
-    model = amplitude(TRUE)
-    w_df = jaxff.OnShell(BOXES["$long"], model, CURRENT, smooth(TRUE))
-    columns = {"$long": LEVELS + ELEMENTS, "cube": LEVELS}
-    return {
-        name: fitting.exact_data(box, model, columns[name], CURRENT, w_df, twists=TWISTS[name])
-        for name, box in BOXES.items()
-    }
+def report(analysis):
+    return analysis.report(analysis.fit(errors="linear"), spacing=(0.1, 0.01))
 
 
-def analysis_of(exact, factor=1.0, **options):
-    ensembles = []
-    for seed, (name, values) in enumerate(exact.items()):
-        scaled = {column: x * (factor if "<" in column else 1) for column, x in values.items()}
-        samples = fitting.add_noise(scaled, noise=0.03, energy_noise=0.003, samples=200, seed=seed)
-        ensembles.append(
-            fitting.Ensemble(BOXES[name], samples, current=CURRENT, twists=TWISTS[name], name=name, **options)
-        )
-    return fitting.Analysis(ensembles, TRUE, amplitude=amplitude, smooth=smooth)
-
-
-def test_a_forecast_tells_volumes_and_twists_apart(exact):
-    analysis = analysis_of(exact)
+def test_a_forecast_tells_volumes_and_twists_apart(analysis, report):
     planned = fitting.forecast(analysis, lambda p: p["a"])
 
     def sizes(by):
         return {cost.name: cost.data for cost in planned.ranking(by)}
 
-    assert sizes("volume") == {"L = 6x6x9": 7, "L = 6": 4}
-    assert sizes("twist") == {"twist = a": 7, "twist = none": 7}
-    assert sizes("frame") == {"000~a": 7, "000": 7} and sizes("frames") == {"000~a <- 000": 3}
+    assert sizes("volume") == {"L = 6x6x9": 4, "L = 6": 4}
+    assert sizes("twist") == {"twist = a": 4, "twist = none": 4} and sizes("frame") == {"000~a": 4, "000": 4}
     assert planned.only("L=6x6x9", "twist=none").labels == ["$long: 000/A1g/0", "$long: 000/A1g/1"]
-    result = analysis.fit(errors="linear")
-    assert planned.error == approx(result["a"].error, rel=0.15)
+    assert planned.error == approx(report.result["a"].error, rel=0.05)
 
-    lines = str(result).splitlines()
+
+def test_a_result_names_the_sides_and_the_twists(report):
+    lines = str(report.result).splitlines()
     assert "$long: eta = (1, 1, 1.5), so the box is 6x6x9; mL is for its shortest side" in lines
     assert "cube: twist a: theta1 = (0, 0, 1.2), theta2 = (0, 0, 0)" in lines
-    assert [extent.exponential for extent in result.extents] == approx([np.exp(-6)] * 2)
+    assert [extent.exponential for extent in report.result.extents] == approx([np.exp(-6)] * 2)
 
 
-@pytest.mark.parametrize(
-    ("factor", "norm", "resembles", "remedy"),
-    [
-        (324.0, "unit", "V", 'Convention(norm="volume")'),
-        (216.0, "unit", "L³", "divide the elements by L³"),
-        (216.0, "volume", "L³/V", "V = η₁η₂η₃L³, and not L³"),
-        (1.5, "unit", "V/L³", "divide the elements by V/L³"),
-    ],
-)
-def test_the_volume_is_told_from_the_cube_of_l(exact, factor, norm, resembles, remedy):
-    check = fitting.check_conventions(analysis_of(exact, factor, convention=fitting.Convention(norm=norm)))
-    (finding,) = check.findings
-    assert finding.resembles == resembles and remedy in finding.remedy and check.is_good
+def test_the_volume_is_told_from_the_cube_of_l():
+    samples = fitting.add_noise({"000/A1g/0": 2.1, "000/A1g/0/0<J>000/A1g/0/0": 0.01})
+
+    def slips_in(box):
+        """The factor and the remedy of each slip of the norm."""
+        ensemble = fitting.Ensemble(box, samples, current=jaxff.ScalarCurrent(None))
+        analysis = fitting.Analysis(ensemble, TRUE, amplitude=amplitude, smooth=lambda p: jaxff.Smooth())
+        measured = measured_in(analysis._objective(analysis._options()))
+        slips = [slip for slip in catalogue(measured) if slip.family == "norm"]
+        findings = [remedies._Wording((slip,), measured, [ensemble]).findings(slip, ())[0] for slip in slips]
+        return {finding.resembles: (finding.factor.value, finding.remedy) for finding in findings}
+
+    long, cube = map(slips_in, BOXES.values())
+    assert [long[name][0] for name in ("V", "L³", "L³/V", "V/L³", "2E V")] == approx(
+        [324, 216, 2 / 3, 1.5, 2 * samples["000/A1g/0"][0] * 324]
+    )
+    assert 'norm="volume"' in long["V"][1] and "V = η₁η₂η₃L³, and not L³" in long["L³"][1]
+    assert 'norm="volume"' in cube["L³"][1] and not any("V" in name for name in cube)
 
 
 def test_b1_and_b2_are_exchanged_in_the_groups_that_have_them():
@@ -106,19 +100,6 @@ def test_b1_and_b2_are_exchanged_in_the_groups_that_have_them():
         "C2v with diagonal mirrors": ["000~b/B1/0"],
         "C4v": ["001/B2/0"],
     }
-
-
-@pytest.fixture(scope="module")
-def report(exact):
-    """Of the levels alone, with masses that are less precise than the binding energy."""
-    ensembles = []
-    for seed, (name, values) in enumerate(exact.items()):
-        samples = fitting.add_noise({x: values[x] for x in LEVELS}, energy_noise=3e-4, samples=63, seed=seed)
-        shift = np.r_[0, np.random.default_rng(seed).normal(0, 0.01, 63)]
-        samples = samples.assign({x: samples[x] + shift for x in LEVELS} | {"m1": 1 + shift})
-        ensembles.append(fitting.Ensemble(BOXES[name], samples, twists=TWISTS[name], name=name))
-    analysis = fitting.Analysis(ensembles, {"a": -2.5, "r": 0.4}, amplitude=amplitude)
-    return analysis.report(analysis.fit(errors="linear"), spacing=(0.1, 0.01))
 
 
 def test_the_units_have_all_sides(report):

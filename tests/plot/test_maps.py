@@ -114,10 +114,11 @@ def test_titles_name_the_sides_and_the_twists():
     assert ax.get_title() == "Re G\nη = (1, 1, 2),  final θ₁ = (0, 0, 0.3)"
 
 
-def test_free_curves_follow_the_twist_of_each_channel():
+def test_free_curves_follow_the_twist_of_each_channel(monkeypatch):
     """The first channel alone would have a group with parity, and so no irrep A1."""
     box = jaxff.Box(6, channels=[jaxff.Channel(1.0, 1.1), jaxff.Channel(1.2, 1.3)], e_max=3.0)
     d = jaxff.Twisted(theta1=[(0, 0, 0), (0, 0, 1.5)], theta2=[(0, 0, 0), (0, 0, -1.5)])
+    monkeypatch.setattr("jaxff.plot._spectrum.levels", lambda *_: [])  # The dots would need a program of their own.
     blocks = [jaxff.Block([jaxff.Wave(0, channel=n)], k=lambda e, q2: 0.5) for n in range(2)]
     ax = jaxff.plot.levels_against_size(box, jaxff.Amplitude(blocks), d, "A1", [5, 6], ax=Figure().subplots())
     ends = {round(line.get_ydata()[-1], 9) for line in ax.lines if line.get_linestyle() == "--"}
