@@ -26,6 +26,7 @@ from jaxff._data.arguments import (
 from jaxff._data.columns import Columns, CurrentOf, Factor, Sample, channel_of
 from jaxff._data.element_convention import Convention, NormInputs, Parity, checked_element_convention, factor_of
 from jaxff._data.energies import Boxes, Given, chosen_levels, lattice_rest_energy, listed_irreps
+from jaxff._data.helicity import check_helicity_weights
 from jaxff._data.labels import Element, Heading, Label, Level, Produced, levels_of, parse_label
 from jaxff._data.limits import four_particle_notes, range_warnings
 from jaxff._data.measurements import Combinations, measurements_of
@@ -160,6 +161,7 @@ class Ensemble:
         labels = [parse_label(name) for name in self.samples.names if "/" in name]
         for label in [*labels, *(term for column in self._all_measurements for term in column.terms)]:
             check_label(self.box, self._shape, label)
+        check_helicity_weights(self.combinations, self._shape)
 
     @cached_property
     def _shape(self) -> Shape:

@@ -16,7 +16,7 @@ from jaxff._scattering.amplitude import Amplitude
 from jaxff.fitting._results import noise as few_bins
 from jaxff.fitting._results.bounds import bounds
 from jaxff.fitting._results.correlations import with_correlations
-from jaxff.fitting._results.ensembles import conventions_of, extents_of
+from jaxff.fitting._results.ensembles import conventions_of, extents_of, shapes_of
 from jaxff.fitting._results.record import plain, record_of, versions
 from jaxff.fitting._results.result import Result
 from jaxff.fitting._slips.diagnosis import advice_for_fit
@@ -171,6 +171,7 @@ def record_of_fit(
     return {
         "ensembles": list(map(record_of, ensembles)),
         "extents": [extent._asdict() | {"exp(-mL)": extent.exponential} for extent in extents_of(ensembles)],
+        "shapes": shapes_of(ensembles),
         "conventions": conventions_of(ensembles),
         "settings": plain(settings),
         "versions": versions(),

@@ -24,6 +24,7 @@ from jaxff._data.element_convention import (
     parity_of_currents,
     parity_of_source,
 )
+from jaxff._data.helicity import check_helicity_weights
 from jaxff._data.labels import Element, Heading, Level, Produced, Tower, levels_of, parse_label, standard_name
 from jaxff._data.measurements import Combinations, measurements_of, split_part
 from jaxff._data.readout import Measurement, Readout, part_of, weights_of
@@ -243,6 +244,7 @@ def exact_data(
     shape = Shape.of(box.eta, twists)
     for label in [*labels, *terms]:
         shape.check(box, label)
+    check_helicity_weights(combinations, shape)
 
     wanted = [label for label in labels if isinstance(label, Level)]
     wanted += [shape.same_level(level) for term in terms for level in levels_of(term)]

@@ -14,6 +14,8 @@ import cmath
 
 from jaxff._data.element_convention import Convention
 from jaxff._data.helicity import helicity_weights
+from jaxff._data.shape import Shape
+from jaxff.io._toml.shape_keys import shape_of
 from jaxff.io._toml.tables import FLAG, LIST, NUMBER, TABLE, TEXT, WHOLE, TomlTable, checked_table, number
 
 _CONVENTION = {
@@ -53,7 +55,7 @@ def _complex(written: object, what: str) -> complex:
     return value if value.imag else value.real
 
 
-def _combination(name: str, written: TomlTable) -> dict[str, complex]:
+def _combination(name: str, written: TomlTable, shape: Shape) -> dict[str, complex]:
     where = f"the combination {name!r}"
     weights = {key: _complex(x, f"the weight of {key} in {where}") for key, x in written.items() if "/" in key}
     others = {key: value for key, value in written.items() if "/" not in key}
@@ -64,11 +66,12 @@ def _combination(name: str, written: TomlTable) -> dict[str, complex]:
         if isinstance(amplitudes := arguments.get(side), dict):
             arguments[side] = {key: _complex(x, f"{side}.{key} in {where}") for key, x in amplitudes.items()}
     try:
-        return helicity_weights(weights, **arguments)
+        return helicity_weights(weights, **arguments, eta=shape.eta, twists=dict(shape.twists))
     except ValueError as error:
         raise ValueError(f"in {where}, {error}") from None
 
 
 def combinations_of(table: TomlTable) -> dict[str, dict[str, complex]] | None:
     """An ensemble's combinations in jaxff's rows, or None if it has none."""
-    return {name: _combination(name, written) for name, written in table.get("combinations", {}).items()} or None
+    shape = shape_of(table)
+    return {name: _combination(name, terms, shape) for name, terms in table.get("combinations", {}).items()} or None
