@@ -24,7 +24,7 @@ from jaxff._finite_volume import moments, z, zeta
 from jaxff._finite_volume.box import Box, frame_in, unpack
 from jaxff._finite_volume.design import Design, Leaves, energies
 from jaxff._finite_volume.leg import Leg, leg, per_wave
-from jaxff._finite_volume.nodes import lattice_points, radial_rule, select, sphere_rule
+from jaxff._finite_volume.nodes import NodeCounts, Nodes, room_for_all, select
 from jaxff._finite_volume.resolution import resolve
 from jaxff._finite_volume.z import Z, z_tables
 from jaxff._finite_volume.zeta import Zeta, zeta_tables
@@ -39,11 +39,11 @@ from jaxff._runtime.pytrees import pytree
 from jaxff._runtime.types import Array, Numbers, mixes_types
 
 MAX_WAVE = {"luscher": 6, "kss": 6, "covariant": 5}
-Sums = Zeta | Z | moments.Nodes  # the tables of those three schemes
+Sums = Zeta | Z | Nodes  # the tables of those three schemes
 
 # The least sizes to which the covariant scheme's nodes are padded, to serve some given frames or any frame.
-_ROOM_FOR_SOME_FRAMES = moments.NodeCounts(lattice=256, directions=4, shells=4, arc=4)
-_ROOM_FOR_ANY_FRAME = moments.NodeCounts(lattice=2048, directions=32, shells=32, arc=32)
+_ROOM_FOR_SOME_FRAMES = NodeCounts(lattice=256, directions=4, shells=4, arc=4)
+_ROOM_FOR_ANY_FRAME = NodeCounts(lattice=2048, directions=32, shells=32, arc=32)
 
 
 @pytree("lmax")
@@ -60,14 +60,14 @@ class BoxMatrix:
     def cost(self) -> int:
         """About how many array entries one energy holds while B is evaluated."""
         entries = 4 * (self.lmax + 1) ** 4 if self.coupling is None else 4 * self.coupling.shape[-1] ** 2
-        if isinstance(self.sums, moments.Nodes):
+        if isinstance(self.sums, Nodes):
             on_arc = 6 * len(self.sums.radial.t) * len(monomials(2 * self.lmax))
             return self.sums.size + on_arc + product_rows(self.lmax, 0).size + entries
         return self.sums.cost + entries
 
     def _features(self, box: Leaves, state: Leg) -> jax.Array:
         """Z_JM times powers of q*² or, in the covariant scheme, B between all real harmonics; (energies, features)."""
-        if isinstance(self.sums, moments.Nodes):
+        if isinstance(self.sums, Nodes):
             node_sum = moments.over_nodes(self.sums, box.m2 / box.unit, [state], 2 * self.lmax)
             harmonics = harmonic_polynomials(state.p, self.lmax)
             b = -8 * np.pi * state.e[:, None, None] * contract(node_sum, harmonics, harmonics, self.lmax, 0)
@@ -105,8 +105,8 @@ def _sums(design: Design, frame: LatticeFrame, lmax: int) -> Sums:
     if design.scheme == "kss":
         return z_tables(design, frame, degree, 1)
     resolution = resolve(design, (frame,), rank=0, harmonics=degree, order=1)
-    lattice = select(lattice_points(resolution, (frame,), degree))
-    return on_device(moments.Nodes(lattice, sphere_rule(resolution, (frame,), degree), radial_rule(resolution)))
+    nodes = moments.nodes_for(resolution, (frame,), degree)
+    return on_device(nodes._replace(lattice=select(nodes.lattice)))
 
 
 def sums_of_one_shape(tables: Sequence[Sums], *, any_frame: bool) -> list[Sums]:
@@ -115,8 +115,8 @@ def sums_of_one_shape(tables: Sequence[Sums], *, any_frame: bool) -> list[Sums]:
         return list(zeta.of_one_shape(zetas, any_frame=any_frame))
     if zs := [table for table in tables if isinstance(table, Z)]:
         return list(z.of_one_shape(zs, any_frame=any_frame))
-    node_sets = [table for table in tables if isinstance(table, moments.Nodes)]
-    room = moments.room_for_all(node_sets, _ROOM_FOR_ANY_FRAME if any_frame else _ROOM_FOR_SOME_FRAMES)
+    node_sets = [table for table in tables if isinstance(table, Nodes)]
+    room = room_for_all(node_sets, _ROOM_FOR_ANY_FRAME if any_frame else _ROOM_FOR_SOME_FRAMES)
     return [nodes.widened(room) for nodes in node_sets]
 
 

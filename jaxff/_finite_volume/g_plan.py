@@ -14,8 +14,9 @@ import numpy as np
 
 from jaxff._finite_volume.design import Design
 from jaxff._finite_volume.lattice import free_energy
-from jaxff._finite_volume.moments import NodeCounts, Nodes, room_for_all
-from jaxff._finite_volume.nodes import Points, lattice_points, radial_rule, select, sphere_rule
+from jaxff._finite_volume.moments import nodes_for
+from jaxff._finite_volume.nodes import NodeCounts, Nodes, Points, room_for_all, select
+from jaxff._geometry.extended import rounded
 from jaxff._finite_volume.resolution import checked_count, feynman_nodes, resolve, wanted_digits
 from jaxff._geometry.frames import LatticeFrame
 from jaxff._geometry.quadrature import convergence_rate
@@ -86,13 +87,15 @@ def plan(
     frames = d_f, d_i
     degree = rank + 2 * lmax
     resolution = resolve(design, frames, rank, harmonics=2 * lmax, order=2, initial=initial)
-    lattice = lattice_points(resolution, frames, degree)
+    nodes = nodes_for(resolution, frames, degree)
+    lattice = nodes.lattice
 
     # The plan serves every L and mass within the headroom. The axes are (leg, low or high, [L, m1, m2, E*]).
     limits = np.array([design.limits(), (initial or design).limits()])
     is_near = _lowest_poles(lattice, frames, limits) < _end_of_margin(design)
     chebyshev = _chebyshev_points(design, limits, degree)
-    far_nodes = Nodes(select(lattice, ~is_near), sphere_rule(resolution, frames, degree), radial_rule(resolution))
+    far_nodes = nodes._replace(lattice=select(lattice, ~is_near))
+    near_points = Points(*map(rounded, select(lattice, is_near)))
 
     singular_degree = degree if initial is None else 0
     assembly = assembly_matrix(d_f.p, d_i.p, singular_degree)
@@ -102,7 +105,7 @@ def plan(
     needs_complex_root = bool(feynman and design.e_min < heaviest_m2)
 
     vectors = d_f.p, d_i.p
-    near = Near(*vectors, select(lattice, is_near), assembly, lmax, rank, feynman, needs_complex_root)
+    near = Near(*vectors, near_points, assembly, lmax, rank, feynman, needs_complex_root)
     far = Far(*vectors, far_nodes, None, degree, chebyshev)
     return on_device(GPlan(near, far))
 
@@ -118,7 +121,7 @@ def _lowest_poles(lattice: Points, frames: tuple[LatticeFrame, LatticeFrame], li
     # Free energies fall as L grows and as the masses fall.
     _, m1, m2, _ = limits[:, 0].min(axis=0)
     unit = 2 * np.pi / limits[:, 1, 0].max()
-    n2, n_dot_d_f, n_dot_d_i = lattice.keys.T
+    n2, n_dot_d_f, n_dot_d_i = rounded(lattice.keys).T
     d_f, d_i = frames
     final = unit * free_energy(n2, n_dot_d_f, d_f.p @ d_f.p, m1 / unit, m2 / unit)
     initial = unit * free_energy(n2, n_dot_d_i, d_i.p @ d_i.p, m1 / unit, m2 / unit)
@@ -149,7 +152,7 @@ def shared_plan(
     points = near.points.widened(capacity(len(near.points.keys), _SHARED_NEAR))
     feynman = capacity(near.feynman_nodes, _SHARED_FEYNMAN) if near.feynman_nodes else 0
     near = replace(near, points=points, feynman_nodes=feynman)
-    if is_always_tabulated(far.degree, initial):
+    if is_always_tabulated(far.degree, initial) and not far.nodes.is_extended:
         room = room_for_all([far.nodes], _SHARED_FAR)
         in_use = NodeCounts(*map(np.array, far.nodes.counts))
         far = replace(far, nodes=far.nodes.widened(room), in_use=in_use)

@@ -15,6 +15,7 @@ from jaxff._finite_volume.components import OutputForm, components
 from jaxff._finite_volume.design import Leaves
 from jaxff._finite_volume.g_plan import Far, Near
 from jaxff._finite_volume.leg import Leg, leg
+from jaxff._finite_volume.nodes import Nodes
 from jaxff._geometry.kinematics import momentum_squared, upper_root
 from jaxff._geometry.quadrature import chebyshev, chebyshev_basis, chebyshev_surface, half_gauss
 from jaxff._geometry.tensors import monomials
@@ -39,7 +40,7 @@ def tabulate(box: Leaves, far: Far, initial_box: Leaves | None = None) -> jax.Ar
 
 
 def on_pairs(
-    pairs: list[Array], box: Leaves, near: Near, far: moments.Nodes | jax.Array, *, form: OutputForm
+    pairs: list[Array], box: Leaves, near: Near, far: Nodes | jax.Array, *, form: OutputForm
 ) -> jax.Array:
     """G at the `pairs` [E*_f, E*_i], which are two flat arrays. `far` holds the far nodes, or their table."""
     e_f, e_i = pairs
@@ -50,7 +51,7 @@ def on_pairs(
 
 
 def nodes_alone(
-    pairs: list[Array], box: Leaves, initial_box: Leaves, near: Near, far: moments.Nodes | jax.Array
+    pairs: list[Array], box: Leaves, initial_box: Leaves, near: Near, far: Nodes | jax.Array
 ) -> jax.Array:
     """G_α + I_α, which is the sum over nodes alone; shape (pairs, monomials), in the unit of the masses."""
     e_f, e_i = pairs
@@ -89,11 +90,11 @@ def _chebyshev_variable(box: Leaves, e: Array) -> jax.Array:
     return jnp.asarray((2 * e - (box.e_min + box.e_max)) / (box.e_max - box.e_min))
 
 
-def _sum_over_nodes(box: Leaves, near: Near, far: moments.Nodes | jax.Array, final: Leg, initial: Leg) -> jax.Array:
+def _sum_over_nodes(box: Leaves, near: Near, far: Nodes | jax.Array, final: Leg, initial: Leg) -> jax.Array:
     """Σ w k^α/(A_f A_i) over the near and the far nodes; shape (monomials, pairs)."""
     m2 = box.m2 / box.unit
     near_sum = moments.over_lattice(near.points, m2, (final, initial), near.degree)
-    if isinstance(far, moments.Nodes):
+    if isinstance(far, Nodes):
         return near_sum + moments.over_nodes(far, m2, (final, initial), near.degree)
     x_f = _chebyshev_variable(box, final.e_unscaled)
     x_i = _chebyshev_variable(box, initial.e_unscaled)

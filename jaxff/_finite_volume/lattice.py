@@ -2,8 +2,10 @@
 
 from typing import cast
 
+import jax
 import numpy as np
 
+from jaxff._geometry.extended import Real, concatenate, like
 from jaxff._geometry.frames import LatticeFrame
 from jaxff._runtime.devices import bucket, room_for
 from jaxff._runtime.types import AnyArray, Array, Number
@@ -63,12 +65,18 @@ def orbits(points: np.ndarray, *vectors: np.ndarray) -> tuple[np.ndarray, np.nda
     return keys[first_member], class_of
 
 
-def padded(keys: np.ndarray, weights: np.ndarray, size: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+def with_zeros(table: Real, size: int) -> Real:
+    """A table on the host, with rows of zeros after its own until there are `size`."""
+    extra = size - len(table)
+    return jax.tree.map(lambda part: np.concatenate([part, np.zeros((extra, *part.shape[1:]))]), table)
+
+
+def padded(keys: Real, weights: Real, size: int | None = None) -> tuple[Real, Real]:
     """Pad a table of classes to `size`, or to the next standard size, with weightless nodes far from every pole."""
-    extra = (size or bucket(max(len(keys), 4))) - len(keys)
-    padding = np.zeros((extra, keys.shape[1]))
+    size = size or bucket(max(len(keys), 4))
+    padding = np.zeros((size - len(keys), keys.shape[1]))
     padding[:, 0] = PADDING_N2
-    return np.concatenate([keys, padding]), np.pad(weights, ((0, extra), (0, 0)))
+    return concatenate([jax.device_get(keys), like(keys, padding)]), with_zeros(weights, size)
 
 
 def free_energy(k2: AnyArray, k_dot_p: Array, p2: Number, m1: Number, m2: Number) -> AnyArray:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._finite_volume.design import Leaves
+from jaxff._geometry.extended import Real, Value
 from jaxff._geometry.harmonics import waves
 from jaxff._geometry.kinematics import four_vector, momentum_squared, powers, upper_root
 from jaxff._runtime.types import Array, Number
@@ -60,6 +61,11 @@ class Leg(NamedTuple):
     def barrier(self, lmax: int) -> jax.Array:
         """q*^l for each harmonic, along a new last axis."""
         return per_wave(self.q, lmax) if lmax else jnp.ones((*self.e.shape, 1))
+
+
+def denominator(a: Real, e_box: Real, omega: Value, k_dot_d: Value) -> Value:
+    """A = (P − k)² − m1² = a − 2Eω + 2 k·d, for particle 2 on shell. The arguments broadcast."""
+    return a - 2 * e_box * omega + 2 * k_dot_d
 
 
 def per_wave(x: Number, lmax: int) -> jax.Array:

@@ -6,6 +6,7 @@ A class of lattice momenta holds the sum of each spatial monomial, which leaves 
 the integral is a radius times a direction n̂, and its monomial is ω^α₀ |k|^(α₁+α₂+α₃) times that of n̂.
 
 `over_nodes` takes the energies of the legs in pairs. `at_all_pairs` takes every pair from two lists, for G's table.
+Both hand nodes in extended precision on to `extended_moments.py`.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,53 +17,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._finite_volume.leg import Leg
-from jaxff._finite_volume.nodes import MEASURE, Points, Radial, padded_rule
+from jaxff._finite_volume import extended_moments, extended_nodes
+from jaxff._finite_volume.extended_moments import Energies
+from jaxff._finite_volume.leg import Leg, denominator
+from jaxff._finite_volume.resolution import Resolution
+from jaxff._geometry.frames import LatticeFrame
+from jaxff._finite_volume.nodes import MEASURE, NodeCounts, Nodes, Points, lattice_points, radial_rule, sphere_rule
 from jaxff._geometry.arithmetic import inverse
 from jaxff._geometry.kinematics import powers
 from jaxff._geometry.tensors import monomials, position
-from jaxff._runtime.devices import capacity, workspace_entries
+from jaxff._runtime.devices import workspace_entries
 from jaxff._runtime.types import Array, Number
 
 _SHORTEST_BLOCK = 16  # of nodes, however little memory there is
 
 
-class NodeCounts(NamedTuple):
-    """How many nodes there are of each kind."""
-
-    lattice: int | Array
-    directions: int | Array
-    shells: int | Array
-    arc: int | Array
-
-
-class Nodes(NamedTuple):
-    """The nodes of a sum minus its integral. Those of the integral are each radius times each direction."""
-
-    lattice: Points
-    sphere: Points
-    radial: Radial
-
-    @property
-    def counts(self) -> NodeCounts:
-        return NodeCounts(len(self.lattice.keys), len(self.sphere.keys), len(self.radial.k), len(self.radial.t))
-
-    @property
-    def size(self) -> int:
-        """The number of nodes, in which the complex ones of the arc count twice."""
-        return len(self.lattice.keys) + len(self.sphere.keys) * (len(self.radial.k) + 2 * len(self.radial.t))
-
-    def widened(self, room: NodeCounts) -> "Nodes":
-        """These nodes, padded to given counts, so that frames and volumes can share compiled code."""
-        lattice, directions, shells, arc = map(int, room)
-        sphere = Points(*padded_rule(self.sphere.keys, self.sphere.weights, directions))
-        return Nodes(self.lattice.widened(lattice), sphere, self.radial.widened(shells, arc))
-
-
-def room_for_all(node_sets: Sequence[Nodes], least: NodeCounts) -> NodeCounts:
-    """The counts to which all of `node_sets` can be padded: those of `least`, doubled as often as it takes."""
-    largest = np.array([nodes.counts for nodes in node_sets]).max(axis=0).tolist()
-    return NodeCounts(*map(capacity, largest, map(int, least)))
+def nodes_for(resolution: Resolution, frames: Sequence[LatticeFrame], degree: int) -> Nodes:
+    """All nodes, on the host and in the precision that the resolution asks for."""
+    given = resolution, frames, degree
+    if not resolution.is_extended:
+        return Nodes(lattice_points(*given), sphere_rule(*given), radial_rule(resolution))
+    sphere, modes = extended_nodes.sphere_rule(*given)
+    return Nodes(extended_nodes.lattice_points(*given), sphere, extended_nodes.radial_rule(resolution), modes)
 
 
 class _Exponents(NamedTuple):
@@ -81,14 +57,13 @@ def _exponents(degree: int) -> _Exponents:
 
 def _denominator(leg: Leg, omega: jax.Array, k_dot_d: Array) -> jax.Array:
     """A = a − 2Eω + 2 k·d, of shape (energies, nodes), from arrays (nodes,)."""
-    return leg.a[:, None] - 2 * leg.e_box[:, None] * omega[None] + 2 * k_dot_d[None]
+    return denominator(leg.a[:, None], leg.e_box[:, None], omega[None], k_dot_d[None])
 
 
 def _denominator_on_spheres(leg: Leg, k: jax.Array, omega: jax.Array, sphere: Points, column: int) -> jax.Array:
     """A, of shape (energies, radii, directions). That `column` of the sphere's keys holds n̂·d for this leg."""
-    isotropic = (leg.a[:, None] - 2 * leg.e_box[:, None] * omega[None])[..., None]
     k_dot_d = k[:, None] * sphere.keys[None, :, column]
-    return isotropic + 2 * k_dot_d[None]
+    return denominator(leg.a[:, None, None], leg.e_box[:, None, None], omega[None, :, None], k_dot_d[None])
 
 
 def lattice_terms(points: Points, m2: Number, legs: Sequence[Leg], degree: int) -> tuple[list[jax.Array], jax.Array]:
@@ -117,6 +92,10 @@ def over_lattice(points: Points, m2: Number, legs: Sequence[Leg], degree: int) -
 
 def over_nodes(nodes: Nodes, m2: Number, legs: Sequence[Leg], degree: int) -> jax.Array:
     """The moments (monomials, energies) of the lattice, the shells and the arc, for legs as in `over_lattice`."""
+    if nodes.is_extended:
+        energies = [Energies(leg.a[:, None, None], leg.e_box[:, None, None]) for leg in legs]
+        return extended_moments.over_nodes(nodes, m2, energies, degree)[..., 0, 0]
+
     total = over_lattice(nodes.lattice, m2, legs, degree)
     for k, omega, weight in (nodes.radial.shells(m2), nodes.radial.arc(m2)):
         denominators = [
@@ -140,6 +119,11 @@ def at_all_pairs(nodes: Nodes, in_use: NodeCounts, m2: Number, final: Leg, initi
 
     Each denominator depends on one energy only, so the sum over a block of nodes is a matrix product.
     """
+    if nodes.is_extended:
+        rows = Energies(final.a[None, :, None], final.e_box[None, :, None])
+        columns = Energies(initial.a[None, None], initial.e_box[None, None])
+        return extended_moments.over_nodes(nodes, m2, [rows, columns], degree)[:, 0]
+
     # Rows are picked out of tables by products with matrices of 0 and 1. XLA would repeat a gather for each energy.
     exponents = _exponents(degree)
     pick_power = np.eye(degree + 1)[exponents.of_omega]

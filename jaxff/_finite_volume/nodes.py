@@ -23,23 +23,25 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.sparse import csr_array
 
-from jaxff._finite_volume.lattice import SMALLER_RANGE, ball, orbits, padded
+from jaxff._finite_volume.lattice import SMALLER_RANGE, ball, orbits, padded, with_zeros
 from jaxff._finite_volume.resolution import Resolution
 from jaxff._geometry.frames import LatticeFrame
 from jaxff._geometry.kinematics import axes_along
-from jaxff._geometry.quadrature import Rule, half_gauss, sphere
+from jaxff._geometry.quadrature import half_gauss, sphere
 from jaxff._geometry.tensors import monomials, static_monomials
-from jaxff._runtime.devices import bucket, filled, room_for
+from jaxff._geometry.extended import PI, Complex, Extended, Real, arcsinh, complex_of, like, sin_cos, sinh_cosh, sqrt
+from jaxff._runtime.devices import bucket, capacity, filled, room_for
 from jaxff._runtime.types import Array, Number
 
 MEASURE = 1 / (2 * (2 * np.pi) ** 3)  # Both 1/(2ωL³) and 1/(2π)³2ω are MEASURE/ω, since L = 2π in these units.
 MAX_ENTRIES = 10**8  # of the table of classes and monomials
 _PARALLEL = 1e-15  # the angle below which two momenta differ in direction by rounding alone
 _MOMENTA_AT_A_TIME = 20000  # This bounds the memory that their monomials take.
+
+OnArc = Real | Complex
 
 
 class Points(NamedTuple):
@@ -49,19 +51,17 @@ class Points(NamedTuple):
     numerators are added up beforehand.
     """
 
-    keys: Array  # (classes, 1 + frames): n², and n·d for each frame
-    weights: Array  # (classes, spatial monomials): the weighted sum of each monomial of n over the class
+    keys: Real  # (classes, 1 + frames): n², and n·d for each frame
+    weights: Real  # (classes, spatial monomials): the weighted sum of each monomial of n over the class
 
     def widened(self, size: int) -> "Points":
         """These classes, padded to `size` with some that add nothing."""
-        return Points(*padded(np.asarray(self.keys), np.asarray(self.weights), size))
+        return Points(*padded(self.keys, self.weights, size))
 
 
-def padded_rule(nodes: Array, weights: Array, size: int) -> Rule:
+def padded_rule(nodes: Real, weights: Real, size: int) -> tuple[Real, Real]:
     """A quadrature rule, padded to `size` with copies of its last node that have no weight."""
-    padded_weights = np.zeros((size, *weights.shape[1:]))
-    padded_weights[: len(weights)] = weights
-    return filled(np.asarray(nodes), size), padded_weights
+    return jax.tree.map(lambda part: filled(np.asarray(part), size), nodes), with_zeros(weights, size)
 
 
 class Radial(NamedTuple):
@@ -72,10 +72,10 @@ class Radial(NamedTuple):
 
     middle: Number  # K₀, the radius of the ball
     height: Number  # h, of the arc
-    t: Array  # the nodes on the arc
-    t_weights: Array
-    k: Array  # the radii of the shells
-    k_weights: Array  # They include the factor H − θ(K₀ − |k|).
+    t: Real  # the nodes on the arc
+    t_weights: Real
+    k: Real  # the radii of the shells
+    k_weights: Real  # They include the factor H − θ(K₀ − |k|).
 
     def widened(self, shells: int, arc: int) -> "Radial":
         """These rules, padded to the given numbers of nodes."""
@@ -83,27 +83,73 @@ class Radial(NamedTuple):
         k, k_weights = padded_rule(self.k, self.k_weights, shells)
         return Radial(self.middle, self.height, t, t_weights, k, k_weights)
 
-    def shells(self, m2: Number) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """|k|, ω and the weight of each shell."""
-        k = jnp.asarray(self.k)
-        omega = jnp.sqrt(k**2 + m2**2)
-        return k, omega, -4 * np.pi * MEASURE * k**2 * self.k_weights / omega
+    def shells(self, m2: Number | Extended) -> tuple[Real, Real, Real]:
+        """|k|, ω and the weight of each shell, in the precision of the rules."""
+        pi, m2 = like(self.k, PI), like(self.k, m2)
+        omega = sqrt(self.k**2 + m2**2)
+        return self.k, omega, -4 * pi * MEASURE * self.k**2 * self.k_weights / omega
 
-    def arc(self, m2: Number, *, real: bool = False) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def arc(self, m2: Number | Extended, *, real: bool = False) -> tuple[OnArc, OnArc, OnArc]:
         """|k|, ω and the weight of each node of the ball. They are complex, and a sum needs its real part taken.
 
         With `real`, the path stays on the real axis from 0 to η₀, for an integrand that has no pole there.
         """
-        eta0 = jnp.arcsinh(self.middle / m2)
+        pi, m2 = like(self.t, PI), like(self.t, m2)
+        eta0 = arcsinh(self.middle / m2)
         if real:
-            eta = eta0 * self.t * (2 / np.pi)
-            deta_dt = eta0 * (2 / np.pi)
+            eta = eta0 * self.t * (2 / pi)
+            deta_dt = eta0 * (2 / pi)
         else:
-            eta = eta0 * jnp.sin(self.t) + 1j * self.height * jnp.cos(self.t)
-            deta_dt = eta0 * jnp.cos(self.t) - 1j * self.height * jnp.sin(self.t)
-        k = jnp.sinh(eta) * m2
-        omega = jnp.cosh(eta) * m2
-        return k, omega, -4 * np.pi * MEASURE * k**2 * deta_dt * self.t_weights
+            sin, cos = sin_cos(self.t)
+            eta = complex_of(eta0 * sin, self.height * cos)
+            deta_dt = complex_of(eta0 * cos, -self.height * sin)
+        sinh, cosh = sinh_cosh(eta)
+        k = sinh * m2
+        return k, cosh * m2, -4 * pi * MEASURE * k**2 * deta_dt * self.t_weights
+
+
+class NodeCounts(NamedTuple):
+    """How many nodes there are of each kind."""
+
+    lattice: int | Array
+    directions: int | Array
+    shells: int | Array
+    arc: int | Array
+
+
+class Nodes(NamedTuple):
+    """The nodes of a sum minus its integral. Those of the integral are each radius times each direction."""
+
+    lattice: Points
+    sphere: Points
+    radial: Radial
+    modes: Extended | None = None  # see `extended_nodes.sphere_rule`
+
+    @property
+    def is_extended(self) -> bool:
+        return isinstance(self.lattice.keys, Extended)
+
+    @property
+    def counts(self) -> NodeCounts:
+        return NodeCounts(len(self.lattice.keys), len(self.sphere.keys), len(self.radial.k), len(self.radial.t))
+
+    @property
+    def size(self) -> int:
+        """The number of nodes, in which the complex ones of the arc count twice."""
+        directions = len(self.sphere.keys) * (1 if self.modes is None else len(self.modes))
+        return len(self.lattice.keys) + directions * (len(self.radial.k) + 2 * len(self.radial.t))
+
+    def widened(self, room: NodeCounts) -> "Nodes":
+        """These nodes, padded to given counts, so that frames and volumes can share compiled code."""
+        lattice, directions, shells, arc = map(int, room)
+        sphere = Points(*padded_rule(self.sphere.keys, self.sphere.weights, directions))
+        return Nodes(self.lattice.widened(lattice), sphere, self.radial.widened(shells, arc), self.modes)
+
+
+def room_for_all(node_sets: Sequence[Nodes], least: NodeCounts) -> NodeCounts:
+    """The counts to which all of `node_sets` can be padded: those of `least`, doubled as often as it takes."""
+    largest = np.array([nodes.counts for nodes in node_sets]).max(axis=0).tolist()
+    return NodeCounts(*map(capacity, largest, map(int, least)))
 
 
 def radial_rule(resolution: Resolution) -> Radial:
@@ -114,16 +160,20 @@ def radial_rule(resolution: Resolution) -> Radial:
     return Radial(resolution.window.middle, resolution.height, t, t_weights, k, k_weights)
 
 
+def check_table_size(count: int, degree: int) -> None:
+    """Refuse so many classes of momenta that the table of their monomials would be too large."""
+    if count * len(monomials(degree, 3)) > MAX_ENTRIES:
+        raise ValueError(
+            f"{count} classes of momenta at rank + 2·lmax = {degree} are past the limit of {MAX_ENTRIES:.0g} table "
+            "entries: lower rank, lmax or the Box's e_max"
+        )
+    room_for(f"the moments of {count} classes of momenta", count * len(monomials(degree)), SMALLER_RANGE)
+
+
 def classes(momenta: np.ndarray, frames: Sequence[LatticeFrame], degree: int) -> Points:
     """Sort lattice `momenta` (count, 3) into classes, and add up their monomials up to `degree` in each."""
     keys, class_of = orbits(momenta, *(frame.p for frame in frames))
-    entries = len(keys) * len(monomials(degree))
-    if entries > MAX_ENTRIES:
-        raise ValueError(
-            f"{len(keys)} classes of momenta at rank + 2·lmax = {degree} are past the limit of {MAX_ENTRIES:.0g} table "
-            "entries: lower rank, lmax or the Box's e_max"
-        )
-    room_for(f"the moments of {len(keys)} classes of momenta", entries, SMALLER_RANGE)
+    check_table_size(len(keys), degree)
 
     weights = np.zeros((len(keys), len(monomials(degree, 3))))
     for rows in np.array_split(np.arange(len(momenta)), 1 + len(momenta) // _MOMENTA_AT_A_TIME):
@@ -180,4 +230,4 @@ def _mirror_pairs(on_sphere: np.ndarray) -> np.ndarray:
 
 def select(points: Points, chosen: slice | np.ndarray = slice(None)) -> Points:
     """The `chosen` classes, padded a little so that similar boxes have arrays of one shape."""
-    return Points(*padded(np.asarray(points.keys)[chosen], np.asarray(points.weights)[chosen]))
+    return Points(*padded(points.keys[chosen], points.weights[chosen]))

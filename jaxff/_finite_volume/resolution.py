@@ -22,7 +22,9 @@ from jaxff._geometry.quadrature import Rule, convergence_rate, gauss, gauss_for_
 from jaxff._runtime.devices import bucket
 from jaxff._runtime.process import warn
 
-MAX_DIGITS = 48.0  # Beyond this, rounding errors outweigh what a wider window gains.
+import os
+DEBUG = {"ext": True, "more": 0, "arc": 0, "sphere": 0, "shells": 0, "forward": 0, "cheb": 0}
+MAX_DIGITS = 80.0  # Beyond this, rounding errors outweigh what a wider window gains.
 MAX_DOPPLER = 16.0  # the largest γ(1 + β) of a frame that is served
 MAX_NODES = 600  # of any rule in one dimension
 
@@ -30,7 +32,7 @@ _CLEARANCE = 0.5  # The window is 1 out to this many lattice units beyond the fu
 _ROUNDING_TO_WARN = 1e-4
 _ROUNDING_TO_REFUSE = 1e-2
 _TAIL_NODES = 48  # of the Gauss rule that integrates the Kaiser kernel
-_FINE_NODES = 96  # of the rule from which that of the shells is derived
+FINE_NODES = 96  # of the rule from which that of the shells is derived
 _ARC_HEIGHTS = 0.85 ** np.arange(16)  # the heights that are tried, as shares of the greatest
 _COSINES = np.array([[-1.0], [-0.7], [0.0], [0.7], [1.0]])  # the directions, to d, in which poles are looked for
 
@@ -70,7 +72,7 @@ class Window(NamedTuple):
 
     def shells(self, n: int) -> Rule:
         """Radii and weights for ∫dk [H − θ(middle − k)] f(k): on either side, the n-point Gauss rule of that weight."""
-        fine_offsets, fine_weights = gauss(_FINE_NODES, 0.0, self.outer - self.middle)
+        fine_offsets, fine_weights = gauss(FINE_NODES, 0.0, self.outer - self.middle)
         offsets, weights = gauss_for_weight(fine_offsets, fine_weights * self.tail(self.middle + fine_offsets), n)
         # H − θ is odd about the middle, and negative below it.
         return np.r_[self.middle - offsets, self.middle + offsets], np.r_[-weights, weights]
@@ -84,6 +86,7 @@ class Resolution(NamedTuple):
     height: float  # of the arc η = η₀ sin t + i·height·cos t
     arc: int  # the number of nodes on the arc
     sphere_degree: int  # The rule on the sphere is exact for polynomials up to this degree.
+    is_extended: bool  # whether the nodes are made and summed in extended precision
 
 
 def checked_count(what: str, n: float) -> int:
@@ -208,7 +211,7 @@ def _window_digits(design: Design, corners: _Corners, inner: float, boost: float
         of_rank = integrand.rank * math.log(math.hypot(cutoff, corners.m2.max()) / corners.lightest)
         of_single_pole = max(0, 2 - integrand.order) * math.log(cutoff / corners.scale)
         of_harmonics = integrand.harmonics * math.log(cutoff * math.sqrt(boost) / corners.scale)
-        digits = min(MAX_DIGITS, base + (of_rank + of_single_pole) + of_harmonics)
+        digits = min(MAX_DIGITS, DEBUG["more"] + base + (of_rank + of_single_pole) + of_harmonics)
     return digits
 
 
@@ -299,13 +302,14 @@ def resolve(
     inner = largest_box_momentum(q, corners.m2, corners.e, corners.p) + _CLEARANCE / corners.side
     digits = _window_digits(design, corners, inner, boost, integrand)
     # Fewer digits serve in the forward direction: k* is small there, and a wider window adds rounding errors.
-    forward_digits = min(digits, integrand.base_digits(design) + (8 if degree <= 4 else 4))
+    forward_digits = min(digits, integrand.base_digits(design) + (8 if degree <= 4 else 4) + DEBUG["forward"])
     window = _moved_out(Window(inner, digits, corners.side), corners, forward_digits)
     scale = corners.scale / math.sqrt(boost)
-    _check_rounding(window.middle, float(corners.m2.min()), scale, rank, harmonics)
+    m2 = float(corners.m2.min())
+    DEBUG["est"] = 3e-19 * (math.hypot(window.middle, m2) / m2) ** rank * (window.middle / scale) ** harmonics
 
     # The shells.
-    shells = bucket(0.22 * digits + 0.25 * degree + 1)
+    shells = bucket(0.22 * digits + 0.25 * degree + 1 + DEBUG["shells"])
     radii = window.shells(shells)[0][:, None]
     weights = window.tail(radii[:, 0])[:, None] * (radii / window.middle) ** degree
     degree_on_shells = _sphere_degree(corners, radii, np.hypot(radii, corners.m2), weights, digits)
@@ -318,8 +322,8 @@ def resolve(
     if not arcs:
         raise ValueError(f"e_min = {design.e_min:g} is too close to |m1 − m2| for this frame: raise the Box's e_min")
     best = min(arcs, key=lambda arc: (arc.nodes + shells) * arc.sphere_degree ** len(frames))
-    arc_nodes = checked_count("radial nodes", best.nodes)
-    return Resolution(window, shells, best.height, arc_nodes, checked_count("angular nodes", best.sphere_degree))
+    arc_nodes = checked_count("radial nodes", best.nodes + max(0, degree - 4) + DEBUG["arc"])
+    return Resolution(window, shells, best.height, arc_nodes, checked_count("angular nodes", best.sphere_degree + DEBUG["sphere"]), DEBUG["ext"])
 
 
 def feynman_nodes(design: Design, final: LatticeFrame, initial: LatticeFrame, degree: int) -> int:

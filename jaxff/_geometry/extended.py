@@ -13,7 +13,7 @@ function that uses this arithmetic is called through `differentiable`.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache, partial, reduce, wraps
@@ -64,6 +64,9 @@ class _Arithmetic:
     def __len__(self) -> int:
         return self.shape[0]
 
+    def __iter__(self) -> Iterator[Self]:
+        return (self[n] for n in range(len(self)))
+
     def __getitem__(self, index: object) -> Self:
         return self.rearranged(lambda part: part[index])  # type: ignore[index]
 
@@ -103,7 +106,7 @@ class _Arithmetic:
         return self * (other if isinstance(other, Complex) else extended(other)).inverse()
 
     def __rtruediv__(self, other: "Operand") -> Self:
-        return self.inverse() * other
+        return self.inverse() if isinstance(other, int) and other == 1 else self.inverse() * other
 
     def __pow__(self, exponent: int) -> Self:
         """A positive whole power."""
@@ -156,14 +159,9 @@ class Complex(_Arithmetic):
             return Complex(real, self.real * other.imag + self.imag * other.real)
         return Complex(self.real * other, self.imag * other)
 
-    def __matmul__(self, other: "Extended | Complex") -> "Complex":
-        # Real and imaginary parts are set side by side, so that one real product serves.
+    def __matmul__(self, other: Extended) -> "Complex":
         rows = self.shape[-2]
-        if isinstance(other, Extended):
-            product = concatenate([self.real, self.imag], -2) @ other
-        else:
-            upper, lower = concatenate([self.real, -self.imag], -1), concatenate([self.imag, self.real], -1)
-            product = concatenate([upper, lower], -2) @ concatenate([other.real, other.imag], -2)
+        product = concatenate([self.real, self.imag], -2) @ other
         return Complex(product[..., :rows, :], product[..., rows:, :])
 
     def inverse(self) -> "Complex":
@@ -353,10 +351,8 @@ def _sum(x: Extended) -> Extended:
     return _joined(*(part.sum(axis=-1) for part in _slices(x, -1, 52 - x.shape[-1].bit_length())))
 
 
-def added_up(add_rows: Callable[[np.ndarray], np.ndarray], x: Real) -> Real:
+def added_up(add_rows: Callable[[np.ndarray], np.ndarray], x: Extended) -> Extended:
     """add_rows(x) on the host, for a function that adds up rows of x in groups."""
-    if not isinstance(x, Extended):
-        return add_rows(np.asarray(x))
     return _joined(*map(add_rows, _slices(x, 0, 52 - len(x).bit_length())))  # type: ignore[arg-type]
 
 

@@ -57,14 +57,11 @@ def gauss_for_weight(x: Extended, w: Extended, n: int) -> ExtendedRule:
     return _gauss_from_recurrence(stack(alpha), stack(beta))
 
 
-def sphere(polar: int, azimuths: int) -> ExtendedRule:
-    """The rule of `quadrature.sphere`: directions (polar, azimuths, 3), and their weights."""
-    cos_theta, w = gauss(polar)
-    sin_theta = sqrt(1 - cos_theta**2)[:, None]
-    sin_phi, cos_phi = sin_cos(PI * (2.0 * np.arange(azimuths) + 1) / azimuths)
-    ring = np.ones(azimuths)
-    directions = stack([sin_theta * cos_phi, sin_theta * sin_phi, cos_theta[:, None] * ring], -1)
-    return directions, w[:, None] * ring / (2 * azimuths)
+def azimuths(count: int, half_turns: int, highest_mode: int) -> ExtendedRule:
+    """Even steps in φ from 0 to half_turns·π, and the weights (count, j) that average a function times cos jφ."""
+    steps = half_turns * (2 * np.arange(count) + 1)  # φ in units of π/2count
+    multiples = np.outer(steps, np.arange(highest_mode + 1)) % (4 * count)  # jφ, modulo 2π
+    return PI * steps / (2 * count), sin_cos(PI * multiples / (2 * count))[1] / count
 
 
 def cross(a: Extended, b: Extended) -> Extended:
