@@ -1,6 +1,6 @@
 """The moments of `moments.py`, summed in extended precision and then rounded to floats.
 
-The sum minus the integral is a well-conditioned function of a, E and m2. So these may be floats, provided that the
+The sum minus the integral is a well-conditioned function of A(k = 0), E and m2. So these may be floats, provided that the
 lattice and the integral see the very same ones. Extended arithmetic is slow, and two facts save most of it:
 
 1. ω² = k² + m2², so only the moments with ω⁰ and ω¹ are summed. The others follow from them after rounding.
@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._finite_volume.leg import denominator
+from jaxff._finite_volume.leg import denominator, on_shell
 from jaxff._finite_volume.nodes import MEASURE, Nodes, Points
 from jaxff._geometry.extended import (
     Complex,
@@ -29,7 +29,6 @@ from jaxff._geometry.extended import (
     extended,
     powers,
     rounded,
-    sqrt,
     stack,
     where,
 )
@@ -43,7 +42,7 @@ _BLOCKS = (128, 1023)  # the least and the most lattice classes in one matrix pr
 class Energies(NamedTuple):
     """What the denominator of one leg depends on."""
 
-    a: Array
+    at_rest: Array
     e_box: Array
 
 
@@ -91,17 +90,17 @@ def _in_blocks(block_sum: Callable[[Points], Extended], points: Points, block: i
     return jax.lax.scan(lambda total, n: (total + of_block(n), None), zero, np.arange(blocks))[0]
 
 
-Legs = list[tuple[Extended, Extended]]  # a and E of each leg
+Legs = list[tuple[Extended, Extended]]  # the `Energies` of each leg
 
 
 def _over_lattice(lattice: Points, m2: Extended, legs: Legs, shape: tuple[int, ...]) -> Extended:
     """The moments of ω⁰ and of ω¹ times each spatial monomial; shape (2 × energies, monomials)."""
 
     def block_sum(points: Points) -> Extended:
-        omega = sqrt(points.keys[:, 0] + m2**2)
+        omega, kinetic = on_shell(points.keys[:, 0], m2)
         propagators = [
-            1 / denominator(a[..., None], e_box[..., None], omega, points.keys[:, column])
-            for column, (a, e_box) in enumerate(legs, start=1)
+            1 / denominator(at_rest[..., None], e_box[..., None], kinetic, points.keys[:, column])
+            for column, (at_rest, e_box) in enumerate(legs, start=1)
         ]
         terms = stack([MEASURE / omega, extended(np.full(len(omega), MEASURE))])[:, None, None, None]
         for propagator in propagators:
@@ -116,7 +115,7 @@ def _over_integral(nodes: Nodes, m2: Extended, legs: Legs, shape: tuple[int, ...
     """The moments of `_over_lattice` for the shells and the arc."""
     batch, finals, initials = shape
     shells = (Complex(part, extended(np.zeros(len(part)))) for part in nodes.radial.shells(m2))
-    k, omega, weight = (concatenate(parts) for parts in zip(shells, nodes.radial.arc(m2), strict=True))
+    k, omega, kinetic, weight = (concatenate(parts) for parts in zip(shells, nodes.radial.arc(m2), strict=True))
     radial = (powers(k, degree)[:, None] * stack([weight, weight * omega])).reshape(-1, len(k))  # w ω^α₀ |k|ⁿ
     modes = 1 if nodes.modes is None else nodes.modes.shape[1]
     of_degree, place = _by_degree(degree)
@@ -126,15 +125,15 @@ def _over_integral(nodes: Nodes, m2: Extended, legs: Legs, shape: tuple[int, ...
         shape = len(keys), batch, len(k), initials * modes
         if len(legs) == 1:
             return Complex(extended(np.ones(shape)), extended(np.zeros(shape)))
-        a, e_box = (part[..., None] for part in legs[1])
+        at_rest, e_box = (part[..., None] for part in legs[1])
         k_dot_d = k[:, None, None] * keys[:, None, None, None, 2:]
-        propagator = 1 / denominator(a, e_box, omega[:, None, None], k_dot_d)
+        propagator = 1 / denominator(at_rest, e_box, kinetic[:, None, None], k_dot_d)
         averages = propagator if nodes.modes is None else propagator.reshape(-1, len(nodes.modes)) @ nodes.modes
         return averages.reshape(*shape)
 
     def block_sum(rings: Points) -> Extended:
         count = len(rings.keys)
-        propagator = 1 / denominator(*legs[0], omega, k * rings.keys[:, 1, None, None, None])
+        propagator = 1 / denominator(*legs[0], kinetic, k * rings.keys[:, 1, None, None, None])
         left = (propagator[..., None, :] * radial).reshape(count, batch, -1, len(k))
         right = over_azimuths(rings.keys)
         over_radii = concatenate([left.real, -left.imag], -1) @ concatenate([right.real, right.imag], -2)

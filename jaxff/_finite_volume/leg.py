@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._finite_volume.design import Leaves
-from jaxff._geometry.extended import Real, Value
+from jaxff._geometry.extended import Extended, Real, Value, sqrt
 from jaxff._geometry.harmonics import waves
 from jaxff._geometry.kinematics import four_vector, momentum_squared, powers, upper_root
 from jaxff._runtime.types import Array, Number
@@ -19,6 +19,7 @@ class Leg(NamedTuple):
     e: jax.Array  # E*
     e_box: jax.Array  # E, in the frame of the box
     a: jax.Array  # s + m2² − m1², so that (P − k)² − m1² = a − 2P·k on shell
+    at_rest: jax.Array  # a − 2E m2, which is that denominator at k = 0
     q2: jax.Array  # q*²
     d: Array  # (3,): the total momentum p, which in the periodic cube is the integer d
     guard: jax.Array  # 1, or NaN where the box does not serve this energy
@@ -63,9 +64,18 @@ class Leg(NamedTuple):
         return per_wave(self.q, lmax) if lmax else jnp.ones((*self.e.shape, 1))
 
 
-def denominator(a: Real, e_box: Real, omega: Value, k_dot_d: Value) -> Value:
-    """A = (P − k)² − m1² = a − 2Eω + 2 k·d, for particle 2 on shell. The arguments broadcast."""
-    return a - 2 * e_box * omega + 2 * k_dot_d
+def denominator(at_rest: Real, e_box: Real, kinetic: Value, k_dot_d: Value) -> Value:
+    """A = (P − k)² − m1² = A(k = 0) − 2E(ω − m2) + 2 k·d, for particle 2 on shell. The arguments broadcast.
+
+    This equals a − 2Eω + 2 k·d, but for heavy particles it does not cancel terms of order m² down to q*².
+    """
+    return at_rest - 2 * e_box * kinetic + 2 * k_dot_d
+
+
+def on_shell(k2: Real, m2: Number | Extended) -> tuple[Real, Real]:
+    """The energy ω of particle 2, and its kinetic energy ω − m2."""
+    omega = sqrt(k2 + m2**2)
+    return omega, k2 / (omega + m2)
 
 
 def per_wave(x: Number, lmax: int) -> jax.Array:
@@ -80,4 +90,7 @@ def leg(box: Leaves, e: Array, d: Array) -> Leg:
     a = (e * e + (box.m2 - box.m1) * (box.m2 + box.m1)) / box.unit**2
     scaled = e / box.unit
     e_box = jnp.sqrt(scaled**2 + d @ d)
-    return Leg(scaled, e_box, a, q2, d, box.guard(e), e)
+    # a − 2E m2 = (a − 2E* m2) − 2 m2 (E − E*), and each bracket has a form in which nothing cancels.
+    in_own_frame = (e - (box.m1 + box.m2)) * (e + (box.m1 - box.m2)) / box.unit**2
+    at_rest = in_own_frame - 2 * box.m2 / box.unit * (d @ d) / (e_box + scaled)
+    return Leg(scaled, e_box, a, at_rest, q2, d, box.guard(e), e)

@@ -19,10 +19,10 @@ import numpy as np
 
 from jaxff._finite_volume import extended_moments, extended_nodes
 from jaxff._finite_volume.extended_moments import Energies
-from jaxff._finite_volume.leg import Leg, denominator
+from jaxff._finite_volume.leg import Leg, denominator, on_shell
 from jaxff._finite_volume.resolution import Resolution
 from jaxff._geometry.frames import LatticeFrame
-from jaxff._finite_volume.nodes import MEASURE, NodeCounts, Nodes, Points, lattice_points, radial_rule, sphere_rule
+from jaxff._finite_volume.nodes import MEASURE, NodeCounts, Nodes, Points, Radii, lattice_points, radial_rule, sphere_rule
 from jaxff._geometry.arithmetic import inverse
 from jaxff._geometry.kinematics import powers
 from jaxff._geometry.tensors import monomials, position
@@ -55,32 +55,33 @@ def _exponents(degree: int) -> _Exponents:
     return _Exponents(alpha[:, 0], position(alpha[:, 1:], degree), alpha[:, 1:].sum(axis=1))
 
 
-def _denominator(leg: Leg, omega: jax.Array, k_dot_d: Array) -> jax.Array:
-    """A = a − 2Eω + 2 k·d, of shape (energies, nodes), from arrays (nodes,)."""
-    return denominator(leg.a[:, None], leg.e_box[:, None], omega[None], k_dot_d[None])
+def _denominator(leg: Leg, kinetic: jax.Array, k_dot_d: Array) -> jax.Array:
+    """A, of shape (energies, nodes), from arrays (nodes,)."""
+    return denominator(leg.at_rest[:, None], leg.e_box[:, None], kinetic[None], k_dot_d[None])
 
 
-def _denominator_on_spheres(leg: Leg, k: jax.Array, omega: jax.Array, sphere: Points, column: int) -> jax.Array:
+def _denominator_on_spheres(leg: Leg, radii: Radii, sphere: Points, column: int) -> jax.Array:
     """A, of shape (energies, radii, directions). That `column` of the sphere's keys holds n̂·d for this leg."""
-    k_dot_d = k[:, None] * sphere.keys[None, :, column]
-    return denominator(leg.a[:, None, None], leg.e_box[:, None, None], omega[None, :, None], k_dot_d[None])
+    k_dot_d = radii.k[:, None] * sphere.keys[None, :, column]
+    return denominator(leg.at_rest[:, None, None], leg.e_box[:, None, None], radii.kinetic[None, :, None], k_dot_d[None])
 
 
 def lattice_terms(points: Points, m2: Number, legs: Sequence[Leg], degree: int) -> tuple[list[jax.Array], jax.Array]:
     """The denominators A (energies, classes) of each leg, and the numerators w k^α (monomials, classes)."""
     exponents = _exponents(degree)
-    omega = jnp.sqrt(points.keys[:, 0] + m2**2)
+    omega, kinetic = on_shell(points.keys[:, 0], m2)
     denominators = [
-        leg.snap(_denominator(leg, omega, points.keys[:, column])) for column, leg in enumerate(legs, start=1)
+        leg.snap(_denominator(leg, kinetic, points.keys[:, column])) for column, leg in enumerate(legs, start=1)
     ]
     spatial = points.weights.T[exponents.spatial_row]
     weighted_powers = powers(omega, degree) * (MEASURE / omega)[None]
     return denominators, spatial * weighted_powers[exponents.of_omega]
 
 
-def _radial_factors(k: jax.Array, omega: jax.Array, weight: jax.Array, degree: int) -> jax.Array:
+def _radial_factors(radii: Radii, degree: int) -> jax.Array:
     """The part of w k^α that does not depend on the direction; shape (monomials, radii)."""
     exponents = _exponents(degree)
+    k, omega, _, weight = radii
     return weight[None] * powers(omega, degree)[exponents.of_omega] * powers(k, degree)[exponents.of_radius]
 
 
@@ -93,22 +94,22 @@ def over_lattice(points: Points, m2: Number, legs: Sequence[Leg], degree: int) -
 def over_nodes(nodes: Nodes, m2: Number, legs: Sequence[Leg], degree: int) -> jax.Array:
     """The moments (monomials, energies) of the lattice, the shells and the arc, for legs as in `over_lattice`."""
     if nodes.is_extended:
-        energies = [Energies(leg.a[:, None, None], leg.e_box[:, None, None]) for leg in legs]
+        energies = [Energies(leg.at_rest[:, None, None], leg.e_box[:, None, None]) for leg in legs]
         return extended_moments.over_nodes(nodes, m2, energies, degree)[..., 0, 0]
 
     total = over_lattice(nodes.lattice, m2, legs, degree)
-    for k, omega, weight in (nodes.radial.shells(m2), nodes.radial.arc(m2)):
+    for radii in (nodes.radial.shells(m2), nodes.radial.arc(m2)):
         denominators = [
-            _denominator_on_spheres(leg, k, omega, nodes.sphere, column) for column, leg in enumerate(legs, start=1)
+            _denominator_on_spheres(leg, radii, nodes.sphere, column) for column, leg in enumerate(legs, start=1)
         ]
         propagators = inverse(reduce(jnp.multiply, denominators))  # (energies, radii, directions)
-        radial = _radial_factors(k, omega, weight, degree).T[None]  # (1, radii, monomials)
+        radial = _radial_factors(radii, degree).T[None]  # (1, radii, monomials)
 
         # Only the real part of the arc is needed, and real matrix products are much quicker than complex ones.
         # So Re(xy) is taken as Re x Re y − Im x Im y.
         real_pair = propagators.real, radial.real
         imaginary_pair = propagators.imag, -radial.imag
-        for propagator, factor in [real_pair, imaginary_pair] if jnp.iscomplexobj(k) else [real_pair]:
+        for propagator, factor in [real_pair, imaginary_pair] if jnp.iscomplexobj(radii.k) else [real_pair]:
             averages = (propagator @ nodes.sphere.weights)[..., _exponents(degree).spatial_row]
             total += jnp.sum(averages * factor, axis=1).T
     return total
@@ -120,8 +121,8 @@ def at_all_pairs(nodes: Nodes, in_use: NodeCounts, m2: Number, final: Leg, initi
     Each denominator depends on one energy only, so the sum over a block of nodes is a matrix product.
     """
     if nodes.is_extended:
-        rows = Energies(final.a[None, :, None], final.e_box[None, :, None])
-        columns = Energies(initial.a[None, None], initial.e_box[None, None])
+        rows = Energies(final.at_rest[None, :, None], final.e_box[None, :, None])
+        columns = Energies(initial.at_rest[None, None], initial.e_box[None, None])
         return extended_moments.over_nodes(nodes, m2, [rows, columns], degree)[:, 0]
 
     # Rows are picked out of tables by products with matrices of 0 and 1. XLA would repeat a gather for each energy.
@@ -132,35 +133,35 @@ def at_all_pairs(nodes: Nodes, in_use: NodeCounts, m2: Number, final: Leg, initi
     def lattice_block(rows: jax.Array, has_weight: jax.Array) -> jax.Array:
         keys = _take(nodes.lattice.keys, rows)
         spatial = _take(nodes.lattice.weights, rows) * has_weight[:, None]
-        omega = jnp.sqrt(keys[:, 0] + m2**2)
-        propagator_f = 1 / _denominator(final, omega, keys[:, 1])
-        propagator_i = 1 / _denominator(initial, omega, keys[:, 2])
+        omega, kinetic = on_shell(keys[:, 0], m2)
+        propagator_f = 1 / _denominator(final, kinetic, keys[:, 1])
+        propagator_i = 1 / _denominator(initial, kinetic, keys[:, 2])
         weighted_powers = powers(omega, degree) * (MEASURE / omega)[None]
         numerators = (pick_power @ weighted_powers) * (pick_spatial @ spatial.T)
         return _real_sum(numerators, propagator_f, propagator_i)
 
     def integral_block(
-        k: jax.Array, omega: jax.Array, factors: jax.Array, rows: jax.Array, has_weight: jax.Array
+        radii: Radii, factors: jax.Array, rows: jax.Array, has_weight: jax.Array
     ) -> jax.Array:
         # The nodes are numbered by their radius first, and then by their direction.
         radius = jax.lax.div(rows, in_use.directions)
         direction = jax.lax.rem(rows, in_use.directions)
-        k_dot_d = _take(k, radius)[:, None] * _take(nodes.sphere.keys, direction)
-        propagator_f = inverse(_denominator(final, _take(omega, radius), k_dot_d[:, 1]))
-        propagator_i = inverse(_denominator(initial, _take(omega, radius), k_dot_d[:, 2]))
+        k_dot_d = _take(radii.k, radius)[:, None] * _take(nodes.sphere.keys, direction)
+        propagator_f = inverse(_denominator(final, _take(radii.kinetic, radius), k_dot_d[:, 1]))
+        propagator_i = inverse(_denominator(initial, _take(radii.kinetic, radius), k_dot_d[:, 2]))
 
-        pick_radius = ((np.arange(len(k))[:, None] == radius[None]) & has_weight[None]) * 1.0
+        pick_radius = ((np.arange(len(radii.k))[:, None] == radius[None]) & has_weight[None]) * 1.0
         radial = factors.real @ pick_radius
-        if jnp.iscomplexobj(k):
+        if jnp.iscomplexobj(radii.k):
             radial = jax.lax.complex(radial, factors.imag @ pick_radius)
         angular = pick_spatial @ _take(nodes.sphere.weights, direction).T
         return _real_sum(radial * angular, propagator_f, propagator_i)
 
     total = jnp.zeros((len(monomials(degree)), len(final.e), len(initial.e)))
     total = _add_blocks(lattice_block, total, in_use.lattice, len(nodes.lattice.keys))
-    for (k, omega, weight), radii in ((nodes.radial.shells(m2), in_use.shells), (nodes.radial.arc(m2), in_use.arc)):
-        block_sum = partial(integral_block, k, omega, _radial_factors(k, omega, weight, degree))
-        total = _add_blocks(block_sum, total, radii * in_use.directions, len(k) * len(nodes.sphere.keys))
+    for radii, count in ((nodes.radial.shells(m2), in_use.shells), (nodes.radial.arc(m2), in_use.arc)):
+        block_sum = partial(integral_block, radii, _radial_factors(radii, degree))
+        total = _add_blocks(block_sum, total, count * in_use.directions, len(radii.k) * len(nodes.sphere.keys))
     return total
 
 

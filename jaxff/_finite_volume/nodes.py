@@ -27,12 +27,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jaxff._finite_volume.lattice import SMALLER_RANGE, ball, orbits, padded, with_zeros
+from jaxff._finite_volume.leg import on_shell
 from jaxff._finite_volume.resolution import Resolution
 from jaxff._geometry.frames import LatticeFrame
 from jaxff._geometry.kinematics import axes_along
 from jaxff._geometry.quadrature import half_gauss, sphere
 from jaxff._geometry.tensors import monomials, static_monomials
-from jaxff._geometry.extended import PI, Complex, Extended, Real, arcsinh, complex_of, like, sin_cos, sinh_cosh, sqrt
+from jaxff._geometry.extended import PI, Complex, Extended, Real, arcsinh, complex_of, like, sin_cos, sinh_cosh
 from jaxff._runtime.devices import bucket, capacity, filled, room_for
 from jaxff._runtime.types import Array, Number
 
@@ -64,11 +65,17 @@ def padded_rule(nodes: Real, weights: Real, size: int) -> tuple[Real, Real]:
     return jax.tree.map(lambda part: filled(np.asarray(part), size), nodes), with_zeros(weights, size)
 
 
-class Radial(NamedTuple):
-    """The radial rules of the integral. They take m2 as an argument, since it may be traced.
+class Radii(NamedTuple):
+    """The radial nodes of an integral, for one value of m2. Those of the arc are complex."""
 
-    Each method returns |k|, ω and the weight in −∫d³k/(2π)³2ω, which is to multiply an average over directions.
-    """
+    k: OnArc  # |k|
+    omega: OnArc
+    kinetic: OnArc  # ω − m2
+    weight: OnArc  # in −∫d³k/(2π)³2ω. It is to multiply an average over directions.
+
+
+class Radial(NamedTuple):
+    """The radial rules of the integral. They take m2 as an argument, since it may be traced."""
 
     middle: Number  # K₀, the radius of the ball
     height: Number  # h, of the arc
@@ -83,14 +90,14 @@ class Radial(NamedTuple):
         k, k_weights = padded_rule(self.k, self.k_weights, shells)
         return Radial(self.middle, self.height, t, t_weights, k, k_weights)
 
-    def shells(self, m2: Number | Extended) -> tuple[Real, Real, Real]:
-        """|k|, ω and the weight of each shell, in the precision of the rules."""
+    def shells(self, m2: Number | Extended) -> Radii:
+        """The shells, in the precision of the rules."""
         pi, m2 = like(self.k, PI), like(self.k, m2)
-        omega = sqrt(self.k**2 + m2**2)
-        return self.k, omega, -4 * pi * MEASURE * self.k**2 * self.k_weights / omega
+        omega, kinetic = on_shell(self.k**2, m2)
+        return Radii(self.k, omega, kinetic, -4 * pi * MEASURE * self.k**2 * self.k_weights / omega)
 
-    def arc(self, m2: Number | Extended, *, real: bool = False) -> tuple[OnArc, OnArc, OnArc]:
-        """|k|, ω and the weight of each node of the ball. They are complex, and a sum needs its real part taken.
+    def arc(self, m2: Number | Extended, *, real: bool = False) -> Radii:
+        """The nodes of the ball. They are complex, and a sum needs its real part taken.
 
         With `real`, the path stays on the real axis from 0 to η₀, for an integrand that has no pole there.
         """
@@ -103,9 +110,10 @@ class Radial(NamedTuple):
             sin, cos = sin_cos(self.t)
             eta = complex_of(eta0 * sin, self.height * cos)
             deta_dt = complex_of(eta0 * cos, -self.height * sin)
-        sinh, cosh = sinh_cosh(eta)
-        k = sinh * m2
-        return k, cosh * m2, -4 * pi * MEASURE * k**2 * deta_dt * self.t_weights
+        sinh, cosh = sinh_cosh(eta / 2)
+        k = 2 * m2 * sinh * cosh
+        kinetic = 2 * m2 * sinh**2
+        return Radii(k, kinetic + m2, kinetic, -4 * pi * MEASURE * k**2 * deta_dt * self.t_weights)
 
 
 class NodeCounts(NamedTuple):

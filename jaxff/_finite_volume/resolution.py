@@ -204,7 +204,10 @@ def _window_digits(design: Design, corners: _Corners, inner: float, boost: float
     Terms at the cutoff outweigh the result by powers of the cutoff, and the rules must be that much better. The cutoff
     in turn grows with the digits, so this is iterated.
     """
-    base = integrand.base_digits(design)
+    # A boost brings a margin of its own, through the power of `boost` below. At rest there is none.
+    is_at_rest = not corners.p.any()
+    margin = (3 if integrand.degree > 4 else 0) + (2 if is_at_rest and integrand.degree > 2 else 0)
+    base = integrand.base_digits(design) + margin
     digits = base
     for _ in range(3):
         cutoff = inner + 0.75 * digits / (np.pi * corners.side)  # three quarters of the way through the window's fall
@@ -302,10 +305,11 @@ def resolve(
     inner = largest_box_momentum(q, corners.m2, corners.e, corners.p) + _CLEARANCE / corners.side
     digits = _window_digits(design, corners, inner, boost, integrand)
     # Fewer digits serve in the forward direction: k* is small there, and a wider window adds rounding errors.
-    forward_digits = min(digits, integrand.base_digits(design) + (8 if degree <= 4 else 4) + DEBUG["forward"])
+    forward_digits = min(digits, integrand.base_digits(design) + 8 + 0.7 * max(0, degree - 4) + DEBUG["forward"])
     window = _moved_out(Window(inner, digits, corners.side), corners, forward_digits)
     scale = corners.scale / math.sqrt(boost)
     m2 = float(corners.m2.min())
+    DEBUG["feat"] = (window.middle, m2, corners.lightest, boost, inner, corners.side)
     DEBUG["est"] = 3e-19 * (math.hypot(window.middle, m2) / m2) ** rank * (window.middle / scale) ** harmonics
 
     # The shells.

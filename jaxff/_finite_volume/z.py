@@ -79,7 +79,7 @@ class Z:
             (self.radial.arc(m2), lambda omega_star, k2_star: positive_pole(omega_star)),
             (self.radial.arc(m2, real=True), lambda omega_star, k2_star: -positive_pole(-omega_star)),
         )
-        for (k, omega, radial_weights), integrand in rules_and_integrands:
+        for (k, omega, _, radial_weights), integrand in rules_and_integrands:
             along = (k[:, None] * self.cosines[None]).ravel()
             across = ((k * k)[:, None] * (1 - self.cosines**2)[None]).ravel()
             omega_star, z_star, k2_star = state.starred(jnp.repeat(omega, len(self.cosines)), along, across)
