@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._finite_volume.leg import denominator, on_shell
+from jaxff._finite_volume.leg import denominator, on_shell, snapped
 from jaxff._finite_volume.nodes import MEASURE, Nodes, Points
 from jaxff._geometry.extended import (
     Complex,
@@ -98,13 +98,10 @@ def _over_lattice(lattice: Points, m2: Extended, legs: Legs, shape: tuple[int, .
 
     def block_sum(points: Points) -> Extended:
         omega, kinetic = on_shell(points.keys[:, 0], m2)
-        propagators = [
-            1 / denominator(at_rest[..., None], e_box[..., None], kinetic, points.keys[:, column])
-            for column, (at_rest, e_box) in enumerate(legs, start=1)
-        ]
         terms = stack([MEASURE / omega, extended(np.full(len(omega), MEASURE))])[:, None, None, None]
-        for propagator in propagators:
-            terms = terms * propagator
+        for column, (at_rest, e_box) in enumerate(legs, start=1):
+            unsnapped = denominator(at_rest[..., None], e_box[..., None], kinetic, points.keys[:, column])
+            terms = terms / snapped(unsnapped, e_box[..., None])
         return terms.reshape(-1, len(omega)) @ points.weights
 
     block = np.clip(workspace_entries() // (4 * np.prod(shape)), *_BLOCKS)

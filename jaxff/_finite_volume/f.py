@@ -116,6 +116,8 @@ def sums_of_one_shape(tables: Sequence[Sums], *, any_frame: bool) -> list[Sums]:
     if zs := [table for table in tables if isinstance(table, Z)]:
         return list(z.of_one_shape(zs, any_frame=any_frame))
     node_sets = [table for table in tables if isinstance(table, Nodes)]
+    if any(nodes.is_extended for nodes in node_sets):
+        node_sets = [jax.device_get(nodes).as_extended() for nodes in node_sets]
     room = room_for_all(node_sets, _ROOM_FOR_ANY_FRAME if any_frame else _ROOM_FOR_SOME_FRAMES)
     return [nodes.widened(room) for nodes in node_sets]
 

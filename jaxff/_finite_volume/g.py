@@ -18,11 +18,15 @@ place. These *moments* are
    square of Chebyshev points, and then read from the *table* of its Chebyshev coefficients (`g_plan.py`).
 4. The moments are contracted with the boosted harmonics (`components.py`).
 
+The sum and the integral each grow as the cutoff to the power of the degree. Where floats would lose too many digits to
+that, the far nodes are summed in extended precision (`extended_moments.py`).
+
 `g_sums.py` puts these steps together. This file checks the arguments, decides in `_far_table` whether the table is
 worth making, and calls one of three kernels:
 
     _on_pairs   G at pairs of energies, for `g_function`, `g_monomials` and small grids
     _on_grid    G at all pairs from two lists, as a matrix product, for `g_grid`
+                (`_on_grid_without_table` where the range is too wide for a table)
     _on_nodes   the sum over nodes alone, for `node_moments`, which the loops with spin use
 """
 
@@ -38,6 +42,7 @@ from jaxff._finite_volume.box import Box, frame_in, unpack, unpack_all
 from jaxff._finite_volume.components import OutputForm
 from jaxff._finite_volume.design import Design, Leaves, energies, kept_on_device, leaves_at
 from jaxff._finite_volume.g_plan import Far, Near, is_always_tabulated, plan, shared_plan
+from jaxff._finite_volume.nodes import Nodes
 from jaxff._geometry.frames import Frame, LatticeFrame, are_equal_twists
 from jaxff._geometry.tensors import MAX_DEGREE, monomials, product_rows
 from jaxff._runtime.batching import chunked
@@ -65,6 +70,16 @@ def _on_grid(
 
     cost_of_row = len(e_i) * _cost_after_sums(near) + len(table) * len(near.points.keys)
     return chunked(on_rows, e_f, cost=cost_of_row, devices=devices)
+
+
+@program("a map of G", static=("form", "devices"))
+def _on_grid_without_table(
+    box: Leaves, near: Near, nodes: Nodes, e_f: Array, e_i: Array, form: OutputForm, devices: Devices
+) -> jax.Array:
+    def on_rows(some_e_f: Array) -> jax.Array:
+        return g_sums.on_rows_without_table(box, near, nodes, some_e_f, e_i, form)
+
+    return chunked(on_rows, e_f, cost=len(e_i) * len(monomials(near.degree)), devices=devices)
 
 
 class _PlanKey(NamedTuple):
@@ -279,6 +294,9 @@ def _evaluate(
     if grid and not are_few and table is not None and 0 < e_i.size <= _WIDEST_ROW:
         return _on_grid(leaves, near, table, e_f, e_i, form, spread_over)
 
+    if grid and not far.chebyshev and size:
+        return _on_grid_without_table(leaves, near, far.nodes, e_f, e_i, form, spread_over)
+
     pairs = broadcast(e_f[:, None], e_i[None]) if grid else broadcast(e_f, e_i)
     cost = _cost_of_sums(near, far, table) + _cost_after_sums(near)
     kernel = _on_pairs.over(shape, cost, entries=entries, devices=spread_over, on_host=form.every_rank)
@@ -288,6 +306,8 @@ def _evaluate(
 def _far_table(key: _PlanKey, size: int, leaves: Leaves, initial_leaves: Leaves | None = None) -> jax.Array | None:
     """The Chebyshev table of the far nodes for a call of `size` pairs, or None if they are better summed directly."""
     far = plan(*key).far
+    if not far.chebyshev:
+        return None
     repays_at_once = size >= _PAIRS_PER_CHEBYSHEV_POINT * far.chebyshev
 
     # The table of a traced box cannot be kept, so it has to repay its cost within this call.

@@ -4,6 +4,9 @@ A lattice momentum gives G a pole at its free energy, in E*_f and in E*_i. It is
 e_max plus a margin. All other momenta, and all nodes of the integral, are *far*. Their sum is analytic in each energy
 from the pseudo-threshold |m1 − m2| up to the end of that margin. So its Chebyshev series over the box's range converges
 geometrically, at a rate that these two ends set.
+
+At high degree in a very wide range, the near and the far sum cancel to more digits than floats have. All nodes are
+then far, and they are summed at each pair of energies, in extended precision.
 """
 
 from dataclasses import dataclass, replace
@@ -63,7 +66,7 @@ class Far:
     nodes: Nodes
     in_use: NodeCounts | None  # if the nodes are padded, how many of them come before the padding
     degree: int
-    chebyshev: int  # the number of Chebyshev points in each energy
+    chebyshev: int  # the number of Chebyshev points in each energy, or 0 if these are all nodes and have no table
 
 
 class GPlan(NamedTuple):
@@ -93,7 +96,8 @@ def plan(
     # The plan serves every L and mass within the headroom. The axes are (leg, low or high, [L, m1, m2, E*]).
     limits = np.array([design.limits(), (initial or design).limits()])
     is_near = _lowest_poles(lattice, frames, limits) < _end_of_margin(design)
-    chebyshev = _chebyshev_points(design, limits, degree)
+    is_near &= resolution.allows_near_nodes
+    chebyshev = _chebyshev_points(design, limits, degree) if resolution.allows_near_nodes else 0
     far_nodes = nodes._replace(lattice=select(lattice, ~is_near))
     near_points = Points(*map(rounded, select(lattice, is_near)))
 

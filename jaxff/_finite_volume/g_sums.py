@@ -3,7 +3,7 @@
     G_α = Σ_near w k^α/(A_f A_i) + Σ_ab c_αab T_a(x_f) T_b(x_i) − I_α
 
 The second term is the sum over the far nodes, as a Chebyshev series with the coefficients c of `tabulate`. Here x is E*
-mapped from the box's range to [−1, 1]. Where no table was made, the far nodes are summed like the near ones. Moments
+mapped from about the box's range to [−1, 1]. Where no table was made, the far nodes are summed like the near ones. Moments
 have the shape (monomials, ...), and are in units of 2π/L. `g.py` describes the method and compiles these functions.
 """
 
@@ -24,6 +24,8 @@ from jaxff.loops._assembly import assemble_by
 from jaxff.loops._bubble import Triangle
 from jaxff.loops._singular import quick_singular, singular_scalar
 
+_OVERHANG = 0.02  # the share of the range by which the table reaches below e_min
+
 
 def tabulate(box: Leaves, far: Far, initial_box: Leaves | None = None) -> jax.Array:
     """The Chebyshev coefficients c_αab of the far nodes' moments; shape (monomials, final order, initial order).
@@ -31,9 +33,14 @@ def tabulate(box: Leaves, far: Far, initial_box: Leaves | None = None) -> jax.Ar
     `initial_box` is needed only if particle 1 has another mass in the initial state.
     """
     x, to_coefficients = chebyshev(far.chebyshev)
-    e = box.e_min + (box.e_max - box.e_min) * (x + 1) / 2
-    final = leg(box, e, far.d_f)
-    initial = leg(initial_box or box, e, far.d_i)
+    start = _start_of_table(box)
+    above_e_min = start + (box.e_max - box.e_min - start) * (x + 1) / 2
+    e = box.e_min + above_e_min
+    # The range of heavy particles is so narrow that the rounding of e would show in the table's derivatives. So what
+    # was rounded away is put back into A, whose slope in E* is 2(E* − m2) for them.
+    correction = 2 * (e - box.m2) * (above_e_min - (e - box.e_min)) / box.unit**2
+    legs = leg(box, e, far.d_f), leg(initial_box or box, e, far.d_i)
+    final, initial = (state._replace(at_rest=state.at_rest + correction) for state in legs)
     in_use = far.in_use or far.nodes.counts
     values = moments.at_all_pairs(far.nodes, in_use, box.m2 / box.unit, final, initial, far.degree)
     return jnp.einsum("af,mfi,bi->mab", to_coefficients, values, to_coefficients)
@@ -85,9 +92,32 @@ def on_rows(box: Leaves, near: Near, table: jax.Array, e_f: Array, e_i: Array, f
     return _g_from_node_sum(box, near, node_sum, final, initial, form)
 
 
+def on_rows_without_table(
+    box: Leaves, near: Near, nodes: Nodes, e_f: Array, e_i: Array, form: OutputForm
+) -> jax.Array:
+    """`on_rows`, for a plan whose far nodes are all that there are."""
+    legs = leg(box, e_f, near.d_f), leg(box, e_i, near.d_i)
+    node_sum = moments.at_all_pairs(nodes, nodes.counts, box.m2 / box.unit, *legs, near.degree)
+    final = leg(box, e_f[:, None], near.d_f)
+    initial = leg(box, e_i[None], near.d_i)
+    return _g_from_node_sum(box, near, node_sum, final, initial, form)
+
+
+def _start_of_table(box: Leaves) -> jax.Array:
+    """The table's lowest E* minus e_min, which is slightly negative.
+
+    At the very end of a series of n terms, the slope magnifies rounding errors by n². At e_min that would show, since
+    G is small there. The table keeps well clear of the pseudo-threshold.
+    """
+    low, high = box.limits[0], box.limits[1]
+    pseudo_threshold = jnp.maximum(high[1] - low[2], high[2] - low[1])
+    return -_OVERHANG * jnp.minimum(box.e_max - box.e_min, box.e_min - pseudo_threshold)
+
+
 def _chebyshev_variable(box: Leaves, e: Array) -> jax.Array:
-    """The variable x of the table, which is −1 at e_min and 1 at e_max."""
-    return jnp.asarray((2 * e - (box.e_min + box.e_max)) / (box.e_max - box.e_min))
+    """The variable x of the table, which is −1 at its start and 1 at e_max."""
+    start = _start_of_table(box)
+    return jnp.asarray(2 * (e - box.e_min - start) / (box.e_max - box.e_min - start) - 1)
 
 
 def _sum_over_nodes(box: Leaves, near: Near, far: Nodes | jax.Array, final: Leg, initial: Leg) -> jax.Array:

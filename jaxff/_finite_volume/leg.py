@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._finite_volume.design import Leaves
-from jaxff._geometry.extended import Extended, Real, Value, sqrt
+from jaxff._geometry.extended import Extended, Real, Value, rounded, sqrt
 from jaxff._geometry.harmonics import waves
 from jaxff._geometry.kinematics import four_vector, momentum_squared, powers, upper_root
 from jaxff._runtime.types import Array, Number
@@ -41,12 +41,8 @@ class Leg(NamedTuple):
         return jnp.sqrt(jax.lax.stop_gradient(self.d @ self.d))
 
     def snap(self, denominator: jax.Array) -> jax.Array:
-        """Set a denominator (..., nodes) to zero where it is rounding error alone.
-
-        On a free level the result is then not finite, where it would otherwise be large and meaningless.
-        """
-        noise = 4 * np.finfo(float).eps * self.e_box[..., None] ** 2
-        return denominator * (jnp.abs(denominator) > noise)
+        """Set a denominator (..., nodes) to zero where it is rounding error alone."""
+        return snapped(denominator, self.e_box[..., None])
 
     def starred(self, omega: jax.Array, along: Array, across: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Boost momenta to the c.m. frame, from their ω, their component `along` d and their square `across` it.
@@ -70,6 +66,16 @@ def denominator(at_rest: Real, e_box: Real, kinetic: Value, k_dot_d: Value) -> V
     This equals a − 2Eω + 2 k·d, but for heavy particles it does not cancel terms of order m² down to q*².
     """
     return at_rest - 2 * e_box * kinetic + 2 * k_dot_d
+
+
+def snapped(denominator: Real, e_box: Real) -> Real:
+    """Set a denominator to zero where the rounding of the energy could have made it so.
+
+    On a free level the result is then not finite, where it would otherwise be large and meaningless.
+    """
+    noise = 4 * np.finfo(float).eps * rounded(e_box) ** 2
+    is_resolved = abs(rounded(denominator)) > noise
+    return jax.tree.map(lambda part: part * is_resolved, denominator)
 
 
 def on_shell(k2: Real, m2: Number | Extended) -> tuple[Real, Real]:

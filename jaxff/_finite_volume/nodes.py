@@ -33,7 +33,7 @@ from jaxff._geometry.frames import LatticeFrame
 from jaxff._geometry.kinematics import axes_along
 from jaxff._geometry.quadrature import half_gauss, sphere
 from jaxff._geometry.tensors import monomials, static_monomials
-from jaxff._geometry.extended import PI, Complex, Extended, Real, arcsinh, complex_of, like, sin_cos, sinh_cosh
+from jaxff._geometry.extended import PI, Complex, Extended, Real, arcsinh, complex_of, extended, like, sin_cos, sinh_cosh
 from jaxff._runtime.devices import bucket, capacity, filled, room_for
 from jaxff._runtime.types import Array, Number
 
@@ -89,6 +89,9 @@ class Radial(NamedTuple):
         t, t_weights = padded_rule(self.t, self.t_weights, arc)
         k, k_weights = padded_rule(self.k, self.k_weights, shells)
         return Radial(self.middle, self.height, t, t_weights, k, k_weights)
+
+    def as_extended(self) -> "Radial":
+        return Radial(self.middle, self.height, *map(extended, (self.t, self.t_weights, self.k, self.k_weights)))
 
     def shells(self, m2: Number | Extended) -> Radii:
         """The shells, in the precision of the rules."""
@@ -146,6 +149,11 @@ class Nodes(NamedTuple):
         """The number of nodes, in which the complex ones of the arc count twice."""
         directions = len(self.sphere.keys) * (1 if self.modes is None else len(self.modes))
         return len(self.lattice.keys) + directions * (len(self.radial.k) + 2 * len(self.radial.t))
+
+    def as_extended(self) -> "Nodes":
+        """These nodes of one frame as extended numbers, so that they can share compiled code with others that are."""
+        lattice, sphere = (Points(*map(extended, points)) for points in (self.lattice, self.sphere))
+        return Nodes(lattice, sphere, self.radial.as_extended())
 
     def widened(self, room: NodeCounts) -> "Nodes":
         """These nodes, padded to given counts, so that frames and volumes can share compiled code."""

@@ -5,6 +5,8 @@ each count is about digits/rate, where *digits* means −ln of the relative accu
 its worst over the box's range of energies and over the headroom of L and the masses. The prefactors and the small
 additions to these counts are empirical, and the tests of `tol` check them.
 
+Rounding is estimated here too. Where floats would miss `tol`, the nodes are made and summed in extended precision.
+
 All momenta are in units of 2π/L.
 """
 
@@ -22,15 +24,15 @@ from jaxff._geometry.quadrature import Rule, convergence_rate, gauss, gauss_for_
 from jaxff._runtime.devices import bucket
 from jaxff._runtime.process import warn
 
-import os
-DEBUG = {"ext": True, "more": 0, "arc": 0, "sphere": 0, "shells": 0, "forward": 0, "cheb": 0}
-MAX_DIGITS = 80.0  # Beyond this, rounding errors outweigh what a wider window gains.
+MAX_DIGITS = 80.0  # More would be lost to rounding, even in extended precision.
 MAX_DOPPLER = 16.0  # the largest γ(1 + β) of a frame that is served
 MAX_NODES = 600  # of any rule in one dimension
 
 _CLEARANCE = 0.5  # The window is 1 out to this many lattice units beyond the furthest pole.
-_ROUNDING_TO_WARN = 1e-4
-_ROUNDING_TO_REFUSE = 1e-2
+_LOW_DEGREE = 4  # Up to this degree, floats reach the `_USUAL_TOL` in any frame that is not fast.
+_USUAL_TOL = 1e-8
+_FINEST_TOL = 1e-12  # The steps that stay in floats do no better, so no extended precision is spent on less.
+_FAST = 2.0  # A frame is fast if its γ at e_min is beyond this.
 _TAIL_NODES = 48  # of the Gauss rule that integrates the Kaiser kernel
 FINE_NODES = 96  # of the rule from which that of the shells is derived
 _ARC_HEIGHTS = 0.85 ** np.arange(16)  # the heights that are tried, as shares of the greatest
@@ -87,6 +89,7 @@ class Resolution(NamedTuple):
     arc: int  # the number of nodes on the arc
     sphere_degree: int  # The rule on the sphere is exact for polynomials up to this degree.
     is_extended: bool  # whether the nodes are made and summed in extended precision
+    allows_near_nodes: bool  # whether the nodes with poles in the range may be summed apart, in floats
 
 
 def checked_count(what: str, n: float) -> int:
@@ -111,23 +114,6 @@ def doppler(design: Design, frame: LatticeFrame) -> float:
     e = energies.min()
     p = frame.p_norm
     return (math.hypot(e, p) + p) / e
-
-
-def _check_rounding(cutoff: float, m2: float, scale: float, rank: int, harmonics: int) -> None:
-    """Warn or refuse if rounding, which no number of nodes can mend, leaves a large relative error.
-
-    `scale` is that of the momenta in the result. The prefactors are fitted to measured errors.
-    """
-    # The sum and the integral cancel to powers of the cutoff.
-    error = 3e-19 * (math.hypot(cutoff, m2) / m2) ** rank * (cutoff / scale) ** harmonics
-    message = (
-        f"with {rank + harmonics} powers of k, rounding leaves a relative error of about {error:.0e} in this box and "
-        "frame: lower rank or lmax, use a smaller d, or raise the Box's e_min"
-    )
-    if error > _ROUNDING_TO_REFUSE:
-        raise ValueError(message)
-    if error > _ROUNDING_TO_WARN:
-        warn(message)
 
 
 class _Corners(NamedTuple):
@@ -204,9 +190,10 @@ def _window_digits(design: Design, corners: _Corners, inner: float, boost: float
     Terms at the cutoff outweigh the result by powers of the cutoff, and the rules must be that much better. The cutoff
     in turn grows with the digits, so this is iterated.
     """
-    # A boost brings a margin of its own, through the power of `boost` below. At rest there is none.
+    # Below threshold, the high waves of the result are exponentially small, and need a margin. A boost brings some of
+    # its own, through the power of `boost` below.
     is_at_rest = not corners.p.any()
-    margin = (3 if integrand.degree > 4 else 0) + (2 if is_at_rest and integrand.degree > 2 else 0)
+    margin = (3 if integrand.degree > _LOW_DEGREE else 0) + (2 if is_at_rest and integrand.degree > 2 else 0)
     base = integrand.base_digits(design) + margin
     digits = base
     for _ in range(3):
@@ -214,7 +201,7 @@ def _window_digits(design: Design, corners: _Corners, inner: float, boost: float
         of_rank = integrand.rank * math.log(math.hypot(cutoff, corners.m2.max()) / corners.lightest)
         of_single_pole = max(0, 2 - integrand.order) * math.log(cutoff / corners.scale)
         of_harmonics = integrand.harmonics * math.log(cutoff * math.sqrt(boost) / corners.scale)
-        digits = min(MAX_DIGITS, DEBUG["more"] + base + (of_rank + of_single_pole) + of_harmonics)
+        digits = min(MAX_DIGITS, base + (of_rank + of_single_pole) + of_harmonics)
     return digits
 
 
@@ -283,6 +270,41 @@ def _arcs(corners: _Corners, window: Window, integrand: _Integrand) -> Iterator[
         yield _Arc(float(height), for_poles + 1 + for_numerator, sphere_degree)
 
 
+def _rounding_of_sums(corners: _Corners, cutoff: float, boost: float, integrand: _Integrand) -> float:
+    """About the relative error that floats leave, as the sum and the integral cancel to powers of the cutoff.
+
+    The powers are fitted to the errors of G in a hundred random boxes, which scatter around this by a factor of five.
+    """
+    lightest = corners.lightest
+    of_harmonics = (cutoff * corners.side) ** (0.9 * integrand.harmonics + max(0, 2 - integrand.order))
+    of_rank = (math.hypot(cutoff, lightest) / lightest) ** (0.6 * integrand.rank)
+    of_masses = (lightest / float(corners.m2.min())) ** 0.7 * max(1.0, lightest * corners.side) ** 0.25
+    return 1e-15 * of_harmonics * of_rank * of_masses * boost**3.5
+
+
+def _rounding_of_near_nodes(corners: _Corners, furthest_pole: float, integrand: _Integrand) -> float:
+    """About the relative error near threshold, if the nodes with poles in the range are summed apart from the others.
+
+    Each of the two parts is then a float of the size that the integrand has at the furthest pole.
+    """
+    of_rank = (math.hypot(furthest_pole, corners.lightest) / corners.lightest) ** integrand.rank
+    return 3e-17 * (furthest_pole * corners.side) ** integrand.harmonics * of_rank
+
+
+def _warn_of_rounding(design: Design, frames: tuple[LatticeFrame, ...], harmonics: int) -> None:
+    """Warn if the boosts cost so many digits that `tol` is out of reach.
+
+    The moments are floats in the frame of the box. In a harmonic of the boosted k*, they cancel by one Doppler factor
+    for each power of k*.
+    """
+    error = 4e-15 * math.prod(doppler(design, frame) ** (harmonics / len(frames)) for frame in frames)
+    if error > max(design.tol, _FINEST_TOL):
+        warn(
+            f"the boost at e_min = {design.e_min:g} is beyond γ = {_FAST:g}, where rounding leaves the highest waves a "
+            f"relative error of about {error:.0e}: raise the Box's e_min, use a smaller d, or lower lmax"
+        )
+
+
 def resolve(
     design: Design,
     frames: tuple[LatticeFrame, ...],
@@ -299,21 +321,18 @@ def resolve(
     boost = _checked_boost(design, frames)
     integrand = _Integrand(rank, harmonics, order)
     degree = integrand.degree
+    high_degree = max(0, degree - _LOW_DEGREE)
 
     # The window.
     q = np.sqrt(np.maximum(corners.q2, 0.0))
     inner = largest_box_momentum(q, corners.m2, corners.e, corners.p) + _CLEARANCE / corners.side
     digits = _window_digits(design, corners, inner, boost, integrand)
-    # Fewer digits serve in the forward direction: k* is small there, and a wider window adds rounding errors.
-    forward_digits = min(digits, integrand.base_digits(design) + 8 + 0.7 * max(0, degree - 4) + DEBUG["forward"])
+    # Fewer digits serve in the forward direction: k* is small there.
+    forward_digits = min(digits, integrand.base_digits(design) + 8 + high_degree)
     window = _moved_out(Window(inner, digits, corners.side), corners, forward_digits)
-    scale = corners.scale / math.sqrt(boost)
-    m2 = float(corners.m2.min())
-    DEBUG["feat"] = (window.middle, m2, corners.lightest, boost, inner, corners.side)
-    DEBUG["est"] = 3e-19 * (math.hypot(window.middle, m2) / m2) ** rank * (window.middle / scale) ** harmonics
 
     # The shells.
-    shells = bucket(0.22 * digits + 0.25 * degree + 1 + DEBUG["shells"])
+    shells = bucket(0.22 * digits + 0.25 * degree + 1)
     radii = window.shells(shells)[0][:, None]
     weights = window.tail(radii[:, 0])[:, None] * (radii / window.middle) ** degree
     degree_on_shells = _sphere_degree(corners, radii, np.hypot(radii, corners.m2), weights, digits)
@@ -326,8 +345,19 @@ def resolve(
     if not arcs:
         raise ValueError(f"e_min = {design.e_min:g} is too close to |m1 − m2| for this frame: raise the Box's e_min")
     best = min(arcs, key=lambda arc: (arc.nodes + shells) * arc.sphere_degree ** len(frames))
-    arc_nodes = checked_count("radial nodes", best.nodes + max(0, degree - 4) + DEBUG["arc"])
-    return Resolution(window, shells, best.height, arc_nodes, checked_count("angular nodes", best.sphere_degree + DEBUG["sphere"]), DEBUG["ext"])
+    arc_nodes = checked_count("radial nodes", best.nodes + high_degree)
+    sphere_degree = checked_count("angular nodes", best.sphere_degree)
+
+    # The precision.
+    is_fast = max(frame.p_norm for frame in frames) > math.sqrt(_FAST**2 - 1) * design.e_min * design.L / (2 * np.pi)
+    if is_fast:
+        _warn_of_rounding(design, frames, harmonics)
+    floats_serve = degree <= _LOW_DEGREE and design.tol >= _USUAL_TOL and not is_fast
+    # The margins cover the scatter of the estimate, and at high degree also what a table's derivatives add.
+    error = _rounding_of_sums(corners, window.middle, boost, integrand) * (30 if high_degree else 10)
+    is_extended = not floats_serve and error > max(design.tol, _FINEST_TOL)
+    allows_near_nodes = not is_extended or _rounding_of_near_nodes(corners, inner, integrand) < max(design.tol, 1e-11)
+    return Resolution(window, shells, best.height, arc_nodes, sphere_degree, is_extended, allows_near_nodes)
 
 
 def feynman_nodes(design: Design, final: LatticeFrame, initial: LatticeFrame, degree: int) -> int:

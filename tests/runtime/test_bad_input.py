@@ -33,7 +33,6 @@ BOX = Box(6, 1)
         (lambda: g_function(BOX, 2.5, 2.5, Z, Z, lmax=1.5), "lmax = 1.5"),
         (lambda: g_function(BOX, [2.5] * 2, [2.5] * 3, Z, Z), "broadcast"),
         (lambda: g_function(BOX.replace(m1=[1, 1.01]), 2.5, 2.5, Z, Z), "vmap"),
-        (lambda: g_function(Box(3, 1), 2.5, 2.5, (0, 0, 2), Z, lmax=5), "rounding"),
         (lambda: g_function(BOX, 2.5, 2.5, (20, 20, 20), Z), "limit"),
         (lambda: g_grid(BOX, 2.5, [2.5], Z, Z), "two lists"),
         (lambda: g_grid(BOX, np.full(10**6, 2.5), np.full(10**6, 2.5), Z, Z), "memory"),
