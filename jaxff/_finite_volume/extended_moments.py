@@ -1,7 +1,9 @@
 """The moments of `moments.py`, summed in extended precision and then rounded to floats.
 
-The sum minus the integral is a well-conditioned function of A(k = 0), E and m2. So these may be floats, provided that the
-lattice and the integral see the very same ones. Extended arithmetic is slow, and two facts save most of it:
+The sum minus the integral is a well-conditioned function of A(k = 0), E and m2. So these may be floats, provided
+that the lattice and the integral see the very same ones.
+
+Extended arithmetic is slow, and two facts save most of it:
 
 1. ω² = k² + m2², so only the moments with ω⁰ and ω¹ are summed. The others follow from them after rounding.
 2. The directions lie on rings on which A_f is constant (`extended_nodes.sphere_rule`). So the sum over a ring holds
@@ -68,7 +70,7 @@ def _moments(inputs: list[Array], nodes: Nodes, degree: int) -> jax.Array:
 
 @cache
 def _times_k_squared(degree: int) -> np.ndarray:
-    """The matrix that takes the moments of the spatial monomials k^α to those of k² k^α, as far as the degree allows."""
+    """The matrix from the moments of the spatial monomials k^α to those of k² k^α, as far as the degree allows."""
     alpha = monomials(degree, 3)
     difference = alpha[:, None] - alpha[None]
     return sum(np.all(difference == step, axis=-1) * 1.0 for step in 2 * np.eye(3))  # type: ignore[return-value]

@@ -19,8 +19,8 @@ from jaxff._finite_volume.design import Design
 from jaxff._finite_volume.lattice import free_energy
 from jaxff._finite_volume.moments import nodes_for
 from jaxff._finite_volume.nodes import NodeCounts, Nodes, Points, room_for_all, select
-from jaxff._geometry.extended import rounded
 from jaxff._finite_volume.resolution import checked_count, feynman_nodes, resolve, wanted_digits
+from jaxff._geometry.extended import rounded
 from jaxff._geometry.frames import LatticeFrame
 from jaxff._geometry.quadrature import convergence_rate
 from jaxff._runtime.devices import capacity, on_device
@@ -29,6 +29,7 @@ from jaxff._runtime.types import Array
 from jaxff.loops._assembly import assembly_matrix
 
 _MARGIN = 0.6  # Poles within this many half-ranges above e_max are summed term by term, and never interpolated.
+_OVERHANG = 0.02  # the share of the range by which the table reaches below e_min
 _ALWAYS_TABULATED_DEGREE = 4  # Up to this rank + 2·lmax, even one value is taken from a table of the far nodes.
 
 # The least sizes to which `shared_plan` pads. They are generous, so that most frames and volumes fit.
@@ -46,6 +47,7 @@ class Near:
     d_i: Array
     points: Points  # the lattice momenta with a pole in or near the range of energies
     assembly: Array  # the `assembly_matrix`, from the singular part's tensor coefficients to its moments
+    overhang: Array  # as in `Far`
     lmax: int
     rank: int
     feynman_nodes: int  # half the nodes of the singular part's Gauss rule, or 0 if it needs none
@@ -65,6 +67,7 @@ class Far:
     d_i: Array
     nodes: Nodes
     in_use: NodeCounts | None  # if the nodes are padded, how many of them come before the padding
+    overhang: Array  # by how much the table begins below e_min
     degree: int
     chebyshev: int  # the number of Chebyshev points in each energy, or 0 if these are all nodes and have no table
 
@@ -108,9 +111,13 @@ def plan(
     heaviest_m2 = limits[:, 1, 2].max()
     needs_complex_root = bool(feynman and design.e_min < heaviest_m2)
 
+    # At the very end of a series of n terms, the slope magnifies rounding errors by n². At e_min, where G is small,
+    # that would show. So the table begins a little lower.
+    overhang = np.array(_OVERHANG * min(design.e_max - design.e_min, design.e_min - _pseudo_threshold(limits)))
+
     vectors = d_f.p, d_i.p
-    near = Near(*vectors, near_points, assembly, lmax, rank, feynman, needs_complex_root)
-    far = Far(*vectors, far_nodes, None, degree, chebyshev)
+    near = Near(*vectors, near_points, assembly, overhang, lmax, rank, feynman, needs_complex_root)
+    far = Far(*vectors, far_nodes, None, overhang, degree, chebyshev)
     return on_device(GPlan(near, far))
 
 
@@ -132,11 +139,14 @@ def _lowest_poles(lattice: Points, frames: tuple[LatticeFrame, LatticeFrame], li
     return np.minimum(final, initial)
 
 
+def _pseudo_threshold(limits: np.ndarray) -> float:
+    """The highest |m1 − m2| of either leg within the headroom of the masses. The sum is singular there."""
+    return float(max(max(high[1] - low[2], high[2] - low[1]) for low, high in limits))
+
+
 def _chebyshev_points(design: Design, limits: np.ndarray, degree: int) -> int:
     """How many points the table needs in each energy. With n of them, its error is about exp(−n · rate)."""
-    # The sum is singular at each leg's own pseudo-threshold |m1 − m2|, which the headroom of the masses may raise.
-    pseudo_threshold = max(max(high[1] - low[2], high[2] - low[1]) for low, high in limits)
-    singularities = np.array([_end_of_margin(design), pseudo_threshold])
+    singularities = np.array([_end_of_margin(design), _pseudo_threshold(limits)])
     centre = (design.e_max + design.e_min) / 2
     half_range = (design.e_max - design.e_min) / 2
     rate = convergence_rate((singularities - centre) / half_range).min()

@@ -3,7 +3,7 @@
     G_α = Σ_near w k^α/(A_f A_i) + Σ_ab c_αab T_a(x_f) T_b(x_i) − I_α
 
 The second term is the sum over the far nodes, as a Chebyshev series with the coefficients c of `tabulate`. Here x is E*
-mapped from about the box's range to [−1, 1]. Where no table was made, the far nodes are summed like the near ones. Moments
+mapped from the table's range to [−1, 1]. Where no table was made, the far nodes are summed like the near ones. Moments
 have the shape (monomials, ...), and are in units of 2π/L. `g.py` describes the method and compiles these functions.
 """
 
@@ -24,8 +24,6 @@ from jaxff.loops._assembly import assemble_by
 from jaxff.loops._bubble import Triangle
 from jaxff.loops._singular import quick_singular, singular_scalar
 
-_OVERHANG = 0.02  # the share of the range by which the table reaches below e_min
-
 
 def tabulate(box: Leaves, far: Far, initial_box: Leaves | None = None) -> jax.Array:
     """The Chebyshev coefficients c_αab of the far nodes' moments; shape (monomials, final order, initial order).
@@ -33,8 +31,7 @@ def tabulate(box: Leaves, far: Far, initial_box: Leaves | None = None) -> jax.Ar
     `initial_box` is needed only if particle 1 has another mass in the initial state.
     """
     x, to_coefficients = chebyshev(far.chebyshev)
-    start = _start_of_table(box)
-    above_e_min = start + (box.e_max - box.e_min - start) * (x + 1) / 2
+    above_e_min = (box.e_max - box.e_min + far.overhang) * (x + 1) / 2 - far.overhang
     e = box.e_min + above_e_min
     # The range of heavy particles is so narrow that the rounding of e would show in the table's derivatives. So what
     # was rounded away is put back into A, whose slope in E* is 2(E* − m2) for them.
@@ -46,9 +43,7 @@ def tabulate(box: Leaves, far: Far, initial_box: Leaves | None = None) -> jax.Ar
     return jnp.einsum("af,mfi,bi->mab", to_coefficients, values, to_coefficients)
 
 
-def on_pairs(
-    pairs: list[Array], box: Leaves, near: Near, far: Nodes | jax.Array, *, form: OutputForm
-) -> jax.Array:
+def on_pairs(pairs: list[Array], box: Leaves, near: Near, far: Nodes | jax.Array, *, form: OutputForm) -> jax.Array:
     """G at the `pairs` [E*_f, E*_i], which are two flat arrays. `far` holds the far nodes, or their table."""
     e_f, e_i = pairs
     final = leg(box, e_f, near.d_f)
@@ -57,9 +52,7 @@ def on_pairs(
     return _g_from_node_sum(box, near, node_sum, final, initial, form)
 
 
-def nodes_alone(
-    pairs: list[Array], box: Leaves, initial_box: Leaves, near: Near, far: Nodes | jax.Array
-) -> jax.Array:
+def nodes_alone(pairs: list[Array], box: Leaves, initial_box: Leaves, near: Near, far: Nodes | jax.Array) -> jax.Array:
     """G_α + I_α, which is the sum over nodes alone; shape (pairs, monomials), in the unit of the masses."""
     e_f, e_i = pairs
     final = leg(box, e_f, near.d_f)
@@ -79,8 +72,8 @@ def on_rows(box: Leaves, near: Near, table: jax.Array, e_f: Array, e_i: Array, f
     (denominator_f, denominator_i), numerators = moments.lattice_terms(
         near.points, box.m2 / box.unit, legs, near.degree
     )
-    basis_f = chebyshev_basis(_chebyshev_variable(box, e_f), table.shape[-1])
-    basis_i = chebyshev_basis(_chebyshev_variable(box, e_i), table.shape[-1])
+    basis_f = chebyshev_basis(_chebyshev_variable(box, near, e_f), table.shape[-1])
+    basis_i = chebyshev_basis(_chebyshev_variable(box, near, e_i), table.shape[-1])
     far_f = jnp.einsum("af,mab->mfb", basis_f, table)
 
     of_final = jnp.concatenate([numerators[:, None] / denominator_f[None], far_f], 2)  # (monomials, e_f, inner)
@@ -92,9 +85,7 @@ def on_rows(box: Leaves, near: Near, table: jax.Array, e_f: Array, e_i: Array, f
     return _g_from_node_sum(box, near, node_sum, final, initial, form)
 
 
-def on_rows_without_table(
-    box: Leaves, near: Near, nodes: Nodes, e_f: Array, e_i: Array, form: OutputForm
-) -> jax.Array:
+def on_rows_without_table(box: Leaves, near: Near, nodes: Nodes, e_f: Array, e_i: Array, form: OutputForm) -> jax.Array:
     """`on_rows`, for a plan whose far nodes are all that there are."""
     legs = leg(box, e_f, near.d_f), leg(box, e_i, near.d_i)
     node_sum = moments.at_all_pairs(nodes, nodes.counts, box.m2 / box.unit, *legs, near.degree)
@@ -103,21 +94,9 @@ def on_rows_without_table(
     return _g_from_node_sum(box, near, node_sum, final, initial, form)
 
 
-def _start_of_table(box: Leaves) -> jax.Array:
-    """The table's lowest E* minus e_min, which is slightly negative.
-
-    At the very end of a series of n terms, the slope magnifies rounding errors by n². At e_min that would show, since
-    G is small there. The table keeps well clear of the pseudo-threshold.
-    """
-    low, high = box.limits[0], box.limits[1]
-    pseudo_threshold = jnp.maximum(high[1] - low[2], high[2] - low[1])
-    return -_OVERHANG * jnp.minimum(box.e_max - box.e_min, box.e_min - pseudo_threshold)
-
-
-def _chebyshev_variable(box: Leaves, e: Array) -> jax.Array:
-    """The variable x of the table, which is −1 at its start and 1 at e_max."""
-    start = _start_of_table(box)
-    return jnp.asarray(2 * (e - box.e_min - start) / (box.e_max - box.e_min - start) - 1)
+def _chebyshev_variable(box: Leaves, near: Near, e: Array) -> jax.Array:
+    """The variable x of the table, which is −1 at e_min − overhang and 1 at e_max."""
+    return jnp.asarray(2 * (e - box.e_min + near.overhang) / (box.e_max - box.e_min + near.overhang) - 1)
 
 
 def _sum_over_nodes(box: Leaves, near: Near, far: Nodes | jax.Array, final: Leg, initial: Leg) -> jax.Array:
@@ -126,8 +105,8 @@ def _sum_over_nodes(box: Leaves, near: Near, far: Nodes | jax.Array, final: Leg,
     near_sum = moments.over_lattice(near.points, m2, (final, initial), near.degree)
     if isinstance(far, Nodes):
         return near_sum + moments.over_nodes(far, m2, (final, initial), near.degree)
-    x_f = _chebyshev_variable(box, final.e_unscaled)
-    x_i = _chebyshev_variable(box, initial.e_unscaled)
+    x_f = _chebyshev_variable(box, near, final.e_unscaled)
+    x_i = _chebyshev_variable(box, near, initial.e_unscaled)
     return near_sum + chebyshev_surface(far, x_f, x_i)
 
 

@@ -20,10 +20,19 @@ import numpy as np
 from jaxff._finite_volume import extended_moments, extended_nodes
 from jaxff._finite_volume.extended_moments import Energies
 from jaxff._finite_volume.leg import Leg, denominator, on_shell
+from jaxff._finite_volume.nodes import (
+    MEASURE,
+    NodeCounts,
+    Nodes,
+    Points,
+    Radii,
+    lattice_points,
+    radial_rule,
+    sphere_rule,
+)
 from jaxff._finite_volume.resolution import Resolution
-from jaxff._geometry.frames import LatticeFrame
-from jaxff._finite_volume.nodes import MEASURE, NodeCounts, Nodes, Points, Radii, lattice_points, radial_rule, sphere_rule
 from jaxff._geometry.arithmetic import inverse
+from jaxff._geometry.frames import LatticeFrame
 from jaxff._geometry.kinematics import powers
 from jaxff._geometry.tensors import monomials, position
 from jaxff._runtime.devices import workspace_entries
@@ -63,7 +72,9 @@ def _denominator(leg: Leg, kinetic: jax.Array, k_dot_d: Array) -> jax.Array:
 def _denominator_on_spheres(leg: Leg, radii: Radii, sphere: Points, column: int) -> jax.Array:
     """A, of shape (energies, radii, directions). That `column` of the sphere's keys holds n̂·d for this leg."""
     k_dot_d = radii.k[:, None] * sphere.keys[None, :, column]
-    return denominator(leg.at_rest[:, None, None], leg.e_box[:, None, None], radii.kinetic[None, :, None], k_dot_d[None])
+    return denominator(
+        leg.at_rest[:, None, None], leg.e_box[:, None, None], radii.kinetic[None, :, None], k_dot_d[None]
+    )
 
 
 def lattice_terms(points: Points, m2: Number, legs: Sequence[Leg], degree: int) -> tuple[list[jax.Array], jax.Array]:
@@ -140,9 +151,7 @@ def at_all_pairs(nodes: Nodes, in_use: NodeCounts, m2: Number, final: Leg, initi
         numerators = (pick_power @ weighted_powers) * (pick_spatial @ spatial.T)
         return _real_sum(numerators, propagator_f, propagator_i)
 
-    def integral_block(
-        radii: Radii, factors: jax.Array, rows: jax.Array, has_weight: jax.Array
-    ) -> jax.Array:
+    def integral_block(radii: Radii, factors: jax.Array, rows: jax.Array, has_weight: jax.Array) -> jax.Array:
         # The nodes are numbered by their radius first, and then by their direction.
         radius = jax.lax.div(rows, in_use.directions)
         direction = jax.lax.rem(rows, in_use.directions)

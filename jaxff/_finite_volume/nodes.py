@@ -29,11 +29,22 @@ from scipy.sparse import csr_array
 from jaxff._finite_volume.lattice import SMALLER_RANGE, ball, orbits, padded, with_zeros
 from jaxff._finite_volume.leg import on_shell
 from jaxff._finite_volume.resolution import Resolution
+from jaxff._geometry.extended import (
+    PI,
+    Complex,
+    Extended,
+    Real,
+    arcsinh,
+    complex_of,
+    extended,
+    like,
+    sin_cos,
+    sinh_cosh,
+)
 from jaxff._geometry.frames import LatticeFrame
 from jaxff._geometry.kinematics import axes_along
 from jaxff._geometry.quadrature import half_gauss, sphere
 from jaxff._geometry.tensors import monomials, static_monomials
-from jaxff._geometry.extended import PI, Complex, Extended, Real, arcsinh, complex_of, extended, like, sin_cos, sinh_cosh
 from jaxff._runtime.devices import bucket, capacity, filled, room_for
 from jaxff._runtime.types import Array, Number
 

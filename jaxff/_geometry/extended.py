@@ -271,11 +271,22 @@ def _joined(first: Array, second: Array, rest: Array) -> Extended:
 Operation = Callable[..., Extended]
 
 
+def _broadcasting(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """Let a function broadcast as NumPy does, even for a user who has told JAX not to."""
+
+    @wraps(function)
+    def wrapped(*arguments: object) -> Tree:
+        with jax.numpy_rank_promotion("allow"):
+            return function(*arguments)
+
+    return wrapped
+
+
 def _with_changes(*changes: Operation) -> Callable[[Operation], Operation]:
     """Give an operation its derivative. For each argument, change(tangent, result, *arguments) is what that adds."""
 
     def decorate(operation: Operation) -> Operation:
-        with_rule = jax.custom_jvp(operation)
+        with_rule = jax.custom_jvp(_broadcasting(operation))
 
         @partial(with_rule.defjvp, symbolic_zeros=True)
         @mixes_types
@@ -290,10 +301,7 @@ def _with_changes(*changes: Operation) -> Callable[[Operation], Operation]:
 
         @wraps(operation)
         def on_host_or_traced(*arguments: Extended) -> Extended:
-            if _library(arguments) is np:
-                return operation(*arguments)
-            with jax.numpy_rank_promotion("allow"):
-                return with_rule(*arguments)
+            return operation(*arguments) if _library(arguments) is np else with_rule(*arguments)
 
         return on_host_or_traced
 
@@ -453,9 +461,9 @@ def differentiable(function: Callable[[list[Array], Fixed], Tree]) -> Callable[[
 
             return jax.vmap(along, out_axes=(None, 0))(np.array(list(changes)))
 
+        @_broadcasting
         def change_of(slopes: jax.Array) -> jax.Array:
-            with jax.numpy_rank_promotion("allow"):
-                return reduce(jnp.add, (slopes[place] * change for place, change in enumerate(changes.values())))
+            return reduce(jnp.add, (slopes[place] * change for place, change in enumerate(changes.values())))
 
         value, slopes = differentiable(value_and_slopes)(*primals)
         return value, jax.tree.map(change_of, slopes)
