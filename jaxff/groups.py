@@ -56,6 +56,8 @@ def momentum(d: str | Integers | Twisted, name: str = "d") -> tuple[int, int, in
 def label(d: str | Integers | Twisted, irrep: str | None = None, *, eta: Numbers = CUBE) -> str:
     """A momentum, or an irrep with its momentum, as the names of columns spell it.
 
+    A heading holds only the name of a twist, and that of a `Twisted` is written as "theta".
+
     Args:
         d, irrep: In any spelling.
         eta: The sides of the box in units of L.
@@ -69,7 +71,8 @@ def label(d: str | Integers | Twisted, irrep: str | None = None, *, eta: Numbers
         '000/T1u'
     """
     frame = _frame(d, eta)
-    return momentum_label(momentum(d)) + ("" if irrep is None else f"/{little_groups.irrep_name(frame, irrep)}")
+    twist = "~theta" if isinstance(d, Twisted) and d.turns.any() else ""
+    return momentum_label(momentum(d)) + twist + ("" if irrep is None else f"/{little_groups.irrep_name(frame, irrep)}")
 
 
 def little_group(d: Frame, *, eta: Numbers = CUBE) -> np.ndarray:

@@ -60,6 +60,8 @@ def _towers(options: argparse.Namespace, box: Box, amplitude: Amplitude) -> list
             if options.irrep or any(occurrences):
                 _, _, name = groups.label(d, irrep, eta=box.eta).partition("/")
                 towers.append(_Tower(d, name, f"{momentum}/{name}"))
+    if options.twist and not any("~" in tower.heading for tower in towers):
+        note("not using --twist, as no --d names one, as 001~a would")
     return towers
 
 

@@ -95,7 +95,7 @@ def _frame(options: argparse.Namespace, side: str) -> Twisted:
 
 def _title(box: Box, d_f: Twisted, d_i: Twisted) -> str:
     """The box and the momenta, with a second line for unequal sides and for twists."""
-    frames = f"$d_f$ = {groups.label(d_f)},  $d_i$ = {groups.label(d_i)}"
+    frames = f"$d_f$ = {groups.label(groups.momentum(d_f))},  $d_i$ = {groups.label(groups.momentum(d_i))}"
     title = f"$L$ = {box.L:g},  $m_1$ = {box.m1:g},  $m_2$ = {box.m2:g},  {frames}"
     vectors = {r"\eta": box.eta} if box.eta != (1, 1, 1) else {}
     angles = {r"\theta_{1f}": d_f.theta1, r"\theta_{1i}": d_i.theta1, r"\theta_2": d_f.theta2}

@@ -21,7 +21,7 @@ from jaxff._geometry.cubic import is_fermionic
 from jaxff._geometry.frames import CUBE, LatticeFrame
 from jaxff._geometry.kinematics import shifted_energy
 from jaxff._scattering.channels import Channel
-from jaxff._spectrum.free_levels import free_levels
+from jaxff._spectrum.free_levels import levels_of_channel
 
 # A free level as a user names it: its number, or ([channel,] n₁², n₂²) with the squared momenta of the two particles.
 Reference = int | Sequence[int | str]
@@ -77,8 +77,8 @@ def _states_below(
         of_channel = frame.of_channel(number)
         momenta = free_momenta(unpack_all(box)[0].designs[0], of_channel)
         of_momenta = energies_of(momenta, of_channel, L, float(channel.m1), float(channel.m2))
-        # `free_levels` gives energies and multiplicities. Each level takes a pair of momenta that has its energy.
-        for e in np.repeat(*free_levels(box, of_channel, irrep)):
+        # Each level stands as often as it holds the irrep, and takes a pair of momenta that has its energy.
+        for e in np.repeat(*levels_of_channel(box, frame, number, irrep)):
             energies.append(e)
             states.append(FreeState(number, momenta[np.argmin(np.abs(of_momenta - e))]))
     return [states[k] for k in np.argsort(energies, kind="stable")]

@@ -17,7 +17,7 @@ from jaxff._finite_volume.free import free_energies, free_momenta
 from jaxff._geometry.frames import Frame, LatticeFrame
 from jaxff._geometry.little_groups import irrep_name, little_group, representation
 from jaxff._geometry.spin import wigner
-from jaxff._runtime.checks import refuse_traced
+from jaxff._runtime.checks import integer, refuse_traced
 from jaxff._runtime.types import mixes_types
 from jaxff._scattering.channels import Channel
 from jaxff._spectrum.tables import check_irrep
@@ -49,16 +49,37 @@ def _characters(channel: Channel, frame: LatticeFrame, group: np.ndarray, n: np.
     return (direct + statistics * exchange) / 2
 
 
-@mixes_types
-def free_levels(box: Box, d: Frame, irrep: str | None = None) -> FreeLevels:
-    """The c.m. energies of free particles in the box's range, over all channels; not for jit.
+def levels_of_channel(alone: Box, frame: LatticeFrame, number: int, irrep: str | None) -> FreeLevels:
+    """The free levels of one channel, also those that do not hold the irrep. `alone` is the box of that channel.
 
-    `box.channel(n)` picks one channel.
+    `frame` has the twists of all channels, since the irrep is one of the group that keeps them all.
+    """
+    (design,), (channel,) = unpack_all(alone)[0].designs, alone.channels
+    own_frame = frame.of_channel(number)
+    check_twists(design, own_frame)
+    if irrep is None:  # The trivial group counts every state.
+        group = np.eye(3, dtype=int)[None]
+        characters = np.ones(1)
+    else:
+        group = little_group(frame)
+        characters = np.trace(representation(frame, irrep), axis1=1, axis2=2)
+
+    e, level = free_energies(design, own_frame, float(alone.L), float(channel.m1), float(channel.m2))
+    is_in_range = level >= 0  # `level` is the place of each momentum's energy in e.
+    momenta = free_momenta(design, own_frame)[is_in_range]
+    shares = characters.conj() @ _characters(channel, frame, group, momenta) / len(group)
+    return FreeLevels(e, np.rint(np.bincount(level[is_in_range], shares.real, len(e))).astype(int))
+
+
+@mixes_types
+def free_levels(box: Box, d: Frame, irrep: str | None = None, *, channel: int | None = None) -> FreeLevels:
+    """The c.m. energies of free particles in the box's range; not for jit.
 
     Args:
         box: A `Box`.
         d: The total momentum, such as "001" or (0, 0, 1), or a `Twisted`.
         irrep: Its name. None counts all states, spins included.
+        channel: Only those of the channel with this number; by default those of all.
 
     Returns:
         The energies `e`, and the `multiplicity` of the irrep at each.
@@ -73,25 +94,11 @@ def free_levels(box: Box, d: Frame, irrep: str | None = None) -> FreeLevels:
         boxes, "the number of free levels is not known for a traced box: call free_levels outside jit and grad"
     )
     frame = frame_in(box, d)
-    # Without an irrep, the trivial group counts every state.
-    group = np.eye(3, dtype=int)[None]
-    characters = np.ones(1)
     if irrep is not None:
         irrep = irrep_name(frame, irrep)
         check_irrep(volume, frame, irrep)
-        group = little_group(frame)
-        characters = np.trace(representation(frame, irrep), axis1=1, axis2=2)
-    energies = []
-    multiplicities = []
-    for n, (design, channel) in enumerate(zip(volume.designs, box.channels, strict=True)):
-        of_channel = frame.of_channel(n)
-        check_twists(design, of_channel)
-        e, level = free_energies(design, of_channel, float(box.L), float(channel.m1), float(channel.m2))
-        is_in_range = level >= 0  # `level` is the place of each momentum's energy in e.
-        momenta = free_momenta(design, of_channel)[is_in_range]
-        shares = characters.conj() @ _characters(channel, frame, group, momenta) / len(group)
-        energies.append(e)
-        multiplicities.append(np.rint(np.bincount(level[is_in_range], shares.real, len(e))))
+    numbers = range(len(boxes)) if channel is None else [integer("channel", channel, 0, len(boxes) - 1)]
+    energies, multiplicities = zip(*(levels_of_channel(box.channel(n), frame, n, irrep) for n in numbers), strict=True)
 
     # Energies of different channels that agree to rounding are one level.
     order = np.argsort(np.concatenate(energies))

@@ -75,12 +75,11 @@ def levels_against_size(
     largest = rebuilt(box, L=lengths[-1])
     along = np.linspace(lengths[0], lengths[-1], 200)[:, None]
     # Free levels fall with L, so the largest box has in its range every one that shows in the picture.
-    # The irrep is one of the group that keeps the twists of all channels, so all are asked at once.
-    of_irrep = free_levels(largest, frame, irrep).e
     for n, design in enumerate(unpack_all(largest)[0].designs):
         of_channel = frame.of_channel(n)
         momenta = free_momenta(design, of_channel)
         free = np.unique(energies_of(momenta, of_channel, along, design.m1, design.m2), axis=1)  # (sizes, curves)
+        of_irrep = free_levels(largest, frame, irrep, channel=n).e
         in_irrep = np.isclose(free[-1][:, None], of_irrep, rtol=1e-12).any(axis=1)
         ax.plot(along * to_fm, free[:, in_irrep] * to_gev, "--", color="0.5", linewidth=0.7, zorder=0)
     ax.set(xlabel=with_unit("$L$", LENGTH, spacing), ylabel=energy_label(spacing))

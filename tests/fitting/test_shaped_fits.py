@@ -11,6 +11,7 @@ from jaxff import (
     Amplitude,
     Box,
     BreitWigner,
+    Channel,
     Monopole,
     OnShell,
     Photoproduction,
@@ -50,6 +51,17 @@ def test_shifts_are_counted_from_the_twisted_free_levels():
     ensemble = Ensemble(LONG, measured({"000~b/B2/1": 0.01}), twists=TWISTS, shifts=True)
     free = np.repeat(*free_levels(LONG, Twisted(**TWISTS["b"]), "B2"))
     assert ensemble.energies[0] == approx([free[1] + 0.01], rel=1e-12)
+
+
+def test_the_free_levels_of_each_channel_are_counted_in_the_group_of_all_twists():
+    """The first channel is periodic, and alone it would have more symmetry and other irreps."""
+    box = Box(6, channels=[Channel(1, 1.2), Channel(1.3, 1.5)], e_min=2, e_max=3.7)
+    twist = Twisted("001", [(0, 0, 0), (0.7, 0, 0)], [(0, 0, 0), (-0.7, 0, 0)])
+    periodic = [np.repeat(*free_levels(box.channel(0), "001", irrep)) for irrep in ("A1", "B1", "E")]
+    assert np.repeat(*free_levels(box, twist, "A1", channel=0)) == approx(np.sort(np.concatenate(periodic)))
+    shifts = measured({f"001~a/A1/{n}": 0.01 for n in range(7)})
+    ensemble = Ensemble(box, shifts, twists={"a": twist}, shifts=True)
+    assert ensemble.energies[0] == approx(np.repeat(*free_levels(box, twist, "A1"))[:7] + 0.01, rel=1e-12)
 
 
 def test_irreps_choose_a_level_in_any_orientation_of_the_box():

@@ -106,6 +106,10 @@ def test_the_old_groups_keep_the_names_and_rows_of_an_integer_momentum(d, eta, i
             assert np.array_equal(found, groups.subduction(integers, name, j, parity=1))
 
 
+def test_a_label_shows_that_there_is_a_twist():
+    assert groups.label(Twisted(Z, (0, 0, 0.7)), "a1") == "001~theta/A1" and groups.label(Twisted(Z)) == "001"
+
+
 def counted_by_hand(box, d):
     """The free energies up to e_max, each with its number of momenta."""
     d = d if isinstance(d, Twisted) else Twisted(d)

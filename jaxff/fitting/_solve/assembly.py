@@ -105,9 +105,7 @@ def _doubts_near_free_energies(ensemble: Ensemble, layout: ElementLayout) -> lis
         column = ensemble.column_of(level)
         request = ensemble._columns.request(volume, level.tower, layout.states.outline)
         channels = request.channels or range(len(box.channels))
-        free = np.concatenate(
-            [free_levels(box.channel(n), request.frame.of_channel(n), level.irrep).e for n in channels]
-        )
+        free = np.concatenate([free_levels(box, request.frame, level.irrep, channel=n).e for n in channels])
         gap = np.abs(free - ensemble.energies[0, column]).min(initial=np.inf)
         if gap < _SIGMAS * errors[column]:
             doubts.append(
