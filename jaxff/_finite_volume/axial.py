@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxff._finite_volume.lattice import PADDING_N2, SMALLER_RANGE, orbits, padded
+from jaxff._finite_volume.lattice import SMALLER_RANGE, orbits, padded, with_zeros
+from jaxff._geometry.extended import Real, stack
 from jaxff._geometry.harmonics import recurrence, rotation_matrix
 from jaxff._geometry.kinematics import axes_along
 from jaxff._runtime.devices import room_for
@@ -31,11 +32,11 @@ class Rings:
     """Classes of lattice momenta with equal n² and n·d. The members of a class lie on a ring around d."""
 
     d: Array
-    across: Array  # (classes,): the square of the momentum across d
-    along: Array  # (classes,): the momentum along d
+    across: Real  # (classes,): the square of the momentum across d
+    along: Real  # (classes,): the momentum along d
     # (orders, classes): the weighted sum over the class of 1 for m = 0, and else of √2 (−x − iy)^|m|. A positive m
     # takes its real part, and a negative one its imaginary part.
-    azimuthal: Array
+    azimuthal: Real
     to_lattice: Array  # ((lmax + 1) · orders, n): from the frame along d to real harmonics in the lattice's axes
     orders: tuple[int, ...]  # the m whose sums do not vanish; 0 comes first
     lmax: int
@@ -51,16 +52,17 @@ class Rings:
         used = len(self.along)
         harmonics = (self.lmax + 1) ** 2
 
-        azimuthal = np.zeros((len(orders), classes))
-        azimuthal[places, :used] = self.azimuthal
+        rings = jax.device_get(self)
+        positions, sums = padded(stack([rings.across, rings.along], 1), rings.azimuthal.T, classes)
+        # An order that this frame does not have takes a row of zeros.
+        rows = [self.orders.index(m) if m in self.orders else -1 for m in orders]
+        azimuthal = with_zeros(sums.T, len(self.orders) + 1)[rows]
         to_lattice = np.zeros((self.lmax + 1, len(orders), harmonics))
         to_lattice[:, places] = np.asarray(self.to_lattice).reshape(self.lmax + 1, len(places), harmonics)
-        across = np.pad(np.asarray(self.across), (0, classes - used), constant_values=PADDING_N2)
-        along = np.pad(np.asarray(self.along), (0, classes - used))
         blocks = np.array(math.ceil(used / _BLOCK)) if skip_filler else None
-        phase = None if self.phase is None else np.pad(np.asarray(self.phase), (0, classes - used))
+        phase = None if self.phase is None else with_zeros(rings.phase, classes)
         matrix = to_lattice.reshape(-1, harmonics)
-        return Rings(self.d, across, along, azimuthal, matrix, orders, self.lmax, blocks, phase)
+        return Rings(self.d, positions[:, 0], positions[:, 1], azimuthal, matrix, orders, self.lmax, blocks, phase)
 
     def accumulated(self, sum_over: Callable[["Rings"], jax.Array], energies: int) -> jax.Array:
         """sum_over(self), which is some `sum` of shape (energies, n), but taken only over the blocks in use."""
@@ -135,7 +137,7 @@ def rings(points: np.ndarray, weights: np.ndarray, d: np.ndarray, lmax: int, wav
 
     With a vector `wave`, the members of a class agree in their product with it too, which is kept as `phase`.
     """
-    axis = d if d.any() else np.array([0.0, 0.0, 1.0])
+    axis = ring_axis(d)
     axes = axes_along(axis)
     keys, class_of = orbits(points, axis, np.zeros(3) if wave is None else wave)
     classes = len(keys)
@@ -159,11 +161,21 @@ def rings(points: np.ndarray, weights: np.ndarray, d: np.ndarray, lmax: int, wav
             is_nonzero = np.abs(total) > noise
             if is_nonzero.any():
                 sums[order] = np.where(is_nonzero, total, 0.0)
-    orders = tuple(sums)
+    return rings_from_sums(d, across, along, sums, lmax, None if wave is None else phase)
 
-    rotation = rotation_matrix(axes, lmax)
+
+def ring_axis(d: np.ndarray) -> np.ndarray:
+    """The axis of the rings: d or, at rest, the z axis."""
+    return d if d.any() else np.array([0.0, 0.0, 1.0])
+
+
+def rings_from_sums(
+    d: np.ndarray, across: Real, along: Real, sums: dict[int, Real], lmax: int, phase: np.ndarray | None = None
+) -> Rings:
+    """`Rings` of a standard size, from the azimuthal sums (classes,) of each order m."""
+    orders = tuple(sums)
+    rotation = rotation_matrix(axes_along(ring_axis(d)), lmax)
     to_lattice = [rotation[l * l + l + m] if abs(m) <= l else 0 * rotation[0] for l in range(lmax + 1) for m in orders]
-    positions, azimuthal = padded(np.c_[across, along, phase], np.stack(list(sums.values()), axis=1))
-    across, along, phase = positions.T
-    phases = None if wave is None else phase
-    return Rings(d, across, along, azimuthal.T, np.array(to_lattice), orders, lmax, phase=phases)
+    positions, azimuthal = padded(stack([across, along], 1), stack(list(sums.values()), 1))
+    phase = None if phase is None else with_zeros(phase, len(positions))
+    return Rings(d, positions[:, 0], positions[:, 1], azimuthal.T, np.array(to_lattice), orders, lmax, phase=phase)

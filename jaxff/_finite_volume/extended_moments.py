@@ -26,6 +26,7 @@ from jaxff._finite_volume.nodes import MEASURE, Nodes, Points
 from jaxff._geometry.extended import (
     Complex,
     Extended,
+    as_complex,
     concatenate,
     differentiable,
     extended,
@@ -113,7 +114,7 @@ def _over_lattice(lattice: Points, m2: Extended, legs: Legs, shape: tuple[int, .
 def _over_integral(nodes: Nodes, m2: Extended, legs: Legs, shape: tuple[int, ...], degree: int) -> Extended:
     """The moments of `_over_lattice` for the shells and the arc."""
     batch, finals, initials = shape
-    shells = (Complex(part, extended(np.zeros(len(part)))) for part in nodes.radial.shells(m2))
+    shells = map(as_complex, nodes.radial.shells(m2))
     k, omega, kinetic, weight = (concatenate(parts) for parts in zip(shells, nodes.radial.arc(m2), strict=True))
     radial = (powers(k, degree)[:, None] * stack([weight, weight * omega])).reshape(-1, len(k))  # w ω^α₀ |k|ⁿ
     modes = 1 if nodes.modes is None else nodes.modes.shape[1]
@@ -123,7 +124,7 @@ def _over_integral(nodes: Nodes, m2: Extended, legs: Legs, shape: tuple[int, ...
         """The averages of cos jφ/A_i on each ring; shape (rings, batch, radii, initial × j)."""
         shape = len(keys), batch, len(k), initials * modes
         if len(legs) == 1:
-            return Complex(extended(np.ones(shape)), extended(np.zeros(shape)))
+            return as_complex(extended(np.ones(shape)))
         at_rest, e_box = (part[..., None] for part in legs[1])
         k_dot_d = k[:, None, None] * keys[:, None, None, None, 2:]
         propagator = 1 / denominator(at_rest, e_box, kinetic[:, None, None], k_dot_d)

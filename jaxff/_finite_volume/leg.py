@@ -51,13 +51,18 @@ class Leg(NamedTuple):
         """
         gamma = (self.e_box / self.e)[:, None]
         gamma_beta = (self.d_norm / self.e)[:, None]
-        along_star = gamma * along[None] - gamma_beta * omega[None]
-        omega_star = gamma * omega[None] - gamma_beta * along[None]
-        return omega_star, along_star, along_star * along_star + across[None]
+        return boosted(gamma, gamma_beta, omega[None], along[None], across[None])
 
     def barrier(self, lmax: int) -> jax.Array:
         """q*^l for each harmonic, along a new last axis."""
         return per_wave(self.q, lmax) if lmax else jnp.ones((*self.e.shape, 1))
+
+
+def boosted(gamma: Real, gamma_beta: Real, omega: Value, along: Value, across: Value) -> tuple[Value, Value, Value]:
+    """ω*, the component of k* along the boost, and k*², as in `Leg.starred`. The arguments broadcast."""
+    along_star = gamma * along - gamma_beta * omega
+    omega_star = gamma * omega - gamma_beta * along
+    return omega_star, along_star, along_star * along_star + across
 
 
 def denominator(at_rest: Real, e_box: Real, kinetic: Value, k_dot_d: Value) -> Value:

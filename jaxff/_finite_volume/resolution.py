@@ -193,7 +193,9 @@ def _window_digits(design: Design, corners: _Corners, inner: float, boost: float
     # Below threshold, the high waves of the result are exponentially small, and need a margin. A boost brings some of
     # its own, through the power of `boost` below.
     is_at_rest = not corners.p.any()
-    margin = (3 if integrand.degree > _LOW_DEGREE else 0) + (2 if is_at_rest and integrand.degree > 2 else 0)
+    margin = 2 if is_at_rest and integrand.degree > 2 else 0
+    if integrand.degree > _LOW_DEGREE:
+        margin += 6 if integrand.order == 1 else 3
     base = integrand.base_digits(design) + margin
     digits = base
     for _ in range(3):
@@ -355,7 +357,7 @@ def resolve(
     floats_serve = degree <= _LOW_DEGREE and design.tol >= _USUAL_TOL and not is_fast
     # The margins cover the scatter of the estimate, and at high degree also what a table's derivatives add.
     error = _rounding_of_sums(corners, window.middle, boost, integrand) * (30 if high_degree else 10)
-    is_extended = not floats_serve and error > max(design.tol, _FINEST_TOL)
+    is_extended = not floats_serve and bool(error > max(design.tol, _FINEST_TOL))
     allows_near_nodes = not is_extended or _rounding_of_near_nodes(corners, inner, integrand) < max(design.tol, 1e-11)
     return Resolution(window, shells, best.height, arc_nodes, sphere_degree, is_extended, allows_near_nodes)
 

@@ -5,18 +5,21 @@
 This takes the lattice, the shells and the arc of `nodes.py`, with one complication. With p = |a|/2E*, the denominator
 is x² − k*² = p² − ω*², and its second pole ω* = −p lies near the end of the arc. So partial fractions separate the two.
 The pole at +p is integrated along the arc, and that at −p along the real axis. What the arc leaves out is the
-`threshold_term`.
+`threshold_term`. At high J the same sums are taken in extended precision, by `extended_z.py`.
 """
 
 import math
+import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import lru_cache, partial, reduce
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxff._finite_volume import extended_nodes, extended_z
 from jaxff._finite_volume.axial import Rings, common_orders, rings
 from jaxff._finite_volume.box import Box, frame_in, unpack
 from jaxff._finite_volume.design import Design, Leaves, energies
@@ -25,7 +28,9 @@ from jaxff._finite_volume.leg import Leg, leg
 from jaxff._finite_volume.nodes import MEASURE, Radial, padded_rule, radial_rule
 from jaxff._finite_volume.resolution import resolve
 from jaxff._finite_volume.zeta import MAX_WAVE
+from jaxff._geometry import extended_rules
 from jaxff._geometry.arithmetic import inverse
+from jaxff._geometry.extended import Complex, Extended, Real, Value, extended
 from jaxff._geometry.frames import Frame, LatticeFrame
 from jaxff._geometry.harmonics import to_real
 from jaxff._geometry.quadrature import gauss
@@ -46,14 +51,27 @@ class Z:
 
     rings: Rings  # the lattice, weighted by the window
     radial: Radial
-    cosines: Array  # the Gauss rule for the average over the angle to d
-    weights: Array
+    cosines: Real  # the Gauss rule for the average over the angle to d
+    weights: Real
     order: int  # n
+
+    @property
+    def is_extended(self) -> bool:
+        return isinstance(self.cosines, Extended)
+
+    def as_extended(self) -> "Z":
+        """These tables as extended numbers, so that they can share compiled code with others that are."""
+        z = jax.device_get(self)
+        across, along, azimuthal = map(extended, (z.rings.across, z.rings.along, z.rings.azimuthal))
+        lattice = replace(z.rings, across=across, along=along, azimuthal=azimuthal)
+        return Z(lattice, z.radial.as_extended(), extended(z.cosines), extended(z.weights), z.order)
 
     @property
     def cost(self) -> int:
         """About how many array entries one energy holds while Z is evaluated."""
         nodes = len(self.cosines) * (len(self.radial.k) + 3 * len(self.radial.t))
+        if self.is_extended:
+            return (len(self.rings.along) + 2 * nodes) * (self.rings.lmax + 2) ** 2
         return (self.rings.azimuthal.size + nodes) * (1 + min(self.rings.lmax, 2))
 
     def __call__(self, box: Leaves, state: Leg) -> jax.Array:
@@ -62,16 +80,15 @@ class Z:
         n = self.order
         x2 = state.q2[:, None]
         pole = jnp.abs(state.a / (2 * state.e))[:, None]  # p
+        guard = poison((n == 1) | (pole > _LOWEST_POLE * m2))
+        if self.is_extended:
+            tables = self.rings, self.radial, self.cosines, self.weights
+            return guard * extended_z.z_sums(tables, m2, state, pole, n, partial(_positive_pole, n))
 
+        positive_pole = partial(_positive_pole, n, pole)
         omega = jnp.sqrt(m2**2 + self.rings.along**2 + self.rings.across)
         omega_star, z_star, k2_star = state.starred(omega, self.rings.along, self.rings.across)
         total = self.rings.sum(omega_star / (omega[None] * state.snap(x2 - k2_star) ** n), z_star, k2_star)
-
-        def positive_pole(omega_star: jax.Array) -> jax.Array:
-            """The partial fractions of ω*/(p² − ω*²)ⁿ that have their pole at ω* = p."""
-            over_gap = inverse(pole - omega_star)
-            terms = (c * (2 * pole) ** (j + 1 - 2 * n) * over_gap**j for c, j in _partial_fractions(n))
-            return sum(terms, 0 * over_gap)
 
         # The weights of these rules hold the factor −1/ω.
         rules_and_integrands = (
@@ -85,24 +102,34 @@ class Z:
             omega_star, z_star, k2_star = state.starred(jnp.repeat(omega, len(self.cosines)), along, across)
             weights = (radial_weights[:, None] / MEASURE * self.weights[None]).reshape(1, -1)
             total += self.rings.symmetric(weights * integrand(omega_star, k2_star), z_star, k2_star)
-        return total * poison((n == 1) | (pole > _LOWEST_POLE * m2))
+        return guard * total
+
+
+def _positive_pole(n: int, pole: Real, omega_star: Value) -> Value:
+    """The partial fractions of ω*/(p² − ω*²)ⁿ that have their pole at ω* = p."""
+    gap = pole - omega_star
+    over_gap = gap.inverse() if isinstance(gap, Complex) else inverse(gap)
+    terms = [c * (2 * pole) ** (j + 1 - 2 * n) * over_gap**j for c, j in _partial_fractions(n)]
+    return reduce(operator.add, terms)
 
 
 def _partial_fractions(n: int) -> list[tuple[float, int]]:
     """Pairs (c, j) with w/(p² − w²)ⁿ = Σ c (2p)^(j+1−2n) [(p − w)^(−j) − (p + w)^(−j)]."""
-    coefficients = {1: 0.5}
+    coefficients = {1: Fraction(1, 2)}
     # Each step raises the power by one: it applies −∂/∂p², and divides by the power.
     for power in range(1, n):
-        raised = dict.fromkeys(range(1, power + 2), 0.0)
+        raised = dict.fromkeys(range(1, power + 2), Fraction(0))
         for j, c in coefficients.items():
             raised[j] += 2 * c * (2 * power - 1 - j) / power
             raised[j + 1] += c * j / power
         coefficients = raised
-    return [(c, j) for j, c in coefficients.items() if c]
+    return [(float(c), j) for j, c in coefficients.items() if c]
 
 
 def of_one_shape(tables: Sequence[Z], *, any_frame: bool) -> list[Z]:
     """Pad tables of one jmax to a common shape. With `any_frame` it suits all frames and most volumes."""
+    if any(table.is_extended for table in tables):
+        tables = [table.as_extended() for table in tables]
     orders = common_orders([table.rings for table in tables], any_frame=any_frame)
     least_classes, least_nodes = (2048, 32) if any_frame else (256, 4)
     classes = capacity(max(len(table.rings.along) for table in tables), least_classes)
@@ -124,11 +151,17 @@ def of_one_shape(tables: Sequence[Z], *, any_frame: bool) -> list[Z]:
 def z_tables(design: Design, frame: LatticeFrame, jmax: int, order: int) -> Z:
     """The tables of Z⁽ⁿ⁾ for n = `order`, on the device."""
     resolution = resolve(design, (frame,), rank=0, harmonics=jmax, order=order)
+    count = bucket(resolution.sphere_degree // 2 + 1)
+    if resolution.is_extended:
+        lattice = extended_z.lattice_rings(frame, resolution.window, jmax)
+        x, w = extended_rules.gauss(count)
+        return on_device(Z(lattice, extended_nodes.radial_rule(resolution), x, w / 2, order))
+
     points = ball(frame, resolution.window.outer)
     distinct_n2, radius_of = np.unique(np.sum(points**2, axis=1), return_inverse=True)
     window = resolution.window(np.sqrt(distinct_n2))
     lattice = rings(points, window[radius_of] / frame.volume, frame.p, jmax)
-    cosines, weights = gauss(bucket(resolution.sphere_degree // 2 + 1))
+    cosines, weights = gauss(count)
     return on_device(Z(lattice, radial_rule(resolution), cosines, weights / 2, order))
 
 

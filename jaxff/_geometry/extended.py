@@ -109,8 +109,10 @@ class _Arithmetic:
         return self.inverse() if isinstance(other, int) and other == 1 else self.inverse() * other
 
     def __pow__(self, exponent: int) -> Self:
-        """A positive whole power."""
-        return reduce(lambda product, factor: product * factor, [self] * exponent)
+        if exponent == 0:
+            return self.rearranged(lambda part: np.zeros(part.shape)) + 1.0
+        factors = [self if exponent > 0 else self.inverse()] * abs(exponent)
+        return reduce(lambda product, factor: product * factor, factors)
 
 
 @pytree()
@@ -187,6 +189,10 @@ def extended(x: Number | Extended) -> Extended:
     # If x is a product, the compiler could fuse it into a later sum without rounding it. Joining its halves rounds it.
     head, tail = _halves(x.astype(float))
     return Extended(head + tail, jnp.zeros(x.shape))
+
+
+def as_complex(x: Extended | Complex) -> Complex:
+    return x if isinstance(x, Complex) else Complex(x, extended(np.zeros(x.shape)))
 
 
 def from_fractions(values: Iterable[Fraction]) -> Extended:
@@ -425,7 +431,7 @@ def arcsinh(x: Real) -> Real:
 
 def powers(x: Value, highest: int) -> Value:
     """x⁰ … x^highest of extended numbers, along a new first axis."""
-    one = jax.tree.map(lambda part: np.zeros(part.shape), x) + 1.0
+    one = x**0
     if _library(x) is np:
         values = [one]
         for _ in range(highest):

@@ -1,7 +1,8 @@
-"""G and F at high degree, where the sum and the integral cancel to more digits than a float has."""
+"""G, F and Z at high degree, where the sum and the integral cancel to more digits than a float has."""
 
 import itertools
 from fractions import Fraction
+from functools import partial
 
 import jax
 import numpy as np
@@ -121,9 +122,10 @@ def test_a_map_of_a_very_wide_range_is_as_good_near_threshold_as_that_of_a_narro
 
 
 @pytest.mark.slow
-def test_the_schemes_of_f_agree_for_the_highest_waves():
+@pytest.mark.parametrize(("scheme", "lmax"), [("covariant", 5), ("kss", 6)])
+def test_the_schemes_of_f_agree_for_the_highest_waves(scheme, lmax):
     """At mL = 40 they differ by e^(−40). Lüscher's is an Ewald sum, in which little cancels."""
     e = np.array([1.98, 2.005, 2.04])
-    boxes = (Box(40, 1, e_min=1.97, e_max=2.1, scheme=scheme) for scheme in ("luscher", "covariant"))
-    luscher, covariant = (f_function(box, e, (0, 1, 1), lmax=5) for box in boxes)
-    assert max(map(relative, covariant, luscher)) < 1e-8
+    box = partial(Box, 40, 1, e_min=1.97, e_max=2.1)
+    expected = f_function(box(tol=1e-12), e, (0, 1, 1), lmax=lmax)
+    assert max(map(relative, f_function(box(scheme=scheme), e, (0, 1, 1), lmax=lmax), expected)) < 1e-8
