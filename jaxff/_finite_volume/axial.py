@@ -7,7 +7,7 @@ lattice's axes. Those that vanish by the symmetry of the frame are left out.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import jax
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._finite_volume.lattice import SMALLER_RANGE, orbits, padded, with_zeros
-from jaxff._geometry.extended import Real, stack
+from jaxff._geometry.extended import stack
 from jaxff._geometry.harmonics import recurrence, rotation_matrix
 from jaxff._geometry.kinematics import axes_along
 from jaxff._runtime.devices import room_for
@@ -32,11 +32,11 @@ class Rings:
     """Classes of lattice momenta with equal n² and n·d. The members of a class lie on a ring around d."""
 
     d: Array
-    across: Real  # (classes,): the square of the momentum across d
-    along: Real  # (classes,): the momentum along d
+    across: Array  # (classes,): the square of the momentum across d
+    along: Array  # (classes,): the momentum along d
     # (orders, classes): the weighted sum over the class of 1 for m = 0, and else of √2 (−x − iy)^|m|. A positive m
     # takes its real part, and a negative one its imaginary part.
-    azimuthal: Real
+    azimuthal: Array
     to_lattice: Array  # ((lmax + 1) · orders, n): from the frame along d to real harmonics in the lattice's axes
     orders: tuple[int, ...]  # the m whose sums do not vanish; 0 comes first
     lmax: int
@@ -170,7 +170,7 @@ def ring_axis(d: np.ndarray) -> np.ndarray:
 
 
 def rings_from_sums(
-    d: np.ndarray, across: Real, along: Real, sums: dict[int, Real], lmax: int, phase: np.ndarray | None = None
+    d: np.ndarray, across: Array, along: Array, sums: Mapping[int, Array], lmax: int, phase: Array | None = None
 ) -> Rings:
     """`Rings` of a standard size, from the azimuthal sums (classes,) of each order m."""
     orders = tuple(sums)

@@ -24,7 +24,6 @@ import numpy as np
 from jaxff._finite_volume.leg import denominator, on_shell, snapped
 from jaxff._finite_volume.nodes import MEASURE, Nodes, Points
 from jaxff._geometry.extended import (
-    Complex,
     Extended,
     as_complex,
     concatenate,
@@ -105,7 +104,7 @@ def _over_lattice(lattice: Points, m2: Extended, legs: Legs, shape: tuple[int, .
         for column, (at_rest, e_box) in enumerate(legs, start=1):
             unsnapped = denominator(at_rest[..., None], e_box[..., None], kinetic, points.keys[:, column])
             terms = terms / snapped(unsnapped, e_box[..., None])
-        return terms.reshape(-1, len(omega)) @ points.weights
+        return extended(terms).reshape(-1, len(omega)) @ extended(points.weights)
 
     block = np.clip(workspace_entries() // (4 * np.prod(shape)), *_BLOCKS)
     return _in_blocks(block_sum, lattice, int(block))
@@ -120,7 +119,7 @@ def _over_integral(nodes: Nodes, m2: Extended, legs: Legs, shape: tuple[int, ...
     modes = 1 if nodes.modes is None else nodes.modes.shape[1]
     of_degree, place = _by_degree(degree)
 
-    def over_azimuths(keys: Extended) -> Complex:
+    def over_azimuths(keys: Array) -> Array:
         """The averages of cos jφ/A_i on each ring; shape (rings, batch, radii, initial × j)."""
         shape = len(keys), batch, len(k), initials * modes
         if len(legs) == 1:
@@ -139,10 +138,10 @@ def _over_integral(nodes: Nodes, m2: Extended, legs: Legs, shape: tuple[int, ...
         over_radii = concatenate([left.real, -left.imag], -1) @ concatenate([right.real, right.imag], -2)
 
         # Each power |k|ⁿ goes with the monomials of the direction that have the degree n.
-        over_radii = over_radii.reshape(count, batch, finals, degree + 1, 2, initials, modes)
+        over_radii = extended(over_radii).reshape(count, batch, finals, degree + 1, 2, initials, modes)
         by_degree = over_radii.rearranged(lambda part: part.transpose(3, 4, 1, 2, 5, 0, 6))
         angular = rings.weights.reshape(count * modes, -1)[:, of_degree].swapaxes(0, 1)
-        return by_degree.reshape(degree + 1, -1, count * modes) @ angular
+        return by_degree.reshape(degree + 1, -1, count * modes) @ extended(angular)
 
     azimuths = nodes.sphere.keys.shape[1] - 2
     entries_per_ring = batch * max(2 * len(radial) * finals, azimuths * initials) * len(k)

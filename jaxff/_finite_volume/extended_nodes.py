@@ -105,7 +105,7 @@ def by_class(values: Extended, class_of: np.ndarray) -> Extended:
 def window_of_squares(window: Window, k2: Extended) -> Extended:
     """H for each k², which is evaluated once for each distinct one."""
     first, radius_of = orbits(k2[:, None])
-    return window_at(window, sqrt(k2[first]))[radius_of]
+    return window_at(window, extended(sqrt(k2[first])))[radius_of]
 
 
 def _monomials_of(vectors: Extended, weights: Extended, degree: int) -> Extended:
@@ -119,7 +119,7 @@ def _monomials_of(vectors: Extended, weights: Extended, degree: int) -> Extended
 def lattice_points(resolution: Resolution, frames: Sequence[LatticeFrame], degree: int) -> Points:
     """The classes of all lattice momenta inside the window, as in `nodes.lattice_points`."""
     k = momenta_within(frames[0], resolution.window.outer)
-    keys = stack([(k * other).sum(1) for other in (k, *(frame.p for frame in frames))], 1)
+    keys = stack([(k * other).sum(1) for other in (k, *(extended(frame.p) for frame in frames))], 1)
     first, class_of = orbits(keys)
     check_table_size(len(first), degree)
     weights = window_of_squares(resolution.window, keys[:, 0]) / volume_of(frames[0])
@@ -167,7 +167,7 @@ def sphere_rule(resolution: Resolution, frames: Sequence[LatticeFrame], degree: 
     phi, modes = rules.azimuths(degree + highest_mode + 1, 2, highest_mode)
     ring_weights = (polar_weights / 2)[np.repeat(np.arange(count), len(phi))]
     values = _monomials_of(on_rings(phi).reshape(-1, 3), ring_weights, degree).reshape(count, len(phi), -1)
-    weights = ((modes * np.r_[1.0, [2.0] * highest_mode]).T @ values).reshape(count, -1)
+    weights = ((modes * np.array([1.0] + [2.0] * highest_mode)).T @ values).reshape(count, -1)
 
     phi, modes = rules.azimuths(1 if are_collinear else resolution.sphere_degree // 2 + 1, 1, highest_mode)
     products = [(on_rings(phi) * frame.p).sum(2) for frame in frames]

@@ -1,7 +1,7 @@
 """The sums of Z⁽ⁿ⁾ in extended precision, for high J.
 
-With z along d, the polynomial P_JM(z, r²) of `axial.py` is a sum of terms z^a r^2j. The sum minus the integral is taken
-for each such term, where it is a matrix product. Only then is it rounded to floats, and combined into harmonics.
+With z along d, the polynomial P_JM(z, r²) of `axial.py` is a sum of terms z^a r^2j. The sum minus the integral is
+taken for each such term, where it is a matrix product. Only then is it rounded, and combined into harmonics.
 """
 
 import math
@@ -20,8 +20,6 @@ from jaxff._finite_volume.resolution import Window
 from jaxff._geometry import extended_rules as rules
 from jaxff._geometry.extended import (
     Complex,
-    Extended,
-    Value,
     as_complex,
     concatenate,
     differentiable,
@@ -37,8 +35,8 @@ from jaxff._geometry.kinematics import axes_along
 from jaxff._runtime.types import Array, Number
 
 _BLOCK = 256  # of classes in one matrix product
-Tables = tuple[Rings, Radial, Extended, Extended]  # The last two are the cosines of the angle to d, and their weights.
-PositivePole = Callable[[Extended, Complex], Complex]  # the partial fractions of `z.py`, from p and ω*
+Tables = tuple[Rings, Radial, Array, Array]  # The last two are the cosines of the angle to d, and their weights.
+PositivePole = Callable[[jax.Array, jax.Array], jax.Array]  # the partial fractions of `z.py`, from p and ω*
 
 
 def lattice_rings(frame: LatticeFrame, window: Window, jmax: int) -> Rings:
@@ -57,7 +55,7 @@ def lattice_rings(frame: LatticeFrame, window: Window, jmax: int) -> Rings:
         sums[m], sums[-m] = (np.sqrt(2) * by_class(part, class_of) for part in (terms.real, terms.imag))
         moduli[m] = np.bincount(class_of, np.hypot(terms.real.hi, terms.imag.hi))
     # Sums that vanish by the symmetry of the frame are left out.
-    sums = {m: total for m, total in sums.items() if not m or np.any(abs(total.hi) > 1e-27 * moduli[abs(m)].max())}
+    sums = {m: total for m, total in sums.items() if not m or np.abs(total.hi).max() > 1e-27 * moduli[abs(m)].max()}
     return rings_from_sums(frame.p, (k2 - z**2)[first], z[first], sums, jmax)
 
 
@@ -87,7 +85,7 @@ def _term_sums(inputs: list[Array], fixed: tuple[Tables, Array], order: int, pos
     weight = omega_star / (omega * snapped(x2 - k2_star, e_box[:, None]) ** order)
     # The largest entry of a row sets the error of a matrix product. So the window, which tames the powers of r, is
     # moved from the columns to the rows, and each block of classes has a product of its own.
-    window = abs(rings.azimuthal.hi[0]) + 1e-60
+    window = abs(rounded(rings.azimuthal[0])) + 1e-60
     terms = _terms(weight * window, z_star, k2_star, rings.lmax)
     block = math.gcd(len(window), _BLOCK)
     rows = terms.reshape(-1, len(window) // block, block).swapaxes(0, 1)
@@ -97,12 +95,14 @@ def _term_sums(inputs: list[Array], fixed: tuple[Tables, Array], order: int, pos
     # The arc takes the pole at ω* = p, the real path that at −p, and the shells take both.
     shells = radial.shells(m2)
     paths = shells, radial.arc(m2), shells, radial.arc(m2, real=True)
-    k, omega, _, radial_weights = (concatenate(list(map(as_complex, parts))) for parts in zip(*paths, strict=True))
+    k, omega_at_radii, _, radial_weights = (
+        concatenate(list(map(as_complex, parts))) for parts in zip(*paths, strict=True)
+    )
     sign = np.repeat([1.0, 1.0, -1.0, -1.0], [len(path.k) * len(cosines) for path in paths])
 
     along = (k[:, None] * cosines).reshape(-1)
     across = ((k**2)[:, None] * (1 - cosines**2)).reshape(-1)
-    omega = omega.rearranged(lambda part: part.repeat(len(cosines)))
+    omega = omega_at_radii[np.repeat(np.arange(len(k)), len(cosines))]
     omega_star, z_star, k2_star = boosted(gamma, gamma_beta, omega, along, across)
     weight = (radial_weights[:, None] * (cosine_weights / MEASURE)).reshape(-1) * sign
     integral = _terms(weight * positive_pole(pole, omega_star * sign), z_star, k2_star, rings.lmax).real.sum(-1)
@@ -117,7 +117,7 @@ def _exponents(jmax: int) -> np.ndarray:
     return np.array([(a, j) for a in range(jmax + 1) for j in range((jmax - a) // 2 + 1)]).T
 
 
-def _terms(weight: Value, z: Value, r2: Value, jmax: int) -> Value:
+def _terms(weight: jax.Array, z: jax.Array, r2: jax.Array, jmax: int) -> jax.Array:
     """weight · z^a r^2j, of shape (energies, terms, nodes), from arrays (energies, nodes)."""
     a, j = _exponents(jmax)
     return (powers(z, jmax)[a] * (weight * powers(r2, jmax // 2))[j]).swapaxes(0, 1)

@@ -5,7 +5,7 @@ from typing import cast
 import jax
 import numpy as np
 
-from jaxff._geometry.extended import Real, concatenate, like
+from jaxff._geometry.extended import concatenate, like
 from jaxff._geometry.frames import LatticeFrame
 from jaxff._runtime.devices import bucket, room_for
 from jaxff._runtime.types import AnyArray, Array, Number
@@ -65,13 +65,13 @@ def orbits(points: np.ndarray, *vectors: np.ndarray) -> tuple[np.ndarray, np.nda
     return keys[first_member], class_of
 
 
-def with_zeros(table: Real, size: int) -> Real:
+def with_zeros(table: Array, size: int) -> Array:
     """A table on the host, with rows of zeros after its own until there are `size`."""
     extra = size - len(table)
     return jax.tree.map(lambda part: np.concatenate([part, np.zeros((extra, *part.shape[1:]))]), table)
 
 
-def padded(keys: Real, weights: Real, size: int | None = None) -> tuple[Real, Real]:
+def padded(keys: Array, weights: Array, size: int | None = None) -> tuple[Array, Array]:
     """Pad a table of classes to `size`, or to the next standard size, with weightless nodes far from every pole."""
     size = size or bucket(max(len(keys), 4))
     padding = np.zeros((size - len(keys), keys.shape[1]))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxff._finite_volume.design import Leaves
-from jaxff._geometry.extended import Extended, Real, Value, rounded, sqrt
+from jaxff._geometry.extended import like, rounded, sqrt
 from jaxff._geometry.harmonics import waves
 from jaxff._geometry.kinematics import four_vector, momentum_squared, powers, upper_root
 from jaxff._runtime.types import Array, Number
@@ -58,14 +58,16 @@ class Leg(NamedTuple):
         return per_wave(self.q, lmax) if lmax else jnp.ones((*self.e.shape, 1))
 
 
-def boosted(gamma: Real, gamma_beta: Real, omega: Value, along: Value, across: Value) -> tuple[Value, Value, Value]:
+def boosted(
+    gamma: jax.Array, gamma_beta: jax.Array, omega: Array, along: Array, across: Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """ω*, the component of k* along the boost, and k*², as in `Leg.starred`. The arguments broadcast."""
     along_star = gamma * along - gamma_beta * omega
     omega_star = gamma * omega - gamma_beta * along
     return omega_star, along_star, along_star * along_star + across
 
 
-def denominator(at_rest: Real, e_box: Real, kinetic: Value, k_dot_d: Value) -> Value:
+def denominator(at_rest: Array, e_box: jax.Array, kinetic: Array, k_dot_d: Array) -> jax.Array:
     """A = (P − k)² − m1² = A(k = 0) − 2E(ω − m2) + 2 k·d, for particle 2 on shell. The arguments broadcast.
 
     This equals a − 2Eω + 2 k·d, but for heavy particles it does not cancel terms of order m² down to q*².
@@ -73,20 +75,20 @@ def denominator(at_rest: Real, e_box: Real, kinetic: Value, k_dot_d: Value) -> V
     return at_rest - 2 * e_box * kinetic + 2 * k_dot_d
 
 
-def snapped(denominator: Real, e_box: Real) -> Real:
+def snapped(denominator: Array, e_box: Array) -> jax.Array:
     """Set a denominator to zero where the rounding of the energy could have made it so.
 
     On a free level the result is then not finite, where it would otherwise be large and meaningless.
     """
     noise = 4 * np.finfo(float).eps * rounded(e_box) ** 2
-    is_resolved = abs(rounded(denominator)) > noise
+    is_resolved = jnp.abs(rounded(denominator)) > noise
     return jax.tree.map(lambda part: part * is_resolved, denominator)
 
 
-def on_shell(k2: Real, m2: Number | Extended) -> tuple[Real, Real]:
+def on_shell(k2: Array, m2: Number) -> tuple[jax.Array, jax.Array]:
     """The energy ω of particle 2, and its kinetic energy ω − m2."""
     omega = sqrt(k2 + m2**2)
-    return omega, k2 / (omega + m2)
+    return omega, like(omega, k2) / (omega + m2)
 
 
 def per_wave(x: Number, lmax: int) -> jax.Array:

@@ -31,9 +31,7 @@ from jaxff._finite_volume.leg import on_shell
 from jaxff._finite_volume.resolution import Resolution
 from jaxff._geometry.extended import (
     PI,
-    Complex,
     Extended,
-    Real,
     arcsinh,
     complex_of,
     extended,
@@ -53,8 +51,6 @@ MAX_ENTRIES = 10**8  # of the table of classes and monomials
 _PARALLEL = 1e-15  # the angle below which two momenta differ in direction by rounding alone
 _MOMENTA_AT_A_TIME = 20000  # This bounds the memory that their monomials take.
 
-OnArc = Real | Complex
-
 
 class Points(NamedTuple):
     """Classes of lattice momenta, or of directions, n.
@@ -63,15 +59,15 @@ class Points(NamedTuple):
     numerators are added up beforehand.
     """
 
-    keys: Real  # (classes, 1 + frames): n², and n·d for each frame
-    weights: Real  # (classes, spatial monomials): the weighted sum of each monomial of n over the class
+    keys: Array  # (classes, 1 + frames): n², and n·d for each frame
+    weights: Array  # (classes, spatial monomials): the weighted sum of each monomial of n over the class
 
     def widened(self, size: int) -> "Points":
         """These classes, padded to `size` with some that add nothing."""
         return Points(*padded(self.keys, self.weights, size))
 
 
-def padded_rule(nodes: Real, weights: Real, size: int) -> tuple[Real, Real]:
+def padded_rule(nodes: Array, weights: Array, size: int) -> tuple[Array, Array]:
     """A quadrature rule, padded to `size` with copies of its last node that have no weight."""
     return jax.tree.map(lambda part: filled(np.asarray(part), size), nodes), with_zeros(weights, size)
 
@@ -79,10 +75,10 @@ def padded_rule(nodes: Real, weights: Real, size: int) -> tuple[Real, Real]:
 class Radii(NamedTuple):
     """The radial nodes of an integral, for one value of m2. Those of the arc are complex."""
 
-    k: OnArc  # |k|
-    omega: OnArc
-    kinetic: OnArc  # ω − m2
-    weight: OnArc  # in −∫d³k/(2π)³2ω. It is to multiply an average over directions.
+    k: jax.Array  # |k|
+    omega: jax.Array
+    kinetic: jax.Array  # ω − m2
+    weight: jax.Array  # in −∫d³k/(2π)³2ω. It is to multiply an average over directions.
 
 
 class Radial(NamedTuple):
@@ -90,10 +86,10 @@ class Radial(NamedTuple):
 
     middle: Number  # K₀, the radius of the ball
     height: Number  # h, of the arc
-    t: Real  # the nodes on the arc
-    t_weights: Real
-    k: Real  # the radii of the shells
-    k_weights: Real  # They include the factor H − θ(K₀ − |k|).
+    t: Array  # the nodes on the arc
+    t_weights: Array
+    k: Array  # the radii of the shells
+    k_weights: Array  # They include the factor H − θ(K₀ − |k|).
 
     def widened(self, shells: int, arc: int) -> "Radial":
         """These rules, padded to the given numbers of nodes."""
@@ -104,13 +100,13 @@ class Radial(NamedTuple):
     def as_extended(self) -> "Radial":
         return Radial(self.middle, self.height, *map(extended, (self.t, self.t_weights, self.k, self.k_weights)))
 
-    def shells(self, m2: Number | Extended) -> Radii:
+    def shells(self, m2: Number) -> Radii:
         """The shells, in the precision of the rules."""
-        pi, m2 = like(self.k, PI), like(self.k, m2)
-        omega, kinetic = on_shell(self.k**2, m2)
-        return Radii(self.k, omega, kinetic, -4 * pi * MEASURE * self.k**2 * self.k_weights / omega)
+        k, pi, m2 = (like(self.k, x) for x in (self.k, PI, m2))
+        omega, kinetic = on_shell(k**2, m2)
+        return Radii(k, omega, kinetic, -4 * pi * MEASURE * k**2 * self.k_weights / omega)
 
-    def arc(self, m2: Number | Extended, *, real: bool = False) -> Radii:
+    def arc(self, m2: Number, *, real: bool = False) -> Radii:
         """The nodes of the ball. They are complex, and a sum needs its real part taken.
 
         With `real`, the path stays on the real axis from 0 to η₀, for an integrand that has no pole there.

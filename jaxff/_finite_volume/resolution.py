@@ -193,9 +193,9 @@ def _window_digits(design: Design, corners: _Corners, inner: float, boost: float
     # Below threshold, the high waves of the result are exponentially small, and need a margin. A boost brings some of
     # its own, through the power of `boost` below.
     is_at_rest = not corners.p.any()
-    margin = 2 if is_at_rest and integrand.degree > 2 else 0
+    margin = 2.0 if is_at_rest and integrand.degree > 2 else 0
     if integrand.degree > _LOW_DEGREE:
-        margin += 6 if integrand.order == 1 else 3
+        margin += 0.6 * integrand.degree + (2 if integrand.order == 1 else 0)
     base = integrand.base_digits(design) + margin
     digits = base
     for _ in range(3):

@@ -30,7 +30,7 @@ from jaxff._finite_volume.resolution import resolve
 from jaxff._finite_volume.zeta import MAX_WAVE
 from jaxff._geometry import extended_rules
 from jaxff._geometry.arithmetic import inverse
-from jaxff._geometry.extended import Complex, Extended, Real, Value, extended
+from jaxff._geometry.extended import Complex, Extended, extended
 from jaxff._geometry.frames import Frame, LatticeFrame
 from jaxff._geometry.harmonics import to_real
 from jaxff._geometry.quadrature import gauss
@@ -51,8 +51,8 @@ class Z:
 
     rings: Rings  # the lattice, weighted by the window
     radial: Radial
-    cosines: Real  # the Gauss rule for the average over the angle to d
-    weights: Real
+    cosines: Array  # the Gauss rule for the average over the angle to d
+    weights: Array
     order: int  # n
 
     @property
@@ -83,7 +83,7 @@ class Z:
         guard = poison((n == 1) | (pole > _LOWEST_POLE * m2))
         if self.is_extended:
             tables = self.rings, self.radial, self.cosines, self.weights
-            return guard * extended_z.z_sums(tables, m2, state, pole, n, partial(_positive_pole, n))
+            return extended_z.z_sums(tables, m2, state, pole, n, partial(_positive_pole, n)) * guard
 
         positive_pole = partial(_positive_pole, n, pole)
         omega = jnp.sqrt(m2**2 + self.rings.along**2 + self.rings.across)
@@ -102,10 +102,10 @@ class Z:
             omega_star, z_star, k2_star = state.starred(jnp.repeat(omega, len(self.cosines)), along, across)
             weights = (radial_weights[:, None] / MEASURE * self.weights[None]).reshape(1, -1)
             total += self.rings.symmetric(weights * integrand(omega_star, k2_star), z_star, k2_star)
-        return guard * total
+        return total * guard
 
 
-def _positive_pole(n: int, pole: Real, omega_star: Value) -> Value:
+def _positive_pole(n: int, pole: jax.Array, omega_star: jax.Array) -> jax.Array:
     """The partial fractions of ω*/(p² − ω*²)ⁿ that have their pole at ω* = p."""
     gap = pole - omega_star
     over_gap = gap.inverse() if isinstance(gap, Complex) else inverse(gap)

@@ -12,13 +12,16 @@ Tangents are extended numbers too, because derivatives cancel just as values do.
 function that uses this arithmetic is called through `differentiable`.
 """
 
+# The methods of these classes take less than those of the arrays that they imitate.
+# mypy: disable-error-code="override"
+
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache, partial, reduce, wraps
 from types import ModuleType
-from typing import Self, TypeVar
+from typing import TYPE_CHECKING, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +43,13 @@ def _library(*trees: object) -> ModuleType:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
-class _Arithmetic:
+if TYPE_CHECKING:  # To the type checker these numbers are arrays, so that formulas need only one annotation.
+    _Imitated = jax.Array
+else:
+    _Imitated = object
+
+
+class _Arithmetic(_Imitated):
     """What `Extended` and `Complex` have in common with arrays."""
 
     __array_ufunc__ = None  # NumPy then leaves `array * number` to `__rmul__`.
@@ -68,7 +77,7 @@ class _Arithmetic:
         return (self[n] for n in range(len(self)))
 
     def __getitem__(self, index: object) -> Self:
-        return self.rearranged(lambda part: part[index])  # type: ignore[index]
+        return self.rearranged(lambda part: part[index])  # type: ignore[call-overload]
 
     def reshape(self, *shape: int) -> Self:
         return self.rearranged(lambda part: part.reshape(shape))
@@ -170,9 +179,8 @@ class Complex(_Arithmetic):
         return Complex(self.real, -self.imag) / (self.real**2 + self.imag**2)
 
 
-Operand = Number | Extended | Complex
-Real = Array | Extended  # real numbers of either precision
-Value = TypeVar("Value", bound=Array | Extended | Complex)
+Operand = Number
+Value = TypeVar("Value", bound=Array)  # numbers of either precision
 PI = Extended(np.array(np.pi), np.array(1.2246467991473532e-16))
 
 
@@ -180,7 +188,7 @@ def _is_power_of_two(x: object) -> bool:
     return isinstance(x, int | float) and abs(math.frexp(x)[0]) == 0.5
 
 
-def extended(x: Number | Extended) -> Extended:
+def extended(x: Number) -> Extended:
     """Floats as extended numbers."""
     if isinstance(x, Extended):
         return x
@@ -191,8 +199,8 @@ def extended(x: Number | Extended) -> Extended:
     return Extended(head + tail, jnp.zeros(x.shape))
 
 
-def as_complex(x: Extended | Complex) -> Complex:
-    return x if isinstance(x, Complex) else Complex(x, extended(np.zeros(x.shape)))
+def as_complex(x: Array) -> Complex:
+    return x if isinstance(x, Complex) else Complex(extended(x), extended(np.zeros(x.shape)))
 
 
 def from_fractions(values: Iterable[Fraction]) -> Extended:
@@ -201,12 +209,12 @@ def from_fractions(values: Iterable[Fraction]) -> Extended:
     return Extended(hi, lo)
 
 
-def like(model: object, x: Number | Extended) -> Real:
+def like(model: object, x: Number) -> jax.Array:
     """x in the precision of `model`."""
     return extended(x) if isinstance(model, _Arithmetic) else rounded(x)
 
 
-def rounded(x: Number | Extended) -> Array:
+def rounded(x: Number) -> jax.Array:
     """The nearest floats."""
     return x.hi + x.lo if isinstance(x, Extended) else x  # type: ignore[return-value]
 
@@ -233,7 +241,7 @@ def _halves(x: Array) -> tuple[Array, Array]:
     """Split x into two floats of 26 bits each, whose products with others of that kind are exact."""
     if isinstance(x, jax.Array):
         bits = jax.lax.bitcast_convert_type(x, np.int64)
-        head = jax.lax.bitcast_convert_type((bits + (1 << 26)) & -(1 << 27), np.float64)
+        head: Array = jax.lax.bitcast_convert_type((bits + (1 << 26)) & -(1 << 27), np.float64)
     else:
         head = ((np.asarray(x).view(np.int64) + (1 << 26)) & -(1 << 27)).view(np.float64)
     return head, x - head
@@ -241,10 +249,10 @@ def _halves(x: Array) -> tuple[Array, Array]:
 
 def _two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     """a + b as a float, and its rounding error."""
-    select = _library(a, b).where
-    is_first = abs(a) >= abs(b)
+    xp = _library(a, b)
+    is_first = xp.abs(a) >= xp.abs(b)
     total = a + b
-    return total, select(is_first, b, a) - (total - select(is_first, a, b))
+    return total, xp.where(is_first, b, a) - (total - xp.where(is_first, a, b))
 
 
 def _normalised(large: Array, small: Array) -> Extended:
@@ -259,7 +267,7 @@ def _slices(x: Extended, axis: int, bits: int) -> tuple[Array, Array, Array]:
     them, or of products of them, are exact for as long as they fit into the 53 bits of a float.
     """
     xp = _library(x)
-    largest = abs(x.hi).max(axis=axis, keepdims=True) + _TINY
+    largest = xp.abs(x.hi).max(axis=axis, keepdims=True) + _TINY
     unit = (largest.view(np.int64) & _EXPONENT_BITS).view(np.float64) * 2.0 ** (1 - bits)
     first = xp.rint(x.hi * (1 / unit)) * unit
     finer = unit * 2.0**-bits
@@ -373,11 +381,11 @@ def added_up(add_rows: Callable[[np.ndarray], np.ndarray], x: Extended) -> Exten
 # Functions, which take floats as well.
 
 
-def sqrt(x: Real) -> Real:
+def sqrt(x: Array) -> jax.Array:
     return _sqrt(x) if isinstance(x, Extended) else _library(x).sqrt(x)
 
 
-def complex_of(real: Real, imag: Real) -> Array | Complex:
+def complex_of(real: jax.Array, imag: Array) -> jax.Array:
     """real + i·imag, from arrays of one shape."""
     if isinstance(real, Extended):
         return Complex(real, extended(imag))
@@ -404,9 +412,9 @@ def _odd_and_even(x: Extended, square: Extended) -> tuple[Extended, Extended]:
     return x * series[..., 1], series[..., 0]
 
 
-def sin_cos(x: Real) -> tuple[Real, Real]:
+def sin_cos(x: Value) -> tuple[Value, Value]:
     if isinstance(x, Extended):
-        return _odd_and_even(x, -(x * x))
+        return _odd_and_even(x, -(x * x))  # type: ignore[return-value]
     return _library(x).sin(x), _library(x).cos(x)
 
 
@@ -420,7 +428,7 @@ def sinh_cosh(x: Value) -> tuple[Value, Value]:
     return _library(x).sinh(x), _library(x).cosh(x)
 
 
-def arcsinh(x: Real) -> Real:
+def arcsinh(x: Array) -> jax.Array:
     guess = _library(x).arcsinh(rounded(x))
     if not isinstance(x, Extended):
         return guess
@@ -429,7 +437,7 @@ def arcsinh(x: Real) -> Real:
     return guess + rounded(x - sinh) / cosh.hi  # One step of Newton's method mends the tangent too.
 
 
-def powers(x: Value, highest: int) -> Value:
+def powers(x: jax.Array, highest: int) -> jax.Array:
     """x⁰ … x^highest of extended numbers, along a new first axis."""
     one = x**0
     if _library(x) is np:
