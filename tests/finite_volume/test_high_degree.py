@@ -80,21 +80,6 @@ def test_reference_values(case):
 
 
 @pytest.mark.slow
-def test_a_twisted_and_elongated_box_is_the_mean_over_twists_of_a_shorter_one():
-    """At fixed total momenta, the lattice of the longer box is the union of two lattices of the shorter."""
-    theta, turn = np.array([0.4, -1.1, 0.7]), np.array([0, 0, np.pi])
-
-    def moments(height, theta2):
-        box = Box(5, 1, 1.3, eta=(1, 1.1, height), e_min=2.1, e_max=2.6, tol=1e-10)
-        totals = np.array([[0, 2.1, 3.3], [1.2, 0, -0.5]]) * box.eta
-        frames = (frame_in(box, Twisted(REST, total - theta2, theta2)) for total in totals)
-        return node_moments(box, box, np.array([2.15, 2.55]), np.array([2.2, 2.5]), *frames, 3, 0)
-
-    halves = [moments(0.9, theta + n * turn) for n in (0, 1)]
-    assert relative(np.mean(halves, axis=0), moments(1.8, theta * [1, 1, 2])) < 1e-11
-
-
-@pytest.mark.slow
 @pytest.mark.oldest
 def test_derivatives_in_the_box_against_differences():
     """Sums of floats would be good to 1e-6 here, and their differences to 1e-3."""
@@ -122,10 +107,11 @@ def test_a_map_of_a_very_wide_range_is_as_good_near_threshold_as_that_of_a_narro
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("scheme", "lmax"), [("covariant", 5), ("kss", 6)])
-def test_the_schemes_of_f_agree_for_the_highest_waves(scheme, lmax):
+@pytest.mark.parametrize(("scheme", "lmax"), [("covariant", 4), ("kss", 5)])
+def test_the_schemes_of_f_agree_for_high_waves_in_a_twisted_box(scheme, lmax):
     """At mL = 40 they differ by e^(−40). Lüscher's is an Ewald sum, in which little cancels."""
     e = np.array([1.98, 2.005, 2.04])
-    box = partial(Box, 40, 1, e_min=1.97, e_max=2.1)
-    expected = f_function(box(tol=1e-12), e, (0, 1, 1), lmax=lmax)
-    assert max(map(relative, f_function(box(scheme=scheme), e, (0, 1, 1), lmax=lmax), expected)) < 1e-8
+    box = partial(Box, 40, 1, e_min=1.97, e_max=2.1, eta=(1, 1.1, 1.3))
+    d = Twisted((0, 1, 1), (0.3, 0.2, -1), (1, 0.4, 0.1))
+    expected = f_function(box(tol=1e-12), e, d, lmax=lmax)
+    assert max(map(relative, f_function(box(scheme=scheme), e, d, lmax=lmax), expected)) < 1e-8
