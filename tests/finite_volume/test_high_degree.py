@@ -115,3 +115,18 @@ def test_the_schemes_of_f_agree_for_high_waves_in_a_twisted_box(scheme, lmax):
     d = Twisted((0, 1, 1), (0.3, 0.2, -1), (1, 0.4, 0.1))
     expected = f_function(box(tol=1e-12), e, d, lmax=lmax)
     assert max(map(relative, f_function(box(scheme=scheme), e, d, lmax=lmax), expected)) < 1e-8
+
+
+@pytest.mark.slow
+def test_a_twisted_and_elongated_box_is_the_mean_over_twists_of_a_shorter_one():
+    """At fixed total momenta, the lattice of the longer box is the union of two lattices of the shorter."""
+    theta, turn = np.array([0.4, -1.1, 0.7]), np.array([0, 0, np.pi])
+
+    def moments(height, theta2):
+        box = Box(5, 1, 1.3, eta=(1, 1.1, height), e_min=2.1, e_max=2.6, tol=1e-10)
+        totals = np.array([[0, 2.1, 3.3], [1.2, 0, -0.5]]) * box.eta
+        frames = (frame_in(box, Twisted(REST, total - theta2, theta2)) for total in totals)
+        return node_moments(box, box, np.array([2.15, 2.55]), np.array([2.2, 2.5]), *frames, 3, 0)
+
+    halves = [moments(0.9, theta + n * turn) for n in (0, 1)]
+    assert relative(np.mean(halves, axis=0), moments(1.8, theta * [1, 1, 2])) < 1e-11
