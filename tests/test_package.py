@@ -52,11 +52,11 @@ MAY_ASK = """
 _currents/full _currents/multipoles/loops _currents/multipoles/scheme _currents/named/smooth _currents/on_shell
 _currents/one_body _currents/ranges _currents/seagull _data/readout _finite_volume/box _finite_volume/design
 _finite_volume/g _form_factors/at_pole _form_factors/capture _form_factors/elements _form_factors/multipoles
-_form_factors/named _geometry/kinematics _production/production _scattering/channels _scattering/poles _spectrum/doubts
-_spectrum/levels _spectrum/phases _spectrum/residues _transitions/lellouch_luscher decomposition/_cutoff
-decomposition/_split fitting/_model fitting/_parameters fitting/_results/record fitting/_solve/quadratic
-fitting/_solve/reciprocals fitting/_terms/two_to_two fitting/_terms/windows io/_readers/pyerrors loops/_landau
-loops/_quick loops/_triangle
+_form_factors/named _geometry/extended _geometry/kinematics _production/production _scattering/channels
+_scattering/poles _spectrum/doubts _spectrum/levels _spectrum/phases _spectrum/residues _transitions/lellouch_luscher
+decomposition/_cutoff decomposition/_split fitting/_model fitting/_parameters fitting/_results/record
+fitting/_solve/quadratic fitting/_solve/reciprocals fitting/_terms/two_to_two fitting/_terms/windows
+io/_readers/pyerrors loops/_landau loops/_quick loops/_triangle
 """.split()
 
 
