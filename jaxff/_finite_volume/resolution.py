@@ -29,7 +29,7 @@ MAX_DOPPLER = 16.0  # the largest γ(1 + β) of a frame that is served
 MAX_NODES = 600  # of any rule in one dimension
 
 _CLEARANCE = 0.5  # The window is 1 out to this many lattice units beyond the furthest pole.
-_LOW_DEGREE = 4  # Up to this degree, floats reach the `_USUAL_TOL` in any frame that is not fast.
+_LOW_DEGREE = 4  # Up to this degree, floats reach the `_USUAL_TOL` in all but very fast frames.
 _USUAL_TOL = 1e-8
 _FINEST_TOL = 1e-12  # The steps that stay in floats do no better, so no extended precision is spent on less.
 _FAST = 2.0  # A frame is fast if its γ at e_min is beyond this.
@@ -354,10 +354,11 @@ def resolve(
     is_fast = max(frame.p_norm for frame in frames) > math.sqrt(_FAST**2 - 1) * design.e_min * design.L / (2 * np.pi)
     if is_fast:
         _warn_of_rounding(design, frames, harmonics)
-    floats_serve = degree <= _LOW_DEGREE and design.tol >= _USUAL_TOL and not is_fast
+    error = _rounding_of_sums(corners, window.middle, boost, integrand)
+    floats_serve = degree <= _LOW_DEGREE and design.tol >= _USUAL_TOL and (not is_fast or error < design.tol)
     # The margins cover the scatter of the estimate, and at high degree also what a table's derivatives add.
-    error = _rounding_of_sums(corners, window.middle, boost, integrand) * (30 if high_degree else 10)
-    is_extended = not floats_serve and bool(error > max(design.tol, _FINEST_TOL))
+    margin = 30 if high_degree else 10
+    is_extended = not floats_serve and bool(margin * error > max(design.tol, _FINEST_TOL))
     allows_near_nodes = not is_extended or _rounding_of_near_nodes(corners, inner, integrand) < max(design.tol, 1e-11)
     return Resolution(window, shells, best.height, arc_nodes, sphere_degree, is_extended, allows_near_nodes)
 
