@@ -51,7 +51,7 @@ class Twisted:
 
         >>> d = jaxff.Twisted("000", theta1=(0, 0, 0.3))
         >>> print(jaxff.free_levels(box, d, "A1").e[:3])
-        [2.0006 2.8641 2.8963]
+        [2.0006 2.8598 2.8964]
     """
 
     d: Momentum
